@@ -1,0 +1,72 @@
+"""What is measured: a size of problem, and the layers that compete on it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import tensorflow as tf
+
+from keras_ttrnn.layers.compat import Tensor
+from keras_ttrnn.layers.gru import TTGRU
+from keras_ttrnn.layers.lstm import TTLSTM
+from keras_ttrnn.layers.sequence import TTSequenceLayer
+
+CELLS: dict[str, type[TTSequenceLayer]] = {"lstm": TTLSTM, "gru": TTGRU}
+DENSE_FORMS = ("plain", "xla")
+
+Row = dict[str, Any]
+
+_MAX_DENSE_VALUES = 2**29
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    inputs: int
+    units: int
+    steps: int
+    batch: int
+    rank: int
+    cores: int = 2
+    layout: str = "merged"
+    cell: str = "lstm"
+
+    def check(self) -> None:
+        """Refuse sizes that either layer could not run."""
+        self.tt_layer()
+        width = self.inputs + 4 * self.units
+        values = (self.batch * self.steps + 4 * self.units) * width
+        if values > _MAX_DENSE_VALUES:
+            raise ValueError(
+                f"The dense layer would need about {values:,} weights and activations, over the "
+                f"limit of {_MAX_DENSE_VALUES:,}. Choose smaller sizes."
+            )
+
+    def tt_layer(self) -> Any:
+        return CELLS[self.cell](self.units, cores=self.cores, rank=self.rank, layout=self.layout)
+
+    def dense_layer(self) -> Any:
+        return CELLS[self.cell].twin(self.units)
+
+    def sequences(self) -> Tensor:
+        return tf.random.stateless_normal((self.batch, self.steps, self.inputs), seed=(0, 0))
+
+    def runner(self, form: str, training: bool) -> Callable[[], Any]:
+        """Return one forward pass, or one with the weights' gradients, as a `tf.function`.
+
+        Args:
+            form: "tt", or one of `DENSE_FORMS`.
+        """
+        layer, x = self.tt_layer() if form == "tt" else self.dense_layer(), self.sequences()
+        layer.build(x.shape)
+
+        def run(x: Tensor) -> Any:
+            if not training:
+                return layer(x)
+            with tf.GradientTape() as tape:
+                loss = tf.reduce_sum(layer(x, training=True) ** 2)
+            return tape.gradient(loss, layer.trainable_weights)
+
+        function = tf.function(run, jit_compile=form == "xla")
+        # Reading a result waits for an accelerator.
+        return lambda: tf.nest.flatten(function(x))[-1].numpy()

@@ -1,0 +1,1 @@
+"""The `keras-ttrnn` command: arguments, progress, tables and plots."""

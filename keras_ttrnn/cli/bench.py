@@ -1,0 +1,63 @@
+"""Measure the speed and memory of TT layers beside Keras's own, on this machine."""
+
+import argparse
+from dataclasses import replace
+from typing import Any
+
+from keras_ttrnn.benchmarks.cases import CELLS, Row
+from keras_ttrnn.benchmarks.suites import SPEAKER, SUITES
+from keras_ttrnn.cli import terminal
+from keras_ttrnn.cli.options import add_size_flags, given, integer, positive_number
+
+_DEFAULT_SUITES = ("speed", "memory", "litert")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    names = f"any of {', '.join(SUITES)}; or all ({', '.join(_DEFAULT_SUITES)})"
+    add("suites", nargs="*", metavar="SUITE", help=names)
+    add("--cell", choices=CELLS, help="only this kind of layer")
+    for name in ("inputs", "steps", "batch"):
+        add(f"--{name}", type=integer(), help=f"of the sequences ({getattr(SPEAKER, name)})")
+    add_size_flags(parser, SPEAKER)
+    add("--seconds", type=positive_number, default=3.0, help="least time for each race (3)")
+    parser.epilog = "Any size flag replaces the standard cases with one case of your own."
+
+
+def run(options: argparse.Namespace) -> terminal.Result:
+    names = SUITES if "all" in options.suites else options.suites or _DEFAULT_SUITES
+    if unknown := [name for name in names if name not in SUITES]:
+        raise ValueError(f"There is no suite {unknown[0]!r}. Choose from {', '.join(SUITES)}, all.")
+    sizes = given(options, "inputs", "units", "steps", "batch", "rank", "cores", "layout")
+    own = replace(SPEAKER, name="yours", **sizes)
+    own.check()
+    work = [
+        (name, replace(case, cell=cell))
+        for name in dict.fromkeys(names)
+        for cell in ([options.cell] if options.cell else SUITES[name].cells)
+        for case in ([own] if sizes else SUITES[name].cases)
+    ]
+    results: dict[str, list[Row]] = {}
+    with terminal.progress_bars() as bars:
+        task = bars.add_task("bench", total=len(work), note="")
+        for done, (name, case) in enumerate(work):
+            note = f"{done + 1}/{len(work)} {name}: {case.name}, {case.cell}"
+            bars.update(task, completed=done, note=note)
+            terminal.log(note)
+            results.setdefault(name, []).extend(SUITES[name].measure(case, options.seconds))
+        bars.update(task, completed=len(work), note="")
+    blocks = [
+        block for name, rows in results.items() for block in (SUITES[name].title, _table(rows))
+    ]
+    return terminal.Result(results, blocks)
+
+
+def _table(rows: list[Row]) -> terminal.Table:
+    headings = (key.replace("_", "\n") for key in rows[0])
+    return terminal.table(headings, (map(_format, row.values()) for row in rows))
+
+
+def _format(value: Any) -> str:
+    if not isinstance(value, float):
+        return "-" if value is None else str(value)
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"

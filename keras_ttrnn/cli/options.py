@@ -1,0 +1,47 @@
+"""Argument types and flags that several subcommands share."""
+
+import argparse
+import math
+from collections.abc import Callable
+from typing import Any
+
+from keras_ttrnn.tt.layouts import LAYOUTS
+
+
+def integer(minimum: int = 1, maximum: int = 2**31 - 1) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not text.isdecimal() or not minimum <= int(text) <= maximum:
+            raise argparse.ArgumentTypeError(
+                f"{text!r} is not an integer from {minimum} to {maximum}"
+            )
+        return int(text)
+
+    return parse
+
+
+def positive_number(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not 0 < value < math.inf:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number above 0")
+    return value
+
+
+def add_size_flags(parser: argparse.ArgumentParser, defaults: object) -> None:
+    """Add the flags that size a TT layer. They stay None unless given: see `given`."""
+    for name, meaning in (
+        ("units", "width of the recurrent layer"),
+        ("cores", "cores in a train"),
+        ("rank", "size of the bonds between cores"),
+    ):
+        parser.add_argument(
+            f"--{name}", type=integer(), help=f"{meaning} ({getattr(defaults, name)})"
+        )
+    parser.add_argument("--layout", choices=LAYOUTS, help="how the gates share trains (merged)")
+
+
+def given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """Return those of the named options that the user set."""
+    return {name: getattr(options, name) for name in names if getattr(options, name) is not None}

@@ -1,0 +1,159 @@
+"""Convert a model to a LiteRT file, and check the file in the LiteRT interpreter."""
+
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from keras_ttrnn import files
+from keras_ttrnn.export.sample import input_specs, sample_batch
+from keras_ttrnn.export.streaming import MIXES_STEPS, one_step, stream, zero_states
+from keras_ttrnn.export.tracing import named, trace
+from keras_ttrnn.layers import arguments
+from keras_ttrnn.layers.compat import all_layers, keras
+
+QUANTIZATIONS = ("float16", "int8")
+
+_STREAMING_TOLERANCE = 1e-3
+
+
+@dataclass(frozen=True)
+class ExportReport:
+    """What `export_litert` wrote.
+
+    Attributes:
+        path: The file.
+        size_bytes: Its size.
+        max_error: The largest absolute difference between its outputs and Keras's, on one batch.
+    """
+
+    path: Path
+    size_bytes: int
+    max_error: float
+
+
+def export_litert(
+    model: Any,
+    path: str | os.PathLike[str],
+    batch_size: int = 1,
+    quantize: str | None = None,
+    streaming: bool = False,
+    *,
+    steps: int | None = None,
+    data: Any = None,
+) -> ExportReport:
+    """Write `model` as a LiteRT file of built-in operators, in which cores stay cores.
+
+    Args:
+        model: A Keras model, with or without TT layers.
+        path: Where the `.tflite` file goes.
+        batch_size: The batch size that the file takes.
+        quantize: None, or the type of the stored weights: "float16" or "int8".
+        streaming: Write a model of one step. Its states are the inputs and outputs "state_0",
+            "state_1" and so on; start them at zero.
+        steps: The length of a sequence, if the model leaves it open. By default it stays open.
+        data: Example inputs, to measure the error on. Default: random ones. A subclassed model
+            needs them.
+    """
+    batch_size = arguments.integer("batch_size", batch_size)
+    steps = None if steps is None else arguments.integer("steps", steps)
+    if quantize is not None and quantize not in QUANTIZATIONS:
+        raise ValueError(
+            f"`quantize` must be None or one of {QUANTIZATIONS}, which apply to weights alone. "
+            f"Received: quantize={quantize!r}"
+        )
+    target = Path(path)
+    if target.suffix.lower() in (".keras", ".h5") or target.is_dir():
+        raise ValueError(f"`path` must name the .tflite file to write. Received: {str(target)!r}")
+    files.prepare_folder(target.parent)
+    specs = input_specs(model, data, batch_size, steps)
+    batch = sample_batch(model, specs, data)
+    expected = _keras_outputs(model, batch)
+    inputs = named("input", batch)
+    if streaming:
+        function = _trace_stream(model, specs, inputs, expected)
+    else:
+        function = trace(model, specs, streaming=False)
+
+    content = _convert(function, quantize)
+    runner = interpreter(content).get_signature_runner()
+    actual = (
+        stream(runner, zero_states(function), inputs, expected) if streaming else runner(**inputs)
+    )
+    error = _max_error(actual, expected)
+    if not np.isfinite(error):
+        raise ValueError("The model's outputs are not finite, so nothing was written.")
+    with files.replacing(target) as draft:
+        draft.write_bytes(content)
+    return ExportReport(target, len(content), error)
+
+
+def interpreter(content: bytes) -> Any:
+    """Return the LiteRT interpreter for a file's content, on one thread."""
+    from ai_edge_litert.interpreter import Interpreter  # A large library that few runs need.
+
+    return Interpreter(model_content=content, num_threads=1)
+
+
+def _trace_stream(model: Any, specs: Any, inputs: dict[str, Any], expected: dict[str, Any]) -> Any:
+    """Trace one step, and make sure that a run of steps is the model."""
+    function = trace(model, tf.nest.map_structure(one_step, specs), streaming=True)
+
+    def step(**values: Any) -> Any:
+        return function(**{name: tf.constant(value) for name, value in values.items()})
+
+    actual = stream(step, zero_states(function), inputs, expected)
+    scale = max(float(np.abs(value).max()) for value in expected.values())
+    fits = all(actual[name].shape == value.shape for name, value in expected.items())
+    if not fits or _max_error(actual, expected) > _STREAMING_TOLERANCE * scale:
+        raise ValueError(MIXES_STEPS)
+    return function
+
+
+def _convert(function: Any, quantize: str | None) -> bytes:
+    owner = tf.Module()
+    owner.weights = list(function.variables)
+    converter = tf.lite.TFLiteConverter.from_concrete_functions([function], owner)
+    converter.target_spec.supported_ops = [tf.lite.OpsSet.TFLITE_BUILTINS]
+    if quantize is not None:
+        converter.optimizations = [tf.lite.Optimize.DEFAULT]
+    if quantize == "float16":
+        converter.target_spec.supported_types = [tf.float16]
+    try:
+        return bytes(converter.convert())
+    except Exception as error:  # TensorFlow does not export the converter's error class.
+        operators = sorted(set(re.findall(r"'tf\.(\w+)' op", str(error))))
+        cause = f"It failed on {', '.join(operators)}." if operators else str(error)[:300]
+        raise ValueError(
+            f"LiteRT's built-in operators cannot express this model. {cause}"
+        ) from error
+
+
+def _keras_outputs(model: Any, batch: Any) -> dict[str, Any]:
+    """Run the model from zero states, and leave stateful layers as they were."""
+    stateful = [
+        layer
+        for layer in all_layers(model)
+        if isinstance(layer, keras.layers.RNN) and layer.stateful
+    ]
+    held = [(state, state.numpy()) for layer in stateful for state in tf.nest.flatten(layer.states)]
+    try:
+        for state, value in held:
+            state.assign(np.zeros_like(value))
+        outputs = model(tf.nest.map_structure(tf.constant, batch), training=False)
+    finally:
+        for state, value in held:
+            state.assign(value)
+    return named("output", tf.nest.map_structure(np.asarray, outputs))
+
+
+def _max_error(actual: dict[str, Any], expected: dict[str, Any]) -> float:
+    gaps = [
+        np.abs(np.float64(actual[name]) - np.float64(value)).max()
+        for name, value in expected.items()
+    ]
+    return float(np.max(gaps))

@@ -1,0 +1,78 @@
+"""The inputs of an exported file, and a batch to check it on."""
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from keras_ttrnn.layers.compat import all_layers, input_structure, keras
+from keras_ttrnn.layers.embedding import TTEmbedding
+
+_SAMPLE_STEPS = 16
+
+
+def input_specs(model: Any, data: Any, batch_size: int, steps: int | None) -> Any:
+    """Return a `tf.TensorSpec` for each input, nested as the model takes them."""
+    inputs = input_structure(model)
+    if inputs is None and data is None:
+        raise ValueError(
+            "The model does not declare its inputs. Start it with `keras.Input`, or pass example "
+            "inputs as `data`."
+        )
+
+    def spec(tensor: Any) -> Any:
+        rows, *shape = tensor.shape
+        if inputs is not None and rows not in (None, batch_size):
+            raise ValueError(f"The model's batch size is {rows}. Received: batch_size={batch_size}")
+        if steps is not None:
+            if not shape or (inputs is not None and shape[0] not in (None, steps)):
+                raise ValueError(
+                    f"steps={steps} does not fit the model's input, {tuple(tensor.shape)}"
+                )
+            shape[0] = steps
+        dtype = tf.as_dtype(tensor.dtype)
+        is_numpy_default = inputs is None and dtype == tf.float64
+        return tf.TensorSpec((batch_size, *shape), tf.float32 if is_numpy_default else dtype)
+
+    return tf.nest.map_structure(spec, data if inputs is None else inputs)
+
+
+def sample_batch(model: Any, specs: Any, data: Any) -> Any:
+    """Return the first batch of `data`, or random inputs without it."""
+    flat = tf.nest.flatten(specs)
+    if data is None:
+        generator = np.random.default_rng(0)
+        return tf.nest.pack_sequence_as(specs, [_random(model, spec, generator) for spec in flat])
+    arrays = tf.nest.flatten(data)
+    if len(arrays) != len(flat):
+        raise ValueError(f"`data` must hold {len(flat)} array(s), one for each input of the model.")
+    return tf.nest.pack_sequence_as(specs, list(map(_first_batch, arrays, flat)))
+
+
+def _first_batch(values: Any, spec: Any) -> Any:
+    values = np.asarray(values, spec.dtype.as_numpy_dtype)
+    if not values.size or not spec.shape[1:].is_compatible_with(values.shape[1:]):
+        raise ValueError(
+            f"Each example in `data` must have the shape {tuple(spec.shape[1:])}. "
+            f"Received: an array of shape {values.shape}"
+        )
+    if not np.isfinite(values).all():
+        raise ValueError("`data` holds NaN or infinity.")
+    return values[np.arange(spec.shape[0]) % len(values)]
+
+
+def _random(model: Any, spec: Any, generator: np.random.Generator) -> Any:
+    shape = [size or _SAMPLE_STEPS for size in spec.shape]
+    tables = [
+        layer.input_dim
+        for layer in all_layers(model)
+        if isinstance(layer, TTEmbedding | keras.layers.Embedding)
+    ]
+    # Keras inputs are floats by default, indices included.
+    is_index = not spec.dtype.is_floating or (tables and len(shape) <= 2)
+    values = (
+        generator.integers(min(tables, default=2), size=shape)
+        if is_index
+        else generator.normal(size=shape)
+    )
+    return values.astype(spec.dtype.as_numpy_dtype)

@@ -1,0 +1,87 @@
+"""Run a model one step at a time, with its recurrent states passed in and out."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from keras_ttrnn.layers.compat import Tensor
+
+MIXES_STEPS = (
+    "The model cannot stream: some layer other than a recurrent one combines or reshapes time "
+    "steps, as pooling, convolution and attention do."
+)
+
+
+def one_step(spec: Any) -> Any:
+    """Return the spec of a sequence's single step, which keeps its time axis."""
+    if spec.shape.rank < 2:
+        raise ValueError(
+            f"Every input of a streaming model needs a time axis. Received: {spec.shape}"
+        )
+    return tf.TensorSpec((spec.shape[0], 1, *spec.shape[2:]), spec.dtype)
+
+
+def zero_states(function: Any) -> dict[str, Any]:
+    """Return the states that a traced one-step function starts from."""
+    outputs = function.structured_outputs.items()
+    return {
+        name: np.zeros(state.shape, state.dtype.as_numpy_dtype)
+        for name, state in outputs
+        if name.startswith("state_")
+    }
+
+
+def stream(
+    step: Callable[..., Any], states: dict[str, Any], inputs: dict[str, Any], like: dict[str, Any]
+) -> dict[str, Any]:
+    """Feed sequences through a one-step model, and return outputs shaped as those in `like`."""
+    results = []
+    for t in range(next(iter(inputs.values())).shape[1]):
+        results.append(step(**{name: x[:, t : t + 1] for name, x in inputs.items()}, **states))
+        states = {name: results[-1][name] for name in states}
+    return {
+        name: results[-1][name]
+        if results[-1][name].shape == whole.shape
+        else np.concatenate([result[name] for result in results], axis=1)
+        for name, whole in like.items()
+    }
+
+
+class SingleSteps:
+    """Stands in for the `call` of recurrent layers, and hands out states in the order of calls."""
+
+    def start(self, states: Sequence[Tensor]) -> None:
+        self._states = iter(states)
+        self.new_states: list[Tensor] = []
+
+    def take(self, layer: Any, sequences: Tensor, mask: Any = None, **kwargs: Any) -> Any:
+        if kwargs.get("initial_state") is not None or isinstance(sequences, list):
+            raise ValueError(
+                f"Layer {layer.name!r} is given an `initial_state`, so it cannot stream: a "
+                "streaming file takes every state from its caller."
+            )
+        if sequences.shape[1] != 1:
+            raise ValueError(MIXES_STEPS)
+        cell = layer.cell
+        sizes = cell.state_size if tf.nest.is_nested(cell.state_size) else [cell.state_size]
+
+        def next_state(size: int) -> Tensor:
+            return next(self._states, tf.zeros((sequences.shape[0], size), cell.compute_dtype))
+
+        states = tf.nest.map_structure(next_state, sizes)
+        output, new = cell(sequences[:, 0], states, training=False)
+        new, mask = tf.nest.flatten(new), tf.nest.flatten(mask)[0]
+        if mask is not None:
+            old = tf.nest.flatten(states)
+            # The output is the first state of the last cell.
+            position = -len(tf.nest.flatten(getattr(cell, "cells", [cell])[-1].state_size))
+            held = tf.zeros_like(output) if layer.zero_output_for_mask else old[position]
+            output = tf.where(mask[:, :1], output, held)
+            new = [
+                tf.where(mask[:, :1], after, before) for after, before in zip(new, old, strict=True)
+            ]
+        self.new_states += new
+        output = output[:, None] if layer.return_sequences else output
+        return [output, *new] if layer.return_state else output

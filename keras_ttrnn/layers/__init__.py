@@ -1,0 +1,1 @@
+"""Keras layers whose matrices are tensor trains."""

@@ -1,0 +1,143 @@
+"""Check the arguments that users and saved configs give to layers."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from keras_ttrnn.tt.factoring import choose_factors
+
+FORMAT_VERSION = 1
+
+MAX_CORES = 8
+MAX_WIDTH = 2**24
+MAX_PARAMETERS = 2**28
+
+Rank = int | Sequence[int]
+Factors = Sequence[int] | None
+
+
+def check_format_version(version: Any) -> None:
+    if not _is_integer(version) or version < 1:
+        raise ValueError(
+            "The layer's config is damaged: `format_version` must be a positive integer. "
+            f"Received: format_version={version!r}"
+        )
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"This layer was saved in format version {version}, and this keras_ttrnn reads "
+            f"versions up to {FORMAT_VERSION}. Upgrade keras-ttrnn to load it."
+        )
+
+
+def integer(name: str, value: Any, maximum: int = MAX_WIDTH) -> int:
+    """Return `value` as a plain `int`, which JSON can hold."""
+    if not _is_integer(value) or not 1 <= value <= maximum:
+        raise ValueError(
+            f"`{name}` must be an integer from 1 to {maximum:,}. Received: {name}={value!r}"
+        )
+    return int(value)
+
+
+def rate(name: str, value: Any) -> float:
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) < 1:
+        raise ValueError(f"`{name}` must be at least 0 and below 1. Received: {name}={value!r}")
+    return float(value)
+
+
+def rank(value: Any, cores: int) -> int | tuple[int, ...]:
+    """Return one rank for all bonds, or a tuple of one for each."""
+    if not _is_sequence(value):
+        return integer("rank", value)
+    if len(value) != cores - 1:
+        raise ValueError(
+            f"`rank` must be one integer, or one for each of the {cores - 1} bonds between "
+            f"{cores} cores. Received: rank={value!r}"
+        )
+    return tuple(integer("rank", bond) for bond in value)
+
+
+def bond_ranks(rank: int | tuple[int, ...], cores: int) -> tuple[int, ...]:
+    return (rank,) * (cores - 1) if isinstance(rank, int) else tuple(rank)
+
+
+def factor_list(name: str, value: Any, cores: int) -> tuple[int, ...] | None:
+    """Check factors as far as is possible before the width is known."""
+    if value is None:
+        return None
+    if not _is_sequence(value) or len(value) != cores:
+        raise ValueError(
+            f"`{name}` must hold one factor for each core; change it or `cores`. "
+            f"Received: {name}={value!r}, cores={cores}"
+        )
+    return tuple(integer(name, factor) for factor in value)
+
+
+def factors(name: str, value: Any, width: int, cores: int) -> tuple[int, ...]:
+    """Return the given factors if they fit `width`, or chosen ones if none are given."""
+    given = factor_list(name, value, cores)
+    if given is None:
+        return choose_factors(width, cores)
+    if not width <= math.prod(given) <= 2 * width:
+        raise ValueError(
+            f"`{name}` must multiply to the width, {width}, or to at most twice that (the rest is "
+            f"padding); {choose_factors(width, cores)} would do. Received: {name}={given}, whose "
+            f"product is {math.prod(given)}"
+        )
+    return given
+
+
+def input_width(input_shape: Sequence[int | None]) -> int:
+    width = input_shape[-1]
+    if width is None or not 1 <= width <= MAX_WIDTH:
+        raise ValueError(
+            f"The input's last axis must have a known size from 1 to {MAX_WIDTH:,}. "
+            f"Received: input_shape={tuple(input_shape)}"
+        )
+    return int(width)
+
+
+def check_parameters(name: str, count: int) -> None:
+    if count > MAX_PARAMETERS:
+        raise ValueError(
+            f"The cores of `{name}` would hold {count:,} numbers, over the limit of "
+            f"{MAX_PARAMETERS:,}. Lower `rank` or the size, or raise `cores`."
+        )
+
+
+def refuse_dense_only(kwargs: dict[str, Any]) -> None:
+    """Take out the twin's arguments that need a dense matrix. Only their defaults pass."""
+    for name in ("lora_rank", "lora_alpha", "quantization_config"):
+        value = kwargs.pop(name, None)
+        if value is not None:
+            raise ValueError(
+                f"`{name}` applies to a dense matrix, which a TT layer does not hold. Remove it, "
+                f"or use it on `keras_ttrnn.expand(model)`. Received: {name}={value!r}"
+            )
+
+
+def refuse_unused(name: str, value: Any, its_layout: str, layout: str) -> None:
+    if value is not None:
+        raise ValueError(
+            f"`{name}` applies to layout={its_layout!r} only; remove it or change the layout. "
+            f"Received: {name}={value!r}, layout={layout!r}"
+        )
+
+
+def train_config(layer: Any, *names: str) -> dict[str, Any]:
+    """Return a layer's format version, cores, rank and the named attributes, as plain JSON."""
+    values = {name: getattr(layer, name) for name in ("cores", "rank", *names)}
+    plain = {name: list(value) if _is_sequence(value) else value for name, value in values.items()}
+    return {**plain, "format_version": FORMAT_VERSION}
+
+
+def _is_integer(value: Any) -> bool:
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
+
+
+def _is_sequence(value: Any) -> bool:
+    return isinstance(value, list | tuple | range) or (
+        isinstance(value, np.ndarray) and value.ndim == 1
+    )

@@ -1,0 +1,245 @@
+"""What the TT cells share: arguments, weights, planning and the step for `keras.layers.RNN`."""
+
+from typing import Any, ClassVar
+
+import tensorflow as tf
+
+from keras_ttrnn.layers import arguments, contraction, kernel, tiling
+from keras_ttrnn.layers.arguments import Factors, Rank
+from keras_ttrnn.layers.compat import AbstractRNNCell, Tensor, keras, require_tensorflow_backend
+from keras_ttrnn.layers.recurrence import Equations, Recurrence, Weights
+from keras_ttrnn.tt.decomposition import Array
+from keras_ttrnn.tt.layouts import LAYOUTS, KernelShape, lay_out
+from keras_ttrnn.tt.planner import TYPICAL_BATCH, Workload, best_plan
+from keras_ttrnn.tt.report import describe
+from keras_ttrnn.tt.shape import TTShape
+
+
+class TTCell(AbstractRNNCell):
+    """A recurrent cell whose two kernels are tensor trains.
+
+    A subclass sets the class attributes, and returns its arithmetic from `equations`.
+    """
+
+    twin: ClassVar[type]
+    gate_count: ClassVar[int]
+    state_count: ClassVar[int] = 1
+
+    def __init__(
+        self,
+        units: int,
+        *,
+        cores: int = 2,
+        rank: Rank = 4,
+        layout: str = "merged",
+        gate_rank: int | None = None,
+        input_factors: Factors = None,
+        unit_factors: Factors = None,
+        gate_unit_factors: Factors = None,
+        activation: Any = "tanh",
+        use_bias: bool = True,
+        kernel_initializer: Any = "glorot_uniform",
+        recurrent_initializer: Any = "orthogonal",
+        bias_initializer: Any = "zeros",
+        kernel_regularizer: Any = None,
+        recurrent_regularizer: Any = None,
+        bias_regularizer: Any = None,
+        kernel_constraint: Any = None,
+        recurrent_constraint: Any = None,
+        bias_constraint: Any = None,
+        dropout: float = 0.0,
+        recurrent_dropout: float = 0.0,
+        seed: int | None = None,
+        **kwargs: Any,
+    ) -> None:
+        require_tensorflow_backend()
+        arguments.check_format_version(kwargs.pop("format_version", arguments.FORMAT_VERSION))
+        if kwargs.pop("implementation", 2) != 2:
+            raise ValueError(
+                "TT cells multiply for all gates at once, which is `implementation=2`. "
+                "Remove the argument."
+            )
+        seed = None if seed is None else int(seed)
+        super().__init__(seed=seed, **kwargs)
+        self.seed = seed
+        self.units = arguments.integer("units", units)
+        self.cores = arguments.integer("cores", cores, arguments.MAX_CORES)
+        self.rank = arguments.rank(rank, self.cores)
+        if layout not in LAYOUTS:
+            raise ValueError(f"`layout` must be one of {LAYOUTS}. Received: layout={layout!r}")
+        self.layout = str(layout)
+        self.gate_rank = self._resolve_gate_rank(gate_rank)
+        self.input_factors = arguments.factor_list("input_factors", input_factors, self.cores)
+        self.unit_factors = arguments.factors("unit_factors", unit_factors, self.units, self.cores)
+        self.gate_unit_factors = self._resolve_gate_unit_factors(gate_unit_factors)
+        self.activation = keras.activations.get(activation)
+        self.use_bias = bool(use_bias)
+        self.kernel_initializer = keras.initializers.get(kernel_initializer)
+        self.recurrent_initializer = keras.initializers.get(recurrent_initializer)
+        self.bias_initializer = keras.initializers.get(bias_initializer)
+        self.kernel_regularizer = keras.regularizers.get(kernel_regularizer)
+        self.recurrent_regularizer = keras.regularizers.get(recurrent_regularizer)
+        self.bias_regularizer = keras.regularizers.get(bias_regularizer)
+        self.kernel_constraint = keras.constraints.get(kernel_constraint)
+        self.recurrent_constraint = keras.constraints.get(recurrent_constraint)
+        self.bias_constraint = keras.constraints.get(bias_constraint)
+        self.dropout = arguments.rate("dropout", dropout)
+        self.recurrent_dropout = arguments.rate("recurrent_dropout", recurrent_dropout)
+        self._recurrent_shape = self._lay_out(self.units, self.unit_factors)
+        arguments.check_parameters("recurrent_kernel", self._recurrent_shape.parameters)
+
+    @property
+    def state_size(self) -> int | list[int]:
+        return self.units if self.state_count == 1 else [self.units] * self.state_count
+
+    @property
+    def output_size(self) -> int:
+        return self.units
+
+    def equations(self) -> Equations:
+        raise NotImplementedError
+
+    def bias_shape(self) -> tuple[int, ...]:
+        return (self.gate_count * self.units,)
+
+    def initial_bias(self, shape: tuple[int, ...], dtype: Any = None) -> Tensor:
+        return self.bias_initializer(shape, dtype=dtype)
+
+    def build(self, input_shape: Any) -> None:
+        inputs = arguments.input_width(input_shape)
+        factors = arguments.factors("input_factors", self.input_factors, inputs, self.cores)
+        self.input_factors = factors
+        self._kernel_shape = self._lay_out(inputs, factors)
+        self.kernel_cores = kernel.add_cores(self, "kernel", self._kernel_shape)
+        self.recurrent_cores = kernel.add_cores(self, "recurrent", self._recurrent_shape)
+        self.bias = kernel.add_bias(self, self.bias_shape(), self.initial_bias)
+        self.built = True
+
+    def call(self, inputs: Tensor, states: Any, training: bool = False) -> tuple[Tensor, Any]:
+        previous = tf.nest.flatten(states)
+        if training and self.dropout:
+            inputs = inputs * self.input_dropout_mask(inputs)
+        state_dropout = None
+        if training and self.recurrent_dropout:
+            state_dropout = self.state_dropout_mask(previous[0])
+        # `keras.layers.RNN` has no hook that runs once a sequence: merging would recur each step.
+        workload = Workload.of(inputs.shape[0], may_merge=not contraction.is_portable())
+        recurrence = self.recurrence(workload)
+        new = recurrence.advance(self.step_weights(recurrence), inputs, previous, state_dropout)
+        return new[0], (new if tf.nest.is_nested(states) else new[0])
+
+    def recurrence(self, workload: Workload) -> Recurrence:
+        """Plan a step for this workload."""
+        kernels = self._kernel_shape, self._recurrent_shape
+        equations = self.equations()
+        recurrent_plan = best_plan(self._recurrent_shape.train, workload)
+        plan = best_plan(
+            self._kernel_shape.train, workload, recurrent_plan if equations.sums_products else None
+        )
+        return Recurrence(equations, *kernels, plan, recurrent_plan)
+
+    def sequence_recurrence(self, batch_size: int | None, steps: int | None) -> Recurrence:
+        """Plan the step of the fast layer."""
+        workload = tiling.workload(self._recurrent_shape, batch_size, steps)
+        return self.recurrence(workload)
+
+    def step_weights(self, recurrence: Recurrence) -> Weights:
+        dtype = self.compute_dtype
+        return recurrence.prepare(
+            kernel.read_trains(self._kernel_shape, self.kernel_cores, dtype),
+            kernel.read_trains(self._recurrent_shape, self.recurrent_cores, dtype),
+            None if self.bias is None else kernel.read(self.bias, dtype),
+        )
+
+    def dense_weights(self) -> list[Array]:
+        """Return the arrays that the Keras twin's `set_weights` takes."""
+        kernel.require_built(self)
+        return [
+            kernel.dense_kernel(self._kernel_shape, self.kernel_cores),
+            kernel.dense_kernel(self._recurrent_shape, self.recurrent_cores),
+            *([] if self.bias is None else [self.bias.numpy()]),
+        ]
+
+    def gate_mixing(self) -> tuple[Array, Array]:
+        """Return the matrices V of the input kernel and the recurrent kernel.
+
+        Each is `(gates, gate_rank)`: row i holds the share of each shared matrix in gate i, with
+        the gates in Keras's order.
+        """
+        if self.layout != "gate_core":
+            raise ValueError(
+                f"Only layout='gate_core' has a gate core. This cell has layout={self.layout!r}"
+            )
+        kernel.require_built(self)
+        shape = (self.gate_count, -1)
+        first, second = self.kernel_cores[0], self.recurrent_cores[0]
+        return first.numpy().reshape(shape), second.numpy().reshape(shape)
+
+    def plan(self, batch_size: int | None = None, steps: int | None = None) -> None:
+        """Print how the fast layer multiplies, and what that costs beside dense kernels.
+
+        Args:
+            batch_size: The number of sequences. If it is unknown, a typical one is assumed.
+            steps: Their length, likewise.
+        """
+        kernel.require_built(self)
+        rows = TYPICAL_BATCH if batch_size is None else arguments.integer("batch_size", batch_size)
+        steps = None if steps is None else arguments.integer("steps", steps)
+        chosen = self.sequence_recurrence(rows, steps)
+        print(f"{type(self).__name__}, layout {self.layout}, batch {rows}")
+        print(describe("kernel", chosen.kernel, chosen.plan, rows))
+        print(describe("recurrent kernel", chosen.recurrent_kernel, chosen.recurrent_plan, rows))
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), **self.twin_config(), **self.train_config()}
+
+    def train_config(self) -> dict[str, Any]:
+        """Return the arguments that the Keras twin does not have."""
+        return arguments.train_config(
+            self, "layout", "gate_rank", "input_factors", "unit_factors", "gate_unit_factors"
+        )
+
+    def twin_config(self) -> dict[str, Any]:
+        """Return the arguments that the Keras twin shares."""
+        return {
+            "units": self.units,
+            "activation": keras.activations.serialize(self.activation),
+            "use_bias": self.use_bias,
+            **kernel.weight_config(self, "kernel", "recurrent", "bias"),
+            "dropout": self.dropout,
+            "recurrent_dropout": self.recurrent_dropout,
+            "seed": self.seed,
+        }
+
+    def _resolve_gate_rank(self, gate_rank: int | None) -> int | None:
+        if self.layout != "gate_core":
+            arguments.refuse_unused("gate_rank", gate_rank, "gate_core", self.layout)
+            return None
+        if gate_rank is not None:
+            return arguments.integer("gate_rank", gate_rank, self.gate_count)
+        ranks = (self.rank,) if isinstance(self.rank, int) else self.rank
+        return min((*ranks[:1], self.gate_count))
+
+    def _resolve_gate_unit_factors(self, factors: Factors) -> tuple[int, ...] | None:
+        if self.layout != "merged":
+            arguments.refuse_unused("gate_unit_factors", factors, "merged", self.layout)
+            return None
+        if factors is None and self.gate_count == 1:
+            return self.unit_factors
+        width = self.gate_count * self.units
+        return arguments.factors("gate_unit_factors", factors, width, self.cores)
+
+    def _lay_out(self, inputs: int, input_factors: tuple[int, ...]) -> KernelShape:
+        train = TTShape(
+            tuple(input_factors),
+            tuple(self.gate_unit_factors or self.unit_factors),
+            arguments.bond_ranks(self.rank, self.cores),
+        )
+        return lay_out(
+            self.layout,
+            train,
+            inputs=inputs,
+            units=self.units,
+            gates=self.gate_count,
+            gate_rank=self.gate_rank or 1,
+        )

@@ -1,0 +1,144 @@
+"""The loops that XLA compiles: one chunk of one shard, forwards and backwards."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import tensorflow as tf
+
+from keras_ttrnn.layers.compat import Tensor
+from keras_ttrnn.layers.recurrence import Recurrence, Weights
+from keras_ttrnn.layers.tiling import CHUNK_STEPS
+
+
+class Chunk(NamedTuple):
+    """The data of one tile.
+
+    Attributes:
+        inputs: `(rows, CHUNK_STEPS, width)`.
+        mask: `(rows, CHUNK_STEPS, 1)`, false where a step leaves the states as they are.
+        state_dropout: `(rows, units)`.
+        steps: How many of the steps are real. XLA reads it at run time, and skips the others.
+    """
+
+    inputs: Tensor
+    mask: Tensor | None
+    state_dropout: Tensor | None
+    steps: Tensor
+
+
+@dataclass(frozen=True)
+class ChunkLoops:
+    """States are `(rows, units)` throughout. XLA chooses how they lie in memory between steps."""
+
+    recurrence: Recurrence
+    return_sequences: bool
+
+    def forward(
+        self, weights: Weights, chunk: Chunk, states: list[Tensor]
+    ) -> tuple[list[Tensor], list[Tensor]]:
+        """Return the final states, and a list that holds the outputs if they are wanted."""
+
+        def body(t: Tensor, states: list[Tensor]) -> tuple[Any, list[Tensor]]:
+            states = self._step(weights, chunk, t, _at(chunk.inputs, t), states)
+            return states, states[: self.return_sequences]
+
+        dtypes = [chunk.inputs.dtype] * self.return_sequences
+        states, outputs = loop(body, states, chunk.steps, dtypes, size=CHUNK_STEPS)
+        return states, [_rows_first(output) for output in outputs]
+
+    def backward(
+        self,
+        weights: Weights,
+        chunk: Chunk,
+        states: list[Tensor],
+        d_states: list[Tensor],
+        d_outputs: list[Tensor],
+        d_weights: Weights,
+    ) -> tuple[list[Tensor], Tensor, Weights]:
+        """Return the gradients of the first states and the inputs, and add to `d_weights`.
+
+        The forward pass keeps only the states that each chunk starts from. This replays the chunk
+        to get the states of every step, then differentiates one step at a time, from the last.
+        """
+
+        def replay(t: Tensor, states: list[Tensor]) -> tuple[Any, list[Tensor]]:
+            return self._step(weights, chunk, t, _at(chunk.inputs, t), states), states
+
+        dtype = chunk.inputs.dtype
+        _, history = loop(replay, states, chunk.steps, [dtype] * len(states), size=CHUNK_STEPS)
+
+        def body(t: Tensor, carry: Any) -> tuple[Any, list[Tensor]]:
+            d_states, d_weights = carry
+            for d_output in d_outputs:
+                d_states = [d_states[0] + _at(d_output, t), *d_states[1:]]
+            d_step, d_x, d_states = pull_back(
+                lambda weights, x, states: self._step(weights, chunk, t, x, states),
+                (weights, _at(chunk.inputs, t), [tf.gather(state, t) for state in history]),
+                d_states,
+            )
+            return (d_states, accumulate(d_weights, d_step)), [d_x]
+
+        (d_states, d_weights), (d_inputs,) = loop(
+            body, (d_states, d_weights), chunk.steps, [dtype], size=CHUNK_STEPS, reverse=True
+        )
+        return d_states, _rows_first(d_inputs), d_weights
+
+    def _step(
+        self, weights: Weights, chunk: Chunk, t: Tensor, x: Tensor, states: list[Tensor]
+    ) -> list[Tensor]:
+        mask = None if chunk.mask is None else _at(chunk.mask, t)
+        return self.recurrence.advance(weights, x, states, chunk.state_dropout, mask)
+
+
+def loop(
+    body: Callable[[Tensor, Any], tuple[Any, list[Tensor]]],
+    carry: Any,
+    count: Tensor,
+    dtypes: Sequence[Any],
+    *,
+    size: int | None = None,
+    reverse: bool = False,
+    parallel: int = 1,
+) -> tuple[Any, list[Tensor]]:
+    """Run `carry, values = body(index, carry)`, and stack each of the values by index.
+
+    Args:
+        dtypes: The type of each value.
+        size: The length of the stacks, if it is more than `count`. The rest is zeros.
+        parallel: How many rounds may run at once, as far as `carry` allows.
+    """
+
+    def run(done: Tensor, carry: Any, stacks: list[Any]) -> tuple[Any, ...]:
+        index = count - 1 - done if reverse else done
+        carry, values = body(index, carry)
+        pairs = zip(stacks, values, strict=True)
+        return done + 1, carry, [stack.write(index, value) for stack, value in pairs]
+
+    stacks = [tf.TensorArray(dtype, size=count if size is None else size) for dtype in dtypes]
+    _, carry, stacks = tf.while_loop(
+        lambda done, *_: done < count, run, (0, carry, stacks), parallel_iterations=parallel
+    )
+    return carry, [stack.stack() for stack in stacks]
+
+
+def pull_back(function: Callable[..., Any], sources: tuple[Any, ...], d_results: Any) -> Any:
+    """Return the gradients of `sources`, given those of `function(*sources)`."""
+    with tf.GradientTape() as tape:
+        tape.watch(sources)
+        results = function(*sources)
+    return tape.gradient(results, sources, d_results, unconnected_gradients="zero")
+
+
+def accumulate(totals: Any, terms: Any) -> Any:
+    return tf.nest.map_structure(
+        lambda total, term: total + tf.cast(term, total.dtype), totals, terms
+    )
+
+
+def _at(values: Tensor, t: Tensor) -> Tensor:
+    return tf.gather(values, t, axis=1)
+
+
+def _rows_first(steps: Tensor) -> Tensor:
+    return tf.transpose(steps, (1, 0, 2))

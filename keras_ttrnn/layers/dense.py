@@ -1,0 +1,130 @@
+"""The fully connected layer."""
+
+import math
+from typing import Any
+
+import tensorflow as tf
+
+from keras_ttrnn.layers import arguments, contraction, kernel
+from keras_ttrnn.layers.arguments import Factors, Rank
+from keras_ttrnn.layers.compat import Tensor, keras, register, require_tensorflow_backend
+from keras_ttrnn.tt.decomposition import Array
+from keras_ttrnn.tt.layouts import lay_out
+from keras_ttrnn.tt.planner import TYPICAL_BATCH, Workload, best_plan
+from keras_ttrnn.tt.shape import TTShape
+
+
+@register
+class TTDense(keras.layers.Layer):
+    """`keras.layers.Dense` with a tensor train for a kernel.
+
+    >>> layer = TTDense(256, cores=2, rank=4, activation="relu")
+    >>> tuple(layer(tf.zeros((32, 10, 768))).shape)
+    (32, 10, 256)
+    >>> layer.count_params()  # The dense layer has 196,864.
+    3840
+
+    Args:
+        units: The width of the output.
+        cores: The number of cores in the train, from 1 to 8.
+        rank: The size of the bonds between cores: one integer, or one for each bond.
+        input_factors: The input width's factors, one for each core. Default: balanced ones.
+        unit_factors: The same for `units`.
+
+    The other arguments are those of `keras.layers.Dense`.
+    """
+
+    twin = keras.layers.Dense
+
+    def __init__(
+        self,
+        units: int,
+        *,
+        cores: int = 2,
+        rank: Rank = 4,
+        input_factors: Factors = None,
+        unit_factors: Factors = None,
+        activation: Any = None,
+        use_bias: bool = True,
+        kernel_initializer: Any = "glorot_uniform",
+        bias_initializer: Any = "zeros",
+        kernel_regularizer: Any = None,
+        bias_regularizer: Any = None,
+        activity_regularizer: Any = None,
+        kernel_constraint: Any = None,
+        bias_constraint: Any = None,
+        **kwargs: Any,
+    ) -> None:
+        require_tensorflow_backend()
+        arguments.check_format_version(kwargs.pop("format_version", arguments.FORMAT_VERSION))
+        arguments.refuse_dense_only(kwargs)
+        super().__init__(activity_regularizer=activity_regularizer, **kwargs)
+        self.units = arguments.integer("units", units)
+        self.cores = arguments.integer("cores", cores, arguments.MAX_CORES)
+        self.rank = arguments.rank(rank, self.cores)
+        self.input_factors = arguments.factor_list("input_factors", input_factors, self.cores)
+        self.unit_factors = arguments.factors("unit_factors", unit_factors, self.units, self.cores)
+        self.activation = keras.activations.get(activation)
+        self.use_bias = bool(use_bias)
+        self.kernel_initializer = keras.initializers.get(kernel_initializer)
+        self.bias_initializer = keras.initializers.get(bias_initializer)
+        self.kernel_regularizer = keras.regularizers.get(kernel_regularizer)
+        self.bias_regularizer = keras.regularizers.get(bias_regularizer)
+        self.kernel_constraint = keras.constraints.get(kernel_constraint)
+        self.bias_constraint = keras.constraints.get(bias_constraint)
+        self.input_spec = keras.layers.InputSpec(min_ndim=2)
+        self.supports_masking = True
+
+    def build(self, input_shape: Any) -> None:
+        inputs = arguments.input_width(input_shape)
+        factors = arguments.factors("input_factors", self.input_factors, inputs, self.cores)
+        self.input_factors = factors
+        ranks = arguments.bond_ranks(self.rank, self.cores)
+        train = TTShape(factors, tuple(self.unit_factors), ranks)
+        self._shape = lay_out("merged", train, inputs=inputs, units=self.units)
+        self.kernel_cores = kernel.add_cores(self, "kernel", self._shape)
+        self.bias = kernel.add_bias(self, (self.units,), self.bias_initializer)
+        self.input_spec = keras.layers.InputSpec(min_ndim=2, axes={-1: inputs})
+        self.built = True
+
+    def call(self, inputs: Tensor) -> Tensor:
+        if isinstance(inputs, tf.RaggedTensor):
+            return tf.ragged.map_flat_values(self.call, inputs)
+        if isinstance(inputs, tf.SparseTensor):
+            inputs = tf.sparse.to_dense(tf.sparse.reorder(inputs))
+        shape, dtype = self._shape, self.compute_dtype
+        rows = math.prod(size or TYPICAL_BATCH for size in inputs.shape[:-1])
+        plan = best_plan(shape.train, Workload.of(rows, may_merge=not contraction.is_portable()))
+        (cores,) = kernel.read_trains(shape, self.kernel_cores, dtype)
+        data = tf.reshape(tf.cast(inputs, dtype), (-1, shape.inputs))
+        product = contraction.multiply(plan, contraction.step_matrices(plan, cores), data)
+        (outputs,) = contraction.split_gates(shape, product)
+        if self.bias is not None:
+            outputs += kernel.read(self.bias, dtype)
+        return self.activation(contraction.restore_axes(outputs, inputs, inputs.shape.rank - 1))
+
+    def compute_output_shape(self, input_shape: Any) -> tuple[int | None, ...]:
+        return (*input_shape[:-1], self.units)
+
+    def dense_weights(self) -> list[Array]:
+        """Return the arrays that `keras.layers.Dense.set_weights` takes."""
+        kernel.require_built(self)
+        matrix = kernel.dense_kernel(self._shape, self.kernel_cores)
+        return [matrix] if self.bias is None else [matrix, self.bias.numpy()]
+
+    def get_config(self) -> dict[str, Any]:
+        return {
+            **self.twin_config(),
+            **arguments.train_config(self, "input_factors", "unit_factors"),
+        }
+
+    def twin_config(self) -> dict[str, Any]:
+        """Return the arguments that the Keras twin shares."""
+        return {
+            **super().get_config(),
+            **kernel.activity_config(self),
+            "units": self.units,
+            "activation": keras.activations.serialize(self.activation),
+            "use_bias": self.use_bias,
+            **kernel.weight_config(self, "kernel", "bias"),
+        }

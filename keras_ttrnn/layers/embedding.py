@@ -1,0 +1,150 @@
+"""The look-up table."""
+
+from typing import Any
+
+import tensorflow as tf
+
+from keras_ttrnn.layers import arguments, contraction, kernel
+from keras_ttrnn.layers.arguments import Factors, Rank
+from keras_ttrnn.layers.compat import (
+    Tensor,
+    embedding_arguments,
+    keras,
+    not_equal,
+    register,
+    require_tensorflow_backend,
+)
+from keras_ttrnn.tt.decomposition import Array
+from keras_ttrnn.tt.layouts import lay_out
+from keras_ttrnn.tt.shape import TTShape
+
+_MAX_ROWS = 2**31 - 1
+
+
+@register
+class TTEmbedding(keras.layers.Layer):
+    """`keras.layers.Embedding` with a tensor train for a table, which is never built.
+
+    An index is read as one digit for each core. Its row is the product of the slices that those
+    digits pick.
+
+    >>> layer = TTEmbedding(50_000, 256, cores=3, rank=16)
+    >>> tuple(layer(tf.constant([[7, 49_999]])).shape)
+    (1, 2, 256)
+    >>> layer.count_params()  # The dense layer has 12,800,000.
+    89920
+
+    Args:
+        input_dim: The number of rows: the largest index plus one.
+        output_dim: The width of a row.
+        cores: The number of cores in the train, from 1 to 8.
+        rank: The size of the bonds between cores: one integer, or one for each bond.
+        input_factors: The factors of `input_dim`, one for each core. Default: balanced ones.
+        unit_factors: The same for `output_dim`.
+        weights: A table to start from, in place of the initializer. The cores hold its TT-SVD,
+            which is exact only if the ranks are high enough.
+
+    The other arguments are those of `keras.layers.Embedding`.
+    """
+
+    twin = keras.layers.Embedding
+
+    def __init__(
+        self,
+        input_dim: int,
+        output_dim: int,
+        *,
+        cores: int = 2,
+        rank: Rank = 4,
+        input_factors: Factors = None,
+        unit_factors: Factors = None,
+        embeddings_initializer: Any = "uniform",
+        embeddings_regularizer: Any = None,
+        embeddings_constraint: Any = None,
+        mask_zero: bool = False,
+        weights: Any = None,
+        **kwargs: Any,
+    ) -> None:
+        require_tensorflow_backend()
+        arguments.check_format_version(kwargs.pop("format_version", arguments.FORMAT_VERSION))
+        arguments.refuse_dense_only(kwargs)
+        super().__init__(**embedding_arguments(kwargs))
+        self.input_dim = arguments.integer("input_dim", input_dim, _MAX_ROWS)
+        self.output_dim = arguments.integer("output_dim", output_dim)
+        self.cores = arguments.integer("cores", cores, arguments.MAX_CORES)
+        self.rank = arguments.rank(rank, self.cores)
+        rows = arguments.factors("input_factors", input_factors, self.input_dim, self.cores)
+        columns = arguments.factors("unit_factors", unit_factors, self.output_dim, self.cores)
+        self.input_factors, self.unit_factors = rows, columns
+        self.embeddings_initializer = keras.initializers.get(embeddings_initializer)
+        self.embeddings_regularizer = keras.regularizers.get(embeddings_regularizer)
+        self.embeddings_constraint = keras.constraints.get(embeddings_constraint)
+        self.mask_zero = self.supports_masking = bool(mask_zero)
+        train = TTShape(rows, columns, arguments.bond_ranks(self.rank, self.cores))
+        self._shape = lay_out("merged", train, inputs=self.input_dim, units=self.output_dim)
+        arguments.check_parameters("embeddings", self._shape.parameters)
+        if weights is not None:
+            self.build()
+            kernel.assign_dense(self._shape, self.embeddings_cores, weights)
+
+    def build(self, input_shape: Any = None) -> None:
+        if not self.built:
+            self.embeddings_cores = kernel.add_cores(self, "embeddings", self._shape)
+            self.built = True
+
+    def call(self, inputs: Tensor) -> Tensor:
+        if isinstance(inputs, tf.RaggedTensor):
+            return tf.ragged.map_flat_values(self.call, inputs)
+        train = self._shape.train
+        indices = tf.reshape(inputs, [-1])
+        if indices.dtype not in (tf.int32, tf.int64):
+            indices = tf.cast(indices, tf.int32)
+        (cores,) = kernel.read_trains(self._shape, self.embeddings_cores, self.compute_dtype)
+        rows = None  # (indices, columns so far, bond)
+        for core, digit in zip(cores, self._digits(indices), strict=True):
+            left, size, columns, right = core.shape
+            slices = tf.reshape(tf.transpose(core, (1, 0, 2, 3)), (size, left, columns * right))
+            picked = tf.gather(slices, digit)
+            product = picked if rows is None else tf.matmul(rows, picked)
+            rows = tf.reshape(product, (-1, product.shape[1] * columns, right))
+        outputs = tf.reshape(rows, (-1, train.columns))[:, : self.output_dim]
+        return contraction.restore_axes(outputs, inputs, inputs.shape.rank)
+
+    def compute_mask(self, inputs: Tensor, mask: Tensor = None) -> Tensor:
+        return not_equal(inputs, 0) if self.mask_zero else None
+
+    def compute_output_shape(self, input_shape: Any) -> tuple[int | None, ...]:
+        return (*input_shape, self.output_dim)
+
+    def dense_weights(self) -> list[Array]:
+        """Return the table, in the list that `keras.layers.Embedding.set_weights` takes."""
+        kernel.require_built(self)
+        return [kernel.dense_kernel(self._shape, self.embeddings_cores)]
+
+    def get_config(self) -> dict[str, Any]:
+        return {
+            **self.twin_config(),
+            **arguments.train_config(self, "input_factors", "unit_factors"),
+        }
+
+    def twin_config(self) -> dict[str, Any]:
+        """Return the arguments that the Keras twin shares."""
+        return {
+            **super().get_config(),
+            **kernel.activity_config(self),
+            "input_dim": self.input_dim,
+            "output_dim": self.output_dim,
+            **kernel.weight_config(self, "embeddings"),
+            "mask_zero": self.mask_zero,
+        }
+
+    def _digits(self, indices: Tensor) -> list[Tensor]:
+        """Return each core's digit. For an index outside the table, the first is out of range."""
+        first, *others = self._shape.train.input_factors
+        digits, rest = [], indices
+        for factor in reversed(others):
+            digits.append(rest % factor)
+            rest //= factor
+        # Without this, an index just past the end would read a row of padding.
+        rest += first * tf.cast(indices >= self.input_dim, rest.dtype)
+        return [rest, *reversed(digits)]

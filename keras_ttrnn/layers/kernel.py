@@ -1,0 +1,119 @@
+"""The variables of one TT kernel."""
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from keras_ttrnn.layers import arguments
+from keras_ttrnn.layers.compat import Tensor, keras
+from keras_ttrnn.layers.initializers import initial_cores
+from keras_ttrnn.tt.decomposition import Array, balanced, to_matrix, tt_svd
+from keras_ttrnn.tt.layouts import KernelShape
+
+
+def add_cores(layer: Any, name: str, shape: KernelShape) -> list[Any]:
+    """Add a variable to `layer` for each core of a kernel, train by train.
+
+    The layer's `{name}_initializer`, `{name}_regularizer` and `{name}_constraint` apply.
+
+    A variable is the matrix (left bond x input factor, output factor x right bond), so that
+    regularizers and constraints see inputs on axis 0 and outputs on axis 1, as in a dense kernel.
+    """
+    arguments.check_parameters(name, shape.parameters)
+    variables = []
+    for train, cores in enumerate(initial_cores(getattr(layer, f"{name}_initializer"), shape)):
+        prefix = f"{name}_gate_{train}" if shape.trains > 1 else name
+        for index, core in enumerate(cores):
+            matrix = core.reshape(core.shape[0] * core.shape[1], -1)
+            variables.append(
+                layer.add_weight(
+                    name=f"{prefix}_core_{index}",
+                    shape=matrix.shape,
+                    initializer=lambda shape, dtype, value=matrix: tf.cast(value, dtype),
+                    regularizer=getattr(layer, f"{name}_regularizer"),
+                    constraint=getattr(layer, f"{name}_constraint"),
+                )
+            )
+    return variables
+
+
+def add_bias(layer: Any, shape: tuple[int, ...], initializer: Any) -> Any:
+    if not layer.use_bias:
+        return None
+    return layer.add_weight(
+        name="bias",
+        shape=shape,
+        initializer=initializer,
+        regularizer=layer.bias_regularizer,
+        constraint=layer.bias_constraint,
+    )
+
+
+def assign_dense(shape: KernelShape, variables: list[Any], kernel: Any) -> None:
+    """Set the cores to the TT-SVD of a dense kernel, which may come in a list of one."""
+    matrix = np.asarray(kernel, "float64")
+    expected = (shape.inputs, shape.gates * shape.units)
+    if matrix.shape not in (expected, (1, *expected)):
+        raise ValueError(f"`weights` must have the shape {expected}. Received: {matrix.shape}")
+    trains = [tt_svd(padded, shape.train) for padded in shape.pad(matrix.reshape(expected))]
+    cores = [core for train in trains for core in balanced(train)]
+    for variable, core in zip(variables, cores, strict=True):
+        variable.assign(tf.cast(core.reshape(variable.shape), variable.dtype))
+
+
+def read_trains(shape: KernelShape, variables: list[Any], dtype: str) -> list[list[Tensor]]:
+    """Return the cores of each train as tensors with their four axes."""
+    return [
+        [tf.reshape(read(variable, dtype), core) for variable, core in train]
+        for train in _by_train(shape, variables)
+    ]
+
+
+def read(variable: Any, dtype: str) -> Tensor:
+    return tf.cast(tf.convert_to_tensor(variable), dtype)
+
+
+def dense_kernel(shape: KernelShape, variables: list[Any]) -> Array:
+    """Return the kernel as the Keras twin would hold it."""
+    trains = [
+        [variable.numpy().reshape(core) for variable, core in train]
+        for train in _by_train(shape, variables)
+    ]
+    kernel = shape.unpad(
+        [to_matrix([core.astype("float64") for core in cores]) for cores in trains]
+    )
+    return np.asarray(kernel, trains[0][0].dtype)
+
+
+def require_built(layer: Any) -> None:
+    if not layer.built:
+        raise ValueError(
+            f"Layer {layer.name!r} has no weights yet. Call it on some data, or call "
+            "`build(input_shape)`, first."
+        )
+
+
+def weight_config(layer: Any, *prefixes: str) -> dict[str, Any]:
+    """Serialize the initializer, regularizer and constraint of each named weight."""
+    config = {}
+    for prefix in prefixes:
+        for kind in ("initializer", "regularizer", "constraint"):
+            value = getattr(layer, f"{prefix}_{kind}")
+            serialize = getattr(keras, f"{kind}s").serialize
+            config[f"{prefix}_{kind}"] = None if value is None else serialize(value)
+    return config
+
+
+def activity_config(layer: Any) -> dict[str, Any]:
+    """Serialize the activity regularizer, which Keras 2's `Layer.get_config` leaves out."""
+    if layer.activity_regularizer is None:
+        return {}
+    return {"activity_regularizer": keras.regularizers.serialize(layer.activity_regularizer)}
+
+
+def _by_train(shape: KernelShape, variables: list[Any]) -> list[list[tuple[Any, tuple[int, ...]]]]:
+    remaining = iter(variables)
+    return [
+        [(next(remaining), core) for core in shape.train.core_shapes] for _ in range(shape.trains)
+    ]

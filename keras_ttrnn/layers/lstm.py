@@ -1,0 +1,99 @@
+"""Long short-term memory."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import tensorflow as tf
+
+from keras_ttrnn.layers.cell import TTCell
+from keras_ttrnn.layers.compat import Tensor, keras, register
+from keras_ttrnn.layers.recurrence import Gates
+from keras_ttrnn.layers.sequence import TTSequenceLayer
+
+
+@dataclass(frozen=True)
+class LSTMEquations:
+    activation: Callable[[Tensor], Tensor]
+    gate_activation: Callable[[Tensor], Tensor]
+    sums_products = True
+
+    def __call__(self, gates: Gates, x: Tensor, states: Sequence[Tensor]) -> list[Tensor]:
+        h, c = states
+        write, forget, candidate, output = gates.of_both(x, h)
+        sigma = self.gate_activation
+        c = sigma(forget) * c + sigma(write) * self.activation(candidate)
+        h = sigma(output) * self.activation(c)
+        return [h, c]
+
+
+@register
+class TTLSTMCell(TTCell):
+    """One step of `TTLSTM`, for `keras.layers.RNN` and any other wrapper of cells.
+
+    It takes the arguments of `keras.layers.LSTMCell`, and the TT arguments of `TTLSTM`.
+
+    >>> layer = keras.layers.RNN(TTLSTMCell(256, cores=2, rank=4))
+    >>> tuple(layer(tf.zeros((32, 10, 40))).shape)
+    (32, 256)
+    """
+
+    twin = keras.layers.LSTMCell
+    gate_count = 4
+    state_count = 2
+
+    def __init__(
+        self,
+        units: int,
+        *,
+        recurrent_activation: Any = "sigmoid",
+        unit_forget_bias: bool = True,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(units, **kwargs)
+        self.recurrent_activation = keras.activations.get(recurrent_activation)
+        self.unit_forget_bias = bool(unit_forget_bias)
+
+    def equations(self) -> LSTMEquations:
+        return LSTMEquations(self.activation, self.recurrent_activation)
+
+    def initial_bias(self, shape: tuple[int, ...], dtype: Any = None) -> Tensor:
+        if not self.unit_forget_bias:
+            return super().initial_bias(shape, dtype)
+        write = self.bias_initializer((self.units,), dtype=dtype)
+        rest = self.bias_initializer((2 * self.units,), dtype=dtype)
+        return tf.concat([write, tf.ones_like(write), rest], axis=0)
+
+    def twin_config(self) -> dict[str, Any]:
+        return {
+            **super().twin_config(),
+            "recurrent_activation": keras.activations.serialize(self.recurrent_activation),
+            "unit_forget_bias": self.unit_forget_bias,
+        }
+
+
+@register
+class TTLSTM(TTSequenceLayer):
+    """`keras.layers.LSTM` with tensor trains for kernels.
+
+    >>> layer = TTLSTM(256, cores=2, rank=4, return_sequences=True)
+    >>> tuple(layer(tf.zeros((32, 10, 40))).shape)
+    (32, 10, 256)
+    >>> layer.count_params()  # The dense layer has 304,128.
+    6784
+
+    Args:
+        units: The width of the output and of each state.
+        cores: The number of cores in a train, from 1 to 8. Default: 2.
+        rank: The size of the bonds between cores: one integer, or one for each bond. Default: 4.
+        layout: How the gates share trains: "merged" (the default), "gate_core" or "per_gate".
+        gate_rank: For "gate_core", the number of shared matrices that are mixed into the gates.
+            Default: the rank, but at most the number of gates.
+        input_factors: The input width's factors, one for each core. Default: balanced ones.
+        unit_factors: The same for `units`.
+        gate_unit_factors: For "merged", the same for the width of all the gates together.
+        **kwargs: The arguments of `keras.layers.LSTM`, with the same names and defaults.
+    """
+
+    cell_class = TTLSTMCell
+    twin = keras.layers.LSTM

@@ -1,0 +1,117 @@
+"""What the fast layers share: `keras.layers.RNN` around a TT cell, with a compiled loop."""
+
+from typing import Any, ClassVar
+
+import tensorflow as tf
+
+from keras_ttrnn.layers import contraction, kernel
+from keras_ttrnn.layers.cell import TTCell
+from keras_ttrnn.layers.compat import LoopResult, RNNWithOwnLoop, Tensor, keras
+from keras_ttrnn.layers.scan import scan
+from keras_ttrnn.tt.decomposition import Array
+
+# Any other activation may hold weights, draw random numbers or use operators that XLA lacks.
+_COMPILABLE = frozenset(
+    getattr(keras.activations, name, None) or keras.activations.linear
+    for name in (
+        *("elu", "gelu", "hard_sigmoid", "hard_silu", "hard_tanh", "leaky_relu", "linear"),
+        *("mish", "relu", "relu6", "selu", "sigmoid", "softmax", "softplus", "softsign"),
+        *("swish", "tanh"),
+    )
+) | {tf.nn.relu, tf.nn.sigmoid, tf.nn.tanh}
+
+# The layer takes these for itself. Every other argument is the cell's.
+_LAYER_ARGUMENTS = (
+    *("return_sequences", "return_state", "go_backwards", "stateful", "unroll", "time_major"),
+    *("zero_output_for_mask", "activity_regularizer", "name", "autocast"),
+    *("input_shape", "batch_input_shape", "batch_size", "input_dim", "input_length", "weights"),
+)
+
+
+class TTSequenceLayer(RNNWithOwnLoop):
+    """A recurrent layer with the weights and results of `keras.layers.RNN(cell_class(...))`."""
+
+    cell_class: ClassVar[type[TTCell]]
+    twin: ClassVar[type]
+
+    def __init__(self, units: int, **kwargs: Any) -> None:
+        use_cudnn = kwargs.pop("use_cudnn", "auto")
+        if use_cudnn not in ("auto", False):
+            raise ValueError(
+                "cuDNN has no kernel for tensor trains, so `use_cudnn` must be 'auto' or False. "
+                f"Received: use_cudnn={use_cudnn!r}"
+            )
+        own = {name: kwargs.pop(name) for name in _LAYER_ARGUMENTS if name in kwargs}
+        shared = {name: kwargs[name] for name in ("dtype", "trainable") if name in kwargs}
+        cell = self.cell_class(units, name="cell", **kwargs)
+        super().__init__(cell, **own, **shared)
+        self.input_spec = [keras.layers.InputSpec(ndim=3)]
+        self.supports_masking = True  # Keras 3.16's `RNN` turns it off, and drops the mask.
+
+    def __getattr__(self, name: str) -> Any:
+        """Offer the cell's arguments, as `keras.layers.LSTM` offers `units` and the rest."""
+        cell = vars(self).get("cell")
+        if cell is not None and name in {**cell.twin_config(), **cell.train_config()}:
+            return getattr(cell, name)
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+    def dense_weights(self) -> list[Array]:
+        """Return the arrays that the Keras twin's `set_weights` takes."""
+        return list(self.cell.dense_weights())
+
+    def has_own_loop(self) -> bool:
+        activations = (
+            getattr(self.cell, name, tf.nn.tanh) for name in ("activation", "recurrent_activation")
+        )
+        is_compilable = all(activation in _COMPILABLE for activation in activations)
+        return is_compilable and not self.unroll and not contraction.is_portable()
+
+    def own_loop(
+        self, sequences: Tensor, states: list[Tensor], mask: Tensor | None, training: bool
+    ) -> LoopResult:
+        cell = self.cell
+        if training and cell.dropout:
+            sequences = sequences * cell.input_dropout_mask(sequences[:, 0])[:, None]
+        state_dropout = None
+        if training and cell.recurrent_dropout:
+            state_dropout = cell.state_dropout_mask(states[0])
+        if mask is not None:
+            mask = tf.cast(mask if len(mask.shape) == 3 else mask[:, :, None], tf.bool)
+        if self.go_backwards:
+            sequences = tf.reverse(sequences, [1])
+            mask = None if mask is None else tf.reverse(mask, [1])
+
+        recurrence = cell.sequence_recurrence(*sequences.shape[:2])
+        states, outputs = scan(
+            recurrence,
+            cell.step_weights(recurrence),
+            sequences,
+            states,
+            mask=mask,
+            state_dropout=state_dropout,
+            return_sequences=self.return_sequences,
+        )
+        last = states[0]
+        if mask is not None:
+            # A masked step repeats the output before it. Before any real step that is zero, not
+            # the initial state.
+            is_shown = (
+                mask if self.zero_output_for_mask else tf.cumsum(tf.cast(mask, tf.int32), 1) > 0
+            )
+            zero = tf.zeros((), last.dtype)
+            last = tf.where(is_shown[:, -1], last, zero)
+            outputs = None if outputs is None else tf.where(is_shown, outputs, zero)
+        return last, outputs, states
+
+    def get_config(self) -> dict[str, Any]:
+        return {**self.twin_config(), **self.cell.train_config()}
+
+    def twin_config(self) -> dict[str, Any]:
+        """Return the arguments that the Keras twin shares."""
+        config = super().get_config()
+        del config["cell"]
+        return {**config, **kernel.activity_config(self), **self.cell.twin_config()}
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> "TTSequenceLayer":
+        return cls(**config)

@@ -1,0 +1,1 @@
+"""Sequence classification: its data, its model, its training recipe and the comparison."""

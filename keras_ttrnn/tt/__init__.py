@@ -1,0 +1,1 @@
+"""Tensor-train mathematics: shapes, contraction plans and decomposition, in NumPy alone."""
