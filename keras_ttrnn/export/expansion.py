@@ -1,5 +1,6 @@
 """Turn a TT model into one of ordinary Keras layers."""
 
+import warnings
 from typing import Any
 
 import tensorflow as tf
@@ -29,6 +30,12 @@ def expand(model: Any) -> Any:
     expansion = _Expansion()
     plain = expansion.copy(model)
     expansion.fill(model, plain)
+    if masking := [layer.name for layer in expansion.made_to_mask if _yields_mask(layer)]:
+        warnings.warn(
+            f"Keras's own {masking} pass their mask on only while `supports_masking` is True, "
+            "which files do not record. Set it again if you save and load the expanded model.",
+            stacklevel=2,
+        )
     return plain
 
 
@@ -37,12 +44,14 @@ class _Expansion:
 
     def __init__(self) -> None:
         self._copies: dict[int, Any] = {}
+        self.made_to_mask: list[Any] = []
 
     def copy(self, layer: Any) -> Any:
         if id(layer) not in self._copies:
             copy = self._copies[id(layer)] = self._rebuild(layer)
-            if layer.supports_masking:
+            if layer.supports_masking and not copy.supports_masking:
                 copy.supports_masking = True  # Keras 3.16's recurrent layers would drop the mask.
+                self.made_to_mask.append(copy)
         return self._copies[id(layer)]
 
     def fill(self, layer: Any, copy: Any) -> None:
@@ -96,6 +105,11 @@ def _parts(layer: Any) -> list[Any]:
     if kind is layers.StackedRNNCells:
         return list(layer.cells)
     return [layer.cell] if kind is layers.RNN else []
+
+
+def _yields_mask(layer: Any) -> bool:
+    outputs = tf.nest.flatten(getattr(layer, "output", []))
+    return any(getattr(output, "_keras_mask", None) is not None for output in outputs)
 
 
 def _opaque(layer: Any) -> TypeError:

@@ -11,7 +11,7 @@ from keras_ttrnn.layers.compat import keras
 
 
 def load_model(path: Path) -> Any:
-    """Load a `.keras` or `.h5` model, uncompiled. Any fault is a `ValueError` that names the file."""
+    """Load a `.keras` or `.h5` model, uncompiled. Any fault is a `ValueError` that names it."""
     name = repr(str(path))
     if not path.is_file():
         raise ValueError(f"There is no file {name}.")

@@ -52,18 +52,22 @@ def stream(
 class SingleSteps:
     """Stands in for the `call` of recurrent layers, and hands out states in the order of calls."""
 
+    # Why tracing failed, if it does. Keras buries the message of an error raised inside a layer.
+    obstacle = MIXES_STEPS
+
     def start(self, states: Sequence[Tensor]) -> None:
         self._states = iter(states)
         self.new_states: list[Tensor] = []
 
     def take(self, layer: Any, sequences: Tensor, mask: Any = None, **kwargs: Any) -> Any:
         if kwargs.get("initial_state") is not None or isinstance(sequences, list):
-            raise ValueError(
+            self.obstacle = (
                 f"Layer {layer.name!r} is given an `initial_state`, so it cannot stream: a "
                 "streaming file takes every state from its caller."
             )
+            raise ValueError(self.obstacle)
         if sequences.shape[1] != 1:
-            raise ValueError(MIXES_STEPS)
+            raise ValueError(self.obstacle)
         cell = layer.cell
         sizes = cell.state_size if tf.nest.is_nested(cell.state_size) else [cell.state_size]
 

@@ -46,7 +46,10 @@ def trace(model: Any, specs: Any, streaming: bool) -> Any:
         if streaming:
             for layer in recurrent:
                 changes.enter_context(_overridden(layer, call=functools.partial(steps.take, layer)))
-            _concrete(run, signature)  # This first pass finds the states.
+            try:
+                _concrete(run, signature)  # This first pass finds the states.
+            except ValueError as error:
+                raise ValueError(steps.obstacle) from error
             signature += [
                 tf.TensorSpec(state.shape, state.dtype, f"state_{index}")
                 for index, state in enumerate(steps.new_states)

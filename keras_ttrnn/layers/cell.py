@@ -138,9 +138,11 @@ class TTCell(AbstractRNNCell):
         )
         return Recurrence(equations, *kernels, plan, recurrent_plan)
 
-    def sequence_recurrence(self, batch_size: int | None, steps: int | None) -> Recurrence:
+    def sequence_recurrence(
+        self, batch_size: int | None, steps: int | None, training: bool = False
+    ) -> Recurrence:
         """Plan the step of the fast layer."""
-        workload = tiling.workload(self._recurrent_shape, batch_size, steps)
+        workload = tiling.workload(self._recurrent_shape, batch_size, steps, training)
         return self.recurrence(workload)
 
     def step_weights(self, recurrence: Recurrence) -> Weights:
@@ -176,7 +178,7 @@ class TTCell(AbstractRNNCell):
         return first.numpy().reshape(shape), second.numpy().reshape(shape)
 
     def plan(self, batch_size: int | None = None, steps: int | None = None) -> None:
-        """Print how the fast layer multiplies, and what that costs beside dense kernels.
+        """Print how the fast layer multiplies at inference, and its cost beside dense kernels.
 
         Args:
             batch_size: The number of sequences. If it is unknown, a typical one is assumed.

@@ -78,7 +78,7 @@ def require_tensorflow_backend() -> None:
 class _Keras3Cell(keras.layers.Layer):
     """The contract of Keras 2's `AbstractRNNCell`, which Keras 3 removed."""
 
-    def __init__(self, seed: int | None, **kwargs: Any) -> None:
+    def __init__(self, seed: int | None = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.seed_generator = keras.random.SeedGenerator(seed)
 
@@ -135,6 +135,9 @@ class AbstractRNNCell(*_CELL_BASES):
     A subclass gives `state_size`, `output_size`, `build` and `call(inputs, states)`. On Keras 2
     this derives from `keras.layers.AbstractRNNCell`.
     """
+
+    dropout = 0.0
+    recurrent_dropout = 0.0
 
 
 class _Keras3RNN(keras.layers.RNN):

@@ -7,18 +7,19 @@ from typing import Any
 import numpy as np
 
 from keras_ttrnn.layers.compat import keras
-from keras_ttrnn.tt.decomposition import Array, balanced, root_mean_square, tt_svd
+from keras_ttrnn.tt.decomposition import Array, balanced, root_mean_square, to_matrix, tt_svd
 from keras_ttrnn.tt.layouts import KernelShape
 from keras_ttrnn.tt.shape import TTShape
 
 _MAX_DRAWN_SIZE = 2**26
+_MAX_BUILT_SIZE = 2**22
 _TRUNCATED_NORMAL_SPREAD = 0.8796256610342398  # Of a unit normal, cut at two deviations.
 
 
 def initial_cores(initializer: Any, shape: KernelShape) -> list[list[Array]]:
     """Return the cores of each of the kernel's trains.
 
-    Keras's zero-mean random initializers give Gaussian cores, and the matrix is never built. Any
+    Keras's zero-mean random initializers give Gaussian cores, for a matrix of any size. Any
     other initializer draws the matrix, and the cores approximate it.
     """
     seed = getattr(initializer, "seed", None)
@@ -63,7 +64,10 @@ def _gaussian_cores(
 ) -> list[Array]:
     cores = [generator.standard_normal(core) for core in shape.train.core_shapes]
     # A product of a few small cores strays far from its expected size, so measure it.
-    return _scaled(cores, spread / root_mean_square(cores))
+    drawn, size = root_mean_square(cores), shape.train.rows * shape.train.columns
+    if shape.inputs * shape.units * shape.gates < size * shape.trains and size <= _MAX_BUILT_SIZE:
+        drawn = math.sqrt(np.mean(shape.unpad([to_matrix(cores)]) ** 2))  # Without the padding.
+    return _scaled(cores, spread / drawn)
 
 
 def _fitted_cores(matrix: Array, shape: TTShape, generator: np.random.Generator) -> list[Array]:

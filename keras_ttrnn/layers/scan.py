@@ -83,10 +83,10 @@ class _Program:
         """Return `(final states, outputs)` for `(weights, inputs, states)`, all of them tiled."""
 
         def forward(*sources: Any) -> tuple[Any, Callable[..., Any]]:
-            results, starts = self._forward(fixed, *_untracked(sources))
+            results, starts = _opaque(self._forward, fixed, *sources)
 
             def backward(sources: Any, d_results: Any) -> tuple[Any, Callable[..., Any]]:
-                gradients = self._backward(fixed, *_untracked((*sources[:2], starts, *d_results)))
+                gradients = _opaque(self._backward, fixed, *sources[:2], starts, *d_results)
                 plain = functools.partial(pull_back, functools.partial(self._plain, fixed))
                 return gradients, functools.partial(pull_back, plain, (sources, d_results))
 
@@ -207,9 +207,13 @@ def _with_gradient(function: Callable[..., tuple[Any, Callable[..., Any]]], *sou
     return tf.nest.pack_sequence_as(structure[0], tf.nest.flatten(results))
 
 
-def _untracked(tensors: Any) -> Any:
-    """Hide tensors from any tape, which would otherwise try to differentiate the loops."""
-    return tf.nest.map_structure(tf.stop_gradient, tensors)
+def _opaque(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function unseen by tapes and by `tf.gradients`, which would try to enter its loops."""
+
+    def hide(tensor: Tensor | None) -> Tensor | None:
+        return None if tensor is None else tf.stop_gradient(tensor)
+
+    return tf.nest.map_structure(hide, function(*tf.nest.map_structure(hide, arguments)))
 
 
 def _shaped_like(tensors: Any, like: Any) -> Any:

@@ -81,7 +81,7 @@ class TTSequenceLayer(RNNWithOwnLoop):
             sequences = tf.reverse(sequences, [1])
             mask = None if mask is None else tf.reverse(mask, [1])
 
-        recurrence = cell.sequence_recurrence(*sequences.shape[:2])
+        recurrence = cell.sequence_recurrence(*sequences.shape[:2], bool(training))
         states, outputs = scan(
             recurrence,
             cell.step_weights(recurrence),

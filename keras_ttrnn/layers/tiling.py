@@ -30,11 +30,14 @@ def workers() -> int:
     return tf.config.threading.get_inter_op_parallelism_threads() or os.cpu_count() or 1
 
 
-def workload(kernel: KernelShape, batch_size: int | None, steps: int | None) -> Workload:
+def workload(
+    kernel: KernelShape, batch_size: int | None, steps: int | None, training: bool
+) -> Workload:
     """Return what a kernel will meet in a batch of sequences, for the planner."""
     batch_size = TYPICAL_BATCH if batch_size is None else batch_size
     rows = _shard_rows(kernel, batch_size)
-    return Workload.of(rows, products=(steps or _TYPICAL_STEPS) * -(-batch_size // rows))
+    products = (steps or _TYPICAL_STEPS) * _cover(batch_size, rows)
+    return Workload.of(rows, products, training=training)
 
 
 @dataclass(frozen=True)

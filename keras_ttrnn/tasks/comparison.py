@@ -89,7 +89,6 @@ class _Watch(keras.callbacks.Callback):
 
 
 def _save_without_optimizer(model: Any, path: Path) -> None:
-    copy = keras.models.clone_model(model)
-    copy.set_weights(model.get_weights())
+    copy = keras.Sequential([keras.Input(model.input_shape[1:]), *model.layers], name=model.name)
     with files.replacing(path) as draft:
         copy.save(str(draft))

@@ -127,7 +127,7 @@ def _labels(y: Values, name: str) -> Values:
         return np.asarray(y.argmax(1))
     if y.ndim != 1:
         raise ValueError(
-            f"{name} must hold one label for each example, or one-hot rows. It has the shape {y.shape}."
+            f"{name} must hold one label an example, or one-hot rows. Its shape is {y.shape}."
         )
     if y.dtype.kind in "SU":
         return np.char.decode(y, "utf-8", "backslashreplace") if y.dtype.kind == "S" else y

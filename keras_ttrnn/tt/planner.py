@@ -16,6 +16,8 @@ _LONGEST_RUN = 16  # Longer runs cost in proportion.
 _PRODUCT_LAUNCH = 2800
 _TRANSPOSE_LAUNCH = 1000
 _SEPARATE_SUM = 0.1  # For each number of a result that has to be added to another afterwards.
+_OUTER_PRODUCT = 5.0  # Likewise, if it is an outer product: XLA fuses that into a scalar loop.
+_LEFTWARD_GRADIENT = 0.6  # For each number that a leftward step yields: its gradient transposes.
 
 TYPICAL_BATCH = 32
 _MAX_MERGED_SIZE = 2**24
@@ -30,17 +32,19 @@ class Workload:
         products: The number of products between two changes of the cores.
         may_merge: Whether cores may be multiplied together. An exported file must not hold the
             product, which is larger than the cores.
+        training: Whether gradients will follow.
     """
 
     rows: int
     products: int = 1
     may_merge: bool = True
+    training: bool = False
 
     @classmethod
-    def of(cls, rows: int | None, products: int = 1, may_merge: bool = True) -> "Workload":
+    def of(cls, rows: int | None, products: int = 1, **flags: bool) -> "Workload":
         """Round sizes up to powers of two, so that a handful of plans serves every batch."""
         rows = TYPICAL_BATCH if rows is None else rows
-        return cls(power_of_two(rows), power_of_two(products), may_merge)
+        return cls(power_of_two(rows), power_of_two(products), **flags)
 
 
 def power_of_two(at_least: int) -> int:
@@ -64,7 +68,8 @@ def best_plan(shape: TTShape, workload: Workload, added_to: Plan | None = None) 
     def cost(plan: Plan) -> float:
         time = estimate_time(plan, workload)
         if added_to is not None and not plan.ends_like(added_to):
-            time += workload.rows * shape.columns * _SEPARATE_SUM
+            is_outer = plan.steps[-1].contracted == 1
+            time += workload.rows * shape.columns * (_OUTER_PRODUCT if is_outer else _SEPARATE_SUM)
         return time
 
     return min((plan for plan in all_plans(shape) if all(map(is_allowed, plan.steps))), key=cost)
@@ -74,11 +79,13 @@ def estimate_time(plan: Plan, workload: Workload) -> float:
     """Return the nanoseconds that one product should take, with its share of the merging."""
     merging = plan.merge_operations * _OPERATION / workload.products
     runs = sum(step.result_size for step in plan.steps[:-1]) / min(plan.tails[0], _LONGEST_RUN)
-    steps = sum(_step_time(step, workload.rows) for step in plan.steps)
+    steps = sum(_step_time(step, workload) for step in plan.steps)
     return merging + steps + workload.rows * runs * _ROW_COPY
 
 
-def _step_time(step: Step, rows: int) -> float:
+def _step_time(step: Step, workload: Workload) -> float:
     launch = _PRODUCT_LAUNCH + _TRANSPOSE_LAUNCH * (step.is_last and step.sums_left)
     row = step.operations * _OPERATION + (step.operand_size + step.result_size) * _MOVE
-    return launch + step.contracted * step.produced * _WEIGHT + rows * row
+    if workload.training and step.sums_right:
+        row += step.result_size * _LEFTWARD_GRADIENT
+    return launch + step.contracted * step.produced * _WEIGHT + workload.rows * row

@@ -16,9 +16,8 @@ def describe(name: str, kernel: KernelShape, plan: Plan, batch_size: int) -> str
     ]
     for step in plan.steps:
         group = "+".join(map(str, step.cores))
-        lines.append(
-            f"    core {group:<6} {step.equation:<12} sums {step.contracted}, yields {step.produced}"
-        )
+        sizes = f"sums {step.contracted}, yields {step.produced}"
+        lines.append(f"    core {group:<6} {step.equation:<12} {sizes}")
     rows = batch_size * kernel.trains
     figures = {
         "parameters": (kernel.parameters, dense),

@@ -1,0 +1,36 @@
+import os
+from pathlib import Path
+
+import hypothesis
+import numpy as np
+import pytest
+import tensorflow as tf
+
+from keras_ttrnn.layers.compat import keras
+
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+hypothesis.settings.load_profile("seeded")
+
+# Two logical devices for MirroredStrategy. They can only be set before TensorFlow starts.
+tf.config.set_logical_device_configuration(
+    tf.config.list_physical_devices("CPU")[0], [tf.config.LogicalDeviceConfiguration()] * 2
+)
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    keras.utils.set_random_seed(0)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def shared_data():
+    """The folder that holds `data/mnist.npz` and the paper's `paper/counts.csv`."""
+    folder = os.environ.get("KERAS_TTRNN_SHARED")
+    if not folder:
+        pytest.skip("KERAS_TTRNN_SHARED does not name a folder of real data")
+    return Path(folder)

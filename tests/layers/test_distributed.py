@@ -1,0 +1,81 @@
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import tensorflow as tf
+
+import keras_ttrnn as tt
+from keras_ttrnn.layers.compat import keras
+from tests.oracle import FORMS, IS_KERAS_3, assert_close, recurrent
+
+
+def on_one_device_and_two(form, train):
+    start, results = None, []
+    mirrored = tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
+    for strategy in (tf.distribute.get_strategy(), mirrored):
+        with strategy.scope():
+            layers = [tt.TTEmbedding(9, 5), recurrent("lstm", form), tt.TTDense(2)]
+            model = keras.Sequential([keras.Input((6,)), *layers])
+            model.compile(keras.optimizers.SGD(0.5), "mse")
+        start = start or model.get_weights()
+        model.set_weights(start)
+        results.append(train(strategy, model))
+    return results
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_mirrored_fit_with_a_short_last_batch(form, rng):
+    """Keras 3 averages the devices' mean losses, so for any layer it needs equal shares."""
+    examples = 6 if IS_KERAS_3 else 7
+    x, y = rng.integers(9, size=(examples, 6)), rng.normal(size=(examples, 2))
+
+    def train(strategy, model):
+        model.fit(x, y, batch_size=4, shuffle=False, verbose=0)
+        return model.get_weights()
+
+    assert_close(*on_one_device_and_two(form, train))
+
+
+def test_mirrored_gradients_with_unequal_and_empty_shares(rng):
+    batches = tf.data.Dataset.from_tensor_slices(rng.integers(9, size=(4, 6))).batch(3)
+
+    def gradients(strategy, model):
+        def replica(x):
+            with tf.GradientTape() as tape:
+                loss = tf.reduce_sum(tf.sin(model(x, training=True)))
+            return tape.gradient(loss, model.trainable_weights)
+
+        shares = strategy.experimental_distribute_dataset(batches)
+
+        @tf.function(input_signature=[shares.element_spec])
+        def step(x):
+            return [strategy.reduce("SUM", g, None) for g in strategy.run(replica, (x,))]
+
+        return [step(x) for x in shares]
+
+    assert_close(*on_one_device_and_two("layer", gradients))
+
+
+def test_two_worker_processes_train_one_model():
+    """Keras 3's `fit` fails under this strategy for its own layers too, so it gets the loop."""
+    with socket.socket() as first, socket.socket() as second:
+        for listener in (first, second):
+            listener.bind(("127.0.0.1", 0))
+        addresses = [f"127.0.0.1:{each.getsockname()[1]}" for each in (first, second)]
+    script = Path(__file__).parents[2] / "examples" / "multi_worker.py"
+    command = [sys.executable, script, *addresses, *([] if IS_KERAS_3 else ["--fit"]), "--index"]
+    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    workers = [
+        subprocess.Popen([*command, index], stdout=subprocess.PIPE, text=True, env=environment)
+        for index in "01"
+    ]
+    try:
+        reports = [worker.communicate(timeout=300)[0].splitlines()[-1] for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+    assert reports[0] == reports[1]
+    assert float(reports[0].split()[2].rstrip(",")) > 0.6

@@ -1,0 +1,208 @@
+"""What people do with Keras's layers, done with ours."""
+
+import copy
+
+import numpy as np
+import pytest
+import tensorflow as tf
+
+import keras_ttrnn as tt
+from keras_ttrnn.layers.compat import keras
+from tests.oracle import FORMS, assert_close, keras_2_only, randomize, recurrent, twins
+
+both_forms = pytest.mark.parametrize("form", FORMS)
+
+
+@pytest.fixture
+def x(rng):
+    return rng.normal(size=(7, 10, 5)).astype("float32")
+
+
+@pytest.fixture
+def policy(request):
+    keras.mixed_precision.set_global_policy(request.param)
+    yield request.param
+    keras.mixed_precision.set_global_policy("float32")
+
+
+def regressor(form, **kwargs):
+    return keras.Sequential(
+        [keras.Input((None, 5)), recurrent("lstm", form, **kwargs), tt.TTDense(2)]
+    )
+
+
+def test_fit_gives_one_result_however_it_runs(x):
+    """The batches hold 4 and then 3 sequences."""
+    start, results = regressor("cell").get_weights(), []
+    for form, options in [
+        ("cell", {}),
+        ("layer", {}),
+        ("layer", {"jit_compile": True}),
+        ("layer", {"run_eagerly": True}),
+    ]:
+        model = regressor(form)
+        model.set_weights(start)
+        model.compile(keras.optimizers.SGD(0.1), "mse", **options)
+        losses = model.fit(x, x[:, -1, :2], 4, epochs=3, shuffle=False, verbose=0).history["loss"]
+        assert losses[-1] < losses[0]
+        results.append(model.get_weights())
+    for result in results[1:]:
+        assert_close(result, results[0])
+
+
+def test_one_trace_serves_every_batch_size_and_length(rng):
+    ours, theirs = twins("gru", "layer", rng, (None, None, 5), return_sequences=True)
+    traced = tf.function(lambda x: ours(x), input_signature=[tf.TensorSpec((None, None, 5))])
+    assert traced.get_concrete_function().structured_outputs.shape.as_list() == [None, None, 12]
+    for batch, steps in ((1, 1), (2, 32), (7, 33), (131, 70)):
+        x = tf.constant(rng.normal(size=(batch, steps, 5)), "float32")
+        assert_close(traced(x), theirs(x))
+    assert traced(tf.zeros((0, 3, 5))).shape == (0, 3, 12)
+
+
+def test_the_fast_layer_is_compiled_with_no_flag(x):
+    def is_compiled(layer):
+        graph = tf.function(lambda x: layer(x)).get_concrete_function(x).graph.as_graph_def()
+        return any(f.attr["_XlaMustCompile"].b for f in graph.library.function)
+
+    assert is_compiled(tt.TTLSTM(4))
+    assert not is_compiled(tt.TTLSTM(4, unroll=True))
+
+
+def test_functions_can_run_eagerly_for_debugging(x, rng):
+    ours, theirs = twins("gru", "layer", rng, x.shape, return_sequences=True)
+    tf.config.run_functions_eagerly(True)
+    try:
+        assert_close(ours(x), theirs(x))
+    finally:
+        tf.config.run_functions_eagerly(False)
+
+
+@both_forms
+@pytest.mark.parametrize(
+    "options", [{"unroll": True}, {"activation": lambda x: x / tf.norm(x, axis=1, keepdims=True)}]
+)
+def test_options_that_take_the_ordinary_loop(form, options, x, rng):
+    ours, theirs = twins("lstm", form, rng, x.shape, return_sequences=True, **options)
+    assert_close(ours(x), theirs(x))
+
+
+@both_forms
+@pytest.mark.parametrize(
+    ("policy", "tolerance"),
+    [("float32", 1e-6), ("mixed_float16", 0.01), ("mixed_bfloat16", 0.05)],
+    indirect=["policy"],
+)
+def test_stateful(form, policy, tolerance, x, rng):
+    layer = recurrent("lstm", form, stateful=True, return_sequences=True)
+    with tf.GradientTape() as tape:
+        first = layer(tf.constant(x[:, :5]))
+    gradients = tape.gradient(first, layer.trainable_weights)
+    assert all(g.dtype == tf.float32 and np.isfinite(g).all() and np.any(g) for g in gradients)
+    assert first.dtype.name == policy.removeprefix("mixed_")
+    assert all(weight.dtype == np.float32 for weight in layer.get_weights())
+
+    theirs = keras.layers.LSTM(12, return_sequences=True, dtype="float32")
+    theirs.build(x.shape)
+    theirs.set_weights(layer.cell.dense_weights())
+    second = tf.function(lambda x: layer(x))(x[:, 5:])
+    assert_close(tf.concat([first, second], 1), theirs(x), tolerance)
+    layer.reset_states()
+    assert_close(layer(tf.constant(x[:, :5])), first, 0)
+
+
+@pytest.mark.parametrize("policy", ["mixed_float16"], indirect=True)
+def test_mixed_precision_model_trains(policy):
+    model = keras.Sequential(
+        [keras.Input((3,)), tt.TTEmbedding(5000, 5), tt.TTGRU(12), tt.TTDense(1)]
+    )
+    model.compile(keras.optimizers.Adam(0.01), "mse")
+    losses = model.fit(np.full((2, 3), 4999.0), np.ones(2), epochs=20, verbose=0).history["loss"]
+    assert losses[-1] < losses[0] / 2
+
+
+def test_stacked_cells_with_unknown_sizes(rng):
+    inputs = keras.Input((None, 7))
+    ours = keras.layers.RNN([tt.TTLSTMCell(16), tt.TTGRUCell(12)], return_state=True)
+    theirs = keras.layers.RNN(
+        [keras.layers.LSTMCell(16), keras.layers.GRUCell(12)], return_state=True
+    )
+    outputs, expected = tf.nest.flatten(ours(inputs)), tf.nest.flatten(theirs(inputs))
+    assert [tuple(y.shape) for y in outputs] == [(None, 12), (None, 16), (None, 16), (None, 12)]
+    theirs.set_weights(
+        [w for cell in randomize(ours, rng).cell.cells for w in cell.dense_weights()]
+    )
+    x = rng.normal(size=(3, 4, 7))
+    assert_close(*(keras.Model(inputs, y).predict(x, verbose=0) for y in (outputs, expected)))
+
+
+@both_forms
+def test_encoder_hands_its_state_to_a_decoder(form, x, rng):
+    inputs, outputs = keras.Input((None, 5)), []
+    encoders = twins("lstm", form, rng, x.shape, return_state=True)
+    decoders = twins("lstm", form, rng, x.shape, return_sequences=True)
+    for encoder, decoder in zip(encoders, decoders, strict=True):
+        outputs.append(decoder(inputs, initial_state=list(encoder(inputs)[1:])))
+    assert_close(*keras.Model(inputs, outputs)(x))
+
+
+@both_forms
+def test_time_distributed(form, rng):
+    ours, theirs = twins("gru", form, rng, (None, 4, 5))
+    x = tf.constant(rng.normal(size=(2, 3, 4, 5)), "float32")
+    assert_close(keras.layers.TimeDistributed(ours)(x), keras.layers.TimeDistributed(theirs)(x))
+
+
+@both_forms
+def test_subclassed_model_with_a_frozen_layer_in_a_custom_loop(form, x):
+    class Network(keras.Model):
+        def __init__(self):
+            super().__init__()
+            self.first = tt.TTDense(5)
+            self.frozen = recurrent("lstm", form)
+            self.frozen.trainable = False
+
+        def call(self, inputs):
+            return self.frozen(self.first(inputs))
+
+    model, optimizer = Network(), keras.optimizers.SGD(0.1)
+    model(x)
+
+    @tf.function
+    def step():
+        with tf.GradientTape() as tape:
+            loss = tf.reduce_sum(model(x, training=True) ** 2)
+        weights = model.trainable_weights
+        optimizer.apply_gradients(zip(tape.gradient(loss, weights), weights, strict=True))
+        return loss
+
+    frozen = model.frozen.get_weights()
+    assert len(model.trainable_weights) == 3
+    assert step() > step()
+    assert_close(model.frozen.get_weights(), frozen, 0)
+
+
+@both_forms
+def test_clone_and_deepcopy(form, x, rng):
+    model = randomize(regressor(form, rank=(np.int64(2),)), rng)
+    clone = keras.models.clone_model(model)
+    assert not np.allclose(clone(x), model(x))
+    clone.set_weights(model.get_weights())
+    assert_close([clone(x), copy.deepcopy(model)(x)], [model(x)] * 2)
+
+
+def test_ragged_and_sparse_inputs(rng):
+    embedding, dense = tt.TTEmbedding(9, 4), tt.TTDense(3)
+    outputs = tf.ragged.constant([[1, 2], [3]])
+    assert_close(embedding(outputs).flat_values, embedding(outputs.flat_values))
+    x = tf.constant([[0.0, 1, 0, 2]])
+    assert_close(dense(tf.sparse.from_dense(x)), dense(x))
+
+
+@keras_2_only
+def test_time_major_and_ragged_sequences(x, rng):
+    ours, theirs = twins("gru", "layer", rng, (None, None, 5), time_major=True)
+    assert_close(ours(x), theirs(x))
+    ours, theirs = twins("gru", "layer", rng, (None, None, 5))
+    ragged = tf.RaggedTensor.from_row_lengths(x[0], [3, 7])
+    assert_close(ours(ragged), theirs(ragged))

@@ -1,0 +1,85 @@
+import numpy as np
+import pytest
+import tensorflow as tf
+
+import keras_ttrnn as tt
+from keras_ttrnn.layers.compat import keras
+from tests.oracle import (
+    FORMS,
+    assert_close,
+    assert_same_function,
+    outputs_and_gradients,
+    randomize,
+    recurrent,
+    twins,
+)
+
+# Three real steps: in front, behind and spread out. Then a sequence with none.
+MASK = np.array(
+    [[1, 1, 1, 0, 0, 0, 0], [0, 0, 0, 0, 1, 1, 1], [0, 1, 0, 0, 1, 1, 0], [0] * 7], bool
+)
+
+
+@pytest.fixture
+def padded(rng):
+    return tf.constant(np.where(MASK[..., None], rng.normal(size=(4, 7, 5)), 1e6), "float32")
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("return_sequences", [False, True])
+@pytest.mark.parametrize(
+    "options", [{}, {"go_backwards": True}, {"zero_output_for_mask": True}], ids=str
+)
+def test_masked_steps(form, return_sequences, options, padded, rng):
+    def call(layer, x, h):
+        return layer(x, mask=tf.constant(MASK), initial_state=[h, -h])
+
+    options = {"return_sequences": return_sequences, "return_state": True, **options}
+    ours, theirs = twins("lstm", form, rng, padded.shape, **options)
+    state = tf.constant(rng.normal(size=(4, 12)), "float32")
+    assert_same_function(ours, theirs, rng, padded, state, call=call)
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("return_sequences", [False, True])
+def test_bidirectional(form, return_sequences, padded, rng):
+    ours = keras.layers.Bidirectional(recurrent("gru", form, return_sequences=return_sequences))
+    theirs = keras.layers.Bidirectional(keras.layers.GRU(12, return_sequences=return_sequences))
+    ours(padded), theirs(padded)
+    randomize(ours, rng)
+    theirs.set_weights(
+        ours.forward_layer.cell.dense_weights() + ours.backward_layer.cell.dense_weights()
+    )
+    mask = tf.constant(MASK)
+    assert_close(ours(padded, mask=mask), theirs(padded, mask=mask))
+
+
+@pytest.mark.parametrize("first", ["layer", "cell", "bidirectional"])
+def test_the_mask_reaches_later_layers(first, rng):
+    layer = recurrent("lstm", "cell" if first == "cell" else "layer", return_sequences=True)
+    if first == "bidirectional":
+        layer = keras.layers.Bidirectional(layer)
+    if first != "layer":
+        layer.supports_masking = True  # The way round Keras 3.16's own wrappers dropping it.
+    embedding = tt.TTEmbedding(20, 5, mask_zero=True)
+    model = keras.Sequential([keras.Input((None,)), embedding, layer, tt.TTDense(5), tt.TTGRU(12)])
+    randomize(model, rng)
+    assert_close(model(tf.constant([[0, 3, 0, 7, 9, 0, 0]])), model(tf.constant([[3, 7, 9]])))
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_jit_compile_with_masking_at_two_lengths(form, rng):
+    layer = recurrent("lstm", form, return_sequences=True)
+    model = randomize(
+        keras.Sequential([keras.Input((None, 5)), keras.layers.Masking(), layer]), rng
+    )
+    compiled = tf.function(
+        lambda x: outputs_and_gradients(model, x),
+        jit_compile=True,
+        input_signature=[tf.TensorSpec((None, None, 5))],
+    )
+    for batch, steps in ((3, 5), (6, 39)):
+        x = tf.constant(
+            rng.normal(size=(batch, steps, 5)) * rng.integers(2, size=(batch, steps, 1)), "float32"
+        )
+        assert_close(compiled(x), outputs_and_gradients(model, x), 1e-4)
