@@ -4,6 +4,8 @@ import argparse
 from dataclasses import replace
 from typing import Any
 
+from rich.table import Table
+
 from keras_ttrnn.benchmarks.cases import CELLS, Row
 from keras_ttrnn.benchmarks.suites import SPEAKER, SUITES
 from keras_ttrnn.cli import terminal
@@ -52,7 +54,7 @@ def run(options: argparse.Namespace) -> terminal.Result:
     return terminal.Result(results, blocks)
 
 
-def _table(rows: list[Row]) -> terminal.Table:
+def _table(rows: list[Row]) -> Table:
     headings = (key.replace("_", "\n") for key in rows[0])
     return terminal.table(headings, (map(_format, row.values()) for row in rows))
 

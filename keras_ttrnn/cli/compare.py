@@ -4,6 +4,8 @@ import argparse
 import dataclasses
 from pathlib import Path
 
+from rich.table import Table
+
 from keras_ttrnn import files
 from keras_ttrnn.cli import plots, terminal
 from keras_ttrnn.cli.options import add_size_flags, given, integer, positive_number
@@ -83,7 +85,7 @@ def _describe(data: Dataset, model: Architecture, recipe: Recipe) -> str:
     )
 
 
-def _table(dense: Outcome, tt: Outcome) -> terminal.Table:
+def _table(dense: Outcome, tt: Outcome) -> Table:
     def row(name: str, form: str, before: float, after: float, words: tuple[str, str]) -> list[str]:
         ratio = max(before / after, after / before)
         return [

@@ -109,9 +109,9 @@ def check_parameters(name: str, count: int) -> None:
 
 def refuse_dense_only(kwargs: dict[str, Any]) -> None:
     """Take out the twin's arguments that need a dense matrix. Only their defaults pass."""
-    for name in ("lora_rank", "lora_alpha", "quantization_config"):
+    for name in ("lora_rank", "lora_alpha", "quantization_config", "sparse"):
         value = kwargs.pop(name, None)
-        if value is not None:
+        if value is not None and value is not False:
             raise ValueError(
                 f"`{name}` applies to a dense matrix, which a TT layer does not hold. Remove it, "
                 f"or use it on `keras_ttrnn.expand(model)`. Received: {name}={value!r}"

@@ -21,7 +21,7 @@ class TTCell(AbstractRNNCell):
     A subclass sets the class attributes, and returns its arithmetic from `equations`.
     """
 
-    twin: ClassVar[type]
+    twin: ClassVar[Any]
     gate_count: ClassVar[int]
     state_count: ClassVar[int] = 1
 

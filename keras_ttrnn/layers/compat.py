@@ -7,7 +7,7 @@ import importlib
 import os
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import tensorflow as tf
 
@@ -16,14 +16,21 @@ keras: Any = importlib.import_module("tf_keras" if _IS_LEGACY else "keras")
 _IS_KERAS_3 = keras.__version__.startswith("3.") if not _IS_LEGACY else False
 
 Tensor = Any
+LayerClass = TypeVar("LayerClass", bound=type)
 # The last output, the outputs of all steps (if they are wanted) and the final states.
 LoopResult = tuple[Tensor, Tensor, list[Tensor]]
-
-register: Callable[[Any], Any] = keras.utils.register_keras_serializable(package="keras_ttrnn")
 
 
 # In Keras 3, masks are computed from symbolic tensors, which TensorFlow's functions refuse.
 not_equal: Callable[[Any, Any], Any] = keras.ops.not_equal if _IS_KERAS_3 else tf.not_equal
+
+
+def register(layer_class: LayerClass) -> LayerClass:
+    """Let Keras load a layer with no `custom_objects`."""
+    keras.utils.register_keras_serializable(package="keras_ttrnn")(layer_class)
+    if not _IS_KERAS_3:  # Inside a wrapper in an .h5 file, Keras 2 looks up the bare name.
+        keras.utils.get_custom_objects().setdefault(layer_class.__name__, layer_class)
+    return layer_class
 
 
 def embedding_arguments(kwargs: dict[str, Any]) -> dict[str, Any]:
@@ -109,10 +116,18 @@ class _Keras3Cell(keras.layers.Layer):
 
 class _Keras2Cell(keras.layers.Layer):
     def input_dropout_mask(self, inputs: Tensor) -> Tensor:
-        return self.get_dropout_mask_for_cell(inputs, training=True)
+        return _held_mask(self._dropout_mask_cache, inputs)
 
     def state_dropout_mask(self, state: Tensor) -> Tensor:
-        return self.get_recurrent_dropout_mask_for_cell(state, training=True)
+        return _held_mask(self._recurrent_dropout_mask_cache, state)
+
+
+def _held_mask(cache: Any, like: Tensor) -> Tensor:
+    """Return the mask drawn before the loop. Keras 2 would draw anew inside a traced loop."""
+    graph = tf.compat.v1.get_default_graph()
+    if getattr(graph, "is_control_flow_graph", False) and graph.outer_graph in cache:
+        return cache.get(graph.outer_graph)
+    return cache.setdefault(kwargs={"inputs": like, "training": True})
 
 
 # `keras.layers.RNN` holds dropout masks for a sequence and then drops them, but only for cells
@@ -129,7 +144,7 @@ _CELL_BASES: Any = (
 )
 
 
-class AbstractRNNCell(*_CELL_BASES):
+class AbstractRNNCell(*_CELL_BASES):  # type: ignore[misc]
     """A cell for `keras.layers.RNN`, with dropout masks that last for one sequence.
 
     A subclass gives `state_size`, `output_size`, `build` and `call(inputs, states)`. On Keras 2
@@ -153,6 +168,11 @@ class _Keras3RNN(keras.layers.RNN):
 
 
 class _Keras2RNN(keras.layers.RNN):
+    def build_from_config(self, config: dict[str, Any]) -> None:
+        # `build` would take the stored list of sizes for a list of shapes.
+        shape = config["input_shape"]
+        self.build(tuple(shape[0] if tf.nest.is_nested(shape[0]) else shape))
+
     def call(
         self, inputs: Any, mask: Any = None, training: Any = None, initial_state: Any = None
     ) -> Any:

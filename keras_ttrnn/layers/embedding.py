@@ -48,6 +48,8 @@ class TTEmbedding(keras.layers.Layer):
     """
 
     twin = keras.layers.Embedding
+    built: bool
+    embeddings_cores: list[Any]
 
     def __init__(
         self,

@@ -2,6 +2,7 @@
 
 import math
 import random
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -78,7 +79,7 @@ def _fitted_cores(matrix: Array, shape: TTShape, generator: np.random.Generator)
     return _scaled(balanced(cores), float(np.sqrt(np.mean(matrix**2))) / kept)
 
 
-def _scaled(cores: list[Array], factor: float) -> list[Array]:
+def _scaled(cores: Sequence[Array], factor: float) -> list[Array]:
     """Multiply the matrix by `factor`, shared evenly between the cores."""
     if factor == 0:
         # If all the cores were zero, so would all their gradients be.

@@ -32,7 +32,7 @@ class TTSequenceLayer(RNNWithOwnLoop):
     """A recurrent layer with the weights and results of `keras.layers.RNN(cell_class(...))`."""
 
     cell_class: ClassVar[type[TTCell]]
-    twin: ClassVar[type]
+    twin: ClassVar[Any]
 
     def __init__(self, units: int, **kwargs: Any) -> None:
         use_cudnn = kwargs.pop("use_cudnn", "auto")

@@ -14,11 +14,12 @@ from keras_ttrnn.layers.lstm import TTLSTM
 from keras_ttrnn.layers.permutation import PermuteSteps
 from keras_ttrnn.layers.sequence import TTSequenceLayer
 from keras_ttrnn.layers.simple_rnn import TTSimpleRNN
-from keras_ttrnn.tasks.dataset import Dataset
+from keras_ttrnn.tasks.dataset import Dataset, Split
 
 CELLS: dict[str, type[TTSequenceLayer]] = {"lstm": TTLSTM, "gru": TTGRU, "rnn": TTSimpleRNN}
 READINGS = ("rows", "pixels", "permuted")
 
+_LABEL_SMOOTHING = 0.1
 _PERMUTATION_SEED = 0  # Part of the task, so it does not follow the recipe's seed.
 _MAX_DEVIATIONS = 8  # A feature that is nearly always one value must not become huge elsewhere.
 
@@ -42,7 +43,7 @@ class Architecture:
 
 @dataclass(frozen=True)
 class Recipe:
-    """Adam with a cosine decay and clipped gradients.
+    """Adam with a cosine decay, clipped gradients and smoothed labels.
 
     Attributes:
         epochs: None for about 150,000 examples in all, within 3 to 30 epochs.
@@ -82,19 +83,27 @@ def train(model: Any, data: Dataset, recipe: Recipe, callbacks: Sequence[Any] = 
     rate = schedules.CosineDecay(recipe.learning_rate, recipe.batches_for(data))
     model.compile(
         keras.optimizers.Adam(rate, global_clipnorm=1.0),
-        "sparse_categorical_crossentropy",
+        keras.losses.CategoricalCrossentropy(label_smoothing=_LABEL_SMOOTHING),
         metrics=["accuracy"],
     )
     history = model.fit(
         data.train.x,
-        data.train.y,
+        _one_hot(data.train, data),
         batch_size=recipe.batch_size,
         epochs=recipe.epochs_for(data),
-        validation_data=(data.validation.x, data.validation.y),
+        validation_data=(data.validation.x, _one_hot(data.validation, data)),
         callbacks=[_KeepBest(), *callbacks],
         verbose=0,
     )
-    return [float(accuracy) for accuracy in history.history["val_accuracy"]]
+    return [float(value) for value in history.history["val_accuracy"]]
+
+
+def accuracy(model: Any, split: Split, batch_size: int) -> float:
+    return float(np.mean(model.predict(split.x, batch_size, verbose=0).argmax(1) == split.y))
+
+
+def _one_hot(split: Split, data: Dataset) -> Any:
+    return keras.utils.to_categorical(split.y, len(data.classes)).astype("float32")
 
 
 class _KeepBest(keras.callbacks.Callback):

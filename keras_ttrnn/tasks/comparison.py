@@ -1,5 +1,6 @@
 """Train a dense model and a TT model with one recipe, and measure both."""
 
+import functools
 import statistics
 import tempfile
 import time
@@ -10,7 +11,7 @@ from typing import Any
 
 from keras_ttrnn import files
 from keras_ttrnn.layers.compat import keras
-from keras_ttrnn.tasks.classifier import Architecture, Recipe, build_classifier, train
+from keras_ttrnn.tasks.classifier import Architecture, Recipe, accuracy, build_classifier, train
 from keras_ttrnn.tasks.dataset import Dataset
 
 MODELS = ("dense", "tt")
@@ -59,12 +60,12 @@ def compare(
             model, watch = models[name], _Watch(name, progress)
             keras.utils.set_random_seed(recipe.seed)
             curve = train(model, data, recipe, [watch])
-            _, accuracy = model.evaluate(data.test.x, data.test.y, recipe.batch_size, verbose=0)
+            score = accuracy(model, data.test, recipe.batch_size)
             path = (out or Path(scratch)) / f"{name}.keras"
             _save_without_optimizer(model, path)
             step_ms = 1000 * statistics.median(watch.durations)
             outcomes[name] = Outcome(
-                model.count_params(), accuracy, step_ms, path.stat().st_size, curve
+                model.count_params(), score, step_ms, path.stat().st_size, curve
             )
     return outcomes
 
@@ -75,17 +76,17 @@ class _Watch(keras.callbacks.Callback):
     def __init__(self, name: str, progress: Progress) -> None:
         super().__init__()
         self.durations: list[float] = []
-        self._report = lambda accuracy: progress(name, len(self.durations), accuracy)
+        self._report = functools.partial(progress, name)
 
     def on_train_batch_begin(self, batch: int, logs: Any = None) -> None:
         self._start = time.perf_counter()
 
     def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
         self.durations.append(time.perf_counter() - self._start)
-        self._report(None)
+        self._report(len(self.durations), None)
 
     def on_epoch_end(self, epoch: int, logs: dict[str, float]) -> None:
-        self._report(logs["val_accuracy"])
+        self._report(len(self.durations), logs["val_accuracy"])
 
 
 def _save_without_optimizer(model: Any, path: Path) -> None:

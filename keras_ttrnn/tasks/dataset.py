@@ -13,6 +13,7 @@ MAX_BYTES = 4 * 2**30
 _TEST_SHARE = 0.2
 _VALIDATION_SHARE = 0.1
 _MIN_EXAMPLES = 10
+_MAX_ONE_HOT_SIZE = 2**29
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,11 @@ def make_dataset(train: Labelled, test: Labelled | None, seed: int) -> Dataset:
     classes, y = np.unique(labels, return_inverse=True)
     if len(classes) < 2:
         raise ValueError(f"{train.y_name} has only one class; at least two are needed.")
+    if len(classes) * len(x) > _MAX_ONE_HOT_SIZE:
+        raise ValueError(
+            f"{train.y_name} has {len(classes):,} classes in {len(x):,} examples, and their "
+            f"product is limited to {_MAX_ONE_HOT_SIZE:,}. Compare on a sample."
+        )
     rest = Split(x, y.astype(np.int32))
     generator = np.random.default_rng(seed)
     if test is None:

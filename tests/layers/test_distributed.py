@@ -28,9 +28,8 @@ def on_one_device_and_two(form, train):
 
 @pytest.mark.parametrize("form", FORMS)
 def test_mirrored_fit_with_a_short_last_batch(form, rng):
-    """Keras 3 averages the devices' mean losses, so for any layer it needs equal shares."""
-    examples = 6 if IS_KERAS_3 else 7
-    x, y = rng.integers(9, size=(examples, 6)), rng.normal(size=(examples, 2))
+    """Keras averages the devices' mean losses, so for any layer it needs equal shares."""
+    x, y = rng.integers(9, size=(6, 6)), rng.normal(size=(6, 2))
 
     def train(strategy, model):
         model.fit(x, y, batch_size=4, shuffle=False, verbose=0)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from keras_ttrnn.layers.compat import keras
-from keras_ttrnn.tasks.classifier import Architecture, Recipe, build_classifier, train
+from keras_ttrnn.tasks.classifier import Architecture, Recipe, accuracy, build_classifier, train
 from keras_ttrnn.tasks.dataset import Labelled, make_dataset
 from tests.oracle import assert_close
 
@@ -53,4 +53,4 @@ def test_training_ends_at_the_best_epoch(rng):
     validation = data.validation
     validation.y[:] = [0] * 6 + [1] * 2
     assert train(model, data, Recipe(epochs=2), [Score()]) == [0.75, 0.25]
-    assert model.evaluate(validation.x, validation.y, verbose=0)[1] == 0.75
+    assert accuracy(model, validation, 8) == 0.75
