@@ -125,7 +125,9 @@ class TTCell(AbstractRNNCell):
         # `keras.layers.RNN` has no hook that runs once a sequence: merging would recur each step.
         workload = Workload.of(inputs.shape[0], may_merge=not contraction.is_portable())
         recurrence = self.recurrence(workload)
-        new = recurrence.advance(self.step_weights(recurrence), inputs, previous, state_dropout)
+        weights = self.step_weights(recurrence)
+        x = recurrence.project(weights, inputs)
+        new = recurrence.advance(weights, x, previous, state_dropout)
         return new[0], (new if tf.nest.is_nested(states) else new[0])
 
     def recurrence(self, workload: Workload) -> Recurrence:

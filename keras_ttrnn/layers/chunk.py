@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import tensorflow as tf
 
 from keras_ttrnn.layers.compat import Tensor
-from keras_ttrnn.layers.recurrence import Recurrence, Weights
+from keras_ttrnn.layers.contraction import split_steps
+from keras_ttrnn.layers.recurrence import Projection, Recurrence, Weights
 from keras_ttrnn.layers.tiling import CHUNK_STEPS
 
 
@@ -33,19 +34,21 @@ class ChunkLoops:
 
     recurrence: Recurrence
     return_sequences: bool
+    is_one_row: bool
 
     def forward(
         self, weights: Weights, chunk: Chunk, states: list[Tensor]
     ) -> tuple[list[Tensor], list[Tensor]]:
         """Return the final states, and a list that holds the outputs if they are wanted."""
+        projection = self._projections(weights, chunk)
 
         def body(t: Tensor, states: list[Tensor]) -> tuple[Any, list[Tensor]]:
-            states = self._step(weights, chunk, t, _at(chunk.inputs, t), states)
+            states = self._step(weights, chunk, t, projection(t), states)
             return states, states[: self.return_sequences]
 
         dtypes = [chunk.inputs.dtype] * self.return_sequences
         states, outputs = loop(body, states, chunk.steps, dtypes, size=CHUNK_STEPS)
-        return states, [_rows_first(output) for output in outputs]
+        return states, [_swap_rows_and_steps(output) for output in outputs]
 
     def backward(
         self,
@@ -61,9 +64,10 @@ class ChunkLoops:
         The forward pass keeps only the states that each chunk starts from. This replays the chunk
         to get the states of every step, then differentiates one step at a time, from the last.
         """
+        projection = self._projections(weights, chunk)
 
         def replay(t: Tensor, states: list[Tensor]) -> tuple[Any, list[Tensor]]:
-            return self._step(weights, chunk, t, _at(chunk.inputs, t), states), states
+            return self._step(weights, chunk, t, projection(t), states), states
 
         dtype = chunk.inputs.dtype
         _, history = loop(replay, states, chunk.steps, [dtype] * len(states), size=CHUNK_STEPS)
@@ -73,7 +77,9 @@ class ChunkLoops:
             for d_output in d_outputs:
                 d_states = [d_states[0] + _at(d_output, t), *d_states[1:]]
             d_step, d_x, d_states = pull_back(
-                lambda weights, x, states: self._step(weights, chunk, t, x, states),
+                lambda weights, x, states: self._step(
+                    weights, chunk, t, self.recurrence.project(weights, x), states
+                ),
                 (weights, _at(chunk.inputs, t), [tf.gather(state, t) for state in history]),
                 d_states,
             )
@@ -82,10 +88,23 @@ class ChunkLoops:
         (d_states, d_weights), (d_inputs,) = loop(
             body, (d_states, d_weights), chunk.steps, [dtype], size=CHUNK_STEPS, reverse=True
         )
-        return d_states, _rows_first(d_inputs), d_weights
+        return d_states, _swap_rows_and_steps(d_inputs), d_weights
+
+    def _projections(self, weights: Weights, chunk: Chunk) -> Callable[[Tensor], Projection]:
+        """Return the projected input of a step, which for one row is computed ahead.
+
+        That leaves the loop a short chain of kernels, which XLA runs without waking threads.
+        With more rows, it would push the step out of the cache.
+        """
+        plan, project = self.recurrence.plan, self.recurrence.project
+        if not self.is_one_row:
+            return lambda t: project(weights, _at(chunk.inputs, t))
+        inputs = tf.reshape(_swap_rows_and_steps(chunk.inputs), (-1, chunk.inputs.shape[-1]))
+        ahead = [split_steps(plan, operand, CHUNK_STEPS) for operand in project(weights, inputs)]
+        return lambda t: [tf.gather(operand, t) for operand in ahead]
 
     def _step(
-        self, weights: Weights, chunk: Chunk, t: Tensor, x: Tensor, states: list[Tensor]
+        self, weights: Weights, chunk: Chunk, t: Tensor, x: Projection, states: list[Tensor]
     ) -> list[Tensor]:
         mask = None if chunk.mask is None else _at(chunk.mask, t)
         return self.recurrence.advance(weights, x, states, chunk.state_dropout, mask)
@@ -140,5 +159,5 @@ def _at(values: Tensor, t: Tensor) -> Tensor:
     return tf.gather(values, t, axis=1)
 
 
-def _rows_first(steps: Tensor) -> Tensor:
-    return tf.transpose(steps, (1, 0, 2))
+def _swap_rows_and_steps(values: Tensor) -> Tensor:
+    return tf.transpose(values, (1, 0, 2))

@@ -48,7 +48,7 @@ def step_matrices(plan: Plan, cores: Sequence[Tensor]) -> list[Tensor]:
 
 def multiply(plan: Plan, matrices: Sequence[Tensor], data: Tensor) -> Tensor:
     """Return the product of `(batch, width)` data and a train, with the train's padded columns."""
-    return finish(plan, matrices[-1], final_operand(plan, matrices[:-1], data))
+    return finish(plan, matrices[-1], final_operand(plan, matrices, data))
 
 
 def final_operand(plan: Plan, matrices: Sequence[Tensor], data: Tensor) -> Tensor:
@@ -57,9 +57,17 @@ def final_operand(plan: Plan, matrices: Sequence[Tensor], data: Tensor) -> Tenso
     if data.shape[1] < rows:
         data = tf.pad(data, [(0, 0), (0, rows - data.shape[1])])
     data = _swap(tf.reshape(data, (-1, rows // tail, tail)))  # (other factors, batch, last factor)
-    for step, matrix in zip(plan.steps[:-1], matrices, strict=True):
+    for step, matrix in zip(plan.steps[:-1], matrices[:-1], strict=True):
         data = _apply(plan, step, matrix, _operand(plan, step, data))
     return _operand(plan, plan.steps[-1], data)
+
+
+def split_steps(plan: Plan, operand: Tensor, steps: int) -> Tensor:
+    """Give the final operand of `steps` batches, one after another, a first axis for the step."""
+    if plan.steps[-1].is_last:
+        before, _, contracted = operand.shape
+        return tf.transpose(tf.reshape(operand, (before, steps, -1, contracted)), (1, 0, 2, 3))
+    return tf.transpose(tf.reshape(operand, (*operand.shape[:2], steps, -1)), (2, 0, 1, 3))
 
 
 def finish(plan: Plan, matrix: Tensor, operand: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from typing import Any
 
 from keras_ttrnn.layers.cell import TTCell
 from keras_ttrnn.layers.compat import Tensor, keras, register
-from keras_ttrnn.layers.recurrence import Gates
+from keras_ttrnn.layers.recurrence import Gates, Projection
 from keras_ttrnn.layers.sequence import TTSequenceLayer
 
 
@@ -17,7 +17,7 @@ class GRUEquations:
     reset_after: bool
     sums_products = False
 
-    def __call__(self, gates: Gates, x: Tensor, states: Sequence[Tensor]) -> list[Tensor]:
+    def __call__(self, gates: Gates, x: Projection, states: Sequence[Tensor]) -> list[Tensor]:
         (h,) = states
         x_keep, x_reset, x_candidate = gates.of_input(x)
         h_keep, h_reset, h_candidate = gates.of_state(h)

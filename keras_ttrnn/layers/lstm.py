@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from keras_ttrnn.layers.cell import TTCell
 from keras_ttrnn.layers.compat import Tensor, keras, register
-from keras_ttrnn.layers.recurrence import Gates
+from keras_ttrnn.layers.recurrence import Gates, Projection
 from keras_ttrnn.layers.sequence import TTSequenceLayer
 
 
@@ -18,7 +18,7 @@ class LSTMEquations:
     gate_activation: Callable[[Tensor], Tensor]
     sums_products = True
 
-    def __call__(self, gates: Gates, x: Tensor, states: Sequence[Tensor]) -> list[Tensor]:
+    def __call__(self, gates: Gates, x: Projection, states: Sequence[Tensor]) -> list[Tensor]:
         h, c = states
         write, forget, candidate, output = gates.of_both(x, h)
         sigma = self.gate_activation

@@ -11,6 +11,9 @@ from keras_ttrnn.layers.compat import Tensor
 from keras_ttrnn.tt.layouts import KernelShape
 from keras_ttrnn.tt.plan import Plan
 
+# For each train of the input kernel, the operand of its final step.
+Projection = list[Tensor]
+
 
 class Weights(NamedTuple):
     """A cell's weights, as its plans want them.
@@ -18,8 +21,8 @@ class Weights(NamedTuple):
     Attributes:
         kernel: For each train, the matrix of each step.
         recurrent_kernel: The same.
-        joined: For each train, the final matrices of both kernels, stacked. If there are any,
-            the two lists above go without theirs.
+        joined: For each train, the final matrices of both kernels, stacked. Empty unless
+            the recurrence is joined.
         biases: No bias, one, or one for each kernel. Each has a tensor for each gate.
     """
 
@@ -36,7 +39,7 @@ class Equations(Protocol):
     def sums_products(self) -> bool:
         """Whether the step calls `Gates.of_both`, and neither of the other two methods."""
 
-    def __call__(self, gates: "Gates", x: Tensor, states: Sequence[Tensor]) -> list[Tensor]:
+    def __call__(self, gates: "Gates", x: Projection, states: Sequence[Tensor]) -> list[Tensor]:
         """Return the next states. The first of them is the output."""
 
 
@@ -70,7 +73,7 @@ class Recurrence:
         if self.is_joined:
             axis = self.plan.steps[-1].summed_axes[1]
             joined = [
-                tf.concat([u.pop(), w.pop()], axis) for u, w in zip(recurrent, kernel, strict=True)
+                tf.concat([u[-1], w[-1]], axis) for u, w in zip(recurrent, kernel, strict=True)
             ]
         biases = []
         if bias is not None:
@@ -78,10 +81,14 @@ class Recurrence:
             biases = [tf.unstack(row) for row in rows]
         return Weights(kernel, recurrent, joined, biases)
 
+    def project(self, weights: Weights, x: Tensor) -> Projection:
+        """Take inputs through every step of their plan but the final one, which widens them."""
+        return [contraction.final_operand(self.plan, train, x) for train in weights.kernel]
+
     def advance(
         self,
         weights: Weights,
-        x: Tensor,
+        x: Projection,
         states: Sequence[Tensor],
         state_dropout: Tensor | None,
         mask: Tensor | None = None,
@@ -101,10 +108,11 @@ class Gates:
     weights: Weights
     state_dropout: Tensor | None
 
-    def of_input(self, x: Tensor) -> list[Tensor]:
+    def of_input(self, x: Projection) -> list[Tensor]:
         """x W + b"""
         plan = self.recurrence.plan
-        products = [contraction.multiply(plan, train, x) for train in self.weights.kernel]
+        pairs = zip(self.weights.kernel, x, strict=True)
+        products = [contraction.finish(plan, train[-1], operand) for train, operand in pairs]
         return self._split(products, self.weights.biases[:1])
 
     def of_state(self, h: Tensor) -> list[Tensor]:
@@ -113,17 +121,14 @@ class Gates:
         products = [contraction.multiply(plan, train, h) for train in self.weights.recurrent_kernel]
         return self._split(products, self.weights.biases[1:])
 
-    def of_both(self, x: Tensor, h: Tensor) -> list[Tensor]:
+    def of_both(self, x: Projection, h: Tensor) -> list[Tensor]:
         """x W + h U + b"""
         recurrence, weights = self.recurrence, self.weights
         if not recurrence.is_joined:
             return list(map(tf.add, self.of_input(x), self.of_state(h)))
         h, products = self._dropped(h), []
-        for u, w, final in zip(
-            weights.recurrent_kernel, weights.kernel, weights.joined, strict=True
-        ):
+        for u, from_x, final in zip(weights.recurrent_kernel, x, weights.joined, strict=True):
             from_h = contraction.final_operand(recurrence.recurrent_plan, u, h)
-            from_x = contraction.final_operand(recurrence.plan, w, x)
             operand = tf.concat([from_h, from_x], recurrence.plan.steps[-1].summed_axes[0])
             products.append(contraction.finish(recurrence.recurrent_plan, final, operand))
         return self._split(products, weights.biases)

@@ -42,7 +42,9 @@ def scan(
         None if state_dropout is None else tiles.tile_rows(state_dropout),
         tf.convert_to_tensor(tiles.steps),
     )
-    program = _program(ChunkLoops(recurrence, return_sequences), tiling.workers())
+    program = _program(
+        ChunkLoops(recurrence, return_sequences, inputs.shape[0] == 1), tiling.workers()
+    )
     tiled_states = [tiles.tile_rows(state) for state in states]
     final, outputs = program.run(fixed, weights, tiles.tile_sequences(inputs), tiled_states)
     final = [tf.ensure_shape(tiles.untile_rows(s), states[0].shape) for s in final]
@@ -77,13 +79,20 @@ class _Program:
         self._chunk_forward = _traced(loops.forward, jit_compile=True)
         self._chunk_backward = _traced(loops.backward, jit_compile=True)
         self._forward = _traced(self._forward_tiles)
+        self._forward_at_once = _traced(self._forward_tiles, jit_compile=True)
         self._backward = _traced(self._backward_tiles)
 
     def run(self, fixed: _Fixed, *sources: Any) -> Any:
         """Return `(final states, outputs)` for `(weights, inputs, states)`, all of them tiled."""
+        # For one row, leaving XLA after each chunk is a quarter of the time. A graph that fixes
+        # the length is traced for that length anyway, so it may as well compile all its chunks.
+        is_fixed = not tf.executing_eagerly() and sources[1].shape.is_fully_defined()
+        forward_tiles = (
+            self._forward_at_once if is_fixed and self._loops.is_one_row else self._forward
+        )
 
         def forward(*sources: Any) -> tuple[Any, Callable[..., Any]]:
-            results, starts = _opaque(self._forward, fixed, *sources)
+            results, starts = _opaque(forward_tiles, fixed, *sources)
 
             def backward(sources: Any, d_results: Any) -> tuple[Any, Callable[..., Any]]:
                 gradients = _opaque(self._backward, fixed, *sources[:2], starts, *d_results)
@@ -168,7 +177,9 @@ class _Program:
         dropout = None if fixed.state_dropout is None else by_row(fixed.state_dropout)
 
         def step(states: list[Tensor], data: tuple[Tensor, Tensor]) -> Any:
-            new = self._loops.recurrence.advance(weights, data[0], states, dropout, data[1])
+            recurrence = self._loops.recurrence
+            x = recurrence.project(weights, data[0])
+            new = recurrence.advance(weights, x, states, dropout, data[1])
             return _shaped_like(new, states)
 
         history = tf.scan(step, (by_step(inputs), mask), [by_row(state) for state in states])

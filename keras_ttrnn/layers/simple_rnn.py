@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from keras_ttrnn.layers.cell import TTCell
 from keras_ttrnn.layers.compat import Tensor, keras, register
-from keras_ttrnn.layers.recurrence import Gates
+from keras_ttrnn.layers.recurrence import Gates, Projection
 from keras_ttrnn.layers.sequence import TTSequenceLayer
 
 
@@ -14,7 +14,7 @@ class SimpleRNNEquations:
     activation: Callable[[Tensor], Tensor]
     sums_products = True
 
-    def __call__(self, gates: Gates, x: Tensor, states: Sequence[Tensor]) -> list[Tensor]:
+    def __call__(self, gates: Gates, x: Projection, states: Sequence[Tensor]) -> list[Tensor]:
         (total,) = gates.of_both(x, states[0])
         return [self.activation(total)]
 

@@ -62,14 +62,15 @@ def test_any_widths_cores_and_ranks(kind, layout, inputs, units, ranks):
     assert_close(ours(x), theirs(x), 1e-12)
 
 
-def test_every_pair_of_plans_on_the_fast_path(rng):
-    ours, theirs = twins("lstm", "layer", rng, (2, 3, 6), 12, {"rank": 2})
-    cell, x = ours.cell, tf.constant(rng.normal(size=(2, 3, 6)), "float32")
-    chosen, joined = cell.sequence_recurrence(2, 3), 0
+@pytest.mark.parametrize("batch", [1, 2])
+def test_every_pair_of_plans_on_the_fast_path(batch, rng):
+    ours, theirs = twins("lstm", "layer", rng, (batch, 3, 6), 12, {"rank": 2})
+    cell, x = ours.cell, tf.constant(rng.normal(size=(batch, 3, 6)), "float32")
+    chosen, joined = cell.sequence_recurrence(batch, 3), 0
     for plan in all_plans(chosen.kernel.train):
         for recurrent_plan in all_plans(chosen.recurrent_kernel.train):
             each = replace(chosen, plan=plan, recurrent_plan=recurrent_plan)
-            states, _ = scan(each, cell.step_weights(each), x, [tf.zeros((2, 12))] * 2)
+            states, _ = scan(each, cell.step_weights(each), x, [tf.zeros((batch, 12))] * 2)
             assert_close(states[0], theirs(x))
             joined += each.is_joined
     assert joined == 3
@@ -128,6 +129,15 @@ def test_embedding_starts_from_given_weights(rng):
     assert_close(tt.TTEmbedding(7, 4, rank=8, weights=[table])(tf.range(7)), table)
     with pytest.raises(ValueError, match=r"\(7, 5\)"):
         tt.TTEmbedding(7, 5, weights=table)
+
+
+@pytest.mark.parametrize("kind", ["lstm", "gru"])
+def test_one_sequence_of_fixed_length_in_a_graph(kind, rng):
+    ours, theirs = twins(
+        kind, "layer", rng, (1, 35, 6), trains={"layout": "per_gate"}, return_sequences=True
+    )
+    x = tf.constant(rng.normal(size=(1, 35, 6)), "float32")
+    assert_same_function(ours, theirs, rng, x, call=tf.function(lambda layer, x: layer(x)))
 
 
 def test_second_derivatives(rng):
