@@ -5,6 +5,7 @@ from typing import Any
 
 import tensorflow as tf
 
+from keras_ttrnn.export.overriding import overridden
 from keras_ttrnn.layers.cell import TTCell
 from keras_ttrnn.layers.compat import all_layers, is_graph_model, keras, twin_arguments
 from keras_ttrnn.layers.dense import TTDense
@@ -47,6 +48,8 @@ class _Expansion:
         self.made_to_mask: list[Any] = []
 
     def copy(self, layer: Any) -> Any:
+        if not isinstance(layer, keras.layers.Layer):
+            return layer  # A bare operation of a functional model, such as `+`.
         if id(layer) not in self._copies:
             copy = self._copies[id(layer)] = self._rebuild(layer)
             if layer.supports_masking and not copy.supports_masking:
@@ -70,17 +73,18 @@ class _Expansion:
             # `Bidirectional` makes its own copy of what it is given, so look its parts up again.
             for part, part_copy in zip(parts, _parts(copy), strict=True):
                 self.fill(part, part_copy)
-        else:
-            copy.set_weights(layer.get_weights())
+        elif copy is not layer:
+            _copy_state(layer, copy)
 
     def _rebuild(self, layer: Any) -> Any:
         layers = keras.layers
         if isinstance(layer, _TT_LAYERS):
             return layer.twin.from_config(twin_arguments(layer.twin_config()))
         if is_graph_model(layer):
-            return keras.models.clone_model(layer, clone_function=self.copy)
-        if isinstance(layer, layers.Lambda):
-            return layer  # It has no weights, and Keras refuses to rebuild its code from a config.
+            with overridden(layer, compiled=False):  # Or Keras 3 would rebuild its loss too.
+                return keras.models.clone_model(layer, clone_function=self.copy)
+        if isinstance(layer, layers.Lambda) or hasattr(layer, "get_vocabulary"):
+            return layer  # Neither trains, and a config would not bring back code or a vocabulary.
         parts = [self.copy(part) for part in _parts(layer)]
         if not parts:
             if any(isinstance(inner, _TT_LAYERS) for inner in all_layers(layer)):
@@ -105,6 +109,14 @@ def _parts(layer: Any) -> list[Any]:
     if kind is layers.StackedRNNCells:
         return list(layer.cells)
     return [layer.cell] if kind is layers.RNN else []
+
+
+def _copy_state(layer: Any, copy: Any) -> None:
+    """Copy an ordinary layer's weights, and what `adapt` has taught it."""
+    copy.set_weights(layer.get_weights())
+    for inner in all_layers(copy):
+        if isinstance(inner, keras.layers.Normalization):
+            inner.finalize_state()
 
 
 def _yields_mask(layer: Any) -> bool:

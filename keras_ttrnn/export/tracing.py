@@ -2,11 +2,12 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import tensorflow as tf
 
+from keras_ttrnn.export.overriding import overridden
 from keras_ttrnn.export.streaming import SingleSteps
 from keras_ttrnn.layers.compat import Tensor, all_layers, is_graph_model, keras
 from keras_ttrnn.layers.contraction import portable_operators
@@ -42,10 +43,10 @@ def trace(model: Any, specs: Any, streaming: bool) -> Any:
         for layer in all_layers(model):
             # Keras 3 draws a cell's masks even at inference, which writes to its seed variable.
             if hasattr(layer, "state_size") and "recurrent_dropout" in vars(layer):
-                changes.enter_context(_overridden(layer, dropout=0.0, recurrent_dropout=0.0))
+                changes.enter_context(overridden(layer, dropout=0.0, recurrent_dropout=0.0))
         if streaming:
             for layer in recurrent:
-                changes.enter_context(_overridden(layer, call=functools.partial(steps.take, layer)))
+                changes.enter_context(overridden(layer, call=functools.partial(steps.take, layer)))
             try:
                 _concrete(run, signature)  # This first pass finds the states.
             except ValueError as error:
@@ -75,23 +76,9 @@ def _any_length(model: Any) -> contextlib.ExitStack:
     changes = contextlib.ExitStack()
     for layer in filter(is_graph_model, all_layers(model)):
         for graph in filter(None, (layer, vars(layer).get("_functional"))):
-            changes.enter_context(_overridden(graph, _manual_input_spec=None))
+            changes.enter_context(overridden(graph, _manual_input_spec=None))
     return changes
 
 
 def _concrete(function: Callable[..., Any], signature: list[Any]) -> Any:
     return tf.function(function, input_signature=signature).get_concrete_function()
-
-
-@contextlib.contextmanager
-def _overridden(layer: Any, **values: Any) -> Iterator[None]:
-    """Set attributes for a while, unseen by Keras's tracking."""
-    attributes = vars(layer)
-    before = {name: attributes[name] for name in values if name in attributes}
-    attributes.update(values)
-    try:
-        yield
-    finally:
-        for name in values:
-            del attributes[name]
-        attributes.update(before)

@@ -117,10 +117,11 @@ class TTCell(AbstractRNNCell):
 
     def call(self, inputs: Tensor, states: Any, training: bool = False) -> tuple[Tensor, Any]:
         previous = tf.nest.flatten(states)
-        if training and self.dropout:
+        inputs = tf.cast(inputs, self.compute_dtype)
+        if self.dropout and training:
             inputs = inputs * self.input_dropout_mask(inputs)
         state_dropout = None
-        if training and self.recurrent_dropout:
+        if self.recurrent_dropout and training:
             state_dropout = self.state_dropout_mask(previous[0])
         # `keras.layers.RNN` has no hook that runs once a sequence: merging would recur each step.
         workload = Workload.of(inputs.shape[0], may_merge=not contraction.is_portable())

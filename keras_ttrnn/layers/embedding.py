@@ -118,6 +118,11 @@ class TTEmbedding(keras.layers.Layer):
     def compute_output_shape(self, input_shape: Any) -> tuple[int | None, ...]:
         return (*input_shape, self.output_dim)
 
+    def compute_output_spec(self, inputs: Any) -> Any:
+        """Keep symbolic ragged inputs ragged. Only Keras 3 calls this."""
+        shape = self.compute_output_shape(inputs.shape)
+        return keras.KerasTensor(shape, self.compute_dtype, ragged=getattr(inputs, "ragged", False))
+
     def dense_weights(self) -> list[Array]:
         """Return the table, in the list that `keras.layers.Embedding.set_weights` takes."""
         kernel.require_built(self)

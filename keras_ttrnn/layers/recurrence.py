@@ -83,6 +83,11 @@ class Recurrence:
 
     def project(self, weights: Weights, x: Tensor) -> Projection:
         """Take inputs through every step of their plan but the final one, which widens them."""
+        if x.shape[-1] != self.kernel.inputs:  # Padding would hide the difference.
+            raise ValueError(
+                f"The layer was built for inputs of width {self.kernel.inputs}. "
+                f"Received: inputs of width {x.shape[-1]}"
+            )
         return [contraction.final_operand(self.plan, train, x) for train in weights.kernel]
 
     def advance(

@@ -1,5 +1,7 @@
 """What the fast layers share: `keras.layers.RNN` around a TT cell, with a compiled loop."""
 
+import functools
+import inspect
 from typing import Any, ClassVar
 
 import tensorflow as tf
@@ -50,10 +52,14 @@ class TTSequenceLayer(RNNWithOwnLoop):
 
     def __getattr__(self, name: str) -> Any:
         """Offer the cell's arguments, as `keras.layers.LSTM` offers `units` and the rest."""
-        cell = vars(self).get("cell")
-        if cell is not None and name in {**cell.twin_config(), **cell.train_config()}:
-            return getattr(cell, name)
+        if "cell" in vars(self) and name in _cell_attributes(self.cell_class):
+            return getattr(self.cell, name)
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if "cell" in vars(self) and name in _cell_attributes(self.cell_class):
+            raise AttributeError(f"`{name}` belongs to the layer's cell, and is read-only here.")
+        super().__setattr__(name, value)
 
     def dense_weights(self) -> list[Array]:
         """Return the arrays that the Keras twin's `set_weights` takes."""
@@ -70,10 +76,11 @@ class TTSequenceLayer(RNNWithOwnLoop):
         self, sequences: Tensor, states: list[Tensor], mask: Tensor | None, training: bool
     ) -> LoopResult:
         cell = self.cell
-        if training and cell.dropout:
+        sequences = tf.cast(sequences, cell.compute_dtype)
+        if cell.dropout and training:
             sequences = sequences * cell.input_dropout_mask(sequences[:, 0])[:, None]
         state_dropout = None
-        if training and cell.recurrent_dropout:
+        if cell.recurrent_dropout and training:
             state_dropout = cell.state_dropout_mask(states[0])
         if mask is not None:
             mask = tf.cast(mask if len(mask.shape) == 3 else mask[:, :, None], tf.bool)
@@ -81,7 +88,7 @@ class TTSequenceLayer(RNNWithOwnLoop):
             sequences = tf.reverse(sequences, [1])
             mask = None if mask is None else tf.reverse(mask, [1])
 
-        recurrence = cell.sequence_recurrence(*sequences.shape[:2], bool(training))
+        recurrence = cell.sequence_recurrence(*sequences.shape[:2], training is True)
         states, outputs = scan(
             recurrence,
             cell.step_weights(recurrence),
@@ -115,3 +122,10 @@ class TTSequenceLayer(RNNWithOwnLoop):
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> "TTSequenceLayer":
         return cls(**config)
+
+
+@functools.cache
+def _cell_attributes(cell_class: type[TTCell]) -> frozenset[str]:
+    signatures = (inspect.signature(each.__init__) for each in (TTCell, cell_class))
+    arguments = {name for signature in signatures for name in signature.parameters}
+    return frozenset(arguments - {"self", "kwargs"} | {"plan", "gate_mixing"})

@@ -62,6 +62,19 @@ def test_masks_still_reach_later_layers_and_a_warning_tells_if_a_file_would_lose
     assert is_kept != any("Set it again" in str(warning.message) for warning in caught)
 
 
+def test_operations_adapted_layers_and_a_custom_loss(rng):
+    lookup, normalize = keras.layers.IntegerLookup(), keras.layers.Normalization()
+    lookup.adapt(np.array([5, 5, 7, 9]))
+    normalize.adapt(3 + rng.normal(size=(8, 2, 4)))
+    tokens = keras.Input((2,), dtype="int64")
+    hidden = tt.TTEmbedding(4, 4, mask_zero=True)(lookup(tokens))
+    model = keras.Model(tokens, tt.TTGRU(4)(hidden) + tt.TTDense(4)(normalize(hidden))[:, -1])
+    model.compile("adam", lambda target, output: tf.reduce_sum(output))
+    plain, x = tt.expand(model), np.array([[7, 9], [5, 1]])
+    assert_plain(plain)
+    assert_close(plain(x), model(x))
+
+
 def test_options_and_state_are_kept():
     layer = tt.TTLSTM(12, stateful=True, dropout=0.25, trainable=False)
     model, x = keras.Sequential([keras.Input((3, 5), batch_size=2), layer]), tf.ones((2, 3, 5))

@@ -59,6 +59,19 @@ def test_factors_that_do_not_fit_the_input(form):
         recurrent("lstm", form, input_factors=(4, 8)).build((None, 5, 40))
 
 
+@pytest.mark.parametrize("form", FORMS)
+def test_an_input_of_another_width_is_not_padded_to_fit(form):
+    layer = recurrent("lstm", form)
+    layer.build((2, 5, 40))
+    with pytest.raises(ValueError, match=r"(?s)40.*39"):
+        layer(tf.ones((2, 5, 39)))
+
+
+def test_the_cells_arguments_are_read_only_on_the_layer():
+    with pytest.raises(AttributeError, match="read-only"):
+        tt.TTGRU(4).dropout = 0.5
+
+
 def test_weights_are_asked_for_too_early():
     with pytest.raises(ValueError, match="no weights yet"):
         tt.TTGRU(4).dense_weights()

@@ -51,6 +51,11 @@ def test_structured_initializers_are_exact(initializer):
     assert_close(kernel(initializer, (24, 24), cores=3), expected)
 
 
+def test_building_inside_a_traced_function():
+    layer = tt.TTDense(4, kernel_initializer="identity")
+    assert_close(tf.function(lambda x: layer(x))(tf.eye(4)), np.eye(4))
+
+
 def test_a_zero_kernel_can_still_learn():
     layer = tt.TTDense(6, cores=3, kernel_initializer="zeros", use_bias=False)
     with tf.GradientTape() as tape:

@@ -8,7 +8,15 @@ import tensorflow as tf
 
 import keras_ttrnn as tt
 from keras_ttrnn.layers.compat import keras
-from tests.oracle import FORMS, assert_close, keras_2_only, randomize, recurrent, twins
+from tests.oracle import (
+    FORMS,
+    assert_close,
+    keras_2_only,
+    keras_3_only,
+    randomize,
+    recurrent,
+    twins,
+)
 
 both_forms = pytest.mark.parametrize("form", FORMS)
 
@@ -119,6 +127,28 @@ def test_mixed_precision_model_trains(policy):
     model.compile(keras.optimizers.Adam(0.01), "mse")
     losses = model.fit(np.full((2, 3), 4999.0), np.ones(2), epochs=20, verbose=0).history["loss"]
     assert losses[-1] < losses[0] / 2
+
+
+@keras_3_only
+@both_forms
+def test_integer_inputs(form, rng):
+    ours, theirs = twins("gru", form, rng, (2, 3, 5))
+    counts = tf.constant(rng.integers(3, size=(2, 3, 5)), "int32")
+    assert_close(ours(counts), theirs(tf.cast(counts, "float32")))
+
+
+def test_an_initializer_that_has_no_config(x):
+    class Small(keras.initializers.Initializer):
+        def __call__(self, shape, dtype=None):
+            return tf.fill(shape, 0.01)
+
+        def get_config(self):
+            raise NotImplementedError
+
+    layer = tt.TTLSTM(12, kernel_initializer=Small())
+    layer(x)
+    assert not hasattr(layer, "no_such_argument")
+    assert_close(layer.dense_weights()[0], np.full((5, 48), 0.01))
 
 
 def test_stacked_cells_with_unknown_sizes(rng):
