@@ -44,7 +44,10 @@ def run(options: argparse.Namespace) -> terminal.Result:
         files.prepare_folder(options.out)
 
     outcomes = _compare_with_progress(data, architecture, recipe, options.out)
-    blocks = [_describe(data, architecture, recipe), _table(outcomes["dense"], outcomes["tt"])]
+    blocks: list[str | Table] = [
+        _describe(data, architecture, recipe),
+        _table(outcomes["dense"], outcomes["tt"]),
+    ]
     if options.out:
         curves = {
             f"{_TITLES[name]}, {outcome.params:,} parameters": outcome.validation_accuracy

@@ -33,7 +33,7 @@ _LAYER_ARGUMENTS = (
 class TTSequenceLayer(RNNWithOwnLoop):
     """A recurrent layer with the weights and results of `keras.layers.RNN(cell_class(...))`."""
 
-    cell_class: ClassVar[type[TTCell]]
+    cell_class: ClassVar[Any]  # A subclass of `TTCell`.
     twin: ClassVar[Any]
 
     def __init__(self, units: int, **kwargs: Any) -> None:
@@ -125,7 +125,7 @@ class TTSequenceLayer(RNNWithOwnLoop):
 
 
 @functools.cache
-def _cell_attributes(cell_class: type[TTCell]) -> frozenset[str]:
+def _cell_attributes(cell_class: Any) -> frozenset[str]:
     signatures = (inspect.signature(each.__init__) for each in (TTCell, cell_class))
     arguments = {name for signature in signatures for name in signature.parameters}
     return frozenset(arguments - {"self", "kwargs"} | {"plan", "gate_mixing"})

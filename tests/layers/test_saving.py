@@ -8,7 +8,7 @@ import pytest
 import keras_ttrnn as tt
 from keras_ttrnn.layers.compat import keras
 from keras_ttrnn.layers.permutation import PermuteSteps
-from tests.oracle import IS_KERAS_3, assert_close, randomize, run_python
+from tests.oracle import IS_KERAS_3, assert_close, keras_2_only, randomize, run_python
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 TOKENS = np.array([[3, 1, 4, 1, 5], [9, 2, 6, 5, 3]], "int32")
@@ -49,7 +49,9 @@ print(json.dumps([model(np.array({TOKENS.tolist()})).numpy().tolist() for model 
     assert_close(np.array(outputs), np.stack([model(TOKENS)] * 3))
 
 
-@pytest.mark.parametrize("name", ["model.keras", "model.weights.h5"])
+@pytest.mark.parametrize(
+    "name", ["model.keras", "model.weights.h5", pytest.param("model.h5", marks=keras_2_only)]
+)
 def test_training_resumes_from_a_checkpoint(name, tmp_path, rng):
     def build():
         model = keras.Sequential(
