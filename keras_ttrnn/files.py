@@ -3,8 +3,9 @@
 import contextlib
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 
 @contextlib.contextmanager
@@ -31,4 +32,18 @@ def refuse_overwriting(source: Path, target: Path) -> None:
     if source.exists() and target.exists() and target.samefile(source):
         raise ValueError(
             f"Writing {str(target)!r} would overwrite the input. Choose another place."
+        )
+
+
+def refuse_changed(folder: Path, stored: Mapping[str, Any], now: Mapping[str, Any]) -> None:
+    """Refuse to resume the work in `folder` with other settings. Newer ones than its are free."""
+    changes = [
+        f"{name} was {value} and is now {now.get(name)}"
+        for name, value in stored.items()
+        if value != now.get(name)
+    ]
+    if changes:
+        raise ValueError(
+            f"{str(folder)!r} holds another run: {'; '.join(changes[:3])}. Resume it with the same "
+            "data and settings, or use another folder."
         )

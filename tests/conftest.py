@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
+from keras_ttrnn.cli.main import main
 from keras_ttrnn.layers.compat import keras
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -22,6 +23,11 @@ def _seeded():
     keras.utils.set_random_seed(0)
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _own_feature_cache(tmp_path_factory):
+    os.environ["KERAS_TTRNN_CACHE"] = str(tmp_path_factory.mktemp("features"))
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
@@ -29,8 +35,24 @@ def rng():
 
 @pytest.fixture
 def shared_data():
-    """The folder that holds `data/mnist.npz` and the paper's `paper/counts.csv`."""
+    """The folder that holds `data/mnist.npz`, `data/LibriSpeech` and `paper/counts.csv`."""
     folder = os.environ.get("KERAS_TTRNN_SHARED")
     if not folder:
         pytest.skip("KERAS_TTRNN_SHARED does not name a folder of real data")
     return Path(folder)
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    """Run `keras-ttrnn` in an empty folder, and return its status, output and error output."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line):
+        capsys.readouterr()
+        try:
+            status = main(line.split(" "))
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run

@@ -8,11 +8,17 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from tests.speaker.voices import corpus
+
 ROOT = Path(__file__).parents[1]
 
 
 @pytest.mark.parametrize(
-    "page", ["docs/layers.md", "docs/saving-and-export.md", "docs/architecture.md"]
+    "page",
+    [
+        f"docs/{name}.md"
+        for name in ("layers", "saving-and-export", "architecture", "search", "compress")
+    ],
 )
 def test_python_blocks(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -34,3 +40,10 @@ def test_permuted_mnist(tmp_path, monkeypatch, capsys, rng):
     monkeypatch.setattr(sys, "argv", ["", str(tmp_path / "mnist.npz"), "--epochs", "1"])
     runpy.run_path(str(ROOT / "examples" / "permuted_mnist.py"))
     assert "5,834 parameters, test accuracy" in capsys.readouterr().out
+
+
+def test_speaker_verification(tmp_path, monkeypatch, capsys):
+    files = [str(path) for path in sorted(corpus(tmp_path, range(6), takes=1).rglob("*.flac"))[:3]]
+    monkeypatch.setattr(sys, "argv", ["", *files, "--train", str(tmp_path), "--steps", "1"])
+    runpy.run_path(str(ROOT / "examples" / "speaker_verification.py"))
+    assert capsys.readouterr().out.count(".flac") == 6

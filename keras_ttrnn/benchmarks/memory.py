@@ -22,11 +22,11 @@ def training_peak_mb(case: Case, form: str) -> float | None:
 
 
 def _measure(case: Case, form: str) -> float:
-    before = _resident_mb("VmRSS")
+    before = resident_mb("VmRSS")
     case.runner(form, training=True)()
-    return _resident_mb("VmHWM") - before
+    return resident_mb("VmHWM") - before
 
 
-def _resident_mb(field: str) -> float:
+def resident_mb(field: str) -> float:
     (kilobytes,) = re.findall(rf"{field}:\s*(\d+)", _STATUS.read_text())
     return int(kilobytes) * 1024 / 1e6

@@ -6,10 +6,11 @@ from typing import Any
 
 from rich.table import Table
 
+from keras_ttrnn import progress, tables
 from keras_ttrnn.benchmarks.cases import CELLS, Row
 from keras_ttrnn.benchmarks.suites import SPEAKER, SUITES
-from keras_ttrnn.cli import terminal
 from keras_ttrnn.cli.options import add_size_flags, given, integer, positive_number
+from keras_ttrnn.cli.result import Result
 
 _DEFAULT_SUITES = ("speed", "memory", "litert")
 
@@ -26,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "Any size flag replaces the standard cases with one case of your own."
 
 
-def run(options: argparse.Namespace) -> terminal.Result:
+def run(options: argparse.Namespace) -> Result:
     names = SUITES if "all" in options.suites else options.suites or _DEFAULT_SUITES
     if unknown := [name for name in names if name not in SUITES]:
         raise ValueError(f"There is no suite {unknown[0]!r}. Choose from {', '.join(SUITES)}, all.")
@@ -40,23 +41,20 @@ def run(options: argparse.Namespace) -> terminal.Result:
         for case in ([own] if sizes else SUITES[name].cases)
     ]
     results: dict[str, list[Row]] = {}
-    with terminal.progress_bars() as bars:
-        task = bars.add_task("bench", total=len(work), note="")
-        for done, (name, case) in enumerate(work):
-            note = f"{done + 1}/{len(work)} {name}: {case.name}, {case.cell}"
-            bars.update(task, completed=done, note=note)
-            terminal.log(note)
+    with progress.bar("bench", len(work)) as bar:
+        for number, (name, case) in enumerate(work, 1):
+            bar.note(f"{number}/{len(work)} {name}: {case.name}, {case.cell}")
             results.setdefault(name, []).extend(SUITES[name].measure(case, options.seconds))
-        bars.update(task, completed=len(work), note="")
+            bar.advance()
     blocks = [
         block for name, rows in results.items() for block in (SUITES[name].title, _table(rows))
     ]
-    return terminal.Result(results, blocks)
+    return Result(results, blocks)
 
 
 def _table(rows: list[Row]) -> Table:
     headings = (key.replace("_", "\n") for key in rows[0])
-    return terminal.table(headings, (map(_format, row.values()) for row in rows))
+    return tables.table(headings, (map(_format, row.values()) for row in rows))
 
 
 def _format(value: Any) -> str:

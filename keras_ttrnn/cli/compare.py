@@ -2,14 +2,15 @@
 
 import argparse
 import dataclasses
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from rich.table import Table
 
-from keras_ttrnn import files
-from keras_ttrnn.cli import plots, terminal
-from keras_ttrnn.cli.options import add_size_flags, given, integer, positive_number
-from keras_ttrnn.tasks.classifier import CELLS, READINGS, Architecture, Recipe
+from keras_ttrnn import files, plotting, progress, tables
+from keras_ttrnn.cli.options import add_classifier_flags, add_size_flags, given
+from keras_ttrnn.cli.result import Result
+from keras_ttrnn.tasks.classifier import Architecture, Recipe
 from keras_ttrnn.tasks.comparison import Outcome, compare
 from keras_ttrnn.tasks.dataset import Dataset
 from keras_ttrnn.tasks.sources import load_dataset
@@ -20,19 +21,14 @@ _FILES = ("dense.keras", "tt.keras", _PLOT)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("data", nargs="?", metavar="DATA", help="an .npz file or tfds:NAME (handwritten digits)")
-    add("--cell", choices=CELLS, help=f"kind of recurrent layer ({Architecture.cell})")
+    add_classifier_flags(parser)
     add_size_flags(parser, Architecture)
-    add("--reading", choices=READINGS, help=f"how an image becomes steps ({Architecture.reading})")
-    add("--epochs", type=integer(), help="passes over the data (3 to 30, by its size)")
-    add("--batch-size", type=integer(), help=f"examples in a step ({Recipe.batch_size})")
-    add("--learning-rate", type=positive_number, help=f"at the start ({Recipe.learning_rate})")
-    add("--seed", type=integer(0), help=f"for the split, weights and order ({Recipe.seed})")
-    add("--out", type=Path, metavar="DIR", help="save both models and the learning curves here")
+    parser.add_argument(
+        "--out", type=Path, metavar="DIR", help="save both models and the learning curves here"
+    )
 
 
-def run(options: argparse.Namespace) -> terminal.Result:
+def run(options: argparse.Namespace) -> Result:
     architecture = Architecture(
         **given(options, "cell", "units", "cores", "rank", "layout", "reading")
     )
@@ -53,30 +49,37 @@ def run(options: argparse.Namespace) -> terminal.Result:
             f"{_TITLES[name]}, {outcome.params:,} parameters": outcome.validation_accuracy
             for name, outcome in outcomes.items()
         }
-        plots.learning_curves(curves, options.out / _PLOT)
+        _plot(curves, options.out / _PLOT)
         blocks.append(f"Saved {', '.join(_FILES)} in {str(options.out)!r}.")
     results = {name: dataclasses.asdict(outcome) for name, outcome in outcomes.items()}
-    return terminal.Result(
-        {**results, "classes": data.classes, "test_examples": len(data.test.y)}, blocks
-    )
+    return Result({**results, "classes": data.classes, "test_examples": len(data.test.y)}, blocks)
 
 
 def _compare_with_progress(
     data: Dataset, architecture: Architecture, recipe: Recipe, out: Path | None
 ) -> dict[str, Outcome]:
-    total, epochs, tasks = recipe.batches_for(data), recipe.epochs_for(data), {}
-    with terminal.progress_bars() as bars:
+    total, epochs = recipe.batches_for(data), recipe.epochs_for(data)
+    with progress.bar("training", len(_TITLES) * total) as bar:
 
         def show(name: str, batches: int, accuracy: float | None) -> None:
-            if name not in tasks:
-                tasks[name] = bars.add_task(_TITLES[name], total=total, note="")
-            bars.update(tasks[name], completed=batches)
-            if accuracy is not None:
-                note = f"epoch {batches * epochs // total}/{epochs}, validation {accuracy:.1%}"
-                bars.update(tasks[name], note=note)
-                terminal.log(f"{_TITLES[name]}: {note}")
+            if accuracy is None:
+                bar.advance()
+            else:
+                epoch = batches * epochs // total
+                bar.note(f"{_TITLES[name]}: epoch {epoch}/{epochs}, validation {accuracy:.1%}")
 
         return compare(data, architecture, recipe, out, show)
+
+
+def _plot(curves: Mapping[str, Sequence[float]], path: Path) -> None:
+    with plotting.axes(path) as axes:
+        for label, curve in curves.items():
+            axes.plot(range(1, len(curve) + 1), curve, marker=".", label=label)
+        axes.set(xlabel="epoch", ylabel="validation accuracy")
+        axes.locator_params("x", integer=True, min_n_ticks=1)
+        axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
+        axes.grid(alpha=0.3)
+        axes.legend(loc="lower right")
 
 
 def _describe(data: Dataset, model: Architecture, recipe: Recipe) -> str:
@@ -100,7 +103,7 @@ def _table(dense: Outcome, tt: Outcome) -> Table:
 
     size, speed = ("smaller", "larger"), ("faster", "slower")
     gain = f"{100 * (tt.accuracy - dense.accuracy):+.1f} points"
-    return terminal.table(
+    return tables.table(
         ["", "dense", "TT", ""],
         [
             row("parameters", "{:,}", dense.params, tt.params, size),

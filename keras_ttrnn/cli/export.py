@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 
 from keras_ttrnn import files
-from keras_ttrnn.cli import terminal
 from keras_ttrnn.cli.options import given, integer
+from keras_ttrnn.cli.result import Result
 from keras_ttrnn.export.litert import QUANTIZATIONS, export_litert
 from keras_ttrnn.export.loading import load_model
 
@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--streaming", action="store_true", help="one step at a time, with explicit state")
 
 
-def run(options: argparse.Namespace) -> terminal.Result:
+def run(options: argparse.Namespace) -> Result:
     model, path = load_model(options.model), options.out or options.model.parent
     files.refuse_overwriting(options.model, path)
     if path.suffix.lower() != ".tflite":
@@ -34,4 +34,4 @@ def run(options: argparse.Namespace) -> terminal.Result:
         f"Largest error against Keras, on random inputs: {report.max_error:.2g}."
     )
     data = {"path": str(path), "size_bytes": report.size_bytes, "max_error": report.max_error}
-    return terminal.Result(data, [summary])
+    return Result(data, [summary])

@@ -4,39 +4,50 @@ import argparse
 import contextlib
 import logging
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import ModuleType
 from typing import NoReturn
 
 import tensorflow as tf
 
 import keras_ttrnn
-from keras_ttrnn.cli import bench, compare, export
+from keras_ttrnn.cli import bench, compare, compress, export, search, speaker
+from keras_ttrnn.cli.speaker import evaluate, train, verify
+from keras_ttrnn.extras import MissingExtraError
+from keras_ttrnn.tables import one_line
 
+# A module with `add_arguments` and `run`, or one whose docstring heads further commands.
+_COMMANDS = {
+    "compare": compare,
+    "bench": bench,
+    "search": search,
+    "compress": compress,
+    "export": export,
+    "speaker": speaker,
+}
+_GROUPS = {speaker: {"train": train, "eval": evaluate, "verify": verify}}
+
+_MISTAKES = (ValueError, OSError, MissingExtraError, MemoryError, tf.errors.ResourceExhaustedError)
 _INTERRUPTED = 130
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: error: {_one_line(message)} (see --help)\n")
+        self.exit(2, f"{self.prog}: error: {one_line(message)} (see --help)\n")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="keras-ttrnn", description="Tensor-train recurrent layers for Keras.")
     parser.add_argument("--version", action="version", version=keras_ttrnn.__version__)
-    commands = parser.add_subparsers(dest="command", required=True)
-    for name, module in (("compare", compare), ("bench", bench), ("export", export)):
-        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
-        module.add_arguments(command)
-        command.add_argument("--json", action="store_true", help="print results for a program")
-        command.set_defaults(run=module.run)
+    _add_commands(parser, _COMMANDS)
     options = parser.parse_args(argv)
     for library in ("tensorflow", "absl"):
         logging.getLogger(library).setLevel(logging.ERROR)
     try:
         with contextlib.redirect_stdout(sys.stderr):  # Libraries print notices of their own.
             result = options.run(options)
-    except (ValueError, OSError, MemoryError, tf.errors.ResourceExhaustedError) as error:
-        print(f"keras-ttrnn: error: {_one_line(str(error) or 'Out of memory.')}", file=sys.stderr)
+    except _MISTAKES as error:
+        print(f"keras-ttrnn: error: {one_line(str(error) or 'Out of memory.')}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("keras-ttrnn: interrupted", file=sys.stderr)
@@ -45,7 +56,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _one_line(message: str) -> str:
-    """Join the lines, and spell out any character that a terminal would act on."""
-    words = " ".join(message.split())
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in words)
+def _add_commands(parser: argparse.ArgumentParser, modules: Mapping[str, ModuleType]) -> None:
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    for name, module in modules.items():
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
+        if module in _GROUPS:
+            _add_commands(command, _GROUPS[module])
+            continue
+        module.add_arguments(command)
+        command.add_argument("--json", action="store_true", help="print results for a program")
+        command.set_defaults(run=module.run)

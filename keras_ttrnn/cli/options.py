@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from keras_ttrnn.tasks.classifier import CELLS, READINGS, Architecture, Recipe
 from keras_ttrnn.tt.layouts import LAYOUTS
 
 
@@ -40,6 +41,17 @@ def add_size_flags(parser: argparse.ArgumentParser, defaults: object) -> None:
             f"--{name}", type=integer(), help=f"{meaning} ({getattr(defaults, name)})"
         )
     parser.add_argument("--layout", choices=LAYOUTS, help="how the gates share trains (merged)")
+
+
+def add_classifier_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("data", nargs="?", metavar="DATA", help="an .npz file or tfds:NAME (handwritten digits)")
+    add("--cell", choices=CELLS, help=f"kind of recurrent layer ({Architecture.cell})")
+    add("--reading", choices=READINGS, help=f"how an image becomes steps ({Architecture.reading})")
+    add("--epochs", type=integer(), help="passes over the data (3 to 30, by its size)")
+    add("--batch-size", type=integer(), help=f"examples in a step ({Recipe.batch_size})")
+    add("--learning-rate", type=positive_number, help=f"at the start ({Recipe.learning_rate})")
+    add("--seed", type=integer(0), help=f"for the split, weights and order ({Recipe.seed})")
 
 
 def given(options: argparse.Namespace, *names: str) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from keras_ttrnn.layers.arguments import Factors, Rank
 from keras_ttrnn.layers.compat import AbstractRNNCell, Tensor, keras, require_tensorflow_backend
 from keras_ttrnn.layers.recurrence import Equations, Recurrence, Weights
 from keras_ttrnn.tt.decomposition import Array
-from keras_ttrnn.tt.layouts import LAYOUTS, KernelShape, lay_out
+from keras_ttrnn.tt.layouts import LAYOUTS, KernelShape, default_gate_rank, lay_out
 from keras_ttrnn.tt.planner import TYPICAL_BATCH, Workload, best_plan
 from keras_ttrnn.tt.report import describe
 from keras_ttrnn.tt.shape import TTShape
@@ -165,6 +165,13 @@ class TTCell(AbstractRNNCell):
             *([] if self.bias is None else [self.bias.numpy()]),
         ]
 
+    def approximate(self, weights: list[Array]) -> None:
+        """Set the cores to the TT-SVD of the Keras twin's weights."""
+        kernel.assign_dense(self._kernel_shape, self.kernel_cores, weights[0])
+        kernel.assign_dense(self._recurrent_shape, self.recurrent_cores, weights[1])
+        if self.bias is not None:
+            self.bias.assign(weights[2])
+
     def gate_mixing(self) -> tuple[Array, Array]:
         """Return the matrices V of the input kernel and the recurrent kernel.
 
@@ -222,8 +229,7 @@ class TTCell(AbstractRNNCell):
             return None
         if gate_rank is not None:
             return arguments.integer("gate_rank", gate_rank, self.gate_count)
-        ranks = (self.rank,) if isinstance(self.rank, int) else self.rank
-        return min((*ranks[:1], self.gate_count))
+        return default_gate_rank(arguments.bond_ranks(self.rank, self.cores), self.gate_count)
 
     def _resolve_gate_unit_factors(self, factors: Factors) -> tuple[int, ...] | None:
         if self.layout != "merged":

@@ -15,6 +15,8 @@ _IS_LEGACY = os.environ.get("TF_USE_LEGACY_KERAS") in ("1", "true", "True")
 keras: Any = importlib.import_module("tf_keras" if _IS_LEGACY else "keras")
 _IS_KERAS_3 = keras.__version__.startswith("3.") if not _IS_LEGACY else False
 
+KERAS_VERSION = 3 if _IS_KERAS_3 else 2  # For naming files: neither opens the other's `.keras`.
+
 Tensor = Any
 LayerClass = TypeVar("LayerClass", bound=type)
 # The last output, the outputs of all steps (if they are wanted) and the final states.
@@ -49,6 +51,11 @@ def embedding_arguments(kwargs: dict[str, Any]) -> dict[str, Any]:
 def twin_arguments(config: dict[str, Any]) -> dict[str, Any]:
     """Return the config of a TT layer's twin. Not every Keras 2 twin takes a seed."""
     return {name: value for name, value in config.items() if _IS_KERAS_3 or name != "seed"}
+
+
+def watchable(weight: Any) -> Any:
+    """Return the TensorFlow variable that holds a weight, which a tape can watch."""
+    return weight.value if _IS_KERAS_3 else weight
 
 
 def all_layers(layer: Any) -> list[Any]:

@@ -112,6 +112,12 @@ class TTDense(keras.layers.Layer):
         matrix = kernel.dense_kernel(self._shape, self.kernel_cores)
         return [matrix] if self.bias is None else [matrix, self.bias.numpy()]
 
+    def approximate(self, weights: list[Array]) -> None:
+        """Set the cores to the TT-SVD of the Keras twin's weights."""
+        kernel.assign_dense(self._shape, self.kernel_cores, weights[0])
+        if self.bias is not None:
+            self.bias.assign(weights[1])
+
     def get_config(self) -> dict[str, Any]:
         return {
             **self.twin_config(),

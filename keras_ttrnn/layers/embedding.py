@@ -87,7 +87,7 @@ class TTEmbedding(keras.layers.Layer):
         arguments.check_parameters("embeddings", self._shape.parameters)
         if weights is not None:
             self.build()
-            kernel.assign_dense(self._shape, self.embeddings_cores, weights)
+            self.approximate(weights)
 
     def build(self, input_shape: Any = None) -> None:
         if not self.built:
@@ -127,6 +127,10 @@ class TTEmbedding(keras.layers.Layer):
         """Return the table, in the list that `keras.layers.Embedding.set_weights` takes."""
         kernel.require_built(self)
         return [kernel.dense_kernel(self._shape, self.embeddings_cores)]
+
+    def approximate(self, weights: Any) -> None:
+        """Set the cores to the TT-SVD of the Keras twin's weights."""
+        kernel.assign_dense(self._shape, self.embeddings_cores, weights)
 
     def get_config(self) -> dict[str, Any]:
         return {

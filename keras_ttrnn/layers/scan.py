@@ -54,6 +54,11 @@ def scan(
     return final, tf.ensure_shape(tiles.untile_sequences(outputs[0]), shape)
 
 
+def forget_programs() -> None:
+    """Drop the traced loops that equal layers share. A layer that needs one traces it again."""
+    _program.cache_clear()
+
+
 class _Fixed(NamedTuple):
     """The tiled arguments that have no gradient."""
 

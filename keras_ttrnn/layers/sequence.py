@@ -43,12 +43,14 @@ class TTSequenceLayer(RNNWithOwnLoop):
                 "cuDNN has no kernel for tensor trains, so `use_cudnn` must be 'auto' or False. "
                 f"Received: use_cudnn={use_cudnn!r}"
             )
+        # Keras 3.16's `RNN` drops the mask. Only `compress` asks for that, to keep the outputs.
+        supports_masking = bool(kwargs.pop("supports_masking", True))
         own = {name: kwargs.pop(name) for name in _LAYER_ARGUMENTS if name in kwargs}
         shared = {name: kwargs[name] for name in ("dtype", "trainable") if name in kwargs}
         cell = self.cell_class(units, name="cell", **kwargs)
         super().__init__(cell, **own, **shared)
         self.input_spec = [keras.layers.InputSpec(ndim=3)]
-        self.supports_masking = True  # Keras 3.16's `RNN` turns it off, and drops the mask.
+        self.supports_masking = supports_masking
 
     def __getattr__(self, name: str) -> Any:
         """Offer the cell's arguments, as `keras.layers.LSTM` offers `units` and the rest."""
@@ -64,6 +66,10 @@ class TTSequenceLayer(RNNWithOwnLoop):
     def dense_weights(self) -> list[Array]:
         """Return the arrays that the Keras twin's `set_weights` takes."""
         return list(self.cell.dense_weights())
+
+    def approximate(self, weights: list[Array]) -> None:
+        """Set the cores to the TT-SVD of the Keras twin's weights."""
+        self.cell.approximate(weights)
 
     def has_own_loop(self) -> bool:
         activations = (
@@ -111,7 +117,8 @@ class TTSequenceLayer(RNNWithOwnLoop):
         return last, outputs, states
 
     def get_config(self) -> dict[str, Any]:
-        return {**self.twin_config(), **self.cell.train_config()}
+        masking = {} if self.supports_masking else {"supports_masking": False}
+        return {**self.twin_config(), **self.cell.train_config(), **masking}
 
     def twin_config(self) -> dict[str, Any]:
         """Return the arguments that the Keras twin shares."""

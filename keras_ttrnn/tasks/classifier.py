@@ -15,6 +15,7 @@ from keras_ttrnn.layers.permutation import PermuteSteps
 from keras_ttrnn.layers.sequence import TTSequenceLayer
 from keras_ttrnn.layers.simple_rnn import TTSimpleRNN
 from keras_ttrnn.tasks.dataset import Dataset, Split
+from keras_ttrnn.tt.designs import Design, Factors
 
 CELLS: dict[str, type[TTSequenceLayer]] = {"lstm": TTLSTM, "gru": TTGRU, "rnn": TTSimpleRNN}
 READINGS = ("rows", "pixels", "permuted")
@@ -36,9 +37,16 @@ class Architecture:
     cell: str = "lstm"
     units: int = 256
     cores: int = 2
-    rank: int = 4
+    rank: int | tuple[int, ...] = 4
     layout: str = "merged"
     reading: str = "rows"
+    input_factors: Factors | None = None
+    gate_unit_factors: Factors | None = None
+
+    @property
+    def design(self) -> Design:
+        factors = self.input_factors, None, self.gate_unit_factors
+        return Design(self.cores, self.rank, self.layout, *factors)
 
 
 @dataclass(frozen=True)
@@ -65,9 +73,9 @@ def build_classifier(data: Dataset, architecture: Architecture, *, is_tt: bool) 
     """Return a model that takes raw examples and gives the probability of each class."""
     layer, units, classes = CELLS[architecture.cell], architecture.units, len(data.classes)
     if is_tt:
-        sizes: dict[str, Any] = {"cores": architecture.cores, "rank": architecture.rank}
-        recurrent = layer(units, layout=architecture.layout, **sizes)
-        head = TTDense(classes, activation="softmax", **sizes)
+        design = architecture.design
+        recurrent = layer(units, **design.arguments())
+        head = TTDense(classes, activation="softmax", **head_design(design).arguments())
     else:
         recurrent, head = layer.twin(units), keras.layers.Dense(classes, activation="softmax")
     shape = data.train.x.shape[1:]
@@ -75,6 +83,17 @@ def build_classifier(data: Dataset, architecture: Architecture, *, is_tt: bool) 
         [keras.Input(shape), *_reader(data, architecture.reading), recurrent, head],
         name="tt" if is_tt else "dense",
     )
+
+
+def head_design(recurrent: Design) -> Design:
+    return Design(recurrent.cores, recurrent.rank)
+
+
+def sequence_shape(data: Dataset, reading: str) -> tuple[int, int]:
+    """Return the steps and features that an example is read as."""
+    shape = data.train.x.shape[1:]
+    features = math.prod(shape[1:] if reading == "rows" else shape[2:])
+    return math.prod(shape) // features, features
 
 
 def train(model: Any, data: Dataset, recipe: Recipe, callbacks: Sequence[Any] = ()) -> list[float]:
@@ -123,11 +142,8 @@ class _KeepBest(keras.callbacks.Callback):
 
 def _reader(data: Dataset, reading: str) -> list[Any]:
     """Return the layers that turn a raw example into standardised `(steps, features)`."""
-    x = data.train.x
-    shape = x.shape[1:]
-    features = math.prod(shape[1:] if reading == "rows" else shape[2:])
-    steps = math.prod(shape) // features
-    columns = x.reshape(-1, features)
+    shape, (steps, features) = data.train.x.shape[1:], sequence_shape(data, reading)
+    columns = data.train.x.reshape(-1, features)
     mean = columns.mean(0, dtype=np.float64)
     reach = np.maximum(columns.max(0) - mean, mean - columns.min(0))
     spread = np.maximum(columns.std(0, dtype=np.float64), reach / _MAX_DEVIATIONS)

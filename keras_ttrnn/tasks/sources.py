@@ -1,9 +1,11 @@
 """Read labelled data: the built-in digits, an `.npz` file or a tensorflow-datasets set."""
 
+import functools
 import zipfile
 import zlib
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -24,10 +26,32 @@ def load_dataset(source: str | None, seed: int) -> Dataset:
     return make_dataset(*_read_npz(Path(source)), seed)
 
 
-def _read_npz(path: Path) -> tuple[Labelled, Labelled | None]:
+def load_inputs(path: Path) -> Values:
+    """Return unlabelled inputs: an `.npy` file, or `x_train`, `x` or the one array of an `.npz`."""
     name = repr(str(path))
+    if path.is_file() and not zipfile.is_zipfile(path):
+        _check_size(name, path.stat().st_size)
+        return _read_array(lambda: path.open("rb"), name)
+
+    def input_key(present: list[str], name: str) -> list[str]:
+        for wanted in ("x_train", "x"):
+            if keys := [key for key in present if key.lower() == wanted or len(present) == 1]:
+                return keys[:1]
+        raise ValueError(f"{name} needs x_train, x, or one array alone. It has {present[:10]}.")
+
+    return next(iter(_read_archive(path, input_key).values()))
+
+
+def _read_npz(path: Path) -> tuple[Labelled, Labelled | None]:
     if not path.is_file():
-        raise ValueError(f"There is no file {name}. DATA is an .npz file, or tfds:NAME.")
+        raise ValueError(f"There is no file {str(path)!r}. DATA is an .npz file, or tfds:NAME.")
+    keys, arrays = zip(*_read_archive(path, _wanted_keys).items(), strict=True)
+    train = Labelled(arrays[0], arrays[1], keys[0], keys[1])
+    return train, Labelled(arrays[2], arrays[3], keys[2], keys[3]) if keys[2:] else None
+
+
+def _read_archive(path: Path, choose: Callable[[list[str], str], list[str]]) -> dict[str, Values]:
+    name = repr(str(path))
     try:
         archive = zipfile.ZipFile(path)
     except zipfile.BadZipFile:
@@ -40,11 +64,12 @@ def _read_npz(path: Path) -> tuple[Labelled, Labelled | None]:
         }
         if not members:
             raise ValueError(f"{name} is not an .npz file: it holds no arrays.")
-        keys = _wanted_keys(list(members), name)
+        keys = choose(list(members), name)
         _check_size(name, sum(members[key].file_size for key in keys))
-        arrays = [_read_array(archive, members[key], f"{key} in {name}") for key in keys]
-    train = Labelled(arrays[0], arrays[1], keys[0], keys[1])
-    return train, Labelled(arrays[2], arrays[3], keys[2], keys[3]) if keys[2:] else None
+        return {
+            key: _read_array(functools.partial(archive.open, members[key]), f"{key} in {name}")
+            for key in keys
+        }
 
 
 def _wanted_keys(present: list[str], name: str) -> list[str]:
@@ -63,9 +88,9 @@ def _wanted_keys(present: list[str], name: str) -> list[str]:
     return [spelling[key] for key in wanted]
 
 
-def _read_array(archive: zipfile.ZipFile, member: zipfile.ZipInfo, name: str) -> Values:
+def _read_array(open_file: Callable[[], IO[bytes]], name: str) -> Values:
     try:
-        with archive.open(member) as file:
+        with open_file() as file:
             return np.lib.format.read_array(file, allow_pickle=False)
     except (
         ValueError,
@@ -127,5 +152,5 @@ def _check_size(name: str, size: int) -> None:
     if size > MAX_BYTES:
         raise ValueError(
             f"{name} holds {size / 2**30:.1f} GiB, over the limit of {MAX_BYTES // 2**30} GiB. "
-            "Compare on a sample of it."
+            "Use a sample of it."
         )

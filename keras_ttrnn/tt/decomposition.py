@@ -1,6 +1,7 @@
 """Pass between a dense matrix and the cores of its train."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -49,12 +50,29 @@ def tt_svd(matrix: Array, shape: TTShape) -> list[Array]:
     read as a matrix with one column for each channel of its right bond. Channels beyond what the
     matrix can fill are zero.
     """
-    digits = matrix.reshape(*shape.input_factors, *shape.output_factors)
-    rest = digits.transpose([k + side for k in range(shape.cores) for side in (0, shape.cores)])
-    cores = []
+    rest, cores = _by_core(matrix, shape), []
     for left, inputs, outputs, right in shape.core_shapes[:-1]:
         u, s, vt = np.linalg.svd(rest.reshape(left * inputs * outputs, -1), full_matrices=False)
         spare = max(0, right - len(s))
         cores.append(np.pad(u[:, :right], [(0, 0), (0, spare)]).reshape(left, inputs, outputs, -1))
         rest = np.pad(s[:right, None] * vt[:right], [(0, spare), (0, 0)])
     return [*cores, rest.reshape(shape.core_shapes[-1])]
+
+
+def truncation_losses(matrix: Array, shape: TTShape) -> list[Array]:
+    """Return, for each bond, the squared error of cutting it alone to rank 0, 1, 2 and so on.
+
+    Their sum over the bonds bounds the squared error of `tt_svd`, and equals it for two cores.
+    """
+    digits, losses = _by_core(matrix, shape), []
+    for bond in range(1, shape.cores):
+        unfolded = digits.reshape(math.prod(digits.shape[: 2 * bond]), -1)
+        energies = np.linalg.svd(unfolded, compute_uv=False) ** 2
+        losses.append(np.append(np.cumsum(energies[::-1])[::-1], 0))
+    return losses
+
+
+def _by_core(matrix: Array, shape: TTShape) -> Array:
+    """(rows, columns) -> (input factor 0, output factor 0, input factor 1, ...)"""
+    digits = matrix.reshape(*shape.input_factors, *shape.output_factors)
+    return digits.transpose([k + side for k in range(shape.cores) for side in (0, shape.cores)])

@@ -56,6 +56,10 @@ class KernelShape:
         return np.concatenate([np.full(size, is_gate) for size, is_gate in self.column_pieces])
 
 
+def default_gate_rank(ranks: Sequence[int], gates: int) -> int:
+    return min((*ranks[:1], gates))
+
+
 def lay_out(
     layout: str, train: TTShape, *, inputs: int, units: int, gates: int = 1, gate_rank: int = 1
 ) -> KernelShape:

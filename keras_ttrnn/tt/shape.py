@@ -43,6 +43,12 @@ class TTShape:
     def parameters(self) -> int:
         return sum(math.prod(shape) for shape in self.core_shapes)
 
+    @property
+    def full_ranks(self) -> tuple[int, ...]:
+        """For each bond, the rank that holds any matrix. A higher one adds nothing."""
+        sizes = [i * o for i, o in zip(self.input_factors, self.output_factors, strict=True)]
+        return tuple(min(math.prod(sizes[:k]), math.prod(sizes[k:])) for k in range(1, self.cores))
+
     def merged_shape(self, cores: range) -> CoreShape:
         """Return the shape of the one core that these neighbouring cores multiply out to."""
         bonds = (1, *self.ranks, 1)

@@ -1,0 +1,63 @@
+"""The speed of the speaker pipeline beside training, and its memory at ten times the corpus.
+
+python -m keras_ttrnn.benchmarks.speaker LibriSpeech/dev-other
+"""
+
+import argparse
+import multiprocessing
+import shutil
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+from keras_ttrnn.benchmarks.memory import resident_mb
+from keras_ttrnn.benchmarks.timing import race
+from keras_ttrnn.speaker import fitting, ge2e_batches
+from keras_ttrnn.speaker.recipes import Recipe
+from keras_ttrnn.speaker.sources import find_recordings
+
+_BATCHES = 20
+
+
+def speed(folder: Path) -> str:
+    recipe = Recipe()
+    data = fitting.Data.load(folder, None, recipe)
+    encoder, batches = fitting.new_encoder(data, recipe), iter(data.batches(recipe))
+    fitting.compile_encoder(encoder, recipe)
+    batch = next(batches)
+    rivals = {
+        "pipeline": lambda: [next(batches) for _ in range(5 * _BATCHES)],
+        "training": lambda: [encoder.train_on_batch(*batch) for _ in range(_BATCHES)],
+    }
+    timings = race(rivals, seconds=5)
+    making, training = timings["pipeline"].ms / (5 * _BATCHES), timings["training"].ms / _BATCHES
+    return f"A batch: {making:.1f} ms to make, {training:.1f} ms to train on, {training / making:.1f}x."
+
+
+def memory(folder: Path) -> str:
+    """Measure a tenth of the recordings and then all, each in a new process with an empty cache."""
+    peaks = []
+    for stride in (10, 1):
+        with tempfile.TemporaryDirectory() as scratch:
+            for number, recording in enumerate(list(find_recordings(folder)[0])[::stride]):
+                copy = Path(scratch, "audio", recording.speaker, f"{number}.wav")
+                copy.parent.mkdir(parents=True, exist_ok=True)
+                shutil.copyfile(recording.name, copy)
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                peaks.append(pool.submit(_peak_mb, Path(scratch)).result())
+    return f"Peak memory above the imports: {peaks[0]:.0f} MB, and {peaks[1]:.0f} MB at 10x."
+
+
+def _peak_mb(scratch: Path) -> float:
+    before = resident_mb("VmRSS")
+    batches = ge2e_batches(scratch / "audio", augment=True, cache=scratch / "cache")
+    for _ in batches.take(20 * _BATCHES):
+        pass
+    return resident_mb("VmHWM") - before
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="of 16 speakers or more")
+    for measure in (speed, memory):
+        print(measure(parser.parse_args().folder))

@@ -1,0 +1,70 @@
+"""Find the best TT sizes for a classifier within a budget. Run the same command to resume."""
+
+import argparse
+import json
+from pathlib import Path
+from typing import Any
+
+from keras_ttrnn import files
+from keras_ttrnn.cli.options import add_classifier_flags, given, integer
+from keras_ttrnn.cli.result import Result
+from keras_ttrnn.tasks.classifier import Architecture, Recipe, accuracy
+from keras_ttrnn.tt.layouts import LAYOUTS
+
+_TUNERS = {"bayesian": "BayesianOptimization", "random": "RandomSearch"}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add_classifier_flags(parser)
+    add("--units", type=integer(), help=f"width of the recurrent layer ({Architecture.units})")
+    add("--max-params", type=integer(), help="the most parameters of the whole model")
+    add("--max-operations", type=integer(), help="the most operations of one recurrent step")
+    add("--cores", type=integer(), nargs="+", help="numbers of cores to try (2 3)")
+    add("--ranks", type=integer(), nargs="+", help="ranks to try (1 2 3 4 6 8 12 16)")
+    add("--layouts", choices=LAYOUTS, nargs="+", help="layouts to try (all)")
+    add("--trials", type=integer(), default=10, help="models to train, earlier ones included (10)")
+    add("--tuner", choices=_TUNERS, default="bayesian", help="how to pick the next (bayesian)")
+    add("--out", type=Path, metavar="DIR", default=Path("search"), help="for all files (search)")
+
+
+def run(options: argparse.Namespace) -> Result:
+    # These need the extra `tuning`, which the other commands do not.
+    from keras_ttrnn.search.running import FILES, search_and_report
+    from keras_ttrnn.search.tuner import kt
+    from keras_ttrnn.tasks.hypermodel import ClassifierHyperModel
+
+    names = "cell units reading epochs batch_size learning_rate seed"
+    space = given(options, "max_params", "max_operations", "cores", "ranks", "layouts")
+    hypermodel = ClassifierHyperModel(options.data, **given(options, *names.split()), **space)
+    for name in FILES if options.data else ():
+        files.refuse_overwriting(Path(options.data), options.out / name)
+    files.prepare_folder(options.out)
+    try:
+        tuner = getattr(kt, _TUNERS[options.tuner])(
+            hypermodel,
+            "val_accuracy",
+            max_trials=options.trials,
+            seed=(options.seed or 0) + 1,  # keras-tuner takes 0 for no seed.
+            max_consecutive_failed_trials=options.trials + 1,
+            directory=options.out,
+            project_name="trials",
+        )
+    except (RuntimeError, KeyError, json.JSONDecodeError) as error:
+        raise ValueError(
+            f"The search in {str(options.out)!r} is damaged, or was made by another --tuner."
+        ) from error
+    report = search_and_report(tuner, (), {}, options.out)
+    if report is None:
+        return Result({}, ["This worker has finished. The chief writes the results."])
+    score = accuracy(report.model, hypermodel.data.test, Recipe.batch_size)
+    data: dict[str, Any] = {
+        name: getattr(report, name) for name in ("trials", "best", "dense", "code")
+    }
+    return Result(
+        {**data, "test_accuracy": score},
+        [
+            *report.blocks(),
+            f"Its test accuracy is {score:.1%}. Saved {', '.join(FILES)} in {str(options.out)!r}.",
+        ],
+    )

@@ -1,0 +1,49 @@
+"""Progress on standard error: a bar on a terminal, and an occasional line anywhere else."""
+
+import contextlib
+import sys
+import time
+from collections.abc import Iterator
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+_SECONDS_BETWEEN_LINES = 30
+
+
+class Bar:
+    """Counts the work done, out of `total`."""
+
+    def __init__(self, title: str, total: int | None, done: int, display: Progress) -> None:
+        self._title, self._total, self._done, self._display = title, total, done, display
+        self._task = display.add_task(title, total=total, completed=done, note="")
+        self._last_line = time.monotonic()
+
+    def advance(self) -> None:
+        self._done += 1
+        self._display.update(self._task, completed=self._done)
+        if time.monotonic() - self._last_line > _SECONDS_BETWEEN_LINES:
+            self._line(f"{self._done:,}" + (f" of {self._total:,}" if self._total else ""))
+
+    def note(self, text: str) -> None:
+        self._display.update(self._task, note=text)
+        self._line(text)
+
+    def _line(self, text: str) -> None:
+        self._last_line = time.monotonic()
+        if self._display.disable:
+            print(f"{self._title}: {text}", file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def bar(title: str, total: int | None, done: int = 0) -> Iterator[Bar]:
+    with Progress(
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TimeElapsedColumn(),
+        TextColumn("{task.fields[note]}", markup=False),
+        console=Console(stderr=True),
+        redirect_stdout=False,
+        disable=not sys.stderr.isatty(),
+    ) as display:
+        yield Bar(title, total, done, display)

@@ -1,0 +1,28 @@
+"""Write the TT layers of a model as Python."""
+
+from typing import Any
+
+from keras_ttrnn.export.expansion import TT_LAYERS
+from keras_ttrnn.export.rebuilding import walk
+from keras_ttrnn.layers.embedding import TTEmbedding
+
+_NOT_SHOWN = ("name", "batch_input_shape", "format_version")
+
+
+def constructor_calls(model: Any) -> list[str]:
+    """Return a call for each TT layer, with its cores and rank and whatever is not a default."""
+    layers = dict.fromkeys(path[-1] for path in walk(model) if isinstance(path[-1], TT_LAYERS))
+    return [_call(layer) for layer in layers]
+
+
+def _call(layer: Any) -> str:
+    config = layer.get_config()
+    names = ("input_dim", "output_dim") if isinstance(layer, TTEmbedding) else ("units",)
+    sizes = [config.pop(name) for name in names]
+    shown = {name: config.pop(name) for name in ("cores", "rank")}
+    defaults = type(layer)(*sizes, **shown).get_config()
+    for name, value in config.items():
+        if name not in _NOT_SHOWN and value is not None and value != defaults.get(name):
+            shown[name] = value
+    words = [*map(str, sizes), *(f"{name}={value!r}" for name, value in shown.items())]
+    return f"tt.{type(layer).__name__}({', '.join(words)})"

@@ -1,0 +1,7 @@
+"""keras-tuner, which only the extra `tuning` installs."""
+
+from typing import Any
+
+from keras_ttrnn import extras
+
+kt: Any = extras.require("keras_tuner", "tuning")

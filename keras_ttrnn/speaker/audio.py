@@ -1,0 +1,175 @@
+"""Decode an audio file to mono float32 at 16 kHz, a block at a time."""
+
+import contextlib
+import functools
+import hashlib
+import importlib
+import importlib.util
+import os
+import re
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from numpy.typing import NDArray
+
+from keras_ttrnn import extras
+
+Samples = NDArray[np.float32]
+PathLike = str | os.PathLike[str]
+
+SAMPLE_RATE = 16_000
+MAX_HOURS = 3
+ENDINGS = frozenset({".wav", ".flac", ".mp3", ".ogg", ".oga", ".opus", ".aiff", ".aif", ".aifc"})
+
+_MIN_SECONDS = 0.1
+_BLOCK_VALUES = 2**20
+_MAX_VALUES_IN_GRAPH = 2**23  # tensorflow-io decodes a whole file at once.
+_UNKNOWN_LENGTH = 2**63 - 1
+_STREAMED_SIZE = 0x7FFF0000  # A program that writes to a pipe claims a size of this or more.
+_MP3_SLACK = 4 * 1152  # Decoders differ by a few frames of padding.
+
+
+class AudioError(ValueError):
+    """A recording that cannot be used. The message names it."""
+
+    def __init__(self, name: PathLike, fault: str) -> None:
+        super().__init__(f"{os.fspath(name)!r} {fault}.")
+
+
+def load_audio(path: PathLike) -> Samples:
+    """Return a WAV, FLAC, MP3, Ogg or AIFF file as float32 samples, mono, at 16 kHz.
+
+    Raises:
+        ValueError: If the file is unreadable, cut short, under 0.1 s or over 3 hours long.
+    """
+    return np.concatenate(list(read_blocks(path)))
+
+
+def read_blocks(path: PathLike) -> Iterator[Samples]:
+    """Yield what `load_audio` returns, in pieces of bounded size."""
+    soundfile = extras.require("soundfile", "speaker")
+    path = Path(path)
+    if not path.is_file():
+        raise AudioError(path, "is not a file" if path.exists() else "does not exist")
+    try:
+        # By descriptor, so that the content decides the format and any name will do.
+        with path.open("rb") as raw, soundfile.SoundFile(raw.fileno(), closefd=False) as file:
+            _check_header(path, file)
+            blocks = _checked(path, file, _decode(path, file))
+            yield from resampled(map(_mono, blocks), file.samplerate, SAMPLE_RATE)
+    except soundfile.LibsndfileError as error:
+        cause = error.error_string.removeprefix("Error : ").rstrip(".")
+        raise AudioError(path, f"is not audio, or is damaged or cut short ({cause})") from None
+    except OSError as error:
+        raise AudioError(path, f"cannot be read ({error.strerror})") from None
+
+
+def resampled(blocks: Iterable[Samples], rate: float, new_rate: float) -> Iterator[Samples]:
+    if rate == new_rate:
+        yield from blocks
+        return
+    stream = extras.require("soxr", "speaker").ResampleStream(rate, new_rate, 1)
+    yield from map(stream.resample_chunk, blocks)
+    yield stream.resample_chunk(np.zeros(0, np.float32), last=True)
+
+
+@functools.cache
+def graph_decoder() -> Callable[[Any], Any] | None:
+    """Return tensorflow-io's decoder of 16-bit FLAC as a graph, or None if that does not load."""
+    if importlib.util.find_spec("tensorflow_io") is None:
+        return None
+    with warnings.catch_warnings(), contextlib.suppress(ImportError, NotImplementedError, OSError):
+        warnings.simplefilter("ignore")  # Beside the wrong TensorFlow, it warns and then fails.
+        audio = importlib.import_module("tensorflow_io").audio
+        decode = tf.function(lambda data: audio.decode_flac(data, dtype=tf.int16), autograph=False)
+        return decode.get_concrete_function(tf.TensorSpec((), tf.string))  # type: ignore[no-any-return]
+    return None
+
+
+def _check_header(path: Path, file: Any) -> None:
+    if file.frames != _UNKNOWN_LENGTH:
+        _check_limit(path, file.frames / file.samplerate)
+    # libsndfile reads what is left of a cut file, and says so only in its log.
+    sizes = re.search(r"(?:data|SSND) : (\d+) \(should be (\d+)\)", file.extra_info)
+    lacks_data = sizes and int(sizes[2]) + 1 < int(sizes[1]) < _STREAMED_SIZE
+    lacks_end = file.format == "OGG" and (
+        file.frames == _UNKNOWN_LENGTH or re.search("lacks an end|Junk after", file.extra_info)
+    )
+    if lacks_data or lacks_end:
+        raise AudioError(path, "is cut short")
+
+
+def _check_limit(path: Path, seconds: float) -> None:
+    if seconds > MAX_HOURS * 3600:
+        raise AudioError(
+            path, f"is {seconds / 3600:.1f} hours long, over the limit of {MAX_HOURS} hours"
+        )
+
+
+def _decode(path: Path, file: Any) -> Iterator[Samples]:
+    """Yield `(frames, channels)` blocks at the file's own rate."""
+    is_short = file.frames * file.channels <= _MAX_VALUES_IN_GRAPH
+    if (file.format, file.subtype) == ("FLAC", "PCM_16") and is_short:
+        samples = _decode_in_graph(path.read_bytes())
+        if samples is not None:
+            yield samples
+            return
+    # soundfile seeks after each read, which restarts an MP3 decoder and fails in a streamed FLAC.
+    file.seekable = lambda: False
+    frames = min(_BLOCK_VALUES // file.channels, 60 * file.samplerate)
+    while len(block := file.read(frames, "float32", always_2d=True)):
+        yield block
+
+
+def _decode_in_graph(data: bytes) -> Samples | None:
+    """Return None unless tensorflow-io gives the very samples that the file's checksum covers.
+
+    For a cut file it can return no samples, or wrong ones, and no error.
+    """
+    decode = graph_decoder()
+    if decode is None:
+        return None
+    try:
+        samples = decode(tf.constant(data)).numpy()
+    except tf.errors.OpError:
+        return None
+    checksum = hashlib.md5(samples.astype("<i2").tobytes(), usedforsecurity=False).digest()
+    return samples.astype(np.float32) / 2**15 if checksum == data[26:42] else None
+
+
+def _checked(path: Path, file: Any, blocks: Iterable[Samples]) -> Iterator[Samples]:
+    frames = 0
+    for block in blocks:
+        frames += len(block)
+        _check_limit(path, frames / file.samplerate)
+        if not np.isfinite(block).all():
+            raise AudioError(path, "holds NaN or infinity")
+        yield block
+    if frames < _promised_frames(path, file):
+        raise AudioError(path, "is cut short")
+    if frames < _MIN_SECONDS * file.samplerate:
+        raise AudioError(path, f"is too short: {frames} samples, under {_MIN_SECONDS} s")
+
+
+def _promised_frames(path: Path, file: Any) -> int:
+    if file.format != "MP3":
+        return 0 if file.frames == _UNKNOWN_LENGTH else int(file.frames)
+    # Without a Xing or Info frame, an MP3's length is only a guess from its size.
+    with path.open("rb") as raw:
+        head = raw.read(10)
+        tag = functools.reduce(lambda size, byte: size << 7 | byte, head[6:], 0)
+        raw.seek(10 + tag if head.startswith(b"ID3") else 0)
+        return int(file.frames) - _MP3_SLACK if re.search(b"Xing|Info", raw.read(64)) else 0
+
+
+def _mono(block: Samples) -> Samples:
+    """Average the channels. One that mirrors the first is turned over, or the two would cancel."""
+    if block.shape[1] == 1:
+        return block[:, 0]
+    norms = np.linalg.norm(block, axis=0)
+    signs = np.where(block[:, 0] @ block < -0.8 * norms[0] * norms, -1, 1)
+    return np.asarray(block @ (signs / len(signs)).astype(np.float32))

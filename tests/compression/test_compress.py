@@ -1,0 +1,207 @@
+import dataclasses
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tensorflow as tf
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import keras_ttrnn as tt
+from keras_ttrnn.compression.candidates import Candidate
+from keras_ttrnn.compression.compress import Goal, compress_and_report
+from keras_ttrnn.export.rebuilding import walk
+from keras_ttrnn.layers.compat import keras
+from keras_ttrnn.tt.designs import Design
+from tests.oracle import assert_close, randomize
+
+layers = keras.layers
+
+
+def kinds(model):
+    return [type(layer).__name__ for layer in dict.fromkeys(path[-1] for path in walk(model))]
+
+
+def two_dense():
+    return keras.Sequential(
+        [keras.Input((36,)), layers.Dense(64, name="a"), layers.Dense(25, name="b")]
+    )
+
+
+def test_a_model_of_low_rank_is_recovered_wherever_its_layers_lie(rng):
+    options = {"rank": 2, "return_sequences": True}
+    shared = tt.TTDense(16, rank=2, activation="tanh", use_bias=False)
+    cells = [tt.TTGRUCell(16, rank=2, reset_after=False), tt.TTSimpleRNNCell(16, rank=2)]
+    inner = keras.Sequential([keras.Input((5, 16)), layers.RNN(cells, return_sequences=True)])
+    tokens = keras.Input((5,), dtype="int32")
+    x = tt.TTEmbedding(36, 16, rank=2)(tokens)
+    x = layers.Bidirectional(tt.TTLSTM(16, dropout=0.25, **options), merge_mode="sum")(x)
+    x = layers.TimeDistributed(tt.TTDense(16, rank=2))(inner(shared(x)) + shared(x))
+    source = keras.Model(tokens, tt.TTGRU(16, go_backwards=True, return_state=True, rank=2)(x))
+    dense, data = tt.expand(randomize(source, rng)), rng.integers(36, size=(3, 5))
+    weights = dense.get_weights()
+
+    small = tt.compress(dense, tolerance=1e-5)
+    assert (kinds(small), small.count_params()) == (kinds(source), source.count_params())
+    assert_close(small(data), dense(data), 1e-4)
+    assert [p[-1].dropout for p in walk(small) if isinstance(p[-1], tt.TTLSTM)] == [0.25] * 2
+    assert_close(dense.get_weights(), weights, 0)
+    assert not {id(w) for w in small.weights} & {id(w) for w in dense.weights}
+
+
+@pytest.mark.parametrize("kind", ["LSTM", "GRU", "Dense"])
+def test_full_rank_reproduces_any_weights(kind, rng):
+    layer, x = getattr(layers, kind)(7), rng.normal(size=(2, 3, 17)).astype("float32")
+    layer(x)
+    twin = Candidate(randomize(layer, rng), "").twin(Design(3, 64))
+    twin.build(x.shape)
+    twin.approximate(layer.get_weights())
+    assert_close(twin(x), layer(x))
+
+
+def test_masked_layers_keep_their_outputs_through_a_file(tmp_path, rng):
+    """Keras 3.16's LSTM drops the mask that ours would pass on."""
+    stack = [layers.LSTM(16, return_sequences=True), layers.GRU(2)]
+    model = keras.Sequential([keras.Input((4, 16)), layers.Masking(), *stack])
+    source = tt.TTLSTM(16, rank=1)
+    source.build((None, 4, 16))
+    stack[0].set_weights(randomize(source, rng).dense_weights())
+    x = np.float32(rng.normal(size=(2, 4, 16)) * np.array([1, 1, 0, 0])[:, None])
+    tt.compress(model, rank=1, layers=[stack[0]]).save(str(tmp_path / "small.keras"))
+    small = keras.models.load_model(str(tmp_path / "small.keras"))
+    assert kinds(small)[-2:] == ["TTLSTM", "GRU"]
+    assert_close(small(x), model(x))
+
+
+@settings(max_examples=8)
+@given(st.floats(0.3, 0.99), st.integers(2, 3))
+def test_tolerance_bounds_every_matrix(tolerance, cores):
+    model = two_dense()
+    small = tt.compress(model, tolerance=tolerance, cores=cores, verbose=False)
+    for old, new in zip(model.layers, tt.expand(small).layers, strict=True):
+        kernel = old.get_weights()[0]
+        assert np.linalg.norm(new.get_weights()[0] - kernel) <= tolerance * np.linalg.norm(kernel)
+
+
+@settings(max_examples=8)
+@given(st.integers(265, 3900))
+def test_the_budget_is_met_and_used(budget):
+    assert (
+        budget - 96
+        <= tt.compress(two_dense(), max_params=budget, verbose=False).count_params()
+        <= budget
+    )
+
+
+def test_ranks_go_where_they_cut_the_error(rng):
+    model, simple = two_dense(), tt.TTDense(64, rank=1)
+    simple.build((None, 36))
+    model.layers[0].set_weights(simple.dense_weights())
+    assert [layer.rank for layer in tt.compress(model, max_params=1000).layers] == [1, 10]
+
+
+def test_the_report(capsys):
+    model = keras.Sequential([*two_dense().layers, layers.Dense(1, name="[red]")])
+    model.build((None, 36))
+    small, report = compress_and_report(model, Goal(rank=3), layers=["a", "[red]"])
+    a, b, c = report.layers
+    kernel = model.layers[0].get_weights()[0]
+    error = np.linalg.norm(small.layers[0].dense_weights()[0] - kernel) / np.linalg.norm(kernel)
+    assert dataclasses.astuple(a) == ("a", 2368, 352, (3,), pytest.approx((error,)), "")
+    assert (b.note, c.note) == ("not chosen", "would not shrink")
+    assert report.params_after == small.count_params()
+    tt.compress(model, rank=3)
+    assert "[red]" in capsys.readouterr().out
+
+
+def test_a_subclassed_model_is_converted_a_layer_at_a_time(rng):
+    class Mine(keras.Model):
+        def __init__(self, gru):
+            super().__init__()
+            self.gru = gru
+
+        def call(self, x):
+            return self.gru(x)
+
+    x, source, model = (
+        np.float32(rng.normal(size=(2, 3, 9))),
+        tt.TTGRU(16, rank=2),
+        Mine(layers.GRU(16)),
+    )
+    model(x), source(x)
+    model.gru.set_weights(source.dense_weights())
+    with pytest.raises(TypeError, match=r"cannot see inside Mine.*one built layer"):
+        tt.compress(model, rank=2)
+    small = Mine(tt.compress(model.gru, rank=2))
+    assert isinstance(small.gru, tt.TTGRU)
+    assert_close(small(x), model(x))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({}, "exactly one"),
+        ({"rank": 2, "tolerance": 0.1}, "exactly one"),
+        ({"rank": 0}, "`rank`"),
+        ({"tolerance": float("nan")}, "`tolerance`"),
+        ({"max_params": 264}, "smallest possible has 265"),
+        ({"rank": 2, "layers": ["c"]}, r"Choose from \['a', 'b'\]"),
+        ({"rank": 2, "data": np.ones((9, 5))}, r"shape \(36,\)"),
+        ({"rank": 2, "data": (np.ones((9, 36)), np.ones(9))}, "no labels"),
+        ({"rank": 2, "data": np.full((9, 36), np.nan)}, "NaN"),
+        ({"rank": 2, "data": np.ones((1, 36))}, "at least 2"),
+    ],
+)
+def test_mistakes(arguments, cause):
+    with pytest.raises(ValueError, match=cause):
+        tt.compress(two_dense(), **arguments)
+
+
+def test_the_command_distils_a_recurrent_model(command, rng):
+    reader = layers.Bidirectional(layers.GRU(16), trainable=False)
+    model = keras.Sequential([keras.Input((4, 9)), reader, layers.Dense(3, activation="softmax")])
+    model.save("model.keras")
+    original = Path("model.keras").read_bytes()
+    x = np.float32(rng.normal(size=(1200, 4, 2)) @ rng.normal(size=(2, 9)))
+    np.savez("data.npz", x_train=x[:1000], y_train=np.zeros(1000))
+    status, out, log = command("compress model.keras --rank 2 --data data.npz --steps 200 --json")
+    assert status == 0, log
+    report, small = json.loads(out), keras.models.load_model("model_tt.keras")
+    error = np.linalg.norm(small(x[1000:]) - model(x[1000:])) / np.linalg.norm(model(x[1000:]))
+    assert error == pytest.approx(report["after_distillation"]["error"], rel=0.4)
+    assert error < 0.3 * report["after_svd"]["error"]
+    assert not small.layers[0].trainable
+    assert "overwrite the input" in command("compress model.keras --rank 2 --out model.keras")[2]
+    assert Path("model.keras").read_bytes() == original
+
+
+@pytest.mark.parametrize("form", ["list", "dict", "endless", "lengths"])
+def test_every_form_of_data(form, rng):
+    first, second = keras.Input((None, 16), name="first"), keras.Input((16,), name="second")
+    pooled = layers.GlobalAveragePooling1D()(layers.Dense(16)(first))
+    model = keras.Model([first, second], layers.Dense(16)(layers.Add()([pooled, second])))
+    a, b = np.float32(rng.normal(size=(200, 3, 1)) * np.ones(16)), np.ones((200, 16), "float32")
+    slices = tf.data.Dataset.from_tensor_slices
+    data = {
+        "list": [a, b],
+        "dict": {"second": b, "first": a},
+        "endless": slices(((a, b), np.zeros(200))).repeat(),
+        "lengths": slices((a, b))
+        .batch(20)
+        .enumerate()
+        .map(lambda i, x: (x[0][:, : 1 + i % 3], x[1])),
+    }[form]
+    _, report = compress_and_report(model, Goal(rank=2), data, steps=80)
+    assert report.after_distillation.error < 0.5 * report.after_svd.error
+    assert report.after_distillation.same_class is None
+
+
+def test_distillation_leaves_a_stateful_original_alone(rng):
+    lstm = layers.LSTM(16, stateful=True)
+    model = keras.Sequential([keras.Input((3, 9), batch_size=4), lstm])
+    x = np.float32(rng.normal(size=(30, 3, 9)))
+    model(x[:4])
+    states = [state.numpy() for state in lstm.states]
+    small = tt.compress(model, rank=2, data=x, steps=3)
+    assert_close([lstm.states, small.layers[0].states], [states, states], 0)

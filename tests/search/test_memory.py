@@ -1,0 +1,31 @@
+import gc
+import weakref
+
+import numpy as np
+import tensorflow as tf
+
+import keras_ttrnn as tt
+from keras_ttrnn.layers.compat import keras
+from keras_ttrnn.search.memory import destroy_xla_cache, released
+from tests.oracle import assert_close
+
+
+def test_a_trial_leaves_no_graph_and_no_compiled_code():
+    graphs, x = [], np.ones((2, 3, 4), "float32")
+
+    def loss(y, outputs):
+        graphs.append(weakref.ref(tf.compat.v1.get_default_graph()))
+        return tf.reduce_sum(outputs)
+
+    model = keras.Sequential([keras.Input((3, 4)), tt.TTSimpleRNN(4)])
+    model.compile("sgd", loss)
+    with released():
+        model.train_on_batch(x, x[:, 0])
+        expected = model(x)
+    assert not destroy_xla_cache()
+    assert_close(model(x), expected, 0)
+    assert destroy_xla_cache()
+    del model
+    keras.backend.clear_session()
+    gc.collect()
+    assert graphs[-1]() is None

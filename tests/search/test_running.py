@@ -1,0 +1,200 @@
+import contextlib
+import csv
+import json
+import math
+import os
+import shutil
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import keras_tuner as kt
+import numpy as np
+import pytest
+
+import keras_ttrnn as tt
+from keras_ttrnn import search
+from keras_ttrnn.layers.compat import keras
+from keras_ttrnn.search import oracle
+from keras_ttrnn.speaker.hypermodel import EncoderHyperModel
+from tests.oracle import assert_close, keras_3_only
+from tests.search.toy import Toy, run
+from tests.speaker.voices import corpus
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture(autouse=True)
+def _no_collection(monkeypatch):
+    """keras-tuner collects garbage before each trial, which is slow after many other tests."""
+    monkeypatch.setattr("gc.collect", lambda: 0)
+
+
+@pytest.mark.parametrize("tuner", [kt.RandomSearch, kt.BayesianOptimization])
+def test_each_point_is_tried_once_and_the_lowest_wins(tuner, tmp_path):
+    toy = Toy(lambda rank: math.nan if rank == 2 else None)
+    report = run(
+        tmp_path, toy, tuner, **({} if tuner is kt.RandomSearch else {"num_initial_points": 2})
+    )
+    assert (sorted(toy.fitted[:-1]), toy.fitted[-1]) == ([1, 2, 3, 4, 5, 6], None)
+    assert (report.best["rank"], report.best["params"]) == (3, 112)
+    assert report.dense == {"params": 272, "score": 0.5}
+    assert [row["rank"] for row in report.pareto_front()] == [1, 3]
+    assert report.code == [
+        "tt.TTDense(16, cores=2, rank=3, activation='relu', input_factors=[4, 4])"
+    ]
+    with open(tmp_path / "p/trials.csv", newline="") as file:
+        rows = {row["rank"]: row for row in csv.DictReader(file)}
+    assert (rows["2"]["score"], rows["5"]["score"], rows["5"]["note"]) == ("", "4.0", "'=1+1")
+    assert (tmp_path / "p/pareto.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_stopped_search_resumes_and_a_changed_one_is_refused(tmp_path):
+    def stop_in_trial_2(_):
+        if len(first.fitted) == 1:
+            raise KeyboardInterrupt
+
+    first, second, third = Toy(stop_in_trial_2), Toy(), Toy()
+    with pytest.raises(KeyboardInterrupt):
+        run(tmp_path, first)
+    report = run(tmp_path, second)
+    assert sorted(first.fitted + second.fitted[:-1]) == [1, 2, 3, 4, 5, 6]
+    assert (run(tmp_path, third).trials, third.fitted) == (report.trials, [])
+    with pytest.raises(ValueError, match="other points"):
+        run(tmp_path, Toy(ranks=[1, 8]))
+    with pytest.raises(ValueError, match="objective was min val_eer"):
+        run(tmp_path, Toy(), objective="loss")
+
+
+@pytest.mark.parametrize("writes", range(1, 7))
+def test_a_kill_between_any_two_files_loses_and_repeats_nothing(writes, tmp_path, monkeypatch):
+    write, left = oracle.write_json, iter(range(writes - 1))
+
+    def write_and_die(path, content):
+        write(path, content)
+        if next(left, None) is None:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
+        patch.setattr(oracle, "write_json", write_and_die)
+        run(tmp_path, Toy(ranks=[1, 2]))
+    stored = [json.loads(path.read_text()) for path in tmp_path.glob("p/*/trial.json")]
+    toy = Toy(ranks=[1, 2])
+    assert sorted(row["score"] for row in run(tmp_path, toy).trials) == [1, 4]
+    assert len(toy.fitted[:-1]) == 2 - sum(trial["status"] == "COMPLETED" for trial in stored)
+
+
+def test_a_search_of_format_1_still_resumes(tmp_path):
+    """Never write this fixture again: it stands for what users have stored."""
+    shutil.copytree(ROOT / "tests/fixtures/format_1_search", tmp_path / "p")
+    toy = Toy(ranks=[1, 2, 3])
+    assert sorted(row["score"] for row in run(tmp_path, toy).trials) == [0, 1, 4]
+    assert toy.fitted == [3, None]
+
+
+def test_only_points_within_the_budget_are_tried(tmp_path):
+    toy = Toy(ranks=range(1, 21), max_params=80)
+    run(tmp_path, toy)
+    assert sorted(toy.fitted[:-1]) == [1, 2]
+    with pytest.raises(ValueError, match="47 parameters: the smallest has 48"):
+        run(tmp_path / "none", Toy(max_params=47))
+
+
+def test_a_misspelt_objective_lists_the_real_ones(tmp_path):
+    toy = Toy()
+    with pytest.raises(ValueError, match=r"'val_err'. It reports \['val_eer'\]"):
+        run(tmp_path, toy, objective="val_err")
+    assert len(toy.fitted) == 1
+
+
+def test_a_user_s_function_with_hyperband(tmp_path, rng):
+    def build_model(hp):
+        sizes = search.choose(hp, tt.TTDense, 9, 8, max_params=60)
+        model = keras.Sequential([keras.Input((8,)), tt.TTDense(9, **sizes)])
+        model.compile("adam", "mse")
+        return model
+
+    x, y = rng.normal(size=(8, 8)), rng.normal(size=(8, 9))
+    tuner = kt.Hyperband(build_model, "val_loss", 2, factor=2, seed=1, directory=tmp_path)
+    report = search.run(tuner, x, y, validation_data=(x, y), verbose=0, out=tmp_path)
+    assert {row["tuner/epochs"] for row in report.trials} == {1, 2}
+    assert max(row["params"] for row in report.trials) <= 60 < report.dense["params"]
+    best = keras.models.load_model(str(tmp_path / "best.keras"))
+    assert_close(np.mean((best(x) - y) ** 2), min(row["score"] for row in report.trials))
+
+
+def test_the_command(command, rng):
+    x = rng.normal(size=(60, 2, 4))
+    np.savez("data.npz", x=x, y=x[:, 1, 0] > 0)
+    line = "search data.npz --units 16 --epochs 1 --max-params 200 --trials 2 --out found --json"
+    status, out, log = command(line)
+    assert status == 0, log
+    result, best = json.loads(out), keras.models.load_model("found/best.keras")
+    assert [row["params"] <= 200 for row in result["trials"]] == [True, True]
+    assert {"cores", "rank", "params", "score"} <= result["best"].keys()
+    rebuilt = keras.Sequential([keras.Input((2, 4)), *(eval(call) for call in result["code"])])
+    assert [w.shape for w in rebuilt.weights] == [w.shape for w in best.weights]
+    assert command(line)[1] == out
+    assert "epochs was 1 and is now 2" in command(f"{line} --epochs 2")[2]
+    status, _, error = command("search --max-params 100")
+    assert (status, error.count("\n"), "the smallest has 1," in error) == (1, 1, True)
+
+
+def test_the_speaker_encoder(tmp_path):
+    options = {"units": 16, "steps": 2, "epoch_steps": 2, "cores": [2], "ranks": [1]}
+    data = corpus(tmp_path / "data", range(4), takes=2)
+    hypermodel = EncoderHyperModel(data, max_params=10_000, **options)
+    tuner = kt.RandomSearch(hypermodel, kt.Objective("val_eer", "min"), 1, directory=tmp_path)
+    report = search.run(tuner, baseline=False, verbose=0)
+    assert 0 <= report.best["score"] <= 1
+    smallest = hypermodel.build(kt.HyperParameters()).count_params()
+    with pytest.raises(ValueError, match=f"the smallest has {smallest}"):
+        EncoderHyperModel(data, max_params=smallest - 1, **options).build(kt.HyperParameters())
+
+
+WORKER = """
+import os, pathlib, sys, time
+from tests.search.toy import Toy, run
+folder, sleep = pathlib.Path(sys.argv[1]), time.sleep
+time.sleep = lambda seconds: sleep(min(seconds, 0.2))  # The chief polls every 20 s.
+
+def wait_for_the_other(rank):
+    with open(folder / (os.environ["KERASTUNER_TUNER_ID"] + ".log"), "a") as log:
+        print(rank, file=log)
+    while len(list(folder.glob("tuner*.log"))) < 2:
+        sleep(0.1)
+
+run(folder, Toy(wait_for_the_other))
+"""
+
+
+@keras_3_only
+def test_a_chief_and_two_workers(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = {
+            "KERASTUNER_ORACLE_IP": "127.0.0.1",
+            "KERASTUNER_ORACLE_PORT": str(probe.getsockname()[1]),
+        }
+    with contextlib.ExitStack() as stack:
+        processes = []
+        for name in ("chief", "tuner0", "tuner1"):
+            environment = {
+                **os.environ,
+                **address,
+                "KERASTUNER_TUNER_ID": name,
+                "no_grpc_proxy": "127.0.0.1",
+            }
+            processes.append(
+                subprocess.Popen(
+                    [sys.executable, "-c", WORKER, tmp_path], env=environment, cwd=ROOT
+                )
+            )
+            stack.callback(processes[-1].kill)
+        assert [process.wait(300) for process in processes] == [0, 0, 0]
+    shares = [(tmp_path / f"tuner{n}.log").read_text().split() for n in (0, 1)]
+    assert (all(shares), sorted(shares[0] + shares[1])) == (True, list("123456"))
+    assert keras.models.load_model(str(tmp_path / "p/best.keras")).layers[0].rank == 3
+    toy = Toy()
+    assert (len(run(tmp_path, toy).trials), toy.fitted) == (6, [])
