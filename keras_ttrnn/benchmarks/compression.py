@@ -28,7 +28,8 @@ TEACHERS = {
 
 _UNITS = 128
 _EPOCHS = 4
-_RATIOS = (10, 5, 20, 50)
+_RATIOS = (5, 10, 20, 50)
+_CORES = {("bidirectional GRU", 50): 3}  # Two cannot go that low.
 
 
 def teacher(kind: str, data: Dataset, folder: Path) -> Any:
@@ -46,9 +47,10 @@ def teacher(kind: str, data: Dataset, folder: Path) -> Any:
 def measure(kind: str, ratio: int, data: Dataset, folder: Path) -> dict[str, Any]:
     original = teacher(kind, data, folder)
     budget = original.count_params() // ratio
-    cut, _ = compress_and_report(original, Goal(max_params=budget))
+    goal, cores = Goal(max_params=budget), _CORES.get((kind, ratio), 2)
+    cut, _ = compress_and_report(original, goal, cores=cores)
     start = time.perf_counter()
-    distilled, _ = compress_and_report(original, Goal(max_params=budget), data.train.x)
+    distilled, _ = compress_and_report(original, goal, data.train.x, cores=cores)
     seconds = time.perf_counter() - start
 
     units = next(u for u in range(_UNITS, 0, -1) if _dense(kind, u).count_params() <= budget)

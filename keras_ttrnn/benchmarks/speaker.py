@@ -31,7 +31,9 @@ def speed(folder: Path) -> str:
     }
     timings = race(rivals, seconds=5)
     making, training = timings["pipeline"].ms / (5 * _BATCHES), timings["training"].ms / _BATCHES
-    return f"A batch: {making:.1f} ms to make, {training:.1f} ms to train on, {training / making:.1f}x."
+    return (
+        f"A batch: {making:.1f} ms to make, {training:.0f} to train on: {training / making:.1f}x."
+    )
 
 
 def memory(folder: Path) -> str:

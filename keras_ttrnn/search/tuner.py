@@ -5,3 +5,4 @@ from typing import Any
 from keras_ttrnn import extras
 
 kt: Any = extras.require("keras_tuner", "tuning")
+extras.require("tensorboard", "tuning")  # Without it, every trial would fail.

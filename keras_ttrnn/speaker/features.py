@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 import scipy.ndimage
-import scipy.signal
 import tensorflow as tf
 from numpy.typing import NDArray
 
@@ -98,7 +97,7 @@ def _spectra(frames: Samples, settings: FeatureSettings) -> tuple[Frames, Frames
 def _analysis(settings: FeatureSettings) -> tuple[Frames, Frames, Frames]:
     """Return the taper, mel filters of equal area, and each band's share of a mean square."""
     length = settings.frame_length
-    taper = scipy.signal.get_window("hann", length).astype(np.float32)
+    taper = np.hanning(length + 1)[:-1].astype(np.float32)
     with tf.init_scope():
         triangles = tf.signal.linear_to_mel_weight_matrix(
             settings.bands, length // 2 + 1, SAMPLE_RATE, settings.low_hz, settings.high_hz

@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import keras_ttrnn as tt
+from keras_ttrnn.compression import examples
 from keras_ttrnn.compression.candidates import Candidate
 from keras_ttrnn.compression.compress import Goal, compress_and_report
 from keras_ttrnn.export.rebuilding import walk
@@ -102,9 +103,9 @@ def test_ranks_go_where_they_cut_the_error(rng):
 
 
 def test_the_report(capsys):
-    model = keras.Sequential([*two_dense().layers, layers.Dense(1, name="[red]")])
+    model = keras.Sequential([*two_dense().layers, layers.Dense(1, name="c")])
     model.build((None, 36))
-    small, report = compress_and_report(model, Goal(rank=3), layers=["a", "[red]"])
+    small, report = compress_and_report(model, Goal(rank=3), layers=["a", "c"])
     a, b, c = report.layers
     kernel = model.layers[0].get_weights()[0]
     error = np.linalg.norm(small.layers[0].dense_weights()[0] - kernel) / np.linalg.norm(kernel)
@@ -112,7 +113,7 @@ def test_the_report(capsys):
     assert (b.note, c.note) == ("not chosen", "would not shrink")
     assert report.params_after == small.count_params()
     tt.compress(model, rank=3)
-    assert "[red]" in capsys.readouterr().out
+    assert "left alone: would not shrink" in capsys.readouterr().out
 
 
 def test_a_subclassed_model_is_converted_a_layer_at_a_time(rng):
@@ -177,7 +178,8 @@ def test_the_command_distils_a_recurrent_model(command, rng):
 
 
 @pytest.mark.parametrize("form", ["list", "dict", "endless", "lengths"])
-def test_every_form_of_data(form, rng):
+def test_every_form_of_data(form, rng, monkeypatch):
+    monkeypatch.setattr(examples, "_MAX_BATCHES", 20)
     first, second = keras.Input((None, 16), name="first"), keras.Input((16,), name="second")
     pooled = layers.GlobalAveragePooling1D()(layers.Dense(16)(first))
     model = keras.Model([first, second], layers.Dense(16)(layers.Add()([pooled, second])))

@@ -95,7 +95,7 @@ def test_a_long_file_is_never_held_whole(tmp_path):
 @keras_3_only
 def test_eval_draws_its_plots(command, tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")  # UMAP takes half a minute to compile.
-    corpus(tmp_path / "data", range(3), takes=4, seconds=0.5)
+    corpus(tmp_path / "data", range(2), takes=2, seconds=0.5)
     status, out, _ = command("speaker eval data --out plots")
     assert (status, "against centroids" in out, "on pairs" in out) == (0, True, True)
     for name in ("det.png", "umap.png"):

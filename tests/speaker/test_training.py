@@ -36,6 +36,17 @@ def test_the_paper_s_counts(changes, count):
     assert feature_settings(model).frame_length == 400
 
 
+@pytest.mark.parametrize("recipe", RECIPES)
+def test_a_silent_clip_in_a_batch(recipe, rng):
+    windows = np.float32(rng.normal(-9, 3, (4, 160, 40)))
+    architecture = dataclasses.replace(RECIPES[recipe].architecture, units=8, is_dense=True)
+    model = build_encoder(architecture, windows)
+    model.compile("sgd", speaker.GE2ELoss())
+    windows[0] = -np.inf
+    assert np.isfinite(model.train_on_batch(windows, np.arange(4) // 2))
+    assert all(np.isfinite(weight).all() for weight in model.get_weights())
+
+
 def test_a_killed_run_ends_as_an_unbroken_one(command, tmp_path, monkeypatch):
     corpus(tmp_path / "data", range(6))
     write(tmp_path / "data/s0/silent.wav", np.zeros(16_000))
