@@ -1,5 +1,6 @@
 """What the TT cells share: arguments, weights, planning and the step for `keras.layers.RNN`."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import tensorflow as tf
@@ -24,6 +25,7 @@ class TTCell(AbstractRNNCell):
     twin: ClassVar[Any]
     gate_count: ClassVar[int]
     state_count: ClassVar[int] = 1
+    activation_weights: Sequence[Any] = ()
 
     def __init__(
         self,
@@ -105,13 +107,22 @@ class TTCell(AbstractRNNCell):
     def initial_bias(self, shape: tuple[int, ...], dtype: Any = None) -> Tensor:
         return self.bias_initializer(shape, dtype=dtype)
 
+    def add_recurrent_weights(self) -> list[Any]:
+        return kernel.add_cores(self, "recurrent", self._recurrent_shape)
+
+    def recurrent_trains(self, dtype: str) -> list[list[Tensor]]:
+        return kernel.read_trains(self._recurrent_shape, self.recurrent_cores, dtype)
+
+    def serialized_activation(self) -> Any:
+        return keras.activations.serialize(self.activation)
+
     def build(self, input_shape: Any) -> None:
         inputs = arguments.input_width(input_shape)
         factors = arguments.factors("input_factors", self.input_factors, inputs, self.cores)
         self.input_factors = factors
         self._kernel_shape = self._lay_out(inputs, factors)
         self.kernel_cores = kernel.add_cores(self, "kernel", self._kernel_shape)
-        self.recurrent_cores = kernel.add_cores(self, "recurrent", self._recurrent_shape)
+        self.recurrent_cores = self.add_recurrent_weights()
         self.bias = kernel.add_bias(self, self.bias_shape(), self.initial_bias)
         self.built = True
 
@@ -152,8 +163,9 @@ class TTCell(AbstractRNNCell):
         dtype = self.compute_dtype
         return recurrence.prepare(
             kernel.read_trains(self._kernel_shape, self.kernel_cores, dtype),
-            kernel.read_trains(self._recurrent_shape, self.recurrent_cores, dtype),
+            self.recurrent_trains(dtype),
             None if self.bias is None else kernel.read(self.bias, dtype),
+            [kernel.read(weight, dtype) for weight in self.activation_weights],
         )
 
     def dense_weights(self) -> list[Array]:
@@ -161,8 +173,9 @@ class TTCell(AbstractRNNCell):
         kernel.require_built(self)
         return [
             kernel.dense_kernel(self._kernel_shape, self.kernel_cores),
-            kernel.dense_kernel(self._recurrent_shape, self.recurrent_cores),
+            kernel.multiply_out(self._recurrent_shape, self.recurrent_trains(self.variable_dtype)),
             *([] if self.bias is None else [self.bias.numpy()]),
+            *(weight.numpy() for weight in self.activation_weights),
         ]
 
     def approximate(self, weights: list[Array]) -> None:
@@ -215,7 +228,7 @@ class TTCell(AbstractRNNCell):
         """Return the arguments that the Keras twin shares."""
         return {
             "units": self.units,
-            "activation": keras.activations.serialize(self.activation),
+            "activation": self.serialized_activation(),
             "use_bias": self.use_bias,
             **kernel.weight_config(self, "kernel", "recurrent", "bias"),
             "dropout": self.dropout,

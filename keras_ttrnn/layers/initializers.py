@@ -24,11 +24,7 @@ def initial_cores(initializer: Any, shape: KernelShape) -> list[list[Array]]:
     Keras's zero-mean random initializers give Gaussian cores, for a matrix of any size. Any
     other initializer draws the matrix, and the cores approximate it.
     """
-    seed = getattr(initializer, "seed", None)
-    # `keras.utils.set_random_seed` seeds Python's generator on both versions of Keras.
-    generator = np.random.default_rng(
-        abs(seed) if isinstance(seed, int) else random.getrandbits(32)
-    )
+    generator = generator_for(initializer)
     rows, columns = shape.inputs, shape.gates * shape.units
     spread = _known_spread(initializer, rows, columns)
     if spread is not None:
@@ -42,6 +38,12 @@ def initial_cores(initializer: Any, shape: KernelShape) -> list[list[Array]]:
     with tf.init_scope():  # A layer may be built while a function is being traced.
         kernel = np.asarray(initializer((rows, columns), dtype="float32"), "float64")
     return [_fitted_cores(matrix, shape.train, generator) for matrix in shape.pad(kernel)]
+
+
+def generator_for(initializer: Any) -> np.random.Generator:
+    seed = getattr(initializer, "seed", None)
+    # `keras.utils.set_random_seed` seeds Python's generator on both versions of Keras.
+    return np.random.default_rng(abs(seed) if isinstance(seed, int) else random.getrandbits(32))
 
 
 def _known_spread(initializer: Any, rows: int, columns: int) -> float | None:

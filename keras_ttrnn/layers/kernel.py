@@ -76,14 +76,12 @@ def read(variable: Any, dtype: str) -> Tensor:
 
 def dense_kernel(shape: KernelShape, variables: list[Any]) -> Array:
     """Return the kernel as the Keras twin would hold it."""
-    trains = [
-        [variable.numpy().reshape(core) for variable, core in train]
-        for train in _by_train(shape, variables)
-    ]
-    kernel = shape.unpad(
-        [to_matrix([core.astype("float64") for core in cores]) for cores in trains]
-    )
-    return np.asarray(kernel, trains[0][0].dtype)
+    return multiply_out(shape, read_trains(shape, variables, variables[0].dtype))
+
+
+def multiply_out(shape: KernelShape, trains: list[list[Tensor]]) -> Array:
+    matrices = [to_matrix([core.numpy().astype("float64") for core in cores]) for cores in trains]
+    return np.asarray(shape.unpad(matrices), trains[0][0].dtype.as_numpy_dtype)
 
 
 def require_built(layer: Any) -> None:

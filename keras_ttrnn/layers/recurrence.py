@@ -24,12 +24,14 @@ class Weights(NamedTuple):
         joined: For each train, the final matrices of both kernels, stacked. Empty unless
             the recurrence is joined.
         biases: No bias, one, or one for each kernel. Each has a tensor for each gate.
+        activation: The activation's own weights, if it has any.
     """
 
     kernel: list[list[Tensor]]
     recurrent_kernel: list[list[Tensor]]
     joined: list[Tensor]
     biases: list[list[Tensor]]
+    activation: list[Tensor]
 
 
 class Equations(Protocol):
@@ -63,6 +65,7 @@ class Recurrence:
         trains: Sequence[Sequence[Tensor]],
         recurrent_trains: Sequence[Sequence[Tensor]],
         bias: Tensor | None,
+        activation: list[Tensor],
     ) -> Weights:
         """Do the work on the weights that is the same at every step."""
         kernel = [contraction.step_matrices(self.plan, cores) for cores in trains]
@@ -79,7 +82,7 @@ class Recurrence:
         if bias is not None:
             rows = tf.unstack(tf.reshape(bias, (-1, self.kernel.gates, self.kernel.units)))
             biases = [tf.unstack(row) for row in rows]
-        return Weights(kernel, recurrent, joined, biases)
+        return Weights(kernel, recurrent, joined, biases, activation)
 
     def project(self, weights: Weights, x: Tensor) -> Projection:
         """Take inputs through every step of their plan but the final one, which widens them."""

@@ -9,6 +9,7 @@ import tensorflow as tf
 from keras_ttrnn.layers import contraction, kernel
 from keras_ttrnn.layers.cell import TTCell
 from keras_ttrnn.layers.compat import LoopResult, RNNWithOwnLoop, Tensor, keras
+from keras_ttrnn.layers.modrelu import modrelu
 from keras_ttrnn.layers.scan import scan
 from keras_ttrnn.tt.decomposition import Array
 
@@ -20,7 +21,7 @@ _COMPILABLE = frozenset(
         *("mish", "relu", "relu6", "selu", "sigmoid", "softmax", "softplus", "softsign"),
         *("swish", "tanh"),
     )
-) | {tf.nn.relu, tf.nn.sigmoid, tf.nn.tanh}
+) | {tf.nn.relu, tf.nn.sigmoid, tf.nn.tanh, modrelu}
 
 # The layer takes these for itself. Every other argument is the cell's.
 _LAYER_ARGUMENTS = (

@@ -1,43 +1,123 @@
-"""The plain recurrent cell, with no gates."""
+"""The plain recurrent cell, with no gates, and its orthogonal form."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
+from keras_ttrnn.layers import orthogonal
 from keras_ttrnn.layers.cell import TTCell
 from keras_ttrnn.layers.compat import Tensor, keras, register
+from keras_ttrnn.layers.modrelu import ModReLU, add_offset, modrelu
 from keras_ttrnn.layers.recurrence import Gates, Projection
 from keras_ttrnn.layers.sequence import TTSequenceLayer
+from keras_ttrnn.tt.decomposition import Array
 
 
 @dataclass(frozen=True)
 class SimpleRNNEquations:
-    activation: Callable[[Tensor], Tensor]
+    activation: Callable[..., Tensor]
     sums_products = True
 
     def __call__(self, gates: Gates, x: Projection, states: Sequence[Tensor]) -> list[Tensor]:
         (total,) = gates.of_both(x, states[0])
-        return [self.activation(total)]
+        return [self.activation(total, *gates.weights.activation)]
 
 
 @register
 class TTSimpleRNNCell(TTCell):
     """One step of `TTSimpleRNN`, for `keras.layers.RNN` and any other wrapper of cells.
 
-    It takes the arguments of `keras.layers.SimpleRNNCell`, and the TT arguments of `TTLSTM`.
+    It takes the arguments of `keras.layers.SimpleRNNCell`, and those that `TTSimpleRNN` adds.
     """
 
     twin = keras.layers.SimpleRNNCell
     gate_count = 1
 
+    def __init__(self, units: int, *, orthogonal: bool = False, **kwargs: Any) -> None:
+        activation = kwargs.pop("activation", "modrelu" if orthogonal else "tanh")
+        is_modrelu = activation == "modrelu" or activation is modrelu
+        super().__init__(units, activation=modrelu if is_modrelu else activation, **kwargs)
+        self.orthogonal = bool(orthogonal)
+        if self.orthogonal:
+            self._check_orthogonal()
+
     def equations(self) -> SimpleRNNEquations:
         return SimpleRNNEquations(self.activation)
+
+    def build(self, input_shape: Any) -> None:
+        super().build(input_shape)
+        if self.activation is modrelu:
+            self.activation_weights = [add_offset(self, self.units)]
+
+    def add_recurrent_weights(self) -> list[Any]:
+        if self.orthogonal:
+            return orthogonal.add_angles(self, self._recurrent_shape.train)
+        return super().add_recurrent_weights()
+
+    def recurrent_trains(self, dtype: str) -> list[list[Tensor]]:
+        if self.orthogonal:
+            return [orthogonal.read_train(self._recurrent_shape.train, self.recurrent_cores, dtype)]
+        return super().recurrent_trains(dtype)
+
+    def approximate(self, weights: list[Array]) -> None:
+        if self.orthogonal:
+            raise ValueError("TT-SVD does not give orthogonal cores. Use `orthogonal=False`.")
+        super().approximate(weights)
+
+    def train_config(self) -> dict[str, Any]:
+        named = {"activation": "modrelu"} if self.activation is modrelu else {}
+        return {**super().train_config(), "orthogonal": self.orthogonal, **named}
+
+    def serialized_activation(self) -> Any:
+        if self.activation is not modrelu:
+            return super().serialized_activation()
+        layer = ModReLU(self.units, name="modrelu", dtype=self.dtype_policy.name)
+        return keras.layers.serialize(layer)
+
+    def _check_orthogonal(self) -> None:
+        for name in ("recurrent_regularizer", "recurrent_constraint"):
+            if getattr(self, name) is not None:
+                raise ValueError(
+                    f"An orthogonal kernel has a fixed size, so `{name}` has nothing to act on. "
+                    "Remove it, or use `orthogonal=False`."
+                )
+        factors = tuple(self.unit_factors)
+        if self.layout != "merged" or tuple(self.gate_unit_factors or ()) != factors:
+            raise ValueError(
+                "`orthogonal=True` needs square cores and no gate core. Remove `layout` and "
+                f"`gate_unit_factors`. Received: layout={self.layout!r}, "
+                f"gate_unit_factors={self.gate_unit_factors}"
+            )
+        if math.prod(factors) != self.units:
+            raise ValueError(
+                "Padding would make the kernel not orthogonal, so `unit_factors` must multiply to "
+                f"`units`. Use units={math.prod(factors)}, or give exact factors. "
+                f"Received: units={self.units}, unit_factors={factors}"
+            )
+        if max(factors) > orthogonal.MAX_FACTOR:
+            raise ValueError(
+                f"An orthogonal core's factor is limited to {orthogonal.MAX_FACTOR}. Raise "
+                f"`cores`. Received: cores={self.cores}, unit_factors={factors}"
+            )
 
 
 @register
 class TTSimpleRNN(TTSequenceLayer):
     """`keras.layers.SimpleRNN` with tensor trains for kernels.
 
-    It takes the arguments of `keras.layers.SimpleRNN`, and the TT arguments of `TTLSTM`.
+    >>> layer = TTSimpleRNN(256, rank=1, orthogonal=True)
+    >>> layer.build((32, 784, 1))
+    >>> layer.count_params()  # The dense layer has 66,048.
+    784
+
+    Args:
+        units: The width of the output and of the state.
+        orthogonal: Whether the recurrent kernel is an orthogonal matrix, and stays one in training.
+            Gradients then neither vanish nor explode in it. Default: False.
+        activation: Any of Keras's, or "modrelu", which has one weight for each unit. Default:
+            "modrelu" if `orthogonal`, and "tanh" otherwise.
+        **kwargs: The arguments of `keras.layers.SimpleRNN`, and the TT arguments of `TTLSTM`.
     """
 
     cell_class = TTSimpleRNNCell

@@ -1,0 +1,37 @@
+"""modReLU (Arjovsky, Shah and Bengio, 2016), which changes a value's size and keeps its sign."""
+
+from typing import Any
+
+import tensorflow as tf
+
+from keras_ttrnn.layers import kernel
+from keras_ttrnn.layers.compat import Tensor, keras, register
+
+
+def modrelu(values: Tensor, offset: Tensor) -> Tensor:
+    """sign(z) relu(|z| + offset), with a slope of 1 at zero while the offset is not negative."""
+    one = tf.ones((), values.dtype)
+    sign = tf.where(values < 0, -one, one)
+    size = sign * values + offset
+    return tf.where(size >= 0, sign * size, 0 * one)
+
+
+def add_offset(layer: Any, units: int) -> Any:
+    return layer.add_weight(name="modrelu_offset", shape=(units,), initializer="zeros")
+
+
+@register
+class ModReLU(keras.layers.Layer):
+    """The `activation` that `expand` gives to Keras's `SimpleRNN`, which has no modReLU."""
+
+    def __init__(self, units: int, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.units = units
+        self.offset = add_offset(self, units)  # Keras's cells do not build their activations.
+        self.built = True
+
+    def call(self, inputs: Tensor) -> Tensor:
+        return modrelu(inputs, kernel.read(self.offset, inputs.dtype))
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "units": self.units}
