@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import tensorflow as tf
 
 from keras_ttrnn.layers.compat import Tensor
-from keras_ttrnn.layers.contraction import split_steps
+from keras_ttrnn.layers.contraction import multiplying_with, split_steps, swap
+from keras_ttrnn.layers.products import with_compiled_gradient
 from keras_ttrnn.layers.recurrence import Projection, Recurrence, Weights
 from keras_ttrnn.layers.tiling import CHUNK_STEPS
 
@@ -48,7 +49,7 @@ class ChunkLoops:
 
         dtypes = [chunk.inputs.dtype] * self.return_sequences
         states, outputs = loop(body, states, chunk.steps, dtypes, size=CHUNK_STEPS)
-        return states, [_swap_rows_and_steps(output) for output in outputs]
+        return states, [swap(output) for output in outputs]
 
     def backward(
         self,
@@ -85,10 +86,11 @@ class ChunkLoops:
             )
             return (d_states, accumulate(d_weights, d_step)), [d_x]
 
-        (d_states, d_weights), (d_inputs,) = loop(
-            body, (d_states, d_weights), chunk.steps, [dtype], size=CHUNK_STEPS, reverse=True
-        )
-        return d_states, _swap_rows_and_steps(d_inputs), d_weights
+        with multiplying_with(with_compiled_gradient):
+            (d_states, d_weights), (d_inputs,) = loop(
+                body, (d_states, d_weights), chunk.steps, [dtype], size=CHUNK_STEPS, reverse=True
+            )
+        return d_states, swap(d_inputs), d_weights
 
     def _projections(self, weights: Weights, chunk: Chunk) -> Callable[[Tensor], Projection]:
         """Return the projected input of a step, which for one row is computed ahead.
@@ -99,7 +101,7 @@ class ChunkLoops:
         plan, project = self.recurrence.plan, self.recurrence.project
         if not self.is_one_row:
             return lambda t: project(weights, _at(chunk.inputs, t))
-        inputs = tf.reshape(_swap_rows_and_steps(chunk.inputs), (-1, chunk.inputs.shape[-1]))
+        inputs = tf.reshape(swap(chunk.inputs), (-1, chunk.inputs.shape[-1]))
         ahead = [split_steps(plan, operand, CHUNK_STEPS) for operand in project(weights, inputs)]
         return lambda t: [tf.gather(operand, t) for operand in ahead]
 
@@ -157,7 +159,3 @@ def accumulate(totals: Any, terms: Any) -> Any:
 
 def _at(values: Tensor, t: Tensor) -> Tensor:
     return tf.gather(values, t, axis=1)
-
-
-def _swap_rows_and_steps(values: Tensor) -> Tensor:
-    return tf.transpose(values, (1, 0, 2))

@@ -8,25 +8,30 @@ from collections.abc import Iterator, Sequence
 
 import tensorflow as tf
 
+from keras_ttrnn.layers import products
 from keras_ttrnn.layers.compat import Tensor
 from keras_ttrnn.tt.layouts import KernelShape
 from keras_ttrnn.tt.plan import Plan, Step
 
-_portable = contextvars.ContextVar("portable", default=False)
+_product = contextvars.ContextVar[products.Product]("product", default=products.einsum)
 
 
 @contextlib.contextmanager
-def portable_operators() -> Iterator[None]:
-    """Make layers trace for a converter: no XLA, no einsum, and no product of two cores."""
-    token = _portable.set(True)
+def multiplying_with(product: products.Product) -> Iterator[None]:
+    token = _product.set(product)
     try:
         yield
     finally:
-        _portable.reset(token)
+        _product.reset(token)
+
+
+def portable_operators() -> contextlib.AbstractContextManager[None]:
+    """Make layers trace for a converter: no XLA, no einsum, and no product of two cores."""
+    return multiplying_with(products.portable)
 
 
 def is_portable() -> bool:
-    return _portable.get()
+    return _product.get() is products.portable
 
 
 def restore_axes(rows: Tensor, like: Tensor, count: int) -> Tensor:
@@ -56,7 +61,7 @@ def final_operand(plan: Plan, matrices: Sequence[Tensor], data: Tensor) -> Tenso
     rows, tail = plan.shape.rows, plan.tails[0]
     if data.shape[1] < rows:
         data = tf.pad(data, [(0, 0), (0, rows - data.shape[1])])
-    data = _swap(tf.reshape(data, (-1, rows // tail, tail)))  # (other factors, batch, last factor)
+    data = swap(tf.reshape(data, (-1, rows // tail, tail)))  # (other factors, batch, last factor)
     for step, matrix in zip(plan.steps[:-1], matrices[:-1], strict=True):
         data = _apply(plan, step, matrix, _operand(plan, step, data))
     return _operand(plan, plan.steps[-1], data)
@@ -74,7 +79,7 @@ def finish(plan: Plan, matrix: Tensor, operand: Tensor) -> Tensor:
     """Run the final step, and return `(batch, columns)`."""
     columns, tail = plan.shape.columns, plan.tails[1]
     folded = tf.reshape(_apply(plan, plan.steps[-1], matrix, operand), (columns // tail, -1, tail))
-    return tf.reshape(_swap(folded), (-1, columns))
+    return tf.reshape(swap(folded), (-1, columns))
 
 
 def split_gates(shape: KernelShape, product: Tensor) -> list[Tensor]:
@@ -89,7 +94,8 @@ def _merge(left: Tensor, right: Tensor) -> Tensor:
     return tf.reshape(tf.einsum("aiob,bjpc->aijopc", left, right), (bond, i * j, o * p, next_bond))
 
 
-def _swap(data: Tensor) -> Tensor:
+def swap(data: Tensor) -> Tensor:
+    """Exchange the first two of three axes."""
     return tf.transpose(data, (1, 0, 2))
 
 
@@ -102,23 +108,9 @@ def _operand(plan: Plan, step: Step, data: Tensor) -> Tensor:
 
 
 def _apply(plan: Plan, step: Step, matrix: Tensor, operand: Tensor) -> Tensor:
-    contract = _matrix_product if is_portable() else _einsum
-    product = contract(step, matrix, operand)
+    product = _product.get()(step, matrix, operand)
     if not step.is_last:
         return product
     tail = plan.tails[1]
     product = tf.reshape(product, (-1, step.before, step.produced // tail, tail))
     return tf.transpose(product, (1, 2, 0, 3))  # (a, bond, batch, o)
-
-
-def _einsum(step: Step, matrix: Tensor, operand: Tensor) -> Tensor:
-    return tf.einsum(step.equation, *((operand, matrix) if step.is_last else (matrix, operand)))
-
-
-def _matrix_product(step: Step, matrix: Tensor, operand: Tensor) -> Tensor:
-    """Do what `_einsum` does with rows times weights, which is all that LiteRT can quantize."""
-    if not step.is_last:
-        operand, matrix = tf.transpose(operand, (0, 2, 1)), tf.transpose(matrix)
-    product = tf.matmul(tf.reshape(operand, (-1, matrix.shape[0])), matrix)
-    product = tf.reshape(product, (step.before, -1, step.produced))
-    return _swap(product) if step.is_last else tf.transpose(product, (0, 2, 1))
