@@ -1,7 +1,8 @@
 """Lines and tables for a terminal, in which a user's text stays text."""
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 from rich import box
 from rich.console import Console
@@ -21,6 +22,12 @@ def table(headings: Iterable[str], rows: Iterable[Iterable[str]]) -> Table:
     return result
 
 
+def of_rows(rows: Sequence[Mapping[str, Any]]) -> Table:
+    """Return a table of figures, with their keys for headings."""
+    headings = (key.replace("_", "\n") for key in rows[0])
+    return table(headings, ([_figure(*item) for item in row.items()] for row in rows))
+
+
 def show(blocks: Iterable[str | Table]) -> None:
     console = Console(width=None if sys.stdout.isatty() else _PIPE_WIDTH)
     for block in blocks:
@@ -32,6 +39,14 @@ def one_line(message: str) -> str:
     """Join the lines, and spell out any character that a terminal would act on."""
     words = " ".join(message.split())
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in words)
+
+
+def _figure(key: str, value: Any) -> str:
+    if value is None or isinstance(value, str):
+        return value or "-"
+    if key.endswith(("accuracy", "eer")):
+        return f"{value:.2%}"
+    return f"{value:,.0f}" if isinstance(value, int) or value >= 100 else f"{value:.3g}"
 
 
 def _text(text: str) -> Text:

@@ -7,11 +7,8 @@ from typing import Any
 import tensorflow as tf
 
 from keras_ttrnn.layers.compat import Tensor
-from keras_ttrnn.layers.gru import TTGRU
-from keras_ttrnn.layers.lstm import TTLSTM
-from keras_ttrnn.layers.sequence import TTSequenceLayer
+from keras_ttrnn.layers.kinds import GATED_LAYERS
 
-CELLS: dict[str, type[TTSequenceLayer]] = {"lstm": TTLSTM, "gru": TTGRU}
 DENSE_FORMS = ("plain", "xla")
 
 Row = dict[str, Any]
@@ -43,10 +40,12 @@ class Case:
             )
 
     def tt_layer(self) -> Any:
-        return CELLS[self.cell](self.units, cores=self.cores, rank=self.rank, layout=self.layout)
+        return GATED_LAYERS[self.cell](
+            self.units, cores=self.cores, rank=self.rank, layout=self.layout
+        )
 
     def dense_layer(self) -> Any:
-        return CELLS[self.cell].twin(self.units)
+        return GATED_LAYERS[self.cell].twin(self.units)
 
     def sequences(self) -> Tensor:
         return tf.random.stateless_normal((self.batch, self.steps, self.inputs), seed=(0, 0))
@@ -59,14 +58,17 @@ class Case:
         """
         layer, x = self.tt_layer() if form == "tt" else self.dense_layer(), self.sequences()
         layer.build(x.shape)
+        return runner(layer, x, training, jit_compile=form == "xla")
 
-        def run(x: Tensor) -> Any:
-            if not training:
-                return layer(x)
-            with tf.GradientTape() as tape:
-                loss = tf.reduce_sum(layer(x, training=True) ** 2)
-            return tape.gradient(loss, layer.trainable_weights)
 
-        function = tf.function(run, jit_compile=form == "xla")
-        # Reading a result waits for an accelerator.
-        return lambda: tf.nest.flatten(function(x))[-1].numpy()
+def runner(layer: Any, x: Tensor, training: bool, jit_compile: bool) -> Callable[[], Any]:
+    def run(x: Tensor) -> Any:
+        if not training:
+            return layer(x)
+        with tf.GradientTape() as tape:
+            loss = tf.reduce_sum(layer(x, training=True) ** 2)
+        return tape.gradient(loss, layer.trainable_weights)
+
+    function = tf.function(run, jit_compile=jit_compile)
+    # Reading a result waits for an accelerator.
+    return lambda: tf.nest.flatten(function(x))[-1].numpy()

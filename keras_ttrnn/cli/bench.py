@@ -2,15 +2,13 @@
 
 import argparse
 from dataclasses import replace
-from typing import Any
-
-from rich.table import Table
 
 from keras_ttrnn import progress, tables
-from keras_ttrnn.benchmarks.cases import CELLS, Row
+from keras_ttrnn.benchmarks.cases import Row
 from keras_ttrnn.benchmarks.suites import SPEAKER, SUITES
 from keras_ttrnn.cli.options import add_size_flags, given, integer, positive_number
 from keras_ttrnn.cli.result import Result
+from keras_ttrnn.layers.kinds import GATED_LAYERS
 
 _DEFAULT_SUITES = ("speed", "memory", "litert")
 
@@ -19,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     names = f"any of {', '.join(SUITES)}; or all ({', '.join(_DEFAULT_SUITES)})"
     add("suites", nargs="*", metavar="SUITE", help=names)
-    add("--cell", choices=CELLS, help="only this kind of layer")
+    add("--cell", choices=GATED_LAYERS, help="only this kind of layer")
     for name in ("inputs", "steps", "batch"):
         add(f"--{name}", type=integer(), help=f"of the sequences ({getattr(SPEAKER, name)})")
     add_size_flags(parser, SPEAKER)
@@ -47,17 +45,8 @@ def run(options: argparse.Namespace) -> Result:
             results.setdefault(name, []).extend(SUITES[name].measure(case, options.seconds))
             bar.advance()
     blocks = [
-        block for name, rows in results.items() for block in (SUITES[name].title, _table(rows))
+        block
+        for name, rows in results.items()
+        for block in (SUITES[name].title, tables.of_rows(rows))
     ]
     return Result(results, blocks)
-
-
-def _table(rows: list[Row]) -> Table:
-    headings = (key.replace("_", "\n") for key in rows[0])
-    return tables.table(headings, (map(_format, row.values()) for row in rows))
-
-
-def _format(value: Any) -> str:
-    if not isinstance(value, float):
-        return "-" if value is None else str(value)
-    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"

@@ -11,7 +11,7 @@ from typing import NoReturn
 import tensorflow as tf
 
 import keras_ttrnn
-from keras_ttrnn.cli import bench, compare, compress, export, search, speaker
+from keras_ttrnn.cli import bench, compare, compress, export, reproduce, search, speaker
 from keras_ttrnn.cli.speaker import evaluate, train, verify
 from keras_ttrnn.extras import MissingExtraError
 from keras_ttrnn.tables import one_line
@@ -24,6 +24,7 @@ _COMMANDS = {
     "compress": compress,
     "export": export,
     "speaker": speaker,
+    "reproduce": reproduce,
 }
 _GROUPS = {speaker: {"train": train, "eval": evaluate, "verify": verify}}
 

@@ -5,7 +5,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from keras_ttrnn.tasks.classifier import CELLS, READINGS, Architecture, Recipe
+from keras_ttrnn.layers.kinds import LAYERS
+from keras_ttrnn.tasks.classifier import READINGS, Architecture, Recipe
 from keras_ttrnn.tt.layouts import LAYOUTS
 
 
@@ -46,7 +47,7 @@ def add_size_flags(parser: argparse.ArgumentParser, defaults: object) -> None:
 def add_classifier_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("data", nargs="?", metavar="DATA", help="an .npz file or tfds:NAME (handwritten digits)")
-    add("--cell", choices=CELLS, help=f"kind of recurrent layer ({Architecture.cell})")
+    add("--cell", choices=LAYERS, help=f"kind of recurrent layer ({Architecture.cell})")
     add("--reading", choices=READINGS, help=f"how an image becomes steps ({Architecture.reading})")
     add("--epochs", type=integer(), help="passes over the data (3 to 30, by its size)")
     add("--batch-size", type=integer(), help=f"examples in a step ({Recipe.batch_size})")

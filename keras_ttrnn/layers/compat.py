@@ -4,6 +4,7 @@ Keras 2 is the `keras` of TensorFlow 2.15, or `tf_keras` under `TF_USE_LEGACY_KE
 """
 
 import importlib
+import math
 import os
 import warnings
 from collections.abc import Callable
@@ -56,6 +57,10 @@ def twin_arguments(config: dict[str, Any]) -> dict[str, Any]:
 def watchable(weight: Any) -> Any:
     """Return the TensorFlow variable that holds a weight, which a tape can watch."""
     return weight.value if _IS_KERAS_3 else weight
+
+
+def trainable_parameters(layer: Any) -> int:
+    return sum(math.prod(weight.shape) for weight in layer.trainable_weights)
 
 
 def all_layers(layer: Any) -> list[Any]:

@@ -14,7 +14,10 @@ Product = Callable[[Step, Tensor, Tensor], Tensor]
 def einsum(step: Step, matrix: Tensor, operand: Tensor) -> Tensor:
     if step.is_last and matrix.shape[0] == 1:
         # XLA would fuse an outer product into the gates' arithmetic, and not vectorize that.
-        operand, matrix = tf.pad(operand, [(0, 0), (0, 0), (0, 1)]), tf.pad(matrix, [(0, 1), (0, 0)])
+        operand, matrix = (
+            tf.pad(operand, [(0, 0), (0, 0), (0, 1)]),
+            tf.pad(matrix, [(0, 1), (0, 0)]),
+        )
     return tf.einsum(step.equation, *((operand, matrix) if step.is_last else (matrix, operand)))
 
 

@@ -12,17 +12,14 @@ from keras_ttrnn.export.loading import load_model
 from keras_ttrnn.layers.compat import KERAS_VERSION, keras
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.layers.ge2e import GE2EHead
-from keras_ttrnn.layers.gru import TTGRU
+from keras_ttrnn.layers.kinds import GATED_LAYERS
 from keras_ttrnn.layers.lstm import TTLSTM
 from keras_ttrnn.layers.mel import MelInput
-from keras_ttrnn.layers.sequence import TTSequenceLayer
 from keras_ttrnn.speaker.audio import PathLike
 from keras_ttrnn.speaker.features import FeatureSettings, Frames
 from keras_ttrnn.speaker.recipes import Architecture
 from keras_ttrnn.tt.designs import Design
 from keras_ttrnn.tt.factoring import choose_factors
-
-CELLS: dict[str, type[TTSequenceLayer]] = {"lstm": TTLSTM, "gru": TTGRU}
 
 _SHIPPED = Path(__file__).parent / "shipped" / f"encoder_keras_{KERAS_VERSION}.keras"
 
@@ -107,7 +104,7 @@ def _input_layer(architecture: Architecture, sample: Frames) -> MelInput:
 
 
 def _recurrent_layer(architecture: Architecture) -> Any:
-    layer_class, units = CELLS[architecture.cell], architecture.units
+    layer_class, units = GATED_LAYERS[architecture.cell], architecture.units
     options: dict[str, Any] = {"return_sequences": architecture.averages}
     if architecture.input_variance is not None:
         variance = architecture.input_variance

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from keras_ttrnn.layers import arguments
+from keras_ttrnn.layers.kinds import GATED_LAYERS
 from keras_ttrnn.search import choose
 from keras_ttrnn.search.tuner import kt
 from keras_ttrnn.speaker import fitting
 from keras_ttrnn.speaker.corpus import warn_of_skipped
-from keras_ttrnn.speaker.encoder import CELLS, projection_design
+from keras_ttrnn.speaker.encoder import projection_design
 from keras_ttrnn.speaker.recipes import Architecture, Recipe
 from keras_ttrnn.speaker.sources import Source
 from keras_ttrnn.tt.designs import Matrices
@@ -42,8 +43,10 @@ class EncoderHyperModel(kt.HyperModel):
         **space: Any,
     ) -> None:
         super().__init__()
-        if cell not in CELLS:
-            raise ValueError(f"`cell` must be one of {tuple(CELLS)}. Received: cell={cell!r}")
+        if cell not in GATED_LAYERS:
+            raise ValueError(
+                f"`cell` must be one of {tuple(GATED_LAYERS)}. Received: cell={cell!r}"
+            )
         self._recipe = Recipe(
             Architecture(cell=cell, units=units, projection_rank=None, aligns_factors=False),
             steps=arguments.integer("steps", steps),
@@ -65,7 +68,12 @@ class EncoderHyperModel(kt.HyperModel):
 
         inputs = base.stack * base.features.bands
         sizes = choose(
-            hp, CELLS[base.cell], base.units, inputs, other_params=other_params, **self._space
+            hp,
+            GATED_LAYERS[base.cell],
+            base.units,
+            inputs,
+            other_params=other_params,
+            **self._space,
         )
         architecture = dataclasses.replace(base, **sizes)
         return fitting.new_encoder(

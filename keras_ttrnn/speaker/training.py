@@ -5,13 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from keras_ttrnn import files, progress
+from keras_ttrnn.checkpoint import Checkpoint
 from keras_ttrnn.export.rebuilding import Rebuilder
-from keras_ttrnn.layers.compat import keras
+from keras_ttrnn.layers.compat import keras, trainable_parameters
 from keras_ttrnn.speaker import fitting
-from keras_ttrnn.speaker.checkpoint import Checkpoint
 from keras_ttrnn.speaker.encoder import mel_input
 from keras_ttrnn.speaker.evaluation import Validation
 from keras_ttrnn.speaker.fitting import Data
@@ -50,8 +48,7 @@ def train(data: Data, recipe: Recipe, out: Path, patience: int | None = None) ->
                 callback.on_epoch_end(0, logs)
         elif start < recipe.steps and not keeper.has_stalled():
             fitting.fit(encoder, data, recipe, [keeper], start)
-    params = sum(math.prod(weight.shape) for weight in encoder.trainable_weights)
-    return Outcome(params, keeper.history, keeper.best())
+    return Outcome(trainable_parameters(encoder), keeper.history, keeper.best())
 
 
 class _Keeper(keras.callbacks.Callback):
@@ -75,10 +72,7 @@ class _Keeper(keras.callbacks.Callback):
 
     def restore(self, checkpoint: Checkpoint) -> None:
         self.history, self._best_weights = checkpoint.history, checkpoint.best_weights
-        self.model.set_weights(checkpoint.weights)
-        variables = self.model.optimizer.variables
-        for variable, value in zip(variables, checkpoint.optimizer, strict=True):
-            variable.assign(value)
+        checkpoint.restore(self.model)
         self._save_best()  # The kill may have come between the two files.
 
     def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
@@ -93,11 +87,9 @@ class _Keeper(keras.callbacks.Callback):
             "threshold": mel_input(self.model).threshold,
         }
         self.history.append(row)
-        weights = self.model.get_weights()
         if self.best() is row:
-            self._best_weights = weights
-        optimizer = [np.array(v.numpy()) for v in self.model.optimizer.variables]
-        checkpoint = Checkpoint(self._run, self.history, weights, optimizer, self._best_weights)
+            self._best_weights = self.model.get_weights()
+        checkpoint = Checkpoint.of(self.model, self._run, self.history, self._best_weights)
         checkpoint.save(self._out / CHECKPOINT)
         if self.best() is row:
             self._save_best()

@@ -9,19 +9,15 @@ import numpy as np
 
 from keras_ttrnn.layers.compat import keras
 from keras_ttrnn.layers.dense import TTDense
-from keras_ttrnn.layers.gru import TTGRU
-from keras_ttrnn.layers.lstm import TTLSTM
+from keras_ttrnn.layers.kinds import LAYERS
 from keras_ttrnn.layers.permutation import PermuteSteps
-from keras_ttrnn.layers.sequence import TTSequenceLayer
-from keras_ttrnn.layers.simple_rnn import TTSimpleRNN
 from keras_ttrnn.tasks.dataset import Dataset, Split
 from keras_ttrnn.tt.designs import Design, Factors
 
-CELLS: dict[str, type[TTSequenceLayer]] = {"lstm": TTLSTM, "gru": TTGRU, "rnn": TTSimpleRNN}
 READINGS = ("rows", "pixels", "permuted")
 
 _LABEL_SMOOTHING = 0.1
-_PERMUTATION_SEED = 0  # Part of the task, so it does not follow the recipe's seed.
+PERMUTATION_SEED = 0  # Part of the task, so it does not follow the recipe's seed.
 _MAX_DEVIATIONS = 8  # A feature that is nearly always one value must not become huge elsewhere.
 
 
@@ -71,7 +67,7 @@ class Recipe:
 
 def build_classifier(data: Dataset, architecture: Architecture, *, is_tt: bool) -> Any:
     """Return a model that takes raw examples and gives the probability of each class."""
-    layer, units, classes = CELLS[architecture.cell], architecture.units, len(data.classes)
+    layer, units, classes = LAYERS[architecture.cell], architecture.units, len(data.classes)
     if is_tt:
         design = architecture.design
         recurrent = layer(units, **design.arguments())
@@ -151,5 +147,5 @@ def _reader(data: Dataset, reading: str) -> list[Any]:
     return [
         *([] if shape == (steps, features) else [keras.layers.Reshape((steps, features))]),
         keras.layers.Rescaling((1 / spread).tolist(), (-mean / spread).tolist()),
-        *([PermuteSteps(_PERMUTATION_SEED)] if reading == "permuted" else []),
+        *([PermuteSteps(PERMUTATION_SEED)] if reading == "permuted" else []),
     ]

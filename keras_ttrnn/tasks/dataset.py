@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 Values = NDArray[Any]
 
 MAX_BYTES = 4 * 2**30
+VALIDATION_SHARE = 0.1
 
 _TEST_SHARE = 0.2
-_VALIDATION_SHARE = 0.1
 _MIN_EXAMPLES = 10
 _MAX_ONE_HOT_SIZE = 2**29
 
@@ -44,8 +44,10 @@ class Dataset:
     classes: tuple[int | str, ...]
 
 
-def make_dataset(train: Labelled, test: Labelled | None, seed: int) -> Dataset:
-    """Hold out a tenth for validation and, without a test set, first a fifth for that."""
+def make_dataset(
+    train: Labelled, test: Labelled | None, seed: int, validation_share: float = VALIDATION_SHARE
+) -> Dataset:
+    """Hold out a share for validation and, without a test set, first a fifth for that."""
     x, labels = _checked(train)
     if len(x) < _MIN_EXAMPLES:
         raise ValueError(
@@ -65,9 +67,7 @@ def make_dataset(train: Labelled, test: Labelled | None, seed: int) -> Dataset:
         rest, held_out = _hold_out(rest, _TEST_SHARE, generator)
     else:
         held_out = _test_split(test, train, x.shape[1:], classes)
-    return Dataset(
-        *_hold_out(rest, _VALIDATION_SHARE, generator), held_out, tuple(classes.tolist())
-    )
+    return Dataset(*_hold_out(rest, validation_share, generator), held_out, tuple(classes.tolist()))
 
 
 def _test_split(test: Labelled, train: Labelled, shape: tuple[int, ...], classes: Values) -> Split:

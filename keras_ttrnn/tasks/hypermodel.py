@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from keras_ttrnn.layers.compat import keras
+from keras_ttrnn.layers.kinds import LAYERS
 from keras_ttrnn.search import choose
 from keras_ttrnn.search.tuner import kt
 from keras_ttrnn.tasks.classifier import (
-    CELLS,
     READINGS,
     Architecture,
     Recipe,
@@ -45,9 +45,9 @@ class ClassifierHyperModel(kt.HyperModel):
         **space: Any,
     ) -> None:
         super().__init__()
-        if cell not in CELLS or reading not in READINGS:
+        if cell not in LAYERS or reading not in READINGS:
             raise ValueError(
-                f"`cell` must be one of {tuple(CELLS)}, and `reading` one of {READINGS}. "
+                f"`cell` must be one of {tuple(LAYERS)}, and `reading` one of {READINGS}. "
                 f"Received: cell={cell!r}, reading={reading!r}"
             )
         self.data = load_dataset(None if data is None else str(data), seed)
@@ -68,7 +68,7 @@ class ClassifierHyperModel(kt.HyperModel):
 
         _, features = sequence_shape(self.data, base.reading)
         sizes = choose(
-            hp, CELLS[base.cell], base.units, features, other_params=head_params, **self._space
+            hp, LAYERS[base.cell], base.units, features, other_params=head_params, **self._space
         )
         keras.utils.set_random_seed(self._recipe.seed)
         return build_classifier(self.data, dataclasses.replace(base, **sizes), is_tt=True)

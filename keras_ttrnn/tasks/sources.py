@@ -9,21 +9,30 @@ from typing import IO, Any
 
 import numpy as np
 
-from keras_ttrnn.tasks.dataset import MAX_BYTES, Dataset, Labelled, Values, make_dataset
+from keras_ttrnn.tasks.dataset import (
+    MAX_BYTES,
+    VALIDATION_SHARE,
+    Dataset,
+    Labelled,
+    Values,
+    make_dataset,
+)
 
 _TFDS_PREFIX = "tfds:"
 
 
-def load_dataset(source: str | None, seed: int) -> Dataset:
+def load_dataset(
+    source: str | None, seed: int, validation_share: float = VALIDATION_SHARE
+) -> Dataset:
     """Return the data that `source` names: None, "tfds:NAME" or the path of an `.npz` file."""
     if source is None:
         from sklearn.datasets import load_digits  # Slow to import, and only this source needs it.
 
         digits = load_digits()
-        return make_dataset(Labelled(digits.images, digits.target), None, seed)
+        return make_dataset(Labelled(digits.images, digits.target), None, seed, validation_share)
     if source.startswith(_TFDS_PREFIX):
-        return make_dataset(*_read_tfds(source.removeprefix(_TFDS_PREFIX)), seed)
-    return make_dataset(*_read_npz(Path(source)), seed)
+        return make_dataset(*_read_tfds(source.removeprefix(_TFDS_PREFIX)), seed, validation_share)
+    return make_dataset(*_read_npz(Path(source)), seed, validation_share)
 
 
 def load_inputs(path: Path) -> Values:

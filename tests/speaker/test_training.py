@@ -8,9 +8,9 @@ import pytest
 
 import keras_ttrnn as tt
 from keras_ttrnn import speaker
+from keras_ttrnn.checkpoint import Checkpoint
 from keras_ttrnn.layers.compat import KERAS_VERSION, keras
 from keras_ttrnn.speaker import evaluation
-from keras_ttrnn.speaker.checkpoint import Checkpoint
 from keras_ttrnn.speaker.encoder import build_encoder, feature_settings
 from keras_ttrnn.speaker.recipes import RECIPES
 from tests.oracle import assert_close, keras_3_only

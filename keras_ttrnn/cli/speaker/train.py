@@ -8,8 +8,8 @@ from keras_ttrnn import files
 from keras_ttrnn.cli.options import add_size_flags, given, integer, positive_number
 from keras_ttrnn.cli.result import Result
 from keras_ttrnn.cli.speaker.corpora import add_data_arguments, describe, report_skipped
+from keras_ttrnn.layers.kinds import GATED_LAYERS
 from keras_ttrnn.speaker.batches import check_batch
-from keras_ttrnn.speaker.encoder import CELLS
 from keras_ttrnn.speaker.fitting import Data
 from keras_ttrnn.speaker.recipes import RECIPES, Architecture, Recipe
 from keras_ttrnn.speaker.training import ENCODER, train
@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", type=Path, metavar="DIR", required=True, help="for the encoder and a checkpoint")
     add("--validation", nargs="+", metavar="DATA", help="other speakers (a tenth of DATA's)")
     add("--recipe", choices=RECIPES, default="best", help="the defaults of the flags below (best)")
-    add("--cell", choices=CELLS, help=f"kind of recurrent layer ({Architecture.cell})")
+    add("--cell", choices=GATED_LAYERS, help=f"kind of recurrent layer ({Architecture.cell})")
     add("--dense", action="store_true", help="use the Keras twins in place of the TT layers")
     add_size_flags(parser, Architecture)
     add("--steps", type=integer(0), help=f"batches to train on ({Recipe.steps})")

@@ -7,9 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from keras_ttrnn import files
-from keras_ttrnn.speaker.metrics import Values
+
+Values = NDArray[Any]
 
 FORMAT_VERSION = 1
 
@@ -22,7 +24,7 @@ class Checkpoint:
 
     Attributes:
         run: The recipe and a digest of the data, as plain JSON.
-        history: For each epoch so far: `step`, `loss`, `val_eer`, `val_pair_eer` and `threshold`.
+        history: For each epoch so far: `step`, `loss` and the figures of validation.
     """
 
     run: dict[str, Any]
@@ -30,6 +32,19 @@ class Checkpoint:
     weights: list[Values]
     optimizer: list[Values]
     best_weights: list[Values]
+
+    @classmethod
+    def of(
+        cls, model: Any, run: dict[str, Any], history: list[dict[str, Any]], best: list[Values]
+    ) -> "Checkpoint":
+        optimizer = [np.array(variable.numpy()) for variable in model.optimizer.variables]
+        return cls(run, history, model.get_weights(), optimizer, best)
+
+    def restore(self, model: Any) -> None:
+        """Set the weights of a compiled model, and those of its built optimizer."""
+        model.set_weights(self.weights)
+        for variable, value in zip(model.optimizer.variables, self.optimizer, strict=True):
+            variable.assign(value)
 
     def save(self, path: Path) -> None:
         state = {"format_version": FORMAT_VERSION, "run": self.run, "history": self.history}

@@ -1,0 +1,1 @@
+"""The experiments of Onu, Miller and Precup, and ours on the same tasks."""
