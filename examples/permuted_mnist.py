@@ -1,9 +1,9 @@
-"""Train the paper's TT-LSTM (5,834 parameters) on MNIST, read as 784 pixels in a random order.
+"""Train an orthogonal TT layer on MNIST, read as 784 pixels in a fixed random order.
 
     python examples/permuted_mnist.py [mnist.npz] [--epochs N]
 
-Without a file, Keras downloads MNIST. `keras-ttrnn compare --reading permuted` trains the dense
-model too.
+Without a file, Keras downloads MNIST. `trained/permuted_mnist.keras` is this model with
+`activation=None`, as `keras-ttrnn reproduce orthogonal` trains it.
 """
 
 import argparse
@@ -15,7 +15,7 @@ import keras_ttrnn as tt
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("data", nargs="?", help="MNIST as x_train, y_train, x_test and y_test")
-parser.add_argument("--epochs", type=int, default=10)
+parser.add_argument("--epochs", type=int, default=2)
 options = parser.parse_args()
 
 if options.data:
@@ -34,25 +34,21 @@ def as_sequences(images: np.ndarray) -> np.ndarray:
 
 
 keras.utils.set_random_seed(0)
+small = keras.initializers.RandomNormal(stddev=0.06)  # The state sums 784 inputs, and forgets none.
 model = keras.Sequential(
     [
         keras.Input((784, 1)),
-        tt.TTLSTM(256, cores=2, rank=4),
-        tt.TTDense(10, cores=2, rank=4, activation="softmax"),
+        tt.TTSimpleRNN(256, rank=2, orthogonal=True, use_bias=False, kernel_initializer=small),
+        tt.TTDense(256, rank=12, activation="relu"),
+        tt.TTDense(10, rank=6, activation="softmax"),
     ]
 )
+steps = options.epochs * len(x_train) * 5 / 6 / 128
 model.compile(
-    keras.optimizers.Adam(0.01, global_clipnorm=1.0),
+    keras.optimizers.Adam(keras.optimizers.schedules.CosineDecay(0.01, steps), global_clipnorm=1.0),
     "sparse_categorical_crossentropy",
     metrics=["accuracy"],
 )
-model.fit(
-    as_sequences(x_train),
-    y_train,
-    batch_size=256,
-    epochs=options.epochs,
-    validation_split=1 / 6,
-    callbacks=[keras.callbacks.ReduceLROnPlateau(factor=0.5, patience=1)],
-)
+model.fit(as_sequences(x_train), y_train, 128, options.epochs, validation_split=1 / 6)
 _, accuracy = model.evaluate(as_sequences(x_test), y_test, batch_size=256, verbose=0)
 print(f"{model.count_params():,} parameters, test accuracy {accuracy:.2%}")

@@ -39,7 +39,7 @@ def test_permuted_mnist(tmp_path, monkeypatch, capsys, rng):
     np.savez(tmp_path / "mnist.npz", x_train=x, y_train=y, x_test=x[:1], y_test=y[:1])
     monkeypatch.setattr(sys, "argv", ["", str(tmp_path / "mnist.npz"), "--epochs", "1"])
     runpy.run_path(str(ROOT / "examples" / "permuted_mnist.py"))
-    assert "5,834 parameters, test accuracy" in capsys.readouterr().out
+    assert "7,762 parameters, test accuracy" in capsys.readouterr().out
 
 
 def test_speaker_verification(tmp_path, monkeypatch, capsys):

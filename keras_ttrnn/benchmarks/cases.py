@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 
 from keras_ttrnn.layers.compat import Tensor
@@ -27,6 +28,8 @@ class Case:
     cores: int = 2
     layout: str = "merged"
     cell: str = "lstm"
+    is_masked: bool = False
+    returns_sequences: bool = False
 
     def check(self) -> None:
         """Refuse sizes that either layer could not run."""
@@ -40,12 +43,11 @@ class Case:
             )
 
     def tt_layer(self) -> Any:
-        return GATED_LAYERS[self.cell](
-            self.units, cores=self.cores, rank=self.rank, layout=self.layout
-        )
+        sizes: dict[str, Any] = {"cores": self.cores, "rank": self.rank, "layout": self.layout}
+        return GATED_LAYERS[self.cell](self.units, **sizes, return_sequences=self.returns_sequences)
 
     def dense_layer(self) -> Any:
-        return GATED_LAYERS[self.cell].twin(self.units)
+        return GATED_LAYERS[self.cell].twin(self.units, return_sequences=self.returns_sequences)
 
     def sequences(self) -> Tensor:
         return tf.random.stateless_normal((self.batch, self.steps, self.inputs), seed=(0, 0))
@@ -58,17 +60,21 @@ class Case:
         """
         layer, x = self.tt_layer() if form == "tt" else self.dense_layer(), self.sequences()
         layer.build(x.shape)
-        return runner(layer, x, training, jit_compile=form == "xla")
+        lengths = np.linspace(self.steps, self.steps / 2, self.batch).round()
+        mask = {"mask": tf.sequence_mask(lengths, self.steps)} if self.is_masked else {}
+        return runner(layer, x, training, form == "xla", **mask)
 
 
-def runner(layer: Any, x: Tensor, training: bool, jit_compile: bool) -> Callable[[], Any]:
-    def run(x: Tensor) -> Any:
+def runner(
+    layer: Any, x: Tensor, training: bool, jit_compile: bool, **options: Tensor
+) -> Callable[[], Any]:
+    def run(x: Tensor, options: dict[str, Tensor]) -> Any:
         if not training:
-            return layer(x)
+            return layer(x, **options)
         with tf.GradientTape() as tape:
-            loss = tf.reduce_sum(layer(x, training=True) ** 2)
+            loss = tf.reduce_sum(layer(x, training=True, **options) ** 2)
         return tape.gradient(loss, layer.trainable_weights)
 
     function = tf.function(run, jit_compile=jit_compile)
     # Reading a result waits for an accelerator.
-    return lambda: tf.nest.flatten(function(x))[-1].numpy()
+    return lambda: tf.nest.flatten(function(x, options))[-1].numpy()

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+from keras_ttrnn.benchmarks import pytorch
 from keras_ttrnn.benchmarks.cases import DENSE_FORMS, Case, Row
 from keras_ttrnn.benchmarks.memory import training_peak_mb
 from keras_ttrnn.benchmarks.timing import race
@@ -10,11 +11,15 @@ from keras_ttrnn.benchmarks.timing import race
 _FORMS = ("tt", *DENSE_FORMS)
 
 
-def speed(case: Case, seconds: float) -> Iterator[Row]:
-    """Yield a row for the forward pass and one for training, against the faster dense form."""
+def speed(case: Case, seconds: float, with_pytorch: bool = True) -> Iterator[Row]:
+    """Yield a row for the forward pass and one for training, against the faster Keras form."""
     for training in (False, True):
-        times = race({form: case.runner(form, training) for form in _FORMS}, seconds)
+        rivals = {form: case.runner(form, training) for form in _FORMS}
+        if with_pytorch and pytorch.can_run(case):
+            rivals["torch"] = pytorch.runner(case, training)
+        times = race(rivals, seconds)
         best = min(DENSE_FORMS, key=lambda form: times[form].ms)
+        torch_ms = times["torch"].ms if "torch" in times else None
         yield {
             "case": case.name,
             "cell": case.cell,
@@ -25,6 +30,8 @@ def speed(case: Case, seconds: float) -> Iterator[Row]:
             "speedup": times[best].ms / times["tt"].ms,
             "dense_compile_s": times[best].compile_s,
             "tt_compile_s": times["tt"].compile_s,
+            "torch_ms": torch_ms,
+            "torch_speedup": torch_ms and torch_ms / times["tt"].ms,
         }
 
 

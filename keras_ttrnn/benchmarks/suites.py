@@ -2,9 +2,9 @@
 
 import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from keras_ttrnn.benchmarks import layers, litert, plans, training
+from keras_ttrnn.benchmarks import layers, litert, plans, speed_map, training
 from keras_ttrnn.benchmarks.cases import Case, Row
 
 SPEAKER = Case("speaker", inputs=40, units=768, steps=160, batch=64, rank=2)
@@ -15,6 +15,17 @@ _STANDARD = (
     Case("Table 1", inputs=4096, units=512, steps=160, batch=32, rank=2),
     _UTTERANCE,
     Case("small", inputs=16, units=64, steps=50, batch=32, rank=4),
+)
+_VARIANTS = (
+    replace(SPEAKER, name="3 cores", cores=3),
+    replace(SPEAKER, name="gate_core", layout="gate_core"),
+    replace(SPEAKER, name="per_gate", layout="per_gate"),
+    replace(SPEAKER, name="masked", is_masked=True),
+    replace(SPEAKER, name="return_sequences", returns_sequences=True),
+)
+_MAP = tuple(
+    Case(f"{units} units, rank {rank}", inputs=40, units=units, steps=64, batch=32, rank=rank)
+    for units, rank in itertools.product((64, 128, 256, 512, 1024), (2, 4, 8, 16))
 )
 _VARYING = Case("varying", inputs=40, units=512, steps=240, batch=64, rank=4)
 _PLAN_GRID = tuple(
@@ -37,6 +48,8 @@ SUITES = {
     "speed": Suite(
         "Against the faster of plain Keras and XLA", layers.speed, _STANDARD, ("lstm", "gru")
     ),
+    "variants": Suite("The speaker case with one thing changed", layers.speed, _VARIANTS),
+    "map": Suite("Speed over units and rank", speed_map.measure, _MAP),
     "memory": Suite("Peak memory of a training step", layers.memory, _STANDARD),
     "litert": Suite(
         "LiteRT on one thread, with a 256-wide projection", litert.litert, (_UTTERANCE,)

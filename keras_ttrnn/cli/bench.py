@@ -2,8 +2,10 @@
 
 import argparse
 from dataclasses import replace
+from pathlib import Path
 
-from keras_ttrnn import progress, tables
+from keras_ttrnn import files, progress, tables
+from keras_ttrnn.benchmarks import speed_map
 from keras_ttrnn.benchmarks.cases import Row
 from keras_ttrnn.benchmarks.suites import SPEAKER, SUITES
 from keras_ttrnn.cli.options import add_size_flags, given, integer, positive_number
@@ -22,6 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         add(f"--{name}", type=integer(), help=f"of the sequences ({getattr(SPEAKER, name)})")
     add_size_flags(parser, SPEAKER)
     add("--seconds", type=positive_number, default=3.0, help="least time for each race (3)")
+    add("--out", type=Path, metavar="DIR", help="for map.png, the plot of the suite `map`")
     parser.epilog = "Any size flag replaces the standard cases with one case of your own."
 
 
@@ -32,6 +35,10 @@ def run(options: argparse.Namespace) -> Result:
     sizes = given(options, "inputs", "units", "steps", "batch", "rank", "cores", "layout")
     own = replace(SPEAKER, name="yours", **sizes)
     own.check()
+    if options.out:
+        if "map" not in names:
+            raise ValueError("--out is for the plot of the suite `map`. Name that suite too.")
+        files.prepare_folder(options.out)
     work = [
         (name, replace(case, cell=cell))
         for name in dict.fromkeys(names)
@@ -44,6 +51,8 @@ def run(options: argparse.Namespace) -> Result:
             bar.note(f"{number}/{len(work)} {name}: {case.name}, {case.cell}")
             results.setdefault(name, []).extend(SUITES[name].measure(case, options.seconds))
             bar.advance()
+    if options.out:
+        speed_map.draw(results["map"], options.out / "map.png")
     blocks = [
         block
         for name, rows in results.items()

@@ -4,51 +4,63 @@ import dataclasses
 import json
 import statistics
 from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
 
 from keras_ttrnn import files, progress
 from keras_ttrnn.layers.compat import keras, trainable_parameters
-from keras_ttrnn.paper.mnist_models import PIXELS, Orthogonal
+from keras_ttrnn.paper import linear
+from keras_ttrnn.paper.mnist_models import Ours, gated, linear_start
 from keras_ttrnn.paper.mnist_training import Recipe, train
 from keras_ttrnn.paper.rows import TABLE_2, Row
 from keras_ttrnn.paper.setting import Figures, Setting
 from keras_ttrnn.tasks import classifier
 from keras_ttrnn.tt.layouts import LAYOUTS
 
-_PAPER = Recipe(((PIXELS, 100),), batch_size=256, decays=False)
-_QUICK = Recipe(((160, 6), (320, 1), (PIXELS, 0.2)), batch_size=32, input_spread=0.5)
-_ORTHOGONAL = Recipe(((PIXELS, 8),), batch_size=128, input_spread=0.3)
+_PAPER = Recipe(epochs=100, batch_size=256, decays=False)
+_LINEAR_START = Recipe(epochs=12)
+# The states are small and the memory is long, so a larger step undoes the start.
+_AFTER_START = Recipe(epochs=0.1, batch_size=64, learning_rate=1e-5)
+_OURS = Recipe(epochs=16, dropout=0.1)
 
+# A cell with an activation costs ten times as much to train, so those get an eighth of the epochs.
 _PARTS = {
-    "whole": Orthogonal(),
-    "no-hidden-layer": Orthogonal(has_hidden_layer=False),
-    "untrained-cell": Orthogonal(learns=False),
-    "tanh-cell": Orthogonal(is_orthogonal=False),
+    "no-hidden-layer": (Ours(has_hidden_layer=False), 1),
+    "untrained-cell": (Ours(learns=False), 1),
+    "linear-cell": (Ours(), 1 / 8),
+    "modrelu-cell": (Ours("modrelu"), 1 / 8),
+    "plain-tanh-cell": (Ours("tanh", is_orthogonal=False), 1 / 8),
 }
-_PARTS_SHARE = 0.25
 
 _SEEDS = (0, 1, 2)
 _LAYOUT_MODEL = classifier.Architecture(units=128, rank=2)
 
 
 def table_2(setting: Setting, row: Row) -> Iterator[Figures]:
-    recipe = (_PAPER if setting.is_full else _QUICK).shortened(setting.share)
-    figures = train(row, setting.digits, recipe, setting.out / "table2" / row.name)
-    yield {"row": row.name, **figures, "paper_accuracy": TABLE_2[row] / 100}
+    """Train a row by the paper's recipe, or briefly from a linear cell that it imitates."""
+    out = setting.out / "table2" / row.name
+    keras.utils.set_random_seed(0)
+    layers, start_figures = gated(row), {}
+    if not setting.is_full:
+        start = linear_start(row)
+        figures = _train(setting, start, _LINEAR_START, out / "start")
+        start_figures = {"start_val_accuracy": figures["val_accuracy"]}
+        linear.imitate(start, layers, row.cell)
+    figures = _train(setting, layers, _PAPER if setting.is_full else _AFTER_START, out)
+    yield {"row": row.name, **figures, **start_figures, "paper_accuracy": TABLE_2[row] / 100}
 
 
 def orthogonal(setting: Setting) -> Iterator[Figures]:
-    recipe = _ORTHOGONAL.shortened(setting.share)
-    yield {
-        "model": "whole",
-        **train(Orthogonal(), setting.digits, recipe, setting.out / "orthogonal"),
-    }
+    keras.utils.set_random_seed(0)
+    yield {"model": "whole", **_train(setting, Ours().layers(), _OURS, setting.out / "orthogonal")}
 
 
 def parts(setting: Setting) -> Iterator[Figures]:
-    """Train our model for a quarter of its steps: whole, and with one part taken away."""
-    recipe = _ORTHOGONAL.shortened(setting.share * _PARTS_SHARE)
-    for name, model in _PARTS.items():
-        yield {"model": name, **train(model, setting.digits, recipe, setting.out / "parts" / name)}
+    """Train our model with one part changed."""
+    for name, (model, share) in _PARTS.items():
+        keras.utils.set_random_seed(0)
+        recipe, out = _OURS.shortened(share), setting.out / "parts" / name
+        yield {"model": name, **_train(setting, model.layers(), recipe, out)}
 
 
 def layouts(setting: Setting) -> Iterator[Figures]:
@@ -68,6 +80,10 @@ def layouts(setting: Setting) -> Iterator[Figures]:
                 "most_accuracy": max(scores),
                 "test_accuracy": statistics.mean(run["test_accuracy"] for run in runs),
             }
+
+
+def _train(setting: Setting, layers: list[Any], recipe: Recipe, out: Path) -> Figures:
+    return train(layers, setting.digits, recipe.shortened(setting.share), out)
 
 
 def _layout_run(setting: Setting, layout: str, seed: int) -> Figures:

@@ -14,8 +14,8 @@ import tensorflow as tf
 from keras_ttrnn import files, progress
 from keras_ttrnn.checkpoint import Checkpoint
 from keras_ttrnn.layers.compat import keras, trainable_parameters
-from keras_ttrnn.paper.mnist_models import PIXELS, Orthogonal, layers_of, reader
-from keras_ttrnn.paper.rows import Row
+from keras_ttrnn.paper import linear
+from keras_ttrnn.paper.mnist_models import PIXELS, reader
 from keras_ttrnn.tasks.classifier import accuracy
 from keras_ttrnn.tasks.dataset import Dataset, Split
 
@@ -27,72 +27,71 @@ _EVALUATION_BATCH = 256
 
 @dataclass(frozen=True)
 class Recipe:
-    """Adam with clipped gradients. The kept epoch is the best of those that read all the pixels.
+    """Adam with clipped gradients. The epoch that is best on validation is kept.
 
     Attributes:
-        stages: For each, the steps that the model reads and the number of epochs. With fewer than
-            784 it reads the end of each sequence, which is cheaper, and quicker to learn from.
         decays: Whether the rate warms up and falls along a cosine. Otherwise it halves whenever
             three epochs bring no better model.
-        input_spread: The deviation of the input kernel at the start. None for Keras's default.
+        dropout: The share of pixels that are hidden in training.
     """
 
-    stages: tuple[tuple[int, float], ...]
-    batch_size: int
+    epochs: float
+    batch_size: int = 128
     learning_rate: float = 0.01
     decays: bool = True
-    input_spread: float | None = None
+    dropout: float = 0.0
 
     def shortened(self, share: float) -> "Recipe":
-        stages = tuple((steps, epochs * share) for steps, epochs in self.stages)
-        return dataclasses.replace(self, stages=stages)
+        return dataclasses.replace(self, epochs=self.epochs * share)
 
-    def epochs(self, examples: int) -> list[tuple[int, int]]:
-        """Return the steps and the batches of each epoch. A stage's last one may be short."""
+    def batches(self, examples: int) -> list[int]:
+        """Return the number of batches in each epoch. The last epoch may be short."""
         return [
-            (steps, math.ceil(min(1, count - done) * examples / self.batch_size))
-            for steps, count in self.stages
-            for done in range(math.ceil(count))
+            math.ceil(min(1, self.epochs - done) * examples / self.batch_size)
+            for done in range(math.ceil(self.epochs))
         ]
 
 
-def train(design: Row | Orthogonal, data: Dataset, recipe: Recipe, out: Path) -> dict[str, Any]:
-    """Save the best model, which takes raw images, and return its size and its accuracies."""
-    keras.utils.set_random_seed(0)
-    layers = layers_of(design, recipe.input_spread)
-    model = keras.Sequential([keras.Input((None, 1)), *layers])
-    epochs = recipe.epochs(len(data.train.y))
-    _compile(model, recipe, sum(batches for _, batches in epochs))
-    path = out / "checkpoint.npz"
-    state = _resumed(model, path, _describe(design, data, recipe))
-    history, best_weights = state.history, state.best_weights
-    training, validation = _as_sequences(data.train), _as_sequences(data.validation)
-    with progress.bar(out.name, len(epochs), len(history)) as bar:
-        for number, (steps, count) in list(enumerate(epochs))[len(history) :]:
-            if not recipe.decays:
-                model.optimizer.learning_rate = recipe.learning_rate / 2 ** _plateaus(history)
-            batches = _batches(training, steps, recipe.batch_size, number).take(count)
-            loss = model.fit(batches, shuffle=False, verbose=0).history["loss"][0]
-            ends = Split(validation.x[:, -steps:], validation.y)
-            score = accuracy(model, ends, _EVALUATION_BATCH)
-            step = int(model.optimizer.iterations.numpy())
-            history.append({"step": step, "pixels": steps, "loss": loss, "val_accuracy": score})
-            if _best(history) is history[-1]:
-                best_weights = model.get_weights()
-            Checkpoint.of(model, state.run, history, best_weights).save(path)
-            bar.advance()
-            bar.note(
-                f"epoch {number + 1} of {len(epochs)}, loss {loss:.3f}, val_accuracy {score:.2%}"
-            )
-    model.set_weights(best_weights)
+def train(layers: list[Any], data: Dataset, recipe: Recipe, out: Path) -> dict[str, Any]:
+    """Train the layers, save them as a model of raw images, and return its size and accuracies."""
     whole = keras.Sequential([keras.Input((28, 28)), *reader(), *layers], name="permuted_mnist")
+    cell, *read_out = layers
+    if linear.is_linear(cell):
+        cell = linear.ByImpulseResponse(cell)
+    model = keras.Sequential([keras.Input((PIXELS, 1)), cell, *read_out])
+    model.set_weights(whole.get_weights())
+    state = _fit(model, data, recipe, out)
+    whole.set_weights(state.best_weights)
     with files.replacing(out / MODEL) as draft:
         whole.save(str(draft))
     return {
         "params": trainable_parameters(whole),
-        "val_accuracy": _best(history)["val_accuracy"],
+        "epochs": float(recipe.epochs),
+        "val_accuracy": _best(state.history)["val_accuracy"],
         "test_accuracy": accuracy(whole, data.test, _EVALUATION_BATCH),
     }
+
+
+def _fit(model: Any, data: Dataset, recipe: Recipe, out: Path) -> Checkpoint:
+    epochs, path = recipe.batches(len(data.train.y)), out / "checkpoint.npz"
+    _compile(model, recipe, sum(epochs))
+    state = _resumed(model, path, _describe(data, recipe))
+    training, validation = _as_sequences(data.train), _as_sequences(data.validation)
+    with progress.bar(out.name, len(epochs), len(state.history)) as bar:
+        for number in range(len(state.history), len(epochs)):
+            if not recipe.decays:
+                model.optimizer.learning_rate = recipe.learning_rate / 2 ** _plateaus(state.history)
+            batches = _batches(training, recipe, seed=number).take(epochs[number])
+            loss = model.fit(batches, shuffle=False, verbose=0).history["loss"][0]
+            score = accuracy(model, validation, _EVALUATION_BATCH)
+            row = {"step": sum(epochs[: number + 1]), "loss": loss, "val_accuracy": score}
+            history = [*state.history, row]
+            best = model.get_weights() if _best(history) is row else state.best_weights
+            state = Checkpoint.of(model, state.run, history, best)
+            state.save(path)
+            bar.advance()
+            bar.note(f"epoch {number + 1}, loss {loss:.3f}, val_accuracy {score:.2%}")
+    return state
 
 
 def _compile(model: Any, recipe: Recipe, steps: int) -> None:
@@ -107,10 +106,9 @@ def _compile(model: Any, recipe: Recipe, steps: int) -> None:
     optimizer.build(model.trainable_weights)
 
 
-def _describe(design: Row | Orthogonal, data: Dataset, recipe: Recipe) -> dict[str, Any]:
-    digest = hashlib.sha256(data.train.x.data).hexdigest()[:12]
-    settings = {**dataclasses.asdict(design), **dataclasses.asdict(recipe), "data": digest}
-    return dict(json.loads(json.dumps(settings)))
+def _describe(data: Dataset, recipe: Recipe) -> dict[str, Any]:
+    digest = hashlib.sha256(np.ascontiguousarray(data.train.x).data).hexdigest()[:12]
+    return dict(json.loads(json.dumps({**dataclasses.asdict(recipe), "data": digest})))
 
 
 def _resumed(model: Any, path: Path, run: dict[str, Any]) -> Checkpoint:
@@ -131,20 +129,23 @@ def _as_sequences(split: Split) -> Split:
     return Split(keras.Sequential(reader())(split.x).numpy(), split.y)
 
 
-def _batches(split: Split, steps: int, size: int, seed: int) -> Any:
-    """Return one epoch. Short sequences vary in length, or a model would count from their start."""
-    generator = np.random.default_rng(seed)
-    count = math.ceil(len(split.y) / size)
-    rows = np.resize(generator.permutation(len(split.y)), (count, size))
-    lengths = generator.integers(steps if steps == PIXELS else steps * 3 // 4, steps + 1, count)
-    x, y = tf.constant(split.x[:, -steps:]), tf.constant(split.y)
-    return tf.data.Dataset.from_tensor_slices((rows, lengths)).map(
-        lambda batch, length: (tf.gather(x, batch)[:, -length:], tf.gather(y, batch))
-    )
+def _batches(split: Split, recipe: Recipe, seed: int) -> Any:
+    """Return one epoch, which depends on the seed alone."""
+    shape = math.ceil(len(split.y) / recipe.batch_size), recipe.batch_size
+    rows = np.resize(np.random.default_rng(seed).permutation(len(split.y)), shape)
+    x, y = tf.constant(split.x), tf.constant(split.y)
+
+    def batch(number: Any, rows: Any) -> tuple[Any, Any]:
+        pixels = tf.gather(x, rows)
+        pixels = tf.nn.experimental.stateless_dropout(pixels, recipe.dropout, [seed, number])
+        return pixels, tf.gather(y, rows)
+
+    numbered = tf.data.Dataset.from_tensor_slices(rows).enumerate()
+    return numbered.map(tf.autograph.experimental.do_not_convert(batch))
 
 
 def _best(history: list[dict[str, Any]]) -> dict[str, Any]:
-    return max(history, key=lambda row: (row["pixels"], row["val_accuracy"]))
+    return max(history, key=lambda row: row["val_accuracy"])
 
 
 def _plateaus(history: list[dict[str, Any]]) -> int:

@@ -1,4 +1,4 @@
-"""Make clean windows sound like other rooms and microphones, on mel power."""
+"""Make clean windows sound like other rooms and microphones."""
 
 import functools
 
@@ -17,22 +17,24 @@ _GAIN_DB = 2.0
 
 def augment(windows: Frames, settings: FeatureSettings, generator: np.random.Generator) -> Frames:
     """Return `(windows, frames, bands)` log mels, each changed in its own way."""
-    power = np.exp(windows)
+    logs = windows.copy()
 
     def some(share: float) -> np.ndarray:
-        return np.flatnonzero(generator.random(len(power)) < share)
+        return np.flatnonzero(generator.random(len(logs)) < share)
 
+    # Going to power and back is most of the cost, so only the windows that need it do.
     rows = some(_ECHO_SHARE)
-    power[rows] = _with_echo(power[rows], settings, generator)
+    logs[rows] = np.log(_with_echo(np.exp(logs[rows]), settings, generator))
     rows = some(_BABBLE_SHARE)
-    others = power[generator.integers(len(power), size=len(rows)), ::-1]
-    power[rows] += others * _from_db(-generator.uniform(13, 25, (len(rows), 1, 1)))
-    power *= _from_db(generator.normal(0, _GAIN_DB, (len(power), 1, 1)))
+    others = np.exp(logs[generator.integers(len(logs), size=len(rows))])[:, ::-1]
+    babble = others * _from_db(-generator.uniform(13, 25, (len(rows), 1, 1)))
+    logs[rows] = np.log(np.exp(logs[rows]) + babble)
+    logs += np.log(_from_db(generator.normal(0, _GAIN_DB, (len(logs), 1, 1))))
     rows = some(_COLOUR_SHARE)
-    power[rows] *= _from_db(_microphones(len(rows), settings.bands, generator))
+    logs[rows] += np.log(_from_db(_microphones(len(rows), settings.bands, generator)))
     rows = some(_NOISE_SHARE)
-    power[rows] += _noise(len(rows), settings, generator)
-    return np.log(power, out=power)
+    logs[rows] = np.log(np.exp(logs[rows]) + _noise(len(rows), settings, generator))
+    return logs
 
 
 def _with_echo(power: Frames, settings: FeatureSettings, generator: np.random.Generator) -> Frames:

@@ -1,5 +1,6 @@
 """The `tf.data` pipeline of GE2E batches."""
 
+import bisect
 import numbers
 from typing import Any
 
@@ -90,7 +91,7 @@ class _Sampler:
                 "Lower `speakers`."
             )
         # Each voice's recordings lie end to end, and these are the frames at which they end.
-        self._ends = [np.cumsum([each.frames for each in voice]) for voice in self._voices]
+        self._ends = [np.cumsum([each.frames for each in voice]).tolist() for voice in self._voices]
         # Equal shares would repeat a voice of ten seconds until the model knew it by heart.
         weights = np.sqrt([ends[-1] for ends in self._ends])
         self._shares = weights / weights.sum()
@@ -110,7 +111,7 @@ class _Sampler:
     def _window(self, voice: int, place: float) -> Frames:
         ends = self._ends[voice]
         frame = int(place * ends[-1])
-        index = ends.searchsorted(frame, "right")
+        index = bisect.bisect(ends, frame)
         utterance = self._voices[voice][index]
         within = 1 - (ends[index] - frame) / utterance.frames
         spare = utterance.frames - self._length

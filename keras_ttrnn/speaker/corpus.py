@@ -21,6 +21,8 @@ from keras_ttrnn.speaker.sources import Recording, Source, find_recordings
 
 _CACHE_VERSION = 1  # Raise it when the same settings come to give other features.
 _STORED = np.dtype("<f2")
+# The float32 of each stored bit pattern. Looking it up is twice as fast as NumPy's cast.
+_WIDENED = np.arange(2**16, dtype="<u2").view(_STORED).astype(np.float32)
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -54,8 +56,8 @@ class Utterance:
         row = self.bands * _STORED.itemsize
         with open(self.path, "rb", buffering=0) as file:
             file.seek(self.offset + start * row)
-            stored = np.frombuffer(file.read(length * row), _STORED)
-        return stored.reshape(length, self.bands).astype(np.float32)
+            bits = np.frombuffer(file.read(length * row), "<u2")
+        return _WIDENED.take(bits.reshape(length, self.bands), mode="wrap")
 
 
 @dataclass(frozen=True)

@@ -64,6 +64,7 @@ def test_compare_with_flags_then_export(command, rng):
         ("compare \x1b[2J\n.npz", r"\x1b[2J"),
         ("bench sped", "no suite 'sped'"),
         ("bench --units 100000", "over the limit"),
+        ("bench speed --out plots", "suite `map`"),
         ("export absent.keras", "no file"),
         ("export notes.txt", "not a Keras model"),
         ("export empty.keras", "Cannot load 'empty.keras'"),
@@ -101,13 +102,15 @@ def test_the_installed_command_keeps_tensorflow_quiet(tmp_path):
 
 def test_bench_takes_the_users_sizes(command):
     sizes = "--inputs 3 --units 8 --steps 4 --batch 2 --rank 2 --cores 1 --cell gru"
-    status, out, _ = command(f"bench speed litert cell varying plans {sizes} --seconds 0.01 --json")
+    suites = "speed map litert cell varying plans"
+    status, out, _ = command(f"bench {suites} {sizes} --seconds 0.01 --out plots --json")
     results = json.loads(out)
     assert status == 0
     assert [row["pass"] for row in results["speed"]] == ["forward", "fwd+bwd"]
-    for row in results["speed"] + results["litert"] + results["cell"]:
+    for row in results["speed"] + results["map"] + results["litert"] + results["cell"]:
         assert row["cell"] == "gru"
         assert row["speedup"] == row["dense_ms"] / row["tt_ms"]
+    assert Path("plots/map.png").read_bytes().startswith(b"\x89PNG")
     assert results["litert"][0]["tt_error"] < 1e-5
     assert results["varying"][0].keys() >= {"dense_s", "tt_s", "speedup"}
     assert [(row["units"], row["rank"], row["chosen"]) for row in results["plans"]] == [

@@ -96,6 +96,13 @@ def test_format_1_still_loads(suffix):
     assert_close(model(TOKENS), np.loadtxt(FIXTURES / "format_1_outputs.txt"))
 
 
+def test_a_format_1_orthogonal_layer_still_loads():
+    """The file holds a `TTSimpleRNN`, and the `SimpleRNN` that `expand` makes of it."""
+    path = FIXTURES / f"format_1_orthogonal_keras_{2 + IS_KERAS_3}.keras"
+    expected = np.loadtxt(FIXTURES / "format_1_orthogonal_outputs.txt")
+    assert_close(keras.models.load_model(str(path))(TOKENS[..., None] / 9), [expected] * 2)
+
+
 def test_weights_move_between_the_stacks():
     other = str(FIXTURES / f"format_1_keras_{3 - IS_KERAS_3}.h5")
     model = every_layer()
