@@ -64,10 +64,10 @@ def _rotated(angles: Tensor, size: int) -> Tensor:
     pairs, turns = _tables(size)
     radians = tf.reduce_sum(angles[:, :, None] * (_RADIANS_PER_UNIT * pairs), -1, keepdims=True)
     matrices = tf.cos(radians) * np.eye(size) + tf.sin(radians) * turns
-    while (count := matrices.shape[1]) > 1:
-        half = count // 2
-        left, right, rest = tf.split(matrices, (half, half, count % 2), axis=1)
-        matrices = tf.concat([left @ right, rest], 1) if count % 2 else left @ right
+    while matrices.shape[1] > 1:
+        half, odd = divmod(matrices.shape[1], 2)
+        left, right, rest = tf.split(matrices, (half, half, odd), axis=1)
+        matrices = tf.concat([left @ right, rest], 1) if odd else left @ right
     return matrices[:, 0]
 
 

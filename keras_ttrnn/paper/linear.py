@@ -10,7 +10,7 @@ from keras_ttrnn.layers.sequence import TTSequenceLayer
 from keras_ttrnn.layers.simple_rnn import TTSimpleRNN
 
 _SHUT = 8.0  # The bias that holds a gate open or shut.
-_SHRINK = 0.003  # Keeps the states where tanh is all but linear.
+_INPUT_SPREAD = 2e-4  # Keeps the states where tanh is all but linear.
 
 
 def is_linear(layer: Any) -> bool:
@@ -52,11 +52,12 @@ def imitate(linear: list[Any], gated: list[Any], cell: str) -> None:
         gain = through
     gated[0].build((None, None, len(kernel)))
     gated[1].build((None, units))
+    shrink = _INPUT_SPREAD / kernel.std()
     candidate = np.eye(bias.shape[-1] // units)[2]
-    weights = [np.kron(candidate, _SHRINK * kernel), np.kron(candidate, recurrent / gain), bias]
+    weights = [np.kron(candidate, shrink * kernel), np.kron(candidate, recurrent / gain), bias]
     if isinstance(gated[0], TTSequenceLayer):
         gated[0].approximate(weights)
     else:
         gated[0].set_weights(weights)
     *factors, offsets = linear[1].get_weights()
-    gated[1].set_weights([*(part / _SHRINK ** (1 / len(factors)) for part in factors), offsets])
+    gated[1].set_weights([*(part / shrink ** (1 / len(factors)) for part in factors), offsets])

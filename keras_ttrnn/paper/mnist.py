@@ -18,9 +18,9 @@ from keras_ttrnn.tasks import classifier
 from keras_ttrnn.tt.layouts import LAYOUTS
 
 _PAPER = Recipe(epochs=100, batch_size=256, decays=False)
-_LINEAR_START = Recipe(epochs=12)
+_LINEAR_START = Recipe(epochs=30, batch_size=512, learning_rate=0.1)
 # The states are small and the memory is long, so a larger step undoes the start.
-_AFTER_START = Recipe(epochs=0.1, batch_size=64, learning_rate=1e-5)
+_AFTER_START = Recipe(epochs=0.1, batch_size=64, learning_rate=3e-6)
 _OURS = Recipe(epochs=16, dropout=0.1)
 
 # A cell with an activation costs ten times as much to train, so those get an eighth of the epochs.
