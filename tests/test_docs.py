@@ -3,11 +3,14 @@
 import re
 import runpy
 import sys
+import tomllib
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+import keras_ttrnn
+from keras_ttrnn import search, speaker
 from tests.speaker.voices import corpus
 
 ROOT = Path(__file__).parents[1]
@@ -27,6 +30,29 @@ def test_python_blocks(page, tmp_path, monkeypatch):
     script = tmp_path / "page.py"
     script.write_text("\n".join(blocks))
     runpy.run_path(str(script))
+
+
+def test_the_import_contract_is_the_architecture_table():
+    settings = tomllib.loads((ROOT / "pyproject.toml").read_text())
+    contract = settings["tool"]["importlinter"]["contracts"][0]["layers"]
+    rows = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE)
+    table = [set(re.findall(r"`(\w+)", row)) for row in rows]
+    assert table == [set(layer.split(" | ")) for layer in contract]
+
+
+def test_the_reference_lists_every_public_name():
+    listed = set(re.findall(r"`(\w+)[(`]", (ROOT / "docs/api.md").read_text()))
+    assert listed >= {*keras_ttrnn.__all__, *search.__all__, *speaker.__all__}
+
+
+def test_links_lead_somewhere():
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+        for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / name if name else page
+            assert target.exists()
+            if anchor:
+                titles = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles]
 
 
 def test_quick_start():
