@@ -1,5 +1,6 @@
 """Keras's own layers as the oracle for ours."""
 
+import functools
 import subprocess
 import sys
 
@@ -104,3 +105,9 @@ def run_python(code, *arguments, **options):
     done = subprocess.run(command, capture_output=True, text=True, timeout=600, **options)
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+@functools.cache
+def mirrored():
+    """One for all tests: two strategies in a process would number their collectives alike."""
+    return tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])

@@ -9,13 +9,12 @@ import tensorflow as tf
 
 import keras_ttrnn as tt
 from keras_ttrnn.layers.compat import keras
-from tests.oracle import FORMS, IS_KERAS_3, assert_close, recurrent
+from tests.oracle import FORMS, IS_KERAS_3, assert_close, mirrored, recurrent
 
 
 def on_one_device_and_two(form, train):
     start, results = None, []
-    mirrored = tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
-    for strategy in (tf.distribute.get_strategy(), mirrored):
+    for strategy in (tf.distribute.get_strategy(), mirrored()):
         with strategy.scope():
             layers = [tt.TTEmbedding(9, 5), recurrent("lstm", form), tt.TTDense(2)]
             model = keras.Sequential([keras.Input((6,)), *layers])

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from keras_ttrnn.layers.compat import keras
 from keras_ttrnn.layers.ge2e import GE2EHead, GE2ELoss
-from tests.oracle import assert_close
+from tests.oracle import assert_close, mirrored
 
 
 def plain_loss(labels, embeddings, scale, offset, margin):
@@ -81,7 +81,7 @@ def test_two_devices_train_as_one(rng):
     """Each speaker is split between the devices, whose shares of the last batch are unequal."""
     data = rng.normal(size=(21, 5)).astype("float32"), np.arange(21) % 3
     one = encoder(keras.optimizers.SGD(0.1))
-    with tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"]).scope():
+    with mirrored().scope():
         two = encoder(keras.optimizers.SGD(0.1))
     two.set_weights(one.get_weights())
     dataset = tf.data.Dataset.from_tensor_slices(data).batch(12)
