@@ -15,11 +15,13 @@ def speed(case: Case, seconds: float, with_pytorch: bool = True) -> Iterator[Row
     """Yield a row for the forward pass and one for training, against the faster Keras form."""
     for training in (False, True):
         rivals = {form: case.runner(form, training) for form in _FORMS}
-        if with_pytorch and pytorch.can_run(case):
-            rivals["torch"] = pytorch.runner(case, training)
         times = race(rivals, seconds)
         best = min(DENSE_FORMS, key=lambda form: times[form].ms)
-        torch_ms = times["torch"].ms if "torch" in times else None
+        torch_ms = torch_speedup = None
+        if with_pytorch and pytorch.can_run(case):
+            # A race of its own, since its threads spin on after a call, and slow whoever is next.
+            pair = race({"tt": rivals["tt"], "torch": pytorch.runner(case, training)}, seconds)
+            torch_ms, torch_speedup = pair["torch"].ms, pair["torch"].ms / pair["tt"].ms
         yield {
             "case": case.name,
             "cell": case.cell,
@@ -31,7 +33,7 @@ def speed(case: Case, seconds: float, with_pytorch: bool = True) -> Iterator[Row
             "dense_compile_s": times[best].compile_s,
             "tt_compile_s": times["tt"].compile_s,
             "torch_ms": torch_ms,
-            "torch_speedup": torch_ms and torch_ms / times["tt"].ms,
+            "torch_speedup": torch_speedup,
         }
 
 
