@@ -17,11 +17,6 @@ def speed(case: Case, seconds: float, with_pytorch: bool = True) -> Iterator[Row
         rivals = {form: case.runner(form, training) for form in _FORMS}
         times = race(rivals, seconds)
         best = min(DENSE_FORMS, key=lambda form: times[form].ms)
-        torch_ms = torch_speedup = None
-        if with_pytorch and pytorch.can_run(case):
-            # A race of its own, since its threads spin on after a call, and slow whoever is next.
-            pair = race({"tt": rivals["tt"], "torch": pytorch.runner(case, training)}, seconds)
-            torch_ms, torch_speedup = pair["torch"].ms, pair["torch"].ms / pair["tt"].ms
         yield {
             "case": case.name,
             "cell": case.cell,
@@ -32,8 +27,7 @@ def speed(case: Case, seconds: float, with_pytorch: bool = True) -> Iterator[Row
             "speedup": times[best].ms / times["tt"].ms,
             "dense_compile_s": times[best].compile_s,
             "tt_compile_s": times["tt"].compile_s,
-            "torch_ms": torch_ms,
-            "torch_speedup": torch_speedup,
+            **(pytorch.against(rivals["tt"], case, training, seconds) if with_pytorch else {}),
         }
 
 

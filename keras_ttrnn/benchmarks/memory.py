@@ -1,7 +1,8 @@
-"""Peak memory of a training step, measured in a process of its own."""
+"""Peak memory, measured in a process of its own."""
 
 import multiprocessing
 import re
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -11,22 +12,26 @@ _STATUS = Path("/proc/self/status")
 
 
 def training_peak_mb(case: Case, form: str) -> float | None:
-    """Return how far resident memory rises above the imports, or None outside Linux.
+    """Return the peak of a step with its weights, inputs and compilation, or None outside Linux."""
+    return peak_mb(_train, case, form) if _STATUS.exists() else None
 
-    It counts weights, inputs and compilation, as well as the step.
-    """
-    if not _STATUS.exists():
-        return None
+
+def peak_mb(work: Callable[..., object], *arguments: object) -> float:
+    """Return how far `work` raises resident memory above the imports."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_measure, case, form).result()
+        return pool.submit(_measure, work, *arguments).result()
 
 
-def _measure(case: Case, form: str) -> float:
-    before = resident_mb("VmRSS")
+def _train(case: Case, form: str) -> None:
     case.runner(form, training=True)()
-    return resident_mb("VmHWM") - before
 
 
-def resident_mb(field: str) -> float:
+def _measure(work: Callable[..., object], *arguments: object) -> float:
+    before = _resident_mb("VmRSS")
+    work(*arguments)
+    return _resident_mb("VmHWM") - before
+
+
+def _resident_mb(field: str) -> float:
     (kilobytes,) = re.findall(rf"{field}:\s*(\d+)", _STATUS.read_text())
     return int(kilobytes) * 1024 / 1e6

@@ -5,11 +5,19 @@ import importlib.util
 from collections.abc import Callable
 from typing import Any
 
-from keras_ttrnn.benchmarks.cases import Case
+from keras_ttrnn.benchmarks.cases import Case, Row
+from keras_ttrnn.benchmarks.timing import race
 
 
-def can_run(case: Case) -> bool:
-    return not case.is_masked and importlib.util.find_spec("torch") is not None
+def against(tt: Callable[[], Any], case: Case, training: bool, seconds: float) -> Row:
+    """Return the columns that PyTorch adds to a row: none without it, and empty under a mask."""
+    if importlib.util.find_spec("torch") is None:
+        return {}
+    if case.is_masked:
+        return {"torch_ms": None, "torch_speedup": None}
+    # A race of its own, since its threads spin on after a call, and slow whoever is next.
+    times = race({"tt": tt, "torch": runner(case, training)}, seconds)
+    return {"torch_ms": times["torch"].ms, "torch_speedup": times["torch"].ms / times["tt"].ms}
 
 
 def runner(case: Case, training: bool) -> Callable[[], Any]:

@@ -1,18 +1,20 @@
-"""The speed of the speaker pipeline beside training, and its memory at ten times the corpus.
+"""The speaker pipeline's speed beside training, and memory for a large corpus and a long file.
 
 python -m keras_ttrnn.benchmarks.speaker LibriSpeech/dev-other
 """
 
 import argparse
-import multiprocessing
 import shutil
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from keras_ttrnn.benchmarks.memory import resident_mb
+import numpy as np
+
+from keras_ttrnn import extras
+from keras_ttrnn.benchmarks.memory import peak_mb
 from keras_ttrnn.benchmarks.timing import race
-from keras_ttrnn.speaker import fitting, ge2e_batches
+from keras_ttrnn.speaker import embed, fitting, ge2e_batches, load_audio
+from keras_ttrnn.speaker.audio import SAMPLE_RATE
 from keras_ttrnn.speaker.recipes import Recipe
 from keras_ttrnn.speaker.sources import find_recordings
 
@@ -45,21 +47,30 @@ def memory(folder: Path) -> str:
                 copy = Path(scratch, "audio", recording.speaker, f"{number}.wav")
                 copy.parent.mkdir(parents=True, exist_ok=True)
                 shutil.copyfile(recording.name, copy)
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                peaks.append(pool.submit(_peak_mb, Path(scratch)).result())
+            peaks.append(peak_mb(_draw_batches, Path(scratch)))
     return f"Peak memory above the imports: {peaks[0]:.0f} MB, and {peaks[1]:.0f} MB at 10x."
 
 
-def _peak_mb(scratch: Path) -> float:
-    before = resident_mb("VmRSS")
+def long_file(folder: Path) -> str:
+    """Embed one recording, repeated to fill six minutes and then an hour."""
+    speech, peaks = load_audio(next(iter(find_recordings(folder)[0])).name), []
+    write = extras.require("soundfile", "speaker").write
+    with tempfile.TemporaryDirectory() as scratch:
+        for minutes in (6, 60):
+            path = Path(scratch, f"{minutes}.wav")
+            write(path, np.resize(speech, 60 * minutes * SAMPLE_RATE), SAMPLE_RATE)
+            peaks.append(peak_mb(embed, [path]))
+    return f"Embedding a file: {peaks[0]:.0f} MB for six minutes, {peaks[1]:.0f} MB for an hour."
+
+
+def _draw_batches(scratch: Path) -> None:
     batches = ge2e_batches(scratch / "audio", augment=True, cache=scratch / "cache")
     for _ in batches.take(20 * _BATCHES):
         pass
-    return resident_mb("VmHWM") - before
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="of 16 speakers or more")
-    for measure in (speed, memory):
+    for measure in (speed, memory, long_file):
         print(measure(parser.parse_args().folder))

@@ -15,9 +15,8 @@ _NOISE_SECONDS = 30
 _GAIN_DB = 2.0
 
 
-def augment(windows: Frames, settings: FeatureSettings, generator: np.random.Generator) -> Frames:
-    """Return `(windows, frames, bands)` log mels, each changed in its own way."""
-    logs = windows.copy()
+def augment(logs: Frames, settings: FeatureSettings, generator: np.random.Generator) -> None:
+    """Change `(windows, frames, bands)` log mels in place, each window in its own way."""
 
     def some(share: float) -> np.ndarray:
         return np.flatnonzero(generator.random(len(logs)) < share)
@@ -34,7 +33,6 @@ def augment(windows: Frames, settings: FeatureSettings, generator: np.random.Gen
     logs[rows] += np.log(_from_db(_microphones(len(rows), settings.bands, generator)))
     rows = some(_NOISE_SHARE)
     logs[rows] = np.log(np.exp(logs[rows]) + _noise(len(rows), settings, generator))
-    return logs
 
 
 def _with_echo(power: Frames, settings: FeatureSettings, generator: np.random.Generator) -> Frames:

@@ -2,6 +2,7 @@
 
 import bisect
 import numbers
+import threading
 from typing import Any
 
 import numpy as np
@@ -65,11 +66,16 @@ def batches(
     """Return the batches from number `start` on. Each depends on the seed and its number alone."""
     sampler = _Sampler(corpus, speakers, utterances)
     settings = corpus.settings
+    # One thread reads while the other augments. Two that read at once fight over the GIL.
+    reading = threading.Lock()
 
     def draw(number: int) -> tuple[Frames, NDArray[np.int32]]:
         generator = np.random.default_rng([seed, number])
-        windows, labels = sampler.draw(generator)
-        return augmentation.augment(windows, settings, generator) if augment else windows, labels
+        with reading:
+            windows, labels = sampler.draw(generator)
+        if augment:
+            augmentation.augment(windows, settings, generator)
+        return windows, labels
 
     def batch(number: Any) -> tuple[Any, Any]:
         windows, labels = tf.numpy_function(draw, [number], (tf.float32, tf.int32), stateful=False)
@@ -83,7 +89,8 @@ def batches(
 
 class _Sampler:
     def __init__(self, corpus: Corpus, speakers: int, utterances: int) -> None:
-        self._voices, self._length = corpus.voices(), corpus.settings.window
+        self._voices = corpus.voices()
+        self._length, self._bands = corpus.settings.window, corpus.settings.bands
         self._speakers, self._utterances = speakers, utterances
         if len(self._voices) < speakers:
             raise ValueError(
@@ -101,12 +108,11 @@ class _Sampler:
         # One window from each of equal stretches of a voice's speech, so that they seldom overlap.
         count = self._utterances
         places = (np.arange(count) + generator.random((len(chosen), count))) / count
-        windows = [
-            self._window(voice, place)
-            for voice, row in zip(chosen, places.tolist(), strict=True)
-            for place in row
-        ]
-        return np.array(windows, np.float32), np.repeat(chosen, count).astype(np.int32)
+        labels = np.repeat(chosen, count).astype(np.int32)
+        windows = np.empty((len(labels), self._length, self._bands), np.float32)
+        for window, voice, place in zip(windows, labels, places.flat, strict=True):
+            window[:] = self._window(voice, place)
+        return windows, labels
 
     def _window(self, voice: int, place: float) -> Frames:
         ends = self._ends[voice]

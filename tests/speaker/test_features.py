@@ -52,7 +52,8 @@ def test_silence_is_refused(kind, rng):
 
 def test_augmentation_changes_each_window_and_keeps_its_level(rng):
     clean = np.tile(features(speech(1))[:160], (200, 1, 1))
-    changed = augment(clean, SETTINGS, rng)
+    changed = clean.copy()
+    augment(changed, SETTINGS, rng)
     gain_db = 10 * np.log10(np.exp(changed).sum((1, 2)) / np.exp(clean[0]).sum())
     assert len(np.unique(gain_db)) == 200
     assert abs(np.median(gain_db)) < 1
