@@ -1,6 +1,7 @@
 """Measure the speed and memory of TT layers beside Keras's own, on this machine."""
 
 import argparse
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -46,6 +47,8 @@ def run(options: argparse.Namespace) -> Result:
         for case in ([own] if sizes else SUITES[name].cases)
     ]
     results: dict[str, list[Row]] = {}
+    # Keras 3.16 says this of its own recurrent layers, although they do apply the mask.
+    warnings.filterwarnings("ignore", "Layer .* .of type (LSTM|GRU). was passed an input with")
     with progress.bar("bench", len(work)) as bar:
         for number, (name, case) in enumerate(work, 1):
             bar.note(f"{number}/{len(work)} {name}: {case.name}, {case.cell}")
