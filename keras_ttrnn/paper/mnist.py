@@ -11,7 +11,7 @@ from keras_ttrnn import files, progress
 from keras_ttrnn.layers.compat import keras, trainable_parameters
 from keras_ttrnn.paper import linear
 from keras_ttrnn.paper.mnist_models import Ours, gated, linear_start
-from keras_ttrnn.paper.mnist_training import Recipe, train
+from keras_ttrnn.paper.mnist_training import Recipe, digest, train
 from keras_ttrnn.paper.rows import TABLE_2, Row
 from keras_ttrnn.paper.setting import Figures, Setting
 from keras_ttrnn.tasks import classifier
@@ -40,14 +40,21 @@ def table_2(setting: Setting, row: Row) -> Iterator[Figures]:
     """Train a row by the paper's recipe, or briefly from a linear cell that it imitates."""
     out = setting.out / "table2" / row.name
     keras.utils.set_random_seed(0)
-    layers, start_figures = gated(row), {}
-    if not setting.is_full:
-        start = linear_start(row)
-        figures = _train(setting, start, _LINEAR_START, out / "start")
-        start_figures = {"start_val_accuracy": figures["val_accuracy"]}
+    layers, start_accuracy = gated(row), None
+    if setting.is_full:
+        recipe = _PAPER
+    elif (row.cell, row.cores) == ("gru", 3):  # Its factors cannot hold the linear cell's kernels.
+        recipe = dataclasses.replace(_PAPER, epochs=1)
+    else:
+        start, recipe = linear_start(row), _AFTER_START
+        start_accuracy = _train(setting, start, _LINEAR_START, out / "start")["val_accuracy"]
         linear.imitate(start, layers, row.cell)
-    figures = _train(setting, layers, _PAPER if setting.is_full else _AFTER_START, out)
-    yield {"row": row.name, **figures, **start_figures, "paper_accuracy": TABLE_2[row] / 100}
+    yield {
+        "row": row.name,
+        **_train(setting, layers, recipe, out),
+        "start_val_accuracy": start_accuracy,
+        "paper_accuracy": TABLE_2[row] / 100,
+    }
 
 
 def orthogonal(setting: Setting) -> Iterator[Figures]:
@@ -88,11 +95,11 @@ def _train(setting: Setting, layers: list[Any], recipe: Recipe, out: Path) -> Fi
 
 def _layout_run(setting: Setting, layout: str, seed: int) -> Figures:
     data = setting.digits
-    count = min(len(data.train.y), setting.steps(len(data.train.y)))
-    path = setting.out / "layouts" / f"{layout}-seed-{seed}-of-{count}-images.json"
+    count = setting.steps(len(data.train.y))
+    sample = dataclasses.replace(data.train, x=data.train.x[:count], y=data.train.y[:count])
+    path = setting.out / "layouts" / f"{layout}-{seed}-{digest(sample)}.json"
     if path.exists():
         return dict(json.loads(path.read_text()))
-    sample = dataclasses.replace(data.train, x=data.train.x[:count], y=data.train.y[:count])
     data, recipe = dataclasses.replace(data, train=sample), classifier.Recipe(epochs=1)
     keras.utils.set_random_seed(seed)
     architecture = dataclasses.replace(_LAYOUT_MODEL, layout=layout)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import hashlib
-import json
 import math
 from dataclasses import dataclass
 from pathlib import Path
@@ -72,10 +71,15 @@ def train(layers: list[Any], data: Dataset, recipe: Recipe, out: Path) -> dict[s
     }
 
 
+def digest(split: Split) -> str:
+    """Return a short name for the images, by which a stored run is matched to its data."""
+    return hashlib.sha256(np.ascontiguousarray(split.x).data).hexdigest()[:12]
+
+
 def _fit(model: Any, data: Dataset, recipe: Recipe, out: Path) -> Checkpoint:
     epochs, path = recipe.batches(len(data.train.y)), out / "checkpoint.npz"
     _compile(model, recipe, sum(epochs))
-    state = _resumed(model, path, _describe(data, recipe))
+    state = _resumed(model, path, {**dataclasses.asdict(recipe), "data": digest(data.train)})
     training, validation = _as_sequences(data.train), _as_sequences(data.validation)
     with progress.bar(out.name, len(epochs), len(state.history)) as bar:
         for number in range(len(state.history), len(epochs)):
@@ -104,11 +108,6 @@ def _compile(model: Any, recipe: Recipe, steps: int) -> None:
     optimizer = keras.optimizers.Adam(rate, global_clipnorm=1.0)
     model.compile(optimizer, "sparse_categorical_crossentropy")
     optimizer.build(model.trainable_weights)
-
-
-def _describe(data: Dataset, recipe: Recipe) -> dict[str, Any]:
-    digest = hashlib.sha256(np.ascontiguousarray(data.train.x).data).hexdigest()[:12]
-    return dict(json.loads(json.dumps({**dataclasses.asdict(recipe), "data": digest})))
 
 
 def _resumed(model: Any, path: Path, run: dict[str, Any]) -> Checkpoint:

@@ -85,7 +85,8 @@ def gradients(setting: Setting) -> Iterator[Figures]:
     data, norms = _data(setting, base), {}
     for name in _MODELS:
         recipe = _varied(setting, base, is_dense=name == "dense")
-        path = setting.out / "gradients" / f"{name}-{recipe.steps}x{recipe.utterances}.npy"
+        run = f"{recipe.steps}x{recipe.utterances}-{fitting.describe(data, recipe)['data']}"
+        path = setting.out / "gradients" / f"{name}-{run}.npy"
         if not path.exists():
             steps = _norms_and_losses(data, recipe)
             with files.replacing(path) as draft:

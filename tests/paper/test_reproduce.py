@@ -69,6 +69,26 @@ def test_layouts_differ_in_size(reproduce, monkeypatch):
     assert smaller["params"] < larger["params"]
 
 
+def test_stored_layout_runs_serve_their_own_data_alone(reproduce, monkeypatch):
+    trained = []
+    monkeypatch.setattr(mnist, "_SEEDS", (0,))
+    monkeypatch.setattr(mnist, "LAYOUTS", ("merged",))
+    monkeypatch.setattr(mnist.classifier, "train", lambda *run: trained.append(run) or [0.5])
+    monkeypatch.setattr(mnist.classifier, "accuracy", lambda *_: 0.5)
+    reproduce("layouts"), reproduce("layouts")
+    assert len(trained) == 1
+    data = dict(np.load("mnist.npz"))
+    np.savez("mnist.npz", **{**data, "x_train": 255 - data["x_train"]})
+    reproduce("layouts")
+    assert len(trained) == 2
+
+
+def test_a_row_without_a_linear_start_gets_the_papers_recipe(reproduce, monkeypatch):
+    monkeypatch.setattr(mnist, "train", lambda layers, data, recipe, out: vars(recipe))
+    (row,) = reproduce("table2:gru-3-2")["table2"]
+    assert (row["epochs"], row["batch_size"], row["start_val_accuracy"]) == (1, 256, None)
+
+
 def test_table_1(reproduce, monkeypatch):
     monkeypatch.setattr(
         times, "TABLE_1", {row: TABLE_1[row] for row in (Row("gru"), Row("gru", 2, 2))}
