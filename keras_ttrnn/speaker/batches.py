@@ -110,7 +110,7 @@ class _Sampler:
         places = (np.arange(count) + generator.random((len(chosen), count))) / count
         labels = np.repeat(chosen, count).astype(np.int32)
         windows = np.empty((len(labels), self._length, self._bands), np.float32)
-        for window, voice, place in zip(windows, labels, places.flat, strict=True):
+        for window, voice, place in zip(windows, labels.tolist(), places.flat, strict=True):
             window[:] = self._window(voice, place)
         return windows, labels
 
