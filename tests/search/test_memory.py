@@ -10,7 +10,8 @@ from keras_ttrnn.search.memory import destroy_xla_cache, released
 from tests.oracle import assert_close
 
 
-def test_a_trial_leaves_no_graph_and_no_compiled_code():
+def run_trial():
+    """Return a weak reference to the graph that trained. The model ends with this frame."""
     graphs, x = [], np.ones((2, 3, 4), "float32")
 
     def loss(y, outputs):
@@ -25,7 +26,11 @@ def test_a_trial_leaves_no_graph_and_no_compiled_code():
     assert not destroy_xla_cache()
     assert_close(model(x), expected, 0)
     assert destroy_xla_cache()
-    del model
+    return graphs[-1]
+
+
+def test_a_trial_leaves_no_graph_and_no_compiled_code():
+    graph = run_trial()
     keras.backend.clear_session()
     gc.collect()
-    assert graphs[-1]() is None
+    assert graph() is None
