@@ -44,8 +44,12 @@ model = keras.Sequential(
     ]
 )
 steps = options.epochs * len(x_train) * 5 / 6 / 128
+warm_up = steps / 25
+rate = keras.optimizers.schedules.CosineDecay(
+    0.0, steps - warm_up, warmup_target=0.01, warmup_steps=warm_up
+)
 model.compile(
-    keras.optimizers.Adam(keras.optimizers.schedules.CosineDecay(0.01, steps), global_clipnorm=1.0),
+    keras.optimizers.Adam(rate, global_clipnorm=1.0),
     "sparse_categorical_crossentropy",
     metrics=["accuracy"],
 )
