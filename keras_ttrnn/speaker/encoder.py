@@ -22,6 +22,7 @@ from keras_ttrnn.tt.designs import Design
 from keras_ttrnn.tt.factoring import choose_factors
 
 _SHIPPED = Path(__file__).parent / "shipped" / f"encoder_keras_{KERAS_VERSION}.keras"
+_UNTRAINED = {"epsilon": 1e-5, "center": False, "scale": False}
 
 
 def load_encoder(path: PathLike | None = None) -> Any:
@@ -67,7 +68,7 @@ def build_encoder(architecture: Architecture, sample: Frames) -> Any:
     """Return an untrained encoder, whose input is standardised on a sample of windows."""
     window, bands = architecture.features.window, architecture.features.bands
     layers, stack = keras.layers, architecture.stack
-    standardise = layers.BatchNormalization(momentum=0.95, epsilon=1e-5, center=False, scale=False)
+    standardise = layers.BatchNormalization(momentum=0.95, **_UNTRAINED)
     return keras.Sequential(
         [
             keras.Input((window, bands)),
@@ -75,6 +76,7 @@ def build_encoder(architecture: Architecture, sample: Frames) -> Any:
             *([layers.Reshape((window // stack, stack * bands))] if stack > 1 else []),
             _recurrent_layer(architecture),
             *([layers.GlobalAveragePooling1D(), standardise] if architecture.averages else []),
+            *([layers.LayerNormalization(**_UNTRAINED)] if architecture.normalises else []),
             _projection(architecture),
             GE2EHead(),
         ],

@@ -96,8 +96,12 @@ def compile_encoder(encoder: Any, recipe: Recipe) -> None:
             warmup_target=rate,
             warmup_steps=warm_up,
         )
-    encoder.layers[-1].scale.assign([recipe.loss_scale])
-    optimizer = keras.optimizers.Adam(rate, global_clipnorm=_MAX_GRADIENT_NORM)
+    *_, projection, head = encoder.layers
+    head.scale.assign([recipe.loss_scale])
+    optimizer = keras.optimizers.Adam(
+        rate, weight_decay=recipe.weight_decay, global_clipnorm=_MAX_GRADIENT_NORM
+    )
+    optimizer.exclude_from_weight_decay([projection.bias, *head.weights])
     encoder.compile(optimizer, GE2ELoss(margin=recipe.margin), jit_compile=False)
     optimizer.build(encoder.trainable_weights)
 

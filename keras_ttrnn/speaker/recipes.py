@@ -19,6 +19,7 @@ class Architecture:
         input_variance: Of the input kernel at the start, times its inputs. None for Keras's
             defaults, which include an LSTM's forget bias.
         averages: Whether the projection takes the standardised mean of all states, or the last.
+        normalises: Whether that is then brought to one length for every window.
         projection_rank: None for the highest rank of the recurrent layer.
         projection_bias: At the start. It draws the embeddings together, to suit the loss's scale.
     """
@@ -26,7 +27,7 @@ class Architecture:
     features: FeatureSettings = field(default_factory=FeatureSettings)
     scale: str = "cepstrum"
     floor: float = math.exp(-15)
-    centring: float = 0.75
+    centring: float = 0.85
     stack: int = 5
     cell: str = "lstm"
     is_dense: bool = False
@@ -40,6 +41,7 @@ class Architecture:
     aligns_factors: bool = True
     input_variance: float | None = 0.3
     averages: bool = True
+    normalises: bool = True
     embedding: int = 64
     projection_rank: int | None = 14
     projection_activation: str | None = None
@@ -53,6 +55,7 @@ class Recipe:
     Attributes:
         speeds: Each recording is played at each of these, and counts as another speaker's.
         decays: Whether the learning rate warms up and then falls to zero along a cosine.
+        weight_decay: As in AdamW. It spares the projection's bias and the loss's weights.
         loss_scale: The loss's scale at the start.
         epoch_steps: The steps from one validation and checkpoint to the next.
     """
@@ -65,8 +68,9 @@ class Recipe:
     steps: int = 2500
     learning_rate: float = 0.02
     decays: bool = True
-    loss_scale: float = 160.0
-    margin: float = 5.5
+    weight_decay: float | None = 0.05
+    loss_scale: float = 120.0
+    margin: float = 3.0
     epoch_steps: int = 250
     seed: int = 0
 
@@ -85,6 +89,7 @@ RECIPES = {
             aligns_factors=False,
             input_variance=None,
             averages=False,
+            normalises=False,
             embedding=256,
             projection_rank=None,
             projection_activation="relu",
@@ -97,6 +102,7 @@ RECIPES = {
         steps=20_000,
         learning_rate=0.001,
         decays=False,
+        weight_decay=None,
         loss_scale=10.0,
         margin=0.0,
         epoch_steps=100,

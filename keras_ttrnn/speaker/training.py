@@ -1,7 +1,7 @@
 """A training run in a folder: it keeps the best encoder, and resumes after a kill."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -30,8 +30,11 @@ class Outcome:
 
 def train(data: Data, recipe: Recipe, out: Path, patience: int | None = None) -> Outcome:
     """Train to the recipe's last step, or until `patience` epochs bring no better encoder."""
+    stored = _stored_checkpoint(out)
+    if stored is not None:
+        recipe = _as_started(recipe, stored.run)
     run = fitting.describe(data, recipe)
-    stored = _stored_checkpoint(out, run)
+    files.refuse_changed(out, stored.run if stored else {}, run)
     encoder = fitting.new_encoder(data, recipe)
     fitting.compile_encoder(encoder, recipe)
     keeper = _Keeper(out, run, patience)
@@ -104,7 +107,7 @@ class _Keeper(keras.callbacks.Callback):
             copy.save(str(draft))
 
 
-def _stored_checkpoint(out: Path, run: dict[str, Any]) -> Checkpoint | None:
+def _stored_checkpoint(out: Path) -> Checkpoint | None:
     files.prepare_folder(out)
     if not (out / CHECKPOINT).exists():
         if (out / ENCODER).exists():
@@ -112,6 +115,21 @@ def _stored_checkpoint(out: Path, run: dict[str, Any]) -> Checkpoint | None:
                 f"Training would overwrite {str(out / ENCODER)!r}. Use another folder."
             )
         return None
-    checkpoint = Checkpoint.load(out / CHECKPOINT)
-    files.refuse_changed(out, checkpoint.run, run)
-    return checkpoint
+    return Checkpoint.load(out / CHECKPOINT)
+
+
+def _as_started(recipe: Recipe, run: dict[str, Any]) -> Recipe:
+    """Keep a stored run's tuned constants, so that it resumes after the defaults have changed.
+
+    No flag sets these. A step that the run does not mention is left out.
+    """
+    architecture = replace(
+        recipe.architecture, centring=run["centring"], normalises=run.get("normalises", False)
+    )
+    return replace(
+        recipe,
+        architecture=architecture,
+        loss_scale=run["loss_scale"],
+        margin=run["margin"],
+        weight_decay=run.get("weight_decay"),
+    )

@@ -5,12 +5,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tensorflow as tf
 
 import keras_ttrnn as tt
 from keras_ttrnn import speaker
 from keras_ttrnn.checkpoint import Checkpoint
 from keras_ttrnn.layers.compat import KERAS_VERSION, keras
-from keras_ttrnn.speaker import evaluation
+from keras_ttrnn.speaker import evaluation, fitting
 from keras_ttrnn.speaker.encoder import build_encoder, feature_settings
 from keras_ttrnn.speaker.recipes import RECIPES
 from tests.oracle import assert_close, keras_3_only
@@ -47,6 +48,19 @@ def test_a_silent_clip_in_a_batch(recipe, rng):
     assert all(np.isfinite(weight).all() for weight in model.get_weights())
 
 
+def test_weight_decay_spares_the_projection_s_bias_and_the_loss(rng):
+    recipe = dataclasses.replace(RECIPES["best"], decays=False, learning_rate=1.0)
+    architecture = dataclasses.replace(recipe.architecture, units=16)
+    model = build_encoder(architecture, np.float32(rng.normal(-9, 3, (4, 160, 40))))
+    fitting.compile_encoder(model, recipe)
+    weights = model.trainable_weights
+    before = [weight.numpy() for weight in weights]
+    model.optimizer.apply_gradients([(tf.zeros(weight.shape), weight) for weight in weights])
+    spared = {id(weight) for weight in (model.layers[-2].bias, *model.layers[-1].weights)}
+    for weight, start in zip(weights, before, strict=True):
+        assert_close(weight.numpy(), start * (1 if id(weight) in spared else 0.95))
+
+
 def test_a_killed_run_ends_as_an_unbroken_one(command, tmp_path, monkeypatch):
     corpus(tmp_path / "data", range(6))
     write(tmp_path / "data/s0/silent.wav", np.zeros(16_000))
@@ -66,6 +80,7 @@ def test_a_killed_run_ends_as_an_unbroken_one(command, tmp_path, monkeypatch):
         patch.setattr(Checkpoint, "save", save_and_die)
         assert command(f"{TRAIN} --out broken")[0] == 130
     assert "seed was 0 and is now 1" in command(f"{TRAIN} --out broken --seed 1")[2]
+    assert "holds another run" in command(f"{TRAIN} --out broken --recipe paper")[2]
     _, out, log = command(f"{TRAIN} --out broken")
     assert "step 3," not in log
     assert [row["loss"] for row in json.loads(out)["history"]] == pytest.approx(
@@ -102,6 +117,8 @@ def test_a_run_of_format_1_still_resumes(command, tmp_path):
     status, out, log = command(f"{TRAIN} --out run")
     assert status == 0, log
     assert (len(stored), json.loads(out)["history"][:1], "step 7," in log) == (1, stored, True)
+    names = [type(layer).__name__ for layer in speaker.load_encoder("run").layers]
+    assert "LayerNormalization" not in names
 
 
 def test_an_encoder_of_format_1_still_loads(tmp_path):
