@@ -4,13 +4,11 @@ The names in `__all__` are the public API. Importing the package registers its l
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+import sys
+from typing import TYPE_CHECKING
 
-# Saved models hold the layers of these three.
-from keras_ttrnn.layers import ge2e as _ge2e  # noqa: F401
-from keras_ttrnn.layers import mel as _mel  # noqa: F401
-from keras_ttrnn.layers import permutation as _permutation  # noqa: F401
-from keras_ttrnn.layers.compat import AbstractRNNCell
+from keras_ttrnn import extras
+from keras_ttrnn.backend.compat import AbstractRNNCell
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.layers.embedding import TTEmbedding
 from keras_ttrnn.layers.gru import TTGRU, TTGRUCell
@@ -19,8 +17,8 @@ from keras_ttrnn.layers.simple_rnn import TTSimpleRNN, TTSimpleRNNCell
 
 if TYPE_CHECKING:
     from keras_ttrnn.compression.compress import compress
-    from keras_ttrnn.export.expansion import expand
     from keras_ttrnn.export.litert import export_litert
+    from keras_ttrnn.models.expansion import expand
 
 __version__ = "0.1.0"
 __all__ = [
@@ -38,15 +36,21 @@ __all__ = [
     "export_litert",
 ]
 
-# The layers need none of these, so they load on first use.
-_LAZY = {
-    "compress": "compression.compress",
-    "expand": "export.expansion",
-    "export_litert": "export.litert",
-}
+__getattr__ = extras.on_first_use(
+    __name__,
+    {
+        "compress": "compression.compress",
+        "expand": "models.expansion",
+        "export_litert": "export.litert",
+    },
+)
 
-
-def __getattr__(name: str) -> Any:
-    if name not in _LAZY:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_LAZY[name]}"), name)
+# Importing the applications' layers registers them. Saved models and users' scripts hold the names
+# on the left, and Keras 2 imports the module that a file names.
+for _stored, _module in {
+    "layers.ge2e": "speaker.model.ge2e",
+    "layers.mel": "speaker.model.mel",
+    "layers.permutation": "tasks.model.permutation",
+    "benchmarks": "experiments.benchmarks",
+}.items():
+    sys.modules[f"{__name__}.{_stored}"] = importlib.import_module(f"{__name__}.{_module}")

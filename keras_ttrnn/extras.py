@@ -1,6 +1,7 @@
-"""Import a library that only an extra installs."""
+"""Import on first use: a library that only an extra installs, or a part of the package."""
 
 import importlib
+from collections.abc import Callable, Mapping
 from typing import Any
 
 
@@ -16,3 +17,14 @@ def require(module: str, extra: str) -> Any:
             f"This needs `{error.name}`, which the extra `{extra}` installs. In a clone of "
             f'keras-ttrnn, run: pip install ".[{extra}]"'
         ) from error
+
+
+def on_first_use(package: str, modules: Mapping[str, str]) -> Callable[[str], Any]:
+    """Return a package's `__getattr__`, given the module inside it that holds each name."""
+
+    def get(name: str) -> Any:
+        if name not in modules:
+            raise AttributeError(f"module {package!r} has no attribute {name!r}")
+        return getattr(importlib.import_module(f"{package}.{modules[name]}"), name)
+
+    return get

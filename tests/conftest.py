@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
+from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.cli.main import main
-from keras_ttrnn.layers.compat import keras
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")

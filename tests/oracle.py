@@ -9,7 +9,7 @@ import pytest
 import tensorflow as tf
 
 import keras_ttrnn as tt
-from keras_ttrnn.layers.compat import keras
+from keras_ttrnn.backend.compat import keras
 
 IS_KERAS_3 = hasattr(keras, "ops")
 keras_3_only = pytest.mark.skipif(not IS_KERAS_3, reason="a feature of Keras 3")

@@ -5,13 +5,13 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 
-from keras_ttrnn import files, progress, tables
-from keras_ttrnn.benchmarks import speed_map
-from keras_ttrnn.benchmarks.cases import Row
-from keras_ttrnn.benchmarks.suites import SPEAKER, SUITES
 from keras_ttrnn.cli.options import add_size_flags, given, integer, positive_number
 from keras_ttrnn.cli.result import Result
+from keras_ttrnn.experiments.benchmarks import speed_map
+from keras_ttrnn.experiments.benchmarks.cases import Row
+from keras_ttrnn.experiments.benchmarks.suites import SPEAKER, SUITES
 from keras_ttrnn.layers.kinds import GATED_LAYERS
+from keras_ttrnn.output import files, progress, tables
 
 _DEFAULT_SUITES = ("speed", "memory", "litert")
 

@@ -7,13 +7,14 @@ from pathlib import Path
 
 from rich.table import Table
 
-from keras_ttrnn import files, plotting, progress, tables
 from keras_ttrnn.cli.options import add_classifier_flags, add_size_flags, given
 from keras_ttrnn.cli.result import Result
-from keras_ttrnn.tasks.classifier import Architecture, Recipe
-from keras_ttrnn.tasks.comparison import Outcome, compare
-from keras_ttrnn.tasks.dataset import Dataset
-from keras_ttrnn.tasks.sources import load_dataset
+from keras_ttrnn.output import files, plotting, progress, tables
+from keras_ttrnn.tasks.data.dataset import Dataset
+from keras_ttrnn.tasks.data.sources import load_dataset
+from keras_ttrnn.tasks.model.classifier import Architecture
+from keras_ttrnn.tasks.training.comparison import Outcome, compare
+from keras_ttrnn.tasks.training.fitting import Recipe
 
 _TITLES = {"dense": "dense", "tt": "TT"}
 _PLOT = "learning_curves.png"

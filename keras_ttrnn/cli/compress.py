@@ -4,12 +4,12 @@ import argparse
 import dataclasses
 from pathlib import Path
 
-from keras_ttrnn import files
 from keras_ttrnn.cli.options import given, integer
 from keras_ttrnn.cli.result import Result
 from keras_ttrnn.compression.compress import Goal, compress_and_report
-from keras_ttrnn.export.loading import load_model
-from keras_ttrnn.tasks.sources import load_inputs
+from keras_ttrnn.models.loading import load_model
+from keras_ttrnn.output import files
+from keras_ttrnn.tasks.data.sources import load_inputs
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

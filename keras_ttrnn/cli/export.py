@@ -3,11 +3,11 @@
 import argparse
 from pathlib import Path
 
-from keras_ttrnn import files
 from keras_ttrnn.cli.options import given, integer
 from keras_ttrnn.cli.result import Result
 from keras_ttrnn.export.litert import QUANTIZATIONS, export_litert
-from keras_ttrnn.export.loading import load_model
+from keras_ttrnn.models.loading import load_model
+from keras_ttrnn.output import files
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

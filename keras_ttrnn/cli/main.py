@@ -14,7 +14,7 @@ import keras_ttrnn
 from keras_ttrnn.cli import bench, compare, compress, export, reproduce, search, speaker
 from keras_ttrnn.cli.speaker import evaluate, train, verify
 from keras_ttrnn.extras import MissingExtraError
-from keras_ttrnn.tables import one_line
+from keras_ttrnn.output.tables import one_line
 
 # A module with `add_arguments` and `run`, or one whose docstring heads further commands.
 _COMMANDS = {

@@ -6,7 +6,8 @@ from collections.abc import Callable
 from typing import Any
 
 from keras_ttrnn.layers.kinds import LAYERS
-from keras_ttrnn.tasks.classifier import READINGS, Architecture, Recipe
+from keras_ttrnn.tasks.model.classifier import READINGS, Architecture
+from keras_ttrnn.tasks.training.fitting import Recipe
 from keras_ttrnn.tt.layouts import LAYOUTS
 
 

@@ -3,11 +3,11 @@
 import argparse
 from pathlib import Path
 
-from keras_ttrnn import files, tables
 from keras_ttrnn.cli.options import positive_number
 from keras_ttrnn.cli.result import Result
-from keras_ttrnn.paper.experiments import EXPERIMENTS, GROUPS, group_of, select
-from keras_ttrnn.paper.setting import Figures, Setting
+from keras_ttrnn.experiments.paper.experiments import EXPERIMENTS, GROUPS, group_of, select
+from keras_ttrnn.experiments.paper.setting import Figures, Setting
+from keras_ttrnn.output import files, tables
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

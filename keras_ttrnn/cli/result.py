@@ -7,7 +7,7 @@ from typing import Any
 
 from rich.table import Table
 
-from keras_ttrnn import tables
+from keras_ttrnn.output import tables
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,11 @@ import json
 from pathlib import Path
 from typing import Any
 
-from keras_ttrnn import files
 from keras_ttrnn.cli.options import add_classifier_flags, given, integer
 from keras_ttrnn.cli.result import Result
-from keras_ttrnn.tasks.classifier import Architecture, Recipe, accuracy
+from keras_ttrnn.output import files
+from keras_ttrnn.tasks.model.classifier import Architecture
+from keras_ttrnn.tasks.training.fitting import Recipe, accuracy
 from keras_ttrnn.tt.layouts import LAYOUTS
 
 _TUNERS = {"bayesian": "BayesianOptimization", "random": "RandomSearch"}

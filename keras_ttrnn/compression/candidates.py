@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.export.rebuilding import walk
-from keras_ttrnn.layers.compat import all_layers, keras
+from keras_ttrnn.backend.compat import all_layers, keras
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.layers.embedding import TTEmbedding
 from keras_ttrnn.layers.gru import TTGRU, TTGRUCell
 from keras_ttrnn.layers.lstm import TTLSTM, TTLSTMCell
 from keras_ttrnn.layers.sequence import TTSequenceLayer
 from keras_ttrnn.layers.simple_rnn import TTSimpleRNN, TTSimpleRNNCell
+from keras_ttrnn.models.rebuilding import walk
 from keras_ttrnn.tt.decomposition import Array
 from keras_ttrnn.tt.designs import Design, Matrices
 

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn import tables
+from keras_ttrnn.backend.compat import input_structure, is_graph_model
 from keras_ttrnn.compression import ranks
 from keras_ttrnn.compression.candidates import TT_CLASSES, Candidate, find_candidates, subclassed
 from keras_ttrnn.compression.distillation import LEARNING_RATE, Lesson
 from keras_ttrnn.compression.examples import Examples
 from keras_ttrnn.compression.ranks import Option
 from keras_ttrnn.compression.report import LayerReport, Report
-from keras_ttrnn.export.rebuilding import Rebuilder, walk
 from keras_ttrnn.layers import arguments
-from keras_ttrnn.layers.compat import input_structure, is_graph_model
+from keras_ttrnn.models.rebuilding import Rebuilder, walk
+from keras_ttrnn.output import tables
 
 _EXACT = 1e-4
 _EPOCHS = 30

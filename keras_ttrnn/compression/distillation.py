@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_ttrnn import progress
+from keras_ttrnn.backend.compat import Tensor, all_layers, input_structure, keras, watchable
 from keras_ttrnn.compression.examples import Batch, Examples
-from keras_ttrnn.export.overriding import overridden
-from keras_ttrnn.layers.compat import Tensor, all_layers, input_structure, keras, watchable
+from keras_ttrnn.models.overriding import overridden
+from keras_ttrnn.output import progress
 
 LEARNING_RATE = 0.02
 
@@ -46,7 +46,7 @@ class Lesson:
     def __init__(
         self, teacher: Any, student: Any, taps: Sequence[tuple[Any, Any]], examples: Examples
     ) -> None:
-        self._student, self._examples = student, examples
+        self._examples = examples
         self._signature = [
             _spec(tensor, examples) for tensor in tf.nest.flatten(input_structure(teacher))
         ]

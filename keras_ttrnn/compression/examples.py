@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_ttrnn.layers.compat import input_structure
+from keras_ttrnn.backend.compat import input_structure
 
 Batch = list[Any]  # An array for each of the model's inputs.
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from rich.table import Table
 
 from keras_ttrnn.compression.distillation import Agreement
-from keras_ttrnn.tables import table
+from keras_ttrnn.output.tables import table
 
 
 @dataclass(frozen=True)

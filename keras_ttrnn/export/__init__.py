@@ -1,1 +1,1 @@
-"""Ways for a whole model to leave the package: as plain Keras layers, or as a LiteRT file."""
+"""Write a model for another runtime."""

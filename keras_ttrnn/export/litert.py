@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_ttrnn import files
+from keras_ttrnn.backend.compat import all_layers, keras
 from keras_ttrnn.export.sample import input_specs, sample_batch
 from keras_ttrnn.export.streaming import MIXES_STEPS, one_step, stream, zero_states
 from keras_ttrnn.export.tracing import named, trace
 from keras_ttrnn.layers import arguments
-from keras_ttrnn.layers.compat import all_layers, keras
+from keras_ttrnn.output import files
 
 QUANTIZATIONS = ("float16", "int8")
 

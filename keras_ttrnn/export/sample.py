@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_ttrnn.layers.compat import all_layers, input_structure, keras
+from keras_ttrnn.backend.compat import all_layers, input_structure, keras
 from keras_ttrnn.layers.embedding import TTEmbedding
 
 _SAMPLE_STEPS = 16

@@ -7,10 +7,10 @@ from typing import Any
 
 import tensorflow as tf
 
-from keras_ttrnn.export.overriding import overridden
+from keras_ttrnn.backend.compat import Tensor, all_layers, is_graph_model, keras
+from keras_ttrnn.engine.contraction import portable_operators
 from keras_ttrnn.export.streaming import SingleSteps
-from keras_ttrnn.layers.compat import Tensor, all_layers, is_graph_model, keras
-from keras_ttrnn.layers.contraction import portable_operators
+from keras_ttrnn.models.overriding import overridden
 
 
 def named(stem: str, values: Any) -> dict[str, Any]:

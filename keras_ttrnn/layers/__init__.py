@@ -1,1 +1,1 @@
-"""Keras layers whose matrices are tensor trains."""
+"""What a user puts in a model: arguments, weights, configs and the equations of each cell."""

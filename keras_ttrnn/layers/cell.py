@@ -5,10 +5,12 @@ from typing import Any, ClassVar
 
 import tensorflow as tf
 
-from keras_ttrnn.layers import arguments, contraction, kernel, tiling
+from keras_ttrnn.backend.compat import AbstractRNNCell, Tensor, keras, require_tensorflow_backend
+from keras_ttrnn.engine import contraction
+from keras_ttrnn.engine.compiled import tiling
+from keras_ttrnn.engine.recurrence import Equations, Recurrence, Weights
+from keras_ttrnn.layers import arguments, kernel
 from keras_ttrnn.layers.arguments import Factors, Rank
-from keras_ttrnn.layers.compat import AbstractRNNCell, Tensor, keras, require_tensorflow_backend
-from keras_ttrnn.layers.recurrence import Equations, Recurrence, Weights
 from keras_ttrnn.tt.decomposition import Array
 from keras_ttrnn.tt.layouts import LAYOUTS, KernelShape, default_gate_rank, lay_out
 from keras_ttrnn.tt.planner import TYPICAL_BATCH, Workload, best_plan

@@ -5,9 +5,10 @@ from typing import Any
 
 import tensorflow as tf
 
-from keras_ttrnn.layers import arguments, contraction, kernel
+from keras_ttrnn.backend.compat import Tensor, keras, register, require_tensorflow_backend
+from keras_ttrnn.engine import contraction
+from keras_ttrnn.layers import arguments, kernel
 from keras_ttrnn.layers.arguments import Factors, Rank
-from keras_ttrnn.layers.compat import Tensor, keras, register, require_tensorflow_backend
 from keras_ttrnn.tt.decomposition import Array
 from keras_ttrnn.tt.layouts import lay_out
 from keras_ttrnn.tt.planner import TYPICAL_BATCH, Workload, best_plan

@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from keras_ttrnn.backend.compat import Tensor, keras, register
+from keras_ttrnn.engine.recurrence import Gates, Projection
 from keras_ttrnn.layers.cell import TTCell
-from keras_ttrnn.layers.compat import Tensor, keras, register
-from keras_ttrnn.layers.recurrence import Gates, Projection
 from keras_ttrnn.layers.sequence import TTSequenceLayer
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_ttrnn.layers.compat import keras
+from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.tt.decomposition import Array, balanced, root_mean_square, to_matrix, tt_svd
 from keras_ttrnn.tt.layouts import KernelShape
 from keras_ttrnn.tt.shape import TTShape

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from keras_ttrnn.backend.compat import Tensor, keras
 from keras_ttrnn.layers import arguments
-from keras_ttrnn.layers.compat import Tensor, keras
 from keras_ttrnn.layers.initializers import initial_cores
 from keras_ttrnn.tt.decomposition import Array, balanced, to_matrix, tt_svd
 from keras_ttrnn.tt.layouts import KernelShape

@@ -6,9 +6,9 @@ from typing import Any
 
 import tensorflow as tf
 
+from keras_ttrnn.backend.compat import Tensor, keras, register
+from keras_ttrnn.engine.recurrence import Gates, Projection
 from keras_ttrnn.layers.cell import TTCell
-from keras_ttrnn.layers.compat import Tensor, keras, register
-from keras_ttrnn.layers.recurrence import Gates, Projection
 from keras_ttrnn.layers.sequence import TTSequenceLayer
 
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import tensorflow as tf
 
+from keras_ttrnn.backend.compat import Tensor, keras, register
 from keras_ttrnn.layers import kernel
-from keras_ttrnn.layers.compat import Tensor, keras, register
 
 
 def modrelu(values: Tensor, offset: Tensor) -> Tensor:

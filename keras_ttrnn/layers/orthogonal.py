@@ -15,7 +15,7 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import NDArray
 
-from keras_ttrnn.layers.compat import Tensor
+from keras_ttrnn.backend.compat import Tensor
 from keras_ttrnn.layers.initializers import generator_for
 from keras_ttrnn.tt.decomposition import Array
 from keras_ttrnn.tt.shape import CoreShape, TTShape

@@ -6,11 +6,12 @@ from typing import Any, ClassVar
 
 import tensorflow as tf
 
-from keras_ttrnn.layers import contraction, kernel
+from keras_ttrnn.backend.compat import LoopResult, RNNWithOwnLoop, Tensor, keras
+from keras_ttrnn.engine import contraction
+from keras_ttrnn.engine.compiled.scan import scan
+from keras_ttrnn.layers import kernel
 from keras_ttrnn.layers.cell import TTCell
-from keras_ttrnn.layers.compat import LoopResult, RNNWithOwnLoop, Tensor, keras
 from keras_ttrnn.layers.modrelu import modrelu
-from keras_ttrnn.layers.scan import scan
 from keras_ttrnn.tt.decomposition import Array
 
 # Any other activation may hold weights, draw random numbers or use operators that XLA lacks.

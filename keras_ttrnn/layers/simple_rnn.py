@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from keras_ttrnn.backend.compat import Tensor, keras, register
+from keras_ttrnn.engine.recurrence import Gates, Projection
 from keras_ttrnn.layers import orthogonal
 from keras_ttrnn.layers.cell import TTCell
-from keras_ttrnn.layers.compat import Tensor, keras, register
 from keras_ttrnn.layers.modrelu import ModReLU, add_offset, modrelu
-from keras_ttrnn.layers.recurrence import Gates, Projection
 from keras_ttrnn.layers.sequence import TTSequenceLayer
 from keras_ttrnn.tt.decomposition import Array
 

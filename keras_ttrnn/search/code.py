@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from keras_ttrnn.export.expansion import TT_LAYERS
-from keras_ttrnn.export.rebuilding import walk
 from keras_ttrnn.layers.embedding import TTEmbedding
+from keras_ttrnn.models.expansion import TT_LAYERS
+from keras_ttrnn.models.rebuilding import walk
 
 _NOT_SHOWN = ("name", "batch_input_shape", "format_version")
 

@@ -11,7 +11,7 @@ import tensorflow as tf
 from tensorflow.core.framework.tensor_pb2 import TensorProto
 from tensorflow.python.framework import ops
 
-from keras_ttrnn.layers import scan
+from keras_ttrnn.engine.compiled import scan
 
 _CPU = "/job:localhost/replica:0/task:0/device:CPU:0"
 _XLA_CACHE_TYPE = "N10tensorflow14DeviceCompilerIN3xla15LocalExecutableENS1_11LocalClientEEE"

@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from keras_ttrnn import files
-from keras_ttrnn.export.overriding import overridden
+from keras_ttrnn.models.overriding import overridden
+from keras_ttrnn.output import files
 from keras_ttrnn.search.space import is_label
 
 FINISHED = ("COMPLETED", "FAILED")

@@ -7,7 +7,7 @@ from typing import Any
 
 from rich.table import Table
 
-from keras_ttrnn import files, plotting, tables
+from keras_ttrnn.output import files, plotting, tables
 from keras_ttrnn.search.oracle import FINISHED
 from keras_ttrnn.search.space import is_label, parse
 

@@ -11,10 +11,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from keras_ttrnn import files, tables
-from keras_ttrnn.export.expansion import with_twins
-from keras_ttrnn.export.overriding import overridden
-from keras_ttrnn.layers.compat import keras
+from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.models.expansion import with_twins
+from keras_ttrnn.models.overriding import overridden
+from keras_ttrnn.output import files, tables
 from keras_ttrnn.search.code import constructor_calls
 from keras_ttrnn.search.memory import released
 from keras_ttrnn.search.oracle import guarded, write_json

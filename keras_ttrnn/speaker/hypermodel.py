@@ -8,11 +8,12 @@ from keras_ttrnn.layers import arguments
 from keras_ttrnn.layers.kinds import GATED_LAYERS
 from keras_ttrnn.search import choose
 from keras_ttrnn.search.tuner import kt
-from keras_ttrnn.speaker import fitting
-from keras_ttrnn.speaker.corpus import warn_of_skipped
-from keras_ttrnn.speaker.encoder import projection_design
-from keras_ttrnn.speaker.recipes import Architecture, Recipe
-from keras_ttrnn.speaker.sources import Source
+from keras_ttrnn.speaker.data.corpus import warn_of_skipped
+from keras_ttrnn.speaker.data.sources import Source
+from keras_ttrnn.speaker.model.architecture import Architecture
+from keras_ttrnn.speaker.model.encoder import projection_design
+from keras_ttrnn.speaker.training import fitting
+from keras_ttrnn.speaker.training.recipes import Recipe
 from keras_ttrnn.tt.designs import Matrices
 
 _LOSS_PARAMS = 2

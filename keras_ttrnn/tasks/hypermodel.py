@@ -5,20 +5,19 @@ import hashlib
 from collections.abc import Sequence
 from typing import Any
 
-from keras_ttrnn.layers.compat import keras
+from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.layers.kinds import LAYERS
 from keras_ttrnn.search import choose
 from keras_ttrnn.search.tuner import kt
-from keras_ttrnn.tasks.classifier import (
+from keras_ttrnn.tasks.data.sources import load_dataset
+from keras_ttrnn.tasks.model.classifier import (
     READINGS,
     Architecture,
-    Recipe,
     build_classifier,
     head_design,
     sequence_shape,
-    train,
 )
-from keras_ttrnn.tasks.sources import load_dataset
+from keras_ttrnn.tasks.training.fitting import Recipe, train
 from keras_ttrnn.tt.designs import Design, Matrices
 
 

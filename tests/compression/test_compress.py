@@ -9,11 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import keras_ttrnn as tt
+from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.compression import examples
 from keras_ttrnn.compression.candidates import Candidate
 from keras_ttrnn.compression.compress import Goal, compress_and_report
-from keras_ttrnn.export.rebuilding import walk
-from keras_ttrnn.layers.compat import keras
+from keras_ttrnn.models.rebuilding import walk
 from keras_ttrnn.tt.designs import Design
 from tests.oracle import assert_close, randomize
 

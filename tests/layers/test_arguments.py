@@ -6,7 +6,7 @@ import pytest
 import tensorflow as tf
 
 import keras_ttrnn as tt
-from keras_ttrnn.layers.compat import keras
+from keras_ttrnn.backend.compat import keras
 from tests.oracle import FORMS, IS_KERAS_3, KINDS, assert_close, recurrent, run_python
 
 CLASSES = [
@@ -215,6 +215,6 @@ def test_a_users_own_abstract_rnn_cell():
 def test_importing_loads_only_the_layers():
     code = "import sys, keras_ttrnn; print(*sys.modules)"
     modules = run_python(code).split()
-    parts = {name.split(".")[1] for name in modules if name.startswith("keras_ttrnn.")}
-    assert parts == {"layers", "tt"}
+    above = ("cli", "search", "compression", "export", "models", "speaker.data", "tasks.data")
+    assert not {f"keras_ttrnn.{part}" for part in above} & set(modules)
     assert not {"tensorflow_datasets", "ai_edge_litert"} & set(modules)

@@ -8,7 +8,7 @@ import pytest
 import tensorflow as tf
 
 import keras_ttrnn as tt
-from keras_ttrnn.layers.compat import keras
+from keras_ttrnn.backend.compat import keras
 from tests.oracle import FORMS, IS_KERAS_3, assert_close, mirrored, recurrent
 
 

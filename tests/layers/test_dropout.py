@@ -3,7 +3,7 @@ import pytest
 import tensorflow as tf
 
 import keras_ttrnn as tt
-from keras_ttrnn.layers.compat import keras
+from keras_ttrnn.backend.compat import keras
 from tests.oracle import FORMS, assert_close, outputs_and_gradients, randomize, recurrent
 
 pytestmark = pytest.mark.parametrize("form", FORMS)

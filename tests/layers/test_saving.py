@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import keras_ttrnn as tt
-from keras_ttrnn.layers.compat import keras
-from keras_ttrnn.layers.permutation import PermuteSteps
+from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.tasks.model.permutation import PermuteSteps
 from tests.oracle import IS_KERAS_3, assert_close, keras_2_only, randomize, run_python
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import keras_ttrnn as tt
-from keras_ttrnn.layers.compat import keras
-from keras_ttrnn.layers.scan import scan
+from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.engine.compiled.scan import scan
 from keras_ttrnn.tt.layouts import LAYOUTS
 from keras_ttrnn.tt.plan import all_plans
 from tests.oracle import FORMS, KINDS, assert_close, assert_same_function, randomize, twins

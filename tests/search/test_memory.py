@@ -5,7 +5,7 @@ import numpy as np
 import tensorflow as tf
 
 import keras_ttrnn as tt
-from keras_ttrnn.layers.compat import keras
+from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.search.memory import destroy_xla_cache, released
 from tests.oracle import assert_close
 

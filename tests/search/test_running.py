@@ -15,7 +15,7 @@ import pytest
 
 import keras_ttrnn as tt
 from keras_ttrnn import search
-from keras_ttrnn.layers.compat import keras
+from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.search import oracle
 from keras_ttrnn.speaker.hypermodel import EncoderHyperModel
 from tests.oracle import assert_close, keras_3_only

@@ -4,8 +4,8 @@ import argparse
 import sys
 from pathlib import Path
 
-from keras_ttrnn import tables
-from keras_ttrnn.speaker.corpus import Corpus
+from keras_ttrnn.output import tables
+from keras_ttrnn.speaker.data.corpus import Corpus
 
 
 def add_data_arguments(parser: argparse.ArgumentParser) -> None:

@@ -4,17 +4,18 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from keras_ttrnn import extras, files, progress, tables
+from keras_ttrnn import extras
 from keras_ttrnn.cli.options import integer
 from keras_ttrnn.cli.result import Result
 from keras_ttrnn.cli.speaker import plots
 from keras_ttrnn.cli.speaker.corpora import add_data_arguments, describe, report_skipped
-from keras_ttrnn.speaker.batches import MAX_WINDOWS
-from keras_ttrnn.speaker.corpus import load_corpus
-from keras_ttrnn.speaker.embedding import BATCH_SIZE
-from keras_ttrnn.speaker.encoder import feature_settings, load_encoder
-from keras_ttrnn.speaker.evaluation import evaluate
-from keras_ttrnn.speaker.trials import ENROLMENT, Trials
+from keras_ttrnn.output import files, progress, tables
+from keras_ttrnn.speaker.data.batches import MAX_WINDOWS
+from keras_ttrnn.speaker.data.corpus import load_corpus
+from keras_ttrnn.speaker.evaluation.trials import ENROLMENT, Trials
+from keras_ttrnn.speaker.evaluation.validation import evaluate
+from keras_ttrnn.speaker.model.embedding import BATCH_SIZE
+from keras_ttrnn.speaker.model.encoder import feature_settings, load_encoder
 
 _TITLES = {"centroids": "against centroids", "pairs": "on pairs"}
 

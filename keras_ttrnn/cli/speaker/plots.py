@@ -8,8 +8,9 @@ import numpy as np
 from scipy.spatial.distance import pdist, squareform
 from scipy.special import ndtri
 
-from keras_ttrnn import extras, plotting
-from keras_ttrnn.speaker.metrics import ErrorCurve, Values
+from keras_ttrnn import extras
+from keras_ttrnn.output import plotting
+from keras_ttrnn.speaker.evaluation.metrics import ErrorCurve, Values
 
 _TICKS = np.array([0.001, 0.005, 0.02, 0.05, 0.1, 0.2, 0.4, 0.6])
 _MAX_POINTS = 4000

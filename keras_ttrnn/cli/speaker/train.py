@@ -4,15 +4,16 @@ import argparse
 from dataclasses import replace
 from pathlib import Path
 
-from keras_ttrnn import files
 from keras_ttrnn.cli.options import add_size_flags, given, integer, positive_number
 from keras_ttrnn.cli.result import Result
 from keras_ttrnn.cli.speaker.corpora import add_data_arguments, describe, report_skipped
 from keras_ttrnn.layers.kinds import GATED_LAYERS
-from keras_ttrnn.speaker.batches import check_batch
-from keras_ttrnn.speaker.fitting import Data
-from keras_ttrnn.speaker.recipes import RECIPES, Architecture, Recipe
-from keras_ttrnn.speaker.training import ENCODER, train
+from keras_ttrnn.output import files
+from keras_ttrnn.speaker.data.batches import check_batch
+from keras_ttrnn.speaker.model.architecture import Architecture
+from keras_ttrnn.speaker.training.fitting import Data
+from keras_ttrnn.speaker.training.recipes import RECIPES, Recipe
+from keras_ttrnn.speaker.training.run import ENCODER, train
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

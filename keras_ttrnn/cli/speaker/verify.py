@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 
 from keras_ttrnn.cli.result import Result
-from keras_ttrnn.speaker.embedding import embed
-from keras_ttrnn.speaker.encoder import load_encoder, mel_input
+from keras_ttrnn.speaker.model.embedding import embed
+from keras_ttrnn.speaker.model.encoder import load_encoder, mel_input
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

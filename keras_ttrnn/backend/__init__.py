@@ -1,0 +1,1 @@
+"""Which Keras and which back end are present, and what differs between them."""

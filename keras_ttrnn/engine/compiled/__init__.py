@@ -1,0 +1,1 @@
+"""TensorFlow's loop, compiled with XLA a tile at a time."""

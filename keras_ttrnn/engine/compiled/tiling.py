@@ -1,0 +1,109 @@
+"""Cut a batch of sequences into tiles of a few fixed shapes.
+
+XLA compiles again for every new shape, at about a second a time. So a batch is cut into *shards*
+of a power-of-two number of rows, and time into *chunks* of `CHUNK_STEPS` steps, both padded with
+zeros. Shards also run side by side, and keep a step's intermediates in the processor's cache.
+"""
+
+import os
+from dataclasses import dataclass
+
+import tensorflow as tf
+
+from keras_ttrnn.backend.compat import Tensor
+from keras_ttrnn.tt.layouts import KernelShape
+from keras_ttrnn.tt.planner import TYPICAL_BATCH, Workload, power_of_two
+
+CHUNK_STEPS = 32
+
+_TYPICAL_STEPS = 128
+_GATE_VALUES_IN_CACHE = 2**14
+_MIN_ROWS = 4  # Below this, a shard of its own costs more than it saves.
+_ROW_LIMITS = (16, 64)
+_MAX_ACCELERATOR_ROWS = 1024
+
+
+def workers() -> int:
+    """Return the number of shards that can run at once."""
+    if _has_accelerator():
+        return 1
+    return tf.config.threading.get_inter_op_parallelism_threads() or os.cpu_count() or 1
+
+
+def workload(
+    kernel: KernelShape, batch_size: int | None, steps: int | None, training: bool
+) -> Workload:
+    """Return what a kernel will meet in a batch of sequences, for the planner."""
+    batch_size = TYPICAL_BATCH if batch_size is None else batch_size
+    rows = _shard_rows(kernel, batch_size)
+    products = (steps or _TYPICAL_STEPS) * _cover(batch_size, rows)
+    return Workload.of(rows, products, training=training)
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """The tiles of one batch. A size is a tensor if the graph does not know it."""
+
+    batch_size: Tensor
+    steps: Tensor
+    rows: Tensor
+    shards: Tensor
+    chunks: Tensor
+
+    @classmethod
+    def of(cls, sequences: Tensor, kernel: KernelShape) -> "Tiling":
+        batch_size, steps = (
+            tf.shape(sequences)[axis] if sequences.shape[axis] is None else sequences.shape[axis]
+            for axis in (0, 1)
+        )
+        rows = _shard_rows(kernel, batch_size)
+        return cls(batch_size, steps, rows, _cover(batch_size, rows), _cover(steps, CHUNK_STEPS))
+
+    def tile_rows(self, values: Tensor) -> Tensor:
+        """(batch, width) -> (shards, rows, width)"""
+        padded = tf.pad(values, [(0, self.shards * self.rows - self.batch_size), (0, 0)])
+        return tf.reshape(padded, (self.shards, self.rows, values.shape[1]))
+
+    def untile_rows(self, tiles: Tensor) -> Tensor:
+        return tf.reshape(tiles, (-1, tiles.shape[-1]))[: self.batch_size]
+
+    def tile_sequences(self, values: Tensor) -> Tensor:
+        """(batch, steps, width) -> (shards, rows, chunks, CHUNK_STEPS, width)"""
+        extra_rows = self.shards * self.rows - self.batch_size
+        extra_steps = self.chunks * CHUNK_STEPS - self.steps
+        padded = tf.pad(values, [(0, extra_rows), (0, extra_steps), (0, 0)])
+        return tf.reshape(
+            padded, (self.shards, self.rows, self.chunks, CHUNK_STEPS, values.shape[2])
+        )
+
+    def untile_sequences(self, tiles: Tensor) -> Tensor:
+        shape = (self.shards * self.rows, self.chunks * CHUNK_STEPS, tiles.shape[-1])
+        return tf.reshape(tiles, shape)[: self.batch_size, : self.steps]
+
+
+def _shard_rows(kernel: KernelShape, batch_size: Tensor) -> Tensor:
+    """Return the least power of two that gives each worker one shard, within the cache's limit."""
+    if _has_accelerator():
+        limit = _MAX_ACCELERATOR_ROWS
+    else:
+        fitting = power_of_two(_GATE_VALUES_IN_CACHE // (kernel.gates * kernel.units))
+        limit = min(max(fitting, _ROW_LIMITS[0]), _ROW_LIMITS[1])
+    rows: Tensor = 1
+    for exponent in range(limit.bit_length() - 1):
+        size = 1 << exponent
+        is_full = batch_size > (size if size < _MIN_ROWS else size * workers())
+        rows += size * _as_integer(is_full)  # Doubles it.
+    return rows
+
+
+def _cover(length: Tensor, size: Tensor) -> Tensor:
+    """Return how many pieces of `size` cover `length`: one even if there is nothing to cover."""
+    return (length + size - 1) // size + _as_integer(length == 0)
+
+
+def _as_integer(condition: Tensor) -> Tensor:
+    return tf.cast(condition, tf.int32) if tf.is_tensor(condition) else int(condition)
+
+
+def _has_accelerator() -> bool:
+    return any(device.device_type != "CPU" for device in tf.config.get_visible_devices())

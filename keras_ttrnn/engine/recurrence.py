@@ -1,0 +1,152 @@
+"""One step of a cell: its equations joined to planned products with its kernels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import tensorflow as tf
+
+from keras_ttrnn.backend.compat import Tensor
+from keras_ttrnn.engine import contraction
+from keras_ttrnn.tt.layouts import KernelShape
+from keras_ttrnn.tt.plan import Plan
+
+# For each train of the input kernel, the operand of its final step.
+Projection = list[Tensor]
+
+
+class Weights(NamedTuple):
+    """A cell's weights, as its plans want them.
+
+    Attributes:
+        kernel: For each train, the matrix of each step.
+        recurrent_kernel: The same.
+        joined: For each train, the final matrices of both kernels, stacked. Empty unless
+            the recurrence is joined.
+        biases: No bias, one, or one for each kernel. Each has a tensor for each gate.
+        activation: The activation's own weights, if it has any.
+    """
+
+    kernel: list[list[Tensor]]
+    recurrent_kernel: list[list[Tensor]]
+    joined: list[Tensor]
+    biases: list[list[Tensor]]
+    activation: list[Tensor]
+
+
+class Equations(Protocol):
+    """The arithmetic of one kind of cell. It holds no tensors, and is hashable."""
+
+    @property
+    def sums_products(self) -> bool:
+        """Whether the step calls `Gates.of_both`, and neither of the other two methods."""
+
+    def __call__(self, gates: "Gates", x: Projection, states: Sequence[Tensor]) -> list[Tensor]:
+        """Return the next states. The first of them is the output."""
+
+
+@dataclass(frozen=True)
+class Recurrence:
+    """All that a step needs except tensors, so that equal layers share their compiled code."""
+
+    equations: Equations
+    kernel: KernelShape
+    recurrent_kernel: KernelShape
+    plan: Plan
+    recurrent_plan: Plan
+
+    @property
+    def is_joined(self) -> bool:
+        """Whether the two products share their final step, which saves a pass over the gates."""
+        return self.equations.sums_products and self.plan.ends_like(self.recurrent_plan)
+
+    def prepare(
+        self,
+        trains: Sequence[Sequence[Tensor]],
+        recurrent_trains: Sequence[Sequence[Tensor]],
+        bias: Tensor | None,
+        activation: list[Tensor],
+    ) -> Weights:
+        """Do the work on the weights that is the same at every step."""
+        kernel = [contraction.step_matrices(self.plan, cores) for cores in trains]
+        recurrent = [
+            contraction.step_matrices(self.recurrent_plan, cores) for cores in recurrent_trains
+        ]
+        joined = []
+        if self.is_joined:
+            axis = self.plan.steps[-1].summed_axes[1]
+            joined = [
+                tf.concat([u[-1], w[-1]], axis) for u, w in zip(recurrent, kernel, strict=True)
+            ]
+        biases = []
+        if bias is not None:
+            rows = tf.unstack(tf.reshape(bias, (-1, self.kernel.gates, self.kernel.units)))
+            biases = [tf.unstack(row) for row in rows]
+        return Weights(kernel, recurrent, joined, biases, activation)
+
+    def project(self, weights: Weights, x: Tensor) -> Projection:
+        """Take inputs through every step of their plan but the final one, which widens them."""
+        if x.shape[-1] != self.kernel.inputs:  # Padding would hide the difference.
+            raise ValueError(
+                f"The layer was built for inputs of width {self.kernel.inputs}. "
+                f"Received: inputs of width {x.shape[-1]}"
+            )
+        return [contraction.final_operand(self.plan, train, x) for train in weights.kernel]
+
+    def advance(
+        self,
+        weights: Weights,
+        x: Projection,
+        states: Sequence[Tensor],
+        state_dropout: Tensor | None,
+        mask: Tensor | None = None,
+    ) -> list[Tensor]:
+        """Return the next states. Rows where the `(batch, 1)` mask is false keep theirs."""
+        new = self.equations(Gates(self, weights, state_dropout), x, states)
+        if mask is None:
+            return new
+        return [tf.where(mask, after, before) for after, before in zip(new, states, strict=True)]
+
+
+@dataclass(frozen=True)
+class Gates:
+    """The affine maps that equations are written in. Each returns one tensor for each gate."""
+
+    recurrence: Recurrence
+    weights: Weights
+    state_dropout: Tensor | None
+
+    def of_input(self, x: Projection) -> list[Tensor]:
+        """x W + b"""
+        plan = self.recurrence.plan
+        pairs = zip(self.weights.kernel, x, strict=True)
+        products = [contraction.finish(plan, train[-1], operand) for train, operand in pairs]
+        return self._split(products, self.weights.biases[:1])
+
+    def of_state(self, h: Tensor) -> list[Tensor]:
+        """h U, plus the second bias if there is one"""
+        plan, h = self.recurrence.recurrent_plan, self._dropped(h)
+        products = [contraction.multiply(plan, train, h) for train in self.weights.recurrent_kernel]
+        return self._split(products, self.weights.biases[1:])
+
+    def of_both(self, x: Projection, h: Tensor) -> list[Tensor]:
+        """x W + h U + b"""
+        recurrence, weights = self.recurrence, self.weights
+        if not recurrence.is_joined:
+            return list(map(tf.add, self.of_input(x), self.of_state(h)))
+        h, products = self._dropped(h), []
+        for u, from_x, final in zip(weights.recurrent_kernel, x, weights.joined, strict=True):
+            from_h = contraction.final_operand(recurrence.recurrent_plan, u, h)
+            operand = tf.concat([from_h, from_x], recurrence.plan.steps[-1].summed_axes[0])
+            products.append(contraction.finish(recurrence.recurrent_plan, final, operand))
+        return self._split(products, weights.biases)
+
+    def _dropped(self, h: Tensor) -> Tensor:
+        return h if self.state_dropout is None else h * self.state_dropout
+
+    def _split(self, products: list[Tensor], biases: list[list[Tensor]]) -> list[Tensor]:
+        shape = self.recurrence.kernel  # Both have the same columns.
+        gates = [g for product in products for g in contraction.split_gates(shape, product)]
+        for bias in biases:
+            gates = list(map(tf.add, gates, bias))
+        return gates

@@ -1,0 +1,1 @@
+"""What `bench` and `reproduce` run: evidence about the product, and no part of it."""

@@ -1,0 +1,63 @@
+"""Each benchmark, with the sizes that it runs by default."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+from keras_ttrnn.experiments.benchmarks import layers, litert, plans, speed_map, training
+from keras_ttrnn.experiments.benchmarks.cases import Case, Row
+
+SPEAKER = Case("speaker", inputs=40, units=768, steps=160, batch=64, rank=2)
+_UTTERANCE = Case("one utterance", inputs=40, units=768, steps=160, batch=1, rank=2)
+_STANDARD = (
+    SPEAKER,
+    Case("MNIST", inputs=1, units=256, steps=784, batch=64, rank=4),
+    Case("Table 1", inputs=4096, units=512, steps=160, batch=32, rank=2),
+    _UTTERANCE,
+    Case("small", inputs=16, units=64, steps=50, batch=32, rank=4),
+)
+_VARIANTS = (
+    replace(SPEAKER, name="3 cores", cores=3),
+    replace(SPEAKER, name="gate_core", layout="gate_core"),
+    replace(SPEAKER, name="per_gate", layout="per_gate"),
+    replace(SPEAKER, name="masked", is_masked=True),
+    replace(SPEAKER, name="return_sequences", returns_sequences=True),
+)
+_MAP = tuple(
+    Case(f"{units} units, rank {rank}", inputs=40, units=units, steps=64, batch=32, rank=rank)
+    for units, rank in itertools.product((64, 128, 256, 512, 1024), (2, 4, 8, 16))
+)
+_VARYING = Case("varying", inputs=40, units=512, steps=240, batch=64, rank=4)
+_PLAN_GRID = tuple(
+    Case("grid", inputs=40, units=units, steps=32, batch=batch, rank=rank)
+    for units, rank, batch in itertools.product((64, 256, 1024), (1, 4, 16), (1, 16, 256))
+)
+
+
+@dataclass(frozen=True)
+class Suite:
+    """A measurement, which takes a case and the seconds to spend on each race."""
+
+    title: str
+    measure: Callable[[Case, float], Iterator[Row]]
+    cases: tuple[Case, ...]
+    cells: tuple[str, ...] = ("lstm",)
+
+
+SUITES = {
+    "speed": Suite(
+        "Against the faster of plain Keras and XLA", layers.speed, _STANDARD, ("lstm", "gru")
+    ),
+    "variants": Suite("The speaker case with one thing changed", layers.speed, _VARIANTS),
+    "map": Suite("Speed over units and rank", speed_map.measure, _MAP),
+    "memory": Suite("Peak memory of a training step", layers.memory, _STANDARD),
+    "litert": Suite(
+        "LiteRT on one thread, with a 256-wide projection", litert.litert, (_UTTERANCE,)
+    ),
+    "cell": Suite("A training step of RNN(cell), default compile", training.cell, (SPEAKER,)),
+    "varying": Suite(
+        "150 batches of varying shape, with compilation", training.varying, (_VARYING,)
+    ),
+    "length": Suite("A training step at ten times the length", layers.length, (SPEAKER,)),
+    "plans": Suite("The planner's choice against every other plan", plans.plans, _PLAN_GRID),
+}

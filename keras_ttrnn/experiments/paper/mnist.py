@@ -1,0 +1,115 @@
+"""The experiments on MNIST: Table 2, our orthogonal model, and the three layouts."""
+
+import dataclasses
+import json
+import statistics
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from keras_ttrnn.backend.compat import keras, trainable_parameters
+from keras_ttrnn.experiments.paper import linear
+from keras_ttrnn.experiments.paper.mnist_models import Ours, gated, linear_start
+from keras_ttrnn.experiments.paper.mnist_training import Recipe, digest, train
+from keras_ttrnn.experiments.paper.rows import TABLE_2, Row
+from keras_ttrnn.experiments.paper.setting import Figures, Setting
+from keras_ttrnn.output import files, progress
+from keras_ttrnn.tasks.model import classifier
+from keras_ttrnn.tasks.training import fitting
+from keras_ttrnn.tt.layouts import LAYOUTS
+
+_PAPER = Recipe(epochs=100, batch_size=256, decays=False)
+_LINEAR_START = Recipe(epochs=30, batch_size=512, learning_rate=0.1)
+# The states are small and the memory is long, so a larger step undoes the start.
+_AFTER_START = Recipe(epochs=0.1, batch_size=64, learning_rate=3e-6)
+_OURS = Recipe(epochs=16, dropout=0.1)
+
+# A cell with an activation costs ten times as much to train, so those get an eighth of the epochs.
+_PARTS = {
+    "no-hidden-layer": (Ours(has_hidden_layer=False), 1),
+    "untrained-cell": (Ours(learns=False), 1),
+    "linear-cell": (Ours(), 1 / 8),
+    "modrelu-cell": (Ours("modrelu"), 1 / 8),
+    "plain-tanh-cell": (Ours("tanh", is_orthogonal=False), 1 / 8),
+}
+
+_SEEDS = (0, 1, 2)
+_LAYOUT_MODEL = classifier.Architecture(units=128, rank=2)
+
+
+def table_2(setting: Setting, row: Row) -> Iterator[Figures]:
+    """Train a row by the paper's recipe, or briefly from a linear cell that it imitates."""
+    out = setting.out / "table2" / row.name
+    keras.utils.set_random_seed(0)
+    layers, start_accuracy = gated(row), None
+    if setting.is_full:
+        recipe = _PAPER
+    elif (row.cell, row.cores) == ("gru", 3):  # Its factors cannot hold the linear cell's kernels.
+        recipe = dataclasses.replace(_PAPER, epochs=1)
+    else:
+        start, recipe = linear_start(row), _AFTER_START
+        start_accuracy = _train(setting, start, _LINEAR_START, out / "start")["val_accuracy"]
+        linear.imitate(start, layers, row.cell)
+    yield {
+        "row": row.name,
+        **_train(setting, layers, recipe, out),
+        "start_val_accuracy": start_accuracy,
+        "paper_accuracy": TABLE_2[row] / 100,
+    }
+
+
+def orthogonal(setting: Setting) -> Iterator[Figures]:
+    keras.utils.set_random_seed(0)
+    yield {"model": "whole", **_train(setting, Ours().layers(), _OURS, setting.out / "orthogonal")}
+
+
+def parts(setting: Setting) -> Iterator[Figures]:
+    """Train our model with one part changed."""
+    for name, (model, share) in _PARTS.items():
+        keras.utils.set_random_seed(0)
+        recipe, out = _OURS.shortened(share), setting.out / "parts" / name
+        yield {"model": name, **_train(setting, model.layers(), recipe, out)}
+
+
+def layouts(setting: Setting) -> Iterator[Figures]:
+    """Train each layout from three seeds, for one epoch of MNIST read row by row."""
+    with progress.bar("layouts", len(LAYOUTS) * len(_SEEDS)) as bar:
+        for layout in LAYOUTS:
+            runs = []
+            for seed in _SEEDS:
+                runs.append(_layout_run(setting, layout, seed))
+                bar.advance()
+            scores = [run["val_accuracy"] for run in runs]
+            yield {
+                "layout": layout,
+                "params": runs[0]["params"],
+                "val_accuracy": statistics.mean(scores),
+                "least_accuracy": min(scores),
+                "most_accuracy": max(scores),
+                "test_accuracy": statistics.mean(run["test_accuracy"] for run in runs),
+            }
+
+
+def _train(setting: Setting, layers: list[Any], recipe: Recipe, out: Path) -> Figures:
+    return train(layers, setting.digits, recipe.shortened(setting.share), out)
+
+
+def _layout_run(setting: Setting, layout: str, seed: int) -> Figures:
+    data = setting.digits
+    count = setting.steps(len(data.train.y))
+    sample = dataclasses.replace(data.train, x=data.train.x[:count], y=data.train.y[:count])
+    path = setting.out / "layouts" / f"{layout}-{seed}-{digest(sample)}.json"
+    if path.exists():
+        return dict(json.loads(path.read_text()))
+    data, recipe = dataclasses.replace(data, train=sample), fitting.Recipe(epochs=1)
+    keras.utils.set_random_seed(seed)
+    architecture = dataclasses.replace(_LAYOUT_MODEL, layout=layout)
+    model = classifier.build_classifier(data, architecture, is_tt=True)
+    figures = {
+        "params": trainable_parameters(model),
+        "val_accuracy": max(fitting.train(model, data, recipe)),
+        "test_accuracy": fitting.accuracy(model, data.test, recipe.batch_size),
+    }
+    with files.replacing(path) as draft:
+        draft.write_text(json.dumps(figures))
+    return figures

@@ -1,0 +1,1 @@
+"""Load, walk and copy whole models."""

@@ -1,0 +1,1 @@
+"""What reaches the user: files, tables, progress bars and plots."""

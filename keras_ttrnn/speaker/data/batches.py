@@ -1,0 +1,125 @@
+"""The `tf.data` pipeline of GE2E batches."""
+
+import bisect
+import numbers
+import threading
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from numpy.typing import NDArray
+
+from keras_ttrnn.layers import arguments
+from keras_ttrnn.speaker.data import augmentation
+from keras_ttrnn.speaker.data.audio import PathLike
+from keras_ttrnn.speaker.data.corpus import Corpus, load_corpus, warn_of_skipped
+from keras_ttrnn.speaker.data.features import FeatureSettings, Frames
+from keras_ttrnn.speaker.data.sources import Source
+
+MAX_WINDOWS = 8192
+
+
+def ge2e_batches(
+    source: Source,
+    speakers: int = 16,
+    utterances: int = 8,
+    seed: int = 0,
+    *,
+    augment: bool = False,
+    cache: PathLike | None = None,
+) -> Any:
+    """Return an endless `tf.data.Dataset` of `(features, labels)` for `GE2ELoss`.
+
+    The features are `(speakers * utterances, 160, 40)` log mel windows, speaker by speaker. A label
+    is the speaker's place among the sorted names. Unusable files are skipped, with a warning.
+
+    Args:
+        source: A LibriSpeech folder, a folder with a subfolder for each speaker,
+            "tfds:librispeech:SPLIT", or a list of these.
+        speakers: The speakers in a batch.
+        utterances: The windows of each. One long recording gives several.
+        seed: Decides every batch.
+        augment: Add noise, echo, other voices and a random colouring.
+        cache: The folder of cached features. Default: `KERAS_TTRNN_CACHE`, or
+            `~/.cache/keras_ttrnn`.
+    """
+    check_batch(speakers, utterances, seed)
+    corpus = load_corpus(source, FeatureSettings(), cache=cache)
+    warn_of_skipped(corpus)
+    return batches(corpus, speakers, utterances, seed, augment=augment)
+
+
+def check_batch(speakers: int, utterances: int, seed: int) -> None:
+    sizes = arguments.integer("speakers", speakers), arguments.integer("utterances", utterances)
+    if min(sizes) < 2 or sizes[0] * sizes[1] > MAX_WINDOWS:
+        raise ValueError(
+            f"A batch needs at least 2 speakers and 2 utterances, and at most {MAX_WINDOWS:,} "
+            f"windows. Received: speakers={speakers}, utterances={utterances}"
+        )
+    if not isinstance(seed, numbers.Integral) or seed < 0:
+        raise ValueError(f"`seed` must be an integer, 0 or more. Received: seed={seed!r}")
+
+
+def batches(
+    corpus: Corpus, speakers: int, utterances: int, seed: int, *, augment: bool, start: int = 0
+) -> Any:
+    """Return the batches from number `start` on. Each depends on the seed and its number alone."""
+    sampler = _Sampler(corpus, speakers, utterances)
+    settings = corpus.settings
+    # One thread reads while the other augments. Two that read at once fight over the GIL.
+    reading = threading.Lock()
+
+    def draw(number: int) -> tuple[Frames, NDArray[np.int32]]:
+        generator = np.random.default_rng([seed, number])
+        with reading:
+            windows, labels = sampler.draw(generator)
+        if augment:
+            augmentation.augment(windows, settings, generator)
+        return windows, labels
+
+    def batch(number: Any) -> tuple[Any, Any]:
+        windows, labels = tf.numpy_function(draw, [number], (tf.float32, tf.int32), stateful=False)
+        size = speakers * utterances
+        shape = (size, settings.window, settings.bands)
+        return tf.ensure_shape(windows, shape), tf.ensure_shape(labels, (size,))
+
+    counter = tf.data.Dataset.counter(start)
+    return counter.map(tf.autograph.experimental.do_not_convert(batch), 2).prefetch(2)
+
+
+class _Sampler:
+    def __init__(self, corpus: Corpus, speakers: int, utterances: int) -> None:
+        self._voices = corpus.voices()
+        self._length, self._bands = corpus.settings.window, corpus.settings.bands
+        self._speakers, self._utterances = speakers, utterances
+        if len(self._voices) < speakers:
+            raise ValueError(
+                f"A batch needs {speakers} speakers, and the data has {len(self._voices)}. "
+                "Lower `speakers`."
+            )
+        # Each voice's recordings lie end to end, and these are the frames at which they end.
+        self._ends = [np.cumsum([each.frames for each in voice]).tolist() for voice in self._voices]
+        # Equal shares would repeat a voice of ten seconds until the model knew it by heart.
+        weights = np.sqrt([ends[-1] for ends in self._ends])
+        self._shares = weights / weights.sum()
+
+    def draw(self, generator: np.random.Generator) -> tuple[Frames, NDArray[np.int32]]:
+        chosen = generator.choice(len(self._voices), self._speakers, False, self._shares)
+        # One window from each of equal stretches of a voice's speech, so that they seldom overlap.
+        count = self._utterances
+        places = (np.arange(count) + generator.random((len(chosen), count))) / count
+        labels = np.repeat(chosen, count).astype(np.int32)
+        windows = np.empty((len(labels), self._length, self._bands), np.float32)
+        for window, voice, place in zip(windows, labels.tolist(), places.flat, strict=True):
+            window[:] = self._window(voice, place)
+        return windows, labels
+
+    def _window(self, voice: int, place: float) -> Frames:
+        ends = self._ends[voice]
+        frame = int(place * ends[-1])
+        index = bisect.bisect(ends, frame)
+        utterance = self._voices[voice][index]
+        within = 1 - (ends[index] - frame) / utterance.frames
+        spare = utterance.frames - self._length
+        starts = spare + 1 if spare >= 0 else utterance.frames
+        return utterance.window(int(within * starts), self._length)

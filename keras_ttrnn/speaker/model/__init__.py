@@ -1,0 +1,1 @@
+"""The encoder, its own layers, and the embeddings that it gives."""

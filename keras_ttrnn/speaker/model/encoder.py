@@ -1,0 +1,136 @@
+"""Build a speaker encoder, or load one."""
+
+import dataclasses
+import functools
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from keras_ttrnn.backend.compat import KERAS_VERSION, keras
+from keras_ttrnn.layers.dense import TTDense
+from keras_ttrnn.layers.kinds import GATED_LAYERS
+from keras_ttrnn.layers.lstm import TTLSTM
+from keras_ttrnn.models.loading import load_model
+from keras_ttrnn.speaker.data.audio import PathLike
+from keras_ttrnn.speaker.data.features import FeatureSettings, Frames
+from keras_ttrnn.speaker.model.architecture import Architecture
+from keras_ttrnn.speaker.model.ge2e import GE2EHead
+from keras_ttrnn.speaker.model.mel import MelInput
+from keras_ttrnn.tt.designs import Design
+from keras_ttrnn.tt.factoring import choose_factors
+
+_SHIPPED = Path(__file__).parent / "shipped" / f"encoder_keras_{KERAS_VERSION}.keras"
+_UNTRAINED = {"epsilon": 1e-5, "center": False, "scale": False}
+
+
+def load_encoder(path: PathLike | None = None) -> Any:
+    """Return a Keras model from `(batch, 160, 40)` log mel windows to unit-length embeddings.
+
+    Args:
+        path: What `keras-ttrnn speaker train` wrote: the folder, or its `encoder.keras`. Default:
+            the shipped encoder.
+    """
+    file = _SHIPPED if path is None else Path(path)
+    encoder = load_model(file / "encoder.keras" if file.is_dir() else file)
+    feature_settings(encoder)
+    return encoder
+
+
+def resolve_encoder(encoder: Any) -> Any:
+    """Take None for the shipped encoder, a path, or a model."""
+    if encoder is None:
+        return _shipped()
+    return load_encoder(encoder) if isinstance(encoder, str | os.PathLike) else encoder
+
+
+def mel_input(encoder: Any) -> Any:
+    """Return the layer that holds the settings and the threshold. A user's own model has none."""
+    return next((layer for layer in encoder.layers if isinstance(layer, MelInput)), None)
+
+
+def feature_settings(encoder: Any) -> FeatureSettings:
+    """Return the encoder's own settings, or those of `ge2e_batches`."""
+    takes, gives = (getattr(encoder, name, None) for name in ("input_shape", "output_shape"))
+    layer = mel_input(encoder) if takes else None
+    settings = FeatureSettings(**({} if layer is None else layer.settings))
+    shapes = [(None, length, settings.bands) for length in (None, settings.window)]
+    if takes not in shapes or not isinstance(gives, tuple) or len(gives) != 2:
+        raise ValueError(
+            f"This is not a speaker encoder, which maps {shapes[1]} windows to (None, width) "
+            f"embeddings. It maps {takes} to {gives}."
+        )
+    return settings
+
+
+def build_encoder(architecture: Architecture, sample: Frames) -> Any:
+    """Return an untrained encoder, whose input is standardised on a sample of windows."""
+    window, bands = architecture.features.window, architecture.features.bands
+    layers, stack = keras.layers, architecture.stack
+    standardise = layers.BatchNormalization(momentum=0.95, **_UNTRAINED)
+    return keras.Sequential(
+        [
+            keras.Input((window, bands)),
+            _input_layer(architecture, sample),
+            *([layers.Reshape((window // stack, stack * bands))] if stack > 1 else []),
+            _recurrent_layer(architecture),
+            *([layers.GlobalAveragePooling1D(), standardise] if architecture.averages else []),
+            *([layers.LayerNormalization(**_UNTRAINED)] if architecture.normalises else []),
+            _projection(architecture),
+            GE2EHead(),
+        ],
+        name="encoder",
+    )
+
+
+def projection_design(architecture: Architecture) -> Design:
+    rank = architecture.projection_rank or int(np.max(architecture.rank))
+    return Design(architecture.cores, rank)
+
+
+@functools.cache
+def _shipped() -> Any:
+    return load_encoder()
+
+
+def _input_layer(architecture: Architecture, sample: Frames) -> MelInput:
+    settings = dataclasses.asdict(architecture.features)
+    layer = MelInput(settings, architecture.scale, architecture.floor)
+    if architecture.scale != "power":
+        features = layer.call(sample).numpy().astype("float64")
+        layer.mean = tuple(features.mean((0, 1)).tolist())
+        layer.deviation = tuple(np.maximum(features.std((0, 1)), 1e-2).tolist())
+    layer.centring = architecture.centring
+    return layer
+
+
+def _recurrent_layer(architecture: Architecture) -> Any:
+    layer_class, units = GATED_LAYERS[architecture.cell], architecture.units
+    options: dict[str, Any] = {"return_sequences": architecture.averages}
+    if architecture.input_variance is not None:
+        variance = architecture.input_variance
+        options["kernel_initializer"] = keras.initializers.VarianceScaling(variance)
+        if layer_class is TTLSTM:
+            options["unit_forget_bias"] = False
+    if architecture.is_dense:
+        return layer_class.twin(units, **options)
+    names = ("cores", "rank", "layout", "input_factors", "unit_factors", "gate_unit_factors")
+    sizes = {name: getattr(architecture, name) for name in names}
+    if architecture.aligns_factors and architecture.cores == 2:
+        sizes["input_factors"] = architecture.stack, architecture.features.bands
+        first, second = choose_factors(units, 2)
+        if architecture.layout == "merged":
+            sizes["gate_unit_factors"] = layer_class.cell_class.gate_count * first, second
+    return layer_class(units, **sizes, **options)
+
+
+def _projection(architecture: Architecture) -> Any:
+    options = {
+        "units": architecture.embedding,
+        "activation": architecture.projection_activation,
+        "bias_initializer": keras.initializers.Constant(architecture.projection_bias),
+    }
+    if architecture.is_dense:
+        return keras.layers.Dense(**options)
+    return TTDense(**options, **projection_design(architecture).arguments())

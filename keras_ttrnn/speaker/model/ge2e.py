@@ -1,0 +1,101 @@
+"""The generalized end-to-end (GE2E) loss for speaker verification, in its softmax form."""
+
+from typing import Any
+
+import tensorflow as tf
+
+from keras_ttrnn.backend.compat import Tensor, keras, register
+from keras_ttrnn.layers import arguments
+
+_SCALE, _OFFSET = 10.0, -5.0
+_MIN_SCALE = 1e-6
+
+
+@register
+class GE2EHead(keras.layers.Layer):
+    """An encoder's last layer. It makes embeddings unit length, and holds `GE2ELoss`'s weights.
+
+    Keras trains and saves the weights of layers, and never those of a loss.
+    """
+
+    def __init__(self, **kwargs: Any) -> None:
+        arguments.check_format_version(kwargs.pop("format_version", arguments.FORMAT_VERSION))
+        super().__init__(**{**kwargs, "dtype": "float32"})
+        constant = keras.initializers.Constant
+        self.scale = self.add_weight(
+            name="scale", shape=(1,), initializer=constant(_SCALE), constraint=_keep_positive
+        )
+        self.offset = self.add_weight(name="offset", shape=(1,), initializer=constant(_OFFSET))
+
+    def call(self, embeddings: Tensor) -> Tensor:
+        outputs = _unit(embeddings)
+        outputs._ge2e_head = self  # As Keras's softmax hands its logits to the cross-entropy.
+        return outputs
+
+    def compute_output_shape(self, input_shape: Any) -> Any:
+        return input_shape
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "format_version": arguments.FORMAT_VERSION}
+
+
+@register
+class GE2ELoss(keras.losses.Loss):
+    """The mean cross-entropy of each utterance over the centroids of the batch's speakers.
+
+    An utterance is left out of its own centroid. Labels are integers, in any order. The scale and
+    offset are those of the `GE2EHead` that gave the embeddings, or else 10 and -5.
+
+    >>> model = keras.Sequential([keras.Input((8,)), keras.layers.Dense(4), GE2EHead()])
+    >>> model.compile("adam", GE2ELoss())
+    >>> round(float(GE2ELoss()([0, 0, 1, 1, 2, 2], tf.ones((6, 4)))), 4)  # ln 3
+    1.0986
+
+    Args:
+        margin: Taken from the logit of an utterance's own speaker, so that it must win by more.
+    """
+
+    def __init__(self, *, margin: float = 0.0, name: str = "ge2e") -> None:
+        super().__init__(name=name)
+        self.margin = float(margin)
+
+    def call(self, labels: Tensor, embeddings: Tensor) -> Tensor:
+        head = getattr(embeddings, "_ge2e_head", None)
+        scale, offset = (_SCALE, _OFFSET) if head is None else (head.scale, head.offset)
+        # Every replica returns the loss of the whole batch, so Keras's mean of them is exact.
+        labels = _from_all_replicas(tf.cast(tf.reshape(labels, (-1, 1)), tf.int64))[:, 0]
+        embeddings = _unit(_from_all_replicas(tf.cast(embeddings, tf.float32)))
+        is_own = labels[:, None] == tf.unique(labels)[0]  # (utterances, speakers)
+        own = tf.cast(is_own, tf.float32)
+        sums = tf.matmul(own, embeddings, transpose_a=True)  # (speakers, width)
+        to_all = tf.matmul(embeddings, _unit(sums), transpose_b=True)
+        to_own = tf.reduce_sum(embeddings * _unit(own @ sums - embeddings), 1, keepdims=True)
+        logits = scale * tf.where(is_own, to_own, to_all) + offset
+        losses = tf.nn.softmax_cross_entropy_with_logits(own, logits - self.margin * own)
+        # A speaker's only utterance has no centroid to be near. It still serves as an impostor.
+        counts = tf.cast(own @ tf.reduce_sum(own, 0)[:, None] > 1, tf.float32)[:, 0]
+        return tf.math.divide_no_nan(tf.reduce_sum(losses * counts), tf.reduce_sum(counts))[None]
+
+    def get_config(self) -> dict[str, Any]:
+        return {"margin": self.margin, "name": self.name}
+
+
+def _keep_positive(scale: Tensor) -> Tensor:
+    return tf.maximum(scale, _MIN_SCALE)
+
+
+def _unit(rows: Tensor) -> Tensor:
+    return tf.math.l2_normalize(rows, axis=-1)
+
+
+def _from_all_replicas(rows: Tensor) -> Tensor:
+    """Stack every replica's rows. The gradient of `all_gather` is wrong for unequal shares."""
+    context = tf.distribute.get_replica_context()
+    if context is None or context.num_replicas_in_sync == 1:
+        return rows
+    index, count = context.replica_id_in_sync_group, tf.shape(rows)[0]
+    shares = context.all_reduce(
+        "sum", count * tf.one_hot(index, context.num_replicas_in_sync, 1, 0)
+    )
+    padding = [tf.reduce_sum(shares[:index]), tf.reduce_sum(shares[index + 1 :])]
+    return context.all_reduce("sum", tf.pad(rows, [padding, [0, 0]]))

@@ -1,0 +1,73 @@
+"""The first layer of a speaker encoder."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import tensorflow as tf
+
+from keras_ttrnn.backend.compat import Tensor, keras, register
+from keras_ttrnn.layers import arguments
+
+SCALES = ("power", "log", "cepstrum")
+
+
+@register
+class MelInput(keras.layers.Layer):
+    """Scales log mel frames, and records in the saved model how they are to be computed.
+
+    Args:
+        settings: The fields of `speaker.features.FeatureSettings`.
+        scale: "power" undoes the logarithm. "cepstrum" applies a cosine transform to it.
+        floor: Power that is added first, to hide faint noise.
+        mean, deviation: Of each scaled feature, which they standardise.
+        centring: The share of a window's mean over time that is then taken from each frame. That
+            mean says much about the speaker, and as much about the microphone.
+        threshold: The cosine above which two embeddings count as one speaker, once it is known.
+    """
+
+    def __init__(
+        self,
+        settings: Mapping[str, Any],
+        scale: str,
+        floor: float = 0.0,
+        mean: Sequence[float] = (0.0,),
+        deviation: Sequence[float] = (1.0,),
+        centring: float = 0.0,
+        threshold: float | None = None,
+        **kwargs: Any,
+    ) -> None:
+        arguments.check_format_version(kwargs.pop("format_version", arguments.FORMAT_VERSION))
+        if scale not in SCALES:
+            raise ValueError(f"`scale` must be one of {SCALES}. Received: scale={scale!r}")
+        super().__init__(**kwargs)
+        self.settings = dict(settings)
+        self.scale, self.floor, self.centring = scale, floor, centring
+        self.threshold = threshold
+        self.mean, self.deviation = tuple(mean), tuple(deviation)
+
+    def call(self, log_mels: Tensor) -> Tensor:
+        features = tf.exp(log_mels) + self.floor
+        if self.scale != "power":
+            features = tf.math.log(features)
+        if self.scale == "cepstrum":
+            with tf.init_scope():  # As a constant matrix, it is faster and LiteRT can run it.
+                basis = tf.signal.dct(tf.eye(features.shape[-1]), norm="ortho").numpy()
+            features = tf.tensordot(features, tf.constant(basis, features.dtype), 1)
+        features = (features - list(self.mean)) / list(self.deviation)
+        return features - self.centring * tf.reduce_mean(features, axis=1, keepdims=True)
+
+    def compute_output_shape(self, input_shape: Any) -> Any:
+        return input_shape
+
+    def get_config(self) -> dict[str, Any]:
+        return {
+            **super().get_config(),
+            "settings": dict(self.settings),
+            "scale": self.scale,
+            "floor": self.floor,
+            "mean": list(self.mean),
+            "deviation": list(self.deviation),
+            "centring": self.centring,
+            "threshold": self.threshold,
+            "format_version": arguments.FORMAT_VERSION,
+        }

@@ -1,0 +1,125 @@
+"""Follow a recipe through `model.fit`."""
+
+import dataclasses
+import hashlib
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.speaker.data.audio import PathLike
+from keras_ttrnn.speaker.data.batches import batches
+from keras_ttrnn.speaker.data.corpus import Corpus, load_corpus
+from keras_ttrnn.speaker.data.sources import Source
+from keras_ttrnn.speaker.evaluation.validation import Validation, for_validation
+from keras_ttrnn.speaker.model.encoder import build_encoder
+from keras_ttrnn.speaker.model.ge2e import GE2ELoss
+from keras_ttrnn.speaker.training.recipes import Recipe
+
+_MAX_GRADIENT_NORM = 3.0
+_WARM_UP_STEPS = 20
+_HELD_OUT_SHARE = 0.1
+_SAMPLE_WINDOWS = 1024
+
+
+@dataclass(frozen=True)
+class Data:
+    """Training and validation speakers, with none in common."""
+
+    train: Corpus
+    validation: Corpus
+
+    @classmethod
+    def load(
+        cls,
+        source: Source,
+        validation: Source | None,
+        recipe: Recipe,
+        cache: PathLike | None = None,
+    ) -> "Data":
+        """Without a validation source, hold out a tenth of the speakers, and at least two."""
+        settings = recipe.architecture.features
+        corpus = load_corpus(source, settings, recipe.speeds, cache)
+        if validation is None:
+            names = np.random.default_rng(recipe.seed).permutation(corpus.speakers).tolist()
+            count = max(2, round(_HELD_OUT_SHARE * len(names)))
+            held_out = dataclasses.replace(corpus.of_speakers(set(names[:count])), skipped=())
+        else:
+            held_out = load_corpus(validation, settings, cache=cache)
+        rest = set(corpus.speakers) - set(held_out.speakers)
+        if len(rest) < 2:
+            raise ValueError(
+                "Training needs at least 2 speakers besides those of validation. The data has "
+                f"{len(corpus.speakers)}, and {len(rest)} of them are not used for validation."
+            )
+        return cls(corpus.of_speakers(rest), for_validation(held_out))
+
+    def batches(self, recipe: Recipe, start: int = 0) -> Any:
+        speakers = min(recipe.speakers, len(self.train.voices()))
+        return batches(
+            self.train,
+            speakers,
+            recipe.utterances,
+            recipe.seed,
+            augment=recipe.augment,
+            start=start,
+        )
+
+
+def describe(data: Data, recipe: Recipe) -> dict[str, Any]:
+    """Return all that decides a run, as plain JSON that does not change if the data is moved."""
+    corpora = data.train, data.validation
+    index = [[(each.speaker, each.frames) for each in corpus.utterances] for corpus in corpora]
+    settings = dataclasses.asdict(recipe)
+    settings |= settings.pop("architecture")
+    settings["data"] = hashlib.sha256(json.dumps(index).encode()).hexdigest()[:12]
+    return dict(json.loads(json.dumps(settings)))
+
+
+def new_encoder(data: Data, recipe: Recipe) -> Any:
+    keras.utils.set_random_seed(recipe.seed)
+    windows = data.batches(recipe).unbatch().batch(_SAMPLE_WINDOWS)
+    return build_encoder(recipe.architecture, next(iter(windows))[0])
+
+
+def compile_encoder(encoder: Any, recipe: Recipe) -> None:
+    rate: Any = recipe.learning_rate
+    if recipe.decays:
+        warm_up = min(_WARM_UP_STEPS, recipe.steps // 10)
+        rate = keras.optimizers.schedules.CosineDecay(
+            rate / (warm_up + 1),
+            max(1, recipe.steps - warm_up),
+            warmup_target=rate,
+            warmup_steps=warm_up,
+        )
+    *_, projection, head = encoder.layers
+    head.scale.assign([recipe.loss_scale])
+    optimizer = keras.optimizers.Adam(
+        rate, weight_decay=recipe.weight_decay, global_clipnorm=_MAX_GRADIENT_NORM
+    )
+    optimizer.exclude_from_weight_decay([projection.bias, *head.weights])
+    encoder.compile(optimizer, GE2ELoss(margin=recipe.margin), jit_compile=False)
+    optimizer.build(encoder.trainable_weights)
+
+
+def fit(encoder: Any, data: Data, recipe: Recipe, callbacks: Sequence[Any], start: int = 0) -> Any:
+    """Train a compiled encoder from step `start`, and return Keras's history, with `val_eer`."""
+
+    def stop_at_the_last_step(batch: int, logs: Any) -> None:
+        if encoder.optimizer.iterations.numpy() >= recipe.steps:
+            encoder.stop_training = True
+
+    stop = keras.callbacks.LambdaCallback(on_batch_end=stop_at_the_last_step)
+    return encoder.fit(
+        data.batches(recipe, start),
+        steps_per_epoch=recipe.epoch_steps,
+        initial_epoch=start // recipe.epoch_steps,
+        epochs=math.ceil(recipe.steps / recipe.epoch_steps),
+        callbacks=[Validation(data.validation), stop, *callbacks],
+        shuffle=False,
+        verbose=0,
+    )

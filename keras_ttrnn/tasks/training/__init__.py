@@ -1,0 +1,1 @@
+"""The recipe, and the comparison of models that follow it."""
