@@ -8,7 +8,7 @@ import sys
 from typing import TYPE_CHECKING
 
 from keras_ttrnn import extras
-from keras_ttrnn.backend.compat import AbstractRNNCell
+from keras_ttrnn.backend.recurrent import AbstractRNNCell
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.layers.embedding import TTEmbedding
 from keras_ttrnn.layers.gru import TTGRU, TTGRUCell

@@ -6,9 +6,8 @@ import functools
 import itertools
 from collections.abc import Iterator, Sequence
 
-import tensorflow as tf
-
 from keras_ttrnn.backend.compat import Tensor
+from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.engine import products
 from keras_ttrnn.tt.layouts import KernelShape
 from keras_ttrnn.tt.plan import Plan, Step
@@ -25,20 +24,13 @@ def multiplying_with(product: products.Product) -> Iterator[None]:
         _product.reset(token)
 
 
-def portable_operators() -> contextlib.AbstractContextManager[None]:
+def for_converter() -> contextlib.AbstractContextManager[None]:
     """Make layers trace for a converter: no XLA, no einsum, and no product of two cores."""
-    return multiplying_with(products.portable)
+    return multiplying_with(products.by_rows)
 
 
-def is_portable() -> bool:
-    return _product.get() is products.portable
-
-
-def restore_axes(rows: Tensor, like: Tensor, count: int) -> Tensor:
-    """Give `(rows, width)` the first `count` axes of `like` in place of its one."""
-    sizes = like.shape[:count]
-    leading = [tf.shape(like)[axis] if size is None else size for axis, size in enumerate(sizes)]
-    return tf.reshape(rows, (*leading, rows.shape[1]))
+def is_for_converter() -> bool:
+    return _product.get() is products.by_rows
 
 
 def step_matrices(plan: Plan, cores: Sequence[Tensor]) -> list[Tensor]:
@@ -46,8 +38,10 @@ def step_matrices(plan: Plan, cores: Sequence[Tensor]) -> list[Tensor]:
     matrices = []
     for step in plan.steps:
         group = functools.reduce(_merge, cores[step.cores.start : step.cores.stop])
-        matrix = tf.reshape(tf.transpose(group, step.core_order), (step.contracted, step.produced))
-        matrices.append(matrix if step.summed_axes[1] == 0 else tf.transpose(matrix))
+        matrix = ops.reshape(
+            ops.transpose(group, step.core_order), (step.contracted, step.produced)
+        )
+        matrices.append(matrix if step.summed_axes[1] == 0 else ops.transpose(matrix))
     return matrices
 
 
@@ -60,8 +54,8 @@ def final_operand(plan: Plan, matrices: Sequence[Tensor], data: Tensor) -> Tenso
     """Run every step but the final one, and return the data as that step takes it."""
     rows, tail = plan.shape.rows, plan.tails[0]
     if data.shape[1] < rows:
-        data = tf.pad(data, [(0, 0), (0, rows - data.shape[1])])
-    data = swap(tf.reshape(data, (-1, rows // tail, tail)))  # (other factors, batch, last factor)
+        data = ops.pad(data, [(0, 0), (0, rows - data.shape[1])])
+    data = swap(ops.reshape(data, (-1, rows // tail, tail)))  # (other factors, batch, last factor)
     for step, matrix in zip(plan.steps[:-1], matrices[:-1], strict=True):
         data = _apply(plan, step, matrix, _operand(plan, step, data))
     return _operand(plan, plan.steps[-1], data)
@@ -71,40 +65,45 @@ def split_steps(plan: Plan, operand: Tensor, steps: int) -> Tensor:
     """Give the final operand of `steps` batches, one after another, a first axis for the step."""
     if plan.steps[-1].is_last:
         before, _, contracted = operand.shape
-        return tf.transpose(tf.reshape(operand, (before, steps, -1, contracted)), (1, 0, 2, 3))
-    return tf.transpose(tf.reshape(operand, (*operand.shape[:2], steps, -1)), (2, 0, 1, 3))
+        return ops.transpose(ops.reshape(operand, (before, steps, -1, contracted)), (1, 0, 2, 3))
+    return ops.transpose(ops.reshape(operand, (*operand.shape[:2], steps, -1)), (2, 0, 1, 3))
 
 
 def finish(plan: Plan, matrix: Tensor, operand: Tensor) -> Tensor:
     """Run the final step, and return `(batch, columns)`."""
     columns, tail = plan.shape.columns, plan.tails[1]
-    folded = tf.reshape(_apply(plan, plan.steps[-1], matrix, operand), (columns // tail, -1, tail))
-    return tf.reshape(swap(folded), (-1, columns))
+    folded = ops.reshape(_apply(plan, plan.steps[-1], matrix, operand), (columns // tail, -1, tail))
+    return ops.reshape(swap(folded), (-1, columns))
 
 
 def split_gates(shape: KernelShape, product: Tensor) -> list[Tensor]:
     """Cut the product with one train into its gates, and drop the padding."""
     sizes, is_gate = zip(*shape.column_pieces, strict=True)
-    return list(itertools.compress(tf.split(product, sizes, axis=1), is_gate))
+    starts = list(itertools.accumulate(sizes[:-1]))
+    return list(itertools.compress(ops.split(product, starts, axis=1), is_gate))
 
 
 def _merge(left: Tensor, right: Tensor) -> Tensor:
     bond, i, o, _ = left.shape
     _, j, p, next_bond = right.shape
-    return tf.reshape(tf.einsum("aiob,bjpc->aijopc", left, right), (bond, i * j, o * p, next_bond))
+    return ops.reshape(
+        ops.einsum("aiob,bjpc->aijopc", left, right), (bond, i * j, o * p, next_bond)
+    )
 
 
 def swap(data: Tensor) -> Tensor:
     """Exchange the first two of three axes."""
-    return tf.transpose(data, (1, 0, 2))
+    return ops.transpose(data, (1, 0, 2))
 
 
 def _operand(plan: Plan, step: Step, data: Tensor) -> Tensor:
     if not step.is_last:
-        return tf.reshape(data, (step.before, step.contracted, -1))
+        return ops.reshape(data, (step.before, step.contracted, -1))
     tail = plan.tails[0]
-    data = tf.reshape(data, (step.before, step.contracted // tail, -1, tail))  # (a, bond, batch, i)
-    return tf.reshape(tf.transpose(data, (0, 2, 1, 3)), (step.before, -1, step.contracted))
+    data = ops.reshape(
+        data, (step.before, step.contracted // tail, -1, tail)
+    )  # (a, bond, batch, i)
+    return ops.reshape(ops.transpose(data, (0, 2, 1, 3)), (step.before, -1, step.contracted))
 
 
 def _apply(plan: Plan, step: Step, matrix: Tensor, operand: Tensor) -> Tensor:
@@ -112,5 +111,5 @@ def _apply(plan: Plan, step: Step, matrix: Tensor, operand: Tensor) -> Tensor:
     if not step.is_last:
         return product
     tail = plan.tails[1]
-    product = tf.reshape(product, (-1, step.before, step.produced // tail, tail))
-    return tf.transpose(product, (1, 2, 0, 3))  # (a, bond, batch, o)
+    product = ops.reshape(product, (-1, step.before, step.produced // tail, tail))
+    return ops.transpose(product, (1, 2, 0, 3))  # (a, bond, batch, o)

@@ -1,13 +1,14 @@
 """One step of a cell: its equations joined to planned products with its kernels."""
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
-
-import tensorflow as tf
+from typing import NamedTuple
 
 from keras_ttrnn.backend.compat import Tensor
+from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.engine import contraction
+from keras_ttrnn.engine.equations import Equations
 from keras_ttrnn.tt.layouts import KernelShape
 from keras_ttrnn.tt.plan import Plan
 
@@ -34,22 +35,13 @@ class Weights(NamedTuple):
     activation: list[Tensor]
 
 
-class Equations(Protocol):
-    """The arithmetic of one kind of cell. It holds no tensors, and is hashable."""
-
-    @property
-    def sums_products(self) -> bool:
-        """Whether the step calls `Gates.of_both`, and neither of the other two methods."""
-
-    def __call__(self, gates: "Gates", x: Projection, states: Sequence[Tensor]) -> list[Tensor]:
-        """Return the next states. The first of them is the output."""
-
-
 @dataclass(frozen=True)
 class Recurrence:
     """All that a step needs except tensors, so that equal layers share their compiled code."""
 
     equations: Equations
+    activation: Callable[..., Tensor]
+    recurrent_activation: Callable[[Tensor], Tensor]
     kernel: KernelShape
     recurrent_kernel: KernelShape
     plan: Plan
@@ -76,12 +68,13 @@ class Recurrence:
         if self.is_joined:
             axis = self.plan.steps[-1].summed_axes[1]
             joined = [
-                tf.concat([u[-1], w[-1]], axis) for u, w in zip(recurrent, kernel, strict=True)
+                ops.concatenate([u[-1], w[-1]], axis)
+                for u, w in zip(recurrent, kernel, strict=True)
             ]
         biases = []
         if bias is not None:
-            rows = tf.unstack(tf.reshape(bias, (-1, self.kernel.gates, self.kernel.units)))
-            biases = [tf.unstack(row) for row in rows]
+            rows = ops.unstack(ops.reshape(bias, (-1, self.kernel.gates, self.kernel.units)))
+            biases = [ops.unstack(row) for row in rows]
         return Weights(kernel, recurrent, joined, biases, activation)
 
     def project(self, weights: Weights, x: Tensor) -> Projection:
@@ -102,44 +95,47 @@ class Recurrence:
         mask: Tensor | None = None,
     ) -> list[Tensor]:
         """Return the next states. Rows where the `(batch, 1)` mask is false keep theirs."""
-        new = self.equations(Gates(self, weights, state_dropout), x, states)
+        new = self.equations(_Operations(self, weights, state_dropout), x, states)
         if mask is None:
             return new
-        return [tf.where(mask, after, before) for after, before in zip(new, states, strict=True)]
+        return [ops.where(mask, after, before) for after, before in zip(new, states, strict=True)]
 
 
 @dataclass(frozen=True)
-class Gates:
-    """The affine maps that equations are written in. Each returns one tensor for each gate."""
+class _Operations:
+    """`equations.Operations` on the back end's tensors, which are `(batch, units)`."""
 
     recurrence: Recurrence
     weights: Weights
     state_dropout: Tensor | None
 
     def of_input(self, x: Projection) -> list[Tensor]:
-        """x W + b"""
         plan = self.recurrence.plan
         pairs = zip(self.weights.kernel, x, strict=True)
         products = [contraction.finish(plan, train[-1], operand) for train, operand in pairs]
         return self._split(products, self.weights.biases[:1])
 
     def of_state(self, h: Tensor) -> list[Tensor]:
-        """h U, plus the second bias if there is one"""
         plan, h = self.recurrence.recurrent_plan, self._dropped(h)
         products = [contraction.multiply(plan, train, h) for train in self.weights.recurrent_kernel]
         return self._split(products, self.weights.biases[1:])
 
     def of_both(self, x: Projection, h: Tensor) -> list[Tensor]:
-        """x W + h U + b"""
         recurrence, weights = self.recurrence, self.weights
         if not recurrence.is_joined:
-            return list(map(tf.add, self.of_input(x), self.of_state(h)))
+            return list(map(operator.add, self.of_input(x), self.of_state(h)))
         h, products = self._dropped(h), []
         for u, from_x, final in zip(weights.recurrent_kernel, x, weights.joined, strict=True):
             from_h = contraction.final_operand(recurrence.recurrent_plan, u, h)
-            operand = tf.concat([from_h, from_x], recurrence.plan.steps[-1].summed_axes[0])
+            operand = ops.concatenate([from_h, from_x], recurrence.plan.steps[-1].summed_axes[0])
             products.append(contraction.finish(recurrence.recurrent_plan, final, operand))
         return self._split(products, weights.biases)
+
+    def sigma(self, value: Tensor) -> Tensor:
+        return self.recurrence.recurrent_activation(value)
+
+    def activation(self, value: Tensor) -> Tensor:
+        return self.recurrence.activation(value, *self.weights.activation)
 
     def _dropped(self, h: Tensor) -> Tensor:
         return h if self.state_dropout is None else h * self.state_dropout
@@ -148,5 +144,5 @@ class Gates:
         shape = self.recurrence.kernel  # Both have the same columns.
         gates = [g for product in products for g in contraction.split_gates(shape, product)]
         for bias in biases:
-            gates = list(map(tf.add, gates, bias))
+            gates = list(map(operator.add, gates, bias))
         return gates

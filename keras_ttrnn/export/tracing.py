@@ -8,7 +8,7 @@ from typing import Any
 import tensorflow as tf
 
 from keras_ttrnn.backend.compat import Tensor, all_layers, is_graph_model, keras
-from keras_ttrnn.engine.contraction import portable_operators
+from keras_ttrnn.engine.contraction import for_converter
 from keras_ttrnn.export.streaming import SingleSteps
 from keras_ttrnn.models.overriding import overridden
 
@@ -39,7 +39,7 @@ def trace(model: Any, specs: Any, streaming: bool) -> Any:
             outputs = named("output", model(inputs, training=False))
         return outputs | {f"state_{index}": state for index, state in enumerate(steps.new_states)}
 
-    with portable_operators(), contextlib.ExitStack() as changes:
+    with for_converter(), contextlib.ExitStack() as changes:
         for layer in all_layers(model):
             # Keras 3 draws a cell's masks even at inference, which writes to its seed variable.
             if hasattr(layer, "state_size") and "recurrent_dropout" in vars(layer):

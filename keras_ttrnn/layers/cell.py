@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
-import tensorflow as tf
-
-from keras_ttrnn.backend.compat import AbstractRNNCell, Tensor, keras, require_tensorflow_backend
-from keras_ttrnn.engine import contraction
-from keras_ttrnn.engine.compiled import tiling
-from keras_ttrnn.engine.recurrence import Equations, Recurrence, Weights
+from keras_ttrnn.backend.compat import Tensor, keras, tree
+from keras_ttrnn.backend.ops import known, ops
+from keras_ttrnn.backend.recurrent import AbstractRNNCell
+from keras_ttrnn.engine import contraction, loop
+from keras_ttrnn.engine.equations import Equations
+from keras_ttrnn.engine.recurrence import Recurrence, Weights
 from keras_ttrnn.layers import arguments, kernel
 from keras_ttrnn.layers.arguments import Factors, Rank
 from keras_ttrnn.tt.decomposition import Array
@@ -56,7 +56,6 @@ class TTCell(AbstractRNNCell):
         seed: int | None = None,
         **kwargs: Any,
     ) -> None:
-        require_tensorflow_backend()
         arguments.check_format_version(kwargs.pop("format_version", arguments.FORMAT_VERSION))
         if kwargs.pop("implementation", 2) != 2:
             raise ValueError(
@@ -103,6 +102,10 @@ class TTCell(AbstractRNNCell):
     def equations(self) -> Equations:
         raise NotImplementedError
 
+    def activations(self) -> tuple[Any, Any]:
+        """Return what the equations know as `activation` and as `sigma`."""
+        return self.activation, getattr(self, "recurrent_activation", keras.activations.sigmoid)
+
     def bias_shape(self) -> tuple[int, ...]:
         return (self.gate_count * self.units,)
 
@@ -129,20 +132,20 @@ class TTCell(AbstractRNNCell):
         self.built = True
 
     def call(self, inputs: Tensor, states: Any, training: bool = False) -> tuple[Tensor, Any]:
-        previous = tf.nest.flatten(states)
-        inputs = tf.cast(inputs, self.compute_dtype)
+        previous = tree.flatten(states)
+        inputs = ops.cast(inputs, self.compute_dtype)
         if self.dropout and training:
             inputs = inputs * self.input_dropout_mask(inputs)
         state_dropout = None
         if self.recurrent_dropout and training:
             state_dropout = self.state_dropout_mask(previous[0])
         # `keras.layers.RNN` has no hook that runs once a sequence: merging would recur each step.
-        workload = Workload.of(inputs.shape[0], may_merge=not contraction.is_portable())
-        recurrence = self.recurrence(workload)
+        may_merge = not contraction.is_for_converter()
+        recurrence = self.recurrence(Workload.of(known(inputs.shape[0]), may_merge=may_merge))
         weights = self.step_weights(recurrence)
         x = recurrence.project(weights, inputs)
         new = recurrence.advance(weights, x, previous, state_dropout)
-        return new[0], (new if tf.nest.is_nested(states) else new[0])
+        return new[0], (new if tree.is_nested(states) else new[0])
 
     def recurrence(self, workload: Workload) -> Recurrence:
         """Plan a step for this workload."""
@@ -152,13 +155,13 @@ class TTCell(AbstractRNNCell):
         plan = best_plan(
             self._kernel_shape.train, workload, recurrent_plan if equations.sums_products else None
         )
-        return Recurrence(equations, *kernels, plan, recurrent_plan)
+        return Recurrence(equations, *self.activations(), *kernels, plan, recurrent_plan)
 
     def sequence_recurrence(
         self, batch_size: int | None, steps: int | None, training: bool = False
     ) -> Recurrence:
         """Plan the step of the fast layer."""
-        workload = tiling.workload(self._recurrent_shape, batch_size, steps, training)
+        workload = loop.workload(self._recurrent_shape, known(batch_size), known(steps), training)
         return self.recurrence(workload)
 
     def step_weights(self, recurrence: Recurrence) -> Weights:

@@ -3,9 +3,8 @@
 import math
 from typing import Any
 
-import tensorflow as tf
-
-from keras_ttrnn.backend.compat import Tensor, keras, register, require_tensorflow_backend
+from keras_ttrnn.backend.compat import Tensor, keras, register
+from keras_ttrnn.backend.ops import known, ops
 from keras_ttrnn.engine import contraction
 from keras_ttrnn.layers import arguments, kernel
 from keras_ttrnn.layers.arguments import Factors, Rank
@@ -20,7 +19,7 @@ class TTDense(keras.layers.Layer):
     """`keras.layers.Dense` with a tensor train for a kernel.
 
     >>> layer = TTDense(256, cores=2, rank=4, activation="relu")
-    >>> tuple(layer(tf.zeros((32, 10, 768))).shape)
+    >>> tuple(layer(ops.zeros((32, 10, 768))).shape)
     (32, 10, 256)
     >>> layer.count_params()  # The dense layer has 196,864.
     3840
@@ -56,7 +55,6 @@ class TTDense(keras.layers.Layer):
         bias_constraint: Any = None,
         **kwargs: Any,
     ) -> None:
-        require_tensorflow_backend()
         arguments.check_format_version(kwargs.pop("format_version", arguments.FORMAT_VERSION))
         arguments.refuse_dense_only(kwargs)
         super().__init__(activity_regularizer=activity_regularizer, **kwargs)
@@ -89,20 +87,21 @@ class TTDense(keras.layers.Layer):
         self.built = True
 
     def call(self, inputs: Tensor) -> Tensor:
-        if isinstance(inputs, tf.RaggedTensor):
-            return tf.ragged.map_flat_values(self.call, inputs)
-        if isinstance(inputs, tf.SparseTensor):
-            inputs = tf.sparse.to_dense(tf.sparse.reorder(inputs))
+        if hasattr(inputs, "flat_values"):  # TensorFlow's ragged tensors.
+            return inputs.with_flat_values(self.call(inputs.flat_values))
+        inputs = ops.convert_to_tensor(inputs, sparse=False)
         shape, dtype = self._shape, self.compute_dtype
-        rows = math.prod(size or TYPICAL_BATCH for size in inputs.shape[:-1])
-        plan = best_plan(shape.train, Workload.of(rows, may_merge=not contraction.is_portable()))
+        rows = math.prod(known(size) or TYPICAL_BATCH for size in inputs.shape[:-1])
+        plan = best_plan(
+            shape.train, Workload.of(rows, may_merge=not contraction.is_for_converter())
+        )
         (cores,) = kernel.read_trains(shape, self.kernel_cores, dtype)
-        data = tf.reshape(tf.cast(inputs, dtype), (-1, shape.inputs))
+        data = ops.reshape(ops.cast(inputs, dtype), (-1, shape.inputs))
         product = contraction.multiply(plan, contraction.step_matrices(plan, cores), data)
         (outputs,) = contraction.split_gates(shape, product)
         if self.bias is not None:
-            outputs += kernel.read(self.bias, dtype)
-        return self.activation(contraction.restore_axes(outputs, inputs, inputs.shape.rank - 1))
+            outputs = outputs + kernel.read(self.bias, dtype)
+        return self.activation(ops.reshape(outputs, (*ops.shape(inputs)[:-1], self.units)))
 
     def compute_output_shape(self, input_shape: Any) -> tuple[int | None, ...]:
         return (*input_shape[:-1], self.units)

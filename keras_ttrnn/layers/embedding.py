@@ -2,17 +2,13 @@
 
 from typing import Any
 
-import tensorflow as tf
-
 from keras_ttrnn.backend.compat import (
     Tensor,
     embedding_arguments,
     keras,
-    not_equal,
     register,
-    require_tensorflow_backend,
 )
-from keras_ttrnn.engine import contraction
+from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.layers import arguments, kernel
 from keras_ttrnn.layers.arguments import Factors, Rank
 from keras_ttrnn.tt.decomposition import Array
@@ -30,7 +26,7 @@ class TTEmbedding(keras.layers.Layer):
     digits pick.
 
     >>> layer = TTEmbedding(50_000, 256, cores=3, rank=16)
-    >>> tuple(layer(tf.constant([[7, 49_999]])).shape)
+    >>> tuple(layer(ops.convert_to_tensor([[7, 49_999]])).shape)
     (1, 2, 256)
     >>> layer.count_params()  # The dense layer has 12,800,000.
     89920
@@ -68,7 +64,6 @@ class TTEmbedding(keras.layers.Layer):
         weights: Any = None,
         **kwargs: Any,
     ) -> None:
-        require_tensorflow_backend()
         arguments.check_format_version(kwargs.pop("format_version", arguments.FORMAT_VERSION))
         arguments.refuse_dense_only(kwargs)
         super().__init__(**embedding_arguments(kwargs))
@@ -96,25 +91,25 @@ class TTEmbedding(keras.layers.Layer):
             self.built = True
 
     def call(self, inputs: Tensor) -> Tensor:
-        if isinstance(inputs, tf.RaggedTensor):
-            return tf.ragged.map_flat_values(self.call, inputs)
+        if hasattr(inputs, "flat_values"):  # TensorFlow's ragged tensors.
+            return inputs.with_flat_values(self.call(inputs.flat_values))
         train = self._shape.train
-        indices = tf.reshape(inputs, [-1])
-        if indices.dtype not in (tf.int32, tf.int64):
-            indices = tf.cast(indices, tf.int32)
+        indices = ops.reshape(inputs, [-1])
+        if ops.dtype(indices) != "int64":
+            indices = ops.cast(indices, "int32")
         (cores,) = kernel.read_trains(self._shape, self.embeddings_cores, self.compute_dtype)
         rows = None  # (indices, columns so far, bond)
         for core, digit in zip(cores, self._digits(indices), strict=True):
             left, size, columns, right = core.shape
-            slices = tf.reshape(tf.transpose(core, (1, 0, 2, 3)), (size, left, columns * right))
-            picked = tf.gather(slices, digit)
-            product = picked if rows is None else tf.matmul(rows, picked)
-            rows = tf.reshape(product, (-1, product.shape[1] * columns, right))
-        outputs = tf.reshape(rows, (-1, train.columns))[:, : self.output_dim]
-        return contraction.restore_axes(outputs, inputs, inputs.shape.rank)
+            slices = ops.reshape(ops.transpose(core, (1, 0, 2, 3)), (size, left, columns * right))
+            picked = ops.take(slices, digit, axis=0)
+            product = picked if rows is None else ops.matmul(rows, picked)
+            rows = ops.reshape(product, (-1, product.shape[1] * columns, right))
+        outputs = ops.reshape(rows, (-1, train.columns))[:, : self.output_dim]
+        return ops.reshape(outputs, (*ops.shape(inputs), self.output_dim))
 
     def compute_mask(self, inputs: Tensor, mask: Tensor = None) -> Tensor:
-        return not_equal(inputs, 0) if self.mask_zero else None
+        return ops.not_equal(inputs, 0) if self.mask_zero else None
 
     def compute_output_shape(self, input_shape: Any) -> tuple[int | None, ...]:
         return (*input_shape, self.output_dim)
@@ -156,7 +151,7 @@ class TTEmbedding(keras.layers.Layer):
         digits, rest = [], indices
         for factor in reversed(others):
             digits.append(rest % factor)
-            rest //= factor
-        # Without this, an index just past the end would read a row of padding.
-        rest += first * tf.cast(indices >= self.input_dim, rest.dtype)
-        return [rest, *reversed(digits)]
+            rest = rest // factor
+        # Without this, an index just past either end could read a row of padding.
+        is_outside = (indices < 0) | (indices >= self.input_dim)
+        return [ops.where(is_outside, first * ops.ones_like(rest), rest), *reversed(digits)]

@@ -1,30 +1,28 @@
 """The gated recurrent unit."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from keras_ttrnn.backend.compat import Tensor, keras, register
-from keras_ttrnn.engine.recurrence import Gates, Projection
+from keras_ttrnn.backend.compat import keras, register
+from keras_ttrnn.engine.equations import Input, Operations, Value
 from keras_ttrnn.layers.cell import TTCell
 from keras_ttrnn.layers.sequence import TTSequenceLayer
 
 
 @dataclass(frozen=True)
 class GRUEquations:
-    activation: Callable[[Tensor], Tensor]
-    gate_activation: Callable[[Tensor], Tensor]
     reset_after: bool
     sums_products = False
 
-    def __call__(self, gates: Gates, x: Projection, states: Sequence[Tensor]) -> list[Tensor]:
+    def __call__(self, op: Operations, x: Input, states: Sequence[Value]) -> list[Value]:
         (h,) = states
-        x_keep, x_reset, x_candidate = gates.of_input(x)
-        h_keep, h_reset, h_candidate = gates.of_state(h)
-        keep = self.gate_activation(x_keep + h_keep)
-        reset = self.gate_activation(x_reset + h_reset)
-        h_candidate = reset * h_candidate if self.reset_after else gates.of_state(reset * h)[2]
-        return [keep * h + (1 - keep) * self.activation(x_candidate + h_candidate)]
+        x_keep, x_reset, x_candidate = op.of_input(x)
+        h_keep, h_reset, h_candidate = op.of_state(h)
+        keep = op.sigma(x_keep + h_keep)
+        reset = op.sigma(x_reset + h_reset)
+        h_candidate = reset * h_candidate if self.reset_after else op.of_state(reset * h)[2]
+        return [keep * h + (1 - keep) * op.activation(x_candidate + h_candidate)]
 
 
 @register
@@ -50,7 +48,7 @@ class TTGRUCell(TTCell):
         self.reset_after = bool(reset_after)
 
     def equations(self) -> GRUEquations:
-        return GRUEquations(self.activation, self.recurrent_activation, self.reset_after)
+        return GRUEquations(self.reset_after)
 
     def bias_shape(self) -> tuple[int, ...]:
         return (2, *super().bias_shape()) if self.reset_after else super().bias_shape()

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
-from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.backend.compat import eagerly, keras
+from keras_ttrnn.backend.ops import as_array
 from keras_ttrnn.tt.decomposition import Array, balanced, root_mean_square, to_matrix, tt_svd
 from keras_ttrnn.tt.layouts import KernelShape
 from keras_ttrnn.tt.shape import TTShape
@@ -35,8 +35,8 @@ def initial_cores(initializer: Any, shape: KernelShape) -> list[list[Array]]:
             f"of {_MAX_DRAWN_SIZE:,} entries. Use one of Keras's zero-mean random initializers. "
             f"Received: {initializer!r}"
         )
-    with tf.init_scope():  # A layer may be built while a function is being traced.
-        kernel = np.asarray(initializer((rows, columns), dtype="float32"), "float64")
+    with eagerly():
+        kernel = as_array(initializer((rows, columns), dtype="float32"))
     return [_fitted_cores(matrix, shape.train, generator) for matrix in shape.pad(kernel)]
 
 

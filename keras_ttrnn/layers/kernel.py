@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
 from keras_ttrnn.backend.compat import Tensor, keras
+from keras_ttrnn.backend.ops import as_array, ops
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.layers.initializers import initial_cores
 from keras_ttrnn.tt.decomposition import Array, balanced, to_matrix, tt_svd
@@ -30,7 +30,9 @@ def add_cores(layer: Any, name: str, shape: KernelShape) -> list[Any]:
                 layer.add_weight(
                     name=f"{prefix}_core_{index}",
                     shape=matrix.shape,
-                    initializer=lambda shape, dtype, value=matrix: tf.cast(value, dtype),
+                    initializer=lambda shape, dtype, value=matrix: ops.convert_to_tensor(
+                        value, dtype
+                    ),
                     regularizer=getattr(layer, f"{name}_regularizer"),
                     constraint=getattr(layer, f"{name}_constraint"),
                 )
@@ -59,19 +61,19 @@ def assign_dense(shape: KernelShape, variables: list[Any], kernel: Any) -> None:
     trains = [tt_svd(padded, shape.train) for padded in shape.pad(matrix.reshape(expected))]
     cores = [core for train in trains for core in balanced(train)]
     for variable, core in zip(variables, cores, strict=True):
-        variable.assign(tf.cast(core.reshape(variable.shape), variable.dtype))
+        variable.assign(ops.convert_to_tensor(core.reshape(variable.shape), variable.dtype))
 
 
 def read_trains(shape: KernelShape, variables: list[Any], dtype: str) -> list[list[Tensor]]:
     """Return the cores of each train as tensors with their four axes."""
     return [
-        [tf.reshape(read(variable, dtype), core) for variable, core in train]
+        [ops.reshape(read(variable, dtype), core) for variable, core in train]
         for train in _by_train(shape, variables)
     ]
 
 
 def read(variable: Any, dtype: str) -> Tensor:
-    return tf.cast(tf.convert_to_tensor(variable), dtype)
+    return ops.cast(ops.convert_to_tensor(variable), dtype)
 
 
 def dense_kernel(shape: KernelShape, variables: list[Any]) -> Array:
@@ -80,8 +82,8 @@ def dense_kernel(shape: KernelShape, variables: list[Any]) -> Array:
 
 
 def multiply_out(shape: KernelShape, trains: list[list[Tensor]]) -> Array:
-    matrices = [to_matrix([core.numpy().astype("float64") for core in cores]) for cores in trains]
-    return np.asarray(shape.unpad(matrices), trains[0][0].dtype.as_numpy_dtype)
+    matrices = [to_matrix(list(map(as_array, cores))) for cores in trains]
+    return np.asarray(shape.unpad(matrices), ops.dtype(trains[0][0]))
 
 
 def require_built(layer: Any) -> None:

@@ -1,29 +1,25 @@
 """Long short-term memory."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import tensorflow as tf
-
 from keras_ttrnn.backend.compat import Tensor, keras, register
-from keras_ttrnn.engine.recurrence import Gates, Projection
+from keras_ttrnn.backend.ops import ops
+from keras_ttrnn.engine.equations import Input, Operations, Value
 from keras_ttrnn.layers.cell import TTCell
 from keras_ttrnn.layers.sequence import TTSequenceLayer
 
 
 @dataclass(frozen=True)
 class LSTMEquations:
-    activation: Callable[[Tensor], Tensor]
-    gate_activation: Callable[[Tensor], Tensor]
     sums_products = True
 
-    def __call__(self, gates: Gates, x: Projection, states: Sequence[Tensor]) -> list[Tensor]:
+    def __call__(self, op: Operations, x: Input, states: Sequence[Value]) -> list[Value]:
         h, c = states
-        write, forget, candidate, output = gates.of_both(x, h)
-        sigma = self.gate_activation
-        c = sigma(forget) * c + sigma(write) * self.activation(candidate)
-        h = sigma(output) * self.activation(c)
+        write, forget, candidate, output = op.of_both(x, h)
+        c = op.sigma(forget) * c + op.sigma(write) * op.activation(candidate)
+        h = op.sigma(output) * op.activation(c)
         return [h, c]
 
 
@@ -34,7 +30,7 @@ class TTLSTMCell(TTCell):
     It takes the arguments of `keras.layers.LSTMCell`, and the TT arguments of `TTLSTM`.
 
     >>> layer = keras.layers.RNN(TTLSTMCell(256, cores=2, rank=4))
-    >>> tuple(layer(tf.zeros((32, 10, 40))).shape)
+    >>> tuple(layer(ops.zeros((32, 10, 40))).shape)
     (32, 256)
     """
 
@@ -55,14 +51,14 @@ class TTLSTMCell(TTCell):
         self.unit_forget_bias = bool(unit_forget_bias)
 
     def equations(self) -> LSTMEquations:
-        return LSTMEquations(self.activation, self.recurrent_activation)
+        return LSTMEquations()
 
     def initial_bias(self, shape: tuple[int, ...], dtype: Any = None) -> Tensor:
         if not self.unit_forget_bias:
             return super().initial_bias(shape, dtype)
         write = self.bias_initializer((self.units,), dtype=dtype)
         rest = self.bias_initializer((2 * self.units,), dtype=dtype)
-        return tf.concat([write, tf.ones_like(write), rest], axis=0)
+        return ops.concatenate([write, ops.ones_like(write), rest], axis=0)
 
     def twin_config(self) -> dict[str, Any]:
         return {
@@ -77,7 +73,7 @@ class TTLSTM(TTSequenceLayer):
     """`keras.layers.LSTM` with tensor trains for kernels.
 
     >>> layer = TTLSTM(256, cores=2, rank=4, return_sequences=True)
-    >>> tuple(layer(tf.zeros((32, 10, 40))).shape)
+    >>> tuple(layer(ops.zeros((32, 10, 40))).shape)
     (32, 10, 256)
     >>> layer.count_params()  # The dense layer has 304,128.
     6784

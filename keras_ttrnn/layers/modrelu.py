@@ -2,18 +2,17 @@
 
 from typing import Any
 
-import tensorflow as tf
-
 from keras_ttrnn.backend.compat import Tensor, keras, register
+from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.layers import kernel
 
 
 def modrelu(values: Tensor, offset: Tensor) -> Tensor:
     """sign(z) relu(|z| + offset), with a slope of 1 at zero while the offset is not negative."""
-    one = tf.ones((), values.dtype)
-    sign = tf.where(values < 0, -one, one)
+    one = ops.convert_to_tensor(1, ops.dtype(values))
+    sign = ops.where(values < 0, -one, one)
     size = sign * values + offset
-    return tf.where(size >= 0, sign * size, 0 * one)
+    return ops.where(size >= 0, sign * size, 0 * one)
 
 
 def add_offset(layer: Any, units: int) -> Any:
@@ -31,7 +30,7 @@ class ModReLU(keras.layers.Layer):
         self.built = True
 
     def call(self, inputs: Tensor) -> Tensor:
-        return modrelu(inputs, kernel.read(self.offset, inputs.dtype))
+        return modrelu(inputs, kernel.read(self.offset, ops.dtype(inputs)))
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "units": self.units}

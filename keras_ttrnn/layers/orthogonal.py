@@ -12,10 +12,11 @@ import math
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 from numpy.typing import NDArray
 
-from keras_ttrnn.backend.compat import Tensor
+from keras_ttrnn.backend.compat import UNROUNDED, Tensor
+from keras_ttrnn.backend.ops import ops
+from keras_ttrnn.layers import kernel
 from keras_ttrnn.layers.initializers import generator_for
 from keras_ttrnn.tt.decomposition import Array
 from keras_ttrnn.tt.shape import CoreShape, TTShape
@@ -40,7 +41,9 @@ def add_angles(layer: Any, shape: TTShape) -> list[Any]:
             layer.add_weight(
                 name=f"recurrent_angles_{index}",
                 shape=angles.shape,
-                initializer=lambda shape, dtype, value=angles: tf.cast(value, dtype),
+                initializer=lambda shape, dtype, value=angles: ops.convert_to_tensor(value, dtype),
+                dtype=_precise(layer.variable_dtype),
+                **UNROUNDED,
             )
         )
     return variables
@@ -48,26 +51,32 @@ def add_angles(layer: Any, shape: TTShape) -> list[Any]:
 
 def read_train(shape: TTShape, variables: list[Any], dtype: str) -> list[Tensor]:
     """Return the cores that the angles stand for, with their four axes."""
-    precise = "float64" if dtype == "float64" else "float32"
-    angles = (tf.cast(tf.convert_to_tensor(variable), precise) for variable in variables)
-    cores = []
+    precise, cores = _precise(dtype), []
+    angles = (kernel.read(variable, precise) for variable in variables)
     for core in shape.core_shapes:
         bond, size, _, _ = core
-        matrices = _rotated(next(angles), size) if size > 1 else tf.ones((bond, 1, 1), precise)
-        cores.append(tf.cast(matrices[..., None] * _deal(core), dtype))
-    return cores
+        deal = ops.convert_to_tensor(np.tile(_deal(core), (bond, 1, 1, 1)), precise)
+        cores.append(_rotated(next(angles), size)[..., None] * deal if size > 1 else deal)
+    return [ops.cast(core, dtype) for core in cores]
+
+
+def _precise(dtype: str) -> str:
+    """In half precision, a large angle would be off by more than a step of training moves it."""
+    return "float64" if dtype == "float64" else "float32"
 
 
 def _rotated(angles: Tensor, size: int) -> Tensor:
     """(bond, rounds, pairs) -> (bond, size, size)"""
+    pairs, turns, identity = (
+        ops.convert_to_tensor(table, ops.dtype(angles)) for table in (*_tables(size), np.eye(size))
+    )
     # For each round and axis: the angle of its pair, which is zero if the axis sits the round out.
-    pairs, turns = _tables(size)
-    radians = tf.reduce_sum(angles[:, :, None] * (_RADIANS_PER_UNIT * pairs), -1, keepdims=True)
-    matrices = tf.cos(radians) * np.eye(size) + tf.sin(radians) * turns
+    radians = ops.sum(angles[:, :, None] * (_RADIANS_PER_UNIT * pairs), -1, keepdims=True)
+    matrices = ops.cos(radians) * identity + ops.sin(radians) * turns
     while matrices.shape[1] > 1:
         half, odd = divmod(matrices.shape[1], 2)
-        left, right, rest = tf.split(matrices, (half, half, odd), axis=1)
-        matrices = tf.concat([left @ right, rest], 1) if odd else left @ right
+        left, right, rest = ops.split(matrices, (half, 2 * half), axis=1)
+        matrices = ops.concatenate([left @ right, rest], 1) if odd else left @ right
     return matrices[:, 0]
 
 

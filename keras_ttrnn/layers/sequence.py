@@ -4,11 +4,11 @@ import functools
 import inspect
 from typing import Any, ClassVar
 
-import tensorflow as tf
-
-from keras_ttrnn.backend.compat import LoopResult, RNNWithOwnLoop, Tensor, keras
+from keras_ttrnn.backend.compat import BACKEND, Tensor, keras, tensorflow
+from keras_ttrnn.backend.ops import ops
+from keras_ttrnn.backend.recurrent import LoopResult, RNNWithOwnLoop
 from keras_ttrnn.engine import contraction
-from keras_ttrnn.engine.compiled.scan import scan
+from keras_ttrnn.engine.loop import scan
 from keras_ttrnn.layers import kernel
 from keras_ttrnn.layers.cell import TTCell
 from keras_ttrnn.layers.modrelu import modrelu
@@ -22,7 +22,9 @@ _COMPILABLE = frozenset(
         *("mish", "relu", "relu6", "selu", "sigmoid", "softmax", "softplus", "softsign"),
         *("swish", "tanh"),
     )
-) | {tf.nn.relu, tf.nn.sigmoid, tf.nn.tanh, modrelu}
+) | {modrelu}
+if BACKEND == "tensorflow":
+    _COMPILABLE |= {getattr(tensorflow().nn, name) for name in ("relu", "sigmoid", "tanh")}
 
 # The layer takes these for itself. Every other argument is the cell's.
 _LAYER_ARGUMENTS = (
@@ -74,27 +76,24 @@ class TTSequenceLayer(RNNWithOwnLoop):
         self.cell.approximate(weights)
 
     def has_own_loop(self) -> bool:
-        activations = (
-            getattr(self.cell, name, tf.nn.tanh) for name in ("activation", "recurrent_activation")
-        )
-        is_compilable = all(activation in _COMPILABLE for activation in activations)
-        return is_compilable and not self.unroll and not contraction.is_portable()
+        is_compilable = all(each in _COMPILABLE for each in self.cell.activations())
+        return is_compilable and not self.unroll and not contraction.is_for_converter()
 
     def own_loop(
         self, sequences: Tensor, states: list[Tensor], mask: Tensor | None, training: bool
     ) -> LoopResult:
         cell = self.cell
-        sequences = tf.cast(sequences, cell.compute_dtype)
+        sequences = ops.cast(sequences, cell.compute_dtype)
         if cell.dropout and training:
             sequences = sequences * cell.input_dropout_mask(sequences[:, 0])[:, None]
         state_dropout = None
         if cell.recurrent_dropout and training:
             state_dropout = cell.state_dropout_mask(states[0])
         if mask is not None:
-            mask = tf.cast(mask if len(mask.shape) == 3 else mask[:, :, None], tf.bool)
+            mask = ops.cast(mask if len(mask.shape) == 3 else mask[:, :, None], "bool")
         if self.go_backwards:
-            sequences = tf.reverse(sequences, [1])
-            mask = None if mask is None else tf.reverse(mask, [1])
+            sequences = ops.flip(sequences, 1)
+            mask = None if mask is None else ops.flip(mask, 1)
 
         recurrence = cell.sequence_recurrence(*sequences.shape[:2], training is True)
         states, outputs = scan(
@@ -111,12 +110,12 @@ class TTSequenceLayer(RNNWithOwnLoop):
             # A masked step repeats the output before it. Before any real step that is zero, not
             # the initial state.
             is_shown = (
-                mask if self.zero_output_for_mask else tf.cumsum(tf.cast(mask, tf.int32), 1) > 0
+                mask if self.zero_output_for_mask else ops.cumsum(ops.cast(mask, "int32"), 1) > 0
             )
-            zero = tf.zeros((), last.dtype)
-            last = tf.where(is_shown[:, -1], last, zero)
-            outputs = None if outputs is None else tf.where(is_shown, outputs, zero)
-        return last, outputs, states
+            zero = ops.zeros((), cell.compute_dtype)
+            last = ops.where(is_shown[:, -1], last, zero)
+            outputs = [ops.where(is_shown, each, zero) for each in outputs]
+        return last, (outputs[0] if outputs else None), states
 
     def get_config(self) -> dict[str, Any]:
         masking = {} if self.supports_masking else {"supports_masking": False}

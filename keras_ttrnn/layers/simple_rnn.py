@@ -1,12 +1,12 @@
 """The plain recurrent cell, with no gates, and its orthogonal form."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from keras_ttrnn.backend.compat import Tensor, keras, register
-from keras_ttrnn.engine.recurrence import Gates, Projection
+from keras_ttrnn.engine.equations import Input, Operations, Value
 from keras_ttrnn.layers import orthogonal
 from keras_ttrnn.layers.cell import TTCell
 from keras_ttrnn.layers.modrelu import ModReLU, add_offset, modrelu
@@ -16,12 +16,11 @@ from keras_ttrnn.tt.decomposition import Array
 
 @dataclass(frozen=True)
 class SimpleRNNEquations:
-    activation: Callable[..., Tensor]
     sums_products = True
 
-    def __call__(self, gates: Gates, x: Projection, states: Sequence[Tensor]) -> list[Tensor]:
-        (total,) = gates.of_both(x, states[0])
-        return [self.activation(total, *gates.weights.activation)]
+    def __call__(self, op: Operations, x: Input, states: Sequence[Value]) -> list[Value]:
+        (total,) = op.of_both(x, states[0])
+        return [op.activation(total)]
 
 
 @register
@@ -43,7 +42,7 @@ class TTSimpleRNNCell(TTCell):
             self._check_orthogonal()
 
     def equations(self) -> SimpleRNNEquations:
-        return SimpleRNNEquations(self.activation)
+        return SimpleRNNEquations()
 
     def build(self, input_shape: Any) -> None:
         super().build(input_shape)

@@ -20,6 +20,7 @@ _OUTER_PRODUCT = 5.0  # Likewise, if it is an outer product: XLA fuses that into
 _LEFTWARD_GRADIENT = 0.6  # For each number that a leftward step yields: its gradient transposes.
 
 TYPICAL_BATCH = 32
+TYPICAL_STEPS = 128
 _MAX_MERGED_SIZE = 2**24
 
 

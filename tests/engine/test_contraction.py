@@ -14,11 +14,11 @@ from tests.tt.strategies import shapes
 
 @settings(max_examples=40)
 @given(shapes(), st.integers(0, 3), st.booleans())
-def test_every_plan_gives_the_dense_product(shape, batch, is_portable):
+def test_every_plan_gives_the_dense_product(shape, batch, is_for_converter):
     rng = np.random.default_rng(0)
     cores = [rng.normal(size=core) for core in shape.core_shapes]
     x = rng.normal(size=(batch, shape.rows))
-    with contraction.portable_operators() if is_portable else contextlib.nullcontext():
+    with contraction.for_converter() if is_for_converter else contextlib.nullcontext():
         for plan in all_plans(shape):
             matrices = contraction.step_matrices(plan, list(map(tf.constant, cores)))
             product = contraction.multiply(plan, matrices, tf.constant(x))

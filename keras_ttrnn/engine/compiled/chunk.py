@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import tensorflow as tf
 
 from keras_ttrnn.backend.compat import Tensor
+from keras_ttrnn.engine.compiled.differentiation import pull_back
+from keras_ttrnn.engine.compiled.products import with_compiled_gradient
 from keras_ttrnn.engine.compiled.tiling import CHUNK_STEPS
 from keras_ttrnn.engine.contraction import multiplying_with, split_steps, swap
-from keras_ttrnn.engine.products import with_compiled_gradient
 from keras_ttrnn.engine.recurrence import Projection, Recurrence, Weights
 
 
@@ -141,14 +142,6 @@ def loop(
         lambda done, *_: done < count, run, (0, carry, stacks), parallel_iterations=parallel
     )
     return carry, [stack.stack() for stack in stacks]
-
-
-def pull_back(function: Callable[..., Any], sources: tuple[Any, ...], d_results: Any) -> Any:
-    """Return the gradients of `sources`, given those of `function(*sources)`."""
-    with tf.GradientTape() as tape:
-        tape.watch(sources)
-        results = function(*sources)
-    return tape.gradient(results, sources, d_results, unconnected_gradients="zero")
 
 
 def accumulate(totals: Any, terms: Any) -> Any:

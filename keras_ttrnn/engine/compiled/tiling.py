@@ -5,18 +5,18 @@ of a power-of-two number of rows, and time into *chunks* of `CHUNK_STEPS` steps,
 zeros. Shards also run side by side, and keep a step's intermediates in the processor's cache.
 """
 
-import os
 from dataclasses import dataclass
+from typing import Any
 
 import tensorflow as tf
 
 from keras_ttrnn.backend.compat import Tensor
+from keras_ttrnn.backend.cores import usable_cores
 from keras_ttrnn.tt.layouts import KernelShape
-from keras_ttrnn.tt.planner import TYPICAL_BATCH, Workload, power_of_two
+from keras_ttrnn.tt.planner import TYPICAL_BATCH, TYPICAL_STEPS, Workload, power_of_two
 
 CHUNK_STEPS = 32
 
-_TYPICAL_STEPS = 128
 _GATE_VALUES_IN_CACHE = 2**14
 _MIN_ROWS = 4  # Below this, a shard of its own costs more than it saves.
 _ROW_LIMITS = (16, 64)
@@ -27,7 +27,8 @@ def workers() -> int:
     """Return the number of shards that can run at once."""
     if _has_accelerator():
         return 1
-    return tf.config.threading.get_inter_op_parallelism_threads() or os.cpu_count() or 1
+    threads = tf.config.threading.get_inter_op_parallelism_threads()  # Negative for the caller's.
+    return max(1, min(threads or usable_cores(), usable_cores()))
 
 
 def workload(
@@ -36,7 +37,7 @@ def workload(
     """Return what a kernel will meet in a batch of sequences, for the planner."""
     batch_size = TYPICAL_BATCH if batch_size is None else batch_size
     rows = _shard_rows(kernel, batch_size)
-    products = (steps or _TYPICAL_STEPS) * _cover(batch_size, rows)
+    products = (steps or TYPICAL_STEPS) * _cover(batch_size, rows)
     return Workload.of(rows, products, training=training)
 
 
@@ -59,24 +60,27 @@ class Tiling:
         rows = _shard_rows(kernel, batch_size)
         return cls(batch_size, steps, rows, _cover(batch_size, rows), _cover(steps, CHUNK_STEPS))
 
-    def tile_rows(self, values: Tensor) -> Tensor:
-        """(batch, width) -> (shards, rows, width)"""
-        padded = tf.pad(values, [(0, self.shards * self.rows - self.batch_size), (0, 0)])
-        return tf.reshape(padded, (self.shards, self.rows, values.shape[1]))
+    def tile(self, values: Any) -> Any:
+        """Tile each tensor of a nest.
 
-    def untile_rows(self, tiles: Tensor) -> Tensor:
-        return tf.reshape(tiles, (-1, tiles.shape[-1]))[: self.batch_size]
+        (batch, width) -> (shards, rows, width)
+        (batch, steps, width) -> (shards, rows, chunks, CHUNK_STEPS, width)
+        """
+        return tf.nest.map_structure(self._tile, values)
 
-    def tile_sequences(self, values: Tensor) -> Tensor:
-        """(batch, steps, width) -> (shards, rows, chunks, CHUNK_STEPS, width)"""
-        extra_rows = self.shards * self.rows - self.batch_size
-        extra_steps = self.chunks * CHUNK_STEPS - self.steps
-        padded = tf.pad(values, [(0, extra_rows), (0, extra_steps), (0, 0)])
-        return tf.reshape(
-            padded, (self.shards, self.rows, self.chunks, CHUNK_STEPS, values.shape[2])
-        )
+    def untile(self, tiles: Any) -> Any:
+        return tf.nest.map_structure(self._untile, tiles)
 
-    def untile_sequences(self, tiles: Tensor) -> Tensor:
+    def _tile(self, values: Tensor) -> Tensor:
+        padding, shape = [(0, self.shards * self.rows - self.batch_size)], [self.shards, self.rows]
+        if values.shape.rank == 3:
+            padding.append((0, self.chunks * CHUNK_STEPS - self.steps))
+            shape += [self.chunks, CHUNK_STEPS]
+        return tf.reshape(tf.pad(values, [*padding, (0, 0)]), (*shape, values.shape[-1]))
+
+    def _untile(self, tiles: Tensor) -> Tensor:
+        if tiles.shape.rank == 3:
+            return tf.reshape(tiles, (-1, tiles.shape[-1]))[: self.batch_size]
         shape = (self.shards * self.rows, self.chunks * CHUNK_STEPS, tiles.shape[-1])
         return tf.reshape(tiles, shape)[: self.batch_size, : self.steps]
 

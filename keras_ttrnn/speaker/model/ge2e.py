@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import tensorflow as tf
-
-from keras_ttrnn.backend.compat import Tensor, keras, register
+from keras_ttrnn.backend.compat import BACKEND, Tensor, keras, register, tensorflow
+from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.layers import arguments
 
 _SCALE, _OFFSET = 10.0, -5.0
 _MIN_SCALE = 1e-6
+_MIN_SQUARE = 1e-12
 
 
 @register
@@ -29,7 +29,8 @@ class GE2EHead(keras.layers.Layer):
 
     def call(self, embeddings: Tensor) -> Tensor:
         outputs = _unit(embeddings)
-        outputs._ge2e_head = self  # As Keras's softmax hands its logits to the cross-entropy.
+        if BACKEND == "tensorflow":
+            outputs._ge2e_head = self  # As Keras's softmax hands its logits to the cross-entropy.
         return outputs
 
     def compute_output_shape(self, input_shape: Any) -> Any:
@@ -48,7 +49,7 @@ class GE2ELoss(keras.losses.Loss):
 
     >>> model = keras.Sequential([keras.Input((8,)), keras.layers.Dense(4), GE2EHead()])
     >>> model.compile("adam", GE2ELoss())
-    >>> round(float(GE2ELoss()([0, 0, 1, 1, 2, 2], tf.ones((6, 4)))), 4)  # ln 3
+    >>> round(float(GE2ELoss()([0, 0, 1, 1, 2, 2], ops.zeros((6, 4)) + 1)), 4)  # ln 3
     1.0986
 
     Args:
@@ -60,6 +61,7 @@ class GE2ELoss(keras.losses.Loss):
         self.margin = float(margin)
 
     def call(self, labels: Tensor, embeddings: Tensor) -> Tensor:
+        tf = tensorflow("GE2ELoss")
         head = getattr(embeddings, "_ge2e_head", None)
         scale, offset = (_SCALE, _OFFSET) if head is None else (head.scale, head.offset)
         # Every replica returns the loss of the whole batch, so Keras's mean of them is exact.
@@ -81,15 +83,16 @@ class GE2ELoss(keras.losses.Loss):
 
 
 def _keep_positive(scale: Tensor) -> Tensor:
-    return tf.maximum(scale, _MIN_SCALE)
+    return ops.maximum(scale, _MIN_SCALE)
 
 
 def _unit(rows: Tensor) -> Tensor:
-    return tf.math.l2_normalize(rows, axis=-1)
+    return rows * ops.rsqrt(ops.maximum(ops.sum(rows * rows, -1, keepdims=True), _MIN_SQUARE))
 
 
 def _from_all_replicas(rows: Tensor) -> Tensor:
     """Stack every replica's rows. The gradient of `all_gather` is wrong for unequal shares."""
+    tf = tensorflow()
     context = tf.distribute.get_replica_context()
     if context is None or context.num_replicas_in_sync == 1:
         return rows

@@ -3,9 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import tensorflow as tf
+import numpy as np
 
 from keras_ttrnn.backend.compat import Tensor, keras, register
+from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.layers import arguments
 
 SCALES = ("power", "log", "cepstrum")
@@ -39,22 +40,24 @@ class MelInput(keras.layers.Layer):
         arguments.check_format_version(kwargs.pop("format_version", arguments.FORMAT_VERSION))
         if scale not in SCALES:
             raise ValueError(f"`scale` must be one of {SCALES}. Received: scale={scale!r}")
-        super().__init__(**kwargs)
+        super().__init__(**{**kwargs, "dtype": "float32"})  # Quiet bands underflow in float16.
         self.settings = dict(settings)
         self.scale, self.floor, self.centring = scale, floor, centring
         self.threshold = threshold
         self.mean, self.deviation = tuple(mean), tuple(deviation)
 
     def call(self, log_mels: Tensor) -> Tensor:
-        features = tf.exp(log_mels) + self.floor
+        def constant(values: Any) -> Tensor:
+            return ops.convert_to_tensor(np.asarray(values), self.compute_dtype)
+
+        features = ops.exp(log_mels) + self.floor
         if self.scale != "power":
-            features = tf.math.log(features)
-        if self.scale == "cepstrum":
-            with tf.init_scope():  # As a constant matrix, it is faster and LiteRT can run it.
-                basis = tf.signal.dct(tf.eye(features.shape[-1]), norm="ortho").numpy()
-            features = tf.tensordot(features, tf.constant(basis, features.dtype), 1)
-        features = (features - list(self.mean)) / list(self.deviation)
-        return features - self.centring * tf.reduce_mean(features, axis=1, keepdims=True)
+            features = ops.log(features)
+        if self.scale == "cepstrum":  # As a constant matrix, it is faster and LiteRT can run it.
+            basis = constant(_cosine_transform(features.shape[-1]))
+            features = ops.tensordot(features, basis, 1)
+        features = (features - constant(self.mean)) / constant(self.deviation)
+        return features - self.centring * ops.mean(features, axis=1, keepdims=True)
 
     def compute_output_shape(self, input_shape: Any) -> Any:
         return input_shape
@@ -71,3 +74,9 @@ class MelInput(keras.layers.Layer):
             "threshold": self.threshold,
             "format_version": arguments.FORMAT_VERSION,
         }
+
+
+def _cosine_transform(size: int) -> Any:
+    from scipy.fft import dct  # Not at the top, which every user of the package imports.
+
+    return dct(np.eye(size), norm="ortho")

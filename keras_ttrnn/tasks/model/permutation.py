@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
 from keras_ttrnn.backend.compat import Tensor, keras, register
+from keras_ttrnn.backend.ops import ops
 
 
 @register
@@ -19,7 +19,7 @@ class PermuteSteps(keras.layers.Layer):
     def call(self, inputs: Tensor) -> Tensor:
         # Saved models hold the seed alone. NumPy promises never to change `RandomState`'s stream.
         order = np.random.RandomState(self.seed).permutation(inputs.shape[1])
-        return tf.gather(inputs, order.astype("int32"), axis=1)
+        return ops.take(inputs, order.astype("int32"), axis=1)
 
     def compute_output_shape(self, input_shape: Any) -> Any:
         return input_shape

@@ -1,0 +1,76 @@
+"""Give a function a gradient of its own, and keep TensorFlow from looking inside it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import tensorflow as tf
+from tensorflow.python.eager import forwardprop_util
+from tensorflow.python.ops.parallel_for import pfor
+
+from keras_ttrnn.backend.compat import Tensor
+
+
+def pull_back(function: Callable[..., Any], sources: tuple[Any, ...], d_results: Any) -> Any:
+    """Return the gradients of `sources`, given those of `function(*sources)`."""
+    # Forward mode differentiates gradients, and stops any tape that is opened meanwhile.
+    with forwardprop_util.push_forwardprop_state():
+        with tf.GradientTape() as tape:
+            tape.watch(sources)
+            results = function(*sources)
+        return tape.gradient(results, sources, d_results, unconnected_gradients="zero")
+
+
+def with_gradient(function: Callable[..., tuple[Any, Callable[..., Any]]], *sources: Any) -> Any:
+    """`tf.custom_gradient` for nested arguments and results."""
+    structure: list[Any] = []
+
+    @tf.custom_gradient
+    def flat(*flat_sources: Tensor) -> tuple[list[Tensor], Callable[..., list[Tensor]]]:
+        results, gradient = function(*tf.nest.pack_sequence_as(sources, flat_sources))
+        structure.append(tf.nest.map_structure(lambda _: 0, results))
+
+        def flat_gradient(*d_results: Tensor) -> list[Tensor]:
+            dense = [tf.convert_to_tensor(d) for d in d_results]
+            return list(tf.nest.flatten(gradient(tf.nest.pack_sequence_as(structure[0], dense))))
+
+        return tf.nest.flatten(results), flat_gradient
+
+    results = flat(*local(tf.nest.flatten(sources)))
+    return tf.nest.pack_sequence_as(structure[0], tf.nest.flatten(results))
+
+
+def in_forward_mode(tensors: Any) -> bool:
+    """Whether a `ForwardAccumulator` follows any of them. It can lose a custom gradient's share."""
+    return any(forwardprop_util.pack_tangents(tf.nest.flatten(tensors)).indices)
+
+
+def local(tensors: Any) -> Any:
+    """Bring tensors into the graph being built. Its derivative may refer to no other graph."""
+    return tf.nest.map_structure(lambda each: each if each is None else tf.identity(each), tensors)
+
+
+def opaque(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function unseen by tapes and by `tf.gradients`, which would try to enter its loops."""
+
+    def hide(tensor: Tensor | None) -> Tensor | None:
+        return None if tensor is None else tf.stop_gradient(tensor)
+
+    return tf.nest.map_structure(hide, function(*tf.nest.map_structure(hide, arguments)))
+
+
+def keep_unvectorized(*names: str) -> None:
+    """Make `tf.vectorized_map` and Jacobians call the functions of these names once for each row.
+
+    They would rewrite each loop in them several times for each loop around it, which takes minutes.
+    TensorFlow has no public way to say so.
+    """
+    converters = getattr(pfor, "_pfor_converter_registry", {})
+
+    def convert(usual: Callable[[Any], Any], call: Any) -> Any:
+        if any(name in call.get_attr("f").name for name in names):
+            return pfor._fallback_converter(call, warn=False)
+        return usual(call)
+
+    for kind in {"PartitionedCall", "StatefulPartitionedCall"} & converters.keys():
+        converters[kind] = functools.partial(convert, converters[kind])

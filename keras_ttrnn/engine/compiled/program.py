@@ -1,0 +1,124 @@
+"""The loops over a batch's tiles. They are ordinary TensorFlow, for any batch size and length."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import tensorflow as tf
+
+from keras_ttrnn.backend.compat import Tensor
+from keras_ttrnn.engine.compiled.chunk import Chunk, ChunkLoops, accumulate, loop
+from keras_ttrnn.engine.compiled.differentiation import keep_unvectorized
+from keras_ttrnn.engine.compiled.tiling import CHUNK_STEPS
+from keras_ttrnn.engine.recurrence import Weights
+
+
+class Fixed(NamedTuple):
+    """The tiled arguments that have no gradient."""
+
+    mask: Tensor | None
+    state_dropout: Tensor | None
+    steps: Tensor
+
+    def chunk(self, inputs: Tensor, shard: Tensor, index: Tensor) -> Chunk:
+        return Chunk(
+            _tile(inputs, shard, index),
+            None if self.mask is None else _tile(self.mask, shard, index),
+            None if self.state_dropout is None else self.state_dropout[shard],
+            tf.minimum(CHUNK_STEPS, self.steps - index * CHUNK_STEPS),
+        )
+
+
+class Program:
+    """The traced functions of one recurrence."""
+
+    def __init__(self, loops: ChunkLoops, workers: int) -> None:
+        self._loops = loops
+        self._workers = workers
+        self._chunk_forward = _traced(loops.forward, jit_compile=True)
+        self._chunk_backward = _traced(loops.backward, jit_compile=True)
+        self.forward = _traced(self._ttrnn_forward)
+        self.forward_at_once = _traced(self._ttrnn_forward, jit_compile=True)
+        self.backward = _traced(self._ttrnn_backward)
+
+    def _ttrnn_forward(
+        self, fixed: Fixed, weights: Weights, inputs: Tensor, states: list[Tensor]
+    ) -> tuple[Any, list[Tensor]]:
+        """Return the results, and the states that each chunk starts from."""
+        count, shards, chunks = len(states), tf.shape(inputs)[0], tf.shape(inputs)[2]
+        dtypes = [inputs.dtype] * (count + self._loops.return_sequences)
+
+        def run_shard(shard: Tensor, _: Any) -> tuple[Any, list[Tensor]]:
+            def run_chunk(index: Tensor, start: list[Tensor]) -> tuple[Any, list[Tensor]]:
+                chunk = fixed.chunk(inputs, shard, index)
+                end, outputs = self._chunk_forward(weights, chunk, start)
+                return _shaped_like(end, start), [*start, *outputs]
+
+            end, stacks = loop(run_chunk, [state[shard] for state in states], chunks, dtypes)
+            return (), [*end, *stacks[:count], *map(_rows_first, stacks[count:])]
+
+        _, stacks = loop(run_shard, (), shards, [*dtypes[:count], *dtypes], parallel=self._workers)
+        return (stacks[:count], stacks[2 * count :]), stacks[count : 2 * count]
+
+    def _ttrnn_backward(
+        self,
+        fixed: Fixed,
+        weights: Weights,
+        inputs: Tensor,
+        starts: list[Tensor],
+        d_final: list[Tensor],
+        d_outputs: list[Tensor],
+    ) -> tuple[Weights, Tensor, list[Tensor]]:
+        shards, chunks = tf.shape(inputs)[0], tf.shape(inputs)[2]
+        # Sums over thousands of steps would lose their small terms in half precision.
+        precise = tf.float64 if inputs.dtype == tf.float64 else tf.float32
+        zeros = tf.nest.map_structure(lambda weight: tf.zeros_like(weight, precise), weights)
+
+        def run_shard(shard: Tensor, total: Weights) -> tuple[Weights, list[Tensor]]:
+            def run_chunk(index: Tensor, carry: Any) -> tuple[Any, list[Tensor]]:
+                d_states, d_inputs, d_weights = self._chunk_backward(
+                    weights,
+                    fixed.chunk(inputs, shard, index),
+                    [start[shard][index] for start in starts],
+                    carry[0],
+                    [_tile(d_output, shard, index) for d_output in d_outputs],
+                    carry[1],
+                )
+                return _shaped_like((d_states, d_weights), carry), [d_inputs]
+
+            carry = ([d[shard] for d in d_final], zeros)
+            (d_states, d_weights), (d_inputs,) = loop(
+                run_chunk, carry, chunks, [inputs.dtype], reverse=True
+            )
+            return accumulate(total, d_weights), [_rows_first(d_inputs), *d_states]
+
+        dtypes = [inputs.dtype] * (1 + len(starts))
+        total, (d_inputs, *d_states) = loop(
+            run_shard, zeros, shards, dtypes, parallel=self._workers
+        )
+        return tf.nest.map_structure(lambda d: tf.cast(d, inputs.dtype), total), d_inputs, d_states
+
+
+keep_unvectorized("_ttrnn_forward", "_ttrnn_backward")
+
+
+@functools.lru_cache(maxsize=16)
+def program(loops: ChunkLoops, workers: int) -> Program:
+    return Program(loops, workers)
+
+
+def _traced(function: Callable[..., Any], jit_compile: bool | None = None) -> Any:
+    return tf.function(function, jit_compile=jit_compile, autograph=False, reduce_retracing=True)
+
+
+def _shaped_like(tensors: Any, like: Any) -> Any:
+    """Restore the static shapes that a function traced for any size has forgotten."""
+    return tf.nest.map_structure(lambda a, b: tf.ensure_shape(a, b.shape), tensors, like)
+
+
+def _tile(tiles: Tensor, shard: Tensor, index: Tensor) -> Tensor:
+    return tf.gather(tiles[shard], index, axis=1)
+
+
+def _rows_first(chunks: Tensor) -> Tensor:
+    return tf.transpose(chunks, (1, 0, 2, 3))

@@ -1,0 +1,53 @@
+"""The loop over time for any back end: one scan, which the back end itself can differentiate."""
+
+import importlib
+from typing import Any
+
+from keras_ttrnn.backend.compat import BACKEND, Tensor
+from keras_ttrnn.backend.ops import ops
+from keras_ttrnn.engine.contraction import swap
+from keras_ttrnn.engine.recurrence import Recurrence, Weights
+from keras_ttrnn.tt.layouts import KernelShape
+from keras_ttrnn.tt.planner import TYPICAL_STEPS, Workload
+
+
+def workload(
+    kernel: KernelShape, batch_size: int | None, steps: int | None, training: bool
+) -> Workload:
+    """Return what a kernel will meet in a batch of sequences, for the planner."""
+    return Workload.of(batch_size, steps or TYPICAL_STEPS, training=training)
+
+
+def scan(
+    recurrence: Recurrence,
+    weights: Weights,
+    inputs: Tensor,
+    states: list[Tensor],
+    *,
+    mask: Tensor | None = None,
+    state_dropout: Tensor | None = None,
+    return_sequences: bool = False,
+) -> tuple[list[Tensor], list[Tensor]]:
+    """Return the final states, and a list that holds the outputs of all steps if they are wanted.
+
+    Args:
+        inputs: `(batch, steps, width)`.
+        states: Each is `(batch, units)`.
+        mask: `(batch, steps, 1)`, false where a step leaves the states as they are.
+        state_dropout: `(batch, units)`, which multiplies the state on its way into a product.
+    """
+
+    def step(states: list[Tensor], data: list[Tensor]) -> tuple[list[Tensor], Any]:
+        x = recurrence.project(weights, data[0])
+        states = recurrence.advance(weights, x, states, state_dropout, *data[1:])
+        return states, states[0]
+
+    by_step = [swap(each) for each in (inputs, mask) if each is not None]
+    final, outputs = ops.scan(step, list(states), by_step)
+    return final, [swap(outputs)] if return_sequences else []
+
+
+if BACKEND == "jax":  # Or each call outside `fit` and `predict` would compile the loop again.
+    scan = importlib.import_module("jax").jit(
+        scan, static_argnames=("recurrence", "return_sequences")
+    )
