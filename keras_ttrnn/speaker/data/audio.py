@@ -1,14 +1,15 @@
 """Decode an audio file to mono float32 at 16 kHz, a block at a time."""
 
 import contextlib
+import dataclasses
 import functools
 import hashlib
 import importlib
 import importlib.util
 import os
-import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,8 @@ import tensorflow as tf
 from numpy.typing import NDArray
 
 from keras_ttrnn import extras
+from keras_ttrnn.speaker.data import containers, tags
+from keras_ttrnn.speaker.data.span import Span
 
 Samples = NDArray[np.float32]
 PathLike = str | os.PathLike[str]
@@ -29,8 +32,6 @@ _MIN_SECONDS = 0.1
 _BLOCK_VALUES = 2**20
 _MAX_VALUES_IN_GRAPH = 2**23  # tensorflow-io decodes a whole file at once.
 _UNKNOWN_LENGTH = 2**63 - 1
-_STREAMED_SIZE = 0x7FFF0000  # A program that writes to a pipe claims a size of this or more.
-_MP3_SLACK = 4 * 1152  # Decoders differ by a few frames of padding.
 
 
 class AudioError(ValueError):
@@ -56,11 +57,14 @@ def read_blocks(path: PathLike) -> Iterator[Samples]:
     if not path.is_file():
         raise AudioError(path, "is not a file" if path.exists() else "does not exist")
     try:
-        # By descriptor, so that the content decides the format and any name will do.
-        with path.open("rb") as raw, soundfile.SoundFile(raw.fileno(), closefd=False) as file:
-            _check_header(path, file)
-            blocks = _checked(path, file, _decode(path, file))
-            yield from resampled(map(_mono, blocks), file.samplerate, SAMPLE_RATE)
+        with path.open("rb", buffering=0) as raw:
+            span = tags.untagged(raw)
+            if fault := containers.fault(span):
+                raise AudioError(path, fault)
+            span = containers.decodable(span)
+            with _measured(path, span) as file:
+                blocks = _checked(path, file, span, _decode(file, span))
+                yield from resampled(map(_mono, blocks), file.samplerate, SAMPLE_RATE)
     except soundfile.LibsndfileError as error:
         cause = error.error_string.removeprefix("Error : ").rstrip(".")
         raise AudioError(path, f"is not audio, or is damaged or cut short ({cause})") from None
@@ -90,17 +94,40 @@ def graph_decoder() -> Callable[[Any], Any] | None:
     return None
 
 
-def _check_header(path: Path, file: Any) -> None:
-    if file.frames != _UNKNOWN_LENGTH:
-        _check_limit(path, file.frames / file.samplerate)
-    # libsndfile reads what is left of a cut file, and says so only in its log.
-    sizes = re.search(r"(?:data|SSND) : (\d+) \(should be (\d+)\)", file.extra_info)
-    lacks_data = sizes and int(sizes[2]) + 1 < int(sizes[1]) < _STREAMED_SIZE
-    lacks_end = file.format == "OGG" and (
-        file.frames == _UNKNOWN_LENGTH or re.search("lacks an end|Junk after", file.extra_info)
-    )
-    if lacks_data or lacks_end:
-        raise AudioError(path, "is cut short")
+@contextlib.contextmanager
+def _measured(path: Path, span: Span) -> Iterator[Any]:
+    """Open a file whose length, if known, is right and within the limit."""
+    with _opened(span) as file:
+        if file.frames != _UNKNOWN_LENGTH:
+            _check_limit(path, file.frames / file.samplerate)
+        if file.format != "MP3" or containers.has_mp3_count(span):
+            yield file
+            return
+    # libsndfile stops at its guess, which can be far short. With no size to go by, it counts.
+    with _opened(dataclasses.replace(span, hides_size=True, position=0)) as file:
+        yield file
+
+
+@contextlib.contextmanager
+def _opened(span: Span) -> Iterator[Any]:
+    """Open without the name, so that the content decides the format and any name will do."""
+    descriptor = span.file.fileno()
+    # A descriptor is faster, where it comes to the same.
+    is_all = span.size == os.fstat(descriptor).st_size and not span.hides_size
+    span.file.seek(0)
+    sound_file = extras.require("soundfile", "speaker").SoundFile
+    try:
+        with _in_thread(sound_file, descriptor if is_all else span, closefd=False) as file:
+            yield file
+    finally:
+        if span.error:
+            raise span.error
+
+
+def _in_thread(call: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    """In the main thread, a Ctrl-C while libsndfile reads a span would pass for the file's end."""
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(call, *args, **kwargs).result()
 
 
 def _check_limit(path: Path, seconds: float) -> None:
@@ -110,22 +137,24 @@ def _check_limit(path: Path, seconds: float) -> None:
         )
 
 
-def _decode(path: Path, file: Any) -> Iterator[Samples]:
+def _decode(file: Any, span: Span) -> Iterator[Samples]:
     """Yield `(frames, channels)` blocks at the file's own rate."""
     is_short = file.frames * file.channels <= _MAX_VALUES_IN_GRAPH
     if (file.format, file.subtype) == ("FLAC", "PCM_16") and is_short:
-        samples = _decode_in_graph(path.read_bytes())
+        samples = _decode_in_graph(span)
         if samples is not None:
             yield samples
             return
     # soundfile seeks after each read, which restarts an MP3 decoder and fails in a streamed FLAC.
     file.seekable = lambda: False
     frames = min(_BLOCK_VALUES // file.channels, 60 * file.samplerate)
-    while len(block := file.read(frames, "float32", always_2d=True)):
+    left = file.frames  # Asked for more, the FLAC decoder stumbles over whatever follows.
+    while len(block := _in_thread(file.read, min(frames, left), "float32", always_2d=True)):
+        left -= len(block)
         yield block
 
 
-def _decode_in_graph(data: bytes) -> Samples | None:
+def _decode_in_graph(span: Span) -> Samples | None:
     """Return None unless tensorflow-io gives the very samples that the file's checksum covers.
 
     For a cut file it can return no samples, or wrong ones, and no error.
@@ -133,6 +162,7 @@ def _decode_in_graph(data: bytes) -> Samples | None:
     decode = graph_decoder()
     if decode is None:
         return None
+    data = span[:]
     try:
         samples = decode(tf.constant(data)).numpy()
     except tf.errors.OpError:
@@ -141,7 +171,7 @@ def _decode_in_graph(data: bytes) -> Samples | None:
     return samples.astype(np.float32) / 2**15 if checksum == data[26:42] else None
 
 
-def _checked(path: Path, file: Any, blocks: Iterable[Samples]) -> Iterator[Samples]:
+def _checked(path: Path, file: Any, span: Span, blocks: Iterable[Samples]) -> Iterator[Samples]:
     frames = 0
     for block in blocks:
         frames += len(block)
@@ -149,21 +179,18 @@ def _checked(path: Path, file: Any, blocks: Iterable[Samples]) -> Iterator[Sampl
         if not np.isfinite(block).all():
             raise AudioError(path, "holds NaN or infinity")
         yield block
-    if frames < _promised_frames(path, file):
-        raise AudioError(path, "is cut short")
+    if frames < _promised_frames(file, span):
+        raise AudioError(path, containers.CUT)
     if frames < _MIN_SECONDS * file.samplerate:
         raise AudioError(path, f"is too short: {frames} samples, under {_MIN_SECONDS} s")
 
 
-def _promised_frames(path: Path, file: Any) -> int:
-    if file.format != "MP3":
-        return 0 if file.frames == _UNKNOWN_LENGTH else int(file.frames)
-    # Without a Xing or Info frame, an MP3's length is only a guess from its size.
-    with path.open("rb") as raw:
-        head = raw.read(10)
-        tag = functools.reduce(lambda size, byte: size << 7 | byte, head[6:], 0)
-        raw.seek(10 + tag if head.startswith(b"ID3") else 0)
-        return int(file.frames) - _MP3_SLACK if re.search(b"Xing|Info", raw.read(64)) else 0
+def _promised_frames(file: Any, span: Span) -> int:
+    if file.frames == _UNKNOWN_LENGTH:
+        return 0
+    if file.format == "MP3":
+        return containers.promised_mp3_frames(span, file.frames, file.samplerate)
+    return int(file.frames)
 
 
 def _mono(block: Samples) -> Samples:

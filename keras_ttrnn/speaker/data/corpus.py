@@ -20,7 +20,7 @@ from keras_ttrnn.speaker.data.audio import SAMPLE_RATE, AudioError, PathLike, re
 from keras_ttrnn.speaker.data.features import FeatureSettings, Frames, log_mels, take_window
 from keras_ttrnn.speaker.data.sources import Recording, Source, find_recordings
 
-_CACHE_VERSION = 1  # Raise it when the same settings come to give other features.
+_CACHE_VERSION = 2  # Raise it when a file comes to give other features, or to be refused.
 _STORED = np.dtype("<f2")
 # The float32 of each stored bit pattern. Looking it up is twice as fast as NumPy's cast.
 _WIDENED = np.arange(2**16, dtype="<u2").view(_STORED).astype(np.float32)

@@ -1,3 +1,5 @@
+import errno
+import signal
 import struct
 import sys
 
@@ -8,7 +10,9 @@ import soxr
 
 from keras_ttrnn.speaker import load_audio
 from keras_ttrnn.speaker.data import audio
+from keras_ttrnn.speaker.data.span import Span
 from tests.oracle import assert_close, keras_2_only
+from tests.speaker.data.recordings import ID3V1, id3v2
 from tests.speaker.voices import RATE, speech, write
 
 
@@ -77,6 +81,39 @@ def test_the_limit_is_read_from_the_header(tmp_path, monkeypatch):
         load_audio(tmp_path / "a.flac")
 
 
+def test_a_failing_disk_does_not_pass_for_the_end_of_a_tagged_file(tmp_path, monkeypatch):
+    def fail():
+        raise OSError(errno.EIO, "Input/output error")
+
+    path = disturbed(tmp_path, monkeypatch, fail)
+    with pytest.raises(ValueError, match=r"cannot be read \(Input/output error\)"):
+        load_audio(path)
+
+
+def test_ctrl_c_does_not_pass_for_the_end_of_a_tagged_file(tmp_path, monkeypatch):
+    path = disturbed(tmp_path, monkeypatch, lambda: signal.raise_signal(signal.SIGINT))
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell may ignore it.
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            load_audio(path)
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
+def disturbed(tmp_path, monkeypatch, event):
+    """Return a tagged file, in the middle of which libsndfile runs into the event once."""
+    path, read, events = write(tmp_path / "a.wav", speech(0)), Span.__getitem__, [event]
+    path.write_bytes(path.read_bytes() + ID3V1)
+
+    def read_or_not(span, part):
+        if 20_000 < span.position < 40_000 and events:
+            events.pop()()
+        return read(span, part)
+
+    monkeypatch.setattr(Span, "__getitem__", read_or_not)
+    return path
+
+
 def test_the_error_names_the_missing_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "soundfile", None)
     with pytest.raises(ImportError, match=r"\[speaker\]"):
@@ -84,9 +121,11 @@ def test_the_error_names_the_missing_extra(monkeypatch):
 
 
 @keras_2_only
-def test_tensorflow_io_decodes_what_soundfile_does(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("before", "after"), [(b"", b""), (id3v2(), ID3V1)], ids=["bare", "tags"])
+def test_tensorflow_io_decodes_what_soundfile_does(before, after, tmp_path, monkeypatch):
     path = write(tmp_path / "a.flac", speech(0))
     expected = soundfile.read(path, dtype="float32")[0]
+    path.write_bytes(before + path.read_bytes() + after)
     monkeypatch.delattr(soundfile.SoundFile, "read")
     np.testing.assert_array_equal(load_audio(path), expected)
 

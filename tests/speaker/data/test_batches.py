@@ -1,3 +1,4 @@
+import hashlib
 import shutil
 
 import numpy as np
@@ -100,6 +101,18 @@ def test_the_cache_notices_what_has_changed(tmp_path, computed):
     assert sorted(computed) == [str(folder / "s0/0.flac"), str(folder / "s1/1.flac")]
     load(FeatureSettings(pause_db=10))
     assert len(computed) == 4
+
+
+def test_features_cached_in_format_1_do_not_vouch_for_a_cut_file(tmp_path):
+    folder, cache = corpus(tmp_path / "data", range(2), takes=1), tmp_path / "cache"
+    cut = write(folder / "s0/cut.wav", speech(0), format="RF64")
+    cut.write_bytes(cut.read_bytes()[:48_000])
+    status = cut.stat()
+    stamp = repr((str(cut.resolve()), status.st_size, status.st_mtime_ns, status.st_ctime_ns))
+    key = hashlib.sha256(repr((1, SETTINGS, 1.0, stamp)).encode()).hexdigest()[:32]
+    cache.mkdir()
+    np.save(cache / f"{key}.npy", np.ones((140, 40), "<f2"))
+    assert load_corpus(folder, SETTINGS, cache=cache).skipped == (f"{str(cut)!r} is cut short.",)
 
 
 def test_an_interrupted_cache_is_completed(tmp_path, computed, monkeypatch):
