@@ -32,6 +32,7 @@ _MIN_SECONDS = 0.1
 _BLOCK_VALUES = 2**20
 _MAX_VALUES_IN_GRAPH = 2**23  # tensorflow-io decodes a whole file at once.
 _UNKNOWN_LENGTH = 2**63 - 1
+_MAX_MP3_JUNK = 2048  # Bytes after the last frame: too few to be much audio.
 
 
 class AudioError(ValueError):
@@ -104,8 +105,11 @@ def _measured(path: Path, span: Span) -> Iterator[Any]:
             yield file
             return
     # libsndfile stops at its guess, which can be far short. With no size to go by, it counts.
-    with _opened(dataclasses.replace(span, hides_size=True, position=0)) as file:
+    span = dataclasses.replace(span, hides_size=True, position=0)
+    with _opened(span) as file:
         yield file
+    if span.size - span.position > _MAX_MP3_JUNK:  # The count ends, with no error, at damage.
+        raise AudioError(path, "is damaged or cut short")
 
 
 @contextlib.contextmanager
@@ -115,17 +119,20 @@ def _opened(span: Span) -> Iterator[Any]:
     # A descriptor is faster, where it comes to the same.
     is_all = span.size == os.fstat(descriptor).st_size and not span.hides_size
     span.file.seek(0)
-    sound_file = extras.require("soundfile", "speaker").SoundFile
+    source = descriptor if is_all else span
+    soundfile = extras.require("soundfile", "speaker")
     try:
-        with _in_thread(sound_file, descriptor if is_all else span, closefd=False) as file:
+        with _interruptible(source, soundfile.SoundFile, source, closefd=False) as file:
             yield file
     finally:
         if span.error:
             raise span.error
 
 
-def _in_thread(call: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+def _interruptible(source: Span | int, call: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     """In the main thread, a Ctrl-C while libsndfile reads a span would pass for the file's end."""
+    if not isinstance(source, Span):
+        return call(*args, **kwargs)
     with ThreadPoolExecutor(1) as thread:
         return thread.submit(call, *args, **kwargs).result()
 
@@ -149,7 +156,8 @@ def _decode(file: Any, span: Span) -> Iterator[Samples]:
     file.seekable = lambda: False
     frames = min(_BLOCK_VALUES // file.channels, 60 * file.samplerate)
     left = file.frames  # Asked for more, the FLAC decoder stumbles over whatever follows.
-    while len(block := _in_thread(file.read, min(frames, left), "float32", always_2d=True)):
+    read = functools.partial(_interruptible, file.name, file.read, dtype="float32", always_2d=True)
+    while len(block := read(min(frames, left))):
         left -= len(block)
         yield block
 

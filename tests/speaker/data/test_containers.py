@@ -133,6 +133,11 @@ def test_an_mp3_without_a_count_loads_to_its_end(bare_mp3, tmp_path):
     assert_cut(tmp_path, in_wav[:-10])
 
 
+def test_an_mp3_without_a_count_does_not_end_at_a_hole(bare_mp3, tmp_path):
+    content, _ = bare_mp3
+    assert_cut(tmp_path, content + bytes(5000) + content)
+
+
 def test_a_vbri_frame_is_a_promise(bare_mp3, tmp_path):
     content, length = bare_mp3
     fields = b"VBRI" + struct.pack(">H4xII", 1, len(content) + 144, length // 576)
