@@ -1,6 +1,7 @@
 """Keras's own layers as the oracle for ours."""
 
 import functools
+import importlib
 import subprocess
 import sys
 
@@ -9,11 +10,15 @@ import pytest
 import tensorflow as tf
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.backend.compat import BACKEND, keras, tree
+from keras_ttrnn.backend.ops import as_array, ops
 
 IS_KERAS_3 = hasattr(keras, "ops")
 keras_3_only = pytest.mark.skipif(not IS_KERAS_3, reason="a feature of Keras 3")
 keras_2_only = pytest.mark.skipif(IS_KERAS_3, reason="a feature of Keras 2")
+tensorflow_only = pytest.mark.skipif(BACKEND != "tensorflow", reason="a feature of TensorFlow")
+# On the other back ends, `keras.ops` rounds many results to single precision.
+PRECISE, EXACT = ("float64", 1e-11) if BACKEND == "tensorflow" else ("float32", 2e-5)
 
 KINDS = {
     "lstm": (tt.TTLSTM, tt.TTLSTMCell, keras.layers.LSTM),
@@ -25,6 +30,10 @@ _LOOP_ARGUMENTS = (
     *("return_sequences", "return_state", "go_backwards", "stateful", "unroll"),
     "zero_output_for_mask",
 )
+
+
+def tensor(values, dtype="float32"):
+    return ops.convert_to_tensor(np.asarray(values, dtype))
 
 
 def recurrent(kind, form, units=12, **kwargs):
@@ -54,8 +63,8 @@ def twins(kind, form, rng, shape, units=12, trains=None, **kwargs):
 
 def assert_close(actual, expected, tolerance=2e-5):
     """Compare nests of arrays, relative to the largest expected value of each."""
-    for a, b in zip(tf.nest.flatten(actual), tf.nest.flatten(expected), strict=True):
-        a, b = np.asarray(a, "float64"), np.asarray(b, "float64")
+    for a, b in zip(tree.flatten(actual), tree.flatten(expected), strict=True):
+        a, b = as_array(a), as_array(b)
         assert a.shape == b.shape
         atol = tolerance * max(1, np.abs(b).max(initial=0))
         np.testing.assert_allclose(a, b, rtol=0, atol=atol, equal_nan=False)
@@ -63,15 +72,46 @@ def assert_close(actual, expected, tolerance=2e-5):
 
 def outputs_and_gradients(layer, *sources, call=None):
     """Return the outputs, and the gradients of a fixed irregular loss by sources and by weights."""
+
+    def loss(*sources):
+        outputs = tree.flatten(call(layer, *sources) if call else layer(*sources))
+        total = 0
+        for index, y in enumerate(outputs):
+            y = ops.reshape(y, [-1])
+            total += ops.sum(y * ops.sin(index + 7 * (ops.cumsum(ops.ones_like(y)) - 1)))
+        return total, outputs
+
+    return _DIFFERENTIATE[BACKEND](loss, list(sources), layer.trainable_weights)
+
+
+def _by_tensorflow(loss, sources, weights):
     with tf.GradientTape() as tape:
         tape.watch(sources)
-        outputs = tf.nest.flatten(call(layer, *sources) if call else layer(*sources))
-        loss = 0
-        for index, y in enumerate(outputs):
-            coefficients = tf.sin(tf.cast(index + 7 * tf.range(tf.size(y)), y.dtype))
-            loss += tf.reduce_sum(coefficients * tf.reshape(y, [-1]))
-    gradients = tape.gradient(loss, [list(sources), layer.trainable_weights])
-    return outputs, *tf.nest.map_structure(tf.convert_to_tensor, gradients)
+        total, outputs = loss(*sources)
+    return outputs, *tree.map_structure(
+        tf.convert_to_tensor, tape.gradient(total, [sources, weights])
+    )
+
+
+def _by_jax(loss, sources, weights):
+    def pure(sources, values):
+        with keras.StatelessScope(list(zip(weights, values, strict=True))):
+            return loss(*sources)
+
+    differentiated = importlib.import_module("jax").grad(pure, (0, 1), has_aux=True)
+    gradients, outputs = differentiated(sources, [weight.value for weight in weights])
+    return outputs, *gradients
+
+
+def _by_torch(loss, sources, weights):
+    sources = [source.detach().requires_grad_() for source in sources]
+    total, outputs = loss(*sources)
+    leaves = [*sources, *(weight.value for weight in weights)]
+    gradients = list(importlib.import_module("torch").autograd.grad(total, leaves))
+    return outputs, gradients[: len(sources)], gradients[len(sources) :]
+
+
+_DIFFERENTIATE = {"tensorflow": _by_tensorflow, "jax": _by_jax, "torch": _by_torch}
 
 
 def chain_rule(layer, dense_gradients, rng):
@@ -84,7 +124,7 @@ def chain_rule(layer, dense_gradients, rng):
     for index, direction in enumerate(directions):
         layer.set_weights([w + direction if i == index else w for i, w in enumerate(weights)])
         changes = zip(layer.dense_weights(), before, dense_gradients, strict=True)
-        slopes.append(sum(np.sum((new - old) * np.asarray(g)) for new, old, g in changes))
+        slopes.append(sum(np.sum((new - old) * as_array(g)) for new, old, g in changes))
     layer.set_weights(weights)
     return directions, slopes
 
@@ -95,7 +135,7 @@ def assert_same_function(ours, theirs, rng, *sources, call=None, tolerance=2e-5)
     *expected, dense_gradients = outputs_and_gradients(theirs, *sources, call=call)
     assert_close(actual, expected, tolerance)
     directions, slopes = chain_rule(getattr(ours, "cell", ours), dense_gradients, rng)
-    along = [np.sum(g * d) for g, d in zip(gradients, directions, strict=True)]
+    along = [np.sum(as_array(g) * d) for g, d in zip(gradients, directions, strict=True)]
     assert_close(np.array(along), np.array(slopes), 10 * tolerance)
 
 

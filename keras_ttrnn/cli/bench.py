@@ -7,7 +7,7 @@ from pathlib import Path
 
 from keras_ttrnn.cli.options import add_size_flags, given, integer, positive_number
 from keras_ttrnn.cli.result import Result
-from keras_ttrnn.experiments.benchmarks import speed_map
+from keras_ttrnn.experiments.benchmarks import jax_backend, speed_map
 from keras_ttrnn.experiments.benchmarks.cases import Row
 from keras_ttrnn.experiments.benchmarks.suites import SPEAKER, SUITES
 from keras_ttrnn.layers.kinds import GATED_LAYERS
@@ -30,9 +30,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> Result:
-    names = SUITES if "all" in options.suites else options.suites or _DEFAULT_SUITES
+    possible = [name for name in SUITES if name != "jax" or jax_backend.is_installed()]
+    names = possible if "all" in options.suites else options.suites or _DEFAULT_SUITES
     if unknown := [name for name in names if name not in SUITES]:
         raise ValueError(f"There is no suite {unknown[0]!r}. Choose from {', '.join(SUITES)}, all.")
+    if "jax" in names and "jax" not in possible:
+        raise ValueError("The suite `jax` needs JAX. Run: pip install jax")
     sizes = given(options, "inputs", "units", "steps", "batch", "rank", "cores", "layout")
     own = replace(SPEAKER, name="yours", **sizes)
     own.check()

@@ -3,11 +3,18 @@ import json
 
 import numpy as np
 import pytest
-import tensorflow as tf
 
 import keras_ttrnn as tt
 from keras_ttrnn.backend.compat import keras
-from tests.oracle import FORMS, IS_KERAS_3, KINDS, assert_close, recurrent, run_python
+from tests.oracle import (
+    FORMS,
+    IS_KERAS_3,
+    KINDS,
+    assert_close,
+    recurrent,
+    run_python,
+    tensor,
+)
 
 CLASSES = [
     *((ours, (8,)) for ours, cell, _ in KINDS.values() for ours in (ours, cell)),
@@ -64,7 +71,7 @@ def test_an_input_of_another_width_is_not_padded_to_fit(form):
     layer = recurrent("lstm", form)
     layer.build((2, 5, 40))
     with pytest.raises(ValueError, match=r"(?s)40.*39"):
-        layer(tf.ones((2, 5, 39)))
+        layer(tensor(np.ones((2, 5, 39))))
 
 
 def test_the_cells_arguments_are_read_only_on_the_layer():
@@ -164,7 +171,7 @@ def test_regularizers_apply_to_each_core(form):
 def test_activity_regularizer_survives_the_config(ours, sizes):
     layer = ours(*sizes, activity_regularizer=keras.regularizers.L2(1))
     layer = ours.from_config(layer.get_config())
-    outputs = layer(tf.ones((1, 3, 4)))
+    outputs = layer(tensor(np.ones((1, 3, 4))))
     assert_close(sum(layer.losses), np.sum(outputs**2), 1e-6)
 
 
@@ -209,7 +216,7 @@ def test_a_users_own_abstract_rnn_cell():
         def call(self, inputs, states):
             return inputs + states[0], [inputs + states[0]]
 
-    assert_close(keras.layers.RNN(Sum())(tf.ones((1, 3, 2))), np.full((1, 2), 3))
+    assert_close(keras.layers.RNN(Sum())(tensor(np.ones((1, 3, 2)))), np.full((1, 2), 3))
 
 
 def test_importing_loads_only_the_layers():

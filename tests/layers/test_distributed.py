@@ -9,7 +9,9 @@ import tensorflow as tf
 
 import keras_ttrnn as tt
 from keras_ttrnn.backend.compat import keras
-from tests.oracle import FORMS, IS_KERAS_3, assert_close, mirrored, recurrent
+from tests.oracle import FORMS, IS_KERAS_3, assert_close, mirrored, recurrent, tensorflow_only
+
+pytestmark = tensorflow_only
 
 
 def on_one_device_and_two(form, train):

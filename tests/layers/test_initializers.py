@@ -1,15 +1,19 @@
 import numpy as np
 import pytest
-import tensorflow as tf
 
 import keras_ttrnn as tt
 from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.backend.ops import as_array
 from keras_ttrnn.tt.layouts import LAYOUTS
-from tests.oracle import assert_close
+from tests.oracle import (
+    assert_close,
+    outputs_and_gradients,
+    tensor,
+)
 
 
 def spread(matrix):
-    return np.sqrt(np.mean(np.square(matrix)))
+    return np.sqrt(np.mean(np.square(as_array(matrix))))
 
 
 def kernel(initializer, shape=(64, 256), **kwargs):
@@ -24,7 +28,7 @@ def kernel(initializer, shape=(64, 256), **kwargs):
     [
         *("glorot_uniform", "he_normal", "lecun_uniform", "orthogonal", "random_normal"),
         *("random_uniform", "truncated_normal"),
-        lambda shape, dtype=None: 3 * tf.random.normal(shape),
+        lambda shape, dtype=None: tensor(3 * np.random.normal(size=shape)),
     ],
 )
 def test_the_matrix_has_the_initializers_spread(initializer, cores, rank):
@@ -38,7 +42,7 @@ def test_cells_start_like_their_twin(layout, units, cores, rank, rng):
     x = rng.normal(size=(2, 5, 37)).astype("float32")
     ours = keras.layers.RNN(tt.TTLSTMCell(units, cores=cores, rank=rank, layout=layout))
     theirs = keras.layers.LSTM(units)
-    assert np.isfinite(ours(x) - theirs(x)).all()
+    assert np.isfinite(as_array(ours(x) - theirs(x))).all()
     *kernels, bias = ours.cell.dense_weights()
     *expected, expected_bias = theirs.get_weights()
     assert list(map(spread, kernels)) == pytest.approx(list(map(spread, expected)), rel=0.03)
@@ -52,15 +56,23 @@ def test_structured_initializers_are_exact(initializer):
 
 
 def test_building_inside_a_traced_function():
+    class Holder(keras.Model):
+        def __init__(self, layer):
+            super().__init__()
+            self.layer = layer
+
+        def call(self, inputs):
+            return self.layer(inputs)
+
     layer = tt.TTDense(4, kernel_initializer="identity")
-    assert_close(tf.function(lambda x: layer(x))(tf.eye(4)), np.eye(4))
+    assert_close(Holder(layer).predict_on_batch(np.eye(4)), np.eye(4))
 
 
 def test_a_zero_kernel_can_still_learn():
     layer = tt.TTDense(6, cores=3, kernel_initializer="zeros", use_bias=False)
-    with tf.GradientTape() as tape:
-        total = tf.reduce_sum(layer(tf.ones((1, 8))))
-    assert np.any(tape.gradient(total, layer.trainable_weights)[-1])
+    layer.build((1, 8))
+    *_, gradients = outputs_and_gradients(layer, tensor(np.ones((1, 8))))
+    assert as_array(gradients[-1]).any()
 
 
 def test_seeds():

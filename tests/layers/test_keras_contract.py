@@ -7,14 +7,18 @@ import pytest
 import tensorflow as tf
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.backend.compat import BACKEND, keras, tree
+from keras_ttrnn.backend.ops import as_array, ops
 from tests.oracle import (
     FORMS,
     assert_close,
     keras_2_only,
     keras_3_only,
+    outputs_and_gradients,
     randomize,
     recurrent,
+    tensor,
+    tensorflow_only,
     twins,
 )
 
@@ -45,7 +49,7 @@ def test_fit_gives_one_result_however_it_runs(x):
     for form, options in [
         ("cell", {}),
         ("layer", {}),
-        ("layer", {"jit_compile": True}),
+        ("layer", {"jit_compile": BACKEND != "torch"}),  # PyTorch's needs a C++ compiler.
         ("layer", {"run_eagerly": True}),
     ]:
         model = regressor(form)
@@ -58,37 +62,10 @@ def test_fit_gives_one_result_however_it_runs(x):
         assert_close(result, results[0])
 
 
-def test_one_trace_serves_every_batch_size_and_length(rng):
-    ours, theirs = twins("gru", "layer", rng, (None, None, 5), return_sequences=True)
-    traced = tf.function(lambda x: ours(x), input_signature=[tf.TensorSpec((None, None, 5))])
-    assert traced.get_concrete_function().structured_outputs.shape.as_list() == [None, None, 12]
-    for batch, steps in ((1, 1), (2, 32), (7, 33), (131, 70)):
-        x = tf.constant(rng.normal(size=(batch, steps, 5)), "float32")
-        assert_close(traced(x), theirs(x))
-    assert traced(tf.zeros((0, 3, 5))).shape == (0, 3, 12)
-
-
-def test_the_fast_layer_is_compiled_with_no_flag(x):
-    def is_compiled(layer):
-        graph = tf.function(lambda x: layer(x)).get_concrete_function(x).graph.as_graph_def()
-        return any(f.attr["_XlaMustCompile"].b for f in graph.library.function)
-
-    assert is_compiled(tt.TTLSTM(4))
-    assert not is_compiled(tt.TTLSTM(4, unroll=True))
-
-
-def test_functions_can_run_eagerly_for_debugging(x, rng):
-    ours, theirs = twins("gru", "layer", rng, x.shape, return_sequences=True)
-    tf.config.run_functions_eagerly(True)
-    try:
-        assert_close(ours(x), theirs(x))
-    finally:
-        tf.config.run_functions_eagerly(False)
-
-
 @both_forms
 @pytest.mark.parametrize(
-    "options", [{"unroll": True}, {"activation": lambda x: x / tf.norm(x, axis=1, keepdims=True)}]
+    "options",
+    [{"unroll": True}, {"activation": lambda x: x * ops.rsqrt(ops.sum(x * x, 1, keepdims=True))}],
 )
 def test_options_that_take_the_ordinary_loop(form, options, x, rng):
     ours, theirs = twins("lstm", form, rng, x.shape, return_sequences=True, **options)
@@ -103,20 +80,22 @@ def test_options_that_take_the_ordinary_loop(form, options, x, rng):
 )
 def test_stateful(form, policy, tolerance, x, rng):
     layer = recurrent("lstm", form, stateful=True, return_sequences=True)
-    with tf.GradientTape() as tape:
-        first = layer(tf.constant(x[:, :5]))
-    gradients = tape.gradient(first, layer.trainable_weights)
-    assert all(g.dtype == tf.float32 and np.isfinite(g).all() and np.any(g) for g in gradients)
-    assert first.dtype.name == policy.removeprefix("mixed_")
+    layer.build(x.shape)
+    _, _, gradients = outputs_and_gradients(layer, tensor(x[:, :5]))
+    assert {ops.dtype(gradient) for gradient in gradients} == {"float32"}
+    assert all(np.isfinite(g).all() and g.any() for g in map(as_array, gradients))
+    layer.reset_states()
+    first = layer(tensor(x[:, :5]))
+    assert ops.dtype(first) == policy.removeprefix("mixed_")
     assert all(weight.dtype == np.float32 for weight in layer.get_weights())
 
     theirs = keras.layers.LSTM(12, return_sequences=True, dtype="float32")
     theirs.build(x.shape)
     theirs.set_weights(layer.cell.dense_weights())
-    second = tf.function(lambda x: layer(x))(x[:, 5:])
-    assert_close(tf.concat([first, second], 1), theirs(x), tolerance)
+    second = keras.Sequential([layer]).predict_on_batch(x[:, 5:])
+    assert_close(np.hstack([as_array(first), second]), theirs(x), tolerance)
     layer.reset_states()
-    assert_close(layer(tf.constant(x[:, :5])), first, 0)
+    assert_close(layer(tensor(x[:, :5])), first, 0)
 
 
 @pytest.mark.parametrize("policy", ["mixed_float16"], indirect=True)
@@ -133,14 +112,14 @@ def test_mixed_precision_model_trains(policy):
 @both_forms
 def test_integer_inputs(form, rng):
     ours, theirs = twins("gru", form, rng, (2, 3, 5))
-    counts = tf.constant(rng.integers(3, size=(2, 3, 5)), "int32")
-    assert_close(ours(counts), theirs(tf.cast(counts, "float32")))
+    counts = tensor(rng.integers(3, size=(2, 3, 5)), "int32")
+    assert_close(ours(counts), theirs(ops.cast(counts, "float32")))
 
 
 def test_an_initializer_that_has_no_config(x):
     class Small(keras.initializers.Initializer):
         def __call__(self, shape, dtype=None):
-            return tf.fill(shape, 0.01)
+            return tensor(np.full(shape, 0.01))
 
         def get_config(self):
             raise NotImplementedError
@@ -157,7 +136,7 @@ def test_stacked_cells_with_unknown_sizes(rng):
     theirs = keras.layers.RNN(
         [keras.layers.LSTMCell(16), keras.layers.GRUCell(12)], return_state=True
     )
-    outputs, expected = tf.nest.flatten(ours(inputs)), tf.nest.flatten(theirs(inputs))
+    outputs, expected = tree.flatten(ours(inputs)), tree.flatten(theirs(inputs))
     assert [tuple(y.shape) for y in outputs] == [(None, 12), (None, 16), (None, 16), (None, 12)]
     theirs.set_weights(
         [w for cell in randomize(ours, rng).cell.cells for w in cell.dense_weights()]
@@ -179,10 +158,11 @@ def test_encoder_hands_its_state_to_a_decoder(form, x, rng):
 @both_forms
 def test_time_distributed(form, rng):
     ours, theirs = twins("gru", form, rng, (None, 4, 5))
-    x = tf.constant(rng.normal(size=(2, 3, 4, 5)), "float32")
+    x = tensor(rng.normal(size=(2, 3, 4, 5)))
     assert_close(keras.layers.TimeDistributed(ours)(x), keras.layers.TimeDistributed(theirs)(x))
 
 
+@tensorflow_only
 @both_forms
 def test_subclassed_model_with_a_frozen_layer_in_a_custom_loop(form, x):
     class Network(keras.Model):
@@ -216,11 +196,12 @@ def test_subclassed_model_with_a_frozen_layer_in_a_custom_loop(form, x):
 def test_clone_and_deepcopy(form, x, rng):
     model = randomize(regressor(form, rank=(np.int64(2),)), rng)
     clone = keras.models.clone_model(model)
-    assert not np.allclose(clone(x), model(x))
+    assert not np.allclose(as_array(clone(x)), as_array(model(x)))
     clone.set_weights(model.get_weights())
     assert_close([clone(x), copy.deepcopy(model)(x)], [model(x)] * 2)
 
 
+@tensorflow_only
 def test_ragged_and_sparse_inputs(rng):
     embedding, dense = tt.TTEmbedding(9, 4), tt.TTDense(3)
     outputs = tf.ragged.constant([[1, 2], [3]])
@@ -229,6 +210,7 @@ def test_ragged_and_sparse_inputs(rng):
     assert_close(dense(tf.sparse.from_dense(x)), dense(x))
 
 
+@tensorflow_only
 @keras_2_only
 def test_time_major_and_ragged_sequences(x, rng):
     ours, theirs = twins("gru", "layer", rng, (None, None, 5), time_major=True)

@@ -3,7 +3,7 @@ import pytest
 import tensorflow as tf
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.backend.compat import BACKEND, keras
 from tests.oracle import (
     FORMS,
     assert_close,
@@ -11,6 +11,8 @@ from tests.oracle import (
     outputs_and_gradients,
     randomize,
     recurrent,
+    tensor,
+    tensorflow_only,
     twins,
 )
 
@@ -22,7 +24,7 @@ MASK = np.array(
 
 @pytest.fixture
 def padded(rng):
-    return tf.constant(np.where(MASK[..., None], rng.normal(size=(4, 7, 5)), 1e6), "float32")
+    return tensor(np.where(MASK[..., None], rng.normal(size=(4, 7, 5)), 1e6))
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -32,11 +34,13 @@ def padded(rng):
 )
 def test_masked_steps(form, return_sequences, options, padded, rng):
     def call(layer, x, h):
-        return layer(x, mask=tf.constant(MASK), initial_state=[h, -h])
+        # Before the first real step, Keras's output is 0 on TensorFlow, and `h` on the others.
+        shown = h if BACKEND == "tensorflow" else 0 * h
+        return layer(x, mask=tensor(MASK, "bool"), initial_state=[shown, -h])
 
     options = {"return_sequences": return_sequences, "return_state": True, **options}
     ours, theirs = twins("lstm", form, rng, padded.shape, **options)
-    state = tf.constant(rng.normal(size=(4, 12)), "float32")
+    state = tensor(rng.normal(size=(4, 12)))
     assert_same_function(ours, theirs, rng, padded, state, call=call)
 
 
@@ -50,7 +54,7 @@ def test_bidirectional(form, return_sequences, padded, rng):
     theirs.set_weights(
         ours.forward_layer.cell.dense_weights() + ours.backward_layer.cell.dense_weights()
     )
-    mask = tf.constant(MASK)
+    mask = tensor(MASK, "bool")
     assert_close(ours(padded, mask=mask), theirs(padded, mask=mask))
 
 
@@ -64,9 +68,10 @@ def test_the_mask_reaches_later_layers(first, rng):
     embedding = tt.TTEmbedding(20, 5, mask_zero=True)
     model = keras.Sequential([keras.Input((None,)), embedding, layer, tt.TTDense(5), tt.TTGRU(12)])
     randomize(model, rng)
-    assert_close(model(tf.constant([[0, 3, 0, 7, 9, 0, 0]])), model(tf.constant([[3, 7, 9]])))
+    assert_close(model(np.array([[0, 3, 0, 7, 9, 0, 0]])), model(np.array([[3, 7, 9]])))
 
 
+@tensorflow_only
 @pytest.mark.parametrize("form", FORMS)
 def test_jit_compile_with_masking_at_two_lengths(form, rng):
     layer = recurrent("lstm", form, return_sequences=True)

@@ -2,13 +2,21 @@
 
 import numpy as np
 import pytest
-import tensorflow as tf
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import keras
-from tests.oracle import FORMS, assert_close, outputs_and_gradients, randomize, recurrent
+from keras_ttrnn.backend.compat import BACKEND, keras
+from keras_ttrnn.backend.ops import as_array
+from tests.oracle import (
+    FORMS,
+    assert_close,
+    outputs_and_gradients,
+    randomize,
+    recurrent,
+    tensor,
+    tensorflow_only,
+)
 
 
 def turned(layer, rng):
@@ -48,6 +56,7 @@ def test_the_kernel_has_the_rank_asked_for(rank, rng):
     assert np.linalg.matrix_rank(unfolded.reshape(16, 25), tol=1e-4) == rank
 
 
+@tensorflow_only
 @pytest.mark.parametrize("form", FORMS)
 def test_outputs_and_gradients_against_numpy(form, rng):
     layer = recurrent("rnn", form, rank=2, orthogonal=True, dtype="float64")
@@ -55,7 +64,7 @@ def test_outputs_and_gradients_against_numpy(form, rng):
     layer.build(x.shape)
     weights = turned(layer, rng).get_weights()
     assert getattr(layer, "has_own_loop", lambda: True)()
-    (y,), _, gradients = outputs_and_gradients(layer, tf.constant(x))
+    (y,), _, gradients = outputs_and_gradients(layer, tensor(x, "float64"))
     assert_close(y, by_numpy(layer.cell.dense_weights(), x), 1e-10)
 
     def loss(index, change):
@@ -71,11 +80,24 @@ def test_outputs_and_gradients_against_numpy(form, rng):
 
 def test_gradients_keep_their_size_over_a_thousand_steps(rng):
     layer = tt.TTSimpleRNN(64, orthogonal=True)
-    x, state = tf.zeros((1, 1000, 2)), tf.constant(rng.normal(size=(1, 64)), "float32")
-    with tf.GradientTape() as tape:
-        tape.watch(state)
-        last = layer(x, initial_state=[state])[0, 0]
-    assert np.linalg.norm(tape.gradient(last, state)) == pytest.approx(1, abs=1e-3)
+    x, state = tensor(np.zeros((1, 1000, 2))), tensor(rng.normal(size=(1, 64)))
+    layer.build(x.shape)
+    _, (gradient,), _ = outputs_and_gradients(
+        layer, state, call=lambda layer, state: layer(x, initial_state=[state])[0, :2]
+    )
+    assert np.linalg.norm(as_array(gradient)) == pytest.approx(np.sin(7), abs=1e-3)
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("policy", ["mixed_bfloat16", "mixed_float16", "bfloat16"])
+def test_half_precision_leaves_the_angles_whole(form, policy, rng):
+    """Angles of many turns, rounded to half precision, would give another kernel altogether."""
+    options = {"orthogonal": True, "activation": None, "use_bias": False}
+    full, half = (recurrent("rnn", form, dtype=each, **options) for each in ("float32", policy))
+    x = rng.normal(size=(3, 4, 5)).astype("float32")
+    full(x), half(x)
+    half.set_weights(turned(full, rng).get_weights())
+    assert_close(half(x), full(x), 0.05)
 
 
 @pytest.mark.parametrize("optimizer", ["SGD", "AdamW"])
@@ -100,6 +122,8 @@ def test_it_saves_expands_and_exports(form, rng, tmp_path):
     for name, saved in (("tt", model), ("plain", tt.expand(model))):
         saved.save(str(tmp_path / f"{name}.keras"))
         assert_close(keras.models.load_model(str(tmp_path / f"{name}.keras"))(x), expected)
+    if BACKEND != "tensorflow":
+        return
     tt.export_litert(model, tmp_path / "model.tflite")
     interpreter = Interpreter(str(tmp_path / "model.tflite"))
     run = interpreter.get_signature_runner()

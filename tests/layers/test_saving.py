@@ -7,6 +7,7 @@ import pytest
 
 import keras_ttrnn as tt
 from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.backend.ops import as_array
 from keras_ttrnn.tasks.model.permutation import PermuteSteps
 from tests.oracle import IS_KERAS_3, assert_close, keras_2_only, randomize, run_python
 
@@ -34,7 +35,7 @@ def every_layer():
 
 def test_every_format_loads_in_a_new_process(tmp_path, rng):
     model = randomize(every_layer(), rng)
-    assert not np.allclose(every_layer()(TOKENS), model(TOKENS))
+    assert not np.allclose(as_array(every_layer()(TOKENS)), as_array(model(TOKENS)))
     model.save(str(tmp_path / "model.keras"))
     model.save(str(tmp_path / "model.h5"))
     model.save_weights(str(tmp_path / "model.weights.h5"))
@@ -43,10 +44,11 @@ import json, numpy as np, keras_ttrnn, {keras.__name__} as keras
 models = [keras.models.load_model(name) for name in ("model.keras", "model.h5")]
 models.append(keras.models.clone_model(models[0]))
 models[-1].load_weights("model.weights.h5")
-print(json.dumps([model(np.array({TOKENS.tolist()})).numpy().tolist() for model in models]))
+tokens = np.array({TOKENS.tolist()})
+print(json.dumps([model.predict_on_batch(tokens).tolist() for model in models]))
 """
     outputs = json.loads(run_python(code, cwd=tmp_path).splitlines()[-1])
-    assert_close(np.array(outputs), np.stack([model(TOKENS)] * 3))
+    assert_close(np.array(outputs), np.stack([as_array(model(TOKENS))] * 3))
 
 
 @pytest.mark.parametrize(

@@ -1,12 +1,11 @@
 """Peak memory, measured in a process of its own."""
 
-import multiprocessing
 import re
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from keras_ttrnn.experiments.benchmarks.cases import Case
+from keras_ttrnn.experiments.benchmarks.processes import run_apart
 
 _STATUS = Path("/proc/self/status")
 
@@ -18,8 +17,7 @@ def training_peak_mb(case: Case, form: str) -> float | None:
 
 def peak_mb(work: Callable[..., object], *arguments: object) -> float:
     """Return how far `work` raises resident memory above the imports."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_measure, work, *arguments).result()
+    return run_apart(_measure, work, *arguments)
 
 
 def _train(case: Case, form: str) -> None:

@@ -4,7 +4,14 @@ import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
-from keras_ttrnn.experiments.benchmarks import layers, litert, plans, speed_map, training
+from keras_ttrnn.experiments.benchmarks import (
+    jax_backend,
+    layers,
+    litert,
+    plans,
+    speed_map,
+    training,
+)
 from keras_ttrnn.experiments.benchmarks.cases import Case, Row
 
 SPEAKER = Case("speaker", inputs=40, units=768, steps=160, batch=64, rank=2)
@@ -48,6 +55,7 @@ SUITES = {
     "speed": Suite(
         "Against the faster of plain Keras and XLA", layers.speed, _STANDARD, ("lstm", "gru")
     ),
+    "jax": Suite("On Keras's JAX back end", jax_backend.speed, _STANDARD, ("lstm", "gru")),
     "variants": Suite("The speaker case with one thing changed", layers.speed, _VARIANTS),
     "map": Suite("Speed over units and rank", speed_map.measure, _MAP),
     "memory": Suite("Peak memory of a training step", layers.memory, _STANDARD),

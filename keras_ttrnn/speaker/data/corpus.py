@@ -15,6 +15,7 @@ from typing import TypeVar
 import numpy as np
 
 from keras_ttrnn import extras
+from keras_ttrnn.backend.cores import usable_cores
 from keras_ttrnn.output import files, progress
 from keras_ttrnn.speaker.data.audio import SAMPLE_RATE, AudioError, PathLike, resampled
 from keras_ttrnn.speaker.data.features import FeatureSettings, Frames, log_mels, take_window
@@ -133,7 +134,7 @@ def _default_cache() -> Path:
 
 def _in_parallel(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Future[Result]]:
     """Yield in order, with only a few items in memory. `Executor.map` would take them all."""
-    workers = os.cpu_count() or 1
+    workers = usable_cores() or 1
     pending: collections.deque[Future[Result]] = collections.deque()
     with ThreadPoolExecutor(workers) as pool:
         for item in items:

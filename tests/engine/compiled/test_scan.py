@@ -1,0 +1,47 @@
+import pytest
+import tensorflow as tf
+
+import keras_ttrnn as tt
+from tests.oracle import assert_close, assert_same_function, twins
+
+
+@pytest.fixture
+def x(rng):
+    return rng.normal(size=(7, 10, 5)).astype("float32")
+
+
+def test_one_trace_serves_every_batch_size_and_length(rng):
+    ours, theirs = twins("gru", "layer", rng, (None, None, 5), return_sequences=True)
+    traced = tf.function(lambda x: ours(x), input_signature=[tf.TensorSpec((None, None, 5))])
+    assert traced.get_concrete_function().structured_outputs.shape.as_list() == [None, None, 12]
+    for batch, steps in ((1, 1), (2, 32), (7, 33), (131, 70)):
+        x = tf.constant(rng.normal(size=(batch, steps, 5)), "float32")
+        assert_close(traced(x), theirs(x))
+    assert traced(tf.zeros((0, 3, 5))).shape == (0, 3, 12)
+
+
+def test_the_fast_layer_is_compiled_with_no_flag(x):
+    def is_compiled(layer):
+        graph = tf.function(lambda x: layer(x)).get_concrete_function(x).graph.as_graph_def()
+        return any(f.attr["_XlaMustCompile"].b for f in graph.library.function)
+
+    assert is_compiled(tt.TTLSTM(4))
+    assert not is_compiled(tt.TTLSTM(4, unroll=True))
+
+
+def test_functions_can_run_eagerly_for_debugging(x, rng):
+    ours, theirs = twins("gru", "layer", rng, x.shape, return_sequences=True)
+    tf.config.run_functions_eagerly(True)
+    try:
+        assert_close(ours(x), theirs(x))
+    finally:
+        tf.config.run_functions_eagerly(False)
+
+
+@pytest.mark.parametrize("kind", ["lstm", "gru"])
+def test_one_sequence_of_fixed_length_in_a_graph(kind, rng):
+    ours, theirs = twins(
+        kind, "layer", rng, (1, 35, 6), trains={"layout": "per_gate"}, return_sequences=True
+    )
+    x = tf.constant(rng.normal(size=(1, 35, 6)), "float32")
+    assert_same_function(ours, theirs, rng, x, call=tf.function(lambda layer, x: layer(x)))
