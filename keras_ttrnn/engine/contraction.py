@@ -80,7 +80,8 @@ def split_gates(shape: KernelShape, product: Tensor) -> list[Tensor]:
     """Cut the product with one train into its gates, and drop the padding."""
     sizes, is_gate = zip(*shape.column_pieces, strict=True)
     starts = list(itertools.accumulate(sizes[:-1]))
-    return list(itertools.compress(ops.split(product, starts, axis=1), is_gate))
+    pieces = ops.split(product, starts, axis=1) if starts else [product]
+    return list(itertools.compress(pieces, is_gate))
 
 
 def _merge(left: Tensor, right: Tensor) -> Tensor:

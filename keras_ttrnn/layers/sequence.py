@@ -58,12 +58,14 @@ class TTSequenceLayer(RNNWithOwnLoop):
 
     def __getattr__(self, name: str) -> Any:
         """Offer the cell's arguments, as `keras.layers.LSTM` offers `units` and the rest."""
-        if "cell" in vars(self) and name in _cell_attributes(self.cell_class):
+        if name in _cell_attributes(self.cell_class) and hasattr(self, "cell"):
             return getattr(self.cell, name)
+        if BACKEND == "torch":  # Its modules keep their children, the cell too, out of `vars`.
+            return super().__getattr__(name)
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if "cell" in vars(self) and name in _cell_attributes(self.cell_class):
+        if name in _cell_attributes(self.cell_class) and hasattr(self, "cell"):
             raise AttributeError(f"`{name}` belongs to the layer's cell, and is read-only here.")
         super().__setattr__(name, value)
 

@@ -87,13 +87,6 @@ def test_weights_are_asked_for_too_early():
 
 
 @pytest.mark.parametrize(("ours", "sizes"), CLASSES)
-def test_another_backend(ours, sizes, monkeypatch):
-    monkeypatch.setattr(keras.backend, "backend", lambda: "jax")
-    with pytest.raises(RuntimeError, match="KERAS_BACKEND=tensorflow"):
-        ours(*sizes)
-
-
-@pytest.mark.parametrize(("ours", "sizes"), CLASSES)
 def test_numpy_arguments_give_a_plain_config(ours, sizes):
     options = {
         "cores": np.int64(3),

@@ -7,9 +7,9 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 from numpy.typing import NDArray
 
+from keras_ttrnn.backend.compat import tensorflow
 from keras_ttrnn.speaker.data.audio import PathLike, read_blocks
 from keras_ttrnn.speaker.data.features import Frames, log_mels, take_window
 from keras_ttrnn.speaker.model.encoder import feature_settings, resolve_encoder
@@ -60,6 +60,7 @@ def _windows(utterances: Iterable[Frames], length: int) -> Iterator[tuple[int, F
 
 def _inference(encoder: Any) -> Any:
     """Trace an encoder once, however often it is used, without keeping it alive."""
+    tf = tensorflow("Embedding speech")
     if encoder not in _functions:
         model = weakref.proxy(encoder)
         _functions[encoder] = tf.function(

@@ -1,5 +1,10 @@
+from functools import partial
+
+import numpy as np
+import pytest
 import tensorflow as tf
 
+from keras_ttrnn.backend.compat import watchable
 from tests.oracle import assert_close, twins
 
 
@@ -28,3 +33,61 @@ def test_persistent_tape_around_a_traced_model(rng):
         tape.watch(x)
         actual, expected = tf.function(lambda x: ours(x))(x), theirs(x)
     assert_close(tape.gradient(actual, x), tape.gradient(expected, x))
+
+
+def along(function, value, direction):
+    with tf.autodiff.ForwardAccumulator(value, direction) as accumulator:
+        result = function(value)
+    return accumulator.jvp(result)
+
+
+def gradient_of(layer, x):
+    with tf.GradientTape() as tape:
+        tape.watch(x)
+        total = tf.reduce_sum(layer(x) ** 2)
+    return tape.gradient(total, x)
+
+
+@pytest.fixture
+def x(rng):
+    return tf.constant(rng.normal(size=(2, 5, 3)), "float32")
+
+
+@pytest.mark.parametrize("kind", ["gru", "lstm"])
+def test_forward_mode(kind, x, rng):
+    """By the inputs, and then over a gradient, which is a product with the Hessian."""
+    ours, theirs = twins(kind, "layer", rng, x.shape, 4, return_sequences=True)
+    direction = tf.cos(7 * x)
+    expected = along(theirs, x, direction)
+    assert np.abs(expected).max() > 0.01
+    assert_close(along(ours, x, direction), expected)
+    assert_close(tf.function(along)(ours, x, direction), expected)
+    products = [along(partial(gradient_of, layer), x, direction) for layer in (ours, theirs)]
+    assert_close(*products)
+
+
+def test_forward_mode_by_a_weight(x, rng):
+    ours, theirs = twins("gru", "layer", rng, x.shape, 4)
+    biases = [watchable(layer.cell.bias) for layer in (ours, theirs)]
+    direction = tf.constant(rng.normal(size=biases[0].shape), "float32")
+    assert_close(
+        along(lambda _: ours(x), biases[0], direction),
+        along(lambda _: theirs(x), biases[1], direction),
+    )
+
+
+def test_jacobians(x, rng):
+    def jacobian(layer):
+        with tf.GradientTape() as tape:
+            tape.watch(x)
+            y = layer(x)
+        return tape.batch_jacobian(y, x)
+
+    ours, theirs = twins("lstm", "layer", rng, x.shape, 16)
+    assert_close(jacobian(ours), jacobian(theirs))
+
+
+def test_gradients_for_each_example(x, rng):
+    ours, theirs = twins("lstm", "layer", rng, x.shape, 16)
+    each = tf.vectorized_map(lambda row: gradient_of(ours, row[None])[0], x)
+    assert_close(each, gradient_of(theirs, x))
