@@ -6,6 +6,7 @@ import pytest
 
 import keras_ttrnn as tt
 from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.backend.ops import ops
 from tests.oracle import (
     FORMS,
     IS_KERAS_3,
@@ -165,7 +166,7 @@ def test_activity_regularizer_survives_the_config(ours, sizes):
     layer = ours(*sizes, activity_regularizer=keras.regularizers.L2(1))
     layer = ours.from_config(layer.get_config())
     outputs = layer(tensor(np.ones((1, 3, 4))))
-    assert_close(sum(layer.losses), np.sum(outputs**2), 1e-6)
+    assert_close(sum(layer.losses), ops.sum(outputs**2), 1e-6)
 
 
 def test_constraints_apply_to_each_core(rng):
