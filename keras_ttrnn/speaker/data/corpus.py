@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import hashlib
 import os
+import threading
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -25,6 +26,9 @@ _CACHE_VERSION = 2  # Raise it when a file comes to give other features, or to b
 _STORED = np.dtype("<f2")
 # The float32 of each stored bit pattern. Looking it up is twice as fast as NumPy's cast.
 _WIDENED = np.arange(2**16, dtype="<u2").view(_STORED).astype(np.float32)
+# NumPy reads a header with `ast`. In Python 3.11.7, among others, that raises `SystemError` if a
+# second thread enters it while the first is collecting garbage (CPython issue 106905).
+_PARSING = threading.Lock()
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -152,14 +156,19 @@ def _cached(
         key = hashlib.sha256(repr((_CACHE_VERSION, settings, float(speed), stamp)).encode())
         path = folder / f"{key.hexdigest()[:32]}.npy"
         try:
-            stored = np.lib.format.open_memmap(path, "r")
+            stored = _open(path)
         except (OSError, ValueError):  # It is missing, or damaged.
             blocks = resampled(recording.read(), SAMPLE_RATE * speed, SAMPLE_RATE)
             frames = log_mels(recording.name, blocks, settings)
             with files.replacing(path) as draft:
                 np.save(draft, frames.astype(_STORED))
-            stored = np.lib.format.open_memmap(path, "r")
+            stored = _open(path)
         utterances.append(
             Utterance(recording.speaker, speed, str(path), stored.offset, *stored.shape)
         )
     return utterances
+
+
+def _open(path: Path) -> np.memmap:
+    with _PARSING:
+        return np.lib.format.open_memmap(path, "r")

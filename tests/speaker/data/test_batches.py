@@ -1,5 +1,7 @@
+import gc
 import hashlib
 import shutil
+import time
 
 import numpy as np
 import pytest
@@ -101,6 +103,20 @@ def test_the_cache_notices_what_has_changed(tmp_path, computed):
     assert sorted(computed) == [str(folder / "s0/0.flac"), str(folder / "s1/1.flac")]
     load(FeatureSettings(pause_db=10))
     assert len(computed) == 4
+
+
+def test_the_cache_is_read_while_garbage_is_collected(tmp_path, monkeypatch):
+    """TensorFlow's finalizers let other threads run, as this pause does."""
+    folder = corpus(tmp_path / "data", range(2), takes=4)
+    monkeypatch.setattr(corpus_module, "usable_cores", lambda: 4)
+    first, threshold = load_corpus(folder, SETTINGS), gc.get_threshold()
+    gc.callbacks.append(lambda *_: time.sleep(1e-4))
+    gc.set_threshold(10, 10**6, 10**6)
+    try:
+        assert all(load_corpus(folder, SETTINGS) == first for _ in range(5))
+    finally:
+        gc.set_threshold(*threshold)
+        gc.callbacks.pop()
 
 
 def test_features_cached_in_format_1_do_not_vouch_for_a_cut_file(tmp_path):
