@@ -1,19 +1,17 @@
 """Train an encoder with the GE2E loss. Run the same command again to resume."""
 
 import argparse
-from dataclasses import replace
 from pathlib import Path
 
 from keras_ttrnn.cli.options import add_size_flags, given, integer, positive_number
 from keras_ttrnn.cli.result import Result
 from keras_ttrnn.cli.speaker.corpora import add_data_arguments, describe, report_skipped
 from keras_ttrnn.layers.kinds import GATED_LAYERS
-from keras_ttrnn.output import files
 from keras_ttrnn.speaker.data.batches import check_batch
 from keras_ttrnn.speaker.model.architecture import Architecture
 from keras_ttrnn.speaker.training.fitting import Data
 from keras_ttrnn.speaker.training.recipes import RECIPES, Recipe
-from keras_ttrnn.speaker.training.run import ENCODER, train
+from keras_ttrnn.speaker.training.run import CHOICES, ENCODER, as_started, train
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,9 +19,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_data_arguments(parser)
     add("--out", type=Path, metavar="DIR", required=True, help="for the encoder and a checkpoint")
     add("--validation", nargs="+", metavar="DATA", help="other speakers (a tenth of DATA's)")
-    add("--recipe", choices=RECIPES, default="best", help="the defaults of the flags below (best)")
+    add("--recipe", choices=RECIPES, dest="name", help="the defaults of the flags below (best)")
     add("--cell", choices=GATED_LAYERS, help=f"kind of recurrent layer ({Architecture.cell})")
-    add("--dense", action="store_true", help="use the Keras twins in place of the TT layers")
+    add("--dense", action="store_const", const=True, dest="is_dense", help="use the Keras twins")
     add_size_flags(parser, Architecture)
     add("--steps", type=integer(0), help=f"batches to train on ({Recipe.steps})")
     add("--speakers", type=integer(2), help=f"in a batch, at most ({Recipe.speakers})")
@@ -35,15 +33,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> Result:
-    base = RECIPES[options.recipe]
-    sizes = given(options, "cell", "units", "cores", "rank", "layout")
-    recipe = replace(
-        base,
-        architecture=replace(base.architecture, is_dense=options.dense, **sizes),
-        **given(options, "steps", "speakers", "utterances", "learning_rate", "epoch_steps", "seed"),
-    )
+    chosen = given(options, *CHOICES)
+    recipe = as_started(RECIPES[options.name or "best"].changed(**chosen), options.out, chosen)
     check_batch(recipe.speakers, recipe.utterances, recipe.seed)
-    files.prepare_folder(options.out)
     data = Data.load(options.data, options.validation, recipe, options.cache)
     skipped = report_skipped(data.train, data.validation)
     outcome = train(data, recipe, options.out, options.patience)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.backend.compat import keras, tensorflow
 from keras_ttrnn.speaker.data.audio import PathLike
 from keras_ttrnn.speaker.data.batches import batches
 from keras_ttrnn.speaker.data.corpus import Corpus, load_corpus
@@ -19,11 +19,6 @@ from keras_ttrnn.speaker.evaluation.validation import Validation, for_validation
 from keras_ttrnn.speaker.model.encoder import build_encoder
 from keras_ttrnn.speaker.model.ge2e import GE2ELoss
 from keras_ttrnn.speaker.training.recipes import Recipe
-
-_MAX_GRADIENT_NORM = 3.0
-_WARM_UP_STEPS = 20
-_HELD_OUT_SHARE = 0.1
-_SAMPLE_WINDOWS = 1024
 
 
 @dataclass(frozen=True)
@@ -41,12 +36,13 @@ class Data:
         recipe: Recipe,
         cache: PathLike | None = None,
     ) -> "Data":
-        """Without a validation source, hold out a tenth of the speakers, and at least two."""
+        """Without a validation source, hold out a share of the speakers, and at least two."""
+        tensorflow("Training a speaker encoder")
         settings = recipe.architecture.features
         corpus = load_corpus(source, settings, recipe.speeds, cache)
         if validation is None:
             names = np.random.default_rng(recipe.seed).permutation(corpus.speakers).tolist()
-            count = max(2, round(_HELD_OUT_SHARE * len(names)))
+            count = max(2, round(recipe.held_out_share * len(names)))
             held_out = dataclasses.replace(corpus.of_speakers(set(names[:count])), skipped=())
         else:
             held_out = load_corpus(validation, settings, cache=cache)
@@ -74,22 +70,21 @@ def describe(data: Data, recipe: Recipe) -> dict[str, Any]:
     """Return all that decides a run, as plain JSON that does not change if the data is moved."""
     corpora = data.train, data.validation
     index = [[(each.speaker, each.frames) for each in corpus.utterances] for corpus in corpora]
-    settings = dataclasses.asdict(recipe)
-    settings |= settings.pop("architecture")
+    settings = recipe.settings()
     settings["data"] = hashlib.sha256(json.dumps(index).encode()).hexdigest()[:12]
     return dict(json.loads(json.dumps(settings)))
 
 
 def new_encoder(data: Data, recipe: Recipe) -> Any:
     keras.utils.set_random_seed(recipe.seed)
-    windows = data.batches(recipe).unbatch().batch(_SAMPLE_WINDOWS)
+    windows = data.batches(recipe).unbatch().batch(recipe.sample_windows)
     return build_encoder(recipe.architecture, next(iter(windows))[0])
 
 
 def compile_encoder(encoder: Any, recipe: Recipe) -> None:
     rate: Any = recipe.learning_rate
     if recipe.decays:
-        warm_up = min(_WARM_UP_STEPS, recipe.steps // 10)
+        warm_up = min(recipe.warm_up_steps, recipe.steps // 10)
         rate = keras.optimizers.schedules.CosineDecay(
             rate / (warm_up + 1),
             max(1, recipe.steps - warm_up),
@@ -99,7 +94,7 @@ def compile_encoder(encoder: Any, recipe: Recipe) -> None:
     *_, projection, head = encoder.layers
     head.scale.assign([recipe.loss_scale])
     optimizer = keras.optimizers.Adam(
-        rate, weight_decay=recipe.weight_decay, global_clipnorm=_MAX_GRADIENT_NORM
+        rate, weight_decay=recipe.weight_decay, global_clipnorm=recipe.max_gradient_norm
     )
     optimizer.exclude_from_weight_decay([projection.bias, *head.weights])
     encoder.compile(optimizer, GE2ELoss(margin=recipe.margin), jit_compile=False)

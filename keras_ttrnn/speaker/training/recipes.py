@@ -1,9 +1,24 @@
 """What is trained, and how: ours and the paper's."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any, TypeVar
 
 from keras_ttrnn.speaker.data.features import FeatureSettings
 from keras_ttrnn.speaker.model.architecture import Architecture
+
+Built = TypeVar("Built")
+
+# What runs did before each of these was recorded. These are facts, not defaults: a new field gets
+# an entry, and no entry ever changes.
+_UNRECORDED = {
+    "normalises": False,
+    "weight_decay": None,
+    "warm_up_steps": 20,
+    "max_gradient_norm": 3.0,
+    "held_out_share": 0.1,
+    "sample_windows": 1024,
+}
 
 
 @dataclass(frozen=True)
@@ -11,11 +26,14 @@ class Recipe:
     """Adam on the GE2E loss.
 
     Attributes:
+        name: Its key in `RECIPES`, or that of the recipe that it varies.
         speeds: Each recording is played at each of these, and counts as another speaker's.
         decays: Whether the learning rate warms up and then falls to zero along a cosine.
         weight_decay: As in AdamW. It spares the projection's bias and the loss's weights.
         loss_scale: The loss's scale at the start.
         epoch_steps: The steps from one validation and checkpoint to the next.
+        held_out_share: Of the speakers, if no others are given for validation.
+        sample_windows: The windows on which the input is standardised.
     """
 
     architecture: Architecture = field(default_factory=Architecture)
@@ -31,6 +49,36 @@ class Recipe:
     margin: float = 3.0
     epoch_steps: int = 250
     seed: int = 0
+    warm_up_steps: int = 20
+    max_gradient_norm: float = 3.0
+    held_out_share: float = 0.1
+    sample_windows: int = 1024
+    name: str = "best"
+
+    def settings(self) -> dict[str, Any]:
+        """Return its fields and those of its architecture, side by side."""
+        settings = asdict(self)
+        architecture = settings.pop("architecture")
+        return {"name": self.name, **settings, **architecture}
+
+    @classmethod
+    def from_settings(cls, stored: Mapping[str, Any]) -> "Recipe":
+        """Undo `settings`, of this or an earlier release. No default has a part in it."""
+        name = "paper" if stored.get("scale") == "power" else "best"
+        settings = {"name": name, **_UNRECORDED, **stored}
+        try:
+            settings["features"] = _built(FeatureSettings, settings["features"])
+            return _built(cls, {**settings, "architecture": _built(Architecture, settings)})
+        except (KeyError, TypeError) as error:
+            raise ValueError(f"The stored recipe is damaged, or no encoder's: {error!r}") from None
+
+    def changed(self, **settings: Any) -> "Recipe":
+        return self.from_settings(self.settings() | settings)
+
+
+def _built(kind: type[Built], settings: Mapping[str, Any]) -> Built:
+    values = {each.name: settings[each.name] for each in fields(kind)}  # type: ignore[arg-type]
+    return kind(**{name: tuple(v) if isinstance(v, list) else v for name, v in values.items()})
 
 
 RECIPES = {
@@ -64,5 +112,6 @@ RECIPES = {
         loss_scale=10.0,
         margin=0.0,
         epoch_steps=100,
+        name="paper",
     ),
 }

@@ -1,7 +1,8 @@
 """A training run in a folder: it keeps the best encoder, and resumes after a kill."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Collection
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,11 @@ from keras_ttrnn.speaker.training.recipes import Recipe
 
 ENCODER = "encoder.keras"
 CHECKPOINT = "checkpoint.npz"
+# The settings that a user can choose. The rest of a recipe is tuned, and changes between releases.
+CHOICES = (
+    *("name", "cell", "is_dense", "units", "cores", "rank", "layout"),
+    *("steps", "speakers", "utterances", "learning_rate", "epoch_steps", "seed"),
+)
 
 
 @dataclass(frozen=True)
@@ -28,11 +34,20 @@ class Outcome:
     best: dict[str, Any]
 
 
+def as_started(recipe: Recipe, out: Path, given: Collection[str] = CHOICES) -> Recipe:
+    """Return the recipe of the run in `out`, if there is one. Refuse to change what is `given`."""
+    stored = _stored_checkpoint(out)
+    if stored is None:
+        return recipe
+    started = Recipe.from_settings(stored.run)
+    then = {name: value for name, value in started.settings().items() if name in given}
+    files.refuse_changed(out, then, recipe.settings())
+    return started
+
+
 def train(data: Data, recipe: Recipe, out: Path, patience: int | None = None) -> Outcome:
     """Train to the recipe's last step, or until `patience` epochs bring no better encoder."""
-    stored = _stored_checkpoint(out)
-    if stored is not None:
-        recipe = _as_started(recipe, stored.run)
+    recipe, stored = as_started(recipe, out), _stored_checkpoint(out)
     run = fitting.describe(data, recipe)
     files.refuse_changed(out, stored.run if stored else {}, run)
     encoder = fitting.new_encoder(data, recipe)
@@ -116,20 +131,3 @@ def _stored_checkpoint(out: Path) -> Checkpoint | None:
             )
         return None
     return Checkpoint.load(out / CHECKPOINT)
-
-
-def _as_started(recipe: Recipe, run: dict[str, Any]) -> Recipe:
-    """Keep a stored run's tuned constants, so that it resumes after the defaults have changed.
-
-    No flag sets these. A step that the run does not mention is left out.
-    """
-    architecture = replace(
-        recipe.architecture, centring=run["centring"], normalises=run.get("normalises", False)
-    )
-    return replace(
-        recipe,
-        architecture=architecture,
-        loss_scale=run["loss_scale"],
-        margin=run["margin"],
-        weight_decay=run.get("weight_decay"),
-    )

@@ -16,6 +16,7 @@ from keras_ttrnn.speaker.model.encoder import build_encoder, feature_settings
 from keras_ttrnn.speaker.training import fitting
 from keras_ttrnn.speaker.training.recipes import RECIPES
 from tests.oracle import assert_close, keras_3_only
+from tests.speaker.training.defaults import change_every_default
 from tests.speaker.voices import corpus, speech, write
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
@@ -80,9 +81,13 @@ def test_a_killed_run_ends_as_an_unbroken_one(command, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(Checkpoint, "save", save_and_die)
         assert command(f"{TRAIN} --out broken")[0] == 130
+    change_every_default(monkeypatch)
+    corpus(tmp_path / "other", range(5), takes=1)
+    assert "data was" in command("speaker train other --out broken")[2]
+    assert "is_dense was False" in command(f"{TRAIN} --out broken --dense")[2]
     assert "seed was 0 and is now 1" in command(f"{TRAIN} --out broken --seed 1")[2]
     assert "holds another run" in command(f"{TRAIN} --out broken --recipe paper")[2]
-    _, out, log = command(f"{TRAIN} --out broken")
+    _, out, log = command("speaker train data --recipe best --rank 5 --json --out broken")
     assert "step 3," not in log
     assert [row["loss"] for row in json.loads(out)["history"]] == pytest.approx(
         [row["loss"] for row in whole["history"]], rel=1e-4
@@ -110,12 +115,13 @@ def test_the_best_epoch_is_kept_and_patience_stops(command, tmp_path, monkeypatc
 
 
 @keras_3_only
-def test_a_run_of_format_1_still_resumes(command, tmp_path):
+def test_a_run_of_format_1_still_resumes(command, tmp_path, monkeypatch):
     """Never write this fixture again: it stands for what users have stored."""
     corpus(tmp_path / "data", range(6))
     shutil.copytree(FIXTURES / "format_1_speaker_run", "run")
     stored = Checkpoint.load(Path("run/checkpoint.npz")).history
-    status, out, log = command(f"{TRAIN} --out run")
+    change_every_default(monkeypatch)
+    status, out, log = command(f"{TRAIN} --recipe best --out run")
     assert status == 0, log
     assert (len(stored), json.loads(out)["history"][:1], "step 7," in log) == (1, stored, True)
     names = [type(layer).__name__ for layer in speaker.load_encoder("run").layers]
