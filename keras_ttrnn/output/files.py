@@ -1,6 +1,7 @@
 """Write files without ever leaving half of one."""
 
 import contextlib
+import json
 import os
 import tempfile
 from collections.abc import Iterator, Mapping
@@ -16,6 +17,21 @@ def replacing(path: Path) -> Iterator[Path]:
         draft = Path(folder, path.name)
         yield draft
         os.replace(draft, path)
+
+
+def write_json(path: str | Path, content: Any) -> None:
+    with replacing(Path(path)) as draft:
+        draft.write_text(json.dumps(content))
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """Return the object in a file, or an empty one if there is no such file."""
+    try:
+        return dict(json.loads(path.read_text()) or {})
+    except FileNotFoundError:
+        return {}
+    except (TypeError, ValueError):
+        raise ValueError(f"{str(path)!r} is damaged.") from None
 
 
 def prepare_folder(folder: Path) -> None:

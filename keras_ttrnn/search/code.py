@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from keras_ttrnn.backend.compat import all_layers, keras
 from keras_ttrnn.layers.embedding import TTEmbedding
 from keras_ttrnn.models.expansion import TT_LAYERS
 from keras_ttrnn.models.rebuilding import walk
@@ -11,8 +12,16 @@ _NOT_SHOWN = ("name", "batch_input_shape", "format_version")
 
 def constructor_calls(model: Any) -> list[str]:
     """Return a call for each TT layer, with its cores and rank and whatever is not a default."""
-    layers = dict.fromkeys(path[-1] for path in walk(model) if isinstance(path[-1], TT_LAYERS))
-    return [_call(layer) for layer in layers]
+    found = (layer for *_, outer in walk(model) for layer in _tt_layers(outer))
+    return [_call(layer) for layer in dict.fromkeys(found)]
+
+
+def _tt_layers(outer: Any) -> list[Any]:
+    """Return the TT layers in a layer or subclassed model, without the cells that they own."""
+    inner = all_layers(outer) if isinstance(outer, keras.layers.Layer) else []
+    layers = [layer for layer in inner if isinstance(layer, TT_LAYERS)]
+    cells = [getattr(layer, "cell", None) for layer in layers]
+    return [layer for layer in layers if layer not in cells]
 
 
 def _call(layer: Any) -> str:

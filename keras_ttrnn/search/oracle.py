@@ -5,7 +5,6 @@ This reaches into keras-tuner 1.4, which has no hooks for either. `setup.cfg` pi
 
 import contextlib
 import functools
-import json
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,7 @@ from typing import Any
 from keras_ttrnn.models.overriding import overridden
 from keras_ttrnn.output import files
 from keras_ttrnn.search.space import is_label
+from keras_ttrnn.search.tuner import kt
 
 FINISHED = ("COMPLETED", "FAILED")
 
@@ -24,14 +24,16 @@ def guarded(tuner: Any) -> Iterator[None]:
     oracle = tuner.oracle
 
     def save_oracle() -> None:
-        write_json(oracle._get_oracle_fname(), oracle.get_state())
+        files.write_json(oracle._get_oracle_fname(), oracle.get_state())
 
     def save_trial(trial: Any) -> None:
-        write_json(Path(oracle._get_trial_dir(trial.trial_id), "trial.json"), trial.get_state())
+        files.write_json(
+            Path(oracle._get_trial_dir(trial.trial_id), "trial.json"), trial.get_state()
+        )
 
     def save_tuner() -> None:
         save_oracle()
-        write_json(tuner._get_tuner_fname(), tuner.get_state())
+        files.write_json(tuner._get_tuner_fname(), tuner.get_state())
 
     _recover(oracle)
     points = max((len(entry.values) for entry in _ours(oracle)), default=1)
@@ -49,26 +51,33 @@ def guarded(tuner: Any) -> Iterator[None]:
         yield
 
 
-def write_json(path: str | Path, content: Any) -> None:
-    with files.replacing(Path(path)) as draft:
-        draft.write_text(json.dumps(content))
-
-
 def _recover(oracle: Any) -> None:
     """Queue exactly the trials that did not finish, wherever between two files a kill fell."""
     if not oracle.trials and Path(oracle._get_oracle_fname()).exists():
         oracle.reload()  # A tuner does this only if a file under its own id is there.
-    oracle._retry_queue = []
+    oracle._retry_queue, oracle.ongoing_trials = [], {}
     for trial in oracle.trials.values():
         oracle._record_values(trial)
         if trial.status not in FINISHED:
             trial.metrics = type(trial.metrics)()  # Or an old score would stand for new weights.
             oracle._retry_queue.append(trial.trial_id)
+    if isinstance(oracle, kt.oracles.GridSearchOracle):
+        _recover_grid(oracle)
+
+
+def _recover_grid(oracle: Any) -> None:
+    """Its place in the grid is in none of its files, but follows from the trials."""
+    place = functools.cmp_to_key(oracle._compare)
+    trials = sorted(oracle.trials.values(), key=lambda trial: place(trial.hyperparameters.values))
+    oracle.start_order = sorted(oracle.trials, key=int)
+    oracle._ordered_ids = type(oracle._ordered_ids)()
+    for trial in trials:
+        oracle._ordered_ids.insert(trial.trial_id)
+    oracle._populate_next = [trial.trial_id for trial in trials if trial.status in FINISHED]
 
 
 def _ours(oracle: Any) -> list[Any]:
-    space = oracle.hyperparameters.space
-    return [entry for entry in space if is_label(getattr(entry, "values", [None])[0])]
+    return [entry for entry in oracle.hyperparameters.space if is_label(entry.default)]
 
 
 def _untried(oracle: Any, populate: Callable[[str], Any], trial_id: str) -> Any:

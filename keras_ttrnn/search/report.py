@@ -24,7 +24,7 @@ class Report:
         best: The winner's row.
         dense: The `params` and `score` of the baseline, if there is one.
         code: The calls that build the winner's TT layers.
-        model: The winner, with the weights of its best epoch.
+        model: The winner, with the weights that were scored. None if the tuner cannot load it.
     """
 
     objective: str
@@ -54,9 +54,10 @@ class Report:
             dense = {"trial": "dense", **self.dense}
             rows.append([_cell(dense.get(name)) for name in columns])
         headings = [self.objective if name == "score" else name for name in columns]
+        size = "" if self.best["params"] is None else f", with {self.best['params']:,} parameters"
         return [
             tables.table([*(heading.replace("_", "\n") for heading in headings), ""], rows),
-            f"Trial {self.best['trial']} wins, with {self.best['params']:,} parameters:",
+            f"Trial {self.best['trial']} wins{size}{':' if self.code else '.'}",
             *self.code,
         ]
 
@@ -73,7 +74,8 @@ class Report:
         with plotting.axes(path) as axes:
             axes.plot(*points(self._scored()), "o", color="0.65", label="trials")
             axes.step(*points(self.pareto_front()), "o-", where="post", label="Pareto front")
-            axes.plot(*points([self.best]), "*", markersize=15, color="C1", label="winner")
+            winner = [row for row in self._scored() if row is self.best]
+            axes.plot(*points(winner), "*", markersize=15, color="C1", label="winner")
             if self.dense and self.dense["score"] is not None:
                 axes.plot(*points([self.dense]), "s", color="black", label="dense")
                 axes.axhline(self.dense["score"], color="black", linestyle=":", linewidth=1)
@@ -103,7 +105,7 @@ def _row(trial: Any) -> Row:
     has_size = trial.metrics.exists("params")
     row = {
         "trial": trial.trial_id,
-        "params": int(trial.metrics.get_last_value("params")) if has_size else None,
+        "params": round(trial.metrics.get_last_value("params")) if has_size else None,
         "score": float(trial.score) if trial.status == "COMPLETED" else None,
     }
     values = dict(sorted(trial.hyperparameters.values.items()))

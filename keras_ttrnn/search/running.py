@@ -1,24 +1,21 @@
 """Run a stock tuner, and save what it found."""
 
 import contextlib
-import copy
-import functools
-import json
-import math
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.models.expansion import with_twins
+from keras_ttrnn.backend.compat import tensorflow
 from keras_ttrnn.models.overriding import overridden
 from keras_ttrnn.output import files, tables
+from keras_ttrnn.search import arguments, settings, winner
+from keras_ttrnn.search.baseline import dense_baseline
 from keras_ttrnn.search.code import constructor_calls
-from keras_ttrnn.search.memory import released
-from keras_ttrnn.search.oracle import guarded, write_json
+from keras_ttrnn.search.oracle import FINISHED, guarded
 from keras_ttrnn.search.report import Report, trial_rows
+from keras_ttrnn.search.scoring import Scorer
 from keras_ttrnn.search.tuner import kt
 
 BEST = "best.keras"
@@ -38,11 +35,12 @@ def run(
     `pareto.png`. It returns the report, or None in a worker of a search across processes.
 
     Args:
-        tuner: A `RandomSearch`, `Hyperband` or `BayesianOptimization`.
+        tuner: Any of keras-tuner's for Keras models, or a subclass.
         *args, **kwargs: Those of `tuner.search`, which it passes to `fit`.
         out: The folder for the three files. Default: the tuner's project folder.
-        baseline: Whether to train the winner's dense twin too, with the same arguments.
+        baseline: Whether to train the winner's dense twin too, as the winner was trained.
     """
+    tensorflow("search.run")
     report = search_and_report(tuner, args, kwargs, Path(out or tuner.project_dir), baseline)
     if report is not None:
         tables.show(report.blocks())
@@ -52,80 +50,75 @@ def run(
 def search_and_report(
     tuner: Any, args: tuple[Any, ...], kwargs: dict[str, Any], out: Path, baseline: bool = True
 ) -> Report | None:
-    hypermodel, oracle = tuner.hypermodel, tuner.oracle
-    is_worker = not isinstance(oracle, kt.Oracle)
+    oracle, scorer = tuner.oracle, Scorer(tuner)
     files.prepare_folder(out)
-    fit = functools.partial(_scored_fit, hypermodel.fit, oracle.objective)
-    with overridden(hypermodel, fit=fit), contextlib.nullcontext() if is_worker else guarded(tuner):
-        if not is_worker:
-            _refuse_changes(tuner)
-        tuner.search(*args, **kwargs)
-        if is_worker:
-            return None
-        trials, best = trial_rows(oracle), _best_trial(oracle)
-        dense = _baseline(tuner, best, args, kwargs) if baseline else None
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Skipping variable loading for optimizer")
-        model = tuner.load_model(best)
-    with files.replacing(out / BEST) as draft:
-        model.save(str(draft))
-    (winner,) = (row for row in trials if row["trial"] == best.trial_id)
-    objective = oracle.objective
+    stored = settings.stored_settings(Path(tuner.project_dir))
+    if isinstance(tuner.hypermodel, settings.ResumableHyperModel):
+        tuner.hypermodel.resume(stored)
+    now = arguments.digests(tuner, args, kwargs)
+    if not isinstance(oracle, kt.Oracle):  # A worker has only a line to the chief's.
+        _search(tuner, scorer, now, args, kwargs)
+        return None
+    with guarded(tuner):
+        settings.refuse_changes(tuner, stored)
+        _warn_of_other_arguments(tuner, now)
+        _search(tuner, scorer, now, args, kwargs)
+    trials, best = trial_rows(oracle), _best_trial(oracle)
+    model, dense, code = None, None, []
+    with _or_warn(f"{BEST} is not written"):
+        model = winner.load(tuner, best)
+        winner.save(model, out / BEST)
+    with _or_warn("The winner's code is not shown"):
+        code = [] if model is None else constructor_calls(model)
+    if baseline:
+        with _or_warn("There is no dense baseline"), scorer.installed():
+            dense = dense_baseline(tuner, scorer, best, now, args, kwargs)
+    (row,) = (row for row in trials if row["trial"] == best.trial_id)
     report = Report(
-        objective.name, objective.direction, trials, winner, dense, constructor_calls(model), model
+        oracle.objective.name, oracle.objective.direction, trials, row, dense, code, model
     )
     report.write_csv(out / FILES[1])
     report.plot(out / FILES[2])
     return report
 
 
-def _scored_fit(
-    fit: Callable[..., Any], objective: Any, hp: Any, model: Any, *args: Any, **kwargs: Any
-) -> dict[str, float]:
-    """Return the metrics of the best epoch that has a number, and the model's size."""
-    with released():
-        results = fit(hp, model, *args, **kwargs)
-    if isinstance(results, keras.callbacks.History):
-        columns = results.history
-        epochs = [
-            dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=False)
-        ]
-    else:
-        epochs = [results if isinstance(results, dict) else {objective.name: results}]
-    if not epochs or not objective.has_value(epochs[0]):
-        raise kt.errors.FatalValueError(
-            f"Training does not report the objective {objective.name!r}. It reports "
-            f"{sorted(epochs[0] if epochs else [])}."
+def _search(
+    tuner: Any,
+    scorer: Scorer,
+    now: arguments.Digests,
+    args: tuple[Any, ...],
+    kwargs: dict[str, Any],
+) -> None:
+    end_trial = tuner.on_trial_end
+
+    def on_trial_end(trial: Any) -> None:
+        arguments.record(tuner, trial, now)
+        if trial.status == "COMPLETED":
+            winner.record_shapes(scorer.model, tuner, trial)
+        end_trial(trial)
+
+    with scorer.installed(), overridden(tuner, on_trial_end=on_trial_end):
+        tuner.search(*args, **kwargs)
+
+
+def _warn_of_other_arguments(tuner: Any, now: arguments.Digests) -> None:
+    finished = (trial for trial in tuner.oracle.trials.values() if trial.status in FINISHED)
+    records = (arguments.recorded(tuner, trial) or now for trial in finished)
+    if changed := {name for then in records for name in arguments.changed(then, now)}:
+        warnings.warn(
+            f"Earlier trials in {tuner.project_dir!r} had other values of {sorted(changed)}. They "
+            "keep their scores. To train them again, use another directory.",
+            stacklevel=4,
         )
-    sign = 1 if objective.direction == "min" else -1
-    finite = [logs for logs in epochs if math.isfinite(objective.get_value(logs))]
-    best = min(finite, key=lambda logs: sign * objective.get_value(logs), default=None)
-    metrics = (
-        {objective.name: math.nan}
-        if best is None
-        else {**best, objective.name: objective.get_value(best)}
-    )
-    return {
-        **{name: float(value) for name, value in metrics.items()},
-        "params": model.count_params(),
-    }
 
 
-def _refuse_changes(tuner: Any) -> None:
-    """Refuse to mix the trials of one search with those of another."""
-    tuner.hypermodel.build(
-        tuner.oracle.get_space()
-    )  # `choose` compares its points with the stored.
-    objective, path = tuner.oracle.objective, Path(tuner.project_dir, "settings.json")
-    settings = {
-        "tuner": type(tuner).__name__,
-        "objective": f"{objective.direction} {objective.name}",
-        **getattr(tuner.hypermodel, "settings", {}),
-    }
-    settings = json.loads(json.dumps(settings))
-    if not tuner.oracle.trials or not path.exists():
-        write_json(path, settings)
-    files.refuse_changed(path.parent, json.loads(path.read_text()), settings)
+@contextlib.contextmanager
+def _or_warn(loss: str) -> Iterator[None]:
+    """Let no fault in a user's model or tuner cost the report of trials that took hours."""
+    try:
+        yield
+    except Exception as error:
+        warnings.warn(f"{loss}. {type(error).__name__}: {error}", stacklevel=5)
 
 
 def _best_trial(oracle: Any) -> Any:
@@ -134,28 +127,3 @@ def _best_trial(oracle: Any) -> Any:
         message = (best[0].message if best else None) or "its score was NaN"
         raise ValueError(f"No trial finished with a score. The first: {message.splitlines()[-1]}")
     return best[0]
-
-
-def _baseline(
-    tuner: Any, best: Any, args: tuple[Any, ...], kwargs: dict[str, Any]
-) -> dict[str, Any] | None:
-    """Train the winner's dense twin from Keras's own initial weights, once for the search."""
-    path = Path(tuner.project_dir, "baseline.json")
-    if path.exists():
-        return dict(json.loads(path.read_text()))
-    model = tuner._try_build(best.hyperparameters)
-    try:
-        dense = with_twins(model, lambda *_: None)
-    except (TypeError, ValueError):
-        warnings.warn("Only a model that starts with `keras.Input` gets a baseline.", stacklevel=4)
-        return None
-    if getattr(model, "optimizer", None) is not None:
-        dense.compile_from_config(model.get_compile_config())
-    kwargs = {**kwargs, "callbacks": copy.deepcopy(kwargs.get("callbacks", []))}
-    if isinstance(tuner, kt.Hyperband):
-        kwargs["epochs"] = tuner.oracle.max_epochs
-    metrics = tuner.hypermodel.fit(best.hyperparameters, dense, *args, **kwargs)
-    score = metrics[tuner.oracle.objective.name]
-    result = {"params": metrics["params"], "score": None if math.isnan(score) else score}
-    write_json(path, result)
-    return result

@@ -1,25 +1,25 @@
 """The speaker encoder, for keras-tuner."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.layers.kinds import GATED_LAYERS
 from keras_ttrnn.search import choose
-from keras_ttrnn.search.tuner import kt
+from keras_ttrnn.search.settings import ResumableHyperModel, Settings
 from keras_ttrnn.speaker.data.corpus import warn_of_skipped
 from keras_ttrnn.speaker.data.sources import Source
-from keras_ttrnn.speaker.model.architecture import Architecture
 from keras_ttrnn.speaker.model.encoder import projection_design
 from keras_ttrnn.speaker.training import fitting
-from keras_ttrnn.speaker.training.recipes import Recipe
+from keras_ttrnn.speaker.training.recipes import RECIPES, Recipe
 from keras_ttrnn.tt.designs import Matrices
 
 _LOSS_PARAMS = 2
 
 
-class EncoderHyperModel(kt.HyperModel):
+class EncoderHyperModel(ResumableHyperModel):
     """The default model and recipe of `keras-ttrnn speaker train`.
 
     Its objective is `keras_tuner.Objective("val_eer", "min")`.
@@ -27,7 +27,8 @@ class EncoderHyperModel(kt.HyperModel):
     Args:
         source, validation: The speakers, in any form that `ge2e_batches` takes. Without
             `validation`, a tenth of them are held out.
-        cell, units, steps, epoch_steps, seed: As that command's flags.
+        cell, units, steps, epoch_steps, seed: As that command's flags. One that is left out is that
+            of the search that `search.run` resumes, or the default.
         **space: Arguments of `search.choose`. `max_params` counts the whole model.
     """
 
@@ -36,28 +37,27 @@ class EncoderHyperModel(kt.HyperModel):
         source: Source,
         validation: Source | None = None,
         *,
-        cell: str = Architecture.cell,
-        units: int = Architecture.units,
-        steps: int = Recipe.steps,
-        epoch_steps: int = Recipe.epoch_steps,
-        seed: int = Recipe.seed,
+        cell: str | None = None,
+        units: int | None = None,
+        steps: int | None = None,
+        epoch_steps: int | None = None,
+        seed: int | None = None,
         **space: Any,
     ) -> None:
-        super().__init__()
-        if cell not in GATED_LAYERS:
+        self._load = functools.lru_cache(1)(functools.partial(_load, source, validation))
+        lengths = {"steps": steps, "epoch_steps": epoch_steps}
+        lengths = {name: arguments.integer(name, n) for name, n in lengths.items() if n is not None}
+        super().__init__({"cell": cell, "units": units, "seed": seed, **lengths}, space)
+
+    def prepare(self, stored: Settings, given: Settings) -> Settings:
+        default = RECIPES["best"].changed(projection_rank=None, aligns_factors=False)
+        self._recipe = (Recipe.from_settings(stored) if stored else default).changed(**given)
+        if (cell := self._recipe.architecture.cell) not in GATED_LAYERS:
             raise ValueError(
                 f"`cell` must be one of {tuple(GATED_LAYERS)}. Received: cell={cell!r}"
             )
-        self._recipe = Recipe(
-            Architecture(cell=cell, units=units, projection_rank=None, aligns_factors=False),
-            steps=arguments.integer("steps", steps),
-            epoch_steps=arguments.integer("epoch_steps", epoch_steps),
-            seed=seed,
-        )
-        self._data, self._space = fitting.Data.load(source, validation, self._recipe), space
-        for corpus in (self._data.train, self._data.validation):
-            warn_of_skipped(corpus)
-        self.settings = fitting.describe(self._data, self._recipe)
+        self._data = self._load(self._recipe)
+        return fitting.describe(self._data, self._recipe)
 
     def build(self, hp: Any) -> Any:
         base = self._recipe.architecture
@@ -74,12 +74,9 @@ class EncoderHyperModel(kt.HyperModel):
             base.units,
             inputs,
             other_params=other_params,
-            **self._space,
+            **self.space,
         )
-        architecture = dataclasses.replace(base, **sizes)
-        return fitting.new_encoder(
-            self._data, dataclasses.replace(self._recipe, architecture=architecture)
-        )
+        return fitting.new_encoder(self._data, self._recipe.changed(**sizes))
 
     def fit(
         self,
@@ -96,3 +93,10 @@ class EncoderHyperModel(kt.HyperModel):
             recipe = dataclasses.replace(recipe, steps=steps, seed=recipe.seed + initial_epoch)
         fitting.compile_encoder(model, recipe)
         return fitting.fit(model, self._data, recipe, callbacks)
+
+
+def _load(source: Source, validation: Source | None, recipe: Recipe) -> fitting.Data:
+    data = fitting.Data.load(source, validation, recipe)
+    for corpus in (data.train, data.validation):
+        warn_of_skipped(corpus)
+    return data

@@ -1,6 +1,7 @@
 """The sequence classifier, for keras-tuner."""
 
 import dataclasses
+import functools
 import hashlib
 from collections.abc import Sequence
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.layers.kinds import LAYERS
 from keras_ttrnn.search import choose
-from keras_ttrnn.search.tuner import kt
+from keras_ttrnn.search.settings import ResumableHyperModel, Settings
 from keras_ttrnn.tasks.data.sources import load_dataset
 from keras_ttrnn.tasks.model.classifier import (
     READINGS,
@@ -21,12 +22,13 @@ from keras_ttrnn.tasks.training.fitting import Recipe, train
 from keras_ttrnn.tt.designs import Design, Matrices
 
 
-class ClassifierHyperModel(kt.HyperModel):
+class ClassifierHyperModel(ResumableHyperModel):
     """The model and recipe of `keras-ttrnn compare`. Its objective is `val_accuracy`.
 
     Args:
         data: An `.npz` file, "tfds:NAME", or None for the handwritten digits.
         cell, units, reading, epochs, batch_size, learning_rate, seed: As that command's flags.
+            One that is left out is that of the search that `search.run` resumes, or the default.
         **space: Arguments of `search.choose`. `max_params` counts the whole model.
     """
 
@@ -34,30 +36,41 @@ class ClassifierHyperModel(kt.HyperModel):
         self,
         data: Any = None,
         *,
-        cell: str = Architecture.cell,
-        units: int = Architecture.units,
-        reading: str = Architecture.reading,
+        cell: str | None = None,
+        units: int | None = None,
+        reading: str | None = None,
         epochs: int | None = None,
-        batch_size: int = Recipe.batch_size,
-        learning_rate: float = Recipe.learning_rate,
-        seed: int = Recipe.seed,
+        batch_size: int | None = None,
+        learning_rate: float | None = None,
+        seed: int | None = None,
         **space: Any,
     ) -> None:
-        super().__init__()
-        if cell not in LAYERS or reading not in READINGS:
+        self._load = functools.lru_cache(1)(
+            functools.partial(load_dataset, None if data is None else str(data))
+        )
+        sizes = {"cell": cell, "units": units, "reading": reading}
+        recipe = {"epochs": epochs, "batch_size": batch_size, "learning_rate": learning_rate}
+        super().__init__({**sizes, **recipe, "seed": seed}, space)
+
+    def prepare(self, stored: Settings, given: Settings) -> Settings:
+        defaults = dataclasses.asdict(Architecture()) | dataclasses.asdict(Recipe())
+        settings = defaults | stored | given
+        sizes = {name: settings[name] for name in ("cell", "units", "reading")}
+        if sizes["cell"] not in LAYERS or sizes["reading"] not in READINGS:
             raise ValueError(
                 f"`cell` must be one of {tuple(LAYERS)}, and `reading` one of {READINGS}. "
-                f"Received: cell={cell!r}, reading={reading!r}"
+                f"Received: cell={sizes['cell']!r}, reading={sizes['reading']!r}"
             )
-        self.data = load_dataset(None if data is None else str(data), seed)
-        self._architecture = Architecture(cell, units, reading=reading)
-        self._recipe, self._space = Recipe(epochs, batch_size, learning_rate, seed), space
+        recipe = Recipe(
+            **{field.name: settings[field.name] for field in dataclasses.fields(Recipe)}
+        )
+        self.data = self._load(recipe.seed)
+        if not stored:
+            recipe = dataclasses.replace(recipe, epochs=recipe.epochs_for(self.data))
+        self._architecture, self._recipe = Architecture(**sizes), recipe
         digest = hashlib.sha256(self.data.train.x.data)
         digest.update(self.data.train.y.data)
-        self.settings = {
-            **{"cell": cell, "units": units, "reading": reading, "data": digest.hexdigest()[:12]},
-            **dataclasses.asdict(self._recipe),
-        }
+        return {**sizes, **dataclasses.asdict(recipe), "data": digest.hexdigest()[:12]}
 
     def build(self, hp: Any) -> Any:
         base, classes = self._architecture, len(self.data.classes)
@@ -67,7 +80,7 @@ class ClassifierHyperModel(kt.HyperModel):
 
         _, features = sequence_shape(self.data, base.reading)
         sizes = choose(
-            hp, LAYERS[base.cell], base.units, features, other_params=head_params, **self._space
+            hp, LAYERS[base.cell], base.units, features, other_params=head_params, **self.space
         )
         keras.utils.set_random_seed(self._recipe.seed)
         return build_classifier(self.data, dataclasses.replace(base, **sizes), is_tt=True)

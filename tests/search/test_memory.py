@@ -2,12 +2,18 @@ import gc
 import weakref
 
 import numpy as np
+import pytest
 import tensorflow as tf
 
 import keras_ttrnn as tt
 from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.search.memory import destroy_xla_cache, released
 from tests.oracle import assert_close
+
+
+@pytest.fixture
+def _no_collection():
+    """Here it is needed."""
 
 
 def run_trial():

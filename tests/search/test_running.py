@@ -15,20 +15,14 @@ import pytest
 
 import keras_ttrnn as tt
 from keras_ttrnn import search
-from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.search import oracle
+from keras_ttrnn.backend.compat import BackendError, keras
+from keras_ttrnn.output import files
 from keras_ttrnn.speaker.hypermodel import EncoderHyperModel
 from tests.oracle import assert_close, keras_3_only
 from tests.search.toy import Toy, run
 from tests.speaker.voices import corpus
 
 ROOT = Path(__file__).parents[2]
-
-
-@pytest.fixture(autouse=True)
-def _no_collection(monkeypatch):
-    """keras-tuner collects garbage before each trial, which is slow after many other tests."""
-    monkeypatch.setattr("gc.collect", lambda: 0)
 
 
 @pytest.mark.parametrize("tuner", [kt.RandomSearch, kt.BayesianOptimization])
@@ -67,9 +61,12 @@ def test_a_stopped_search_resumes_and_a_changed_one_is_refused(tmp_path):
         run(tmp_path, Toy(), objective="loss")
 
 
-@pytest.mark.parametrize("writes", range(1, 7))
-def test_a_kill_between_any_two_files_loses_and_repeats_nothing(writes, tmp_path, monkeypatch):
-    write, left = oracle.write_json, iter(range(writes - 1))
+@pytest.mark.parametrize("tuner", [kt.RandomSearch, kt.GridSearch])
+@pytest.mark.parametrize("writes", range(1, 10))
+def test_a_kill_between_any_two_files_loses_and_repeats_nothing(
+    writes, tuner, tmp_path, monkeypatch
+):
+    write, left = files.write_json, iter(range(writes - 1))
 
     def write_and_die(path, content):
         write(path, content)
@@ -77,11 +74,11 @@ def test_a_kill_between_any_two_files_loses_and_repeats_nothing(writes, tmp_path
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
-        patch.setattr(oracle, "write_json", write_and_die)
-        run(tmp_path, Toy(ranks=[1, 2]))
+        patch.setattr(files, "write_json", write_and_die)
+        run(tmp_path, Toy(ranks=[1, 2]), tuner)
     stored = [json.loads(path.read_text()) for path in tmp_path.glob("p/*/trial.json")]
     toy = Toy(ranks=[1, 2])
-    assert sorted(row["score"] for row in run(tmp_path, toy).trials) == [1, 4]
+    assert sorted(row["score"] for row in run(tmp_path, toy, tuner).trials) == [1, 4]
     assert len(toy.fitted[:-1]) == 2 - sum(trial["status"] == "COMPLETED" for trial in stored)
 
 
@@ -198,3 +195,13 @@ def test_a_chief_and_two_workers(tmp_path):
     assert keras.models.load_model(str(tmp_path / "p/best.keras")).layers[0].rank == 3
     toy = Toy()
     assert (len(run(tmp_path, toy).trials), toy.fitted) == (6, [])
+
+
+def test_another_back_end_is_refused_before_any_work(tmp_path, monkeypatch):
+    monkeypatch.setattr("keras_ttrnn.backend.compat.BACKEND", "jax")
+    toy = Toy()
+    with pytest.raises(BackendError, match=r"search\.run needs.*KERAS_BACKEND=tensorflow"):
+        run(tmp_path, toy)
+    assert not toy.fitted
+    with pytest.raises(BackendError, match="Training a speaker encoder needs"):
+        EncoderHyperModel(tmp_path / "missing")

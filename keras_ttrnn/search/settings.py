@@ -1,0 +1,76 @@
+"""What a search started with. It resumes with that, whatever the defaults have become."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from keras_ttrnn.output import files
+from keras_ttrnn.search.space import choose
+from keras_ttrnn.search.tuner import kt
+
+Settings = dict[str, Any]
+
+_FILE = "settings.json"
+_NOT_COMPARED = ("max_trials", "space")  # `choose` compares the points of a space.
+# The space of a search that does not record one.
+_FIRST_SPACE = {
+    "cores": [2, 3],
+    "ranks": [1, 2, 3, 4, 6, 8, 12, 16],
+    "layouts": ["merged", "gate_core", "per_gate"],
+    "rank_per_bond": False,
+    "vary_factors": True,
+}
+
+
+class ResumableHyperModel(kt.HyperModel):
+    """Takes each setting from its user, or else from the stored search, or else from the defaults.
+
+    Args:
+        given: The user's settings. None stands for one that was left out.
+        space: The user's arguments of `choose`.
+    """
+
+    def __init__(self, given: Settings, space: Settings) -> None:
+        super().__init__()
+        self._given = {name: value for name, value in given.items() if value is not None}
+        self._given_space = space
+        self.resume({})
+
+    def resume(self, stored: Settings) -> None:
+        stored = stored if "data" in stored else {}  # Or it is another hypermodel's.
+        defaults = {**(choose.__kwdefaults__ or {})}
+        del defaults["other_params"]
+        space = stored.get("space", _FIRST_SPACE) if stored else defaults
+        self.space = space | self._given_space
+        self.settings: Settings = self.prepare(stored, self._given) | {"space": self.space}
+
+    def prepare(self, stored: Settings, given: Settings) -> Settings:
+        """Set up the recipe and the data, and return all that decides them."""
+        raise NotImplementedError
+
+
+def stored_settings(folder: Path) -> Settings:
+    """Return none until there is a trial, so that a search that could not start binds nobody."""
+    return files.read_json(folder / _FILE) if any(folder.glob("trial_*/trial.json")) else {}
+
+
+def refuse_changes(tuner: Any, stored: Mapping[str, Any]) -> None:
+    """Refuse to mix the trials of one search with those of another, and record this one's."""
+    hypermodel, oracle, folder = tuner.hypermodel, tuner.oracle, Path(tuner.project_dir)
+    settings = {
+        "tuner": type(tuner).__name__,
+        "objective": f"{oracle.objective.direction} {oracle.objective.name}",
+        "max_trials": oracle.max_trials,
+        **(hypermodel.settings if isinstance(hypermodel, ResumableHyperModel) else {}),
+    }
+    if parts := getattr(oracle.objective, "name_to_direction", None):
+        settings["objectives"] = parts
+    settings = json.loads(json.dumps(settings, default=lambda value: np.asarray(value).tolist()))
+    compared = [name for name in stored if name in settings and name not in _NOT_COMPARED]
+    files.refuse_changed(folder, {name: stored[name] for name in compared}, settings)
+    if hypermodel is not None:
+        hypermodel.build(oracle.get_space())  # `choose` compares its points with the stored.
+    files.write_json(folder / _FILE, {**stored, **settings})
