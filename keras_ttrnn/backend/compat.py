@@ -16,8 +16,9 @@ _IS_KERAS_3 = keras.__version__.startswith("3.") if not _IS_LEGACY else False
 KERAS_VERSION = 3 if _IS_KERAS_3 else 2  # For naming files: neither opens the other's `.keras`.
 
 BACKEND: str = keras.backend.backend()
+framework: Any = importlib.import_module(BACKEND)  # Keras has imported it already.
 
-tree: Any = keras.tree if _IS_KERAS_3 else importlib.import_module("tensorflow").nest
+tree: Any = keras.tree if _IS_KERAS_3 else framework.nest
 
 Tensor = Any
 LayerClass = TypeVar("LayerClass", bound=type)
@@ -36,15 +37,15 @@ def tensorflow(user: str = "This") -> Any:
             f"{user} needs Keras's TensorFlow back end, not {BACKEND!r}: set "
             "KERAS_BACKEND=tensorflow. A saved .keras file opens there as it is."
         )
-    return importlib.import_module("tensorflow")
+    return framework
 
 
 def eagerly() -> Any:
     """Compute real values, although Keras may be tracing a call in order to build a layer."""
     if BACKEND == "tensorflow":
-        return tensorflow().init_scope()
+        return framework.init_scope()
     if BACKEND == "jax":
-        return importlib.import_module("jax").ensure_compile_time_eval()
+        return framework.ensure_compile_time_eval()
     return keras.device("cpu")
 
 

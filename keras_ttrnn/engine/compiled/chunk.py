@@ -133,7 +133,9 @@ def loop(
 
     def run(done: Tensor, carry: Any, stacks: list[Any]) -> tuple[Any, ...]:
         index = count - 1 - done if reverse else done
-        carry, values = body(index, carry)
+        after, values = body(index, carry)
+        # Restore the static shapes that a function traced for any size has forgotten.
+        carry = tf.nest.map_structure(lambda a, b: tf.ensure_shape(a, b.shape), after, carry)
         pairs = zip(stacks, values, strict=True)
         return done + 1, carry, [stack.write(index, value) for stack, value in pairs]
 

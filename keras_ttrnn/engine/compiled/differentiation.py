@@ -26,10 +26,12 @@ def with_gradient(function: Callable[..., tuple[Any, Callable[..., Any]]], *sour
     structure: list[Any] = []
 
     @tf.custom_gradient
+    @tf.autograph.experimental.do_not_convert
     def flat(*flat_sources: Tensor) -> tuple[list[Tensor], Callable[..., list[Tensor]]]:
         results, gradient = function(*tf.nest.pack_sequence_as(sources, flat_sources))
         structure.append(tf.nest.map_structure(lambda _: 0, results))
 
+        @tf.autograph.experimental.do_not_convert
         def flat_gradient(*d_results: Tensor) -> list[Tensor]:
             dense = [tf.convert_to_tensor(d) for d in d_results]
             return list(tf.nest.flatten(gradient(tf.nest.pack_sequence_as(structure[0], dense))))

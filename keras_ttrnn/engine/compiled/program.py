@@ -52,7 +52,7 @@ class Program:
             def run_chunk(index: Tensor, start: list[Tensor]) -> tuple[Any, list[Tensor]]:
                 chunk = fixed.chunk(inputs, shard, index)
                 end, outputs = self._chunk_forward(weights, chunk, start)
-                return _shaped_like(end, start), [*start, *outputs]
+                return end, [*start, *outputs]
 
             end, stacks = loop(run_chunk, [state[shard] for state in states], chunks, dtypes)
             return (), [*end, *stacks[:count], *map(_rows_first, stacks[count:])]
@@ -84,7 +84,7 @@ class Program:
                     [_tile(d_output, shard, index) for d_output in d_outputs],
                     carry[1],
                 )
-                return _shaped_like((d_states, d_weights), carry), [d_inputs]
+                return (d_states, d_weights), [d_inputs]
 
             carry = ([d[shard] for d in d_final], zeros)
             (d_states, d_weights), (d_inputs,) = loop(
@@ -109,11 +109,6 @@ def program(loops: ChunkLoops, workers: int) -> Program:
 
 def _traced(function: Callable[..., Any], jit_compile: bool | None = None) -> Any:
     return tf.function(function, jit_compile=jit_compile, autograph=False, reduce_retracing=True)
-
-
-def _shaped_like(tensors: Any, like: Any) -> Any:
-    """Restore the static shapes that a function traced for any size has forgotten."""
-    return tf.nest.map_structure(lambda a, b: tf.ensure_shape(a, b.shape), tensors, like)
 
 
 def _tile(tiles: Tensor, shard: Tensor, index: Tensor) -> Tensor:

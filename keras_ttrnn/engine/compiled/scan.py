@@ -25,6 +25,7 @@ from keras_ttrnn.engine.compiled.tiling import Tiling, workers
 from keras_ttrnn.engine.recurrence import Recurrence, Weights
 
 
+@tf.autograph.experimental.do_not_convert
 def scan(
     recurrence: Recurrence,
     weights: Weights,
