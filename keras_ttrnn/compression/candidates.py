@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 
 from keras_ttrnn.backend.compat import all_layers, keras
+from keras_ttrnn.backend.internals import Copy
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.layers.embedding import TTEmbedding
 from keras_ttrnn.layers.gru import TTGRU, TTGRUCell
 from keras_ttrnn.layers.lstm import TTLSTM, TTLSTMCell
 from keras_ttrnn.layers.sequence import TTSequenceLayer
 from keras_ttrnn.layers.simple_rnn import TTSimpleRNN, TTSimpleRNNCell
+from keras_ttrnn.models import twins
+from keras_ttrnn.models.obstacles import find_obstacles
 from keras_ttrnn.models.rebuilding import walk
 from keras_ttrnn.tt.decomposition import Array
 from keras_ttrnn.tt.designs import Design, Matrices
@@ -37,20 +40,21 @@ class Candidate:
 
     @property
     def kernels(self) -> list[Array]:
-        is_recurrent = TT_CLASSES[type(self.layer)] in _RECURRENT
-        return [np.asarray(w, "float64") for w in self.layer.get_weights()[: 1 + is_recurrent]]
+        kernel, recurrent, _ = twins.by_role(self.layer)
+        return [np.asarray(each.numpy(), "float64") for each in (*kernel, *recurrent)]
 
     @property
     def matrices(self) -> Matrices:
-        (inputs, columns), *others = (tuple(weight.shape) for weight in self.layer.weights)
-        is_recurrent = TT_CLASSES[type(self.layer)] in _RECURRENT
-        units = others[0][0] if is_recurrent else columns
-        biases = sum(int(np.prod(shape)) for shape in others[is_recurrent:])
-        return Matrices(inputs, units, biases, columns // units, is_recurrent)
+        (kernel,), recurrent, bias = twins.by_role(self.layer)
+        inputs, columns = kernel.shape
+        units = recurrent[0].shape[0] if recurrent else columns
+        biases = sum(int(np.prod(each.shape)) for each in bias)
+        return Matrices(inputs, units, biases, columns // units, bool(recurrent))
 
-    def twin(self, design: Design) -> Any:
+    def twin(self, design: Design, copy: Copy = lambda value: value) -> Any:
         """Return an unbuilt TT layer with all of this layer's options."""
-        config, tt_class = self.layer.get_config(), TT_CLASSES[type(self.layer)]
+        config = twins.live_config(self.layer, self.layer.get_config, copy)
+        tt_class = TT_CLASSES[type(self.layer)]
         for name in ("implementation", "use_cudnn"):  # Both only choose how Keras multiplies.
             config.pop(name, None)
         if issubclass(tt_class, TTSequenceLayer):
@@ -62,11 +66,12 @@ def find_candidates(model: Any, chosen: Iterable[Any] | None) -> list[Candidate]
     """Return each such layer once. `chosen` holds layers, containers of them, or names."""
     paths = list(walk(model))
     wanted = None if chosen is None else _resolve(paths, chosen)
+    obstacles = find_obstacles(model, [path[-1] for path in paths if type(path[-1]) in TT_CLASSES])
     found: dict[int, Candidate] = {}
     for path in paths:
         layer, is_wanted = path[-1], wanted is None or any(id(each) in wanted for each in path)
         if type(layer) in TT_CLASSES and (is_wanted or id(layer) not in found):
-            obstacle = _obstacle(layer) if is_wanted else "not chosen"
+            obstacle = (_obstacle(layer) or obstacles.get(id(layer))) if is_wanted else "not chosen"
             found[id(layer)] = Candidate(layer, _name(path), obstacle)
         elif is_wanted and isinstance(layer, keras.Model) and _holds_candidate(layer):
             raise subclassed(layer)
@@ -109,6 +114,9 @@ def _resolve(paths: list[tuple[Any, ...]], chosen: Iterable[Any]) -> set[int]:
 def _obstacle(layer: Any) -> str | None:
     if getattr(layer, "lora_enabled", False) or getattr(layer, "quantization_mode", None):
         return "has LoRA or is quantized"
+    owner = twins.holder(layer)
+    if getattr(owner, "use_bias", False) != (getattr(owner, "bias", None) is not None):
+        return "`use_bias` was changed after it was built"
     if not all(np.isfinite(weight).all() for weight in layer.get_weights()):
         raise ValueError(f"The weights of layer {layer.name!r} hold NaN or infinity.")
     return None

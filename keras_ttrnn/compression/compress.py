@@ -1,6 +1,7 @@
 """Replace a trained model's layers by TT layers, and win back what that loses."""
 
 import dataclasses
+import functools
 import math
 import numbers
 from collections.abc import Iterable
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from keras_ttrnn.backend.compat import input_structure, is_graph_model
+from keras_ttrnn.backend.internals import Copy
 from keras_ttrnn.compression import ranks
 from keras_ttrnn.compression.candidates import TT_CLASSES, Candidate, find_candidates, subclassed
 from keras_ttrnn.compression.distillation import LEARNING_RATE, Lesson
@@ -17,6 +19,7 @@ from keras_ttrnn.compression.ranks import Option
 from keras_ttrnn.compression.report import LayerReport, Report
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.models.rebuilding import Rebuilder, walk
+from keras_ttrnn.models.twins import own_weights
 from keras_ttrnn.output import tables
 
 _EXACT = 1e-4
@@ -101,26 +104,23 @@ def compress_and_report(
     choices = [ranks.options(each.matrices, each.kernels, cores) for each in free]
     fixed = _count(model) - sum(each.matrices.parameters for each in free)
     twins = {
-        id(candidate.layer): candidate.twin(option.design)
+        id(candidate.layer): functools.partial(candidate.twin, option.design)
         for candidate, option in zip(free, goal.choose(choices, fixed), strict=True)
         if option.design is not None
     }
-    if not is_graph_model(model):
-        small = twins.get(id(model)) or type(model).from_config(model.get_config())
-        twins = {id(model): _built_like(small, candidates[0])}
     rebuilder = Rebuilder(twins, _transfer)
     small = rebuilder.rebuild(model)
-    copies = {id(old): new for old, new in rebuilder.pairs.values()}
     unshrunk = "would not shrink" if goal.max_params is None else "the budget is better spent so"
-    rows = [_layer_report(each, copies[id(each.layer)], unshrunk) for each in candidates]
+    rows = [_layer_report(each, rebuilder.copy(each.layer), unshrunk) for each in candidates]
     report = Report(_count(model), _count(small), rows)
     if examples is None:
         return small, report
-    lesson = Lesson(model, small, _taps(model, twins, copies), examples)
+    lesson = Lesson(model, small, _taps(model, twins, rebuilder.copy), examples)
     report = dataclasses.replace(report, after_svd=lesson.agreement())
     if not twins or (report.after_svd and report.after_svd.error < _EXACT):
         return small, report
-    cut = [weight for key in twins for weight in copies[key].weights]
+    replaced = (rebuilder.copy(each.layer) for each in free if id(each.layer) in twins)
+    cut = [weight for layer in replaced for weight in own_weights(layer)]
     return small, _distil(lesson, small, cut, report, steps or default_steps(examples))
 
 
@@ -140,20 +140,13 @@ def _check(model: Any, data: Any, cores: int, steps: int | None) -> None:
 
 
 def _count(model: Any) -> int:
-    return sum(math.prod(weight.shape) for weight in {id(w): w for w in model.weights}.values())
-
-
-def _built_like(layer: Any, candidate: Candidate) -> Any:
-    """Build a lone layer. A model builds its own, by calling them."""
-    states = getattr(candidate.layer, "states", None)
-    rows = states[0].shape[0] if getattr(layer, "stateful", False) and states else None
-    steps = [None] if hasattr(layer, "cell") else []
-    layer.build((rows, *steps, candidate.matrices.inputs))
-    return layer
+    # Keras 2 lists a vocabulary among the weights, with no shape.
+    shapes = {id(each): each.shape for each in model.weights if hasattr(each, "shape")}
+    return sum(map(math.prod, shapes.values()))
 
 
 def _transfer(layer: Any, twin: Any) -> None:
-    getattr(twin, "approximate", twin.set_weights)(layer.get_weights())
+    twin.approximate([weight.numpy() for weight in own_weights(layer)])
 
 
 def _layer_report(candidate: Candidate, copy: Any, unshrunk: str) -> LayerReport:
@@ -168,14 +161,14 @@ def _layer_report(candidate: Candidate, copy: Any, unshrunk: str) -> LayerReport
     return LayerReport(candidate.name, *sizes, bonds, tuple(errors))
 
 
-def _taps(model: Any, twins: dict[int, Any], copies: dict[int, Any]) -> list[tuple[Any, Any]]:
+def _taps(model: Any, twins: dict[int, Any], copy: Copy) -> list[tuple[Any, Any]]:
     """Pair the replaced layers, or the wrappers that call them, perhaps from inside a loop."""
     outermost = (
         next(layer for layer in path if not is_graph_model(layer))
         for path in walk(model)
         if id(path[-1]) in twins
     )
-    return [(layer, copies[id(layer)]) for layer in dict.fromkeys(outermost)]
+    return [(layer, copy(layer)) for layer in dict.fromkeys(outermost)]
 
 
 def default_steps(examples: Examples) -> int:

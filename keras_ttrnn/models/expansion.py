@@ -1,16 +1,19 @@
 """Turn a TT model into one of ordinary Keras layers."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
 
-import tensorflow as tf
-
-from keras_ttrnn.backend.compat import all_layers, is_graph_model, twin_arguments
+from keras_ttrnn.backend.compat import is_graph_model, tree, twin_arguments
+from keras_ttrnn.backend.internals import Copy
 from keras_ttrnn.layers.cell import TTCell
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.layers.embedding import TTEmbedding
+from keras_ttrnn.layers.modrelu import ModReLU
 from keras_ttrnn.layers.sequence import TTSequenceLayer
+from keras_ttrnn.models import twins
+from keras_ttrnn.models.obstacles import find_obstacles, hidden_layers
 from keras_ttrnn.models.rebuilding import Rebuilder, walk
 
 TT_LAYERS = (TTCell, TTSequenceLayer, TTDense, TTEmbedding)
@@ -25,7 +28,7 @@ def expand(model: Any) -> Any:
     Args:
         model: A built Sequential or functional model.
     """
-    return with_twins(model, lambda layer, twin: twin.set_weights(layer.dense_weights()))
+    return with_twins(model, _multiply_out)
 
 
 def with_twins(model: Any, transfer: Callable[[Any, Any], None]) -> Any:
@@ -34,13 +37,18 @@ def with_twins(model: Any, transfer: Callable[[Any, Any], None]) -> Any:
         raise _opaque(model)
     if not model.built:
         raise ValueError("The model has no weights yet. Call it on some data, or build it, first.")
-    twins = {}
-    for *_, layer in walk(model):
-        if isinstance(layer, TT_LAYERS):
-            twins[id(layer)] = layer.twin.from_config(twin_arguments(layer.twin_config()))
-        elif any(isinstance(inner, TT_LAYERS) for inner in all_layers(layer)):
-            raise _opaque(layer)
-    rebuilder = Rebuilder(twins, transfer)
+    for owner, layer in hidden_layers(model):
+        if isinstance(layer, TT_LAYERS) and layer.built:
+            raise _opaque(owner)
+    layers = [path[-1] for path in walk(model) if isinstance(path[-1], TT_LAYERS)]
+    obstacles = find_obstacles(model, layers)
+    for layer in layers:
+        if why := obstacles.get(id(layer)):
+            raise TypeError(
+                f"`expand` cannot replace {type(layer).__name__} {layer.name!r}: {why}. Build its "
+                "Keras twin yourself, and call `twin.set_weights(layer.dense_weights())`."
+            )
+    rebuilder = Rebuilder({id(each): functools.partial(_twin, each) for each in layers}, transfer)
     plain = rebuilder.rebuild(model)
     if masking := [layer.name for layer in rebuilder.made_to_mask if _yields_mask(layer)]:
         warnings.warn(
@@ -51,8 +59,21 @@ def with_twins(model: Any, transfer: Callable[[Any, Any], None]) -> Any:
     return plain
 
 
+def _twin(layer: Any, copy: Copy) -> Any:
+    return layer.twin.from_config(twin_arguments(twins.live_config(layer, layer.twin_config, copy)))
+
+
+def _multiply_out(layer: Any, twin: Any) -> None:
+    activation = getattr(twin, "activation", None)
+    offset = [activation.offset] if isinstance(activation, ModReLU) else []
+    for variable, value in zip(
+        twins.own_weights(twin) + offset, layer.dense_weights(), strict=False
+    ):
+        variable.assign(value)
+
+
 def _yields_mask(layer: Any) -> bool:
-    outputs = tf.nest.flatten(getattr(layer, "output", []))
+    outputs = tree.flatten(getattr(layer, "output", []))
     return any(getattr(output, "_keras_mask", None) is not None for output in outputs)
 
 

@@ -1,4 +1,4 @@
-"""Change a user's layer for the length of an export, and put it back."""
+"""Change a user's layer for a while, and put it back."""
 
 import contextlib
 from collections.abc import Iterator

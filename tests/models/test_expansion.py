@@ -2,11 +2,11 @@ import warnings
 
 import numpy as np
 import pytest
-import tensorflow as tf
 
 import keras_ttrnn as tt
 from keras_ttrnn.backend.compat import all_layers, keras
-from tests.oracle import assert_close, randomize
+from keras_ttrnn.backend.ops import as_array
+from tests.oracle import assert_close, randomize, tensor
 
 
 def assert_plain(model):
@@ -52,13 +52,14 @@ def test_masks_still_reach_later_layers_and_a_warning_tells_if_a_file_would_lose
     model = keras.Sequential(
         [keras.Input((None,)), embedding, tt.TTLSTM(12, return_sequences=True), tt.TTGRU(12)]
     )
-    x = tf.constant([[3, 7, 0, 0]])
+    x = np.array([[3, 7, 0, 0]])
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         plain = tt.expand(randomize(model, rng))
     assert_close(plain(x), model(x))
     plain.save(str(tmp_path / "plain.keras"))
-    is_kept = np.allclose(keras.models.load_model(str(tmp_path / "plain.keras"))(x), plain(x))
+    loaded = keras.models.load_model(str(tmp_path / "plain.keras"))
+    is_kept = np.allclose(as_array(loaded(x)), as_array(plain(x)))
     assert is_kept != any("Set it again" in str(warning.message) for warning in caught)
 
 
@@ -69,7 +70,7 @@ def test_operations_adapted_layers_and_a_custom_loss(rng):
     tokens = keras.Input((2,), dtype="int64")
     hidden = tt.TTEmbedding(4, 4, mask_zero=True)(lookup(tokens))
     model = keras.Model(tokens, tt.TTGRU(4)(hidden) + tt.TTDense(4)(normalize(hidden))[:, -1])
-    model.compile("adam", lambda target, output: tf.reduce_sum(output))
+    model.compile("adam", lambda target, output: output)
     plain, x = tt.expand(model), np.array([[7, 9], [5, 1]])
     assert_plain(plain)
     assert_close(plain(x), model(x))
@@ -77,7 +78,10 @@ def test_operations_adapted_layers_and_a_custom_loss(rng):
 
 def test_options_and_state_are_kept():
     layer = tt.TTLSTM(12, stateful=True, dropout=0.25, trainable=False)
-    model, x = keras.Sequential([keras.Input((3, 5), batch_size=2), layer]), tf.ones((2, 3, 5))
+    model, x = (
+        keras.Sequential([keras.Input((3, 5), batch_size=2), layer]),
+        tensor(np.ones((2, 3, 5))),
+    )
     model(x)
     plain = tt.expand(model)
     assert (plain.layers[0].dropout, plain.trainable_weights) == (0.25, [])
