@@ -9,6 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_ttrnn.backend.compat import input_structure
+from keras_ttrnn.models.inputs import by_name
 
 Batch = list[Any]  # An array for each of the model's inputs.
 
@@ -94,15 +95,14 @@ def _flat(data: Any, inputs: Any) -> Batch:
     """Return an array for each input, checked and in its type."""
     tensors = tf.nest.flatten(inputs)
     if isinstance(data, Mapping):
-        names = sorted(inputs) if isinstance(inputs, Mapping) else [t.name for t in tensors]
-        arrays = [data[name] for name in names if name in data]
+        arrays = by_name(data, inputs, allow_others=True)  # A dataset may hold labels too.
     else:
         is_several = len(tensors) > 1 or isinstance(data, tuple) or _is_one_array(data, tensors[0])
         arrays = list(data) if is_several and isinstance(data, list | tuple) else [data]
     if len(arrays) != len(tensors):
         raise ValueError(
             f"`data` must hold {len(tensors)} array(s), one for each input of the model, and no "
-            f"labels. It holds {len(arrays)} that match."
+            f"labels. It holds {len(arrays)}."
         )
     batch = list(map(_checked, arrays, tensors))
     if len({len(array) for array in batch}) > 1:

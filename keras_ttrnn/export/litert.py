@@ -10,7 +10,10 @@ import numpy as np
 import tensorflow as tf
 
 from keras_ttrnn.backend.compat import all_layers, keras
-from keras_ttrnn.export.sample import input_specs, sample_batch
+from keras_ttrnn.backend.internals import has_inferred_input
+from keras_ttrnn.export.naming import with_names
+from keras_ttrnn.export.precision import Float32Copier, has_half_precision
+from keras_ttrnn.export.sample import input_specs, refuse_text, sample_batch
 from keras_ttrnn.export.streaming import MIXES_STEPS, one_step, stream, zero_states
 from keras_ttrnn.export.tracing import named, trace
 from keras_ttrnn.layers import arguments
@@ -29,6 +32,7 @@ class ExportReport:
         path: The file.
         size_bytes: Its size.
         max_error: The largest absolute difference between its outputs and Keras's, on one batch.
+            Both compute in float32.
     """
 
     path: Path
@@ -56,8 +60,8 @@ def export_litert(
         streaming: Write a model of one step. Its states are the inputs and outputs "state_0",
             "state_1" and so on; start them at zero.
         steps: The length of a sequence, if the model leaves it open. By default it stays open.
-        data: Example inputs, to measure the error on. Default: random ones. A subclassed model
-            needs them.
+        data: Example inputs, to measure the error on. A dict is matched by name. Default:
+            random ones. A subclassed model needs them.
     """
     batch_size = arguments.integer("batch_size", batch_size)
     steps = None if steps is None else arguments.integer("steps", steps)
@@ -70,17 +74,21 @@ def export_litert(
     if target.suffix.lower() in (".keras", ".h5") or target.is_dir():
         raise ValueError(f"`path` must name the .tflite file to write. Received: {str(target)!r}")
     files.prepare_folder(target.parent)
+    refuse_text(model, data)
+    # Keras 2 changes a model's inferred input whenever it is called on another shape.
+    if has_half_precision(model) or (model.built and has_inferred_input(model)):
+        model = Float32Copier().copy(model)
     specs = input_specs(model, data, batch_size, steps)
     batch = sample_batch(model, specs, data)
-    expected = _keras_outputs(model, batch)
-    inputs = named("input", batch)
+    outputs = _keras_outputs(model, batch)
+    inputs, expected = named("input", batch), named("output", outputs)
     if streaming:
         function = _trace_stream(model, specs, inputs, expected)
     else:
         function = trace(model, specs, streaming=False)
 
-    content = _convert(function, quantize)
-    runner = interpreter(content).get_signature_runner()
+    content = with_names(_convert(function, quantize), model, specs, outputs, streaming)
+    runner = interpreter(content).get_signature_runner("serving_default")
     actual = (
         stream(runner, zero_states(function), inputs, expected) if streaming else runner(**inputs)
     )
@@ -133,7 +141,7 @@ def _convert(function: Any, quantize: str | None) -> bytes:
         ) from error
 
 
-def _keras_outputs(model: Any, batch: Any) -> dict[str, Any]:
+def _keras_outputs(model: Any, batch: Any) -> Any:
     """Run the model from zero states, and leave stateful layers as they were."""
     stateful = [
         layer
@@ -148,7 +156,7 @@ def _keras_outputs(model: Any, batch: Any) -> dict[str, Any]:
     finally:
         for state, value in held:
             state.assign(value)
-    return named("output", tf.nest.map_structure(np.asarray, outputs))
+    return tf.nest.map_structure(np.asarray, outputs)
 
 
 def _max_error(actual: dict[str, Any], expected: dict[str, Any]) -> float:

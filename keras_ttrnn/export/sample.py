@@ -1,14 +1,45 @@
 """The inputs of an exported file, and a batch to check it on."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from keras_ttrnn.backend.compat import all_layers, input_structure, keras
+from keras_ttrnn.backend.internals import has_inferred_input
 from keras_ttrnn.layers.embedding import TTEmbedding
+from keras_ttrnn.models.inputs import by_name
 
 _SAMPLE_STEPS = 16
+
+
+def refuse_text(model: Any, data: Any) -> None:
+    """LiteRT has no built-in operators that split or look up strings."""
+    layers = all_layers(model)
+    kinds = keras.layers.TextVectorization | keras.layers.StringLookup
+    readers = [layer for layer in layers if isinstance(layer, kinds)]
+    readers += [
+        layer
+        for layer in layers
+        if not isinstance(layer, keras.Model | keras.layers.InputLayer)
+        and any(map(_is_text, tf.nest.flatten(getattr(layer, "input", None))))
+    ]
+    if input_structure(model) is None and any(map(_is_text, tf.nest.flatten(data))):
+        readers.append(model)
+    if readers:
+        raise ValueError(
+            f"Layer {readers[0].name!r} ({type(readers[0]).__name__}) works on strings, which "
+            "LiteRT's built-in operators cannot. Export the model from the ids on: make a model of "
+            "the layers after it, and turn text into ids in your program."
+        )
+
+
+def _is_text(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.dtype.kind in "OSU"
+    dtype = getattr(value, "dtype", None)
+    return getattr(dtype, "name", dtype) == "string"
 
 
 def input_specs(model: Any, data: Any, batch_size: int, steps: int | None) -> Any:
@@ -20,18 +51,28 @@ def input_specs(model: Any, data: Any, batch_size: int, steps: int | None) -> An
             "inputs as `data`."
         )
 
+    is_declared = inputs is not None and not has_inferred_input(model)
+    # `fit` fixes a Sequential model's batch size, and its file cannot tell that from a choice.
+    binds_rows = inputs is not None and (
+        not isinstance(model, keras.Sequential)
+        or any(getattr(layer, "stateful", False) for layer in all_layers(model))
+    )
+    if inputs is not None and not is_declared and data is not None and steps is None:
+        shape = np.shape(_arrays(data, inputs)[0])
+        steps = shape[1] if len(shape) == len(inputs.shape) > 1 and inputs.shape[1] else None
+
     def spec(tensor: Any) -> Any:
         rows, *shape = tensor.shape
-        if inputs is not None and rows not in (None, batch_size):
+        if binds_rows and rows not in (None, batch_size):
             raise ValueError(f"The model's batch size is {rows}. Received: batch_size={batch_size}")
         if steps is not None:
-            if not shape or (inputs is not None and shape[0] not in (None, steps)):
+            if not shape or (is_declared and shape[0] not in (None, steps)):
                 raise ValueError(
                     f"steps={steps} does not fit the model's input, {tuple(tensor.shape)}"
                 )
             shape[0] = steps
         dtype = tf.as_dtype(tensor.dtype)
-        is_numpy_default = inputs is None and dtype == tf.float64
+        is_numpy_default = not is_declared and dtype == tf.float64
         return tf.TensorSpec((batch_size, *shape), tf.float32 if is_numpy_default else dtype)
 
     return tf.nest.map_structure(spec, data if inputs is None else inputs)
@@ -43,10 +84,16 @@ def sample_batch(model: Any, specs: Any, data: Any) -> Any:
     if data is None:
         generator = np.random.default_rng(0)
         return tf.nest.pack_sequence_as(specs, [_random(model, spec, generator) for spec in flat])
-    arrays = tf.nest.flatten(data)
-    if len(arrays) != len(flat):
-        raise ValueError(f"`data` must hold {len(flat)} array(s), one for each input of the model.")
+    inputs = input_structure(model)
+    arrays = _arrays(data, specs if inputs is None else inputs)
     return tf.nest.pack_sequence_as(specs, list(map(_first_batch, arrays, flat)))
+
+
+def _arrays(data: Any, inputs: Any) -> list[Any]:
+    arrays = by_name(data, inputs) if isinstance(data, Mapping) else tf.nest.flatten(data)
+    if len(arrays) != (count := len(tf.nest.flatten(inputs))):
+        raise ValueError(f"`data` must hold {count} array(s), one for each input of the model.")
+    return arrays
 
 
 def _first_batch(values: Any, spec: Any) -> Any:

@@ -136,3 +136,114 @@ def test_refusals_leave_an_earlier_file_alone(layers, options, message, path):
     with pytest.raises(ValueError, match=message):
         tt.export_litert(sequential((4, 5), *layers(), batch_size=1), path, **options)
     assert [file.read_bytes() for file in path.parent.iterdir()] == [b"earlier"]
+
+
+def two_named_inputs(as_dict):
+    words, extra = (keras.Input((4, 5), name=name) for name in ("words", "extra"))
+    hidden = tt.TTGRU(6)(keras.layers.Concatenate()([words, extra]))
+    outputs = [tt.TTDense(2, name="topic")(hidden), tt.TTDense(3, name="mood")(hidden)]
+    if as_dict:
+        return keras.Model(
+            {"words": words, "extra": extra}, {"topic": outputs[0], "mood": outputs[1]}
+        )
+    return keras.Model([words, extra], outputs)
+
+
+@pytest.mark.parametrize(("as_dict", "streaming"), [(False, False), (True, False), (False, True)])
+def test_several_named_inputs_get_a_second_signature(as_dict, streaming, path, rng):
+    model = randomize(two_named_inputs(as_dict), rng)
+    data = {name: rng.normal(size=(1, 4, 5)).astype("float32") for name in ("words", "extra")}
+    assert tt.export_litert(model, path, data=data, streaming=streaming).max_error < 1e-5
+    expected, order = tf.nest.flatten(model(data)), -1 if as_dict else 1
+    file = Interpreter(str(path))
+    for key, inputs, outputs in [
+        ("serving_default", ["input_0", "input_1"][::order], ["output_0", "output_1"]),
+        ("with_names", ["words", "extra"], ["topic", "mood"][::order]),
+    ]:
+        run = file.get_signature_runner(key)
+        states = {"state_0": np.zeros((1, 6), "float32")} if streaming else {}
+        for t in [slice(t, t + 1) for t in range(4)] if streaming else [slice(4)]:
+            states = run(
+                **{n: x[:, t] for n, x in zip(inputs, data.values(), strict=True)}, **states
+            )
+            actual = [states.pop(name) for name in outputs]
+        assert_close(actual, expected)
+
+
+def test_data_is_matched_by_name(path):
+    words, extra = keras.Input((2,), name="words"), keras.Input((3,), name="extra")
+    model = keras.Model([words, extra], keras.layers.Concatenate()([words, extra]))
+    data = {"words": np.ones((1, 2)), "extra": np.ones((1, 3))}
+    assert tt.export_litert(model, path, data=data).max_error == 0
+    for wrong in ({"words": data["words"]}, {**data, "label": 1}, {"a": 1, "b": 2}):
+        with pytest.raises(ValueError, match=r"names of the model's inputs, \['words', 'extra'\]"):
+            tt.export_litert(model, path, data=wrong)
+
+
+def test_other_files_keep_their_one_signature(path, rng):
+    x, audio = rng.normal(size=(1, 5)).astype("float32"), keras.Input((5,), name="audio")
+    model = keras.Model(audio, [tt.TTDense(2, name="topic")(audio), tt.TTDense(3)(audio)])
+    tt.export_litert(model, path)
+    topic, other = model(x)
+    assert_close(load(path)(input=x), {"output_0": topic, "output_1": other, "topic": topic})
+
+    unnamed = [keras.Input((5,)), keras.Input((5,))]
+    tt.export_litert(keras.Model(unnamed, keras.layers.Subtract()(unnamed)), path)
+    assert_close(load(path)(input_0=3 * x, input_1=x)["output"], 2 * x)
+
+
+def test_what_fit_froze_is_free_again(path, rng):
+    model = keras.Sequential([tt.TTGRU(4), tt.TTDense(1)])
+    model.compile("sgd", "mse")
+    model.fit(rng.normal(size=(20, 6, 5)), np.ones(20), batch_size=10, verbose=0)
+    model.save(str(path.with_suffix(".keras")))
+    shape, x = model.input_shape, rng.normal(size=(2, 9, 5)).astype("float32")
+    tt.export_litert(model, path, 2, steps=9)
+    assert model.input_shape == shape
+    assert_close(load(path)(input=x)["output"], model(x))
+    check(keras.models.load_model(str(path.with_suffix(".keras"))), path, x[:1, :6])
+
+
+@pytest.mark.parametrize(
+    ("policy", "is_global", "streaming"),
+    [("mixed_float16", True, False), ("mixed_bfloat16", False, True), ("float16", False, False)],
+)
+def test_half_precision_is_exported_in_float32(policy, is_global, streaming, path, rng):
+    def build(**dtype):
+        scale = keras.layers.Normalization(**dtype)
+        scale.build((None, 4, 5))
+        scale.adapt(np.random.default_rng(0).normal(3, size=(8, 4, 5)))
+        recurrent = [tt.TTGRU(6, return_sequences=True, **dtype), keras.layers.LSTM(3, **dtype)]
+        model = keras.Sequential([scale, *recurrent, tt.TTDense(2, **dtype)])
+        model.build((None, 4, 5))
+        return model
+
+    single, x = build(), rng.normal(3, size=(1, 4, 5)).astype("float32")
+    keras.mixed_precision.set_global_policy(policy if is_global else "float32")
+    try:
+        model = build() if is_global else build(dtype=policy)
+        before = np.float32(model(x))
+        assert tt.export_litert(model, path, streaming=streaming).max_error < 1e-5
+    finally:
+        keras.mixed_precision.set_global_policy("float32")
+    assert {layer.dtype_policy.name for layer in model.layers} == {policy}
+    assert_close(np.float32(model(x)), before, 0)
+    single.set_weights(model.get_weights())
+    single.layers[0].finalize_state()
+    run = load(path)
+    states = {
+        f"state_{i}": np.zeros((1, n), "float32") for i, n in enumerate((6, 3, 3) * streaming)
+    }
+    for part in np.split(x, 4 if streaming else 1, axis=1):
+        states = run(input=part, **states)
+        output = states.pop("output")
+    assert_close(output, single(x))
+
+
+@pytest.mark.parametrize("kind", ["TextVectorization", "StringLookup", "Hashing"])
+def test_a_layer_that_reads_strings_is_named(kind, path):
+    options = {"num_bins": 4} if kind == "Hashing" else {"vocabulary": ["a", "b"]}
+    reader = getattr(keras.layers, kind)(name="reader", **options)
+    model = sequential((1,), reader, tt.TTEmbedding(4, 4), dtype="string")
+    with pytest.raises(ValueError, match=rf"'reader' \({kind}\).*from the ids on"):
+        tt.export_litert(model, path)

@@ -1,0 +1,36 @@
+"""LiteRT's operators compute in float32, so a model in half precision is exported as a copy."""
+
+from typing import Any
+
+import tensorflow as tf
+
+from keras_ttrnn.backend.compat import all_layers, keras
+from keras_ttrnn.backend.internals import copy_buffer, is_buffer
+from keras_ttrnn.models.copying import Copier
+
+_HALF = ("float16", "bfloat16", "mixed_float16", "mixed_bfloat16")
+
+
+def has_half_precision(model: Any) -> bool:
+    return any(layer.compute_dtype in _HALF for layer in all_layers(model))
+
+
+class Float32Copier(Copier):
+    """Widens every half type that it meets: of policies, inputs, casts, weights and constants."""
+
+    def copy(self, value: Any) -> Any:
+        if isinstance(value, str) and value in _HALF:
+            return "float32"
+        if isinstance(value, tf.DType) and value.name in _HALF:
+            return tf.float32
+        if isinstance(value, tf.__internal__.EagerTensor) and value.dtype.name in _HALF:
+            return tf.cast(value, tf.float32)
+        return super().copy(value)
+
+    def make(self, value: Any) -> Any:
+        if is_buffer(value) and value.dtype.name in _HALF:
+            return copy_buffer(value, "float32")
+        made = super().make(value)
+        if isinstance(made, keras.layers.Normalization):
+            made.finalize_state()  # It keeps a rounded copy of its statistics.
+        return made
