@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.backend.compat import input_structure, is_graph_model
+from keras_ttrnn.backend.compat import input_structure, is_graph_model, tensorflow
 from keras_ttrnn.backend.internals import Copy
 from keras_ttrnn.compression import ranks
 from keras_ttrnn.compression.candidates import TT_CLASSES, Candidate, find_candidates, subclassed
@@ -56,6 +56,7 @@ def compress(
         steps: The batches to train on. Default: 30 passes, within 300 to 3,000 batches.
         verbose: Whether to print the report.
     """
+    tensorflow("`compress`")
     goal = Goal(rank, max_params, tolerance)
     small, report = compress_and_report(model, goal, data, layers, cores, steps)
     if verbose:

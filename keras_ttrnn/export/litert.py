@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_ttrnn.backend.compat import all_layers, keras
+from keras_ttrnn.backend.compat import all_layers, keras, tensorflow
 from keras_ttrnn.backend.internals import has_inferred_input
 from keras_ttrnn.export.naming import with_names
 from keras_ttrnn.export.precision import Float32Copier, has_half_precision
@@ -63,6 +63,7 @@ def export_litert(
         data: Example inputs, to measure the error on. A dict is matched by name. Default:
             random ones. A subclassed model needs them.
     """
+    tensorflow("`export_litert`")
     batch_size = arguments.integer("batch_size", batch_size)
     steps = None if steps is None else arguments.integer("steps", steps)
     if quantize is not None and quantize not in QUANTIZATIONS:

@@ -8,7 +8,7 @@ import pytest
 import tensorflow as tf
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import BACKEND, KERAS_VERSION, all_layers, keras, tree
+from keras_ttrnn.backend.compat import BACKEND, KERAS_VERSION, BackendError, all_layers, keras, tree
 from keras_ttrnn.backend.ops import as_array
 from keras_ttrnn.models.expansion import TT_LAYERS, with_twins
 from keras_ttrnn.models.rebuilding import Rebuilder
@@ -168,6 +168,15 @@ def test_a_vocabulary(way, rng):
     body = trained(keras.Sequential([layers.Embedding(5, 16), way.dense()]), rng, reader(text))
     model = keras.Sequential([keras.Input((1,), dtype="string"), reader, body])
     assert_close(way.convert(model)(text), model(text), 1e-4)
+
+
+@pytest.mark.skipif(ON_TENSORFLOW, reason="they run there")
+def test_what_needs_tensorflow_says_so(tmp_path):
+    model = sequential(layers.Dense(16))
+    with pytest.raises(BackendError, match=r"^`compress` needs .*KERAS_BACKEND=tensorflow.*$"):
+        tt.compress(model, rank=2)
+    with pytest.raises(BackendError, match=r"^`export_litert` needs"):
+        tt.export_litert(model, tmp_path / "model.tflite")
 
 
 @pytest.mark.parametrize("suffix", ["keras", "h5"])
