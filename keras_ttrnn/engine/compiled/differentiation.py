@@ -44,7 +44,8 @@ def with_gradient(function: Callable[..., tuple[Any, Callable[..., Any]]], *sour
 
 def in_forward_mode(tensors: Any) -> bool:
     """Whether a `ForwardAccumulator` follows any of them. It can lose a custom gradient's share."""
-    return any(forwardprop_util.pack_tangents(tf.nest.flatten(tensors)).indices)
+    flat = [tf.convert_to_tensor(each) for each in tf.nest.flatten(tensors)]
+    return any(forwardprop_util.pack_tangents(flat).indices)
 
 
 def local(tensors: Any) -> Any:
