@@ -1,4 +1,4 @@
-"""Two ways to compute one step of a plan. They differ in speed, and in where they can run."""
+"""Three ways to compute one step of a plan. They differ in speed, and in where they can run."""
 
 from collections.abc import Callable
 
@@ -17,6 +17,14 @@ def einsum(step: Step, matrix: Tensor, operand: Tensor) -> Tensor:
             ops.pad(matrix, [(0, 1), (0, 0)]),
         )
     return ops.einsum(step.equation, *((operand, matrix) if step.is_last else (matrix, operand)))
+
+
+def batch_first(step: Step, matrix: Tensor, operand: Tensor) -> Tensor:
+    """Leave the rows in the order that they come in. For JAX, that saves a third of the time."""
+    if not step.is_last:
+        return einsum(step, matrix, operand)
+    rows = ops.reshape(ops.transpose(operand, (1, 0, 2)), (-1, matrix.shape[0]))
+    return ops.reshape(ops.matmul(rows, matrix), (-1, step.before, step.produced))
 
 
 def by_rows(step: Step, matrix: Tensor, operand: Tensor) -> Tensor:

@@ -1,12 +1,12 @@
 """The sequence layers against Keras's, both under `jax.jit`."""
 
-import importlib
 import importlib.util
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
+from keras_ttrnn.backend.compat import framework
 from keras_ttrnn.experiments.benchmarks.cases import Case, Row
 from keras_ttrnn.experiments.benchmarks.processes import run_apart
 from keras_ttrnn.experiments.benchmarks.timing import race
@@ -38,7 +38,7 @@ def _row(case: Case, training: bool, seconds: float) -> Row:
 
 
 def _runner(layer: Any, case: Case, training: bool) -> Callable[[], Any]:
-    jax = importlib.import_module("jax")
+    jax = framework
     shape = (case.batch, case.steps, case.inputs)
     x = jax.numpy.asarray(np.random.default_rng(0).normal(size=shape), "float32")
     layer.build(shape)
