@@ -20,10 +20,11 @@ def einsum(step: Step, matrix: Tensor, operand: Tensor) -> Tensor:
 
 
 def batch_first(step: Step, matrix: Tensor, operand: Tensor) -> Tensor:
-    """Leave the rows in the order that they come in. For JAX, that saves a third of the time."""
+    """Yield each sequence's numbers together. For JAX, that saves a third of the time."""
     if not step.is_last:
-        is_plain = step.before == 1
-        return ops.matmul(matrix, operand[0])[None] if is_plain else einsum(step, matrix, operand)
+        operand = ops.reshape(operand, (*operand.shape[:2], -1, step.after))
+        product = ops.transpose(ops.einsum("oi,aibk->baok", matrix, operand), (1, 2, 0, 3))
+        return ops.reshape(product, (step.before, step.produced, -1))
     rows = ops.reshape(ops.transpose(operand, (1, 0, 2)), (-1, matrix.shape[0]))
     return ops.reshape(ops.matmul(rows, matrix), (-1, step.before, step.produced))
 

@@ -1,11 +1,9 @@
-import contextlib
-
 import numpy as np
 import tensorflow as tf
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from keras_ttrnn.engine import contraction
+from keras_ttrnn.engine import contraction, products
 from keras_ttrnn.tt.decomposition import to_matrix
 from keras_ttrnn.tt.plan import all_plans
 from tests.oracle import assert_close
@@ -13,12 +11,16 @@ from tests.tt.strategies import shapes
 
 
 @settings(max_examples=40)
-@given(shapes(), st.integers(0, 3), st.booleans())
-def test_every_plan_gives_the_dense_product(shape, batch, is_for_converter):
+@given(
+    shapes(),
+    st.integers(0, 3),
+    st.sampled_from([products.einsum, products.batch_first, products.by_rows]),
+)
+def test_every_plan_gives_the_dense_product(shape, batch, form):
     rng = np.random.default_rng(0)
     cores = [rng.normal(size=core) for core in shape.core_shapes]
     x = rng.normal(size=(batch, shape.rows))
-    with contraction.for_converter() if is_for_converter else contextlib.nullcontext():
+    with contraction.multiplying_with(form):
         for plan in all_plans(shape):
             matrices = contraction.step_matrices(plan, list(map(tf.constant, cores)))
             product = contraction.multiply(plan, matrices, tf.constant(x))
