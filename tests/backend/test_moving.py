@@ -34,7 +34,7 @@ def test_a_file_gives_the_same_outputs_there_and_back(other, tmp_path, rng):
     cases = {
         "every": (randomize(every_layer(), rng), TOKENS),
         "masked": (randomize(masked_from_the_start(), rng), TOKENS * [0, 0, 1, 0, 1]),
-        "speaker": (speaker.load_encoder(), rng.normal(-6, 2, (2, 20, 40)).astype("float32")),
+        "speaker": (speaker.load_encoder(), rng.normal(-6, 2, (2, 160, 40)).astype("float32")),
     }
     for name, (model, x) in cases.items():
         model.save(tmp_path / f"{name}.keras")
@@ -56,14 +56,15 @@ for name in sys.argv[1:]:
 
 @pytest.mark.skipif(BACKEND == "tensorflow", reason="for the other back ends")
 class TestWithoutTensorFlow:
-    def test_layers_and_expand_do_not_import_it(self):
+    def test_layers_and_expand_run_where_it_cannot_be_imported(self):
         code = """
-import sys, keras, keras_ttrnn as tt, numpy as np
-model = keras.Sequential([keras.Input((3, 2)), tt.TTLSTM(4)])
-tt.expand(model)(np.ones((1, 3, 2))), model(np.ones((1, 3, 2)))
-print("tensorflow" in sys.modules)
+import sys
+sys.modules["tensorflow"] = None  # Keras imports it where it can.
+import keras, keras_ttrnn as tt, numpy as np
+model, x = keras.Sequential([keras.Input((3, 2)), tt.TTLSTM(4)]), np.ones((1, 3, 2))
+print(np.allclose(tt.expand(model).predict_on_batch(x), model.predict_on_batch(x), atol=1e-5))
 """
-        assert run_python(code).split()[-1] == "False"
+        assert run_python(code).split()[-1] == "True"
 
     @pytest.mark.parametrize(
         "use",
