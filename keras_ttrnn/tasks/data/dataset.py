@@ -10,8 +10,8 @@ Values = NDArray[Any]
 
 MAX_BYTES = 4 * 2**30
 VALIDATION_SHARE = 0.1
+TEST_SHARE = 0.2
 
-_TEST_SHARE = 0.2
 _MIN_EXAMPLES = 10
 _MAX_ONE_HOT_SIZE = 2**29
 
@@ -28,20 +28,48 @@ class Labelled:
 
 @dataclass(frozen=True)
 class Split:
-    """Float32 examples, and the number of each one's class."""
+    """Examples in the user's own units, and their targets.
 
-    x: NDArray[np.float32]
-    y: NDArray[np.int32]
+    Attributes:
+        x: A float32 array, or `Sequences`. For text, `(examples, steps)` int32 numbers of classes.
+        y: The int32 number of a class, or float32 numbers along a last axis. Before that come the
+            examples, and the steps if each has a target.
+    """
+
+    x: Any
+    y: Values
 
 
 @dataclass(frozen=True)
 class Dataset:
-    """Three splits. Output i of a model stands for `classes[i]`."""
+    """Three splits, and what they mean.
+
+    Attributes:
+        classes: Output i of a model stands for `classes[i]`. Empty if the targets are numbers.
+        features: The name of each feature, if they have names.
+        forecast_of: The feature whose later value is the target, if that is the task.
+        notes: Sentences that tell the user what was done with their data.
+    """
 
     train: Split
     validation: Split
     test: Split
     classes: tuple[int | str, ...]
+    features: tuple[str, ...] = ()
+    forecast_of: int | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def is_text(self) -> bool:
+        return isinstance(self.train.x, np.ndarray) and self.train.x.dtype.kind == "i"
+
+    @property
+    def is_per_step(self) -> bool:
+        return self.train.y.ndim == (2 if self.classes else 3)
+
+    @property
+    def outputs(self) -> int:
+        return len(self.classes) or self.train.y.shape[-1]
 
 
 def make_dataset(
@@ -64,7 +92,7 @@ def make_dataset(
     rest = Split(x, y.astype(np.int32))
     generator = np.random.default_rng(seed)
     if test is None:
-        rest, held_out = _hold_out(rest, _TEST_SHARE, generator)
+        rest, held_out = _hold_out(rest, TEST_SHARE, generator)
     else:
         held_out = _test_split(test, train, x.shape[1:], classes)
     return Dataset(*_hold_out(rest, validation_share, generator), held_out, tuple(classes.tolist()))

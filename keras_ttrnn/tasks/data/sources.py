@@ -17,12 +17,16 @@ from keras_ttrnn.tasks.data.dataset import (
     Values,
     make_dataset,
 )
+from keras_ttrnn.tasks.data.question import Question
 
 _TFDS_PREFIX = "tfds:"
 
 
 def load_dataset(
-    source: str | None, seed: int, validation_share: float = VALIDATION_SHARE
+    source: str | None,
+    seed: int,
+    validation_share: float = VALIDATION_SHARE,
+    question: Question | None = None,
 ) -> Dataset:
     """Return the data that `source` names: None, "tfds:NAME" or the path of an `.npz` file."""
     if source is None:
