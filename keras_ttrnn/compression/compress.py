@@ -21,6 +21,7 @@ from keras_ttrnn.layers import arguments
 from keras_ttrnn.models.rebuilding import Rebuilder, walk
 from keras_ttrnn.models.twins import own_weights
 from keras_ttrnn.output import tables
+from keras_ttrnn.tt.designs import Design
 
 _EXACT = 1e-4
 _EPOCHS = 30
@@ -158,7 +159,7 @@ def _layer_report(candidate: Candidate, copy: Any, unshrunk: str) -> LayerReport
         float(np.linalg.norm(new - old) / (np.linalg.norm(old) or 1))
         for old, new in zip(candidate.kernels, copy.dense_weights(), strict=False)
     )
-    bonds = arguments.bond_ranks(copy.rank, copy.cores)
+    bonds = Design(copy.cores, copy.rank).train.ranks
     return LayerReport(candidate.name, *sizes, bonds, tuple(errors))
 
 

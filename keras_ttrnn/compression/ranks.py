@@ -41,7 +41,7 @@ def options(matrices: Matrices, kernels: Sequence[Array], cores: int) -> list[Op
 
 def at_rank(choices: Sequence[Option], rank: int) -> Option:
     """Return the most faithful design of this rank, or the dense layer if none shrinks it."""
-    fitting = [each for each in choices if each.design and max(each.design.ranks) == rank]
+    fitting = [each for each in choices if each.design and max(each.design.train.ranks) == rank]
     return min(fitting, key=lambda each: each.loss, default=choices[0])
 
 

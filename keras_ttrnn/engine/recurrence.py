@@ -50,7 +50,9 @@ class Recurrence:
     @property
     def is_joined(self) -> bool:
         """Whether the two products share their final step, which saves a pass over the gates."""
-        return self.equations.sums_products and self.plan.ends_like(self.recurrent_plan)
+        is_aligned = self.kernel.column_pieces == self.recurrent_kernel.column_pieces
+        ends_alike = self.plan.ends_like(self.recurrent_plan)
+        return self.equations.sums_products and is_aligned and ends_alike
 
     def prepare(
         self,
@@ -113,12 +115,12 @@ class _Operations:
         plan = self.recurrence.plan
         pairs = zip(self.weights.kernel, x, strict=True)
         products = [contraction.finish(plan, train[-1], operand) for train, operand in pairs]
-        return self._split(products, self.weights.biases[:1])
+        return _gates(self.recurrence.kernel, products, self.weights.biases[:1])
 
     def of_state(self, h: Tensor) -> list[Tensor]:
         plan, h = self.recurrence.recurrent_plan, self._dropped(h)
         products = [contraction.multiply(plan, train, h) for train in self.weights.recurrent_kernel]
-        return self._split(products, self.weights.biases[1:])
+        return _gates(self.recurrence.recurrent_kernel, products, self.weights.biases[1:])
 
     def of_both(self, x: Projection, h: Tensor) -> list[Tensor]:
         recurrence, weights = self.recurrence, self.weights
@@ -129,7 +131,7 @@ class _Operations:
             from_h = contraction.final_operand(recurrence.recurrent_plan, u, h)
             operand = ops.concatenate([from_h, from_x], recurrence.plan.steps[-1].summed_axes[0])
             products.append(contraction.finish(recurrence.recurrent_plan, final, operand))
-        return self._split(products, weights.biases)
+        return _gates(recurrence.kernel, products, weights.biases)
 
     def sigma(self, value: Tensor) -> Tensor:
         return self.recurrence.recurrent_activation(value)
@@ -140,9 +142,9 @@ class _Operations:
     def _dropped(self, h: Tensor) -> Tensor:
         return h if self.state_dropout is None else h * self.state_dropout
 
-    def _split(self, products: list[Tensor], biases: list[list[Tensor]]) -> list[Tensor]:
-        shape = self.recurrence.kernel  # Both have the same columns.
-        gates = [g for product in products for g in contraction.split_gates(shape, product)]
-        for bias in biases:
-            gates = list(map(operator.add, gates, bias))
-        return gates
+
+def _gates(shape: KernelShape, products: list[Tensor], biases: list[list[Tensor]]) -> list[Tensor]:
+    gates = [gate for product in products for gate in contraction.split_gates(shape, product)]
+    for bias in biases:
+        gates = list(map(operator.add, gates, bias))
+    return gates

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from keras_ttrnn.tt.designs import FACTORINGS, Train
 from keras_ttrnn.tt.factoring import choose_factors
 
 FORMAT_VERSION = 1
@@ -47,26 +48,39 @@ def rate(name: str, value: Any) -> float:
     return float(value)
 
 
-def rank(value: Any, cores: int) -> int | tuple[int, ...]:
-    """Return one rank for all bonds, or a tuple of one for each."""
-    if not _is_sequence(value):
-        return integer("rank", value)
-    if len(value) != cores - 1:
+def train(cores: Any, rank: Any, factoring: Any, prefix: str = "") -> Train:
+    """Return a kernel's kind of train. Its arguments' names start with `prefix`."""
+    cores = integer(f"{prefix}cores", cores, MAX_CORES)
+    if not isinstance(factoring, str) or factoring not in FACTORINGS:
         raise ValueError(
-            f"`rank` must be one integer, or one for each of the {cores - 1} bonds between "
-            f"{cores} cores. Received: rank={value!r}"
+            f"`{prefix}factoring` must be one of {FACTORINGS}. "
+            f"Received: {prefix}factoring={factoring!r}"
         )
-    return tuple(integer("rank", bond) for bond in value)
+    if factoring == "low_rank" and cores > 2:
+        raise ValueError(
+            f"A low-rank matrix has two cores. Remove `{prefix}cores`, or use "
+            f"{prefix}factoring='balanced'. Received: {prefix}cores={cores}"
+        )
+    if not _is_sequence(rank):
+        return Train(cores, integer(f"{prefix}rank", rank), str(factoring))
+    if len(rank) != cores - 1:
+        raise ValueError(
+            f"`{prefix}rank` must be one integer, or one for each of the {cores - 1} bonds between "
+            f"{cores} cores. Received: {prefix}rank={rank!r}"
+        )
+    return Train(cores, tuple(integer(f"{prefix}rank", bond) for bond in rank), str(factoring))
 
 
-def bond_ranks(rank: int | tuple[int, ...], cores: int) -> tuple[int, ...]:
-    return (rank,) * (cores - 1) if isinstance(rank, int) else tuple(rank)
-
-
-def factor_list(name: str, value: Any, cores: int) -> tuple[int, ...] | None:
+def factor_list(name: str, value: Any, train: Train) -> tuple[int, ...] | None:
     """Check factors as far as is possible before the width is known."""
     if value is None:
         return None
+    if train.factoring == "low_rank":
+        raise ValueError(
+            f"A low-rank matrix has no factors to choose. Remove `{name}`, or use "
+            f"factoring='balanced'. Received: {name}={value!r}"
+        )
+    cores = train.cores
     if not _is_sequence(value) or len(value) != cores:
         raise ValueError(
             f"`{name}` must hold one factor for each core; change it or `cores`. "
@@ -75,11 +89,11 @@ def factor_list(name: str, value: Any, cores: int) -> tuple[int, ...] | None:
     return tuple(integer(name, factor) for factor in value)
 
 
-def factors(name: str, value: Any, width: int, cores: int) -> tuple[int, ...]:
+def factors(name: str, value: Any, width: int, train: Train) -> tuple[int, ...] | None:
     """Return the given factors if they fit `width`, or chosen ones if none are given."""
-    given = factor_list(name, value, cores)
+    given, cores = factor_list(name, value, train), train.cores
     if given is None:
-        return choose_factors(width, cores)
+        return None if train.factoring == "low_rank" else choose_factors(width, cores)
     if not width <= math.prod(given) <= 2 * width:
         raise ValueError(
             f"`{name}` must multiply to the width, {width}, or to at most twice that (the rest is "
@@ -127,8 +141,8 @@ def refuse_unused(name: str, value: Any, its_layout: str, layout: str) -> None:
 
 
 def train_config(layer: Any, *names: str) -> dict[str, Any]:
-    """Return a layer's format version, cores, rank and the named attributes, as plain JSON."""
-    values = {name: getattr(layer, name) for name in ("cores", "rank", *names)}
+    """Return a layer's format version, kind of train and the named attributes, as plain JSON."""
+    values = {name: getattr(layer, name) for name in ("cores", "rank", "factoring", *names)}
     plain = {name: list(value) if _is_sequence(value) else value for name, value in values.items()}
     return {**plain, "format_version": FORMAT_VERSION}
 

@@ -1,6 +1,7 @@
 """What the TT cells share: arguments, weights, planning and the step for `keras.layers.RNN`."""
 
 from collections.abc import Sequence
+from dataclasses import asdict
 from typing import Any, ClassVar
 
 from keras_ttrnn.backend.compat import Tensor, keras, tree
@@ -11,11 +12,12 @@ from keras_ttrnn.engine.equations import Equations
 from keras_ttrnn.engine.recurrence import Recurrence, Weights
 from keras_ttrnn.layers import arguments, kernel
 from keras_ttrnn.layers.arguments import Factors, Rank
+from keras_ttrnn.layers.cell_design import cell_design
 from keras_ttrnn.tt.decomposition import Array
-from keras_ttrnn.tt.layouts import LAYOUTS, KernelShape, default_gate_rank, lay_out
+from keras_ttrnn.tt.designs import Matrices
+from keras_ttrnn.tt.layouts import KernelShape
 from keras_ttrnn.tt.planner import TYPICAL_BATCH, Workload, best_plan
 from keras_ttrnn.tt.report import describe
-from keras_ttrnn.tt.shape import TTShape
 
 
 class TTCell(AbstractRNNCell):
@@ -35,6 +37,10 @@ class TTCell(AbstractRNNCell):
         *,
         cores: int = 2,
         rank: Rank = 4,
+        factoring: str = "balanced",
+        recurrent_cores: int | None = None,
+        recurrent_rank: Rank | None = None,
+        recurrent_factoring: str | None = None,
         layout: str = "merged",
         gate_rank: int | None = None,
         input_factors: Factors = None,
@@ -66,15 +72,23 @@ class TTCell(AbstractRNNCell):
         super().__init__(seed=seed, **kwargs)
         self.seed = seed
         self.units = arguments.integer("units", units)
-        self.cores = arguments.integer("cores", cores, arguments.MAX_CORES)
-        self.rank = arguments.rank(rank, self.cores)
-        if layout not in LAYOUTS:
-            raise ValueError(f"`layout` must be one of {LAYOUTS}. Received: layout={layout!r}")
-        self.layout = str(layout)
-        self.gate_rank = self._resolve_gate_rank(gate_rank)
-        self.input_factors = arguments.factor_list("input_factors", input_factors, self.cores)
-        self.unit_factors = arguments.factors("unit_factors", unit_factors, self.units, self.cores)
-        self.gate_unit_factors = self._resolve_gate_unit_factors(gate_unit_factors)
+        self._design = cell_design(
+            self.units,
+            self.gate_count,
+            cores=cores,
+            rank=rank,
+            factoring=factoring,
+            recurrent_cores=recurrent_cores,
+            recurrent_rank=recurrent_rank,
+            recurrent_factoring=recurrent_factoring,
+            layout=layout,
+            gate_rank=gate_rank,
+            input_factors=input_factors,
+            unit_factors=unit_factors,
+            gate_unit_factors=gate_unit_factors,
+        )
+        for name, value in asdict(self._design).items():
+            setattr(self, name, value)
         self.activation = keras.activations.get(activation)
         self.use_bias = bool(use_bias)
         self.kernel_initializer = keras.initializers.get(kernel_initializer)
@@ -88,7 +102,7 @@ class TTCell(AbstractRNNCell):
         self.bias_constraint = keras.constraints.get(bias_constraint)
         self.dropout = arguments.rate("dropout", dropout)
         self.recurrent_dropout = arguments.rate("recurrent_dropout", recurrent_dropout)
-        self._recurrent_shape = self._lay_out(self.units, self.unit_factors)
+        self._recurrent_shape = self._kernel_shapes(inputs=1)[1]
         arguments.check_parameters("recurrent_kernel", self._recurrent_shape.parameters)
 
     @property
@@ -116,18 +130,20 @@ class TTCell(AbstractRNNCell):
         return kernel.add_cores(self, "recurrent", self._recurrent_shape)
 
     def recurrent_trains(self, dtype: str) -> list[list[Tensor]]:
-        return kernel.read_trains(self._recurrent_shape, self.recurrent_cores, dtype)
+        return kernel.read_trains(self._recurrent_shape, self.recurrent_kernel_cores, dtype)
 
     def serialized_activation(self) -> Any:
         return keras.activations.serialize(self.activation)
 
     def build(self, input_shape: Any) -> None:
         inputs = arguments.input_width(input_shape)
-        factors = arguments.factors("input_factors", self.input_factors, inputs, self.cores)
-        self.input_factors = factors
-        self._kernel_shape = self._lay_out(inputs, factors)
+        design = self._design
+        self.input_factors = arguments.factors(
+            "input_factors", design.input_factors, inputs, design.train
+        )
+        self._kernel_shape = self._kernel_shapes(inputs)[0]
         self.kernel_cores = kernel.add_cores(self, "kernel", self._kernel_shape)
-        self.recurrent_cores = self.add_recurrent_weights()
+        self.recurrent_kernel_cores = self.add_recurrent_weights()
         self.bias = kernel.add_bias(self, self.bias_shape(), self.initial_bias)
         self.built = True
 
@@ -186,7 +202,7 @@ class TTCell(AbstractRNNCell):
     def approximate(self, weights: list[Array]) -> None:
         """Set the cores to the TT-SVD of the Keras twin's weights."""
         kernel.assign_dense(self._kernel_shape, self.kernel_cores, weights[0])
-        kernel.assign_dense(self._recurrent_shape, self.recurrent_cores, weights[1])
+        kernel.assign_dense(self._recurrent_shape, self.recurrent_kernel_cores, weights[1])
         if self.bias is not None:
             self.bias.assign(weights[2])
 
@@ -202,7 +218,7 @@ class TTCell(AbstractRNNCell):
             )
         kernel.require_built(self)
         shape = (self.gate_count, -1)
-        first, second = self.kernel_cores[0], self.recurrent_cores[0]
+        first, second = self.kernel_cores[0], self.recurrent_kernel_cores[0]
         return first.numpy().reshape(shape), second.numpy().reshape(shape)
 
     def plan(self, batch_size: int | None = None, steps: int | None = None) -> None:
@@ -225,9 +241,7 @@ class TTCell(AbstractRNNCell):
 
     def train_config(self) -> dict[str, Any]:
         """Return the arguments that the Keras twin does not have."""
-        return arguments.train_config(
-            self, "layout", "gate_rank", "input_factors", "unit_factors", "gate_unit_factors"
-        )
+        return arguments.train_config(self, *asdict(self._design))
 
     def twin_config(self) -> dict[str, Any]:
         """Return the arguments that the Keras twin shares."""
@@ -241,34 +255,5 @@ class TTCell(AbstractRNNCell):
             "seed": self.seed,
         }
 
-    def _resolve_gate_rank(self, gate_rank: int | None) -> int | None:
-        if self.layout != "gate_core":
-            arguments.refuse_unused("gate_rank", gate_rank, "gate_core", self.layout)
-            return None
-        if gate_rank is not None:
-            return arguments.integer("gate_rank", gate_rank, self.gate_count)
-        return default_gate_rank(arguments.bond_ranks(self.rank, self.cores), self.gate_count)
-
-    def _resolve_gate_unit_factors(self, factors: Factors) -> tuple[int, ...] | None:
-        if self.layout != "merged":
-            arguments.refuse_unused("gate_unit_factors", factors, "merged", self.layout)
-            return None
-        if factors is None and self.gate_count == 1:
-            return self.unit_factors
-        width = self.gate_count * self.units
-        return arguments.factors("gate_unit_factors", factors, width, self.cores)
-
-    def _lay_out(self, inputs: int, input_factors: tuple[int, ...]) -> KernelShape:
-        train = TTShape(
-            tuple(input_factors),
-            tuple(self.gate_unit_factors or self.unit_factors),
-            arguments.bond_ranks(self.rank, self.cores),
-        )
-        return lay_out(
-            self.layout,
-            train,
-            inputs=inputs,
-            units=self.units,
-            gates=self.gate_count,
-            gate_rank=self.gate_rank or 1,
-        )
+    def _kernel_shapes(self, inputs: int) -> tuple[KernelShape, ...]:
+        return self._design.kernels(Matrices(inputs, self.units, 0, self.gate_count, True))

@@ -11,7 +11,6 @@ from keras_ttrnn.layers.arguments import Factors, Rank
 from keras_ttrnn.tt.decomposition import Array
 from keras_ttrnn.tt.layouts import lay_out
 from keras_ttrnn.tt.planner import TYPICAL_BATCH, Workload, best_plan
-from keras_ttrnn.tt.shape import TTShape
 
 
 @register
@@ -28,6 +27,7 @@ class TTDense(keras.layers.Layer):
         units: The width of the output.
         cores: The number of cores in the train, from 1 to 8.
         rank: The size of the bonds between cores: one integer, or one for each bond.
+        factoring: "balanced", or "low_rank" for the product of two narrow matrices.
         input_factors: The input width's factors, one for each core. Default: balanced ones.
         unit_factors: The same for `units`.
 
@@ -42,6 +42,7 @@ class TTDense(keras.layers.Layer):
         *,
         cores: int = 2,
         rank: Rank = 4,
+        factoring: str = "balanced",
         input_factors: Factors = None,
         unit_factors: Factors = None,
         activation: Any = None,
@@ -59,10 +60,10 @@ class TTDense(keras.layers.Layer):
         arguments.refuse_dense_only(kwargs)
         super().__init__(activity_regularizer=activity_regularizer, **kwargs)
         self.units = arguments.integer("units", units)
-        self.cores = arguments.integer("cores", cores, arguments.MAX_CORES)
-        self.rank = arguments.rank(rank, self.cores)
-        self.input_factors = arguments.factor_list("input_factors", input_factors, self.cores)
-        self.unit_factors = arguments.factors("unit_factors", unit_factors, self.units, self.cores)
+        self._train = train = arguments.train(cores, rank, factoring)
+        self.cores, self.rank, self.factoring = train.cores, train.rank, train.factoring
+        self.input_factors = arguments.factor_list("input_factors", input_factors, train)
+        self.unit_factors = arguments.factors("unit_factors", unit_factors, self.units, train)
         self.activation = keras.activations.get(activation)
         self.use_bias = bool(use_bias)
         self.kernel_initializer = keras.initializers.get(kernel_initializer)
@@ -76,10 +77,9 @@ class TTDense(keras.layers.Layer):
 
     def build(self, input_shape: Any) -> None:
         inputs = arguments.input_width(input_shape)
-        factors = arguments.factors("input_factors", self.input_factors, inputs, self.cores)
+        factors = arguments.factors("input_factors", self.input_factors, inputs, self._train)
         self.input_factors = factors
-        ranks = arguments.bond_ranks(self.rank, self.cores)
-        train = TTShape(factors, tuple(self.unit_factors), ranks)
+        train = self._train.shape(inputs, self.units, factors, self.unit_factors)
         self._shape = lay_out("merged", train, inputs=inputs, units=self.units)
         self.kernel_cores = kernel.add_cores(self, "kernel", self._shape)
         self.bias = kernel.add_bias(self, (self.units,), self.bias_initializer)

@@ -13,7 +13,6 @@ from keras_ttrnn.layers import arguments, kernel
 from keras_ttrnn.layers.arguments import Factors, Rank
 from keras_ttrnn.tt.decomposition import Array
 from keras_ttrnn.tt.layouts import lay_out
-from keras_ttrnn.tt.shape import TTShape
 
 _MAX_ROWS = 2**31 - 1
 
@@ -36,6 +35,7 @@ class TTEmbedding(keras.layers.Layer):
         output_dim: The width of a row.
         cores: The number of cores in the train, from 1 to 8.
         rank: The size of the bonds between cores: one integer, or one for each bond.
+        factoring: "balanced", or "low_rank" for the product of two narrow matrices.
         input_factors: The factors of `input_dim`, one for each core. Default: balanced ones.
         unit_factors: The same for `output_dim`.
         weights: A table to start from, in place of the initializer. The cores hold its TT-SVD,
@@ -55,6 +55,7 @@ class TTEmbedding(keras.layers.Layer):
         *,
         cores: int = 2,
         rank: Rank = 4,
+        factoring: str = "balanced",
         input_factors: Factors = None,
         unit_factors: Factors = None,
         embeddings_initializer: Any = "uniform",
@@ -69,17 +70,17 @@ class TTEmbedding(keras.layers.Layer):
         super().__init__(**embedding_arguments(kwargs))
         self.input_dim = arguments.integer("input_dim", input_dim, _MAX_ROWS)
         self.output_dim = arguments.integer("output_dim", output_dim)
-        self.cores = arguments.integer("cores", cores, arguments.MAX_CORES)
-        self.rank = arguments.rank(rank, self.cores)
-        rows = arguments.factors("input_factors", input_factors, self.input_dim, self.cores)
-        columns = arguments.factors("unit_factors", unit_factors, self.output_dim, self.cores)
+        train = arguments.train(cores, rank, factoring)
+        self.cores, self.rank, self.factoring = train.cores, train.rank, train.factoring
+        rows = arguments.factors("input_factors", input_factors, self.input_dim, train)
+        columns = arguments.factors("unit_factors", unit_factors, self.output_dim, train)
         self.input_factors, self.unit_factors = rows, columns
         self.embeddings_initializer = keras.initializers.get(embeddings_initializer)
         self.embeddings_regularizer = keras.regularizers.get(embeddings_regularizer)
         self.embeddings_constraint = keras.constraints.get(embeddings_constraint)
         self.mask_zero = self.supports_masking = bool(mask_zero)
-        train = TTShape(rows, columns, arguments.bond_ranks(self.rank, self.cores))
-        self._shape = lay_out("merged", train, inputs=self.input_dim, units=self.output_dim)
+        shape = train.shape(self.input_dim, self.output_dim, rows, columns)
+        self._shape = lay_out("merged", shape, inputs=self.input_dim, units=self.output_dim)
         arguments.check_parameters("embeddings", self._shape.parameters)
         if weights is not None:
             self.build()
@@ -102,7 +103,8 @@ class TTEmbedding(keras.layers.Layer):
         for core, digit in zip(cores, self._digits(indices), strict=True):
             left, size, columns, right = core.shape
             slices = ops.reshape(ops.transpose(core, (1, 0, 2, 3)), (size, left, columns * right))
-            picked = ops.take(slices, digit, axis=0)
+            is_shared = size == 1 and rows is not None  # As in a low-rank table.
+            picked = slices[0] if is_shared else ops.take(slices, digit, axis=0)
             product = picked if rows is None else ops.matmul(rows, picked)
             rows = ops.reshape(product, (-1, product.shape[1] * columns, right))
         outputs = ops.reshape(rows, (-1, train.columns))[:, : self.output_dim]

@@ -82,6 +82,10 @@ class TTLSTM(TTSequenceLayer):
         units: The width of the output and of each state.
         cores: The number of cores in a train, from 1 to 8. Default: 2.
         rank: The size of the bonds between cores: one integer, or one for each bond. Default: 4.
+        factoring: "balanced" (the default) splits rows and columns evenly among the cores.
+            "low_rank" makes the kernel a product of two narrow matrices.
+        recurrent_cores, recurrent_rank, recurrent_factoring: The same for the recurrent kernel
+            alone. Default: those of the input kernel. With one core it is a dense matrix.
         layout: How the gates share trains: "merged" (the default), "gate_core" or "per_gate".
         gate_rank: For "gate_core", the number of shared matrices that are mixed into the gates.
             Default: the rank, but at most the number of gates.

@@ -56,7 +56,11 @@ class TTSimpleRNNCell(TTCell):
 
     def recurrent_trains(self, dtype: str) -> list[list[Tensor]]:
         if self.orthogonal:
-            return [orthogonal.read_train(self._recurrent_shape.train, self.recurrent_cores, dtype)]
+            return [
+                orthogonal.read_train(
+                    self._recurrent_shape.train, self.recurrent_kernel_cores, dtype
+                )
+            ]
         return super().recurrent_trains(dtype)
 
     def approximate(self, weights: list[Array]) -> None:
@@ -81,8 +85,14 @@ class TTSimpleRNNCell(TTCell):
                     f"An orthogonal kernel has a fixed size, so `{name}` has nothing to act on. "
                     "Remove it, or use `orthogonal=False`."
                 )
-        factors = tuple(self.unit_factors)
-        if self.layout != "merged" or tuple(self.gate_unit_factors or ()) != factors:
+        if self._design.recurrent_train.factoring == "low_rank":
+            raise ValueError(
+                "A low-rank matrix is not orthogonal. Use recurrent_factoring='balanced', or "
+                "`orthogonal=False`."
+            )
+        train = self._recurrent_shape.train
+        factors = train.input_factors
+        if self.layout != "merged" or train.output_factors != factors:
             raise ValueError(
                 "`orthogonal=True` needs square cores and no gate core. Remove `layout` and "
                 f"`gate_unit_factors`. Received: layout={self.layout!r}, "

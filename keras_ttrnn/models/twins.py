@@ -14,7 +14,7 @@ from keras_ttrnn.models.overriding import overridden
 # Where each role's variables are: in Keras's layers, and in ours.
 ROLES = (
     ("kernel", "kernel_cores", "embeddings", "embeddings_cores"),
-    ("recurrent_kernel", "recurrent_cores"),
+    ("recurrent_kernel", "recurrent_kernel_cores"),
     ("bias",),
 )
 

@@ -11,6 +11,9 @@ from keras_ttrnn.tt.plan import all_plans
 from keras_ttrnn.tt.shape import TTShape
 
 Factors = tuple[int, ...]
+Ranks = int | tuple[int, ...]
+
+FACTORINGS = ("balanced", "low_rank")
 
 
 @dataclass(frozen=True)
@@ -30,37 +33,73 @@ class Matrices:
 
 
 @dataclass(frozen=True)
+class Train:
+    """The kind of train that holds one kernel. With one core it is a dense matrix."""
+
+    cores: int
+    rank: Ranks
+    factoring: str
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        return (self.rank,) * (self.cores - 1) if isinstance(self.rank, int) else tuple(self.rank)
+
+    def shape(
+        self, rows: int, columns: int, row_factors: Factors | None, column_factors: Factors | None
+    ) -> TTShape:
+        """Factors that were given for a train of another length are not this one's."""
+        if self.factoring == "low_rank" and self.cores == 2:
+            return TTShape((rows, 1), (1, columns), self.ranks)
+        row_factors, column_factors = (
+            tuple(given) if given and len(given) == self.cores else choose_factors(size, self.cores)
+            for given, size in ((row_factors, rows), (column_factors, columns))
+        )
+        return TTShape(row_factors, column_factors, self.ranks)
+
+
+@dataclass(frozen=True)
 class Design:
     """The TT arguments of a layer. None leaves one at its default."""
 
     cores: int
-    rank: int | tuple[int, ...]
+    rank: Ranks
     layout: str | None = None
     input_factors: Factors | None = None
     unit_factors: Factors | None = None
     gate_unit_factors: Factors | None = None
+    gate_rank: int | None = None
+    factoring: str | None = None
+    recurrent_factoring: str | None = None
+    recurrent_cores: int | None = None
+    recurrent_rank: Ranks | None = None
 
     @property
-    def ranks(self) -> tuple[int, ...]:
-        return (self.rank,) * (self.cores - 1) if isinstance(self.rank, int) else self.rank
+    def train(self) -> Train:
+        return Train(self.cores, self.rank, self.factoring or "balanced")
+
+    @property
+    def recurrent_train(self) -> Train:
+        factoring = self.recurrent_factoring or self.train.factoring
+        cores = self.recurrent_cores or (2 if factoring == "low_rank" else self.cores)
+        rank = self.rank if self.recurrent_rank is None else self.recurrent_rank
+        return Train(cores, rank if cores > 1 else (), factoring)
 
     def arguments(self) -> dict[str, Any]:
         return {name: value for name, value in asdict(self).items() if value is not None}
 
     def kernels(self, matrices: Matrices) -> tuple[KernelShape, ...]:
-        """Return the shapes that the layer would give its input kernel and any recurrent one."""
+        """Return the shapes of the input kernel and of any recurrent one."""
         layout, units, gates = self.layout or "merged", matrices.units, matrices.gates
-        columns = unit_factors = self.unit_factors or choose_factors(units, self.cores)
+        width, columns = units, self.gate_unit_factors or self.unit_factors
         if layout == "merged" and gates > 1:
-            columns = self.gate_unit_factors or choose_factors(gates * units, self.cores)
-        rows = [
-            (matrices.inputs, self.input_factors or choose_factors(matrices.inputs, self.cores))
-        ]
-        rows += [(units, unit_factors)] * matrices.is_recurrent
-        sizes = {"units": units, "gates": gates, "gate_rank": default_gate_rank(self.ranks, gates)}
+            width, columns = gates * units, self.gate_unit_factors
+        kernels = [(self.train, matrices.inputs, self.input_factors)]
+        kernels += [(self.recurrent_train, units, self.unit_factors)] * matrices.is_recurrent
+        gate_rank = self.gate_rank or default_gate_rank(self.train.ranks, gates)
+        sizes = {"units": units, "gates": gates, "gate_rank": gate_rank}
         return tuple(
-            lay_out(layout, TTShape(factors, columns, self.ranks), inputs=inputs, **sizes)
-            for inputs, factors in rows
+            lay_out(layout, train.shape(inputs, width, rows, columns), inputs=inputs, **sizes)
+            for train, inputs, rows in kernels
         )
 
     def parameters(self, matrices: Matrices) -> int:

@@ -112,8 +112,8 @@ class Plan:
         """Whether one final product can yield the sum of the two plans' results."""
         ours, theirs = self.steps[-1], other.steps[-1]
         return (
-            (ours.cores, ours.before, ours.produced, ours.after)
-            == (theirs.cores, theirs.before, theirs.produced, theirs.after)
+            (ours.is_last, ours.before, ours.produced, ours.after)
+            == (theirs.is_last, theirs.before, theirs.produced, theirs.after)
         ) and self.tails[1] == other.tails[1]
 
 

@@ -37,6 +37,6 @@ class Sequences:
         """Return some sequences, with rows of NaN after those that are shorter than the longest."""
         starts, lengths = self.starts[chosen][:, None], self.lengths[chosen][:, None]
         offsets = np.arange(lengths.max())
-        batch = self.rows.take(starts + offsets, axis=0, mode="clip")
+        batch: NDArray[np.float32] = self.rows.take(starts + offsets, axis=0, mode="clip")
         batch[offsets >= lengths] = np.nan
         return batch
