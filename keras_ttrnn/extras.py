@@ -20,11 +20,14 @@ def require(module: str, extra: str) -> Any:
 
 
 def on_first_use(package: str, modules: Mapping[str, str]) -> Callable[[str], Any]:
-    """Return a package's `__getattr__`, given the module inside it that holds each name."""
+    """Return a package's `__getattr__`, given the module inside it that holds each name.
+
+    A module that starts with a dot lies beside the package.
+    """
 
     def get(name: str) -> Any:
         if name not in modules:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        return getattr(importlib.import_module(f"{package}.{modules[name]}"), name)
+        return getattr(importlib.import_module(f".{modules[name]}", package), name)
 
     return get

@@ -16,10 +16,11 @@ from typing import TypeVar
 import numpy as np
 
 from keras_ttrnn import extras
+from keras_ttrnn.audio.decoding import SAMPLE_RATE, AudioError, PathLike, resampled
+from keras_ttrnn.audio.mel import Frames
 from keras_ttrnn.backend.cores import usable_cores
 from keras_ttrnn.output import files, progress
-from keras_ttrnn.speaker.data.audio import SAMPLE_RATE, AudioError, PathLike, resampled
-from keras_ttrnn.speaker.data.features import FeatureSettings, Frames, log_mels, take_window
+from keras_ttrnn.speaker.data.features import FeatureSettings, log_mels, take_window
 from keras_ttrnn.speaker.data.sources import Recording, Source, find_recordings
 
 _CACHE_VERSION = 2  # Raise it when a file comes to give other features, or to be refused.

@@ -1,23 +1,15 @@
 """Turn samples into log mel frames of speech alone, at one level."""
 
-import functools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.fft
 import scipy.ndimage
-import tensorflow as tf
-from numpy.typing import NDArray
 
-from keras_ttrnn.speaker.data.audio import SAMPLE_RATE, AudioError, Samples
-
-Frames = NDArray[np.float32]
-
-POWER_FLOOR = 1e-9
+from keras_ttrnn.audio.decoding import AudioError, Samples
+from keras_ttrnn.audio.mel import POWER_FLOOR, Analysis, Frames, spectra
 
 _MIN_FRAMES = 5
-_FRAMES_AT_ONCE = 512  # Keeps the spectra in the processor's cache.
 _LOUD_FRAMES = 30
 _ACTIVE_SHARE = 10**-1.6  # Frames within 16 dB of the level count towards it.
 _INAUDIBLE_DB = -110
@@ -49,10 +41,15 @@ class FeatureSettings:
     pause_margin: int = 4
     window: int = 160
 
+    @property
+    def analysis(self) -> Analysis:
+        length = self.frame_length
+        return Analysis(length, self.frame_step, length, self.bands, self.low_hz, self.high_hz)
+
 
 def log_mels(name: str, blocks: Iterable[Samples], settings: FeatureSettings) -> Frames:
     """Return `(frames, bands)` logarithms of mel power, without the pauses."""
-    parts = [_spectra(frames, settings) for frames in _framed(blocks, settings)]
+    parts = list(spectra(blocks, settings.analysis))
     if sum(len(energy) for _, energy in parts) < _MIN_FRAMES:
         raise AudioError(name, "is too short to hold speech")
     energy = np.concatenate([energy for _, energy in parts])
@@ -71,39 +68,6 @@ def log_mels(name: str, blocks: Iterable[Samples], settings: FeatureSettings) ->
 def take_window(frames: Frames, start: int, length: int) -> Frames:
     """Return `length` frames from `start`. A recording that is too short repeats."""
     return frames.take(range(start, start + length), axis=0, mode="wrap")
-
-
-def _framed(blocks: Iterable[Samples], settings: FeatureSettings) -> Iterator[Samples]:
-    """Yield `(frames, frame_length)` arrays, the same frames wherever the blocks are cut."""
-    rest = np.zeros(0, np.float32)
-    for block in blocks:
-        rest = np.concatenate([rest, block])
-        if len(rest) >= settings.frame_length:
-            windows = np.lib.stride_tricks.sliding_window_view(rest, settings.frame_length)
-            frames = windows[:: settings.frame_step]
-            yield from np.split(frames, range(_FRAMES_AT_ONCE, len(frames), _FRAMES_AT_ONCE))
-            rest = rest[len(frames) * settings.frame_step :]
-
-
-def _spectra(frames: Samples, settings: FeatureSettings) -> tuple[Frames, Frames]:
-    """Return each frame's mel power, and the mean square of the signal within the bands."""
-    taper, filters, widths = _analysis(settings)
-    spectrum = scipy.fft.rfft((frames - frames.mean(1, keepdims=True)) * taper)
-    mels = (spectrum.real**2 + spectrum.imag**2) @ filters
-    return mels, mels @ widths
-
-
-@functools.cache
-def _analysis(settings: FeatureSettings) -> tuple[Frames, Frames, Frames]:
-    """Return the taper, mel filters of equal area, and each band's share of a mean square."""
-    length = settings.frame_length
-    taper = np.hanning(length + 1)[:-1].astype(np.float32)
-    with tf.init_scope():
-        triangles = tf.signal.linear_to_mel_weight_matrix(
-            settings.bands, length // 2 + 1, SAMPLE_RATE, settings.low_hz, settings.high_hz
-        ).numpy()
-    hertz = triangles.sum(0) * SAMPLE_RATE / length
-    return taper, triangles / hertz, hertz * 2 / (length * np.sum(taper**2))
 
 
 def _speech_level(name: str, energy: Frames) -> float:

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_ttrnn.speaker.data.audio import ENDINGS, AudioError, PathLike, Samples, read_blocks
+from keras_ttrnn.audio.decoding import AudioError, PathLike, Samples, read_blocks
+from keras_ttrnn.audio.folders import audio_files
 
 # A folder, "tfds:librispeech:SPLIT", a dataset of that set's examples, or a list of these.
 Source = Any
@@ -70,7 +71,7 @@ def _in_folder(folder: PathLike) -> list[tuple[Path, Recording]]:
     if not root.is_dir():
         raise ValueError(f"There is no folder {str(root)!r}.")
     found = []
-    for path in _audio_files(root, frozenset()):
+    for path in audio_files(root):
         if speaker := _speaker(path, root):
             real = Path(os.path.realpath(path))
             stamp, read = functools.partial(_stamp, real), functools.partial(read_blocks, path)
@@ -81,19 +82,6 @@ def _in_folder(folder: PathLike) -> list[tuple[Path, Recording]]:
             "each speaker. No such files are in it."
         )
     return found
-
-
-def _audio_files(folder: Path, parents: frozenset[Path]) -> Iterator[Path]:
-    """Walk a folder, through links but not round them, and pass over what systems leave behind."""
-    if folder.resolve() in parents:
-        return
-    for path in sorted(folder.iterdir()):
-        if path.name.startswith(".") or path.name == "__MACOSX":
-            continue
-        if path.is_dir():
-            yield from _audio_files(path, parents | {folder.resolve()})
-        elif path.suffix.lower() in ENDINGS:
-            yield path
 
 
 def _speaker(path: Path, root: Path) -> str | None:

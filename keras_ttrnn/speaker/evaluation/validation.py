@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.audio.mel import Frames
+from keras_ttrnn.backend.compat import keras, tensorflow
 from keras_ttrnn.speaker.data.corpus import Corpus, Utterance, load_corpus, warn_of_skipped
-from keras_ttrnn.speaker.data.features import FeatureSettings, Frames
+from keras_ttrnn.speaker.data.features import FeatureSettings
 from keras_ttrnn.speaker.data.sources import Source
 from keras_ttrnn.speaker.evaluation.metrics import Values
 from keras_ttrnn.speaker.evaluation.trials import ENROLMENT, Trials, against_centroids, on_pairs
@@ -80,6 +81,7 @@ class Validation(keras.callbacks.Callback):
     """
 
     def __init__(self, source: Source | Corpus) -> None:
+        tensorflow("`speaker.Validation`")
         super().__init__()
         if not isinstance(source, Corpus):
             source = for_validation(load_corpus(source, FeatureSettings()))

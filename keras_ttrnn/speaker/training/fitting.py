@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from keras_ttrnn.audio.decoding import PathLike
 from keras_ttrnn.backend.compat import keras, tensorflow
-from keras_ttrnn.speaker.data.audio import PathLike
 from keras_ttrnn.speaker.data.batches import batches
 from keras_ttrnn.speaker.data.corpus import Corpus, load_corpus
 from keras_ttrnn.speaker.data.sources import Source

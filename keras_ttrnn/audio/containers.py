@@ -9,7 +9,7 @@ import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from keras_ttrnn.speaker.data.span import Span
+from keras_ttrnn.audio.span import Span
 
 CUT = "is cut short"
 

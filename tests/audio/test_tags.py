@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tests.speaker.data.recordings import FORMATS, ID3V1, ape, chunk, encoded, id3v2, loaded
+from tests.audio.recordings import FORMATS, ID3V1, ape, chunk, encoded, id3v2, loaded
 
 LYRICS = b"LYRICSBEGININD0000210000021LYRICS200"
 INFO = chunk(b"LIST", b"INFO" + chunk(b"INAM", b"a" * 3000))

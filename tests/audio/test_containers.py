@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 import soundfile
 
+from keras_ttrnn.audio import decoding
 from keras_ttrnn.speaker import load_audio
-from keras_ttrnn.speaker.data import audio
-from tests.speaker.data.recordings import (
+from tests.audio.recordings import (
     FORMATS,
     ID3V1,
     chunk,
@@ -35,7 +35,7 @@ def patched(content, at, layout, value):
 
 @pytest.mark.parametrize("form", FORMATS)
 def test_every_subtype_loads_whole_and_is_refused_cut(form, tmp_path, monkeypatch):
-    monkeypatch.setattr(audio, "resampled", lambda blocks, *rates: blocks)
+    monkeypatch.setattr(decoding, "resampled", lambda blocks, *rates: blocks)
     for content in variants(form):
         expected = decoded(content)
         mono = expected.reshape(len(expected), -1).mean(axis=1)

@@ -18,15 +18,14 @@ import tensorflow as tf
 from numpy.typing import NDArray
 
 from keras_ttrnn import extras
-from keras_ttrnn.speaker.data import containers, tags
-from keras_ttrnn.speaker.data.span import Span
+from keras_ttrnn.audio import containers, tags
+from keras_ttrnn.audio.span import Span
 
 Samples = NDArray[np.float32]
 PathLike = str | os.PathLike[str]
 
 SAMPLE_RATE = 16_000
 MAX_HOURS = 3
-ENDINGS = frozenset({".wav", ".flac", ".mp3", ".ogg", ".oga", ".opus", ".aiff", ".aif", ".aifc"})
 
 _MIN_SECONDS = 0.1
 _BLOCK_VALUES = 2**20

@@ -8,7 +8,7 @@ import os
 import re
 from typing import BinaryIO
 
-from keras_ttrnn.speaker.data.span import Span
+from keras_ttrnn.audio.span import Span
 
 _SEARCHED_BYTES = 2**23  # For a tag that has no footer. Cover art fits.
 _APE = b"APETAGEX"

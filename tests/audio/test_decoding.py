@@ -8,11 +8,11 @@ import pytest
 import soundfile
 import soxr
 
+from keras_ttrnn.audio import decoding
+from keras_ttrnn.audio.span import Span
 from keras_ttrnn.speaker import load_audio
-from keras_ttrnn.speaker.data import audio
-from keras_ttrnn.speaker.data.span import Span
+from tests.audio.recordings import ID3V1, id3v2
 from tests.oracle import assert_close, keras_2_only
-from tests.speaker.data.recordings import ID3V1, id3v2
 from tests.speaker.voices import RATE, speech, write
 
 
@@ -30,7 +30,7 @@ from tests.speaker.voices import RATE, speech, write
     ],
 )
 def test_every_form_gives_the_same_samples(name, rate, subtype, error, tmp_path, monkeypatch):
-    monkeypatch.setattr(audio, "_BLOCK_VALUES", 10_000)
+    monkeypatch.setattr(decoding, "_BLOCK_VALUES", 10_000)
     x = soxr.resample(soxr.resample(speech(0), RATE, 15_000), 15_000, RATE)
     stereo = soxr.resample(x, RATE, rate)[:, None] * [1.5, 0.5]
     loaded = load_audio(write(tmp_path / name, stereo, rate, subtype=subtype))
