@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import keras_ttrnn
-from keras_ttrnn import search, speaker
+from keras_ttrnn import search, speaker, tasks
 from tests.speaker.voices import corpus
 
 ROOT = Path(__file__).parents[1]
@@ -42,7 +42,7 @@ def test_the_import_contract_is_the_architecture_table():
 
 def test_the_reference_lists_every_public_name():
     listed = set(re.findall(r"`(\w+)[(`]", (ROOT / "docs/api.md").read_text()))
-    assert listed >= {*keras_ttrnn.__all__, *search.__all__, *speaker.__all__}
+    assert listed >= {*keras_ttrnn.__all__, *search.__all__, *speaker.__all__, *tasks.__all__}
 
 
 def test_links_lead_somewhere():

@@ -72,6 +72,20 @@ def read_blocks(path: PathLike) -> Iterator[Samples]:
         raise AudioError(path, f"cannot be read ({error.strerror})") from None
 
 
+def stated_seconds(path: Path) -> float:
+    """Return the length that a file's header gives, or 0. It decodes nothing, so it is quick."""
+    soundfile = extras.require("soundfile", "speaker")
+    if not path.is_file():
+        return 0.0
+    with contextlib.suppress(soundfile.LibsndfileError, OSError), path.open("rb", 0) as raw:
+        span = tags.untagged(raw)
+        with _opened(span) as file:
+            is_guess = file.format == "MP3" and not containers.has_mp3_count(span)
+            if file.frames != _UNKNOWN_LENGTH and not is_guess:
+                return float(file.frames / file.samplerate)
+    return 0.0
+
+
 def resampled(blocks: Iterable[Samples], rate: float, new_rate: float) -> Iterator[Samples]:
     if rate == new_rate:
         yield from blocks

@@ -1,1 +1,13 @@
 """Sequence classification: its data, its model, its training recipe and the comparison."""
+
+from typing import TYPE_CHECKING
+
+from keras_ttrnn import extras
+
+if TYPE_CHECKING:
+    from keras_ttrnn.tasks.data.features import log_mels as log_mels
+
+# Importing `keras_ttrnn` registers the layers in `model`, and must not load the rest.
+_MODULES = {"log_mels": "data.features"}
+__all__ = list(_MODULES)
+__getattr__ = extras.on_first_use(__name__, _MODULES)

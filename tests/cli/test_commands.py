@@ -60,7 +60,7 @@ def test_compare_with_flags_then_export(command, rng):
         ("compare --cores 9", "`cores`"),
         ("compare --learning-rate nan", "above 0"),
         ("compare --out notes.txt", "it is a file"),
-        ("compare notes.txt", "not an .npz"),
+        ("compare notes.txt", "too short"),
         ("compare \x1b[2J\n.npz", r"\x1b[2J"),
         ("bench sped", "no suite 'sped'"),
         ("bench --units 100000", "over the limit"),

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from keras_ttrnn.tasks.data.targets import check_targets, infer_targets, require_finite
+
 Values = NDArray[Any]
 
 MAX_BYTES = 4 * 2**30
 VALIDATION_SHARE = 0.1
 TEST_SHARE = 0.2
+MIN_EXAMPLES = 10
 
-_MIN_EXAMPLES = 10
 _MAX_ONE_HOT_SIZE = 2**29
 
 
@@ -72,59 +74,101 @@ class Dataset:
         return len(self.classes) or self.train.y.shape[-1]
 
 
+def check_size(name: str, size: int) -> None:
+    if size > MAX_BYTES:
+        raise ValueError(
+            f"{name} holds {size / 2**30:.1f} GiB, over the limit of {MAX_BYTES // 2**30} GiB. "
+            "Use a sample of it."
+        )
+
+
 def make_dataset(
-    train: Labelled, test: Labelled | None, seed: int, validation_share: float = VALIDATION_SHARE
+    train: Labelled,
+    test: Labelled | None,
+    seed: int,
+    validation_share: float = VALIDATION_SHARE,
+    *,
+    validation: Labelled | None = None,
+    target_is: str | None = None,
 ) -> Dataset:
-    """Hold out a share for validation and, without a test set, first a fifth for that."""
-    x, labels = _checked(train)
-    if len(x) < _MIN_EXAMPLES:
+    """Hold out the splits that are not given: first a fifth for test, then a share of the rest."""
+    x = _examples(train)
+    if len(x) < MIN_EXAMPLES:
         raise ValueError(
-            f"{train.x_name} has {len(x)} examples; at least {_MIN_EXAMPLES} are needed."
+            f"{train.x_name} has {len(x)} examples; at least {MIN_EXAMPLES} are needed."
         )
-    classes, y = np.unique(labels, return_inverse=True)
-    if len(classes) < 2:
-        raise ValueError(f"{train.y_name} has only one class; at least two are needed.")
-    if len(classes) * len(x) > _MAX_ONE_HOT_SIZE:
-        raise ValueError(
-            f"{train.y_name} has {len(classes):,} classes in {len(x):,} examples, and their "
-            f"product is limited to {_MAX_ONE_HOT_SIZE:,}. Compare on a sample."
-        )
-    rest = Split(x, y.astype(np.int32))
+    given = [data for data in (train, test, validation) if data]
+    for data in given:
+        check_targets(data.y, data.y_name)
+    targets = infer_targets([data.y for data in given], x.shape[1], target_is)
+    y = targets.read(train.y, train.y_name)
+    _check_counts(train)
+    classes = _classes(y, train.y_name) if targets.are_classes else None
+    if classes is None and (y == y.flat[0]).all():
+        raise ValueError(f"{train.y_name} holds only the value {y.flat[0]:g}: nothing to predict.")
+
+    def like_train(data: Labelled) -> Split:
+        examples, answers = _examples(data), targets.read(data.y, data.y_name)
+        _check_counts(data)
+        _check_shape("examples", examples, data.x_name, x, train.x_name)
+        _check_shape("targets", answers, data.y_name, y, train.y_name)
+        return Split(examples, _numbered(answers, classes, data.y_name, train.y_name))
+
+    rest = Split(x, _numbered(y, classes, train.y_name, train.y_name))
     generator = np.random.default_rng(seed)
-    if test is None:
-        rest, held_out = _hold_out(rest, TEST_SHARE, generator)
+    rest, for_test = (rest, like_train(test)) if test else _hold_out(rest, TEST_SHARE, generator)
+    if validation:
+        for_validation = like_train(validation)
     else:
-        held_out = _test_split(test, train, x.shape[1:], classes)
-    return Dataset(*_hold_out(rest, validation_share, generator), held_out, tuple(classes.tolist()))
+        rest, for_validation = _hold_out(rest, validation_share, generator)
+    labels = () if classes is None else tuple(classes.tolist())
+    return Dataset(rest, for_validation, for_test, labels, notes=targets.notes)
 
 
-def _test_split(test: Labelled, train: Labelled, shape: tuple[int, ...], classes: Values) -> Split:
-    x, labels = _checked(test)
-    if x.shape[1:] != shape:
+def _classes(labels: Values, name: str) -> Values:
+    classes = np.unique(labels)
+    if len(classes) < 2:
+        raise ValueError(f"{name} has only one class; at least two are needed.")
+    if len(classes) * labels.size > _MAX_ONE_HOT_SIZE:
         raise ValueError(
-            f"The examples of {test.x_name} have the shape {x.shape[1:]}, but those of "
-            f"{train.x_name} have {shape}."
+            f"{name} has {len(classes):,} classes in {labels.size:,} labels, and their product is "
+            f"limited to {_MAX_ONE_HOT_SIZE:,}. Compare on a sample.{_hint(classes)}"
         )
+    return classes
+
+
+def _numbered(y: Values, classes: Values | None, name: str, train_name: str) -> Values:
+    """Replace each label by its place among the classes, if there are any."""
+    if classes is None:
+        return y
     numbers = {label: number for number, label in enumerate(classes.tolist())}
-    unseen = [label for label in labels.tolist() if label not in numbers]
-    if unseen:
-        raise ValueError(f"{test.y_name} has the label {unseen[0]!r}, which {train.y_name} lacks.")
-    return Split(x, np.array([numbers[label] for label in labels.tolist()], np.int32))
+    present, places = np.unique(y, return_inverse=True)
+    if unseen := [label for label in present.tolist() if label not in numbers]:
+        raise ValueError(
+            f"{name} has the label {unseen[0]!r}, which {train_name} lacks.{_hint(classes)}"
+        )
+    table = np.array([numbers[label] for label in present.tolist()], np.int32)
+    return table[places].reshape(y.shape)
+
+
+def _hint(classes: Values) -> str:
+    return " For quantities, pass --target-is number." if classes.dtype.kind == "i" else ""
 
 
 def _hold_out(split: Split, share: float, generator: np.random.Generator) -> tuple[Split, Split]:
     """Take about `share` of each class, in a way that does not depend on the classes' names."""
     order = generator.permutation(len(split.y))
+    strata = split.y[order] if split.y.ndim == 1 else np.zeros(len(order))
     position = np.empty(len(order))  # Of each example within its class, from 0 to 1.
-    for number in np.unique(split.y):
-        members = np.flatnonzero(split.y[order] == number)
+    for number in np.unique(strata):
+        members = np.flatnonzero(strata == number)
         position[members] = (np.arange(len(members)) + 0.5) / len(members)
     ranked = order[np.argsort(position, kind="stable")]
     held, kept = map(np.sort, np.split(ranked, [max(1, round(share * len(order)))]))
     return Split(split.x[kept], split.y[kept]), Split(split.x[held], split.y[held])
 
 
-def _checked(data: Labelled) -> tuple[NDArray[np.float32], Values]:
+def _examples(data: Labelled) -> NDArray[np.float32]:
     x, name = data.x, data.x_name
     if x.dtype.kind not in "biuf":
         raise ValueError(f"{name} must hold real numbers, not {x.dtype}.")
@@ -135,44 +179,20 @@ def _checked(data: Labelled) -> tuple[NDArray[np.float32], Values]:
         )
     with np.errstate(over="ignore"):
         x = np.ascontiguousarray(x, np.float32)
-    _require_finite(x, name)
-    labels = _labels(data.y, data.y_name)
-    if len(labels) != len(x):
+    require_finite(x, name)
+    return x
+
+
+def _check_counts(data: Labelled) -> None:
+    if len(data.y) != len(data.x):
         raise ValueError(
-            f"{name} has {len(x)} examples, but {data.y_name} has {len(labels)} labels."
+            f"{data.x_name} has {len(data.x)} examples, but {data.y_name} has {len(data.y)} labels."
         )
-    return x, labels
 
 
-def _labels(y: Values, name: str) -> Values:
-    """Return one integer or string for each example."""
-    if y.dtype.kind not in "biufSU":
-        raise ValueError(f"{name} must hold integers or strings, not {y.dtype}.")
-    if y.ndim == 2 and y.shape[1] == 1:
-        y = y[:, 0]
-    if y.dtype.kind == "f" and y.ndim:
-        _require_finite(y, name)
-    if (
-        y.ndim == 2
-        and y.dtype.kind in "biuf"
-        and np.isin(y, (0, 1)).all()
-        and (y.sum(1) == 1).all()
-    ):
-        return np.asarray(y.argmax(1))
-    if y.ndim != 1:
+def _check_shape(what: str, values: Values, name: str, train: Values, train_name: str) -> None:
+    if values.shape[1:] != train.shape[1:]:
         raise ValueError(
-            f"{name} must hold one label an example, or one-hot rows. Its shape is {y.shape}."
+            f"The {what} of {name} have the shape {values.shape[1:]}, but those of {train_name} "
+            f"have {train.shape[1:]}."
         )
-    if y.dtype.kind in "SU":
-        return np.char.decode(y, "utf-8", "backslashreplace") if y.dtype.kind == "S" else y
-    if y.dtype.kind == "f" and (y != np.round(y)).any():
-        raise ValueError(
-            f"{name} holds fractions such as {y[y != np.round(y)][0]}, not class labels."
-        )
-    return y.astype(np.int64)
-
-
-def _require_finite(values: Values, name: str) -> None:
-    is_finite = np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
-    if not is_finite.all():
-        raise ValueError(f"{name} holds NaN or infinity, first in example {np.argmin(is_finite)}.")

@@ -1,25 +1,29 @@
-"""Read labelled data: the built-in digits, an `.npz` file or a tensorflow-datasets set."""
+"""Find out what kind of data a name stands for, and hand it to its reader."""
 
-import functools
+import dataclasses
+import os
 import zipfile
-import zlib
-from collections.abc import Callable
 from pathlib import Path
-from typing import IO, Any
-
-import numpy as np
 
 from keras_ttrnn.tasks.data.dataset import (
-    MAX_BYTES,
     VALIDATION_SHARE,
     Dataset,
     Labelled,
     Values,
+    check_size,
     make_dataset,
 )
-from keras_ttrnn.tasks.data.question import Question
+from keras_ttrnn.tasks.data.npz import is_npz, read_archive, read_array, read_npz
+from keras_ttrnn.tasks.data.question import TARGET_KINDS, Question
+from keras_ttrnn.tasks.data.text import is_text, read_text
+from keras_ttrnn.tasks.data.tfds import read_tfds
 
 _TFDS_PREFIX = "tfds:"
+_TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")
+_KINDS = (
+    "DATA is a table (.csv, .tsv or .xlsx), an .npz file, a text file, a folder with a folder of "
+    "audio files for each class, or tfds:NAME."
+)
 
 
 def load_dataset(
@@ -27,24 +31,67 @@ def load_dataset(
     seed: int,
     validation_share: float = VALIDATION_SHARE,
     question: Question | None = None,
+    *,
+    ignores_validation: bool = False,
 ) -> Dataset:
-    """Return the data that `source` names: None, "tfds:NAME" or the path of an `.npz` file."""
+    """Return the data that `source` names: a file, a folder, "tfds:NAME", or None for the digits.
+
+    Args:
+        ignores_validation: Hold out a validation set even if an `.npz` file has one, as version 0.1
+            did. A search that it stored must resume on the same split.
+    """
+    question = question or Question()
+    target_is = question.target_is
+    if target_is not in (None, *TARGET_KINDS):
+        raise ValueError(f"--target-is must be one of {TARGET_KINDS}. Received: {target_is!r}")
     if source is None:
         from sklearn.datasets import load_digits  # Slow to import, and only this source needs it.
 
+        _check_flags(question, "no DATA was given")
         digits = load_digits()
-        return make_dataset(Labelled(digits.images, digits.target), None, seed, validation_share)
+        train = Labelled(digits.images, digits.target)
+        return make_dataset(train, None, seed, validation_share, target_is=target_is or "class")
     if source.startswith(_TFDS_PREFIX):
-        return make_dataset(*_read_tfds(source.removeprefix(_TFDS_PREFIX)), seed, validation_share)
-    return make_dataset(*_read_npz(Path(source)), seed, validation_share)
+        _check_flags(question, f"{source!r} is a set of tensorflow-datasets")
+        parts = read_tfds(source.removeprefix(_TFDS_PREFIX))
+        return make_dataset(*parts, seed, validation_share, target_is=target_is)
+    path = Path(source)
+    if os.path.isdir(source):  # To `Path`, an empty name is the current folder.
+        from keras_ttrnn.tasks.data.recordings import read_recordings  # Slow to import.
+
+        _check_flags(question, f"{source!r} is a folder", has_numbers=False)
+        return read_recordings(path, seed, validation_share)
+    if not path.is_file():
+        raise ValueError(f"There is no file or folder {source!r}. {_KINDS}")
+    if path.suffix.lower() == ".npz" or is_npz(path):
+        _check_flags(question, f"{source!r} is an .npz file")
+        return read_npz(path, seed, validation_share, target_is, ignores_validation)
+    if path.suffix.lower() in _TABLE_SUFFIXES or question.target is not None:
+        from keras_ttrnn.tasks.data.table.reading import read_table  # pandas is slow to import.
+
+        table: Dataset = read_table(path, question, seed)
+        return table
+    if not is_text(path):
+        raise ValueError(f"{source!r} is a binary file of another kind. {_KINDS}")
+    _check_flags(question, f"without --target, {source!r} is read as text", has_numbers=False)
+    return read_text(path, validation_share)
+
+
+def _check_flags(question: Question, what: str, *, has_numbers: bool = True) -> None:
+    """Refuse the flags that data other than a table has no use for."""
+    for flag, value in dataclasses.asdict(question).items():
+        if flag != "target_is" and value is not None:
+            raise ValueError(f"--{flag} is for a table, but {what}.")
+    if question.target_is == "number" and not has_numbers:
+        raise ValueError(f"--target-is number is for a table or arrays, but {what}.")
 
 
 def load_inputs(path: Path) -> Values:
     """Return unlabelled inputs: an `.npy` file, or `x_train`, `x` or the one array of an `.npz`."""
     name = repr(str(path))
     if path.is_file() and not zipfile.is_zipfile(path):
-        _check_size(name, path.stat().st_size)
-        return _read_array(lambda: path.open("rb"), name)
+        check_size(name, path.stat().st_size)
+        return read_array(lambda: path.open("rb"), name)
 
     def input_key(present: list[str], name: str) -> list[str]:
         for wanted in ("x_train", "x"):
@@ -52,118 +99,4 @@ def load_inputs(path: Path) -> Values:
                 return keys[:1]
         raise ValueError(f"{name} needs x_train, x, or one array alone. It has {present[:10]}.")
 
-    return next(iter(_read_archive(path, input_key).values()))
-
-
-def _read_npz(path: Path) -> tuple[Labelled, Labelled | None]:
-    if not path.is_file():
-        raise ValueError(f"There is no file {str(path)!r}. DATA is an .npz file, or tfds:NAME.")
-    keys, arrays = zip(*_read_archive(path, _wanted_keys).items(), strict=True)
-    train = Labelled(arrays[0], arrays[1], keys[0], keys[1])
-    return train, Labelled(arrays[2], arrays[3], keys[2], keys[3]) if keys[2:] else None
-
-
-def _read_archive(path: Path, choose: Callable[[list[str], str], list[str]]) -> dict[str, Values]:
-    name = repr(str(path))
-    try:
-        archive = zipfile.ZipFile(path)
-    except zipfile.BadZipFile:
-        raise ValueError(f"{name} is not an .npz file, or is cut short.") from None
-    with archive:
-        members = {
-            member.filename.removesuffix(".npy"): member
-            for member in archive.infolist()
-            if member.filename.endswith(".npy")
-        }
-        if not members:
-            raise ValueError(f"{name} is not an .npz file: it holds no arrays.")
-        keys = choose(list(members), name)
-        _check_size(name, sum(members[key].file_size for key in keys))
-        return {
-            key: _read_array(functools.partial(archive.open, members[key]), f"{key} in {name}")
-            for key in keys
-        }
-
-
-def _wanted_keys(present: list[str], name: str) -> list[str]:
-    """Return the keys to read, as the file spells them: `X_train` will do for `x_train`."""
-    spelling = {key.lower(): key for key in sorted(present)}
-    is_plain = not {"x_train", "y_train"} & spelling.keys() and {"x", "y"} & spelling.keys()
-    wanted = ["x", "y"] if is_plain else ["x_train", "y_train"]
-    if {"x_test", "y_test"} & spelling.keys():
-        wanted += ["x_test", "y_test"]
-    missing = [key for key in wanted if key not in spelling]
-    if missing:
-        raise ValueError(
-            f"{name} is missing {' and '.join(missing)}. It needs x_train and y_train (x_test and "
-            f"y_test are optional), or x and y. It has {present[:10]}."
-        )
-    return [spelling[key] for key in wanted]
-
-
-def _read_array(open_file: Callable[[], IO[bytes]], name: str) -> Values:
-    try:
-        with open_file() as file:
-            return np.lib.format.read_array(file, allow_pickle=False)
-    except (
-        ValueError,
-        EOFError,
-        MemoryError,
-        RuntimeError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
-        if "allow_pickle" in str(error):
-            raise ValueError(
-                f"{name} is an array of pickled objects, which is not safe to load. Save it as "
-                "numbers or strings, with sequences padded to one length."
-            ) from None
-        raise ValueError(f"{name} is damaged: {error}") from None
-
-
-def _read_tfds(name: str) -> tuple[Labelled, Labelled | None]:
-    import tensorflow_datasets as tfds  # Slow to import, and only this source needs it.
-
-    try:
-        builder = tfds.builder(name)
-    except Exception as error:  # Its errors for a bad name share no base class.
-        cause = str(error).strip().partition("\n")[0]
-        raise ValueError(f"tensorflow-datasets cannot find {name!r}: {cause}") from None
-    _check_tfds(name, builder.info)
-    try:
-        builder.download_and_prepare()
-    except Exception as error:  # Nor do those of a download.
-        raise OSError(f"tensorflow-datasets could not prepare {name!r}: {error}") from None
-    splits = builder.info.splits
-    if "train" not in splits:
-        raise ValueError(f"{name!r} has no train split. It has {list(splits)}.")
-
-    def read(split: str) -> Labelled:
-        batches = builder.as_dataset(split, as_supervised=True).batch(1024).as_numpy_iterator()
-        x, y = map(np.concatenate, zip(*batches, strict=True))
-        y = y.astype(bytes) if y.dtype == object else y
-        return Labelled(x, y, f"The {split} split", f"the {split} split's labels")
-
-    test = read("test") if "test" in splits else None
-    # Some sets withhold their test labels, as -1.
-    return read("train"), None if test is None or np.all(test.y == -1) else test
-
-
-def _check_tfds(name: str, info: Any) -> None:
-    """Refuse a set that cannot serve, before anything is downloaded."""
-    keys = info.supervised_keys
-    if keys is None or not all(isinstance(key, str) for key in keys):
-        raise ValueError(f"{name!r} does not name one input and one label (`supervised_keys`).")
-    shape = info.features[keys[0]].shape
-    if not isinstance(shape, tuple) or not shape or None in shape:
-        raise ValueError(f"The examples of {name!r} must be arrays of one shape. They are {shape}.")
-    decoded = int(np.prod(shape)) * info.splits.total_num_examples
-    _check_size(repr(name), max(int(info.download_size), decoded))
-
-
-def _check_size(name: str, size: int) -> None:
-    if size > MAX_BYTES:
-        raise ValueError(
-            f"{name} holds {size / 2**30:.1f} GiB, over the limit of {MAX_BYTES // 2**30} GiB. "
-            "Use a sample of it."
-        )
+    return next(iter(read_archive(path, input_key).values()))

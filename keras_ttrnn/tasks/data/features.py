@@ -1,0 +1,28 @@
+"""The frames that a model of recordings takes."""
+
+import numpy as np
+
+from keras_ttrnn.audio.decoding import AudioError, PathLike, read_blocks
+from keras_ttrnn.audio.mel import POWER_FLOOR, Analysis, Frames, spectra
+
+# Saved models and firmware rely on these, so they must not change. The transforms of
+# microcontrollers' libraries want a power of two.
+ANALYSIS = Analysis(
+    frame_length=480, frame_step=320, fft_length=512, bands=40, low_hz=20.0, high_hz=7600.0
+)
+
+
+def log_mels(path: PathLike) -> Frames:
+    """Return an audio file as `(frames, 40)` float32, for a model trained on a folder of them.
+
+    A frame covers 30 ms and depends on nothing outside them. One starts every 20 ms, so a second
+    gives 49. It needs the extra `speaker`.
+
+    Raises:
+        ValueError: If the file is unreadable, cut short, under 0.1 s or over 3 hours long.
+    """
+    with np.errstate(over="ignore", invalid="ignore"):
+        mels = np.concatenate([mels for mels, _ in spectra(read_blocks(path), ANALYSIS)])
+    if not np.isfinite(mels).all():
+        raise AudioError(path, "holds samples too large to be sound")
+    return np.asarray(np.log(mels + POWER_FLOOR))

@@ -1,0 +1,111 @@
+"""Read NumPy's files, without ever unpickling."""
+
+import dataclasses
+import functools
+import zipfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from keras_ttrnn.tasks.data.dataset import Dataset, Labelled, Values, check_size, make_dataset
+
+_VALIDATION = ("val", "valid", "validation")
+
+
+def is_npz(path: Path) -> bool:
+    """Go by the content, since workbooks and models are zip files too."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return any(name.endswith(".npy") for name in archive.namelist())
+    except zipfile.BadZipFile:
+        return False
+
+
+def read_npz(
+    path: Path, seed: int, validation_share: float, target_is: str | None, ignores_validation: bool
+) -> Dataset:
+    choose = functools.partial(_wanted_keys, ignores_validation=ignores_validation)
+    arrays = read_archive(path, choose)
+
+    def keys_of(*parts: str) -> list[str]:
+        return [key for key in arrays if key.lower().partition("_")[2] in parts]
+
+    def pair(x: str, y: str) -> Labelled:
+        return Labelled(arrays[x], arrays[y], x, y)
+
+    test, validation = keys_of("test"), keys_of(*_VALIDATION)
+    data = make_dataset(
+        pair(*keys_of("", "train")),
+        pair(*test) if test else None,
+        seed,
+        validation_share,
+        validation=pair(*validation) if len(validation) == 2 else None,
+        target_is=target_is,
+    )
+    if len(validation) != 1:
+        return data
+    note = f"{validation[0]} was not used: a validation set needs both x_val and y_val."
+    return dataclasses.replace(data, notes=(*data.notes, note))
+
+
+def read_archive(path: Path, choose: Callable[[list[str], str], list[str]]) -> dict[str, Values]:
+    name = repr(str(path))
+    try:
+        archive = zipfile.ZipFile(path)
+    except zipfile.BadZipFile:
+        raise ValueError(f"{name} is not an .npz file, or is cut short.") from None
+    with archive:
+        members = {
+            member.filename.removesuffix(".npy"): member
+            for member in archive.infolist()
+            if member.filename.endswith(".npy")
+        }
+        if not members:
+            raise ValueError(f"{name} is not an .npz file: it holds no arrays.")
+        keys = choose(list(members), name)
+        check_size(name, sum(members[key].file_size for key in keys))
+        return {
+            key: read_array(functools.partial(archive.open, members[key]), f"{key} in {name}")
+            for key in keys
+        }
+
+
+def _wanted_keys(present: list[str], name: str, ignores_validation: bool) -> list[str]:
+    """Return the keys to read, as the file spells them: `X_train` will do for `x_train`."""
+    spelling = {key.lower(): key for key in sorted(present)}
+    is_plain = not {"x_train", "y_train"} & spelling.keys() and {"x", "y"} & spelling.keys()
+    wanted = ["x", "y"] if is_plain else ["x_train", "y_train"]
+    if {"x_test", "y_test"} & spelling.keys():
+        wanted += ["x_test", "y_test"]
+    missing = [key for key in wanted if key not in spelling]
+    if missing:
+        raise ValueError(
+            f"{name} is missing {' and '.join(missing)}. It needs x_train and y_train (x_val, "
+            f"y_val, x_test and y_test are optional), or x and y. It has {present[:10]}."
+        )
+    for axis in "" if ignores_validation else "xy":
+        wanted += [key for part in _VALIDATION if (key := f"{axis}_{part}") in spelling][:1]
+    return [spelling[key] for key in wanted]
+
+
+def read_array(open_file: Callable[[], IO[bytes]], name: str) -> Values:
+    try:
+        with open_file() as file:
+            return np.lib.format.read_array(file, allow_pickle=False)
+    except (
+        ValueError,
+        EOFError,
+        MemoryError,
+        RuntimeError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
+        if "allow_pickle" in str(error):
+            raise ValueError(
+                f"{name} is an array of pickled objects, which is not safe to load. Save it as "
+                "numbers or strings, with sequences padded to one length."
+            ) from None
+        raise ValueError(f"{name} is damaged: {error}") from None

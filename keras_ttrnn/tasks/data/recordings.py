@@ -1,0 +1,186 @@
+"""Read a folder that holds a folder of audio files for each class."""
+
+import collections
+import itertools
+import re
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from keras_ttrnn.audio.decoding import SAMPLE_RATE, AudioError, stated_seconds
+from keras_ttrnn.audio.folders import ENDINGS, audio_files
+from keras_ttrnn.audio.mel import Frames
+from keras_ttrnn.output import progress
+from keras_ttrnn.tasks.data.dataset import MIN_EXAMPLES, TEST_SHARE, Dataset, Split, Values
+from keras_ttrnn.tasks.data.features import ANALYSIS, log_mels
+from keras_ttrnn.tasks.data.sequences import Sequences
+
+MAX_FILES = 200_000
+MAX_HOURS = 50
+MAX_MINUTES_EACH = 10
+
+# Most of these cannot be decoded. Trying them gets a phone's recordings named, not passed over.
+_ENDINGS = ENDINGS | {".au", ".caf", ".3gp", ".aac", ".amr", ".m4a", ".webm", ".wma"}
+_SPEAKER = re.compile(r"([^_]+)_nohash_\d")
+_SPLIT_NAME = re.compile(r"train(ing)?|test(ing)?|val(id|idation)?|dev", re.IGNORECASE)
+_MAX_NAMED = 20
+_LAYOUT = "DATA as a folder holds a folder of audio files for each class, two or more."
+
+
+@dataclass(frozen=True)
+class _Clip:
+    path: Path
+    label: str
+    frames: Frames
+
+
+def read_recordings(root: Path, seed: int, validation_share: float) -> Dataset:
+    labels = _listed(root)
+    _check_limits(root, {path: stated_seconds(path) for path in labels})
+    clips, faults = _decoded(root, labels)
+    classes = sorted({clip.label for clip in clips})
+    if len(classes) < 2 or len(clips) < MIN_EXAMPLES:
+        found = f"{str(root)!r} has {len(clips)} usable recording(s) of {len(classes)} class(es)."
+        needed = f"At least {MIN_EXAMPLES} recordings are needed."
+        raise ValueError(" ".join([found, _LAYOUT, needed, *faults[:3]]))
+    numbers = {label: number for number, label in enumerate(classes)}
+    y = np.array([numbers[clip.label] for clip in clips], np.int32)
+    places, how = _placed(root, clips, y, seed, validation_share)
+    train, test, validation = (
+        Split(_joined(list(itertools.compress(clips, places == place))), y[places == place])
+        for place in range(3)
+    )
+    notes = [
+        f"Read {len(clips):,} recordings of {len(classes)} classes as {ANALYSIS.bands} log mel "
+        "bands every 20 ms, which is what `keras_ttrnn.tasks.log_mels(path)` gives.",
+        how,
+    ]
+    if untested := [classes[number] for number in np.setdiff1d(y, test.y)]:
+        notes.append(f"Too few recordings or speakers to test: {_named(untested)}.")
+    if left_out := [name for name in _entries(root) if name not in numbers]:
+        notes.append(
+            "Left out, for starting with _ or not being a folder of usable audio: "
+            f"{_named(left_out)}."
+        )
+    notes += [f"Skipped: {fault}" for fault in faults[:_MAX_NAMED]]
+    if faults[_MAX_NAMED:]:
+        notes.append(f"Skipped {len(faults) - _MAX_NAMED:,} more unusable recording(s).")
+    return Dataset(train, validation, test, tuple(classes), notes=tuple(notes))
+
+
+def _listed(root: Path) -> dict[Path, str]:
+    """Return each file's class, in the order of their names."""
+    labels = {}
+    for count, path in enumerate(audio_files(root, _ENDINGS), 1):
+        if count > MAX_FILES:
+            raise ValueError(
+                f"{str(root)!r} holds over {MAX_FILES:,} audio files, which is the limit. Use a "
+                "sample of them."
+            )
+        folders = path.relative_to(root).parts[:-1]
+        if folders and not any(folder.startswith("_") for folder in folders):
+            labels[path] = folders[0]
+    names = sorted(set(labels.values()))
+    # A class may well be called "train", but not every class after a split.
+    if names and all(map(_SPLIT_NAME.fullmatch, names)):
+        raise ValueError(
+            f"The folders in {str(root)!r} are named like splits: {_named(names)}. {_LAYOUT} "
+            "Give one of them."
+        )
+    return labels
+
+
+def _entries(root: Path) -> list[str]:
+    """Return what a user may have meant as data."""
+    return sorted(
+        path.name
+        for path in root.iterdir()
+        if not path.name.startswith(".") and (path.is_dir() or path.suffix.lower() in _ENDINGS)
+    )
+
+
+def _check_limits(root: Path, seconds: dict[Path, float], before: float = 0) -> None:
+    for path, length in seconds.items():
+        if length > MAX_MINUTES_EACH * 60:
+            raise ValueError(
+                f"{str(path)!r} is {length / 60:.1f} minutes long, over the limit of "
+                f"{MAX_MINUTES_EACH} for one example. Cut it into clips."
+            )
+    if before + sum(seconds.values()) > MAX_HOURS * 3600:
+        raise ValueError(
+            f"{str(root)!r} holds over {MAX_HOURS} hours of audio, which is the limit. Use a "
+            "sample of it."
+        )
+
+
+def _decoded(root: Path, labels: dict[Path, str]) -> tuple[list[_Clip], list[str]]:
+    """Return the usable recordings, and what is wrong with each of the others."""
+    clips, faults, total = [], [], 0.0
+    with progress.bar("features", len(labels)) as bar:
+        for path, label in labels.items():
+            bar.advance()
+            try:
+                frames = log_mels(path)
+            except AudioError as error:
+                faults.append(str(error))
+                continue
+            seconds = len(frames) * ANALYSIS.frame_step / SAMPLE_RATE
+            _check_limits(root, {path: seconds}, total)  # Not every header states a length.
+            total += seconds
+            clips.append(_Clip(path, label, frames))
+    return clips, faults
+
+
+def _placed(
+    root: Path, clips: list[_Clip], y: Values, seed: int, validation_share: float
+) -> tuple[Values, str]:
+    """Return 0, 1 or 2 for training, test or validation, and a sentence on how they were chosen."""
+    rest = 1 - TEST_SHARE
+    shares = np.array([rest * (1 - validation_share), TEST_SHARE, rest * validation_share])
+    paths = [clip.path for clip in clips]
+    speakers = [match[1] if (match := _SPEAKER.search(path.name)) else path for path in paths]
+    at_random = "Each class was split at random, so one speaker or device may be in every split."
+    if speakers == paths:
+        ways = [(speakers, at_random)]
+    else:
+        ways = [
+            (speakers, "Each speaker that a file's name gives (SPEAKER_nohash_N) is in one split."),
+            (list(paths), f"The files' names give too few speakers to keep apart. {at_random}"),
+        ]
+    for groups, how in ways:
+        places = _dealt(groups, y, shares, seed)
+        if len(np.unique(places)) == len(shares):
+            return places, how
+    raise ValueError(
+        f"No class in {str(root)!r} has 3 recordings: one each for training, validation and test."
+    )
+
+
+def _dealt(groups: Sequence[Hashable], y: Values, shares: Values, seed: int) -> Values:
+    """Give each group, in random order, to the split that is furthest behind in its classes."""
+    members = collections.defaultdict(list)
+    for index, group in enumerate(groups):
+        members[group].append(index)
+    hands, totals = list(members.values()), np.bincount(y)
+    held = np.zeros((len(totals), len(shares)))  # The share of each class that each split has.
+    places = np.empty(len(y), int)
+    for number in np.random.default_rng(seed).permutation(len(hands)):
+        labels = y[hands[number]]
+        is_new = not held[labels, 0].all()  # Training must see every class.
+        place = 0 if is_new else int(np.argmin(held[labels].sum(0) / shares))
+        np.add.at(held[:, place], labels, 1 / totals[labels])
+        places[hands[number]] = place
+    return places
+
+
+def _joined(clips: list[_Clip]) -> Sequences:
+    lengths = np.array([len(clip.frames) for clip in clips], np.int64)
+    rows = np.concatenate([clip.frames for clip in clips])
+    return Sequences(rows, np.cumsum(lengths) - lengths, lengths)
+
+
+def _named(names: list[str]) -> str:
+    more = f" and {len(names) - _MAX_NAMED:,} more" if names[_MAX_NAMED:] else ""
+    return ", ".join(map(repr, names[:_MAX_NAMED])) + more
