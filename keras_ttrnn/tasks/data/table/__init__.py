@@ -1,0 +1,1 @@
+"""From a table to sequences: file, cells, typed columns, order, examples, features."""

@@ -1,0 +1,98 @@
+"""Choose the runs of rows that are examples, their targets, and the part that each belongs to."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from keras_ttrnn.tasks.data.dataset import (
+    _MIN_EXAMPLES,
+    TEST_SHARE,
+    VALIDATION_SHARE,
+    Split,
+    Values,
+    _hold_out,
+)
+from keras_ttrnn.tasks.data.sequences import Sequences
+from keras_ttrnn.tasks.data.table import limits
+from keras_ttrnn.tasks.data.table.columns import Column
+from keras_ttrnn.tasks.data.table.notes import Notes, quoted
+from keras_ttrnn.tasks.data.table.ordering import Order
+
+TRAIN, VALIDATION, TEST, UNUSED = range(4)
+
+
+@dataclass(frozen=True)
+class Examples:
+    """Runs of the ordered rows. Each has the target of one row, and is in that row's part."""
+
+    starts: Values
+    lengths: Values
+    target_rows: Values
+    row_parts: Values
+    steps: int | None = None
+
+    def split(self, part: int, rows: Values, targets: Values) -> Split:
+        """Return one part, with its own rows and the past that its windows reach into."""
+        chosen = self.row_parts[self.target_rows] == part
+        starts, lengths = self.starts[chosen], self.lengths[chosen]
+        edges = np.zeros(len(rows) + 1, np.int64)
+        edges[starts] += 1
+        edges[starts + lengths] -= 1
+        kept = (edges.cumsum()[:-1] > 0) | (self.row_parts == part)
+        x = Sequences(rows[kept], kept.cumsum()[starts] - 1, lengths, self.steps)
+        return Split(x, targets[self.target_rows[chosen]])
+
+
+def windows(order: Order, targets: Values, window: int, horizon: int, notes: Notes) -> Examples:
+    """Split by time. The cuts ignore the window, so that all windows meet the same test."""
+    is_known = ~np.isnan(targets)
+    has_past = order.places >= window + horizon - 1
+    shares = [(1 - TEST_SHARE) * (1 - VALIDATION_SHARE), 1 - TEST_SHARE]
+    cuts = np.quantile(order.moments[is_known], shares, method="lower")
+    row_parts = np.searchsorted(cuts, order.moments)
+    target_rows = np.flatnonzero(is_known & has_past)
+    counts = np.bincount(row_parts[target_rows], minlength=3)
+    if counts.sum() < _MIN_EXAMPLES or not counts.all():
+        raise ValueError(
+            f"--window {window} with --horizon {horizon} leaves {counts[TRAIN]:,} windows for "
+            f"training, {counts[VALIDATION]:,} for validation and {counts[TEST]:,} for the test: "
+            f"the longest series has {order.places.max() + 1:,} rows. Each part needs one, and "
+            f"all together {_MIN_EXAMPLES}. Use a shorter window, or more rows."
+        )
+    notes.skipped("whose target is missing", (has_past & ~is_known).sum(), "window")
+    is_short = np.bincount(order.groups) < window + horizon
+    notes.skipped("too short for a window", is_short.sum(), "group")
+    starts = target_rows - (window + horizon - 1)
+    return Examples(starts, np.full(len(starts), window), target_rows, row_parts, window)
+
+
+def whole_groups(
+    order: Order, group: Column, targets: Values, is_class: bool, seed: int, notes: Notes
+) -> Examples:
+    starts, lengths = np.flatnonzero(order.places == 0), np.bincount(order.groups)
+    limits.require_at_most(limits.MAX_STEPS, lengths.max(), "rows in a group", "Add --window N.")
+    varies = pd.Series(targets).groupby(order.groups).nunique().to_numpy() > 1
+    if varies.any():
+        name = group.words[int(group.values[order.rows[starts[varies.argmax()]]])]
+        raise ValueError(
+            f"The --target changes within the --group {quoted(name)}. Give each group one value "
+            "(its other rows may be empty), or add --window N to predict it row by row."
+        )
+    known = np.flatnonzero(~np.isnan(targets))
+    used, firsts = np.unique(order.groups[known], return_index=True)
+    target_rows = known[firsts]
+    if len(used) < _MIN_EXAMPLES:
+        raise ValueError(
+            f"--group {quoted(group.name)} makes {len(used)} groups with a target; at least "
+            f"{_MIN_EXAMPLES} are needed. Add --window N to cut them into windows."
+        )
+    notes.skipped("whose target is missing", len(starts) - len(used), "group")
+
+    generator = np.random.default_rng(seed)
+    strata = targets[target_rows] if is_class else np.zeros(len(used))
+    rest, test = _hold_out(Split(used, strata), TEST_SHARE, generator)
+    parts = np.full(len(starts), UNUSED)
+    for part, split in enumerate([*_hold_out(rest, VALIDATION_SHARE, generator), test]):
+        parts[split.x] = part
+    return Examples(starts[used], lengths[used], target_rows, parts[order.groups])

@@ -1,0 +1,132 @@
+"""Open a file as rows of text, in each way that it could be meant."""
+
+import codecs
+import contextlib
+import csv
+import functools
+import io
+import itertools
+import warnings
+import zipfile
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from keras_ttrnn.tasks.data.table import limits
+from keras_ttrnn.tasks.data.table.notes import Notes, quoted
+
+Row = list[str]
+
+_SEPARATORS = "\t;|,"  # The comma comes last: in a lone column it is a decimal mark.
+_HEAD_ROWS = 100
+_HEAD_BYTES = 2**20
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A workbook's sheet, which has a name; or a text file's lines, cut at one separator."""
+
+    head: list[Row]
+    rows: Callable[[], Iterator[Row]]
+    separator: str = ""
+    lines: int = 0
+    name: str = ""
+
+
+@contextlib.contextmanager
+def open_sheets(path: Path, notes: Notes) -> Iterator[list[Sheet]]:
+    if not path.is_file():
+        raise ValueError(f"There is no file {str(path)!r}.")
+    limits.require_at_most(limits.MAX_FILE_BYTES, path.stat().st_size, "bytes")
+    data = path.read_bytes()
+    if data.startswith(_OLD_EXCEL):
+        raise ValueError(
+            f"{str(path)!r} is an old .xls file or has a password. Save it as plain .xlsx or CSV."
+        )
+    if data.startswith(b"PK\x03\x04"):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")  # Of styles that it would drop.
+            yield _worksheets(data)
+    else:
+        yield _text_sheets(data, notes)
+
+
+def _text_sheets(data: bytes, notes: Notes) -> list[Sheet]:
+    lines = max(data.count(b"\n"), data.count(b"\r"))
+    limits.require_at_most(limits.MAX_ROWS, lines - 1, "rows")
+    encoding = _encoding(data)
+    if encoding == "cp1252":
+        notes.add("The file is not UTF-8, and was read as Western European text (Windows-1252).")
+
+    def rows(separator: str, is_head: bool = False) -> Iterator[Row]:
+        stream = io.BytesIO(data[:_HEAD_BYTES] if is_head else data)
+        text = io.TextIOWrapper(stream, encoding, "backslashreplace", newline="")
+        # Strictly, or a quote that is never closed would swallow the rest of the file.
+        reader = csv.reader(text, delimiter=separator, skipinitialspace=True, strict=not is_head)
+        done = 0
+        try:
+            for row in reader:
+                done = reader.line_num
+                yield row
+        except csv.Error as error:
+            if not is_head:
+                raise ValueError(
+                    f"Line {done + 1:,} cannot be read ({error}). Look for a stray quote there."
+                ) from None
+
+    return [
+        Sheet(_head(rows(mark, is_head=True)), functools.partial(rows, mark), mark, lines)
+        for mark in _SEPARATORS
+    ]
+
+
+def _encoding(data: bytes) -> str:
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if b"\0" in data[:2]:
+        return "utf-16-le" if data[0] else "utf-16-be"
+    try:
+        data.decode("utf-8")
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8-sig"
+
+
+def _worksheets(data: bytes) -> list[Sheet]:
+    import openpyxl  # Slow to import, and only this format needs it.
+
+    with _as_workbook():
+        size = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
+    limits.require_at_most(limits.MAX_WORKBOOK_BYTES, size, "bytes unpacked", "Save it as CSV.")
+    with _as_workbook():
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+
+    def rows(sheet: Any) -> Iterator[Row]:
+        sheet.reset_dimensions()  # Many programs write wrong ones.
+        with _as_workbook():
+            for row in sheet.iter_rows(values_only=True):
+                yield ["" if value is None else str(value) for value in row]
+
+    return [
+        Sheet(_head(rows(sheet)), functools.partial(rows, sheet), name=sheet.title)
+        for sheet in sorted(book.worksheets, key=lambda sheet: sheet.sheet_state != "visible")
+    ]
+
+
+@contextlib.contextmanager
+def _as_workbook() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # Those of zip, XML and openpyxl share no base class.
+        raise ValueError(
+            f"The file is damaged, or is no workbook: {quoted(str(error))}. Save it again, as "
+            ".xlsx or CSV."
+        ) from None
+
+
+def _head(rows: Iterator[Row]) -> list[Row]:
+    return list(itertools.islice(rows, _HEAD_ROWS))

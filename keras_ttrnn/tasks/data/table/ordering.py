@@ -1,0 +1,158 @@
+"""Put the rows in order: by group, and within it by time."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from keras_ttrnn.tasks.data.dataset import Values
+from keras_ttrnn.tasks.data.table.columns import Column
+from keras_ttrnn.tasks.data.table.notes import Notes, quoted
+
+_UNIT = r"([ _]?[(\[]?(s|sec|seconds|ms|us|ns|min|h|days|utc|unix)[)\]]?)?"
+_STAMP = re.compile(rf"(unix[ _]?time|date[ _]?time|time[ _]?stamp|date|datum){_UNIT}", re.I)
+_CALENDAR = ("year", "quarter", "month", "week", "day", "hour", "minute", "second")
+# These may be measurements too, so they order the rows only if they tell them apart.
+_STEP = re.compile(
+    r"(time[ _]?(step|idx|index)?|(?-i:t)|ts|step|tick|seq|frame|epoch|cycle|visit|elapsed"
+    rf"|({'|'.join(_CALENDAR)})s?){_UNIT}",
+    re.I,
+)
+# And these only if the file is sorted by them. T is as often a temperature.
+_PERHAPS = re.compile(r".*(time|date|zeit).*|t|year", re.I)
+_MOST = 0.9
+
+
+@dataclass(frozen=True)
+class Order:
+    """The usable rows in order, and for each its group, its place in that, and its moment.
+
+    Attributes:
+        moments: Numbers that rise within a group, and that compare across groups.
+        columns: The names of those that gave the time.
+    """
+
+    rows: Values
+    groups: Values
+    places: Values
+    moments: Values
+    columns: tuple[str, ...]
+
+
+def order_rows(columns: Sequence[Column], group: Column | None, count: int, notes: Notes) -> Order:
+    groups = np.zeros(count) if group is None else group.values
+    keys = _time_columns(columns, groups)
+    rows = np.arange(count)
+    for column in keys if group is None else [group, *keys]:
+        is_missing = np.isnan(column.values[rows])
+        if is_missing.sum() > (1 - _MOST) * count:
+            raise ValueError(
+                f"The column {quoted(column.name)} places the rows, but is empty in "
+                f"{is_missing.sum():,} of {count:,}. Fill it in every row."
+            )
+        notes.skipped(f"with no {quoted(column.name)}", is_missing.sum())
+        rows = rows[~is_missing]
+
+    times = _ranks([key.values[rows] for key in keys], len(rows))
+    forward = _forward_share(times, groups[rows])
+    if forward < 0.5:  # Newest first, and so are rows that share a time.
+        rows, times = rows[::-1], times[::-1]
+    if [key.kind for key in keys] == ["clock"] and 0.75 < max(forward, 1 - forward) < 1:
+        times = np.zeros_like(times)  # It passes midnight, so only its direction counts.
+    by_time = np.lexsort((times, groups[rows]))
+    rows, times = rows[by_time], times[by_time]
+    groups = pd.factorize(groups[rows])[0]
+    places = _places(groups)
+    repeats = _places(_ranks([groups, times], len(rows)))
+    if times.any():
+        moments = _ranks([times, repeats], len(rows))
+    else:
+        moments = places / np.bincount(groups)[groups]
+
+    names = tuple(key.name for key in keys)
+    notes.add("used only to order the rows." if keys else "The rows keep the file's order.", *names)
+    if times.any() and repeats.any():
+        notes.add(
+            f"The time repeats in {np.count_nonzero(repeats):,} of the rows."
+            + " If the file holds several series, name them with --group." * (group is None)
+        )
+    return Order(rows, groups, places, moments, names)
+
+
+def is_time(column: Column) -> bool:
+    return column.kind in ("date", "clock") or bool(_STAMP.fullmatch(column.name))
+
+
+def is_counter(values: Values) -> bool:
+    """Tell whether they are consecutive whole numbers, in any order."""
+    return bool(np.ptp(values) == len(values) - 1 and (np.diff(np.sort(values)) == 1).all())
+
+
+def _time_columns(columns: Sequence[Column], groups: Values) -> list[Column]:
+    """Choose a date and, while that leaves rows tied, what tells them apart."""
+
+    def distinct(keys: list[Column]) -> float:
+        ranks = _ranks([groups, *(key.values for key in keys)], len(groups))
+        return float((ranks.max() + 1) / len(groups))
+
+    numbers = [column for column in columns if column.kind == "number"]
+    dates = [column for column in columns if column.kind == "date"]
+    dates = dates or [column for column in numbers if is_time(column)]
+    keys = [max(dates, key=lambda date: distinct([date]))] if dates else []
+    if keys and distinct(keys) == 1:
+        return keys
+    clocks = [column for column in columns if column.kind == "clock"]
+    if clocks and distinct([*keys, clocks[0]]) > distinct(keys):
+        return [*keys, clocks[0]]
+
+    options = [[column] for column in numbers if _STEP.fullmatch(column.name)]
+    if not keys:
+        calendar = [each for part in _CALENDAR for each in numbers if each.name.lower() == part]
+        options += [calendar] * any(each.name.lower() == "year" for each in calendar)
+        options += [[each] for each in numbers if each.is_id and is_counter(each.values)]
+    elif distinct(keys) >= _MOST:
+        return keys
+    for option in options:
+        if distinct(keys + option) >= _MOST:
+            return keys + option
+    return keys or _sorted_by(columns, groups)
+
+
+def _sorted_by(columns: Sequence[Column], groups: Values) -> list[Column]:
+    """Trust a doubtful time, or dates such as 2024-Q1, if the rows are in its order already."""
+    for column in columns:
+        is_unread = is_time(column) and bool(column.words)
+        if is_unread or (column.kind == "number" and _PERHAPS.fullmatch(column.name)):
+            forward = _forward_share(column.values, groups)
+            if forward in (0, 1):
+                return [column]
+            if is_unread and not np.isnan(forward):
+                raise ValueError(
+                    f"The column {quoted(column.name)} has dates such as "
+                    f"{quoted(column.words[0])}, which cannot be read. Write them as 2024-01-31, "
+                    "or delete the column to keep the file's order."
+                )
+    return []
+
+
+def _forward_share(times: Values, groups: Values) -> float:
+    """Of the changes from one row of a group to its next, return the share that go forward."""
+    steps = pd.Series(times).groupby(groups).diff()
+    changes = (steps.abs() > 0).sum()
+    return float((steps > 0).sum() / changes) if changes else np.nan
+
+
+def _ranks(keys: Sequence[Values], count: int) -> Values:
+    """Number the distinct combinations in sorted order, from 0."""
+    ranks = np.zeros(count, np.int64)
+    for key in keys:
+        within = np.unique(key, return_inverse=True)[1]
+        ranks = np.unique(ranks * count + within, return_inverse=True)[1]
+    return ranks
+
+
+def _places(runs: Values) -> Values:
+    """Count from 0 within each run of equal values, which are sorted."""
+    return np.arange(len(runs)) - np.searchsorted(runs, runs)

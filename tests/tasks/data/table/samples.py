@@ -1,0 +1,48 @@
+"""Small random tables, as frames that pandas writes in many ways."""
+
+import numpy as np
+import pandas as pd
+
+from keras_ttrnn.tasks.data.question import Question
+from keras_ttrnn.tasks.data.table.reading import read_table
+
+
+def series(count=100):
+    rng = np.random.default_rng(0)
+    return pd.DataFrame(
+        {
+            "date": pd.date_range("2024-01-01", periods=count, freq="17h"),
+            "load": rng.uniform(-50, 50, count).round(2),
+            "power": rng.uniform(500, 3000, count).round(2),
+            "sky": rng.choice(["sun", "snö"], count),
+        }
+    )
+
+
+def visits(count=50):
+    rng = np.random.default_rng(0)
+    rows = [
+        (f"p{patient:02}", step, rng.normal(), patient, "ill" if patient % 5 == 0 else "well")
+        for patient in range(count)
+        for step in range(rng.integers(1, 7))
+    ]
+    return pd.DataFrame(rows, columns=["patient", "step", "pulse", "mark", "outcome"])
+
+
+def read(folder, table, seed=0, **flags):
+    """Read a frame, text or bytes. With no flags, forecast `power`."""
+    table = table.to_csv(index=False) if isinstance(table, pd.DataFrame) else table
+    path = folder / "table.csv"
+    path.write_bytes(table.encode() if isinstance(table, str) else table)
+    return read_table(path, Question(**(flags or {"target": "power", "window": 4})), seed)
+
+
+def splits(data):
+    return data.train, data.validation, data.test
+
+
+def assert_same(data, expected):
+    assert (data.features, data.classes) == (expected.features, expected.classes)
+    for split, other in zip(splits(data), splits(expected), strict=True):
+        np.testing.assert_array_equal(split.x[:], other.x[:])
+        np.testing.assert_array_equal(split.y, other.y)
