@@ -109,12 +109,18 @@ def _worksheets(data: bytes) -> list[Sheet]:
         sheet.reset_dimensions()  # Many programs write wrong ones.
         with _as_workbook():
             for row in sheet.iter_rows(values_only=True):
-                yield ["" if value is None else str(value) for value in row]
+                yield list(map(_text, row))
 
     return [
         Sheet(_head(rows(sheet)), functools.partial(rows, sheet), name=sheet.title)
         for sheet in sorted(book.worksheets, key=lambda sheet: sheet.sheet_state != "visible")
     ]
+
+
+def _text(value: object) -> str:
+    text = "" if value is None else str(value)
+    # Unlike typed text, a workbook's own 1.234 is never 1234. A fourth decimal says so.
+    return text + "0" if isinstance(value, float) and text[-4:-3] == "." else text
 
 
 @contextlib.contextmanager

@@ -39,13 +39,11 @@ def read_numbers(
         return point
     comma = _parse(texts, ",")
     misfits = np.isnan(point).sum() - np.isnan(comma).sum()
-    differs = np.abs(point - comma) > 0
+    differs = (point < comma) | (point > comma)
     if misfits or not differs.any():
         return comma if misfits > 0 else point
 
     example = texts[differs.argmax()]
-    if "." in example and not separator:  # A workbook's own number.
-        return point
     fitting = ({mark for mark in ".," if _PATTERNS[mark].fullmatch(cell)} for cell in sample)
     marks = {fits.pop() for fits in fitting if len(fits) == 1}
     if len(marks) == 1:

@@ -109,6 +109,14 @@ def test_other_columns_tell_what_a_mark_means(tmp_path):
     assert read(tmp_path, frame.to_csv(sep=";")).train.x.rows[0, 0] == np.float32(1.234)
 
 
+def test_a_workbooks_own_numbers_are_never_in_doubt(tmp_path):
+    typed = {"load": ["1,5", "2"] * 50, "count": ["1.234", "987"] * 50}
+    file = io.BytesIO()
+    pd.DataFrame({**typed, "power": [1.234, 987] * 50}).to_excel(file)
+    rows = read(tmp_path, file.getvalue()).train.x.rows
+    np.testing.assert_array_equal(rows[0], np.float32([1.5, 1234, 1.234]))
+
+
 def test_a_last_row_of_the_class_average_is_no_footer(tmp_path):
     frame = FRAME.assign(sky=["good", "average"] * 50)[["sky", "load", "power"]]
     assert len(read(tmp_path, frame).test.y) == 20
