@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from keras_ttrnn.tasks.data.dataset import (
-    _MIN_EXAMPLES,
+    MIN_EXAMPLES,
     TEST_SHARE,
     VALIDATION_SHARE,
     Split,
@@ -53,12 +53,12 @@ def windows(order: Order, targets: Values, window: int, horizon: int, notes: Not
     row_parts = np.searchsorted(cuts, order.moments)
     target_rows = np.flatnonzero(is_known & has_past)
     counts = np.bincount(row_parts[target_rows], minlength=3)
-    if counts.sum() < _MIN_EXAMPLES or not counts.all():
+    if counts.sum() < MIN_EXAMPLES or not counts.all():
         raise ValueError(
             f"--window {window} with --horizon {horizon} leaves {counts[TRAIN]:,} windows for "
             f"training, {counts[VALIDATION]:,} for validation and {counts[TEST]:,} for the test: "
             f"the longest series has {order.places.max() + 1:,} rows. Each part needs one, and "
-            f"all together {_MIN_EXAMPLES}. Use a shorter window, or more rows."
+            f"all together {MIN_EXAMPLES}. Use a shorter window, or more rows."
         )
     notes.skipped("whose target is missing", (has_past & ~is_known).sum(), "window")
     is_short = np.bincount(order.groups) < window + horizon
@@ -82,10 +82,10 @@ def whole_groups(
     known = np.flatnonzero(~np.isnan(targets))
     used, firsts = np.unique(order.groups[known], return_index=True)
     target_rows = known[firsts]
-    if len(used) < _MIN_EXAMPLES:
+    if len(used) < MIN_EXAMPLES:
         raise ValueError(
             f"--group {quoted(group.name)} makes {len(used)} groups with a target; at least "
-            f"{_MIN_EXAMPLES} are needed. Add --window N to cut them into windows."
+            f"{MIN_EXAMPLES} are needed. Add --window N to cut them into windows."
         )
     notes.skipped("whose target is missing", len(starts) - len(used), "group")
 
