@@ -25,6 +25,7 @@ MAX_MINUTES_EACH = 10
 _ENDINGS = ENDINGS | {".au", ".caf", ".3gp", ".aac", ".amr", ".m4a", ".webm", ".wma"}
 _SPEAKER = re.compile(r"([^_]+)_nohash_\d")
 _SPLIT_NAME = re.compile(r"train(ing)?|test(ing)?|val(id|idation)?|dev", re.IGNORECASE)
+_NOISE = "_background_noise_"  # In Speech Commands, where `_silence_` and `_unknown_` are classes.
 _MAX_NAMED = 20
 _LAYOUT = "DATA as a folder holds a folder of audio files for each class, two or more."
 
@@ -60,10 +61,7 @@ def read_recordings(root: Path, seed: int, validation_share: float) -> Dataset:
     if untested := [classes[number] for number in np.setdiff1d(y, test.y)]:
         notes.append(f"Too few recordings or speakers to test: {_named(untested)}.")
     if left_out := [name for name in _entries(root) if name not in numbers]:
-        notes.append(
-            "Left out, for starting with _ or not being a folder of usable audio: "
-            f"{_named(left_out)}."
-        )
+        notes.append(f"Left out, as noise or not a folder of usable audio: {_named(left_out)}.")
     notes += [f"Skipped: {fault}" for fault in faults[:_MAX_NAMED]]
     if faults[_MAX_NAMED:]:
         notes.append(f"Skipped {len(faults) - _MAX_NAMED:,} more unusable recording(s).")
@@ -80,7 +78,7 @@ def _listed(root: Path) -> dict[Path, str]:
                 "sample of them."
             )
         folders = path.relative_to(root).parts[:-1]
-        if folders and not any(folder.startswith("_") for folder in folders):
+        if folders and _NOISE not in folders:
             labels[path] = folders[0]
     names = sorted(set(labels.values()))
     # A class may well be called "train", but not every class after a split.

@@ -61,10 +61,16 @@ def test_one_speaker_alone_is_split_by_file(tmp_path):
     assert "too few speakers" in data.notes[1]
 
 
+def test_a_class_may_start_with_an_underscore(tmp_path):
+    folder(tmp_path, [f"{label}/{i}.wav" for label in ("_silence_", "_unknown_") for i in range(6)])
+    assert members(tmp_path)[0].classes == ("_silence_", "_unknown_")
+
+
 def test_what_is_skipped_changes_nothing_and_is_named(tmp_path):
     paths = folder(tmp_path, TWO_CLASSES)
     _, expected = members(tmp_path)
-    folder(tmp_path, ["_noise/a.wav", ".git/a.wav", "no/_old/a.wav", "no/.a.wav", "loose.wav"])
+    skipped = ("_background_noise_/", "__MACOSX/no/", ".git/", "no/.old/", "no/.", "")
+    folder(tmp_path, [f"{start}loose.wav" for start in skipped])
     (tmp_path / "empty").mkdir()
     (tmp_path / "no/cut.wav").write_bytes(paths[0].read_bytes()[:-99])
     (tmp_path / "no/gone.wav").symlink_to("absent")
@@ -73,7 +79,7 @@ def test_what_is_skipped_changes_nothing_and_is_named(tmp_path):
     data, parts = members(tmp_path)
     assert (data.classes, parts) == (("no", "yes"), expected)
     notes = " ".join(data.notes)
-    for name in ("_noise", "empty", "loose.wav", "cut.wav", "gone.wav", "memo.m4a"):
+    for name in ("_background_noise_", "empty", "loose.wav", "cut.wav", "gone.wav", "memo.m4a"):
         assert f"{name}'" in notes
     assert "notes.txt" not in notes
 
