@@ -14,7 +14,7 @@ from keras_ttrnn.tasks.data.dataset import Values
 from keras_ttrnn.tasks.data.table import limits
 from keras_ttrnn.tasks.data.table.files import Row, Sheet, open_sheets
 from keras_ttrnn.tasks.data.table.notes import Notes, listed, quoted
-from keras_ttrnn.tasks.data.table.numbers import NO_NUMBER
+from keras_ttrnn.tasks.data.table.numbers import NO_NUMBER, decimal_marks
 
 _BLOCK_ROWS = 1_000
 _MAX_FOOTER_ROWS = 50
@@ -32,7 +32,7 @@ class Cells:
         kept: The rows of the blocks that are data.
         row_numbers: Where those stand in the file, counted from 1.
         separator: Empty for a workbook.
-        sample: The cells of the first rows.
+        marks: The decimal marks that the first rows show.
     """
 
     names: list[str]
@@ -40,7 +40,7 @@ class Cells:
     kept: slice
     row_numbers: Values
     separator: str
-    sample: list[str]
+    marks: set[str]
 
     def column(self, name: str) -> list[str]:
         index = self.names.index(name)
@@ -139,8 +139,10 @@ def _collect(
     notes.skipped("of units or remarks below the header", above)
     notes.skipped("of totals or remarks at the end", below)
     kept = slice(above, count - below)
-    sample = [_plain(cell).strip() for row in first[:100] for cell in row]
-    return Cells(names, blocks, kept, np.concatenate(row_numbers)[kept], separator, sample)
+    marks = decimal_marks(_plain(cell).strip() for row in first[:100] for cell in row)
+    if not separator:  # A workbook's own numbers have points in every language.
+        marks.discard(".")
+    return Cells(names, blocks, kept, np.concatenate(row_numbers)[kept], separator, marks)
 
 
 def _margins(first: Sequence[Row], last: Sequence[Row]) -> tuple[int, int]:

@@ -48,7 +48,7 @@ def read_column(cells: Cells, name: str, notes: Notes, may_be_mixed: bool = Fals
     kind: Literal["number", "date"]
     for kind in ("number", "date"):
         if kind == "number":
-            values[is_filled] = read_numbers(texts, name, cells.separator, cells.sample, notes)
+            values[is_filled] = read_numbers(texts, name, cells.separator, cells.marks, notes)
         else:
             values[is_filled] = read_dates(texts, name, notes)
         fits = ~np.isnan(values[is_filled])

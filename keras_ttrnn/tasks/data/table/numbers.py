@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -30,10 +30,16 @@ _PATTERNS = {
 _UNGROUP = str.maketrans("", "", "., '\u2019")
 
 
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """Return the marks that some cell can only have as its decimal mark."""
+    fitting = ({mark for mark in ".," if _PATTERNS[mark].fullmatch(cell)} for cell in cells)
+    return {fits.pop() for fits in fitting if len(fits) == 1}
+
+
 def read_numbers(
-    texts: Sequence[str], name: str, separator: str, sample: Sequence[str], notes: Notes
+    texts: Sequence[str], name: str, separator: str, marks: set[str], notes: Notes
 ) -> Values:
-    """Return a float for each text, or NaN. `sample` is cells from all over the same table."""
+    """Return a float for each text, or NaN. `marks` are the whole table's `decimal_marks`."""
     point = _parse(texts, ".")
     if not np.isnan(point).any() and not _may_have_decimal_commas(texts):
         return point
@@ -44,8 +50,6 @@ def read_numbers(
         return comma if misfits > 0 else point
 
     example = texts[differs.argmax()]
-    fitting = ({mark for mark in ".," if _PATTERNS[mark].fullmatch(cell)} for cell in sample)
-    marks = {fits.pop() for fits in fitting if len(fits) == 1}
     if len(marks) == 1:
         return point if "." in marks else comma
     if "." in example and separator == ",":
