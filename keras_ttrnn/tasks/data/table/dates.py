@@ -32,7 +32,11 @@ _FORMATS = {
     "%m %Y": "month, year",
     "%b %Y": "month, year",
     "%b %y": "month, year",
+    "%Y q %m": "year, quarter",
+    "q %m %Y": "quarter, year",
+    "%y %m %d": "year, month, day",
 }
+_RARE = "%y %m %d"  # It fits most dates that have the day first, too.
 _SAMPLE = 200
 
 
@@ -47,7 +51,12 @@ def read_dates(texts: Sequence[str], name: str, notes: Notes) -> Values:
         return np.full(len(texts), np.nan)
     readings = _readings(texts)
     fewest = min(np.isnan(reading).sum() for reading in readings.values())
-    form, *rivals = (form for form in readings if np.isnan(readings[form]).sum() == fewest)
+    forms = [form for form in readings if np.isnan(readings[form]).sum() == fewest]
+    if forms[1:] and forms[-1] == _RARE:
+        rare, usual = readings[forms.pop()], readings[forms[0]]
+        if _is_sorted(rare) and not _is_sorted(usual) and np.ptp(rare) < np.ptp(usual):
+            forms = [_RARE]
+    form, *rivals = [form for form in forms if _is_sorted(readings[form])] or forms
     order = np.argsort(readings[form], kind="stable")
     for rival in rivals:
         if (reversals := np.diff(readings[rival][order]) < 0).any() and not fewest:
@@ -63,6 +72,11 @@ def read_dates(texts: Sequence[str], name: str, notes: Notes) -> Values:
 def is_clock(text: str) -> bool:
     """Tell whether it is a time of day with no date."""
     return bool(_CLOCK.fullmatch(text))
+
+
+def _is_sorted(seconds: Values) -> bool:
+    steps = np.diff(seconds)
+    return not ((steps < 0).any() and (steps > 0).any())
 
 
 def _readings(texts: Sequence[str]) -> dict[str, Values]:

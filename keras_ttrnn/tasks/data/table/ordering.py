@@ -9,19 +9,19 @@ import pandas as pd
 
 from keras_ttrnn.tasks.data.dataset import Values
 from keras_ttrnn.tasks.data.table.columns import Column
-from keras_ttrnn.tasks.data.table.notes import Notes, quoted
+from keras_ttrnn.tasks.data.table.notes import Notes, listed, quoted
 
-_UNIT = r"([ _]?[(\[]?(s|sec|seconds|ms|us|ns|min|h|days|utc|unix)[)\]]?)?"
-_STAMP = re.compile(rf"(unix[ _]?time|date[ _]?time|time[ _]?stamp|date|datum){_UNIT}", re.I)
+_UNIT = r"([ _(\[]+(s|sec|seconds|ms|us|ns|min|h|days|utc|unix)[)\]]?)?"
+_STAMP = re.compile(rf"(unix[ _]?time|date[ _]?time|time[ _]?stamps?|date|datum){_UNIT}", re.I)
 _CALENDAR = ("year", "quarter", "month", "week", "day", "hour", "minute", "second")
 # These may be measurements too, so they order the rows only if they tell them apart.
 _STEP = re.compile(
     r"(time[ _]?(step|idx|index)?|(?-i:t)|ts|step|tick|seq|frame|epoch|cycle|visit|elapsed"
-    rf"|({'|'.join(_CALENDAR)})s?){_UNIT}",
+    rf"|{'|'.join(_CALENDAR)}){_UNIT}",
     re.I,
 )
-# And these only if the file is sorted by them. T is as often a temperature.
-_PERHAPS = re.compile(r".*(time|date|zeit).*|t|year", re.I)
+# And these only if the file is sorted by them. T is as often a temperature, and hours an amount.
+_PERHAPS = re.compile(rf".*(time|date|zeit).*|t|year|({'|'.join(_CALENDAR)})s{_UNIT}", re.I)
 _MOST = 0.9
 
 
@@ -71,18 +71,43 @@ def order_rows(columns: Sequence[Column], group: Column | None, count: int, note
     else:
         moments = places / np.bincount(groups)[groups]
 
-    names = tuple(key.name for key in keys)
-    notes.add("used only to order the rows." if keys else "The rows keep the file's order.", *names)
-    if times.any() and repeats.any():
-        notes.add(
-            f"The time repeats in {np.count_nonzero(repeats):,} of the rows."
-            + " If the file holds several series, name them with --group." * (group is None)
+    order = Order(rows, groups, places, moments, tuple(key.name for key in keys))
+    if not keys:
+        notes.add("The rows keep the file's order.")
+        return order
+    was = "newest first" if forward == 0 else "out of order" if forward < 1 else ""
+    notes.add(f"used only to order the rows{was and ', which were '}{was}.", *order.columns)
+    if times.any():
+        _check_spacing(order, keys, repeats > 0, group is not None, notes)
+    return order
+
+
+def _check_spacing(
+    order: Order, keys: list[Column], is_repeat: Values, has_groups: bool, notes: Notes
+) -> None:
+    is_woven = is_repeat[1:] & (np.abs(np.diff(order.rows)) > 1)
+    if not has_groups and is_woven.mean() > 0.25:
+        raise ValueError(
+            f"The same times in {listed(order.columns)} come up in different parts of the file, as "
+            "if it held several series. Name the column that tells them apart with --group, or "
+            "delete the times to keep the file's order."
         )
-    return Order(rows, groups, places, moments, names)
+    if is_repeat.any():
+        notes.add(
+            f"The time repeats in {is_repeat.sum():,} of the rows."
+            + " If the file holds several series, name them with --group." * (not has_groups)
+        )
+    steps = np.diff(keys[0].values[order.rows])[(order.places[1:] > 0) & ~is_repeat[1:]]
+    if len(keys) == 1 and len(steps) and (gaps := (steps > 1.5 * np.median(steps)).sum()):
+        notes.add(f"Rows count as evenly spaced, though the time has {gaps:,} longer gap(s).")
 
 
 def is_time(column: Column) -> bool:
-    return column.kind in ("date", "clock") or bool(_STAMP.fullmatch(column.name))
+    return column.kind in ("date", "clock") or _is_stamp(column)
+
+
+def _is_stamp(column: Column) -> bool:
+    return bool(_STAMP.fullmatch(column.name))
 
 
 def is_counter(values: Values) -> bool:
@@ -97,13 +122,31 @@ def _time_columns(columns: Sequence[Column], groups: Values) -> list[Column]:
         ranks = _ranks([groups, *(key.values for key in keys)], len(groups))
         return float((ranks.max() + 1) / len(groups))
 
+    def tidiness(column: Column) -> float:
+        """From 0 if the rows are shuffled, to 1 if they are sorted either way."""
+        return float(np.nan_to_num(abs(2 * _forward_share(column.values, groups) - 1)))
+
+    def may_order(date: Column) -> bool:
+        """A date of birth or of a repair does not, nor does a duration."""
+        is_full = np.isnan(date.values).mean() <= 1 - _MOST
+        is_named = bool(_PERHAPS.fullmatch(date.name))
+        is_likely = date.kind != "clock" or has_dates or is_named or tidiness(date) > 0.5
+        return (is_full or _is_stamp(date)) and is_likely and distinct([date]) > untimed
+
+    if (untimed := distinct([])) == 1:  # Each group has one row.
+        return []
+    has_dates = any(column.kind == "date" for column in columns)
     numbers = [column for column in columns if column.kind == "number"]
-    dates = [column for column in columns if column.kind == "date"]
-    dates = dates or [column for column in numbers if is_time(column)]
-    keys = [max(dates, key=lambda date: distinct([date]))] if dates else []
+    times = [column for column in columns if is_time(column) and may_order(column)]
+    dates, stamps, clocks = (
+        [each for each in times if each.kind == kind] for kind in ("date", "number", "clock")
+    )
+    dates = dates or stamps
+    keys = (
+        [max(dates, key=lambda date: (tidiness(date) > _MOST, distinct([date])))] if dates else []
+    )
     if keys and distinct(keys) == 1:
         return keys
-    clocks = [column for column in columns if column.kind == "clock"]
     if clocks and distinct([*keys, clocks[0]]) > distinct(keys):
         return [*keys, clocks[0]]
 

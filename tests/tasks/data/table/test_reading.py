@@ -169,3 +169,9 @@ def test_class_or_number(tmp_path, values, target_is, classes):
 def test_a_question_with_no_answer(tmp_path, frame, flags, message):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, frame, **flags)
+
+
+def test_groups_of_one_row_lose_no_column_to_their_order(tmp_path):
+    frame = visits().drop_duplicates("patient").assign(step=lambda f: f.mark % 7)
+    data = read(tmp_path, frame, **GROUPED)
+    assert (data.features, data.train.x[:].shape) == (("step", "pulse"), (36, 1, 2))

@@ -70,9 +70,14 @@ TIMES = {
     "calendar": FRAME.drop(columns="date").assign(**CALENDAR),
     "id": FRAME.drop(columns="date").assign(id=range(1, 101)),
 }
+MIXED = np.random.default_rng(0).permutation(100)
 SORTED_TIMES = {
     "days that repeat": dates("%Y-%m-%d"),
     "weeks": dates("%G-W%V"),
+    "year first": dates("%y-%m-%d %H:%M"),
+    "quarters": FRAME.assign(date=[f"Q{i % 4 + 1} {2000 + i // 4}" for i in range(100)]),
+    "periods": FRAME.drop(columns="date").assign(p=pd.period_range("2000", periods=100, freq="Q")),
+    "a second date": dates("%Y-%m-%d").assign(edited=FRAME.date.to_numpy()[MIXED]),
     "midnight": FRAME.assign(date=pd.date_range("2024", periods=100, freq="h").strftime("%H:%M")),
     "seconds": FRAME.drop(columns="date").assign(run_time=np.arange(100) // 3),
 }
@@ -93,9 +98,43 @@ def test_newest_first(tmp_path, name):
     assert_same(read(tmp_path, SORTED_TIMES[name][::-1]), read(tmp_path, TEXT))
 
 
-def test_a_temperature_is_no_time(tmp_path):
-    frame = FRAME.drop(columns="date").rename(columns={"load": "T"})
+def test_dates_sorted_as_text_still_have_the_day_first(tmp_path):
+    assert_same(read(tmp_path, TIMES["day first"].sort_values("date")), read(tmp_path, TEXT))
+
+
+def test_the_files_order_tells_the_day_from_the_month(tmp_path):
+    days = pd.date_range("2024", periods=400)
+    frame = FRAME.assign(date=days[days.day <= 12][:100].strftime("%m/%d/%Y"))
+    assert_same(read(tmp_path, frame), read(tmp_path, TEXT))
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        {"T": MIXED / 4},
+        {"hours": MIXED / 4},
+        {"steps": MIXED * 90},
+        {"duration": [f"{i // 60}:{i % 60:02}" for i in MIXED]},
+        {"repaired": FRAME.date.where(MIXED < 10)},
+    ],
+    ids=lambda column: next(iter(column)),
+)
+def test_what_only_looks_like_the_time_orders_nothing(tmp_path, column):
+    frame = FRAME.drop(columns="date").assign(**column)
     np.testing.assert_array_equal(read(tmp_path, frame).test.y, read(tmp_path, TEXT).test.y)
+
+
+@pytest.mark.parametrize(
+    ("frame", "note"),
+    [
+        (FRAME[::-1], "which were newest first"),
+        (FRAME.iloc[MIXED], "which were out of order"),
+        (FRAME.drop([7, 8, 30]), "has 2 longer gap"),
+        (dates("%Y-%m-%d"), "repeats in 29 of the rows"),
+    ],
+)
+def test_the_notes_say_how_the_time_runs(tmp_path, frame, note):
+    assert note in " ".join(read(tmp_path, frame).notes)
 
 
 def test_a_lone_column_may_have_decimal_commas(tmp_path):
@@ -131,6 +170,7 @@ def test_a_last_row_of_the_class_average_is_no_footer(tmp_path):
         (changed("load", 5, "about\x1b 3"), r"Row 7 has 'about\\x1b 3' in the column 'load'"),
         (changed("date", 5, "2024-02-30"), "Row 7 has '2024-02-30' .* not a date"),
         (FRAME.assign(date=["01/02/2024", "02/01/2024"] * 50), "day or the month first"),
+        (pd.concat([FRAME, FRAME]), "several series.* --group"),
         (FRAME.assign(date=["Q1 24", "Q2 23"] * 50), "'Q1 24', which cannot be read"),
         (FRAME[["sky"]].assign(power=["1,234", "987"] * 50), "'1,234' .* thousands separator"),
         (FRAME.to_csv(index=False, decimal=",").replace('"', ""), "Row 2 has 6 cells"),
