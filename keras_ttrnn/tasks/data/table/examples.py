@@ -44,14 +44,50 @@ class Examples:
         return Split(x, targets[self.target_rows[chosen]])
 
 
-def windows(order: Order, targets: Values, window: int, horizon: int, notes: Notes) -> Examples:
-    """Split by time. The cuts ignore the window, so that all windows meet the same test."""
+@dataclass(frozen=True)
+class Deal:
+    """A split at random that keeps each group whole."""
+
+    seed: int
+    is_stratified: bool
+
+    def parts(self, order: Order, target_rows: Values, targets: Values, notes: Notes) -> Values:
+        """Return each row's part. `target_rows` has one row of each group that is to be used."""
+        generator = np.random.default_rng(self.seed)
+        groups = Split(order.groups[target_rows], targets[target_rows] * self.is_stratified)
+        rest, test = _hold_out(groups, TEST_SHARE, generator)
+        parts = np.full(order.groups[-1] + 1, UNUSED)
+        for part, split in enumerate([*_hold_out(rest, VALIDATION_SHARE, generator), test]):
+            parts[split.x] = part
+        notes.add("Each group is wholly in training, validation or test, at random.")
+        return parts[order.groups]
+
+
+def varying_groups(order: Order, targets: Values) -> Values:
+    """Return the groups in which the target changes."""
+    return np.flatnonzero(pd.Series(targets).groupby(order.groups).nunique() > 1)
+
+
+def windows(
+    order: Order, targets: Values, window: int, horizon: int, deal: Deal | None, notes: Notes
+) -> Examples:
+    """Split by time, unless there is a `deal` and enough groups for it."""
     is_known = ~np.isnan(targets)
     has_past = order.places >= window + horizon - 1
-    shares = [(1 - TEST_SHARE) * (1 - VALIDATION_SHARE), 1 - TEST_SHARE]
-    cuts = np.quantile(order.moments[is_known], shares, method="lower")
-    row_parts = np.searchsorted(cuts, order.moments)
     target_rows = np.flatnonzero(is_known & has_past)
+    if deal and len(firsts := _firsts(order, target_rows)) >= MIN_EXAMPLES:
+        row_parts = deal.parts(order, firsts, targets, notes)
+    else:
+        # The cuts ignore the window, so that all windows meet the same test.
+        shares = [(1 - TEST_SHARE) * (1 - VALIDATION_SHARE), 1 - TEST_SHARE]
+        cuts = np.quantile(order.moments[is_known], shares, method="lower")
+        row_parts = np.searchsorted(cuts, order.moments)
+        notes.add("Training, validation and test follow each other in time.")
+        if deal:
+            notes.add(
+                "Each group has one target, but there are too few to keep apart. A model may score "
+                "well just by recognising the group."
+            )
     counts = np.bincount(row_parts[target_rows], minlength=3)
     if counts.sum() < MIN_EXAMPLES or not counts.all():
         raise ValueError(
@@ -68,31 +104,28 @@ def windows(order: Order, targets: Values, window: int, horizon: int, notes: Not
 
 
 def whole_groups(
-    order: Order, group: Column, targets: Values, is_class: bool, seed: int, notes: Notes
+    order: Order, group: Column, targets: Values, deal: Deal, notes: Notes
 ) -> Examples:
     starts, lengths = np.flatnonzero(order.places == 0), np.bincount(order.groups)
     limits.require_at_most(limits.MAX_STEPS, lengths.max(), "rows in a group", "Add --window N.")
-    varies = pd.Series(targets).groupby(order.groups).nunique().to_numpy() > 1
-    if varies.any():
-        name = group.words[int(group.values[order.rows[starts[varies.argmax()]]])]
+    if len(varying := varying_groups(order, targets)):
+        name = group.words[int(group.values[order.rows[starts[varying[0]]]])]
         raise ValueError(
             f"The --target changes within the --group {quoted(name)}. Give each group one value "
             "(its other rows may be empty), or add --window N to predict it row by row."
         )
-    known = np.flatnonzero(~np.isnan(targets))
-    used, firsts = np.unique(order.groups[known], return_index=True)
-    target_rows = known[firsts]
+    target_rows = _firsts(order, np.flatnonzero(~np.isnan(targets)))
+    used = order.groups[target_rows]
     if len(used) < MIN_EXAMPLES:
         raise ValueError(
             f"--group {quoted(group.name)} makes {len(used)} groups with a target; at least "
             f"{MIN_EXAMPLES} are needed. Add --window N to cut them into windows."
         )
     notes.skipped("whose target is missing", len(starts) - len(used), "group")
+    row_parts = deal.parts(order, target_rows, targets, notes)
+    return Examples(starts[used], lengths[used], target_rows, row_parts)
 
-    generator = np.random.default_rng(seed)
-    strata = targets[target_rows] if is_class else np.zeros(len(used))
-    rest, test = _hold_out(Split(used, strata), TEST_SHARE, generator)
-    parts = np.full(len(starts), UNUSED)
-    for part, split in enumerate([*_hold_out(rest, VALIDATION_SHARE, generator), test]):
-        parts[split.x] = part
-    return Examples(starts[used], lengths[used], target_rows, parts[order.groups])
+
+def _firsts(order: Order, rows: Values) -> Values:
+    """Keep the first of `rows` in each group."""
+    return rows[np.unique(order.groups[rows], return_index=True)[1]]

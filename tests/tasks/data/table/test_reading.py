@@ -116,6 +116,7 @@ def test_the_notes_give_each_columns_fate(tmp_path):
     assert read(tmp_path, frame).notes == (
         "'date': used only to order the rows.",
         "'power': the target, a number.",
+        "Training, validation and test follow each other in time.",
         "'load', 'power': used as numbers.",
         "'sky': one-hot, of 2 categories in training.",
         "'n': left out, as a row counter.",
@@ -157,6 +158,7 @@ def test_class_or_number(tmp_path, values, target_is, classes):
         (series(), {"target": "date", "window": 4}, "holds dates"),
         (series(), {"target": "sky", "window": 4, "target_is": "number"}, "plain numbers"),
         (series().assign(power=1), {}, "never changes"),
+        (series().assign(power=[0] * 90 + [1] * 10), {}, "one value in the training part"),
         (series()[["date", "sky"]], {"target": "sky", "window": 4}, "No column is left"),
         (visits(), {**GROUPED, "group": "who"}, "--group 'who'.* 'patient'"),
         (visits(), {**GROUPED, "group": "outcome"}, "different columns"),
@@ -175,3 +177,24 @@ def test_groups_of_one_row_lose_no_column_to_their_order(tmp_path):
     frame = visits().drop_duplicates("patient").assign(step=lambda f: f.mark % 7)
     data = read(tmp_path, frame, **GROUPED)
     assert (data.features, data.train.x[:].shape) == (("step", "pulse"), (36, 1, 2))
+
+
+@pytest.mark.parametrize("divisor", [2, 7.5], ids=["class", "number"])
+def test_windows_of_a_group_with_one_target_stay_in_one_part(tmp_path, divisor):
+    frame = series(200).assign(trial=np.arange(200) // 10)
+    frame = frame.assign(mark=frame.trial, power=frame.trial % divisor)
+    data = read(tmp_path, frame, target="power", window=4, group="trial")
+    assert (data.features, data.forecast_of) == (("load", "sky=snö", "sky=sun", "mark"), None)
+    marks = [set(split.x.rows[:, -1]) for split in splits(data)]
+    assert sorted(np.concatenate(list(map(list, marks)))) == list(range(20))
+    assert [len(split.y) for split in splits(data)] == [14 * 7, 2 * 7, 4 * 7]
+    few = read(tmp_path, frame[:50], target="power", window=2, group="trial")
+    assert "recognising the group" in " ".join(few.notes)
+
+
+def test_a_class_that_a_part_lacks_is_named(tmp_path):
+    frame = series().assign(power=np.repeat(["walk", "run", "sit"], [40, 45, 15]))
+    assert read(tmp_path, frame).notes[-2:] == (
+        "The training part has no example of 'sit'.",
+        "The test part has no example of 'walk'.",
+    )
