@@ -1,6 +1,7 @@
 """Find the table in a file: its header, and the rows that hold data."""
 
 import collections
+import difflib
 import itertools
 import re
 import unicodedata
@@ -19,7 +20,10 @@ from keras_ttrnn.tasks.data.table.numbers import NO_NUMBER, decimal_marks
 _BLOCK_ROWS = 1_000
 _MAX_FOOTER_ROWS = 50
 _FIGURES = re.compile(r"\W*\d|[a-z]{3,9}\W+\d{1,4}\b[\d\W]*(?:[ap]m)?$", re.I)  # Or "May 1, 2024".
-_TOTAL = re.compile(r"(grand |sub)?(totals?|totale|sum|summe|gesamt|average|mean)\W*", re.I)
+_TOTAL = re.compile(
+    r"(grand |sub)?(total[se]?|sum|summe|gesamt|average|avg|mean|median|count|std(ev)?"
+    r"|(min|max)(imum)?)\W*"
+)
 
 
 @dataclass(frozen=True)
@@ -88,8 +92,10 @@ def _find(names: Sequence[str], name: str | None, flag: str) -> str:
         raise ValueError(f"A table needs {flag} COLUMN. Its columns are {listed(names)}.")
     found = [name] if name in names else [each for each in names if _key(each) == _key(name)]
     if len(found) != 1:
+        nearest = difflib.get_close_matches(name, names, 1)
         raise ValueError(
             f"{flag} {quoted(name)} does not name one column. The header has {listed(names)}."
+            + "".join(f" Did you mean {quoted(each)}?" for each in nearest)
         )
     return found[0]
 
@@ -159,10 +165,10 @@ def _margins(first: Sequence[Row], last: Sequence[Row]) -> tuple[int, int]:
     def is_footer(row: Row) -> bool:
         # "Average" may also be a value, but then other rows have it too.
         label = next(cell for cell in row if cell.strip())
-        is_total = bool(_TOTAL.fullmatch(_key(label))) and all(
-            other is row or label not in other for other in (*first, *last)
-        )
-        return is_total or is_remark(row)
+        others = [other for other in (*first, *last) if other is not row]
+        is_total = _TOTAL.fullmatch(_key(label)) and all(label not in other for other in others)
+        is_unlabelled = not row[0].strip() and all(other[0].strip() for other in others)
+        return bool(is_total) or is_unlabelled or is_remark(row)
 
     above = len(list(itertools.takewhile(is_remark, first)))
     return above, len(list(itertools.takewhile(is_footer, reversed(last))))

@@ -15,12 +15,14 @@ from keras_ttrnn.tasks.data.table.dates import is_clock, read_dates
 from keras_ttrnn.tasks.data.table.notes import Notes, quoted
 from keras_ttrnn.tasks.data.table.numbers import MISSING, NO_NUMBER, read_numbers
 
+# NO is a gas.
 _ID = re.compile(
-    r"(?i:(.*[ _.-])?(id|uuid)|index|idx|no\.?|nr\.?|#|row([ _]?(no|num|number))?|unnamed: 0)"
-    r"|.*[a-z](Id|ID)"
+    r"(?i:(.*[ _.-])?(id|uuid)|index|idx|(?-i:[Nn]o)\.?|nr\.?|#|row([ _]?(no|num|number))?"
+    r"|unnamed: 0)|.*[a-z](Id|ID)"
 )
 # With this share of numbers or dates, the other cells are mistakes.
 _MOST = 0.9
+_MAX_GRADES = 10
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class Column:
 
     @property
     def is_id(self) -> bool:
-        return bool(_ID.fullmatch(self.name))
+        return bool(_ID.fullmatch(self.name)) and not (self.values % 1 > 0).any()
 
 
 def read_column(cells: Cells, name: str, notes: Notes, may_be_mixed: bool = False) -> Column:
@@ -56,7 +58,8 @@ def read_column(cells: Cells, name: str, notes: Notes, may_be_mixed: bool = Fals
             values[np.abs(values) > np.finfo(np.float32).max] = np.nan
             return Column(name, "clock" if all(map(is_clock, texts)) else kind, values[codes])
         is_most = max(fits.mean(), np.average(fits, weights=counts)) >= _MOST
-        if is_most and not may_be_mixed and not _ID.fullmatch(name):
+        is_graded = len(texts) <= _MAX_GRADES and counts[~fits].min() > 1  # Such as 0, 1, 2, 3+.
+        if is_most and not (may_be_mixed or is_graded or _ID.fullmatch(name)):
             stray = np.flatnonzero(is_filled)[fits.argmin()]
             raise ValueError(
                 f"Row {cells.row_numbers[np.argmax(codes == stray)]:,} has "

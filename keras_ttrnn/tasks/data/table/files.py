@@ -21,6 +21,7 @@ Row = list[str]
 _SEPARATORS = "\t;|,"  # The comma comes last: in a lone column it is a decimal mark.
 _HEAD_ROWS = 100
 _HEAD_BYTES = 2**20
+_PACKED = (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"PAR1\x15")
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 
@@ -37,8 +38,6 @@ class Sheet:
 
 @contextlib.contextmanager
 def open_sheets(path: Path, notes: Notes) -> Iterator[list[Sheet]]:
-    if not path.is_file():
-        raise ValueError(f"There is no file {str(path)!r}.")
     limits.require_at_most(limits.MAX_FILE_BYTES, path.stat().st_size, "bytes")
     data = path.read_bytes()
     if data.startswith(_OLD_EXCEL):
@@ -49,6 +48,8 @@ def open_sheets(path: Path, notes: Notes) -> Iterator[list[Sheet]]:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # Of styles that it would drop.
             yield _worksheets(data)
+    elif data.startswith(_PACKED):
+        raise ValueError(f"{str(path)!r} is compressed or Parquet. Save it as plain CSV or .xlsx.")
     else:
         yield _text_sheets(data, notes)
 

@@ -20,8 +20,10 @@ class Notes:
             self.add(f"Skipped {count:,} {what}{'s' if count > 1 else ''} {why}.")
 
     def sentences(self) -> tuple[str, ...]:
+        """Name every column, except that the commonest fate's list may be cut short."""
+        most = max(self._columns.values(), key=len, default=None)
         return tuple(
-            f"{listed(columns)}: {sentence}" if columns else sentence
+            f"{listed(columns, columns is most)}: {sentence}" if columns else sentence
             for sentence, columns in self._columns.items()
         )
 
@@ -31,6 +33,7 @@ def quoted(text: str) -> str:
     return repr(text if len(text) <= _MAX_SHOWN else text[:_MAX_SHOWN] + "...")
 
 
-def listed(names: Sequence[str]) -> str:
-    more = len(names) - _MAX_LISTED
-    return ", ".join(map(quoted, names[:_MAX_LISTED])) + (f" and {more:,} more" * (more > 0))
+def listed(names: Sequence[str], may_cut: bool = True) -> str:
+    shown = names[:_MAX_LISTED] if may_cut else names
+    more = len(names) - len(shown)
+    return ", ".join(map(quoted, shown)) + f" and {more:,} more" * (more > 0)

@@ -8,8 +8,6 @@ from keras_ttrnn.tasks.data.table.cells import read_cells
 from keras_ttrnn.tasks.data.table.limits import MAX_ROWS, MAX_STEPS
 from keras_ttrnn.tasks.data.table.notes import Notes
 
-SUFFIXES = (".csv", ".tsv", ".xlsx")
-
 
 def read_table(path: Path, question: Question, seed: int) -> Dataset:
     """Return windows split by time, or whole groups split by `seed`, in the table's own units."""
@@ -24,10 +22,11 @@ def read_table(path: Path, question: Question, seed: int) -> Dataset:
 
 def _check(question: Question) -> None:
     window, horizon = question.window, question.horizon
-    if window is None and question.group is None:
+    # With no target, the error can list the columns once the header is found.
+    if question.target is not None and window is None and question.group is None:
         raise ValueError(
-            "A table needs --target COLUMN, and either --window N to learn from runs of N rows, "
-            "or --group COLUMN to make a sequence of each group."
+            "A table also needs either --window N to learn from runs of N rows, or --group COLUMN "
+            "to make a sequence of each group."
         )
     if window is None and horizon is not None:
         raise ValueError("--horizon counts rows after a window, so it needs --window N.")

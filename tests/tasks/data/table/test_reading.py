@@ -150,8 +150,8 @@ def test_class_or_number(tmp_path, values, target_is, classes):
     ("frame", "flags", "message"),
     [
         (series(), {"target": "power"}, "either --window N"),
-        (series(), {"window": 4}, "needs --target COLUMN. Its columns are 'date', 'load'"),
-        (series(), {"target": "powr", "window": 4}, "--target 'powr'.* 'load', 'power', 'sky'"),
+        (series(), {"horizon": None}, "needs --target COLUMN. Its columns are 'date', 'load'"),
+        (series(), {"target": "powr", "window": 4}, "'powr'.* 'load', .* mean 'power'"),
         (series(), {"target": "power", "window": 0}, "--window must be from 1 to 100,000"),
         (series(), {"target": "power", "window": 4, "horizon": -1}, "--horizon must"),
         (series(), {"target": "power", "window": 80}, "leaves 0 windows for training"),
@@ -198,3 +198,29 @@ def test_a_class_that_a_part_lacks_is_named(tmp_path):
         "The training part has no example of 'sit'.",
         "The test part has no example of 'walk'.",
     )
+
+
+def test_measurements_named_like_ids_and_grades_are_features(tmp_path):
+    columns = {
+        "NO": np.arange(100) % 7,
+        "index": series().load / 2,
+        "rooms": [1, 2] * 49 + ["3+"] * 2,
+    }
+    data = read(tmp_path, series()[["power"]].assign(**columns))
+    assert data.features == ("power", "NO", "index", "rooms=1", "rooms=2")
+
+
+def test_a_wide_tables_notes_name_all_that_is_left_out(tmp_path):
+    frame = pd.DataFrame(np.random.default_rng(0).random((30, 100))).add_prefix("c")
+    frame.iloc[:, 55:] = np.nan
+    *_, used, left_out = read(tmp_path, frame, target="c0", window=2).notes
+    assert used.endswith("'c39' and 15 more: used as numbers.")
+    assert left_out.count("'c") == 45
+
+
+def test_no_cell_reaches_a_note_unescaped(tmp_path):
+    name = "\x1b[2J\u202e"
+    frame = series().assign(**{name: np.repeat(["a", "b", "\x1b]0;c\x07"], [40, 45, 15])})
+    notes = " ".join(read(tmp_path, frame, target=name, window=4).notes)
+    assert notes.isprintable()
+    assert notes.count(r"\x1b") == 2

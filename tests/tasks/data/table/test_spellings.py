@@ -1,5 +1,6 @@
 """The same table, saved in other ways, gives the same dataset or an error that names the cause."""
 
+import gzip
 import io
 
 import numpy as np
@@ -46,6 +47,8 @@ FILES = {
     "title": f"power\nExported, by me,,\n\n{TEXT}",
     "units": f"{HEADER}\n,kW,W,\n{BODY}",
     "footer": f"{TEXT}Total,12,3456,\n\nSource: the meter\n",
+    "statistics": f"{TEXT}Min,-50,500,\nMax,50,3000,\n",
+    "bare total": FRAME.drop(columns="date").to_csv(index=False) + ",175000,\n",
     "empty rows": TEXT.replace("\n", "\n,,,\n \n"),
     "header again": TEXT.replace("\n2024-02-01", f"\n{HEADER}\n2024-02-01"),
     "loose": TEXT.replace(",", " , ").replace("\n", ",\r"),
@@ -175,6 +178,7 @@ def test_a_last_row_of_the_class_average_is_no_footer(tmp_path):
         (FRAME[["sky"]].assign(power=["1,234", "987"] * 50), "'1,234' .* thousands separator"),
         (FRAME.to_csv(index=False, decimal=",").replace('"', ""), "Row 2 has 6 cells"),
         (TEXT.replace(",sun", ',"sun', 1), "stray quote"),
+        (gzip.compress(TEXT.encode()), "compressed"),
         (workbook()[:2000], "damaged"),
         (b"\xd0\xcf\x11\xe0" + bytes(100), "old .xls"),
     ],
