@@ -3,13 +3,23 @@
 import argparse
 import dataclasses
 from pathlib import Path
+from typing import Any
 
-from keras_ttrnn.cli.options import given, integer
+import tensorflow as tf
+
+from keras_ttrnn.backend.compat import all_layers, input_structure, keras
+from keras_ttrnn.cli.options import QUESTION_FLAGS, add_table_flags, given, integer
 from keras_ttrnn.cli.result import Result
 from keras_ttrnn.compression.compress import Goal, compress_and_report
+from keras_ttrnn.compression.examples import BATCH_SIZE
+from keras_ttrnn.layers.embedding import TTEmbedding
 from keras_ttrnn.models.loading import load_model
 from keras_ttrnn.output import files
-from keras_ttrnn.tasks.data.sources import load_inputs
+from keras_ttrnn.tasks.data.dataset import Dataset
+from keras_ttrnn.tasks.data.question import TARGET_KINDS, Question
+from keras_ttrnn.tasks.data.sampling import sample_batches
+from keras_ttrnn.tasks.data.sources import holds_arrays, load_dataset, load_inputs
+from keras_ttrnn.tasks.data.table.notes import listed
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,7 +29,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     goal("--rank", type=integer(), help="of every layer")
     goal("--max-params", type=integer(), help="of the whole model (a tenth of MODEL's)")
     goal("--tolerance", type=float, help="the most relative error of a matrix, from 0 to 1")
-    add("--data", type=Path, help="inputs to distil on: an .npy file, or an .npz with x_train or x")
+    kinds = "an .npy or .npz file, a table, a text file, or a folder of audio for each class"
+    add("--data", type=Path, help=f"inputs to distil on: {kinds}")
+    add_table_flags(parser)
+    add("--target-is", choices=TARGET_KINDS, help="for whole numbers (by how many there are)")
+    add("--seed", type=integer(0), default=0, help="for the split and the sample of --data (0)")
     add("--layers", nargs="+", metavar="NAME", help="replace only these")
     add("--cores", type=integer(), help="cores in a train (2)")
     add("--steps", type=integer(), help="batches to distil on (300 to 3,000, by the data's size)")
@@ -34,7 +48,7 @@ def run(options: argparse.Namespace) -> Result:
     files.refuse_overwriting(options.model, path)
     files.prepare_folder(path.parent)
     goal = given(options, "rank", "max_params", "tolerance")
-    data = load_inputs(options.data) if options.data else None
+    data, notes = _inputs(options, model)
     try:
         small, report = compress_and_report(
             model,
@@ -46,5 +60,47 @@ def run(options: argparse.Namespace) -> Result:
         raise ValueError(str(error)) from error
     with files.replacing(path) as draft:
         small.save(str(draft))
-    results = {"path": str(path), **dataclasses.asdict(report)}
-    return Result(results, [*report.blocks(), f"Saved {str(path)!r}."])
+    results = {"path": str(path), **dataclasses.asdict(report), "notes": notes}
+    return Result(results, [*notes, *report.blocks(), f"Saved {str(path)!r}."])
+
+
+def _inputs(options: argparse.Namespace, model: Any) -> tuple[Any, list[str]]:
+    """Return what to distil on, and sentences on how it was read."""
+    flags = given(options, *QUESTION_FLAGS)
+    if options.data is None:
+        if flags:
+            raise ValueError(f"--{next(iter(flags)).replace('_', '-')} needs --data.")
+        return None, []
+    if holds_arrays(options.data):
+        return load_inputs(options.data, Question(**flags)), []
+    data = load_dataset(str(options.data), options.seed, question=Question(**flags))
+    batches = sample_batches(data.train.x, BATCH_SIZE, options.seed)
+    steps = {batch.shape[1] for batch in batches}
+    shape = (steps.pop() if len(steps) == 1 else None, *batches[0].shape[2:])
+    _check_fit(model, data, shape)
+    # Compression takes no padding, but a dataset's batches may differ in length.
+    spec = tf.TensorSpec((None, *shape), batches[0].dtype)
+    note = f"Sampled {sum(map(len, batches)):,} of the {len(data.train.x):,} training examples."
+    return tf.data.Dataset.from_generator(lambda: batches, output_signature=spec), [
+        *data.notes,
+        note,
+    ]
+
+
+def _check_fit(model: Any, data: Dataset, shape: tuple[int | None, ...]) -> None:
+    if (inputs := input_structure(model)) is None:
+        return  # Compression says what such a model lacks.
+    wanted = [tuple(tensor.shape[1:]) for tensor in tf.nest.flatten(inputs)]
+    if wanted[1:] or not tf.TensorShape(shape).is_subtype_of(tf.TensorShape(wanted[0])):
+        features = f" Its features are {listed(data.features)}." if data.features else ""
+        raise ValueError(
+            f"MODEL takes examples of the shape {' and '.join(map(str, wanted))}, but --data gives "
+            f"{shape}.{features} Give the data and the flags that MODEL was trained with."
+        )
+    embeddings = keras.layers.Embedding, TTEmbedding
+    sizes = [layer.input_dim for layer in all_layers(model) if isinstance(layer, embeddings)]
+    if data.is_text and len(data.classes) not in sizes:
+        raise ValueError(
+            f"--data was read as text of {len(data.classes):,} kinds of character, but MODEL has "
+            "no embedding of that many. Give the text that it was trained on, or its ids as .npy."
+        )

@@ -5,6 +5,8 @@ import os
 import zipfile
 from pathlib import Path
 
+import numpy as np
+
 from keras_ttrnn.tasks.data.dataset import (
     VALIDATION_SHARE,
     Dataset,
@@ -69,8 +71,7 @@ def load_dataset(
     if path.suffix.lower() in _TABLE_SUFFIXES or question.target is not None:
         from keras_ttrnn.tasks.data.table.reading import read_table  # pandas is slow to import.
 
-        table: Dataset = read_table(path, question, seed)
-        return table
+        return read_table(path, question, seed)
     if not is_text(path):
         raise ValueError(f"{source!r} is a binary file of another kind. {_KINDS}")
     _check_flags(question, f"without --target, {source!r} is read as text", has_numbers=False)
@@ -86,9 +87,19 @@ def _check_flags(question: Question, what: str, *, has_numbers: bool = True) -> 
         raise ValueError(f"--target-is number is for a table or arrays, but {what}.")
 
 
-def load_inputs(path: Path) -> Values:
+def holds_arrays(path: Path) -> bool:
+    """Tell whether it is one of NumPy's files, by its name or its content."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        is_npy = file.read(np.lib.format.MAGIC_LEN).startswith(np.lib.format.MAGIC_PREFIX)
+    return is_npy or path.suffix.lower() in (".npy", ".npz") or is_npz(path)
+
+
+def load_inputs(path: Path, question: Question | None = None) -> Values:
     """Return unlabelled inputs: an `.npy` file, or `x_train`, `x` or the one array of an `.npz`."""
     name = repr(str(path))
+    _check_flags(question or Question(), f"{name} holds arrays")
     if path.is_file() and not zipfile.is_zipfile(path):
         check_size(name, path.stat().st_size)
         return read_array(lambda: path.open("rb"), name)
