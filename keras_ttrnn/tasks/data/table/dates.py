@@ -16,6 +16,7 @@ _CLOCK = re.compile(
     re.I,
 )
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b", re.I)
+_QUARTER = re.compile(r"q([1-4])\b")  # It is read as its last month.
 _FORMATS = {
     "%Y %m %d": "year, month, day",
     "%Y%m%d": "year, month, day",
@@ -91,7 +92,7 @@ def _readings(texts: Sequence[str]) -> dict[str, Values]:
 
 
 def _bare(day: str) -> str:
-    return _WEEKDAY.sub("", day.lower())
+    return _QUARTER.sub(lambda match: f"q{3 * int(match[1])}", _WEEKDAY.sub("", day.lower()))
 
 
 def _day_and_clock(text: str) -> tuple[str, float]:

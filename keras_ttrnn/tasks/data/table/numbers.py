@@ -49,7 +49,7 @@ def read_numbers(
     if misfits or not differs.any():
         return comma if misfits > 0 else point
 
-    example = texts[differs.argmax()]
+    example = texts[int(differs.argmax())]
     if len(marks) == 1:
         return point if "." in marks else comma
     if "." in example and separator == ",":

@@ -98,7 +98,8 @@ def _check_spacing(
             + " If the file holds several series, name them with --group." * (not has_groups)
         )
     steps = np.diff(keys[0].values[order.rows])[(order.places[1:] > 0) & ~is_repeat[1:]]
-    if len(keys) == 1 and len(steps) and (gaps := (steps > 1.5 * np.median(steps)).sum()):
+    is_date = [key.kind for key in keys] == ["date"]  # Numbers such as 202412 jump by themselves.
+    if is_date and len(steps) and (gaps := (steps > 1.5 * np.median(steps)).sum()):
         notes.add(f"Rows count as evenly spaced, though the time has {gaps:,} longer gap(s).")
 
 
@@ -128,10 +129,13 @@ def _time_columns(columns: Sequence[Column], groups: Values) -> list[Column]:
 
     def may_order(date: Column) -> bool:
         """A date of birth or of a repair does not, nor does a duration."""
-        is_full = np.isnan(date.values).mean() <= 1 - _MOST
+        is_usual = np.isnan(date.values).mean() < 0.5
         is_named = bool(_PERHAPS.fullmatch(date.name))
         is_likely = date.kind != "clock" or has_dates or is_named or tidiness(date) > 0.5
-        return (is_full or _is_stamp(date)) and is_likely and distinct([date]) > untimed
+        return (is_usual or _is_stamp(date)) and is_likely and distinct([date]) > untimed
+
+    def merit(date: Column) -> tuple[bool, bool, float]:
+        return np.isnan(date.values).mean() <= 1 - _MOST, tidiness(date) > _MOST, distinct([date])
 
     if (untimed := distinct([])) == 1:  # Each group has one row.
         return []
@@ -142,9 +146,7 @@ def _time_columns(columns: Sequence[Column], groups: Values) -> list[Column]:
         [each for each in times if each.kind == kind] for kind in ("date", "number", "clock")
     )
     dates = dates or stamps
-    keys = (
-        [max(dates, key=lambda date: (tidiness(date) > _MOST, distinct([date])))] if dates else []
-    )
+    keys = [max(dates, key=merit)] if dates else []
     if keys and distinct(keys) == 1:
         return keys
     if clocks and distinct([*keys, clocks[0]]) > distinct(keys):

@@ -101,6 +101,10 @@ def test_newest_first(tmp_path, name):
     assert_same(read(tmp_path, SORTED_TIMES[name][::-1]), read(tmp_path, TEXT))
 
 
+def test_quarters_have_no_gaps(tmp_path):
+    assert "gap" not in " ".join(read(tmp_path, SORTED_TIMES["quarters"]).notes)
+
+
 def test_dates_sorted_as_text_still_have_the_day_first(tmp_path):
     assert_same(read(tmp_path, TIMES["day first"].sort_values("date")), read(tmp_path, TEXT))
 
@@ -173,6 +177,7 @@ def test_a_last_row_of_the_class_average_is_no_footer(tmp_path):
         (changed("load", 5, "about\x1b 3"), r"Row 7 has 'about\\x1b 3' in the column 'load'"),
         (changed("date", 5, "2024-02-30"), "Row 7 has '2024-02-30' .* not a date"),
         (FRAME.assign(date=["01/02/2024", "02/01/2024"] * 50), "day or the month first"),
+        (FRAME.drop(columns="date").assign(seen=FRAME.date[MIXED > 20]), "'seen' .* empty in 21"),
         (pd.concat([FRAME, FRAME]), "several series.* --group"),
         (FRAME.assign(date=["Q1 24", "Q2 23"] * 50), "'Q1 24', which cannot be read"),
         (FRAME[["sky"]].assign(power=["1,234", "987"] * 50), "'1,234' .* thousands separator"),
