@@ -27,6 +27,7 @@ _PATTERNS = {
     )
     for mark, other in (".,", ",.")
 }
+_SAMPLE = 200
 _UNGROUP = str.maketrans("", "", "., '\u2019")
 
 
@@ -40,6 +41,10 @@ def read_numbers(
     texts: Sequence[str], name: str, separator: str, marks: set[str], notes: Notes
 ) -> Values:
     """Return a float for each text, or NaN. `marks` are the whole table's `decimal_marks`."""
+    if not any(
+        pattern.fullmatch(text) for text in texts[:_SAMPLE] for pattern in _PATTERNS.values()
+    ):
+        return np.full(len(texts), np.nan)  # Dates and free text are not worth the full search.
     point = _parse(texts, ".")
     if not np.isnan(point).any() and not _may_have_decimal_commas(texts):
         return point
