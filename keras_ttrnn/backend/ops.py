@@ -59,6 +59,7 @@ def _of_tensorflow(tf: Any) -> Any:
     same = "cast cos cumsum einsum exp matmul maximum ones_like pad reshape sin transpose"
     return SimpleNamespace(
         **{name: getattr(tf, name) for name in f"{same} tensordot unstack where zeros".split()},
+        clip=tf.clip_by_value,
         concatenate=tf.concat,
         convert_to_numpy=np.asarray,
         convert_to_tensor=convert_to_tensor,

@@ -1,115 +1,132 @@
-"""Train a dense model and a TT model with one recipe, and show them side by side."""
+"""Train a TT model, and dense ones of its width and of its size, and say which to use."""
 
 import argparse
-import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from rich.table import Table
 
-from keras_ttrnn.cli.options import add_classifier_flags, add_size_flags, given
+from keras_ttrnn.cli.options import QUESTION_FLAGS, add_size_flags, add_task_flags, given, integer
 from keras_ttrnn.cli.result import Result
 from keras_ttrnn.output import files, plotting, progress, tables
 from keras_ttrnn.tasks.data.dataset import Dataset
+from keras_ttrnn.tasks.data.question import Question
 from keras_ttrnn.tasks.data.sources import load_dataset
-from keras_ttrnn.tasks.model.classifier import Architecture
-from keras_ttrnn.tasks.training.comparison import Outcome, compare
+from keras_ttrnn.tasks.model.architecture import Architecture
+from keras_ttrnn.tasks.training.comparison import TITLES, Outcome, compare, rivals
 from keras_ttrnn.tasks.training.fitting import Recipe
+from keras_ttrnn.tasks.training.metrics import ACCURACY, Metric, metric_of, naive_name, naive_scores
+from keras_ttrnn.tasks.training.verdict import verdict
+from keras_ttrnn.tt.designs import FACTORINGS
 
-_TITLES = {"dense": "dense", "tt": "TT"}
 _PLOT = "learning_curves.png"
-_FILES = ("dense.keras", "tt.keras", _PLOT)
+_TT_SIZES = (
+    *("cores", "rank", "layout", "factoring"),
+    *("recurrent_factoring", "recurrent_cores", "recurrent_rank"),
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_classifier_flags(parser)
+    add = parser.add_argument
+    add_task_flags(parser)
     add_size_flags(parser, Architecture)
-    parser.add_argument(
-        "--out", type=Path, metavar="DIR", help="save both models and the learning curves here"
-    )
+    add("--factoring", choices=FACTORINGS, help="of the trains (balanced)")
+    add("--recurrent-factoring", choices=FACTORINGS, help="of the recurrent kernel (--factoring)")
+    for name in ("cores", "rank"):
+        add(f"--recurrent-{name}", type=integer(), help=f"of the recurrent kernel (--{name})")
+    add("--out", type=Path, metavar="DIR", help="save the models and the learning curves here")
 
 
 def run(options: argparse.Namespace) -> Result:
-    architecture = Architecture(
-        **given(options, "cell", "units", "cores", "rank", "layout", "reading")
-    )
+    tt = Architecture(**given(options, "cell", "units", "reading", *_TT_SIZES))
     recipe = Recipe(**given(options, "epochs", "batch_size", "learning_rate", "seed"))
-    data = load_dataset(options.data, recipe.seed)
+    question = Question(**given(options, *QUESTION_FLAGS))
+    data = load_dataset(options.data, recipe.seed, question=question)
+    metric, architectures = metric_of(data), rivals(data, tt)
+    saved = [*(f"{name}.keras" for name in architectures), _PLOT]
     if options.out:
-        for name in _FILES if options.data else ():
+        for name in saved if options.data else ():
             files.refuse_overwriting(Path(options.data), options.out / name)
         files.prepare_folder(options.out)
 
-    outcomes = _compare_with_progress(data, architecture, recipe, options.out)
+    outcomes = _compare_with_progress(data, architectures, recipe, options.out)
+    naive = naive_scores(data, data.test)
+    advice = verdict(data, outcomes, naive)
     blocks: list[str | Table] = [
-        _describe(data, architecture, recipe),
-        _table(outcomes["dense"], outcomes["tt"]),
+        *data.notes,
+        _describe(data, tt, recipe),
+        _table(outcomes, metric, naive.mean()),
     ]
     if options.out:
-        curves = {
-            f"{_TITLES[name]}, {outcome.params:,} parameters": outcome.validation_accuracy
-            for name, outcome in outcomes.items()
-        }
-        _plot(curves, options.out / _PLOT)
-        blocks.append(f"Saved {', '.join(_FILES)} in {str(options.out)!r}.")
-    results = {name: dataclasses.asdict(outcome) for name, outcome in outcomes.items()}
-    return Result({**results, "classes": data.classes, "test_examples": len(data.test.y)}, blocks)
+        _plot(outcomes, metric, recipe.epochs_for(data), options.out / _PLOT)
+        blocks.append(f"Saved {', '.join(saved)} in {str(options.out)!r}.")
+    results = {
+        **{name: _figures(outcomes[name], metric) if name in outcomes else None for name in TITLES},
+        "naive": {"answer": naive_name(data), "params": 0, "score": float(naive.mean())},
+        "metric": metric.name,
+        "verdict": advice,
+        "test_examples": len(data.test.y),
+    }
+    return Result(results | data.description(), [*blocks, advice])
 
 
 def _compare_with_progress(
-    data: Dataset, architecture: Architecture, recipe: Recipe, out: Path | None
+    data: Dataset, architectures: dict[str, Architecture], recipe: Recipe, out: Path | None
 ) -> dict[str, Outcome]:
-    total, epochs = recipe.batches_for(data), recipe.epochs_for(data)
-    with progress.bar("training", len(_TITLES) * total) as bar:
+    total, epochs, form = recipe.batches_for(data), recipe.epochs_for(data), metric_of(data).form
+    with progress.bar("training", len(architectures) * total) as bar:
 
-        def show(name: str, batches: int, accuracy: float | None) -> None:
-            if accuracy is None:
+        def show(name: str, batches: int, score: float | None) -> None:
+            if score is None:
                 bar.advance()
             else:
                 epoch = batches * epochs // total
-                bar.note(f"{_TITLES[name]}: epoch {epoch}/{epochs}, validation {accuracy:.1%}")
+                bar.note(f"{TITLES[name]}: epoch {epoch}/{epochs}, validation {form.format(score)}")
 
-        return compare(data, architecture, recipe, out, show)
+        return compare(data, architectures, recipe, out, show)
 
 
-def _plot(curves: Mapping[str, Sequence[float]], path: Path) -> None:
+def _figures(outcome: Outcome, metric: Metric) -> dict[str, Any]:
+    names = ("units", "params", "score", "step_ms", "file_bytes", "validation")
+    figures = {name: getattr(outcome, name) for name in names}
+    if metric is ACCURACY:
+        figures |= {"accuracy": outcome.score, "validation_accuracy": outcome.validation}
+    return figures
+
+
+def _plot(outcomes: Mapping[str, Outcome], metric: Metric, epochs: int, path: Path) -> None:
     with plotting.axes(path) as axes:
-        for label, curve in curves.items():
-            axes.plot(range(1, len(curve) + 1), curve, marker=".", label=label)
-        axes.set(xlabel="epoch", ylabel="validation accuracy")
+        for name, outcome in outcomes.items():
+            curve, label = outcome.validation, f"{TITLES[name]}, {outcome.params:,} parameters"
+            axes.plot(range(epochs + 1)[-len(curve) :], curve, marker=".", label=label)
+        axes.set(xlabel="epoch", ylabel=f"validation {metric.title}")
         axes.locator_params("x", integer=True, min_n_ticks=1)
-        axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
+        if metric is ACCURACY:
+            axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
         axes.grid(alpha=0.3)
-        axes.legend(loc="lower right")
+        axes.legend()
 
 
-def _describe(data: Dataset, model: Architecture, recipe: Recipe) -> str:
+def _describe(data: Dataset, tt: Architecture, recipe: Recipe) -> str:
+    sizes = ", ".join(f"{name} {getattr(tt, name)}" for name in _TT_SIZES if getattr(tt, name))
+    classes = f" in {len(data.classes)} classes" if data.classes else ""
     return (
-        f"{model.cell.upper()} of {model.units} units; TT with {model.cores} cores, rank "
-        f"{model.rank}, {model.layout}. Epochs: {recipe.epochs_for(data)}.\n"
+        f"{tt.cell.upper()}; TT with {sizes}. Epochs: {recipe.epochs_for(data)}.\n"
         f"{len(data.train.y):,} training, {len(data.validation.y):,} validation and "
-        f"{len(data.test.y):,} test examples in {len(data.classes)} classes."
+        f"{len(data.test.y):,} test examples{classes}. The naive answer is {naive_name(data)}."
     )
 
 
-def _table(dense: Outcome, tt: Outcome) -> Table:
-    def row(name: str, form: str, before: float, after: float, words: tuple[str, str]) -> list[str]:
-        ratio = max(before / after, after / before)
-        return [
-            name,
-            form.format(before),
-            form.format(after),
-            f"{ratio:.1f}x {words[after > before]}",
-        ]
-
-    size, speed = ("smaller", "larger"), ("faster", "slower")
-    gain = f"{100 * (tt.accuracy - dense.accuracy):+.1f} points"
+def _table(outcomes: Mapping[str, Outcome], metric: Metric, naive: float) -> Table:
+    models = outcomes.values()
     return tables.table(
-        ["", "dense", "TT", ""],
+        ["", *(TITLES[name] for name in outcomes), "naive"],
         [
-            row("parameters", "{:,}", dense.params, tt.params, size),
-            ["test accuracy", f"{dense.accuracy:.1%}", f"{tt.accuracy:.1%}", gain],
-            row("training step", "{:.1f} ms", dense.step_ms, tt.step_ms, speed),
-            row("file size", "{:,.0f} KB", dense.file_bytes / 1000, tt.file_bytes / 1000, size),
+            ["units", *(f"{each.units:,}" for each in models)],
+            ["parameters", *(f"{each.params:,}" for each in models)],
+            [f"test {metric.title}", *map(metric.form.format, [*(e.score for e in models), naive])],
+            ["training step", *(f"{each.step_ms:.1f} ms" for each in models)],
+            ["file size", *(f"{each.file_bytes / 1000:,.0f} KB" for each in models)],
         ],
     )

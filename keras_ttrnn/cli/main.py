@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import logging
 import sys
+import warnings
 from collections.abc import Mapping, Sequence
 from types import ModuleType
 from typing import NoReturn
@@ -30,6 +31,7 @@ _GROUPS = {speaker: {"train": train, "eval": evaluate, "verify": verify}}
 
 _MISTAKES = (ValueError, OSError, MissingExtraError, MemoryError, tf.errors.ResourceExhaustedError)
 _INTERRUPTED = 130
+_MASK_NOTICE = "Layer .* .of type (LSTM|GRU|SimpleRNN|GlobalMaxPooling1D). was passed an input with"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -44,6 +46,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     options = parser.parse_args(argv)
     for library in ("tensorflow", "absl"):
         logging.getLogger(library).setLevel(logging.ERROR)
+    # Keras 3.16 says this of its own recurrent layers, although they do apply the mask.
+    warnings.filterwarnings("ignore", _MASK_NOTICE)
     try:
         with contextlib.redirect_stdout(sys.stderr):  # Libraries print notices of their own.
             result = options.run(options)

@@ -14,7 +14,13 @@ from keras_ttrnn.backend.internals import has_inferred_input
 from keras_ttrnn.export.naming import with_names
 from keras_ttrnn.export.precision import Float32Copier, has_half_precision
 from keras_ttrnn.export.sample import input_specs, refuse_text, sample_batch
-from keras_ttrnn.export.streaming import MIXES_STEPS, one_step, stream, zero_states
+from keras_ttrnn.export.streaming import (
+    MIXES_STEPS,
+    one_step,
+    refuse_looking_back,
+    stream,
+    zero_states,
+)
 from keras_ttrnn.export.tracing import named, trace
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.output import files
@@ -110,6 +116,7 @@ def interpreter(content: bytes) -> Any:
 
 def _trace_stream(model: Any, specs: Any, inputs: dict[str, Any], expected: dict[str, Any]) -> Any:
     """Trace one step, and make sure that a run of steps is the model."""
+    refuse_looking_back(model)
     function = trace(model, tf.nest.map_structure(one_step, specs), streaming=True)
 
     def step(**values: Any) -> Any:

@@ -6,12 +6,21 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_ttrnn.backend.compat import Tensor
+from keras_ttrnn.backend.compat import Tensor, all_layers
 
 MIXES_STEPS = (
     "The model cannot stream: some layer other than a recurrent one combines or reshapes time "
     "steps, as pooling, convolution and attention do."
 )
+
+
+def refuse_looking_back(model: Any) -> None:
+    """A check of the outputs could miss this, if they are small."""
+    for layer in all_layers(model):
+        if getattr(layer, "looks_back", False):
+            raise ValueError(
+                f"The model cannot stream: layer {layer.name!r} needs the step before each one."
+            )
 
 
 def one_step(spec: Any) -> Any:

@@ -65,7 +65,9 @@ def _train(
 
 def _twin(model: Any) -> Any:
     """Return it with Keras's own initial weights, and the model's loss, metrics and optimizer."""
-    twin = with_twins(model, lambda *_: None)
+    with warnings.catch_warnings():  # That warning is about saving, and the twin is not saved.
+        warnings.filterwarnings("ignore", "Keras's own .* pass their mask on")
+        twin = with_twins(model, lambda *_: None)
     if getattr(model, "optimizer", None) is not None:
         # The objects themselves, which `model` has not used: a config cannot hold a function.
         twin.compile(**model._compile_config.config)

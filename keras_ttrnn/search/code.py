@@ -3,7 +3,6 @@
 from typing import Any
 
 from keras_ttrnn.backend.compat import all_layers, keras
-from keras_ttrnn.layers.embedding import TTEmbedding
 from keras_ttrnn.models.expansion import TT_LAYERS
 from keras_ttrnn.models.rebuilding import walk
 
@@ -16,6 +15,15 @@ def constructor_calls(model: Any) -> list[str]:
     return [_call(layer) for layer in dict.fromkeys(found)]
 
 
+def main_calls(model: Any) -> list[str]:
+    """Return a call for each layer that has weights or pools, in a model that is one row."""
+    return [
+        _call(layer, "_initializer") if layer.weights else f"keras.layers.{type(layer).__name__}()"
+        for layer in model.layers
+        if layer.weights or "Pooling" in type(layer).__name__
+    ]
+
+
 def _tt_layers(outer: Any) -> list[Any]:
     """Return the TT layers in a layer or subclassed model, without the cells that they own."""
     inner = all_layers(outer) if isinstance(outer, keras.layers.Layer) else []
@@ -24,14 +32,16 @@ def _tt_layers(outer: Any) -> list[Any]:
     return [layer for layer in layers if layer not in cells]
 
 
-def _call(layer: Any) -> str:
+def _call(layer: Any, *hidden: str) -> str:
     config = layer.get_config()
-    names = ("input_dim", "output_dim") if isinstance(layer, TTEmbedding) else ("units",)
+    names = ("input_dim", "output_dim") if "output_dim" in config else ("units",)
     sizes = [config.pop(name) for name in names]
-    shown = {name: config.pop(name) for name in ("cores", "rank")}
+    shown = {name: config.pop(name) for name in ("cores", "rank") if name in config}
     defaults = type(layer)(*sizes, **shown).get_config()
     for name, value in config.items():
-        if name not in _NOT_SHOWN and value is not None and value != defaults.get(name):
+        is_hidden = name in _NOT_SHOWN or name.endswith(hidden)
+        if not is_hidden and value is not None and value != defaults.get(name):
             shown[name] = value
     words = [*map(str, sizes), *(f"{name}={value!r}" for name, value in shown.items())]
-    return f"tt.{type(layer).__name__}({', '.join(words)})"
+    package = "tt" if isinstance(layer, TT_LAYERS) else "keras.layers"
+    return f"{package}.{type(layer).__name__}({', '.join(words)})"

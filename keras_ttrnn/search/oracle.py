@@ -5,7 +5,7 @@ This reaches into keras-tuner 1.4, which has no hooks for either. `setup.cfg` pi
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +36,7 @@ def guarded(tuner: Any) -> Iterator[None]:
         files.write_json(tuner._get_tuner_fname(), tuner.get_state())
 
     _recover(oracle)
+    proposals = getattr(tuner.hypermodel, "proposals", lambda _: ())
     points = max((len(entry.values) for entry in _ours(oracle)), default=1)
     with (
         overridden(tuner, save=save_tuner),
@@ -43,7 +44,7 @@ def guarded(tuner: Any) -> Iterator[None]:
             oracle,
             save=save_oracle,
             _save_trial=save_trial,
-            populate_space=functools.partial(_untried, oracle, oracle.populate_space),
+            populate_space=functools.partial(_untried, oracle, oracle.populate_space, proposals),
             # It would take 20 repeats in a row for the end of the space, and miss the last points.
             _max_collisions=_DRAWS_PER_POINT * points,
         ),
@@ -80,8 +81,21 @@ def _ours(oracle: Any) -> list[Any]:
     return [entry for entry in oracle.hyperparameters.space if is_label(entry.default)]
 
 
-def _untried(oracle: Any, populate: Callable[[str], Any], trial_id: str) -> Any:
-    """Move a repeated proposal to the nearest new size. `BayesianOptimization` makes many."""
+def _untried(
+    oracle: Any,
+    populate: Callable[[str], Any],
+    proposals: Callable[[Any], Iterable[Any]],
+    trial_id: str,
+) -> Any:
+    """Move a repeated proposal to the nearest new size. `BayesianOptimization` makes many.
+
+    Args:
+        proposals: From the best trial's values, if any, to those to try before the tuner's own.
+    """
+    best = [trial for trial in oracle.get_best_trials(1) if trial.status == "COMPLETED"]
+    for values in proposals(best[0].hyperparameters.values if best else None):
+        if not oracle._duplicate(values):
+            return {"status": "RUNNING", "values": values}
     response = populate(trial_id)
     values = response.get("values")
     if not values or "tuner/epochs" in values or not oracle._duplicate(values):

@@ -50,14 +50,15 @@ class Report:
             [*(_cell(row.get(name)) for name in columns), self._remark(row, front)]
             for row in self.trials
         ]
-        if self.dense:
+        if self.dense and not self._dense_wins:
             dense = {"trial": "dense", **self.dense}
             rows.append([_cell(dense.get(name)) for name in columns])
         headings = [self.objective if name == "score" else name for name in columns]
         size = "" if self.best["params"] is None else f", with {self.best['params']:,} parameters"
+        kind = ", a dense model," if self._dense_wins else ""
         return [
             tables.table([*(heading.replace("_", "\n") for heading in headings), ""], rows),
-            f"Trial {self.best['trial']} wins{size}{':' if self.code else '.'}",
+            f"Trial {self.best['trial']}{kind} wins{size}{':' if self.code else '.'}",
             *self.code,
         ]
 
@@ -72,17 +73,26 @@ class Report:
             return [row["params"] for row in rows], [row["score"] for row in rows]
 
         with plotting.axes(path) as axes:
-            axes.plot(*points(self._scored()), "o", color="0.65", label="trials")
+            dense = [row for row in self._scored() if row.get("kind") == "dense"]
+            others = [row for row in self._scored() if row not in dense]
+            axes.plot(*points(others), "o", color="0.65", label="TT trials" if dense else "trials")
             axes.step(*points(self.pareto_front()), "o-", where="post", label="Pareto front")
+            if dense:
+                apart = {"color": "C3", "fillstyle": "none", "markersize": 10}
+                axes.plot(*points(dense), "s", label="dense trials", **apart)
             winner = [row for row in self._scored() if row is self.best]
             axes.plot(*points(winner), "*", markersize=15, color="C1", label="winner")
-            if self.dense and self.dense["score"] is not None:
-                axes.plot(*points([self.dense]), "s", color="black", label="dense")
+            if self.dense and self.dense["score"] is not None and not self._dense_wins:
+                axes.plot(*points([self.dense]), "s", color="black", label="its dense twin")
                 axes.axhline(self.dense["score"], color="black", linestyle=":", linewidth=1)
             axes.set(xscale="log", xlabel="parameters")
             axes.set_ylabel(self.objective, parse_math=False)
             axes.grid(alpha=0.3)
             axes.legend()
+
+    @property
+    def _dense_wins(self) -> bool:
+        return self.best.get("kind") == "dense"
 
     def _scored(self) -> list[Row]:
         return [row for row in self.trials if None not in (row["score"], row["params"])]

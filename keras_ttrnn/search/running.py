@@ -70,10 +70,12 @@ def search_and_report(
         winner.save(model, out / BEST)
     with _or_warn("The winner's code is not shown"):
         code = [] if model is None else constructor_calls(model)
-    if baseline:
+    (row,) = (row for row in trials if row["trial"] == best.trial_id)
+    if baseline and row.get("kind") == "dense":  # It is its own twin.
+        dense = {name: row[name] for name in ("params", "score")}
+    elif baseline:
         with _or_warn("There is no dense baseline"), scorer.installed():
             dense = dense_baseline(tuner, scorer, best, now, args, kwargs)
-    (row,) = (row for row in trials if row["trial"] == best.trial_id)
     report = Report(
         oracle.objective.name, oracle.objective.direction, trials, row, dense, code, model
     )

@@ -31,21 +31,23 @@ class ResumableHyperModel(kt.HyperModel):
     Args:
         given: The user's settings. None stands for one that was left out.
         space: The user's arguments of `choose`.
+        stored: The settings of the search to resume, if they are known already.
     """
 
-    def __init__(self, given: Settings, space: Settings) -> None:
+    def __init__(self, given: Settings, space: Settings, stored: Settings | None = None) -> None:
         super().__init__()
         self._given = {name: value for name, value in given.items() if value is not None}
         self._given_space = space
-        self.resume({})
+        self.resume(stored or {})
 
     def resume(self, stored: Settings) -> None:
         stored = stored if "data" in stored else {}  # Or it is another hypermodel's.
-        defaults = {**(choose.__kwdefaults__ or {})}
-        del defaults["other_params"]
-        space = stored.get("space", _FIRST_SPACE) if stored else defaults
+        space = stored.get("space", _FIRST_SPACE) if stored else self.default_space()
         self.space = space | self._given_space
         self.settings: Settings = self.prepare(stored, self._given) | {"space": self.space}
+
+    def default_space(self) -> Settings:
+        return {k: v for k, v in (choose.__kwdefaults__ or {}).items() if k != "other_params"}
 
     def prepare(self, stored: Settings, given: Settings) -> Settings:
         """Set up the recipe and the data, and return all that decides them."""

@@ -25,7 +25,7 @@ from keras_ttrnn.tt.layouts import LAYOUTS
 
 MAX_POINTS = 20_000
 
-_LABEL = re.compile(r"cores=\d+, rank=")
+_LABEL = re.compile(r"cores=\d+, rank=|units=\d+, kind=")
 
 
 def choose(
@@ -72,7 +72,12 @@ def choose(
     sizes = {each: each.parameters(matrices) + others(each.arguments()) for each in designs}
     fitting = _within(designs, "parameters", max_params, sizes.__getitem__)
     fitting = _within(fitting, "operations", max_operations, lambda d: d.operations(matrices))
-    labels = [_label(design) for design in sorted(fitting, key=sizes.__getitem__)]
+    return pick(hp, name, [each.arguments() for each in sorted(fitting, key=sizes.__getitem__)])
+
+
+def pick(hp: Any, name: str, points: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """Return one of the sets of arguments."""
+    labels = list(map(label_of, points))
     chosen = hp.Choice(name, labels)
     # keras-tuner keeps the values that it first saw under a name, and ignores any others.
     if not any(getattr(entry, "values", None) == labels for entry in hp.space):
@@ -94,8 +99,8 @@ def parse(label: str) -> dict[str, Any]:
     return {keyword.arg: ast.literal_eval(keyword.value) for keyword in call.keywords}
 
 
-def _label(design: Design) -> str:
-    return ", ".join(f"{name}={value!r}" for name, value in design.arguments().items())
+def label_of(point: dict[str, Any]) -> str:
+    return ", ".join(f"{name}={value!r}" for name, value in point.items())
 
 
 def _matrices(layer: Any, units: int, inputs: int, use_bias: bool, reset_after: bool) -> Matrices:

@@ -1,4 +1,4 @@
-"""Sequence classification: its data, its model, its training recipe and the comparison."""
+"""A user's own task: its data, its models, their training recipe and the comparison."""
 
 from typing import TYPE_CHECKING
 

@@ -5,52 +5,10 @@ import sys
 import zipfile
 from pathlib import Path
 
-import numpy as np
 import pytest
-from ai_edge_litert.interpreter import Interpreter
 
 import keras_ttrnn as tt
 from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.tasks.data.sources import load_dataset
-from tests.oracle import assert_close
-
-
-def test_compare_on_the_digits(command):
-    status, out, progress = command("compare --json --out results")
-    result = json.loads(out)
-    dense, small = result["dense"], result["tt"]
-    assert status == 0
-    assert "TT: epoch 1/" in progress
-    assert dense["params"] >= 20 * small["params"]
-    assert small["accuracy"] >= max(0.9, dense["accuracy"] - 0.02)
-    assert Path("results/learning_curves.png").read_bytes().startswith(b"\x89PNG")
-    test = load_dataset(None, 0).test
-    for name in ("dense", "tt"):
-        path = Path("results", f"{name}.keras")
-        model = keras.models.load_model(str(path))
-        assert (np.argmax(model(test.x), 1) == test.y).mean() == pytest.approx(
-            result[name]["accuracy"]
-        )
-        assert result[name]["file_bytes"] == path.stat().st_size < 4 * model.count_params() + 50_000
-
-
-def test_compare_with_flags_then_export(command, rng):
-    x = rng.normal(size=(40, 2, 3)).astype("float32")
-    np.savez("data.npz", x=x, y=["a", "b"] * 20)
-    flags = "--cell gru --units 8 --cores 3 --rank 2 --layout per_gate --reading permuted"
-    status, out, _ = command(f"compare data.npz {flags} --epochs 1 --seed 1 --out [red]")
-    model = keras.models.load_model("[red]/tt.keras")
-    layer = model.layers[-2]
-    assert (status, type(layer), layer.units, layer.cores, layer.rank) == (0, tt.TTGRU, 8, 3, 2)
-    assert layer.layout == "per_gate"
-    assert f"parameters 282 {model.count_params()}" in " ".join(out.split())
-    assert "'[red]'" in out
-
-    status, out, _ = command("export [red]/tt.keras --out phone --json")
-    report = json.loads(out)
-    assert (status, report["size_bytes"]) == (0, Path("phone/tt.tflite").stat().st_size)
-    runner = Interpreter(report["path"]).get_signature_runner()
-    assert_close(runner(input=x[:1])["output"], model(x[:1]))
 
 
 @pytest.mark.parametrize(
@@ -64,6 +22,9 @@ def test_compare_with_flags_then_export(command, rng):
         ("compare \x1b[2J\n.npz", r"\x1b[2J"),
         ("bench sped", "no suite 'sped'"),
         ("bench --units 100000", "over the limit"),
+        ("bench accuracy", "holds none of keywords.npz"),
+        ("bench accuracy speed", "runs alone"),
+        ("bench --trials 2", "suite `accuracy`"),
         ("bench speed --out plots", "suite `map`"),
         ("export absent.keras", "no file"),
         ("export notes.txt", "not a Keras model"),

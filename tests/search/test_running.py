@@ -121,23 +121,6 @@ def test_a_user_s_function_with_hyperband(tmp_path, rng):
     assert_close(np.mean((best(x) - y) ** 2), min(row["score"] for row in report.trials))
 
 
-def test_the_command(command, rng):
-    x = rng.normal(size=(60, 2, 4))
-    np.savez("data.npz", x=x, y=x[:, 1, 0] > 0)
-    line = "search data.npz --units 16 --epochs 1 --max-params 200 --trials 2 --out found --json"
-    status, out, log = command(line)
-    assert status == 0, log
-    result, best = json.loads(out), keras.models.load_model("found/best.keras")
-    assert [row["params"] <= 200 for row in result["trials"]] == [True, True]
-    assert {"cores", "rank", "params", "score"} <= result["best"].keys()
-    rebuilt = keras.Sequential([keras.Input((2, 4)), *(eval(call) for call in result["code"])])
-    assert [w.shape for w in rebuilt.weights] == [w.shape for w in best.weights]
-    assert command(line)[1] == out
-    assert "epochs was 1 and is now 2" in command(f"{line} --epochs 2")[2]
-    status, _, error = command("search --max-params 100")
-    assert (status, error.count("\n"), "the smallest has 1," in error) == (1, 1, True)
-
-
 def test_the_speaker_encoder(tmp_path):
     options = {"units": 16, "steps": 2, "epoch_steps": 2, "cores": [2], "ranks": [1]}
     data = corpus(tmp_path / "data", range(4), takes=2)

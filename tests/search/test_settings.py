@@ -23,21 +23,22 @@ def test_the_command_resumes_as_it_started(is_format_1, command, monkeypatch, rn
     np.savez("data.npz", x=x, y=x[:, 1, 0] > 0)
     np.savez("other.npz", x=x + 1, y=x[:, 1, 0] > 0)
 
-    def train(model, data, recipe, callbacks):
+    def train(model, data, recipe, callbacks, is_small):
         recipes.append(
             (recipe.epochs_for(data), recipe.batch_size, recipe.seed, model.layers[-2].units)
         )
         return [len(recipes) / 10]
 
     monkeypatch.setattr(hypermodel, "train", train)
-    monkeypatch.setattr(search_command, "accuracy", lambda *_: 1.0)
+    monkeypatch.setattr(search_command, "scores", lambda *_: np.ones(1))
     assert command("search data.npz --trials 1 --tuner random")[0] == 0
     if is_format_1:
         path = Path("search/trials/settings.json")
         settings = json.loads(path.read_text()) | {"epochs": None}
-        del settings["space"], settings["max_trials"]
+        released = ("tuner", "objective", "cell", "units", "reading", "epochs", "batch_size")
+        settings = {name: settings[name] for name in (*released, "learning_rate", "seed", "data")}
         path.write_text(json.dumps(settings))
-    monkeypatch.setattr(hypermodel.Recipe.__init__, "__defaults__", (2, 8, 0.5, 7))
+    monkeypatch.setattr(hypermodel.Recipe.__init__, "__defaults__", (2, 8, 0.5, 7, False))
     defaults = dataclasses.astuple(hypermodel.Architecture("gru", 8, reading="pixels"))
     monkeypatch.setattr(hypermodel.Architecture.__init__, "__defaults__", defaults)
     monkeypatch.setitem(search.choose.__kwdefaults__, "ranks", (5,))

@@ -14,7 +14,8 @@ from keras_ttrnn.experiments.paper.mnist_training import Recipe, digest, train
 from keras_ttrnn.experiments.paper.rows import TABLE_2, Row
 from keras_ttrnn.experiments.paper.setting import Figures, Setting
 from keras_ttrnn.output import files, progress
-from keras_ttrnn.tasks.model import classifier
+from keras_ttrnn.tasks.model.architecture import Architecture
+from keras_ttrnn.tasks.model.building import build_model
 from keras_ttrnn.tasks.training import fitting
 from keras_ttrnn.tt.layouts import LAYOUTS
 
@@ -34,7 +35,7 @@ _PARTS = {
 }
 
 _SEEDS = (0, 1, 2)
-_LAYOUT_MODEL = classifier.Architecture(units=128, rank=2)
+_LAYOUT_MODEL = Architecture(units=128, rank=2)
 
 
 def table_2(setting: Setting, row: Row) -> Iterator[Figures]:
@@ -104,7 +105,7 @@ def _layout_run(setting: Setting, layout: str, seed: int) -> Figures:
     data, recipe = dataclasses.replace(data, train=sample), fitting.Recipe(epochs=1)
     keras.utils.set_random_seed(seed)
     architecture = dataclasses.replace(_LAYOUT_MODEL, layout=layout)
-    model = classifier.build_classifier(data, architecture, is_tt=True)
+    model = build_model(data, architecture)
     figures = {
         "params": trainable_parameters(model),
         "val_accuracy": max(fitting.train(model, data, recipe)),

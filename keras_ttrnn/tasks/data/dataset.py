@@ -1,5 +1,6 @@
 """Check labelled arrays, and split them for training, validation and test."""
 
+import hashlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -62,8 +63,12 @@ class Dataset:
     notes: tuple[str, ...] = ()
 
     @property
+    def is_array(self) -> bool:
+        return isinstance(self.train.x, np.ndarray)
+
+    @property
     def is_text(self) -> bool:
-        return isinstance(self.train.x, np.ndarray) and self.train.x.dtype.kind == "i"
+        return self.is_array and self.train.x.dtype.kind == "i"
 
     @property
     def is_per_step(self) -> bool:
@@ -72,6 +77,17 @@ class Dataset:
     @property
     def outputs(self) -> int:
         return len(self.classes) or self.train.y.shape[-1]
+
+    def digest(self) -> str:
+        """Return what tells the training split from any other. Stored searches hold it."""
+        x, digest = self.train.x, hashlib.sha256()
+        for array in (*([x] if self.is_array else [x.rows, x.starts]), self.train.y):
+            digest.update(np.ascontiguousarray(array).data)
+        return digest.hexdigest()[:12]
+
+    def description(self) -> dict[str, Any]:
+        """Return what a program needs in order to feed a saved model, and to read its outputs."""
+        return {"classes": self.classes, "features": self.features, "notes": self.notes}
 
 
 def check_size(name: str, size: int) -> None:

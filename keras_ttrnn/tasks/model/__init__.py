@@ -1,1 +1,1 @@
-"""The classifier, and its own layers."""
+"""The models of a task, and their own layers."""

@@ -1,4 +1,4 @@
-"""The recipe that trains a classifier, dense or TT."""
+"""The recipe that trains a task's model, dense or TT."""
 
 import math
 from collections.abc import Sequence
@@ -6,11 +6,22 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import tensorflow as tf
 
-from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.backend.compat import Tensor, keras
 from keras_ttrnn.tasks.data.dataset import Dataset, Split
+from keras_ttrnn.tasks.model.scaling import target_scaling
+from keras_ttrnn.tasks.training.batching import batched
+from keras_ttrnn.tasks.training.metrics import Metric, metric_of, naive_scores
 
 _LABEL_SMOOTHING = 0.1
+_WEIGHT_DECAY = 0.05
+_AUGMENTED_LENGTH = 2.5
+_BATCHES_THAT_REPAY_XLA = 2000
+
+
+class DivergedError(ValueError):
+    """The loss is not finite. The model is left at its best epoch before that."""
 
 
 @dataclass(frozen=True)
@@ -19,59 +30,114 @@ class Recipe:
 
     Attributes:
         epochs: None for about 150,000 examples in all, within 3 to 30 epochs.
+        augment: For a class of each example: shift and blend the examples, and decay the weights.
+            The default epochs are then 2.5 times as many.
     """
 
     epochs: int | None = None
     batch_size: int = 64
     learning_rate: float = 0.01
     seed: int = 0
+    augment: bool = False
 
     def epochs_for(self, data: Dataset) -> int:
-        return self.epochs or min(max(round(150_000 / len(data.train.y)), 3), 30)
+        default = min(max(round(150_000 / len(data.train.y)), 3), 30)
+        return self.epochs or round(default * (_AUGMENTED_LENGTH if self.augment else 1))
 
     def batches_for(self, data: Dataset) -> int:
         return self.epochs_for(data) * math.ceil(len(data.train.y) / self.batch_size)
 
 
-def train(model: Any, data: Dataset, recipe: Recipe, callbacks: Sequence[Any] = ()) -> list[float]:
-    """Fit `model`, leave it at its best epoch, and return each epoch's validation accuracy."""
-    schedules = keras.optimizers.schedules
-    rate = schedules.CosineDecay(recipe.learning_rate, recipe.batches_for(data))
+def train(
+    model: Any,
+    data: Dataset,
+    recipe: Recipe,
+    callbacks: Sequence[Any] = (),
+    *,
+    is_small: bool = False,
+) -> list[float]:
+    """Fit `model`, leave it at its best epoch, and return each epoch's validation score.
+
+    A forecast has an epoch 0 too: untrained, it gives the last value, which may stay the best.
+
+    Args:
+        is_small: Whether overhead is most of a step's time. XLA then saves a third to a half.
+    """
+    metric, batches = metric_of(data), recipe.batches_for(data)
+    rate = keras.optimizers.schedules.CosineDecay(recipe.learning_rate, batches)
+    decay = _WEIGHT_DECAY if recipe.augment else None
+    loss, score = _loss_and_score(data)
+    compiles = is_small and batches >= _BATCHES_THAT_REPAY_XLA and None not in data.train.x.shape
     model.compile(
-        keras.optimizers.Adam(rate, global_clipnorm=1.0),
-        keras.losses.CategoricalCrossentropy(label_smoothing=_LABEL_SMOOTHING),
-        metrics=["accuracy"],
+        keras.optimizers.Adam(rate, weight_decay=decay, global_clipnorm=1.0),
+        loss,
+        metrics=[keras.metrics.MeanMetricWrapper(score, name=metric.name)],
+        **({"jit_compile": True} if compiles else {}),
     )
+    size, seed = recipe.batch_size, recipe.seed
+    if data.is_array and not recipe.augment:
+        fed = {"x": data.train.x, "y": data.train.y, "batch_size": size}
+        validation = data.validation.x, data.validation.y
+    else:
+        fed = {
+            "x": batched(data.train, size, seed, recipe.augment * data.outputs),
+            "shuffle": False,
+        }
+        validation = batched(data.validation, size, seed)
+    best, start = _KeepBest(metric, model), []
+    if data.forecast_of is not None:
+        start = [float(naive_scores(data, data.validation).mean())]
+        best.offer(start[0], model)
     history = model.fit(
-        data.train.x,
-        _one_hot(data.train, data),
-        batch_size=recipe.batch_size,
+        **fed,
         epochs=recipe.epochs_for(data),
-        validation_data=(data.validation.x, _one_hot(data.validation, data)),
-        callbacks=[_KeepBest(), *callbacks],
+        validation_data=validation,
+        callbacks=[best, *callbacks],
         verbose=0,
     )
-    return [float(value) for value in history.history["val_accuracy"]]
+    return start + [float(value) for value in history.history[f"val_{metric.name}"]]
 
 
 def accuracy(model: Any, split: Split, batch_size: int) -> float:
     return float(np.mean(model.predict(split.x, batch_size, verbose=0).argmax(1) == split.y))
 
 
-def _one_hot(split: Split, data: Dataset) -> Any:
-    return keras.utils.to_categorical(split.y, len(data.classes)).astype("float32")
+def _loss_and_score(data: Dataset) -> tuple[Any, Any]:
+    def one_hot(y: Tensor, outputs: Tensor) -> Tensor:
+        if y.shape[1:] == outputs.shape[1:] == (data.outputs,):  # Blended labels.
+            return y
+        # Keras may have given `y` a last axis.
+        return tf.one_hot(tf.reshape(tf.cast(y, tf.int32), tf.shape(outputs)[:-1]), data.outputs)
+
+    def entropy(y: Tensor, outputs: Tensor) -> Tensor:
+        smoothing = 0.0 if data.is_text else _LABEL_SMOOTHING
+        return keras.losses.categorical_crossentropy(one_hot(y, outputs), outputs, False, smoothing)
+
+    if data.is_text:
+        return entropy, lambda y, outputs: entropy(y, outputs) / math.log(2)
+    if data.classes:
+        return entropy, lambda y, p: keras.metrics.categorical_accuracy(one_hot(y, p), p)
+    spread, error = target_scaling(data)[1].astype("float32"), keras.losses.MeanAbsoluteError().fn
+    return lambda y, outputs: error(y / spread, outputs / spread), error
 
 
 class _KeepBest(keras.callbacks.Callback):
-    """Ends with the weights of the last epoch that had the best validation accuracy."""
+    """Ends with the weights of the last epoch that had the best validation score."""
 
-    best = -1.0
+    def __init__(self, metric: Metric, model: Any) -> None:
+        super().__init__()
+        self._metric, self._best, self._weights = metric, -math.inf, model.get_weights()
+
+    def offer(self, score: float, model: Any) -> None:
+        if self._metric.sign * score >= self._best:
+            self._best, self._weights = self._metric.sign * score, model.get_weights()
 
     def on_epoch_end(self, epoch: int, logs: dict[str, float]) -> None:
-        if not math.isfinite(logs["loss"]):
-            raise ValueError(f"The {self.model.name} model diverged. Lower the learning rate.")
-        if logs["val_accuracy"] >= self.best:
-            self.best, self.weights = logs["val_accuracy"], self.model.get_weights()
+        score = logs[f"val_{self._metric.name}"]
+        if not math.isfinite(logs["loss"] + score):
+            self.on_train_end()
+            raise DivergedError(f"The {self.model.name} model diverged. Lower the learning rate.")
+        self.offer(score, self.model)
 
     def on_train_end(self, logs: Any = None) -> None:
-        self.model.set_weights(self.weights)
+        self.model.set_weights(self._weights)

@@ -13,7 +13,7 @@ from keras_ttrnn.experiments.paper.experiments import select
 from keras_ttrnn.experiments.paper.rows import TABLE_1, Row
 from keras_ttrnn.models.checkpoint import Checkpoint
 from keras_ttrnn.speaker.training.recipes import RECIPES
-from keras_ttrnn.tasks.model.classifier import Architecture
+from keras_ttrnn.tasks.model.architecture import Architecture
 from tests.oracle import assert_close
 from tests.speaker.voices import corpus
 

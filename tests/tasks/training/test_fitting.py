@@ -1,49 +1,22 @@
 import numpy as np
+import pandas as pd
 import pytest
+from sklearn import metrics
 
 from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.tasks.data.dataset import Labelled, make_dataset
-from keras_ttrnn.tasks.model.classifier import Architecture, build_classifier
+from keras_ttrnn.tasks.model.architecture import Architecture
+from keras_ttrnn.tasks.model.building import build_model
+from keras_ttrnn.tasks.training import fitting
 from keras_ttrnn.tasks.training.fitting import Recipe, accuracy, train
-from tests.oracle import assert_close
+from keras_ttrnn.tasks.training.metrics import metric_of, naive_scores, scores
+from tests.tasks.samples import KINDS, arrays, drifting, of_kind, table
 
-
-def dataset(rng, shape):
-    return make_dataset(
-        Labelled(100 + 50 * rng.normal(size=(100, *shape)), np.arange(100) % 2), None, 0
-    )
-
-
-def sequences(data, reading):
-    model = build_classifier(data, Architecture(units=4, reading=reading), is_tt=True)
-    return keras.Sequential(model.layers[:-2])(data.train.x).numpy()
-
-
-@pytest.mark.parametrize(
-    ("shape", "reading", "expected"),
-    [
-        ((6,), "rows", (6, 1)),
-        ((3, 4), "rows", (3, 4)),
-        ((3, 4), "pixels", (12, 1)),
-        ((3, 4, 2), "rows", (3, 8)),
-        ((3, 4, 2), "pixels", (12, 2)),
-    ],
-)
-def test_readings_give_standardised_steps(shape, reading, expected, rng):
-    data = dataset(rng, shape)
-    x = data.train.x.reshape(-1, *expected).astype("float64")
-    assert_close(sequences(data, reading), (x - x.mean((0, 1))) / x.std((0, 1)))
-
-
-def test_permuted_reading_is_one_fixed_shuffle(rng):
-    data = dataset(rng, (3, 4))
-    order = np.random.RandomState(0).permutation(12)
-    assert_close(sequences(data, "permuted"), sequences(data, "pixels")[:, order])
+SMALL = Architecture("gru", 8, kind="dense")
 
 
 def test_training_ends_at_the_best_epoch(rng):
-    data = dataset(rng, (3, 4))
-    model = build_classifier(data, Architecture("rnn", 16), is_tt=False)
+    data = arrays(rng, (3, 4))
+    model = build_model(data, Architecture("rnn", 16, kind="dense"))
 
     class Score(keras.callbacks.Callback):
         def on_epoch_begin(self, epoch, logs=None):
@@ -55,3 +28,89 @@ def test_training_ends_at_the_best_epoch(rng):
     validation.y[:] = [0] * 6 + [1] * 2
     assert train(model, data, Recipe(epochs=2), [Score()]) == [0.75, 0.25]
     assert accuracy(model, validation, 8) == 0.75
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_scores_are_scikit_learns(kind, rng, tmp_path):
+    data = of_kind(kind, rng, tmp_path)
+    model, split = build_model(data, SMALL), data.validation
+    logged = metric_of(data).best(train(model, data, Recipe(epochs=1)))
+    outputs = np.asarray(model(split.x[:])).reshape(-1, data.outputs)
+    if kind == "text":
+        labels = np.arange(data.outputs)
+        expected = metrics.log_loss(split.y.ravel(), outputs, labels=labels) / np.log(2)
+    elif data.classes:
+        expected = metrics.accuracy_score(split.y.ravel(), outputs.argmax(1))
+    else:
+        expected = metrics.mean_absolute_error(split.y.reshape(outputs.shape), outputs)
+    assert [logged, scores(model, data, split).mean()] == pytest.approx([expected] * 2, 1e-4)
+
+
+def test_the_naive_answers(rng, tmp_path):
+    data = arrays(rng, y=np.arange(100) % 4 > 0)
+    assert naive_scores(data, data.test).mean() == 0.75
+    data = arrays(rng, y=rng.normal(size=100))
+    expected = abs(data.test.y - data.train.y.mean()).mean()
+    assert naive_scores(data, data.test).mean() == pytest.approx(expected)
+    frame = drifting(rng, 200)
+    data = table(frame, tmp_path, target="power", window=4, horizon=3)
+    expected = frame.power.diff(3).abs().tail(len(data.test.y)).mean()
+    assert naive_scores(data, data.test).mean() == pytest.approx(expected, 1e-4)
+
+
+@pytest.mark.parametrize(("is_walk", "share"), [(False, 0.5), (True, 1.1)])
+def test_a_series_that_leaves_its_range_is_forecast_well(is_walk, share, rng, tmp_path):
+    frame = drifting(rng)
+    if is_walk:  # Nothing beats the last value here.
+        frame["power"] = np.cumsum(rng.normal(0.2, 1, len(frame)))
+    data = table(frame, tmp_path, target="power", window=8)
+    assert np.median(data.test.y) > data.train.y.max()
+    model = build_model(data, SMALL)
+    train(model, data, Recipe(epochs=6))
+    assert scores(model, data, data.test).mean() < share * naive_scores(data, data.test).mean()
+
+
+def against_the_last_value(frame, folder, **question):
+    data = table(frame, folder, target="y", **question)
+    model = build_model(data, SMALL)
+    train(model, data, Recipe(epochs=6))
+    return scores(model, data, data.test).mean() / naive_scores(data, data.test).mean()
+
+
+def test_a_drift_that_starts_after_training(rng, tmp_path):
+    t = np.arange(1500)
+    z = np.sin(t / 2) + rng.normal(0, 0.3, len(t)) + 0.05 * np.maximum(t - 1200, 0)
+    frame = pd.DataFrame({"z": z, "y": 5 * np.roll(z, 1)})
+    assert against_the_last_value(frame, tmp_path, window=8) < 0.5
+
+
+def test_groups_at_far_levels(rng, tmp_path):
+    t, store = np.tile(np.arange(300), 4), np.repeat(np.arange(4), 300)
+    frame = pd.DataFrame({"step": t, "store": store, "y": 10_000 * store + 5 * np.sin(t)})
+    assert against_the_last_value(frame, tmp_path, window=8, group="store") < 0.5
+
+
+def test_a_window_of_one_row(tmp_path):
+    frame = pd.DataFrame({"y": [5.5, -5.5] * 700})
+    assert against_the_last_value(frame, tmp_path, window=1, target_is="number") < 0.5
+
+
+def test_a_forecast_that_learns_nothing_useful_stays_the_last_value(tmp_path):
+    frame = pd.DataFrame({"y": 0.5 + np.minimum(np.arange(1000), 700)})
+    data = table(frame, tmp_path, target="y", window=4)
+    model = build_model(data, SMALL)
+    start, *trained = train(model, data, Recipe(epochs=2))
+    assert start == scores(model, data, data.validation).mean() == 0 < min(trained)
+
+
+@pytest.mark.parametrize("kind", ["classes", "groups"])
+def test_an_augmented_recipe_learns(kind, rng, tmp_path, monkeypatch):
+    data = of_kind(kind, rng, tmp_path)
+    if data.is_array:
+        data = arrays(rng)
+        for split in (data.train, data.validation):
+            split.x[split.y == 1] += 200
+    monkeypatch.setattr(fitting, "_BATCHES_THAT_REPAY_XLA", 1)
+    model = build_model(data, SMALL)
+    curve = train(model, data, Recipe(10, batch_size=8, augment=True), is_small=True)
+    assert metric_of(data).best(curve) == 1

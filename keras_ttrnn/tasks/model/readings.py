@@ -1,0 +1,83 @@
+"""The layers that let a model take a table's own numbers, and answer in them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from keras_ttrnn.backend.compat import Tensor, keras, register
+from keras_ttrnn.backend.ops import ops
+from keras_ttrnn.layers import arguments
+
+
+@register
+class Standardise(keras.layers.Layer):
+    """Scales `(batch, steps, features)`. A step that starts with NaN is padding, and is masked.
+
+    Args:
+        centre, spread: Of each feature, or of its changes.
+        reach: How many spreads from the centre each may lie. Further values are clipped.
+        changes: The features that are read as their change since the step before, which a drift of
+            their level leaves as it is. The first step's change is zero.
+        masks: Whether there may be padding.
+    """
+
+    def __init__(
+        self,
+        centre: Sequence[float],
+        spread: Sequence[float],
+        reach: Sequence[float],
+        changes: Sequence[int] = (),
+        masks: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        arguments.check_format_version(kwargs.pop("format_version", arguments.FORMAT_VERSION))
+        super().__init__(**{**kwargs, "dtype": "float32"})
+        given = {"centre": centre, "spread": spread, "reach": reach, "changes": changes}
+        self._sizes = {name: tuple(np.asarray(values).tolist()) for name, values in given.items()}
+        self.masks = self.supports_masking = bool(masks)
+        self.looks_back = bool(self._sizes["changes"])  # For exporters.
+
+    def call(self, x: Tensor) -> Tensor:
+        centre, spread, reach = (
+            np.asarray(self._sizes[name], "float32") for name in ("centre", "spread", "reach")
+        )
+        if self.masks:
+            x = ops.where(ops.not_equal(x, x), ops.convert_to_tensor(centre), x)
+        if self._sizes["changes"]:
+            is_change = np.isin(np.arange(len(centre)), self._sizes["changes"]).astype("float32")
+            before = ops.concatenate([x[:, :1], x[:, :-1]], 1)
+            x = x - before * ops.convert_to_tensor(is_change)
+        centre, spread, reach = map(ops.convert_to_tensor, (centre, spread, reach))
+        return ops.clip((x - centre) / spread, -reach, reach)
+
+    def compute_mask(self, x: Tensor, mask: Tensor = None) -> Tensor:
+        return ~ops.not_equal(x[:, :, 0], x[:, :, 0]) if self.masks else None
+
+    def compute_output_shape(self, input_shape: Any) -> Any:
+        return input_shape
+
+    def get_config(self) -> dict[str, Any]:
+        sizes = {name: list(values) for name, values in self._sizes.items()}
+        version = {"format_version": arguments.FORMAT_VERSION}
+        return {**super().get_config(), **sizes, "masks": self.masks, **version}
+
+
+@register
+class LastValue(keras.layers.Layer):
+    """Returns one feature of the last step, as `(batch, 1)`. A forecast adds its change to that."""
+
+    def __init__(self, feature: int, **kwargs: Any) -> None:
+        arguments.check_format_version(kwargs.pop("format_version", arguments.FORMAT_VERSION))
+        super().__init__(**{**kwargs, "dtype": "float32"})
+        self.feature = int(feature)
+
+    def call(self, x: Tensor) -> Tensor:
+        return x[:, -1, self.feature : self.feature + 1]
+
+    def compute_output_shape(self, input_shape: Any) -> Any:
+        return input_shape[0], 1
+
+    def get_config(self) -> dict[str, Any]:
+        version = {"format_version": arguments.FORMAT_VERSION}
+        return {**super().get_config(), "feature": self.feature, **version}

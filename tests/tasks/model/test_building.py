@@ -1,0 +1,81 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.tasks.model.architecture import Architecture
+from keras_ttrnn.tasks.model.building import build_model
+from tests.oracle import IS_KERAS_3, assert_close, randomize
+from tests.tasks.samples import KINDS, arrays, of_kind
+
+FIXTURES = Path(__file__).parents[2] / "fixtures"
+
+
+def sequences(data, reading):
+    model = build_model(data, Architecture(units=4, reading=reading))
+    return keras.Sequential(model.layers[:-2])(data.train.x).numpy()
+
+
+@pytest.mark.parametrize(
+    ("shape", "reading", "expected"),
+    [
+        ((6,), "rows", (6, 1)),
+        ((3, 4), "rows", (3, 4)),
+        ((3, 4), "pixels", (12, 1)),
+        ((3, 4, 2), "rows", (3, 8)),
+        ((3, 4, 2), "pixels", (12, 2)),
+    ],
+)
+def test_readings_give_standardised_steps(shape, reading, expected, rng):
+    data = arrays(rng, shape)
+    x = data.train.x.reshape(-1, *expected).astype("float64")
+    assert_close(sequences(data, reading), (x - x.mean((0, 1))) / x.std((0, 1)))
+
+
+def test_permuted_reading_is_one_fixed_shuffle(rng):
+    data = arrays(rng, (3, 4))
+    order = np.random.RandomState(0).permutation(12)
+    assert_close(sequences(data, "permuted"), sequences(data, "pixels")[:, order])
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_parameters_are_known_from_shapes(kind, rng, tmp_path):
+    data = of_kind(kind, rng, tmp_path)
+    for architecture in (
+        Architecture("gru", 7, kind="dense", projection=3),
+        Architecture("lstm", 6, rank=2, head="low_rank", recurrent_factoring="low_rank"),
+        Architecture("rnn", 9, cores=3, rank=2),
+    ):
+        assert architecture.parameters(data) == build_model(data, architecture).count_params()
+
+
+@pytest.mark.parametrize("pools", [False, True])
+@pytest.mark.parametrize("kind", ["tt", "dense"])
+def test_padding_changes_no_output(kind, pools, rng, tmp_path):
+    data = of_kind("groups", rng, tmp_path)
+    model = randomize(build_model(data, Architecture("gru", 4, kind=kind, pools=pools)), rng)
+    x = data.test.x
+    assert np.isnan(x[:]).any()
+    alone = np.concatenate([model(x[[index]]) for index in range(len(x))])
+    assert_close(model(x[:]), alone)
+
+
+def test_a_forecast_follows_the_level_of_its_window(rng, tmp_path):
+    data = of_kind("forecast", rng, tmp_path)
+    model, x = build_model(data, Architecture("gru", 4, kind="dense")), data.test.x[:]
+    assert_close(model(x)[:, 0], x[:, -1, data.forecast_of])
+    randomize(model, rng)
+    change = np.asarray(model(x))[:, 0] - x[:, -1, data.forecast_of]
+    assert change.std() > 0.1
+    np.testing.assert_allclose(model(x + 1000), model(x) + 1000, atol=0.05)
+
+
+def test_the_stored_model_of_a_table_still_opens():
+    """Never write this fixture again: it stands for what users have stored."""
+    version = 3 if IS_KERAS_3 else 2
+    model = keras.models.load_model(str(FIXTURES / f"format_1_table_keras_{version}.keras"))
+    # It adds the last value of the first feature to the mean over time of both scaled features.
+    x = np.float32([[[10, 1], [14, 100], [12, 5]]])
+    changes, levels = np.array([0, 4, -2]) / 2, np.clip((np.array([1, 100, 5]) - 3) / 4, -2, 2)
+    assert_close(model(x), np.float32([[12 + changes.mean() + levels.mean()]]))

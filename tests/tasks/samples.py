@@ -1,0 +1,59 @@
+"""Small data sets of each kind."""
+
+import numpy as np
+import pandas as pd
+
+from keras_ttrnn.tasks.data.dataset import Labelled, make_dataset
+from keras_ttrnn.tasks.data.question import Question
+from keras_ttrnn.tasks.data.sources import load_dataset
+
+
+def arrays(rng, shape=(3, 4), y=None):
+    y = np.arange(100) % 2 if y is None else y
+    return make_dataset(Labelled(100 + 50 * rng.normal(size=(100, *shape)), y), None, 0)
+
+
+def drifting(rng, rows=1500):
+    """A level that climbs far out of its training range, with a swing that can be forecast."""
+    t = np.arange(rows)
+    power = 5000 + 2.0 * t + 30 * np.sin(t) + rng.normal(size=rows)
+    return pd.DataFrame({"step": t, "odometer": np.cumsum(rng.random(rows)), "power": power})
+
+
+def visits(rng, groups=200):
+    """Groups of 1 to 8 rows, whose class shows in `pulse`, and whose `cost` follows it."""
+    group = np.repeat(np.arange(groups), rng.integers(1, 9, groups))
+    is_ill = group % 2 == 1
+    return pd.DataFrame(
+        {
+            "patient": [f"p{number}" for number in group],
+            "pulse": 60 + 30 * is_ill + rng.normal(size=len(group)),
+            "outcome": np.where(is_ill, "ill", "well"),
+            "cost": 1000.5 + 500 * is_ill,
+        }
+    )
+
+
+def table(frame, folder, **question):
+    frame.to_csv(folder / "table.csv", index=False)
+    return load_dataset(str(folder / "table.csv"), 0, question=Question(**question))
+
+
+def of_kind(kind, rng, folder):
+    if kind == "text":
+        (folder / "text.txt").write_text("".join(rng.choice(list("abcdefghijkl "), 3000)))
+        return load_dataset(str(folder / "text.txt"), 0)
+    if kind == "forecast":
+        return table(drifting(rng, 200), folder, target="power", window=4)
+    if kind == "groups":
+        return table(visits(rng, 40), folder, target="outcome", group="patient")
+    targets = {
+        "classes": np.arange(100) % 20,
+        "numbers": rng.normal(size=(100, 2)),
+        "step classes": rng.integers(0, 3, (100, 3)),
+        "step numbers": rng.normal(size=(100, 3, 2)),
+    }
+    return arrays(rng, (3, 12), targets[kind])
+
+
+KINDS = ("classes", "numbers", "step classes", "step numbers", "text", "forecast", "groups")
