@@ -56,6 +56,8 @@ def _recover(oracle: Any) -> None:
     """Queue exactly the trials that did not finish, wherever between two files a kill fell."""
     if not oracle.trials and Path(oracle._get_oracle_fname()).exists():
         oracle.reload()  # A tuner does this only if a file under its own id is there.
+    # Of equal scores the first wins, and files are loaded in no order.
+    oracle.trials = {name: oracle.trials[name] for name in sorted(oracle.trials, key=int)}
     oracle._retry_queue, oracle.ongoing_trials = [], {}
     for trial in oracle.trials.values():
         oracle._record_values(trial)
@@ -70,7 +72,7 @@ def _recover_grid(oracle: Any) -> None:
     """Its place in the grid is in none of its files, but follows from the trials."""
     place = functools.cmp_to_key(oracle._compare)
     trials = sorted(oracle.trials.values(), key=lambda trial: place(trial.hyperparameters.values))
-    oracle.start_order = sorted(oracle.trials, key=int)
+    oracle.start_order = list(oracle.trials)
     oracle._ordered_ids = type(oracle._ordered_ids)()
     for trial in trials:
         oracle._ordered_ids.insert(trial.trial_id)

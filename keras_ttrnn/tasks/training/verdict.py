@@ -54,7 +54,8 @@ def verdict(data: Dataset, outcomes: Mapping[str, Outcome], naive: Values) -> st
     elif len(naive) >= _MANY_EXAMPLES and margin(
         ours - outcomes[rival].scores, is_series
     ) < _NARROW * abs(ours.mean() - naive.mean()):
-        reason = f"{_NAMES[rival]} does about as well, and no better"
+        first = rival if first == "tt" else first  # It needs nothing but Keras.
+        reason = "TT does about as well, and no better"
     else:
         ground = "validation favours it, though " * (validation[first] > validation[rival])
         reason = f"{ground}{too_small} it from {_NAMES[rival]}"

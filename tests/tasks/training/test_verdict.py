@@ -33,7 +33,7 @@ def say(data, count, validation, test, sizes=(900, 100, 99)):
         (1000, (0.8, 0.9), (0.8, 0.9, 0.5), "Use TT: no dense model is as small"),
         (40, (0.8, 0.9, 0.8), (0.9, 0.9, 0.87, 0.5), "Use TT: validation favours it, though the"),
         (40, (1, 1, 1), (1, 1, 1, 0.5), "Use the small dense model: the test set, with 40"),
-        (9000, (0.8, 0.9, 0.8), (0.9, 0.9, 0.9, 0.5), "Use TT: the small dense model does about"),
+        (9000, (0.8, 0.9, 0.8), (0.9, 0.9, 0.9, 0.5), "Use the small dense model: TT does about"),
         (1000, (0.8, 0.81, 0.7), (0.99, 0.8, 0.7, 0.5), "Use the wide dense model if its size"),
         (1000, (0.9, 0.9, 0.8), (0.9, 0.5, 0.9, 0.5), "Use the small dense model: it beats TT"),
         (8, (1, 1, 1), (1, 1, 1, 0.5), "Use the commonest class for now: the test set, with 8"),
