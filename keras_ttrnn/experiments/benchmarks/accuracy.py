@@ -39,10 +39,13 @@ class Task:
 
 
 TASKS = {
-    "keywords": Task("keywords.npz", Recipe(augment=True), pools=True),
+    "keywords": Task("keywords.npz", Recipe(40, augment=True), pools=True),
     "Shakespeare": Task("shakespeare.txt", Recipe(learning_rate=0.03)),
-    "activity": Task("activity.npz"),
-    "ETTh1": Task("ETTh1.csv", question=Question("OT", window=96)),
+    "activity": Task("activity.npz", Recipe(15), pools=True),
+    # An hour ahead, nothing is to be gained on the last value.
+    "ETTh1": Task(
+        "ETTh1.csv", Recipe(3, learning_rate=0.002), Question("OT", window=48, horizon=12)
+    ),
 }
 
 
