@@ -18,7 +18,9 @@ from keras_ttrnn.tasks.model import readings as _readings  # noqa: F401  It regi
 
 if TYPE_CHECKING:
     from keras_ttrnn.compression.compress import compress
-    from keras_ttrnn.export.litert import export_litert
+    from keras_ttrnn.export.c.exporting import export_c, native
+    from keras_ttrnn.export.litert.exporting import export_litert
+    from keras_ttrnn.export.onnx.exporting import export_onnx
     from keras_ttrnn.models.expansion import expand
 
 __version__ = "0.1.0"
@@ -34,7 +36,10 @@ __all__ = [
     "TTSimpleRNNCell",
     "compress",
     "expand",
+    "export_c",
     "export_litert",
+    "export_onnx",
+    "native",
 ]
 
 __getattr__ = extras.on_first_use(
@@ -42,7 +47,10 @@ __getattr__ = extras.on_first_use(
     {
         "compress": "compression.compress",
         "expand": "models.expansion",
-        "export_litert": "export.litert",
+        "export_c": "export.c.exporting",
+        "export_litert": "export.litert.exporting",
+        "export_onnx": "export.onnx.exporting",
+        "native": "export.c.exporting",
     },
 )
 

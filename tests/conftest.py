@@ -24,8 +24,8 @@ def _seeded():
 
 
 @pytest.fixture(autouse=True, scope="session")
-def _own_feature_cache(tmp_path_factory):
-    os.environ["KERAS_TTRNN_CACHE"] = str(tmp_path_factory.mktemp("features"))
+def _own_cache(tmp_path_factory):
+    os.environ["KERAS_TTRNN_CACHE"] = str(tmp_path_factory.mktemp("cache"))
 
 
 @pytest.fixture

@@ -20,7 +20,7 @@ ROOT = Path(__file__).parents[1]
     "page",
     [
         f"docs/{name}.md"
-        for name in ("layers", "saving-and-export", "architecture", "search", "compress")
+        for name in ("layers", "saving-and-export", "devices", "architecture", "search", "compress")
     ],
 )
 def test_python_blocks(page, tmp_path, monkeypatch):

@@ -32,7 +32,7 @@ class Analysis:
 
 def spectra(blocks: Iterable[Samples], analysis: Analysis) -> Iterator[tuple[Frames, Frames]]:
     """Yield some frames' mel power, and the mean square of the signal within the bands."""
-    taper, filters, widths = _weights(analysis)
+    taper, filters, widths = weights(analysis)
     for frames in _framed(blocks, analysis):
         centred = frames - frames.mean(1, keepdims=True)
         spectrum = scipy.fft.rfft(centred * taper, analysis.fft_length)
@@ -53,7 +53,7 @@ def _framed(blocks: Iterable[Samples], analysis: Analysis) -> Iterator[Samples]:
 
 
 @functools.cache
-def _weights(analysis: Analysis) -> tuple[Frames, Frames, Frames]:
+def weights(analysis: Analysis) -> tuple[Frames, Frames, Frames]:
     """Return the taper, mel filters of equal area, and each band's share of a mean square."""
     length = analysis.fft_length
     taper = np.hanning(analysis.frame_length + 1)[:-1].astype(np.float32)

@@ -98,9 +98,11 @@ def input_structure(model: Any) -> Any:
 
 def is_graph_model(layer: Any) -> bool:
     """Whether this is a Sequential or functional model, which Keras can clone layer by layer."""
-    module = "models.functional" if _IS_KERAS_3 else "engine.functional"
-    return isinstance(layer, keras.Sequential | private(module, "Functional"))
+    return isinstance(layer, keras.Sequential | FUNCTIONAL)
 
 
 def private(module: str, name: str) -> Any:
     return getattr(importlib.import_module(f"{keras.__name__}.src.{module}"), name)
+
+
+FUNCTIONAL: Any = private("models.functional" if _IS_KERAS_3 else "engine.functional", "Functional")

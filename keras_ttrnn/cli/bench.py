@@ -6,7 +6,7 @@ from pathlib import Path
 
 from keras_ttrnn.cli.options import add_size_flags, given, integer, positive_number
 from keras_ttrnn.cli.result import Result
-from keras_ttrnn.experiments.benchmarks import accuracy, accuracy_plot, jax_backend, speed_map
+from keras_ttrnn.experiments.benchmarks import accuracy, accuracy_plot, speed_map
 from keras_ttrnn.experiments.benchmarks.cases import Row
 from keras_ttrnn.experiments.benchmarks.suites import SPEAKER, SUITES
 from keras_ttrnn.layers.kinds import GATED_LAYERS
@@ -40,13 +40,14 @@ def run(options: argparse.Namespace) -> Result:
         return _accuracy(options)
     if options.data or options.trials:
         raise ValueError("--data and --trials are for the suite `accuracy`.")
-    possible = [name for name in SUITES if name != "jax" or jax_backend.is_installed()]
+    possible = [name for name in SUITES if not SUITES[name].lacks()]
     names = possible if "all" in options.suites else options.suites or _DEFAULT_SUITES
     if unknown := [name for name in names if name not in SUITES]:
         known = ", ".join([*SUITES, "all", "accuracy"])
         raise ValueError(f"There is no suite {unknown[0]!r}. Choose from {known}.")
-    if "jax" in names and "jax" not in possible:
-        raise ValueError("The suite `jax` needs JAX. Run: pip install jax")
+    for name in names:
+        if name not in possible:
+            raise ValueError(f"The suite `{name}` needs {SUITES[name].lacks()}")
     own = replace(SPEAKER, name="yours", **sizes)
     own.check()
     if options.out:

@@ -1,37 +1,75 @@
-"""Write a saved Keras model as a LiteRT file, and check the file against the model."""
+"""Write a saved Keras model as C, ONNX or LiteRT, and check the result against the model."""
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 from keras_ttrnn.cli.options import given, integer
 from keras_ttrnn.cli.result import Result
-from keras_ttrnn.export.litert import QUANTIZATIONS, export_litert
+from keras_ttrnn.export.c.exporting import export_c
+from keras_ttrnn.export.litert.exporting import QUANTIZATIONS, export_litert
+from keras_ttrnn.export.onnx.exporting import export_onnx
 from keras_ttrnn.models.loading import load_model
 from keras_ttrnn.output import files
+
+_ENDINGS = {".c": "c", ".h": "c", ".onnx": "onnx", ".tflite": "litert"}
+_FLAGS = {
+    "c": ("quantize", "audio"),
+    "onnx": ("streaming",),
+    "litert": ("batch_size", "steps", "quantize", "streaming"),
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", type=Path, metavar="MODEL", help="a .keras or .h5 file")
-    add("--out", type=Path, help="a .tflite file, or a folder for one (beside MODEL)")
-    add("--batch-size", type=integer(), help="sequences that the file takes at once (1)")
-    add("--steps", type=integer(), help="fix a length that the model leaves open")
-    add("--quantize", choices=QUANTIZATIONS, help="store the weights in this type")
-    add("--streaming", action="store_true", help="one step at a time, with explicit state")
+    add("--format", choices=_FLAGS, help="(that of --out's ending, or else litert)")
+    add("--out", help="a file, or a folder for one (beside MODEL). For C, NAME gives NAME.h and .c")
+    add("--quantize", choices=QUANTIZATIONS, help="store the weights in this type; C has int8")
+    add("--audio", action="store_true", help="C: add the log mel front end")
+    add("--streaming", action="store_true", help="ONNX, LiteRT: one step at a time, with state")
+    add("--batch-size", type=integer(), help="LiteRT: sequences that the file takes at once (1)")
+    add("--steps", type=integer(), help="LiteRT: fix a length that the model leaves open")
 
 
 def run(options: argparse.Namespace) -> Result:
-    model, path = load_model(options.model), options.out or options.model.parent
+    path = Path(options.out or options.model.parent)
+    implied = None if path.is_dir() else _ENDINGS.get(path.suffix.lower())
+    kind = options.format or implied or "litert"
+    if implied not in (None, kind):
+        raise ValueError(f"--out {options.out} has the ending of another format than {kind}.")
+    flags = {name: value for name, value in given(options, *_all_flags()).items() if value}
+    if unused := [name for name in flags if name not in _FLAGS[kind]]:
+        raise ValueError(f"--{unused[0].replace('_', '-')} is not for the format {kind}.")
+    model = load_model(options.model)
     files.refuse_overwriting(options.model, path)
-    if path.suffix.lower() != ".tflite":
-        path /= f"{options.model.stem}.tflite"
+    is_stem = kind == "c" and not path.is_dir() and not options.out.endswith("/")
+    if not implied and not is_stem:
+        ending = next(ending for ending in _ENDINGS if _ENDINGS[ending] == kind)
+        path /= options.model.stem + ending
     files.refuse_overwriting(options.model, path)
-    report = export_litert(
-        model, path, **given(options, "batch_size", "quantize", "streaming", "steps")
-    )
+    if kind == "c":
+        return _c_result(export_c(model, path, **flags))
+    report = (export_onnx if kind == "onnx" else export_litert)(model, path, **flags)
+    summary = f"Wrote {str(path)!r}: {report.size_bytes / 1000:,.1f} KB. {_check(report)}"
+    return Result({**vars(report), "path": str(path)}, [summary, *report.notes])
+
+
+def _all_flags() -> list[str]:
+    return [name for names in _FLAGS.values() for name in names]
+
+
+def _c_result(report: Any) -> Result:
+    paths = {"header": str(report.header), "source": str(report.source)}
     summary = (
-        f"Wrote {str(path)!r}: {report.size_bytes / 1000:,.1f} KB. "
-        f"Largest error against Keras, on random inputs: {report.max_error:.2g}."
+        f"Wrote {paths['header']!r} and {paths['source']!r}: {report.flash_bytes / 1000:,.1f} KB "
+        f"of constants, {report.ram_bytes / 1000:,.1f} KB of state and scratch. {_check(report)}"
     )
-    data = {"path": str(path), "size_bytes": report.size_bytes, "max_error": report.max_error}
-    return Result(data, [summary])
+    notes = [] if report.streams else ["The model needs the whole sequence, so it has `run` alone."]
+    return Result({**vars(report), **paths}, [summary, *notes])
+
+
+def _check(report: Any) -> str:
+    if report.max_error is None:
+        return "It was not compiled or checked here."
+    return f"Largest error against Keras, on random inputs: {report.max_error:.2g}."

@@ -102,8 +102,8 @@ class TTCell(AbstractRNNCell):
         self.bias_constraint = keras.constraints.get(bias_constraint)
         self.dropout = arguments.rate("dropout", dropout)
         self.recurrent_dropout = arguments.rate("recurrent_dropout", recurrent_dropout)
-        self._recurrent_shape = self._kernel_shapes(inputs=1)[1]
-        arguments.check_parameters("recurrent_kernel", self._recurrent_shape.parameters)
+        self.recurrent_shape = self._kernel_shapes(inputs=1)[1]
+        arguments.check_parameters("recurrent_kernel", self.recurrent_shape.parameters)
 
     @property
     def state_size(self) -> int | list[int]:
@@ -127,10 +127,10 @@ class TTCell(AbstractRNNCell):
         return self.bias_initializer(shape, dtype=dtype)
 
     def add_recurrent_weights(self) -> list[Any]:
-        return kernel.add_cores(self, "recurrent", self._recurrent_shape)
+        return kernel.add_cores(self, "recurrent", self.recurrent_shape)
 
     def recurrent_trains(self, dtype: str) -> list[list[Tensor]]:
-        return kernel.read_trains(self._recurrent_shape, self.recurrent_kernel_cores, dtype)
+        return kernel.read_trains(self.recurrent_shape, self.recurrent_kernel_cores, dtype)
 
     def serialized_activation(self) -> Any:
         return keras.activations.serialize(self.activation)
@@ -141,8 +141,8 @@ class TTCell(AbstractRNNCell):
         self.input_factors = arguments.factors(
             "input_factors", design.input_factors, inputs, design.train
         )
-        self._kernel_shape = self._kernel_shapes(inputs)[0]
-        self.kernel_cores = kernel.add_cores(self, "kernel", self._kernel_shape)
+        self.kernel_shape = self._kernel_shapes(inputs)[0]
+        self.kernel_cores = kernel.add_cores(self, "kernel", self.kernel_shape)
         self.recurrent_kernel_cores = self.add_recurrent_weights()
         self.bias = kernel.add_bias(self, self.bias_shape(), self.initial_bias)
         self.built = True
@@ -165,11 +165,11 @@ class TTCell(AbstractRNNCell):
 
     def recurrence(self, workload: Workload) -> Recurrence:
         """Plan a step for this workload."""
-        kernels = self._kernel_shape, self._recurrent_shape
+        kernels = self.kernel_shape, self.recurrent_shape
         equations = self.equations()
-        recurrent_plan = best_plan(self._recurrent_shape.train, workload)
+        recurrent_plan = best_plan(self.recurrent_shape.train, workload)
         plan = best_plan(
-            self._kernel_shape.train, workload, recurrent_plan if equations.sums_products else None
+            self.kernel_shape.train, workload, recurrent_plan if equations.sums_products else None
         )
         return Recurrence(equations, *self.activations(), *kernels, plan, recurrent_plan)
 
@@ -177,13 +177,13 @@ class TTCell(AbstractRNNCell):
         self, batch_size: int | None, steps: int | None, training: bool = False
     ) -> Recurrence:
         """Plan the step of the fast layer."""
-        workload = loop.workload(self._recurrent_shape, known(batch_size), known(steps), training)
+        workload = loop.workload(self.recurrent_shape, known(batch_size), known(steps), training)
         return self.recurrence(workload)
 
     def step_weights(self, recurrence: Recurrence) -> Weights:
         dtype = self.compute_dtype
         return recurrence.prepare(
-            kernel.read_trains(self._kernel_shape, self.kernel_cores, dtype),
+            kernel.read_trains(self.kernel_shape, self.kernel_cores, dtype),
             self.recurrent_trains(dtype),
             None if self.bias is None else kernel.read(self.bias, dtype),
             [kernel.read(weight, dtype) for weight in self.activation_weights],
@@ -193,16 +193,16 @@ class TTCell(AbstractRNNCell):
         """Return the arrays that the Keras twin's `set_weights` takes."""
         kernel.require_built(self)
         return [
-            kernel.dense_kernel(self._kernel_shape, self.kernel_cores),
-            kernel.multiply_out(self._recurrent_shape, self.recurrent_trains(self.variable_dtype)),
+            kernel.dense_kernel(self.kernel_shape, self.kernel_cores),
+            kernel.multiply_out(self.recurrent_shape, self.recurrent_trains(self.variable_dtype)),
             *([] if self.bias is None else [self.bias.numpy()]),
             *(weight.numpy() for weight in self.activation_weights),
         ]
 
     def approximate(self, weights: list[Array]) -> None:
         """Set the cores to the TT-SVD of the Keras twin's weights."""
-        kernel.assign_dense(self._kernel_shape, self.kernel_cores, weights[0])
-        kernel.assign_dense(self._recurrent_shape, self.recurrent_kernel_cores, weights[1])
+        kernel.assign_dense(self.kernel_shape, self.kernel_cores, weights[0])
+        kernel.assign_dense(self.recurrent_shape, self.recurrent_kernel_cores, weights[1])
         if self.bias is not None:
             self.bias.assign(weights[2])
 

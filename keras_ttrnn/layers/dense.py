@@ -80,8 +80,8 @@ class TTDense(keras.layers.Layer):
         factors = arguments.factors("input_factors", self.input_factors, inputs, self._train)
         self.input_factors = factors
         train = self._train.shape(inputs, self.units, factors, self.unit_factors)
-        self._shape = lay_out("merged", train, inputs=inputs, units=self.units)
-        self.kernel_cores = kernel.add_cores(self, "kernel", self._shape)
+        self.kernel_shape = lay_out("merged", train, inputs=inputs, units=self.units)
+        self.kernel_cores = kernel.add_cores(self, "kernel", self.kernel_shape)
         self.bias = kernel.add_bias(self, (self.units,), self.bias_initializer)
         self.input_spec = keras.layers.InputSpec(min_ndim=2, axes={-1: inputs})
         self.built = True
@@ -90,7 +90,7 @@ class TTDense(keras.layers.Layer):
         if hasattr(inputs, "flat_values"):  # TensorFlow's ragged tensors.
             return inputs.with_flat_values(self.call(inputs.flat_values))
         inputs = ops.convert_to_tensor(inputs, sparse=False)
-        shape, dtype = self._shape, self.compute_dtype
+        shape, dtype = self.kernel_shape, self.compute_dtype
         rows = math.prod(known(size) or TYPICAL_BATCH for size in inputs.shape[:-1])
         plan = best_plan(
             shape.train, Workload.of(rows, may_merge=not contraction.is_for_converter())
@@ -109,12 +109,12 @@ class TTDense(keras.layers.Layer):
     def dense_weights(self) -> list[Array]:
         """Return the arrays that `keras.layers.Dense.set_weights` takes."""
         kernel.require_built(self)
-        matrix = kernel.dense_kernel(self._shape, self.kernel_cores)
+        matrix = kernel.dense_kernel(self.kernel_shape, self.kernel_cores)
         return [matrix] if self.bias is None else [matrix, self.bias.numpy()]
 
     def approximate(self, weights: list[Array]) -> None:
         """Set the cores to the TT-SVD of the Keras twin's weights."""
-        kernel.assign_dense(self._shape, self.kernel_cores, weights[0])
+        kernel.assign_dense(self.kernel_shape, self.kernel_cores, weights[0])
         if self.bias is not None:
             self.bias.assign(weights[1])
 

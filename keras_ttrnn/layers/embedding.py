@@ -80,25 +80,25 @@ class TTEmbedding(keras.layers.Layer):
         self.embeddings_constraint = keras.constraints.get(embeddings_constraint)
         self.mask_zero = self.supports_masking = bool(mask_zero)
         shape = train.shape(self.input_dim, self.output_dim, rows, columns)
-        self._shape = lay_out("merged", shape, inputs=self.input_dim, units=self.output_dim)
-        arguments.check_parameters("embeddings", self._shape.parameters)
+        self.kernel_shape = lay_out("merged", shape, inputs=self.input_dim, units=self.output_dim)
+        arguments.check_parameters("embeddings", self.kernel_shape.parameters)
         if weights is not None:
             self.build()
             self.approximate(weights)
 
     def build(self, input_shape: Any = None) -> None:
         if not self.built:
-            self.embeddings_cores = kernel.add_cores(self, "embeddings", self._shape)
+            self.embeddings_cores = kernel.add_cores(self, "embeddings", self.kernel_shape)
             self.built = True
 
     def call(self, inputs: Tensor) -> Tensor:
         if hasattr(inputs, "flat_values"):  # TensorFlow's ragged tensors.
             return inputs.with_flat_values(self.call(inputs.flat_values))
-        train = self._shape.train
+        train = self.kernel_shape.train
         indices = ops.reshape(inputs, [-1])
         if ops.dtype(indices) != "int64":
             indices = ops.cast(indices, "int32")
-        (cores,) = kernel.read_trains(self._shape, self.embeddings_cores, self.compute_dtype)
+        (cores,) = kernel.read_trains(self.kernel_shape, self.embeddings_cores, self.compute_dtype)
         rows = None  # (indices, columns so far, bond)
         for core, digit in zip(cores, self._digits(indices), strict=True):
             left, size, columns, right = core.shape
@@ -124,11 +124,11 @@ class TTEmbedding(keras.layers.Layer):
     def dense_weights(self) -> list[Array]:
         """Return the table, in the list that `keras.layers.Embedding.set_weights` takes."""
         kernel.require_built(self)
-        return [kernel.dense_kernel(self._shape, self.embeddings_cores)]
+        return [kernel.dense_kernel(self.kernel_shape, self.embeddings_cores)]
 
     def approximate(self, weights: Any) -> None:
         """Set the cores to the TT-SVD of the Keras twin's weights."""
-        kernel.assign_dense(self._shape, self.embeddings_cores, weights)
+        kernel.assign_dense(self.kernel_shape, self.embeddings_cores, weights)
 
     def get_config(self) -> dict[str, Any]:
         return {
@@ -149,7 +149,7 @@ class TTEmbedding(keras.layers.Layer):
 
     def _digits(self, indices: Tensor) -> list[Tensor]:
         """Return each core's digit. For an index outside the table, the first is out of range."""
-        first, *others = self._shape.train.input_factors
+        first, *others = self.kernel_shape.train.input_factors
         digits, rest = [], indices
         for factor in reversed(others):
             digits.append(rest % factor)

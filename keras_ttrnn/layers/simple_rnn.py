@@ -51,14 +51,14 @@ class TTSimpleRNNCell(TTCell):
 
     def add_recurrent_weights(self) -> list[Any]:
         if self.orthogonal:
-            return orthogonal.add_angles(self, self._recurrent_shape.train)
+            return orthogonal.add_angles(self, self.recurrent_shape.train)
         return super().add_recurrent_weights()
 
     def recurrent_trains(self, dtype: str) -> list[list[Tensor]]:
         if self.orthogonal:
             return [
                 orthogonal.read_train(
-                    self._recurrent_shape.train, self.recurrent_kernel_cores, dtype
+                    self.recurrent_shape.train, self.recurrent_kernel_cores, dtype
                 )
             ]
         return super().recurrent_trains(dtype)
@@ -90,7 +90,7 @@ class TTSimpleRNNCell(TTCell):
                 "A low-rank matrix is not orthogonal. Use recurrent_factoring='balanced', or "
                 "`orthogonal=False`."
             )
-        train = self._recurrent_shape.train
+        train = self.recurrent_shape.train
         factors = train.input_factors
         if self.layout != "merged" or train.output_factors != factors:
             raise ValueError(

@@ -44,6 +44,12 @@ def prepare_folder(folder: Path) -> None:
         raise OSError(f"Cannot write to the folder {str(folder)!r}: {cause}") from error
 
 
+def cache_folder() -> Path:
+    if folder := os.environ.get("KERAS_TTRNN_CACHE"):
+        return Path(folder)
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "keras_ttrnn")
+
+
 def refuse_overwriting(source: Path, target: Path) -> None:
     if source.exists() and target.exists() and target.samefile(source):
         raise ValueError(

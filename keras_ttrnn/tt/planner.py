@@ -1,6 +1,7 @@
 """Estimate what each plan costs, and choose the cheapest."""
 
 import functools
+import math
 from dataclasses import dataclass
 
 from keras_ttrnn.tt.plan import Plan, Step, all_plans
@@ -18,6 +19,8 @@ _TRANSPOSE_LAUNCH = 1000
 _SEPARATE_SUM = 0.1  # For each number of a result that has to be added to another afterwards.
 _OUTER_PRODUCT = 5.0  # Likewise, if it is an outer product: XLA fuses that into a scalar loop.
 _LEFTWARD_GRADIENT = 0.6  # For each number that a leftward step yields: its gradient transposes.
+
+_LANES = 8  # Of a vector register.
 
 TYPICAL_BATCH = 32
 TYPICAL_STEPS = 128
@@ -74,6 +77,20 @@ def best_plan(shape: TTShape, workload: Workload, added_to: Plan | None = None) 
         return time
 
     return min((plan for plan in all_plans(shape) if all(map(is_allowed, plan.steps))), key=cost)
+
+
+def lone_row_plan(shape: TTShape) -> Plan:
+    """Return the plan for exported code, which takes one row at a time and merges no cores.
+
+    It has the fewest operations, once each product's last axis is filled up to whole vectors.
+    """
+
+    def cost(step: Step) -> float:
+        width = step.produced if step.after == 1 else step.after
+        return step.operations * math.ceil(width / _LANES) / width
+
+    plans = (plan for plan in all_plans(shape) if len(plan.steps) == shape.cores)
+    return min(plans, key=lambda plan: sum(map(cost, plan.steps)))
 
 
 def estimate_time(plan: Plan, workload: Workload) -> float:

@@ -4,10 +4,13 @@ import contextlib
 import itertools
 import logging
 import statistics
+import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
+
+import pandas as pd
 
 from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.experiments.benchmarks.cases import Row
@@ -36,15 +39,27 @@ class Task:
     recipe: Recipe = field(default_factory=Recipe)
     question: Question = field(default_factory=Question)
     pools: bool = False
+    columns: tuple[str, ...] = ()  # Of a table: the only ones to read.
+
+    def load(self, folder: Path) -> Dataset:
+        with tempfile.TemporaryDirectory() as scratch:
+            path = folder / self.file
+            if self.columns:
+                table = pd.read_csv(path, usecols=self.columns, dtype=str)
+                table.to_csv(path := Path(scratch, self.file), index=False)
+            return load_dataset(str(path), 0, question=self.question)
 
 
 TASKS = {
     "keywords": Task("keywords.npz", Recipe(40, augment=True), pools=True),
     "Shakespeare": Task("shakespeare.txt", Recipe(learning_rate=0.03)),
     "activity": Task("activity.npz", Recipe(15), pools=True),
-    # An hour ahead, nothing is to be gained on the last value.
+    # An hour ahead, or with the other columns, no model beat the last value on validation.
     "ETTh1": Task(
-        "ETTh1.csv", Recipe(3, learning_rate=0.002), Question("OT", window=48, horizon=12)
+        "ETTh1.csv",
+        Recipe(3, learning_rate=0.005),
+        Question("OT", window=48, horizon=12),
+        columns=("date", "OT"),
     ),
 }
 
@@ -74,7 +89,7 @@ def best_of_kind(
 ) -> Row:
     """Choose among the trials on validation with the first seed, and test that model with each."""
     logging.getLogger("tensorflow").setLevel(logging.ERROR)  # It warns of so many new models.
-    data = load_dataset(str(folder / task.file), 0, question=task.question)
+    data = task.load(folder)
     metric, path = metric_of(data), store / f"{name}-{budget}-{kind}.json"
     settings = {"data": data.digest(), **asdict(task.recipe), "pools": task.pools}
     stored = {"settings": settings, "fits": {}} | files.read_json(path)

@@ -12,8 +12,8 @@ from keras_ttrnn.experiments.benchmarks.processes import run_apart
 from keras_ttrnn.experiments.benchmarks.timing import race
 
 
-def is_installed() -> bool:
-    return importlib.util.find_spec("jax") is not None
+def lacks() -> str | None:
+    return None if importlib.util.find_spec("jax") else "JAX. Run: pip install jax"
 
 
 def speed(case: Case, seconds: float) -> Iterator[Row]:

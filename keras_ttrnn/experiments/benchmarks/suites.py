@@ -8,6 +8,7 @@ from keras_ttrnn.experiments.benchmarks import (
     jax_backend,
     layers,
     litert,
+    native,
     plans,
     speed_map,
     training,
@@ -34,6 +35,10 @@ _MAP = tuple(
     Case(f"{units} units, rank {rank}", inputs=40, units=units, steps=64, batch=32, rank=rank)
     for units, rank in itertools.product((64, 128, 256, 512, 1024), (2, 4, 8, 16))
 )
+_ON_A_DEVICE = tuple(
+    Case(f"{units} units, rank {rank}", inputs=40, units=units, steps=1000, batch=1, rank=rank)
+    for units, rank in ((64, 4), (256, 4), (768, 2))
+)
 _VARYING = Case("varying", inputs=40, units=512, steps=240, batch=64, rank=4)
 _PLAN_GRID = tuple(
     Case("grid", inputs=40, units=units, steps=32, batch=batch, rank=rank)
@@ -49,18 +54,28 @@ class Suite:
     measure: Callable[[Case, float], Iterator[Row]]
     cases: tuple[Case, ...]
     cells: tuple[str, ...] = ("lstm",)
+    lacks: Callable[[], str | None] = lambda: None  # What it needs, if that is not installed.
 
 
 SUITES = {
     "speed": Suite(
         "Against the faster of plain Keras and XLA", layers.speed, _STANDARD, ("lstm", "gru")
     ),
-    "jax": Suite("On Keras's JAX back end", jax_backend.speed, _STANDARD, ("lstm", "gru")),
+    "jax": Suite(
+        "On Keras's JAX back end", jax_backend.speed, _STANDARD, ("lstm", "gru"), jax_backend.lacks
+    ),
     "variants": Suite("The speaker case with one thing changed", layers.speed, _VARIANTS),
     "map": Suite("Speed over units and rank", speed_map.measure, _MAP),
     "memory": Suite("Peak memory of a training step", layers.memory, _STANDARD),
     "litert": Suite(
         "LiteRT on one thread, with a 256-wide projection", litert.litert, (_UTTERANCE,)
+    ),
+    "native": Suite(
+        "tt.native against the dense layer in ONNX Runtime, in microseconds a step",
+        native.speed,
+        _ON_A_DEVICE,
+        ("lstm", "gru"),
+        native.lacks,
     ),
     "cell": Suite("A training step of RNN(cell), default compile", training.cell, (SPEAKER,)),
     "varying": Suite(

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from keras_ttrnn.audio.decoding import PathLike
 from keras_ttrnn.audio.mel import Frames
+from keras_ttrnn.audio.speech import FeatureSettings
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.speaker.data import augmentation
 from keras_ttrnn.speaker.data.corpus import Corpus, load_corpus, warn_of_skipped
-from keras_ttrnn.speaker.data.features import FeatureSettings
 from keras_ttrnn.speaker.data.sources import Source
 
 MAX_WINDOWS = 8192

@@ -4,7 +4,6 @@ import collections
 import dataclasses
 import functools
 import hashlib
-import os
 import threading
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
@@ -18,9 +17,9 @@ import numpy as np
 from keras_ttrnn import extras
 from keras_ttrnn.audio.decoding import SAMPLE_RATE, AudioError, PathLike, resampled
 from keras_ttrnn.audio.mel import Frames
+from keras_ttrnn.audio.speech import FeatureSettings, log_mels, take_window
 from keras_ttrnn.backend.cores import usable_cores
 from keras_ttrnn.output import files, progress
-from keras_ttrnn.speaker.data.features import FeatureSettings, log_mels, take_window
 from keras_ttrnn.speaker.data.sources import Recording, Source, find_recordings
 
 _CACHE_VERSION = 2  # Raise it when a file comes to give other features, or to be refused.
@@ -107,7 +106,7 @@ def load_corpus(
 ) -> Corpus:
     """Compute whatever features the cache lacks, on every core, and return the index."""
     recordings, count = find_recordings(source)
-    folder = Path(cache) if cache else _default_cache()
+    folder = Path(cache) if cache else files.cache_folder()
     files.prepare_folder(folder)
     utterances: list[Utterance] = []
     skipped = []
@@ -129,12 +128,6 @@ def warn_of_skipped(corpus: Corpus) -> None:
     if corpus.skipped:
         faults = " ".join(corpus.skipped)
         warnings.warn(f"Skipped {len(corpus.skipped)} recording(s): {faults}", stacklevel=3)
-
-
-def _default_cache() -> Path:
-    if folder := os.environ.get("KERAS_TTRNN_CACHE"):
-        return Path(folder)
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "keras_ttrnn")
 
 
 def _in_parallel(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Future[Result]]:

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
-from keras_ttrnn.speaker.data.features import FeatureSettings
+from keras_ttrnn.audio.speech import FeatureSettings
 from keras_ttrnn.tt.designs import Factors
 
 

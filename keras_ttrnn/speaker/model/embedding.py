@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from keras_ttrnn.audio.decoding import PathLike, read_blocks
 from keras_ttrnn.audio.mel import Frames
+from keras_ttrnn.audio.speech import log_mels, take_window
 from keras_ttrnn.backend.compat import tensorflow
-from keras_ttrnn.speaker.data.features import log_mels, take_window
 from keras_ttrnn.speaker.model.encoder import feature_settings, resolve_encoder
 
 BATCH_SIZE = 128

@@ -10,12 +10,12 @@ import numpy as np
 
 from keras_ttrnn.audio.decoding import PathLike
 from keras_ttrnn.audio.mel import Frames
+from keras_ttrnn.audio.speech import FeatureSettings
 from keras_ttrnn.backend.compat import KERAS_VERSION, keras
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.layers.kinds import GATED_LAYERS
 from keras_ttrnn.layers.lstm import TTLSTM
 from keras_ttrnn.models.loading import load_model
-from keras_ttrnn.speaker.data.features import FeatureSettings
 from keras_ttrnn.speaker.model.architecture import Architecture
 from keras_ttrnn.speaker.model.ge2e import GE2EHead
 from keras_ttrnn.speaker.model.mel import MelInput

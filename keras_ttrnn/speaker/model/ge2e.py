@@ -4,6 +4,8 @@ from typing import Any
 
 from keras_ttrnn.backend.compat import BACKEND, Tensor, keras, register, tensorflow
 from keras_ttrnn.backend.ops import ops
+from keras_ttrnn.export.graph.functions import unit_length
+from keras_ttrnn.export.graph.nodes import Signal
 from keras_ttrnn.layers import arguments
 
 _SCALE, _OFFSET = 10.0, -5.0
@@ -32,6 +34,14 @@ class GE2EHead(keras.layers.Layer):
         if BACKEND == "tensorflow":
             outputs._ge2e_head = self  # As Keras's softmax hands its logits to the cross-entropy.
         return outputs
+
+    def as_graph(self, x: Signal) -> Signal:
+        return x._replace(node=unit_length(x.node, _MIN_SQUARE))
+
+    @property
+    def speech_settings(self) -> dict[str, Any]:
+        """For the C export's front end: the defaults, unless a `MelInput` says more."""
+        return {}
 
     def compute_output_shape(self, input_shape: Any) -> Any:
         return input_shape

@@ -7,6 +7,8 @@ import numpy as np
 
 from keras_ttrnn.backend.compat import Tensor, keras, register
 from keras_ttrnn.backend.ops import ops
+from keras_ttrnn.export.graph import functions as f
+from keras_ttrnn.export.graph.nodes import Constant, Product, Signal
 from keras_ttrnn.layers import arguments
 
 SCALES = ("power", "log", "cepstrum")
@@ -17,7 +19,7 @@ class MelInput(keras.layers.Layer):
     """Scales log mel frames, and records in the saved model how they are to be computed.
 
     Args:
-        settings: The fields of `speaker.features.FeatureSettings`.
+        settings: The fields of `audio.speech.FeatureSettings`.
         scale: "power" undoes the logarithm. "cepstrum" applies a cosine transform to it.
         floor: Power that is added first, to hide faint noise.
         mean, deviation: Of each scaled feature, which they standardise.
@@ -58,6 +60,21 @@ class MelInput(keras.layers.Layer):
             features = ops.tensordot(features, basis, 1)
         features = (features - constant(self.mean)) / constant(self.deviation)
         return features - self.centring * ops.mean(features, axis=1, keepdims=True)
+
+    def as_graph(self, signal: Signal) -> Signal:
+        x = signal.node
+        if self.scale == "power":
+            x = f.affine(f.exp(x), offset=self.floor)
+        elif self.floor:  # The same, in a form that cannot overflow.
+            x = f.softplus(x - np.log(self.floor)) + np.log(self.floor)
+        if self.scale == "cepstrum":
+            x = Product(x, Constant(_cosine_transform(x.size), "cosines"))
+        x = f.affine(f.affine(x, offset=-np.array(self.mean)), 1 / np.array(self.deviation))
+        return Signal(x - self.centring * f.mean_over_time(x) if self.centring else x, 3)
+
+    @property
+    def speech_settings(self) -> dict[str, Any]:
+        return dict(self.settings)
 
     def compute_output_shape(self, input_shape: Any) -> Any:
         return input_shape

@@ -9,12 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
+from keras_ttrnn.audio.clips import ANALYSIS, log_mels
 from keras_ttrnn.audio.decoding import SAMPLE_RATE, AudioError, stated_seconds
 from keras_ttrnn.audio.folders import ENDINGS, audio_files
 from keras_ttrnn.audio.mel import Frames
 from keras_ttrnn.output import progress
 from keras_ttrnn.tasks.data.dataset import MIN_EXAMPLES, TEST_SHARE, Dataset, Split, Values
-from keras_ttrnn.tasks.data.features import ANALYSIS, log_mels
 from keras_ttrnn.tasks.data.sequences import Sequences
 
 MAX_FILES = 200_000

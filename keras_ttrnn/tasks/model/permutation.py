@@ -6,6 +6,7 @@ import numpy as np
 
 from keras_ttrnn.backend.compat import Tensor, keras, register
 from keras_ttrnn.backend.ops import ops
+from keras_ttrnn.export.graph.nodes import Permuted, Signal
 
 
 @register
@@ -17,9 +18,16 @@ class PermuteSteps(keras.layers.Layer):
         self.seed = int(seed)
 
     def call(self, inputs: Tensor) -> Tensor:
+        return ops.take(inputs, self._order(inputs.shape[1]), axis=1)
+
+    def as_graph(self, x: Signal) -> Signal:
+        assert x.node.clock
+        assert x.node.clock.declared
+        return Signal(Permuted(x.node, self._order(x.node.clock.steps(x.node.clock.declared))), 3)
+
+    def _order(self, steps: int) -> Any:
         # Saved models hold the seed alone. NumPy promises never to change `RandomState`'s stream.
-        order = np.random.RandomState(self.seed).permutation(inputs.shape[1])
-        return ops.take(inputs, order.astype("int32"), axis=1)
+        return np.random.RandomState(self.seed).permutation(steps).astype("int32")
 
     def compute_output_shape(self, input_shape: Any) -> Any:
         return input_shape

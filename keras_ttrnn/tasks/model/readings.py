@@ -7,6 +7,8 @@ import numpy as np
 
 from keras_ttrnn.backend.compat import Tensor, keras, register
 from keras_ttrnn.backend.ops import ops
+from keras_ttrnn.export.graph import functions as f
+from keras_ttrnn.export.graph.nodes import Constant, Signal
 from keras_ttrnn.layers import arguments
 
 
@@ -36,7 +38,8 @@ class Standardise(keras.layers.Layer):
         given = {"centre": centre, "spread": spread, "reach": reach, "changes": changes}
         self._sizes = {name: tuple(np.asarray(values).tolist()) for name, values in given.items()}
         self.masks = self.supports_masking = bool(masks)
-        self.looks_back = bool(self._sizes["changes"])  # For exporters.
+        # For exporters.
+        self.looks_back, self.mask_value = bool(self._sizes["changes"]), np.nan if masks else None
 
     def call(self, x: Tensor) -> Tensor:
         centre, spread, reach = (
@@ -50,6 +53,19 @@ class Standardise(keras.layers.Layer):
             x = x - before * ops.convert_to_tensor(is_change)
         centre, spread, reach = map(ops.convert_to_tensor, (centre, spread, reach))
         return ops.clip((x - centre) / spread, -reach, reach)
+
+    def as_graph(self, signal: Signal) -> Signal:
+        centre, spread, reach = (
+            Constant(self._sizes[name], name) for name in ("centre", "spread", "reach")
+        )
+        x, mask = signal.node, None
+        if self.masks:
+            first = x.part(0, 1)
+            x, mask = f.if_equal(x, x, x, centre), f.if_equal(first, first, 1, 0)
+        if self._sizes["changes"]:
+            before = f.where(f.has_started(x), f.previous(x), x)
+            x = x - before * Constant(np.isin(range(x.size), self._sizes["changes"]), "changes")
+        return Signal(f.clip((x - centre) / spread, -reach.values, reach), 3, mask)
 
     def compute_mask(self, x: Tensor, mask: Tensor = None) -> Tensor:
         return ~ops.not_equal(x[:, :, 0], x[:, :, 0]) if self.masks else None
@@ -74,6 +90,9 @@ class LastValue(keras.layers.Layer):
 
     def call(self, x: Tensor) -> Tensor:
         return x[:, -1, self.feature : self.feature + 1]
+
+    def as_graph(self, signal: Signal) -> Signal:
+        return Signal(f.last(signal.node.part(self.feature, 1)), 2)
 
     def compute_output_shape(self, input_shape: Any) -> Any:
         return input_shape[0], 1

@@ -9,11 +9,11 @@ import scipy.ndimage
 from keras_ttrnn.audio.decoding import AudioError, Samples
 from keras_ttrnn.audio.mel import POWER_FLOOR, Analysis, Frames, spectra
 
-_MIN_FRAMES = 5
-_LOUD_FRAMES = 30
-_ACTIVE_SHARE = 10**-1.6  # Frames within 16 dB of the level count towards it.
-_INAUDIBLE_DB = -110
-_FAINT_DB = -70
+MIN_FRAMES = 5
+LOUD_FRAMES = 30
+ACTIVE_SHARE = 10**-1.6  # Frames within 16 dB of the level count towards it.
+INAUDIBLE_DB = -110
+FAINT_DB = -70
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class FeatureSettings:
 def log_mels(name: str, blocks: Iterable[Samples], settings: FeatureSettings) -> Frames:
     """Return `(frames, bands)` logarithms of mel power, without the pauses."""
     parts = list(spectra(blocks, settings.analysis))
-    if sum(len(energy) for _, energy in parts) < _MIN_FRAMES:
+    if sum(len(energy) for _, energy in parts) < MIN_FRAMES:
         raise AudioError(name, "is too short to hold speech")
     energy = np.concatenate([energy for _, energy in parts])
     level = _speech_level(name, energy)
@@ -72,13 +72,13 @@ def take_window(frames: Frames, start: int, length: int) -> Frames:
 
 def _speech_level(name: str, energy: Frames) -> float:
     """Return the mean energy of the speech, which neither long pauses nor a click can sway."""
-    loud = float(np.sort(energy)[-min(_LOUD_FRAMES, len(energy) // 4 + 1)])
-    is_faint_hum = loud < 10 ** (_FAINT_DB / 10) and loud < 3 * np.median(energy)
-    if loud < 10 ** (_INAUDIBLE_DB / 10) or is_faint_hum:
+    loud = float(np.sort(energy)[-min(LOUD_FRAMES, len(energy) // 4 + 1)])
+    is_faint_hum = loud < 10 ** (FAINT_DB / 10) and loud < 3 * np.median(energy)
+    if loud < 10 ** (INAUDIBLE_DB / 10) or is_faint_hum:
         raise AudioError(name, "is silent")
     if not np.isfinite(energy).all():
         raise AudioError(name, "holds samples too large to be sound")
     level, energy = loud, np.minimum(energy, 4 * loud)
     for _ in range(8):
-        level = float(energy[energy > level * _ACTIVE_SHARE].mean())
+        level = float(energy[energy > level * ACTIVE_SHARE].mean())
     return level

@@ -2,48 +2,33 @@
 
 import os
 import re
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from keras_ttrnn.backend.compat import all_layers, keras, tensorflow
+from keras_ttrnn.backend.compat import tensorflow
 from keras_ttrnn.backend.internals import has_inferred_input
-from keras_ttrnn.export.naming import with_names
-from keras_ttrnn.export.precision import Float32Copier, has_half_precision
-from keras_ttrnn.export.sample import input_specs, refuse_text, sample_batch
-from keras_ttrnn.export.streaming import (
+from keras_ttrnn.export.checking import zeroed_states
+from keras_ttrnn.export.litert.naming import with_names
+from keras_ttrnn.export.litert.sample import input_specs, refuse_text, sample_batch
+from keras_ttrnn.export.litert.streaming import (
     MIXES_STEPS,
     one_step,
     refuse_looking_back,
     stream,
     zero_states,
 )
-from keras_ttrnn.export.tracing import named, trace
+from keras_ttrnn.export.litert.tracing import named, trace
+from keras_ttrnn.export.precision import Float32Copier, has_half_precision
+from keras_ttrnn.export.report import ExportReport
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.output import files
 
 QUANTIZATIONS = ("float16", "int8")
 
 _STREAMING_TOLERANCE = 1e-3
-
-
-@dataclass(frozen=True)
-class ExportReport:
-    """What `export_litert` wrote.
-
-    Attributes:
-        path: The file.
-        size_bytes: Its size.
-        max_error: The largest absolute difference between its outputs and Keras's, on one batch.
-            Both compute in float32.
-    """
-
-    path: Path
-    size_bytes: int
-    max_error: float
 
 
 def export_litert(
@@ -87,7 +72,9 @@ def export_litert(
         model = Float32Copier().copy(model)
     specs = input_specs(model, data, batch_size, steps)
     batch = sample_batch(model, specs, data)
-    outputs = _keras_outputs(model, batch)
+    with zeroed_states(model):
+        outputs = model(tf.nest.map_structure(tf.constant, batch), training=False)
+    outputs = tf.nest.map_structure(np.asarray, outputs)
     inputs, expected = named("input", batch), named("output", outputs)
     if streaming:
         function = _trace_stream(model, specs, inputs, expected)
@@ -104,7 +91,7 @@ def export_litert(
         raise ValueError("The model's outputs are not finite, so nothing was written.")
     with files.replacing(target) as draft:
         draft.write_bytes(content)
-    return ExportReport(target, len(content), error)
+    return ExportReport(target, len(content), error, _notes(content) if quantize == "int8" else ())
 
 
 def interpreter(content: bytes) -> Any:
@@ -149,22 +136,22 @@ def _convert(function: Any, quantize: str | None) -> bytes:
         ) from error
 
 
-def _keras_outputs(model: Any, batch: Any) -> Any:
-    """Run the model from zero states, and leave stateful layers as they were."""
-    stateful = [
-        layer
-        for layer in all_layers(model)
-        if isinstance(layer, keras.layers.RNN) and layer.stateful
-    ]
-    held = [(state, state.numpy()) for layer in stateful for state in tf.nest.flatten(layer.states)]
-    try:
-        for state, value in held:
-            state.assign(np.zeros_like(value))
-        outputs = model(tf.nest.map_structure(tf.constant, batch), training=False)
-    finally:
-        for state, value in held:
-            state.assign(value)
-    return tf.nest.map_structure(np.asarray, outputs)
+def _notes(content: bytes) -> tuple[str, ...]:
+    """Say how much the converter left out of int8. It has no setting for that."""
+    from ai_edge_litert import schema_py_generated as schema
+
+    file, counts = schema.ModelT.InitFromPackedBuf(content), {}
+    for tensor in (tensor for graph in file.subgraphs for tensor in graph.tensors or ()):
+        data = file.buffers[tensor.buffer].data
+        is_matrix = data is not None and tensor.shape is not None and np.sum(tensor.shape > 1) > 1
+        if is_matrix and tensor.type == schema.TensorType.FLOAT32 and np.any(data):
+            counts[tensor.buffer] = int(np.prod(tensor.shape))
+    if not counts:
+        return ()
+    return (
+        f"{len(counts)} kernel(s) or core(s), with {sum(counts.values()):,} weights, stay in "
+        "float32: LiteRT quantizes none of under 1,024 numbers. The C export stores all in 8 bits.",
+    )
 
 
 def _max_error(actual: dict[str, Any], expected: dict[str, Any]) -> float:

@@ -4,8 +4,8 @@ import tensorflow as tf
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from keras_ttrnn.audio.speech import FeatureSettings, log_mels
 from keras_ttrnn.speaker.data.augmentation import augment
-from keras_ttrnn.speaker.data.features import FeatureSettings, log_mels
 from tests.oracle import assert_close
 from tests.speaker.voices import RATE, speech
 

@@ -12,7 +12,7 @@ from typing import Any
 import flatbuffers
 import tensorflow as tf
 
-from keras_ttrnn.export.tracing import named
+from keras_ttrnn.export.litert.tracing import named
 
 NAMED_SIGNATURE = "with_names"
 

@@ -67,6 +67,8 @@ def test_the_speaker_model_is_small_and_quantizes(path):
     )
     assert byte.size_bytes < 0.7 * full.size_bytes > half.size_bytes
     assert full.size_bytes < 100_000
+    assert not full.notes
+    assert "stay in float32" in byte.notes[0]
     assert full.max_error < 1e-4
     assert full.max_error < half.max_error < byte.max_error < 0.05
 

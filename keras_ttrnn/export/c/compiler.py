@@ -1,0 +1,107 @@
+"""Compile C for this machine, and load it."""
+
+import contextlib
+import ctypes
+import functools
+import hashlib
+import os
+import shlex
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+
+from keras_ttrnn.output import files
+
+_FLAGS = ("-std=c99", "-O3", "-ffp-contract=fast", "-fPIC", "-shared")
+_TUNINGS = ("-march=native -mprefer-vector-width=512", "-march=native", "-mcpu=native", "")
+_MAX_CACHED = 64
+
+
+class CompilerError(OSError):
+    """There is no C compiler, or it fails."""
+
+
+def find() -> tuple[str, ...] | None:
+    """Return the command in `CC`, or else the first of the usual ones that is installed."""
+    named = shlex.split(os.environ.get("CC", ""))
+    commands = [named] if named else [["cc"], ["gcc"], ["clang"]]
+    return next((tuple(command) for command in commands if shutil.which(command[0])), None)
+
+
+def load(source: str, headers: Mapping[str, str], caches: bool = False) -> ctypes.CDLL:
+    """Return `source` as a library. `headers` has the text of each that it includes by name."""
+    if not (compiler := find()):
+        raise CompilerError(
+            "No C compiler was found. Install gcc or clang (Debian and Ubuntu: apt install gcc; "
+            "macOS: xcode-select --install), or name yours in the environment variable CC."
+        )
+    tuning, machine = _tuning(compiler)
+    command = [*compiler, *_FLAGS, *tuning]
+    cache = _cache() if caches else None
+    key = _digest("\0".join([*command, machine, *headers.values(), source]).encode())
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as name:
+        # A private copy is loaded, so that no change to the cache can reach a running program.
+        folder, library = Path(name), Path(name, f"{key}.so")
+        if content := cache and _cached(cache / key):
+            library.write_bytes(content)
+        else:
+            for file, text in {**headers, "source.c": source}.items():
+                (folder / file).write_text(text, "utf-8")
+            _run([*command, str(folder / "source.c"), "-o", str(library), "-lm"])
+            if cache:
+                _store(cache / key, library.read_bytes())
+        return ctypes.CDLL(str(library))
+
+
+def _run(command: list[str]) -> str:
+    done = subprocess.run(command, input="", capture_output=True, text=True, errors="replace")
+    if done.returncode:
+        raise CompilerError(f"The C compiler {command[0]!r} failed: {done.stderr.strip()[:500]}")
+    return done.stdout
+
+
+@functools.cache
+def _tuning(compiler: tuple[str, ...]) -> tuple[list[str], str]:
+    """Return the flags for this processor, and macros that name it and the compiler's version."""
+
+    def macros(flags: str) -> tuple[list[str], str]:
+        lines = _run([*compiler, *flags.split(), "-dM", "-E", "-x", "c", "-"]).splitlines()
+        return flags.split(), "\n".join(sorted(lines))
+
+    for flags in _TUNINGS[:-1]:
+        with contextlib.suppress(CompilerError):
+            return macros(flags)
+    return macros(_TUNINGS[-1])
+
+
+def _cache() -> Path | None:
+    """Return the cache's folder, unless someone else could have put code in it."""
+    with contextlib.suppress(OSError, RuntimeError, AttributeError):  # No home, or no user ids.
+        folder = files.cache_folder() / "native"
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+        if folder.stat().st_uid == os.getuid() and not folder.stat().st_mode & 0o022:
+            return folder
+    return None
+
+
+def _cached(entry: Path) -> bytes | None:
+    """Return the library in an entry, if it is whole. Loading half of one would crash."""
+    with contextlib.suppress(OSError):
+        digest, _, content = entry.read_bytes().partition(b"\n")
+        entry.touch()
+        return content if digest == _digest(content).encode() else None
+    return None
+
+
+def _store(entry: Path, content: bytes) -> None:
+    with contextlib.suppress(OSError):  # A full disk, or another process tidying up.
+        with files.replacing(entry) as draft:
+            draft.write_bytes(_digest(content).encode() + b"\n" + content)
+        for old in sorted(entry.parent.glob("[!.]*"), key=os.path.getmtime)[:-_MAX_CACHED]:
+            old.unlink()
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()

@@ -1,0 +1,92 @@
+"""Put a graph's header and source together."""
+
+from dataclasses import dataclass
+
+from keras_ttrnn.audio.mel import Analysis
+from keras_ttrnn.audio.speech import FeatureSettings
+from keras_ttrnn.export.c import front_end, streaming, syntax, whole
+from keras_ttrnn.export.c.interface import Code, Interface
+from keras_ttrnn.export.c.library import Library
+from keras_ttrnn.export.graph.nodes import Constant, Lookup, Permuted
+from keras_ttrnn.export.graph.schedule import Graph, of_kind
+
+MAX_WEIGHTS = 20_000_000
+
+_NOTICE = "/* Written by keras-ttrnn. It uses no heap, and no global that changes. */"
+
+
+@dataclass(frozen=True)
+class Program:
+    """The two files' text, and the bytes of their constants and of their state and scratch."""
+
+    api: Interface
+    header: str
+    source: str
+    streams: bool
+    flash_bytes: int
+    ram_bytes: int
+
+
+def write(
+    graph: Graph, stem: str, is_int8: bool = False, audio: Analysis | FeatureSettings | None = None
+) -> Program:
+    if (count := sum(node.size for node in of_kind(Constant, graph.nodes))) > MAX_WEIGHTS:
+        raise ValueError(
+            f"The model has {count:,} weights. C source is limited to {MAX_WEIGHTS:,}."
+        )
+    api, library = Interface(stem, "int32_t" if graph.input.is_id else "float"), Library(is_int8)
+    streams = graph.obstacle_to_streaming() is None
+    parts = [(streaming if streams else whole).code(graph, api, library)]
+    parts += [front_end.code(audio, api, library, streams)] if audio else []
+    functions = [function for part in parts for function in part.functions]
+    includes = f'#include "{stem}.h"\n\n#include <math.h>\n#include <string.h>'
+    return Program(
+        api,
+        _header(graph, api, parts, streams),
+        _paragraphs(_NOTICE, includes, *library.definitions(functions), *functions),
+        streams,
+        library.constant_bytes,
+        sum(part.state_bytes for part in parts) + max(part.scratch_bytes for part in parts),
+    )
+
+
+def _header(graph: Graph, api: Interface, parts: list[Code], streams: bool) -> str:
+    macro, state = api.prefix.upper(), [member for part in parts for member in part.state]
+    frame = "numbers in a frame"
+    if graph.input.is_id:
+        limit = min(lookup.limit for lookup in of_kind(Lookup, graph.nodes))
+        frame = f"id in a frame, below {limit}. Any other reads row 0 of the table"
+    steps = [
+        syntax.block("typedef struct", state) + f" {api.prefix}_state;",
+        f"/* Starts a sequence. */\n{api.reset};",
+        f"/* Takes the next frame. */\n{api.step};",
+        f"/* Gives the output for the frames so far. The stream may go on. */\n{api.output};",
+    ]
+    return _paragraphs(
+        _NOTICE,
+        f"#ifndef {macro}_MODEL_H\n#define {macro}_MODEL_H\n\n#include <stdint.h>",
+        '#ifdef __cplusplus\nextern "C" {\n#endif',
+        f"/* The {frame}. */\n#define {macro}_INPUTS {graph.input.size}",
+        f"/* The numbers in an output. */\n#define {macro}_OUTPUTS {graph.output.size}",
+        *(steps if streams else []),
+        f"/* {_about_run(graph)} */\n{api.run};",
+        *(declaration for part in parts for declaration in part.declarations),
+        "#ifdef __cplusplus\n}\n#endif\n\n#endif",
+    )
+
+
+def _about_run(graph: Graph) -> str:
+    assert graph.input.clock
+    if not graph.has_steps:
+        return "The model takes one vector: `steps` is 1."
+    takes = "Takes a whole sequence"
+    if of_kind(Permuted, graph.nodes):
+        takes += f", which must have {graph.input.clock.declared} steps"
+    if not graph.output.clock:
+        return f"{takes}, and gives one output."
+    ratios = "".join(f" * {r.numerator} / {r.denominator}" for r in graph.output.clock.ratios)
+    return f"{takes}, and gives `steps{ratios}` outputs."
+
+
+def _paragraphs(*texts: str) -> str:
+    return "\n\n".join(texts) + "\n"

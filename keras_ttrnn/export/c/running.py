@@ -1,0 +1,93 @@
+"""Call a compiled program on NumPy batches."""
+
+import ctypes
+import itertools
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from keras_ttrnn.backend.cores import usable_cores
+from keras_ttrnn.export.c import compiler
+from keras_ttrnn.export.c.program import Program
+from keras_ttrnn.export.graph.nodes import Lookup, Permuted
+from keras_ttrnn.export.graph.schedule import Graph, of_kind
+
+MAX_STACK_BYTES = 4 << 20
+_MAX_VALUES = 2**31 - 1  # In a sequence, which C counts in `int`.
+_PRODUCTS_A_THREAD = 2_000_000  # Fewer take less time than starting one.
+
+_BATCH = """
+void run_batch(const {frame} *x, size_t x_size, int steps, float *y, size_t y_size, size_t count)
+{{
+    for (size_t i = 0; i < count; ++i) {{
+        {prefix}_run(x + i * x_size, steps, y + i * y_size);
+    }}
+}}
+"""
+
+
+class Runner:
+    """A model as a function from a NumPy batch to a NumPy batch. Threads may share it."""
+
+    def __init__(
+        self, graph: Graph, program: Program, shape: tuple[Any, ...], caches: bool
+    ) -> None:
+        if program.ram_bytes > MAX_STACK_BYTES:
+            raise ValueError(
+                f"The model needs {program.ram_bytes:,} bytes of stack, over the limit of "
+                f"{MAX_STACK_BYTES:,} for running it here."
+            )
+        api = program.api
+        source = program.source + _BATCH.format(frame=api.frame_type, prefix=api.prefix)
+        library = compiler.load(source, {f"{api.stem}.h": program.header}, caches)
+        self._graph, self._run = graph, library.run_batch
+        pointer, size = ctypes.c_void_p, ctypes.c_size_t
+        self._run.argtypes = pointer, size, ctypes.c_int, pointer, size, size
+        self._run.restype = None
+        is_free = graph.has_steps and not of_kind(Permuted, graph.nodes)
+        self._shape = (None, None, *shape[2:]) if is_free else (None, *shape[1:])
+        self._limit = min((node.limit for node in of_kind(Lookup, graph.nodes)), default=0)
+        self._products = graph.multiplications
+        self._cores = usable_cores()
+
+    def __call__(self, x: Any) -> NDArray[np.float32]:
+        x, output = self._checked(np.asarray(x)), self._graph.output
+        count, steps = len(x), x.shape[1] if self._graph.has_steps else 1
+        rows = [output.clock.steps(steps)] if output.clock else []
+        y = np.empty((count, *rows, output.size), np.float32)
+
+        def run(start: int, stop: int) -> None:
+            part, results = x[start:stop], y[start:stop]
+            sizes = part[0].size, results[0].size
+            self._run(part.ctypes.data, sizes[0], steps, results.ctypes.data, sizes[1], len(part))
+
+        threads = min(count, self._cores, 1 + count * steps * self._products // _PRODUCTS_A_THREAD)
+        if threads == 1:
+            run(0, count)
+        elif threads:
+            first, *others = itertools.pairwise(count * i // threads for i in range(threads + 1))
+            with ThreadPoolExecutor(len(others)) as pool:  # ctypes lets go of the interpreter.
+                shares = [pool.submit(run, *share) for share in others]
+                run(*first)
+                for share in shares:
+                    share.result()
+        return y
+
+    def _checked(self, x: NDArray[Any]) -> NDArray[Any]:
+        fits = x.ndim == len(self._shape) and all(
+            wanted in (None, size) for wanted, size in zip(self._shape, x.shape, strict=True)
+        )
+        if not fits or x.dtype.kind not in "biuf" or not 0 < np.prod(x.shape[1:]) <= _MAX_VALUES:
+            raise ValueError(
+                f"The input must be numbers of shape {self._shape}, with at least one step. "
+                f"Received: {x.dtype} of shape {x.shape}"
+            )
+        if not self._graph.input.is_id:
+            return np.ascontiguousarray(x, np.float32)
+        if not ((x >= 0) & (x < self._limit)).all():
+            raise ValueError(
+                f"Ids must be from 0 to {self._limit - 1}. Received: from {x.min()} to {x.max()}"
+            )
+        return np.ascontiguousarray(x, np.int32)

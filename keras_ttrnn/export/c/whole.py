@@ -1,0 +1,133 @@
+"""The functions of a model that needs the whole sequence.
+
+Each loop over the sequence is a function. One whose steps are read in another order keeps a block
+of them, and runs again from its start when a step outside that block is asked for. So memory is
+fixed, and any length works.
+"""
+
+from collections.abc import Sequence
+
+from keras_ttrnn.export.c import syntax
+from keras_ttrnn.export.c.interface import Code, Interface
+from keras_ttrnn.export.c.library import Library
+from keras_ttrnn.export.c.statements import Step
+from keras_ttrnn.export.graph.nodes import Clock, Node, Permuted, Rearranged, Reversed, State
+from keras_ttrnn.export.graph.schedule import Graph, needed, of_kind
+
+_USUAL_KEPT_STEPS = 128
+_MOST_KEPT_STEPS = 1024
+
+
+def code(graph: Graph, api: Interface, library: Library) -> Code:
+    return _Writer(graph, api, library).code()
+
+
+class _Writer:
+    def __init__(self, graph: Graph, api: Interface, library: Library) -> None:
+        self._graph, self._api, self._library = graph, api, library
+        assert graph.input.clock
+        self._kept = min(graph.input.clock.declared or _USUAL_KEPT_STEPS, _MOST_KEPT_STEPS)
+        self._fields = [f"const {api.frame_type} *frames;", "int steps;"]
+        self._held = self._scratch = 0  # Floats.
+
+    def code(self) -> Code:
+        graph = self._graph
+        sources = dict.fromkeys(node.source for node in of_kind(Rearranged, graph.nodes))
+        functions = [self._row_function(source) for source in sources]
+        start = ["sequence whole;", "sequence *const run = &whole;"]
+        start += ["run->frames = frames;", "run->steps = steps;"]
+        start += [f"run->{self._rows(source)}_first = -1;" for source in sources]
+        loops = [self._pass(states) for states in graph.passes()]
+        step = self._step({"output": graph.output})
+        ending = self._loop(step, graph.output.clock, after=[f"output += {graph.output.size};"])
+        struct = syntax.block("typedef struct", self._fields) + " sequence;"
+        kept = (
+            "/* A longer sequence than this is computed several times over, a block at a time. */\n"
+            f"#ifndef KEPT_STEPS\n#define KEPT_STEPS {self._kept}\n#endif"
+        )
+        body = [*self._guard(), *start, *loops, *ending]
+        functions = [kept, struct, *functions, syntax.function(self._api.run, body)]
+        return Code(functions, [], 0, 4 * (self._held + self._scratch))
+
+    def _guard(self) -> list[str]:
+        """A permutation would read outside a sequence of another length."""
+        assert self._graph.input.clock
+        if not of_kind(Permuted, self._graph.nodes):
+            return []
+        is_wrong = f"if (steps != {self._graph.input.clock.declared})"
+        return [syntax.block(is_wrong, ["output[0] = NAN;", "return;"])]
+
+    def _pass(self, states: Sequence[State]) -> str:
+        names = [self._library.name_of(state) for state in states]
+        self._fields += [f"float {n}[{s.size}];" for n, s in zip(names, states, strict=True)]
+        self._held += sum(state.size for state in states)
+        lines = self._loop(self._step({}, states), states[0].clock)
+        lines += [f"memcpy(run->{name}, state->{name}, sizeof run->{name});" for name in names]
+        return syntax.block("/* A pass over the sequence. */", lines)
+
+    def _row_function(self, source: Node) -> str:
+        """Return the function that gives a step of `source`. Without states, it needs no others."""
+        rows, has_states = self._rows(source), bool(of_kind(State, needed([source])))
+        kept = "KEPT_STEPS" if has_states else "1"
+        self._fields += [f"float {rows}[{kept}][{source.size}];", f"int {rows}_first;"]
+        self._held += source.size * (self._kept if has_states else 1)
+        step = self._step({f"run->{rows}[t % {kept}]": source})
+        start = "0" if has_states else "first"
+        loop = self._loop(step, source.clock, start, f" && t < first + {kept}")
+        return syntax.function(
+            f"static const float *{rows}(sequence *run, int wanted)",
+            [
+                f"const int first = wanted - wanted % {kept};",
+                syntax.block(
+                    f"if (run->{rows}_first != first)", [*loop, f"run->{rows}_first = first;"]
+                ),
+                f"return run->{rows}[wanted - first];",
+            ],
+        )
+
+    def _step(self, results: dict[str, Node], states: Sequence[State] = ()) -> Step:
+        step = Step(self._library, results, states, "run", self._fetch)
+        self._scratch += step.work_size + sum(state.size for state in step.states)
+        return step
+
+    def _loop(
+        self,
+        step: Step,
+        clock: Clock | None,
+        start: str = "0",
+        condition: str = "",
+        after: Sequence[str] = (),
+    ) -> list[str]:
+        if clock is None:
+            return step.lines
+        fields = [f"float {self._library.name_of(each)}[{each.size}];" for each in step.states]
+        states = [
+            syntax.block("struct", fields) + " state[1];",
+            "memset(state, 0, sizeof state);",
+        ]
+        inputs = f"{self._api.prefix.upper()}_INPUTS"
+        frame = [f"const {self._api.frame_type} *const frame = run->frames + (size_t)t * {inputs};"]
+        head = f"for (int t = {start}; t < {_steps(clock)}{condition}; ++t)"
+        body = [*(frame if step.reads_frame else []), *step.lines, *after]
+        return [*(states if fields else []), syntax.block(head, body)]
+
+    def _fetch(self, node: Rearranged, to: str) -> str:
+        assert node.clock
+        rows, width = self._rows(node.source), node.source.size
+        if isinstance(node, Reversed):
+            return syntax.copy(to, f"{rows}(run, {_steps(node.clock)} - 1 - t)", width)
+        if isinstance(node, Permuted):
+            order = self._library.array(f"{node.owner}_order", node.order)
+            return syntax.copy(to, f"{rows}(run, {order}[t])", width)
+        at = f"const int at = t * {node.size} + i;"
+        return syntax.loop(
+            "i", node.size, [at, f"{to}[i] = {rows}(run, at / {width})[at % {width}];"]
+        )
+
+    def _rows(self, source: Node) -> str:
+        return self._library.name((source, "rows"), f"{source.owner}_rows")
+
+
+def _steps(clock: Clock) -> str:
+    factors = (f" * {ratio.numerator} / {ratio.denominator}" for ratio in clock.ratios)
+    return "run->steps" + "".join(factors).replace(" * 1 /", " /")

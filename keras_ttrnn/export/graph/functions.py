@@ -1,0 +1,91 @@
+"""Arithmetic that several layers share, made of nodes."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from keras_ttrnn.export.graph.nodes import (
+    Constant,
+    Final,
+    Node,
+    Pointwise,
+    Reduction,
+    State,
+    UnsupportedError,
+)
+
+
+def _pointwise(function: str) -> Callable[..., Node]:
+    return lambda *args: Pointwise(function, *args)
+
+
+absolute, exp, log, sqrt, erf = map(_pointwise, ("abs", "exp", "log", "sqrt", "erf"))
+tanh, sigmoid, maximum, minimum = map(_pointwise, ("tanh", "sigmoid", "maximum", "minimum"))
+if_less, if_equal = map(_pointwise, ("if_less", "if_equal"))
+
+
+def where(mask: Node | None, then: Node, otherwise: Any) -> Node:
+    return then if mask is None else if_equal(mask, 0, otherwise, then)
+
+
+def clip(x: Node, lowest: Any, highest: Any) -> Node:
+    return minimum(maximum(x, lowest), highest)
+
+
+def softplus(x: Node) -> Node:
+    return maximum(x, 0) + log(1 + exp(0 - absolute(x)))
+
+
+def affine(x: Node, scale: Any = 1, offset: Any = 0) -> Node:
+    """Return `x * scale + offset`, with no more operations and constants than that needs."""
+
+    def of_features(values: Any, role: str) -> Node:
+        values = np.asarray(values)
+        if math.prod(values.shape[:-1]) > 1:
+            raise UnsupportedError("it has other weights for each step")
+        return Constant(values.ravel() if np.ptp(values) else values.flat[0], role)
+
+    x = x * of_features(scale, "scale") if np.any(np.not_equal(scale, 1)) else x
+    return x + of_features(offset, "offset") if np.any(offset) else x
+
+
+def mean(x: Node) -> Node:
+    return Reduction("add", x) / x.size
+
+
+def unit_length(x: Node, least_square: float) -> Node:
+    return x / sqrt(maximum(Reduction("add", x * x), least_square))
+
+
+def previous(x: Node, role: str = "previous") -> State:
+    """Return the value of the step before, which is zero at first."""
+    state = State(x.size, x.clock, role)
+    state.next = x
+    return state
+
+
+def has_started(x: Node) -> Node:
+    """Return 0 at the first step of `x`, and 1 from then on."""
+    state = State(1, x.clock, "has_started")
+    state.next = Constant(1)
+    return state
+
+
+def last(x: Node) -> Node:
+    return Final(previous(x, "last"))
+
+
+def mean_over_time(x: Node, mask: Node | None = None) -> Node:
+    """A running mean: a sum would lose its last digits in a long stream."""
+    average, count = State(x.size, x.clock, "mean"), State(1, x.clock, "count")
+    count.next = count + (1 if mask is None else mask)
+    average.next = where(mask, average + (x - average) / count.next, average)
+    return Final(average)
+
+
+def maximum_over_time(x: Node) -> Node:
+    peak = State(x.size, x.clock, "peak")
+    peak.next = where(has_started(x), maximum(peak, x), x)
+    return Final(peak)

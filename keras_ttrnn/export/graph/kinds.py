@@ -1,0 +1,21 @@
+"""Tell which known layer's arithmetic a layer has."""
+
+from collections.abc import Container
+from typing import Any
+
+from keras_ttrnn.export.graph.nodes import UnsupportedError
+
+_ARITHMETIC = ("__call__", "call", "inner_loop", "compute_mask")
+
+
+def known_class(layer: Any, known: Container[type]) -> type:
+    """Return the nearest of its classes that is known, or that gives its own `as_graph`."""
+    classes = type(layer).__mro__
+    for index, kind in enumerate(classes):
+        if kind in known or "as_graph" in vars(kind):
+            if any(name in vars(each) for each in classes[:index] for name in _ARITHMETIC):
+                break
+            return kind
+    raise UnsupportedError(
+        f"the arithmetic of {type(layer).__name__} is not among what the export can write"
+    )

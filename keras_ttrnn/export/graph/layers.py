@@ -1,0 +1,187 @@
+"""The layers around the recurrent ones."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from keras_ttrnn.backend.compat import KERAS_VERSION, keras
+from keras_ttrnn.backend.ops import as_array, ops
+from keras_ttrnn.export.graph import activations, weights
+from keras_ttrnn.export.graph import functions as f
+from keras_ttrnn.export.graph.nodes import (
+    Input,
+    Join,
+    Node,
+    Pointwise,
+    Reduction,
+    Regrouped,
+    Signal,
+    State,
+    UnsupportedError,
+)
+from keras_ttrnn.export.graph.weights import array
+from keras_ttrnn.layers.dense import TTDense
+from keras_ttrnn.layers.embedding import TTEmbedding
+
+_UNIT_EPSILON = 1e-12
+
+
+def _dense(layer: Any, x: Node) -> Node:
+    bias = array(layer.bias) if layer.use_bias else None
+    (total,) = weights.with_bias(weights.input_kernel(layer)(x), bias)
+    return activations.activate(layer.activation, total)
+
+
+def _batch_normalization(layer: Any, x: Node) -> Node:
+    scale = array(layer.gamma, 1) / np.sqrt(array(layer.moving_variance) + layer.epsilon)
+    return f.affine(f.affine(x, offset=-array(layer.moving_mean)), scale, array(layer.beta))
+
+
+def _layer_normalization(layer: Any, x: Node) -> Node:
+    centred = x - f.mean(x)
+    spread = f.sqrt(f.mean(centred * centred) + layer.epsilon)
+    if getattr(layer, "rms_scaling", False):
+        return f.affine(x / spread, array(layer.gamma, 1))
+    return f.affine(centred / spread, array(layer.gamma, 1), array(layer.beta))
+
+
+def _rms_normalization(layer: Any, x: Node) -> Node:
+    return f.affine(x / f.sqrt(f.mean(x * x) + layer.epsilon), array(layer.scale))
+
+
+def _normalization(layer: Any, x: Node) -> Node:
+    centre = array(layer.mean)
+    spread = np.maximum(np.sqrt(array(layer.variance)), keras.backend.epsilon())
+    if layer.invert:
+        return f.affine(x, spread, centre)
+    return f.affine(f.affine(x, offset=-centre), 1 / spread)
+
+
+def _masking(layer: Any, x: Signal) -> Signal:
+    mask = Reduction("maximum", f.if_equal(x.node, layer.mask_value, 0, 1))
+    return Signal(f.where(mask, x.node, 0), 3, mask)
+
+
+def _convolution(layer: Any, x: Signal) -> Signal:
+    (width,), (gap,), size = layer.kernel_size, layer.dilation_rate, x.node.size
+    if layer.padding != "causal" and width > 1:
+        raise UnsupportedError("it reads steps that are yet to come. Use padding='causal'")
+    if (*layer.strides, layer.groups) != (1, 1):
+        raise UnsupportedError("it has `strides` or `groups`")
+    taps = x.node
+    if width > 1:
+        history = State((width - 1) * gap * size, x.node.clock, "history")
+        window = Join(history, x.node)
+        history.next = window.part(size, history.size)
+        starts = range(0, window.size, gap * size)
+        taps = window if gap == 1 else Join(*(window.part(start, size) for start in starts))
+    return x._replace(node=_dense(layer, taps))
+
+
+def _pooling(layer: Any, x: Signal) -> Signal:
+    (count,), size = layer.pool_size, x.node.size
+    if (*layer.strides, layer.padding) != (count, "valid"):
+        raise UnsupportedError("its windows overlap, leave gaps or are padded")
+    window = Regrouped(x.node, count * size)
+    steps = [window.part(step * size, size) for step in range(count)]
+    if isinstance(layer, keras.layers.MaxPooling1D):
+        return Signal(functools.reduce(f.maximum, steps), 3)
+    return Signal(functools.reduce(Node.__add__, steps) / count, 3)
+
+
+def _reshape(layer: Any, x: Signal) -> Signal:
+    clock = x.node.clock
+    if not clock or len(layer.target_shape) != 2:
+        raise UnsupportedError("it does not turn a sequence into (steps, features)")
+    steps, size = layer.target_shape
+    if size == -1:
+        if clock.declared is None:
+            raise UnsupportedError("the width of its steps depends on the length")
+        size = clock.steps(clock.declared) * x.node.size // steps
+    return Signal(x.node if size == x.node.size else Regrouped(x.node, size), 3)
+
+
+def _embedding(layer: Any, x: Signal) -> Signal:
+    if not (isinstance(x.node, Input) and x.node.is_id):
+        raise UnsupportedError("its ids are not the model's input, of shape (batch, steps)")
+    mask = f.if_equal(Pointwise("from_id", x.node), 0, 0, 1) if layer.mask_zero else None
+    return Signal(weights.embedded(layer, x.node), 3, mask)
+
+
+def merged(layer: Any, parts: list[Signal]) -> Signal:
+    """Join the inputs of one of `MERGES`, and mask the result as this version of Keras does."""
+    nodes, masks = [x.node for x in parts], {x.mask for x in parts} - {None}
+    if len({x.rank for x in parts}) > 1 and masks:
+        raise UnsupportedError("it joins a masked sequence to a vector")
+    if len(masks) > 1:
+        raise UnsupportedError("its inputs have different masks")
+    mask = masks.pop() if masks else None
+    if mask and isinstance(layer, keras.layers.Maximum | keras.layers.Minimum):
+        raise UnsupportedError("its inputs are masked")
+    is_multiply = KERAS_VERSION == 3 and isinstance(layer, keras.layers.Multiply)
+    if is_multiply:  # It reads a masked step as ones, and gives zeros if all are.
+        nodes = [f.where(x.mask, x.node, 1) for x in parts]
+    node = next(merge for kind, merge in MERGES.items() if isinstance(layer, kind))(nodes)
+    mask = mask if mask and _passes_mask_on(layer, parts) else None
+    return Signal(f.where(mask, node, 0) if is_multiply else node, parts[0].rank, mask)
+
+
+def _passes_mask_on(layer: Any, parts: list[Signal]) -> bool:
+    masks = [x.mask and ops.convert_to_tensor(np.array([[False]])) for x in parts]
+    result = layer.compute_mask([ops.zeros((1, 1, x.node.size)) for x in parts], masks)
+    return result is not None and not as_array(result).any()
+
+
+def _fold(function: str) -> Callable[[list[Node]], Node]:
+    return lambda nodes: functools.reduce(functools.partial(Pointwise, function), nodes)
+
+
+def _present(table: dict[str, Any]) -> dict[type, Any]:
+    """Look up the names in `keras.layers`. Keras 2 lacks some."""
+    return {vars(keras.layers)[n]: each for n, each in table.items() if n in vars(keras.layers)}
+
+
+_IDLE = ("Dropout", "SpatialDropout1D", "AlphaDropout", "GaussianDropout", "GaussianNoise")
+
+# Layers that work on one vector, whether or not it is a step of a sequence.
+OF_VECTORS: dict[type, Callable[[Any, Node], Node]] = {
+    **activations.LAYERS,
+    TTDense: _dense,
+    **_present(
+        {
+            **dict.fromkeys((*_IDLE, "ActivityRegularization", "Identity"), lambda layer, x: x),
+            "Dense": _dense,
+            "BatchNormalization": _batch_normalization,
+            "LayerNormalization": _layer_normalization,
+            "RMSNormalization": _rms_normalization,
+            "Normalization": _normalization,
+            "UnitNormalization": lambda layer, x: f.unit_length(x, _UNIT_EPSILON),
+            "Rescaling": lambda layer, x: f.affine(x, array(layer.scale), array(layer.offset)),
+        }
+    ),
+}
+OF_SEQUENCES: dict[type, Callable[[Any, Signal], Signal]] = {
+    keras.layers.Masking: _masking,
+    keras.layers.Conv1D: _convolution,
+    keras.layers.MaxPooling1D: _pooling,
+    keras.layers.AveragePooling1D: _pooling,
+    keras.layers.GlobalMaxPooling1D: lambda layer, x: Signal(f.maximum_over_time(x.node), 2),
+    keras.layers.GlobalAveragePooling1D: lambda _, x: Signal(f.mean_over_time(x.node, x.mask), 2),
+}
+# Layers that make a sequence of vectors from an input of another form.
+READERS: dict[type, Callable[[Any, Signal], Signal]] = {
+    keras.layers.Reshape: _reshape,
+    keras.layers.Embedding: _embedding,
+    TTEmbedding: _embedding,
+}
+MERGES: dict[type, Callable[[list[Node]], Node]] = {
+    keras.layers.Add: _fold("add"),
+    keras.layers.Subtract: _fold("subtract"),
+    keras.layers.Multiply: _fold("multiply"),
+    keras.layers.Maximum: _fold("maximum"),
+    keras.layers.Minimum: _fold("minimum"),
+    keras.layers.Average: lambda nodes: _fold("add")(nodes) / len(nodes),
+    keras.layers.Concatenate: lambda nodes: Join(*nodes),
+}

@@ -1,0 +1,219 @@
+"""The operations of a graph. A target that can write these can run every model.
+
+A node is a vector of `size` numbers: one for each step if it has a `clock`, or else one for the
+whole sequence. A vector of one number stands for any size.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_serials = itertools.count()
+
+
+class UnsupportedError(ValueError):
+    """The message is a reason, which follows a layer's name."""
+
+
+@dataclass(frozen=True)
+class Clock:
+    """The steps of a sequence.
+
+    Attributes:
+        declared: The input's length, if the model fixes it.
+        ratios: Each multiplies that length, and rounds it down.
+    """
+
+    declared: int | None
+    ratios: tuple[Fraction, ...] = ()
+
+    def steps(self, of_input: int) -> int:
+        for ratio in self.ratios:
+            of_input = math.floor(of_input * ratio)
+        return of_input
+
+
+class Node:
+    """Nodes are numbered as they are made, which is an order in which they can be computed."""
+
+    __array_ufunc__ = None  # So that `array * node` comes here.
+    role = "value"
+
+    def __init__(self, size: int, args: Sequence["Node"] = (), clock: Clock | None = None) -> None:
+        clocks = {each for each in (clock, *(arg.clock for arg in args)) if each}
+        if len(clocks) > 1:
+            raise UnsupportedError("it combines sequences of different lengths")
+        self.size, self.args, self.serial = size, tuple(args), next(_serials)
+        self.clock: Clock | None = clocks.pop() if clocks else None
+        self.owner = ""  # The kind and number of its layer, as an identifier.
+
+    def __add__(self, other: Any) -> "Node":
+        return Pointwise("add", self, other)
+
+    def __sub__(self, other: Any) -> "Node":
+        return Pointwise("subtract", self, other)
+
+    def __rsub__(self, other: Any) -> "Node":
+        return Pointwise("subtract", other, self)
+
+    def __mul__(self, other: Any) -> "Node":
+        return Pointwise("multiply", self, other)
+
+    def __truediv__(self, other: Any) -> "Node":
+        return Pointwise("divide", self, other)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def part(self, start: int, size: int) -> "Node":
+        return self if size == self.size else Part(self, start, size)
+
+
+class Input(Node):
+    """One frame, or one id."""
+
+    def __init__(self, size: int, clock: Clock, is_id: bool) -> None:
+        super().__init__(size, clock=clock)
+        self.is_id = is_id
+
+
+class Constant(Node):
+    def __init__(self, values: Any, role: str = "constant") -> None:
+        self.values, self.role = np.asarray(values, np.float32), role
+        if not np.isfinite(self.values).all():
+            raise UnsupportedError("its weights are not all finite")
+        super().__init__(self.values.size)
+
+
+class Matrix(Constant):
+    """A kernel, a core or a table. Each index of `output_axis` gets its own scale in int8."""
+
+    def __init__(self, values: Any, role: str, output_axis: int) -> None:
+        super().__init__(values, role)
+        self.output_axis = output_axis
+
+    def in_int8(self) -> tuple[Any, Any]:
+        peaks = np.abs(self.values).max(1 - self.output_axis, keepdims=True)
+        scales = np.maximum(peaks / 127, np.finfo(np.float32).tiny)
+        return np.rint(self.values / scales).astype(np.int8), scales.ravel()
+
+
+class Pointwise(Node):
+    """A function of each number. Numbers and arrays among the arguments become constants.
+
+    The functions: add, subtract, multiply, divide, maximum, minimum, abs, exp, log, sqrt, erf,
+    tanh, sigmoid, from_id, and if_less and if_equal, which take `a, b, then, otherwise`.
+    """
+
+    def __init__(self, function: str, *args: Any) -> None:
+        nodes = [arg if isinstance(arg, Node) else Constant(arg) for arg in args]
+        sizes = {node.size for node in nodes}
+        if len(sizes - {1}) > 1:
+            raise UnsupportedError("it has values for each step, where one for each feature can be")
+        super().__init__(max(sizes), nodes)
+        self.function = function
+
+
+class Reduction(Node):
+    """The "add" or "maximum" of all a vector's numbers."""
+
+    def __init__(self, function: str, x: Node) -> None:
+        super().__init__(1, [x])
+        self.function = function
+
+
+class Part(Node):
+    def __init__(self, x: Node, start: int, size: int) -> None:
+        super().__init__(size, [x])
+        self.start = start
+
+
+class Join(Node):
+    def __init__(self, *parts: Node) -> None:
+        super().__init__(sum(part.size for part in parts), parts)
+
+
+class Product(Node):
+    """A step of a plan: `(before, contracted, after)` to `(before, produced, after)`.
+
+    The matrix is `(contracted, produced)` if `after` is 1, and otherwise its transpose. Either way,
+    this is a product of two row-major matrices.
+    """
+
+    def __init__(self, x: Node, matrix: Node, before: int = 1, after: int = 1) -> None:
+        self.before, self.after = before, after
+        self.contracted = x.size // (before * after)
+        self.produced = matrix.size // self.contracted
+        super().__init__(before * self.produced * after, [x, matrix])
+
+
+class Lookup(Node):
+    """Row `id // divisor % rows` of a table. Ids are to be below `limit`."""
+
+    def __init__(self, ids: Node, table: Matrix, limit: int, divisor: int = 1) -> None:
+        self.rows, size = table.values.shape
+        super().__init__(size, [ids, table])
+        self.limit, self.divisor = limit, divisor
+
+
+class State(Node):
+    """Zeros at the first step, and then what `next` was a step before."""
+
+    next: Node
+
+    def __init__(self, size: int, clock: Clock | None, role: str) -> None:
+        super().__init__(size, clock=clock)
+        self.role = role
+
+
+class Final(Node):
+    """A state after the last step."""
+
+    def __init__(self, source: State) -> None:
+        super().__init__(source.size)
+        self.source = source
+
+
+class Rearranged(Node):
+    """Another sequence's numbers at other steps. That takes the whole of it, so cannot stream."""
+
+    def __init__(self, source: Node, size: int | None = None) -> None:
+        assert source.clock
+        clock = source.clock
+        if size is not None:
+            clock = Clock(clock.declared, (*clock.ratios, Fraction(source.size, size)))
+        super().__init__(size or source.size, clock=clock)
+        self.source = source
+
+
+class Reversed(Rearranged):
+    """From the last step to the first."""
+
+
+class Regrouped(Rearranged):
+    """The same numbers in the same order, `size` to a step. A short last step is dropped."""
+
+
+class Permuted(Rearranged):
+    """Step t is the source's step `order[t]`. The length is then fixed."""
+
+    def __init__(self, source: Node, order: Any) -> None:
+        super().__init__(source)
+        self.order = np.asarray(order, np.int32)
+
+
+class Signal(NamedTuple):
+    """What passes from layer to layer.
+
+    Attributes:
+        rank: The number of axes that Keras sees.
+        mask: 1 at each real step, and 0 at padding.
+    """
+
+    node: Node
+    rank: int
+    mask: Node | None = None

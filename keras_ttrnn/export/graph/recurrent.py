@@ -1,0 +1,104 @@
+"""Recurrent layers, from their cells' own equations. Keras's cells have those of their TT twins."""
+
+from collections.abc import Callable
+from typing import Any
+
+from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.engine.equations import Equations
+from keras_ttrnn.export.graph import functions as f
+from keras_ttrnn.export.graph import weights
+from keras_ttrnn.export.graph.activations import activate
+from keras_ttrnn.export.graph.kinds import known_class
+from keras_ttrnn.export.graph.nodes import Final, Join, Node, Reversed, Signal, State
+from keras_ttrnn.layers.cell import TTCell
+from keras_ttrnn.layers.gru import GRUEquations
+from keras_ttrnn.layers.lstm import LSTMEquations
+from keras_ttrnn.layers.sequence import TTSequenceLayer
+from keras_ttrnn.layers.simple_rnn import SimpleRNNEquations
+
+# Each kind of cell's equations, gates and states.
+_CELLS: dict[type, Callable[[Any], tuple[Equations, int, int]]] = {
+    TTCell: lambda cell: (cell.equations(), cell.gate_count, cell.state_count),
+    keras.layers.LSTMCell: lambda cell: (LSTMEquations(), 4, 2),
+    keras.layers.GRUCell: lambda cell: (GRUEquations(cell.reset_after), 3, 1),
+    keras.layers.SimpleRNNCell: lambda cell: (SimpleRNNEquations(), 1, 1),
+}
+_MERGES: dict[str, Callable[[Node, Node], Node]] = {
+    "concat": Join,
+    "sum": lambda a, b: a + b,
+    "ave": lambda a, b: (a + b) / 2,
+    "mul": lambda a, b: a * b,
+}
+
+
+def recurrent(layer: Any, x: Signal) -> list[Signal]:
+    """Return the output, and then the final states if the layer returns them."""
+    node, mask, states = x.node, x.mask, []
+    if layer.go_backwards:
+        node, mask = Reversed(node), mask and Reversed(mask)
+    is_stack = type(layer.cell) is keras.layers.StackedRNNCells
+    for cell in layer.cell.cells if is_stack else [layer.cell]:
+        states += (own := _states(cell, node, mask))
+        node = own[0].next
+    is_zeroed = mask is not None and layer.zero_output_for_mask
+    node = f.where(mask, node, 0) if is_zeroed else node
+    if layer.return_sequences:
+        output = Signal(node, 3, x.mask)
+    else:
+        output = Signal(f.last(node) if is_zeroed else Final(own[0]), 2)
+    return [output, *(Signal(Final(state), 2) for state in states if layer.return_state)]
+
+
+def bidirectional(layer: Any, x: Signal) -> list[Signal]:
+    for each in (layer.forward_layer, layer.backward_layer):
+        known_class(each, LAYERS)
+    first, *first_states = recurrent(layer.forward_layer, x)
+    second, *second_states = recurrent(layer.backward_layer, x)
+    nodes = [first.node, Reversed(second.node) if layer.return_sequences else second.node]
+    nodes = [_MERGES[layer.merge_mode](*nodes)] if layer.merge_mode else nodes
+    return [*(first._replace(node=node) for node in nodes), *first_states, *second_states]
+
+
+def _states(cell: Any, x: Node, mask: Node | None) -> list[State]:
+    equations, gates, count = _CELLS[known_class(cell, _CELLS)](cell)
+    states = [State(cell.units, x.clock, "c" if index else "h") for index in range(count)]
+    for state, new in zip(states, equations(_Operations(cell, gates), x, states), strict=True):
+        state.next = f.where(mask, new, state)
+    return states
+
+
+class _Operations:
+    """`equations.Operations` on nodes."""
+
+    def __init__(self, cell: Any, gates: int) -> None:
+        self._cell = cell
+        self._kernel = weights.input_kernel(cell, gates)
+        self._recurrent_kernel = weights.recurrent_kernel(cell, gates)
+        rows = weights.array(cell.bias).reshape(-1, gates * cell.units) if cell.use_bias else []
+        self._bias, self._recurrent_bias = [*rows, None, None][:2]
+
+    def of_input(self, x: Node) -> list[Node]:
+        return weights.with_bias(self._kernel(x), self._bias)
+
+    def of_state(self, h: Node) -> list[Node]:
+        return weights.with_bias(self._recurrent_kernel(h), self._recurrent_bias)
+
+    def of_both(self, x: Node, h: Node) -> list[Node]:
+        return [a + b for a, b in zip(self.of_input(x), self.of_state(h), strict=True)]
+
+    def sigma(self, value: Node) -> Node:
+        function = getattr(self._cell, "recurrent_activation", keras.activations.sigmoid)
+        return activate(function, value)
+
+    def activation(self, value: Node) -> Node:
+        own = getattr(self._cell, "activation_weights", ())
+        return activate(self._cell.activation, value, *own)
+
+
+LAYERS: dict[type, Callable[[Any, Signal], list[Signal]]] = {
+    keras.layers.Bidirectional: bidirectional,
+    **dict.fromkeys(
+        (keras.layers.RNN, keras.layers.LSTM, keras.layers.GRU, keras.layers.SimpleRNN), recurrent
+    ),
+    TTSequenceLayer: recurrent,
+}

@@ -1,0 +1,83 @@
+"""A whole graph, and the order in which a target can compute it."""
+
+import collections
+import functools
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TypeVar
+
+from keras_ttrnn.export.graph.functions import last
+from keras_ttrnn.export.graph.nodes import Final, Input, Node, Product, Rearranged, State
+
+Kind = TypeVar("Kind", bound=Node)
+
+
+@dataclass(frozen=True)
+class Graph:
+    """A model.
+
+    Attributes:
+        has_steps: False if the model takes a vector, which is then a sequence of one step.
+    """
+
+    input: Input
+    output: Node
+    has_steps: bool
+
+    @functools.cached_property
+    def nodes(self) -> list[Node]:
+        return needed([self.output], within_loop=False)
+
+    @functools.cached_property
+    def latest(self) -> Node:
+        """The output for the steps so far: of a sequence, its last step."""
+        return last(self.output) if self.output.clock else self.output
+
+    @property
+    def multiplications(self) -> int:
+        """Of all the matrix products, each counted once."""
+        return sum(node.size * node.contracted for node in of_kind(Product, self.nodes))
+
+    def obstacle_to_streaming(self) -> Node | None:
+        """Return a node that needs more of the sequence than the steps so far."""
+        looks_ahead = (
+            node
+            for node in self.nodes
+            if isinstance(node, Rearranged) or (node.clock and of_kind(Final, needed([node])))
+        )
+        return next(looks_ahead, None)
+
+    def passes(self) -> list[list[State]]:
+        """Group the states whose final values are needed into loops, in the order to run them."""
+
+        @functools.cache
+        def depth(state: State) -> int:
+            earlier = of_kind(Final, needed([state], within_loop=False))
+            return max((1 + depth(final.source) for final in earlier), default=0)
+
+        groups = collections.defaultdict(list)
+        for state in dict.fromkeys(final.source for final in of_kind(Final, self.nodes)):
+            groups[depth(state), state.clock].append(state)
+        return [groups[key] for key in sorted(groups, key=lambda key: key[0])]
+
+
+def needed(roots: Iterable[Node], within_loop: bool = True) -> list[Node]:
+    """Return the roots and all that they depend on, in an order in which to compute them.
+
+    Args:
+        within_loop: Whether to stop at what another loop over the sequence computes.
+    """
+    found, waiting = set(), list(roots)
+    while waiting:
+        if (node := waiting.pop()) not in found:
+            found.add(node)
+            waiting += node.args
+            if isinstance(node, State):
+                waiting.append(node.next)
+            elif isinstance(node, Final | Rearranged) and not within_loop:
+                waiting.append(node.source)
+    return sorted(found, key=lambda node: node.serial)
+
+
+def of_kind(kind: type[Kind], nodes: Iterable[Node]) -> list[Kind]:
+    return [node for node in nodes if isinstance(node, kind)]

@@ -1,0 +1,1 @@
+"""Write a model as a LiteRT file, through TensorFlow's converter."""

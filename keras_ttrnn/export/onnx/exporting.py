@@ -1,0 +1,75 @@
+"""`export_onnx`."""
+
+import functools
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from keras_ttrnn import extras
+from keras_ttrnn.export.checking import Reference
+from keras_ttrnn.export.graph.lowering import lower
+from keras_ttrnn.export.report import ExportReport
+from keras_ttrnn.output import files
+
+
+def export_onnx(
+    model: Any, path: str | os.PathLike[str], streaming: bool = False, *, data: Any = None
+) -> ExportReport:
+    """Write `model` as an ONNX file of standard operators, in which cores stay cores.
+
+    It takes any batch and length. It needs the extra `onnx`.
+
+    Args:
+        streaming: Write a model of one step, from "input", "state_0", "state_1" and so on to
+            "output", "next_state_0" and so on. Start the states at zero.
+        data: Example inputs, to measure the error on. Default: random ones.
+    """
+    from keras_ttrnn.export.onnx import writing  # It needs the extra.
+
+    target = Path(path)
+    if target.suffix.lower() in (".keras", ".h5") or target.is_dir():
+        raise ValueError(f"`path` must name the .onnx file to write. Received: {str(target)!r}")
+    graph, names = lower(model)
+    if streaming and not graph.has_steps:
+        raise ValueError("`streaming` needs a model of sequences, and this one takes a vector.")
+    if streaming and (obstacle := graph.obstacle_to_streaming()):
+        raise ValueError(
+            f"The model cannot stream: layer {names[obstacle.owner]!r} needs the whole sequence."
+        )
+    files.prepare_folder(target.parent)
+    reference = Reference(model, graph, data)
+    proto = (writing.step_model if streaming else writing.whole_model)(graph, reference.shape)
+    writing.onnx.checker.check_model(proto, full_check=True)
+    content = proto.SerializeToString()
+    error = reference.check(functools.partial(_stream if streaming else _run, session(content)))
+    with files.replacing(target) as draft:
+        draft.write_bytes(content)
+    return ExportReport(target, len(content), error)
+
+
+def session(content: bytes, threads: int = 1) -> Any:
+    """Return ONNX Runtime's session for a file's content."""
+    runtime = extras.require("onnxruntime", "onnx")
+    options = runtime.SessionOptions()
+    options.intra_op_num_threads = threads
+    return runtime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
+
+
+def _run(model: Any, x: Any) -> Any:
+    return model.run(None, {"input": _typed(model, x)})[0]
+
+
+def _stream(model: Any, x: Any) -> Any:
+    x, rows = _typed(model, x), []
+    states = {s.name: np.zeros((len(x), s.shape[1]), np.float32) for s in model.get_inputs()[1:]}
+    for t in range(x.shape[1]):
+        row, *after = model.run(None, {"input": x[:, t : t + 1], **states})
+        states = dict(zip(states, after, strict=True))
+        rows.append(row)
+    return np.concatenate(rows, 1) if rows[0].ndim == 3 else rows[-1]
+
+
+def _typed(model: Any, x: Any) -> Any:
+    return x.astype(np.int32 if "int32" in model.get_inputs()[0].type else np.float32)

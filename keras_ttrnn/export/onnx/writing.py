@@ -1,0 +1,216 @@
+"""Write a graph in ONNX's standard operators.
+
+A node is a `(batch, size)` tensor. A loop over the steps is a `Scan`, of `(steps, batch, size)`.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from keras_ttrnn import extras
+from keras_ttrnn.export.graph.nodes import (
+    Constant,
+    Final,
+    Input,
+    Join,
+    Lookup,
+    Node,
+    Part,
+    Permuted,
+    Pointwise,
+    Product,
+    Rearranged,
+    Reduction,
+    Reversed,
+    State,
+)
+from keras_ttrnn.export.graph.schedule import Graph, needed, of_kind
+
+onnx = extras.require("onnx", "onnx")
+
+_OPSET, _IR_VERSION = 17, 8  # ONNX Runtime reads these from 1.13 on.
+_FLOAT, _INT32 = onnx.TensorProto.FLOAT, onnx.TensorProto.INT32
+_OPERATORS = {"subtract": "Sub", "multiply": "Mul", "divide": "Div"}
+_OPERATORS |= {"maximum": "Max", "minimum": "Min", "if_less": "Less", "if_equal": "Equal"}
+
+
+def whole_model(graph: Graph, shape: tuple[Any, ...]) -> Any:
+    """Return a model from `input`, of any batch and length, to `output`."""
+    writer, output = _Writer(), graph.output
+    x = writer.op("Reshape", "input", writer.integers(0, -1, graph.input.size))
+    writer.sequences[graph.input] = writer.swapped(x)
+    for states in graph.passes():
+        writer.scan(states)
+    y = writer.swapped(writer.sequence(output)) if output.clock else writer.values([output])[0]
+    is_free = graph.has_steps and not of_kind(Permuted, graph.nodes)
+    rows = ["output_steps" if output.clock.ratios else "steps"] if output.clock else []
+    inputs = [_tensor("input", ["steps" if is_free else shape[1], *shape[2:]], graph.input)]
+    return writer.model(inputs, {y: _tensor("output", [*rows, output.size])})
+
+
+def step_model(graph: Graph, shape: tuple[Any, ...]) -> Any:
+    """Return a model from one step and the states to the output so far and the next states."""
+    writer, output = _Writer(), graph.output
+    nodes = needed([output], within_loop=False)
+    states = of_kind(State, nodes)
+    known: dict[Node, str] = {state: f"state_{index}" for index, state in enumerate(states)}
+    inputs = [_tensor(known[state], [state.size]) for state in states]
+    known[graph.input] = writer.op("Reshape", "input", writer.integers(0, -1))
+    after = dict(zip(states, writer.values([state.next for state in states], known), strict=True))
+    known |= {final: after[final.source] for final in of_kind(Final, nodes)}
+    (y,) = writer.values([output], known)
+    y = writer.op("Unsqueeze", y, writer.integers(1)) if output.clock else y
+    outputs = {y: _tensor("output", [1, output.size] if output.clock else [output.size])}
+    for state, name in after.items():
+        outputs[writer.op("Identity", name)] = _tensor(f"next_{known[state]}", [state.size])
+    return writer.model([_tensor("input", [1, *shape[2:]], graph.input), *inputs], outputs)
+
+
+def _tensor(name: str, shape: Sequence[Any], node: Node | None = None) -> Any:
+    kind = _INT32 if isinstance(node, Input) and node.is_id else _FLOAT
+    return onnx.helper.make_tensor_value_info(name, kind, ["batch", *shape])
+
+
+class _Writer:
+    def __init__(self) -> None:
+        self.sequences: dict[Node, str] = {}
+        self._finals: dict[State, str] = {}
+        self._nodes: list[Any] = []
+        self._constants: dict[Any, Any] = {}
+        self._names = (f"t{number}" for number in itertools.count())
+        self._batch = self.op("Shape", "input", end=1)
+
+    def op(self, kind: str, *inputs: str, **attributes: Any) -> str:
+        self._nodes.append(onnx.helper.make_node(kind, inputs, [next(self._names)], **attributes))
+        return str(self._nodes[-1].output[0])
+
+    def integers(self, *values: int) -> str:
+        return self._constant(np.array(values, np.int64))
+
+    def swapped(self, x: str) -> str:
+        return self.op("Transpose", x, perm=(1, 0, 2))
+
+    def model(self, inputs: list[Any], outputs: dict[str, Any]) -> Any:
+        for name, output in outputs.items():
+            self._nodes.append(onnx.helper.make_node("Identity", [name], [output.name]))
+        graph = onnx.helper.make_graph(
+            self._nodes, "model", inputs, list(outputs.values()), list(self._constants.values())
+        )
+        return onnx.helper.make_model(
+            graph,
+            producer_name="keras-ttrnn",
+            ir_version=_IR_VERSION,
+            opset_imports=[onnx.helper.make_opsetid("", _OPSET)],
+        )
+
+    def scan(self, finals: Sequence[State], rows: Sequence[Node] = ()) -> None:
+        """Loop over the steps, for the last values of some states and every value of `rows`."""
+        nodes = needed([*finals, *rows])
+        states, scanned = (
+            of_kind(State, nodes),
+            [n for n in nodes if isinstance(n, Input | Rearranged)],
+        )
+        inputs = [self._for_batch(self._constant(np.float32(0)), state.size) for state in states]
+        inputs += map(self.sequence, scanned)
+        known: dict[Node, str] = {node: next(self._names) for node in (*states, *scanned)}
+        body_inputs = [_tensor(name, [node.size], node) for node, name in known.items()]
+        outer, self._nodes = self._nodes, []
+        results = [*(state.next for state in states), *rows]
+        body_outputs = [
+            _tensor(self.op("Identity", name), [node.size])
+            for node, name in zip(results, self.values(results, known), strict=True)
+        ]
+        body = onnx.helper.make_graph(self._nodes, "step", body_inputs, body_outputs)
+        names = [next(self._names) for _ in results]
+        scan = onnx.helper.make_node("Scan", inputs, names, body=body, num_scan_inputs=len(scanned))
+        self._nodes = [*outer, scan]
+        self._finals |= zip(states, names, strict=False)
+        self.sequences |= zip(rows, names[len(states) :], strict=True)
+
+    def sequence(self, node: Node) -> str:
+        if node in self.sequences:
+            return self.sequences[node]
+        if not isinstance(node, Rearranged):
+            self.scan([], [node])
+            return self.sequences[node]
+        x = self.sequence(node.source)
+        if isinstance(node, Permuted):
+            x = self.op("Gather", x, self._constant(node.order))
+        elif isinstance(node, Reversed):
+            x = self.op("Slice", x, *map(self.integers, (-1, -(2**62), 0, -1)))
+        else:
+            x = self.op("Reshape", self.swapped(x), self.integers(0, -1))
+            size = self.integers(node.size)
+            kept = self.op("Mul", self.op("Div", self.op("Shape", x, start=1), size), size)
+            x = self.op("Slice", x, self.integers(0), kept, self.integers(1))
+            x = self.swapped(self.op("Reshape", x, self.integers(0, -1, node.size)))
+        return self.sequences.setdefault(node, x)
+
+    def values(self, roots: Sequence[Node], known: dict[Node, str] | None = None) -> list[str]:
+        """Return a `(batch, size)` tensor for each root, and add what is computed to `known`."""
+        known = {} if known is None else known
+        for node in needed(roots):
+            if node not in known:
+                known[node] = self._value(node, [known[arg] for arg in node.args])
+        return [self._widened(node, known[node]) for node in roots]
+
+    def _value(self, node: Node, args: list[str]) -> str:
+        if isinstance(node, Constant):
+            return self._constant(node.values)
+        if isinstance(node, Final):
+            return self._finals[node.source]
+        if isinstance(node, Pointwise):
+            return self._pointwise(node.function, args)
+        if isinstance(node, Reduction):
+            if node.function == "add":
+                return self.op("ReduceSum", args[0], self.integers(1))
+            return self.op("ReduceMax", args[0], axes=[1])
+        if isinstance(node, Part):
+            ends = node.start, node.start + node.size, 1
+            return self.op("Slice", args[0], *map(self.integers, ends))
+        if isinstance(node, Join):
+            return self.op("Concat", *map(self._widened, node.args, args), axis=1)
+        if isinstance(node, Lookup):
+            row = self.op("Reshape", args[0], self.integers(-1))
+            if node.rows < node.limit or node.divisor > 1:
+                row = self.op("Div", row, self._constant(np.int32(node.divisor)))
+                row = self.op("Mod", row, self._constant(np.int32(node.rows)))
+            return self.op("Gather", args[1], row)
+        assert isinstance(node, Product)
+        return self._product(node, *args)
+
+    def _pointwise(self, function: str, args: list[str]) -> str:
+        if function == "from_id":
+            return self.op("Cast", *args, to=_FLOAT)
+        operator = _OPERATORS.get(function, function.capitalize())
+        if function.startswith("if_"):
+            return self.op("Where", self.op(operator, *args[:2]), *args[2:])
+        return self.op(operator, *args)
+
+    def _product(self, node: Product, x: str, matrix: str) -> str:
+        if not isinstance(node.args[1], Constant):  # One for each example.
+            matrix = self.op("Reshape", matrix, self.integers(-1, node.contracted, node.produced))
+        elif node.before == node.after == 1:
+            return self.op("MatMul", x, matrix)
+        if node.after == 1:
+            x = self.op("Reshape", x, self.integers(-1, node.before, node.contracted))
+            y = self.op("MatMul", x, matrix)
+        else:
+            x = self.op("Reshape", x, self.integers(-1, node.contracted, node.after))
+            y = self.op("MatMul", matrix, x)
+        return self.op("Reshape", y, self.integers(-1, node.size))
+
+    def _widened(self, node: Node, name: str) -> str:
+        return self._for_batch(name, node.size) if isinstance(node, Constant) else name
+
+    def _for_batch(self, x: str, size: int) -> str:
+        return self.op("Expand", x, self.op("Concat", self._batch, self.integers(size), axis=0))
+
+    def _constant(self, values: Any) -> str:
+        values = np.asarray(values)
+        key = values.dtype, values.shape, values.tobytes()
+        if key not in self._constants:
+            self._constants[key] = onnx.numpy_helper.from_array(values, next(self._names))
+        return str(self._constants[key].name)

@@ -1,0 +1,55 @@
+import numpy as np
+import onnx
+import onnxruntime
+import pytest
+
+import keras_ttrnn as tt
+from tests.export import models
+from tests.export.models import inputs_for, sequential, with_weights
+from tests.oracle import assert_close
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "model.onnx"
+
+
+def opened(path):
+    onnx.checker.check_model(path, full_check=True)
+    assert [each.domain for each in onnx.load(path).opset_import] == [""]
+    return onnxruntime.InferenceSession(path)
+
+
+@pytest.mark.parametrize("build", models.MODELS)
+def test_every_layer_at_any_batch_and_length(build, path, rng):
+    model = with_weights(build(), rng)
+    report = tt.export_onnx(model, path)
+    assert (report.size_bytes, report.max_error < 1e-4) == (path.stat().st_size, True)
+    for x in (inputs_for(model, rng, 9, 1), inputs_for(model, rng, 4, 5)):
+        assert_close(opened(path).run(["output"], {"input": x})[0], model(x))
+
+
+@pytest.mark.parametrize("build", models.STREAMING)
+def test_a_stream_gives_the_output_so_far(build, path, rng):
+    model = with_weights(build(), rng)
+    tt.export_onnx(model, path, streaming=True)
+    step, x = opened(path), inputs_for(model, rng)
+    states = {s.name: np.zeros((len(x), s.shape[1]), "float32") for s in step.get_inputs()[1:]}
+    for t in range(5):
+        wanted = ["output", *(f"next_{name}" for name in states)]
+        y, *after = step.run(wanted, {"input": x[:, t : t + 1], **states})
+        states = dict(zip(states, after, strict=True))
+    expected = np.asarray(model(x[:, :5]))
+    assert_close(y, expected[:, -1:] if y.ndim == 3 else expected)
+
+
+def test_what_cannot_stream_is_named(path):
+    model = models.both_ways()
+    with pytest.raises(ValueError, match=f"'{model.layers[1].name}' needs the whole sequence"):
+        tt.export_onnx(model, path, streaming=True)
+    assert not path.exists()
+
+
+def test_cores_stay_cores(path, rng):
+    model = with_weights(sequential((160, 40), tt.TTLSTM(768, rank=2)), rng, 0.05)
+    assert tt.export_onnx(model, path).size_bytes < 4 * model.count_params() + 10_000 < 100_000
