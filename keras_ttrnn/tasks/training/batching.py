@@ -45,6 +45,9 @@ def batched(split: Split, size: int, seed: int, mixed_classes: int = 0) -> Any:
         return tuple(map(tf.ensure_shape, arrays, [spec.shape for spec in specs]))
 
     dataset = tf.data.Dataset.range(1).flat_map(order).batch(size).map(batch)
+    options = tf.data.Options()
+    options.autotune.enabled = False  # Each epoch's end would wait for its thread to wake.
+    dataset = dataset.with_options(options)
     return dataset.apply(tf.data.experimental.assert_cardinality(math.ceil(count / size)))
 
 

@@ -75,7 +75,7 @@ def train(
         **({"jit_compile": True} if compiles else {}),
     )
     size, seed = recipe.batch_size, recipe.seed
-    if data.is_array and not recipe.augment:
+    if data.is_array and not (recipe.augment or is_small):
         fed = {"x": data.train.x, "y": data.train.y, "batch_size": size}
         validation = data.validation.x, data.validation.y
     else:
