@@ -63,7 +63,7 @@ def test_the_installed_command_keeps_tensorflow_quiet(tmp_path):
 
 def test_bench_takes_the_users_sizes(command):
     sizes = "--inputs 3 --units 8 --steps 4 --batch 2 --rank 2 --cores 1 --cell gru"
-    suites = "speed map litert cell varying plans"
+    suites = "speed map litert cell varying plans native"
     status, out, _ = command(f"bench {suites} {sizes} --seconds 0.01 --out plots --json")
     results = json.loads(out)
     assert status == 0
@@ -72,6 +72,8 @@ def test_bench_takes_the_users_sizes(command):
         assert row["cell"] == "gru"
         assert row["speedup"] == row["dense_ms"] / row["tt_ms"]
     assert Path("plots/map.png").read_bytes().startswith(b"\x89PNG")
+    (native,) = results["native"]
+    assert native["speedup"] == pytest.approx(native["onnx_us"] / native["tt_us"])
     assert results["litert"][0]["tt_error"] < 1e-5
     assert results["varying"][0].keys() >= {"dense_s", "tt_s", "speedup"}
     assert [(row["units"], row["rank"], row["chosen"]) for row in results["plans"]] == [

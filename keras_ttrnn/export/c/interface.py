@@ -15,7 +15,7 @@ class Interface:
     frame_type: str
 
     def __post_init__(self) -> None:
-        if not re.fullmatch(r"[\w+-][\w .+-]*", self.stem) or self.stem in _LIBRARY_HEADERS:
+        if not re.fullmatch(r"[\w(+-][\w .,=()+-]*", self.stem) or self.stem in _LIBRARY_HEADERS:
             raise ValueError(
                 "The files' name becomes part of the C. Use letters, digits and underscores, and "
                 f"not the name of a standard header. Received: {self.stem!r}"

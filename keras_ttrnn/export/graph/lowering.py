@@ -129,6 +129,8 @@ class _Walk:
             if id(tensor) not in signals and id(tensor) in makers:
                 layer, (args, kwargs), outputs = makers[id(tensor)]
                 others = {name: value for name, value in kwargs.items() if name != "mask"}
+                if "y" in others:  # Where Keras 2's files put an operator's second operand.
+                    args = (*args, others.pop("y"))
                 tensors = [each for each in tree.flatten(others) if id(each) in makers]
                 given = [signal(each) for each in (*tree.flatten(args), *tensors)]
                 mask = kwargs.get("mask")

@@ -61,6 +61,32 @@ def test_any_train_matches_its_dense_twin(kind, inputs, units, cores, low_rank, 
     assert_close(tt.native(model)(x), dense(x))
 
 
+STACKABLE = (
+    lambda: L.LSTM(5, return_sequences=True),
+    lambda: L.GRU(4, return_sequences=True, go_backwards=True),
+    lambda: tt.TTGRU(6, return_sequences=True, unroll=True),
+    lambda: L.Bidirectional(L.SimpleRNN(3, return_sequences=True)),
+    lambda: L.TimeDistributed(L.Dense(3)),
+    lambda: L.Conv1D(4, 2, padding="causal"),
+    lambda: tt.TTDense(7, activation="relu"),
+    lambda: L.Dropout(0.5),
+    lambda: L.Rescaling(2.0, 1.0),
+    L.LayerNormalization,
+    L.BatchNormalization,
+    L.UnitNormalization,
+)
+ENDINGS = (L.GlobalAveragePooling1D, L.GlobalMaxPooling1D, lambda: L.GRU(2), lambda: L.Dense(2))
+
+
+@settings(max_examples=15)
+@given(st.lists(st.sampled_from(STACKABLE), min_size=2, max_size=4), st.sampled_from(ENDINGS))
+def test_random_stacks_mask_as_this_keras_does(stack, ending):
+    rng, layers = np.random.default_rng(0), [make() for make in (*stack, ending)]
+    model = with_weights(sequential((7, 3), L.Masking(models.PADDING), *layers), rng)
+    x = inputs_for(model, rng)
+    assert_close(tt.native(model)(x), model(x), 1e-4)
+
+
 def test_ten_thousand_steps_do_not_drift_and_large_inputs_stay_finite(tmp_path, rng):
     model = sequential(
         (None, 4),
