@@ -8,9 +8,9 @@ import numpy as np
 
 from keras_ttrnn.backend.compat import all_layers, input_structure, keras, tree
 from keras_ttrnn.backend.ops import as_array, ops
-from keras_ttrnn.export.graph.nodes import Lookup
-from keras_ttrnn.export.graph.schedule import Graph, of_kind
 from keras_ttrnn.export.precision import Float32Copier, has_half_precision
+from keras_ttrnn.graph.nodes import Lookup
+from keras_ttrnn.graph.schedule import Graph, of_kind
 
 Function = Callable[[Any], Any]
 

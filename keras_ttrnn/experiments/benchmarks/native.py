@@ -15,7 +15,7 @@ from keras_ttrnn.experiments.benchmarks.cases import Case, Row
 from keras_ttrnn.experiments.benchmarks.timing import race
 from keras_ttrnn.export.c import compiler, kernels
 from keras_ttrnn.export.c.exporting import native
-from keras_ttrnn.export.graph.lowering import lower
+from keras_ttrnn.export.lowering.walk import lower
 from keras_ttrnn.export.onnx.exporting import session
 
 _ROUNDS = 100_000

@@ -17,8 +17,8 @@ from keras_ttrnn.backend.compat import all_layers
 from keras_ttrnn.export.c import compiler, program
 from keras_ttrnn.export.c.running import MAX_STACK_BYTES, Runner
 from keras_ttrnn.export.checking import Reference
-from keras_ttrnn.export.graph.lowering import lower
-from keras_ttrnn.export.graph.schedule import Graph
+from keras_ttrnn.export.lowering.walk import lower
+from keras_ttrnn.graph.schedule import Graph
 from keras_ttrnn.output import files
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from keras_ttrnn.export.c import kernels
-from keras_ttrnn.export.graph.nodes import Constant, Matrix, Node, Product
+from keras_ttrnn.graph.nodes import Constant, Matrix, Node, Product
 
 _TYPES = {"float32": "float", "int8": "int8_t", "int32": "int32_t"}
 _PER_LINE = {"float32": 6, "int8": 16, "int32": 12}

@@ -7,8 +7,8 @@ from keras_ttrnn.audio.speech import FeatureSettings
 from keras_ttrnn.export.c import front_end, streaming, syntax, whole
 from keras_ttrnn.export.c.interface import Code, Interface
 from keras_ttrnn.export.c.library import Library
-from keras_ttrnn.export.graph.nodes import Constant, Lookup, Permuted
-from keras_ttrnn.export.graph.schedule import Graph, of_kind
+from keras_ttrnn.graph.nodes import Constant, Lookup, Permuted
+from keras_ttrnn.graph.schedule import Graph, of_kind
 
 MAX_WEIGHTS = 20_000_000
 

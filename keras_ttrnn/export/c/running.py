@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from keras_ttrnn.backend.cores import usable_cores
 from keras_ttrnn.export.c import compiler
 from keras_ttrnn.export.c.program import Program
-from keras_ttrnn.export.graph.nodes import Lookup, Permuted
-from keras_ttrnn.export.graph.schedule import Graph, of_kind
+from keras_ttrnn.graph.nodes import Lookup, Permuted
+from keras_ttrnn.graph.schedule import Graph, of_kind
 
 MAX_STACK_BYTES = 4 << 20
 _MAX_VALUES = 2**31 - 1  # In a sequence, which C counts in `int`.

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from keras_ttrnn.export.c import syntax
 from keras_ttrnn.export.c.library import Library
-from keras_ttrnn.export.graph.nodes import (
+from keras_ttrnn.graph.nodes import (
     Constant,
     Final,
     Input,
@@ -19,7 +19,7 @@ from keras_ttrnn.export.graph.nodes import (
     Reduction,
     State,
 )
-from keras_ttrnn.export.graph.schedule import needed, of_kind
+from keras_ttrnn.graph.schedule import needed, of_kind
 
 _OPERATORS = {"add": "+", "subtract": "-", "multiply": "*", "divide": "/"}
 _FUNCTIONS = {

@@ -4,8 +4,8 @@ from keras_ttrnn.export.c import syntax
 from keras_ttrnn.export.c.interface import Code, Interface
 from keras_ttrnn.export.c.library import Library
 from keras_ttrnn.export.c.statements import Step
-from keras_ttrnn.export.graph.nodes import Final
-from keras_ttrnn.export.graph.schedule import Graph, needed, of_kind
+from keras_ttrnn.graph.nodes import Final
+from keras_ttrnn.graph.schedule import Graph, needed, of_kind
 
 
 def code(graph: Graph, api: Interface, library: Library) -> Code:

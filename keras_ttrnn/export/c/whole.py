@@ -11,8 +11,8 @@ from keras_ttrnn.export.c import syntax
 from keras_ttrnn.export.c.interface import Code, Interface
 from keras_ttrnn.export.c.library import Library
 from keras_ttrnn.export.c.statements import Step
-from keras_ttrnn.export.graph.nodes import Clock, Node, Permuted, Rearranged, Reversed, State
-from keras_ttrnn.export.graph.schedule import Graph, needed, of_kind
+from keras_ttrnn.graph.nodes import Clock, Node, Permuted, Rearranged, Reversed, State
+from keras_ttrnn.graph.schedule import Graph, needed, of_kind
 
 _USUAL_KEPT_STEPS = 128
 _MOST_KEPT_STEPS = 1024

@@ -9,7 +9,7 @@ import numpy as np
 
 from keras_ttrnn import extras
 from keras_ttrnn.export.checking import Reference
-from keras_ttrnn.export.graph.lowering import lower
+from keras_ttrnn.export.lowering.walk import lower
 from keras_ttrnn.export.report import ExportReport
 from keras_ttrnn.output import files
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from keras_ttrnn import extras
-from keras_ttrnn.export.graph.nodes import (
+from keras_ttrnn.graph.nodes import (
     Constant,
     Final,
     Input,
@@ -26,7 +26,7 @@ from keras_ttrnn.export.graph.nodes import (
     Reversed,
     State,
 )
-from keras_ttrnn.export.graph.schedule import Graph, needed, of_kind
+from keras_ttrnn.graph.schedule import Graph, needed, of_kind
 
 onnx = extras.require("onnx", "onnx")
 

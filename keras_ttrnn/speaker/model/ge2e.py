@@ -4,8 +4,8 @@ from typing import Any
 
 from keras_ttrnn.backend.compat import BACKEND, Tensor, keras, register, tensorflow
 from keras_ttrnn.backend.ops import ops
-from keras_ttrnn.export.graph.functions import unit_length
-from keras_ttrnn.export.graph.nodes import Signal
+from keras_ttrnn.graph.functions import unit_length
+from keras_ttrnn.graph.nodes import Signal
 from keras_ttrnn.layers import arguments
 
 _SCALE, _OFFSET = 10.0, -5.0

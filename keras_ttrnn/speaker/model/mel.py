@@ -7,8 +7,8 @@ import numpy as np
 
 from keras_ttrnn.backend.compat import Tensor, keras, register
 from keras_ttrnn.backend.ops import ops
-from keras_ttrnn.export.graph import functions as f
-from keras_ttrnn.export.graph.nodes import Constant, Product, Signal
+from keras_ttrnn.graph import functions as f
+from keras_ttrnn.graph.nodes import Constant, Product, Signal
 from keras_ttrnn.layers import arguments
 
 SCALES = ("power", "log", "cepstrum")

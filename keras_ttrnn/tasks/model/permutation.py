@@ -6,7 +6,7 @@ import numpy as np
 
 from keras_ttrnn.backend.compat import Tensor, keras, register
 from keras_ttrnn.backend.ops import ops
-from keras_ttrnn.export.graph.nodes import Permuted, Signal
+from keras_ttrnn.graph.nodes import Permuted, Signal
 
 
 @register

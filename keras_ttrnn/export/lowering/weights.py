@@ -9,7 +9,7 @@ import numpy as np
 
 from keras_ttrnn.backend.compat import Tensor
 from keras_ttrnn.backend.ops import as_array, ops
-from keras_ttrnn.export.graph.nodes import (
+from keras_ttrnn.graph.nodes import (
     Constant,
     Join,
     Lookup,

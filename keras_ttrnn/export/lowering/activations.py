@@ -6,9 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.export.graph import functions as f
-from keras_ttrnn.export.graph.nodes import Constant, Node, Reduction, UnsupportedError
-from keras_ttrnn.export.graph.weights import array
+from keras_ttrnn.export.lowering.weights import array
+from keras_ttrnn.graph import functions as f
+from keras_ttrnn.graph.nodes import Constant, Node, Reduction, UnsupportedError
 from keras_ttrnn.layers.modrelu import ModReLU, modrelu
 
 _SELU_ALPHA, _SELU_SCALE = 1.6732632423543772, 1.0507009873554805

@@ -8,9 +8,10 @@ import numpy as np
 
 from keras_ttrnn.backend.compat import KERAS_VERSION, keras
 from keras_ttrnn.backend.ops import as_array, ops
-from keras_ttrnn.export.graph import activations, weights
-from keras_ttrnn.export.graph import functions as f
-from keras_ttrnn.export.graph.nodes import (
+from keras_ttrnn.export.lowering import activations, weights
+from keras_ttrnn.export.lowering.weights import array
+from keras_ttrnn.graph import functions as f
+from keras_ttrnn.graph.nodes import (
     Input,
     Join,
     Node,
@@ -21,7 +22,6 @@ from keras_ttrnn.export.graph.nodes import (
     State,
     UnsupportedError,
 )
-from keras_ttrnn.export.graph.weights import array
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.layers.embedding import TTEmbedding
 

@@ -5,11 +5,11 @@ from typing import Any
 
 from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.engine.equations import Equations
-from keras_ttrnn.export.graph import functions as f
-from keras_ttrnn.export.graph import weights
-from keras_ttrnn.export.graph.activations import activate
-from keras_ttrnn.export.graph.kinds import known_class
-from keras_ttrnn.export.graph.nodes import Final, Join, Node, Reversed, Signal, State
+from keras_ttrnn.export.lowering import weights
+from keras_ttrnn.export.lowering.activations import activate
+from keras_ttrnn.export.lowering.kinds import known_class
+from keras_ttrnn.graph import functions as f
+from keras_ttrnn.graph.nodes import Final, Join, Node, Reversed, Signal, State
 from keras_ttrnn.layers.cell import TTCell
 from keras_ttrnn.layers.gru import GRUEquations
 from keras_ttrnn.layers.lstm import LSTMEquations

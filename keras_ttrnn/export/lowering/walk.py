@@ -6,10 +6,10 @@ from typing import Any
 
 from keras_ttrnn.backend.compat import FUNCTIONAL, all_layers, input_structure, keras, tree
 from keras_ttrnn.backend.internals import calls, package
-from keras_ttrnn.export.graph import functions as f
-from keras_ttrnn.export.graph import layers, recurrent
-from keras_ttrnn.export.graph.kinds import known_class
-from keras_ttrnn.export.graph.nodes import (
+from keras_ttrnn.export.lowering import layers, recurrent
+from keras_ttrnn.export.lowering.kinds import known_class
+from keras_ttrnn.graph import functions as f
+from keras_ttrnn.graph.nodes import (
     Clock,
     Input,
     Pointwise,
@@ -17,7 +17,7 @@ from keras_ttrnn.export.graph.nodes import (
     Signal,
     UnsupportedError,
 )
-from keras_ttrnn.export.graph.schedule import Graph, needed
+from keras_ttrnn.graph.schedule import Graph, needed
 from keras_ttrnn.layers.embedding import TTEmbedding
 
 _MODELS = keras.Sequential, FUNCTIONAL

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TypeVar
 
-from keras_ttrnn.export.graph.functions import last
-from keras_ttrnn.export.graph.nodes import Final, Input, Node, Product, Rearranged, State
+from keras_ttrnn.graph.functions import last
+from keras_ttrnn.graph.nodes import Final, Input, Node, Product, Rearranged, State
 
 Kind = TypeVar("Kind", bound=Node)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.export.graph.nodes import (
+from keras_ttrnn.graph.nodes import (
     Constant,
     Final,
     Node,

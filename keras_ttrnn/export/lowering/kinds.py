@@ -3,7 +3,7 @@
 from collections.abc import Container
 from typing import Any
 
-from keras_ttrnn.export.graph.nodes import UnsupportedError
+from keras_ttrnn.graph.nodes import UnsupportedError
 
 _ARITHMETIC = ("__call__", "call", "inner_loop", "compute_mask")
 

@@ -1,0 +1,1 @@
+"""Turn the layers of a Keras model into the nodes of a graph."""
