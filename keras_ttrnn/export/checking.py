@@ -9,8 +9,7 @@ import numpy as np
 from keras_ttrnn.backend.compat import all_layers, input_structure, keras, tree
 from keras_ttrnn.backend.ops import as_array, ops
 from keras_ttrnn.export.precision import Float32Copier, has_half_precision
-from keras_ttrnn.graph.nodes import Lookup
-from keras_ttrnn.graph.schedule import Graph, of_kind
+from keras_ttrnn.graph.schedule import Graph
 
 Function = Callable[[Any], Any]
 
@@ -81,7 +80,7 @@ def _random(model: Any, graph: Graph, shape: tuple[Any, ...]) -> Any:
     generator = np.random.default_rng(0)
     shape = (shape[0] or _EXAMPLES, shape[1] or _STEPS, *shape[2:])
     if graph.input.is_id:
-        limit = min(lookup.limit for lookup in of_kind(Lookup, graph.nodes))
+        limit = graph.id_limit
         x: Any = generator.integers(min(1, limit - 1), limit, shape, np.int32)
     else:
         x = generator.standard_normal(shape, np.float32)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from keras_ttrnn.graph.functions import last
-from keras_ttrnn.graph.nodes import Final, Input, Node, Product, Rearranged, State
+from keras_ttrnn.graph.nodes import Final, Input, Lookup, Node, Permuted, Product, Rearranged, State
 
 Kind = TypeVar("Kind", bound=Node)
 
@@ -37,6 +37,15 @@ class Graph:
     def multiplications(self) -> int:
         """Of all the matrix products, each counted once."""
         return sum(node.size * node.contracted for node in of_kind(Product, self.nodes))
+
+    @functools.cached_property
+    def id_limit(self) -> int:
+        """Ids are to be below this. It is 0 for a model that takes none."""
+        return min((node.limit for node in of_kind(Lookup, self.nodes)), default=0)
+
+    @property
+    def takes_any_length(self) -> bool:
+        return self.has_steps and not of_kind(Permuted, self.nodes)
 
     def obstacle_to_streaming(self) -> Node | None:
         """Return a node that needs more of the sequence than the steps so far."""

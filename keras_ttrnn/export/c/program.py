@@ -7,7 +7,7 @@ from keras_ttrnn.audio.speech import FeatureSettings
 from keras_ttrnn.export.c import front_end, streaming, syntax, whole
 from keras_ttrnn.export.c.interface import Code, Interface
 from keras_ttrnn.export.c.library import Library
-from keras_ttrnn.graph.nodes import Constant, Lookup, Permuted
+from keras_ttrnn.graph.nodes import Constant
 from keras_ttrnn.graph.schedule import Graph, of_kind
 
 MAX_WEIGHTS = 20_000_000
@@ -54,8 +54,7 @@ def _header(graph: Graph, api: Interface, parts: list[Code], streams: bool) -> s
     macro, state = api.prefix.upper(), [member for part in parts for member in part.state]
     frame = "numbers in a frame"
     if graph.input.is_id:
-        limit = min(lookup.limit for lookup in of_kind(Lookup, graph.nodes))
-        frame = f"id in a frame, below {limit}. Any other reads row 0 of the table"
+        frame = f"id in a frame, below {graph.id_limit}. Any other reads row 0 of the table"
     steps = [
         syntax.block("typedef struct", state) + f" {api.prefix}_state;",
         f"/* Starts a sequence. */\n{api.reset};",
@@ -80,7 +79,7 @@ def _about_run(graph: Graph) -> str:
     if not graph.has_steps:
         return "The model takes one vector: `steps` is 1."
     takes = "Takes a whole sequence"
-    if of_kind(Permuted, graph.nodes):
+    if not graph.takes_any_length:
         takes += f", which must have {graph.input.clock.declared} steps"
     if not graph.output.clock:
         return f"{takes}, and gives one output."

@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 from keras_ttrnn.backend.cores import usable_cores
 from keras_ttrnn.export.c import compiler
 from keras_ttrnn.export.c.program import Program
-from keras_ttrnn.graph.nodes import Lookup, Permuted
-from keras_ttrnn.graph.schedule import Graph, of_kind
+from keras_ttrnn.graph.schedule import Graph
 
 MAX_STACK_BYTES = 4 << 20
 _MAX_VALUES = 2**31 - 1  # In a sequence, which C counts in `int`.
@@ -46,9 +45,7 @@ class Runner:
         pointer, size = ctypes.c_void_p, ctypes.c_size_t
         self._run.argtypes = pointer, size, ctypes.c_int, pointer, size, size
         self._run.restype = None
-        is_free = graph.has_steps and not of_kind(Permuted, graph.nodes)
-        self._shape = (None, None, *shape[2:]) if is_free else (None, *shape[1:])
-        self._limit = min((node.limit for node in of_kind(Lookup, graph.nodes)), default=0)
+        self._shape = (None, None, *shape[2:]) if graph.takes_any_length else (None, *shape[1:])
         self._products = graph.multiplications
         self._cores = usable_cores()
 
@@ -86,8 +83,9 @@ class Runner:
             )
         if not self._graph.input.is_id:
             return np.ascontiguousarray(x, np.float32)
-        if not ((x >= 0) & (x < self._limit)).all():
+        limit = self._graph.id_limit
+        if not ((x >= 0) & (x < limit)).all():
             raise ValueError(
-                f"Ids must be from 0 to {self._limit - 1}. Received: from {x.min()} to {x.max()}"
+                f"Ids must be from 0 to {limit - 1}. Received: from {x.min()} to {x.max()}"
             )
         return np.ascontiguousarray(x, np.int32)

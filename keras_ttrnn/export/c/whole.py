@@ -1,8 +1,8 @@
 """The functions of a model that needs the whole sequence.
 
-Each loop over the sequence is a function. One whose steps are read in another order keeps a block
-of them, and runs again from its start when a step outside that block is asked for. So memory is
-fixed, and any length works.
+A loop whose steps are read in another order is a function. It keeps a block of them, and runs again
+from its start when a step outside that block is asked for. So memory is fixed, and any length
+works.
 """
 
 from collections.abc import Sequence

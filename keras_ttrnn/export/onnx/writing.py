@@ -44,9 +44,9 @@ def whole_model(graph: Graph, shape: tuple[Any, ...]) -> Any:
     for states in graph.passes():
         writer.scan(states)
     y = writer.swapped(writer.sequence(output)) if output.clock else writer.values([output])[0]
-    is_free = graph.has_steps and not of_kind(Permuted, graph.nodes)
+    steps = "steps" if graph.takes_any_length else shape[1]
     rows = ["output_steps" if output.clock.ratios else "steps"] if output.clock else []
-    inputs = [_tensor("input", ["steps" if is_free else shape[1], *shape[2:]], graph.input)]
+    inputs = [_tensor("input", [steps, *shape[2:]], graph.input)]
     return writer.model(inputs, {y: _tensor("output", [*rows, output.size])})
 
 
