@@ -14,6 +14,7 @@ from keras_ttrnn.layers.embedding import TTEmbedding
 from keras_ttrnn.layers.gru import TTGRU, TTGRUCell
 from keras_ttrnn.layers.lstm import TTLSTM, TTLSTMCell
 from keras_ttrnn.layers.simple_rnn import TTSimpleRNN, TTSimpleRNNCell
+from keras_ttrnn.models import subclassed as _subclassed  # noqa: F401  It registers a class.
 from keras_ttrnn.tasks.model import readings as _readings  # noqa: F401  It registers its layers.
 
 if TYPE_CHECKING:

@@ -202,6 +202,12 @@ def _rewire(original: Any, made: Any, copy: Copy) -> None:
     vars(made)["_self_tracked_trackables"] = held
 
 
+def forget_input_shape(wrapper: Any) -> None:
+    """Let a built wrapper take inputs of another width, now and when it is loaded."""
+    vars(wrapper)["_build_shapes_dict" if _IS_KERAS_3 else "_build_input_shape"] = None
+    wrapper.input_spec = None
+
+
 def name_scope(name: str) -> Any:
     return keras.name_scope(name) if _IS_KERAS_3 else keras.backend.name_scope(name)
 

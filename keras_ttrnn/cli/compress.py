@@ -1,7 +1,9 @@
 """Turn a trained Keras model into a smaller TT model."""
 
 import argparse
+import contextlib
 import dataclasses
+import shutil
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +12,17 @@ import tensorflow as tf
 from keras_ttrnn.backend.compat import all_layers, input_structure, keras
 from keras_ttrnn.cli.options import QUESTION_FLAGS, add_table_flags, given, integer
 from keras_ttrnn.cli.result import Result
-from keras_ttrnn.compression.compress import Goal, compress_and_report
+from keras_ttrnn.compression.compress import compress_and_report
 from keras_ttrnn.compression.examples import BATCH_SIZE
+from keras_ttrnn.compression.goal import Goal
 from keras_ttrnn.layers.embedding import TTEmbedding
 from keras_ttrnn.models.loading import load_model
 from keras_ttrnn.output import files
 from keras_ttrnn.tasks.data.dataset import Dataset
+from keras_ttrnn.tasks.data.inputs import holds_arrays, load_inputs
 from keras_ttrnn.tasks.data.question import TARGET_KINDS, Question
 from keras_ttrnn.tasks.data.sampling import sample_batches
-from keras_ttrnn.tasks.data.sources import holds_arrays, load_dataset, load_inputs
+from keras_ttrnn.tasks.data.sources import check_flags, load_dataset
 from keras_ttrnn.tasks.data.table.notes import listed
 
 
@@ -26,8 +30,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", type=Path, metavar="MODEL", help="a .keras or .h5 file")
     goal = parser.add_mutually_exclusive_group().add_argument
-    goal("--rank", type=integer(), help="of every layer")
     goal("--max-params", type=integer(), help="of the whole model (a tenth of MODEL's)")
+    goal("--max-error", type=float, help="the most relative error of the outputs, from 0 to 1")
+    goal("--rank", type=integer(), help="of every layer, in balanced trains")
     goal("--tolerance", type=float, help="the most relative error of a matrix, from 0 to 1")
     kinds = "an .npy or .npz file, a table, a text file, or a folder of audio for each class"
     add("--data", type=Path, help=f"inputs to distil on: {kinds}")
@@ -36,8 +41,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=integer(0), default=0, help="for the split and the sample of --data (0)")
     add("--layers", nargs="+", metavar="NAME", help="replace only these")
     add("--cores", type=integer(), help="cores in a train (2)")
-    add("--steps", type=integer(), help="batches to distil on (300 to 3,000, by the data's size)")
+    add("--steps", type=integer(), help="batches to distil on (by the sizes of the data and MODEL)")
     add("--out", type=Path, help="a .keras file, or a folder for one (MODEL_tt.keras beside MODEL)")
+    parser.epilog = "With --out, the same command resumes a run that was stopped."
 
 
 def run(options: argparse.Namespace) -> Result:
@@ -45,21 +51,29 @@ def run(options: argparse.Namespace) -> Result:
     files.refuse_overwriting(options.model, path)
     if path.suffix != ".keras":
         path /= f"{options.model.stem}_tt.keras"
-    files.refuse_overwriting(options.model, path)
+    for source in filter(None, (options.model, options.data)):
+        files.refuse_overwriting(source, path)
     files.prepare_folder(path.parent)
-    goal = given(options, "rank", "max_params", "tolerance")
+    goal = given(options, "rank", "max_params", "tolerance", "max_error")
     data, notes = _inputs(options, model)
+    if isinstance(data, tuple):
+        with contextlib.suppress(ValueError):  # Its loss may be code that is not here.
+            model = load_model(options.model, compile=True)
+    checkpoints = path.with_name(f".{path.name}.partial") if options.out else None
     try:
         small, report = compress_and_report(
             model,
             Goal(**goal or {"max_params": max(1, model.count_params() // 10)}),
             data,
             **given(options, "layers", "cores", "steps"),
+            folder=checkpoints,
         )
     except TypeError as error:  # The model is of a kind that cannot be copied.
         raise ValueError(str(error)) from error
     with files.replacing(path) as draft:
         small.save(str(draft))
+    if checkpoints:
+        shutil.rmtree(checkpoints, ignore_errors=True)
     results = {"path": str(path), **dataclasses.asdict(report), "notes": notes}
     return Result(results, [*notes, *report.blocks(), f"Saved {str(path)!r}."])
 
@@ -72,7 +86,9 @@ def _inputs(options: argparse.Namespace, model: Any) -> tuple[Any, list[str]]:
             raise ValueError(f"--{next(iter(flags)).replace('_', '-')} needs --data.")
         return None, []
     if holds_arrays(options.data):
-        return load_inputs(options.data, Question(**flags)), []
+        check_flags(Question(**flags), f"{str(options.data)!r} holds arrays")
+        inputs, labels = load_inputs(options.data)
+        return (inputs if labels is None else (inputs, labels)), []
     data = load_dataset(str(options.data), options.seed, question=Question(**flags))
     batches = sample_batches(data.train.x, BATCH_SIZE, options.seed)
     steps = {batch.shape[1] for batch in batches}

@@ -1,12 +1,13 @@
 """Find the layers that have a TT twin, and make that twin."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.backend.compat import all_layers, keras
+from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.backend.internals import Copy
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.layers.embedding import TTEmbedding
@@ -23,6 +24,14 @@ from keras_ttrnn.tt.designs import Design, Matrices
 _RECURRENT: tuple[Any, ...] = (TTLSTM, TTGRU, TTSimpleRNN, TTLSTMCell, TTGRUCell, TTSimpleRNNCell)
 # By exact type: a subclass may compute something else.
 TT_CLASSES = {each.twin: each for each in (*_RECURRENT, TTDense, TTEmbedding)}
+TT_CLASSES |= {keras.layers.Conv1D: TTDense, keras.layers.EinsumDense: TTDense}
+
+_MATRIX = re.compile(r"([a-zA-Z.]+)([a-zA-Z]),\2([a-zA-Z])->\1\3")  # Such as "abc,cd->abd".
+# These only say how Keras multiplies.
+_NOT_FOR_TWINS = (
+    *("implementation", "use_cudnn", "equation", "output_shape", "bias_axes", "filters"),
+    *("kernel_size", "strides", "padding", "data_format", "dilation_rate", "groups"),
+)
 
 
 @dataclass(frozen=True)
@@ -39,64 +48,76 @@ class Candidate:
     obstacle: str | None = None
 
     @property
+    def is_table(self) -> bool:
+        return type(self.layer) is keras.layers.Embedding
+
+    @property
     def kernels(self) -> list[Array]:
         kernel, recurrent, _ = twins.by_role(self.layer)
-        return [np.asarray(each.numpy(), "float64") for each in (*kernel, *recurrent)]
+        return list(map(_as_matrix, (*kernel, *recurrent)))
+
+    @property
+    def bias(self) -> Array:
+        """`(rows, columns)`, with no row, one, or one for each kernel."""
+        (kernel,), _, bias = twins.by_role(self.layer)
+        return _as_matrix(*bias) if bias else np.zeros((0, kernel.shape[-1]))
 
     @property
     def matrices(self) -> Matrices:
-        (kernel,), recurrent, bias = twins.by_role(self.layer)
-        inputs, columns = kernel.shape
+        (kernel,), recurrent, _ = twins.by_role(self.layer)
+        inputs, columns = kernel.shape[-2:]
         units = recurrent[0].shape[0] if recurrent else columns
-        biases = sum(int(np.prod(each.shape)) for each in bias)
-        return Matrices(inputs, units, biases, columns // units, bool(recurrent))
+        return Matrices(inputs, units, self.bias.size, columns // units, bool(recurrent))
 
-    def twin(self, design: Design, copy: Copy = lambda value: value) -> Any:
+    def twin(self, design: Design, units: int, copy: Copy = lambda value: value) -> Any:
         """Return an unbuilt TT layer with all of this layer's options."""
         config = twins.live_config(self.layer, self.layer.get_config, copy)
+        config = {name: value for name, value in config.items() if name not in _NOT_FOR_TWINS}
         tt_class = TT_CLASSES[type(self.layer)]
-        for name in ("implementation", "use_cudnn"):  # Both only choose how Keras multiplies.
-            config.pop(name, None)
-        if issubclass(tt_class, TTSequenceLayer):
+        if not self.is_table:
+            config |= {"units": units, "use_bias": bool(self.bias.size)}
+        if issubclass(tt_class, TTSequenceLayer | TTDense):
             config["supports_masking"] = self.layer.supports_masking
         return tt_class.from_config({**config, **design.arguments()})
 
 
 def find_candidates(model: Any, chosen: Iterable[Any] | None) -> list[Candidate]:
     """Return each such layer once. `chosen` holds layers, containers of them, or names."""
-    paths = list(walk(model))
+    paths = [path for path in walk(model, opens_subclasses=True) if _has_twin(path[-1])]
     wanted = None if chosen is None else _resolve(paths, chosen)
-    obstacles = find_obstacles(model, [path[-1] for path in paths if type(path[-1]) in TT_CLASSES])
+    obstacles = find_obstacles(model, [path[-1] for path in paths], opens_subclasses=True)
     found: dict[int, Candidate] = {}
     for path in paths:
         layer, is_wanted = path[-1], wanted is None or any(id(each) in wanted for each in path)
-        if type(layer) in TT_CLASSES and (is_wanted or id(layer) not in found):
+        if is_wanted or id(layer) not in found:
             obstacle = (_obstacle(layer) or obstacles.get(id(layer))) if is_wanted else "not chosen"
             found[id(layer)] = Candidate(layer, _name(path), obstacle)
-        elif is_wanted and isinstance(layer, keras.Model) and _holds_candidate(layer):
-            raise subclassed(layer)
     return list(found.values())
 
 
-def subclassed(model: Any) -> TypeError:
-    return TypeError(
-        "`compress` takes Sequential and functional models, and cannot see inside "
-        f"{type(model).__name__}. It also takes one built layer, and returns its TT layer: "
-        "pass `tt.compress(model.lstm, rank=8)`, say, to a new instance of your model."
-    )
+def _as_matrix(weight: Any) -> Array:
+    return np.asarray(weight.numpy(), "float64").reshape(-1, weight.shape[-1])
 
 
 def _name(path: tuple[Any, ...]) -> str:
     return "/".join(each.name for each in path[1:] or path)
 
 
-def _holds_candidate(layer: Any) -> bool:
-    return any(type(inner) in TT_CLASSES for inner in all_layers(layer))
+def _has_twin(layer: Any) -> bool:
+    """A layer of a subclassed model that was never called has no weights."""
+    if type(layer) not in TT_CLASSES or not twins.holder(layer).built:
+        return False
+    if type(layer) is keras.layers.Conv1D:
+        is_plain = (*layer.kernel_size, *layer.strides, layer.groups) == (1, 1, 1)
+        return is_plain and layer.data_format == "channels_last"
+    if type(layer) is keras.layers.EinsumDense:
+        match = _MATRIX.fullmatch(layer.equation.replace(" ", ""))
+        return match is not None and layer.bias_axes in (None, match[3])
+    return True
 
 
 def _resolve(paths: list[tuple[Any, ...]], chosen: Iterable[Any]) -> set[int]:
-    reachable = [path for path in paths if type(path[-1]) in TT_CLASSES]
-    starts = [path[:end] for path in reachable for end in range(1, len(path) + 1)]
+    starts = [path[:end] for path in paths for end in range(1, len(path) + 1)]
     wanted = set()
     for item in [chosen] if isinstance(chosen, str | keras.layers.Layer) else chosen:
         matches = {
@@ -105,7 +126,7 @@ def _resolve(paths: list[tuple[Any, ...]], chosen: Iterable[Any]) -> set[int]:
         if not matches:
             raise ValueError(
                 f"{getattr(item, 'name', item)!r} is no layer that can be compressed. Choose from "
-                f"{list(dict.fromkeys(map(_name, reachable)))}."
+                f"{list(dict.fromkeys(map(_name, paths)))}."
             )
         wanted |= matches
     return wanted
@@ -115,7 +136,8 @@ def _obstacle(layer: Any) -> str | None:
     if getattr(layer, "lora_enabled", False) or getattr(layer, "quantization_mode", None):
         return "has LoRA or is quantized"
     owner = twins.holder(layer)
-    if getattr(owner, "use_bias", False) != (getattr(owner, "bias", None) is not None):
+    has_bias = getattr(owner, "bias", None) is not None
+    if getattr(owner, "use_bias", has_bias) != has_bias:
         return "`use_bias` was changed after it was built"
     if not all(np.isfinite(weight).all() for weight in layer.get_weights()):
         raise ValueError(f"The weights of layer {layer.name!r} hold NaN or infinity.")

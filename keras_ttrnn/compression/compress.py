@@ -1,31 +1,22 @@
 """Replace a trained model's layers by TT layers, and win back what that loses."""
 
 import dataclasses
-import functools
-import math
-import numbers
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from keras_ttrnn.backend.compat import input_structure, is_graph_model, tensorflow
-from keras_ttrnn.backend.internals import Copy
-from keras_ttrnn.compression import ranks
-from keras_ttrnn.compression.candidates import TT_CLASSES, Candidate, find_candidates, subclassed
-from keras_ttrnn.compression.distillation import LEARNING_RATE, Lesson
-from keras_ttrnn.compression.examples import Examples
-from keras_ttrnn.compression.ranks import Option
-from keras_ttrnn.compression.report import LayerReport, Report
+from keras_ttrnn.backend.compat import keras, tensorflow
+from keras_ttrnn.compression.candidates import TT_CLASSES
+from keras_ttrnn.compression.compressor import Compressor
+from keras_ttrnn.compression.goal import Goal
+from keras_ttrnn.compression.report import Report
+from keras_ttrnn.compression.scoring import own_metrics
 from keras_ttrnn.layers import arguments
-from keras_ttrnn.models.rebuilding import Rebuilder, walk
-from keras_ttrnn.models.twins import own_weights
+from keras_ttrnn.models.twins import count_parameters
 from keras_ttrnn.output import tables
-from keras_ttrnn.tt.designs import Design
 
-_EXACT = 1e-4
-_EPOCHS = 30
-_STEP_LIMITS = (300, 3000)
+_SIZE_RESOLUTION = 1.15
+_STEPS_A_SIZE = 0.25  # Of the default, when several sizes are tried.
 
 
 def compress(
@@ -34,6 +25,7 @@ def compress(
     rank: int | None = None,
     max_params: int | None = None,
     tolerance: float | None = None,
+    max_error: float | None = None,
     data: Any = None,
     layers: Iterable[Any] | None = None,
     cores: int = 2,
@@ -42,53 +34,28 @@ def compress(
 ) -> Any:
     """Return an uncompiled copy of `model` whose recurrent, dense and embedding layers are TT.
 
-    Give exactly one of `rank`, `max_params` and `tolerance`. A layer that would not shrink is left
-    alone. Trained matrices are seldom of low rank, so expect to need `data`.
+    Give exactly one of `max_params`, `max_error`, `rank` and `tolerance`. The first two choose each
+    kernel's kind of train, and may narrow hidden layers. Expect to need `data`.
 
     Args:
-        model: A built Sequential or functional model, or one built layer. It is not changed.
-        rank: The rank of every layer.
+        model: A built model, or one built layer. It is not changed.
+        rank: The rank of every layer, in balanced trains.
         max_params: The most parameters of the whole model.
         tolerance: The most relative error, in the Frobenius norm, that TT-SVD may give a matrix.
-        data: Inputs without labels, as arrays or a `tf.data.Dataset`. The copy is trained on them
-            to give the original's states and outputs.
+        max_error: The most relative error of the outputs, on a held-out part of `data`.
+        data: Inputs, as arrays or a `tf.data.Dataset`. The copy is trained on them to give the
+            original's outputs. Labels, as `(inputs, labels)`, are only for the report.
         layers: The layers to replace, or their names. Default: all.
         cores: The number of cores in each train.
-        steps: The batches to train on. Default: 30 passes, within 300 to 3,000 batches.
+        steps: The batches to train on. Default: by the sizes of the data and the model.
         verbose: Whether to print the report.
     """
     tensorflow("`compress`")
-    goal = Goal(rank, max_params, tolerance)
+    goal = Goal(rank, max_params, tolerance, max_error)
     small, report = compress_and_report(model, goal, data, layers, cores, steps)
     if verbose:
         tables.show(report.blocks())
     return small
-
-
-@dataclasses.dataclass(frozen=True)
-class Goal:
-    rank: int | None = None
-    max_params: int | None = None
-    tolerance: float | None = None
-
-    def __post_init__(self) -> None:
-        given = {name: value for name, value in vars(self).items() if value is not None}
-        if len(given) != 1:
-            raise ValueError(
-                f"Give exactly one of `rank`, `max_params` and `tolerance`. Received: {given}"
-            )
-        ((name, value),) = given.items()
-        if name != "tolerance":
-            arguments.integer(name, value, 2**62)
-        elif not isinstance(value, numbers.Real) or not 0 <= float(value) <= 1:
-            raise ValueError(f"`tolerance` must be from 0 to 1. Received: tolerance={value!r}")
-
-    def choose(self, layers: list[list[Option]], fixed: int) -> list[Option]:
-        if self.max_params is not None:
-            return ranks.within_budget(layers, self.max_params, fixed)
-        if self.rank is not None:
-            return [ranks.at_rank(choices, self.rank) for choices in layers]
-        return [ranks.within_tolerance(choices, self.tolerance or 0) for choices in layers]
 
 
 def compress_and_report(
@@ -98,96 +65,48 @@ def compress_and_report(
     layers: Iterable[Any] | None = None,
     cores: int = 2,
     steps: int | None = None,
+    folder: Path | None = None,
 ) -> tuple[Any, Report]:
-    _check(model, data, cores, steps)
-    examples = None if data is None else Examples.of(data, model)
-    candidates = find_candidates(model, layers)
-    free = [each for each in candidates if each.obstacle is None]
-    choices = [ranks.options(each.matrices, each.kernels, cores) for each in free]
-    fixed = _count(model) - sum(each.matrices.parameters for each in free)
-    twins = {
-        id(candidate.layer): functools.partial(candidate.twin, option.design)
-        for candidate, option in zip(free, goal.choose(choices, fixed), strict=True)
-        if option.design is not None
-    }
-    rebuilder = Rebuilder(twins, _transfer)
-    small = rebuilder.rebuild(model)
-    unshrunk = "would not shrink" if goal.max_params is None else "the budget is better spent so"
-    rows = [_layer_report(each, rebuilder.copy(each.layer), unshrunk) for each in candidates]
-    report = Report(_count(model), _count(small), rows)
-    if examples is None:
+    """With a `folder` for checkpoints, the same call resumes."""
+    _check(model, goal, data, cores, steps)
+    compressor = Compressor(model, data, layers, cores, folder)
+    if goal.max_error is None:
+        small, report = compressor.compress(goal, steps or compressor.default_steps())
+    else:
+        steps = steps or max(300, round(_STEPS_A_SIZE * compressor.default_steps()))
+        small, report = _smallest_within(compressor, goal.max_error, steps)
+    if compressor.teacher is None or not compressor.teacher.examples.has_labels:
         return small, report
-    lesson = Lesson(model, small, _taps(model, twins, rebuilder.copy), examples)
-    report = dataclasses.replace(report, after_svd=lesson.agreement())
-    if not twins or (report.after_svd and report.after_svd.error < _EXACT):
-        return small, report
-    replaced = (rebuilder.copy(each.layer) for each in free if id(each.layer) in twins)
-    cut = [weight for layer in replaced for weight in own_weights(layer)]
-    return small, _distil(lesson, small, cut, report, steps or default_steps(examples))
+    before = own_metrics(model, model, compressor.teacher.examples)
+    after = before and own_metrics(model, small, compressor.teacher.examples)
+    metrics = {name: {"before": before[name], "after": after[name]} for name in after}
+    return small, dataclasses.replace(report, metrics=metrics)
 
 
-def _check(model: Any, data: Any, cores: int, steps: int | None) -> None:
-    if not is_graph_model(model) and type(model) not in TT_CLASSES:
-        raise subclassed(model)
+def _smallest_within(compressor: Compressor, most: float, steps: int) -> tuple[Any, Report]:
+    """Bisect the logarithm of the size. If every smaller model fails, return a plain copy."""
+    low, high, best = compressor.planner.smallest, count_parameters(compressor.model), None
+    while high > _SIZE_RESOLUTION * low:
+        budget = round((low * high) ** 0.5)
+        small, report = compressor.compress(Goal(max_params=budget), steps)
+        if report.agreement is not None and report.agreement.error <= most:
+            high, best = report.params_after, (small, report)
+        else:
+            low = budget + 1
+    return best or compressor.compress(Goal(max_params=high), steps)
+
+
+def _check(model: Any, goal: Goal, data: Any, cores: int, steps: int | None) -> None:
+    if not isinstance(model, keras.Model) and type(model) not in TT_CLASSES:
+        raise TypeError(
+            "`compress` takes a Keras model, or one layer that has a TT twin. "
+            f"Received: {type(model).__name__}"
+        )
     if not model.built:
         raise ValueError("The model has no weights yet. Train it, or load a trained one, first.")
-    if data is not None and input_structure(model) is None:
-        raise ValueError(
-            "`data` needs a model that starts with `keras.Input`. Put the layer in one."
-        )
+    if goal.max_error is not None and data is None:
+        raise ValueError("`max_error` is measured on `data`. Give some inputs.")
     if arguments.integer("cores", cores, arguments.MAX_CORES) < 2:
         raise ValueError("One core is the dense matrix, so `cores` must be at least 2.")
     if steps is not None:
         arguments.integer("steps", steps)
-
-
-def _count(model: Any) -> int:
-    # Keras 2 lists a vocabulary among the weights, with no shape.
-    shapes = {id(each): each.shape for each in model.weights if hasattr(each, "shape")}
-    return sum(map(math.prod, shapes.values()))
-
-
-def _transfer(layer: Any, twin: Any) -> None:
-    twin.approximate([weight.numpy() for weight in own_weights(layer)])
-
-
-def _layer_report(candidate: Candidate, copy: Any, unshrunk: str) -> LayerReport:
-    sizes = _count(candidate.layer), _count(copy)
-    if type(copy) is type(candidate.layer):
-        return LayerReport(candidate.name, *sizes, note=candidate.obstacle or unshrunk)
-    errors = (
-        float(np.linalg.norm(new - old) / (np.linalg.norm(old) or 1))
-        for old, new in zip(candidate.kernels, copy.dense_weights(), strict=False)
-    )
-    bonds = Design(copy.cores, copy.rank).train.ranks
-    return LayerReport(candidate.name, *sizes, bonds, tuple(errors))
-
-
-def _taps(model: Any, twins: dict[int, Any], copy: Copy) -> list[tuple[Any, Any]]:
-    """Pair the replaced layers, or the wrappers that call them, perhaps from inside a loop."""
-    outermost = (
-        next(layer for layer in path if not is_graph_model(layer))
-        for path in walk(model)
-        if id(path[-1]) in twins
-    )
-    return [(layer, copy(layer)) for layer in dict.fromkeys(outermost)]
-
-
-def default_steps(examples: Examples) -> int:
-    steps = _EPOCHS * examples.count // examples.batch_size
-    return min(max(steps, _STEP_LIMITS[0]), _STEP_LIMITS[1])
-
-
-def _distil(lesson: Lesson, small: Any, cut: list[Any], report: Report, steps: int) -> Report:
-    """Train the cut layers and all that is trainable, and keep the result only if it is closer."""
-    weights = list({id(weight): weight for weight in (*cut, *small.trainable_weights)}.values())
-    before = small.get_weights()
-    worst = max(error for layer in report.layers for error in layer.errors)
-    rate = LEARNING_RATE * min(1, 2 * worst)  # A near copy needs only a nudge.
-    start = lesson.agreement()
-    for attempt in (rate, rate / 10):  # Too high a rate can make a recurrent layer chaotic.
-        lesson.distil(weights, steps, attempt)
-        if (agreement := lesson.agreement()).error < start.error:
-            return dataclasses.replace(report, after_distillation=agreement)
-        small.set_weights(before)
-    return dataclasses.replace(report, after_distillation=start)

@@ -1,129 +1,103 @@
-"""Unlabelled inputs, as batches to distil on and a tenth held out."""
+"""Batches to distil on, and a tenth held out. Neither is a copy of the data."""
 
-import itertools
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from keras_ttrnn.backend.compat import input_structure
-from keras_ttrnn.models.inputs import by_name
+from keras_ttrnn.backend.compat import all_layers, input_structure
+from keras_ttrnn.compression import reading
 
 Batch = list[Any]  # An array for each of the model's inputs.
 
 BATCH_SIZE = 64
-MAX_BYTES = 2**30
 
-_MAX_BATCHES = 4000
-_MAX_HELD_OUT = 16
+_MAX_HELD_OUT = 32  # Batches.
 
 
-@dataclass(frozen=True)
 class Examples:
-    """Groups of examples, each of one shape: all the arrays, or one batch of a dataset."""
+    """Every batch has one size, so that one traced function serves all.
 
-    groups: list[Batch]
-    held_out: list[Batch]
-    batch_size: int
+    Attributes:
+        inputs: A `tf.TensorSpec` for each input, nested as the model takes them.
+        count: The examples to train on.
+    """
 
-    @classmethod
-    def of(cls, data: Any, model: Any) -> "Examples":
-        inputs = input_structure(model)
-        size = tf.nest.flatten(inputs)[0].shape[0] or BATCH_SIZE
-        groups = _read(data, inputs) if isinstance(data, tf.data.Dataset) else [_flat(data, inputs)]
-        if sum(len(group[0]) for group in groups) < 2:
-            raise ValueError("`data` must hold at least 2 examples: some are held out.")
-        generator = np.random.default_rng(0)
-        if len(groups) == 1:
-            order = generator.permutation(len(groups[0][0]))
-            count = min(max(1, len(order) // 10), _MAX_HELD_OUT * size)
-            held = [_rows(groups[0], order[i:count][:size]) for i in range(0, count, size)]
-            return cls([_rows(groups[0], order[count:])], held, size)
-        groups = [groups[index] for index in generator.permutation(len(groups))]
-        count = min(max(1, len(groups) // 10), _MAX_HELD_OUT)
-        return cls(groups[count:], groups[:count], size)
+    def __init__(self, data: Any, model: Any) -> None:
+        is_compiled = getattr(model, "_compile_config", None) is not None
+        table = reading.read(data, input_structure(model), keeps_labels=is_compiled)
+        self._groups, self._labels = table.groups, table.labels
+        fixed = _fixed_batch_size(model, table.inputs)
+        self.batch_size, self.has_fixed_batch_size = fixed or BATCH_SIZE, fixed is not None
+        self.inputs = tf.nest.map_structure(
+            lambda spec: tf.TensorSpec((self.batch_size, *spec.shape[1:]), spec.dtype), table.inputs
+        )
+        sizes = np.array([len(group[0]) for group in self._groups])
+        self._held = _shares(sizes, self.batch_size)
+        self._trained = sizes - self._held
+        self._ends = np.cumsum(-(-self._trained // self.batch_size))
+        self.count, self.held_count = int(self._trained.sum()), int(self._held.sum())
 
     @property
-    def count(self) -> int:
-        return sum(len(group[0]) for group in self.groups)
+    def has_labels(self) -> bool:
+        return self._labels is not None
 
-    def batches(self) -> Iterator[Batch]:
-        """Yield shuffled batches for ever. A short one is filled up, so that all have one size."""
-        generator = np.random.default_rng(0)
-        while True:
-            for index in generator.permutation(len(self.groups)):
-                order = generator.permutation(len(self.groups[index][0]))
-                for start in range(0, len(order), self.batch_size):
-                    rows = order.take(range(start, start + self.batch_size), mode="wrap")
-                    yield _rows(self.groups[index], rows)
+    def batch(self, step: int) -> Batch:
+        """Return the batch for a step. Each pass over the data has an order of its own."""
+        epoch, place = divmod(step, int(self._ends[-1]))
+        place = _shuffled(place, self._ends[-1], epoch)
+        group = int(np.searchsorted(self._ends, place, side="right"))
+        first = (self._ends[group] - 1 - place) * self.batch_size
+        rows = _shuffled(first + np.arange(self.batch_size), self._trained[group], epoch)
+        return self._read(group, self._held[group] + rows)[0]
 
-    def filled(self, batch: Batch) -> list[Batch]:
-        """Cut a held-out batch into full ones, with its rows in order and repeated at the end."""
-        count = len(batch[0])
-        starts = range(0, count, self.batch_size)
-        return [_rows(batch, np.arange(i, i + self.batch_size) % count) for i in starts]
+    def held_out(self) -> Iterator[tuple[Batch, Any, int]]:
+        """Yield batches, their labels, and how many of the rows are not repeats."""
+        for group, count in enumerate(self._held):
+            for first in range(0, count, self.batch_size):
+                rows = (first + np.arange(self.batch_size)) % count
+                yield *self._read(group, rows), int(min(self.batch_size, count - first))
+
+    def nested(self, batch: Any) -> Any:
+        return tf.nest.pack_sequence_as(self.inputs, batch)
+
+    def sample(self) -> list[Any]:
+        """Return arrays that tell one set of data from another: its sizes, and the first batch."""
+        return [self._trained, *self.batch(0)]
+
+    def _read(self, group: int, places: Any) -> tuple[Batch, Any]:
+        arrays, specs = self._groups[group], tf.nest.flatten(self.inputs)
+        rows = _shuffled(places, len(arrays[0]), None)
+        values = [each[rows] for each in arrays]
+        labels = values[len(specs) :]
+        batch = list(map(reading.as_input, values, specs))
+        return batch, tf.nest.pack_sequence_as(self._labels, labels) if labels else None
 
 
-def _rows(batch: Batch, rows: Any) -> Batch:
-    return [array[rows] for array in batch]
+def _fixed_batch_size(model: Any, inputs: Any) -> int | None:
+    stateful = (each for each in all_layers(model) if getattr(each, "stateful", False))
+    states = tf.nest.flatten([getattr(layer, "states", []) for layer in stateful])
+    sizes = (each.shape[0] for each in (*tf.nest.flatten(inputs), *states) if each is not None)
+    return next(filter(None, sizes), None)
 
 
-def _read(dataset: Any, inputs: Any) -> list[Batch]:
-    """Read the start of a dataset once: it may be endless, or shuffle anew each time."""
-    spec, first = dataset.element_spec, tf.nest.flatten(inputs)[0]
-    is_labelled = isinstance(spec, tuple) and (
-        not isinstance(inputs, list | tuple) or len(inputs) == 1 or tf.nest.is_nested(spec[0])
+def _shares(sizes: Any, batch_size: int) -> Any:
+    """Return how many examples of each group to hold out."""
+    wanted = min(max(1, sizes.sum() // 10), _MAX_HELD_OUT * batch_size)
+    held = np.zeros_like(sizes)
+    for group in np.random.default_rng(0).permutation(len(sizes))[: 2 * _MAX_HELD_OUT]:
+        share = max(min(batch_size, sizes[group] // 2), sizes[group] * wanted // sizes.sum(), 1)
+        held[group] = min(share, wanted - held.sum())
+    return held
+
+
+def _shuffled(places: Any, count: Any, seed: int | None) -> Any:
+    """Permute `range(count)` by a stride, which needs no memory. No seed gives an even spread."""
+    count = int(count)
+    share, shift = (
+        (0.618034, 0) if seed is None else np.random.default_rng(seed).uniform(0.1, 0.9, 2)
     )
-    if is_labelled:
-        dataset = dataset.map(lambda features, *_: features)
-    if tf.nest.flatten(dataset.element_spec)[0].shape.rank == len(first.shape) - 1:
-        dataset = dataset.batch(BATCH_SIZE)
-    groups, size = [], 0
-    for element in itertools.islice(dataset.as_numpy_iterator(), _MAX_BATCHES):
-        groups.append(_flat(element, inputs))
-        size += sum(array.nbytes for array in groups[-1])
-        if size > MAX_BYTES:
-            break
-    if len({tuple(array.shape[1:] for array in group) for group in groups}) == 1:
-        return [[np.concatenate(arrays) for arrays in zip(*groups, strict=True)]]
-    return groups
-
-
-def _flat(data: Any, inputs: Any) -> Batch:
-    """Return an array for each input, checked and in its type."""
-    tensors = tf.nest.flatten(inputs)
-    if isinstance(data, Mapping):
-        arrays = by_name(data, inputs, allow_others=True)  # A dataset may hold labels too.
-    else:
-        is_several = len(tensors) > 1 or isinstance(data, tuple) or _is_one_array(data, tensors[0])
-        arrays = list(data) if is_several and isinstance(data, list | tuple) else [data]
-    if len(arrays) != len(tensors):
-        raise ValueError(
-            f"`data` must hold {len(tensors)} array(s), one for each input of the model, and no "
-            f"labels. It holds {len(arrays)}."
-        )
-    batch = list(map(_checked, arrays, tensors))
-    if len({len(array) for array in batch}) > 1:
-        raise ValueError("The arrays of `data` must hold the same number of examples.")
-    return batch
-
-
-def _is_one_array(data: Any, tensor: Any) -> bool:
-    return isinstance(data, list) and len(data) == 1 and np.ndim(data[0]) == len(tensor.shape)
-
-
-def _checked(values: Any, tensor: Any) -> Any:
-    array, shape = np.asarray(values), tf.TensorShape(tensor.shape[1:])
-    if shape[-1:] == [1] and array.ndim == shape.rank:
-        array = array[..., None]  # Keras allows this too.
-    if not array.ndim or not shape.is_compatible_with(array.shape[1:]):
-        raise ValueError(
-            f"Each example in `data` must have the shape {tuple(shape)}. "
-            f"Received: an array of shape {array.shape}"
-        )
-    dtype = tf.as_dtype(tensor.dtype)
-    if dtype != tf.string and (array.dtype.kind not in "biuf" or not np.isfinite(array).all()):
-        raise ValueError("`data` must hold finite numbers, with no NaN.")
-    return array.astype(dtype.as_numpy_dtype, copy=False)
+    stride = next(n for n in range(int(share * count), count + 2) if math.gcd(n, count) == 1)
+    return (places * stride + int(shift * count)) % count

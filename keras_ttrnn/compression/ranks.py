@@ -1,4 +1,4 @@
-"""Choose each layer's design from the singular values of its matrices."""
+"""Balanced trains of one rank for a whole layer, which `rank` and `tolerance` choose among."""
 
 import dataclasses
 from collections.abc import Iterator, Sequence
@@ -16,16 +16,17 @@ class Option:
 
     Attributes:
         design: None for the layer as it is.
-        errors: A bound on each matrix's relative error, which for two cores is exact.
+        losses: What each matrix loses. Here it is a bound on the square of its relative error,
+            which for two cores is exact.
     """
 
     design: Design | None
     parameters: int
-    errors: tuple[float, ...] = ()
+    losses: tuple[float, ...] = ()
 
     @property
     def loss(self) -> float:
-        return sum(error**2 for error in self.errors)
+        return sum(self.losses)
 
 
 def options(matrices: Matrices, kernels: Sequence[Array], cores: int) -> list[Option]:
@@ -46,34 +47,8 @@ def at_rank(choices: Sequence[Option], rank: int) -> Option:
 
 
 def within_tolerance(choices: Sequence[Option], tolerance: float) -> Option:
-    fitting = [each for each in choices if max(each.errors, default=0) <= tolerance]
+    fitting = [each for each in choices if max(each.losses, default=0) <= tolerance**2]
     return min(fitting, key=lambda each: each.parameters)
-
-
-def within_budget(layers: Sequence[Sequence[Option]], budget: int, fixed: int) -> list[Option]:
-    """Start every layer at its smallest, and keep buying the most error for a parameter.
-
-    Args:
-        fixed: The parameters of the rest of the model.
-    """
-    chosen = [min(choices, key=lambda each: (each.parameters, each.loss)) for choices in layers]
-    smallest = fixed + sum(each.parameters for each in chosen)
-    if smallest > budget:
-        raise ValueError(
-            f"No model fits in {budget:,} parameters: the smallest possible has {smallest:,}. "
-            "More `cores` may go lower."
-        )
-    while True:
-        spare = budget - fixed - sum(each.parameters for each in chosen)
-        upgrades = [
-            ((now.loss - other.loss) / max(1, other.parameters - now.parameters), index, other)
-            for index, now in enumerate(chosen)
-            for other in layers[index]
-            if other.loss < now.loss - 1e-12 and other.parameters - now.parameters <= spare
-        ]
-        if not upgrades:
-            return chosen
-        _, index, chosen[index] = max(upgrades, key=lambda upgrade: upgrade[0])
 
 
 def _by_rank(matrices: Matrices, kernels: Sequence[Array], design: Design) -> Iterator[Option]:
@@ -90,5 +65,5 @@ def _by_rank(matrices: Matrices, kernels: Sequence[Array], design: Design) -> It
         sized = dataclasses.replace(design, rank=rank if len(set(ranks)) == 1 else ranks)
         if sized.parameters(matrices) >= matrices.parameters:
             return
-        errors = (sum(bond[min(rank, len(bond) - 1)] for bond in bonds) ** 0.5 for bonds in losses)
-        yield Option(sized, sized.parameters(matrices), tuple(map(float, errors)))
+        squares = (sum(bond[min(rank, len(bond) - 1)] for bond in bonds) for bonds in losses)
+        yield Option(sized, sized.parameters(matrices), tuple(map(float, squares)))

@@ -1,11 +1,17 @@
 """What compression did."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
+import numpy as np
 from rich.table import Table
 
-from keras_ttrnn.compression.distillation import Agreement
+from keras_ttrnn.compression.candidates import Candidate
+from keras_ttrnn.compression.originals import Original
+from keras_ttrnn.compression.teacher import Agreement
+from keras_ttrnn.models.twins import count_parameters, holder
 from keras_ttrnn.output.tables import table
+from keras_ttrnn.tt.shape import TTShape
 
 
 @dataclass(frozen=True)
@@ -13,8 +19,11 @@ class LayerReport:
     """One layer that has a TT twin.
 
     Attributes:
-        ranks: Of each bond. Empty if the layer was left alone, and `note` then says why.
-        errors: The relative error of each matrix after TT-SVD: the input kernel's comes first.
+        ranks: Of each bond of the input kernel.
+        errors: The relative error of each matrix at the start: the input kernel's comes first.
+        note: Why the layer was left alone, if it was.
+        trains: Each matrix's, in words.
+        units: Before and after, if it was narrowed.
     """
 
     name: str
@@ -23,38 +32,40 @@ class LayerReport:
     ranks: tuple[int, ...] = ()
     errors: tuple[float, ...] = ()
     note: str = ""
+    trains: tuple[str, ...] = ()
+    units: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
 class Report:
-    """The whole model. The agreements are None without data."""
+    """The whole model. The agreements are None without data.
+
+    Attributes:
+        after_svd: At the start, before any training.
+        metrics: The model's own, before and after, if it is compiled and the data has labels.
+    """
 
     params_before: int
     params_after: int
     layers: list[LayerReport]
     after_svd: Agreement | None = None
     after_distillation: Agreement | None = None
+    metrics: dict[str, dict[str, float]] = field(default_factory=dict)
+
+    @property
+    def agreement(self) -> Agreement | None:
+        return self.after_distillation or self.after_svd
 
     def blocks(self) -> list[str | Table]:
-        rows = [
-            [
-                layer.name,
-                f"{layer.params_before:,}",
-                f"{layer.params_after:,}",
-                ", ".join(map(str, layer.ranks)),
-                ", ".join(f"{error:.3f}" for error in layer.errors) or f"left alone: {layer.note}",
-            ]
-            for layer in self.layers
-        ]
         ratio = self.params_before / max(1, self.params_after)
         blocks: list[str | Table] = [
-            table(["layer", "before", "after", "ranks", "error of TT-SVD"], rows),
+            table(["layer", "before", "after", "now", "matrix error"], map(_row, self.layers)),
             f"{self.params_before:,} parameters are now {self.params_after:,}, {ratio:.1f}x fewer.",
         ]
         if self.after_svd is None:
-            return [*blocks, "Without data, nothing was distilled and no outputs were compared."]
+            return [*blocks, _WITHOUT_DATA]
         for stage, result in (
-            ("TT-SVD", self.after_svd),
+            ("the fit", self.after_svd),
             ("distillation", self.after_distillation),
         ):
             if result is not None:
@@ -63,4 +74,52 @@ class Report:
                     f"After {stage}, on {result.examples:,} held-out examples: "
                     f"output error {result.error:.3g}{same}."
                 )
+        if self.metrics:
+            rows = (
+                [name, *(f"{x:.4g}" for x in each.values())] for name, each in self.metrics.items()
+            )
+            blocks.append(table(["on their labels", "before", "after"], rows))
         return blocks
+
+
+_WITHOUT_DATA = (
+    "Without data, each matrix was fitted by its own error, nothing was distilled, and no outputs "
+    "were compared. That can leave a model near chance: give it some inputs, which need no labels."
+)
+
+
+def layer_report(
+    candidate: Candidate, original: Original | None, new: Any, unshrunk: str
+) -> LayerReport:
+    sizes = count_parameters(candidate.layer), count_parameters(new)
+    if original is None or type(new) is type(candidate.layer):
+        return LayerReport(candidate.name, *sizes, note=candidate.obstacle or unshrunk)
+    errors = tuple(
+        float(np.linalg.norm(fit - old.matrix) / (np.linalg.norm(old.matrix) or 1))
+        for old, fit in zip(original.kernels, new.dense_weights(), strict=False)
+    )
+    names = ("kernel_shape", "recurrent_shape")[: len(errors)]
+    trains = [getattr(holder(new), name).train for name in names]
+    units = candidate.matrices.units, original.matrices.units
+    narrowed = units if units[1] < units[0] else ()
+    return LayerReport(
+        candidate.name, *sizes, trains[0].ranks, errors, "", tuple(map(_words, trains)), narrowed
+    )
+
+
+def _words(train: TTShape) -> str:
+    if train.cores == 1:
+        return "dense"
+    is_low_rank = (train.input_factors[1:], train.output_factors[0]) == ((1,), 1)
+    return f"{'low' if is_low_rank else 'balanced'} rank {'x'.join(map(str, train.ranks))}"
+
+
+def _row(layer: LayerReport) -> list[str]:
+    units = [f"{layer.units[1]} of {layer.units[0]} units"] if layer.units else []
+    return [
+        layer.name,
+        f"{layer.params_before:,}",
+        f"{layer.params_after:,}",
+        ", ".join([*units, *layer.trains]) or f"left alone: {layer.note}",
+        ", ".join(f"{error:.3f}" for error in layer.errors),
+    ]

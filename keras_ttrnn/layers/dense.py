@@ -58,6 +58,8 @@ class TTDense(keras.layers.Layer):
     ) -> None:
         arguments.check_format_version(kwargs.pop("format_version", arguments.FORMAT_VERSION))
         arguments.refuse_dense_only(kwargs)
+        # `Conv1D` and `EinsumDense` drop the mask. Only `compress` asks for that, to keep outputs.
+        supports_masking = bool(kwargs.pop("supports_masking", True))
         super().__init__(activity_regularizer=activity_regularizer, **kwargs)
         self.units = arguments.integer("units", units)
         self._train = train = arguments.train(cores, rank, factoring)
@@ -73,7 +75,7 @@ class TTDense(keras.layers.Layer):
         self.kernel_constraint = keras.constraints.get(kernel_constraint)
         self.bias_constraint = keras.constraints.get(bias_constraint)
         self.input_spec = keras.layers.InputSpec(min_ndim=2)
-        self.supports_masking = True
+        self.supports_masking = supports_masking
 
     def build(self, input_shape: Any) -> None:
         inputs = arguments.input_width(input_shape)
@@ -122,6 +124,7 @@ class TTDense(keras.layers.Layer):
         return {
             **self.twin_config(),
             **arguments.train_config(self, "input_factors", "unit_factors"),
+            **({} if self.supports_masking else {"supports_masking": False}),
         }
 
     def twin_config(self) -> dict[str, Any]:

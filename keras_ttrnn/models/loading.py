@@ -10,14 +10,14 @@ import h5py
 from keras_ttrnn.backend.compat import keras
 
 
-def load_model(path: Path) -> Any:
-    """Load a `.keras` or `.h5` model, uncompiled. Any fault is a `ValueError` that names it."""
+def load_model(path: Path, compile: bool = False) -> Any:
+    """Load a `.keras` or `.h5` model. Any fault is a `ValueError` that names it."""
     name = repr(str(path))
     if not path.is_file():
         raise ValueError(f"There is no file {name}.")
     try:
         _refuse_code(path)
-        return keras.models.load_model(str(path), compile=False)
+        return keras.models.load_model(str(path), compile=compile)
     except Exception as error:  # A damaged file can fail in any of Keras's layers, in any way.
         raise ValueError(f"Cannot load {name}: {_cause(error)}") from error
 

@@ -13,9 +13,9 @@ from keras_ttrnn.models.rebuilding import additions, walk
 _UNMATCHED = {*twins.ROLES[0], *twins.ROLES[1], "dense_weights", "gate_mixing"}
 
 
-def find_obstacles(model: Any, layers: list[Any]) -> dict[int, str]:
+def find_obstacles(model: Any, layers: list[Any], opens_subclasses: bool = False) -> dict[int, str]:
     """Return why a twin could not stand in, for the id of each of `layers` where that is so."""
-    paths = list(walk(model))
+    paths = list(walk(model, opens_subclasses))
     leaves = {id(path[-1]): path[-1] for path in paths}
     containers = {id(each): each for path in paths for each in path[:-1]}
     stops = {*leaves, *containers}

@@ -6,23 +6,36 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from keras_ttrnn.backend.compat import is_graph_model, keras
-from keras_ttrnn.backend.internals import Copy, left_behind, name_scope
+from keras_ttrnn.backend.internals import Copy, forget_input_shape, left_behind, name_scope
 from keras_ttrnn.models.copying import Copier, is_library
 from keras_ttrnn.models.twins import build_like
 
 _CONSTRUCTION = ("get_config", "from_config")
 
 
-def walk(layer: Any, parents: tuple[Any, ...] = ()) -> Iterator[tuple[Any, ...]]:
+def walk(
+    layer: Any, opens_subclasses: bool = False, parents: tuple[Any, ...] = ()
+) -> Iterator[tuple[Any, ...]]:
     """Yield the path to each layer that `Rebuilder` can replace, and cannot see inside.
 
     A path runs from `layer` through nested models and wrappers. A shared layer has several.
+
+    Args:
+        opens_subclasses: Also go into subclassed models, and into the custom layers in them.
     """
-    inner = layer.layers if is_graph_model(layer) else _parts(layer)
-    if not inner:
-        yield (*parents, layer)
+    path = (*parents, layer)
+    if opens_subclasses and any(map(is_subclassed, path)) and _is_custom(layer):
+        inner = list(layer._flatten_layers(include_self=False, recursive=False))
+    else:
+        inner = layer.layers if is_graph_model(layer) else _parts(layer)
+    if not (inner := [each for each in inner if not any(each is above for above in path)]):
+        yield path
     for each in inner:
-        yield from walk(each, (*parents, layer))
+        yield from walk(each, opens_subclasses, path)
+
+
+def is_subclassed(layer: Any) -> bool:
+    return isinstance(layer, keras.Model) and not is_graph_model(layer)
 
 
 def additions(layer: Any) -> list[str]:
@@ -46,6 +59,7 @@ class Rebuilder(Copier):
         replacements: For the `id` of each layer that is to go, a function that makes the new,
             unbuilt layer. It is given `copy`, for whatever it takes over from the old one.
         transfer: Gives a built replacement its weights: it is called with the old and the new.
+        widths: For the `id` of each layer whose replacement takes fewer inputs, how many.
 
     Attributes:
         made_to_mask: Replacements that pass their mask on only because they were told to.
@@ -55,14 +69,16 @@ class Rebuilder(Copier):
         self,
         replacements: Mapping[int, Callable[[Copy], Any]] | None = None,
         transfer: Callable[[Any, Any], None] = lambda *_: None,
+        widths: Mapping[int, int] | None = None,
     ) -> None:
         super().__init__()
+        self._widths = widths or {}
         self._replacements, self._transfer = replacements or {}, transfer
         self.made_to_mask: list[Any] = []
 
     def rebuild(self, model: Any) -> Any:
         """Return the copy, which has weights of its own and is not compiled."""
-        self._parents = {id(path[-1]): path[:-1] for path in walk(model)}
+        self._parents = {id(path[-1]): path[:-1] for path in walk(model, True)}
         return self.copy(model)
 
     def make(self, value: Any) -> Any:
@@ -70,7 +86,10 @@ class Rebuilder(Copier):
             return self._replacement(value)
         if self._replacements and _only_constructs(value):
             return self._plain(value)
-        return super().make(value)
+        made = super().make(value)
+        if any(id(part) in self._widths for part in _parts(value)):
+            forget_input_shape(made)
+        return made
 
     def _plain(self, model: Any) -> Any:
         """Copy a subclass as a plain model. Loading a file of it would build the old layers."""
@@ -84,7 +103,7 @@ class Rebuilder(Copier):
         with contextlib.ExitStack() as scopes:  # Files and PyTorch need distinct names for weights.
             for each in (*self._parents[id(layer)], layer):
                 scopes.enter_context(name_scope(each.name))
-            build_like(twin, layer)
+            build_like(twin, layer, self._widths.get(id(layer)))
         self._transfer(layer, twin)
         if layer.supports_masking and not twin.supports_masking:
             twin.supports_masking = True  # Keras 3.16's recurrent layers would drop the mask.
@@ -98,6 +117,12 @@ def _only_constructs(value: Any) -> bool:
         return False
     wired = {id(weight) for layer in value.layers for weight in layer.weights}
     return wired.issuperset(map(id, value.weights))
+
+
+def _is_custom(layer: Any) -> bool:
+    """Whether all that it does is the user's code. A subclass of `LSTM`, say, is not."""
+    base = next(kind for kind in type(layer).__mro__ if is_library(kind.__module__))
+    return is_subclassed(layer) or (base is keras.layers.Layer and type(layer) is not base)
 
 
 def _parts(layer: Any) -> list[Any]:

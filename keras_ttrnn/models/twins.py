@@ -1,6 +1,7 @@
 """What passes between a TT layer and its Keras twin, in either direction."""
 
 import contextlib
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -36,6 +37,12 @@ def own_weights(layer: Any) -> list[Any]:
     return [variable for role in by_role(layer) for variable in role]
 
 
+def count_parameters(model: Any) -> int:
+    # Keras 2 lists a vocabulary among the weights, with no shape.
+    shapes = {id(each): each.shape for each in model.weights if hasattr(each, "shape")}
+    return sum(map(math.prod, shapes.values()))
+
+
 def live_config(layer: Any, get_config: Callable[[], dict[str, Any]], copy: Copy) -> dict[str, Any]:
     """Return a config that holds functions and layers as objects, serializable or not."""
     live = {}
@@ -58,10 +65,10 @@ def _is_live(name: str, value: Any) -> bool:
     return callable(value) and not is_stock and value is not modrelu
 
 
-def build_like(twin: Any, layer: Any) -> None:
+def build_like(twin: Any, layer: Any, width: int | None = None) -> None:
     """Build `twin` for the inputs of `layer`, with its states and with the same weights frozen."""
     states = tree.flatten(layer.states) if getattr(layer, "stateful", False) else []
-    shape = [states[0].shape[0] if states else None, _width(layer)]
+    shape = [states[0].shape[0] if states else None, width or _width(layer)]
     if holder(layer) is not layer:
         shape.insert(0 if getattr(layer, "time_major", False) else 1, None)
     twin.build(tuple(shape))
@@ -80,4 +87,4 @@ def _width(layer: Any) -> int:
     if hasattr(layer, "input_dim") and hasattr(layer, "output_dim"):
         return 1  # A table takes indices of any shape.
     kernel = layer.dense_weights()[0] if hasattr(layer, "twin") else by_role(layer)[0][0]
-    return int(kernel.shape[0])
+    return int(kernel.shape[-2])

@@ -1,12 +1,13 @@
 """Progress on standard error: a bar on a terminal, and an occasional line anywhere else."""
 
 import contextlib
+import datetime
 import sys
 import time
 from collections.abc import Iterator
 
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 
 _SECONDS_BETWEEN_LINES = 30
 
@@ -18,12 +19,19 @@ class Bar:
         self._title, self._total, self._done, self._display = title, total, done, display
         self._task = display.add_task(title, total=total, completed=done, note="")
         self._last_line = time.monotonic()
+        self._first: tuple[float, int] | None = None  # The first round may hold a compilation.
 
     def advance(self) -> None:
         self._done += 1
         self._display.update(self._task, completed=self._done)
-        if time.monotonic() - self._last_line > _SECONDS_BETWEEN_LINES:
-            self._line(f"{self._done:,}" + (f" of {self._total:,}" if self._total else ""))
+        now = time.monotonic()
+        then, done = self._first = self._first or (now, self._done)
+        if now - self._last_line > _SECONDS_BETWEEN_LINES:
+            text = f"{self._done:,}" + (f" of {self._total:,}" if self._total else "")
+            if self._total and self._done > done:
+                left = (now - then) / (self._done - done) * (self._total - self._done)
+                text += f", {datetime.timedelta(seconds=round(left))} left"
+            self._line(text)
 
     def note(self, text: str) -> None:
         self._display.update(self._task, note=text)
@@ -40,7 +48,7 @@ def bar(title: str, total: int | None, done: int = 0) -> Iterator[Bar]:
     with Progress(
         TextColumn("{task.description}", markup=False),
         BarColumn(),
-        TimeElapsedColumn(),
+        TimeRemainingColumn(elapsed_when_finished=True),
         TextColumn("{task.fields[note]}", markup=False),
         console=Console(stderr=True),
         redirect_stdout=False,

@@ -50,7 +50,7 @@ def tt_svd(matrix: Array, shape: TTShape) -> list[Array]:
     read as a matrix with one column for each channel of its right bond. Channels beyond what the
     matrix can fill are zero.
     """
-    rest, cores = _by_core(matrix, shape), []
+    rest, cores = by_core(matrix, shape), []
     for left, inputs, outputs, right in shape.core_shapes[:-1]:
         u, s, vt = np.linalg.svd(rest.reshape(left * inputs * outputs, -1), full_matrices=False)
         spare = max(0, right - len(s))
@@ -64,7 +64,7 @@ def truncation_losses(matrix: Array, shape: TTShape) -> list[Array]:
 
     Their sum over the bonds bounds the squared error of `tt_svd`, and equals it for two cores.
     """
-    digits, losses = _by_core(matrix, shape), []
+    digits, losses = by_core(matrix, shape), []
     for bond in range(1, shape.cores):
         unfolded = digits.reshape(math.prod(digits.shape[: 2 * bond]), -1)
         energies = np.linalg.svd(unfolded, compute_uv=False) ** 2
@@ -72,7 +72,7 @@ def truncation_losses(matrix: Array, shape: TTShape) -> list[Array]:
     return losses
 
 
-def _by_core(matrix: Array, shape: TTShape) -> Array:
+def by_core(matrix: Array, shape: TTShape) -> Array:
     """(rows, columns) -> (input factor 0, output factor 0, input factor 1, ...)"""
     digits = matrix.reshape(*shape.input_factors, *shape.output_factors)
     return digits.transpose([k + side for k in range(shape.cores) for side in (0, shape.cores)])

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.compression.examples import Examples
+from keras_ttrnn.compression import reading
 from keras_ttrnn.tasks.data.question import Question
 from keras_ttrnn.tasks.data.sources import load_dataset
 from tests.tasks.data.table.samples import series, visits
@@ -23,12 +23,12 @@ def compress(command, monkeypatch):
     series().rename(columns={"load": "[red]load"}).to_csv("series.csv", index=False)
     visits().to_csv("visits.csv", index=False)
     Path("story.txt").write_text("abcd " * 400)
-    seen, read = [], Examples.of
+    seen, read = [], reading.read
 
-    def record(data, model):
-        examples = read(data, model)
-        seen.extend(x for (batch,) in [*examples.groups, *examples.held_out] for x in batch)
-        return examples
+    def record(*args, **kwargs):
+        table = read(*args, **kwargs)
+        seen.extend(x for (rows,) in table.groups for x in rows[range(len(rows))])
+        return table
 
     def run(shape, data, vocabulary=None):
         first = [keras.layers.Embedding(vocabulary, 2)] if vocabulary else []
@@ -37,7 +37,7 @@ def compress(command, monkeypatch):
         status, out, error = command(f"compress model.keras --rank 50 {data}")
         return status, error if status else out, seen
 
-    monkeypatch.setattr(Examples, "of", record)
+    monkeypatch.setattr(reading, "read", record)
     return run
 
 
@@ -72,9 +72,10 @@ def test_recordings_give_frames(compress):
     assert (status, as_sorted(x[0] for x in seen)) == (0, as_sorted(train.x[:][:, 0]))
 
 
-@pytest.mark.parametrize("save", [np.save, np.savez])
-def test_arrays_need_no_labels_and_no_ending(compress, save):
-    x = np.arange(24, dtype="float32").reshape(3, 4, 2)
+@pytest.mark.parametrize(("dtype", "order"), [("<f4", "C"), (">f8", "C"), ("u1", "F")])
+@pytest.mark.parametrize("save", [np.save, np.savez, np.savez_compressed])
+def test_arrays_need_no_labels_and_no_ending(compress, save, dtype, order):
+    x = np.arange(24).reshape(3, 4, 2).astype(dtype, order)
     with Path("inputs").open("wb") as file:
         save(file, x)
     status, _, seen = compress((4, 2), "--data inputs")
@@ -91,12 +92,14 @@ def test_arrays_need_no_labels_and_no_ending(compress, save):
         ((None,), "--data story.txt", 9, "6 kinds of character"),
         ((4, 4), "--data series.csv", None, "needs --target"),
         ((4, 4), "--data x.npy --window 4", None, "--window is for a table"),
+        ((4, 4), "--data cut.npy", None, "'cut.npy' is damaged"),
         ((4, 4), "--data absent.npy", None, "'absent.npy'"),
         ((4, 4), "--window 4", None, "--window needs --data"),
     ],
 )
 def test_data_that_does_not_fit(compress, shape, data, vocabulary, cause):
     np.save("x.npy", np.zeros((3, 4, 4)))
+    Path("cut.npy").write_bytes(Path("x.npy").read_bytes()[:-9])
     status, error, _ = compress(shape, data, vocabulary)
     assert status == 1
     assert cause in error

@@ -10,9 +10,11 @@ from hypothesis import strategies as st
 
 import keras_ttrnn as tt
 from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.compression import examples
+from keras_ttrnn.compression import distillation, reading
 from keras_ttrnn.compression.candidates import Candidate
-from keras_ttrnn.compression.compress import Goal, compress_and_report
+from keras_ttrnn.compression.compress import compress_and_report
+from keras_ttrnn.compression.examples import Examples
+from keras_ttrnn.compression.goal import Goal
 from keras_ttrnn.models.rebuilding import walk
 from keras_ttrnn.tt.designs import Design
 from tests.oracle import assert_close, randomize
@@ -55,7 +57,7 @@ def test_a_model_of_low_rank_is_recovered_wherever_its_layers_lie(rng):
 def test_full_rank_reproduces_any_weights(kind, rng):
     layer, x = getattr(layers, kind)(7), rng.normal(size=(2, 3, 17)).astype("float32")
     layer(x)
-    twin = Candidate(randomize(layer, rng), "").twin(Design(3, 64))
+    twin = Candidate(randomize(layer, rng), "").twin(Design(3, 64), 7)
     twin.build(x.shape)
     twin.approximate(layer.get_weights())
     assert_close(twin(x), layer(x))
@@ -89,17 +91,19 @@ def test_tolerance_bounds_every_matrix(tolerance, cores):
 @given(st.integers(265, 3900))
 def test_the_budget_is_met_and_used(budget):
     assert (
-        budget - 96
+        budget - 100
         <= tt.compress(two_dense(), max_params=budget, verbose=False).count_params()
         <= budget
     )
 
 
-def test_ranks_go_where_they_cut_the_error(rng):
+def test_each_kernel_gets_the_train_that_suits_it(rng):
     model, simple = two_dense(), tt.TTDense(64, rank=1)
     simple.build((None, 36))
     model.layers[0].set_weights(simple.dense_weights())
-    assert [layer.rank for layer in tt.compress(model, max_params=1000).layers] == [1, 10]
+    model.layers[1].set_weights([rng.normal(size=(64, 3)) @ rng.normal(size=(3, 25)), np.ones(25)])
+    small = tt.compress(model, max_params=1000)
+    assert [(x.factoring, x.rank) for x in small.layers] == [("balanced", 1), ("low_rank", 3)]
 
 
 def test_the_report(capsys):
@@ -109,34 +113,139 @@ def test_the_report(capsys):
     a, b, c = report.layers
     kernel = model.layers[0].get_weights()[0]
     error = np.linalg.norm(small.layers[0].dense_weights()[0] - kernel) / np.linalg.norm(kernel)
-    assert dataclasses.astuple(a) == ("a", 2368, 352, (3,), pytest.approx((error,)), "")
+    assert dataclasses.astuple(a) == (
+        "a",
+        2368,
+        352,
+        (3,),
+        pytest.approx((error,)),
+        "",
+        ("balanced rank 3",),
+        (),
+    )
     assert (b.note, c.note) == ("not chosen", "would not shrink")
     assert report.params_after == small.count_params()
     tt.compress(model, rank=3)
-    assert "left alone: would not shrink" in capsys.readouterr().out
+    out = " ".join(capsys.readouterr().out.split())
+    assert "would not shrink" in out
+    assert "Without data" in out
 
 
-def test_a_subclassed_model_is_converted_a_layer_at_a_time(rng):
-    class Mine(keras.Model):
-        def __init__(self, gru):
-            super().__init__()
-            self.gru = gru
+def test_convolutions_and_einsums_that_are_matrices(rng, tmp_path):
+    """Unlike `Dense`, they do not pass the mask on to the GRU."""
+    stack = [
+        layers.Conv1D(16, 1, activation="tanh", padding="causal"),
+        layers.EinsumDense("abc,cd->abd", (4, 16), bias_axes="d"),
+        layers.EinsumDense("...x,xy->...y", 16),
+        layers.Conv1D(16, 2, padding="same"),
+        layers.EinsumDense("abc,cd->abd", (4, 16), bias_axes="bd"),
+    ]
+    ends = [keras.Sequential([layers.Masking(), each, layers.GRU(1)]) for each in stack]
+    inputs = keras.Input((4, 16))
+    model = randomize(keras.Model(inputs, [end(inputs) for end in ends]), rng)
+    for layer in stack:
+        kernel = np.kron(*rng.normal(size=(2, 4, 4)))
+        layer.kernel.assign(np.broadcast_to(kernel, layer.kernel.shape))
+    x = np.float32(rng.normal(size=(2, 4, 16)) * np.array([1, 1, 0, 0])[:, None])
+    tt.compress(model, tolerance=1e-4).save(str(tmp_path / "small.keras"))
+    small = keras.models.load_model(str(tmp_path / "small.keras"))
+    assert kinds(small)[-14::3] == ["TTDense"] * 3 + ["Conv1D", "EinsumDense"]
+    assert_close(small(x), model(x), 1e-4)
 
-        def call(self, x):
-            return self.gru(x)
 
-    x, source, model = (
-        np.float32(rng.normal(size=(2, 3, 9))),
-        tt.TTGRU(16, rank=2),
-        Mine(layers.GRU(16)),
-    )
-    model(x), source(x)
-    model.gru.set_weights(source.dense_weights())
-    with pytest.raises(TypeError, match=r"cannot see inside Mine.*one built layer"):
-        tt.compress(model, rank=2)
-    small = Mine(tt.compress(model.gru, rank=2))
-    assert isinstance(small.gru, tt.TTGRU)
-    assert_close(small(x), model(x))
+def test_the_fit_keeps_what_the_data_uses_and_the_outputs_read(rng):
+    """Either side alone would need a rank of 6. The mean input goes into the bias."""
+    model = randomize(two_dense(), rng)
+    basis = np.linalg.qr(rng.normal(size=(36, 6)))[0].T
+    x = np.float32(rng.normal(size=(500, 6)) @ basis + rng.normal(size=36))
+    model.layers[1].kernel.assign(rng.normal(size=(64, 2)) @ rng.normal(size=(2, 25)))
+    goal = Goal(max_params=model.count_params() - 36 * 64 + 200)
+    _, report = compress_and_report(model, goal, x, layers=["a"], steps=1)
+    blind = tt.compress(model, max_params=goal.max_params, layers=["a"])
+    assert report.layers[0].trains == ("low rank 2",)
+    assert report.after_svd.error < 0.01
+    assert np.linalg.norm(blind(x) - model(x)) > 0.3 * np.linalg.norm(model(x))
+
+
+def test_tokens_weigh_by_how_often_they_occur(rng):
+    model = keras.Sequential([keras.Input((3,), dtype="int32"), layers.Embedding(61, 23)])
+    x = rng.choice([5, 17, 40], (200, 3))
+    _, report = compress_and_report(model, Goal(max_params=3 * 84), x, steps=1)
+    assert report.after_svd.error < 0.01
+
+
+def test_constraints_hold_through_distillation(rng):
+    last = layers.Dense(4, kernel_constraint="non_neg")
+    model = keras.Sequential([keras.Input((36,)), layers.Dense(16, name="a"), last])
+    last.kernel.assign(np.maximum(last.kernel.numpy(), 0))
+    small = tt.compress(model, rank=1, layers=["a"], data=rng.normal(size=(200, 36)), steps=30)
+    kernel = small.layers[1].kernel.numpy()
+    assert kernel.min() == 0
+    assert (kernel != last.kernel.numpy()).any()
+
+
+def test_the_smallest_model_within_an_error(rng):
+    model = keras.Sequential([keras.Input((23,)), layers.Dense(29, use_bias=False)])
+    model.set_weights([rng.normal(size=(23, 3)) @ rng.normal(size=(3, 29))])
+    x, unseen = np.float32(rng.normal(size=(2, 400, 23)))
+    small = tt.compress(model, max_error=0.02, data=x, steps=20)
+    assert small.count_params() == 3 * (23 + 29)
+    assert np.linalg.norm(small(unseen) - model(unseen)) < 0.02 * np.linalg.norm(model(unseen))
+
+
+def test_an_error_that_nothing_smaller_meets_gives_a_plain_copy(rng):
+    model = keras.Sequential([keras.Input((4,)), layers.Dense(4)])
+    small = tt.compress(model, max_error=0.001, data=rng.normal(size=(99, 4)), steps=1)
+    assert_close(small.get_weights(), model.get_weights(), 0)
+
+
+@pytest.mark.parametrize("form", [lambda pair: pair, tf.data.Dataset.from_tensor_slices])
+def test_the_users_own_metrics(form, rng):
+    """The loss is a plain function, and every example is the same, so any tenth will do."""
+    model, metric = randomize(two_dense(), rng), keras.metrics.MeanAbsoluteError("mae")
+    model.compile("adam", lambda target, output: (target - output) ** 2, metrics=[metric])
+    x, y = (np.tile(np.float32(rng.normal(size=size)), (30, 1)) for size in (36, 25))
+    small, report = compress_and_report(model, Goal(rank=1), form((x, y)), steps=1)
+    for when, each in (("before", model), ("after", small)):
+        assert report.metrics["mae"][when] == pytest.approx(np.abs(each(x) - y).mean(), 1e-4)
+        assert report.metrics["loss"][when] == pytest.approx(np.square(each(x) - y).mean(), 1e-4)
+    assert float(metric.result()) == 0
+
+
+def test_labels_that_do_not_suit_the_loss_lose_nothing(rng):
+    model = two_dense()
+    model.compile("adam", "mse")
+    with pytest.warns(UserWarning, match="metrics cannot be computed"):
+        small = tt.compress(model, rank=1, data=(np.ones((9, 36)), np.ones((9, 7))), steps=1)
+    assert small.count_params() < model.count_params()
+
+
+def test_a_stopped_run_resumes_to_the_same_model(command, rng, monkeypatch):
+    model = two_dense()
+    model.compile("adam", "mse", metrics=["mae"])
+    model.save("model.keras")
+    np.savez_compressed("data.npz", x=rng.normal(size=(300, 36)), y=rng.normal(size=(300, 25)))
+    line = "compress model.keras --max-params 800 --data data.npz --steps 30 --json --out "
+    whole = json.loads(command(line + "whole.keras")[1])
+    assert set(whole["metrics"]) == {"loss", "mae"}
+    monkeypatch.setattr(distillation, "_SECONDS_BETWEEN_CHECKPOINTS", 0)
+    seen, batch = [], Examples.batch
+
+    def stopping(self, step):
+        seen.append(step)
+        if seen[-2:] == [19, 20] and seen.count(20) == 2:  # The first was a measurement.
+            raise KeyboardInterrupt
+        return batch(self, step)
+
+    monkeypatch.setattr(Examples, "batch", stopping)
+    assert command(line + "parts.keras")[0] == 130
+    assert not Path("parts.keras").exists()
+    seen.clear()
+    assert command(line + "parts.keras")[0] == 0
+    assert [step for step in seen if step] == list(range(20, 30))
+    first, second = (keras.models.load_model(f"{name}.keras") for name in ("whole", "parts"))
+    assert_close(second.get_weights(), first.get_weights(), 1e-5)
+    assert not list(Path().glob(".*"))
 
 
 @pytest.mark.parametrize(
@@ -149,7 +258,8 @@ def test_a_subclassed_model_is_converted_a_layer_at_a_time(rng):
         ({"max_params": 264}, "smallest possible has 265"),
         ({"rank": 2, "layers": ["c"]}, r"Choose from \['a', 'b'\]"),
         ({"rank": 2, "data": np.ones((9, 5))}, r"shape \(36,\)"),
-        ({"rank": 2, "data": (np.ones((9, 36)), np.ones(9))}, "no labels"),
+        ({"max_error": 0.1}, "measured on `data`"),
+        ({"max_error": -1, "data": np.ones((9, 36))}, "`max_error`"),
         ({"rank": 2, "data": np.full((9, 36), np.nan)}, "NaN"),
         ({"rank": 2, "data": np.ones((1, 36))}, "at least 2"),
     ],
@@ -179,7 +289,7 @@ def test_the_command_distils_a_recurrent_model(command, rng):
 
 @pytest.mark.parametrize("form", ["list", "dict", "endless", "lengths"])
 def test_every_form_of_data(form, rng, monkeypatch):
-    monkeypatch.setattr(examples, "_MAX_BATCHES", 20)
+    monkeypatch.setattr(reading, "MAX_EXAMPLES", 1000)
     first, second = keras.Input((None, 16), name="first"), keras.Input((16,), name="second")
     pooled = layers.GlobalAveragePooling1D()(layers.Dense(16)(first))
     model = keras.Model([first, second], layers.Dense(16)(layers.Add()([pooled, second])))

@@ -1,100 +1,151 @@
-"""What compression keeps of a trained MNIST model, beside a small dense model of the same size.
+"""What compression keeps of trained models, beside two rivals of the same size.
 
-    python -m keras_ttrnn.experiments.benchmarks.compression mnist.npz FOLDER
+    python -m keras_ttrnn.experiments.benchmarks.compression DATA OUT [CASE ...]
 
-The folder keeps the teachers and each finished row, so the same command resumes.
+DATA holds mnist.npz, published/ and LibriSpeech/. OUT keeps each finished row and each checkpoint,
+so the same command resumes.
 """
 
 import argparse
-import json
+import functools
 import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.compression.compress import Goal, compress_and_report, default_steps
-from keras_ttrnn.compression.distillation import Lesson
-from keras_ttrnn.compression.examples import Examples
-from keras_ttrnn.models.loading import load_model
-from keras_ttrnn.output import files, tables
-from keras_ttrnn.tasks.data.dataset import Dataset
-from keras_ttrnn.tasks.data.sources import load_dataset
-from keras_ttrnn.tasks.training.fitting import accuracy
+import numpy as np
 
-TEACHERS = {
-    "LSTM": lambda units: keras.layers.LSTM(units),
-    "bidirectional GRU": lambda units: keras.layers.Bidirectional(keras.layers.GRU(units)),
+from keras_ttrnn.backend.compat import keras, tensorflow
+from keras_ttrnn.compression.compressor import Compressor
+from keras_ttrnn.compression.distillation import distil
+from keras_ttrnn.compression.goal import Goal
+from keras_ttrnn.compression.planning import Plan, Planner
+from keras_ttrnn.compression.ranks import Option
+from keras_ttrnn.compression.running import Runner
+from keras_ttrnn.experiments.benchmarks.cases import Row
+from keras_ttrnn.experiments.benchmarks.timing import race
+from keras_ttrnn.experiments.benchmarks.trained import CASES, Trained
+from keras_ttrnn.export.c.exporting import native
+from keras_ttrnn.output import files, tables
+from keras_ttrnn.tt.designs import Design
+
+_SECONDS = 3
+
+
+def compressed(case: Trained, compressor: Compressor, budget: int, steps: int) -> Any:
+    return compressor.compress(Goal(max_params=budget), steps)[0]
+
+
+def plain_svd(case: Trained, compressor: Compressor, budget: int, steps: int) -> Any:
+    """Every matrix keeps the same share of its size, and its largest singular values."""
+    layers = Planner(case.model, compressor.free, None, 2).layers
+
+    def plan(share: float) -> Plan:
+        found = []
+        for layer in layers:
+            ranks = [
+                max(1, int(share * x.matrix.size / sum(x.matrix.shape))) for x in layer.kernels
+            ]
+            recurrent = ranks[1] if ranks[1:] else None
+            design = Design(2, ranks[0], factoring="low_rank", recurrent_rank=recurrent)
+            options = (
+                Option(None, layer.matrices.parameters),
+                Option(design, design.parameters(layer.matrices)),
+            )
+            found.append((layer, min(options, key=lambda each: each.parameters)))
+        return found
+
+    plans = map(plan, np.arange(0.5, 0, -0.0005))
+    return compressor.follow(_first_within(compressor, plans, budget), steps)[0]
+
+
+def narrower(case: Trained, compressor: Compressor, budget: int, steps: int) -> Any:
+    """The most useful units, refitted. Where none can be dropped, a new model of fewer units."""
+    if case.of_width is None:
+        plans = (
+            [
+                (x, Option(None if x.is_whole else Design(1, ()), x.matrices.parameters))
+                for x in layers
+            ]
+            for layers, _ in compressor.planner.narrowed(np.arange(64, 0, -1) / 128)
+        )
+        return compressor.follow(_first_within(compressor, plans, budget), steps)[0]
+    keras.utils.set_random_seed(0)
+    model = next(x for x in map(case.of_width, range(80, 0, -1)) if x.count_params() <= budget)
+    if (teacher := compressor.teacher) is not None:
+        student = Runner(model, teacher.examples, [model.get_layer(x.name) for x in teacher.layers])
+        distil(
+            teacher,
+            student,
+            model.trainable_weights,
+            steps,
+            path=compressor.path(f"{budget} {steps}"),
+        )
+    return model
+
+
+WAYS: dict[str, Callable[..., Any]] = {
+    "compress": compressed,
+    "plain SVD": plain_svd,
+    "narrower": narrower,
 }
 
-_UNITS = 128
-_EPOCHS = 4
-_RATIOS = (5, 10, 20, 50)
-_CORES = {("bidirectional GRU", 50): 3}  # Two cannot go that low.
+
+def measure(name: str, data: Path, out: Path, ways: list[str], steps: int | None) -> Iterator[Row]:
+    load, ratios = CASES[name]
+    case_of = functools.cache(lambda: load(data, out))
+    for way in ways:
+        for ratio in ratios:
+            path = out / "rows" / f"{name}-{ratio}-{way}{f'-{steps}' if steps else ''}.json"
+            if not path.exists():
+                row = _row(case_of(), ratio, way, steps, out / "checkpoints")
+                files.write_json(path, {"model": name, "ratio": ratio, "way": way, **row})
+            yield files.read_json(path)
 
 
-def teacher(kind: str, data: Dataset, folder: Path) -> Any:
-    path = folder / f"{kind}.keras"
-    if not path.exists():
-        model = _dense(kind, _UNITS)
-        rate = keras.optimizers.schedules.CosineDecay(0.005, _EPOCHS * len(data.train.y) // 128)
-        model.compile(keras.optimizers.Adam(rate, clipnorm=1.0), "sparse_categorical_crossentropy")
-        model.fit(data.train.x, data.train.y, batch_size=128, epochs=_EPOCHS, verbose=0)
-        with files.replacing(path) as draft:
-            model.save(str(draft))
-    return load_model(path)
-
-
-def measure(kind: str, ratio: int, data: Dataset, folder: Path) -> dict[str, Any]:
-    original = teacher(kind, data, folder)
-    budget = original.count_params() // ratio
-    goal, cores = Goal(max_params=budget), _CORES.get((kind, ratio), 2)
-    cut, _ = compress_and_report(original, goal, cores=cores)
+def _row(case: Trained, ratio: int, way: str, steps: int | None, folder: Path) -> Row:
+    """The minutes are those of this call alone, if it resumed."""
     start = time.perf_counter()
-    distilled, _ = compress_and_report(original, goal, data.train.x, cores=cores)
-    seconds = time.perf_counter() - start
-
-    units = next(u for u in range(_UNITS, 0, -1) if _dense(kind, u).count_params() <= budget)
-    small, examples = _dense(kind, units), Examples.of(data.train.x, original)
-    lesson = Lesson(original, small, [(original.layers[1], small.layers[1])], examples)
-    lesson.distil(small.trainable_weights, default_steps(examples))
-    models = {"original": original, "TT-SVD": cut, "distilled": distilled, "small dense": small}
-    return {
-        "model": kind,
-        "ratio": f"{ratio}x",
-        "parameters: TT / small dense": f"{cut.count_params():,} / {small.count_params():,}",
-        **{name: f"{accuracy(model, data.test, 250):.2%}" for name, model in models.items()},
-        "seconds": f"{seconds:.0f}",
-    }
+    compressor = Compressor(case.model, case.inputs, folder=folder)
+    steps = steps or compressor.default_steps()
+    small = WAYS[way](case, compressor, case.model.count_params() // ratio, steps)
+    minutes = (time.perf_counter() - start) / 60
+    scores = {"before": case.score(case.model), "after": case.score(small)}
+    sizes = {"params": small.count_params(), "steps": steps, "minutes": minutes}
+    return {**sizes, **scores, **_step_times(case, small)}
 
 
-def _dense(kind: str, units: int) -> Any:
-    keras.utils.set_random_seed(0)
-    layers = keras.layers
-    return keras.Sequential(
-        [
-            keras.Input((28, 28)),
-            layers.Rescaling(1 / 255),
-            TEACHERS[kind](units),
-            layers.Dense(10, activation="softmax"),
-        ]
-    )
+def _step_times(case: Trained, small: Any) -> Row:
+    """Return microseconds for a step of one sequence. Keras runs with and without XLA."""
+    tf, x, runs = tensorflow(), case.example, {}
+    for when, model in (("before", case.model), ("after", small)):
+        for jit in (False, True):
+            runs[f"keras_us_{when}", jit] = tf.function(model, autograph=False, jit_compile=jit)
+        runs[f"c_us_{when}", False] = native(case.in_c(model))
+    times = race({name: functools.partial(run, x) for name, run in runs.items()}, _SECONDS)
+    slowest_first = sorted(times.items(), key=lambda each: -each[1].ms)
+    return {name: 1000 * each.ms / x.shape[1] for (name, _), each in slowest_first}
+
+
+def _first_within(compressor: Compressor, plans: Iterator[Plan], budget: int) -> Plan:
+    spare = budget - compressor.planner.fixed
+    return next(plan for plan in plans if sum(option.parameters for _, option in plan) <= spare)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("mnist", help="the .npz file of keras.datasets.mnist")
-    parser.add_argument("folder", type=Path)
+    add = parser.add_argument
+    add("data", type=Path)
+    add("out", type=Path)
+    add("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(CASES)} (all)")
+    add("--ways", nargs="+", choices=WAYS, default=list(WAYS))
+    add("--steps", type=int, help="in place of the default")
     options = parser.parse_args()
-    data, rows = load_dataset(options.mnist, seed=0), []
-    for ratio in _RATIOS:
-        for kind in TEACHERS:
-            path = options.folder / f"{kind} {ratio}.json"
-            if not path.exists():
-                row = measure(kind, ratio, data, options.folder)
-                with files.replacing(path) as draft:
-                    draft.write_text(json.dumps(row))
-            rows.append(json.loads(path.read_text()))
-    tables.show([tables.table(rows[0], (row.values() for row in rows))])
+    if unknown := set(options.cases) - CASES.keys():
+        parser.error(f"There is no case {min(unknown)!r}.")
+    arguments = options.data, options.out, options.ways, options.steps
+    rows = [row for name in options.cases or CASES for row in measure(name, *arguments)]
+    tables.show([tables.of_rows(rows)])
 
 
 if __name__ == "__main__":

@@ -6,11 +6,13 @@ import zipfile
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
 from keras_ttrnn.tasks.data.dataset import Dataset, Labelled, Values, check_size, make_dataset
+
+DAMAGE = (ValueError, EOFError, MemoryError, RuntimeError, zipfile.BadZipFile, zlib.error)
 
 _VALIDATION = ("val", "valid", "validation")
 
@@ -51,7 +53,22 @@ def read_npz(
     return dataclasses.replace(data, notes=(*data.notes, note))
 
 
-def read_archive(path: Path, choose: Callable[[list[str], str], list[str]]) -> dict[str, Values]:
+def read_array(open_file: Callable[[], IO[bytes]], name: str) -> Values:
+    try:
+        with open_file() as file:
+            return np.lib.format.read_array(file, allow_pickle=False)
+    except DAMAGE as error:
+        if "allow_pickle" in str(error):
+            raise ValueError(
+                f"{name} is an array of pickled objects, which is not safe to load. Save it as "
+                "numbers or strings, with sequences padded to one length."
+            ) from None
+        raise ValueError(f"{name} is damaged: {error}") from None
+
+
+def read_archive(
+    path: Path, choose: Callable[[list[str], str], list[str]], read: Callable[..., Any] = read_array
+) -> dict[str, Any]:
     name = repr(str(path))
     try:
         archive = zipfile.ZipFile(path)
@@ -68,7 +85,7 @@ def read_archive(path: Path, choose: Callable[[list[str], str], list[str]]) -> d
         keys = choose(list(members), name)
         check_size(name, sum(members[key].file_size for key in keys))
         return {
-            key: read_array(functools.partial(archive.open, members[key]), f"{key} in {name}")
+            key: read(functools.partial(archive.open, members[key]), f"{key} in {name}")
             for key in keys
         }
 
@@ -89,23 +106,3 @@ def _wanted_keys(present: list[str], name: str, ignores_validation: bool) -> lis
     for axis in "" if ignores_validation else "xy":
         wanted += [key for part in _VALIDATION if (key := f"{axis}_{part}") in spelling][:1]
     return [spelling[key] for key in wanted]
-
-
-def read_array(open_file: Callable[[], IO[bytes]], name: str) -> Values:
-    try:
-        with open_file() as file:
-            return np.lib.format.read_array(file, allow_pickle=False)
-    except (
-        ValueError,
-        EOFError,
-        MemoryError,
-        RuntimeError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
-        if "allow_pickle" in str(error):
-            raise ValueError(
-                f"{name} is an array of pickled objects, which is not safe to load. Save it as "
-                "numbers or strings, with sequences padded to one length."
-            ) from None
-        raise ValueError(f"{name} is damaged: {error}") from None

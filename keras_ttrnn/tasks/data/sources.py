@@ -2,20 +2,15 @@
 
 import dataclasses
 import os
-import zipfile
 from pathlib import Path
-
-import numpy as np
 
 from keras_ttrnn.tasks.data.dataset import (
     VALIDATION_SHARE,
     Dataset,
     Labelled,
-    Values,
-    check_size,
     make_dataset,
 )
-from keras_ttrnn.tasks.data.npz import is_npz, read_archive, read_array, read_npz
+from keras_ttrnn.tasks.data.npz import is_npz, read_npz
 from keras_ttrnn.tasks.data.question import TARGET_KINDS, Question
 from keras_ttrnn.tasks.data.text import is_text, read_text
 from keras_ttrnn.tasks.data.tfds import read_tfds
@@ -49,24 +44,24 @@ def load_dataset(
     if source is None:
         from sklearn.datasets import load_digits  # Slow to import, and only this source needs it.
 
-        _check_flags(question, "no DATA was given")
+        check_flags(question, "no DATA was given")
         digits = load_digits()
         train = Labelled(digits.images, digits.target)
         return make_dataset(train, None, seed, validation_share, target_is=target_is or "class")
     if source.startswith(_TFDS_PREFIX):
-        _check_flags(question, f"{source!r} is a set of tensorflow-datasets")
+        check_flags(question, f"{source!r} is a set of tensorflow-datasets")
         parts = read_tfds(source.removeprefix(_TFDS_PREFIX))
         return make_dataset(*parts, seed, validation_share, target_is=target_is)
     path = Path(source)
     if os.path.isdir(source):  # To `Path`, an empty name is the current folder.
         from keras_ttrnn.tasks.data.recordings import read_recordings  # Slow to import.
 
-        _check_flags(question, f"{source!r} is a folder", has_numbers=False)
+        check_flags(question, f"{source!r} is a folder", has_numbers=False)
         return read_recordings(path, seed, validation_share)
     if not path.is_file():
         raise ValueError(f"There is no file or folder {source!r}. {_KINDS}")
     if path.suffix.lower() == ".npz" or is_npz(path):
-        _check_flags(question, f"{source!r} is an .npz file")
+        check_flags(question, f"{source!r} is an .npz file")
         return read_npz(path, seed, validation_share, target_is, ignores_validation)
     if path.suffix.lower() in _TABLE_SUFFIXES or question.target is not None:
         from keras_ttrnn.tasks.data.table.reading import read_table  # pandas is slow to import.
@@ -74,40 +69,14 @@ def load_dataset(
         return read_table(path, question, seed)
     if not is_text(path):
         raise ValueError(f"{source!r} is a binary file of another kind. {_KINDS}")
-    _check_flags(question, f"without --target, {source!r} is read as text", has_numbers=False)
+    check_flags(question, f"without --target, {source!r} is read as text", has_numbers=False)
     return read_text(path, validation_share)
 
 
-def _check_flags(question: Question, what: str, *, has_numbers: bool = True) -> None:
+def check_flags(question: Question, what: str, *, has_numbers: bool = True) -> None:
     """Refuse the flags that data other than a table has no use for."""
     for flag, value in dataclasses.asdict(question).items():
         if flag != "target_is" and value is not None:
             raise ValueError(f"--{flag} is for a table, but {what}.")
     if question.target_is == "number" and not has_numbers:
         raise ValueError(f"--target-is number is for a table or arrays, but {what}.")
-
-
-def holds_arrays(path: Path) -> bool:
-    """Tell whether it is one of NumPy's files, by its name or its content."""
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        is_npy = file.read(np.lib.format.MAGIC_LEN).startswith(np.lib.format.MAGIC_PREFIX)
-    return is_npy or path.suffix.lower() in (".npy", ".npz") or is_npz(path)
-
-
-def load_inputs(path: Path, question: Question | None = None) -> Values:
-    """Return unlabelled inputs: an `.npy` file, or `x_train`, `x` or the one array of an `.npz`."""
-    name = repr(str(path))
-    _check_flags(question or Question(), f"{name} holds arrays")
-    if path.is_file() and not zipfile.is_zipfile(path):
-        check_size(name, path.stat().st_size)
-        return read_array(lambda: path.open("rb"), name)
-
-    def input_key(present: list[str], name: str) -> list[str]:
-        for wanted in ("x_train", "x"):
-            if keys := [key for key in present if key.lower() == wanted or len(present) == 1]:
-                return keys[:1]
-        raise ValueError(f"{name} needs x_train, x, or one array alone. It has {present[:10]}.")
-
-    return next(iter(read_archive(path, input_key).values()))

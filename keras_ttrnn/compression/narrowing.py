@@ -1,0 +1,97 @@
+"""Find the layers that may lose units, because all that reads them can be refitted."""
+
+import collections
+from collections.abc import Collection
+from typing import Any
+
+from keras_ttrnn.backend import internals
+from keras_ttrnn.backend.compat import is_graph_model, keras, tree
+from keras_ttrnn.models import twins
+from keras_ttrnn.models.rebuilding import additions, walk
+
+# A tensor's last axis, in runs: the id of the layer whose units each is, if any, and its width.
+Channels = list[tuple[int | None, int]]
+
+_layers = keras.layers
+_UNITWISE_LAYERS = (
+    *(_layers.Dropout, _layers.SpatialDropout1D, _layers.GaussianNoise, _layers.GaussianDropout),
+    *(_layers.Activation, _layers.ReLU, _layers.LeakyReLU, _layers.MaxPooling1D),
+    *(_layers.GlobalAveragePooling1D, _layers.GlobalMaxPooling1D),
+)
+_UNITWISE_NAMES = ("elu", "gelu", "hard_sigmoid", "linear", "relu", "sigmoid", "swish", "tanh")
+_UNITWISE_FUNCTIONS = tuple(getattr(keras.activations, name) for name in _UNITWISE_NAMES)
+_WITH_UNITS = (_layers.LSTM, _layers.GRU, _layers.SimpleRNN, _layers.Dense)
+
+
+def trace_units(model: Any, free: Collection[int]) -> dict[int, Channels]:
+    """Return what each layer reads, with an id only on the runs that may be narrowed.
+
+    Args:
+        free: The ids of the layers that may be replaced.
+    """
+    graphs = _graphs(model)
+    calls = [call for graph in graphs for call in internals.calls(graph)]
+    called = (path[-1] for layer, *_ in calls if not is_graph_model(layer) for path in walk(layer))
+    once = {key for key, count in collections.Counter(map(id, called)).items() if count == 1}
+    carried: dict[int, Channels] = {}
+    reads: dict[int, Channels] = {}
+    pinned: set[int | None] = set()
+    for layer, (args, kwargs), outputs in calls:
+        given = tree.flatten([args, {**kwargs, "mask": None}])
+        tensors = [each for each in given if hasattr(each, "_keras_history")]
+        channels = [run for x in tensors for run in carried.get(id(x)) or [(None, _width(x))]]
+        parts, output = _parts(layer), id(tree.flatten(outputs)[0])
+        if len(tensors) == 1 and all(id(each) in free and id(each) in once for each in parts):
+            reads |= {id(each): channels for each in parts if type(each) is not _layers.Embedding}
+            if getattr(layer, "merge_mode", "concat") == "concat" and all(map(_has_units, parts)):
+                carried[output] = [(id(each), each.units) for each in parts]
+        elif _is_unitwise(layer, tensors):
+            carried[output] = channels
+        else:
+            pinned.update(source for source, _ in channels)
+    ends = (each for graph in graphs for each in graph.outputs)
+    pinned.update(source for each in ends for source, _ in carried.get(id(each), []))
+    return {
+        reader: [(None if source in pinned else source, width) for source, width in channels]
+        for reader, channels in reads.items()
+    }
+
+
+def _graphs(model: Any) -> list[Any]:
+    """Return the graph of each model in it, or none if code may count on a layer's width."""
+    holders = {id(each): each for path in walk(model) for each in path[:-1]}.values()
+    graphs = [getattr(x, "_functional", None) or x for x in holders if is_graph_model(x)]
+    is_plain = not any(map(additions, holders)) and all(any(internals.calls(x)) for x in graphs)
+    return graphs if is_plain else []
+
+
+def _width(tensor: Any) -> Any:
+    return tensor.shape[-1] if len(tensor.shape) else 0
+
+
+def _parts(layer: Any) -> list[Any]:
+    if type(layer) is _layers.Bidirectional:
+        return [layer.forward_layer, layer.backward_layer]
+    return [layer.layer if type(layer) is _layers.TimeDistributed else layer]
+
+
+def _has_units(layer: Any) -> bool:
+    shows_state = getattr(layer, "return_state", False) or getattr(layer, "stateful", False)
+    return type(layer) in _WITH_UNITS and not shows_state and _acts_unitwise(twins.holder(layer))
+
+
+def _acts_unitwise(layer: Any) -> bool:
+    names = ("activation", "recurrent_activation")
+    return all(getattr(layer, x) in _UNITWISE_FUNCTIONS for x in names if hasattr(layer, x))
+
+
+def _is_unitwise(layer: Any, tensors: list[Any]) -> bool:
+    if type(layer) is _layers.Concatenate:
+        return bool(layer.axis in (-1, len(tensors[0].shape) - 1))
+    return (
+        type(layer) in _UNITWISE_LAYERS
+        and len(tensors) == 1
+        and _acts_unitwise(layer)
+        and getattr(layer, "noise_shape", None) is None
+        and getattr(layer, "data_format", "channels_last") == "channels_last"
+    )

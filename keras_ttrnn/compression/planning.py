@@ -1,0 +1,117 @@
+"""Decide each layer's width and trains, and make the model that has them."""
+
+import functools
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from keras_ttrnn.compression import budget, ranks, sensitivity
+from keras_ttrnn.compression.candidates import Candidate
+from keras_ttrnn.compression.goal import Goal
+from keras_ttrnn.compression.narrowing import trace_units
+from keras_ttrnn.compression.originals import Narrower, Original
+from keras_ttrnn.compression.ranks import Option
+from keras_ttrnn.models.rebuilding import Rebuilder
+from keras_ttrnn.models.subclassed import make_loadable
+from keras_ttrnn.models.twins import count_parameters
+from keras_ttrnn.tt.decomposition import Array
+
+Plan = list[tuple[Original, Option]]
+
+_SHARES = (1, 0.75, 0.5, 0.375, 0.25, 0.1875, 0.125)
+# Distillation wins back most of what is lost in a recurrent layer, in a table or by dropping units,
+# but little of the rank that a dense layer lacks. This was chosen on a character model.
+_DENSE_WEIGHT = 20
+
+
+@dataclass(frozen=True)
+class _Width:
+    """The layers at one share of their units, what dropping the rest loses, and their options."""
+
+    layers: list[Original]
+    loss: float
+    options: list[list[Option]]
+
+    @property
+    def smallest(self) -> int:
+        return sum(choices[0].parameters for choices in self.options)
+
+
+class Planner:
+    """Plans for one model.
+
+    Args:
+        free: The layers that may be replaced.
+        sides: What `sensitivity.measure` found for them, if there is data.
+    """
+
+    def __init__(
+        self, model: Any, free: Sequence[Candidate], sides: Sequence[Array] | None, cores: int
+    ) -> None:
+        self._model, self._cores, self._is_measured = model, cores, sides is not None
+        weighed = zip(free, sensitivity.weigh(free, sides), strict=True)
+        self.layers = [Original(each, kernels, each.bias) for each, kernels in weighed]
+        self.fixed = count_parameters(model) - sum(each.matrices.parameters for each in free)
+
+    @property
+    def smallest(self) -> int:
+        """The fewest parameters that a model can have."""
+        return self.fixed + min(each.smallest for each in self._widths)
+
+    def plan(self, goal: Goal) -> Plan:
+        if goal.max_params is not None:
+            return self._within(goal.max_params)
+        plan = []
+        for layer in self.layers:
+            choices = ranks.options(layer.matrices, layer.candidate.kernels, self._cores)
+            if goal.rank is not None:
+                plan.append((layer, ranks.at_rank(choices, goal.rank)))
+            else:
+                plan.append((layer, ranks.within_tolerance(choices, goal.tolerance or 0)))
+        return plan
+
+    def build(self, plan: Plan) -> Rebuilder:
+        """Return a rebuilder whose `copy` gives the new model, and any layer of it."""
+        twins, weights, widths = {}, {}, {}
+        for layer, option in plan:
+            if option.design is not None:
+                key, candidate, sizes = id(layer.candidate.layer), layer.candidate, layer.matrices
+                twins[key] = functools.partial(candidate.twin, option.design, sizes.units)
+                weights[key] = layer.fitted(option.design, self._is_measured)
+                if sizes.inputs != candidate.matrices.inputs:
+                    widths[key] = sizes.inputs
+        rebuilder = Rebuilder(twins, lambda old, new: new.approximate(weights[id(old)]), widths)
+        make_loadable(rebuilder.rebuild(self._model))
+        return rebuilder
+
+    def narrowed(self, shares: Iterable[float]) -> Iterator[tuple[list[Original], float]]:
+        """Yield the layers with each share of their units, and what dropping the others loses."""
+        free = {id(each.candidate.layer) for each in self.layers}
+        reads = trace_units(self._model, free) if self._is_measured else {}
+        return Narrower(self.layers, reads).at_shares(shares)
+
+    def _within(self, most: int) -> Plan:
+        if self.smallest > most:
+            raise ValueError(
+                f"No model fits in {most:,} parameters: the smallest possible has "
+                f"{self.smallest:,}. More `cores` may go lower."
+            )
+        spare, plans = most - self.fixed, []
+        for width in self._widths:
+            if width.smallest <= spare:
+                chosen = budget.spend(width.options, spare)
+                loss = width.loss + sum(each.loss for each in chosen)
+                plans.append((loss, list(zip(width.layers, chosen, strict=True))))
+        return min(plans, key=lambda each: each[0])[1]
+
+    @functools.cached_property
+    def _widths(self) -> list[_Width]:
+        return [
+            _Width(layers, loss, list(map(self._options, layers)))
+            for layers, loss in self.narrowed(_SHARES)
+        ]
+
+    def _options(self, layer: Original) -> list[Option]:
+        is_dense = not (layer.matrices.is_recurrent or layer.candidate.is_table)
+        weight = _DENSE_WEIGHT if is_dense and self._is_measured else 1
+        return [replace(x, losses=(weight * x.loss,)) for x in budget.options(layer, self._cores)]

@@ -1,0 +1,128 @@
+"""Run a model on a batch, and say how far apart two models' outputs are."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from keras_ttrnn.backend.compat import KERAS_VERSION, Tensor, all_layers, keras
+from keras_ttrnn.compression.examples import Examples
+from keras_ttrnn.models.overriding import overridden
+from keras_ttrnn.models.rebuilding import is_subclassed
+
+TINY = 1e-12
+
+_TEMPERATURES = (1.0, 1.5, 2.0, 3.0, 4.0)
+_MOST_CERTAIN = 0.7
+
+
+class Runner:
+    """Runs a model from zero states, and returns its outputs and those of some layers inside."""
+
+    def __init__(self, model: Any, examples: Examples, layers: Sequence[Any] = ()) -> None:
+        self.model, self._examples, self._layers = model, examples, layers
+        self._states = [
+            state
+            for layer in all_layers(model)
+            if isinstance(layer, keras.layers.RNN) and layer.stateful
+            for state in tf.nest.flatten(layer.states)
+        ]
+        self.run = self.traced(self)
+
+    @tf.autograph.experimental.do_not_convert
+    def __call__(self, *batch: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        seen: list[Any] = []
+        before = [tf.identity(state) for state in self._states]
+        for state in self._states:
+            state.assign(tf.zeros_like(state))
+        with contextlib.ExitStack() as changes:
+            for layer in self._layers:
+                changes.enter_context(overridden(layer, call=_recording(layer.call, seen)))
+            outputs = _floats(_call(self.model, self._examples.nested(batch)))
+        for state, value in zip(self._states, before, strict=True):
+            state.assign(value)
+        graph = tf.compat.v1.get_default_graph()  # What a loop's body yields cannot leave it.
+        inner = [x for x in _floats(seen) if x.graph is graph and all(x is not y for y in outputs)]
+        return [tf.cast(x, tf.float32) for x in outputs], [tf.cast(x, tf.float32) for x in inner]
+
+    def traced(self, function: Callable[..., Any]) -> Any:
+        signature = tf.nest.flatten(self._examples.inputs)
+        return tf.function(lambda *batch: function(*batch), signature, autograph=False)
+
+
+@dataclass(frozen=True)
+class Output:
+    """One output of the original, and the loss that draws another model's to it.
+
+    Attributes:
+        temperature: For probabilities, which are matched by their KL divergence at it. It is the
+            lowest at which the original is unsure enough to show which classes are alike.
+        scale: For other outputs, the mean squared norm of a row. Errors count against it.
+    """
+
+    temperature: float | None
+    scale: float
+
+    @classmethod
+    def of(cls, rows: Any) -> "Output":
+        scale = float(np.mean(np.sum(rows**2, 1))) + TINY
+        if rows.shape[1] == 1 or rows.min() < 0 or not np.allclose(rows.sum(1), 1, atol=0.02):
+            return cls(None, scale)
+        unsure = (
+            each
+            for each in _TEMPERATURES
+            if np.exp(_softened(rows, each)).max(1).mean() <= _MOST_CERTAIN
+        )
+        return cls(next(unsure, _TEMPERATURES[-1]), scale)
+
+    def loss(self, output: Tensor, target: Tensor) -> Tensor:
+        if self.temperature is None:
+            return tf.reduce_mean(tf.reduce_sum(as_rows(output - target) ** 2, -1)) / self.scale
+        ours, theirs = _softened(output, self.temperature), _softened(target, self.temperature)
+        divergence = tf.reduce_mean(tf.reduce_sum(tf.exp(theirs) * (theirs - ours), -1))
+        return divergence * self.temperature**2  # Which keeps its scale at any temperature.
+
+    def coordinates(self, output: Tensor) -> Tensor:
+        """Return values whose squared distance, for a small change, is the loss."""
+        if self.temperature is None:
+            values = as_rows(output) / self.scale**0.5
+        else:
+            roots = tf.exp(_softened(as_rows(output), self.temperature) / 2)
+            values = 2**0.5 * self.temperature * roots
+        return values * tf.math.rsqrt(tf.cast(tf.shape(values)[0], tf.float32))
+
+
+def as_rows(values: Tensor) -> Tensor:
+    """Return `(rows, width)`. An output whose last axis is time has no one width."""
+    return tf.reshape(values, (-1, (len(values.shape) > 1 and values.shape[-1]) or 1))
+
+
+def _softened(probabilities: Tensor, temperature: float) -> Tensor:
+    return tf.nn.log_softmax(tf.math.log(probabilities + TINY) / temperature)
+
+
+def _call(model: Any, inputs: Any) -> Any:
+    """Call it as `fit` would. In Keras 2, a subclass's own code may branch on tensors."""
+    call = functools.partial(model, training=False)
+    if KERAS_VERSION == 2 and any(map(is_subclassed, all_layers(model))):
+        return tf.function(lambda inputs: call(inputs))(inputs)
+    return call(inputs)
+
+
+def _recording(call: Callable[..., Any], seen: list[Any]) -> Any:
+    @tf.autograph.experimental.do_not_convert
+    def record(*args: Any, **kwargs: Any) -> Any:
+        seen.append(call(*args, **kwargs))
+        return seen[-1]
+
+    return record
+
+
+def _floats(values: Any) -> list[Tensor]:
+    return [
+        each for each in tf.nest.flatten(values) if tf.is_tensor(each) and each.dtype.is_floating
+    ]

@@ -1,0 +1,106 @@
+"""Measure what an error in each kernel would cost the model's outputs, on the user's data.
+
+A random direction among the outputs is taken back to each kernel, as a gradient G. The means of
+`G @ G.T` and `G.T @ G` are the two sides of a Kronecker product that is close to the loss's
+curvature (as in Gupta, Koren and Singer's Shampoo). The first is the covariance of the inputs that
+the kernel sees, each weighed by how much it matters. The second says which outputs are read.
+Only gradients are needed, so it works wherever the layer lies.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from keras_ttrnn.backend.compat import Tensor, watchable
+from keras_ttrnn.compression.candidates import Candidate
+from keras_ttrnn.compression.teacher import Teacher
+from keras_ttrnn.models import twins
+from keras_ttrnn.output import progress
+from keras_ttrnn.tt.decomposition import Array
+from keras_ttrnn.tt.weighted import Weighted
+
+PROBES = 48
+
+_MAX_SIDE = 4096  # Of a wider side, only the diagonal is kept.
+_DAMPING = 1e-3
+
+
+def measure(teacher: Teacher, candidates: Sequence[Candidate]) -> list[Array]:
+    """Return the two sides of each kernel in turn. The rows end with one for the bias."""
+    variables = [list(map(watchable, twins.own_weights(each.layer))) for each in candidates]
+    generator = tf.random.Generator.from_seed(0)
+
+    def probe(*batch: Tensor) -> list[Tensor]:
+        with tf.GradientTape() as tape:
+            tape.watch(variables)
+            outputs = zip(teacher.outputs, teacher.runner(*batch)[0], strict=True)
+            values = [kind.coordinates(output) for kind, output in outputs]
+            total = sum(tf.reduce_sum(x * tf.sign(generator.normal(tf.shape(x)))) for x in values)
+        gradients = tape.gradient(total, variables, unconnected_gradients="zero")
+        return list(tf.nest.map_structure(tf.convert_to_tensor, gradients))
+
+    traced = teacher.runner.traced(probe)
+    layers = [[_Sums(each.is_table) for _ in each.kernels] for each in candidates]
+    with progress.bar("measuring", PROBES) as bar:
+        for step in range(PROBES):
+            for sums, found in zip(layers, traced(*teacher.examples.batch(step)), strict=True):
+                matrices = [np.float32(each).reshape(-1, each.shape[-1]) for each in found]
+                bias = matrices[-1] if matrices[len(sums) :] else 0 * matrices[0][:1]
+                for each, kernel, row in zip(sums, matrices, bias[[0, -1]], strict=False):
+                    each.add(kernel, row)
+            bar.advance()
+    return [side / PROBES for sums in layers for each in sums for side in (each.rows, each.columns)]
+
+
+def weigh(candidates: Sequence[Candidate], sides: Sequence[Array] | None) -> list[list[Weighted]]:
+    """Return each layer's kernels with what `measure` found, or without it."""
+    if sides is None:
+        return [list(map(Weighted.evenly, each.kernels)) for each in candidates]
+    found = iter(sides)
+    return [[_weighted(x, next(found), next(found)) for x in each.kernels] for each in candidates]
+
+
+class _Sums:
+    def __init__(self, is_table: bool) -> None:
+        self._is_table = is_table
+        self.rows: Any = np.zeros(1)
+        self.columns: Any = np.zeros(1)
+
+    def add(self, kernel: Array, bias: Array) -> None:
+        self.rows = self.rows + _gram(np.vstack([kernel, bias]), self._is_table)
+        # The bias takes up what the mean input would, and so that part must not count.
+        self.columns = self.columns + _gram((kernel - np.outer(_mean(self.rows), bias)).T)
+
+
+def _gram(rows: Array, is_diagonal: bool = False) -> Array:
+    return np.sum(rows**2, 1) if is_diagonal or len(rows) > _MAX_SIDE else rows @ rows.T
+
+
+def _mean(rows: Array) -> Array:
+    return rows[-1, :-1] / (rows[-1, -1] or 1) if rows.ndim == 2 else np.zeros(len(rows) - 1)
+
+
+def _weighted(matrix: Array, rows: Array, columns: Array) -> Weighted:
+    mean = _mean(rows)
+    if rows.ndim == 2:
+        rows = rows[:, :-1] - np.outer(rows[:, -1], mean)
+    total = _trace(rows[:-1])
+    if not (np.isfinite(total) and min(total, _trace(columns)) > 0):  # No output depends on it.
+        even = Weighted.evenly(matrix)
+        return Weighted(matrix, 1e-9 * even.rows, even.columns, even.mean)
+    return Weighted(matrix, _damped(rows[:-1]), _damped(columns) / _trace(columns), mean)
+
+
+def _trace(side: Array) -> float:
+    return float(np.sum(side if side.ndim == 1 else side.diagonal()))
+
+
+def _damped(side: Array) -> Array:
+    """Give some weight to what the sample did not show."""
+    floor = _DAMPING * _trace(side) / len(side)
+    if side.ndim == 1:
+        return side + floor
+    values, vectors = np.linalg.eigh(side)  # Rounding may have left some below zero.
+    return np.asarray((vectors * (values.clip(0) + floor)) @ vectors.T)

@@ -1,0 +1,119 @@
+"""The trained models that compression is measured on, each with its inputs and its score."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from keras_ttrnn.audio.speech import take_window
+from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.experiments.benchmarks import published
+from keras_ttrnn.models.loading import load_model
+from keras_ttrnn.output import files
+from keras_ttrnn.speaker.data.sources import find_recordings
+from keras_ttrnn.speaker.evaluation.trials import on_pairs
+from keras_ttrnn.speaker.model.embedding import embed_frames
+from keras_ttrnn.tasks.data.sources import load_dataset
+from keras_ttrnn.tasks.training.fitting import accuracy
+
+_TEST_LINES = 200
+_WRITTEN_LINES = 8000
+_MNIST_EPOCHS = 4
+
+
+@dataclass(frozen=True)
+class Trained:
+    """A model, inputs to distil on, and its score on test data.
+
+    Attributes:
+        of_width: Builds it anew with fewer units, if compression cannot drop any.
+        in_c: Returns the part of it that exports to C.
+    """
+
+    model: Any
+    inputs: Any
+    score: Callable[[Any], float]
+    of_width: Callable[[int], Any] | None = None
+    in_c: Callable[[Any], Any] = lambda model: model
+
+    @property
+    def example(self) -> Any:
+        return self.inputs[:1]
+
+
+def mnist(build: Callable[[], Any], name: str, data: Path, out: Path) -> Trained:
+    """Accuracy in percent, reading row by row."""
+    digits, path = load_dataset(str(data / "mnist.npz"), seed=0), out / f"{name}.keras"
+    if not path.exists():
+        keras.utils.set_random_seed(0)
+        stack = keras.layers.Rescaling(1 / 255), build(), keras.layers.Dense(10, "softmax")
+        model = keras.Sequential([keras.Input((28, 28)), *stack])
+        steps = _MNIST_EPOCHS * len(digits.train.y) // 128
+        rate = keras.optimizers.schedules.CosineDecay(0.005, steps)
+        model.compile(keras.optimizers.Adam(rate, clipnorm=1.0), "sparse_categorical_crossentropy")
+        model.fit(digits.train.x, digits.train.y, batch_size=128, epochs=_MNIST_EPOCHS, verbose=0)
+        with files.replacing(path) as draft:
+            model.save(str(draft))
+    return Trained(load_model(path), digits.train.x, lambda x: 100 * accuracy(x, digits.test, 250))
+
+
+def characters(written: int, data: Path, out: Path) -> Trained:
+    """Bits a character on the last headlines. The model adds `written` lines to the inputs."""
+    model, ids = published.char_lstm(data / "published" / "char_lstm.npz")
+    lines = (data / "published" / "headlines.txt").read_text("utf-8").splitlines()[1:]
+    x, y = published.char_windows(lines[-_TEST_LINES:], ids)
+    lines = lines[:-_TEST_LINES]
+    if written:
+        if not (path := out / "written.json").exists():
+            files.write_json(path, {"lines": published.write_lines(model, ids, written)})
+        lines += files.read_json(path)["lines"]
+
+    def bits(model: Any) -> float:
+        chances = model.predict(x, batch_size=256, verbose=0)
+        return float(-np.log2(chances[np.arange(len(y)), y]).mean())
+
+    def recurrent_part(model: Any) -> Any:
+        return keras.Model(model.input, model.get_layer("lstm_1").output)
+
+    inputs = published.char_windows(lines, ids)[0]
+    return Trained(model, inputs, bits, published.char_model, recurrent_part)
+
+
+def speakers(data: Path, out: Path) -> Trained:
+    """The equal error rate in percent, on pairs of test-clean."""
+
+    def read(*splits: str) -> list[tuple[str, Any]]:
+        recordings, _ = find_recordings([data / "LibriSpeech" / split for split in splits])
+        return [
+            (x.speaker, published.power_mels(np.concatenate(list(x.read())))) for x in recordings
+        ]
+
+    names, test = zip(*read("test-clean"), strict=True)
+    windows = [
+        take_window(frames, start, published.WINDOW)
+        for _, frames in read("train-clean-100", "dev-other")
+        for start in range(0, max(1, len(frames) - published.WINDOW), published.WINDOW // 2)
+    ]
+
+    def error_rate(model: Any) -> float:
+        trials = on_pairs(embed_frames(model, test), np.unique(names, return_inverse=True)[1])
+        return 100 * trials.errors.equal_rate
+
+    model = published.ge2e_lstm(data / "published" / "ge2e_lstm.npz")
+    return Trained(model, np.stack(windows), error_rate)
+
+
+# How to load each, and how many times smaller it is to be.
+CASES: dict[str, tuple[Callable[[Path, Path], Trained], tuple[int, ...]]] = {
+    "lstm": (functools.partial(mnist, lambda: keras.layers.LSTM(128), "LSTM"), (20,)),
+    "gru": (
+        functools.partial(mnist, lambda: keras.layers.Bidirectional(keras.layers.GRU(128)), "GRU"),
+        (20,),
+    ),
+    "char": (functools.partial(characters, 0), (5, 10)),
+    "char_written": (functools.partial(characters, _WRITTEN_LINES), (5, 10)),
+    "ge2e": (speakers, (5, 10)),
+}

@@ -1,0 +1,68 @@
+"""Open the inputs in one of NumPy's files, for compression. They stay on disk."""
+
+import contextlib
+import math
+import os
+import shutil
+import tempfile
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from keras_ttrnn.compression.stored import Store, StoredRows
+from keras_ttrnn.tasks.data.dataset import check_size
+from keras_ttrnn.tasks.data.npz import DAMAGE, is_npz, read_archive, read_array
+
+
+def holds_arrays(path: Path) -> bool:
+    """Tell whether it is one of NumPy's files, by its name or its content."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        is_npy = file.read(np.lib.format.MAGIC_LEN).startswith(np.lib.format.MAGIC_PREFIX)
+    return is_npy or path.suffix.lower() in (".npy", ".npz") or is_npz(path)
+
+
+def load_inputs(path: Path) -> tuple[Any, Any]:
+    """Return an `.npy` file, or `x_train`, `x` or the one array of an `.npz`; and any labels."""
+    if not zipfile.is_zipfile(path):
+        return _rows(lambda: path.open("rb"), repr(str(path)), path), None
+
+    def input_key(present: list[str], name: str) -> list[str]:
+        for wanted in ("x_train", "x"):
+            if keys := [key for key in present if key.lower() == wanted or len(present) == 1]:
+                return keys[:1]
+        raise ValueError(f"{name} needs x_train, x, or one array alone. It has {present[:10]}.")
+
+    def label_key(present: list[str], _: str) -> list[str]:
+        return [each for each in present if each != key and each.lower() == f"y{key[1:].lower()}"]
+
+    ((key, inputs),) = read_archive(path, input_key, _rows).items()
+    with contextlib.suppress(ValueError):  # Compression does not need them.
+        for labels in read_archive(path, label_key, _rows).values():
+            if labels.shape[:1] == inputs.shape[:1]:
+                return inputs, labels
+    return inputs, None
+
+
+def _rows(open_file: Callable[[], IO[bytes]], name: str, path: Path | None = None) -> Any:
+    """Without a `path`, unpack the array to a temporary file."""
+    with contextlib.suppress(*DAMAGE):
+        store = Store(path.open("rb") if path else tempfile.TemporaryFile())  # noqa: SIM115
+        if path is None:
+            with open_file() as source:
+                shutil.copyfileobj(source, store.file)
+            store.file.seek(0)
+        if np.lib.format.read_magic(store.file) == (1, 0):
+            shape, is_by_column, dtype = np.lib.format.read_array_header_1_0(store.file)
+            start, size = store.file.tell(), math.prod(shape) * dtype.itemsize
+            is_whole = start + size <= store.file.seek(0, os.SEEK_END)
+            if shape and size and is_whole and not (is_by_column or dtype.hasobject):
+                starts = range(start, start + size, size // shape[0])
+                return StoredRows(store, starts, shape[1:], dtype)
+    if path is not None:
+        check_size(name, path.stat().st_size)
+    return read_array(open_file, name)  # It reads any other form, or names the fault.
