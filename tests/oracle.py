@@ -134,9 +134,13 @@ def assert_same_function(ours, theirs, rng, *sources, call=None, tolerance=2e-5)
     *actual, gradients = outputs_and_gradients(ours, *sources, call=call)
     *expected, dense_gradients = outputs_and_gradients(theirs, *sources, call=call)
     assert_close(actual, expected, tolerance)
+    assert_same_slopes(ours, gradients, dense_gradients, rng, 10 * tolerance)
+
+
+def assert_same_slopes(ours, gradients, dense_gradients, rng, tolerance):
     directions, slopes = chain_rule(getattr(ours, "cell", ours), dense_gradients, rng)
     along = [np.sum(as_array(g) * d) for g, d in zip(gradients, directions, strict=True)]
-    assert_close(np.array(along), np.array(slopes), 10 * tolerance)
+    assert_close(np.array(along), np.array(slopes), tolerance)
 
 
 def run_python(code, *arguments, **options):

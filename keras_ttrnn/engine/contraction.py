@@ -56,7 +56,7 @@ def final_operand(plan: Plan, matrices: Sequence[Tensor], data: Tensor) -> Tenso
     if data.shape[1] < rows:
         data = ops.pad(data, [(0, 0), (0, rows - data.shape[1])])
     data = swap(ops.reshape(data, (-1, rows // tail, tail)))  # (other factors, batch, last factor)
-    for step, matrix in zip(plan.steps[:-1], matrices[:-1], strict=True):
+    for step, matrix in zip(plan.steps[:-1], matrices, strict=False):
         data = _apply(plan, step, matrix, _operand(plan, step, data))
     return _operand(plan, plan.steps[-1], data)
 

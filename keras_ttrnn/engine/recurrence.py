@@ -21,16 +21,14 @@ class Weights(NamedTuple):
 
     Attributes:
         kernel: For each train, the matrix of each step.
-        recurrent_kernel: The same.
-        joined: For each train, the final matrices of both kernels, stacked. Empty unless
-            the recurrence is joined.
+        recurrent_kernel: The same. If the recurrence is joined, each train's final matrix has the
+            input kernel's stacked behind it, and that kernel has none.
         biases: No bias, one, or one for each kernel. Each has a tensor for each gate.
         activation: The activation's own weights, if it has any.
     """
 
     kernel: list[list[Tensor]]
     recurrent_kernel: list[list[Tensor]]
-    joined: list[Tensor]
     biases: list[list[Tensor]]
     activation: list[Tensor]
 
@@ -66,18 +64,15 @@ class Recurrence:
         recurrent = [
             contraction.step_matrices(self.recurrent_plan, cores) for cores in recurrent_trains
         ]
-        joined = []
         if self.is_joined:
             axis = self.plan.steps[-1].summed_axes[1]
-            joined = [
-                ops.concatenate([u[-1], w[-1]], axis)
-                for u, w in zip(recurrent, kernel, strict=True)
-            ]
+            for u, w in zip(recurrent, kernel, strict=True):
+                u[-1] = ops.concatenate([u[-1], w.pop()], axis)
         biases = []
         if bias is not None:
             rows = ops.unstack(ops.reshape(bias, (-1, self.kernel.gates, self.kernel.units)))
             biases = [ops.unstack(row) for row in rows]
-        return Weights(kernel, recurrent, joined, biases, activation)
+        return Weights(kernel, recurrent, biases, activation)
 
     def project(self, weights: Weights, x: Tensor) -> Projection:
         """Take inputs through every step of their plan but the final one, which widens them."""
@@ -127,10 +122,10 @@ class _Operations:
         if not recurrence.is_joined:
             return list(map(operator.add, self.of_input(x), self.of_state(h)))
         h, products = self._dropped(h), []
-        for u, from_x, final in zip(weights.recurrent_kernel, x, weights.joined, strict=True):
+        for u, from_x in zip(weights.recurrent_kernel, x, strict=True):
             from_h = contraction.final_operand(recurrence.recurrent_plan, u, h)
             operand = ops.concatenate([from_h, from_x], recurrence.plan.steps[-1].summed_axes[0])
-            products.append(contraction.finish(recurrence.recurrent_plan, final, operand))
+            products.append(contraction.finish(recurrence.recurrent_plan, u[-1], operand))
         return _gates(recurrence.kernel, products, weights.biases)
 
     def sigma(self, value: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """The loops that XLA compiles: one chunk of one shard, forwards and backwards."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,8 +8,8 @@ import tensorflow as tf
 
 from keras_ttrnn.backend.compat import Tensor
 from keras_ttrnn.engine.compiled.differentiation import pull_back
-from keras_ttrnn.engine.compiled.products import with_compiled_gradient
-from keras_ttrnn.engine.compiled.tiling import CHUNK_STEPS
+from keras_ttrnn.engine.compiled.looping import accumulate, loop
+from keras_ttrnn.engine.compiled.products import recalling, recording
 from keras_ttrnn.engine.contraction import multiplying_with, split_steps, swap
 from keras_ttrnn.engine.recurrence import Projection, Recurrence, Weights
 
@@ -18,8 +18,8 @@ class Chunk(NamedTuple):
     """The data of one tile.
 
     Attributes:
-        inputs: `(rows, CHUNK_STEPS, width)`.
-        mask: `(rows, CHUNK_STEPS, 1)`, false where a step leaves the states as they are.
+        inputs: `(rows, length, width)`.
+        mask: `(rows, length, 1)`, false where a step leaves the states as they are.
         state_dropout: `(rows, units)`.
         steps: How many of the steps are real. XLA reads it at run time, and skips the others.
     """
@@ -32,78 +32,90 @@ class Chunk(NamedTuple):
 
 @dataclass(frozen=True)
 class ChunkLoops:
-    """States are `(rows, units)` throughout. XLA chooses how they lie in memory between steps."""
+    """States are `(rows, units)` throughout. XLA chooses how they lie in memory between steps.
+
+    The backward pass needs a *record* of each step: the states before it, and its costly products.
+
+    Attributes:
+        length: The steps in a chunk.
+        keeps_records: Whether the forward pass keeps them. If not, it keeps only the states that
+            the chunk starts from, and the backward pass replays the chunk.
+    """
 
     recurrence: Recurrence
     return_sequences: bool
+    length: int
     is_one_row: bool
+    keeps_records: bool
 
     def forward(
         self, weights: Weights, chunk: Chunk, states: list[Tensor]
-    ) -> tuple[list[Tensor], list[Tensor]]:
-        """Return the final states, and a list that holds the outputs if they are wanted."""
-        projection = self._projections(weights, chunk)
-
-        def body(t: Tensor, states: list[Tensor]) -> tuple[Any, list[Tensor]]:
-            states = self._step(weights, chunk, t, projection(t), states)
-            return states, states[: self.return_sequences]
-
-        dtypes = [chunk.inputs.dtype] * self.return_sequences
-        states, outputs = loop(body, states, chunk.steps, dtypes, size=CHUNK_STEPS)
-        return states, [swap(output) for output in outputs]
+    ) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
+        """Return the final states, the outputs in a list of one or none, and what is kept."""
+        final, outputs, records = self._run(weights, chunk, states, self.keeps_records)
+        return final, outputs, records or states
 
     def backward(
         self,
         weights: Weights,
         chunk: Chunk,
-        states: list[Tensor],
+        kept: list[Tensor],
         d_states: list[Tensor],
         d_outputs: list[Tensor],
         d_weights: Weights,
     ) -> tuple[list[Tensor], Tensor, Weights]:
-        """Return the gradients of the first states and the inputs, and add to `d_weights`.
-
-        The forward pass keeps only the states that each chunk starts from. This replays the chunk
-        to get the states of every step, then differentiates one step at a time, from the last.
-        """
-        projection = self._projections(weights, chunk)
-
-        def replay(t: Tensor, states: list[Tensor]) -> tuple[Any, list[Tensor]]:
-            return self._step(weights, chunk, t, projection(t), states), states
-
-        dtype = chunk.inputs.dtype
-        _, history = loop(replay, states, chunk.steps, [dtype] * len(states), size=CHUNK_STEPS)
+        """Return the gradients of the first states and the inputs, and add to `d_weights`."""
+        records = kept if self.keeps_records else self._run(weights, chunk, kept, True)[2]
 
         def body(t: Tensor, carry: Any) -> tuple[Any, list[Tensor]]:
             d_states, d_weights = carry
             for d_output in d_outputs:
                 d_states = [d_states[0] + _at(d_output, t), *d_states[1:]]
-            d_step, d_x, d_states = pull_back(
-                lambda weights, x, states: self._step(
-                    weights, chunk, t, self.recurrence.project(weights, x), states
-                ),
-                (weights, _at(chunk.inputs, t), [tf.gather(state, t) for state in history]),
-                d_states,
-            )
+            record = [tf.gather(each, t) for each in records]
+            states, products = record[: len(d_states)], record[len(d_states) :]
+            with multiplying_with(recalling(products)):
+                d_step, d_x, d_states = pull_back(
+                    lambda weights, x, states: self._step(
+                        weights, chunk, t, self.recurrence.project(weights, x), states
+                    ),
+                    (weights, _at(chunk.inputs, t), states),
+                    d_states,
+                )
             return (d_states, accumulate(d_weights, d_step)), [d_x]
 
-        with multiplying_with(with_compiled_gradient):
-            (d_states, d_weights), (d_inputs,) = loop(
-                body, (d_states, d_weights), chunk.steps, [dtype], size=CHUNK_STEPS, reverse=True
-            )
+        (d_states, d_weights), (d_inputs,) = loop(
+            body, (d_states, d_weights), chunk.steps, size=self.length, reverse=True
+        )
         return d_states, swap(d_inputs), d_weights
 
-    def _projections(self, weights: Weights, chunk: Chunk) -> Callable[[Tensor], Projection]:
+    def _run(
+        self, weights: Weights, chunk: Chunk, states: list[Tensor], records: bool
+    ) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
+        projection = self._projections(weights, chunk, self.is_one_row and not records)
+
+        def body(t: Tensor, states: list[Tensor]) -> tuple[Any, list[Tensor]]:
+            record = list(states)
+            with multiplying_with(recording(record)):
+                states = self._step(weights, chunk, t, projection(t), states)
+            return states, [*states[: self.return_sequences], *(record if records else [])]
+
+        states, stacks = loop(body, states, chunk.steps, size=self.length)
+        outputs = [swap(output) for output in stacks[: self.return_sequences]]
+        return states, outputs, stacks[self.return_sequences :]
+
+    def _projections(
+        self, weights: Weights, chunk: Chunk, is_ahead: bool
+    ) -> Callable[[Tensor], Projection]:
         """Return the projected input of a step, which for one row is computed ahead.
 
         That leaves the loop a short chain of kernels, which XLA runs without waking threads.
         With more rows, it would push the step out of the cache.
         """
         plan, project = self.recurrence.plan, self.recurrence.project
-        if not self.is_one_row:
+        if not is_ahead:
             return lambda t: project(weights, _at(chunk.inputs, t))
         inputs = tf.reshape(swap(chunk.inputs), (-1, chunk.inputs.shape[-1]))
-        ahead = [split_steps(plan, operand, CHUNK_STEPS) for operand in project(weights, inputs)]
+        ahead = [split_steps(plan, operand, self.length) for operand in project(weights, inputs)]
         return lambda t: [tf.gather(operand, t) for operand in ahead]
 
     def _step(
@@ -111,45 +123,6 @@ class ChunkLoops:
     ) -> list[Tensor]:
         mask = None if chunk.mask is None else _at(chunk.mask, t)
         return self.recurrence.advance(weights, x, states, chunk.state_dropout, mask)
-
-
-def loop(
-    body: Callable[[Tensor, Any], tuple[Any, list[Tensor]]],
-    carry: Any,
-    count: Tensor,
-    dtypes: Sequence[Any],
-    *,
-    size: int | None = None,
-    reverse: bool = False,
-    parallel: int = 1,
-) -> tuple[Any, list[Tensor]]:
-    """Run `carry, values = body(index, carry)`, and stack each of the values by index.
-
-    Args:
-        dtypes: The type of each value.
-        size: The length of the stacks, if it is more than `count`. The rest is zeros.
-        parallel: How many rounds may run at once, as far as `carry` allows.
-    """
-
-    def run(done: Tensor, carry: Any, stacks: list[Any]) -> tuple[Any, ...]:
-        index = count - 1 - done if reverse else done
-        after, values = body(index, carry)
-        # Restore the static shapes that a function traced for any size has forgotten.
-        carry = tf.nest.map_structure(lambda a, b: tf.ensure_shape(a, b.shape), after, carry)
-        pairs = zip(stacks, values, strict=True)
-        return done + 1, carry, [stack.write(index, value) for stack, value in pairs]
-
-    stacks = [tf.TensorArray(dtype, size=count if size is None else size) for dtype in dtypes]
-    _, carry, stacks = tf.while_loop(
-        lambda done, *_: done < count, run, (0, carry, stacks), parallel_iterations=parallel
-    )
-    return carry, [stack.stack() for stack in stacks]
-
-
-def accumulate(totals: Any, terms: Any) -> Any:
-    return tf.nest.map_structure(
-        lambda total, term: total + tf.cast(term, total.dtype), totals, terms
-    )
 
 
 def _at(values: Tensor, t: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import tensorflow as tf
-from tensorflow.python.eager import forwardprop_util
+from tensorflow.python.eager import forwardprop_util, record
 from tensorflow.python.ops.parallel_for import pfor
 
 from keras_ttrnn.backend.compat import Tensor
@@ -46,6 +46,11 @@ def in_forward_mode(tensors: Any) -> bool:
     """Whether a `ForwardAccumulator` follows any of them. It can lose a custom gradient's share."""
     flat = [tf.convert_to_tensor(each) for each in tf.nest.flatten(tensors)]
     return any(forwardprop_util.pack_tangents(flat).indices)
+
+
+def is_taped(tensors: Any) -> bool:
+    """Whether a tape follows any of them. A gradient may yet be asked for if none does."""
+    return bool(record.should_record_backprop(tf.nest.flatten(tensors)))
 
 
 def local(tensors: Any) -> Any:

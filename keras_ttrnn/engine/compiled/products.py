@@ -1,4 +1,4 @@
-"""A step of a plan, with the gradient that XLA runs fastest."""
+"""A step of a plan in training: recorded on the way forward, and recalled for its gradient."""
 
 from collections.abc import Callable
 
@@ -6,30 +6,54 @@ import tensorflow as tf
 from tensorflow.compiler.tf2xla.python import xla
 
 from keras_ttrnn.backend.compat import Tensor
-from keras_ttrnn.engine.products import einsum
+from keras_ttrnn.engine.products import Product, einsum
 from keras_ttrnn.tt.plan import Step
 
+_LEAST_RECORDED_SUM = 32  # A shorter sum is quicker to add up again than to store.
 
-def with_compiled_gradient(step: Step, matrix: Tensor, operand: Tensor) -> Tensor:
-    """Give the product a gradient whose left operands are summed over their last axes.
+
+def recording(record: list[Tensor]) -> Product:
+    """Multiply, and add the costly results to `record`."""
+
+    def product(step: Step, matrix: Tensor, operand: Tensor) -> Tensor:
+        result = einsum(step, matrix, operand)
+        if _is_recorded(step, matrix):
+            record.append(result)
+        return result
+
+    return product
+
+
+def recalling(record: list[Tensor]) -> Product:
+    """Take what `recording` kept, and give it a gradient whose left operands sum their last axes.
 
     XLA has fast CPU kernels for that form alone. TensorFlow's own gradient takes three times as
     long for the matrix.
     """
-    pull_back = _pull_back_last if step.is_last else _pull_back_earlier
+    results = iter(record)
 
-    @tf.custom_gradient
-    def product(matrix: Tensor, operand: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        return einsum(step, matrix, operand), lambda d: pull_back(matrix, operand, d)
+    def product(step: Step, matrix: Tensor, operand: Tensor) -> Tensor:
+        pull_back = _pull_back_last if step.is_last else _pull_back_earlier
 
-    return product(matrix, operand)
+        @tf.custom_gradient
+        def recalled(matrix: Tensor, operand: Tensor) -> tuple[Tensor, Callable[..., Tensor]]:
+            result = next(results) if _is_recorded(step, matrix) else einsum(step, matrix, operand)
+            return result, lambda d: pull_back(matrix, operand, d)
+
+        return recalled(matrix, operand)
+
+    return product
+
+
+def _is_recorded(step: Step, matrix: Tensor) -> bool:
+    return bool(matrix.shape[step.summed_axes[1]] >= _LEAST_RECORDED_SUM)
 
 
 def _pull_back_last(matrix: Tensor, operand: Tensor, d_product: Tensor) -> tuple[Tensor, Tensor]:
     contracted, produced = matrix.shape
     rows = tf.reshape(operand, (-1, contracted))
     d_rows = tf.reshape(tf.transpose(d_product, (1, 0, 2)), (-1, produced))
-    d_operand = tf.matmul(d_rows, matrix, transpose_b=True)
+    d_operand = d_rows @ _transposed(matrix)
     return _transposed(rows) @ d_rows, tf.reshape(d_operand, tf.shape(operand))
 
 
@@ -42,6 +66,11 @@ def _pull_back_earlier(matrix: Tensor, operand: Tensor, d_product: Tensor) -> tu
 
 
 def _transposed(matrix: Tensor) -> Tensor:
-    """Transpose in memory. Without the barrier, XLA would fold this into a slow product."""
-    matrix = tf.transpose(matrix)
-    return matrix if tf.executing_eagerly() else xla.optimization_barrier(matrix)[0]
+    """Transpose in memory, in the graph that the matrix comes from: a weight's is outside the loop.
+
+    Without the barrier, XLA would fold this into a slow product.
+    """
+    if tf.executing_eagerly():
+        return tf.transpose(matrix)
+    with matrix.graph.as_default():
+        return xla.optimization_barrier(tf.transpose(matrix))[0]

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import tensorflow as tf
 
 from keras_ttrnn.backend.compat import Tensor
-from keras_ttrnn.engine.compiled.chunk import Chunk, ChunkLoops, accumulate, loop
+from keras_ttrnn.backend.ops import ops
+from keras_ttrnn.engine.compiled.chunk import Chunk, ChunkLoops
 from keras_ttrnn.engine.compiled.differentiation import keep_unvectorized
-from keras_ttrnn.engine.compiled.tiling import CHUNK_STEPS
+from keras_ttrnn.engine.compiled.looping import accumulate, loop
 from keras_ttrnn.engine.recurrence import Weights
 
 
@@ -21,11 +22,12 @@ class Fixed(NamedTuple):
     steps: Tensor
 
     def chunk(self, inputs: Tensor, shard: Tensor, index: Tensor) -> Chunk:
+        length = inputs.shape[3]
         return Chunk(
             _tile(inputs, shard, index),
             None if self.mask is None else _tile(self.mask, shard, index),
             None if self.state_dropout is None else self.state_dropout[shard],
-            tf.minimum(CHUNK_STEPS, self.steps - index * CHUNK_STEPS),
+            tf.minimum(length, self.steps - index * length),
         )
 
 
@@ -44,32 +46,32 @@ class Program:
     def _ttrnn_forward(
         self, fixed: Fixed, weights: Weights, inputs: Tensor, states: list[Tensor]
     ) -> tuple[Any, list[Tensor]]:
-        """Return the results, and the states that each chunk starts from."""
-        count, shards, chunks = len(states), tf.shape(inputs)[0], tf.shape(inputs)[2]
-        dtypes = [inputs.dtype] * (count + self._loops.return_sequences)
+        """Return the results, and what each chunk keeps for its gradient."""
+        shards, _, chunks, *_ = ops.shape(inputs)
+        count, outputs = len(states), self._loops.return_sequences
 
         def run_shard(shard: Tensor, _: Any) -> tuple[Any, list[Tensor]]:
             def run_chunk(index: Tensor, start: list[Tensor]) -> tuple[Any, list[Tensor]]:
                 chunk = fixed.chunk(inputs, shard, index)
-                end, outputs = self._chunk_forward(weights, chunk, start)
-                return end, [*start, *outputs]
+                end, outputs, kept = self._chunk_forward(weights, chunk, start)
+                return end, [*outputs, *kept]
 
-            end, stacks = loop(run_chunk, [state[shard] for state in states], chunks, dtypes)
-            return (), [*end, *stacks[:count], *map(_rows_first, stacks[count:])]
+            end, stacks = loop(run_chunk, [state[shard] for state in states], chunks)
+            return (), [*end, *map(_rows_first, stacks[:outputs]), *stacks[outputs:]]
 
-        _, stacks = loop(run_shard, (), shards, [*dtypes[:count], *dtypes], parallel=self._workers)
-        return (stacks[:count], stacks[2 * count :]), stacks[count : 2 * count]
+        _, stacks = loop(run_shard, (), shards, parallel=self._workers)
+        return (stacks[:count], stacks[count : count + outputs]), stacks[count + outputs :]
 
     def _ttrnn_backward(
         self,
         fixed: Fixed,
         weights: Weights,
         inputs: Tensor,
-        starts: list[Tensor],
+        kept: list[Tensor],
         d_final: list[Tensor],
         d_outputs: list[Tensor],
     ) -> tuple[Weights, Tensor, list[Tensor]]:
-        shards, chunks = tf.shape(inputs)[0], tf.shape(inputs)[2]
+        shards, _, chunks, *_ = ops.shape(inputs)
         # Sums over thousands of steps would lose their small terms in half precision.
         precise = tf.float64 if inputs.dtype == tf.float64 else tf.float32
         zeros = tf.nest.map_structure(lambda weight: tf.zeros_like(weight, precise), weights)
@@ -79,7 +81,7 @@ class Program:
                 d_states, d_inputs, d_weights = self._chunk_backward(
                     weights,
                     fixed.chunk(inputs, shard, index),
-                    [start[shard][index] for start in starts],
+                    [each[shard][index] for each in kept],
                     carry[0],
                     [_tile(d_output, shard, index) for d_output in d_outputs],
                     carry[1],
@@ -87,15 +89,10 @@ class Program:
                 return (d_states, d_weights), [d_inputs]
 
             carry = ([d[shard] for d in d_final], zeros)
-            (d_states, d_weights), (d_inputs,) = loop(
-                run_chunk, carry, chunks, [inputs.dtype], reverse=True
-            )
+            (d_states, d_weights), (d_inputs,) = loop(run_chunk, carry, chunks, reverse=True)
             return accumulate(total, d_weights), [_rows_first(d_inputs), *d_states]
 
-        dtypes = [inputs.dtype] * (1 + len(starts))
-        total, (d_inputs, *d_states) = loop(
-            run_shard, zeros, shards, dtypes, parallel=self._workers
-        )
+        total, (d_inputs, *d_states) = loop(run_shard, zeros, shards, parallel=self._workers)
         return tf.nest.map_structure(lambda d: tf.cast(d, inputs.dtype), total), d_inputs, d_states
 
 

@@ -15,6 +15,7 @@ from keras_ttrnn.engine import portable
 from keras_ttrnn.engine.compiled.chunk import ChunkLoops
 from keras_ttrnn.engine.compiled.differentiation import (
     in_forward_mode,
+    is_taped,
     local,
     opaque,
     pull_back,
@@ -45,7 +46,9 @@ def scan(
     if in_forward_mode((weights, inputs, states)):
         return plain()(weights, inputs, states)  # type: ignore[no-any-return]
     tiles, is_one_row = Tiling.of(inputs, recurrence.recurrent_kernel), inputs.shape[0] == 1
-    loops = program(ChunkLoops(recurrence, return_sequences, is_one_row), workers())
+    keeps = tiles.is_light and is_taped((weights, inputs, states))
+    chunk_loops = ChunkLoops(recurrence, return_sequences, tiles.length, is_one_row, keeps)
+    loops = program(chunk_loops, workers())
     fixed = Fixed(
         None if mask is None else tiles.tile(mask),
         None if state_dropout is None else tiles.tile(state_dropout),
@@ -58,11 +61,11 @@ def scan(
 
     def forward(*sources: Any) -> tuple[Any, Callable[..., Any]]:
         weights, (inputs, states) = sources[0], tiles.tile(sources[1:])
-        results, starts = opaque(forward_tiles, fixed, weights, inputs, states)
+        results, kept = opaque(forward_tiles, fixed, weights, inputs, states)
 
         def backward(sources: Any, d_results: Any) -> tuple[Any, Callable[..., Any]]:
             d_weights, *d_data = opaque(
-                loops.backward, fixed, weights, inputs, starts, *tiles.tile(d_results)
+                loops.backward, fixed, weights, inputs, kept, *tiles.tile(d_results)
             )
             gradients = d_weights, *tiles.untile(d_data)
             return gradients, partial(pull_back, partial(pull_back, plain()), (sources, d_results))

@@ -1,7 +1,7 @@
 """Cut a batch of sequences into tiles of a few fixed shapes.
 
 XLA compiles again for every new shape, at about a second a time. So a batch is cut into *shards*
-of a power-of-two number of rows, and time into *chunks* of `CHUNK_STEPS` steps, both padded with
+of a power-of-two number of rows, and time into *chunks* of one of a few lengths, both padded with
 zeros. Shards also run side by side, and keep a step's intermediates in the processor's cache.
 """
 
@@ -15,8 +15,9 @@ from keras_ttrnn.backend.cores import usable_cores
 from keras_ttrnn.tt.layouts import KernelShape
 from keras_ttrnn.tt.planner import TYPICAL_BATCH, TYPICAL_STEPS, Workload, power_of_two
 
-CHUNK_STEPS = 32
-
+_LENGTH = 32  # Of a chunk, unless the graph fixes the sequences' length.
+_MAX_LENGTH, _LENGTH_STEP = 64, 8
+_MAX_KEPT_GATE_VALUES = 2**18  # Of one sequence: with its states, about 1.5 MB.
 _GATE_VALUES_IN_CACHE = 2**14
 _MIN_ROWS = 4  # Below this, a shard of its own costs more than it saves.
 _ROW_LIMITS = (16, 64)
@@ -43,13 +44,20 @@ def workload(
 
 @dataclass(frozen=True)
 class Tiling:
-    """The tiles of one batch. A size is a tensor if the graph does not know it."""
+    """The tiles of one batch. A size is a tensor if the graph does not know it.
+
+    Attributes:
+        length: The steps in a chunk.
+        is_light: Whether all that a gradient needs takes little memory, and so is worth keeping.
+    """
 
     batch_size: Tensor
     steps: Tensor
     rows: Tensor
     shards: Tensor
     chunks: Tensor
+    length: int
+    is_light: bool
 
     @classmethod
     def of(cls, sequences: Tensor, kernel: KernelShape) -> "Tiling":
@@ -57,14 +65,19 @@ class Tiling:
             tf.shape(sequences)[axis] if sequences.shape[axis] is None else sequences.shape[axis]
             for axis in (0, 1)
         )
-        rows = _shard_rows(kernel, batch_size)
-        return cls(batch_size, steps, rows, _cover(batch_size, rows), _cover(steps, CHUNK_STEPS))
+        rows, length, is_light = _shard_rows(kernel, batch_size), _LENGTH, False
+        # Eager calls may each have another length, and must all find the same compiled code.
+        if isinstance(steps, int) and not tf.executing_eagerly():
+            length = _LENGTH_STEP * _cover(steps, _LENGTH_STEP * _cover(steps, _MAX_LENGTH))
+            is_light = steps * kernel.gates * kernel.units <= _MAX_KEPT_GATE_VALUES
+        counts = _cover(batch_size, rows), _cover(steps, length)
+        return cls(batch_size, steps, rows, *counts, length, is_light)
 
     def tile(self, values: Any) -> Any:
         """Tile each tensor of a nest.
 
         (batch, width) -> (shards, rows, width)
-        (batch, steps, width) -> (shards, rows, chunks, CHUNK_STEPS, width)
+        (batch, steps, width) -> (shards, rows, chunks, length, width)
         """
         return tf.nest.map_structure(self._tile, values)
 
@@ -74,14 +87,14 @@ class Tiling:
     def _tile(self, values: Tensor) -> Tensor:
         padding, shape = [(0, self.shards * self.rows - self.batch_size)], [self.shards, self.rows]
         if values.shape.rank == 3:
-            padding.append((0, self.chunks * CHUNK_STEPS - self.steps))
-            shape += [self.chunks, CHUNK_STEPS]
+            padding.append((0, self.chunks * self.length - self.steps))
+            shape += [self.chunks, self.length]
         return tf.reshape(tf.pad(values, [*padding, (0, 0)]), (*shape, values.shape[-1]))
 
     def _untile(self, tiles: Tensor) -> Tensor:
         if tiles.shape.rank == 3:
             return tf.reshape(tiles, (-1, tiles.shape[-1]))[: self.batch_size]
-        shape = (self.shards * self.rows, self.chunks * CHUNK_STEPS, tiles.shape[-1])
+        shape = (self.shards * self.rows, self.chunks * self.length, tiles.shape[-1])
         return tf.reshape(tiles, shape)[: self.batch_size, : self.steps]
 
 

@@ -2,7 +2,14 @@ import pytest
 import tensorflow as tf
 
 import keras_ttrnn as tt
-from tests.oracle import assert_close, assert_same_function, twins
+from tests.oracle import (
+    assert_close,
+    assert_same_function,
+    assert_same_slopes,
+    outputs_and_gradients,
+    randomize,
+    twins,
+)
 
 
 @pytest.fixture
@@ -45,3 +52,23 @@ def test_one_sequence_of_fixed_length_in_a_graph(kind, rng):
     )
     x = tf.constant(rng.normal(size=(1, 35, 6)), "float32")
     assert_same_function(ours, theirs, rng, x, call=tf.function(lambda layer, x: layer(x)))
+
+
+@pytest.mark.parametrize(
+    ("kind", "shape", "trains", "options"),
+    [
+        ("lstm", (6, 20, 17), {}, {}),
+        ("lstm", (None, 131, 17), {"factoring": "low_rank", "rank": 33}, {"go_backwards": True}),
+        ("gru", (None, 70, 17), {"layout": "per_gate"}, {"reset_after": False}),
+    ],
+)
+def test_gradients_from_records_that_the_forward_pass_kept(kind, shape, trains, options, rng):
+    """A graph of fixed length under a tape keeps them. The sums are long enough to be recorded."""
+    ours, theirs = twins(kind, "layer", rng, shape, 36, trains, return_sequences=True, **options)
+    theirs.set_weights(randomize(ours, rng, 0.1).cell.dense_weights())
+    x = tf.constant(rng.normal(size=(6, *shape[1:])), "float32")
+    in_graph = tf.function(lambda x: outputs_and_gradients(ours, x), [tf.TensorSpec(shape)])
+    outputs, d_x, d_weights = in_graph(x)
+    *expected, dense_gradients = outputs_and_gradients(theirs, x)
+    assert_close([outputs, d_x], expected, 1e-4)
+    assert_same_slopes(ours, d_weights, dense_gradients, rng, 1e-3)
