@@ -1,8 +1,9 @@
 """Take a user's data, in any of its forms, as arrays that fit the model's inputs."""
 
 import array
+import contextlib
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,35 +38,54 @@ class Table:
 
 def read(data: Any, declared: Any, keeps_labels: bool) -> Table:
     """`declared` holds the model's symbolic inputs. If it has none, the data says what they are."""
-    is_dataset = isinstance(data, tf.data.Dataset)
-    parts = _parts(data.element_spec if is_dataset else data, declared, keeps_labels)
-    if is_dataset:
-        if not all(isinstance(each, tf.TensorSpec) for each in tf.nest.flatten(parts[1])):
-            parts, keeps_labels = (parts[0], None), False
-        first = None if declared is None else tf.nest.flatten(declared)[0]
-        if first is not None and _inputs(parts[0], declared)[0].shape.rank == len(first.shape) - 1:
-            data = data.batch(_ROWS_AT_ONCE)
-        groups = _spooled(data, declared, keeps_labels)
-    else:
-        groups = [_group(*parts, declared)]
+    of_kind = _of_dataset if isinstance(data, tf.data.Dataset) else _of_arrays
+    groups, nest, labels = of_kind(data, declared, keeps_labels)
     if sum(len(group[0]) for group in groups) < 2:
         raise ValueError("`data` must hold at least 2 examples: some are held out.")
     if declared is None:
-        nest = parts[0] if is_dataset or _is_nest(parts[0]) else 0
-        inputs = _like(nest, [_found_spec(each) for each in zip(*groups, strict=True)])
+        columns = list(zip(*groups, strict=True))[: len(tf.nest.flatten(nest))]
+        inputs = tf.nest.pack_sequence_as(nest, list(map(_found_spec, columns)))
     else:
         inputs = tf.nest.map_structure(lambda x: tf.TensorSpec(x.shape, x.dtype), declared)
     for group in groups:
         for rows, spec in zip(group, tf.nest.flatten(inputs), strict=False):
             _check(rows, spec)
-    labels = parts[1] if is_dataset or _is_nest(parts[1]) else 0
-    return Table(groups, inputs, None if parts[1] is None else _like(labels, None))
+    return Table(groups, inputs, labels)
+
+
+def common_shape(arrays: Iterable[Any]) -> list[int | None]:
+    """Return the size of each axis, or None where the arrays differ."""
+    axes = zip(*(each.shape for each in arrays), strict=False)
+    return [sizes[0] if len(set(sizes)) == 1 else None for sizes in axes]
 
 
 def as_input(values: Any, spec: Any) -> Any:
     if spec.shape[-1:] == [1] and values.ndim == spec.shape.rank - 1:
         values = values[..., None]  # Keras allows this too.
     return values.astype(spec.dtype.as_numpy_dtype, copy=False)
+
+
+def _of_arrays(data: Any, declared: Any, keeps_labels: bool) -> tuple[list[Group], Any, Any]:
+    """Return the groups, and how the inputs and the labels are nested."""
+
+    def nest(values: Any) -> Any:
+        return tf.nest.map_structure(lambda _: 0, values) if _is_nest(values) else 0
+
+    inputs, labels = _parts(data, declared, keeps_labels)
+    return (
+        [_group(inputs, labels, declared)],
+        nest(inputs),
+        None if labels is None else nest(labels),
+    )
+
+
+def _of_dataset(dataset: Any, declared: Any, keeps_labels: bool) -> tuple[list[Group], Any, Any]:
+    """Likewise. Labels that are not a row for each example are left out."""
+    inputs, labels = _parts(dataset.element_spec, declared, keeps_labels)
+    if labels is not None and all(isinstance(x, tf.TensorSpec) for x in tf.nest.flatten(labels)):
+        with contextlib.suppress(ValueError, tf.errors.InvalidArgumentError):
+            return _spooled(dataset, declared, keeps_labels=True), inputs, labels
+    return _spooled(dataset, declared, keeps_labels=False), inputs, None
 
 
 def _parts(element: Any, declared: Any, keeps_labels: bool) -> tuple[Any, Any]:
@@ -85,11 +105,6 @@ def _is_nest(values: Any) -> bool:
             getattr(each, "shape", ()) != () or isinstance(each, tf.TypeSpec) for each in values
         )
     return isinstance(values, Mapping)
-
-
-def _like(nest: Any, values: list[Any] | None) -> Any:
-    count = len(tf.nest.flatten(nest))
-    return tf.nest.pack_sequence_as(nest, values[:count] if values else [0] * count)
 
 
 def _inputs(data: Any, declared: Any) -> list[Any]:
@@ -132,7 +147,12 @@ def _spooled(dataset: Any, declared: Any, keeps_labels: bool) -> list[Group]:
         inputs, labels = _parts(element if element[1:] else element[0], declared, keeps_labels)
         return inputs, (() if labels is None else labels)
 
-    for inputs, labels in dataset.map(wanted).as_numpy_iterator():
+    dataset = dataset.map(wanted)
+    if declared is not None:
+        given, taken = _inputs(dataset.element_spec[0], declared), tf.nest.flatten(declared)
+        if given[0].shape.rank == len(taken[0].shape) - 1:
+            dataset = dataset.batch(_ROWS_AT_ONCE)
+    for inputs, labels in dataset.as_numpy_iterator():
         group = _group(inputs, labels, declared)
         group = [rows.astype(bytes) if rows.dtype == object else rows for rows in group]
         kind = tuple((rows.shape[1:], rows.dtype) for rows in group)
@@ -151,9 +171,7 @@ def _spooled(dataset: Any, declared: Any, keeps_labels: bool) -> list[Group]:
 
 
 def _found_spec(parts: tuple[Any, ...]) -> Any:
-    shapes = zip(*(rows.shape[1:] for rows in parts), strict=False)
-    sizes = [each[0] if len(set(each)) == 1 else None for each in shapes]
-    dtype = parts[0].dtype
+    sizes, dtype = common_shape(parts)[1:], parts[0].dtype
     return tf.TensorSpec((None, *sizes), keras.backend.floatx() if dtype.kind == "f" else dtype)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_ttrnn.compression.examples import Examples
+from keras_ttrnn.compression.reading import common_shape
 from keras_ttrnn.models.copying import Copier
 from keras_ttrnn.models.rebuilding import Rebuilder
 
@@ -24,7 +25,7 @@ def own_metrics(original: Any, model: Any, examples: Examples) -> dict[str, floa
             tuple(x) if isinstance(x, list) else x for x in (examples.nested(batch), labels)
         )
         batches.append(tf.nest.map_structure(operator.itemgetter(slice(end)), pair))
-    spec = tf.nest.map_structure(_spec, *batches)
+    spec = tf.nest.map_structure(lambda *x: tf.TensorSpec(common_shape(x), x[0].dtype), *batches)
     data = tf.data.Dataset.from_generator(lambda: batches, output_signature=spec)
     try:
         # Copies, because `evaluate` changes a model's states and those of its metrics.
@@ -35,8 +36,3 @@ def own_metrics(original: Any, model: Any, examples: Examples) -> dict[str, floa
         warnings.warn(f"The model's metrics cannot be computed: {''.join(cause)}", stacklevel=4)
         return {}
     return {name: float(np.mean(value)) for name, value in scores.items()}
-
-
-def _spec(*arrays: Any) -> Any:
-    shapes = zip(*(each.shape for each in arrays), strict=True)
-    return tf.TensorSpec([x[0] if len(set(x)) == 1 else None for x in shapes], arrays[0].dtype)

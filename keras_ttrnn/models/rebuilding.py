@@ -93,8 +93,7 @@ class Rebuilder(Copier):
 
     def _plain(self, model: Any) -> Any:
         """Copy a subclass as a plain model. Loading a file of it would build the old layers."""
-        base = next(kind for kind in type(model).__mro__ if is_library(kind.__module__))
-        plain: Any = object.__new__(base)
+        plain: Any = object.__new__(_library_base(model))
         vars(plain).update(vars(model), **left_behind(model))
         return keras.models.clone_model(plain, clone_function=self.copy)
 
@@ -121,8 +120,12 @@ def _only_constructs(value: Any) -> bool:
 
 def _is_custom(layer: Any) -> bool:
     """Whether all that it does is the user's code. A subclass of `LSTM`, say, is not."""
-    base = next(kind for kind in type(layer).__mro__ if is_library(kind.__module__))
+    base = _library_base(layer)
     return is_subclassed(layer) or (base is keras.layers.Layer and type(layer) is not base)
+
+
+def _library_base(layer: Any) -> Any:
+    return next(kind for kind in type(layer).__mro__ if is_library(kind.__module__))
 
 
 def _parts(layer: Any) -> list[Any]:

@@ -43,3 +43,11 @@ def test_the_data_is_not_copied_into_memory(form, tmp_path):
     tracemalloc.stop()
     assert examples.count == 18_000
     assert peak < x.nbytes / 8
+
+
+@pytest.mark.parametrize("labels", [np.ones(3), np.float32(1)])
+def test_labels_of_a_dataset_that_are_not_rows_are_left_out(labels):
+    model = model_of(4)
+    model.compile("sgd", "mse")
+    data = tf.data.Dataset.from_tensors((np.ones((20, 4)), labels))
+    assert [found for _, found, _ in Examples(data, model).held_out()] == [None]

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -72,6 +74,14 @@ def test_its_layers_are_replaced_in_a_copy_that_loads_in_a_new_process(rng, tmp_
     )
     run_python(code, tmp_path / "small.keras", tmp_path / "outputs.npy")
     assert_close(np.load(tmp_path / "outputs.npy"), small(IDS))
+
+
+def test_a_format_1_file_still_loads():
+    """Never write this fixture again: it stands for what users have stored."""
+    stem = Path(__file__).parents[1] / "fixtures" / f"format_1_subclassed_keras_{KERAS_VERSION}"
+    model = keras.models.load_model(f"{stem}.keras")
+    assert isinstance(model.cell, tt.TTGRUCell)
+    assert_close(model(IDS[:2]), np.loadtxt(f"{stem}.txt"), 1e-4)
 
 
 def test_it_is_distilled():
