@@ -16,6 +16,7 @@ from keras_ttrnn.layers.lstm import TTLSTM, TTLSTMCell
 from keras_ttrnn.layers.simple_rnn import TTSimpleRNN, TTSimpleRNNCell
 from keras_ttrnn.models import subclassed as _subclassed  # noqa: F401  It registers a class.
 from keras_ttrnn.tasks.model import readings as _readings  # noqa: F401  It registers its layers.
+from keras_ttrnn.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from keras_ttrnn.compression.compress import compress
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
     from keras_ttrnn.export.onnx.exporting import export_onnx
     from keras_ttrnn.models.expansion import expand
 
-__version__ = "0.1.0"
 __all__ = [
     "TTGRU",
     "TTLSTM",

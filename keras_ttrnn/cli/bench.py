@@ -1,33 +1,17 @@
-"""Measure the speed, memory and accuracy of TT layers beside Keras's own, on this machine."""
+"""Run `keras-ttrnn bench`."""
 
 import argparse
 from dataclasses import replace
 from pathlib import Path
 
-from keras_ttrnn.cli.options import add_size_flags, given, integer, positive_number
+from keras_ttrnn.cli.options import given
 from keras_ttrnn.cli.result import Result
 from keras_ttrnn.experiments.benchmarks import accuracy, accuracy_plot, speed_map
 from keras_ttrnn.experiments.benchmarks.cases import Row
 from keras_ttrnn.experiments.benchmarks.suites import SPEAKER, SUITES
-from keras_ttrnn.layers.kinds import GATED_LAYERS
 from keras_ttrnn.output import files, progress, tables
 
 _DEFAULT_SUITES = ("speed", "memory", "litert")
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    names = f"any of {', '.join(SUITES)}; or all ({', '.join(_DEFAULT_SUITES)})"
-    add("suites", nargs="*", metavar="SUITE", help=f"{names}; or accuracy alone, which takes hours")
-    add("--cell", choices=GATED_LAYERS, help="only this kind of layer")
-    for name in ("inputs", "steps", "batch"):
-        add(f"--{name}", type=integer(), help=f"of the sequences ({getattr(SPEAKER, name)})")
-    add_size_flags(parser, SPEAKER)
-    add("--seconds", type=positive_number, default=3.0, help="least time for each race (3)")
-    add("--out", type=Path, metavar="DIR", help="for the files of `map`, or `accuracy` (accuracy)")
-    add("--data", type=Path, metavar="DIR", help="holds the data sets of `accuracy` (.)")
-    add("--trials", type=integer(), help=f"of `accuracy`, for each model ({accuracy.TRIALS})")
-    parser.epilog = "Any size flag replaces the standard cases with one case of your own."
 
 
 def run(options: argparse.Namespace) -> Result:

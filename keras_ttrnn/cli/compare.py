@@ -1,4 +1,4 @@
-"""Train a TT model, and dense ones of its width and of its size, and say which to use."""
+"""Run `keras-ttrnn compare`."""
 
 import argparse
 from collections.abc import Mapping
@@ -7,7 +7,7 @@ from typing import Any
 
 from rich.table import Table
 
-from keras_ttrnn.cli.options import QUESTION_FLAGS, add_size_flags, add_task_flags, given, integer
+from keras_ttrnn.cli.options import QUESTION_FLAGS, given
 from keras_ttrnn.cli.result import Result
 from keras_ttrnn.output import files, plotting, progress, tables
 from keras_ttrnn.tasks.data.dataset import Dataset
@@ -18,24 +18,12 @@ from keras_ttrnn.tasks.training.comparison import TITLES, Outcome, compare, riva
 from keras_ttrnn.tasks.training.fitting import Recipe
 from keras_ttrnn.tasks.training.metrics import ACCURACY, Metric, metric_of, naive_name, naive_scores
 from keras_ttrnn.tasks.training.verdict import verdict
-from keras_ttrnn.tt.designs import FACTORINGS
 
 _PLOT = "learning_curves.png"
 _TT_SIZES = (
     *("cores", "rank", "layout", "factoring"),
     *("recurrent_factoring", "recurrent_cores", "recurrent_rank"),
 )
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add_task_flags(parser)
-    add_size_flags(parser, Architecture)
-    add("--factoring", choices=FACTORINGS, help="of the trains (balanced)")
-    add("--recurrent-factoring", choices=FACTORINGS, help="of the recurrent kernel (--factoring)")
-    for name in ("cores", "rank"):
-        add(f"--recurrent-{name}", type=integer(), help=f"of the recurrent kernel (--{name})")
-    add("--out", type=Path, metavar="DIR", help="save the models and the learning curves here")
 
 
 def run(options: argparse.Namespace) -> Result:

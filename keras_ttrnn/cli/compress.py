@@ -1,16 +1,15 @@
-"""Turn a trained Keras model into a smaller TT model."""
+"""Run `keras-ttrnn compress`."""
 
 import argparse
 import contextlib
 import dataclasses
 import shutil
-from pathlib import Path
 from typing import Any
 
 import tensorflow as tf
 
 from keras_ttrnn.backend.compat import all_layers, input_structure, keras
-from keras_ttrnn.cli.options import QUESTION_FLAGS, add_table_flags, given, integer
+from keras_ttrnn.cli.options import QUESTION_FLAGS, given
 from keras_ttrnn.cli.result import Result
 from keras_ttrnn.compression.compress import compress_and_report
 from keras_ttrnn.compression.examples import BATCH_SIZE
@@ -20,30 +19,10 @@ from keras_ttrnn.models.loading import load_model
 from keras_ttrnn.output import files
 from keras_ttrnn.tasks.data.dataset import Dataset
 from keras_ttrnn.tasks.data.inputs import holds_arrays, load_inputs
-from keras_ttrnn.tasks.data.question import TARGET_KINDS, Question
+from keras_ttrnn.tasks.data.question import Question
 from keras_ttrnn.tasks.data.sampling import sample_batches
 from keras_ttrnn.tasks.data.sources import check_flags, load_dataset
 from keras_ttrnn.tasks.data.table.notes import listed
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("model", type=Path, metavar="MODEL", help="a .keras or .h5 file")
-    goal = parser.add_mutually_exclusive_group().add_argument
-    goal("--max-params", type=integer(), help="of the whole model (a tenth of MODEL's)")
-    goal("--max-error", type=float, help="the most relative error of the outputs, from 0 to 1")
-    goal("--rank", type=integer(), help="of every layer, in balanced trains")
-    goal("--tolerance", type=float, help="the most relative error of a matrix, from 0 to 1")
-    kinds = "an .npy or .npz file, a table, a text file, or a folder of audio for each class"
-    add("--data", type=Path, help=f"inputs to distil on: {kinds}")
-    add_table_flags(parser)
-    add("--target-is", choices=TARGET_KINDS, help="for whole numbers (by how many there are)")
-    add("--seed", type=integer(0), default=0, help="for the split and the sample of --data (0)")
-    add("--layers", nargs="+", metavar="NAME", help="replace only these")
-    add("--cores", type=integer(), help="cores in a train (2)")
-    add("--steps", type=integer(), help="batches to distil on (by the sizes of the data and MODEL)")
-    add("--out", type=Path, help="a .keras file, or a folder for one (MODEL_tt.keras beside MODEL)")
-    parser.epilog = "With --out, the same command resumes a run that was stopped."
 
 
 def run(options: argparse.Namespace) -> Result:

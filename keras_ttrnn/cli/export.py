@@ -1,13 +1,13 @@
-"""Write a saved Keras model as C, ONNX or LiteRT, and check the result against the model."""
+"""Run `keras-ttrnn export`."""
 
 import argparse
 from pathlib import Path
 from typing import Any
 
-from keras_ttrnn.cli.options import given, integer
+from keras_ttrnn.cli.options import given
 from keras_ttrnn.cli.result import Result
 from keras_ttrnn.export.c.exporting import export_c
-from keras_ttrnn.export.litert.exporting import QUANTIZATIONS, export_litert
+from keras_ttrnn.export.litert.exporting import export_litert
 from keras_ttrnn.export.onnx.exporting import export_onnx
 from keras_ttrnn.models.loading import load_model
 from keras_ttrnn.output import files
@@ -18,18 +18,6 @@ _FLAGS = {
     "onnx": ("streaming",),
     "litert": ("batch_size", "steps", "quantize", "streaming"),
 }
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("model", type=Path, metavar="MODEL", help="a .keras or .h5 file")
-    add("--format", choices=_FLAGS, help="(that of --out's ending, or else litert)")
-    add("--out", help="a file, or a folder for one (beside MODEL). For C, NAME gives NAME.h and .c")
-    add("--quantize", choices=QUANTIZATIONS, help="store the weights in this type; C has int8")
-    add("--audio", action="store_true", help="C: add the log mel front end")
-    add("--streaming", action="store_true", help="ONNX, LiteRT: one step at a time, with state")
-    add("--batch-size", type=integer(), help="LiteRT: sequences that the file takes at once (1)")
-    add("--steps", type=integer(), help="LiteRT: fix a length that the model leaves open")
 
 
 def run(options: argparse.Namespace) -> Result:

@@ -1,4 +1,4 @@
-"""Find the best model for your data within a budget. Run the same command to resume."""
+"""Run `keras-ttrnn search`."""
 
 import argparse
 import dataclasses
@@ -6,43 +6,15 @@ import json
 from pathlib import Path
 from typing import Any
 
-from keras_ttrnn.cli.options import QUESTION_FLAGS, add_task_flags, given, integer
+from keras_ttrnn.cli.options import QUESTION_FLAGS, given
 from keras_ttrnn.cli.result import Result
 from keras_ttrnn.output import files
-from keras_ttrnn.tasks.model.architecture import Architecture
 from keras_ttrnn.tasks.model.space import BudgetError
 from keras_ttrnn.tasks.training.metrics import ACCURACY, metric_of, naive_name, naive_scores, scores
-from keras_ttrnn.tt.layouts import LAYOUTS
 
 _TUNERS = {"bayesian": "BayesianOptimization", "random": "RandomSearch"}
 _TRIALS, _TRIALS_IN_BUDGET = 10, 12
 _PROJECT = "trials"
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add_task_flags(parser)
-    add(
-        "--units",
-        type=integer(),
-        help=f"of the recurrent layer ({Architecture.units}, or searched)",
-    )
-    add(
-        "--max-params",
-        type=integer(),
-        help="of the whole model: also searches units, each kernel and dense models",
-    )
-    add("--max-operations", type=integer(), help="the most operations of one recurrent step")
-    add("--cores", type=integer(), nargs="+", help="numbers of cores to try")
-    add("--ranks", type=integer(), nargs="+", help="ranks to try")
-    add("--layouts", choices=LAYOUTS, nargs="+", help="layouts to try")
-    add(
-        "--trials",
-        type=integer(),
-        help="models to train, earlier ones included (10, or 12 in a budget)",
-    )
-    add("--tuner", choices=_TUNERS, help="picks trials once a budget's own are done (bayesian)")
-    add("--out", type=Path, metavar="DIR", default=Path("search"), help="for all files (search)")
 
 
 def run(options: argparse.Namespace) -> Result:

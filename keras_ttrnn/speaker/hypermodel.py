@@ -91,7 +91,7 @@ class EncoderHyperModel(ResumableHyperModel):
         if epochs is not None:  # Hyperband gives a share of them.
             steps = max(1, epochs - initial_epoch) * recipe.epoch_steps
             recipe = dataclasses.replace(recipe, steps=steps, seed=recipe.seed + initial_epoch)
-        fitting.compile_encoder(model, recipe)
+        fitting.compile_encoder(model, self._data, recipe)
         return fitting.fit(model, self._data, recipe, callbacks)
 
 

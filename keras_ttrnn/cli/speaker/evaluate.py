@@ -1,31 +1,19 @@
-"""Measure an encoder's equal error rate, against centroids and on pairs of utterances."""
+"""Run `keras-ttrnn speaker eval`."""
 
 import argparse
-from pathlib import Path
 from typing import Any
 
 from keras_ttrnn import extras
-from keras_ttrnn.cli.options import integer
 from keras_ttrnn.cli.result import Result
 from keras_ttrnn.cli.speaker import plots
-from keras_ttrnn.cli.speaker.corpora import add_data_arguments, describe, report_skipped
+from keras_ttrnn.cli.speaker.corpora import describe, report_skipped
 from keras_ttrnn.output import files, progress, tables
-from keras_ttrnn.speaker.data.batches import MAX_WINDOWS
 from keras_ttrnn.speaker.data.corpus import load_corpus
 from keras_ttrnn.speaker.evaluation.trials import ENROLMENT, Trials
 from keras_ttrnn.speaker.evaluation.validation import evaluate
-from keras_ttrnn.speaker.model.embedding import BATCH_SIZE
 from keras_ttrnn.speaker.model.encoder import feature_settings, load_encoder
 
 _TITLES = {"centroids": "against centroids", "pairs": "on pairs"}
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add_data_arguments(parser)
-    add("--encoder", type=Path, help="a trained encoder, or its folder (the shipped one)")
-    add("--batch-size", type=integer(1, MAX_WINDOWS), default=BATCH_SIZE, help="windows at once")
-    add("--out", type=Path, metavar="DIR", help="draw det.png and umap.png here")
 
 
 def run(options: argparse.Namespace) -> Result:

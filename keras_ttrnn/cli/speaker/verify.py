@@ -1,18 +1,10 @@
-"""Say whether two recordings sound like one speaker. This is not a means of authentication."""
+"""Run `keras-ttrnn speaker verify`."""
 
 import argparse
-from pathlib import Path
 
 from keras_ttrnn.cli.result import Result
 from keras_ttrnn.speaker.model.embedding import embed
 from keras_ttrnn.speaker.model.encoder import load_encoder, mel_input
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("files", nargs=2, type=Path, metavar="AUDIO", help="WAV, FLAC, MP3, Ogg or AIFF")
-    add("--encoder", type=Path, help="a trained encoder, or its folder (the shipped one)")
-    add("--threshold", type=float, help="the least score for one speaker (the encoder's own)")
 
 
 def run(options: argparse.Namespace) -> Result:

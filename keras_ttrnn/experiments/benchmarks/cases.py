@@ -30,6 +30,9 @@ class Case:
     cell: str = "lstm"
     is_masked: bool = False
     returns_sequences: bool = False
+    factoring: str = "balanced"
+    recurrent_factoring: str | None = None
+    recurrent_rank: int | None = None
 
     def check(self) -> None:
         """Refuse sizes that either layer could not run."""
@@ -43,7 +46,8 @@ class Case:
             )
 
     def tt_layer(self) -> Any:
-        sizes: dict[str, Any] = {"cores": self.cores, "rank": self.rank, "layout": self.layout}
+        names = ("cores", "rank", "layout", "factoring", "recurrent_factoring", "recurrent_rank")
+        sizes = {name: getattr(self, name) for name in names}
         return GATED_LAYERS[self.cell](self.units, **sizes, return_sequences=self.returns_sequences)
 
     def dense_layer(self) -> Any:

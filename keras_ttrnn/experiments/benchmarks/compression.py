@@ -8,6 +8,7 @@ so the same command resumes.
 
 import argparse
 import functools
+import itertools
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -26,6 +27,7 @@ from keras_ttrnn.experiments.benchmarks.cases import Row
 from keras_ttrnn.experiments.benchmarks.timing import race
 from keras_ttrnn.experiments.benchmarks.trained import CASES, Trained
 from keras_ttrnn.export.c.exporting import native
+from keras_ttrnn.models.loading import load_model
 from keras_ttrnn.output import files, tables
 from keras_ttrnn.tt.designs import Design
 
@@ -91,19 +93,22 @@ WAYS: dict[str, Callable[..., Any]] = {
 }
 
 
-def measure(name: str, data: Path, out: Path, ways: list[str], steps: int | None) -> Iterator[Row]:
+def measure(name: str, options: argparse.Namespace) -> Iterator[Row]:
     load, ratios = CASES[name]
-    case_of = functools.cache(lambda: load(data, out))
-    for way in ways:
-        for ratio in ratios:
-            path = out / "rows" / f"{name}-{ratio}-{way}{f'-{steps}' if steps else ''}.json"
-            if not path.exists():
-                row = _row(case_of(), ratio, way, steps, out / "checkpoints")
-                files.write_json(path, {"model": name, "ratio": ratio, "way": way, **row})
-            yield files.read_json(path)
+    case_of = functools.cache(lambda: load(options.data, options.out))
+    for way, ratio in itertools.product(options.ways, options.ratios or ratios):
+        stem = "-".join(str(each) for each in (name, ratio, way, options.steps) if each)
+        path, model_path = (options.out / "rows" / f"{stem}.{end}" for end in ("json", "keras"))
+        if not path.exists():
+            small, row = _train(case_of(), ratio, way, options.steps, options.out / "checkpoints")
+            with files.replacing(model_path) as draft:
+                small.save(str(draft))
+            files.write_json(path, {"model": name, "ratio": ratio, "way": way, **row})
+        times = _step_times(case_of(), load_model(model_path)) if options.time else {}
+        yield files.read_json(path) | times
 
 
-def _row(case: Trained, ratio: int, way: str, steps: int | None, folder: Path) -> Row:
+def _train(case: Trained, ratio: int, way: str, steps: int | None, folder: Path) -> tuple[Any, Row]:
     """The minutes are those of this call alone, if it resumed."""
     start = time.perf_counter()
     compressor = Compressor(case.model, case.inputs, folder=folder)
@@ -111,8 +116,7 @@ def _row(case: Trained, ratio: int, way: str, steps: int | None, folder: Path) -
     small = WAYS[way](case, compressor, case.model.count_params() // ratio, steps)
     minutes = (time.perf_counter() - start) / 60
     scores = {"before": case.score(case.model), "after": case.score(small)}
-    sizes = {"params": small.count_params(), "steps": steps, "minutes": minutes}
-    return {**sizes, **scores, **_step_times(case, small)}
+    return small, {"params": small.count_params(), "steps": steps, "minutes": minutes, **scores}
 
 
 def _step_times(case: Trained, small: Any) -> Row:
@@ -139,12 +143,13 @@ def main() -> None:
     add("out", type=Path)
     add("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(CASES)} (all)")
     add("--ways", nargs="+", choices=WAYS, default=list(WAYS))
+    add("--ratios", nargs="+", type=int, help="how many times smaller, in place of the case's own")
+    add("--time", action="store_true", help="also time a step, in Keras and in C")
     add("--steps", type=int, help="in place of the default")
     options = parser.parse_args()
     if unknown := set(options.cases) - CASES.keys():
         parser.error(f"There is no case {min(unknown)!r}.")
-    arguments = options.data, options.out, options.ways, options.steps
-    rows = [row for name in options.cases or CASES for row in measure(name, *arguments)]
+    rows = [row for name in options.cases or CASES for row in measure(name, options)]
     tables.show([tables.of_rows(rows)])
 
 

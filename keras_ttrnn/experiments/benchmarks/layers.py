@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from keras_ttrnn.experiments.benchmarks import pytorch
+from keras_ttrnn.experiments.benchmarks import peers
 from keras_ttrnn.experiments.benchmarks.cases import DENSE_FORMS, Case, Row
 from keras_ttrnn.experiments.benchmarks.memory import training_peak_mb
 from keras_ttrnn.experiments.benchmarks.timing import race
@@ -11,7 +11,7 @@ from keras_ttrnn.experiments.benchmarks.timing import race
 _FORMS = ("tt", *DENSE_FORMS)
 
 
-def speed(case: Case, seconds: float, with_pytorch: bool = True) -> Iterator[Row]:
+def speed(case: Case, seconds: float, with_peers: bool = True) -> Iterator[Row]:
     """Yield a row for the forward pass and one for training, against the faster Keras form."""
     for training in (False, True):
         rivals = {form: case.runner(form, training) for form in _FORMS}
@@ -27,7 +27,7 @@ def speed(case: Case, seconds: float, with_pytorch: bool = True) -> Iterator[Row
             "speedup": times[best].ms / times["tt"].ms,
             "dense_compile_s": times[best].compile_s,
             "tt_compile_s": times["tt"].compile_s,
-            **(pytorch.against(rivals["tt"], case, training, seconds) if with_pytorch else {}),
+            **(peers.against(rivals["tt"], case, training, seconds) if with_peers else {}),
         }
 
 

@@ -2,21 +2,18 @@
 
 import ctypes
 import functools
-import importlib.util
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from keras_ttrnn import extras
 from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.backend.cores import usable_cores
 from keras_ttrnn.experiments.benchmarks.cases import Case, Row
+from keras_ttrnn.experiments.benchmarks.peers import has_onnx, onnx_runner
 from keras_ttrnn.experiments.benchmarks.timing import race
 from keras_ttrnn.export.c import compiler, kernels
 from keras_ttrnn.export.c.exporting import native
 from keras_ttrnn.export.lowering.walk import lower
-from keras_ttrnn.export.onnx.exporting import session
 
 _ROUNDS = 100_000
 _SUMS = 12
@@ -39,7 +36,7 @@ int multiply_add(int rounds)
 
 
 def lacks() -> str | None:
-    if not all(map(importlib.util.find_spec, ("onnx", "onnxruntime"))):
+    if not has_onnx():
         return 'ONNX Runtime. Run: pip install ".[onnx]"'
     return None if compiler.find() else "a C compiler. Install gcc or clang."
 
@@ -47,14 +44,12 @@ def lacks() -> str | None:
 def speed(case: Case, seconds: float) -> Iterator[Row]:
     """Yield microseconds a step. ONNX Runtime runs on one thread, and on all the cores."""
     model = keras.Sequential([keras.Input((None, case.inputs)), case.tt_layer()])
-    x, cores, dense = np.asarray(case.sequences()), usable_cores(), dense_onnx(case)
-    feed = {"x": np.ascontiguousarray(x.swapaxes(0, 1))}
+    x, cores = np.asarray(case.sequences()), usable_cores()
     peak = functools.partial(compiler.load(_PEAK, {}).multiply_add, ctypes.c_int(_ROUNDS))
     ours = functools.partial(native(model), x)
-    one = functools.partial(session(dense).run, None, feed)
-    times = race({"tt": ours, "one": one, "peak": peak}, seconds)
+    times = race({"tt": ours, "one": onnx_runner(case, 1), "peak": peak}, seconds)
     # Its idle threads spin, which would slow a rival that ran between its calls.
-    times |= race({"all": functools.partial(session(dense, cores).run, None, feed)}, seconds / 2)
+    times |= race({"all": onnx_runner(case, cores)}, seconds / 2)
     steps = case.steps * case.batch
     rate = lower(model)[0].multiplications * steps / times["tt"].ms / min(case.batch, cores)
     yield {
@@ -66,23 +61,3 @@ def speed(case: Case, seconds: float) -> Iterator[Row]:
         "over_all_cores": times["all"].ms / times["tt"].ms,
         "share_of_peak": rate / (peak() * _SUMS * _ROUNDS / times["peak"].ms),
     }
-
-
-def dense_onnx(case: Case) -> Any:
-    """Return a file of ONNX's own LSTM or GRU operator, which is ONNX Runtime's fastest form."""
-    onnx, generator = extras.require("onnx", "onnx"), np.random.default_rng(0)
-    rows = case.units * (4 if case.cell == "lstm" else 3)
-    shapes = {"w": (1, rows, case.inputs), "r": (1, rows, case.units), "b": (1, 2 * rows)}
-    weights = [
-        onnx.numpy_helper.from_array(generator.normal(0, 0.03, shape).astype("float32"), name)
-        for name, shape in shapes.items()
-    ]
-    form = {"linear_before_reset": 1} if case.cell == "gru" else {}
-    outputs = ["y"] if case.returns_sequences else ["", "y"]
-    node = onnx.helper.make_node(
-        case.cell.upper(), ["x", *shapes], outputs, hidden_size=case.units, **form
-    )
-    x, y = (onnx.helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, None) for name in "xy")
-    graph = onnx.helper.make_graph([node], "dense", [x], [y], weights)
-    versions = {"ir_version": 8, "opset_imports": [onnx.helper.make_opsetid("", 17)]}
-    return onnx.helper.make_model(graph, **versions).SerializeToString()

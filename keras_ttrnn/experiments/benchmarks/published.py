@@ -8,7 +8,7 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from keras_ttrnn.audio.decoding import SAMPLE_RATE
+from keras_ttrnn.audio import slaney
 from keras_ttrnn.backend.compat import keras
 
 CONTEXT = 40
@@ -18,7 +18,6 @@ _END = "<s>"
 _LONGEST_LINE = 80
 _CHARACTERS = 465
 _BANDS = 40
-_FRAME = 400
 
 
 def char_lstm(path: Path) -> tuple[Any, dict[str, int]]:
@@ -82,18 +81,11 @@ def ge2e_lstm(path: Path) -> Any:
 def power_mels(samples: NDArray[Any]) -> NDArray[np.float32]:
     """Return the speaker encoder's `(frames, 40)` input. Quiet audio is raised to -30 dBFS."""
     samples = samples * max(1, 10 ** (-30 / 20) / np.sqrt(np.mean(samples**2)))
-    frames = np.lib.stride_tricks.sliding_window_view(np.pad(samples, _FRAME // 2), _FRAME)[::160]
-    power = np.abs(scipy.fft.rfft(frames * np.hanning(_FRAME + 1)[:-1])) ** 2
-    return np.asarray(power @ slaney_filters(scipy.fft.rfftfreq(_FRAME, 1 / SAMPLE_RATE)), "f4")
-
-
-def slaney_filters(hertz: NDArray[Any]) -> NDArray[Any]:
-    """Return triangles of equal area, on a scale that is linear to 1 kHz and then logarithmic."""
-    step = np.log(6.4) / 27
-    mels = np.linspace(0, 15 + np.log(SAMPLE_RATE / 2000) / step, _BANDS + 2)
-    edges = np.where(mels < 15, mels * 200 / 3, 1000 * np.exp(step * (mels - 15)))
-    corners = np.lib.stride_tricks.sliding_window_view(edges, 3)
-    return np.stack([np.interp(hertz, x, [0, 2 / (x[2] - x[0]), 0]) for x in corners], 1)
+    frames = np.lib.stride_tricks.sliding_window_view(
+        np.pad(samples, slaney.FRAME // 2), slaney.FRAME
+    )[::160]
+    power = np.abs(scipy.fft.rfft(frames * np.hanning(slaney.FRAME + 1)[:-1])) ** 2
+    return np.asarray(power @ slaney.filters(slaney.FRAME, _BANDS), "f4")
 
 
 def _with_weights(model: Any, weights: Any) -> Any:

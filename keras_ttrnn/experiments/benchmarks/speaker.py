@@ -26,7 +26,7 @@ def speed(folder: Path) -> str:
     recipe = Recipe()
     data = fitting.Data.load(folder, None, recipe)
     encoder, batches = fitting.new_encoder(data, recipe), iter(data.batches(recipe))
-    fitting.compile_encoder(encoder, recipe)
+    fitting.compile_encoder(encoder, data, recipe)
     batch = next(batches)
     rivals = {
         "pipeline": lambda: [next(batches) for _ in range(5 * _BATCHES)],

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 from keras_ttrnn.experiments.benchmarks import (
     jax_backend,
@@ -17,6 +18,11 @@ from keras_ttrnn.experiments.benchmarks.cases import Case, Row
 
 SPEAKER = Case("speaker", inputs=40, units=768, steps=160, batch=64, rank=2)
 _UTTERANCE = Case("one utterance", inputs=40, units=768, steps=160, batch=1, rank=2)
+_MIXED: dict[str, Any] = {
+    "factoring": "low_rank",
+    "recurrent_factoring": "balanced",
+    "recurrent_rank": 2,
+}
 _STANDARD = (
     SPEAKER,
     Case("MNIST", inputs=1, units=256, steps=784, batch=64, rank=4),
@@ -24,7 +30,13 @@ _STANDARD = (
     _UTTERANCE,
     Case("small", inputs=16, units=64, steps=50, batch=32, rank=4),
 )
+_KINDS = (
+    replace(SPEAKER, name="low rank, 16", factoring="low_rank", rank=16),
+    Case("mixed, 64 units", 40, 64, 50, 32, 8, **_MIXED),
+    replace(SPEAKER, name="mixed", rank=8, **_MIXED),
+)
 _VARIANTS = (
+    *_KINDS,
     replace(SPEAKER, name="3 cores", cores=3),
     replace(SPEAKER, name="gate_core", layout="gate_core"),
     replace(SPEAKER, name="per_gate", layout="per_gate"),
@@ -36,7 +48,8 @@ _MAP = tuple(
     for units, rank in itertools.product((64, 128, 256, 512, 1024), (2, 4, 8, 16))
 )
 _ON_A_DEVICE = tuple(
-    Case(f"{units} units, rank {rank}", inputs=40, units=units, steps=1000, batch=1, rank=rank)
+    Case(f"{units} units, rank {rank}, batch {batch}", 40, units, steps, batch, rank)
+    for batch, steps in ((1, 1000), (64, 160))
     for units, rank in ((64, 4), (256, 4), (768, 2))
 )
 _VARYING = Case("varying", inputs=40, units=512, steps=240, batch=64, rank=4)
@@ -62,9 +75,13 @@ SUITES = {
         "Against the faster of plain Keras and XLA", layers.speed, _STANDARD, ("lstm", "gru")
     ),
     "jax": Suite(
-        "On Keras's JAX back end", jax_backend.speed, _STANDARD, ("lstm", "gru"), jax_backend.lacks
+        "On Keras's JAX back end",
+        jax_backend.speed,
+        _STANDARD + _KINDS,
+        ("lstm", "gru"),
+        jax_backend.lacks,
     ),
-    "variants": Suite("The speaker case with one thing changed", layers.speed, _VARIANTS),
+    "variants": Suite("Other kernels, layouts and options", layers.speed, _VARIANTS),
     "map": Suite("Speed over units and rank", speed_map.measure, _MAP),
     "memory": Suite("Peak memory of a training step", layers.memory, _STANDARD),
     "litert": Suite(

@@ -106,7 +106,7 @@ def gradients(setting: Setting) -> Iterator[Figures]:
 def _norms_and_losses(data: fitting.Data, recipe: Recipe) -> Any:
     """Train, and return each step's gradient norm before clipping, and its loss."""
     encoder = fitting.new_encoder(data, recipe)
-    fitting.compile_encoder(encoder, recipe)
+    fitting.compile_encoder(encoder, data, recipe)
     weights = encoder.trainable_weights
 
     @tf.function(autograph=False)

@@ -93,6 +93,13 @@ class Corpus:
         kept = tuple(each for each in self.utterances if each.speaker in speakers)
         return dataclasses.replace(self, utterances=kept)
 
+    def with_new(self, other: "Corpus", known: Iterable[Utterance]) -> "Corpus":
+        """Add the speakers of `other` that have none of the `known` recordings."""
+        paths = {each.path for each in known}
+        seen = {each.speaker for each in other.utterances if each.path in paths}
+        new = other.of_speakers(set(other.speakers) - seen)
+        return Corpus(self.settings, self.utterances + new.utterances, self.skipped + new.skipped)
+
     def at_own_speed(self) -> "Corpus":
         kept = tuple(each for each in self.utterances if each.speed == 1)
         return dataclasses.replace(self, utterances=kept)
@@ -103,9 +110,10 @@ def load_corpus(
     settings: FeatureSettings,
     speeds: Sequence[float] = (1.0,),
     cache: PathLike | None = None,
+    is_labelled: bool = True,
 ) -> Corpus:
     """Compute whatever features the cache lacks, on every core, and return the index."""
-    recordings, count = find_recordings(source)
+    recordings, count = find_recordings(source, is_labelled)
     folder = Path(cache) if cache else files.cache_folder()
     files.prepare_folder(folder)
     utterances: list[Utterance] = []

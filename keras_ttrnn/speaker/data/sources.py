@@ -18,6 +18,8 @@ from keras_ttrnn.audio.folders import audio_files
 # A folder, "tfds:librispeech:SPLIT", a dataset of that set's examples, or a list of these.
 Source = Any
 
+UNNAMED = "/"  # No folder's name starts with it.
+
 _TFDS_PREFIX = "tfds:"
 _LIBRISPEECH_NAME = re.compile(r"(\d+)-(\d+)-\d+")
 
@@ -37,8 +39,13 @@ class Recording:
     read: Callable[[], Iterable[Samples]]
 
 
-def find_recordings(source: Source) -> tuple[Iterator[Recording], int | None]:
-    """Return the recordings in a fixed order, and their number if it is known."""
+def find_recordings(
+    source: Source, is_labelled: bool = True
+) -> tuple[Iterator[Recording], int | None]:
+    """Return the recordings in a fixed order, and their number if it is known.
+
+    Unless they are labelled, a folder may have any layout, and each file is a speaker of its own.
+    """
     parts = (
         list(source) if isinstance(source, Sequence) and not isinstance(source, str) else [source]
     )
@@ -50,7 +57,7 @@ def find_recordings(source: Source) -> tuple[Iterator[Recording], int | None]:
         elif isinstance(part, str) and part.startswith(_TFDS_PREFIX):
             datasets += _prepared_splits(part)
         elif isinstance(part, str | os.PathLike):
-            files = {**dict(_in_folder(part)), **files}
+            files = {**dict(_in_folder(part, is_labelled)), **files}
         else:
             raise ValueError(
                 "A source is a folder, 'tfds:librispeech:SPLIT', a dataset of LibriSpeech "
@@ -66,16 +73,19 @@ def find_recordings(source: Source) -> tuple[Iterator[Recording], int | None]:
     return recordings(), None if min(sizes, default=0) < 0 else len(files) + sum(sizes)
 
 
-def _in_folder(folder: PathLike) -> list[tuple[Path, Recording]]:
+def _in_folder(folder: PathLike, is_labelled: bool) -> list[tuple[Path, Recording]]:
     root = Path(folder)
     if not root.is_dir():
         raise ValueError(f"There is no folder {str(root)!r}.")
     found = []
     for path in audio_files(root):
-        if speaker := _speaker(path, root):
+        unnamed = f"{UNNAMED}{root.resolve().name}/{path.relative_to(root)}"
+        if speaker := _speaker(path, root) if is_labelled else unnamed:
             real = Path(os.path.realpath(path))
             stamp, read = functools.partial(_stamp, real), functools.partial(read_blocks, path)
             found.append((real, Recording(str(path), speaker, stamp, read)))
+    if not found and not is_labelled:
+        raise ValueError(f"{str(root)!r} holds no audio files.")
     if not found:
         raise ValueError(
             f"{str(root)!r} must be a LibriSpeech folder, or hold a subfolder of audio files for "

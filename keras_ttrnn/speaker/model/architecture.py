@@ -46,3 +46,7 @@ class Architecture:
     projection_rank: int | None = 14
     projection_activation: str | None = None
     projection_bias: float = 3.0
+    factoring: str = "balanced"
+    recurrent_factoring: str | None = None
+    recurrent_rank: int | None = None
+    projection_factoring: str = "balanced"

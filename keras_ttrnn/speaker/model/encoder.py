@@ -22,28 +22,32 @@ from keras_ttrnn.speaker.model.mel import MelInput
 from keras_ttrnn.tt.designs import Design
 from keras_ttrnn.tt.factoring import choose_factors
 
-_SHIPPED = Path(__file__).parent / "shipped" / f"encoder_keras_{KERAS_VERSION}.keras"
+_SHIPPED = {
+    name: Path(__file__).parent / "shipped" / f"{name}_keras_{KERAS_VERSION}.keras"
+    for name in ("v1", "v2")
+}
 _UNTRAINED = {"epsilon": 1e-5, "center": False, "scale": False}
 
 
-def load_encoder(path: PathLike | None = None) -> Any:
+def load_encoder(encoder: PathLike | None = None, *, path: PathLike | None = None) -> Any:
     """Return a Keras model from `(batch, 160, 40)` log mel windows to unit-length embeddings.
 
     Args:
-        path: What `keras-ttrnn speaker train` wrote: the folder, or its `encoder.keras`. Default:
-            the shipped encoder.
+        encoder: "v2" or "v1", which are shipped, or what `keras-ttrnn speaker train` wrote: the
+            folder, or its `encoder.keras`. Default: "v1", so that stored embeddings stay valid.
+        path: Another name for `encoder`.
     """
-    file = _SHIPPED if path is None else Path(path)
-    encoder = load_model(file / "encoder.keras" if file.is_dir() else file)
-    feature_settings(encoder)
-    return encoder
+    model = load_model(_file(path if encoder is None else encoder))
+    feature_settings(model)
+    return model
 
 
 def resolve_encoder(encoder: Any) -> Any:
-    """Take None for the shipped encoder, a path, or a model."""
-    if encoder is None:
-        return _shipped()
-    return load_encoder(encoder) if isinstance(encoder, str | os.PathLike) else encoder
+    """Take a model, or what `load_encoder` does. A shipped one is loaded only once."""
+    if not isinstance(encoder, str | os.PathLike | None):
+        return encoder
+    file = _file(encoder)
+    return _shipped(file) if file in _SHIPPED.values() else load_encoder(file)
 
 
 def mel_input(encoder: Any) -> Any:
@@ -87,12 +91,20 @@ def build_encoder(architecture: Architecture, sample: Frames) -> Any:
 
 def projection_design(architecture: Architecture) -> Design:
     rank = architecture.projection_rank or int(np.max(architecture.rank))
-    return Design(architecture.cores, rank)
+    return Design(architecture.cores, rank, factoring=architecture.projection_factoring)
+
+
+def _file(encoder: PathLike | None) -> Path:
+    """A user's own run in a folder called "v2" comes before the shipped one."""
+    if encoder is None:
+        return _SHIPPED["v1"]
+    file = Path(encoder, "encoder.keras") if Path(encoder).is_dir() else Path(encoder)
+    return _SHIPPED.get(encoder, file) if isinstance(encoder, str) and not file.exists() else file
 
 
 @functools.cache
-def _shipped() -> Any:
-    return load_encoder()
+def _shipped(file: Path) -> Any:
+    return load_encoder(file)
 
 
 def _input_layer(architecture: Architecture, sample: Frames) -> MelInput:
@@ -116,7 +128,10 @@ def _recurrent_layer(architecture: Architecture) -> Any:
             options["unit_forget_bias"] = False
     if architecture.is_dense:
         return layer_class.twin(units, **options)
-    names = ("cores", "rank", "layout", "input_factors", "unit_factors", "gate_unit_factors")
+    names = (
+        *("cores", "rank", "layout", "input_factors", "unit_factors", "gate_unit_factors"),
+        *("factoring", "recurrent_factoring", "recurrent_rank"),
+    )
     sizes = {name: getattr(architecture, name) for name in names}
     if architecture.aligns_factors and architecture.cores == 2:
         sizes["input_factors"] = architecture.stack, architecture.features.bands

@@ -18,6 +18,12 @@ _UNRECORDED = {
     "max_gradient_norm": 3.0,
     "held_out_share": 0.1,
     "sample_windows": 1024,
+    "teacher_weight": 1.0,
+    "teacher_sharpness": 2.0,
+    "factoring": "balanced",
+    "recurrent_factoring": None,
+    "recurrent_rank": None,
+    "projection_factoring": "balanced",
 }
 
 
@@ -34,6 +40,8 @@ class Recipe:
         epoch_steps: The steps from one validation and checkpoint to the next.
         held_out_share: Of the speakers, if no others are given for validation.
         sample_windows: The windows on which the input is standardised.
+        teacher_weight: Of the loss on a teacher's similarities, beside GE2E's 1.
+        teacher_sharpness: The logits of that loss for each standard deviation of the cosines.
     """
 
     architecture: Architecture = field(default_factory=Architecture)
@@ -53,6 +61,8 @@ class Recipe:
     max_gradient_norm: float = 3.0
     held_out_share: float = 0.1
     sample_windows: int = 1024
+    teacher_weight: float = 1.0
+    teacher_sharpness: float = 2.0
     name: str = "best"
 
     def settings(self) -> dict[str, Any]:

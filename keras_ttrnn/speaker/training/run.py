@@ -49,9 +49,10 @@ def train(data: Data, recipe: Recipe, out: Path, patience: int | None = None) ->
     """Train to the recipe's last step, or until `patience` epochs bring no better encoder."""
     recipe, stored = as_started(recipe, out), _stored_checkpoint(out)
     run = fitting.describe(data, recipe)
-    files.refuse_changed(out, stored.run if stored else {}, run)
+    if stored is not None:
+        files.refuse_changed(out, {"teacher": None} | stored.run, {"teacher": None} | run)
     encoder = fitting.new_encoder(data, recipe)
-    fitting.compile_encoder(encoder, recipe)
+    fitting.compile_encoder(encoder, data, recipe)
     keeper = _Keeper(out, run, patience)
     keeper.set_model(encoder)
     if stored is not None:

@@ -54,7 +54,7 @@ def test_weight_decay_spares_the_projection_s_bias_and_the_loss(rng):
     recipe = dataclasses.replace(RECIPES["best"], decays=False, learning_rate=1.0)
     architecture = dataclasses.replace(recipe.architecture, units=16)
     model = build_encoder(architecture, np.float32(rng.normal(-9, 3, (4, 160, 40))))
-    fitting.compile_encoder(model, recipe)
+    fitting.compile_encoder(model, fitting.Data(None, None), recipe)
     weights = model.trainable_weights
     before = [weight.numpy() for weight in weights]
     model.optimizer.apply_gradients([(tf.zeros(weight.shape), weight) for weight in weights])

@@ -1,0 +1,120 @@
+"""The commands that lead from data or a trained model to a small one on a device."""
+
+from argparse import ArgumentParser
+from pathlib import Path
+
+from keras_ttrnn.cli.flags.values import (
+    CELLS,
+    add_size_flags,
+    integer,
+    positive_number,
+)
+from keras_ttrnn.tasks.data.question import TARGET_KINDS
+from keras_ttrnn.tt.designs import FACTORINGS
+from keras_ttrnn.tt.layouts import LAYOUTS
+
+
+def compare(parser: ArgumentParser) -> None:
+    """Train a TT model, and dense ones of its width and of its size, and say which to use."""
+    add = parser.add_argument
+    _add_task_flags(parser)
+    add_size_flags(parser, units=256, rank=4)
+    add("--factoring", choices=FACTORINGS, help="of the trains (balanced)")
+    add("--recurrent-factoring", choices=FACTORINGS, help="of the recurrent kernel (--factoring)")
+    for name in ("cores", "rank"):
+        add(f"--recurrent-{name}", type=integer(), help=f"of the recurrent kernel (--{name})")
+    add("--out", type=Path, metavar="DIR", help="save the models and the learning curves here")
+
+
+def search(parser: ArgumentParser) -> None:
+    """Find the best model for your data within a budget. Run the same command to resume."""
+    add = parser.add_argument
+    _add_task_flags(parser)
+    add(
+        "--units",
+        type=integer(),
+        help="of the recurrent layer (256, or searched)",
+    )
+    add(
+        "--max-params",
+        type=integer(),
+        help="of the whole model: also searches units, each kernel and dense models",
+    )
+    add("--max-operations", type=integer(), help="the most operations of one recurrent step")
+    add("--cores", type=integer(), nargs="+", help="numbers of cores to try")
+    add("--ranks", type=integer(), nargs="+", help="ranks to try")
+    add("--layouts", choices=LAYOUTS, nargs="+", help="layouts to try")
+    add(
+        "--trials",
+        type=integer(),
+        help="models to train, earlier ones included (10, or 12 in a budget)",
+    )
+    add(
+        "--tuner",
+        choices=("bayesian", "random"),
+        help="picks trials once a budget's own are done (bayesian)",
+    )
+    add("--out", type=Path, metavar="DIR", default=Path("search"), help="for all files (search)")
+
+
+def compress(parser: ArgumentParser) -> None:
+    """Turn a trained Keras model into a smaller TT model."""
+    add = parser.add_argument
+    add("model", type=Path, metavar="MODEL", help="a .keras or .h5 file")
+    goal = parser.add_mutually_exclusive_group().add_argument
+    goal("--max-params", type=integer(), help="of the whole model (a tenth of MODEL's)")
+    goal("--max-error", type=float, help="the most relative error of the outputs, from 0 to 1")
+    goal("--rank", type=integer(), help="of every layer, in balanced trains")
+    goal("--tolerance", type=float, help="the most relative error of a matrix, from 0 to 1")
+    kinds = "an .npy or .npz file, a table, a text file, or a folder of audio for each class"
+    add("--data", type=Path, help=f"inputs to distil on: {kinds}")
+    _add_table_flags(parser)
+    add("--seed", type=integer(0), default=0, help="for the split and the sample of --data (0)")
+    add("--layers", nargs="+", metavar="NAME", help="replace only these")
+    add("--cores", type=integer(), help="cores in a train (2)")
+    add("--steps", type=integer(), help="batches to distil on (by the sizes of the data and MODEL)")
+    add("--out", type=Path, help="a .keras file, or a folder for one (MODEL_tt.keras beside MODEL)")
+    parser.epilog = "With --out, the same command resumes a run that was stopped."
+
+
+def export(parser: ArgumentParser) -> None:
+    """Write a saved Keras model as C, ONNX or LiteRT, and check the result against the model."""
+    add = parser.add_argument
+    add("model", type=Path, metavar="MODEL", help="a .keras or .h5 file")
+    add(
+        "--format", choices=("c", "onnx", "litert"), help="(that of --out's ending, or else litert)"
+    )
+    add("--out", help="a file, or a folder for one (beside MODEL). For C, NAME gives NAME.h and .c")
+    add(
+        "--quantize", choices=("float16", "int8"), help="store the weights in this type; C has int8"
+    )
+    add("--audio", action="store_true", help="C: add the log mel front end")
+    add("--streaming", action="store_true", help="ONNX, LiteRT: one step at a time, with state")
+    add("--batch-size", type=integer(), help="LiteRT: sequences that the file takes at once (1)")
+    add("--steps", type=integer(), help="LiteRT: fix a length that the model leaves open")
+
+
+def _add_task_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    kinds = "a table, a text file, a folder of audio for each class, an .npz file or tfds:NAME"
+    add("data", nargs="?", metavar="DATA", help=f"{kinds} (handwritten digits)")
+    _add_table_flags(parser)
+    add("--cell", choices=CELLS, help="kind of recurrent layer (lstm)")
+    add(
+        "--reading",
+        choices=("rows", "pixels", "permuted"),
+        help="how an image becomes steps (rows)",
+    )
+    add("--epochs", type=integer(), help="passes over the data (3 to 30, by its size)")
+    add("--batch-size", type=integer(), help="examples in a step (64)")
+    add("--learning-rate", type=positive_number, help="at the start (0.01)")
+    add("--seed", type=integer(0), help="for the split, weights and order (0)")
+
+
+def _add_table_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--target", metavar="COLUMN", help="of a table: what to predict")
+    add("--window", type=integer(), metavar="N", help="from this many rows")
+    add("--horizon", type=integer(0), metavar="H", help="rows ahead (1, or 0 for a class)")
+    add("--group", metavar="COLUMN", help="its rows of one value are one sequence")
+    add("--target-is", choices=TARGET_KINDS, help="for whole numbers (by how many there are)")

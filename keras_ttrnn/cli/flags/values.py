@@ -1,0 +1,40 @@
+"""The kinds of value that flags take, and the flags that size a layer."""
+
+import argparse
+import math
+from collections.abc import Callable
+
+from keras_ttrnn.tt.layouts import LAYOUTS
+
+GATED_CELLS = ("lstm", "gru")
+CELLS = (*GATED_CELLS, "rnn")
+
+
+def integer(minimum: int = 1, maximum: int = 2**31 - 1) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not text.isdecimal() or not minimum <= int(text) <= maximum:
+            raise argparse.ArgumentTypeError(
+                f"{text!r} is not an integer from {minimum} to {maximum}"
+            )
+        return int(text)
+
+    return parse
+
+
+def positive_number(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not 0 < value < math.inf:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number above 0")
+    return value
+
+
+def add_size_flags(parser: argparse.ArgumentParser, units: int, rank: int) -> None:
+    """They stay None unless they are given. The arguments are the defaults, for the help."""
+    add = parser.add_argument
+    add("--units", type=integer(), help=f"width of the recurrent layer ({units})")
+    add("--cores", type=integer(), help="cores in a train (2)")
+    add("--rank", type=integer(), help=f"size of the bonds between cores ({rank})")
+    add("--layout", choices=LAYOUTS, help="how the gates share trains (merged)")

@@ -1,0 +1,114 @@
+"""Another encoder, and what it makes of each voice."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from keras_ttrnn.audio import slaney
+from keras_ttrnn.audio.decoding import PathLike
+from keras_ttrnn.audio.mel import Frames
+from keras_ttrnn.audio.speech import FeatureSettings
+from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.output import files, progress
+from keras_ttrnn.speaker.data.corpus import Corpus, Utterance
+from keras_ttrnn.speaker.evaluation.trials import on_pairs
+from keras_ttrnn.speaker.model.embedding import embed_frames, unit_rows
+from keras_ttrnn.speaker.model.encoder import feature_settings, load_encoder, mel_input
+from keras_ttrnn.speaker.model.mel import MelInput
+
+_WINDOWS = 8  # Of each voice. A teacher may be a hundred times as slow as its student.
+_VOICES_AT_ONCE = 16
+_AUDITIONED_VOICES = 32
+
+
+@dataclass(frozen=True)
+class Teacher:
+    """An encoder of log mels.
+
+    Attributes:
+        takes: In words, the input of the model inside it.
+        error_rate: On pairs of single windows of some training speakers.
+        digest: Of its weights.
+    """
+
+    encoder: Any
+    takes: str
+    error_rate: float
+    digest: str
+
+    @classmethod
+    def of(cls, model: Any, corpus: Corpus) -> "Teacher":
+        """Give a model that does not record its input the one on which it errs least."""
+        forms = {"log mels": model}
+        if mel_input(model) is None:
+            forms["librosa's mel power"] = _on_slaney_power(model, corpus.settings)
+        voices = corpus.at_own_speed().voices()[:_AUDITIONED_VOICES]
+        windows = [window for voice in voices for window in _windows(voice, corpus.settings, 4)]
+        rates = {}
+        for name, encoder in forms.items():
+            if np.isfinite(embeddings := embed_frames(encoder, windows)).all():
+                rates[name] = on_pairs(embeddings, np.arange(len(windows)) // 4).errors.equal_rate
+        if not rates:
+            raise ValueError("The teacher's embeddings are not finite.")
+        best = min(rates, key=rates.__getitem__)
+        digest = hashlib.sha256(b"".join(each.tobytes() for each in model.get_weights()))
+        return cls(forms[best], best, rates[best], digest.hexdigest()[:12])
+
+    def embed_voices(self, corpus: Corpus, cache: PathLike | None) -> NDArray[np.float32]:
+        """Return a row for each of `corpus.voices()`: the mean over its recordings and sessions."""
+        voices, folder = corpus.voices(), Path(cache) if cache else files.cache_folder()
+        rows, starts = [], range(0, len(voices), _VOICES_AT_ONCE)
+        with progress.bar("teacher", len(starts)) as bar:
+            for start in starts:
+                some = voices[start : start + _VOICES_AT_ONCE]
+                key = hashlib.sha256(repr((self.digest, self.takes, _WINDOWS, some)).encode())
+                path = folder / f"{key.hexdigest()[:32]}.npy"
+                try:
+                    rows.append(np.load(path))
+                except (OSError, ValueError, EOFError):  # It is missing, or damaged.
+                    rows.append(self._embed(some, corpus.settings))
+                    with files.replacing(path) as draft:
+                        np.save(draft, rows[-1])
+                bar.advance()
+        return np.concatenate(rows)
+
+    def _embed(self, voices: list[list[Utterance]], settings: FeatureSettings) -> NDArray[Any]:
+        windows = []
+        for voice in voices:
+            halves = 2 * sum(each.frames for each in voice) // settings.window
+            windows.append(_windows(voice, settings, int(np.clip(halves - 1, 1, _WINDOWS))))
+        rows = embed_frames(self.encoder, (window for each in windows for window in each))
+        return unit_rows(np.add.reduceat(rows, np.cumsum([0, *map(len, windows[:-1])])))
+
+
+def load_teacher(path: PathLike, student: FeatureSettings) -> Any:
+    model = load_encoder(path)
+    if feature_settings(model) != student:
+        raise ValueError(
+            "A teacher must take the features of its student's recipe. The teacher takes "
+            f"{feature_settings(model)}, and the student {student}."
+        )
+    return model
+
+
+def _windows(voice: Sequence[Utterance], settings: FeatureSettings, count: int) -> list[Frames]:
+    """Return windows that are evenly spread over a voice's recordings."""
+    windows = []
+    for place in (np.arange(count) + 0.5) * len(voice) / count:
+        utterance = voice[int(place)]
+        start = int(place % 1 * max(0, utterance.frames - settings.window))
+        windows.append(utterance.window(start, settings.window))
+    return windows
+
+
+def _on_slaney_power(model: Any, settings: FeatureSettings) -> Any:
+    conversion = keras.layers.Dense(settings.bands, use_bias=False)
+    first = keras.Input((settings.window, settings.bands)), MelInput(asdict(settings), "power")
+    encoder = keras.Sequential([*first, conversion, model])
+    conversion.set_weights([slaney.conversion(settings.analysis)])
+    return encoder
