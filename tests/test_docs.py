@@ -2,6 +2,8 @@
 
 import re
 import runpy
+import shutil
+import subprocess
 import sys
 import tomllib
 from pathlib import Path
@@ -11,25 +13,43 @@ import pytest
 
 import keras_ttrnn
 from keras_ttrnn import search, speaker, tasks
+from keras_ttrnn.backend.compat import keras
 from tests.speaker.voices import corpus
 
 ROOT = Path(__file__).parents[1]
 
 
-@pytest.mark.parametrize(
-    "page",
-    [
-        f"docs/{name}.md"
-        for name in ("layers", "saving-and-export", "devices", "architecture", "search", "compress")
-    ],
-)
+def blocks(page, language):
+    found = re.findall(
+        rf"```{language}\n(.*?)```", (ROOT / f"docs/{page}.md").read_text(), re.DOTALL
+    )
+    assert found
+    return "".join(found)
+
+
+def run_python_blocks(page):
+    Path("page.py").write_text(blocks(page, "python"))
+    return runpy.run_path("page.py")
+
+
+@pytest.mark.parametrize("page", ["layers", "export", "architecture", "search", "compress"])
 def test_python_blocks(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
-    assert blocks
-    script = tmp_path / "page.py"
-    script.write_text("\n".join(blocks))
-    runpy.run_path(str(script))
+    run_python_blocks(page)
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+def test_the_tutorial_leads_from_a_table_to_c(command):
+    run_python_blocks("index")
+    Path("main.c").write_text(blocks("index", "c"))
+    _, search_line, export_line, *shell = blocks("index", "sh").splitlines()
+    for line in (f"{search_line} --epochs 1", export_line):
+        status, _, log = command(line.removeprefix("keras-ttrnn "))
+        assert status == 0, log
+    printed = subprocess.check_output(" && ".join(shell), shell=True, text=True)
+    rows = np.loadtxt("readings.csv", delimiter=",", skiprows=1, usecols=(1, 2))[None, -24:]
+    expected = keras.models.load_model("found/best.keras").predict(rows, verbose=0)
+    assert float(printed) == pytest.approx(expected.item(), abs=0.006)
 
 
 def test_the_import_contract_is_the_architecture_table():
@@ -41,12 +61,13 @@ def test_the_import_contract_is_the_architecture_table():
 
 
 def test_the_reference_lists_every_public_name():
-    listed = set(re.findall(r"`(\w+)[(`]", (ROOT / "docs/api.md").read_text()))
+    listed = set(re.findall(r"::: [\w.]+\.(\w+)", (ROOT / "docs/api.md").read_text()))
     assert listed >= {*keras_ttrnn.__all__, *search.__all__, *speaker.__all__, *tasks.__all__}
 
 
-def test_links_lead_somewhere():
-    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+def test_links_outside_the_site_lead_somewhere():
+    """`mkdocs build --strict` checks those inside it."""
+    for page in (ROOT / "README.md", *ROOT.glob("examples/*/README.md")):
         for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
             target = page.parent / name if name else page
             assert target.exists()

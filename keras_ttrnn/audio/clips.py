@@ -16,7 +16,14 @@ def log_mels(path: PathLike) -> Frames:
     """Return an audio file as `(frames, 40)` float32, for a model trained on a folder of them.
 
     A frame covers 30 ms and depends on nothing outside them. One starts every 20 ms, so a second
-    gives 49. It needs the extra `speaker`.
+    gives 49. It needs the extra `speaker`. To compute the same elsewhere:
+
+    1. Take 480 samples every 320, mono at 16 kHz, with full scale at 1.
+    2. Subtract the frame's mean, apply a periodic Hann window, and take the squared magnitudes of
+       a 512-point FFT.
+    3. Apply `tf.signal.linear_to_mel_weight_matrix(40, 257, 16000, 20, 7600)`, each column divided
+       by 31.25 times its sum.
+    4. Add 1e-9, and take the natural logarithm.
 
     Raises:
         ValueError: If the file is unreadable, cut short, under 0.1 s or over 3 hours long.

@@ -44,8 +44,17 @@ class AudioError(ValueError):
 def load_audio(path: PathLike) -> Samples:
     """Return a WAV, FLAC, MP3, Ogg or AIFF file as float32 samples, mono, at 16 kHz.
 
+    libsndfile's other formats are read too, except raw, SD2 and BW64. ID3, APE and Lyrics3 tags and
+    `LIST` or `id3` chunks change nothing. On the classic stack, tensorflow-io decodes 16-bit FLAC
+    of up to eight minutes.
+
+    A file is cut short if it holds less audio than its header promises, or lacks Ogg's last page.
+    WAV and AIFF may lack the padding byte. IRCAM, PAF, PVF and XI record no length, nor does MP3
+    without a Xing, Info or VBRI frame, nor a file written to a pipe.
+
     Raises:
-        ValueError: If the file is unreadable, cut short, under 0.1 s or over 3 hours long.
+        ValueError: If the file is unreadable, cut short, under 0.1 s or over 3 hours long, or is
+            an Ogg file of several streams.
     """
     return np.concatenate(list(read_blocks(path)))
 

@@ -42,12 +42,18 @@ def compress(
         rank: The rank of every layer, in balanced trains.
         max_params: The most parameters of the whole model.
         tolerance: The most relative error, in the Frobenius norm, that TT-SVD may give a matrix.
-        max_error: The most relative error of the outputs, on a held-out part of `data`.
+            With data, the matrices then move freely.
+        max_error: The most relative error of the outputs, on a held-out part of `data`. It
+            distils about five sizes, and finds the smallest to within 15%.
         data: Inputs, as arrays or a `tf.data.Dataset`. The copy is trained on them to give the
-            original's outputs. Labels, as `(inputs, labels)`, are only for the report.
-        layers: The layers to replace, or their names. Default: all.
-        cores: The number of cores in each train.
-        steps: The batches to train on. Default: by the sizes of the data and the model.
+            original's outputs. Labels, as `(inputs, labels)`, are only for the report. A dict
+            is matched by name. For a subclassed model, several inputs are a list or a dict, and a
+            dataset is batched. A stateful model starts each batch from zero.
+        layers: The layers to replace, or their names. A wrapper means all that it holds.
+            Default: all.
+        cores: The number of cores in each train. More allow a smaller model, of balanced trains.
+        steps: The batches of 64 to train on. Default: 30 passes, at least 300, and beyond 3,000
+            only as far as the model is cheap to run. Under `max_error`, a quarter for each size.
         verbose: Whether to print the report.
     """
     tensorflow("`compress`")

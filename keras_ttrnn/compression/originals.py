@@ -11,8 +11,6 @@ from keras_ttrnn.tt.decomposition import Array
 from keras_ttrnn.tt.designs import Design, Matrices
 from keras_ttrnn.tt.weighted import Indices, Weighted, least_useful_first
 
-_LANES = 4  # Widths are multiples of this, which vectorize and factor well.
-
 
 @dataclass(frozen=True)
 class Original:
@@ -75,10 +73,14 @@ class Narrower:
             found += [(own, np.arange(len(own.matrix))) for own in self._layers[source].kernels[1:]]
         self._orders = {source: least_useful_first(found) for source, found in readers.items()}
 
-    def at_shares(self, shares: Iterable[float]) -> Iterator[tuple[list[Original], float]]:
+    def at_shares(
+        self, shares: Iterable[float], multiple: int
+    ) -> Iterator[tuple[list[Original], float]]:
         """Yield the layers with each share of their units, and what dropping the others loses."""
         sizes = list(map(len, self._orders.values()))
-        for widths in dict.fromkeys(tuple(_width(x, size) for size in sizes) for x in shares):
+        for widths in dict.fromkeys(
+            tuple(_width(x, size, multiple) for size in sizes) for x in shares
+        ):
             pairs = zip(self._orders.items(), widths, strict=True)
             kept = {key: np.sort(order[-width:]) for (key, order), width in pairs}
             cuts = [self._cut(key, kept) for key in self._layers]
@@ -101,5 +103,5 @@ class Narrower:
             start += width
 
 
-def _width(share: float, units: int) -> int:
-    return units if share == 1 else min(units, _LANES * max(1, round(share * units / _LANES)))
+def _width(share: float, units: int, multiple: int) -> int:
+    return units if share == 1 else min(units, multiple * max(1, round(share * units / multiple)))

@@ -19,6 +19,7 @@ from keras_ttrnn.tt.decomposition import Array
 Plan = list[tuple[Original, Option]]
 
 _SHARES = (1, 0.75, 0.5, 0.375, 0.25, 0.1875, 0.125)
+_LANES = 4  # Widths are multiples of this, which vectorize and factor well.
 # Distillation wins back most of what is lost in a recurrent layer, in a table or by dropping units,
 # but little of the rank that a dense layer lacks. This was chosen on a character model.
 _DENSE_WEIGHT = 20
@@ -84,11 +85,13 @@ class Planner:
         make_loadable(rebuilder.rebuild(self._model))
         return rebuilder
 
-    def narrowed(self, shares: Iterable[float]) -> Iterator[tuple[list[Original], float]]:
+    def narrowed(
+        self, shares: Iterable[float], multiple: int
+    ) -> Iterator[tuple[list[Original], float]]:
         """Yield the layers with each share of their units, and what dropping the others loses."""
         free = {id(each.candidate.layer) for each in self.layers}
         reads = trace_units(self._model, free) if self._is_measured else {}
-        return Narrower(self.layers, reads).at_shares(shares)
+        return Narrower(self.layers, reads).at_shares(shares, multiple)
 
     def _within(self, most: int) -> Plan:
         if self.smallest > most:
@@ -108,7 +111,7 @@ class Planner:
     def _widths(self) -> list[_Width]:
         return [
             _Width(layers, loss, list(map(self._options, layers)))
-            for layers, loss in self.narrowed(_SHARES)
+            for layers, loss in self.narrowed(_SHARES, _LANES)
         ]
 
     def _options(self, layer: Original) -> list[Option]:

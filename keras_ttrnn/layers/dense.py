@@ -17,11 +17,12 @@ from keras_ttrnn.tt.planner import TYPICAL_BATCH, Workload, best_plan
 class TTDense(keras.layers.Layer):
     """`keras.layers.Dense` with a tensor train for a kernel.
 
-    >>> layer = TTDense(256, cores=2, rank=4, activation="relu")
-    >>> tuple(layer(ops.zeros((32, 10, 768))).shape)
-    (32, 10, 256)
-    >>> layer.count_params()  # The dense layer has 196,864.
-    3840
+    Examples:
+        >>> layer = TTDense(256, cores=2, rank=4, activation="relu")
+        >>> tuple(layer(ops.zeros((32, 10, 768))).shape)
+        (32, 10, 256)
+        >>> layer.count_params()  # The dense layer has 196,864.
+        3840
 
     Args:
         units: The width of the output.

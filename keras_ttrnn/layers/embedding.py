@@ -24,11 +24,12 @@ class TTEmbedding(keras.layers.Layer):
     An index is read as one digit for each core. Its row is the product of the slices that those
     digits pick.
 
-    >>> layer = TTEmbedding(50_000, 256, cores=3, rank=16)
-    >>> tuple(layer(ops.convert_to_tensor([[7, 49_999]])).shape)
-    (1, 2, 256)
-    >>> layer.count_params()  # The dense layer has 12,800,000.
-    89920
+    Examples:
+        >>> layer = TTEmbedding(50_000, 256, cores=3, rank=16)
+        >>> tuple(layer(ops.convert_to_tensor([[7, 49_999]])).shape)
+        (1, 2, 256)
+        >>> layer.count_params()  # The dense layer has 12,800,000.
+        89920
 
     Args:
         input_dim: The number of rows: the largest index plus one.

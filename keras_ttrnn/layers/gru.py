@@ -67,8 +67,9 @@ class TTGRU(TTSequenceLayer):
 
     It takes the arguments of `keras.layers.GRU`, and the TT arguments of `TTLSTM`.
 
-    >>> TTGRU(256, cores=2, rank=4).compute_output_shape((32, 10, 40))[-1]
-    256
+    Examples:
+        >>> TTGRU(256, cores=2, rank=4).compute_output_shape((32, 10, 40))[-1]
+        256
     """
 
     cell_class = TTGRUCell

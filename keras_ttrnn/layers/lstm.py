@@ -29,9 +29,10 @@ class TTLSTMCell(TTCell):
 
     It takes the arguments of `keras.layers.LSTMCell`, and the TT arguments of `TTLSTM`.
 
-    >>> layer = keras.layers.RNN(TTLSTMCell(256, cores=2, rank=4))
-    >>> tuple(layer(ops.zeros((32, 10, 40))).shape)
-    (32, 256)
+    Examples:
+        >>> layer = keras.layers.RNN(TTLSTMCell(256, cores=2, rank=4))
+        >>> tuple(layer(ops.zeros((32, 10, 40))).shape)
+        (32, 256)
     """
 
     twin = keras.layers.LSTMCell
@@ -72,11 +73,12 @@ class TTLSTMCell(TTCell):
 class TTLSTM(TTSequenceLayer):
     """`keras.layers.LSTM` with tensor trains for kernels.
 
-    >>> layer = TTLSTM(256, cores=2, rank=4, return_sequences=True)
-    >>> tuple(layer(ops.zeros((32, 10, 40))).shape)
-    (32, 10, 256)
-    >>> layer.count_params()  # The dense layer has 304,128.
-    6784
+    Examples:
+        >>> layer = TTLSTM(256, cores=2, rank=4, return_sequences=True)
+        >>> tuple(layer(ops.zeros((32, 10, 40))).shape)
+        (32, 10, 256)
+        >>> layer.count_params()  # The dense layer has 304,128.
+        6784
 
     Args:
         units: The width of the output and of each state.
@@ -87,10 +89,14 @@ class TTLSTM(TTSequenceLayer):
         recurrent_cores, recurrent_rank, recurrent_factoring: The same for the recurrent kernel
             alone. Default: those of the input kernel. With one core it is a dense matrix.
         layout: How the gates share trains: "merged" (the default), "gate_core" or "per_gate".
+            At equal rank "per_gate" is the largest and slowest. With "gate_core" each kernel has
+            its own mixing matrix, so a cell has `gates * gate_rank` more than the paper counts.
         gate_rank: For "gate_core", the number of shared matrices that are mixed into the gates.
             Default: the rank, but at most the number of gates.
         input_factors: The input width's factors, one for each core. Default: balanced ones.
-        unit_factors: The same for `units`.
+            Their product may be up to twice the width, and the rest is padding: 97 becomes 10x10.
+        unit_factors: The same for `units`. If the two kernels are balanced trains of different
+            lengths, this and the next are the recurrent one's.
         gate_unit_factors: For "merged", the same for the width of all the gates together.
         **kwargs: The arguments of `keras.layers.LSTM`, with the same names and defaults.
     """

@@ -115,17 +115,22 @@ class TTSimpleRNNCell(TTCell):
 class TTSimpleRNN(TTSequenceLayer):
     """`keras.layers.SimpleRNN` with tensor trains for kernels.
 
-    >>> layer = TTSimpleRNN(256, rank=1, orthogonal=True)
-    >>> layer.build((32, 784, 1))
-    >>> layer.count_params()  # The dense layer has 66,048.
-    784
+    Examples:
+        >>> layer = TTSimpleRNN(256, rank=1, orthogonal=True)
+        >>> layer.build((32, 784, 1))
+        >>> layer.count_params()  # The dense layer has 66,048.
+        784
 
     Args:
         units: The width of the output and of the state.
         orthogonal: Whether the recurrent kernel is an orthogonal matrix, and stays one in training.
-            Gradients then neither vanish nor explode in it. Default: False.
-        activation: Any of Keras's, or "modrelu", which has one weight for each unit. Default:
-            "modrelu" if `orthogonal`, and "tanh" otherwise.
+            Gradients then neither vanish nor explode in it. Default: False. Its variables are
+            angles of plane rotations, in units of 1/64 radian so that one Adam rate suits the whole
+            model, and `recurrent_initializer` gives only their seed. It refuses padded units, a
+            factor over 128, another layout, and a recurrent regularizer or constraint.
+        activation: Any of Keras's, or "modrelu": sign(z) relu(|z| + b), with a b for each unit.
+            Default: "modrelu" if `orthogonal`, and "tanh" otherwise. Keras has no modReLU, so such
+            a model needs this package even after `expand`.
         **kwargs: The arguments of `keras.layers.SimpleRNN`, and the TT arguments of `TTLSTM`.
     """
 

@@ -25,6 +25,15 @@ def expand(model: Any) -> Any:
     It looks inside `RNN`, `StackedRNNCells`, `Bidirectional`, `TimeDistributed` and nested
     models. Shared layers stay shared. The copy has weights of its own, and is not compiled.
 
+    It copies objects, not configs, as `compress` does. A layer that is not replaced keeps its
+    class, attributes, weights and state, and its closures point at the copy's layers; a global
+    variable still points at the original's. A replaced layer keeps its options, dtype policy,
+    frozen weights and state. A Sequential or functional subclass keeps its class, unless it adds
+    neither methods nor weights. If its `__init__` builds the layers, save the copy's weights alone.
+
+    It refuses, by name, a TT layer with an overridden method or tied weights, and one inside a
+    custom layer or a subclassed model. There, give each twin `layer.dense_weights()` yourself.
+
     Args:
         model: A built Sequential or functional model.
     """

@@ -34,11 +34,25 @@ def run(
     It prints the trials and the winner's code, and saves `best.keras`, `trials.csv` and
     `pareto.png`. It returns the report, or None in a worker of a search across processes.
 
+    It moves a repeated proposal to the nearest untried size, writes the tuner's files atomically,
+    and frees each trial's compiled code; memory still grows by about 9 MB a trial. `Hyperband`
+    stops when it has no new point to draw, so give it a space of a few dozen.
+
+    The model has the weights of the best epoch that logged its score, or else those that `fit`
+    left. With `executions_per_trial` it is the best execution. It is saved uncompiled if Keras
+    could not load its loss or a metric. A tuner with its own `run_trial` needs a `load_model` that
+    works, and on Keras 2 a model that a generator feeds must start with `keras.Input`.
+
+    If you resume with other arrays or plain arguments, earlier trials keep their scores, with a
+    warning, and an earlier winner keeps the baseline that it has or gets none. Datasets, generators
+    and callbacks cannot be compared, so a baseline trained on them later comes with a warning.
+
     Args:
         tuner: Any of keras-tuner's for Keras models, or a subclass.
         *args, **kwargs: Those of `tuner.search`, which it passes to `fit`.
         out: The folder for the three files. Default: the tuner's project folder.
-        baseline: Whether to train the winner's dense twin too, as the winner was trained.
+        baseline: Whether to train the winner's dense twin too, as the winner was trained. It
+            needs a Sequential or functional model from a hypermodel.
     """
     tensorflow("search.run")
     report = search_and_report(tuner, args, kwargs, Path(out or tuner.project_dir), baseline)

@@ -48,9 +48,10 @@ def choose(
 ) -> dict[str, Any]:
     """Return a layer's TT arguments for this trial. Call it inside `build_model(hp)`.
 
-    >>> from keras_ttrnn import TTLSTM
-    >>> choose(kt.HyperParameters(), TTLSTM, 256, 28, cores=[2], ranks=[4], vary_factors=False)
-    {'cores': 2, 'rank': 4, 'layout': 'merged'}
+    Examples:
+        >>> from keras_ttrnn import TTLSTM
+        >>> choose(kt.HyperParameters(), TTLSTM, 256, 28, cores=[2], ranks=[4], vary_factors=False)
+        {'cores': 2, 'rank': 4, 'layout': 'merged'}
 
     Args:
         hp: The trial's `HyperParameters`.
@@ -58,12 +59,13 @@ def choose(
         units, inputs: Its width and its input's. For `TTEmbedding`: `output_dim`, `input_dim`.
         max_params: The most parameters of the layer, together with `other_params`.
         max_operations: The most multiplications and additions of its products, for one step.
-        cores, ranks, layouts: The values to try.
+        cores, ranks, layouts: The values to try, which may make at most 20,000 points.
         rank_per_bond: Whether the bonds of a train may differ in rank.
         vary_factors: Whether to try up to three factorings besides the default one.
         other_params: The rest of the model: a count, or a function of the TT arguments.
         use_bias, reset_after: Those of the layer, which change its count.
-        name: The hyperparameter's. Give each layer its own.
+        name: The hyperparameter's. Give each layer its own. If `units` is searched too, give
+            each value its own, in a `conditional_scope`.
     """
     matrices = _matrices(layer, units, inputs, use_bias, reset_after)
     values = [tuple(np.atleast_1d(each).tolist()) for each in (cores, ranks, layouts)]

@@ -43,9 +43,15 @@ def reproduce(parser: ArgumentParser) -> None:
     add("experiments", nargs="+", metavar="EXPERIMENT", help=names)
     add("--out", type=Path, metavar="DIR", required=True, help="for models, checkpoints and plots")
     add("--mnist", metavar="DATA", help="an .npz file, or tfds:mnist")
-    add("--librispeech", type=Path, metavar="DIR", help="the folder that holds the splits")
+    add(
+        "--librispeech",
+        type=Path,
+        metavar="DIR",
+        help="holds train-clean-100, dev-clean and test-clean, and perhaps dev-other",
+    )
     add("--full", action="store_true", help="follow the paper's recipes, not our quick ones")
     add("--share", type=_share, default=1.0, help="train for this share of the steps (1)")
+    parser.epilog = "Other data, --full or --share needs another folder."
 
 
 def _share(text: str) -> float:

@@ -24,6 +24,11 @@ def compare(parser: ArgumentParser) -> None:
     for name in ("cores", "rank"):
         add(f"--recurrent-{name}", type=integer(), help=f"of the recurrent kernel (--{name})")
     add("--out", type=Path, metavar="DIR", help="save the models and the learning curves here")
+    parser.epilog = (
+        "--json gives dense, tt and small_dense (each with units, params, score, step_ms, "
+        "file_bytes and validation by epoch; null if no dense model is that small), naive, metric, "
+        "verdict, classes, features, notes and test_examples."
+    )
 
 
 def search(parser: ArgumentParser) -> None:
@@ -41,9 +46,9 @@ def search(parser: ArgumentParser) -> None:
         help="of the whole model: also searches units, each kernel and dense models",
     )
     add("--max-operations", type=integer(), help="the most operations of one recurrent step")
-    add("--cores", type=integer(), nargs="+", help="numbers of cores to try")
-    add("--ranks", type=integer(), nargs="+", help="ranks to try")
-    add("--layouts", choices=LAYOUTS, nargs="+", help="layouts to try")
+    add("--cores", type=integer(), nargs="+", help="numbers of cores to try (in a budget, 1 2)")
+    add("--ranks", type=integer(), nargs="+", help="ranks to try (in a budget, 2 4 8 16)")
+    add("--layouts", choices=LAYOUTS, nargs="+", help="layouts to try (in a budget, merged)")
     add(
         "--trials",
         type=integer(),
@@ -55,6 +60,10 @@ def search(parser: ArgumentParser) -> None:
         help="picks trials once a budget's own are done (bayesian)",
     )
     add("--out", type=Path, metavar="DIR", default=Path("search"), help="for all files (search)")
+    parser.epilog = (
+        "--json gives trials (each with params, score and its sizes), best, dense, code, metric, "
+        "test_score, naive, classes, features and notes."
+    )
 
 
 def compress(parser: ArgumentParser) -> None:

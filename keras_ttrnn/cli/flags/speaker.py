@@ -17,7 +17,7 @@ def train(parser: ArgumentParser) -> None:
     _add_data_flags(parser)
     add("--out", type=Path, metavar="DIR", required=True, help="for the encoder and a checkpoint")
     add("--validation", nargs="+", metavar="DATA", help="other speakers (a tenth of DATA's)")
-    add("--teacher", type=Path, metavar="MODEL", help="also learn from this encoder's embeddings")
+    add("--teacher", metavar="MODEL", help="also learn from this encoder's embeddings")
     add(
         "--unlabelled", nargs="+", metavar="DIR", help="more speech for --teacher, a speaker a file"
     )

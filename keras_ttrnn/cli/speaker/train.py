@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from pathlib import Path
 
 from keras_ttrnn.cli.options import given
 from keras_ttrnn.cli.result import Result
@@ -18,7 +19,7 @@ def run(options: argparse.Namespace) -> Result:
     if options.unlabelled and not options.teacher:
         raise ValueError("--unlabelled needs a --teacher to say what is in it.")
     if options.teacher:
-        files.refuse_overwriting(options.teacher, options.out / ENCODER)
+        files.refuse_overwriting(Path(options.teacher), options.out / ENCODER)
     recipe = as_started(RECIPES[options.name or "best"].changed(**chosen), options.out, chosen)
     check_batch(recipe.speakers, recipe.utterances, recipe.seed)
     teaching = options.teacher, options.unlabelled

@@ -39,15 +39,14 @@ def compressed(case: Trained, compressor: Compressor, budget: int, steps: int) -
 
 
 def plain_svd(case: Trained, compressor: Compressor, budget: int, steps: int) -> Any:
-    """Every matrix keeps the same share of its size, and its largest singular values."""
+    """Keep the singular values that hold the largest share of their matrix for their cost."""
     layers = Planner(case.model, compressor.free, None, 2).layers
+    worth = [[_worth(kernel.matrix) for kernel in layer.kernels] for layer in layers]
 
-    def plan(share: float) -> Plan:
+    def plan(least: float) -> Plan:
         found = []
-        for layer in layers:
-            ranks = [
-                max(1, int(share * x.matrix.size / sum(x.matrix.shape))) for x in layer.kernels
-            ]
+        for layer, kernels in zip(layers, worth, strict=True):
+            ranks = [max(1, int(np.sum(values >= least))) for values in kernels]
             recurrent = ranks[1] if ranks[1:] else None
             design = Design(2, ranks[0], factoring="low_rank", recurrent_rank=recurrent)
             options = (
@@ -57,7 +56,7 @@ def plain_svd(case: Trained, compressor: Compressor, budget: int, steps: int) ->
             found.append((layer, min(options, key=lambda each: each.parameters)))
         return found
 
-    plans = map(plan, np.arange(0.5, 0, -0.0005))
+    plans = map(plan, np.sort(np.concatenate(list(itertools.chain(*worth)))))
     return compressor.follow(_first_within(compressor, plans, budget), steps)[0]
 
 
@@ -69,7 +68,7 @@ def narrower(case: Trained, compressor: Compressor, budget: int, steps: int) -> 
                 (x, Option(None if x.is_whole else Design(1, ()), x.matrices.parameters))
                 for x in layers
             ]
-            for layers, _ in compressor.planner.narrowed(np.arange(64, 0, -1) / 128)
+            for layers, _ in compressor.planner.narrowed(np.arange(128, 0, -1) / 256, 1)
         )
         return compressor.follow(_first_within(compressor, plans, budget), steps)[0]
     keras.utils.set_random_seed(0)
@@ -86,10 +85,15 @@ def narrower(case: Trained, compressor: Compressor, budget: int, steps: int) -> 
     return model
 
 
+def without_data(case: Trained, compressor: Compressor, budget: int, steps: int) -> Any:
+    return Compressor(case.model).compress(Goal(max_params=budget), 0)[0]
+
+
 WAYS: dict[str, Callable[..., Any]] = {
     "compress": compressed,
     "plain SVD": plain_svd,
     "narrower": narrower,
+    "no data": without_data,
 }
 
 
@@ -129,6 +133,11 @@ def _step_times(case: Trained, small: Any) -> Row:
     times = race({name: functools.partial(run, x) for name, run in runs.items()}, _SECONDS)
     slowest_first = sorted(times.items(), key=lambda each: -each[1].ms)
     return {name: 1000 * each.ms / x.shape[1] for (name, _), each in slowest_first}
+
+
+def _worth(matrix: Any) -> Any:
+    squares = np.linalg.svd(matrix, compute_uv=False) ** 2
+    return squares / squares.sum() / sum(matrix.shape)
 
 
 def _first_within(compressor: Compressor, plans: Iterator[Plan], budget: int) -> Plan:

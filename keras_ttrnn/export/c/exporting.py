@@ -52,10 +52,16 @@ def export_c(
 ) -> CReport:
     """Write `model` as a C99 header and source file, in which cores stay cores.
 
+    They include only `<math.h>`, `<stdint.h>` and `<string.h>`, and the header works from C++. The
+    export compiles them with `$CC`, cc, gcc or clang, and writes nothing if the result is wrong.
+    With no compiler it warns.
+
     Args:
         path: The files without their endings, as "firmware/kws". Its last part starts every name.
         quantize: None, or "int8" to store every kernel, core and table in 8 bits.
-        audio: Add the log mel front end of a speaker encoder, or of `tasks.log_mels`.
+        audio: Add the log mel front end of a speaker encoder, or of `tasks.log_mels`. For an
+            encoder, `log_mels` takes a whole utterance, sets its level, drops its pauses, and
+            returns 0 for silence; `speaker.embed` averages the outputs for windows of 160 frames.
         data: Example inputs, to measure the error on. Default: random ones.
     """
     if quantize not in (None, "int8"):
@@ -89,6 +95,10 @@ def export_c(
 
 def native(model: Any) -> Callable[[Any], NDArray[np.float32]]:
     """Compile the C of `model` for this machine, with the weights that it has now.
+
+    The last 64 libraries are kept in `native/` under `KERAS_TTRNN_CACHE` or `~/.cache/keras_ttrnn`.
+    One is loaded only if it is whole, and no other user can write there. A model that needs over
+    4 MB of stack is refused.
 
     Returns:
         A function from a NumPy batch to the model's outputs. It shares a batch among the cores.

@@ -43,16 +43,26 @@ def export_litert(
 ) -> ExportReport:
     """Write `model` as a LiteRT file of built-in operators, in which cores stay cores.
 
+    The file computes in float32, whatever the dtype policy. A model that reads strings is refused:
+    export it from the ids on.
+
+    The signature "serving_default" has "input" and "output", or "input_0", "input_1" and so on; a
+    dict is numbered by its sorted keys. If several inputs have names, as a dict's keys or layers'
+    names, a second signature "with_names" uses them, and `get_signature_runner` then wants a key.
+    Otherwise named outputs stand beside the numbered ones, unless the file streams.
+
     Args:
         model: A Keras model, with or without TT layers.
         path: Where the `.tflite` file goes.
         batch_size: The batch size that the file takes.
-        quantize: None, or the type of the stored weights: "float16" or "int8".
+        quantize: None, or the type of the stored weights: "float16" or "int8". LiteRT leaves a
+            core of under 1,024 numbers out of int8, and the report's `notes` count those.
         streaming: Write a model of one step. Its states are the inputs and outputs "state_0",
-            "state_1" and so on; start them at zero.
+            "state_1" and so on, in the order of the layers, with h before c. Start them at zero.
         steps: The length of a sequence, if the model leaves it open. By default it stays open.
+            It can also change the length that a Sequential model with no `Input` first saw.
         data: Example inputs, to measure the error on. A dict is matched by name. Default:
-            random ones. A subclassed model needs them.
+            random ones. A subclassed model needs them, and its file takes their shape.
     """
     tensorflow("`export_litert`")
     batch_size = arguments.integer("batch_size", batch_size)

@@ -14,8 +14,9 @@ def equal_error_rate(labels: ArrayLike, scores: ArrayLike) -> float:
 
     It is interpolated on the ROC curve, and depends on the order of the scores alone.
 
-    >>> equal_error_rate([1, 1, 0, 0], [0.9, 0.4, 0.6, 0.1])
-    0.5
+    Examples:
+        >>> equal_error_rate([1, 1, 0, 0], [0.9, 0.4, 0.6, 0.1])
+        0.5
 
     Args:
         labels: 1 for each trial of the same speaker, and 0 for each of an impostor.

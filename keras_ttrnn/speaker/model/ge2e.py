@@ -57,10 +57,11 @@ class GE2ELoss(keras.losses.Loss):
     An utterance is left out of its own centroid. Labels are integers, in any order. The scale and
     offset are those of the `GE2EHead` that gave the embeddings, or else 10 and -5.
 
-    >>> model = keras.Sequential([keras.Input((8,)), keras.layers.Dense(4), GE2EHead()])
-    >>> model.compile("adam", GE2ELoss())
-    >>> round(float(GE2ELoss()([0, 0, 1, 1, 2, 2], ops.zeros((6, 4)) + 1)), 4)  # ln 3
-    1.0986
+    Examples:
+        >>> model = keras.Sequential([keras.Input((8,)), keras.layers.Dense(4), GE2EHead()])
+        >>> model.compile("adam", GE2ELoss())
+        >>> round(float(GE2ELoss()([0, 0, 1, 1, 2, 2], ops.zeros((6, 4)) + 1)), 4)  # ln 3
+        1.0986
 
     Args:
         margin: Taken from the logit of an utterance's own speaker, so that it must win by more.

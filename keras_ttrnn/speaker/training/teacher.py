@@ -24,6 +24,7 @@ from keras_ttrnn.speaker.model.mel import MelInput
 _WINDOWS = 8  # Of each voice. A teacher may be a hundred times as slow as its student.
 _VOICES_AT_ONCE = 16
 _AUDITIONED_VOICES = 32
+_USUAL_GAIN = 4  # Recordings as they come, which librosa leaves so, have this times our power.
 
 
 @dataclass(frozen=True)
@@ -60,13 +61,13 @@ class Teacher:
         return cls(forms[best], best, rates[best], digest.hexdigest()[:12])
 
     def embed_voices(self, corpus: Corpus, cache: PathLike | None) -> NDArray[np.float32]:
-        """Return a row for each of `corpus.voices()`: the mean over its recordings and sessions."""
+        """Return a row for each of `corpus.voices()`: the mean over its recordings, centred."""
         voices, folder = corpus.voices(), Path(cache) if cache else files.cache_folder()
         rows, starts = [], range(0, len(voices), _VOICES_AT_ONCE)
         with progress.bar("teacher", len(starts)) as bar:
             for start in starts:
                 some = voices[start : start + _VOICES_AT_ONCE]
-                key = hashlib.sha256(repr((self.digest, self.takes, _WINDOWS, some)).encode())
+                key = hashlib.sha256(repr((self.digest, self.takes, _USUAL_GAIN, some)).encode())
                 path = folder / f"{key.hexdigest()[:32]}.npy"
                 try:
                     rows.append(np.load(path))
@@ -75,7 +76,8 @@ class Teacher:
                     with files.replacing(path) as draft:
                         np.save(draft, rows[-1])
                 bar.advance()
-        return np.concatenate(rows)
+        # After a ReLU, all rows share a part that says nothing, and blurs their cosines.
+        return unit_rows(np.concatenate(rows) - np.concatenate(rows).mean(0))
 
     def _embed(self, voices: list[list[Utterance]], settings: FeatureSettings) -> NDArray[Any]:
         windows = []
@@ -110,5 +112,5 @@ def _on_slaney_power(model: Any, settings: FeatureSettings) -> Any:
     conversion = keras.layers.Dense(settings.bands, use_bias=False)
     first = keras.Input((settings.window, settings.bands)), MelInput(asdict(settings), "power")
     encoder = keras.Sequential([*first, conversion, model])
-    conversion.set_weights([slaney.conversion(settings.analysis)])
+    conversion.set_weights([_USUAL_GAIN * slaney.conversion(settings.analysis)])
     return encoder

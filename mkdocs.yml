@@ -1,0 +1,30 @@
+site_name: keras-ttrnn
+theme: readthedocs
+nav:
+  - index.md
+  - layers.md
+  - data.md
+  - search.md
+  - compress.md
+  - export.md
+  - speaker.md
+  - results.md
+  - paper.md
+  - api.md
+  - architecture.md
+exclude_docs: accuracy/fits
+validation: {omitted_files: warn, absolute_links: warn, unrecognized_links: warn, anchors: warn}
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
+            heading_level: 3
+            members: false
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
