@@ -26,4 +26,4 @@ def conversion(analysis: Analysis) -> NDArray[Any]:
     """Return the matrix that takes this analysis's mel power closest to librosa's."""
     ours, theirs = weights(analysis)[1], filters(analysis.fft_length, analysis.bands)
     mixtures = np.stack([scipy.optimize.nnls(ours, band)[0] for band in theirs.T], 1)
-    return mixtures * FRAME**2 / (analysis.frame_length * analysis.fft_length)
+    return np.asarray(mixtures * FRAME**2 / (analysis.frame_length * analysis.fft_length))

@@ -26,7 +26,7 @@ def flags(command):
     [
         (models.compare, asdict(Architecture()) | asdict(Recipe()), 9),
         (experiments.bench, asdict(suites.SPEAKER) | {"trials": accuracy.TRIALS}, 8),
-        (speaker.train, RECIPES["best"].settings(), 12),
+        (speaker.train, RECIPES["best"].settings(), 11),
     ],
 )
 def test_help_gives_the_real_defaults(command, defaults, count):

@@ -23,9 +23,9 @@ def train(parser: ArgumentParser) -> None:
     )
     add(
         "--recipe",
-        choices=("best", "paper"),
+        choices=("best", "taught", "paper"),
         dest="name",
-        help="the defaults of the flags below (best)",
+        help="the defaults of the flags below (best, or taught with a --teacher)",
     )
     add("--cell", choices=GATED_CELLS, help="kind of recurrent layer (lstm)")
     add("--dense", action="store_const", const=True, dest="is_dense", help="use the Keras twins")

@@ -20,7 +20,8 @@ def run(options: argparse.Namespace) -> Result:
         raise ValueError("--unlabelled needs a --teacher to say what is in it.")
     if options.teacher:
         files.refuse_overwriting(Path(options.teacher), options.out / ENCODER)
-    recipe = as_started(RECIPES[options.name or "best"].changed(**chosen), options.out, chosen)
+    name = options.name or ("taught" if options.teacher else "best")
+    recipe = as_started(RECIPES[name].changed(**chosen), options.out, chosen)
     check_batch(recipe.speakers, recipe.utterances, recipe.seed)
     teaching = options.teacher, options.unlabelled
     data = Data.load(options.data, options.validation, recipe, options.cache, *teaching)

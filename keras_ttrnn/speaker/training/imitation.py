@@ -30,6 +30,8 @@ class TaughtLoss(GE2ELoss):
         ours, theirs = map(self._neighbours, (embeddings, tf.gather(self._embeddings, labels)))
         divergence = tf.reduce_mean(tf.reduce_sum(tf.exp(theirs) * (theirs - ours), 1))
         is_named = tf.gather(self._is_named, labels)
+        # GE2E needs a row. One alone has no centroid, and so no loss.
+        is_named |= (tf.range(tf.size(labels)) == 0) & ~tf.reduce_any(is_named)
         named = embeddings[is_named]
         named._ge2e_head = embeddings._ge2e_head
         return super().call(labels[is_named], named) + self._weight * divergence

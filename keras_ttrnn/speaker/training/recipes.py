@@ -18,7 +18,7 @@ _UNRECORDED = {
     "max_gradient_norm": 3.0,
     "held_out_share": 0.1,
     "sample_windows": 1024,
-    "teacher_weight": 1.0,
+    "teacher_weight": 6.0,
     "teacher_sharpness": 2.0,
     "factoring": "balanced",
     "recurrent_factoring": None,
@@ -61,7 +61,7 @@ class Recipe:
     max_gradient_norm: float = 3.0
     held_out_share: float = 0.1
     sample_windows: int = 1024
-    teacher_weight: float = 1.0
+    teacher_weight: float = 6.0
     teacher_sharpness: float = 2.0
     name: str = "best"
 
@@ -93,6 +93,9 @@ def _built(kind: type[Built], settings: Mapping[str, Any]) -> Built:
 
 RECIPES = {
     "best": Recipe(),
+    "taught": Recipe(
+        speeds=(1.0, 0.92, 1.08, 0.84, 1.17), steps=5000, epoch_steps=500, name="taught"
+    ),
     "paper": Recipe(
         Architecture(
             FeatureSettings(frame_length=400, low_hz=0.0, high_hz=8000.0),
