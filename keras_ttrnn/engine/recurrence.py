@@ -14,6 +14,11 @@ from keras_ttrnn.tt.plan import Plan
 
 # For each train of the input kernel, the operand of its final step.
 Projection = list[Tensor]
+Settle = Callable[[Tensor], Tensor]
+
+
+def _as_it_is(values: Tensor) -> Tensor:
+    return values
 
 
 class Weights(NamedTuple):
@@ -90,9 +95,16 @@ class Recurrence:
         states: Sequence[Tensor],
         state_dropout: Tensor | None,
         mask: Tensor | None = None,
+        settle: Settle = _as_it_is,
     ) -> list[Tensor]:
-        """Return the next states. Rows where the `(batch, 1)` mask is false keep theirs."""
-        new = self.equations(_Operations(self, weights, state_dropout), x, states)
+        """Return the next states. Rows where the `(batch, 1)` mask is false keep theirs.
+
+        Args:
+            settle: An identity, for the transposed values around a joined product.
+        """
+        is_transposed = len(self.recurrent_plan.steps) > 1
+        op = _Operations(self, weights, state_dropout, settle if is_transposed else _as_it_is)
+        new = self.equations(op, x, states)
         if mask is None:
             return new
         return [ops.where(mask, after, before) for after, before in zip(new, states, strict=True)]
@@ -105,6 +117,7 @@ class _Operations:
     recurrence: Recurrence
     weights: Weights
     state_dropout: Tensor | None
+    settle: Settle
 
     def of_input(self, x: Projection) -> list[Tensor]:
         plan = self.recurrence.plan
@@ -124,8 +137,10 @@ class _Operations:
         h, products = self._dropped(h), []
         for u, from_x in zip(weights.recurrent_kernel, x, strict=True):
             from_h = contraction.final_operand(recurrence.recurrent_plan, u, h)
-            operand = ops.concatenate([from_h, from_x], recurrence.plan.steps[-1].summed_axes[0])
-            products.append(contraction.finish(recurrence.recurrent_plan, u[-1], operand))
+            parts = [self.settle(from_h), self.settle(from_x)]
+            operand = ops.concatenate(parts, recurrence.plan.steps[-1].summed_axes[0])
+            product = contraction.finish(recurrence.recurrent_plan, u[-1], operand)
+            products.append(self.settle(product))
         return _gates(recurrence.kernel, products, weights.biases)
 
     def sigma(self, value: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""LiteRT's operators compute in float32, so a model in half precision is exported as a copy."""
+"""Every export computes in float32, so a model in half precision is exported as a copy."""
 
 from typing import Any
 

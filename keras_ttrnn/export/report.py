@@ -1,5 +1,6 @@
-"""What an export of one file returns."""
+"""Where an export of one file writes, and what it returns."""
 
+import os
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -20,3 +21,11 @@ class ExportReport:
     size_bytes: int
     max_error: float
     notes: tuple[str, ...] = ()
+
+
+def checked_target(path: str | os.PathLike[str], ending: str) -> Path:
+    """Refuse a folder, and a name that may well be the model's own file."""
+    target = Path(path)
+    if target.suffix.lower() in (".keras", ".h5") or target.is_dir():
+        raise ValueError(f"`path` must name the {ending} file to write. Received: {str(target)!r}")
+    return target

@@ -62,7 +62,7 @@ class TTCell(AbstractRNNCell):
         seed: int | None = None,
         **kwargs: Any,
     ) -> None:
-        arguments.check_format_version(kwargs.pop("format_version", arguments.FORMAT_VERSION))
+        arguments.take_format_version(kwargs)
         if kwargs.pop("implementation", 2) != 2:
             raise ValueError(
                 "TT cells multiply for all gates at once, which is `implementation=2`. "

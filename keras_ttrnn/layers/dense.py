@@ -57,7 +57,7 @@ class TTDense(keras.layers.Layer):
         bias_constraint: Any = None,
         **kwargs: Any,
     ) -> None:
-        arguments.check_format_version(kwargs.pop("format_version", arguments.FORMAT_VERSION))
+        arguments.take_format_version(kwargs)
         arguments.refuse_dense_only(kwargs)
         # `Conv1D` and `EinsumDense` drop the mask. Only `compress` asks for that, to keep outputs.
         supports_masking = bool(kwargs.pop("supports_masking", True))

@@ -66,7 +66,7 @@ class TTEmbedding(keras.layers.Layer):
         weights: Any = None,
         **kwargs: Any,
     ) -> None:
-        arguments.check_format_version(kwargs.pop("format_version", arguments.FORMAT_VERSION))
+        arguments.take_format_version(kwargs)
         arguments.refuse_dense_only(kwargs)
         super().__init__(**embedding_arguments(kwargs))
         self.input_dim = arguments.integer("input_dim", input_dim, _MAX_ROWS)

@@ -9,7 +9,7 @@ import tensorflow as tf
 from keras_ttrnn.backend.compat import Tensor
 from keras_ttrnn.engine.compiled.differentiation import pull_back
 from keras_ttrnn.engine.compiled.looping import accumulate, loop
-from keras_ttrnn.engine.compiled.products import recalling, recording
+from keras_ttrnn.engine.compiled.products import recalling, recording, settled
 from keras_ttrnn.engine.contraction import multiplying_with, split_steps, swap
 from keras_ttrnn.engine.recurrence import Projection, Recurrence, Weights
 
@@ -122,7 +122,7 @@ class ChunkLoops:
         self, weights: Weights, chunk: Chunk, t: Tensor, x: Projection, states: list[Tensor]
     ) -> list[Tensor]:
         mask = None if chunk.mask is None else _at(chunk.mask, t)
-        return self.recurrence.advance(weights, x, states, chunk.state_dropout, mask)
+        return self.recurrence.advance(weights, x, states, chunk.state_dropout, mask, settled)
 
 
 def _at(values: Tensor, t: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import tensorflow as tf
 from tensorflow.compiler.tf2xla.python import xla
 
 from keras_ttrnn.backend.compat import Tensor
+from keras_ttrnn.backend.cores import has_avx_512
 from keras_ttrnn.engine.products import Product, einsum
 from keras_ttrnn.tt.plan import Step
 
@@ -45,6 +46,17 @@ def recalling(record: list[Tensor]) -> Product:
     return product
 
 
+def settled(values: Tensor) -> Tensor:
+    """Finish a transpose before its values are used, where that is faster.
+
+    For AVX-512, XLA compiles a fused transpose to read one number at a time. For AVX2 it does not,
+    and there the extra pass would cost a tenth.
+    """
+    if tf.executing_eagerly() or not has_avx_512():
+        return values
+    return tf.custom_gradient(lambda x: (_barrier(x), lambda d: d))(values)
+
+
 def _is_recorded(step: Step, matrix: Tensor) -> bool:
     return bool(matrix.shape[step.summed_axes[1]] >= _LEAST_RECORDED_SUM)
 
@@ -73,4 +85,8 @@ def _transposed(matrix: Tensor) -> Tensor:
     if tf.executing_eagerly():
         return tf.transpose(matrix)
     with matrix.graph.as_default():
-        return xla.optimization_barrier(tf.transpose(matrix))[0]
+        return _barrier(tf.transpose(matrix))
+
+
+def _barrier(values: Tensor) -> Tensor:
+    return xla.optimization_barrier(values)[0]

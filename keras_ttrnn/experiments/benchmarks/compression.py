@@ -119,7 +119,7 @@ def _train(case: Trained, ratio: int, way: str, steps: int | None, folder: Path)
     steps = steps or compressor.default_steps()
     small = WAYS[way](case, compressor, case.model.count_params() // ratio, steps)
     minutes = (time.perf_counter() - start) / 60
-    scores = {"before": case.score(case.model), "after": case.score(small)}
+    scores = {"before": case.own_score, "after": case.score(small)}
     return small, {"params": small.count_params(), "steps": steps, "minutes": minutes, **scores}
 
 

@@ -39,6 +39,10 @@ class Trained:
     of_width: Callable[[int], Any] | None = None
     in_c: Callable[[Any], Any] = lambda model: model
 
+    @functools.cached_property
+    def own_score(self) -> float:
+        return self.score(self.model)
+
     @property
     def example(self) -> Any:
         return self.inputs[:1]

@@ -1,7 +1,6 @@
 """The experiments on MNIST: Table 2, our orthogonal model, and the three layouts."""
 
 import dataclasses
-import json
 import statistics
 from collections.abc import Iterator
 from pathlib import Path
@@ -101,7 +100,7 @@ def _layout_run(setting: Setting, layout: str, seed: int) -> Figures:
     sample = dataclasses.replace(data.train, x=data.train.x[:count], y=data.train.y[:count])
     path = setting.out / "layouts" / f"{layout}-{seed}-{digest(sample)}.json"
     if path.exists():
-        return dict(json.loads(path.read_text()))
+        return files.read_json(path)
     data, recipe = dataclasses.replace(data, train=sample), fitting.Recipe(epochs=1)
     keras.utils.set_random_seed(seed)
     architecture = dataclasses.replace(_LAYOUT_MODEL, layout=layout)
@@ -111,6 +110,5 @@ def _layout_run(setting: Setting, layout: str, seed: int) -> Figures:
         "val_accuracy": max(fitting.train(model, data, recipe)),
         "test_accuracy": fitting.accuracy(model, data.test, recipe.batch_size),
     }
-    with files.replacing(path) as draft:
-        draft.write_text(json.dumps(figures))
+    files.write_json(path, figures)
     return figures

@@ -2,7 +2,6 @@
 
 import os
 import re
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,7 @@ from keras_ttrnn.export.litert.streaming import (
 )
 from keras_ttrnn.export.litert.tracing import named, trace
 from keras_ttrnn.export.precision import Float32Copier, has_half_precision
-from keras_ttrnn.export.report import ExportReport
+from keras_ttrnn.export.report import ExportReport, checked_target
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.output import files
 
@@ -72,9 +71,7 @@ def export_litert(
             f"`quantize` must be None or one of {QUANTIZATIONS}, which apply to weights alone. "
             f"Received: quantize={quantize!r}"
         )
-    target = Path(path)
-    if target.suffix.lower() in (".keras", ".h5") or target.is_dir():
-        raise ValueError(f"`path` must name the .tflite file to write. Received: {str(target)!r}")
+    target = checked_target(path, ".tflite")
     files.prepare_folder(target.parent)
     refuse_text(model, data)
     # Keras 2 changes a model's inferred input whenever it is called on another shape.

@@ -2,7 +2,6 @@
 
 import functools
 import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from keras_ttrnn import extras
 from keras_ttrnn.export.checking import Reference
 from keras_ttrnn.export.lowering.walk import lower
-from keras_ttrnn.export.report import ExportReport
+from keras_ttrnn.export.report import ExportReport, checked_target
 from keras_ttrnn.output import files
 
 
@@ -28,9 +27,7 @@ def export_onnx(
     """
     from keras_ttrnn.export.onnx import writing  # It needs the extra.
 
-    target = Path(path)
-    if target.suffix.lower() in (".keras", ".h5") or target.is_dir():
-        raise ValueError(f"`path` must name the .onnx file to write. Received: {str(target)!r}")
+    target = checked_target(path, ".onnx")
     graph, names = lower(model)
     if streaming and not graph.has_steps:
         raise ValueError("`streaming` needs a model of sequences, and this one takes a vector.")

@@ -46,7 +46,3 @@ class Architecture:
     projection_rank: int | None = 14
     projection_activation: str | None = None
     projection_bias: float = 3.0
-    factoring: str = "balanced"
-    recurrent_factoring: str | None = None
-    recurrent_rank: int | None = None
-    projection_factoring: str = "balanced"

@@ -88,7 +88,7 @@ def build_encoder(architecture: Architecture, sample: Frames) -> Any:
 
 def projection_design(architecture: Architecture) -> Design:
     rank = architecture.projection_rank or int(np.max(architecture.rank))
-    return Design(architecture.cores, rank, factoring=architecture.projection_factoring)
+    return Design(architecture.cores, rank)
 
 
 def _file(encoder: PathLike | None) -> Path:
@@ -125,10 +125,7 @@ def _recurrent_layer(architecture: Architecture) -> Any:
             options["unit_forget_bias"] = False
     if architecture.is_dense:
         return layer_class.twin(units, **options)
-    names = (
-        *("cores", "rank", "layout", "input_factors", "unit_factors", "gate_unit_factors"),
-        *("factoring", "recurrent_factoring", "recurrent_rank"),
-    )
+    names = ("cores", "rank", "layout", "input_factors", "unit_factors", "gate_unit_factors")
     sizes = {name: getattr(architecture, name) for name in names}
     if architecture.aligns_factors and architecture.cores == 2:
         sizes["input_factors"] = architecture.stack, architecture.features.bands

@@ -21,7 +21,7 @@ class GE2EHead(keras.layers.Layer):
     """
 
     def __init__(self, **kwargs: Any) -> None:
-        arguments.check_format_version(kwargs.pop("format_version", arguments.FORMAT_VERSION))
+        arguments.take_format_version(kwargs)
         super().__init__(**{**kwargs, "dtype": "float32"})
         constant = keras.initializers.Constant
         self.scale = self.add_weight(

@@ -39,7 +39,7 @@ class MelInput(keras.layers.Layer):
         threshold: float | None = None,
         **kwargs: Any,
     ) -> None:
-        arguments.check_format_version(kwargs.pop("format_version", arguments.FORMAT_VERSION))
+        arguments.take_format_version(kwargs)
         if scale not in SCALES:
             raise ValueError(f"`scale` must be one of {SCALES}. Received: scale={scale!r}")
         super().__init__(**{**kwargs, "dtype": "float32"})  # Quiet bands underflow in float16.

@@ -20,10 +20,6 @@ _UNRECORDED = {
     "sample_windows": 1024,
     "teacher_weight": 6.0,
     "teacher_sharpness": 2.0,
-    "factoring": "balanced",
-    "recurrent_factoring": None,
-    "recurrent_rank": None,
-    "projection_factoring": "balanced",
 }
 
 

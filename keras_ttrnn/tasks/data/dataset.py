@@ -132,11 +132,11 @@ def make_dataset(
 
     rest = Split(x, _numbered(y, classes, train.y_name, train.y_name))
     generator = np.random.default_rng(seed)
-    rest, for_test = (rest, like_train(test)) if test else _hold_out(rest, TEST_SHARE, generator)
+    rest, for_test = (rest, like_train(test)) if test else hold_out(rest, TEST_SHARE, generator)
     if validation:
         for_validation = like_train(validation)
     else:
-        rest, for_validation = _hold_out(rest, validation_share, generator)
+        rest, for_validation = hold_out(rest, validation_share, generator)
     labels = () if classes is None else tuple(classes.tolist())
     return Dataset(rest, for_validation, for_test, labels, notes=targets.notes)
 
@@ -171,7 +171,7 @@ def _hint(classes: Values) -> str:
     return " For quantities, pass --target-is number." if classes.dtype.kind == "i" else ""
 
 
-def _hold_out(split: Split, share: float, generator: np.random.Generator) -> tuple[Split, Split]:
+def hold_out(split: Split, share: float, generator: np.random.Generator) -> tuple[Split, Split]:
     """Take about `share` of each class, in a way that does not depend on the classes' names."""
     order = generator.permutation(len(split.y))
     strata = split.y[order] if split.y.ndim == 1 else np.zeros(len(order))

@@ -33,7 +33,7 @@ class Standardise(keras.layers.Layer):
         masks: bool = False,
         **kwargs: Any,
     ) -> None:
-        arguments.check_format_version(kwargs.pop("format_version", arguments.FORMAT_VERSION))
+        arguments.take_format_version(kwargs)
         super().__init__(**{**kwargs, "dtype": "float32"})
         given = {"centre": centre, "spread": spread, "reach": reach, "changes": changes}
         self._sizes = {name: tuple(np.asarray(values).tolist()) for name, values in given.items()}
@@ -84,7 +84,7 @@ class LastValue(keras.layers.Layer):
     """Returns one feature of the last step, as `(batch, 1)`. A forecast adds its change to that."""
 
     def __init__(self, feature: int, **kwargs: Any) -> None:
-        arguments.check_format_version(kwargs.pop("format_version", arguments.FORMAT_VERSION))
+        arguments.take_format_version(kwargs)
         super().__init__(**{**kwargs, "dtype": "float32"})
         self.feature = int(feature)
 

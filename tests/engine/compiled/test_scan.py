@@ -2,6 +2,8 @@ import pytest
 import tensorflow as tf
 
 import keras_ttrnn as tt
+from keras_ttrnn.engine.compiled import products
+from keras_ttrnn.engine.compiled.scan import forget_programs
 from tests.oracle import (
     assert_close,
     assert_same_function,
@@ -72,3 +74,16 @@ def test_gradients_from_records_that_the_forward_pass_kept(kind, shape, trains, 
     *expected, dense_gradients = outputs_and_gradients(theirs, x)
     assert_close([outputs, d_x], expected, 1e-4)
     assert_same_slopes(ours, d_weights, dense_gradients, rng, 1e-3)
+
+
+@pytest.mark.parametrize("has_avx_512", [False, True])
+def test_the_loop_for_either_kind_of_processor(has_avx_512, monkeypatch, rng):
+    monkeypatch.setattr(products, "has_avx_512", lambda: has_avx_512)
+    forget_programs()
+    x = tf.constant(rng.normal(size=(8, 3, 16)), "float32")
+    ours, theirs = twins("lstm", "layer", rng, x.shape, 256, {"rank": 2})
+    theirs.set_weights(randomize(ours, rng, 0.1).cell.dense_weights())
+    graph = tf.function(lambda x: ours(x)).get_concrete_function(x).graph.as_graph_def()
+    assert ("XlaOptimizationBarrier" in str(graph)) == has_avx_512
+    assert_same_function(ours, theirs, rng, x)
+    forget_programs()

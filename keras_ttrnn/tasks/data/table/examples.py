@@ -11,7 +11,7 @@ from keras_ttrnn.tasks.data.dataset import (
     VALIDATION_SHARE,
     Split,
     Values,
-    _hold_out,
+    hold_out,
 )
 from keras_ttrnn.tasks.data.sequences import Sequences
 from keras_ttrnn.tasks.data.table import limits
@@ -55,9 +55,9 @@ class Deal:
         """Return each row's part. `target_rows` has one row of each group that is to be used."""
         generator = np.random.default_rng(self.seed)
         groups = Split(order.groups[target_rows], targets[target_rows] * self.is_stratified)
-        rest, test = _hold_out(groups, TEST_SHARE, generator)
+        rest, test = hold_out(groups, TEST_SHARE, generator)
         parts = np.full(order.groups[-1] + 1, UNUSED)
-        for part, split in enumerate([*_hold_out(rest, VALIDATION_SHARE, generator), test]):
+        for part, split in enumerate([*hold_out(rest, VALIDATION_SHARE, generator), test]):
             parts[split.x] = part
         notes.add("Each group is wholly in training, validation or test, at random.")
         return parts[order.groups]
