@@ -90,7 +90,11 @@ def _built(kind: type[Built], settings: Mapping[str, Any]) -> Built:
 RECIPES = {
     "best": Recipe(),
     "taught": Recipe(
-        speeds=(1.0, 0.92, 1.08, 0.84, 1.17), steps=5000, epoch_steps=500, name="taught"
+        Architecture(centring=0.75),
+        speeds=(1.0, 0.92, 1.08, 0.84, 1.17),
+        steps=3000,
+        epoch_steps=500,
+        name="taught",
     ),
     "paper": Recipe(
         Architecture(
