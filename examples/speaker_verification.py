@@ -1,7 +1,7 @@
 """Score every pair of some recordings: python examples/speaker_verification.py a.wav b.flac c.mp3
 
 With `--train FOLDER`, which holds a subfolder for each speaker, it first trains an encoder of its
-own with plain Keras. Otherwise it uses the shipped one.
+own with plain Keras. Otherwise it uses the shipped "v2".
 """
 
 import argparse
@@ -37,7 +37,7 @@ parser.add_argument("--train", metavar="FOLDER")
 parser.add_argument("--steps", type=int, default=500)
 options = parser.parse_args()
 
-model = train(options.train, options.steps) if options.train else None
+model = train(options.train, options.steps) if options.train else "v2"
 embeddings = zip(options.files, speaker.embed(options.files, model), strict=True)
 for (first, a), (second, b) in itertools.combinations(embeddings, 2):
     print(f"{a @ b:.3f} {first!r} {second!r}")

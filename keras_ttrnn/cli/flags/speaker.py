@@ -43,7 +43,7 @@ def evaluate(parser: ArgumentParser) -> None:
     """Measure an encoder's equal error rate, against centroids and on pairs of utterances."""
     add = parser.add_argument
     _add_data_flags(parser)
-    add("--encoder", help="v1, or a trained encoder or its folder (v1)")
+    add("--encoder", help="v2, v1, or a trained encoder or its folder (v1)")
     add("--batch-size", type=integer(1, 8192), default=128, help="windows at once (128)")
     add("--out", type=Path, metavar="DIR", help="draw det.png and umap.png here")
 
@@ -52,7 +52,7 @@ def verify(parser: ArgumentParser) -> None:
     """Say whether two recordings sound like one speaker. This is not a means of authentication."""
     add = parser.add_argument
     add("files", nargs=2, type=Path, metavar="AUDIO", help="WAV, FLAC, MP3, Ogg or AIFF")
-    add("--encoder", help="v1, or a trained encoder or its folder (v1)")
+    add("--encoder", help="v2, v1, or a trained encoder or its folder (v1)")
     add("--threshold", type=float, help="the least score for one speaker (the encoder's own)")
 
 

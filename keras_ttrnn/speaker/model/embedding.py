@@ -25,7 +25,7 @@ def embed(paths: Iterable[PathLike], encoder: Any = None) -> NDArray[np.float32]
 
     Args:
         paths: The files. One that is unreadable, cut short or silent raises a `ValueError`.
-        encoder: "v1", a trained encoder, or the path of one. Default: "v1". Rows from
+        encoder: "v2" or "v1", a trained encoder, or the path of one. Default: "v1". Rows from
             two encoders cannot be compared.
     """
     model = resolve_encoder(encoder)

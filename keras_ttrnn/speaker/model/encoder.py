@@ -22,7 +22,10 @@ from keras_ttrnn.speaker.model.mel import MelInput
 from keras_ttrnn.tt.designs import Design
 from keras_ttrnn.tt.factoring import choose_factors
 
-_SHIPPED = {"v1": Path(__file__).parent / "shipped" / f"v1_keras_{KERAS_VERSION}.keras"}
+_SHIPPED = {
+    name: Path(__file__).parent / "shipped" / f"{name}_keras_{KERAS_VERSION}.keras"
+    for name in ("v1", "v2")
+}
 _UNTRAINED = {"epsilon": 1e-5, "center": False, "scale": False}
 
 
@@ -30,8 +33,8 @@ def load_encoder(encoder: PathLike | None = None, *, path: PathLike | None = Non
     """Return a Keras model from `(batch, 160, 40)` log mel windows to unit-length embeddings.
 
     Args:
-        encoder: "v1", which is shipped and the default, or what `keras-ttrnn speaker train` wrote:
-            the folder, or its `encoder.keras`.
+        encoder: "v2" or "v1", which are shipped, or what `keras-ttrnn speaker train` wrote: the
+            folder, or its `encoder.keras`. Default: "v1", so that stored embeddings stay valid.
         path: Another name for `encoder`.
     """
     model = load_model(_file(path if encoder is None else encoder))
@@ -92,7 +95,7 @@ def projection_design(architecture: Architecture) -> Design:
 
 
 def _file(encoder: PathLike | None) -> Path:
-    """A user's own run in a folder called "v1" comes before the shipped one."""
+    """A user's own run in a folder called "v2" comes before the shipped one."""
     if encoder is None:
         return _SHIPPED["v1"]
     file = Path(encoder, "encoder.keras") if Path(encoder).is_dir() else Path(encoder)

@@ -18,8 +18,9 @@ def dev_clean(shared_data):
     return shared_data / "data/LibriSpeech/dev-clean"
 
 
-def test_it_is_small_and_exports(tmp_path, rng):
-    encoder = speaker.load_encoder()
+@pytest.mark.parametrize("name", ["v1", "v2"])
+def test_it_is_small_and_exports(name, tmp_path, rng):
+    encoder = speaker.load_encoder(name)
     assert encoder.count_params() <= 13_026
     windows = rng.normal(-9, 3, (1, 160, 40))
     assert tt.export_litert(encoder, tmp_path / "encoder.tflite", data=windows).max_error < 1e-5
@@ -36,8 +37,15 @@ def test_its_error_rates_on_a_sample_of_dev_clean(command, dev_clean):
         assert figures["target_trials"] == targets
 
 
-def test_the_same_speech_in_any_form(dev_clean, tmp_path, rng):
-    threshold = mel_input(speaker.load_encoder()).threshold
+def test_v2_s_error_rates_on_that_sample(command, dev_clean):
+    result = json.loads(command(f"speaker eval {dev_clean} --encoder v2 --json")[1])
+    assert result["centroids"]["eer"] < 0.07
+    assert result["pairs"]["eer"] < 0.11
+
+
+@pytest.mark.parametrize("name", ["v1", "v2"])
+def test_the_same_speech_in_any_form(name, dev_clean, tmp_path, rng):
+    threshold = mel_input(speaker.load_encoder(name)).threshold
     for source in sorted(dev_clean.rglob("*.flac"))[::60]:
         x = speaker.load_audio(source)
         high, pause = soxr.resample(x, RATE, 44_100), 1e-4 * rng.normal(size=10 * RATE)
@@ -49,7 +57,7 @@ def test_the_same_speech_in_any_form(dev_clean, tmp_path, rng):
             write(tmp_path / "b.mp3", x),
             write(tmp_path / "a.ogg", x),
         ]
-        original, *others = speaker.embed([source, *forms])
+        original, *others = speaker.embed([source, *forms], name)
         assert (np.array(others) @ original).min() > max(0.95, threshold)
 
 
