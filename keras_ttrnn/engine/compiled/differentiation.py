@@ -44,13 +44,12 @@ def with_gradient(function: Callable[..., tuple[Any, Callable[..., Any]]], *sour
 
 def in_forward_mode(tensors: Any) -> bool:
     """Whether a `ForwardAccumulator` follows any of them. It can lose a custom gradient's share."""
-    flat = [tf.convert_to_tensor(each) for each in tf.nest.flatten(tensors)]
-    return any(forwardprop_util.pack_tangents(flat).indices)
+    return any(forwardprop_util.pack_tangents(_flat(tensors)).indices)
 
 
 def is_taped(tensors: Any) -> bool:
     """Whether a tape follows any of them. A gradient may yet be asked for if none does."""
-    return bool(record.should_record_backprop(tf.nest.flatten(tensors)))
+    return bool(record.should_record_backprop(_flat(tensors)))
 
 
 def local(tensors: Any) -> Any:
@@ -82,3 +81,8 @@ def keep_unvectorized(*names: str) -> None:
 
     for kind in {"PartitionedCall", "StatefulPartitionedCall"} & converters.keys():
         converters[kind] = functools.partial(convert, converters[kind])
+
+
+def _flat(tensors: Any) -> list[Tensor]:
+    """In Keras 2, a stateful layer's states come as variables."""
+    return [tf.convert_to_tensor(each) for each in tf.nest.flatten(tensors)]
