@@ -70,6 +70,12 @@ def test_verify(command, dev_clean):
     assert result["same_speaker"] is False
 
 
+def test_the_default_stays_v1(tmp_path):
+    paths = [write(tmp_path / "a.wav", speech(0))]
+    assert_close(speaker.embed(paths), speaker.embed(paths, encoder="v1"), 0)
+    assert np.abs(speaker.embed(paths) - speaker.embed(paths, encoder="v2")).max() > 0.01
+
+
 def test_verify_refuses_in_one_line(command):
     write(Path("a.wav"), speech(0))
     write(Path("silent.wav"), np.zeros(RATE))
