@@ -29,7 +29,7 @@ def blocks(page, language):
 
 def run_python_blocks(page):
     Path("page.py").write_text(blocks(page, "python"))
-    return runpy.run_path("page.py")
+    runpy.run_path("page.py")
 
 
 @pytest.mark.parametrize("page", ["layers", "export", "architecture", "search", "compress"])

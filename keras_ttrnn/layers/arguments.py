@@ -22,7 +22,10 @@ Factors = Sequence[int] | None
 
 def take_format_version(config: dict[str, Any]) -> None:
     """Remove it from a layer's arguments, and refuse one that this release cannot read."""
-    version = config.pop("format_version", FORMAT_VERSION)
+    check_format_version(config.pop("format_version", FORMAT_VERSION))
+
+
+def check_format_version(version: Any) -> None:
     if not _is_integer(version) or version < 1:
         raise ValueError(
             "The layer's config is damaged: `format_version` must be a positive integer. "

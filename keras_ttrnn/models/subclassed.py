@@ -28,7 +28,7 @@ class Rewired:
 
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Any:
-        arguments.take_format_version(dict(config))
+        arguments.check_format_version(config["format_version"])
         model = keras.saving.deserialize_keras_object(config["model"], custom_objects)
         if not model.built and (shapes := config["model"].get("build_config")):
             model.build_from_config(shapes)

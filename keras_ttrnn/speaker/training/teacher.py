@@ -63,11 +63,12 @@ class Teacher:
     def embed_voices(self, corpus: Corpus, cache: PathLike | None) -> NDArray[np.float32]:
         """Return a row for each of `corpus.voices()`: the mean over its recordings, centred."""
         voices, folder = corpus.voices(), Path(cache) if cache else files.cache_folder()
+        method = self.digest, self.takes, _WINDOWS, _USUAL_GAIN
         rows, starts = [], range(0, len(voices), _VOICES_AT_ONCE)
         with progress.bar("teacher", len(starts)) as bar:
             for start in starts:
                 some = voices[start : start + _VOICES_AT_ONCE]
-                key = hashlib.sha256(repr((self.digest, self.takes, _USUAL_GAIN, some)).encode())
+                key = hashlib.sha256(repr((*method, some)).encode())
                 path = folder / f"{key.hexdigest()[:32]}.npy"
                 try:
                     rows.append(np.load(path))
@@ -77,7 +78,8 @@ class Teacher:
                         np.save(draft, rows[-1])
                 bar.advance()
         # After a ReLU, all rows share a part that says nothing, and blurs their cosines.
-        return unit_rows(np.concatenate(rows) - np.concatenate(rows).mean(0))
+        embeddings = np.concatenate(rows)
+        return unit_rows(embeddings - embeddings.mean(0))
 
     def _embed(self, voices: list[list[Utterance]], settings: FeatureSettings) -> NDArray[Any]:
         windows = []

@@ -40,7 +40,11 @@ def keyword_model(rng):
 
 @pytest.mark.parametrize(
     ("build", "flash", "ram"),
-    [(keyword_model, 16_000, 4000), (lambda _: speaker.load_encoder("v2"), 32_000, 20_000)],
+    [
+        (keyword_model, 16_000, 4000),
+        (lambda _: speaker.load_encoder(), 32_000, 20_000),
+        (lambda _: speaker.load_encoder("v2"), 32_000, 20_000),
+    ],
 )
 def test_the_board_gives_the_host_s_outputs_and_fits(build, flash, ram, cortex_m4, tmp_path, rng):
     model = build(rng)
