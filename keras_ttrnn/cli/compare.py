@@ -9,10 +9,10 @@ from rich.table import Table
 
 from keras_ttrnn.cli.options import QUESTION_FLAGS, given
 from keras_ttrnn.cli.result import Result
+from keras_ttrnn.data.dataset import Dataset
+from keras_ttrnn.data.question import Question
+from keras_ttrnn.data.sources import load_dataset
 from keras_ttrnn.output import files, plotting, progress, tables
-from keras_ttrnn.tasks.data.dataset import Dataset
-from keras_ttrnn.tasks.data.question import Question
-from keras_ttrnn.tasks.data.sources import load_dataset
 from keras_ttrnn.tasks.model.architecture import Architecture
 from keras_ttrnn.tasks.training.comparison import TITLES, Outcome, compare, rivals
 from keras_ttrnn.tasks.training.fitting import Recipe

@@ -14,15 +14,15 @@ from keras_ttrnn.cli.result import Result
 from keras_ttrnn.compression.compress import compress_and_report
 from keras_ttrnn.compression.examples import BATCH_SIZE
 from keras_ttrnn.compression.goal import Goal
+from keras_ttrnn.data.dataset import Dataset
+from keras_ttrnn.data.inputs import holds_arrays, load_inputs
+from keras_ttrnn.data.question import Question
+from keras_ttrnn.data.sampling import sample_batches
+from keras_ttrnn.data.sources import check_flags, load_dataset
+from keras_ttrnn.data.table.notes import listed
 from keras_ttrnn.layers.embedding import TTEmbedding
 from keras_ttrnn.models.loading import load_model
 from keras_ttrnn.output import files
-from keras_ttrnn.tasks.data.dataset import Dataset
-from keras_ttrnn.tasks.data.inputs import holds_arrays, load_inputs
-from keras_ttrnn.tasks.data.question import Question
-from keras_ttrnn.tasks.data.sampling import sample_batches
-from keras_ttrnn.tasks.data.sources import check_flags, load_dataset
-from keras_ttrnn.tasks.data.table.notes import listed
 
 
 def run(options: argparse.Namespace) -> Result:

@@ -11,7 +11,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.compression.stored import Store, StoredRows
+from keras_ttrnn.data.stored import Store, StoredRows
 from keras_ttrnn.models.inputs import by_name
 
 Group = list[Any]  # Examples of one shape: the rows of each input, and then of each label.

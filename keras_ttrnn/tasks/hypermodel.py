@@ -6,12 +6,12 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.data.dataset import Dataset
+from keras_ttrnn.data.question import Question
+from keras_ttrnn.data.sources import load_dataset
 from keras_ttrnn.layers.kinds import LAYERS
 from keras_ttrnn.search.settings import ResumableHyperModel, Settings
 from keras_ttrnn.search.space import choose, label_of, parse, pick
-from keras_ttrnn.tasks.data.dataset import Dataset
-from keras_ttrnn.tasks.data.question import Question
-from keras_ttrnn.tasks.data.sources import load_dataset
 from keras_ttrnn.tasks.model import promise
 from keras_ttrnn.tasks.model import space as wide_space
 from keras_ttrnn.tasks.model.architecture import READINGS, Architecture

@@ -7,7 +7,7 @@ from ai_edge_litert.interpreter import Interpreter
 
 import keras_ttrnn as tt
 from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.tasks.data.sources import load_dataset
+from keras_ttrnn.data.sources import load_dataset
 from tests.oracle import assert_close
 from tests.tasks.samples import drifting, visits
 

@@ -8,10 +8,10 @@ import pytest
 
 from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.compression import reading
-from keras_ttrnn.tasks.data.question import Question
-from keras_ttrnn.tasks.data.sources import load_dataset
-from tests.tasks.data.table.samples import series, visits
-from tests.tasks.data.test_recordings import TWO_CLASSES, folder
+from keras_ttrnn.data.question import Question
+from keras_ttrnn.data.sources import load_dataset
+from tests.data.table.samples import series, visits
+from tests.data.test_recordings import TWO_CLASSES, folder
 
 WINDOWS = "series.csv --target power --window 4"
 GROUPS = "visits.csv --target outcome --group patient"

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.compression.examples import Examples
-from keras_ttrnn.tasks.data.inputs import load_inputs
+from keras_ttrnn.data.inputs import load_inputs
 
 
 def model_of(*shape):

@@ -216,6 +216,6 @@ def test_a_users_own_abstract_rnn_cell():
 def test_importing_loads_only_the_layers():
     code = "import sys, keras_ttrnn; print(*sys.modules)"
     modules = run_python(code).split()
-    above = ("cli", "search", "compression", "export", "speaker.data", "tasks.data")
+    above = ("cli", "search", "compression", "export", "speaker.data", "data")
     assert not {f"keras_ttrnn.{part}" for part in (*above, "audio")} & set(modules)
     assert not {"tensorflow_datasets", "ai_edge_litert"} & set(modules)

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from keras_ttrnn.tasks.data.dataset import Labelled, make_dataset
-from keras_ttrnn.tasks.data.question import Question
-from keras_ttrnn.tasks.data.sources import load_dataset
+from keras_ttrnn.data.dataset import Labelled, make_dataset
+from keras_ttrnn.data.question import Question
+from keras_ttrnn.data.sources import load_dataset
 
 
 def arrays(rng, shape=(3, 4), y=None):

@@ -9,7 +9,7 @@ from keras_ttrnn.cli.flags.values import (
     integer,
     positive_number,
 )
-from keras_ttrnn.tasks.data.question import TARGET_KINDS
+from keras_ttrnn.data.question import TARGET_KINDS
 from keras_ttrnn.tt.designs import FACTORINGS
 from keras_ttrnn.tt.layouts import LAYOUTS
 

@@ -13,12 +13,12 @@ from typing import Any
 import pandas as pd
 
 from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.data.dataset import Dataset
+from keras_ttrnn.data.question import Question
+from keras_ttrnn.data.sources import load_dataset
 from keras_ttrnn.experiments.benchmarks.cases import Row
 from keras_ttrnn.experiments.benchmarks.processes import run_on_each_core
 from keras_ttrnn.output import files, progress
-from keras_ttrnn.tasks.data.dataset import Dataset
-from keras_ttrnn.tasks.data.question import Question
-from keras_ttrnn.tasks.data.sources import load_dataset
 from keras_ttrnn.tasks.model import promise, space
 from keras_ttrnn.tasks.model.architecture import Architecture
 from keras_ttrnn.tasks.model.building import build_model

@@ -10,13 +10,13 @@ import numpy as np
 
 from keras_ttrnn.audio.speech import take_window
 from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.data.sources import load_dataset
 from keras_ttrnn.experiments.benchmarks import published
 from keras_ttrnn.models.loading import load_model
 from keras_ttrnn.output import files
 from keras_ttrnn.speaker.data.sources import find_recordings
 from keras_ttrnn.speaker.evaluation.trials import on_pairs
 from keras_ttrnn.speaker.model.embedding import embed_frames
-from keras_ttrnn.tasks.data.sources import load_dataset
 from keras_ttrnn.tasks.training.fitting import accuracy
 
 _TEST_LINES = 200

@@ -11,11 +11,11 @@ import numpy as np
 import tensorflow as tf
 
 from keras_ttrnn.backend.compat import keras, trainable_parameters
+from keras_ttrnn.data.dataset import Dataset, Split
 from keras_ttrnn.experiments.paper import linear
 from keras_ttrnn.experiments.paper.mnist_models import PIXELS, reader
 from keras_ttrnn.models.checkpoint import Checkpoint
 from keras_ttrnn.output import files, progress
-from keras_ttrnn.tasks.data.dataset import Dataset, Split
 from keras_ttrnn.tasks.training.fitting import accuracy
 
 MODEL = "model.keras"

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from keras_ttrnn.tasks.data.dataset import Dataset, Split
-from keras_ttrnn.tasks.data.sources import load_dataset
+from keras_ttrnn.data.dataset import Dataset, Split
+from keras_ttrnn.data.sources import load_dataset
 
 Figures = dict[str, Any]
 

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Self
 
+from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.layers.kinds import LAYERS
-from keras_ttrnn.tasks.data.dataset import Dataset
 from keras_ttrnn.tt.designs import Design, Factors, Matrices, Ranks
 
 READINGS = ("rows", "pixels", "permuted")

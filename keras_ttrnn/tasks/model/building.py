@@ -3,9 +3,9 @@
 from typing import Any
 
 from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.layers.kinds import LAYERS
-from keras_ttrnn.tasks.data.dataset import Dataset
 from keras_ttrnn.tasks.model.architecture import Architecture, sequence_shape
 from keras_ttrnn.tasks.model.permutation import PermuteSteps
 from keras_ttrnn.tasks.model.readings import LastValue

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.tasks.data.dataset import Dataset, Split, Values
-from keras_ttrnn.tasks.data.sequences import Sequences
+from keras_ttrnn.data.dataset import Dataset, Split, Values
+from keras_ttrnn.data.sequences import Sequences
 from keras_ttrnn.tasks.model.readings import Standardise
 
 _MAX_DEVIATIONS = 8  # A feature that is nearly always one value must not become huge elsewhere.

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
-from keras_ttrnn.tasks.data.dataset import Dataset
+from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.tasks.model.architecture import Architecture, sequence_shape
 
 Point = dict[str, Any]  # Fields of `Architecture`.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_ttrnn.tasks.data.dataset import Split, Values
+from keras_ttrnn.data.dataset import Split, Values
 
 _MAX_SHIFT = 0.1  # Of a sequence's length.
 

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.data.dataset import Dataset, Values
 from keras_ttrnn.output import files
-from keras_ttrnn.tasks.data.dataset import Dataset, Values
 from keras_ttrnn.tasks.model.architecture import Architecture
 from keras_ttrnn.tasks.model.building import build_model
 from keras_ttrnn.tasks.training.fitting import Recipe, train

@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_ttrnn.backend.compat import Tensor, keras
-from keras_ttrnn.tasks.data.dataset import Dataset, Split
+from keras_ttrnn.data.dataset import Dataset, Split
 from keras_ttrnn.tasks.model.scaling import target_scaling
 from keras_ttrnn.tasks.training.batching import batched
 from keras_ttrnn.tasks.training.metrics import Metric, metric_of, naive_scores

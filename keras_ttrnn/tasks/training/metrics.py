@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.tasks.data.dataset import Dataset, Split, Values
+from keras_ttrnn.data.dataset import Dataset, Split, Values
 from keras_ttrnn.tasks.model.scaling import last_values
 from keras_ttrnn.tasks.training.batching import parts
 

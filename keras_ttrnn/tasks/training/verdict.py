@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from keras_ttrnn.tasks.data.dataset import Dataset, Values
+from keras_ttrnn.data.dataset import Dataset, Values
 from keras_ttrnn.tasks.training.comparison import Outcome
 from keras_ttrnn.tasks.training.metrics import metric_of, naive_name
 

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from keras_ttrnn.tasks.data.dataset import Split
+from keras_ttrnn.data.dataset import Split
 from keras_ttrnn.tasks.training.batching import augmented, batched
 
 

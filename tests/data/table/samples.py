@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from keras_ttrnn.tasks.data.question import Question
-from keras_ttrnn.tasks.data.table.reading import read_table
+from keras_ttrnn.data.question import Question
+from keras_ttrnn.data.table.reading import read_table
 
 
 def series(count=100):

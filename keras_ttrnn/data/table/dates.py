@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from keras_ttrnn.tasks.data.dataset import Values
-from keras_ttrnn.tasks.data.table.notes import Notes, quoted
+from keras_ttrnn.data.dataset import Values
+from keras_ttrnn.data.table.notes import Notes, quoted
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d")
 _CLOCK = re.compile(

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.tasks.data.table.samples import assert_same, read, series, splits, visits
+from tests.data.table.samples import assert_same, read, series, splits, visits
 
 GROUPED = {"target": "outcome", "group": "patient"}
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from keras_ttrnn.tasks.data.table import limits
-from tests.tasks.data.table.samples import assert_same, read, series, visits
+from keras_ttrnn.data.table import limits
+from tests.data.table.samples import assert_same, read, series, visits
 
 FRAME = series()
 TEXT = FRAME.to_csv(index=False)

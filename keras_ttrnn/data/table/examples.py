@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from keras_ttrnn.tasks.data.dataset import (
+from keras_ttrnn.data.dataset import (
     MIN_EXAMPLES,
     TEST_SHARE,
     VALIDATION_SHARE,
@@ -13,11 +13,11 @@ from keras_ttrnn.tasks.data.dataset import (
     Values,
     hold_out,
 )
-from keras_ttrnn.tasks.data.sequences import Sequences
-from keras_ttrnn.tasks.data.table import limits
-from keras_ttrnn.tasks.data.table.columns import Column
-from keras_ttrnn.tasks.data.table.notes import Notes, quoted
-from keras_ttrnn.tasks.data.table.ordering import Order
+from keras_ttrnn.data.sequences import Sequences
+from keras_ttrnn.data.table import limits
+from keras_ttrnn.data.table.columns import Column
+from keras_ttrnn.data.table.notes import Notes, quoted
+from keras_ttrnn.data.table.ordering import Order
 
 TRAIN, VALIDATION, TEST, UNUSED = range(4)
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from keras_ttrnn.tasks.data import sampling
-from keras_ttrnn.tasks.data.sequences import Sequences
+from keras_ttrnn.data import sampling
+from keras_ttrnn.data.sequences import Sequences
 
 ROWS = np.arange(400, dtype="float32")[:, None]
 

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from keras_ttrnn.tasks.data.dataset import Values
-from keras_ttrnn.tasks.data.table.notes import Notes, quoted
+from keras_ttrnn.data.dataset import Values
+from keras_ttrnn.data.table.notes import Notes, quoted
 
 MISSING = frozenset(
     {"", "?", "na", "n/a", "nan", "nat", "null", "<na>", "\\n"}

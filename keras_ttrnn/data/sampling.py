@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from keras_ttrnn.tasks.data.dataset import Values
-from keras_ttrnn.tasks.data.sequences import Sequences
+from keras_ttrnn.data.dataset import Values
+from keras_ttrnn.data.sequences import Sequences
 
 MAX_EXAMPLES = 50_000
 MAX_BYTES = 2**28

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from keras_ttrnn.tasks.data.dataset import Dataset
-from keras_ttrnn.tasks.data.question import Question
-from keras_ttrnn.tasks.data.table.cells import Cells
-from keras_ttrnn.tasks.data.table.columns import read_column, read_names
-from keras_ttrnn.tasks.data.table.examples import (
+from keras_ttrnn.data.dataset import Dataset
+from keras_ttrnn.data.question import Question
+from keras_ttrnn.data.table.cells import Cells
+from keras_ttrnn.data.table.columns import read_column, read_names
+from keras_ttrnn.data.table.examples import (
     TEST,
     TRAIN,
     VALIDATION,
@@ -15,10 +15,10 @@ from keras_ttrnn.tasks.data.table.examples import (
     whole_groups,
     windows,
 )
-from keras_ttrnn.tasks.data.table.features import make_features
-from keras_ttrnn.tasks.data.table.notes import Notes, listed, quoted
-from keras_ttrnn.tasks.data.table.ordering import order_rows
-from keras_ttrnn.tasks.data.table.target import read_target
+from keras_ttrnn.data.table.features import make_features
+from keras_ttrnn.data.table.notes import Notes, listed, quoted
+from keras_ttrnn.data.table.ordering import order_rows
+from keras_ttrnn.data.table.target import read_target
 
 
 def assemble(cells: Cells, question: Question, seed: int, notes: Notes) -> Dataset:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.tasks.data.dataset import Labelled, check_size
+from keras_ttrnn.data.dataset import Labelled, check_size
 
 
 def read_tfds(name: str) -> tuple[Labelled, Labelled | None]:

@@ -3,9 +3,9 @@ import zipfile
 import numpy as np
 import pytest
 
-from keras_ttrnn.tasks.data import dataset
-from keras_ttrnn.tasks.data.question import Question
-from keras_ttrnn.tasks.data.sources import load_dataset
+from keras_ttrnn.data import dataset
+from keras_ttrnn.data.question import Question
+from keras_ttrnn.data.sources import load_dataset
 
 X = np.arange(60 * 6, dtype="float32").reshape(60, 3, 2) % 251
 Y = np.arange(60) % 3

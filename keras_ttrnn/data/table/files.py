@@ -13,8 +13,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from keras_ttrnn.tasks.data.table import limits
-from keras_ttrnn.tasks.data.table.notes import Notes, quoted
+from keras_ttrnn.data.table import limits
+from keras_ttrnn.data.table.notes import Notes, quoted
 
 Row = list[str]
 

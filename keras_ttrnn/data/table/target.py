@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from keras_ttrnn.tasks.data.dataset import Values
-from keras_ttrnn.tasks.data.table import limits
-from keras_ttrnn.tasks.data.table.columns import Column
-from keras_ttrnn.tasks.data.table.notes import Notes, listed, quoted
+from keras_ttrnn.data.dataset import Values
+from keras_ttrnn.data.table import limits
+from keras_ttrnn.data.table.columns import Column
+from keras_ttrnn.data.table.notes import Notes, listed, quoted
 
 Classes = tuple[int | str, ...]
 

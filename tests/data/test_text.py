@@ -4,9 +4,9 @@ import unicodedata
 import numpy as np
 import pytest
 
-from keras_ttrnn.tasks.data import text
-from keras_ttrnn.tasks.data.sources import load_dataset
-from tests.tasks.data.test_sources import assert_same
+from keras_ttrnn.data import text
+from keras_ttrnn.data.sources import load_dataset
+from tests.data.test_sources import assert_same
 
 WORDS = ["déjà ", "vu\n", "über ", "the ", "Señor, ", "fox.\n"]
 TEXT = "".join(np.random.default_rng(0).choice(WORDS, 1500))[: 100 * 64 + 30]

@@ -13,9 +13,9 @@ from keras_ttrnn.audio.clips import ANALYSIS, log_mels
 from keras_ttrnn.audio.decoding import SAMPLE_RATE, AudioError, stated_seconds
 from keras_ttrnn.audio.folders import ENDINGS, audio_files
 from keras_ttrnn.audio.mel import Frames
+from keras_ttrnn.data.dataset import MIN_EXAMPLES, TEST_SHARE, Dataset, Split, Values
+from keras_ttrnn.data.sequences import Sequences
 from keras_ttrnn.output import progress
-from keras_ttrnn.tasks.data.dataset import MIN_EXAMPLES, TEST_SHARE, Dataset, Split, Values
-from keras_ttrnn.tasks.data.sequences import Sequences
 
 MAX_FILES = 200_000
 MAX_HOURS = 50

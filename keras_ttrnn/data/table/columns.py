@@ -9,11 +9,11 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from keras_ttrnn.tasks.data.dataset import Values
-from keras_ttrnn.tasks.data.table.cells import Cells
-from keras_ttrnn.tasks.data.table.dates import is_clock, read_dates
-from keras_ttrnn.tasks.data.table.notes import Notes, quoted
-from keras_ttrnn.tasks.data.table.numbers import MISSING, NO_NUMBER, read_numbers
+from keras_ttrnn.data.dataset import Values
+from keras_ttrnn.data.table.cells import Cells
+from keras_ttrnn.data.table.dates import is_clock, read_dates
+from keras_ttrnn.data.table.notes import Notes, quoted
+from keras_ttrnn.data.table.numbers import MISSING, NO_NUMBER, read_numbers
 
 # NO is a gas.
 _ID = re.compile(

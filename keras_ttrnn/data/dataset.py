@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from keras_ttrnn.tasks.data.targets import check_targets, infer_targets, require_finite
+from keras_ttrnn.data.targets import check_targets, infer_targets, require_finite
 
 Values = NDArray[Any]
 

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from keras_ttrnn.tasks.data.dataset import Dataset
-from keras_ttrnn.tasks.data.question import Question
-from keras_ttrnn.tasks.data.table.cells import read_cells
-from keras_ttrnn.tasks.data.table.limits import MAX_ROWS, MAX_STEPS
-from keras_ttrnn.tasks.data.table.notes import Notes
+from keras_ttrnn.data.dataset import Dataset
+from keras_ttrnn.data.question import Question
+from keras_ttrnn.data.table.cells import read_cells
+from keras_ttrnn.data.table.limits import MAX_ROWS, MAX_STEPS
+from keras_ttrnn.data.table.notes import Notes
 
 
 def read_table(path: Path, question: Question, seed: int) -> Dataset:
@@ -15,7 +15,7 @@ def read_table(path: Path, question: Question, seed: int) -> Dataset:
     notes = Notes()
     cells = read_cells(path, question.target, notes)
 
-    from keras_ttrnn.tasks.data.table.assembly import assemble  # It imports pandas, which is slow.
+    from keras_ttrnn.data.table.assembly import assemble  # It imports pandas, which is slow.
 
     return assemble(cells, question, seed, notes)
 

@@ -4,16 +4,16 @@ import dataclasses
 import os
 from pathlib import Path
 
-from keras_ttrnn.tasks.data.dataset import (
+from keras_ttrnn.data.dataset import (
     VALIDATION_SHARE,
     Dataset,
     Labelled,
     make_dataset,
 )
-from keras_ttrnn.tasks.data.npz import is_npz, read_npz
-from keras_ttrnn.tasks.data.question import TARGET_KINDS, Question
-from keras_ttrnn.tasks.data.text import is_text, read_text
-from keras_ttrnn.tasks.data.tfds import read_tfds
+from keras_ttrnn.data.npz import is_npz, read_npz
+from keras_ttrnn.data.question import TARGET_KINDS, Question
+from keras_ttrnn.data.text import is_text, read_text
+from keras_ttrnn.data.tfds import read_tfds
 
 _TFDS_PREFIX = "tfds:"
 _TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")
@@ -54,7 +54,7 @@ def load_dataset(
         return make_dataset(*parts, seed, validation_share, target_is=target_is)
     path = Path(source)
     if os.path.isdir(source):  # To `Path`, an empty name is the current folder.
-        from keras_ttrnn.tasks.data.recordings import read_recordings  # Slow to import.
+        from keras_ttrnn.data.recordings import read_recordings  # Slow to import.
 
         check_flags(question, f"{source!r} is a folder", has_numbers=False)
         return read_recordings(path, seed, validation_share)
@@ -64,7 +64,7 @@ def load_dataset(
         check_flags(question, f"{source!r} is an .npz file")
         return read_npz(path, seed, validation_share, target_is, ignores_validation)
     if path.suffix.lower() in _TABLE_SUFFIXES or question.target is not None:
-        from keras_ttrnn.tasks.data.table.reading import read_table  # pandas is slow to import.
+        from keras_ttrnn.data.table.reading import read_table  # pandas is slow to import.
 
         return read_table(path, question, seed)
     if not is_text(path):

@@ -10,7 +10,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from keras_ttrnn.tasks.data.dataset import Dataset, Labelled, Values, check_size, make_dataset
+from keras_ttrnn.data.dataset import Dataset, Labelled, Values, check_size, make_dataset
 
 DAMAGE = (ValueError, EOFError, MemoryError, RuntimeError, zipfile.BadZipFile, zlib.error)
 

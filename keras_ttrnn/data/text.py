@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from keras_ttrnn.tasks.data.dataset import TEST_SHARE, Dataset, Split, Values
+from keras_ttrnn.data.dataset import TEST_SHARE, Dataset, Split, Values
 
 STEPS = 64
 OTHER = "\N{REPLACEMENT CHARACTER}"  # The last class. It stands for every character without one.

@@ -3,9 +3,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from keras_ttrnn.data import recordings
+from keras_ttrnn.data.sources import load_dataset
 from keras_ttrnn.tasks import log_mels
-from keras_ttrnn.tasks.data import recordings
-from keras_ttrnn.tasks.data.sources import load_dataset
 from tests.speaker.voices import write
 
 

@@ -12,9 +12,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from keras_ttrnn.compression.stored import Store, StoredRows
-from keras_ttrnn.tasks.data.dataset import check_size
-from keras_ttrnn.tasks.data.npz import DAMAGE, is_npz, read_archive, read_array
+from keras_ttrnn.data.dataset import check_size
+from keras_ttrnn.data.npz import DAMAGE, is_npz, read_archive, read_array
+from keras_ttrnn.data.stored import Store, StoredRows
 
 
 def holds_arrays(path: Path) -> bool:

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from keras_ttrnn.tasks.data.dataset import Values
-from keras_ttrnn.tasks.data.table.columns import Column
-from keras_ttrnn.tasks.data.table.notes import Notes, listed, quoted
+from keras_ttrnn.data.dataset import Values
+from keras_ttrnn.data.table.columns import Column
+from keras_ttrnn.data.table.notes import Notes, listed, quoted
 
 _UNIT = r"([ _(\[]+(s|sec|seconds|ms|us|ns|min|h|days|utc|unix)[)\]]?)?"
 _STAMP = re.compile(rf"(unix[ _]?time|date[ _]?time|time[ _]?stamps?|date|datum){_UNIT}", re.I)

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from keras_ttrnn.tasks.data.dataset import Values
-from keras_ttrnn.tasks.data.table import limits
-from keras_ttrnn.tasks.data.table.columns import Column
-from keras_ttrnn.tasks.data.table.notes import Notes
-from keras_ttrnn.tasks.data.table.ordering import Order, is_counter, is_time
+from keras_ttrnn.data.dataset import Values
+from keras_ttrnn.data.table import limits
+from keras_ttrnn.data.table.columns import Column
+from keras_ttrnn.data.table.notes import Notes
+from keras_ttrnn.data.table.ordering import Order, is_counter, is_time
 
 _MAX_CATEGORIES = 50
 

@@ -11,11 +11,11 @@ from pathlib import Path
 
 import numpy as np
 
-from keras_ttrnn.tasks.data.dataset import Values
-from keras_ttrnn.tasks.data.table import limits
-from keras_ttrnn.tasks.data.table.files import Row, Sheet, open_sheets
-from keras_ttrnn.tasks.data.table.notes import Notes, listed, quoted
-from keras_ttrnn.tasks.data.table.numbers import NO_NUMBER, decimal_marks
+from keras_ttrnn.data.dataset import Values
+from keras_ttrnn.data.table import limits
+from keras_ttrnn.data.table.files import Row, Sheet, open_sheets
+from keras_ttrnn.data.table.notes import Notes, listed, quoted
+from keras_ttrnn.data.table.numbers import NO_NUMBER, decimal_marks
 
 _BLOCK_ROWS = 1_000
 _MAX_FOOTER_ROWS = 50
