@@ -1,1 +1,4 @@
-"""From a file or a name to checked splits."""
+"""Read a user's data in two steps: learn a schema from it, and apply that schema.
+
+Training and prediction share the second step, so new data is never guessed at afresh.
+"""

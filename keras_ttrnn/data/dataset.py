@@ -1,12 +1,15 @@
 """Check labelled arrays, and split them for training, validation and test."""
 
 import hashlib
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from keras_ttrnn.data.schema import Arrays, Schema, Target
+from keras_ttrnn.data.sequences import Sequences
 from keras_ttrnn.data.targets import check_targets, infer_targets, require_finite
 
 Values = NDArray[Any]
@@ -45,49 +48,42 @@ class Split:
 
 @dataclass(frozen=True)
 class Dataset:
-    """Three splits, and what they mean.
+    """Three splits, and the schema that they were read with.
 
     Attributes:
-        classes: Output i of a model stands for `classes[i]`. Empty if the targets are numbers.
-        features: The name of each feature, if they have names.
-        forecast_of: The feature whose later value is the target, if that is the task.
         notes: Sentences that tell the user what was done with their data.
     """
 
+    schema: Schema
     train: Split
     validation: Split
     test: Split
-    classes: tuple[int | str, ...]
-    features: tuple[str, ...] = ()
-    forecast_of: int | None = None
     notes: tuple[str, ...] = ()
 
-    @property
-    def is_array(self) -> bool:
-        return isinstance(self.train.x, np.ndarray)
-
-    @property
-    def is_text(self) -> bool:
-        return self.is_array and self.train.x.dtype.kind == "i"
-
-    @property
-    def is_per_step(self) -> bool:
-        return self.train.y.ndim == (2 if self.classes else 3)
-
-    @property
-    def outputs(self) -> int:
-        return len(self.classes) or self.train.y.shape[-1]
-
-    def digest(self) -> str:
-        """Return what tells the training split from any other. Stored searches hold it."""
-        x, digest = self.train.x, hashlib.sha256()
-        for array in (*([x] if self.is_array else [x.rows, x.starts]), self.train.y):
-            digest.update(np.ascontiguousarray(array).data)
+    def digest(self, *splits: Split) -> str:
+        """Return what tells these splits from any others. Stored searches hold it."""
+        digest = hashlib.sha256()
+        for split in splits:
+            x = split.x
+            for array in (*([x.rows, x.starts] if isinstance(x, Sequences) else [x]), split.y):
+                digest.update(np.ascontiguousarray(array).data)
         return digest.hexdigest()[:12]
 
-    def description(self) -> dict[str, Any]:
-        """Return what a program needs in order to feed a saved model, and to read its outputs."""
-        return {"classes": self.classes, "features": self.features, "notes": self.notes}
+
+@dataclass(frozen=True)
+class Examples:
+    """New data, read with a schema.
+
+    Attributes:
+        x, y: As in `Split`. `y` is None unless it was asked for, and -1 is a class that training
+            never saw.
+        keys: Columns that tell the user which example each is, such as its time and its group.
+    """
+
+    x: Any
+    y: Values | None = None
+    keys: Mapping[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
 
 def check_size(name: str, size: int) -> None:
@@ -138,7 +134,9 @@ def make_dataset(
     else:
         rest, for_validation = hold_out(rest, validation_share, generator)
     labels = () if classes is None else tuple(classes.tolist())
-    return Dataset(rest, for_validation, for_test, labels, notes=targets.notes)
+    target = Target("y", labels, 1 if labels else y.shape[-1], is_per_step=bool(targets.steps))
+    schema = Schema(Arrays(), x.shape[1:], target)
+    return Dataset(schema, rest, for_validation, for_test, targets.notes)
 
 
 def _classes(labels: Values, name: str) -> Values:

@@ -1,8 +1,11 @@
 """What the user asks of their data."""
 
+import numbers
 from dataclasses import dataclass
+from typing import Any
 
 TARGET_KINDS = ("class", "number")
+MAX_HORIZONS = 1_000
 
 
 @dataclass(frozen=True)
@@ -10,13 +13,71 @@ class Question:
     """The flags of the same names. All but `target_is` are for tables.
 
     Attributes:
-        horizon: How many rows after a window's last the target lies. Default: 1 for a number, and
-            0 for a class.
+        horizon: How many rows after a window's last the target lies, or an ascending tuple of such
+            counts. Default: 1 for a number, and 0 for a class.
+        group: The columns whose values together tell one series from another.
         target_is: One of `TARGET_KINDS`, where the values alone would mislead.
+        time: The columns that order the rows, the weightiest first.
+        ignore: The columns not to read.
     """
 
     target: str | None = None
     window: int | None = None
-    horizon: int | None = None
-    group: str | None = None
+    horizon: int | tuple[int, ...] | None = None
+    group: tuple[str, ...] = ()
     target_is: str | None = None
+    time: tuple[str, ...] = ()
+    ignore: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        """Take what Python and JSON give: one name or several, and any sequence of horizons."""
+        plain = {name: _names(getattr(self, name)) for name in ("group", "time", "ignore")}
+        vars(self).update(plain)
+        if self.target is not None:
+            vars(self)["target"] = str(self.target)
+        if self.window is not None:
+            vars(self)["window"] = _whole("--window", self.window)
+        if self.horizon is not None:
+            vars(self)["horizon"] = _horizon(self.horizon)
+        if self.target_is not in (None, *TARGET_KINDS):
+            raise ValueError(
+                f"--target-is must be one of {TARGET_KINDS}. Received: {self.target_is!r}"
+            )
+
+    @property
+    def wants_calendar(self) -> bool:
+        """Whether a forecast gains features for the calendar.
+
+        Programs feed a model its features by position, so a question that has neither a range of
+        horizons nor `time` must keep getting the table's own columns alone.
+        """
+        return isinstance(self.horizon, tuple) or bool(self.time)
+
+
+def _names(names: Any) -> tuple[str, ...]:
+    if names is None:
+        return ()
+    is_one = isinstance(names, str | numbers.Number)
+    return tuple(dict.fromkeys(map(str, [names] if is_one else names)))
+
+
+def _whole(flag: str, value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise ValueError(f"{flag} must be a whole number. Received: {value!r}")
+    return int(value)
+
+
+def _horizon(value: Any) -> int | tuple[int, ...]:
+    if isinstance(value, str) and all(map(str.isdecimal, ends := value.split(":", 1))):
+        value = range(int(ends[0]), int(ends[1]) + 1) if ends[1:] else int(value)
+    if isinstance(value, str) or not hasattr(value, "__len__"):
+        return _whole("--horizon", value)
+    if not 1 <= len(value) <= MAX_HORIZONS:
+        raise ValueError(
+            f"--horizon must give from 1 to {MAX_HORIZONS:,} steps, as 1:24 does. "
+            f"Received: {len(value):,}"
+        )
+    steps = tuple(sorted({_whole("--horizon", step) for step in value}))
+    if steps[0] < 1:
+        raise ValueError(f"A range of horizons must start at 1 or later. Received: {steps[0]}")
+    return steps

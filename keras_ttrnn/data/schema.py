@@ -1,0 +1,107 @@
+"""All that was learnt about the data, as one frozen value that a saved model holds as JSON.
+
+Users' files hold these fields by name. Give a new one a default, and never rename an old one.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from keras_ttrnn.audio.mel import Analysis
+from keras_ttrnn.data.table.layout import Table
+
+Label = int | str
+
+
+@dataclass(frozen=True)
+class Feature:
+    """One of the numbers in a step, made from a table's column.
+
+    Attributes:
+        name: The column's, or `COLUMN=CATEGORY` for a number that is 1 or 0.
+        fill: What a gap takes if no value comes before it. Any other gap takes the last value.
+        offset: What was subtracted, in float64, from a column that float32 would blur. `fill` is
+            without it too.
+        period: For a place in the calendar, such as the hour of the day: where it starts again.
+    """
+
+    name: str
+    fill: float = 0
+    offset: float = 0
+    period: float | None = None
+
+
+@dataclass(frozen=True)
+class Target:
+    """What a model's outputs stand for.
+
+    Attributes:
+        classes: Output i is the probability of `classes[i]`. Empty if the outputs are numbers.
+        width: How many numbers are one answer.
+        is_per_step: Whether each step of an example has an answer.
+        horizons: For a window: how many rows after its last each number, or the class, lies.
+        is_range: Whether the horizons were given as a range, and so name the outputs.
+        feature: In a forecast, the feature that holds the target's own past.
+        offset: To be added to each number, as for `Feature`.
+    """
+
+    name: str
+    classes: tuple[Label, ...] = ()
+    width: int = 1
+    is_per_step: bool = False
+    horizons: tuple[int, ...] = ()
+    is_range: bool = False
+    feature: int | None = None
+    offset: float = 0
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The name of each output."""
+        if self.classes:
+            return tuple(f"p({label})" for label in self.classes)
+        if self.is_range:
+            return tuple(f"{self.name}+{horizon}" for horizon in self.horizons)
+        if self.width == 1:
+            return (self.name,)
+        return tuple(f"{self.name}[{index}]" for index in range(self.width))
+
+
+@dataclass(frozen=True)
+class Arrays:
+    """Examples that need no reading."""
+
+    kind: Literal["arrays"] = "arrays"
+
+
+@dataclass(frozen=True)
+class Text:
+    """Characters, each given as its place among the target's classes. The last is for all others.
+
+    Attributes:
+        steps: The length of the pieces that a text is cut into.
+    """
+
+    steps: int
+    kind: Literal["text"] = "text"
+
+
+@dataclass(frozen=True)
+class Recordings:
+    """Audio files, as log mel frames."""
+
+    front_end: Analysis
+    kind: Literal["recordings"] = "recordings"
+
+
+@dataclass(frozen=True)
+class Schema:
+    """How data becomes a model's inputs, and what its outputs mean.
+
+    Attributes:
+        shape: Of an example. Its first axis is None if examples differ in length.
+        features: Along the last axis, if they have names.
+    """
+
+    source: Arrays | Text | Recordings | Table
+    shape: tuple[int | None, ...]
+    target: Target
+    features: tuple[Feature, ...] = ()
