@@ -28,8 +28,12 @@ def log_mels(path: PathLike) -> Frames:
     Raises:
         ValueError: If the file is unreadable, cut short, under 0.1 s or over 3 hours long.
     """
+    return frames_of(path, ANALYSIS)
+
+
+def frames_of(path: PathLike, analysis: Analysis) -> Frames:
     with np.errstate(over="ignore", invalid="ignore"):
-        mels = np.concatenate([mels for mels, _ in spectra(read_blocks(path), ANALYSIS)])
+        mels = np.concatenate([mels for mels, _ in spectra(read_blocks(path), analysis)])
     if not np.isfinite(mels).all():
         raise AudioError(path, "holds samples too large to be sound")
     return np.asarray(np.log(mels + POWER_FLOOR))

@@ -13,7 +13,7 @@ from typing import IO, Any
 import numpy as np
 
 from keras_ttrnn.data.dataset import check_size
-from keras_ttrnn.data.npz import DAMAGE, is_npz, read_archive, read_array
+from keras_ttrnn.data.npz import DAMAGE, input_key, is_npz, label_keys, read_archive, read_array
 from keras_ttrnn.data.stored import Store, StoredRows
 
 
@@ -30,19 +30,11 @@ def load_inputs(path: Path) -> tuple[Any, Any]:
     """Return an `.npy` file, or `x_train`, `x` or the one array of an `.npz`; and any labels."""
     if not zipfile.is_zipfile(path):
         return _rows(lambda: path.open("rb"), repr(str(path)), path), None
-
-    def input_key(present: list[str], name: str) -> list[str]:
-        for wanted in ("x_train", "x"):
-            if keys := [key for key in present if key.lower() == wanted or len(present) == 1]:
-                return keys[:1]
-        raise ValueError(f"{name} needs x_train, x, or one array alone. It has {present[:10]}.")
-
-    def label_key(present: list[str], _: str) -> list[str]:
-        return [each for each in present if each != key and each.lower() == f"y{key[1:].lower()}"]
-
-    ((key, inputs),) = read_archive(path, input_key, _rows).items()
+    ((key, inputs),) = read_archive(
+        path, lambda present, name: [input_key(present, name, ("x_train", "x"))], _rows
+    ).items()
     with contextlib.suppress(ValueError):  # Compression does not need them.
-        for labels in read_archive(path, label_key, _rows).values():
+        for labels in read_archive(path, lambda present, _: label_keys(present, key), _rows).values():
             if labels.shape[:1] == inputs.shape[:1]:
                 return inputs, labels
     return inputs, None

@@ -10,7 +10,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from keras_ttrnn.data.dataset import Dataset, Labelled, Values, check_size, make_dataset
+from keras_ttrnn.data.arrays import Labelled, learn_arrays
+from keras_ttrnn.data.dataset import Dataset, Values, check_size
 
 DAMAGE = (ValueError, EOFError, MemoryError, RuntimeError, zipfile.BadZipFile, zlib.error)
 
@@ -26,7 +27,7 @@ def is_npz(path: Path) -> bool:
         return False
 
 
-def read_npz(
+def learn_npz(
     path: Path, seed: int, validation_share: float, target_is: str | None, ignores_validation: bool
 ) -> Dataset:
     choose = functools.partial(_wanted_keys, ignores_validation=ignores_validation)
@@ -39,7 +40,7 @@ def read_npz(
         return Labelled(arrays[x], arrays[y], x, y)
 
     test, validation = keys_of("test"), keys_of(*_VALIDATION)
-    data = make_dataset(
+    data = learn_arrays(
         pair(*keys_of("", "train")),
         pair(*test) if test else None,
         seed,
@@ -51,6 +52,34 @@ def read_npz(
         return data
     note = f"{validation[0]} was not used: a validation set needs both x_val and y_val."
     return dataclasses.replace(data, notes=(*data.notes, note))
+
+
+def new_arrays(path: Path, labelled: bool) -> tuple[Values, Values | None, str]:
+    """Return the inputs of an `.npy` or `.npz` file, their labels if asked, and the inputs' name."""
+    if not zipfile.is_zipfile(path):
+        check_size(repr(str(path)), path.stat().st_size)
+        return read_array(lambda: path.open("rb"), repr(str(path))), None, path.name
+
+    def choose(present: list[str], name: str) -> list[str]:
+        key = input_key(present, name, ("x_test", "x", "x_train"))
+        return [key, *(label_keys(present, key) if labelled else ())]
+
+    (key, x), *labels = read_archive(path, choose).items()
+    return x, labels[0][1] if labels else None, key
+
+
+def input_key(present: list[str], name: str, wanted: tuple[str, ...]) -> str:
+    """Return the first of the `wanted` keys that an archive has, or its only one."""
+    for each in wanted:
+        if keys := [key for key in present if key.lower() == each or len(present) == 1]:
+            return keys[0]
+    raise ValueError(
+        f"{name} needs {', '.join(wanted)}, or one array alone. It has {present[:10]}."
+    )
+
+
+def label_keys(present: list[str], inputs: str) -> list[str]:
+    return [key for key in present if key != inputs and key.lower() == f"y{inputs[1:].lower()}"]
 
 
 def read_array(open_file: Callable[[], IO[bytes]], name: str) -> Values:

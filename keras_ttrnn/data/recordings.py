@@ -9,11 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
-from keras_ttrnn.audio.clips import ANALYSIS, log_mels
+from keras_ttrnn.audio.clips import ANALYSIS, frames_of
 from keras_ttrnn.audio.decoding import SAMPLE_RATE, AudioError, stated_seconds
 from keras_ttrnn.audio.folders import ENDINGS, audio_files
-from keras_ttrnn.audio.mel import Frames
-from keras_ttrnn.data.dataset import MIN_EXAMPLES, TEST_SHARE, Dataset, Split, Values
+from keras_ttrnn.audio.mel import Analysis, Frames
+from keras_ttrnn.data.dataset import MIN_EXAMPLES, TEST_SHARE, Dataset, Examples, Split, Values, class_numbers, unseen_notes
+from keras_ttrnn.data.schema import Recordings, Schema, Target
 from keras_ttrnn.data.sequences import Sequences
 from keras_ttrnn.output import progress
 
@@ -37,17 +38,14 @@ class _Clip:
     frames: Frames
 
 
-def read_recordings(root: Path, seed: int, validation_share: float) -> Dataset:
-    labels = _listed(root)
-    _check_limits(root, {path: stated_seconds(path) for path in labels})
-    clips, faults = _decoded(root, labels)
+def learn_recordings(root: Path, seed: int, validation_share: float) -> Dataset:
+    clips, faults = _decoded(root, _labels(root), ANALYSIS)
     classes = sorted({clip.label for clip in clips})
     if len(classes) < 2 or len(clips) < MIN_EXAMPLES:
         found = f"{str(root)!r} has {len(clips)} usable recording(s) of {len(classes)} class(es)."
         needed = f"At least {MIN_EXAMPLES} recordings are needed."
         raise ValueError(" ".join([found, _LAYOUT, needed, *faults[:3]]))
-    numbers = {label: number for number, label in enumerate(classes)}
-    y = np.array([numbers[clip.label] for clip in clips], np.int32)
+    y, _ = class_numbers(np.array([clip.label for clip in clips]), classes)
     places, how = _placed(root, clips, y, seed, validation_share)
     train, test, validation = (
         Split(_joined(list(itertools.compress(clips, places == place))), y[places == place])
@@ -60,23 +58,52 @@ def read_recordings(root: Path, seed: int, validation_share: float) -> Dataset:
     ]
     if untested := [classes[number] for number in np.setdiff1d(y, test.y)]:
         notes.append(f"Too few recordings or speakers to test: {_named(untested)}.")
-    if left_out := [name for name in _entries(root) if name not in numbers]:
+    if left_out := [name for name in _entries(root) if name not in classes]:
         notes.append(f"Left out, as noise or not a folder of usable audio: {_named(left_out)}.")
-    notes += [f"Skipped: {fault}" for fault in faults[:_MAX_NAMED]]
+    schema = Schema(Recordings(ANALYSIS), (None, ANALYSIS.bands), Target("class", tuple(classes)))
+    return Dataset(schema, train, validation, test, (*notes, *_skipped(faults)))
+
+
+def read_recordings(root: Path, schema: Schema, labelled: bool) -> Examples:
+    """Read one file, or all in a folder. Labels are the names of the folders that hold them."""
+    assert isinstance(schema.source, Recordings)
+    if labelled and not root.is_dir():
+        raise ValueError(f"{str(root)!r} has no labels. Give a folder with one for each class.")
+    paths = _labels(root) if labelled else dict.fromkeys(_files(root), "")
+    clips, faults = _decoded(root, paths, schema.source.front_end)
+    if not clips:
+        where = " in a folder for its class" if labelled else ""
+        raise ValueError(" ".join([f"{str(root)!r} has no usable recording{where}.", *faults[:3]]))
+    keys = {"file": np.array([str(clip.path) for clip in clips], object)}
+    if not labelled:
+        return Examples(_joined(clips), None, keys, _skipped(faults))
+    y, unseen = class_numbers(np.array([clip.label for clip in clips]), schema.target.classes)
+    return Examples(_joined(clips), y, keys, (*unseen_notes(unseen), *_skipped(faults)))
+
+
+def _skipped(faults: list[str]) -> tuple[str, ...]:
+    notes = [f"Skipped: {fault}" for fault in faults[:_MAX_NAMED]]
     if faults[_MAX_NAMED:]:
         notes.append(f"Skipped {len(faults) - _MAX_NAMED:,} more unusable recording(s).")
-    return Dataset(train, validation, test, tuple(classes), notes=tuple(notes))
+    return tuple(notes)
 
 
-def _listed(root: Path) -> dict[Path, str]:
-    """Return each file's class, in the order of their names."""
+def _files(root: Path) -> list[Path]:
+    """Return them in the order of their names."""
+    found = audio_files(root, _ENDINGS) if root.is_dir() else [root]
+    paths = list(itertools.islice(found, MAX_FILES + 1))
+    if len(paths) > MAX_FILES:
+        raise ValueError(
+            f"{str(root)!r} holds over {MAX_FILES:,} audio files, which is the limit. Use a "
+            "sample of them."
+        )
+    return paths
+
+
+def _labels(root: Path) -> dict[Path, str]:
+    """Return each file's class."""
     labels = {}
-    for count, path in enumerate(audio_files(root, _ENDINGS), 1):
-        if count > MAX_FILES:
-            raise ValueError(
-                f"{str(root)!r} holds over {MAX_FILES:,} audio files, which is the limit. Use a "
-                "sample of them."
-            )
+    for path in _files(root):
         folders = path.relative_to(root).parts[:-1]
         if folders and _NOISE not in folders:
             labels[path] = folders[0]
@@ -113,18 +140,19 @@ def _check_limits(root: Path, seconds: dict[Path, float], before: float = 0) -> 
         )
 
 
-def _decoded(root: Path, labels: dict[Path, str]) -> tuple[list[_Clip], list[str]]:
+def _decoded(root: Path, labels: dict[Path, str], analysis: Analysis) -> tuple[list[_Clip], list[str]]:
     """Return the usable recordings, and what is wrong with each of the others."""
+    _check_limits(root, {path: stated_seconds(path) for path in labels})
     clips, faults, total = [], [], 0.0
     with progress.bar("features", len(labels)) as bar:
         for path, label in labels.items():
             bar.advance()
             try:
-                frames = log_mels(path)
+                frames = frames_of(path, analysis)
             except AudioError as error:
                 faults.append(str(error))
                 continue
-            seconds = len(frames) * ANALYSIS.frame_step / SAMPLE_RATE
+            seconds = len(frames) * analysis.frame_step / SAMPLE_RATE
             _check_limits(root, {path: seconds}, total)  # Not every header states a length.
             total += seconds
             clips.append(_Clip(path, label, frames))
@@ -148,7 +176,7 @@ def _placed(
             (list(paths), f"The files' names give too few speakers to keep apart. {at_random}"),
         ]
     for groups, how in ways:
-        places = _dealt(groups, y, shares, seed)
+        places = _assigned(groups, y, shares, seed)
         if len(np.unique(places)) == len(shares):
             return places, how
     raise ValueError(
@@ -156,20 +184,20 @@ def _placed(
     )
 
 
-def _dealt(groups: Sequence[Hashable], y: Values, shares: Values, seed: int) -> Values:
+def _assigned(groups: Sequence[Hashable], y: Values, shares: Values, seed: int) -> Values:
     """Give each group, in random order, to the split that is furthest behind in its classes."""
     members = collections.defaultdict(list)
     for index, group in enumerate(groups):
         members[group].append(index)
-    hands, totals = list(members.values()), np.bincount(y)
+    clips_of_group, totals = list(members.values()), np.bincount(y)
     held = np.zeros((len(totals), len(shares)))  # The share of each class that each split has.
     places = np.empty(len(y), int)
-    for number in np.random.default_rng(seed).permutation(len(hands)):
-        labels = y[hands[number]]
+    for group in np.random.default_rng(seed).permutation(len(clips_of_group)):
+        labels = y[clips_of_group[group]]
         is_new = not held[labels, 0].all()  # Training must see every class.
         place = 0 if is_new else int(np.argmin(held[labels].sum(0) / shares))
         np.add.at(held[:, place], labels, 1 / totals[labels])
-        places[hands[number]] = place
+        places[clips_of_group[group]] = place
     return places
 
 

@@ -1,18 +1,23 @@
-"""Find out what kind of data a name stands for, and hand it to its reader."""
+"""Find out what kind of data was given, and hand it to its reader."""
 
 import dataclasses
 import os
 from pathlib import Path
+from typing import Any
 
-from keras_ttrnn.data.dataset import (
-    VALIDATION_SHARE,
-    Dataset,
-    Labelled,
-    make_dataset,
-)
-from keras_ttrnn.data.npz import is_npz, read_npz
-from keras_ttrnn.data.question import TARGET_KINDS, Question
-from keras_ttrnn.data.text import is_text, read_text
+import numpy as np
+import pandas as pd
+
+from keras_ttrnn.data.arrays import Labelled, learn_arrays, read_arrays
+from keras_ttrnn.data.dataset import VALIDATION_SHARE, Dataset, Examples
+from keras_ttrnn.data.inputs import holds_arrays
+from keras_ttrnn.data.npz import is_npz, learn_npz, new_arrays
+from keras_ttrnn.data.question import Question
+from keras_ttrnn.data.recordings import learn_recordings, read_recordings
+from keras_ttrnn.data.table.reading import learn_table, read_table
+from keras_ttrnn.data.schema import Recordings, Schema, Text
+from keras_ttrnn.data.table.layout import Table
+from keras_ttrnn.data.text import is_text, learn_text, load_text, read_text
 from keras_ttrnn.data.tfds import read_tfds
 
 _TFDS_PREFIX = "tfds:"
@@ -23,60 +28,118 @@ _KINDS = (
 )
 
 
-def load_dataset(
-    source: str | None,
+def learn(
+    source: Any,
     seed: int,
     validation_share: float = VALIDATION_SHARE,
     question: Question | None = None,
     *,
     ignores_validation: bool = False,
 ) -> Dataset:
-    """Return the data that `source` names: a file, a folder, "tfds:NAME", or None for the digits.
+    """Learn a schema from the data, and split it.
 
     Args:
+        source: A path, "tfds:NAME", a DataFrame, `(x, y)`, or None for the handwritten digits.
         ignores_validation: Hold out a validation set even if an `.npz` file has one, as version 0.1
             did. A search that it stored must resume on the same split.
     """
     question = question or Question()
-    target_is = question.target_is
-    if target_is not in (None, *TARGET_KINDS):
-        raise ValueError(f"--target-is must be one of {TARGET_KINDS}. Received: {target_is!r}")
+
+    def of_arrays(what: str, train: Labelled, test: Labelled | None = None) -> Dataset:
+        check_flags(question, what)
+        return learn_arrays(train, test, seed, validation_share, target_is=question.target_is)
+
     if source is None:
         from sklearn.datasets import load_digits  # Slow to import, and only this source needs it.
 
-        check_flags(question, "no DATA was given")
         digits = load_digits()
-        train = Labelled(digits.images, digits.target)
-        return make_dataset(train, None, seed, validation_share, target_is=target_is or "class")
-    if source.startswith(_TFDS_PREFIX):
-        check_flags(question, f"{source!r} is a set of tensorflow-datasets")
-        parts = read_tfds(source.removeprefix(_TFDS_PREFIX))
-        return make_dataset(*parts, seed, validation_share, target_is=target_is)
-    path = Path(source)
-    if os.path.isdir(source):  # To `Path`, an empty name is the current folder.
-        from keras_ttrnn.data.recordings import read_recordings  # Slow to import.
-
-        check_flags(question, f"{source!r} is a folder", has_numbers=False)
-        return read_recordings(path, seed, validation_share)
-    if not path.is_file():
-        raise ValueError(f"There is no file or folder {source!r}. {_KINDS}")
+        data = of_arrays("no DATA was given", Labelled(digits.images, digits.target))
+        return dataclasses.replace(data, notes=())
+    if _is_pair(source):
+        return of_arrays("the data is arrays", Labelled(*map(np.asarray, source)))
+    if isinstance(source, pd.DataFrame):
+        return learn_table(source, question, seed)
+    name = _name(source, "a path, a pandas DataFrame, or a pair of arrays (x, y)")
+    if name.startswith(_TFDS_PREFIX):
+        what = f"{name!r} is a set of tensorflow-datasets"
+        check_flags(question, what)  # Before any download.
+        return of_arrays(what, *read_tfds(name.removeprefix(_TFDS_PREFIX)))
+    path = _existing(name, _KINDS)
+    if path.is_dir():
+        check_flags(question, f"{name!r} is a folder", has_numbers=False)
+        return learn_recordings(path, seed, validation_share)
     if path.suffix.lower() == ".npz" or is_npz(path):
-        check_flags(question, f"{source!r} is an .npz file")
-        return read_npz(path, seed, validation_share, target_is, ignores_validation)
+        check_flags(question, f"{name!r} is an .npz file")
+        return learn_npz(path, seed, validation_share, question.target_is, ignores_validation)
     if path.suffix.lower() in _TABLE_SUFFIXES or question.target is not None:
-        from keras_ttrnn.data.table.reading import read_table  # pandas is slow to import.
-
-        return read_table(path, question, seed)
+        return learn_table(path, question, seed)
     if not is_text(path):
-        raise ValueError(f"{source!r} is a binary file of another kind. {_KINDS}")
-    check_flags(question, f"without --target, {source!r} is read as text", has_numbers=False)
-    return read_text(path, validation_share)
+        raise ValueError(f"{name!r} is a binary file of another kind. {_KINDS}")
+    check_flags(question, f"without --target, {name!r} is read as text", has_numbers=False)
+    return learn_text(path, validation_share)
+
+
+def read(source: Any, schema: Schema, labelled: bool) -> Examples:
+    """Read new data with what was learnt. If `labelled`, its targets are needed too."""
+    if isinstance(schema.source, Text):
+        return read_text(text_of(source), schema)
+    is_table = isinstance(schema.source, Table)
+    if is_table and isinstance(source, pd.DataFrame):
+        return read_table(source, schema, labelled)
+    if not isinstance(source, str | os.PathLike):
+        x, y = source if _is_pair(source) else (source, None)
+        return _of_arrays(x, y, schema, labelled)
+    if (name := os.fspath(source)).startswith(_TFDS_PREFIX):
+        train, test = read_tfds(name.removeprefix(_TFDS_PREFIX))
+        return _of_arrays((test or train).x, (test or train).y, schema, labelled)
+    path, trained_on = _existing(name), f"The model was trained on {schema.source.kind} data"
+    if holds_arrays(path):
+        x, y, key = new_arrays(path, labelled)
+        examples = _of_arrays(x, y, schema, labelled)
+        note = f"Read {len(x):,} examples from {key}."
+        return dataclasses.replace(examples, notes=(note, *examples.notes))
+    if isinstance(schema.source, Recordings):
+        return read_recordings(path, schema, labelled)
+    if not is_table or path.is_dir():
+        raise ValueError(f"{trained_on}, and {name!r} is of another kind.")
+    return read_table(path, schema, labelled)
+
+
+def text_of(source: Any) -> str:
+    """Return what a text file holds."""
+    path = _existing(_name(source, "the path of a text file"))
+    if path.is_dir() or not is_text(path):
+        raise ValueError(f"The model was trained on text, and {str(path)!r} is no text file.")
+    return load_text(path)[0]
 
 
 def check_flags(question: Question, what: str, *, has_numbers: bool = True) -> None:
     """Refuse the flags that data other than a table has no use for."""
     for flag, value in dataclasses.asdict(question).items():
-        if flag != "target_is" and value is not None:
+        if flag != "target_is" and value not in (None, ()):
             raise ValueError(f"--{flag} is for a table, but {what}.")
     if question.target_is == "number" and not has_numbers:
         raise ValueError(f"--target-is number is for a table or arrays, but {what}.")
+
+
+def _of_arrays(x: Any, y: Any, schema: Schema, labelled: bool) -> Examples:
+    if labelled and y is None:
+        raise ValueError("A score needs targets too: give (x, y), or an .npz file with x and y.")
+    return read_arrays(np.asarray(x), np.asarray(y) if labelled else None, schema)
+
+
+def _is_pair(source: Any) -> bool:
+    return isinstance(source, tuple) and len(source) == 2
+
+
+def _name(source: Any, wanted: str) -> str:
+    if not isinstance(source, str | os.PathLike):
+        raise TypeError(f"`data` must be {wanted}. Received: {type(source).__name__}")
+    return str(os.fspath(source))
+
+
+def _existing(name: str, hint: str = "") -> Path:
+    # To `Path`, an empty name is the current folder.
+    if not (os.path.isfile(name) or os.path.isdir(name)):
+        raise ValueError(f"There is no file or folder {name!r}. {hint}".rstrip())
+    return Path(name)

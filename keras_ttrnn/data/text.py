@@ -2,12 +2,14 @@
 
 import codecs
 import re
+import sys
 import unicodedata
 from pathlib import Path
 
 import numpy as np
 
-from keras_ttrnn.data.dataset import TEST_SHARE, Dataset, Split, Values
+from keras_ttrnn.data.dataset import TEST_SHARE, Dataset, Examples, Split, Values
+from keras_ttrnn.data.schema import Schema, Target, Text
 
 STEPS = 64
 OTHER = "\N{REPLACEMENT CHARACTER}"  # The last class. It stands for every character without one.
@@ -36,54 +38,80 @@ def is_text(path: Path) -> bool:
     return not is_pdf and len(_CONTROL.findall(text)) <= _MAX_CONTROL_SHARE * len(text)
 
 
-def read_text(path: Path, validation_share: float) -> Dataset:
+def learn_text(path: Path, validation_share: float) -> Dataset:
     name = repr(str(path))
-    codes, encoding = _code_points(path, name)
-    windows = (len(codes) - 1) // STEPS
-    test_start = windows - round(TEST_SHARE * windows)
-    validation_start = test_start - max(1, round(validation_share * test_start))
-    known = _vocabulary(codes[: validation_start * STEPS + 1])
-    if len(known) < 2:
-        raise ValueError(f"The training part of {name} repeats fewer than two characters.")
-    numbers = np.full(codes.max() + 1, len(known), np.int32)
-    numbers[known] = np.arange(len(known))
-    ids = numbers[codes[: windows * STEPS + 1]]
-    x, y = (
-        np.split(part.reshape(windows, STEPS), [validation_start, test_start])
-        for part in (ids[:-1], ids[1:])
-    )
-    notes = [
-        f"Read {len(codes):,} characters of text, to predict each next one in windows of {STEPS}. "
-        "Training, validation and test follow each other."
-    ]
-    if others := np.count_nonzero(ids == len(known)):
-        notes.append(
-            f"{others:,} character(s) ({others / len(ids):.2%}) are rare or absent in the training "
-            "part, and share the last class."
-        )
-    if encoding == _WESTERN:
-        notes.append(f"{name} is not UTF-8, so it was read as Latin-1 (Windows-1252).")
-    train, validation, test = map(Split, x, y)
-    return Dataset(train, validation, test, (*map(chr, known), OTHER), notes=tuple(notes))
-
-
-def _code_points(path: Path, name: str) -> tuple[Values, str]:
-    """Return the characters, however lines end and accents are composed, and their encoding."""
-    if (size := path.stat().st_size) > MAX_BYTES:
-        raise ValueError(
-            f"{name} holds {size / 2**20:,.1f} MiB of text, over the limit of "
-            f"{MAX_BYTES // 2**20} MiB. Use a part of it."
-        )
-    content = path.read_bytes()
-    encoding = _encoding(content)
-    text = content.decode(encoding, "replace").replace("\r\n", "\n").replace("\r", "\n")
-    text = unicodedata.normalize("NFC", text)
+    text, encoding = load_text(path)
     if len(text) < MIN_CHARACTERS:
         raise ValueError(
             f"{name} is too short: it has {len(text):,} characters, and predicting the next one "
             f"needs at least {MIN_CHARACTERS:,}."
         )
-    return np.frombuffer(text.encode("utf-32-le"), "<u4"), encoding
+    windows = (len(text) - 1) // STEPS
+    test_start = windows - round(TEST_SHARE * windows)
+    validation_start = test_start - max(1, round(validation_share * test_start))
+    known = _vocabulary(_code_points(text[: validation_start * STEPS + 1]))
+    if len(known) < 2:
+        raise ValueError(f"The training part of {name} repeats fewer than two characters.")
+    target = Target("character", (*map(chr, known), OTHER), is_per_step=True)
+    schema = Schema(Text(STEPS), (None,), target)
+    examples = read_text(text, schema)
+    assert examples.y is not None
+    x, y = (np.split(each, [validation_start, test_start]) for each in (examples.x, examples.y))
+    notes = [
+        f"Read {len(text):,} characters of text, to predict each next one in windows of {STEPS}. "
+        "Training, validation and test follow each other; the test part starts at character "
+        f"{test_start * STEPS:,}, counted from 0.",
+        *examples.notes,
+    ]
+    if encoding == _WESTERN:
+        notes.append(f"{name} is not UTF-8, so it was read as Latin-1 (Windows-1252).")
+    train, validation, test = map(Split, x, y)
+    return Dataset(schema, train, validation, test, tuple(notes))
+
+
+def read_text(text: str, schema: Schema) -> Examples:
+    """Cut a text into whole pieces. The targets are each character's next."""
+    assert isinstance(schema.source, Text)
+    if len(text) < 2:
+        raise ValueError("The text needs at least two characters.")
+    steps = min(schema.source.steps, len(text) - 1)
+    ids = character_numbers(text[: (len(text) - 1) // steps * steps + 1], schema)
+    others = np.count_nonzero(ids == len(schema.target.classes) - 1)
+    note = (
+        f"{others:,} character(s) ({others / len(ids):.2%}) are rare or absent in the training "
+        "part, and share the last class."
+    )
+    x, y = ids[:-1].reshape(-1, steps), ids[1:].reshape(-1, steps)
+    return Examples(x, y, notes=(note,) if others else ())
+
+
+def character_numbers(text: str, schema: Schema) -> Values:
+    """Return each character's place among the classes."""
+    known = _code_points("".join(map(str, schema.target.classes[:-1])))
+    numbers = np.full(sys.maxunicode + 1, len(known), np.int32)
+    numbers[known] = np.arange(len(known))
+    return np.asarray(numbers[_code_points(text)])
+
+
+def load_text(path: Path) -> tuple[str, str]:
+    """Return the text and its encoding."""
+    if (size := path.stat().st_size) > MAX_BYTES:
+        raise ValueError(
+            f"{str(path)!r} holds {size / 2**20:,.1f} MiB of text, over the limit of "
+            f"{MAX_BYTES // 2**20} MiB. Use a part of it."
+        )
+    content = path.read_bytes()
+    encoding = _encoding(content)
+    return normalised(content.decode(encoding, "replace")), encoding
+
+
+def normalised(text: str) -> str:
+    """End lines and compose accents in one way."""
+    return unicodedata.normalize("NFC", text.replace("\r\n", "\n").replace("\r", "\n"))
+
+
+def _code_points(text: str) -> Values:
+    return np.frombuffer(text.encode("utf-32-le", "replace"), "<u4")
 
 
 def _encoding(content: bytes) -> str:

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.data.dataset import Labelled, check_size
+from keras_ttrnn.data.arrays import Labelled
+from keras_ttrnn.data.dataset import check_size
 
 
 def read_tfds(name: str) -> tuple[Labelled, Labelled | None]:

@@ -6,10 +6,54 @@ from typing import Any
 import numpy as np
 
 from keras_ttrnn.backend.compat import Tensor, keras, register
-from keras_ttrnn.backend.ops import ops
+from keras_ttrnn.backend.ops import known, ops
 from keras_ttrnn.graph import functions as f
-from keras_ttrnn.graph.nodes import Constant, Signal
+from keras_ttrnn.graph.nodes import Constant, Reduction, Signal, State
 from keras_ttrnn.layers import arguments
+
+
+_LONGEST_GAP = 2**17  # More than the rows in any example.
+
+
+@register
+class FillGaps(keras.layers.Layer):
+    """Replaces each NaN in `(batch, steps, features)` by the last value before it.
+
+    Args:
+        fills: What each feature takes if no value comes before the gap.
+        keeps_padding: Whether a step that is all NaN is padding, and stays so.
+    """
+
+    def __init__(self, fills: Sequence[float], keeps_padding: bool = False, **kwargs: Any) -> None:
+        arguments.take_format_version(kwargs)
+        super().__init__(**{**kwargs, "dtype": "float32"})
+        self.fills, self.keeps_padding = tuple(map(float, fills)), bool(keeps_padding)
+
+    def call(self, x: Tensor) -> Tensor:
+        filled, reach = x, 1
+        while reach < (known(x.shape[1]) or _LONGEST_GAP):  # Each round looks twice as far back.
+            earlier = ops.concatenate([filled[:, :reach], filled[:, :-reach]], 1)
+            filled, reach = ops.where(_is_nan(filled), earlier, filled), 2 * reach
+        filled = ops.where(_is_nan(filled), ops.convert_to_tensor(np.float32(self.fills)), filled)
+        if not self.keeps_padding:
+            return filled
+        present = ops.sum(ops.cast(~_is_nan(x), "float32"), axis=2, keepdims=True)
+        return ops.where(present > 0, filled, x)
+
+    def as_graph(self, signal: Signal) -> Signal:
+        x, held = signal.node, State(signal.node.size, signal.node.clock, "before_gap")
+        before = f.where(f.has_started(x), held, Constant(self.fills, "fills"))
+        held.next = filled = f.if_equal(x, x, x, before)
+        if self.keeps_padding:
+            filled = f.where(Reduction("maximum", f.if_equal(x, x, 1, 0)), filled, x)
+        return Signal(filled, 3)
+
+    def compute_output_shape(self, input_shape: Any) -> Any:
+        return input_shape
+
+    def get_config(self) -> dict[str, Any]:
+        own = {"fills": list(self.fills), "keeps_padding": self.keeps_padding}
+        return {**super().get_config(), **own, "format_version": arguments.FORMAT_VERSION}
 
 
 @register
@@ -46,7 +90,7 @@ class Standardise(keras.layers.Layer):
             np.asarray(self._sizes[name], "float32") for name in ("centre", "spread", "reach")
         )
         if self.masks:
-            x = ops.where(ops.not_equal(x, x), ops.convert_to_tensor(centre), x)
+            x = ops.where(_is_nan(x), ops.convert_to_tensor(centre), x)
         if self._sizes["changes"]:
             is_change = np.isin(np.arange(len(centre)), self._sizes["changes"]).astype("float32")
             before = ops.concatenate([x[:, :1], x[:, :-1]], 1)
@@ -68,7 +112,7 @@ class Standardise(keras.layers.Layer):
         return Signal(f.clip((x - centre) / spread, -reach.values, reach), 3, mask)
 
     def compute_mask(self, x: Tensor, mask: Tensor = None) -> Tensor:
-        return ~ops.not_equal(x[:, :, 0], x[:, :, 0]) if self.masks else None
+        return ~_is_nan(x[:, :, 0]) if self.masks else None
 
     def compute_output_shape(self, input_shape: Any) -> Any:
         return input_shape
@@ -81,22 +125,26 @@ class Standardise(keras.layers.Layer):
 
 @register
 class LastValue(keras.layers.Layer):
-    """Returns one feature of the last step, as `(batch, 1)`. A forecast adds its change to that."""
+    """Returns `count` features of the last step. A forecast adds its change to one."""
 
-    def __init__(self, feature: int, **kwargs: Any) -> None:
+    def __init__(self, feature: int, count: int = 1, **kwargs: Any) -> None:
         arguments.take_format_version(kwargs)
         super().__init__(**{**kwargs, "dtype": "float32"})
-        self.feature = int(feature)
+        self.feature, self.count = int(feature), int(count)
 
     def call(self, x: Tensor) -> Tensor:
-        return x[:, -1, self.feature : self.feature + 1]
+        return x[:, -1, self.feature : self.feature + self.count]
 
     def as_graph(self, signal: Signal) -> Signal:
-        return Signal(f.last(signal.node.part(self.feature, 1)), 2)
+        return Signal(f.last(signal.node.part(self.feature, self.count)), 2)
 
     def compute_output_shape(self, input_shape: Any) -> Any:
-        return input_shape[0], 1
+        return input_shape[0], self.count
 
     def get_config(self) -> dict[str, Any]:
-        version = {"format_version": arguments.FORMAT_VERSION}
-        return {**super().get_config(), "feature": self.feature, **version}
+        own = {"feature": self.feature, "count": self.count}
+        return {**super().get_config(), **own, "format_version": arguments.FORMAT_VERSION}
+
+
+def _is_nan(x: Tensor) -> Tensor:
+    return ops.not_equal(x, x)

@@ -1,0 +1,38 @@
+"""Frozen values as plain JSON, and the schema that a model holds in that form."""
+
+from typing import Any, TypeVar
+
+import pydantic
+
+from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.data.schema import Schema
+from keras_ttrnn.models.description import description_of
+
+Value = TypeVar("Value")
+
+
+def to_json(kind: Any, value: Any) -> Any:
+    return pydantic.TypeAdapter(kind).dump_python(value, mode="json")
+
+
+def from_json(kind: type[Value], content: Any) -> Value:
+    try:
+        return pydantic.TypeAdapter(kind).validate_python(content)
+    except pydantic.ValidationError as error:
+        first = error.errors()[0]
+        raise ValueError(
+            "The model's description of its data is damaged, or is from a later keras-ttrnn: "
+            f"{'.'.join(map(str, first['loc']))}: {first['msg']}."
+        ) from None
+
+
+def schema_of(model: keras.Model) -> Schema | None:
+    """Return None unless the model has a schema, and still takes and gives what that describes."""
+    if (description := description_of(model)) is None:
+        return None
+    schema = from_json(Schema, description.get("schema"))
+    try:
+        inputs, outputs = model.input_shape[1:], model.output_shape[-1]
+    except AttributeError:  # A subclassed model around ours.
+        return None
+    return schema if (inputs, outputs) == (schema.shape, len(schema.target.outputs)) else None

@@ -1,0 +1,16 @@
+"""The kinds of task. Each owns its model's two ends, its loss, metric, baselines and answers."""
+
+from keras_ttrnn.data.schema import Schema, Text
+from keras_ttrnn.tasks.kinds.classes import Classification
+from keras_ttrnn.tasks.kinds.forecast import Forecast
+from keras_ttrnn.tasks.kinds.numbers import Regression
+from keras_ttrnn.tasks.kinds.task import Task as Task
+from keras_ttrnn.tasks.kinds.text import NextCharacter
+
+
+def task_of(schema: Schema) -> Task:
+    if isinstance(schema.source, Text):
+        return NextCharacter(schema)
+    if schema.target.classes:
+        return Classification(schema)
+    return Regression(schema) if schema.target.feature is None else Forecast(schema)

@@ -1,0 +1,103 @@
+"""Tell which class an example, or each of its steps, belongs to."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import tensorflow as tf
+
+from keras_ttrnn.backend.compat import Tensor, keras
+from keras_ttrnn.data.dataset import Dataset, Examples, Values
+from keras_ttrnn.layers.dense import TTDense
+from keras_ttrnn.output import plotting
+from keras_ttrnn.tasks.baselines import Baseline, Constant
+from keras_ttrnn.tasks.kinds.task import Graded, Layers, Loss, Options, Task
+from keras_ttrnn.tasks.metrics import ACCURACY
+from keras_ttrnn.tasks.model.architecture import Architecture
+from keras_ttrnn.tt.designs import Design
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MAX_DRAWN = 24
+
+
+class Classification(Task):
+    metric = ACCURACY
+    around = "scales the inputs"
+    naive_name = "the commonest class"
+    label_smoothing = 0.1
+
+    def head_design(self, architecture: Architecture) -> Design | None:
+        return architecture.head_design
+
+    def head(self, data: Dataset, architecture: Architecture) -> Layers:
+        count = len(self.schema.target.classes)
+        if design := architecture.head_design:
+            return [TTDense(count, activation="softmax", **design.arguments())]
+        return [keras.layers.Dense(count, activation="softmax")]
+
+    def loss(self, data: Dataset) -> Loss:
+        return lambda y, outputs: self.entropy(y, outputs)
+
+    def entropy(self, y: Tensor, outputs: Tensor) -> Tensor:
+        shares = _one_hot(y, outputs)
+        return keras.losses.categorical_crossentropy(shares, outputs, False, self.label_smoothing)
+
+    def logged_score(self, y: Tensor, outputs: Tensor) -> Tensor:
+        return keras.metrics.categorical_accuracy(_one_hot(y, outputs), outputs)
+
+    def options(self, reading: str) -> Options:
+        may_blend = reading == "rows" and not self.schema.target.is_per_step
+        return ({"augment": (False, True)} if may_blend else {}) | super().options(reading)
+
+    def baselines(self, data: Dataset) -> tuple[Baseline, ...]:
+        y, target = data.train.y, self.schema.target
+        shares = np.bincount(y.ravel(), minlength=len(target.classes)) / y.size
+        return (Constant(self.naive_name, tuple(shares.tolist()), target.is_per_step),)
+
+    def decide(self, outputs: Values) -> Values:
+        return np.asarray(outputs.argmax(-1), np.int32)
+
+    def columns(self, outputs: Values) -> dict[str, Any]:
+        target = self.schema.target
+        are_words = any(isinstance(label, str) for label in target.classes)
+        labels = np.array(target.classes, object if are_words else None)[self.decide(outputs)]
+        return {target.name: labels, **dict(zip(target.outputs, outputs.T, strict=True))}
+
+    def figure(
+        self, examples: Examples, model: Graded, baselines: Mapping[str, Values]
+    ) -> "Figure":
+        """Draw the confusion matrix. Past a few dozen, the rarest classes count as one."""
+        assert examples.y is not None
+        classes, truth, answers = self.schema.target.classes, examples.y, model.answers
+        met = np.bincount(np.append(truth[truth >= 0], answers), minlength=len(classes))
+        drawn = np.sort(np.argsort(-met, kind="stable")[:_MAX_DRAWN])
+        places = np.full(len(classes) + 1, len(drawn))  # The last is for the unseen class, -1.
+        places[drawn] = np.arange(len(drawn))
+        counts = np.zeros((len(drawn) + 1,) * 2, int)
+        np.add.at(counts, (places[truth], places[answers]), 1)
+        names = [plotting.label(classes[index]) for index in drawn]
+        names += ["(others)"] * bool(counts[-1].any() or counts[:, -1].any())
+        counts = counts[: len(names), : len(names)]
+        shares = counts / np.maximum(counts.sum(1, keepdims=True), 1)
+
+        figure = plotting.figure((3 + 0.36 * len(names),) * 2)
+        axes = figure.subplots()
+        axes.imshow(shares, cmap="Blues", vmin=0, vmax=1)
+        for row, column in np.argwhere(counts):
+            colour = "white" if shares[row, column] > 0.5 else "black"
+            text = f"{counts[row, column]:,}"
+            axes.text(column, row, text, ha="center", va="center", color=colour, size="small")
+        axes.set_xticks(range(len(names)), names, rotation=45, ha="right", rotation_mode="anchor")
+        axes.set_yticks(range(len(names)), names)
+        axes.set(xlabel="predicted", ylabel="true", title=f"Accuracy {model.scores.mean():.1%}")
+        return figure
+
+
+def _one_hot(y: Tensor, outputs: Tensor) -> Tensor:
+    classes = outputs.shape[-1]
+    if y.shape[1:] == outputs.shape[1:] == (classes,):  # Blended labels.
+        return y
+    # Keras may have given `y` a last axis.
+    return tf.one_hot(tf.reshape(tf.cast(y, tf.int32), tf.shape(outputs)[:-1]), classes)

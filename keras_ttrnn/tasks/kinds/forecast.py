@@ -1,0 +1,198 @@
+"""Give later values of a column from a window of rows: its last value, plus a change."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.data.dataset import Dataset, Examples, Values
+from keras_ttrnn.data.sequences import Sequences
+from keras_ttrnn.output import plotting
+from keras_ttrnn.tasks.baselines import Baseline, last_value, ridge, seasonal_repeat
+from keras_ttrnn.tasks.kinds.numbers import Regression
+from keras_ttrnn.tasks.kinds.task import Graded, Layers, Options
+from keras_ttrnn.tasks.model.architecture import Architecture
+from keras_ttrnn.tasks.model.readings import LastValue, Standardise
+from keras_ttrnn.tasks.model.scaling import Scale
+from keras_ttrnn.tasks.model.windows import FoldRows, Swing, step_width
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_STEPS = (8, 4, 16)  # That a window is folded into, the likeliest first.
+_MAX_FOLD = 64
+_MAX_STEP_WIDTH = 4096
+_LINEAR_WEIGHTS = 576  # A day of hours from the day before.
+_MAX_LEVELS = 60  # Enough for flags, weekdays, hours and minutes.
+_MAX_DRAWN = 480
+
+
+class Forecast(Regression):
+    around = "takes each row's distance from the last, scales it, and adds the last value"
+
+    @property
+    def own(self) -> int:
+        """The feature that holds the target's past."""
+        assert self.schema.target.feature is not None
+        return self.schema.target.feature
+
+    @property
+    def window(self) -> int:
+        assert self.schema.shape[0] is not None
+        return self.schema.shape[0]
+
+    def baselines(self, data: Dataset) -> tuple[Baseline, ...]:
+        return last_value(data), seasonal_repeat(data), ridge(data)
+
+    def untrained_score(self, data: Dataset) -> float:
+        return float(self.grade(last_value(data), data.validation).by_example.mean())
+
+    def options(self, reading: str) -> Options:
+        cycles, has_others = len(self._cycles()), len(self._columns()) > 1
+        options: Options = {
+            "cycles": tuple(dict.fromkeys(min(count, cycles) for count in (1, 2, 0, 3))),
+            "columns": ("own", "levels", "all") if has_others else ("own",),
+            "linear": (False, True),
+            "fold": tuple(dict.fromkeys(map(self._fold, _STEPS))),
+            "level": (True, False),
+        }
+        return options
+
+    def defaults(self) -> dict[str, Any]:
+        return {"fold": self._fold(_STEPS[0]), "cycles": min(2, len(self._cycles()))}
+
+    def output_scale(self, data: Dataset) -> Scale:
+        """A forecast starts from no change, so the centre is zero."""
+        x = data.train.x
+        centre, spread, reach = Scale.of(data.train.y - x.rows[x.starts + x.lengths - 1, self.own, None])
+        return Scale(0 * centre, np.hypot(centre, spread), reach)
+
+    def build(
+        self, data: Dataset, architecture: Architecture, baselines: Sequence[Baseline] = ()
+    ) -> keras.Model:
+        inputs = self.input()
+        rows = _through(self.front(baselines), inputs)
+        change = _through(self.body(data, architecture), rows)
+        if architecture.fold:
+            own = {"features": [self.own], "usual": _usual_moves(data.train.x)[[self.own]]}
+            if count := self._linear_rows(architecture):
+                straight = keras.layers.Dense(change.shape[1], None, False, "zeros")
+                path = [FoldRows(count, **own), LastValue(0, count), straight]
+                change = keras.layers.Add()([change, _through(path, rows)])
+            change = keras.layers.Multiply()([change, Swing(**own)(rows)])
+        outputs = keras.layers.Add()([LastValue(self.own)(rows), change])
+        return keras.Model(inputs, outputs, name=architecture.kind)
+
+    def scaled_steps(self, data: Dataset, architecture: Architecture, features: int) -> Layers:
+        x = data.train.x
+        if not architecture.fold:
+            return [_changes(x, self.own)]
+        folded, levels, cycles = self._read(architecture)
+        periods = [self.schema.features[index].period or 1 for index in cycles]
+        scale = Scale.of(x.rows[:, levels])
+        usual = _usual_moves(x)[folded]
+        return [FoldRows(architecture.fold, folded, usual, levels, *scale, cycles, periods)]
+
+    def head(self, data: Dataset, architecture: Architecture) -> Layers:
+        output = keras.layers.Dense(self.schema.target.width, kernel_initializer="zeros")
+        if architecture.fold:
+            return [output]
+        centre, spread, _ = self.output_scale(data)
+        return [output, keras.layers.Rescaling(spread.tolist(), centre.tolist())]
+
+    def step_width(self, architecture: Architecture) -> int:
+        if not architecture.fold:
+            return len(self.schema.features)
+        return step_width(architecture.fold, *map(len, self._read(architecture)))
+
+    def other_parameters(self, architecture: Architecture) -> int:
+        linear = self._linear_rows(architecture) * self.schema.target.width
+        return super().other_parameters(architecture) + linear
+
+    def figure(
+        self, examples: Examples, model: Graded, baselines: Mapping[str, Values]
+    ) -> "Figure":
+        """Draw the last forecasts over the truth, beside the error at each horizon."""
+        assert examples.y is not None
+        horizons, name = self.schema.target.horizons, plotting.label(self.schema.target.name)
+        figure = plotting.figure((11, 4))
+        series, errors = figure.subplots(1, 2, width_ratios=(2, 1))
+        ends = np.arange(len(examples.y))[-_MAX_DRAWN:]
+        truth, answers = (self.in_own_units(each[ends]) for each in (examples.y, model.answers))
+        rows = ends[:, None] + horizons
+        series.plot(rows[:, 0], truth[:, 0], color="black", linewidth=1, label="truth")
+        series.plot(rows[-1], truth[-1], color="black", linewidth=1)
+        if len(horizons) == 1:
+            series.plot(rows, answers, color="C0", linewidth=1, label="forecast")
+        else:  # Whole forecasts, each starting where the one before it ends.
+            apart = slice(None, None, -(horizons[-1] - horizons[0] + 1))
+            series.plot(rows[apart].T, answers[apart].T, color="C0")[0].set_label("forecasts")
+        series.set(xlabel="rows after the first window", ylabel=name)
+        for label, scores in {"the model": model.by_target, **baselines}.items():
+            errors.plot(horizons, scores, marker=".", label=label)
+        errors.set(xlabel="rows ahead", ylabel=self.metric.title, ylim=(0, None))
+        errors.locator_params("x", integer=True, min_n_ticks=1)
+        for axes in (series, errors):
+            axes.grid(alpha=0.3)
+            axes.legend()
+        return figure
+
+    def _columns(self) -> list[int]:
+        return [index for index, each in enumerate(self.schema.features) if not each.period]
+
+    def _cycles(self) -> list[int]:
+        return [index for index, each in enumerate(self.schema.features) if each.period]
+
+    def _read(self, architecture: Architecture) -> tuple[list[int], list[int], list[int]]:
+        """Return the features that a step holds row by row, as levels, and as cycles."""
+        others = [] if architecture.columns == "own" else self._columns()
+        levels = sorted({*others} - {self.own} | ({self.own} if architecture.level else set()))
+        folded = others if architecture.columns == "all" else [self.own]
+        return folded, levels, self._cycles()[: architecture.cycles]
+
+    def _fold(self, steps: int) -> int:
+        """Return the rows that give about so many steps, with as few as possible left over."""
+        most = max(1, min(_MAX_FOLD, _MAX_STEP_WIDTH // len(self.schema.features)))
+        wanted = min(max(self.window / steps, 1), most)
+        near = range(math.ceil(wanted / 1.4), min(math.floor(wanted * 1.4), self.window) + 1)
+        return min(near or [1], key=lambda rows: (self.window % rows, abs(rows - wanted)))
+
+    def _linear_rows(self, architecture: Architecture) -> int:
+        rows = min(self.window, max(2, _LINEAR_WEIGHTS // self.schema.target.width))
+        return rows if architecture.fold and architecture.linear else 0
+
+
+def _through(layers: Layers, x: Any) -> Any:
+    for layer in layers:
+        x = layer(x)
+    return x
+
+
+def _usual_moves(x: Sequences) -> Values:
+    """Return each feature's mean distance from a window's last row, or else 1."""
+    generator = np.random.default_rng(0)
+    starts = generator.choice(x.starts, 20_000)
+    earlier = starts + generator.integers(0, x.lengths[0], len(starts))
+    moves = np.abs(x.rows[earlier] - x.rows[starts + x.lengths[0] - 1]).mean(0, dtype=np.float64)
+    return np.where(moves > 0, moves, Scale.of(x.rows).spread)
+
+
+def _changes(x: Sequences, own: int) -> Standardise:
+    """Read a feature as its change since the row before, unless it is a code of few values."""
+    changes = [
+        index
+        for index, values in enumerate(x.rows.T)
+        if x.steps != 1
+        if index == own or (values % 1).any() or len(np.unique(values)) > _MAX_LEVELS
+    ]
+    opened, closed = (
+        np.bincount(rows, minlength=len(x.rows)) for rows in (x.starts, x.starts + x.lengths - 1)
+    )
+    follows = np.cumsum(opened - closed)[:-1] > 0  # A window holds the row and the one before it.
+    columns = [
+        Scale.of(np.diff(values)[follows] if index in changes else values)
+        for index, values in enumerate(x.rows.T)
+    ]
+    return Standardise(*np.transpose(columns), changes)

@@ -1,0 +1,66 @@
+"""Give some numbers for an example, or for each of its steps."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from keras_ttrnn.backend.compat import Tensor, keras
+from keras_ttrnn.data.dataset import Dataset, Examples, Values
+from keras_ttrnn.output import plotting
+from keras_ttrnn.tasks.baselines import Baseline, Constant
+from keras_ttrnn.tasks.kinds.task import Graded, Layers, Loss, Task
+from keras_ttrnn.tasks.metrics import MAE
+from keras_ttrnn.tasks.model.architecture import Architecture
+from keras_ttrnn.tasks.model.scaling import Scale
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MAX_DRAWN = 5_000
+
+
+class Regression(Task):
+    metric = MAE
+    around = "scales the inputs and outputs"
+
+    def output_scale(self, data: Dataset) -> Scale:
+        """Return the scale of each number that the output layer has to give."""
+        return Scale.of(data.train.y.reshape(-1, self.schema.target.width))
+
+    def head(self, data: Dataset, architecture: Architecture) -> Layers:
+        centre, spread, _ = self.output_scale(data)
+        rescaling = keras.layers.Rescaling(spread.tolist(), centre.tolist())
+        return [keras.layers.Dense(self.schema.target.width), rescaling]
+
+    def loss(self, data: Dataset) -> Loss:
+        spread = np.float32(self.output_scale(data).spread)
+        return lambda y, outputs: self.logged_score(y / spread, outputs / spread)
+
+    def logged_score(self, y: Tensor, outputs: Tensor) -> Tensor:
+        return keras.losses.MeanAbsoluteError().fn(y, outputs)
+
+    def baselines(self, data: Dataset) -> tuple[Baseline, ...]:
+        mean = tuple(self.output_scale(data).centre.tolist())
+        return (Constant("the mean", mean, self.schema.target.is_per_step),)
+
+    def in_own_units(self, values: Values) -> Values:
+        offset = self.schema.target.offset
+        return values.astype(np.float64) + offset if offset else values
+
+    def columns(self, outputs: Values) -> dict[str, Any]:
+        return dict(zip(self.schema.target.outputs, self.in_own_units(outputs).T, strict=True))
+
+    def figure(
+        self, examples: Examples, model: Graded, baselines: Mapping[str, Values]
+    ) -> "Figure":
+        assert examples.y is not None
+        chosen = np.random.default_rng(0).choice(examples.y.size, _MAX_DRAWN)
+        truth, answers = (self.in_own_units(each.flat[chosen]) for each in (examples.y, model.answers))
+        figure, name = plotting.figure((4.8, 4.6)), plotting.label(self.schema.target.name)
+        axes = figure.subplots()
+        axes.plot(truth, answers, ".", alpha=0.4)
+        axes.axline((truth[0], truth[0]), slope=1, color="0.4", linestyle=":")
+        axes.set(xlabel=f"true {name}", ylabel=f"predicted {name}")
+        axes.grid(alpha=0.3)
+        return figure

@@ -1,0 +1,219 @@
+"""What every kind of task has: a model around one recurrent layer, and a way to judge it."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from keras_ttrnn.backend.compat import Tensor, keras
+from keras_ttrnn.data.dataset import Dataset, Examples, Split, Values
+from keras_ttrnn.data.sampling import batches
+from keras_ttrnn.data.schema import Arrays, Schema
+from keras_ttrnn.data.stored_schema import to_json
+from keras_ttrnn.layers.kinds import LAYERS
+from keras_ttrnn.models.description import DataDescription
+from keras_ttrnn.tasks.baselines import Baseline
+from keras_ttrnn.tasks.metrics import Metric
+from keras_ttrnn.tasks.model.architecture import Architecture
+from keras_ttrnn.tasks.model.permutation import PERMUTATION_SEED, PermuteSteps
+from keras_ttrnn.tasks.model.readings import FillGaps, Standardise
+from keras_ttrnn.tasks.model.scaling import MAX_DEVIATIONS, Scale
+from keras_ttrnn.tt.designs import Design, Matrices
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Layers = list[keras.layers.Layer]
+Loss = Callable[[Tensor, Tensor], Tensor]
+Answerer = Callable[[Values], Values]  # From a batch of examples to its outputs.
+Options = dict[str, tuple[Any, ...]]  # The values of each that a search tries, the likeliest first.
+
+
+@dataclass(frozen=True)
+class Graded:
+    """A model's answers, and their scores.
+
+    Attributes:
+        answers: The number of the likeliest class, or the numbers themselves.
+        scores: `(examples, targets of each)`.
+    """
+
+    answers: Values
+    scores: Values
+
+    @property
+    def by_example(self) -> Values:
+        return np.asarray(self.scores.mean(1, dtype=np.float64))
+
+    @property
+    def by_target(self) -> Values:
+        return np.asarray(self.scores.mean(0, dtype=np.float64))
+
+
+@dataclass(frozen=True)
+class Task(ABC):
+    """A kind of question about data of one schema.
+
+    Attributes:
+        around: What a model does besides its layers with weights, in words.
+    """
+
+    schema: Schema
+
+    metric: ClassVar[Metric]
+    around: ClassVar[str]
+
+    @abstractmethod
+    def head(self, data: Dataset, architecture: Architecture) -> Layers:
+        """Return the layers from the recurrent one to the outputs."""
+
+    @abstractmethod
+    def loss(self, data: Dataset) -> Loss: ...
+
+    @abstractmethod
+    def logged_score(self, y: Tensor, outputs: Tensor) -> Tensor:
+        """Return the metric, as Keras computes it in training."""
+
+    @abstractmethod
+    def baselines(self, data: Dataset) -> tuple[Baseline, ...]:
+        """Return what a model has to beat. The first is the naive answer."""
+
+    @abstractmethod
+    def columns(self, outputs: Values) -> dict[str, Any]:
+        """Return what a user reads, by name, given `(answers, outputs of each)`."""
+
+    @abstractmethod
+    def figure(
+        self, examples: Examples, model: Graded, baselines: Mapping[str, Values]
+    ) -> "Figure":
+        """Draw where the model errs. `baselines` holds their scores by target."""
+
+    def decide(self, outputs: Values) -> Values:
+        return outputs
+
+    def untrained_score(self, data: Dataset) -> float | None:
+        """Return the validation score of a new model, if that is one worth keeping."""
+        return None
+
+    def options(self, reading: str) -> Options:
+        """Return what helps some data and harms other, so that validation has to decide."""
+        return {"triple_rate" if self.schema.target.is_per_step else "pools": (False, True)}
+
+    def defaults(self) -> dict[str, Any]:
+        """Return the fields of `Architecture` that suit this data where nothing is searched."""
+        return {}
+
+    @property
+    def is_series(self) -> bool:
+        """Whether neighbouring examples are alike, as overlapping windows are."""
+        return not isinstance(self.schema.source, Arrays) and self.schema.shape[0] is not None
+
+    def grade(self, answer: Answerer, examples: Split | Examples) -> Graded:
+        assert examples.y is not None
+        answers, scores = [], []
+        for part in batches(examples.x):
+            outputs = answer(examples.x[part])
+            answers.append(self.decide(outputs))
+            scores.append(np.float32(self.metric.of(examples.y[part], outputs)).reshape(len(outputs), -1))
+        return Graded(np.concatenate(answers), np.concatenate(scores))
+
+    def build(
+        self, data: Dataset, architecture: Architecture, baselines: Sequence[Baseline] = ()
+    ) -> keras.Model:
+        """Return a model from raw examples to probabilities, or to numbers in the target's units."""
+        layers = [*self.front(baselines), *self.body(data, architecture)]
+        return keras.Sequential([self.input(), *layers], name=architecture.kind)
+
+    def input(self) -> Any:
+        return keras.Input(self.schema.shape)
+
+    def front(self, baselines: Sequence[Baseline]) -> Layers:
+        """Return the layers that hold what was learnt about the data, and that fill its gaps."""
+        schema = self.schema
+        content = {
+            "schema": to_json(Schema, schema),
+            "baselines": to_json(tuple[Baseline, ...], tuple(baselines)),
+        }
+        fills = [feature.fill for feature in schema.features]
+        gaps = [FillGaps(fills, keeps_padding=schema.shape[0] is None)] if fills else []
+        return [DataDescription(content), *gaps]
+
+    def body(self, data: Dataset, architecture: Architecture) -> Layers:
+        reader = self.reader(data, architecture)
+        return [*reader, *self.recurrent(architecture), *self.head(data, architecture)]
+
+    def reader(self, data: Dataset, architecture: Architecture) -> Layers:
+        """Return the layers that turn a raw example into the recurrent layer's steps."""
+        features, width = self.step_width(architecture), architecture.projection
+        projection = [keras.layers.Dense(width, use_bias=False)] if width else []
+        return [*self.scaled_steps(data, architecture, features), *projection]
+
+    def scaled_steps(self, data: Dataset, architecture: Architecture, features: int) -> Layers:
+        x = data.train.x
+        if not isinstance(self.schema.source, Arrays):
+            centre, spread, _ = np.transpose(list(map(Scale.of, x.rows.T)))
+            reach = np.full(features, 2.0 * MAX_DEVIATIONS)
+            return [Standardise(centre, spread, reach, masks=x.steps is None)]
+        centre, spread, _ = Scale.of(x.reshape(-1, features))
+        shape = x[0].size // features, features
+        return [
+            *([] if x.shape[1:] == shape else [keras.layers.Reshape(shape)]),
+            keras.layers.Rescaling((1 / spread).tolist(), (-centre / spread).tolist()),
+            *([PermuteSteps(PERMUTATION_SEED)] if architecture.reading == "permuted" else []),
+        ]
+
+    def recurrent(self, architecture: Architecture) -> Layers:
+        kind, design = LAYERS[architecture.cell], architecture.design
+        layer = (kind if design else kind.twin)(
+            architecture.units,
+            return_sequences=self.schema.target.is_per_step or architecture.pools,
+            **(design.arguments() if design else {}),
+        )
+        # A masked step repeats the output before it, so padding never changes a maximum.
+        return [layer, keras.layers.GlobalMaxPooling1D()] if architecture.pools else [layer]
+
+    def check_reading(self, reading: str) -> None:
+        is_image = isinstance(self.schema.source, Arrays) and not self.schema.target.is_per_step
+        if reading != "rows" and not is_image:
+            raise ValueError(
+                f"--reading {reading} is for images with one target each. Leave it out."
+            )
+
+    def step_width(self, architecture: Architecture) -> int:
+        """Return the numbers in a step, before any projection."""
+        sizes = self.schema.shape[1 if architecture.reading == "rows" else 2 :]
+        return math.prod(filter(None, sizes))
+
+    def projection(self, architecture: Architecture) -> int | None:
+        return architecture.projection
+
+    def head_design(self, architecture: Architecture) -> Design | None:
+        return None
+
+    def matrices(self, architecture: Architecture) -> Matrices:
+        """Return the dense shapes of the recurrent layer."""
+        return architecture.matrices(self.projection(architecture) or self.step_width(architecture))
+
+    def other_parameters(self, architecture: Architecture) -> int:
+        """Return the count outside the recurrent layer, from shapes alone."""
+        outputs = len(self.schema.target.classes) or self.schema.target.width
+        head = _count(self.head_design(architecture), Matrices(architecture.units, outputs, outputs))
+        return head + (self.projection(architecture) or 0) * self.step_width(architecture)
+
+    def parameters(self, architecture: Architecture) -> int:
+        recurrent = _count(architecture.design, self.matrices(architecture))
+        return recurrent + self.other_parameters(architecture)
+
+    def operations(self, architecture: Architecture) -> int:
+        """Return the multiplications and additions of the recurrent layer's products in a step."""
+        matrices, design = self.matrices(architecture), architecture.design
+        if design:
+            return design.operations(matrices)
+        return 2 * (matrices.parameters - matrices.biases)
+
+
+def _count(design: Design | None, matrices: Matrices) -> int:
+    return matrices.parameters if design is None else design.parameters(matrices)

@@ -1,0 +1,45 @@
+"""The ways to score a model's outputs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from keras_ttrnn.data.dataset import Values
+
+_LEAST_PROBABILITY = 1e-7  # As in Keras's cross-entropy.
+
+
+@dataclass(frozen=True)
+class Metric:
+    """A way to score outputs.
+
+    Attributes:
+        direction: "max" or "min", as keras-tuner names them.
+        form: How a score is printed.
+        of: The score of each target, given the targets and the outputs.
+    """
+
+    name: str
+    title: str
+    direction: str
+    form: str
+    of: Callable[[Values, Values], Values]
+
+    @property
+    def sign(self) -> int:
+        """Multiplied by this, a higher score is a better one."""
+        return 1 if self.direction == "max" else -1
+
+    def best(self, scores: list[float]) -> float:
+        return max(scores, key=lambda score: self.sign * score)
+
+
+def _bits(y: Values, outputs: Values) -> Any:
+    return -np.log2(np.take_along_axis(outputs, y[..., None], -1).clip(_LEAST_PROBABILITY))
+
+
+ACCURACY = Metric("accuracy", "accuracy", "max", "{:.1%}", lambda y, p: p.argmax(-1) == y)
+MAE = Metric("mae", "mean absolute error", "min", "{:.4g}", lambda y, p: abs(p - y))
+BITS = Metric("bits_per_character", "bits a character", "min", "{:.3f}", _bits)
