@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.output import files
 
 Values = NDArray[Any]
+Epoch = dict[str, Any]  # Its figures, by name.
 
 FORMAT_VERSION = 1
 
@@ -28,19 +30,19 @@ class Checkpoint:
     """
 
     run: dict[str, Any]
-    history: list[dict[str, Any]]
+    history: list[Epoch]
     weights: list[Values]
     optimizer: list[Values]
     best_weights: list[Values]
 
     @classmethod
     def of(
-        cls, model: Any, run: dict[str, Any], history: list[dict[str, Any]], best: list[Values]
+        cls, model: keras.Model, run: dict[str, Any], history: list[Epoch], best: list[Values]
     ) -> "Checkpoint":
         optimizer = [np.array(variable.numpy()) for variable in model.optimizer.variables]
         return cls(run, history, model.get_weights(), optimizer, best)
 
-    def restore(self, model: Any) -> None:
+    def restore(self, model: keras.Model) -> None:
         """Set the weights of a compiled model, and those of its built optimizer."""
         model.set_weights(self.weights)
         for variable, value in zip(model.optimizer.variables, self.optimizer, strict=True):

@@ -7,10 +7,12 @@ from typing import Any
 
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.layers.kinds import GATED_LAYERS
+from keras_ttrnn.models.training import fit_steps
 from keras_ttrnn.search import choose
 from keras_ttrnn.search.settings import ResumableHyperModel, Settings
 from keras_ttrnn.speaker.data.corpus import warn_of_skipped
 from keras_ttrnn.speaker.data.sources import Source
+from keras_ttrnn.speaker.evaluation.validation import Validation
 from keras_ttrnn.speaker.model.encoder import projection_design
 from keras_ttrnn.speaker.training import fitting
 from keras_ttrnn.speaker.training.recipes import RECIPES, Recipe
@@ -92,7 +94,9 @@ class EncoderHyperModel(ResumableHyperModel):
             steps = max(1, epochs - initial_epoch) * recipe.epoch_steps
             recipe = dataclasses.replace(recipe, steps=steps, seed=recipe.seed + initial_epoch)
         fitting.compile_encoder(model, self._data, recipe)
-        return fitting.fit(model, self._data, recipe, callbacks)
+        callbacks = [Validation(self._data.validation), *callbacks]
+        batches = self._data.batches(recipe)
+        return fit_steps(model, batches, recipe.steps, recipe.epoch_steps, callbacks)
 
 
 def _load(source: Source, validation: Source | None, recipe: Recipe) -> fitting.Data:

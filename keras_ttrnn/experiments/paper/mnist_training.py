@@ -1,8 +1,11 @@
 """Train one model on permuted MNIST, in a folder from which it resumes."""
 
 import dataclasses
+import functools
 import hashlib
+import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,12 +13,13 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_ttrnn.backend.compat import keras, trainable_parameters
+from keras_ttrnn.backend.compat import Tensor, keras, trainable_parameters
 from keras_ttrnn.data.dataset import Dataset, Split
 from keras_ttrnn.experiments.paper import linear
 from keras_ttrnn.experiments.paper.mnist_models import PIXELS, reader
-from keras_ttrnn.models.checkpoint import Checkpoint
-from keras_ttrnn.output import files, progress
+from keras_ttrnn.models.checkpoint import Epoch, Values
+from keras_ttrnn.models.training import Run, adam
+from keras_ttrnn.output import files
 from keras_ttrnn.tasks.training.fitting import accuracy
 
 MODEL = "model.keras"
@@ -43,15 +47,20 @@ class Recipe:
     def shortened(self, share: float) -> "Recipe":
         return dataclasses.replace(self, epochs=self.epochs * share)
 
-    def batches(self, examples: int) -> list[int]:
-        """Return the number of batches in each epoch. The last epoch may be short."""
-        return [
-            math.ceil(min(1, self.epochs - done) * examples / self.batch_size)
-            for done in range(math.ceil(self.epochs))
-        ]
+    def epoch_steps(self, examples: int) -> int:
+        return math.ceil(examples / self.batch_size)
+
+    def steps(self, examples: int) -> int:
+        """The last epoch may be short."""
+        whole, part = divmod(self.epochs, 1)
+        return int(whole) * self.epoch_steps(examples) + math.ceil(
+            part * examples / self.batch_size
+        )
 
 
-def train(layers: list[Any], data: Dataset, recipe: Recipe, out: Path) -> dict[str, Any]:
+def train(
+    layers: list[keras.layers.Layer], data: Dataset, recipe: Recipe, out: Path
+) -> dict[str, Any]:
     """Train the layers, save them as a model of raw images, and return its size and accuracies."""
     whole = keras.Sequential([keras.Input((28, 28)), *reader(), *layers], name="permuted_mnist")
     cell, *read_out = layers
@@ -59,14 +68,14 @@ def train(layers: list[Any], data: Dataset, recipe: Recipe, out: Path) -> dict[s
         cell = linear.ByImpulseResponse(cell)
     model = keras.Sequential([keras.Input((PIXELS, 1)), cell, *read_out])
     model.set_weights(whole.get_weights())
-    state = _fit(model, data, recipe, out)
-    whole.set_weights(state.best_weights)
+    run = _fit(model, data, recipe, out)
+    whole.set_weights(run.best_weights)
     with files.replacing(out / MODEL) as draft:
         whole.save(str(draft))
     return {
         "params": trainable_parameters(whole),
         "epochs": float(recipe.epochs),
-        "val_accuracy": _best(state.history)["val_accuracy"],
+        "val_accuracy": run.best["val_accuracy"],
         "test_accuracy": accuracy(whole, data.test, _EVALUATION_BATCH),
     }
 
@@ -76,78 +85,63 @@ def digest(split: Split) -> str:
     return hashlib.sha256(np.ascontiguousarray(split.x).data).hexdigest()[:12]
 
 
-def _fit(model: Any, data: Dataset, recipe: Recipe, out: Path) -> Checkpoint:
-    epochs, path = recipe.batches(len(data.train.y)), out / "checkpoint.npz"
-    _compile(model, recipe, sum(epochs))
-    state = _resumed(model, path, {**dataclasses.asdict(recipe), "data": digest(data.train)})
-    training, validation = _as_sequences(data.train), _as_sequences(data.validation)
-    with progress.bar(out.name, len(epochs), len(state.history)) as bar:
-        for number in range(len(state.history), len(epochs)):
-            if not recipe.decays:
-                model.optimizer.learning_rate = recipe.learning_rate / 2 ** _plateaus(state.history)
-            batches = _batches(training, recipe, seed=number).take(epochs[number])
-            loss = model.fit(batches, shuffle=False, verbose=0).history["loss"][0]
-            score = accuracy(model, validation, _EVALUATION_BATCH)
-            row = {"step": sum(epochs[: number + 1]), "loss": loss, "val_accuracy": score}
-            history = [*state.history, row]
-            best = model.get_weights() if _best(history) is row else state.best_weights
-            state = Checkpoint.of(model, state.run, history, best)
-            state.save(path)
-            bar.advance()
-            bar.note(f"epoch {number + 1}, loss {loss:.3f}, val_accuracy {score:.2%}")
-    return state
-
-
-def _compile(model: Any, recipe: Recipe, steps: int) -> None:
-    rate: Any = recipe.learning_rate
-    if recipe.decays:
-        warm_up = min(_WARM_UP_STEPS, steps // 10)
-        rate = keras.optimizers.schedules.CosineDecay(
-            rate / (warm_up + 1), steps - warm_up, warmup_target=rate, warmup_steps=warm_up
-        )
-    optimizer = keras.optimizers.Adam(rate, global_clipnorm=1.0)
+def _fit(model: keras.Model, data: Dataset, recipe: Recipe, out: Path) -> Run:
+    steps = recipe.steps(len(data.train.y))
+    optimizer = adam(recipe.learning_rate, steps if recipe.decays else None, _WARM_UP_STEPS)
     model.compile(optimizer, "sparse_categorical_crossentropy")
     optimizer.build(model.trainable_weights)
+    settings = {**dataclasses.asdict(recipe), "data": digest(data.train)}
+    # A model that diverges is a result too, and must not stop the rest of its table.
+    run = Run(model, _merit, finite=(), result=out / MODEL, settings=settings)
+    training, validation = _as_sequences(data.train), _as_sequences(data.validation)
 
+    def halve_on_plateaus(epoch: int, logs: Epoch) -> None:
+        if not recipe.decays:
+            optimizer.learning_rate = recipe.learning_rate / 2 ** _plateaus(run.history)
 
-def _resumed(model: Any, path: Path, run: dict[str, Any]) -> Checkpoint:
-    files.prepare_folder(path.parent)
-    if not path.exists():
-        if (path.parent / MODEL).exists():
-            raise ValueError(
-                f"Training would overwrite {str(path.parent / MODEL)!r}. Use another folder."
-            )
-        return Checkpoint.of(model, run, [], model.get_weights())
-    checkpoint = Checkpoint.load(path)
-    files.refuse_changed(path.parent, checkpoint.run, run)
-    checkpoint.restore(model)
-    return checkpoint
+    def validate(epoch: int, logs: Epoch) -> None:
+        logs["val_accuracy"] = accuracy(model, validation, _EVALUATION_BATCH)
+
+    run.fit(
+        functools.partial(_batches, training, recipe),
+        steps,
+        recipe.epoch_steps(len(training.y)),
+        [keras.callbacks.LambdaCallback(on_epoch_begin=halve_on_plateaus, on_epoch_end=validate)],
+        title=out.name,
+        note="epoch {epoch}, loss {loss:.3f}, val_accuracy {val_accuracy:.2%}",
+    )
+    return run
 
 
 def _as_sequences(split: Split) -> Split:
     return Split(keras.Sequential(reader())(split.x).numpy(), split.y)
 
 
-def _batches(split: Split, recipe: Recipe, seed: int) -> Any:
-    """Return one epoch, which depends on the seed alone."""
-    shape = math.ceil(len(split.y) / recipe.batch_size), recipe.batch_size
-    rows = np.resize(np.random.default_rng(seed).permutation(len(split.y)), shape)
+def _batches(split: Split, recipe: Recipe, start: int) -> tf.data.Dataset:
+    """Return the epochs from step `start` on. Each depends on its number alone."""
+    count, size = recipe.epoch_steps(len(split.y)), recipe.batch_size
     x, y = tf.constant(split.x), tf.constant(split.y)
 
-    def batch(number: Any, rows: Any) -> tuple[Any, Any]:
-        pixels = tf.gather(x, rows)
-        pixels = tf.nn.experimental.stateless_dropout(pixels, recipe.dropout, [seed, number])
+    def seeds_and_rows() -> Iterator[tuple[tuple[int, int], Values]]:
+        for epoch in itertools.count(start // count):
+            order = np.random.default_rng(epoch).permutation(len(split.y))
+            for number, rows in enumerate(np.resize(order, (count, size))):
+                yield (epoch, number), rows
+
+    def batch(seed: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+        pixels = tf.nn.experimental.stateless_dropout(tf.gather(x, rows), recipe.dropout, seed)
         return pixels, tf.gather(y, rows)
 
-    numbered = tf.data.Dataset.from_tensor_slices(rows).enumerate()
-    return numbered.map(tf.autograph.experimental.do_not_convert(batch))
+    signature = tf.TensorSpec([2], tf.int64), tf.TensorSpec([size], tf.int64)
+    chosen = tf.data.Dataset.from_generator(seeds_and_rows, output_signature=signature)
+    return chosen.map(tf.autograph.experimental.do_not_convert(batch))
 
 
-def _best(history: list[dict[str, Any]]) -> dict[str, Any]:
-    return max(history, key=lambda row: row["val_accuracy"])
+def _merit(epoch: Epoch) -> tuple[float, int]:
+    return epoch["val_accuracy"], -epoch["step"]  # A tie is no better model.
 
 
-def _plateaus(history: list[dict[str, Any]]) -> int:
+def _plateaus(history: list[Epoch]) -> int:
     """Return how often three epochs in a row have brought no better model."""
-    marks = "".join("+" if _best(history[: n + 1]) is row else "-" for n, row in enumerate(history))
-    return marks.count("---")
+    is_best = (max(history[: n + 1], key=_merit) is epoch for n, epoch in enumerate(history))
+    return "".join("+" if each else "-" for each in is_best).count("---")

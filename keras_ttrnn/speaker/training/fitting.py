@@ -1,10 +1,8 @@
-"""Follow a recipe through `model.fit`."""
+"""The data, the new encoder and the optimizer that a recipe describes."""
 
 import dataclasses
 import hashlib
 import json
-import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,10 +10,11 @@ import numpy as np
 
 from keras_ttrnn.audio.decoding import PathLike
 from keras_ttrnn.backend.compat import keras, tensorflow
+from keras_ttrnn.models.training import adam
 from keras_ttrnn.speaker.data.batches import batches
 from keras_ttrnn.speaker.data.corpus import Corpus, load_corpus
 from keras_ttrnn.speaker.data.sources import UNNAMED, Source
-from keras_ttrnn.speaker.evaluation.validation import Validation, for_validation
+from keras_ttrnn.speaker.evaluation.validation import for_validation
 from keras_ttrnn.speaker.model.encoder import build_encoder
 from keras_ttrnn.speaker.model.ge2e import GE2ELoss
 from keras_ttrnn.speaker.training.imitation import TaughtLoss
@@ -102,46 +101,22 @@ def describe(data: Data, recipe: Recipe) -> dict[str, Any]:
     return dict(json.loads(json.dumps(settings)))
 
 
-def new_encoder(data: Data, recipe: Recipe) -> Any:
+def new_encoder(data: Data, recipe: Recipe) -> keras.Model:
     keras.utils.set_random_seed(recipe.seed)
     windows = data.batches(recipe).unbatch().batch(recipe.sample_windows)
     return build_encoder(recipe.architecture, next(iter(windows))[0])
 
 
-def compile_encoder(encoder: Any, data: Data, recipe: Recipe) -> None:
-    rate: Any = recipe.learning_rate
-    if recipe.decays:
-        warm_up = min(recipe.warm_up_steps, recipe.steps // 10)
-        rate = keras.optimizers.schedules.CosineDecay(
-            rate / (warm_up + 1),
-            max(1, recipe.steps - warm_up),
-            warmup_target=rate,
-            warmup_steps=warm_up,
-        )
+def compile_encoder(encoder: keras.Model, data: Data, recipe: Recipe) -> None:
     *_, projection, head = encoder.layers
     head.scale.assign([recipe.loss_scale])
-    optimizer = keras.optimizers.Adam(
-        rate, weight_decay=recipe.weight_decay, global_clipnorm=recipe.max_gradient_norm
+    optimizer = adam(
+        recipe.learning_rate,
+        recipe.steps if recipe.decays else None,
+        recipe.warm_up_steps,
+        recipe.max_gradient_norm,
+        recipe.weight_decay,
     )
     optimizer.exclude_from_weight_decay([projection.bias, *head.weights])
     encoder.compile(optimizer, data.loss(recipe), jit_compile=False)
     optimizer.build(encoder.trainable_weights)
-
-
-def fit(encoder: Any, data: Data, recipe: Recipe, callbacks: Sequence[Any], start: int = 0) -> Any:
-    """Train a compiled encoder from step `start`, and return Keras's history, with `val_eer`."""
-
-    def stop_at_the_last_step(batch: int, logs: Any) -> None:
-        if encoder.optimizer.iterations.numpy() >= recipe.steps:
-            encoder.stop_training = True
-
-    stop = keras.callbacks.LambdaCallback(on_batch_end=stop_at_the_last_step)
-    return encoder.fit(
-        data.batches(recipe, start),
-        steps_per_epoch=recipe.epoch_steps,
-        initial_epoch=start // recipe.epoch_steps,
-        epochs=math.ceil(recipe.steps / recipe.epoch_steps),
-        callbacks=[Validation(data.validation), stop, *callbacks],
-        shuffle=False,
-        verbose=0,
-    )

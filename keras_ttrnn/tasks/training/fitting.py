@@ -10,18 +10,16 @@ import tensorflow as tf
 
 from keras_ttrnn.backend.compat import Tensor, keras
 from keras_ttrnn.data.dataset import Dataset, Split
+from keras_ttrnn.models.training import DivergedError as DivergedError
+from keras_ttrnn.models.training import KeepBest, adam
 from keras_ttrnn.tasks.model.scaling import target_scaling
 from keras_ttrnn.tasks.training.batching import batched
-from keras_ttrnn.tasks.training.metrics import Metric, metric_of, naive_scores
+from keras_ttrnn.tasks.training.metrics import metric_of, naive_scores
 
 _LABEL_SMOOTHING = 0.1
 _WEIGHT_DECAY = 0.05
 _AUGMENTED_LENGTH = 2.5
 _BATCHES_THAT_REPAY_XLA = 2000
-
-
-class DivergedError(ValueError):
-    """The loss is not finite. The model is left at its best epoch before that."""
 
 
 @dataclass(frozen=True)
@@ -64,12 +62,11 @@ def train(
         is_small: Whether overhead is most of a step's time. XLA then saves a third to a half.
     """
     metric, batches = metric_of(data), recipe.batches_for(data)
-    rate = keras.optimizers.schedules.CosineDecay(recipe.learning_rate, batches)
     decay = _WEIGHT_DECAY if recipe.augment else None
     loss, score = _loss_and_score(data)
     compiles = is_small and batches >= _BATCHES_THAT_REPAY_XLA and None not in data.train.x.shape
     model.compile(
-        keras.optimizers.Adam(rate, weight_decay=decay, global_clipnorm=1.0),
+        adam(recipe.learning_rate, batches, weight_decay=decay),
         loss,
         metrics=[keras.metrics.MeanMetricWrapper(score, name=metric.name)],
         **({"jit_compile": True} if compiles else {}),
@@ -84,18 +81,18 @@ def train(
             "shuffle": False,
         }
         validation = batched(data.validation, size, seed)
-    best, start = _KeepBest(metric, model), []
+    key = f"val_{metric.name}"
+    best = KeepBest(model, lambda epoch: metric.sign * epoch[key], finite=("loss", key))
     if data.forecast_of is not None:
-        start = [float(naive_scores(data, data.validation).mean())]
-        best.offer(start[0], model)
-    history = model.fit(
+        best.record({key: naive_scores(data, data.validation).mean()})
+    model.fit(
         **fed,
         epochs=recipe.epochs_for(data),
         validation_data=validation,
         callbacks=[best, *callbacks],
         verbose=0,
     )
-    return start + [float(value) for value in history.history[f"val_{metric.name}"]]
+    return [float(epoch[key]) for epoch in best.history]
 
 
 def accuracy(model: Any, split: Split, batch_size: int) -> float:
@@ -119,25 +116,3 @@ def _loss_and_score(data: Dataset) -> tuple[Any, Any]:
         return entropy, lambda y, p: keras.metrics.categorical_accuracy(one_hot(y, p), p)
     spread, error = target_scaling(data)[1].astype("float32"), keras.losses.MeanAbsoluteError().fn
     return lambda y, outputs: error(y / spread, outputs / spread), error
-
-
-class _KeepBest(keras.callbacks.Callback):
-    """Ends with the weights of the last epoch that had the best validation score."""
-
-    def __init__(self, metric: Metric, model: Any) -> None:
-        super().__init__()
-        self._metric, self._best, self._weights = metric, -math.inf, model.get_weights()
-
-    def offer(self, score: float, model: Any) -> None:
-        if self._metric.sign * score >= self._best:
-            self._best, self._weights = self._metric.sign * score, model.get_weights()
-
-    def on_epoch_end(self, epoch: int, logs: dict[str, float]) -> None:
-        score = logs[f"val_{self._metric.name}"]
-        if not math.isfinite(logs["loss"] + score):
-            self.on_train_end()
-            raise DivergedError(f"The {self.model.name} model diverged. Lower the learning rate.")
-        self.offer(score, self.model)
-
-    def on_train_end(self, logs: Any = None) -> None:
-        self.model.set_weights(self._weights)
