@@ -270,8 +270,10 @@ def test_mistakes(arguments, cause):
 
 
 def test_the_command_distils_a_recurrent_model(command, rng):
-    reader = layers.Bidirectional(layers.GRU(16), trainable=False)
+    """It is wide enough that rank 2 can come close, and that the fit alone does not."""
+    reader = layers.Bidirectional(layers.GRU(64), trainable=False)
     model = keras.Sequential([keras.Input((4, 9)), reader, layers.Dense(3, activation="softmax")])
+    randomize(model, rng, 0.15)  # From one seed, Keras 2 and 3 would draw different weights.
     model.save("model.keras")
     original = Path("model.keras").read_bytes()
     x = np.float32(rng.normal(size=(1200, 4, 2)) @ rng.normal(size=(2, 9)))
