@@ -12,8 +12,8 @@ from keras_ttrnn.backend.compat import all_layers, input_structure, keras
 from keras_ttrnn.cli.options import QUESTION_FLAGS, given
 from keras_ttrnn.cli.result import Result
 from keras_ttrnn.compression.compress import compress_and_report
-from keras_ttrnn.compression.examples import BATCH_SIZE
 from keras_ttrnn.compression.goal import Goal
+from keras_ttrnn.compression.preparing.examples import BATCH_SIZE
 from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.data.inputs import holds_arrays, load_inputs
 from keras_ttrnn.data.question import Question

@@ -6,11 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from keras_ttrnn.backend.compat import keras, tensorflow
-from keras_ttrnn.compression.candidates import TT_CLASSES
 from keras_ttrnn.compression.compressor import Compressor
 from keras_ttrnn.compression.goal import Goal
-from keras_ttrnn.compression.report import Report
-from keras_ttrnn.compression.scoring import own_metrics
+from keras_ttrnn.compression.preparing.candidates import TT_CLASSES
+from keras_ttrnn.compression.report import Report, own_metrics
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.models.twins import count_parameters
 from keras_ttrnn.output import tables

@@ -1,6 +1,7 @@
 """Make small models from one original: fit, distil and report."""
 
 import dataclasses
+import functools
 import hashlib
 from collections.abc import Iterable
 from pathlib import Path
@@ -9,17 +10,18 @@ from typing import Any
 import numpy as np
 
 from keras_ttrnn.backend.compat import all_layers, keras
-from keras_ttrnn.compression import distillation, sensitivity
-from keras_ttrnn.compression.candidates import find_candidates
-from keras_ttrnn.compression.examples import Examples
+from keras_ttrnn.compression import distillation
 from keras_ttrnn.compression.goal import Goal
-from keras_ttrnn.compression.planning import Plan, Planner
+from keras_ttrnn.compression.measuring import sensitivity
+from keras_ttrnn.compression.measuring.teacher import Agreement, Runner, Teacher
+from keras_ttrnn.compression.planning.planner import Plan, Planner
+from keras_ttrnn.compression.preparing.candidates import find_candidates
+from keras_ttrnn.compression.preparing.examples import Examples
 from keras_ttrnn.compression.report import Report, layer_report
-from keras_ttrnn.compression.running import Runner
-from keras_ttrnn.compression.teacher import Agreement, Teacher
-from keras_ttrnn.models.checkpoint import Checkpoint
+from keras_ttrnn.models.checkpoint import load_arrays, save_arrays
 from keras_ttrnn.models.rebuilding import walk
 from keras_ttrnn.models.twins import count_parameters, own_weights
+from keras_ttrnn.output import files
 from keras_ttrnn.tt.decomposition import Array
 
 _EXACT = 1e-4
@@ -39,7 +41,7 @@ class Compressor:
 
     def __init__(
         self,
-        model: Any,
+        model: keras.Model,
         data: Any = None,
         layers: Iterable[Any] | None = None,
         cores: int = 2,
@@ -47,10 +49,10 @@ class Compressor:
     ) -> None:
         self.model, self._folder, self.teacher = model, folder, None
         self._candidates = find_candidates(model, layers)
-        self.free = [each for each in self._candidates if each.obstacle is None]
+        self.replaceable = [each for each in self._candidates if each.obstacle is None]
         if data is not None:
-            self.teacher = Teacher(model, Examples(data, model), self._taps())
-        self.planner = Planner(model, self.free, self._sides(), cores)
+            self.teacher = Teacher(model, Examples(data, model), self._taught_layers())
+        self.planner = Planner(model, self.replaceable, self._curvatures(), cores)
 
     def default_steps(self) -> int:
         if self.teacher is None:
@@ -63,16 +65,16 @@ class Compressor:
         steps = _PASSES * examples.count // examples.batch_size
         return max(least, min(steps, max(most, _WORK // max(work, _LEAST_WORK))))
 
-    def compress(self, goal: Goal, steps: int) -> tuple[Any, Report]:
-        unshrunk = "the budget is better spent so" if goal.max_params else "would not shrink"
-        return self.follow(self.planner.plan(goal), steps, unshrunk)
+    def compress(self, goal: Goal, steps: int) -> tuple[keras.Model, Report]:
+        why_kept = "the budget is better spent so" if goal.max_params else "would not shrink"
+        return self.carry_out(self.planner.plan(goal), steps, why_kept)
 
-    def follow(self, plan: Plan, steps: int, unshrunk: str = "") -> tuple[Any, Report]:
-        """`unshrunk` says why the plan leaves a layer alone."""
+    def carry_out(self, plan: Plan, steps: int, why_kept: str = "") -> tuple[keras.Model, Report]:
+        """Build and distil the model. `why_kept` is the report's note on a layer left alone."""
         copy = self.planner.build(plan).copy
         small, layers = copy(self.model), {id(layer.candidate): layer for layer, _ in plan}
         rows = [
-            layer_report(each, layers.get(id(each)), copy(each.layer), unshrunk)
+            layer_report(each, layers.get(id(each)), copy(each.layer), why_kept)
             for each in self._candidates
         ]
         report = Report(count_parameters(self.model), count_parameters(small), rows)
@@ -106,38 +108,34 @@ class Compressor:
         before = student.model.get_weights()
         rate = distillation.RATE * min(1, 4 * start.error)  # A near copy needs only a nudge.
         for attempt in (1, 10):  # Too high a rate can make a recurrent layer chaotic.
-            path = self.path(f"{name} {attempt}")
+            path = self.checkpoint_path(f"{name} {attempt}")
             distillation.distil(teacher, student, weights, steps, rate / attempt, path)
             if (agreement := teacher.agreement(student)).error < start.error:
                 return agreement
             student.model.set_weights(before)
         return start
 
-    def _sides(self) -> list[Array] | None:
-        if self.teacher is None or not self.free:
+    def _curvatures(self) -> list[Array] | None:
+        if self.teacher is None or not self.replaceable:
             return None
-        path = self.path("sides")
-        if path is not None and path.exists():
-            return Checkpoint.load(path).weights
-        sides = sensitivity.measure(self.teacher, self.free)
-        if path is not None:
-            Checkpoint({}, [], sides, [], []).save(path)
-        return sides
+        measure = functools.partial(sensitivity.measure, self.teacher, self.replaceable)
+        path = self.checkpoint_path("sides")  # The name under which stopped runs have stored them.
+        return files.made_once(path, measure, save_arrays, load_arrays) if path else measure()
 
-    def path(self, name: str) -> Path | None:
+    def checkpoint_path(self, name: str) -> Path | None:
         if self._folder is None or self.teacher is None:
             return None
-        digest = hashlib.sha256(repr([name, *(each.name for each in self.free)]).encode())
+        digest = hashlib.sha256(repr([name, *(each.name for each in self.replaceable)]).encode())
         for each in map(np.asarray, (*self.model.get_weights(), *self.teacher.examples.sample())):
             digest.update(repr(each.tolist()).encode() if each.dtype == object else each.tobytes())
         return self._folder / f"{digest.hexdigest()[:16]}.npz"
 
-    def _taps(self) -> list[Any]:
+    def _taught_layers(self) -> list[Any]:
         """Return the layers to be replaced, or the wrappers that call them from inside a loop."""
-        free = {id(each.layer) for each in self.free}
+        replaceable = {id(each.layer) for each in self.replaceable}
         outermost = (
             next((each for each in path if isinstance(each, _WRAPPERS)), path[-1])
             for path in walk(self.model, opens_subclasses=True)
-            if id(path[-1]) in free
+            if id(path[-1]) in replaceable
         )
         return list(dict.fromkeys(outermost))

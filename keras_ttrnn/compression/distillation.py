@@ -10,16 +10,18 @@ import numpy as np
 import tensorflow as tf
 
 from keras_ttrnn.backend.compat import Tensor, watchable
-from keras_ttrnn.compression.optimizer import Soap
-from keras_ttrnn.compression.running import TINY, Runner
-from keras_ttrnn.compression.teacher import Teacher
-from keras_ttrnn.models.checkpoint import Checkpoint
+from keras_ttrnn.compression.measuring.teacher import TINY, Runner, Teacher
+from keras_ttrnn.models.checkpoint import load_arrays, save_arrays
 from keras_ttrnn.output import progress
 
 RATE = 0.02
 
 _STATE_WEIGHT = 5.0  # At the start. It falls to zero, because only the outputs matter in the end.
 _SECONDS_BETWEEN_CHECKPOINTS = 15
+_MOMENTUM = 0.9
+_MEMORY = 0.99
+_MAX_ROTATED = 256  # Rotating a longer axis costs more time than it saves.
+_LEAST_SCALE = 0.05  # So that a bias that starts at zero can move.
 
 
 def distil(
@@ -40,33 +42,33 @@ def distil(
 
     def step(*batch: Tensor) -> None:
         targets, target_states = teacher.runner(*batch)
-        left = 1 - optimizer.steps / steps
+        share_left = 1 - optimizer.steps / steps
         with tf.GradientTape() as tape:
             tape.watch(variables)  # Frozen layers were cut too, and must recover.
             outputs, states = student(*batch)
             losses = zip(teacher.outputs, outputs, targets, strict=True)
             loss = sum(kind.loss(output, target) for kind, output, target in losses)
             distances = list(map(_distance, states, target_states, maps))
-            loss += _STATE_WEIGHT * left * sum(distances) / max(1, len(distances))
-        warmth = tf.minimum(1.0, (optimizer.steps + 1) / min(50, 1 + steps / 10))
+            loss += _STATE_WEIGHT * share_left * sum(distances) / max(1, len(distances))
+        warm_up = tf.minimum(1.0, (optimizer.steps + 1) / min(50, 1 + steps / 10))
         gradients = tape.gradient(loss, variables, unconnected_gradients="zero")
-        optimizer.apply(gradients, rate * warmth * left)
+        optimizer.apply(gradients, rate * warm_up * share_left)
         for weight in weights:
             if weight.constraint is not None:
                 weight.assign(weight.constraint(weight))
 
     state = [*variables, *optimizer.variables]
     if path is not None and path.exists():
-        for variable, value in zip(state, Checkpoint.load(path).weights, strict=True):
+        for variable, value in zip(state, load_arrays(path), strict=True):
             variable.assign(value)
     traced, start, saved = student.traced(step), int(optimizer.steps), time.monotonic()
     with progress.bar("distilling", steps, start) as bar:
         for done in range(start + 1, steps + 1):
             traced(*teacher.examples.batch(done - 1))
             if math.isqrt(done) ** 2 == done:  # Ever more seldom.
-                optimizer.turn()
+                optimizer.update_axes()
             if path and (done == steps or time.monotonic() - saved > _SECONDS_BETWEEN_CHECKPOINTS):
-                Checkpoint({}, [], [each.numpy() for each in state], [], []).save(path)
+                save_arrays(path, [each.numpy() for each in state])
                 saved = time.monotonic()
             bar.advance()
 
@@ -84,3 +86,64 @@ def _maps(teacher: Teacher, student: Runner) -> list[Any]:
 def _distance(values: Tensor, target: Tensor, widening: Tensor | None) -> Tensor:
     values = values if widening is None else tf.tensordot(values, widening, 1)
     return tf.reduce_mean((values - target) ** 2) / (tf.reduce_mean(target**2) + TINY)
+
+
+class Soap:
+    """Adam along the axes in which each matrix's gradients are uncorrelated.
+
+    This is SOAP (Vyas and others, 2024). A rate is a share of each weight's own size at the start.
+    """
+
+    def __init__(self, weights: Sequence[Any]) -> None:
+        self._states = list(map(_WeightState, weights))
+        self.steps = tf.Variable(0.0)
+        self.variables = [self.steps, *(each for state in self._states for each in state.variables)]
+
+    def apply(self, gradients: Sequence[Tensor], rate: Tensor) -> None:
+        gradients = [tf.cast(tf.convert_to_tensor(each), tf.float32) for each in gradients]
+        self.steps.assign_add(1)
+        rate *= tf.sqrt(1 - _MEMORY**self.steps) / (1 - _MOMENTUM**self.steps)
+        clipped, _ = tf.clip_by_global_norm(gradients, 1.0)
+        for state, gradient in zip(self._states, clipped, strict=True):
+            state.apply(gradient, rate)
+
+    def update_axes(self) -> None:
+        """Find the axes anew. This is slow, and they change little after the first steps."""
+        for state in self._states:
+            for gram, basis in state.axes.values():
+                basis.assign(np.linalg.eigh(np.nan_to_num(gram.numpy()))[1])
+
+
+class _WeightState:
+    def __init__(self, weight: Any) -> None:
+        self._weight, values = weight, np.float32(weight.numpy())
+        self._shape = (-1, values.shape[-1] if values.ndim else 1)
+        matrix = values.reshape(self._shape)
+        least = _LEAST_SCALE if 1 in matrix.shape else 1e-6
+        self._scale = max(float(np.sqrt(np.mean(matrix**2))), least)
+        self._mean, self._square = (tf.Variable(np.zeros_like(matrix)) for _ in range(2))
+        # For rows and for columns: the mean Gram matrix of the gradients, and its eigenvectors.
+        self.axes = {
+            axis: (tf.Variable(tf.zeros((size, size))), tf.Variable(tf.eye(size)))
+            for axis, size in enumerate(matrix.shape)
+            if min(matrix.shape) > 1 and size <= _MAX_ROTATED
+        }
+        self.variables = [self._mean, self._square, *tf.nest.flatten(self.axes)]
+
+    def apply(self, gradient: Tensor, rate: Tensor) -> None:
+        gradient = tf.reshape(gradient, self._shape)
+        for axis, (gram, _) in self.axes.items():
+            gram.assign(_MEMORY * gram + tf.matmul(gradient, gradient, axis == 1, axis == 0))
+        mean = self._mean.assign(_MOMENTUM * self._mean + (1 - _MOMENTUM) * gradient)
+        square = _MEMORY * self._square + (1 - _MEMORY) * self._rotated(gradient) ** 2
+        step = self._rotated(mean) * tf.math.rsqrt(self._square.assign(square) + 1e-24)
+        step = self._rotated(tf.clip_by_value(step, -10, 10), back=True) * (rate * self._scale)
+        self._weight.assign_sub(tf.cast(tf.reshape(step, self._weight.shape), self._weight.dtype))
+
+    def _rotated(self, matrix: Tensor, back: bool = False) -> Tensor:
+        for axis, (_, basis) in self.axes.items():
+            if axis == 0:
+                matrix = tf.matmul(basis, matrix, transpose_a=not back)
+            else:
+                matrix = tf.matmul(matrix, basis, transpose_b=back)
+        return matrix

@@ -1,17 +1,27 @@
 """What compression did."""
 
+import operator
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import tensorflow as tf
 from rich.table import Table
 
-from keras_ttrnn.compression.candidates import Candidate
-from keras_ttrnn.compression.originals import Original
-from keras_ttrnn.compression.teacher import Agreement
+from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.compression.measuring.teacher import Agreement
+from keras_ttrnn.compression.planning.weighted_layer import WeightedLayer
+from keras_ttrnn.compression.preparing.candidates import Candidate
+from keras_ttrnn.compression.preparing.examples import Examples
+from keras_ttrnn.compression.preparing.reading import common_shape
+from keras_ttrnn.models.copying import Copier
+from keras_ttrnn.models.rebuilding import Rebuilder
 from keras_ttrnn.models.twins import count_parameters, holder
 from keras_ttrnn.output.tables import table
 from keras_ttrnn.tt.shape import TTShape
+
+_COMPILE_ARGUMENTS = ("loss", "loss_weights", "metrics", "weighted_metrics")
 
 
 @dataclass(frozen=True)
@@ -89,18 +99,18 @@ _WITHOUT_DATA = (
 
 
 def layer_report(
-    candidate: Candidate, original: Original | None, new: Any, unshrunk: str
+    candidate: Candidate, layer: WeightedLayer | None, new: Any, why_kept: str
 ) -> LayerReport:
     sizes = count_parameters(candidate.layer), count_parameters(new)
-    if original is None or type(new) is type(candidate.layer):
-        return LayerReport(candidate.name, *sizes, note=candidate.obstacle or unshrunk)
+    if layer is None or type(new) is type(candidate.layer):
+        return LayerReport(candidate.name, *sizes, note=candidate.obstacle or why_kept)
     errors = tuple(
         float(np.linalg.norm(fit - old.matrix) / (np.linalg.norm(old.matrix) or 1))
-        for old, fit in zip(original.kernels, new.dense_weights(), strict=False)
+        for old, fit in zip(layer.kernels, new.dense_weights(), strict=False)
     )
     names = ("kernel_shape", "recurrent_shape")[: len(errors)]
     trains = [getattr(holder(new), name).train for name in names]
-    units = candidate.matrices.units, original.matrices.units
+    units = candidate.matrices.units, layer.matrices.units
     narrowed = units if units[1] < units[0] else ()
     return LayerReport(
         candidate.name, *sizes, trains[0].ranks, errors, "", tuple(map(_words, trains)), narrowed
@@ -123,3 +133,30 @@ def _row(layer: LayerReport) -> list[str]:
         ", ".join([*units, *layer.trains]) or f"left alone: {layer.note}",
         ", ".join(f"{error:.3f}" for error in layer.errors),
     ]
+
+
+def own_metrics(original: keras.Model, model: keras.Model, examples: Examples) -> dict[str, float]:
+    """Score a model on the held-out labels, with the loss and metrics of the original.
+
+    Return nothing if the labels do not suit the loss: compression does not need them.
+    """
+    copy, config = Rebuilder().rebuild(model), original._compile_config.config
+    batches = []
+    for batch, labels, count in examples.held_out():
+        end = None if examples.has_fixed_batch_size else count
+        pair = tuple(
+            tuple(x) if isinstance(x, list) else x for x in (examples.nested(batch), labels)
+        )
+        batches.append(tf.nest.map_structure(operator.itemgetter(slice(end)), pair))
+    spec = tf.nest.map_structure(lambda *x: tf.TensorSpec(common_shape(x), x[0].dtype), *batches)
+    data = tf.data.Dataset.from_generator(lambda: batches, output_signature=spec)
+    try:
+        # Copies, because `evaluate` changes a model's states and those of its metrics.
+        arguments = Copier().copy({name: config.get(name) for name in _COMPILE_ARGUMENTS})
+        copy.compile("sgd", **arguments)
+        scores = copy.evaluate(data, steps=len(batches), verbose=0, return_dict=True)
+    except Exception as error:  # The user's own code can fail in any way.
+        cause = str(error).strip().splitlines()[-1:]
+        warnings.warn(f"The model's metrics cannot be computed: {''.join(cause)}", stacklevel=4)
+        return {}
+    return {name: float(np.mean(value)) for name, value in scores.items()}

@@ -73,3 +73,12 @@ class Checkpoint:
         if version > FORMAT_VERSION:
             raise ValueError(f"{str(path)!r} is of a later format. Upgrade keras-ttrnn to read it.")
         return checkpoint
+
+
+def save_arrays(path: Path, arrays: list[Values]) -> None:
+    """Write a checkpoint of work that has no epochs."""
+    Checkpoint({}, [], arrays, [], []).save(path)
+
+
+def load_arrays(path: Path) -> list[Values]:
+    return Checkpoint.load(path).weights

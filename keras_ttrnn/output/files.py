@@ -4,9 +4,11 @@ import contextlib
 import json
 import os
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
+
+Result = TypeVar("Result")
 
 
 @contextlib.contextmanager
@@ -32,6 +34,24 @@ def read_json(path: Path) -> dict[str, Any]:
         return {}
     except (TypeError, ValueError):
         raise ValueError(f"{str(path)!r} is damaged.") from None
+
+
+def made_once(
+    path: Path,
+    make: Callable[[], Result],
+    save: Callable[[Path, Result], object],
+    load: Callable[[Path], Result],
+) -> Result:
+    """Return the result that is stored at `path`. If there is none yet, make and store it first."""
+    if not path.exists():
+        result = make()
+        with replacing(path) as draft:
+            save(draft, result)
+    return load(path)
+
+
+def json_made_once(path: Path, make: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+    return made_once(path, make, write_json, read_json)
 
 
 def prepare_folder(folder: Path) -> None:

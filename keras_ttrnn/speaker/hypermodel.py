@@ -5,6 +5,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
+from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.layers.kinds import GATED_LAYERS
 from keras_ttrnn.models.training import fit_steps
@@ -83,7 +84,7 @@ class EncoderHyperModel(ResumableHyperModel):
     def fit(
         self,
         hp: Any,
-        model: Any,
+        model: keras.Model,
         callbacks: Sequence[Any] = (),
         epochs: int | None = None,
         initial_epoch: int = 0,

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.compression import reading
+from keras_ttrnn.compression.preparing import reading
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.sources import load_dataset
 from tests.data.table.samples import series, visits

@@ -10,11 +10,12 @@ from hypothesis import strategies as st
 
 import keras_ttrnn as tt
 from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.compression import distillation, reading
-from keras_ttrnn.compression.candidates import Candidate
+from keras_ttrnn.compression import distillation
 from keras_ttrnn.compression.compress import compress_and_report
-from keras_ttrnn.compression.examples import Examples
 from keras_ttrnn.compression.goal import Goal
+from keras_ttrnn.compression.preparing import reading
+from keras_ttrnn.compression.preparing.candidates import Candidate
+from keras_ttrnn.compression.preparing.examples import Examples
 from keras_ttrnn.models.rebuilding import walk
 from keras_ttrnn.tt.designs import Design
 from tests.oracle import assert_close, randomize

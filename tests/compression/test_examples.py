@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.compression.examples import Examples
+from keras_ttrnn.compression.preparing.examples import Examples
 from keras_ttrnn.data.inputs import load_inputs
 
 

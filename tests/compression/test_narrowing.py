@@ -3,10 +3,10 @@ import pytest
 
 import keras_ttrnn as tt
 from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.compression.candidates import find_candidates
 from keras_ttrnn.compression.compress import compress_and_report
 from keras_ttrnn.compression.goal import Goal
-from keras_ttrnn.compression.narrowing import trace_units
+from keras_ttrnn.compression.planning.narrowing import trace_units
+from keras_ttrnn.compression.preparing.candidates import find_candidates
 from keras_ttrnn.models import twins
 from tests.oracle import assert_close, randomize
 

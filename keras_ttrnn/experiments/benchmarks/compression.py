@@ -20,9 +20,9 @@ from keras_ttrnn.backend.compat import keras, tensorflow
 from keras_ttrnn.compression.compressor import Compressor
 from keras_ttrnn.compression.distillation import distil
 from keras_ttrnn.compression.goal import Goal
-from keras_ttrnn.compression.planning import Plan, Planner
-from keras_ttrnn.compression.ranks import Option
-from keras_ttrnn.compression.running import Runner
+from keras_ttrnn.compression.measuring.teacher import Runner
+from keras_ttrnn.compression.planning.options import Option
+from keras_ttrnn.compression.planning.planner import Plan, Planner
 from keras_ttrnn.experiments.benchmarks.cases import Row
 from keras_ttrnn.experiments.benchmarks.timing import race
 from keras_ttrnn.experiments.benchmarks.trained import CASES, Trained
@@ -34,13 +34,13 @@ from keras_ttrnn.tt.designs import Design
 _SECONDS = 3
 
 
-def compressed(case: Trained, compressor: Compressor, budget: int, steps: int) -> Any:
+def compressed(case: Trained, compressor: Compressor, budget: int, steps: int) -> keras.Model:
     return compressor.compress(Goal(max_params=budget), steps)[0]
 
 
-def plain_svd(case: Trained, compressor: Compressor, budget: int, steps: int) -> Any:
+def plain_svd(case: Trained, compressor: Compressor, budget: int, steps: int) -> keras.Model:
     """Keep the singular values that hold the largest share of their matrix for their cost."""
-    layers = Planner(case.model, compressor.free, None, 2).layers
+    layers = Planner(case.model, compressor.replaceable, None, 2).layers
     worth = [[_worth(kernel.matrix) for kernel in layer.kernels] for layer in layers]
 
     def plan(least: float) -> Plan:
@@ -57,10 +57,10 @@ def plain_svd(case: Trained, compressor: Compressor, budget: int, steps: int) ->
         return found
 
     plans = map(plan, np.sort(np.concatenate(list(itertools.chain(*worth)))))
-    return compressor.follow(_first_within(compressor, plans, budget), steps)[0]
+    return compressor.carry_out(_first_within(compressor, plans, budget), steps)[0]
 
 
-def narrower(case: Trained, compressor: Compressor, budget: int, steps: int) -> Any:
+def narrower(case: Trained, compressor: Compressor, budget: int, steps: int) -> keras.Model:
     """The most useful units, refitted. Where none can be dropped, a new model of fewer units."""
     if case.of_width is None:
         plans = (
@@ -70,7 +70,7 @@ def narrower(case: Trained, compressor: Compressor, budget: int, steps: int) -> 
             ]
             for layers, _ in compressor.planner.narrowed(np.arange(128, 0, -1) / 256, 1)
         )
-        return compressor.follow(_first_within(compressor, plans, budget), steps)[0]
+        return compressor.carry_out(_first_within(compressor, plans, budget), steps)[0]
     keras.utils.set_random_seed(0)
     model = next(x for x in map(case.of_width, range(80, 0, -1)) if x.count_params() <= budget)
     if (teacher := compressor.teacher) is not None:
@@ -80,12 +80,12 @@ def narrower(case: Trained, compressor: Compressor, budget: int, steps: int) -> 
             student,
             model.trainable_weights,
             steps,
-            path=compressor.path(f"{budget} {steps}"),
+            path=compressor.checkpoint_path(f"{budget} {steps}"),
         )
     return model
 
 
-def without_data(case: Trained, compressor: Compressor, budget: int, steps: int) -> Any:
+def without_data(case: Trained, compressor: Compressor, budget: int, steps: int) -> keras.Model:
     return Compressor(case.model).compress(Goal(max_params=budget), 0)[0]
 
 
@@ -123,7 +123,7 @@ def _train(case: Trained, ratio: int, way: str, steps: int | None, folder: Path)
     return small, {"params": small.count_params(), "steps": steps, "minutes": minutes, **scores}
 
 
-def _step_times(case: Trained, small: Any) -> Row:
+def _step_times(case: Trained, small: keras.Model) -> Row:
     """Return microseconds for a step of one sequence. Keras runs with and without XLA."""
     tf, x, runs = tensorflow(), case.example, {}
     for when, model in (("before", case.model), ("after", small)):

@@ -51,7 +51,7 @@ def char_windows(lines: list[str], ids: dict[str, int]) -> tuple[NDArray[Any], N
     return rows[:, :-1], rows[:, -1]
 
 
-def write_lines(model: Any, ids: dict[str, int], count: int) -> list[str]:
+def write_lines(model: keras.Model, ids: dict[str, int], count: int) -> list[str]:
     """Return lines that the character model makes up."""
     generator, characters = np.random.default_rng(0), np.array(list(ids))
     rows = np.tile(np.array([0] * (CONTEXT - 1) + [ids[_END]], np.int32), (count, 1))
@@ -88,7 +88,7 @@ def power_mels(samples: NDArray[Any]) -> NDArray[np.float32]:
     return np.asarray(power @ slaney.filters(slaney.FRAME, _BANDS), "f4")
 
 
-def _with_weights(model: Any, weights: Any) -> Any:
+def _with_weights(model: keras.Model, weights: Any) -> Any:
     for layer in filter(operator.attrgetter("weights"), model.layers):
         names = ["dense_kernel", "dense_bias"] if layer.name == "dense" else [layer.name]
         if isinstance(layer, keras.layers.LSTM):

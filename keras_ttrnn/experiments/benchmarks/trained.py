@@ -33,7 +33,7 @@ class Trained:
         in_c: Returns the part of it that exports to C.
     """
 
-    model: Any
+    model: keras.Model
     inputs: Any
     score: Callable[[Any], float]
     of_width: Callable[[int], Any] | None = None
@@ -51,7 +51,8 @@ class Trained:
 def mnist(build: Callable[[], Any], name: str, data: Path, out: Path) -> Trained:
     """Accuracy in percent, reading row by row."""
     digits, path = load_dataset(str(data / "mnist.npz"), seed=0), out / f"{name}.keras"
-    if not path.exists():
+
+    def train() -> keras.Model:
         keras.utils.set_random_seed(0)
         stack = keras.layers.Rescaling(1 / 255), build(), keras.layers.Dense(10, "softmax")
         model = keras.Sequential([keras.Input((28, 28)), *stack])
@@ -59,9 +60,10 @@ def mnist(build: Callable[[], Any], name: str, data: Path, out: Path) -> Trained
         rate = keras.optimizers.schedules.CosineDecay(0.005, steps)
         model.compile(keras.optimizers.Adam(rate, clipnorm=1.0), "sparse_categorical_crossentropy")
         model.fit(digits.train.x, digits.train.y, batch_size=128, epochs=_MNIST_EPOCHS, verbose=0)
-        with files.replacing(path) as draft:
-            model.save(str(draft))
-    return Trained(load_model(path), digits.train.x, lambda x: 100 * accuracy(x, digits.test, 250))
+        return model
+
+    model = files.made_once(path, train, lambda path, model: model.save(str(path)), load_model)
+    return Trained(model, digits.train.x, lambda x: 100 * accuracy(x, digits.test, 250))
 
 
 def characters(written: int, data: Path, out: Path) -> Trained:
@@ -71,15 +73,15 @@ def characters(written: int, data: Path, out: Path) -> Trained:
     x, y = published.char_windows(lines[-_TEST_LINES:], ids)
     lines = lines[:-_TEST_LINES]
     if written:
-        if not (path := out / "written.json").exists():
-            files.write_json(path, {"lines": published.write_lines(model, ids, written)})
-        lines += files.read_json(path)["lines"]
+        lines += files.json_made_once(
+            out / "written.json", lambda: {"lines": published.write_lines(model, ids, written)}
+        )["lines"]
 
-    def bits(model: Any) -> float:
+    def bits(model: keras.Model) -> float:
         chances = model.predict(x, batch_size=256, verbose=0)
         return float(-np.log2(chances[np.arange(len(y)), y]).mean())
 
-    def recurrent_part(model: Any) -> Any:
+    def recurrent_part(model: keras.Model) -> Any:
         return keras.Model(model.input, model.get_layer("lstm_1").output)
 
     inputs = published.char_windows(lines, ids)[0]
@@ -102,7 +104,7 @@ def speakers(data: Path, out: Path) -> Trained:
         for start in range(0, max(1, len(frames) - published.WINDOW), published.WINDOW // 2)
     ]
 
-    def error_rate(model: Any) -> float:
+    def error_rate(model: keras.Model) -> float:
         trials = on_pairs(embed_frames(model, test), np.unique(names, return_inverse=True)[1])
         return 100 * trials.errors.equal_rate
 

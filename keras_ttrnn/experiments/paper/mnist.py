@@ -1,14 +1,15 @@
 """The experiments on MNIST: Table 2, our orthogonal model, and the three layouts."""
 
 import dataclasses
+import functools
 import statistics
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from keras_ttrnn.backend.compat import keras, trainable_parameters
+from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.experiments.paper import linear
-from keras_ttrnn.experiments.paper.mnist_models import Ours, gated, linear_start
+from keras_ttrnn.experiments.paper.mnist_models import OrthogonalModel, gated, linear_start
 from keras_ttrnn.experiments.paper.mnist_training import Recipe, digest, train
 from keras_ttrnn.experiments.paper.rows import TABLE_2, Row
 from keras_ttrnn.experiments.paper.setting import Figures, Setting
@@ -22,15 +23,15 @@ _PAPER = Recipe(epochs=100, batch_size=256, decays=False)
 _LINEAR_START = Recipe(epochs=30, batch_size=512, learning_rate=0.1)
 # The states are small and the memory is long, so a larger step undoes the start.
 _AFTER_START = Recipe(epochs=0.1, batch_size=64, learning_rate=3e-6)
-_OURS = Recipe(epochs=16, dropout=0.1)
+_ORTHOGONAL = Recipe(epochs=16, dropout=0.1)
 
 # A cell with an activation costs ten times as much to train, so those get an eighth of the epochs.
 _PARTS = {
-    "no-hidden-layer": (Ours(has_hidden_layer=False), 1),
-    "untrained-cell": (Ours(learns=False), 1),
-    "linear-cell": (Ours(), 1 / 8),
-    "modrelu-cell": (Ours("modrelu"), 1 / 8),
-    "plain-tanh-cell": (Ours("tanh", is_orthogonal=False), 1 / 8),
+    "no-hidden-layer": (OrthogonalModel(has_hidden_layer=False), 1),
+    "untrained-cell": (OrthogonalModel(learns=False), 1),
+    "linear-cell": (OrthogonalModel(), 1 / 8),
+    "modrelu-cell": (OrthogonalModel("modrelu"), 1 / 8),
+    "plain-tanh-cell": (OrthogonalModel("tanh", is_orthogonal=False), 1 / 8),
 }
 
 _SEEDS = (0, 1, 2)
@@ -60,14 +61,17 @@ def table_2(setting: Setting, row: Row) -> Iterator[Figures]:
 
 def orthogonal(setting: Setting) -> Iterator[Figures]:
     keras.utils.set_random_seed(0)
-    yield {"model": "whole", **_train(setting, Ours().layers(), _OURS, setting.out / "orthogonal")}
+    yield {
+        "model": "whole",
+        **_train(setting, OrthogonalModel().layers(), _ORTHOGONAL, setting.out / "orthogonal"),
+    }
 
 
 def parts(setting: Setting) -> Iterator[Figures]:
     """Train our model with one part changed."""
     for name, (model, share) in _PARTS.items():
         keras.utils.set_random_seed(0)
-        recipe, out = _OURS.shortened(share), setting.out / "parts" / name
+        recipe, out = _ORTHOGONAL.shortened(share), setting.out / "parts" / name
         yield {"model": name, **_train(setting, model.layers(), recipe, out)}
 
 
@@ -90,7 +94,9 @@ def layouts(setting: Setting) -> Iterator[Figures]:
             }
 
 
-def _train(setting: Setting, layers: list[Any], recipe: Recipe, out: Path) -> Figures:
+def _train(
+    setting: Setting, layers: list[keras.layers.Layer], recipe: Recipe, out: Path
+) -> Figures:
     return train(layers, setting.digits, recipe.shortened(setting.share), out)
 
 
@@ -99,16 +105,16 @@ def _layout_run(setting: Setting, layout: str, seed: int) -> Figures:
     count = setting.steps(len(data.train.y))
     sample = dataclasses.replace(data.train, x=data.train.x[:count], y=data.train.y[:count])
     path = setting.out / "layouts" / f"{layout}-{seed}-{digest(sample)}.json"
-    if path.exists():
-        return files.read_json(path)
-    data, recipe = dataclasses.replace(data, train=sample), fitting.Recipe(epochs=1)
+    data = dataclasses.replace(data, train=sample)
+    return files.json_made_once(path, functools.partial(_train_layout, data, layout, seed))
+
+
+def _train_layout(data: Dataset, layout: str, seed: int) -> Figures:
     keras.utils.set_random_seed(seed)
-    architecture = dataclasses.replace(_LAYOUT_MODEL, layout=layout)
-    model = build_model(data, architecture)
-    figures = {
+    model = build_model(data, dataclasses.replace(_LAYOUT_MODEL, layout=layout))
+    recipe = fitting.Recipe(epochs=1)
+    return {
         "params": trainable_parameters(model),
         "val_accuracy": max(fitting.train(model, data, recipe)),
         "test_accuracy": fitting.accuracy(model, data.test, recipe.batch_size),
     }
-    files.write_json(path, figures)
-    return figures

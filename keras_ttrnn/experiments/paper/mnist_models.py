@@ -19,7 +19,7 @@ _INPUT_SPREAD = 0.06  # A state sums 784 inputs, and this leaves it near 1.
 
 
 @dataclass(frozen=True)
-class Ours:
+class OrthogonalModel:
     """A linear orthogonal cell, and a read-out of its last state. Each field changes one part.
 
     Attributes:

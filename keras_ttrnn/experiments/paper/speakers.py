@@ -1,6 +1,7 @@
 """The experiments on LibriSpeech: Table 3, and the paper's three plots."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Iterator
 from pathlib import Path
@@ -87,11 +88,8 @@ def gradients(setting: Setting) -> Iterator[Figures]:
         recipe = _varied(setting, base, is_dense=name == "dense")
         run = f"{recipe.steps}x{recipe.utterances}-{fitting.describe(data, recipe)['data']}"
         path = setting.out / "gradients" / f"{name}-{run}.npy"
-        if not path.exists():
-            steps = _norms_and_losses(data, recipe)
-            with files.replacing(path) as draft:
-                np.save(draft, steps)
-        norms[name], losses = np.load(path, allow_pickle=False).T
+        measure = functools.partial(_norms_and_losses, data, recipe)
+        norms[name], losses = files.made_once(path, measure, np.save, np.load).T
         low, median, high = np.percentile(norms[name], (5, 50, 95)).tolist()
         yield {
             "model": name,

@@ -5,7 +5,6 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -31,7 +30,7 @@ class Evaluation:
 
 
 def evaluate(
-    encoder: Any,
+    encoder: keras.Model,
     corpus: Corpus,
     batch_size: int = BATCH_SIZE,
     advance: Callable[[], None] = lambda: None,

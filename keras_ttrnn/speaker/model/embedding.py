@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from keras_ttrnn.audio.decoding import PathLike, read_blocks
 from keras_ttrnn.audio.mel import Frames
 from keras_ttrnn.audio.speech import log_mels, take_window
-from keras_ttrnn.backend.compat import tensorflow
+from keras_ttrnn.backend.compat import keras, tensorflow
 from keras_ttrnn.speaker.model.encoder import feature_settings, resolve_encoder
 
 BATCH_SIZE = 128
@@ -35,7 +35,7 @@ def embed(paths: Iterable[PathLike], encoder: Any = None) -> NDArray[np.float32]
 
 
 def embed_frames(
-    encoder: Any, utterances: Iterable[Frames], batch_size: int = BATCH_SIZE
+    encoder: keras.Model, utterances: Iterable[Frames], batch_size: int = BATCH_SIZE
 ) -> NDArray[np.float32]:
     """Return the mean of each utterance's windows' embeddings, at unit length."""
     windows, run = _windows(utterances, feature_settings(encoder).window), _inference(encoder)
@@ -60,7 +60,7 @@ def _windows(utterances: Iterable[Frames], length: int) -> Iterator[tuple[int, F
             yield index, take_window(frames, start, length)
 
 
-def _inference(encoder: Any) -> Any:
+def _inference(encoder: keras.Model) -> Any:
     """Trace an encoder once, however often it is used, without keeping it alive."""
     tf = tensorflow("Embedding speech")
     if encoder not in _functions:

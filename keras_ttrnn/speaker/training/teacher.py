@@ -23,7 +23,7 @@ from keras_ttrnn.speaker.model.mel import MelInput
 
 _WINDOWS = 8  # Of each voice. A teacher may be a hundred times as slow as its student.
 _VOICES_AT_ONCE = 16
-_AUDITIONED_VOICES = 32
+_SCORED_VOICES = 32
 _USUAL_GAIN = 4  # Recordings as they come, which librosa leaves so, have this times our power.
 
 
@@ -37,18 +37,18 @@ class Teacher:
         digest: Of its weights.
     """
 
-    encoder: Any
+    encoder: keras.Model
     takes: str
     error_rate: float
     digest: str
 
     @classmethod
-    def of(cls, model: Any, corpus: Corpus) -> "Teacher":
+    def of(cls, model: keras.Model, corpus: Corpus) -> "Teacher":
         """Give a model that does not record its input the one on which it errs least."""
         forms = {"log mels": model}
         if mel_input(model) is None:
             forms["librosa's mel power"] = _on_slaney_power(model, corpus.settings)
-        voices = corpus.at_own_speed().voices()[:_AUDITIONED_VOICES]
+        voices = corpus.at_own_speed().voices()[:_SCORED_VOICES]
         windows = [window for voice in voices for window in _windows(voice, corpus.settings, 4)]
         rates = {}
         for name, encoder in forms.items():
@@ -110,7 +110,7 @@ def _windows(voice: Sequence[Utterance], settings: FeatureSettings, count: int) 
     return windows
 
 
-def _on_slaney_power(model: Any, settings: FeatureSettings) -> Any:
+def _on_slaney_power(model: keras.Model, settings: FeatureSettings) -> Any:
     conversion = keras.layers.Dense(settings.bands, use_bias=False)
     first = keras.Input((settings.window, settings.bands)), MelInput(asdict(settings), "power")
     encoder = keras.Sequential([*first, conversion, model])

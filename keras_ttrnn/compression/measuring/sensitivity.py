@@ -1,9 +1,10 @@
 """Measure what an error in each kernel would cost the model's outputs, on the user's data.
 
 A random direction among the outputs is taken back to each kernel, as a gradient G. The means of
-`G @ G.T` and `G.T @ G` are the two sides of a Kronecker product that is close to the loss's
-curvature (as in Gupta, Koren and Singer's Shampoo). The first is the covariance of the inputs that
-the kernel sees, each weighed by how much it matters. The second says which outputs are read.
+`G @ G.T` and `G.T @ G` are the curvatures of its rows and of its columns: their Kronecker
+product is close to the loss's (as in Gupta, Koren and Singer's Shampoo). The first is the
+covariance of the kernel's inputs, each weighed by how much it matters. The second says which
+outputs are read.
 Only gradients are needed, so it works wherever the layer lies.
 """
 
@@ -14,8 +15,8 @@ import numpy as np
 import tensorflow as tf
 
 from keras_ttrnn.backend.compat import Tensor, watchable
-from keras_ttrnn.compression.candidates import Candidate
-from keras_ttrnn.compression.teacher import Teacher
+from keras_ttrnn.compression.measuring.teacher import Teacher
+from keras_ttrnn.compression.preparing.candidates import Candidate
 from keras_ttrnn.models import twins
 from keras_ttrnn.output import progress
 from keras_ttrnn.tt.decomposition import Array
@@ -23,12 +24,12 @@ from keras_ttrnn.tt.weighted import Weighted
 
 PROBES = 48
 
-_MAX_SIDE = 4096  # Of a wider side, only the diagonal is kept.
+_MAX_FULL_SIZE = 4096  # Of a larger curvature, only the diagonal is kept.
 _DAMPING = 1e-3
 
 
 def measure(teacher: Teacher, candidates: Sequence[Candidate]) -> list[Array]:
-    """Return the two sides of each kernel in turn. The rows end with one for the bias."""
+    """Return each kernel's curvature of rows, the bias being the last, and then that of columns."""
     variables = [list(map(watchable, twins.own_weights(each.layer))) for each in candidates]
     generator = tf.random.Generator.from_seed(0)
 
@@ -42,7 +43,7 @@ def measure(teacher: Teacher, candidates: Sequence[Candidate]) -> list[Array]:
         return list(tf.nest.map_structure(tf.convert_to_tensor, gradients))
 
     traced = teacher.runner.traced(probe)
-    layers = [[_Sums(each.is_table) for _ in each.kernels] for each in candidates]
+    layers = [[_CurvatureSums(each.is_table) for _ in each.kernels] for each in candidates]
     with progress.bar("measuring", PROBES) as bar:
         for step in range(PROBES):
             for sums, found in zip(layers, traced(*teacher.examples.batch(step)), strict=True):
@@ -51,18 +52,21 @@ def measure(teacher: Teacher, candidates: Sequence[Candidate]) -> list[Array]:
                 for each, kernel, row in zip(sums, matrices, bias[[0, -1]], strict=False):
                     each.add(kernel, row)
             bar.advance()
-    return [side / PROBES for sums in layers for each in sums for side in (each.rows, each.columns)]
+    totals = [total for sums in layers for each in sums for total in (each.rows, each.columns)]
+    return [total / PROBES for total in totals]
 
 
-def weigh(candidates: Sequence[Candidate], sides: Sequence[Array] | None) -> list[list[Weighted]]:
+def weigh(
+    candidates: Sequence[Candidate], curvatures: Sequence[Array] | None
+) -> list[list[Weighted]]:
     """Return each layer's kernels with what `measure` found, or without it."""
-    if sides is None:
+    if curvatures is None:
         return [list(map(Weighted.evenly, each.kernels)) for each in candidates]
-    found = iter(sides)
+    found = iter(curvatures)
     return [[_weighted(x, next(found), next(found)) for x in each.kernels] for each in candidates]
 
 
-class _Sums:
+class _CurvatureSums:
     def __init__(self, is_table: bool) -> None:
         self._is_table = is_table
         self.rows: Any = np.zeros(1)
@@ -75,7 +79,7 @@ class _Sums:
 
 
 def _gram(rows: Array, is_diagonal: bool = False) -> Array:
-    return np.sum(rows**2, 1) if is_diagonal or len(rows) > _MAX_SIDE else rows @ rows.T
+    return np.sum(rows**2, 1) if is_diagonal or len(rows) > _MAX_FULL_SIZE else rows @ rows.T
 
 
 def _mean(rows: Array) -> Array:
@@ -93,14 +97,14 @@ def _weighted(matrix: Array, rows: Array, columns: Array) -> Weighted:
     return Weighted(matrix, _damped(rows[:-1]), _damped(columns) / _trace(columns), mean)
 
 
-def _trace(side: Array) -> float:
-    return float(np.sum(side if side.ndim == 1 else side.diagonal()))
+def _trace(curvature: Array) -> float:
+    return float(np.sum(curvature if curvature.ndim == 1 else curvature.diagonal()))
 
 
-def _damped(side: Array) -> Array:
+def _damped(curvature: Array) -> Array:
     """Give some weight to what the sample did not show."""
-    floor = _DAMPING * _trace(side) / len(side)
-    if side.ndim == 1:
-        return side + floor
-    values, vectors = np.linalg.eigh(side)  # Rounding may have left some below zero.
+    floor = _DAMPING * _trace(curvature) / len(curvature)
+    if curvature.ndim == 1:
+        return curvature + floor
+    values, vectors = np.linalg.eigh(curvature)  # Rounding may have left some below zero.
     return np.asarray((vectors * (values.clip(0) + floor)) @ vectors.T)

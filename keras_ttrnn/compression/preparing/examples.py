@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_ttrnn.backend.compat import all_layers, input_structure
-from keras_ttrnn.compression import reading
+from keras_ttrnn.backend.compat import all_layers, input_structure, keras
+from keras_ttrnn.compression.preparing import reading
 
 Batch = list[Any]  # An array for each of the model's inputs.
 
@@ -25,14 +25,14 @@ class Examples:
         count: The examples to train on.
     """
 
-    def __init__(self, data: Any, model: Any) -> None:
+    def __init__(self, data: Any, model: keras.Model) -> None:
         is_compiled = getattr(model, "_compile_config", None) is not None
-        table = reading.read(data, input_structure(model), keeps_labels=is_compiled)
-        self._groups, self._labels = table.groups, table.labels
-        fixed = _fixed_batch_size(model, table.inputs)
+        given = reading.read(data, input_structure(model), keeps_labels=is_compiled)
+        self._groups, self._labels = given.groups, given.labels
+        fixed = _fixed_batch_size(model, given.inputs)
         self.batch_size, self.has_fixed_batch_size = fixed or BATCH_SIZE, fixed is not None
         self.inputs = tf.nest.map_structure(
-            lambda spec: tf.TensorSpec((self.batch_size, *spec.shape[1:]), spec.dtype), table.inputs
+            lambda spec: tf.TensorSpec((self.batch_size, *spec.shape[1:]), spec.dtype), given.inputs
         )
         sizes = np.array([len(group[0]) for group in self._groups])
         self._held = _shares(sizes, self.batch_size)
@@ -76,7 +76,7 @@ class Examples:
         return batch, tf.nest.pack_sequence_as(self._labels, labels) if labels else None
 
 
-def _fixed_batch_size(model: Any, inputs: Any) -> int | None:
+def _fixed_batch_size(model: keras.Model, inputs: Any) -> int | None:
     stateful = (each for each in all_layers(model) if getattr(each, "stateful", False))
     states = tf.nest.flatten([getattr(layer, "states", []) for layer in stateful])
     sizes = (each.shape[0] for each in (*tf.nest.flatten(inputs), *states) if each is not None)

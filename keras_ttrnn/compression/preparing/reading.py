@@ -23,7 +23,7 @@ _ROWS_AT_ONCE = 256
 
 
 @dataclass(frozen=True)
-class Table:
+class UserData:
     """A user's data.
 
     Attributes:
@@ -36,7 +36,7 @@ class Table:
     labels: Any
 
 
-def read(data: Any, declared: Any, keeps_labels: bool) -> Table:
+def read(data: Any, declared: Any, keeps_labels: bool) -> UserData:
     """`declared` holds the model's symbolic inputs. If it has none, the data says what they are."""
     of_kind = _of_dataset if isinstance(data, tf.data.Dataset) else _of_arrays
     groups, nest, labels = of_kind(data, declared, keeps_labels)
@@ -50,7 +50,7 @@ def read(data: Any, declared: Any, keeps_labels: bool) -> Table:
     for group in groups:
         for rows, spec in zip(group, tf.nest.flatten(inputs), strict=False):
             _check(rows, spec)
-    return Table(groups, inputs, labels)
+    return UserData(groups, inputs, labels)
 
 
 def common_shape(arrays: Iterable[Any]) -> list[int | None]:

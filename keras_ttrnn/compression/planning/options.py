@@ -1,23 +1,41 @@
-"""Give each kernel the kind of train and the rank that lose the least, under one budget."""
+"""The ways to hold a layer, and the choice among them for a rank, a tolerance or a budget."""
 
 import functools
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from keras_ttrnn.compression.originals import Original
-from keras_ttrnn.compression.ranks import Option
-from keras_ttrnn.tt.decomposition import to_matrix, truncation_losses, tt_svd
-from keras_ttrnn.tt.designs import Design, Train, factorings
+from keras_ttrnn.compression.planning.weighted_layer import WeightedLayer
+from keras_ttrnn.tt.decomposition import Array, to_matrix, truncation_losses, tt_svd
+from keras_ttrnn.tt.designs import Design, Matrices, Train, factorings
 from keras_ttrnn.tt.layouts import KernelShape
 from keras_ttrnn.tt.plan import all_plans
 from keras_ttrnn.tt.weighted import Weighted
 
 _DENSE = Train(1, (), "balanced")
 _EXACT = 1e-8  # The square of a relative error.
+
+
+@dataclass(frozen=True)
+class Option:
+    """One way to hold a layer.
+
+    Attributes:
+        design: None for the layer as it is.
+        losses: What each matrix loses. In `options_by_rank` it is a bound on the square of its
+            relative error, which for two cores is exact.
+    """
+
+    design: Design | None
+    parameters: int
+    losses: tuple[float, ...] = ()
+
+    @property
+    def loss(self) -> float:
+        return sum(self.losses)
 
 
 class _Fit(NamedTuple):
@@ -29,23 +47,68 @@ class _Fit(NamedTuple):
 Priced = TypeVar("Priced", _Fit, Option)
 
 
-def options(original: Original, cores: int) -> list[Option]:
-    """Return, from the smallest, each way to hold a layer that no smaller one matches."""
-    matrices = original.matrices
+def options_by_rank(matrices: Matrices, kernels: Sequence[Array], cores: int) -> list[Option]:
+    """Return the layer as it is, and every smaller design of balanced trains of one rank."""
+    layout = "merged" if matrices.is_recurrent else None
+    designs = [Design(cores, 1, layout, **each) for each in factorings(matrices, cores, layout)]
+    distinct = {design.kernels(matrices): design for design in reversed(designs)}
+    found = [Option(None, matrices.parameters)]
+    for design in sorted(distinct.values(), key=designs.index):
+        found += _at_each_rank(matrices, kernels, design)
+    return found
+
+
+def at_rank(choices: Sequence[Option], rank: int) -> Option:
+    """Return the most faithful design of this rank, or the dense layer if none shrinks it."""
+    fitting = [each for each in choices if each.design and max(each.design.train.ranks) == rank]
+    return min(fitting, key=lambda each: each.loss, default=choices[0])
+
+
+def within_tolerance(choices: Sequence[Option], tolerance: float) -> Option:
+    fitting = [each for each in choices if max(each.losses, default=0) <= tolerance**2]
+    return min(fitting, key=lambda each: each.parameters)
+
+
+def _at_each_rank(matrices: Matrices, kernels: Sequence[Array], design: Design) -> Iterator[Option]:
+    if design.parameters(matrices) >= matrices.parameters:
+        return
+    shapes = design.kernels(matrices)
+    losses = [
+        truncation_losses(shape.pad(kernel)[0] / (np.linalg.norm(kernel) or 1), shape.train)
+        for shape, kernel in zip(shapes, kernels, strict=True)
+    ]
+    full = np.max([shape.train.full_ranks for shape in shapes], axis=0).tolist()
+    for rank in range(1, max(full) + 1):
+        ranks = tuple(min(rank, most) for most in full)
+        sized = replace(design, rank=rank if len(set(ranks)) == 1 else ranks)
+        if sized.parameters(matrices) >= matrices.parameters:
+            return
+        squares = (sum(bond[min(rank, len(bond) - 1)] for bond in bonds) for bonds in losses)
+        yield Option(sized, sized.parameters(matrices), tuple(map(float, squares)))
+
+
+def options_for_budget(layer: WeightedLayer, cores: int) -> list[Option]:
+    """Return, from the smallest, each way to hold a layer that no smaller one matches.
+
+    Each kernel has its own kind of train and rank.
+    """
+    matrices = layer.matrices
     layout = "merged" if matrices.is_recurrent else None
 
     @functools.cache
     def fits(kernel: Weighted, shape: KernelShape) -> list[_Fit]:
         low_rank = _low_rank(kernel) if cores == 2 else ()
-        return _front([_Fit(_DENSE, kernel.matrix.size, 0), *low_rank, *_balanced(kernel, shape)])
+        return _pareto_front(
+            [_Fit(_DENSE, kernel.matrix.size, 0), *low_rank, *_balanced(kernel, shape)]
+        )
 
-    found = [Option(None, matrices.parameters)] if original.is_whole else []
+    found = [Option(None, matrices.parameters)] if layer.is_whole else []
     for factors in factorings(matrices, cores, layout):
         shapes = Design(cores, 1, layout, **factors).kernels(matrices)
-        for each in itertools.product(*map(fits, original.kernels, shapes)):
+        for each in itertools.product(*map(fits, layer.kernels, shapes)):
             trains, sizes, losses = zip(*each, strict=True)
             found.append(Option(_design(trains, factors), sum(sizes) + matrices.biases, losses))
-    return _front(found)
+    return _pareto_front(found)
 
 
 def spend(layers: Sequence[Sequence[Option]], budget: int) -> list[Option]:
@@ -64,7 +127,7 @@ def spend(layers: Sequence[Sequence[Option]], budget: int) -> list[Option]:
         _, index, chosen[index] = max(upgrades, key=lambda upgrade: upgrade[0])
 
 
-def _front(choices: Iterable[Priced]) -> list[Priced]:
+def _pareto_front(choices: Iterable[Priced]) -> list[Priced]:
     front: list[Priced] = []
     for each in sorted(choices, key=lambda each: (each.parameters, each.loss)):
         if not front or each.loss < front[-1].loss:

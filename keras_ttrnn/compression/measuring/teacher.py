@@ -1,8 +1,8 @@
-"""Run a model on a batch, and say how far apart two models' outputs are."""
+"""Run the original, and say how close another model comes to it."""
 
 import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_ttrnn.backend.compat import KERAS_VERSION, Tensor, all_layers, keras
-from keras_ttrnn.compression.examples import Examples
+from keras_ttrnn.compression.preparing.examples import Examples
 from keras_ttrnn.models.overriding import overridden
 from keras_ttrnn.models.rebuilding import is_subclassed
 
@@ -23,7 +23,9 @@ _MOST_CERTAIN = 0.7
 class Runner:
     """Runs a model from zero states, and returns its outputs and those of some layers inside."""
 
-    def __init__(self, model: Any, examples: Examples, layers: Sequence[Any] = ()) -> None:
+    def __init__(
+        self, model: keras.Model, examples: Examples, layers: Sequence[keras.layers.Layer] = ()
+    ) -> None:
         self.model, self._examples, self._layers = model, examples, layers
         self._states = [
             state
@@ -55,7 +57,7 @@ class Runner:
 
 
 @dataclass(frozen=True)
-class Output:
+class OutputLoss:
     """One output of the original, and the loss that draws another model's to it.
 
     Attributes:
@@ -68,7 +70,7 @@ class Output:
     scale: float
 
     @classmethod
-    def of(cls, rows: Any) -> "Output":
+    def of(cls, rows: Any) -> "OutputLoss":
         scale = float(np.mean(np.sum(rows**2, 1))) + TINY
         if rows.shape[1] == 1 or rows.min() < 0 or not np.allclose(rows.sum(1), 1, atol=0.02):
             return cls(None, scale)
@@ -96,6 +98,60 @@ class Output:
         return values * tf.math.rsqrt(tf.cast(tf.shape(values)[0], tf.float32))
 
 
+@dataclass(frozen=True)
+class Agreement:
+    """How close the outputs are to the original's, on examples that were not trained on.
+
+    Attributes:
+        error: The norm of the difference over that of the original, for the worst output.
+        same_class: How often both give the same class, if the first output is probabilities.
+        loss: What distillation lowers.
+    """
+
+    examples: int
+    error: float
+    same_class: float | None
+    loss: float
+
+
+class Teacher:
+    """The original.
+
+    Args:
+        layers: Those whose outputs a student is to learn too.
+    """
+
+    def __init__(
+        self, model: keras.Model, examples: Examples, layers: Sequence[keras.layers.Layer] = ()
+    ) -> None:
+        self.examples, self.layers = examples, layers
+        self.runner = Runner(model, examples, layers)
+        self._expected = self._held_out(self.runner)
+        if not self._expected or not all(np.isfinite(rows).all() for rows in self._expected):
+            raise ValueError("The model's outputs on `data` must be finite floats.")
+        self.outputs = list(map(OutputLoss.of, self._expected))
+
+    def agreement(self, student: Runner) -> Agreement:
+        pairs = list(zip(self._held_out(student), self._expected, strict=True))
+        errors = [np.linalg.norm(a - b) / max(float(np.linalg.norm(b)), TINY) for a, b in pairs]
+        same = float(np.mean(pairs[0][0].argmax(1) == pairs[0][1].argmax(1)))
+        loss = sum(kind.loss(*pair) for kind, pair in zip(self.outputs, pairs, strict=True))
+        same_class = same if self.outputs[0].temperature else None
+        return Agreement(self.examples.held_count, float(np.max(errors)), same_class, float(loss))
+
+    def _held_out(self, runner: Runner) -> list[Any]:
+        """Return each output for all the held-out examples, as `(rows, width)`."""
+        shapes = [x.shape for x in runner.run.get_concrete_function().structured_outputs[0]]
+
+        def rows(batch: Any, count: int) -> Iterator[Any]:
+            for values, shape in zip(runner.run(*batch)[0], shapes, strict=True):
+                real = values[:count] if values.shape[:1] == [len(batch[0])] else values
+                yield as_rows(real if shape[-1:] != [None] else real[..., None]).numpy()
+
+        outputs = (rows(batch, count) for batch, _, count in self.examples.held_out())
+        return [np.concatenate(parts) for parts in zip(*outputs, strict=True)]
+
+
 def as_rows(values: Tensor) -> Tensor:
     """Return `(rows, width)`. An output whose last axis is time has no one width."""
     return tf.reshape(values, (-1, (len(values.shape) > 1 and values.shape[-1]) or 1))
@@ -105,7 +161,7 @@ def _softened(probabilities: Tensor, temperature: float) -> Tensor:
     return tf.nn.log_softmax(tf.math.log(probabilities + TINY) / temperature)
 
 
-def _call(model: Any, inputs: Any) -> Any:
+def _call(model: keras.Model, inputs: Any) -> Any:
     """Call it as `fit` would. In Keras 2, a subclass's own code may branch on tensors."""
     call = functools.partial(model, training=False)
     if KERAS_VERSION == 2 and any(map(is_subclassed, all_layers(model))):

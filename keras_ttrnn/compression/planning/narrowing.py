@@ -1,13 +1,17 @@
-"""Find the layers that may lose units, because all that reads them can be refitted."""
+"""Drop units from the layers that may lose some, because all that reads them can be refitted."""
 
 import collections
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 from keras_ttrnn.backend import internals
 from keras_ttrnn.backend.compat import is_graph_model, keras, tree
+from keras_ttrnn.compression.planning.weighted_layer import WeightedLayer
 from keras_ttrnn.models import twins
 from keras_ttrnn.models.rebuilding import additions, walk
+from keras_ttrnn.tt.weighted import Indices, Weighted, least_useful_first
 
 # A tensor's last axis, in runs: the id of the layer whose units each is, if any, and its width.
 Channels = list[tuple[int | None, int]]
@@ -23,11 +27,59 @@ _UNITWISE_FUNCTIONS = tuple(getattr(keras.activations, name) for name in _UNITWI
 _WITH_UNITS = (_layers.LSTM, _layers.GRU, _layers.SimpleRNN, _layers.Dense)
 
 
-def trace_units(model: Any, free: Collection[int]) -> dict[int, Channels]:
+class Narrower:
+    """Drops the least useful units of every layer that may lose some."""
+
+    def __init__(self, layers: Sequence[WeightedLayer], reads: Mapping[int, Channels]) -> None:
+        self._layers, self._reads = {id(each.candidate.layer): each for each in layers}, reads
+        readers: dict[int, list[tuple[Weighted, Indices]]] = {}
+        for reader in reads:
+            for source, rows in self._runs(reader):
+                if source is not None:
+                    readers.setdefault(source, []).append((self._layers[reader].kernels[0], rows))
+        for source, found in readers.items():
+            found += [(own, np.arange(len(own.matrix))) for own in self._layers[source].kernels[1:]]
+        self._orders = {source: least_useful_first(found) for source, found in readers.items()}
+
+    def at_shares(
+        self, shares: Iterable[float], multiple: int
+    ) -> Iterator[tuple[list[WeightedLayer], float]]:
+        """Yield the layers with each share of their units, and what dropping the others loses."""
+        sizes = list(map(len, self._orders.values()))
+        for widths in dict.fromkeys(
+            tuple(_kept_units(x, size, multiple) for size in sizes) for x in shares
+        ):
+            pairs = zip(self._orders.items(), widths, strict=True)
+            kept = {key: np.sort(order[-width:]) for (key, order), width in pairs}
+            cuts = [self._cut(key, kept) for key in self._layers]
+            yield [layer for layer, _ in cuts], sum(loss for _, loss in cuts)
+
+    def _cut(self, key: int, kept: Mapping[int, Indices]) -> tuple[WeightedLayer, float]:
+        layer = self._layers[key]
+        inputs = [
+            rows if source is None else rows[kept[source]] for source, rows in self._runs(key)
+        ]
+        return layer.cut(np.concatenate(inputs), kept.get(key, np.arange(layer.matrices.units)))
+
+    def _runs(self, reader: int) -> Iterator[tuple[int | None, Indices]]:
+        """Yield the rows of a layer's input kernel, by the layer whose units they read."""
+        start = 0
+        for source, width in self._reads.get(
+            reader, [(None, self._layers[reader].matrices.inputs)]
+        ):
+            yield source, start + np.arange(width)
+            start += width
+
+
+def _kept_units(share: float, units: int, multiple: int) -> int:
+    return units if share == 1 else min(units, multiple * max(1, round(share * units / multiple)))
+
+
+def trace_units(model: keras.Model, replaceable: Collection[int]) -> dict[int, Channels]:
     """Return what each layer reads, with an id only on the runs that may be narrowed.
 
     Args:
-        free: The ids of the layers that may be replaced.
+        replaceable: The ids of the layers that may be replaced.
     """
     graphs = _graphs(model)
     calls = [call for graph in graphs for call in internals.calls(graph)]
@@ -41,7 +93,9 @@ def trace_units(model: Any, free: Collection[int]) -> dict[int, Channels]:
         tensors = [each for each in given if hasattr(each, "_keras_history")]
         channels = [run for x in tensors for run in carried.get(id(x)) or [(None, _width(x))]]
         parts, output = _parts(layer), id(tree.flatten(outputs)[0])
-        if len(tensors) == 1 and all(id(each) in free and id(each) in once for each in parts):
+        if len(tensors) == 1 and all(
+            id(each) in replaceable and id(each) in once for each in parts
+        ):
             reads |= {id(each): channels for each in parts if type(each) is not _layers.Embedding}
             if getattr(layer, "merge_mode", "concat") == "concat" and all(map(_has_units, parts)):
                 carried[output] = [(id(each), each.units) for each in parts]
@@ -57,7 +111,7 @@ def trace_units(model: Any, free: Collection[int]) -> dict[int, Channels]:
     }
 
 
-def _graphs(model: Any) -> list[Any]:
+def _graphs(model: keras.Model) -> list[Any]:
     """Return the graph of each model in it, or none if code may count on a layer's width."""
     holders = {id(each): each for path in walk(model) for each in path[:-1]}.values()
     graphs = [getattr(x, "_functional", None) or x for x in holders if is_graph_model(x)]
@@ -69,23 +123,23 @@ def _width(tensor: Any) -> Any:
     return tensor.shape[-1] if len(tensor.shape) else 0
 
 
-def _parts(layer: Any) -> list[Any]:
+def _parts(layer: keras.layers.Layer) -> list[Any]:
     if type(layer) is _layers.Bidirectional:
         return [layer.forward_layer, layer.backward_layer]
     return [layer.layer if type(layer) is _layers.TimeDistributed else layer]
 
 
-def _has_units(layer: Any) -> bool:
+def _has_units(layer: keras.layers.Layer) -> bool:
     shows_state = getattr(layer, "return_state", False) or getattr(layer, "stateful", False)
     return type(layer) in _WITH_UNITS and not shows_state and _acts_unitwise(twins.holder(layer))
 
 
-def _acts_unitwise(layer: Any) -> bool:
+def _acts_unitwise(layer: keras.layers.Layer) -> bool:
     names = ("activation", "recurrent_activation")
     return all(getattr(layer, x) in _UNITWISE_FUNCTIONS for x in names if hasattr(layer, x))
 
 
-def _is_unitwise(layer: Any, tensors: list[Any]) -> bool:
+def _is_unitwise(layer: keras.layers.Layer, tensors: list[Any]) -> bool:
     if type(layer) is _layers.Concatenate:
         return bool(layer.axis in (-1, len(tensors[0].shape) - 1))
     return (

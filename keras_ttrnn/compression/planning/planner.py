@@ -3,20 +3,21 @@
 import functools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
-from keras_ttrnn.compression import budget, ranks, sensitivity
-from keras_ttrnn.compression.candidates import Candidate
+from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.compression.goal import Goal
-from keras_ttrnn.compression.narrowing import trace_units
-from keras_ttrnn.compression.originals import Narrower, Original
-from keras_ttrnn.compression.ranks import Option
+from keras_ttrnn.compression.measuring import sensitivity
+from keras_ttrnn.compression.planning import options
+from keras_ttrnn.compression.planning.narrowing import Narrower, trace_units
+from keras_ttrnn.compression.planning.options import Option
+from keras_ttrnn.compression.planning.weighted_layer import WeightedLayer
+from keras_ttrnn.compression.preparing.candidates import Candidate
 from keras_ttrnn.models.rebuilding import Rebuilder
 from keras_ttrnn.models.subclassed import make_loadable
 from keras_ttrnn.models.twins import count_parameters
 from keras_ttrnn.tt.decomposition import Array
 
-Plan = list[tuple[Original, Option]]
+Plan = list[tuple[WeightedLayer, Option]]
 
 _SHARES = (1, 0.75, 0.5, 0.375, 0.25, 0.1875, 0.125)
 _LANES = 4  # Widths are multiples of this, which vectorize and factor well.
@@ -26,10 +27,10 @@ _DENSE_WEIGHT = 20
 
 
 @dataclass(frozen=True)
-class _Width:
+class _Narrowed:
     """The layers at one share of their units, what dropping the rest loses, and their options."""
 
-    layers: list[Original]
+    layers: list[WeightedLayer]
     loss: float
     options: list[list[Option]]
 
@@ -42,17 +43,20 @@ class Planner:
     """Plans for one model.
 
     Args:
-        free: The layers that may be replaced.
-        sides: What `sensitivity.measure` found for them, if there is data.
+        curvatures: What `sensitivity.measure` found for the replaceable layers, if there is data.
     """
 
     def __init__(
-        self, model: Any, free: Sequence[Candidate], sides: Sequence[Array] | None, cores: int
+        self,
+        model: keras.Model,
+        replaceable: Sequence[Candidate],
+        curvatures: Sequence[Array] | None,
+        cores: int,
     ) -> None:
-        self._model, self._cores, self._is_measured = model, cores, sides is not None
-        weighed = zip(free, sensitivity.weigh(free, sides), strict=True)
-        self.layers = [Original(each, kernels, each.bias) for each, kernels in weighed]
-        self.fixed = count_parameters(model) - sum(each.matrices.parameters for each in free)
+        self._model, self._cores, self._is_measured = model, cores, curvatures is not None
+        weighed = zip(replaceable, sensitivity.weigh(replaceable, curvatures), strict=True)
+        self.layers = [WeightedLayer(each, kernels, each.bias) for each, kernels in weighed]
+        self.fixed = count_parameters(model) - sum(each.matrices.parameters for each in replaceable)
 
     @property
     def smallest(self) -> int:
@@ -64,11 +68,11 @@ class Planner:
             return self._within(goal.max_params)
         plan = []
         for layer in self.layers:
-            choices = ranks.options(layer.matrices, layer.candidate.kernels, self._cores)
+            choices = options.options_by_rank(layer.matrices, layer.candidate.kernels, self._cores)
             if goal.rank is not None:
-                plan.append((layer, ranks.at_rank(choices, goal.rank)))
+                plan.append((layer, options.at_rank(choices, goal.rank)))
             else:
-                plan.append((layer, ranks.within_tolerance(choices, goal.tolerance or 0)))
+                plan.append((layer, options.within_tolerance(choices, goal.tolerance or 0)))
         return plan
 
     def build(self, plan: Plan) -> Rebuilder:
@@ -87,10 +91,10 @@ class Planner:
 
     def narrowed(
         self, shares: Iterable[float], multiple: int
-    ) -> Iterator[tuple[list[Original], float]]:
+    ) -> Iterator[tuple[list[WeightedLayer], float]]:
         """Yield the layers with each share of their units, and what dropping the others loses."""
-        free = {id(each.candidate.layer) for each in self.layers}
-        reads = trace_units(self._model, free) if self._is_measured else {}
+        replaceable = {id(each.candidate.layer) for each in self.layers}
+        reads = trace_units(self._model, replaceable) if self._is_measured else {}
         return Narrower(self.layers, reads).at_shares(shares, multiple)
 
     def _within(self, most: int) -> Plan:
@@ -102,19 +106,20 @@ class Planner:
         spare, plans = most - self.fixed, []
         for width in self._widths:
             if width.smallest <= spare:
-                chosen = budget.spend(width.options, spare)
+                chosen = options.spend(width.options, spare)
                 loss = width.loss + sum(each.loss for each in chosen)
                 plans.append((loss, list(zip(width.layers, chosen, strict=True))))
         return min(plans, key=lambda each: each[0])[1]
 
     @functools.cached_property
-    def _widths(self) -> list[_Width]:
+    def _widths(self) -> list[_Narrowed]:
         return [
-            _Width(layers, loss, list(map(self._options, layers)))
+            _Narrowed(layers, loss, list(map(self._weighted_options, layers)))
             for layers, loss in self.narrowed(_SHARES, _LANES)
         ]
 
-    def _options(self, layer: Original) -> list[Option]:
+    def _weighted_options(self, layer: WeightedLayer) -> list[Option]:
         is_dense = not (layer.matrices.is_recurrent or layer.candidate.is_table)
         weight = _DENSE_WEIGHT if is_dense and self._is_measured else 1
-        return [replace(x, losses=(weight * x.loss,)) for x in budget.options(layer, self._cores)]
+        choices = options.options_for_budget(layer, self._cores)
+        return [replace(each, losses=(weight * each.loss,)) for each in choices]

@@ -43,7 +43,7 @@ class Candidate:
         obstacle: Why it must stay as it is, if it must.
     """
 
-    layer: Any
+    layer: keras.layers.Layer
     name: str
     obstacle: str | None = None
 
@@ -81,7 +81,7 @@ class Candidate:
         return tt_class.from_config({**config, **design.arguments()})
 
 
-def find_candidates(model: Any, chosen: Iterable[Any] | None) -> list[Candidate]:
+def find_candidates(model: keras.Model, chosen: Iterable[Any] | None) -> list[Candidate]:
     """Return each such layer once. `chosen` holds layers, containers of them, or names."""
     paths = [path for path in walk(model, opens_subclasses=True) if _has_twin(path[-1])]
     wanted = None if chosen is None else _resolve(paths, chosen)
@@ -103,7 +103,7 @@ def _name(path: tuple[Any, ...]) -> str:
     return "/".join(each.name for each in path[1:] or path)
 
 
-def _has_twin(layer: Any) -> bool:
+def _has_twin(layer: keras.layers.Layer) -> bool:
     """A layer of a subclassed model that was never called has no weights."""
     if type(layer) not in TT_CLASSES or not twins.holder(layer).built:
         return False
@@ -132,7 +132,7 @@ def _resolve(paths: list[tuple[Any, ...]], chosen: Iterable[Any]) -> set[int]:
     return wanted
 
 
-def _obstacle(layer: Any) -> str | None:
+def _obstacle(layer: keras.layers.Layer) -> str | None:
     if getattr(layer, "lora_enabled", False) or getattr(layer, "quantization_mode", None):
         return "has LoRA or is quantized"
     owner = twins.holder(layer)
