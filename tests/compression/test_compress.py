@@ -10,11 +10,12 @@ from hypothesis import strategies as st
 
 import keras_ttrnn as tt
 from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.compression import distillation, reading
-from keras_ttrnn.compression.candidates import Candidate
+from keras_ttrnn.compression import distillation
 from keras_ttrnn.compression.compress import compress_and_report
-from keras_ttrnn.compression.examples import Examples
 from keras_ttrnn.compression.goal import Goal
+from keras_ttrnn.compression.preparing import reading
+from keras_ttrnn.compression.preparing.candidates import Candidate
+from keras_ttrnn.compression.preparing.examples import Examples
 from keras_ttrnn.models.rebuilding import walk
 from keras_ttrnn.tt.designs import Design
 from tests.oracle import assert_close, randomize
@@ -270,8 +271,10 @@ def test_mistakes(arguments, cause):
 
 
 def test_the_command_distils_a_recurrent_model(command, rng):
-    reader = layers.Bidirectional(layers.GRU(16), trainable=False)
+    """It is wide enough that rank 2 can come close, and that the fit alone does not."""
+    reader = layers.Bidirectional(layers.GRU(64), trainable=False)
     model = keras.Sequential([keras.Input((4, 9)), reader, layers.Dense(3, activation="softmax")])
+    randomize(model, rng, 0.15)  # From one seed, Keras 2 and 3 would draw different weights.
     model.save("model.keras")
     original = Path("model.keras").read_bytes()
     x = np.float32(rng.normal(size=(1200, 4, 2)) @ rng.normal(size=(2, 9)))
