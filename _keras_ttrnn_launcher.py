@@ -7,12 +7,15 @@ and its native libraries write notices to standard error unless they are silence
 import contextlib
 import importlib.util
 import os
+import signal
 import sys
 from collections.abc import Iterator
 from typing import Any
 
 
 def main() -> int:
+    # An exception in the midst of an import can come out as any other, or not at all.
+    usual = signal.signal(signal.SIGINT, _exit_at_once)
     with _package_unloaded():
         from keras_ttrnn.cli.flags.parsing import parse
 
@@ -22,7 +25,13 @@ def main() -> int:
     with _native_errors_dropped() if is_quiet else contextlib.nullcontext():
         from keras_ttrnn.cli.main import main as run
 
+        signal.signal(signal.SIGINT, usual)
         return run()
+
+
+def _exit_at_once(*_: object) -> None:
+    print("keras-ttrnn: interrupted", file=sys.stderr, flush=True)
+    os._exit(128 + signal.SIGINT)
 
 
 @contextlib.contextmanager

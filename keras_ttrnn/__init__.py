@@ -14,8 +14,12 @@ from keras_ttrnn.layers.embedding import TTEmbedding
 from keras_ttrnn.layers.gru import TTGRU, TTGRUCell
 from keras_ttrnn.layers.lstm import TTLSTM, TTLSTMCell
 from keras_ttrnn.layers.simple_rnn import TTSimpleRNN, TTSimpleRNNCell
-from keras_ttrnn.models import subclassed as _subclassed  # noqa: F401  It registers a class.
-from keras_ttrnn.tasks.model import readings as _readings  # noqa: F401  It registers its layers.
+
+# Importing these registers their classes.
+from keras_ttrnn.models import description as _description  # noqa: F401
+from keras_ttrnn.models import subclassed as _subclassed  # noqa: F401
+from keras_ttrnn.tasks.model import readings as _readings  # noqa: F401
+from keras_ttrnn.tasks.model import windows as _windows  # noqa: F401
 from keras_ttrnn.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -24,6 +28,10 @@ if TYPE_CHECKING:
     from keras_ttrnn.export.litert.exporting import export_litert
     from keras_ttrnn.export.onnx.exporting import export_onnx
     from keras_ttrnn.models.expansion import expand
+    from keras_ttrnn.tasks.comparing import compare
+    from keras_ttrnn.tasks.evaluating import evaluate
+    from keras_ttrnn.tasks.finding import find
+    from keras_ttrnn.tasks.predicting import predict
 
 __all__ = [
     "TTGRU",
@@ -35,17 +43,25 @@ __all__ = [
     "TTLSTMCell",
     "TTSimpleRNN",
     "TTSimpleRNNCell",
+    "compare",
     "compress",
+    "evaluate",
     "expand",
     "export_c",
     "export_litert",
     "export_onnx",
+    "find",
     "native",
+    "predict",
 ]
 
 __getattr__ = extras.on_first_use(
     __name__,
     {
+        "compare": "tasks.comparing",
+        "evaluate": "tasks.evaluating",
+        "find": "tasks.finding",
+        "predict": "tasks.predicting",
         "compress": "compression.compress",
         "expand": "models.expansion",
         "export_c": "export.c.exporting",

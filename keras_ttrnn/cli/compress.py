@@ -14,11 +14,13 @@ from keras_ttrnn.cli.result import Result
 from keras_ttrnn.compression.compress import compress_and_report
 from keras_ttrnn.compression.goal import Goal
 from keras_ttrnn.compression.preparing.examples import BATCH_SIZE
-from keras_ttrnn.data.dataset import Dataset
+from keras_ttrnn.data import sources
+from keras_ttrnn.data.schema import Schema, Text
+from keras_ttrnn.data.stored_schema import schema_of
+from keras_ttrnn.data.table.layout import Table
 from keras_ttrnn.data.inputs import holds_arrays, load_inputs
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.sampling import sample_batches
-from keras_ttrnn.data.sources import check_flags, load_dataset
 from keras_ttrnn.data.table.notes import listed
 from keras_ttrnn.layers.embedding import TTEmbedding
 from keras_ttrnn.models.loading import load_model
@@ -65,37 +67,43 @@ def _inputs(options: argparse.Namespace, model: Any) -> tuple[Any, list[str]]:
             raise ValueError(f"--{next(iter(flags)).replace('_', '-')} needs --data.")
         return None, []
     if holds_arrays(options.data):
-        check_flags(Question(**flags), f"{str(options.data)!r} holds arrays")
+        sources.check_flags(Question(**flags), f"{str(options.data)!r} holds arrays")
         inputs, labels = load_inputs(options.data)
         return (inputs if labels is None else (inputs, labels)), []
-    data = load_dataset(str(options.data), options.seed, question=Question(**flags))
-    batches = sample_batches(data.train.x, BATCH_SIZE, options.seed)
+    schema = schema_of(model)
+    if schema and isinstance(schema.source, Table) and not flags:
+        examples, which = sources.read(options.data, schema, labelled=False), ""
+        x, notes = examples.x, examples.notes
+    else:
+        data, which = sources.learn(options.data, options.seed, question=Question(**flags)), " training"
+        schema, x, notes = data.schema, data.train.x, data.notes
+    batches = sample_batches(x, BATCH_SIZE, options.seed)
     steps = {batch.shape[1] for batch in batches}
     shape = (steps.pop() if len(steps) == 1 else None, *batches[0].shape[2:])
-    _check_fit(model, data, shape)
+    _check_fit(model, schema, shape)
     # Compression takes no padding, but a dataset's batches may differ in length.
     spec = tf.TensorSpec((None, *shape), batches[0].dtype)
-    note = f"Sampled {sum(map(len, batches)):,} of the {len(data.train.x):,} training examples."
+    note = f"Sampled {sum(map(len, batches)):,} of the {len(x):,}{which} examples."
     return tf.data.Dataset.from_generator(lambda: batches, output_signature=spec), [
-        *data.notes,
-        note,
-    ]
+*notes, note    ]
 
 
-def _check_fit(model: Any, data: Dataset, shape: tuple[int | None, ...]) -> None:
+def _check_fit(model: Any, schema: Schema, shape: tuple[int | None, ...]) -> None:
     if (inputs := input_structure(model)) is None:
         return  # Compression says what such a model lacks.
     wanted = [tuple(tensor.shape[1:]) for tensor in tf.nest.flatten(inputs)]
     if wanted[1:] or not tf.TensorShape(shape).is_subtype_of(tf.TensorShape(wanted[0])):
-        features = f" Its features are {listed(data.features)}." if data.features else ""
+        names = [feature.name for feature in schema.features]
+        features = f" Its features are {listed(names)}." if names else ""
         raise ValueError(
             f"MODEL takes examples of the shape {' and '.join(map(str, wanted))}, but --data gives "
             f"{shape}.{features} Give the data and the flags that MODEL was trained with."
         )
     embeddings = keras.layers.Embedding, TTEmbedding
     sizes = [layer.input_dim for layer in all_layers(model) if isinstance(layer, embeddings)]
-    if data.is_text and len(data.classes) not in sizes:
+    if isinstance(schema.source, Text) and len(schema.target.classes) not in sizes:
         raise ValueError(
-            f"--data was read as text of {len(data.classes):,} kinds of character, but MODEL has "
-            "no embedding of that many. Give the text that it was trained on, or its ids as .npy."
+            f"--data was read as text of {len(schema.target.classes):,} kinds of character, but "
+            "MODEL has no embedding of that many. Give the text that it was trained on, or its "
+            "ids as .npy."
         )

@@ -3,6 +3,7 @@
 import contextlib
 import importlib
 import logging
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -27,11 +28,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with contextlib.redirect_stdout(sys.stderr):  # Libraries print notices of their own.
             result = importlib.import_module(options.module).run(options)
+        result.show(options.json)
+    except BrokenPipeError:  # As under `head`. Python would report it again when it flushes.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except _MISTAKES as error:
         print(f"keras-ttrnn: error: {one_line(str(error) or 'Out of memory.')}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("keras-ttrnn: interrupted", file=sys.stderr)
         return _INTERRUPTED
-    result.show(options.json)
     return 0

@@ -8,6 +8,7 @@ from typing import Any
 from rich.table import Table
 
 from keras_ttrnn.output import tables
+from keras_ttrnn.output.report import Report
 
 
 @dataclass(frozen=True)
@@ -16,6 +17,10 @@ class Result:
 
     data: dict[str, Any]
     blocks: Sequence[str | Table]
+
+    @classmethod
+    def of(cls, report: Report) -> "Result":
+        return cls(report.as_json(), report.blocks())
 
     def show(self, as_json: bool) -> None:
         if as_json:

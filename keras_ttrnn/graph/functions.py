@@ -21,7 +21,7 @@ def _pointwise(function: str) -> Callable[..., Node]:
     return lambda *args: Pointwise(function, *args)
 
 
-absolute, exp, log, sqrt, erf = map(_pointwise, ("abs", "exp", "log", "sqrt", "erf"))
+absolute, exp, log, sqrt, erf, sin = map(_pointwise, ("abs", "exp", "log", "sqrt", "erf", "sin"))
 tanh, sigmoid, maximum, minimum = map(_pointwise, ("tanh", "sigmoid", "maximum", "minimum"))
 if_less, if_equal = map(_pointwise, ("if_less", "if_equal"))
 

@@ -106,7 +106,7 @@ class Pointwise(Node):
     """A function of each number. Numbers and arrays among the arguments become constants.
 
     The functions: add, subtract, multiply, divide, maximum, minimum, abs, exp, log, sqrt, erf,
-    tanh, sigmoid, from_id, and if_less and if_equal, which take `a, b, then, otherwise`.
+    sin, tanh, sigmoid, from_id, and if_less and if_equal, which take `a, b, then, otherwise`.
     """
 
     def __init__(self, function: str, *args: Any) -> None:
@@ -204,6 +204,10 @@ class Permuted(Rearranged):
     def __init__(self, source: Node, order: Any) -> None:
         super().__init__(source)
         self.order = np.asarray(order, np.int32)
+
+
+class Window(Permuted):
+    """A permutation of a stream's last steps. A target may keep those, and so stream after all."""
 
 
 class Signal(NamedTuple):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from keras_ttrnn.graph.functions import last
-from keras_ttrnn.graph.nodes import Final, Input, Lookup, Node, Permuted, Product, Rearranged, State
+from keras_ttrnn.graph.nodes import Final, Input, Lookup, Node, Permuted, Product, Rearranged, State, Window
 
 Kind = TypeVar("Kind", bound=Node)
 
@@ -46,6 +46,13 @@ class Graph:
     @property
     def takes_any_length(self) -> bool:
         return self.has_steps and not of_kind(Permuted, self.nodes)
+
+    @property
+    def window(self) -> int | None:
+        """How many of a stream's last frames the one output is for, if that is fixed."""
+        assert self.input.clock
+        has_window = of_kind(Window, self.nodes) and not self.output.clock
+        return self.input.clock.declared if has_window else None
 
     def obstacle_to_streaming(self) -> Node | None:
         """Return a node that needs more of the sequence than the steps so far."""

@@ -4,7 +4,7 @@ import contextlib
 import json
 import os
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -62,6 +62,17 @@ def prepare_folder(folder: Path) -> None:
     except OSError as error:
         cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
         raise OSError(f"Cannot write to the folder {str(folder)!r}: {cause}") from error
+
+
+def prepare(results: Iterable[Path], inputs: Sequence[object]) -> None:
+    """Refuse now what could not be written later, or is one of the `inputs` that are paths."""
+    for path in results:
+        for source in inputs:
+            if isinstance(source, str | os.PathLike) and os.path.exists(source):
+                refuse_overwriting(Path(source), path)
+        if path.is_dir():
+            raise OSError(f"Cannot write {str(path)!r}: it is a folder.")
+        prepare_folder(path.parent)
 
 
 def cache_folder() -> Path:

@@ -4,12 +4,18 @@ import contextlib
 import datetime
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import TypeVar
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 
+from keras_ttrnn.output.tables import one_line
+
+Item = TypeVar("Item")
+
 _SECONDS_BETWEEN_LINES = 30
+_SECONDS_UNSEEN = 1
 
 
 class Bar:
@@ -33,9 +39,11 @@ class Bar:
                 text += f", {datetime.timedelta(seconds=round(left))} left"
             self._line(text)
 
-    def note(self, text: str) -> None:
+    def note(self, text: str, is_minor: bool = False) -> None:
+        """A minor note shows beside a bar, but is not worth a line."""
         self._display.update(self._task, note=text)
-        self._line(text)
+        if not is_minor:
+            self._line(text)
 
     def _line(self, text: str) -> None:
         self._last_line = time.monotonic()
@@ -55,3 +63,22 @@ def bar(title: str, total: int | None, done: int = 0) -> Iterator[Bar]:
         disable=not sys.stderr.isatty(),
     ) as display:
         yield Bar(title, total, done, display)
+
+
+def tracked(title: str, work: Iterable[Item]) -> Iterator[Item]:
+    """Yield each item. A bar appears only if the work lasts."""
+    items, start, done = list(work), time.monotonic(), 0
+    while done < len(items) and (done < 2 or time.monotonic() - start < _SECONDS_UNSEEN):
+        yield items[done]
+        done += 1
+    if done < len(items):
+        with bar(title, len(items), done) as shown:
+            shown.note(f"{len(items):,} batches")
+            for item in items[done:]:
+                yield item
+                shown.advance()
+
+
+def notes(sentences: Iterable[str]) -> None:
+    for sentence in sentences:
+        print(one_line(sentence), file=sys.stderr)

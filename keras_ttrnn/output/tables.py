@@ -1,8 +1,8 @@
 """Lines and tables for a terminal, in which a user's text stays text."""
 
 import sys
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Container, Iterable, Mapping, Sequence
+from typing import IO, Any
 
 from rich import box
 from rich.console import Console
@@ -12,11 +12,12 @@ from rich.text import Text
 _PIPE_WIDTH = 200
 
 
-def table(headings: Iterable[str], rows: Iterable[Iterable[str]]) -> Table:
-    """Return a table whose first column holds names, and the others figures."""
+def table(headings: Iterable[str], rows: Iterable[Iterable[str]], words: Container[int] = ()) -> Table:
+    """Return a table whose columns hold figures, but for the first and those in `words`."""
     result = Table(box=box.SIMPLE, pad_edge=False, collapse_padding=True)
     for index, heading in enumerate(headings):
-        result.add_column(_text(heading), justify="right" if index else "left", overflow="fold")
+        is_left = index == 0 or index in words
+        result.add_column(_text(heading), justify="left" if is_left else "right", overflow="fold")
     for row in rows:
         result.add_row(*map(_text, row))
     return result
@@ -28,8 +29,9 @@ def of_rows(rows: Sequence[Mapping[str, Any]]) -> Table:
     return table(headings, ([_figure(*item) for item in row.items()] for row in rows))
 
 
-def show(blocks: Iterable[str | Table]) -> None:
-    console = Console(width=None if sys.stdout.isatty() else _PIPE_WIDTH)
+def show(blocks: Iterable[str | Table], file: IO[str] | None = None) -> None:
+    width = None if (file or sys.stdout).isatty() else _PIPE_WIDTH
+    console = Console(file=file, width=width, force_jupyter=False if file else None)
     for block in blocks:
         is_line = isinstance(block, str)
         console.print(_text(block) if isinstance(block, str) else block, soft_wrap=is_line)
@@ -37,8 +39,13 @@ def show(blocks: Iterable[str | Table]) -> None:
 
 def one_line(message: str) -> str:
     """Join the lines, and spell out any character that a terminal would act on."""
-    words = " ".join(message.split())
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in words)
+    return printable(" ".join(message.split()))
+
+
+def printable(text: str) -> str:
+    return "".join(
+        c if c.isprintable() or c in "\n\t" else c.encode("unicode_escape").decode() for c in text
+    )
 
 
 def _figure(key: str, value: Any) -> str:

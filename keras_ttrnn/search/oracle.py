@@ -5,7 +5,7 @@ This reaches into keras-tuner 1.4, which has no hooks for either. `setup.cfg` pi
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -21,30 +21,17 @@ _DRAWS_PER_POINT = 20
 
 @contextlib.contextmanager
 def guarded(tuner: Any) -> Iterator[None]:
+    """Do both for a user's tuner, which is already made."""
     oracle = tuner.oracle
-
-    def save_oracle() -> None:
-        files.write_json(oracle._get_oracle_fname(), oracle.get_state())
-
-    def save_trial(trial: Any) -> None:
-        files.write_json(
-            Path(oracle._get_trial_dir(trial.trial_id), "trial.json"), trial.get_state()
-        )
-
-    def save_tuner() -> None:
-        save_oracle()
-        files.write_json(tuner._get_tuner_fname(), tuner.get_state())
-
-    _recover(oracle)
-    proposals = getattr(tuner.hypermodel, "proposals", lambda _: ())
+    recover(oracle)
     points = max((len(entry.values) for entry in _ours(oracle)), default=1)
     with (
-        overridden(tuner, save=save_tuner),
+        overridden(tuner, save=functools.partial(save_tuner, tuner)),
         overridden(
             oracle,
-            save=save_oracle,
-            _save_trial=save_trial,
-            populate_space=functools.partial(_untried, oracle, oracle.populate_space, proposals),
+            save=functools.partial(save_oracle, oracle),
+            _save_trial=functools.partial(save_trial, oracle),
+            populate_space=functools.partial(_untried, oracle, oracle.populate_space),
             # It would take 20 repeats in a row for the end of the space, and miss the last points.
             _max_collisions=_DRAWS_PER_POINT * points,
         ),
@@ -52,7 +39,29 @@ def guarded(tuner: Any) -> Iterator[None]:
         yield
 
 
-def _recover(oracle: Any) -> None:
+def save_oracle(oracle: Any) -> None:
+    files.write_json(oracle._get_oracle_fname(), oracle.get_state())
+
+
+def save_trial(oracle: Any, trial: Any) -> None:
+    files.write_json(Path(oracle._get_trial_dir(trial.trial_id), "trial.json"), trial.get_state())
+
+
+def save_tuner(tuner: Any) -> None:
+    if isinstance(tuner.oracle, kt.Oracle):  # A worker has none of its own.
+        save_oracle(tuner.oracle)
+    files.write_json(tuner._get_tuner_fname(), tuner.get_state())
+
+
+def best_trial(oracle: Any) -> Any:
+    best = oracle.get_best_trials(1)
+    if not best or best[0].status != "COMPLETED":
+        message = (best[0].message if best else None) or "its score was NaN"
+        raise ValueError(f"No trial finished with a score. The first: {message.splitlines()[-1]}")
+    return best[0]
+
+
+def recover(oracle: Any) -> None:
     """Queue exactly the trials that did not finish, wherever between two files a kill fell."""
     if not oracle.trials and Path(oracle._get_oracle_fname()).exists():
         oracle.reload()  # A tuner does this only if a file under its own id is there.
@@ -83,21 +92,8 @@ def _ours(oracle: Any) -> list[Any]:
     return [entry for entry in oracle.hyperparameters.space if is_label(entry.default)]
 
 
-def _untried(
-    oracle: Any,
-    populate: Callable[[str], Any],
-    proposals: Callable[[Any], Iterable[Any]],
-    trial_id: str,
-) -> Any:
-    """Move a repeated proposal to the nearest new size. `BayesianOptimization` makes many.
-
-    Args:
-        proposals: From the best trial's values, if any, to those to try before the tuner's own.
-    """
-    best = [trial for trial in oracle.get_best_trials(1) if trial.status == "COMPLETED"]
-    for values in proposals(best[0].hyperparameters.values if best else None):
-        if not oracle._duplicate(values):
-            return {"status": "RUNNING", "values": values}
+def _untried(oracle: Any, populate: Callable[[str], Any], trial_id: str) -> Any:
+    """Move a repeated proposal to the nearest new size. `BayesianOptimization` makes many."""
     response = populate(trial_id)
     values = response.get("values")
     if not values or "tuner/epochs" in values or not oracle._duplicate(values):

@@ -1,13 +1,14 @@
 """What a search found, as a table, a CSV file and a plot."""
 
 import csv
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from rich.table import Table
 
-from keras_ttrnn.output import files, plotting, tables
+from keras_ttrnn.output import files, plotting, spreadsheets, tables
 from keras_ttrnn.search.oracle import FINISHED
 from keras_ttrnn.search.space import is_label, parse
 
@@ -50,15 +51,14 @@ class Report:
             [*(_cell(row.get(name)) for name in columns), self._remark(row, front)]
             for row in self.trials
         ]
-        if self.dense and not self._dense_wins:
+        if self.dense:
             dense = {"trial": "dense", **self.dense}
             rows.append([_cell(dense.get(name)) for name in columns])
         headings = [self.objective if name == "score" else name for name in columns]
         size = "" if self.best["params"] is None else f", with {self.best['params']:,} parameters"
-        kind = ", a dense model," if self._dense_wins else ""
         return [
             tables.table([*(heading.replace("_", "\n") for heading in headings), ""], rows),
-            f"Trial {self.best['trial']}{kind} wins{size}{':' if self.code else '.'}",
+            f"Trial {self.best['trial']} wins{size}{':' if self.code else '.'}",
             *self.code,
         ]
 
@@ -66,7 +66,7 @@ class Report:
         columns: list[Any] = self._columns()
         with files.replacing(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
             rows = [columns, *([row.get(name) for name in columns] for row in self.trials)]
-            csv.writer(file).writerows(map(_inert, row) for row in rows)
+            csv.writer(file).writerows(map(spreadsheets.inert, row) for row in rows)
 
     def plot(self, path: Path) -> None:
         def points(rows: list[Row]) -> tuple[list[int], list[float]]:
@@ -82,17 +82,13 @@ class Report:
                 axes.plot(*points(dense), "s", label="dense trials", **apart)
             winner = [row for row in self._scored() if row is self.best]
             axes.plot(*points(winner), "*", markersize=15, color="C1", label="winner")
-            if self.dense and self.dense["score"] is not None and not self._dense_wins:
+            if self.dense and self.dense["score"] is not None and self.best not in dense:
                 axes.plot(*points([self.dense]), "s", color="black", label="its dense twin")
                 axes.axhline(self.dense["score"], color="black", linestyle=":", linewidth=1)
             axes.set(xscale="log", xlabel="parameters")
             axes.set_ylabel(self.objective, parse_math=False)
             axes.grid(alpha=0.3)
             axes.legend()
-
-    @property
-    def _dense_wins(self) -> bool:
-        return self.best.get("kind") == "dense"
 
     def _scored(self) -> list[Row]:
         return [row for row in self.trials if None not in (row["score"], row["params"])]
@@ -106,36 +102,35 @@ class Report:
         return "winner" if row is self.best else "Pareto" if row in front else ""
 
 
-def trial_rows(oracle: Any) -> list[Row]:
-    trials = sorted(oracle.trials.values(), key=lambda trial: int(trial.trial_id))
-    return [_row(trial) for trial in trials if trial.status in FINISHED]
-
-
-def _row(trial: Any) -> Row:
-    has_size = trial.metrics.exists("params")
-    row = {
-        "trial": trial.trial_id,
-        "params": round(trial.metrics.get_last_value("params")) if has_size else None,
-        "score": float(trial.score) if trial.status == "COMPLETED" else None,
-    }
-    values = dict(sorted(trial.hyperparameters.values.items()))
+def _hyperparameters(hp: Any) -> Row:
+    """Name the values of a user's hypermodel, whose labels are all that is known of its layers."""
+    values = dict(sorted(hp.values.items()))
     labels = {name: values.pop(name) for name in list(values) if is_label(values[name])}
+    row: Row = {}
     for name, label in labels.items():
         prefix = f"{name}." if len(labels) > 1 else ""
         row |= {prefix + argument: value for argument, value in parse(label).items()}
     for name, value in values.items():
         if not name.startswith("tuner/") or name == "tuner/epochs":
-            row[f"hp.{name}" if name in row else name] = value
+            row[f"hp.{name}" if name in (*row, "trial", "params", "score") else name] = value
     return row
+
+
+def trial_rows(oracle: Any, describe: Callable[[Any], Row] = _hyperparameters) -> list[Row]:
+    def row(trial: Any) -> Row:
+        has_size = trial.metrics.exists("params")
+        return {
+            "trial": trial.trial_id,
+            "params": round(trial.metrics.get_last_value("params")) if has_size else None,
+            "score": float(trial.score) if trial.status == "COMPLETED" else None,
+            **describe(trial.hyperparameters),
+        }
+
+    trials = sorted(oracle.trials.values(), key=lambda trial: int(trial.trial_id))
+    return [row(trial) for trial in trials if trial.status in FINISHED]
 
 
 def _cell(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.4g}"
     return "" if value is None else f"{value:,}" if type(value) is int else str(value)
-
-
-def _inert(value: Any) -> Any:
-    """Keep a spreadsheet from running a user's text as a formula."""
-    is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{value}" if is_formula else value

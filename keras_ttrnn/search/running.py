@@ -13,7 +13,7 @@ from keras_ttrnn.output import files, tables
 from keras_ttrnn.search import arguments, settings, winner
 from keras_ttrnn.search.baseline import dense_baseline
 from keras_ttrnn.search.code import constructor_calls
-from keras_ttrnn.search.oracle import FINISHED, guarded
+from keras_ttrnn.search.oracle import FINISHED, best_trial, guarded
 from keras_ttrnn.search.report import Report, trial_rows
 from keras_ttrnn.search.scoring import Scorer
 from keras_ttrnn.search.tuner import kt
@@ -55,14 +55,14 @@ def run(
             needs a Sequential or functional model from a hypermodel.
     """
     tensorflow("search.run")
-    report = search_and_report(tuner, args, kwargs, Path(out or tuner.project_dir), baseline)
+    report = _search_and_report(tuner, args, kwargs, Path(out or tuner.project_dir), baseline)
     if report is not None:
         tables.show(report.blocks())
     return report
 
 
-def search_and_report(
-    tuner: Any, args: tuple[Any, ...], kwargs: dict[str, Any], out: Path, baseline: bool = True
+def _search_and_report(
+    tuner: Any, args: tuple[Any, ...], kwargs: dict[str, Any], out: Path, baseline: bool
 ) -> Report | None:
     oracle, scorer = tuner.oracle, Scorer(tuner)
     files.prepare_folder(out)
@@ -74,10 +74,10 @@ def search_and_report(
         _search(tuner, scorer, now, args, kwargs)
         return None
     with guarded(tuner):
-        settings.refuse_changes(tuner, stored)
+        settings.refuse_changes(tuner, stored, type(tuner).__name__)
         _warn_of_other_arguments(tuner, now)
         _search(tuner, scorer, now, args, kwargs)
-    trials, best = trial_rows(oracle), _best_trial(oracle)
+    trials, best = trial_rows(oracle), best_trial(oracle)
     model, dense, code = None, None, []
     with _or_warn(f"{BEST} is not written"):
         model = winner.load(tuner, best)
@@ -85,9 +85,7 @@ def search_and_report(
     with _or_warn("The winner's code is not shown"):
         code = [] if model is None else constructor_calls(model)
     (row,) = (row for row in trials if row["trial"] == best.trial_id)
-    if baseline and row.get("kind") == "dense":  # It is its own twin.
-        dense = {name: row[name] for name in ("params", "score")}
-    elif baseline:
+    if baseline:
         with _or_warn("There is no dense baseline"), scorer.installed():
             dense = dense_baseline(tuner, scorer, best, now, args, kwargs)
     report = Report(
@@ -135,11 +133,3 @@ def _or_warn(loss: str) -> Iterator[None]:
         yield
     except Exception as error:
         warnings.warn(f"{loss}. {type(error).__name__}: {error}", stacklevel=5)
-
-
-def _best_trial(oracle: Any) -> Any:
-    best = oracle.get_best_trials(1)
-    if not best or best[0].status != "COMPLETED":
-        message = (best[0].message if best else None) or "its score was NaN"
-        raise ValueError(f"No trial finished with a score. The first: {message.splitlines()[-1]}")
-    return best[0]

@@ -15,6 +15,7 @@ Settings = dict[str, Any]
 
 _FILE = "settings.json"
 _NOT_COMPARED = ("max_trials", "space")  # `choose` compares the points of a space.
+_DIGESTS = ("data", "validation_data")
 # The space of a search that does not record one.
 _FIRST_SPACE = {
     "cores": [2, 3],
@@ -59,11 +60,11 @@ def stored_settings(folder: Path) -> Settings:
     return files.read_json(folder / _FILE) if any(folder.glob("trial_*/trial.json")) else {}
 
 
-def refuse_changes(tuner: Any, stored: Mapping[str, Any]) -> None:
+def refuse_changes(tuner: Any, stored: Mapping[str, Any], tuner_name: str) -> None:
     """Refuse to mix the trials of one search with those of another, and record this one's."""
     hypermodel, oracle, folder = tuner.hypermodel, tuner.oracle, Path(tuner.project_dir)
     settings = {
-        "tuner": type(tuner).__name__,
+        "tuner": tuner_name,
         "objective": f"{oracle.objective.direction} {oracle.objective.name}",
         "max_trials": oracle.max_trials,
         **(hypermodel.settings if isinstance(hypermodel, ResumableHyperModel) else {}),
@@ -72,7 +73,14 @@ def refuse_changes(tuner: Any, stored: Mapping[str, Any]) -> None:
         settings["objectives"] = parts
     settings = json.loads(json.dumps(settings, default=lambda value: np.asarray(value).tolist()))
     compared = [name for name in stored if name in settings and name not in _NOT_COMPARED]
-    files.refuse_changed(folder, {name: stored[name] for name in compared}, settings)
+    changed = [name for name in compared if stored[name] != settings[name]]
+    if changed and set(changed) <= set(_DIGESTS):
+        raise ValueError(
+            f"The data changed since the search in {str(folder)!r} began ({changed[0]} was "
+            f"{stored[changed[0]]} and is now {settings[changed[0]]}), so new scores would not "
+            "compare with the old. Restore the data, or use another folder."
+        )
+    files.refuse_changed(folder, {name: stored[name] for name in changed}, settings)
     if hypermodel is not None:
         hypermodel.build(oracle.get_space())  # `choose` compares its points with the stored.
     files.write_json(folder / _FILE, {**stored, **settings})

@@ -25,7 +25,7 @@ from keras_ttrnn.tt.layouts import LAYOUTS
 
 MAX_POINTS = 20_000
 
-_LABEL = re.compile(r"cores=\d+, rank=|units=\d+, kind=")
+_LABEL = re.compile(r"cores=\d+, rank=")
 
 
 def choose(
@@ -88,7 +88,7 @@ def pick(hp: Any, name: str, points: Sequence[dict[str, Any]]) -> dict[str, Any]
             "budget have changed, restore them or use another directory. If this is a second "
             "layer, give it its own `name`."
         )
-    return parse(chosen or labels[0])
+    return dict(points[labels.index(chosen) if chosen else 0])
 
 
 def is_label(value: Any) -> bool:

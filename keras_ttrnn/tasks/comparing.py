@@ -1,117 +1,266 @@
 """Train a wide dense model, a TT model and a dense one of its size with one recipe."""
 
-import functools
+import os
 import statistics
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from keras_ttrnn.backend.compat import keras
+from rich.table import Table
+
+from keras_ttrnn.backend.compat import keras, tensorflow
+from keras_ttrnn.data import sources
 from keras_ttrnn.data.dataset import Dataset, Values
-from keras_ttrnn.output import files
+from keras_ttrnn.data.question import Question
+from keras_ttrnn.output import files, plotting, progress, tables
+from keras_ttrnn.output.report import Report
+from keras_ttrnn.tasks.baselines import Baseline
+from keras_ttrnn.tasks.kinds import Task, task_of
+from keras_ttrnn.tasks.metrics import ACCURACY
 from keras_ttrnn.tasks.model.architecture import Architecture
-from keras_ttrnn.tasks.model.building import build_model
-from keras_ttrnn.tasks.training.fitting import Recipe, train
-from keras_ttrnn.tasks.training.metrics import metric_of, scores
+from keras_ttrnn.tasks.results import about_data, next_commands
+from keras_ttrnn.tasks.training.fitting import Candidate, Recipe, train
+from keras_ttrnn.tasks.training.verdict import Outcome, verdict
 
-TITLES = {"dense": "dense", "tt": "TT", "small_dense": "small dense"}
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
+_TITLES = {"dense": "dense", "tt": "TT", "small_dense": "small dense"}
+_PLOT = "learning_curves.png"
 _MAX_DENSE_UNITS = 8192
-
-# Told the model's name, the batches done so far, and the last validation score if any.
-Progress = Callable[[str, int, float | None], None]
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """How one model did.
-
-    Attributes:
-        scores: Of each test example.
-        step_ms: The median time of a training step.
-        file_bytes: The size of the `.keras` file, which holds no optimizer.
-        validation: The score after each epoch.
-    """
-
-    units: int
-    params: int
-    scores: Values
-    step_ms: float
-    file_bytes: int
-    validation: list[float]
-
-    @property
-    def score(self) -> float:
-        return float(self.scores.mean())
-
-
-def rivals(data: Dataset, tt: Architecture) -> dict[str, Architecture]:
-    """Return the models of `TITLES`. With very wide inputs, no dense model is as small as TT."""
-    if tt.units > _MAX_DENSE_UNITS:
-        raise ValueError(f"The dense model is limited to {_MAX_DENSE_UNITS:,} units.")
-    dense = replace(tt, kind="dense")
-    budget = build_model(data, tt).count_params()  # Building it refuses a bad size.
-    small = dense.widest(range(1, _MAX_DENSE_UNITS), lambda each: each.parameters(data) <= budget)
-    return {"dense": dense, "tt": tt} | ({"small_dense": small} if small else {})
+_TT_SIZES = (
+    *("cores", "rank", "layout", "factoring"),
+    *("recurrent_factoring", "recurrent_cores", "recurrent_rank"),
+)
 
 
 def compare(
-    data: Dataset,
-    architectures: dict[str, Architecture],
-    recipe: Recipe,
-    out: Path | None = None,
-    progress: Progress = lambda *_: None,
-) -> dict[str, Outcome]:
-    """Return the outcome for each model, and save them under `out` as `NAME.keras`."""
-    outcomes = {}
-    with tempfile.TemporaryDirectory() as scratch:
-        for name, architecture in architectures.items():
-            keras.utils.set_random_seed(recipe.seed)
-            model = build_model(data, architecture)
-            watch = _Watch(name, f"val_{metric_of(data).name}", progress)
-            keras.utils.set_random_seed(recipe.seed)
-            curve = train(model, data, recipe, [watch])
-            tested, path = scores(model, data, data.test), (out or Path(scratch)) / f"{name}.keras"
-            _save_without_optimizer(model, path)
-            step_ms = 1000 * statistics.median(watch.durations)
-            outcomes[name] = Outcome(
-                architecture.units,
-                model.count_params(),
-                tested,
-                step_ms,
-                path.stat().st_size,
-                curve,
-            )
-    return outcomes
+    data: Any = None,
+    *,
+    target: str | None = None,
+    window: int | None = None,
+    horizon: int | Sequence[int] | None = None,
+    group: str | Sequence[str] = (),
+    time: str | Sequence[str] = (),
+    ignore: str | Sequence[str] = (),
+    target_is: str | None = None,
+    cell: str = "lstm",
+    reading: str = "rows",
+    units: int = 256,
+    cores: int = 2,
+    rank: int = 4,
+    layout: str = "merged",
+    factoring: str | None = None,
+    recurrent_factoring: str | None = None,
+    recurrent_cores: int | None = None,
+    recurrent_rank: int | None = None,
+    epochs: int | None = None,
+    batch_size: int = 64,
+    learning_rate: float = 0.01,
+    seed: int = 0,
+    out: str | os.PathLike[str] | None = None,
+) -> "Comparison":
+    """Train a TT model, and dense ones of its width and of its size, and say which to use.
+
+    The arguments are the flags of `keras-ttrnn compare`. Those from `units` to `recurrent_rank` are
+    the TT layer's, and the others are as for `find`.
+
+    Args:
+        data: A path, a DataFrame or `(x, y)`. Default: scikit-learn's handwritten digits.
+        out: A folder for the three models and their learning curves.
+    """
+    tensorflow("`compare`")
+    sizes = Architecture(
+        cell,
+        units,
+        cores,
+        rank,
+        layout,
+        reading,
+        factoring=factoring,
+        recurrent_factoring=recurrent_factoring,
+        recurrent_cores=recurrent_cores,
+        recurrent_rank=recurrent_rank,
+    )
+    recipe = Recipe(epochs, batch_size, learning_rate, seed)
+    question = Question(target, window, horizon, group, target_is, time, ignore)  # type: ignore[arg-type]
+    dataset = sources.learn(data, seed, question=question)
+    task, folder = task_of(dataset.schema), None if out is None else Path(out)
+    task.check_reading(reading)
+    tt = Candidate(sizes, recipe).changed(**task.defaults())
+    rivals = _rivals(task, dataset, tt.architecture)
+    if folder:
+        files.prepare([folder / name for name in _file_names(rivals)], inputs=[data])
+
+    baselines, models, outcomes = task.baselines(dataset), {}, {}
+    batches = len(rivals) * tt.recipe.batches_for(dataset)
+    with progress.bar("training", batches) as bar, tempfile.TemporaryDirectory() as scratch:
+        for name, architecture in rivals.items():
+            watch = _Watch(_TITLES[name], task, bar)
+            path = (folder or Path(scratch)) / f"{name}.keras"
+            candidate = replace(tt, architecture=architecture)
+            models[name], outcomes[name] = _try(candidate, dataset, baselines, watch, path)
+    simple = {each.name: task.grade(each, dataset.test).by_example for each in baselines}
+    report = Comparison(dataset, tt, models, outcomes, simple, folder, data is not None)
+    if folder:
+        plotting.save(report.figure(), folder / _PLOT)
+    return report
+
+
+@dataclass(repr=False)
+class Comparison(Report):
+    """What `compare` found. Scores are those of the test set."""
+
+    _data: Dataset
+    _tt: Candidate
+    models: dict[str, keras.Model]
+    """Under "dense", "tt" and, if one is that small, "small_dense"."""
+    _outcomes: dict[str, Outcome]
+    _simple: dict[str, Values]
+    _folder: Path | None
+    _has_own_data: bool
+
+    def __post_init__(self) -> None:
+        self._task = task_of(self._data.schema)
+        self._advised, sentence = verdict(self._task, self._outcomes, self._simple)
+        self.verdict: str = sentence
+        """A sentence that says which model to use, and why."""
+        self.model: keras.Model = self.models[self._advised]
+        """The one that `verdict` advises, or else the best of the small ones."""
+        self.scores = {name: each.score for name, each in self._outcomes.items()}
+        """Of each of `models`."""
+        self.score = self.scores[self._advised]
+        """Of `model`."""
+        self.baselines = {name: float(each.mean()) for name, each in self._simple.items()}
+        """The score of each simple answer, by name."""
+        self.naive = next(iter(self.baselines.values()))
+        """The first of `baselines`."""
+
+    def blocks(self) -> list[str | Table]:
+        blocks: list[str | Table] = [*self._data.notes, self._setting(), self._table()]
+        blocks += [self._ratios(), self.verdict]
+        if self._folder:
+            blocks.append(f"Saved {', '.join(_file_names(self.models))} in {str(self._folder)!r}.")
+            path = self._folder / f"{self._advised}.keras"
+            blocks.append(next_commands(self._data, path, self._has_own_data))
+        return blocks
+
+    def as_json(self) -> dict[str, Any]:
+        def figures(outcome: Outcome) -> dict[str, Any]:
+            names = ("units", "params", "score", "step_ms", "file_bytes", "validation")
+            found = {name: getattr(outcome, name) for name in names}
+            if self._task.metric is ACCURACY:
+                found |= {"accuracy": outcome.score, "validation_accuracy": outcome.validation}
+            return found
+
+        return {
+            **dict.fromkeys(_TITLES),
+            **{name: figures(outcome) for name, outcome in self._outcomes.items()},
+            "naive": {"answer": next(iter(self.baselines)), "params": 0, "score": self.naive},
+            "baselines": self.baselines,
+            "metric": self._task.metric.name,
+            "verdict": self.verdict,
+            **about_data(self._data),
+        }
+
+    def figure(self) -> "Figure":
+        """Return the learning curves."""
+        figure, epochs = plotting.figure(), self._tt.recipe.epochs_for(self._data)
+        axes = figure.subplots()
+        for name, outcome in self._outcomes.items():
+            curve, label = outcome.validation, f"{_TITLES[name]}, {outcome.params:,} parameters"
+            axes.plot(range(epochs + 1)[-len(curve) :], curve, marker=".", label=label)
+        axes.set(xlabel="epoch", ylabel=f"validation {self._task.metric.title}")
+        axes.locator_params("x", integer=True, min_n_ticks=1)
+        if self._task.metric is ACCURACY:
+            axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
+        axes.grid(alpha=0.3)
+        axes.legend()
+        return figure
+
+    def _setting(self) -> str:
+        data, tt, classes = self._data, self._tt.architecture, self._data.schema.target.classes
+        sizes = ", ".join(f"{name} {getattr(tt, name)}" for name in _TT_SIZES if getattr(tt, name))
+        return (
+            f"{tt.cell.upper()}; TT with {sizes}. Epochs: {self._tt.recipe.epochs_for(data)}.\n"
+            f"{len(data.train.y):,} training, {len(data.validation.y):,} validation and "
+            f"{len(data.test.y):,} test examples{f' in {len(classes)} classes' * bool(classes)}."
+        )
+
+    def _table(self) -> Table:
+        models, metric = self._outcomes.values(), self._task.metric
+        scores = map(metric.form.format, [*self.scores.values(), *self.baselines.values()])
+        return tables.table(
+            ["", *(_TITLES[name] for name in self._outcomes), *self.baselines],
+            [
+                ["units", *(f"{each.units:,}" for each in models)],
+                ["parameters", *(f"{each.params:,}" for each in models)],
+                [f"test {metric.title}", *scores],
+                ["training step", *(f"{each.step_ms:.1f} ms" for each in models)],
+                ["file size", *(f"{each.file_bytes / 1000:,.0f} KB" for each in models)],
+            ],
+        )
+
+    def _ratios(self) -> str:
+        dense, tt = self._outcomes["dense"], self._outcomes["tt"]
+        return (
+            f"Against the dense model of its width, TT has {tt.params / dense.params:.1%} of the "
+            f"parameters, and trains {dense.step_ms / tt.step_ms:.1f}x as fast."
+        )
+
+
+def _file_names(models: dict[str, Any]) -> list[str]:
+    return [*(f"{name}.keras" for name in models), _PLOT]
+
+
+def _rivals(task: Task, data: Dataset, tt: Architecture) -> dict[str, Architecture]:
+    """Return the models of `_TITLES`. With very wide inputs, no dense model is as small as TT."""
+    if tt.units > _MAX_DENSE_UNITS:
+        raise ValueError(f"The dense model is limited to {_MAX_DENSE_UNITS:,} units.")
+    dense = replace(tt, kind="dense")
+    budget = task.build(data, tt).count_params()  # Building it refuses a bad size.
+    small = dense.widest(range(1, _MAX_DENSE_UNITS), lambda each: task.parameters(each) <= budget)
+    return {"dense": dense, "tt": tt} | ({"small_dense": small} if small else {})
 
 
 class _Watch(keras.callbacks.Callback):
-    """Times each step, and reports progress."""
+    """Times each step, and shows progress."""
 
-    def __init__(self, name: str, key: str, progress: Progress) -> None:
+    def __init__(self, title: str, task: Task, bar: progress.Bar) -> None:
         super().__init__()
         self.durations: list[float] = []
-        self._key, self._report = key, functools.partial(progress, name)
+        self._title, self._metric, self._bar = title, task.metric, bar
 
     def on_train_batch_begin(self, batch: int, logs: Any = None) -> None:
         self._start = time.perf_counter()
 
     def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
         self.durations.append(time.perf_counter() - self._start)
-        self._report(len(self.durations), None)
+        self._bar.advance()
 
     def on_epoch_end(self, epoch: int, logs: dict[str, float]) -> None:
-        self._report(len(self.durations), logs[self._key])
+        score, epochs = self._metric.form.format(logs[f"val_{self._metric.name}"]), self.params["epochs"]
+        note = f"{self._title}: epoch {epoch + 1}/{epochs}, validation {score}"
+        self._bar.note(note, is_minor=0 < epoch < epochs - 1)
 
 
-def _save_without_optimizer(model: Any, path: Path) -> None:
-    if isinstance(model, keras.Sequential):
-        inputs = keras.Input(model.input_shape[1:], dtype=model.inputs[0].dtype)
-        copy = keras.Sequential([inputs, *model.layers], name=model.name)
-    else:
-        copy = keras.Model(model.input, model.output, name=model.name)
+def _try(
+    candidate: Candidate, data: Dataset, baselines: Sequence[Baseline], watch: _Watch, path: Path
+) -> tuple[keras.Model, Outcome]:
+    """Train a model, test it, and save it."""
+    task, recipe = task_of(data.schema), candidate.recipe
+    keras.utils.set_random_seed(recipe.seed)
+    trained = task.build(data, candidate.architecture)
+    keras.utils.set_random_seed(recipe.seed)
+    curve = train(trained, data, recipe, [watch])
+    model = task.build(data, candidate.architecture, baselines)  # This one has no optimizer.
+    model.set_weights(trained.get_weights())
     with files.replacing(path) as draft:
-        copy.save(str(draft))
+        model.save(str(draft))
+    scores = task.grade(model.predict_on_batch, data.test).by_example
+    step_ms, size = 1000 * statistics.median(watch.durations), path.stat().st_size
+    units = candidate.architecture.units
+    return model, Outcome(units, model.count_params(), scores, step_ms, size, curve)

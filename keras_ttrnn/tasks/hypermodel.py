@@ -2,23 +2,27 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.data import sources
 from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.data.question import Question
-from keras_ttrnn.data.sources import load_dataset
 from keras_ttrnn.layers.kinds import LAYERS
 from keras_ttrnn.search.settings import ResumableHyperModel, Settings
-from keras_ttrnn.search.space import choose, label_of, parse, pick
-from keras_ttrnn.tasks.model import promise
-from keras_ttrnn.tasks.model import space as wide_space
-from keras_ttrnn.tasks.model.architecture import READINGS, Architecture
-from keras_ttrnn.tasks.model.building import build_model
-from keras_ttrnn.tasks.training.fitting import Recipe, train
-from keras_ttrnn.tasks.training.metrics import metric_of
+from keras_ttrnn.search.space import choose, label_of, pick
+from keras_ttrnn.search.tuner import kt
+from keras_ttrnn.tasks.baselines import Baseline
+from keras_ttrnn.tasks.kinds import task_of
+from keras_ttrnn.tasks.model.architecture import Architecture
+from keras_ttrnn.tasks.searching import priorities, space
+from keras_ttrnn.tasks.training.fitting import Candidate, Recipe, train
 
+_SIZES = ("cell", "units", "reading")
+_RECIPE = ("epochs", "batch_size", "learning_rate", "seed")
+_QUESTION = tuple(field.name for field in dataclasses.fields(Question))
 _FIRST_FAMILIES = 6
 
 
@@ -34,128 +38,172 @@ class TaskHyperModel(ResumableHyperModel):
     def __init__(
         self, data: Any, given: Settings, space: Settings, stored: Settings | None = None
     ) -> None:
-        self._load = functools.lru_cache(1)(
-            functools.partial(load_dataset, None if data is None else str(data))
-        )
+        self._learn = functools.lru_cache(1)(functools.partial(sources.learn, data))
         super().__init__(given, space, stored)
 
     @property
-    def objective(self) -> str:
-        return f"val_{metric_of(self.data).name}"
+    def objective(self) -> Any:
+        return kt.Objective(f"val_{self.task.metric.name}", self.task.metric.direction)
 
     def prepare(self, stored: Settings, given: Settings) -> Settings:
-        settings = _values(Architecture(), Recipe(), Question()) | stored | given
-        sizes = {name: settings[name] for name in ("cell", "units", "reading")}
-        if sizes["cell"] not in LAYERS or sizes["reading"] not in READINGS:
-            raise ValueError(
-                f"`cell` must be one of {tuple(LAYERS)}, and `reading` one of {READINGS}. "
-                f"Received: cell={sizes['cell']!r}, reading={sizes['reading']!r}"
-            )
-        recipe = Recipe(**{name: settings[name] for name in _values(Recipe())})
-        question = Question(**{name: settings[name] for name in _values(Question())})
+        values = vars(Architecture()) | vars(Recipe()) | vars(Question()) | stored | given
+        question = Question(**{name: values[name] for name in _QUESTION})
+        settings = {name: values[name] for name in (*_SIZES, *_RECIPE)}
+        base = Candidate(Architecture(), Recipe()).changed(**settings)
         # A search that does not say so began when `x_val` was not read.
         split = {"ignores_validation": stored.get("ignores_validation", bool(stored))}
-        self.data = self._load(recipe.seed, question=question, **split)
+        self.data: Dataset = self._learn(base.recipe.seed, question=question, **split)
+        self.task = task_of(self.data.schema)
+        self.task.check_reading(base.architecture.reading)
+        vars(self).pop("baselines", None)
         if not stored:
-            recipe = dataclasses.replace(recipe, epochs=recipe.epochs_for(self.data))
-        self._architecture, self._recipe = Architecture(**sizes), recipe
-        return {**sizes, **_values(recipe, question), **split, "data": self.data.digest()}
+            settings["epochs"] = base.recipe.epochs_for(self.data)
+        defaults = stored.get("defaults", {}) if stored else self.task.defaults()
+        self._base = base.changed(**settings, **defaults)
+        return {
+            **settings,
+            **vars(question),
+            # Stored searches hold one column by its name alone.
+            "group": question.group if question.group[1:] else next(iter(question.group), None),
+            **split,
+            "defaults": defaults,
+            "data": self.data.digest(self.data.train),
+            "validation_data": self.data.digest(self.data.validation),
+        }
 
-    def build(self, hp: Any) -> Any:
-        sizes = self.choose(hp)
-        keras.utils.set_random_seed(self._recipe.seed)
-        return build_model(self.data, dataclasses.replace(self._architecture, **sizes))
+    @functools.cached_property
+    def baselines(self) -> tuple[Baseline, ...]:
+        return self.task.baselines(self.data)
 
-    def choose(self, hp: Any) -> dict[str, Any]:
-        base = self._architecture
+    def choices(self, hp: Any) -> Settings:
+        """Return what a trial's hyperparameters stand for, by name."""
+        base = self._base.architecture
 
         def others(sizes: dict[str, Any]) -> int:
-            return dataclasses.replace(base, **sizes).other_parameters(self.data)
+            return self.task.other_parameters(dataclasses.replace(base, **sizes))
 
-        inputs = base.matrices(self.data).inputs
+        inputs = self.task.matrices(base).inputs
         return choose(hp, LAYERS[base.cell], base.units, inputs, other_params=others, **self.space)
+
+    def candidate(self, hp: Any) -> Candidate:
+        return self._base.changed(**self.choices(hp))
+
+    def fits(self, candidate: Candidate) -> bool:
+        return True
+
+    def proposals(self, best: Settings | None, tried: Sequence[Settings]) -> Iterable[Settings]:
+        """Return the hyperparameters to try before the tuner picks any, given those of trials."""
+        return ()
+
+    def build(self, hp: Any) -> keras.Model:
+        return self.model_of(self.candidate(hp))
+
+    def model_of(self, candidate: Candidate) -> keras.Model:
+        keras.utils.set_random_seed(candidate.recipe.seed)
+        return self.task.build(self.data, candidate.architecture, self.baselines)
 
     def fit(
         self,
         hp: Any,
-        model: Any,
+        model: keras.Model,
         callbacks: Sequence[Any] = (),
         epochs: int | None = None,
         initial_epoch: int = 0,
         verbose: Any = 0,
     ) -> dict[str, float]:
-        recipe = self.recipe_of(hp)
+        recipe = self.candidate(hp).recipe
         if epochs is not None:  # Hyperband gives a share of them.
             recipe = dataclasses.replace(recipe, epochs=max(1, epochs - initial_epoch))
         curve = train(model, self.data, recipe, callbacks, is_small=self.is_small)
-        return {self.objective: metric_of(self.data).best(curve)}
-
-    def recipe_of(self, hp: Any) -> Recipe:
-        return self._recipe
+        return {self.objective.name: self.task.metric.best(curve)}
 
 
 class BudgetHyperModel(TaskHyperModel):
-    """Tries widths, a train for each kernel, and dense models, within `max_params`."""
+    """Tries dense models, a train for each kernel and the task's options, within `max_params`.
+
+    Each model is as wide as the budget allows with its options.
+    """
 
     is_small = True
 
     def default_space(self) -> Settings:
-        return dict(wide_space.DEFAULTS)
+        return dict(space.DEFAULTS)
 
     def prepare(self, stored: Settings, given: Settings) -> Settings:
         settings = super().prepare(stored, given)
-        units = given.get("units", stored.get("units"))
-        self._points = wide_space.points(self.data, self._architecture, units=units, **self.space)
+        options = self.task.options(settings["reading"])
+        if "learning_rate" in given:
+            options.pop("triple_rate", None)
+        if stored:  # One that has `switches` had no options but those.
+            options = stored.get("options") or dict.fromkeys(stored["switches"], (False, True))
+        self._options = options
         own = {
-            "switches": _switches(self.data, settings["reading"], "learning_rate" in given),
-            "augmented_epochs": Recipe(given.get("epochs"), augment=True).epochs_for(self.data),
+            "options": options,
+            "augmented_epochs": stored.get("augmented_epochs")
+            or Recipe(given.get("epochs"), augment=True).epochs_for(self.data),
+            "units": given.get("units", stored.get("units")),
+            "tries_dense": True,
         }
-        own = {name: stored.get(name, value) for name, value in own.items()}
-        return settings | own | {"units": units, "tries_dense": True}
+        trains = {name: self.space[name] for name in space.DEFAULTS}
+        limits = self.space["max_params"], self.space.get("max_operations"), own["units"]
+        self._budget = space.Budget(self.task, *limits)
+        first = self._with({name: values[0] for name, values in options.items()}, own)
+        points = space.points(self._budget, first.architecture, **trains)
+        self._points = {label_of(point): point for point in points}
+        return settings | own
 
-    def choose(self, hp: Any) -> dict[str, Any]:
-        switches = {name: hp.Boolean(name) for name in self.settings["switches"]}
-        return {**pick(hp, "model", self._points), "pools": switches.get("pools", False)}
-
-    def recipe_of(self, hp: Any) -> Recipe:
-        recipe = self._recipe
-        if hp.values.get("triple_rate"):
-            return dataclasses.replace(recipe, learning_rate=3 * recipe.learning_rate)
-        if hp.values.get("augment"):
-            return dataclasses.replace(
-                recipe, augment=True, epochs=self.settings["augmented_epochs"]
-            )
-        return recipe
-
-    def proposals(self, best: Settings | None) -> Iterator[Settings]:
-        """Change one thing in the best trial: a switch, then the kind of model, then its sizes."""
-        switches = self.settings["switches"]
-        likely = promise.best_of_each_family(self._points)
-        start: Settings = {
-            "model": label_of(likely[0]),
-            **dict.fromkeys(switches, False),
+    def choices(self, hp: Any) -> Settings:
+        options = {
+            name: hp.Boolean(name, first) if isinstance(first, bool) else hp.Choice(name, values)
+            for name, values in self._options.items()
+            for first in values[:1]
         }
-        best = best or start
-        near = promise.neighbours(parse(best["model"]), self._points)
+        point = pick(hp, "model", list(self._points.values()))
+        widest = self._budget.widest(self._with(point | options, self.settings).architecture)
+        return point | options | ({"units": widest.units} if widest else {})
 
-        def with_each_switch(model: str) -> Iterator[Settings]:
-            return ({**best, "model": model, name: True} for name in switches)
+    def candidate(self, hp: Any) -> Candidate:
+        return self._with(self.choices(hp), self.settings)
 
-        def with_each(points: Sequence[wide_space.Point]) -> Iterator[Settings]:
-            return ({**best, "model": label_of(point)} for point in points)
+    def fits(self, candidate: Candidate) -> bool:
+        return self._budget.fits(candidate.architecture)
 
-        yield start
-        yield from with_each_switch(start["model"])
-        yield from with_each(likely[:_FIRST_FAMILIES])
-        yield from with_each_switch(best["model"])  # A wide model may gain where the first did not.
-        yield from with_each([*near, *likely])
+    def proposals(self, best: Settings | None, tried: Sequence[Settings]) -> Iterator[Settings]:
+        """Start with a dense and a TT model. Then change one thing in the best trial so far."""
+        points = list(self._points.values())
+        likely = priorities.best_of_each_family(points)
+        first = {name: values[0] for name, values in self._options.items()}
+        for kind in ("dense", "tt"):
+            of_kind = (point for point in likely if point["kind"] == kind)
+            yield from ({**first, "model": label_of(point)} for point in itertools.islice(of_kind, 1))
+        best = best or {**first, "model": label_of(likely[0])}
+        options = [(name, value) for name, values in self._options.items() for value in values[1:]]
+        families = [("model", label_of(point)) for point in likely]
+        near = priorities.neighbours(self._points[best["model"]], points)
+        untried = [
+            (name, value)
+            for name, value in (*options, *families[:_FIRST_FAMILIES])
+            if all(trial[name] != value for trial in tried)
+        ]
+        # An option gets a second chance: a wide model may gain where the first did not.
+        changes = *untried, *options, *(("model", label_of(point)) for point in near), *families
+        yield from ({**best, name: value} for name, value in changes)
+
+    def _with(self, choices: Settings, settings: Settings) -> Candidate:
+        fields = dict(choices)
+        if fields.pop("triple_rate", False):
+            fields["learning_rate"] = 3 * self._base.recipe.learning_rate
+        if fields.get("augment"):
+            fields["epochs"] = settings["augmented_epochs"]
+        return self._base.changed(**fields)
 
 
 class ClassifierHyperModel(TaskHyperModel):
     """The model and recipe of `keras-ttrnn compare`. Its objective is `val_accuracy`.
 
     Args:
-        data: An `.npz` file, "tfds:NAME", or None for the handwritten digits.
+        data: An `.npz` file, `(x, y)`, "tfds:NAME", or None for the handwritten digits. A table
+            needs a target and a window, which `keras_ttrnn.find` takes.
         cell, units, reading, epochs, batch_size, learning_rate, seed: As that command's flags.
             One that is left out is that of the search that `search.run` resumes, or the default.
         **space: Arguments of `search.choose`. `max_params` counts the whole model.
@@ -174,18 +222,11 @@ class ClassifierHyperModel(TaskHyperModel):
         seed: int | None = None,
         **space: Any,
     ) -> None:
+        if hasattr(data, "columns"):
+            raise ValueError(
+                "`ClassifierHyperModel` takes an .npz file, (x, y) or tfds:NAME. For a DataFrame, "
+                "use `keras_ttrnn.find(frame, target=..., window=...)`."
+            )
         sizes = {"cell": cell, "units": units, "reading": reading}
         recipe = {"epochs": epochs, "batch_size": batch_size, "learning_rate": learning_rate}
         super().__init__(data, {**sizes, **recipe, "seed": seed}, space)
-
-
-def _switches(data: Dataset, reading: str, has_rate: bool) -> tuple[str, ...]:
-    """Return what helps some tasks and harms others, so that validation has to decide."""
-    if data.is_per_step or data.forecast_of is not None:
-        return () if has_rate else ("triple_rate",)
-    return ("augment", "pools") if data.classes and reading == "rows" else ("pools",)
-
-
-def _values(*instances: Any) -> Settings:
-    values = {name: value for each in instances for name, value in vars(each).items()}
-    return {name: value for name, value in values.items() if name != "augment"}  # A trial's own.

@@ -2,10 +2,12 @@
 
 from argparse import ArgumentParser
 from pathlib import Path
+from typing import Any
 
 from keras_ttrnn.cli.flags.values import (
     CELLS,
     add_size_flags,
+    horizons,
     integer,
     positive_number,
 )
@@ -27,7 +29,7 @@ def compare(parser: ArgumentParser) -> None:
     parser.epilog = (
         "--json gives dense, tt and small_dense (each with units, params, score, step_ms, "
         "file_bytes and validation by epoch; null if no dense model is that small), naive, metric, "
-        "verdict, classes, features, notes and test_examples."
+        "baselines, verdict, classes, features, notes and test_examples."
     )
 
 
@@ -62,7 +64,32 @@ def search(parser: ArgumentParser) -> None:
     add("--out", type=Path, metavar="DIR", default=Path("search"), help="for all files (search)")
     parser.epilog = (
         "--json gives trials (each with params, score and its sizes), best, dense, code, metric, "
-        "test_score, naive, classes, features and notes."
+        "test_score, naive, baselines, by_horizon, test_examples, classes, features and notes."
+    )
+
+
+def predict(parser: ArgumentParser) -> None:
+    """Answer new data with a model that `search` or `compare` saved."""
+    add = parser.add_argument
+    add("model", type=Path, metavar="MODEL", help="a .keras file")
+    kinds = "a table, an .npy or .npz file, an audio file or a folder of them"
+    add("data", metavar="DATA", help=f"{kinds}; for text, a prompt or a file that holds one")
+    add("--out", type=Path, metavar="FILE", help="write the CSV here (standard output)")
+    add("--length", type=integer(), help="text: characters to add (200)")
+    add("--temperature", type=float, help="text: 0 takes the likeliest, 1 draws by chance (0)")
+    add("--seed", type=integer(0), help="text: for the draws (0)")
+    parser.epilog = "--json gives predictions, a list of rows; with --out, path, rows and columns."
+
+
+def evaluate(parser: ArgumentParser) -> None:
+    """Score such a model on data with targets, beside the simple answers that it has to beat."""
+    add = parser.add_argument
+    add("model", type=Path, metavar="MODEL", help="a .keras file")
+    kinds = "a table, an .npz file, a text file, or a folder of audio for each class"
+    add("data", metavar="DATA", help=kinds)
+    add("--out", type=Path, help="draw the errors in this .png file, or in this folder")
+    parser.epilog = (
+        "--json gives metric, score, naive, baselines, by_horizon, examples, notes and plot."
     )
 
 
@@ -124,6 +151,9 @@ def _add_table_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("--target", metavar="COLUMN", help="of a table: what to predict")
     add("--window", type=integer(), metavar="N", help="from this many rows")
-    add("--horizon", type=integer(0), metavar="H", help="rows ahead (1, or 0 for a class)")
-    add("--group", metavar="COLUMN", help="its rows of one value are one sequence")
+    add("--horizon", type=horizons, metavar="H", help="rows ahead, or 1:24 for all (1; 0 for a class)")
+    columns: dict[str, Any] = {"metavar": "COLUMN", "nargs": "+", "action": "extend"}
+    add("--group", **columns, help="the rows that share their values are one sequence")
+    add("--time", **columns, help="they order the rows, and give a forecast its calendar")
+    add("--ignore", **columns, help="do not read these")
     add("--target-is", choices=TARGET_KINDS, help="for whole numbers (by how many there are)")

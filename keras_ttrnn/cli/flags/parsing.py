@@ -1,6 +1,8 @@
 """Parse a command line."""
 
 import argparse
+import os
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import NoReturn
 
@@ -24,6 +26,8 @@ def parse(argv: Sequence[str] | None = None) -> argparse.Namespace:
     commands = {
         "compare": models.compare,
         "search": models.search,
+        "predict": models.predict,
+        "evaluate": models.evaluate,
         "compress": models.compress,
         "export": models.export,
         "speaker": _speaker,
@@ -31,7 +35,16 @@ def parse(argv: Sequence[str] | None = None) -> argparse.Namespace:
         "reproduce": experiments.reproduce,
     }
     _add_commands(parser, commands, "keras_ttrnn.cli")
-    return parser.parse_args(argv)
+    return parser.parse_args(_with_files_apart(sys.argv[1:] if argv is None else argv))
+
+
+def _with_files_apart(words: Sequence[str]) -> list[str]:
+    """In `--group store sales.csv`, keep the flag from taking the file for a second column."""
+    words = list(words)
+    for index in reversed(range(len(words) - 2)):
+        if words[index] in ("--group", "--time", "--ignore") and os.path.isfile(words[index + 2]):
+            words[index : index + 2] = ["=".join(words[index : index + 2])]
+    return words
 
 
 def _speaker(parser: argparse.ArgumentParser) -> None:

@@ -21,6 +21,16 @@ def integer(minimum: int = 1, maximum: int = 2**31 - 1) -> Callable[[str], int]:
     return parse
 
 
+def horizons(text: str) -> int | range:
+    """Parse "24", or "1:24", which includes both ends."""
+    if ":" not in text:
+        return integer(0)(text)
+    first, last = map(integer(), text.split(":", 1))
+    if first > last:
+        raise argparse.ArgumentTypeError(f"{text!r} is empty: give the nearer step first")
+    return range(first, last + 1)
+
+
 def positive_number(text: str) -> float:
     try:
         value = float(text)

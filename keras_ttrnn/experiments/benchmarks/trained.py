@@ -10,7 +10,7 @@ import numpy as np
 
 from keras_ttrnn.audio.speech import take_window
 from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.data.sources import load_dataset
+from keras_ttrnn.data.sources import learn
 from keras_ttrnn.experiments.benchmarks import published
 from keras_ttrnn.models.loading import load_model
 from keras_ttrnn.output import files
@@ -50,7 +50,7 @@ class Trained:
 
 def mnist(build: Callable[[], Any], name: str, data: Path, out: Path) -> Trained:
     """Accuracy in percent, reading row by row."""
-    digits, path = load_dataset(str(data / "mnist.npz"), seed=0), out / f"{name}.keras"
+    digits, path = learn(data / "mnist.npz", seed=0), out / f"{name}.keras"
 
     def train() -> keras.Model:
         keras.utils.set_random_seed(0)

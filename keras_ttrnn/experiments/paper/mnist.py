@@ -15,7 +15,7 @@ from keras_ttrnn.experiments.paper.rows import TABLE_2, Row
 from keras_ttrnn.experiments.paper.setting import Figures, Setting
 from keras_ttrnn.output import files, progress
 from keras_ttrnn.tasks.model.architecture import Architecture
-from keras_ttrnn.tasks.model.building import build_model
+from keras_ttrnn.tasks.kinds import task_of
 from keras_ttrnn.tasks.training import fitting
 from keras_ttrnn.tt.layouts import LAYOUTS
 
@@ -111,7 +111,7 @@ def _layout_run(setting: Setting, layout: str, seed: int) -> Figures:
 
 def _train_layout(data: Dataset, layout: str, seed: int) -> Figures:
     keras.utils.set_random_seed(seed)
-    model = build_model(data, dataclasses.replace(_LAYOUT_MODEL, layout=layout))
+    model = task_of(data.schema).build(data, dataclasses.replace(_LAYOUT_MODEL, layout=layout))
     recipe = fitting.Recipe(epochs=1)
     return {
         "params": trainable_parameters(model),

@@ -7,8 +7,7 @@ from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.experiments.paper.rows import Row
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.layers.simple_rnn import TTSimpleRNN
-from keras_ttrnn.tasks.model.building import PERMUTATION_SEED
-from keras_ttrnn.tasks.model.permutation import PermuteSteps
+from keras_ttrnn.tasks.model.permutation import PERMUTATION_SEED, PermuteSteps
 
 PIXELS = 784
 

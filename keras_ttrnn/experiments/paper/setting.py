@@ -2,12 +2,12 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from keras_ttrnn.data.dataset import Dataset, Split
-from keras_ttrnn.data.sources import load_dataset
+from keras_ttrnn.data.sources import learn
 
 Figures = dict[str, Any]
 
@@ -33,16 +33,16 @@ class Setting:
     @functools.cached_property
     def digits(self) -> Dataset:
         """MNIST, with a sixth of its training images held out for validation."""
-        data = load_dataset(self.mnist, seed=0, validation_share=1 / 6)
-        shape = data.train.x.shape[1:]
-        if shape not in ((28, 28), (28, 28, 1), (784,)) or len(data.classes) != 10:
+        data = learn(self.mnist, seed=0, validation_share=1 / 6)
+        shape, classes = data.schema.shape, data.schema.target.classes
+        if shape not in ((28, 28), (28, 28, 1), (784,)) or len(classes) != 10:
             raise ValueError(
                 f"{self.mnist!r} is not MNIST, which has 28 x 28 images of 10 classes. It has "
-                f"examples of the shape {shape}, and {len(data.classes)} classes."
+                f"examples of the shape {shape}, and {len(classes)} classes."
             )
         splits = data.train, data.validation, data.test
         train, validation, test = (Split(s.x.reshape(-1, 28, 28), s.y) for s in splits)
-        return Dataset(train, validation, test, data.classes)
+        return Dataset(replace(data.schema, shape=(28, 28)), train, validation, test)
 
     def split(self, name: str) -> Path:
         return Path(self.librispeech or "", name)

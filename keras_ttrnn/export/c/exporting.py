@@ -14,6 +14,7 @@ from keras_ttrnn.audio import clips
 from keras_ttrnn.audio.mel import Analysis
 from keras_ttrnn.audio.speech import FeatureSettings
 from keras_ttrnn.backend.compat import all_layers
+from keras_ttrnn.data.stored_schema import schema_of
 from keras_ttrnn.export.c import compiler, program
 from keras_ttrnn.export.c.running import MAX_STACK_BYTES, Runner
 from keras_ttrnn.export.checking import Reference
@@ -54,7 +55,8 @@ def export_c(
 
     They include only `<math.h>`, `<stdint.h>` and `<string.h>`, and the header works from C++. The
     export compiles them with `$CC`, cc, gcc or clang, and writes nothing if the result is wrong.
-    With no compiler it warns.
+    With no compiler it warns. For a model from `find` or `compare`, the header also names the
+    features and the classes in order, and gives the window.
 
     Args:
         path: The files without their endings, as "firmware/kws". Its last part starts every name.
@@ -72,7 +74,7 @@ def export_c(
     stem = target.stem if target.suffix.lower() in (".c", ".h") else target.name
     graph, _ = lower(model)
     front_end = _front_end(model, graph) if audio else None
-    written = program.write(graph, stem, quantize == "int8", front_end)
+    written = program.write(graph, stem, quantize == "int8", front_end, schema_of(model))
     reference, error = Reference(model, graph, data), None
     files.prepare_folder(target.parent)
     if not compiler.find() or written.ram_bytes > MAX_STACK_BYTES:

@@ -23,7 +23,7 @@ from keras_ttrnn.graph.schedule import needed, of_kind
 
 _OPERATORS = {"add": "+", "subtract": "-", "multiply": "*", "divide": "/"}
 _FUNCTIONS = {
-    **{name: f"{name}f" for name in ("exp", "log", "sqrt", "erf")},
+    **{name: f"{name}f" for name in ("exp", "log", "sqrt", "erf", "sin")},
     **{"abs": "fabsf", "tanh": "fast_tanh", "from_id": "(float)"},
 }
 _LONGEST_EXPRESSION = 48  # A longer one gets a name.

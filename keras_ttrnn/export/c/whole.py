@@ -18,8 +18,9 @@ _USUAL_KEPT_STEPS = 128
 _MOST_KEPT_STEPS = 1024
 
 
-def code(graph: Graph, api: Interface, library: Library) -> Code:
-    return _Writer(graph, api, library).code()
+def code(graph: Graph, api: Interface, library: Library, head: str | None = None) -> Code:
+    """`head` starts the function that takes the sequence, if that is not to be `run`."""
+    return _Writer(graph, api, library).code(head or api.run)
 
 
 class _Writer:
@@ -30,7 +31,7 @@ class _Writer:
         self._fields = [f"const {api.frame_type} *frames;", "int steps;"]
         self._held = self._scratch = 0  # Floats.
 
-    def code(self) -> Code:
+    def code(self, head: str) -> Code:
         graph = self._graph
         sources = dict.fromkeys(node.source for node in of_kind(Rearranged, graph.nodes))
         functions = [self._row_function(source) for source in sources]
@@ -46,7 +47,7 @@ class _Writer:
             f"#ifndef KEPT_STEPS\n#define KEPT_STEPS {self._kept}\n#endif"
         )
         body = [*self._guard(), *start, *loops, *ending]
-        functions = [kept, struct, *functions, syntax.function(self._api.run, body)]
+        functions = [kept, struct, *functions, syntax.function(head, body)]
         return Code(functions, [], 0, 4 * (self._held + self._scratch))
 
     def _guard(self) -> list[str]:

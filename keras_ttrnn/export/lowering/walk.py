@@ -19,6 +19,7 @@ from keras_ttrnn.graph.nodes import (
 )
 from keras_ttrnn.graph.schedule import Graph, needed
 from keras_ttrnn.layers.embedding import TTEmbedding
+from keras_ttrnn.models.description import DataDescription
 
 _MODELS = keras.Sequential, FUNCTIONAL
 _KNOWN = {
@@ -93,6 +94,8 @@ class _Walk:
     def _outputs(self, layer: Any, args: list[Any]) -> list[Signal]:
         if operator := _operator(layer, args):
             return [operator]
+        if type(layer) is DataDescription:
+            return args
         kind, x = known_class(layer, _KNOWN), args[0]
         if kind is keras.Sequential:
             for inner in layer.layers:

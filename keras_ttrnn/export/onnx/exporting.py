@@ -31,13 +31,14 @@ def export_onnx(
     graph, names = lower(model)
     if streaming and not graph.has_steps:
         raise ValueError("`streaming` needs a model of sequences, and this one takes a vector.")
-    if streaming and (obstacle := graph.obstacle_to_streaming()):
+    if streaming and not graph.window and (obstacle := graph.obstacle_to_streaming()):
         raise ValueError(
             f"The model cannot stream: layer {names[obstacle.owner]!r} needs the whole sequence."
         )
     files.prepare_folder(target.parent)
     reference = Reference(model, graph, data)
-    proto = (writing.step_model if streaming else writing.whole_model)(graph, reference.shape)
+    one_step = writing.window_model if graph.window else writing.step_model
+    proto = (one_step if streaming else writing.whole_model)(graph, reference.shape)
     writing.onnx.checker.check_model(proto, full_check=True)
     content = proto.SerializeToString()
     error = reference.check(functools.partial(_stream if streaming else _run, session(content)))

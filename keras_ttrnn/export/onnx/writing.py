@@ -40,14 +40,25 @@ def whole_model(graph: Graph, shape: tuple[Any, ...]) -> Any:
     """Return a model from `input`, of any batch and length, to `output`."""
     writer, output = _Writer(), graph.output
     x = writer.op("Reshape", "input", writer.integers(0, -1, graph.input.size))
-    writer.sequences[graph.input] = writer.swapped(x)
-    for states in graph.passes():
-        writer.scan(states)
-    y = writer.swapped(writer.sequence(output)) if output.clock else writer.values([output])[0]
+    y = writer.output(graph, x)
     steps = "steps" if graph.takes_any_length else shape[1]
     rows = ["output_steps" if output.clock.ratios else "steps"] if output.clock else []
     inputs = [_tensor("input", [steps, *shape[2:]], graph.input)]
     return writer.model(inputs, {y: _tensor("output", [*rows, output.size])})
+
+
+def window_model(graph: Graph, shape: tuple[Any, ...]) -> Any:
+    """Return a model of one step, whose state is the last frames."""
+    assert graph.window
+    writer, size = _Writer(), graph.input.size
+    older = writer.op("Slice", "state_0", *map(writer.integers, (size, graph.window * size, 1)))
+    frames = writer.op("Concat", older, writer.op("Reshape", "input", writer.integers(0, -1)), axis=1)
+    y = writer.output(graph, writer.op("Reshape", frames, writer.integers(0, -1, size)))
+    state = [graph.window * size]
+    return writer.model(
+        [_tensor("input", [1, *shape[2:]]), _tensor("state_0", state)],
+        {y: _tensor("output", [graph.output.size]), frames: _tensor("next_state_0", state)},
+    )
 
 
 def step_model(graph: Graph, shape: tuple[Any, ...]) -> Any:
@@ -104,6 +115,13 @@ class _Writer:
             ir_version=_IR_VERSION,
             opset_imports=[onnx.helper.make_opsetid("", _OPSET)],
         )
+
+    def output(self, graph: Graph, x: str) -> str:
+        """Return the graph's output for `(batch, steps, size)`."""
+        self.sequences[graph.input], output = self.swapped(x), graph.output
+        for states in graph.passes():
+            self.scan(states)
+        return self.swapped(self.sequence(output)) if output.clock else self.values([output])[0]
 
     def scan(self, finals: Sequence[State], rows: Sequence[Node] = ()) -> None:
         """Loop over the steps, for the last values of some states and every value of `rows`."""

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _STEPS = (8, 4, 16)  # That a window is folded into, the likeliest first.
+_WEIGHT_DECAY = 0.1
 _MAX_FOLD = 64
 _MAX_STEP_WIDTH = 4096
 _LINEAR_WEIGHTS = 576  # A day of hours from the day before.
@@ -51,17 +52,17 @@ class Forecast(Regression):
 
     def options(self, reading: str) -> Options:
         cycles, has_others = len(self._cycles()), len(self._columns()) > 1
-        options: Options = {
+        return {
             "cycles": tuple(dict.fromkeys(min(count, cycles) for count in (1, 2, 0, 3))),
             "columns": ("own", "levels", "all") if has_others else ("own",),
             "linear": (False, True),
             "fold": tuple(dict.fromkeys(map(self._fold, _STEPS))),
             "level": (True, False),
         }
-        return options
 
     def defaults(self) -> dict[str, Any]:
-        return {"fold": self._fold(_STEPS[0]), "cycles": min(2, len(self._cycles()))}
+        cycles = min(2, len(self._cycles()))
+        return {"fold": self._fold(_STEPS[0]), "cycles": cycles, "weight_decay": _WEIGHT_DECAY}
 
     def output_scale(self, data: Dataset) -> Scale:
         """A forecast starts from no change, so the centre is zero."""

@@ -15,6 +15,7 @@ from keras_ttrnn.data.schema import Arrays, Schema
 from keras_ttrnn.data.stored_schema import to_json
 from keras_ttrnn.layers.kinds import LAYERS
 from keras_ttrnn.models.description import DataDescription
+from keras_ttrnn.output import progress
 from keras_ttrnn.tasks.baselines import Baseline
 from keras_ttrnn.tasks.metrics import Metric
 from keras_ttrnn.tasks.model.architecture import Architecture
@@ -103,7 +104,7 @@ class Task(ABC):
         return {"triple_rate" if self.schema.target.is_per_step else "pools": (False, True)}
 
     def defaults(self) -> dict[str, Any]:
-        """Return the fields of `Architecture` that suit this data where nothing is searched."""
+        """Return the fields of a model or its recipe that suit this kind, unless they are searched."""
         return {}
 
     @property
@@ -114,7 +115,7 @@ class Task(ABC):
     def grade(self, answer: Answerer, examples: Split | Examples) -> Graded:
         assert examples.y is not None
         answers, scores = [], []
-        for part in batches(examples.x):
+        for part in progress.tracked("scoring", batches(examples.x)):
             outputs = answer(examples.x[part])
             answers.append(self.decide(outputs))
             scores.append(np.float32(self.metric.of(examples.y[part], outputs)).reshape(len(outputs), -1))

@@ -56,6 +56,13 @@ class Architecture:
     cycles: int = 0
     linear: bool = False
 
+    def __post_init__(self) -> None:
+        if self.cell not in LAYERS or self.reading not in READINGS:
+            raise ValueError(
+                f"`cell` must be one of {tuple(LAYERS)}, and `reading` one of {READINGS}. "
+                f"Received: cell={self.cell!r}, reading={self.reading!r}"
+            )
+
     @property
     def design(self) -> Design | None:
         sizes = {field.name: getattr(self, field.name, None) for field in fields(Design)}

@@ -8,6 +8,8 @@ from keras_ttrnn.backend.compat import Tensor, keras, register
 from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.graph.nodes import Permuted, Signal
 
+PERMUTATION_SEED = 0  # Part of the task, so it does not follow the recipe's seed.
+
 
 @register
 class PermuteSteps(keras.layers.Layer):

@@ -9,7 +9,7 @@ import numpy as np
 from keras_ttrnn.backend.compat import Tensor, keras, register
 from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.graph import functions as f
-from keras_ttrnn.graph.nodes import Constant, Join, Node, Permuted, Regrouped, Signal
+from keras_ttrnn.graph.nodes import Constant, Join, Node, Regrouped, Signal, Window
 from keras_ttrnn.layers import arguments
 
 HARMONICS = 2
@@ -105,7 +105,7 @@ class FoldRows(_OfWindow):
         order = np.roll(np.arange(x.clock.declared), -(x.clock.declared % rows))
 
         def folded(row: Node) -> Node:
-            return Regrouped(Permuted(row, order), rows * row.size)
+            return Regrouped(Window(row, order), rows * row.size)
 
         def at_end(features: Any) -> Node:
             step = folded(_columns_node(x, features))

@@ -6,18 +6,18 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from keras_ttrnn.tasks.model.space import Point
+from keras_ttrnn.tasks.searching.space import Point
 
 # On speech and text, a TT layer did best with these ranks and twice a dense layer's width.
 _RANKS = {"low_rank": 8, "balanced": 4}
 _WIDENING = 2
 _EMBEDDING = 8
 _PROJECTION_SHARE = 0.3  # Of a dense layer's width.
-_HEAD_DOUBTS = {"dense": 0, "low_rank": 0.25, "balanced": 0.75}
+_HEAD_PENALTIES = {"dense": 0, "low_rank": 0.25, "balanced": 0.75}
 
 
-def by_promise(points: Sequence[Point]) -> list[Point]:
-    """Take the families in turn, each from its most promising point on, so none goes untried."""
+def likeliest_first(points: Sequence[Point]) -> list[Point]:
+    """Take the families in turn, each from its likeliest point on, so none goes untried."""
     rounds = itertools.zip_longest(*_families(points).values())
     return [point for each in rounds for point in each if point]
 
@@ -27,7 +27,7 @@ def best_of_each_family(points: Sequence[Point]) -> list[Point]:
 
 
 def neighbours(point: Point, points: Sequence[Point]) -> list[Point]:
-    """Return the others of its family that differ from it in one choice, by promise."""
+    """Return the others of its family that differ from it in one choice, the likeliest first."""
 
     def changes(other: Point) -> int:
         names = (other.keys() | point.keys()) - {"units", "head"}  # `head_rank` tells heads apart.
@@ -40,7 +40,7 @@ def _families(points: Sequence[Point]) -> dict[Any, list[Point]]:
     dense = [point for point in points if point["kind"] == "dense"] or points
     width = max(point["units"] for point in dense)
     families: dict[Any, list[Point]] = {}
-    for point in sorted(points, key=functools.partial(_doubt, dense_width=width)):
+    for point in sorted(points, key=functools.partial(_penalty, dense_width=width)):
         families.setdefault(_family(point), []).append(point)
     return families
 
@@ -52,7 +52,9 @@ def _family(point: Point) -> tuple[Any, ...]:
     return tuple(point[f"{p}cores"] > 1 and point[f"{p}factoring"] for p in ("", "recurrent_"))
 
 
-def _doubt(point: Point, dense_width: int) -> float:
+def _penalty(point: Point, dense_width: int) -> float:
+    """Return how far a point is from what did well, in doublings of its sizes."""
+
     def doublings(value: int, usual: float) -> float:
         return abs(math.log2(value / usual))
 
@@ -65,7 +67,7 @@ def _doubt(point: Point, dense_width: int) -> float:
         2 * doublings(point["units"], _WIDENING * dense_width)
         + sum(doublings(rank, _RANKS[factoring]) for factoring, rank in ranks if factoring) / 2
         + doublings(point.get("projection", _EMBEDDING), _EMBEDDING) / 2
-        + _HEAD_DOUBTS[point["head"]]
+        + _HEAD_PENALTIES[point["head"]]
         + (0.5 if inputs == "balanced" else 0)
         + (0.5 if recurrent != "balanced" else 0)
     )

@@ -1,7 +1,6 @@
 """Feed a split to `fit` a batch at a time, and vary the examples if the recipe says so."""
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,10 +9,6 @@ import tensorflow as tf
 from keras_ttrnn.data.dataset import Split, Values
 
 _MAX_SHIFT = 0.1  # Of a sequence's length.
-
-
-def parts(count: int, size: int) -> Iterator[slice]:
-    return (slice(start, start + size) for start in range(0, count, size))
 
 
 def batched(split: Split, size: int, seed: int, mixed_classes: int = 0) -> Any:

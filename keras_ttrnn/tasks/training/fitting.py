@@ -2,29 +2,27 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
 
 import numpy as np
-import tensorflow as tf
 
-from keras_ttrnn.backend.compat import Tensor, keras
+from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.data.dataset import Dataset, Split
-from keras_ttrnn.models.training import DivergedError as DivergedError
+from keras_ttrnn.layers import arguments
 from keras_ttrnn.models.training import KeepBest, adam
-from keras_ttrnn.tasks.model.scaling import target_scaling
+from keras_ttrnn.tasks.kinds import task_of
+from keras_ttrnn.tasks.model.architecture import Architecture
 from keras_ttrnn.tasks.training.batching import batched
-from keras_ttrnn.tasks.training.metrics import metric_of, naive_scores
 
-_LABEL_SMOOTHING = 0.1
-_WEIGHT_DECAY = 0.05
+_AUGMENTED_DECAY = 0.05
 _AUGMENTED_LENGTH = 2.5
 _BATCHES_THAT_REPAY_XLA = 2000
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """Adam with a cosine decay, clipped gradients and smoothed labels.
+    """Adam with a cosine decay and clipped gradients.
 
     Attributes:
         epochs: None for about 150,000 examples in all, within 3 to 30 epochs.
@@ -37,6 +35,14 @@ class Recipe:
     learning_rate: float = 0.01
     seed: int = 0
     augment: bool = False
+    weight_decay: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.epochs is not None:
+            arguments.integer("epochs", self.epochs, 2**31)
+        arguments.integer("batch_size", self.batch_size, 2**31)
+        if not 0 < self.learning_rate < math.inf:
+            raise ValueError(f"`learning_rate` must be above 0. Received: {self.learning_rate!r}")
 
     def epochs_for(self, data: Dataset) -> int:
         default = min(max(round(150_000 / len(data.train.y)), 3), 30)
@@ -46,11 +52,25 @@ class Recipe:
         return self.epochs_for(data) * math.ceil(len(data.train.y) / self.batch_size)
 
 
+@dataclass(frozen=True)
+class Candidate:
+    """All that decides one trained model, given the data."""
+
+    architecture: Architecture
+    recipe: Recipe
+
+    def changed(self, **values: Any) -> Self:
+        """Return this with other values for any fields of its two parts."""
+        of_recipe = {f.name: values.pop(f.name) for f in fields(Recipe) if f.name in values}
+        architecture = replace(self.architecture, **values)
+        return replace(self, architecture=architecture, recipe=replace(self.recipe, **of_recipe))
+
+
 def train(
-    model: Any,
+    model: keras.Model,
     data: Dataset,
     recipe: Recipe,
-    callbacks: Sequence[Any] = (),
+    callbacks: Sequence[keras.callbacks.Callback] = (),
     *,
     is_small: bool = False,
 ) -> list[float]:
@@ -61,30 +81,27 @@ def train(
     Args:
         is_small: Whether overhead is most of a step's time. XLA then saves a third to a half.
     """
-    metric, batches = metric_of(data), recipe.batches_for(data)
-    decay = _WEIGHT_DECAY if recipe.augment else None
-    loss, score = _loss_and_score(data)
+    task, batches = task_of(data.schema), recipe.batches_for(data)
+    decay = _AUGMENTED_DECAY if recipe.augment else recipe.weight_decay
     compiles = is_small and batches >= _BATCHES_THAT_REPAY_XLA and None not in data.train.x.shape
     model.compile(
         adam(recipe.learning_rate, batches, weight_decay=decay),
-        loss,
-        metrics=[keras.metrics.MeanMetricWrapper(score, name=metric.name)],
+        task.loss(data),
+        metrics=[keras.metrics.MeanMetricWrapper(task.logged_score, name=task.metric.name)],
         **({"jit_compile": True} if compiles else {}),
     )
     size, seed = recipe.batch_size, recipe.seed
-    if data.is_array and not (recipe.augment or is_small):
+    if isinstance(data.train.x, np.ndarray) and not (recipe.augment or is_small):
         fed = {"x": data.train.x, "y": data.train.y, "batch_size": size}
         validation = data.validation.x, data.validation.y
     else:
-        fed = {
-            "x": batched(data.train, size, seed, recipe.augment * data.outputs),
-            "shuffle": False,
-        }
+        mixed_classes = recipe.augment * len(data.schema.target.classes)
+        fed = {"x": batched(data.train, size, seed, mixed_classes), "shuffle": False}
         validation = batched(data.validation, size, seed)
-    key = f"val_{metric.name}"
-    best = KeepBest(model, lambda epoch: metric.sign * epoch[key], finite=("loss", key))
-    if data.forecast_of is not None:
-        best.record({key: naive_scores(data, data.validation).mean()})
+    key = f"val_{task.metric.name}"
+    best = KeepBest(model, lambda epoch: task.metric.sign * epoch[key], finite=("loss", key))
+    if (untrained := task.untrained_score(data)) is not None:
+        best.record({key: untrained})
     model.fit(
         **fed,
         epochs=recipe.epochs_for(data),
@@ -95,24 +112,5 @@ def train(
     return [float(epoch[key]) for epoch in best.history]
 
 
-def accuracy(model: Any, split: Split, batch_size: int) -> float:
+def accuracy(model: keras.Model, split: Split, batch_size: int) -> float:
     return float(np.mean(model.predict(split.x, batch_size, verbose=0).argmax(1) == split.y))
-
-
-def _loss_and_score(data: Dataset) -> tuple[Any, Any]:
-    def one_hot(y: Tensor, outputs: Tensor) -> Tensor:
-        if y.shape[1:] == outputs.shape[1:] == (data.outputs,):  # Blended labels.
-            return y
-        # Keras may have given `y` a last axis.
-        return tf.one_hot(tf.reshape(tf.cast(y, tf.int32), tf.shape(outputs)[:-1]), data.outputs)
-
-    def entropy(y: Tensor, outputs: Tensor) -> Tensor:
-        smoothing = 0.0 if data.is_text else _LABEL_SMOOTHING
-        return keras.losses.categorical_crossentropy(one_hot(y, outputs), outputs, False, smoothing)
-
-    if data.is_text:
-        return entropy, lambda y, outputs: entropy(y, outputs) / math.log(2)
-    if data.classes:
-        return entropy, lambda y, p: keras.metrics.categorical_accuracy(one_hot(y, p), p)
-    spread, error = target_scaling(data)[1].astype("float32"), keras.losses.MeanAbsoluteError().fn
-    return lambda y, outputs: error(y / spread, outputs / spread), error

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
-from keras_ttrnn.data.dataset import Dataset, Values
-from keras_ttrnn.tasks.training.comparison import Outcome
-from keras_ttrnn.tasks.training.metrics import metric_of, naive_name
+from keras_ttrnn.data.dataset import Values
+from keras_ttrnn.tasks.kinds import Task
 
 _NAMES = {"dense": "the wide dense model", "tt": "TT", "small_dense": "the small dense model"}
 _MIN_EXAMPLES = 20
@@ -17,10 +17,39 @@ _MANY_EXAMPLES = 200
 _NARROW = 0.02  # Of a model's lead over the naive answer.
 
 
-def verdict(data: Dataset, outcomes: Mapping[str, Outcome], naive: Values) -> str:
-    """Validation chooses the model. The test set only says whether its lead is more than chance."""
-    metric, tt = metric_of(data), outcomes["tt"]
-    is_series = data.is_text or (not data.is_array and data.test.x.steps is not None)
+@dataclass(frozen=True)
+class Outcome:
+    """How one model did.
+
+    Attributes:
+        scores: Of each test example.
+        step_ms: The median time of a training step.
+        file_bytes: The size of the `.keras` file, which holds no optimizer.
+        validation: The score after each epoch.
+    """
+
+    units: int
+    params: int
+    scores: Values
+    step_ms: float
+    file_bytes: int
+    validation: list[float]
+
+    @property
+    def score(self) -> float:
+        return float(self.scores.mean())
+
+
+def verdict(
+    task: Task, outcomes: Mapping[str, Outcome], baselines: Mapping[str, Values]
+) -> tuple[str, str]:
+    """Return the model to use if any is, and the sentence.
+
+    Validation chooses the model. The test set only says whether its lead is more than chance, over
+    its rival and over the best of the simple answers.
+    """
+    metric, tt, is_series = task.metric, outcomes["tt"], task.is_series
+    simple, naive = max(baselines.items(), key=lambda item: metric.sign * item[1].mean())
     validation = {
         name: metric.sign * metric.best(each.validation) for name, each in outcomes.items()
     }
@@ -31,18 +60,18 @@ def verdict(data: Dataset, outcomes: Mapping[str, Outcome], naive: Values) -> st
         gains = metric.sign * (outcomes[name].scores - other)
         return bool(gains.mean() > margin(gains, is_series))
 
+    small = [name for name in ranked if outcomes[name].params <= tt.params]
     useful = [name for name in ranked if beats(name, naive)]
     if not useful:
         is_behind = all(
             metric.sign * (each.score - naive.mean()) <= 0 for each in outcomes.values()
         )
         if is_behind and len(naive) >= _MIN_EXAMPLES:
-            return f"Use {naive_name(data)}: no model does better."
-        return f"Use {naive_name(data)} for now: {too_small} whether any model beats it."
-    small = [name for name in ranked if outcomes[name].params <= tt.params]
+            return small[0], f"Use {simple}: no model does better."
+        return small[0], f"Use {simple} for now: {too_small} whether any model beats it."
     first = next((name for name in useful if name in small), None)
     if first is None:
-        return f"Use {_NAMES['dense']}: the smaller ones do not clearly beat {naive_name(data)}."
+        return "dense", f"Use {_NAMES['dense']}: the smaller ones do not clearly beat {simple}."
     rival = next((name for name in small if (name == "tt") != (first == "tt")), None)
     ours = outcomes[first].scores
     if rival is None:
@@ -50,18 +79,20 @@ def verdict(data: Dataset, outcomes: Mapping[str, Outcome], naive: Values) -> st
     elif beats(first, outcomes[rival].scores):
         reason = f"it beats {_NAMES[rival]} at the same budget"
     elif beats(rival, ours):
-        return f"Try more seeds: validation favours {_NAMES[first]}, and the test set its rival."
+        doubt = f"validation favours {_NAMES[first]}, and the test set its rival"
+        return first, f"Try more seeds: {doubt}."
     elif len(naive) >= _MANY_EXAMPLES and margin(
         ours - outcomes[rival].scores, is_series
     ) < _NARROW * abs(ours.mean() - naive.mean()):
-        first = rival if first == "tt" else first  # It needs nothing but Keras.
+        first = rival if first == "tt" else first  # It is the plainer.
         reason = "TT does about as well, and no better"
     else:
         ground = "validation favours it, though " * (validation[first] > validation[rival])
         reason = f"{ground}{too_small} it from {_NAMES[rival]}"
     if "dense" not in small and beats("dense", ours):
-        return f"Use {_NAMES['dense']} if its size will do, or else {_NAMES[first]}: {reason}."
-    return f"Use {_NAMES[first]}: {reason}."
+        advice = f"{_NAMES['dense']} if its size will do, or else {_NAMES[first]}"
+        return first, f"Use {advice}: {reason}."
+    return first, f"Use {_NAMES[first]}: {reason}."
 
 
 def margin(gains: Values, is_series: bool) -> float:

@@ -1,0 +1,116 @@
+"""Score a model beside the simple answers that it has to beat."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rich.table import Table
+
+from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.data import sources
+from keras_ttrnn.data.dataset import Examples, Split, Values
+from keras_ttrnn.output import files, plotting, progress, tables
+from keras_ttrnn.output.report import Report
+from keras_ttrnn.tasks.baselines import Baseline
+from keras_ttrnn.tasks.kinds import Task
+from keras_ttrnn.tasks.stored import Model, open_model
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PLOT = "evaluation.png"
+
+
+def evaluate(model: Model, data: Any, *, out: str | os.PathLike[str] | None = None) -> "Evaluation":
+    """Score a model on every example in `data` whose targets are known.
+
+    Args:
+        model: One from `find` or `compare`, or its path. It may have been compressed or expanded.
+        data: As for `predict`, with the targets: a table with that column, `(x, y)`, a text file,
+            or a folder of audio for each class. Of an `.npz` file with `x_test`, that is scored.
+        out: A `.png` file for the plot, or a folder for `evaluation.png`.
+    """
+    stored, path = open_model(model), None if out is None else Path(out)
+    if path is not None:
+        path = path if path.suffix.lower() == ".png" else path / PLOT
+        files.prepare([path], inputs=[model, data])
+    examples = sources.read(data, stored.task.schema, labelled=True)
+    report = Evaluation(stored.task, stored.model, stored.baselines(), examples)
+    if path is not None:
+        plotting.save(report.figure(), path)
+        report.saved = path
+    return report
+
+
+class Evaluation(Report):
+    """A model's score on some examples.
+
+    Attributes:
+        score: Accuracy, mean absolute error or bits a character, as `metric` says.
+        metric: "accuracy", "mae" or "bits_per_character".
+        naive: The score of the commonest class, the mean, the last value or the characters'
+            frequencies, as learnt from the training data.
+        baselines: The score of each simple answer, by name. A forecast has the last value, the
+            seasonal repeat and a ridge regression.
+    """
+
+    def __init__(
+        self,
+        task: Task,
+        model: keras.Model,
+        baselines: Sequence[Baseline],
+        examples: Examples | Split,
+    ) -> None:
+        self._task, self.metric = task, task.metric.name
+        self._examples = examples if isinstance(examples, Examples) else Examples(*vars(examples).values())
+        self._graded = task.grade(model.predict_on_batch, examples)
+        self.score = float(self._graded.by_example.mean())
+        self._by_target: dict[str, Values] = {
+            baseline.name: task.grade(baseline, examples).by_target for baseline in baselines
+        }
+        self.baselines = {name: float(scores.mean()) for name, scores in self._by_target.items()}
+        self.naive = next(iter(self.baselines.values()), None)
+        self.saved: Path | None = None
+
+    def table(self, heading: str) -> Table:
+        scores = {"the model": self.score, **self.baselines}
+        rows = ([name, self._task.metric.form.format(score)] for name, score in scores.items())
+        return tables.table(["", heading], rows)
+
+    def sentence(self) -> str:
+        """Say plainly whether the best of the simple answers wins."""
+        metric = self._task.metric
+        name = max(self.baselines, key=lambda name: metric.sign * self.baselines[name])
+        ours, theirs = (metric.form.format(each) for each in (self.score, self.baselines[name]))
+        if metric.sign * (self.score - self.baselines[name]) <= 0:
+            return f"The model does no better than {name}, which wins: {theirs} against {ours}."
+        best = ", the best of the simple answers" * (len(self.baselines) > 1)
+        return f"The model beats {name}{best}: {ours} against {theirs}."
+
+    def blocks(self) -> list[str | Table]:
+        saved = f"Saved {str(self.saved)!r}." if self.saved else None
+        return [
+            *self._examples.notes,
+            f"Scored {len(self._examples.x):,} examples.",
+            self.table(self._task.metric.title),
+            self.sentence(),
+            *filter(None, [saved]),
+        ]
+
+    def as_json(self) -> dict[str, Any]:
+        horizons = self._task.schema.target.horizons
+        by_horizon = zip(map(str, horizons), self._graded.by_target.tolist(), strict=False)
+        return {
+            "metric": self.metric,
+            "score": self.score,
+            "naive": {"answer": next(iter(self.baselines)), "score": self.naive},
+            "baselines": self.baselines,
+            "by_horizon": dict(by_horizon),
+            "examples": len(self._examples.x),
+            "notes": self._examples.notes,
+            "plot": self.saved and str(self.saved),
+        }
+
+    def figure(self) -> "Figure":
+        return self._task.figure(self._examples, self._graded, self._by_target)

@@ -1,0 +1,253 @@
+"""Find the best model for some data, within a budget."""
+
+import contextlib
+import json
+import os
+import tempfile
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rich.table import Table
+
+from keras_ttrnn.backend.compat import keras, tensorflow
+from keras_ttrnn.data.dataset import Dataset
+from keras_ttrnn.layers import arguments
+from keras_ttrnn.models.training import DivergedError
+from keras_ttrnn.output import files, plotting, tables
+from keras_ttrnn.output.report import Report
+from keras_ttrnn.search import report as trials_report
+from keras_ttrnn.search.code import main_calls
+from keras_ttrnn.search.oracle import best_trial, recover
+from keras_ttrnn.search.running import BEST, FILES
+from keras_ttrnn.search.settings import Settings, refuse_changes, stored_settings
+from keras_ttrnn.search.tuner import kt
+from keras_ttrnn.tasks.evaluating import PLOT, Evaluation
+from keras_ttrnn.tasks.hypermodel import BudgetHyperModel, TaskHyperModel
+from keras_ttrnn.tasks.kinds import task_of
+from keras_ttrnn.tasks.metrics import ACCURACY
+from keras_ttrnn.tasks.results import about_data, next_commands
+from keras_ttrnn.tasks.searching.space import BudgetError, in_words
+from keras_ttrnn.tasks.searching.tuner import ORACLES, Tuner
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_TRIALS, _TRIALS_IN_BUDGET = 10, 12
+_PROJECT = "trials"
+_FILES = (*FILES, PLOT)
+
+
+def find(
+    data: Any = None,
+    *,
+    target: str | None = None,
+    window: int | None = None,
+    horizon: int | Sequence[int] | None = None,
+    group: str | Sequence[str] | None = None,
+    time: str | Sequence[str] | None = None,
+    ignore: str | Sequence[str] | None = None,
+    target_is: str | None = None,
+    max_params: int | None = None,
+    max_operations: int | None = None,
+    trials: int | None = None,
+    cell: str | None = None,
+    reading: str | None = None,
+    units: int | None = None,
+    cores: Sequence[int] | None = None,
+    ranks: Sequence[int] | None = None,
+    layouts: Sequence[str] | None = None,
+    epochs: int | None = None,
+    batch_size: int | None = None,
+    learning_rate: float | None = None,
+    seed: int | None = None,
+    tuner: str | None = None,
+    out: str | os.PathLike[str] | None = None,
+) -> "Finding | None":
+    """Train models on `data`, choose one on its validation part, and test that one.
+
+    The arguments are the flags of `keras-ttrnn search`. One that is left out is that of the search
+    in `out`, if there is one, or else the default. It needs the extra `tuning`.
+
+    Args:
+        data: A path, a DataFrame or `(x, y)`. Default: scikit-learn's handwritten digits.
+        target: The column of a table to predict.
+        window: From this many rows.
+        horizon: This many rows ahead, or each of a range. Default: 1, or 0 for a class.
+        group: The columns that tell one series from another.
+        time: The columns that order the rows.
+        ignore: The columns not to read.
+        target_is: "class" or "number", where the values alone would mislead.
+        max_params: Of the whole model. With it, dense models and widths are searched too.
+        max_operations: Of one recurrent step.
+        trials: The models to train, earlier ones included. Default: 12 in a budget, or else 10.
+        cell: "lstm", "gru" or "rnn".
+        reading: How an image becomes steps: by "rows", by "pixels", or "permuted".
+        units: The only width to try. Default: 256, unless there is a budget.
+        cores, ranks, layouts: The values to try.
+        epochs, batch_size, learning_rate, seed: Of each trial.
+        tuner: "bayesian" or "random". It picks trials once a budget's own are done.
+        out: A folder for `best.keras`, the plots and the trials. The same call then resumes.
+
+    Returns:
+        The report, or None in a worker of a search across processes.
+    """
+    tensorflow("`find`")
+    question = {"target": target, "window": window, "horizon": horizon, "target_is": target_is}
+    question |= {"group": group, "time": time, "ignore": ignore}
+    recipe = {"epochs": epochs, "batch_size": batch_size, "learning_rate": learning_rate}
+    given = {**question, **recipe, "seed": seed, "cell": cell, "units": units, "reading": reading}
+    space = {"max_params": max_params, "max_operations": max_operations}
+    space = {**space, "cores": cores, "ranks": ranks, "layouts": layouts}  # type: ignore[dict-item]
+    with contextlib.ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out)
+        stored = stored_settings(folder / _PROJECT)
+        hypermodel = _hypermodel(data, given, {k: v for k, v in space.items() if v is not None}, stored)
+        files.prepare([folder / name for name in _FILES], inputs=[data])
+        searcher = _tuner(hypermodel, tuner, trials, folder, stored)
+        searcher.search(verbose=0)
+        if not isinstance(searcher.oracle, kt.Oracle):  # A worker has only a line to the chief's.
+            return None
+        report = _finding(searcher, None if out is None else folder)
+    if out is not None:
+        report.save()
+    return report
+
+
+def _hypermodel(data: Any, given: Settings, space: Settings, stored: Settings) -> TaskHyperModel:
+    is_resumed = "data" in stored
+    if stored.get("tries_dense") if is_resumed else "max_params" in space:
+        try:
+            return BudgetHyperModel(data, given, space, stored)
+        except BudgetError:
+            if not given["units"] or is_resumed:
+                raise
+    return TaskHyperModel(data, given, space, stored)  # Of one width, it has still smaller trains.
+
+
+def _tuner(
+    hypermodel: TaskHyperModel, kind: str | None, trials: int | None, folder: Path, stored: Settings
+) -> Tuner:
+    if kind not in (None, *ORACLES):
+        raise ValueError(f"`tuner` must be one of {tuple(ORACLES)}. Received: {kind!r}")
+    started = (each for each in ORACLES.values() if each.name == stored.get("tuner"))
+    oracle = ORACLES[kind] if kind else next(started, ORACLES["bayesian"])
+    if trials is None:
+        trials = stored.get("max_trials", _TRIALS_IN_BUDGET if hypermodel.is_small else _TRIALS)
+    trials = arguments.integer("trials", trials, 2**31)
+    try:
+        tuner = Tuner(oracle(hypermodel, trials), hypermodel, directory=folder, project_name=_PROJECT)
+    except (RuntimeError, KeyError, json.JSONDecodeError) as error:
+        raise ValueError(
+            f"The search in {str(folder)!r} is damaged, or was made by another --tuner."
+        ) from error
+    if isinstance(tuner.oracle, kt.Oracle):
+        recover(tuner.oracle)
+        refuse_changes(tuner, stored, oracle.name)
+    return tuner
+
+
+def _finding(tuner: Tuner, folder: Path | None) -> "Finding":
+    hypermodel, best = tuner.hypermodel, best_trial(tuner.oracle)
+    try:
+        model = tuner.load_model(best)
+    except Exception as error:  # Keras, HDF5 and TensorFlow each have errors of their own.
+        raise ValueError(f"The search in {str(folder)!r} has lost the winner's weights.") from error
+    rows = trials_report.trial_rows(tuner.oracle, hypermodel.choices)
+    (row,) = (row for row in rows if row["trial"] == best.trial_id)
+    dense = {name: row[name] for name in ("params", "score")}
+    if row.get("kind") != "dense":
+        try:
+            dense = tuner.dense_twin(best)
+        except DivergedError:
+            dense = None  # type: ignore[assignment]
+    objective, code = hypermodel.objective, main_calls(model)
+    trials = trials_report.Report(objective.name, objective.direction, rows, row, dense, code, model)
+    test = Evaluation(hypermodel.task, model, hypermodel.baselines, hypermodel.data.test)
+    return Finding(hypermodel.data, trials, test, folder)
+
+
+@dataclass(repr=False)
+class Finding(Report):
+    """What `find` found."""
+
+    _data: Dataset
+    _search: trials_report.Report
+    test: Evaluation
+    """The winner on the test set."""
+    _folder: Path | None
+
+    def __post_init__(self) -> None:
+        self.model: keras.Model = self._search.model
+        """The winner. Its file also holds how its data is read."""
+        self.trials = self._search.trials
+        """For each: `trial`, `params`, its validation `score`, its sizes and its options."""
+        self.best = self._search.best
+        """The winner's row of `trials`."""
+        self.score, self.naive = self.test.score, self.test.naive
+        self.baselines = self.test.baselines
+
+    def save(self) -> None:
+        assert self._folder
+        with files.replacing(self._folder / BEST) as draft:
+            self.model.save(str(draft))
+        self._search.write_csv(self._folder / FILES[1])
+        self._search.plot(self._folder / FILES[2])
+        plotting.save(self.figure(), self._folder / PLOT)
+
+    def blocks(self) -> list[str | Table]:
+        task, best = task_of(self._data.schema), self.best
+        kind = ", a dense model," if best.get("kind") == "dense" else ""
+        blocks: list[str | Table] = [
+            *self._data.notes,
+            self._table(),
+            f"Trial {best['trial']}{kind} wins, with {best['params']:,} parameters:",
+            *self._search.code,
+            f"Around those layers, the model {task.around}.",
+            self.test.table(f"test {task.metric.title}"),
+            self.test.sentence(),
+        ]
+        if self._folder:
+            blocks.append(f"Saved {', '.join(_FILES)} in {str(self._folder)!r}.")
+            blocks.append(next_commands(self._data, self._folder / BEST))
+        return blocks
+
+    def as_json(self) -> dict[str, Any]:
+        test, no_trains = self.test.as_json(), dict.fromkeys(("cores", "rank", "layout"))
+        return {
+            "trials": [no_trains | row for row in self.trials],
+            "best": no_trains | self.best,
+            "dense": self._search.dense,
+            "code": self._search.code,
+            "test_score": self.score,
+            **({"test_accuracy": self.score} if self.test.metric == ACCURACY.name else {}),
+            **{name: test[name] for name in ("metric", "naive", "baselines", "by_horizon")},
+            **about_data(self._data),
+        }
+
+    def figure(self) -> "Figure":
+        """Return the plot of the winner on the test set."""
+        return self.test.figure()
+
+    def _table(self) -> Table:
+        """Give each trial's options where they differ from the first's."""
+        task, first, twin = task_of(self._data.schema), self.trials[0], self._search.dense
+        options = [name for name in (*task.options("rows"), "triple_rate") if name in first]
+
+        def cells(row: trials_report.Row) -> list[str]:
+            params = "" if row["params"] is None else f"{row['params']:,}"
+            return [params, "failed" if row["score"] is None else task.metric.form.format(row["score"])]
+
+        def changes(row: trials_report.Row) -> str:
+            changed = [name for name in dict.fromkeys(options) if row[name] != first[name]]
+            return ", ".join(name if row[name] is True else f"{name}={row[name]}" for name in changed)
+
+        rows = [
+            [row["trial"], *cells(row), in_words(row), changes(row), "winner" * (row is self.best)]
+            for row in self.trials
+        ]
+        if twin and self.best.get("kind") != "dense":
+            rows.append(["", *cells(twin), "the winner's dense twin"])
+        headings = ["trial", "parameters", "validation", "model", "options" * bool(options), ""]
+        return tables.table(headings, rows, words=(3, 4))

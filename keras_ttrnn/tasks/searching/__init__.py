@@ -1,0 +1,1 @@
+"""What `find` tries, in which order, and the tuner that runs it."""
