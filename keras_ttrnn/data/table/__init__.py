@@ -1,1 +1,1 @@
-"""From a table to sequences: file, cells, typed columns, order, examples, features."""
+"""From a table to sequences: file or frame, cells, typed columns, order, examples, features."""

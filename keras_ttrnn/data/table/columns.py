@@ -1,99 +1,254 @@
-"""Decide what each column holds: numbers, dates, times of day or words."""
+"""Guess a column's format from its cells, and read cells in a known format."""
 
+import dataclasses
 import itertools
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from keras_ttrnn.data.dataset import Values
+from keras_ttrnn.data.table import dates, numbers
 from keras_ttrnn.data.table.cells import Cells
-from keras_ttrnn.data.table.dates import is_clock, read_dates
-from keras_ttrnn.data.table.notes import Notes, quoted
-from keras_ttrnn.data.table.numbers import MISSING, NO_NUMBER, read_numbers
+from keras_ttrnn.data.table.layout import ColumnFormat
+from keras_ttrnn.data.table.notes import Notes, listed, quoted
+
+UNKNOWN_WORD = -1
+# With this share of numbers or dates, the other cells are mistakes.
+MOST = 0.9
 
 # NO is a gas.
 _ID = re.compile(
     r"(?i:(.*[ _.-])?(id|uuid)|index|idx|(?-i:[Nn]o)\.?|nr\.?|#|row([ _]?(no|num|number))?"
     r"|unnamed: 0)|.*[a-z](Id|ID)"
 )
-# With this share of numbers or dates, the other cells are mistakes.
-_MOST = 0.9
+_REGION = re.compile(r"[A-Z]{2}|EMEA|APAC|LATAM")
 _MAX_GRADES = 10
 
 
 @dataclass(frozen=True)
 class Column:
-    """A float for each row, or NaN where it is missing. For words, it is an index into `words`."""
+    """A float for each row, or NaN where it is missing.
 
-    name: str
-    kind: Literal["number", "date", "clock", "word"]
+    Attributes:
+        values: For words, an index into the format's categories, or `UNKNOWN_WORD`.
+        zones: For dates, what to add to the values for the time as it was written.
+        rival: For dates, as in `Dates`.
+    """
+
+    format: ColumnFormat
     values: Values
-    words: Sequence[str] = ()
+    zones: Values | float = 0
+    rival: str = ""
+
+    @property
+    def name(self) -> str:
+        return self.format.name
+
+    @property
+    def kind(self) -> str:
+        return self.format.kind
+
+    @property
+    def is_whole(self) -> bool:
+        return not (self.values % 1 > 0).any()
 
     @property
     def is_id(self) -> bool:
-        return bool(_ID.fullmatch(self.name)) and not (self.values % 1 > 0).any()
+        return bool(_ID.fullmatch(self.name)) and self.is_whole
 
 
-def read_column(cells: Cells, name: str, notes: Notes, may_be_mixed: bool = False) -> Column:
-    """Type a column. Unless it `may_be_mixed`, a stray word among numbers or dates is an error."""
-    codes, distinct = pd.factorize(np.array(cells.column(name), object))
-    is_filled = np.array([text.lower() not in NO_NUMBER for text in distinct])
-    texts, counts = distinct[is_filled].tolist(), np.bincount(codes)[is_filled]
-    values = np.full(len(distinct), np.nan)
-    if not texts:
-        return _words(name, codes, distinct, MISSING, notes)
-    kind: Literal["number", "date"]
-    for kind in ("number", "date"):
-        if kind == "number":
-            values[is_filled] = read_numbers(texts, name, cells.separator, cells.marks, notes)
-        else:
-            values[is_filled] = read_dates(texts, name, notes)
-        fits = ~np.isnan(values[is_filled])
-        if fits.all():
-            values[np.abs(values) > np.finfo(np.float32).max] = np.nan
-            return Column(name, "clock" if all(map(is_clock, texts)) else kind, values[codes])
-        is_most = max(fits.mean(), np.average(fits, weights=counts)) >= _MOST
-        is_graded = len(texts) <= _MAX_GRADES and counts[~fits].min() > 1  # Such as 0, 1, 2, 3+.
-        if is_most and not (may_be_mixed or is_graded or _ID.fullmatch(name)):
-            stray = np.flatnonzero(is_filled)[fits.argmin()]
+class _Texts:
+    """A column's distinct texts, so that each is parsed once."""
+
+    def __init__(self, cells: Cells, name: str) -> None:
+        self._cells, self._name = cells, name
+        self.codes, self.distinct = pd.factorize(np.array(cells.texts(name), object))
+        self.counts = np.bincount(self.codes)
+        self.is_filled = np.array([text.lower() not in numbers.NO_NUMBER for text in self.distinct])
+        self.filled: list[str] = self.distinct[self.is_filled].tolist()
+
+    def for_rows(self, values: Values) -> Values:
+        """Spread a value for each filled text over the rows."""
+        spread = np.full(len(self.distinct), np.nan)
+        spread[self.is_filled] = values
+        return np.asarray(spread[self.codes])
+
+    def require_all(self, values: Values, what: str) -> None:
+        if np.isnan(values).any():
+            stray = np.flatnonzero(self.is_filled)[np.isnan(values).argmax()]
             raise ValueError(
-                f"Row {cells.row_numbers[np.argmax(codes == stray)]:,} has "
-                f"{quoted(distinct[stray])} in the column {quoted(name)}, which is not a {kind} "
-                "like the others. Correct or empty that cell, or delete the column."
+                f"Row {self._cells.row_numbers[np.argmax(self.codes == stray)]:,} has "
+                f"{quoted(self.distinct[stray])} in the column {quoted(self._name)}, which is "
+                f"not {what}"
             )
-    return _words(name, codes, distinct, MISSING, notes)
+
+
+def guess_column(cells: Cells, name: str, notes: Notes, is_class: bool = False) -> Column:
+    """Type a column. Unless it `is_class`, a stray word among numbers or dates is an error."""
+    if typed := _typed(cells, name):
+        return typed
+    texts = _Texts(cells, name)
+    filled, counts = texts.filled, texts.counts[texts.is_filled]
+    if not filled:
+        return _words(name, texts, notes)
+
+    def fit(values: Values, kind: str) -> bool:
+        fits = ~np.isnan(values)
+        if not fits.all():
+            is_most = max(fits.mean(), np.average(fits, weights=counts)) >= MOST
+            is_graded = len(filled) <= _MAX_GRADES and counts[~fits].min() > 1  # As in 0, 1, 2, 3+.
+            if is_most and not (is_class or is_graded or _ID.fullmatch(name)):
+                fix = "Correct or empty that cell, or leave the column out with --ignore."
+                texts.require_all(values, f"a {kind} like the others. {fix}")
+        return bool(fits.all())
+
+    # A few whole numbers with a word, such as 3G and 4G, are labels.
+    is_measured = len(filled) > _MAX_GRADES or any("." in text or "," in text for text in filled)
+    unit = numbers.common_unit(filled) if is_measured and not is_class else ""
+    bare = numbers.without_unit(filled, unit)
+    marks = cells.marks
+    values, mark = numbers.guess_numbers(bare, name, cells.separator, marks, notes)
+    if fit(values, "number"):
+        # As codes, 250.1 and 250.10 differ.
+        if is_class and (values % 1).any() and len(np.unique(values)) < len(values):
+            return _words(name, texts, notes)
+        return Column(ColumnFormat(name, "number", mark, unit), _finite(texts.for_rows(values)))
+    reading = dates.guess_dates(filled, name, notes)
+    return (
+        _dated(name, texts, reading) if fit(reading.seconds, "date") else _words(name, texts, notes)
+    )
+
+
+def guess_rare_dates(cells: Cells, name: str, notes: Notes) -> Column | None:
+    """Read as dates what `guess_column` takes for numbers or words, if every cell is one."""
+    texts = _Texts(cells, name)
+    for count in (200, None):  # Free text is not worth the full search.
+        sample = list(map(dates.respelled, texts.filled[:count]))
+        if not sample or not all(re.search(r"\d\D|\D\d", text) for text in sample):
+            return None
+    reading = dates.guess_dates(sample, name, notes)
+    return None if reading.misfits else _dated(name, texts, reading)
+
+
+def read_column(cells: Cells, column: ColumnFormat, notes: Notes) -> Column:
+    """Read cells as they were learnt. One that does not fit is an error."""
+    name = column.name
+    typed = _typed(cells, name)
+    if typed and typed.kind == column.kind:
+        return dataclasses.replace(typed, format=column)
+    if column.kind == "number" and column.decimal_mark == "." and cells.is_as_learnt:
+        values = numbers.parse_plain([text or "nan" for text in cells.texts(name)], ".")
+        if values is not None:  # Most are like this, and seldom repeat.
+            return Column(column, _finite(values))
+    texts = _Texts(cells, name)
+    fix = "as in the data that the model learnt from. Correct or empty that cell."
+    if column.kind == "word":
+        return Column(column, _known_words(texts, column, notes))
+    if not texts.filled:
+        return Column(column, np.full(len(cells), np.nan))
+    if column.kind == "ordinal":
+        values = ordinals(texts.filled)
+        texts.require_all(values, f"a time {fix}")
+        return Column(column, texts.for_rows(values))
+    if column.kind == "number":
+        bare = numbers.without_unit(texts.filled, column.unit)
+        mark = column.decimal_mark if cells.is_as_learnt else ""
+        if not mark or np.isnan(values := numbers.parse_numbers(bare, mark)).any():
+            values, _ = numbers.guess_numbers(bare, name, cells.separator, cells.marks, notes)
+        texts.require_all(values, f"a number {fix}")
+        return Column(column, _finite(texts.for_rows(values)))
+    reading = dates.read_dates(texts.filled, column, notes)
+    texts.require_all(reading.seconds, f"a {'date' if column.kind == 'date' else 'time'} {fix}")
+    return dataclasses.replace(_dated(name, texts, reading), format=column)
 
 
 def read_names(cells: Cells, name: str, notes: Notes) -> Column:
     """Read a column as words, whatever they look like: 007 is not 7, and NA is Namibia."""
-    codes, distinct = pd.factorize(np.array(cells.column(name), object))
-    return _words(name, codes, distinct, frozenset([""]), notes)
+    return _words(name, _Texts(cells, name), notes, frozenset([""]))
 
 
-def _words(
-    name: str, codes: Values, distinct: Values, missing: frozenset[str], notes: Notes
-) -> Column:
+def ordinals(words: "list[str] | tuple[str, ...]") -> Values:
+    """Rank months' names, or words that differ in a number, as Q1 and Q2 do. Others get NaN."""
+    months = list(map(dates.month_number, words))
+    if all(months):
+        return np.array(months, float)
+    shapes = [re.sub(r"\d+", "0", word.casefold()) for word in words]
+    digits = [re.findall(r"\d+", word) for word in words]
+    # Of several numbers, the first is the weightiest only if it is a year, or starts a span.
+    is_clear = [
+        shape == shapes[0]
+        and bool(found)
+        and (len(found) == 1 or len(found[0]) == 4 or shape in ("0-0", "0:0-0:0", "0:0 - 0:0"))
+        for shape, found in zip(shapes, digits, strict=True)
+    ]
+    keys = [tuple(map(float, found)) for found in digits]
+    places = {key: place for place, key in enumerate(sorted(set(keys)))}
+    return np.where(is_clear, [places[key] for key in keys], np.nan)
+
+
+def _typed(cells: Cells, name: str) -> Column | None:
+    """Take a DataFrame's numbers and dates as they are."""
+    column = cells.typed(name)
+    if column is None or column.dtype.kind not in "iufM" or column.isna().all():
+        return None
+    if column.dtype.kind != "M":
+        return Column(
+            ColumnFormat(name, "number"), _finite(column.to_numpy(float, na_value=np.nan))
+        )
+    written = dates.seconds_since_1970(column)
+    seconds = dates.seconds_since_1970(pd.to_datetime(column, utc=True))
+    return Column(ColumnFormat(name, "date"), seconds, written - seconds)
+
+
+def _finite(values: Values) -> Values:
+    return np.where(np.abs(values) > np.finfo(np.float32).max, np.nan, values)
+
+
+def _dated(name: str, texts: _Texts, reading: dates.Dates) -> Column:
+    column = ColumnFormat(name, "date", "", "", reading.date_format, reading.first_year)
+    if all(map(dates.is_clock, texts.filled)):
+        column = ColumnFormat(name, "clock")
+    zones = texts.for_rows(reading.zones) if reading.zones.any() else 0
+    return Column(column, texts.for_rows(reading.seconds), zones, reading.rival)
+
+
+def _words(name: str, texts: _Texts, notes: Notes, missing: frozenset[str] | None = None) -> Column:
     """Number the words in sorted order. Each goes by the commonest of its spellings."""
-    counts = np.bincount(codes).tolist()
+    is_word = [text.lower() not in (missing or numbers.MISSING) for text in texts.distinct]
+    if not missing and "NA" in texts.distinct:
+        regions = [bool(_REGION.fullmatch(text)) for text in texts.distinct[is_word]]
+        if 2 * sum(regions) > len(regions):
+            notes.add("'NA' is a code like the others, and not a gap.", name)
+            is_word[texts.distinct.tolist().index("NA")] = True
     spellings = sorted(
-        (_key(text), -counts[index], text, index)
-        for index, text in enumerate(distinct)
-        if text.lower() not in missing
+        (_key(text), -int(texts.counts[index]), text, index)
+        for index, text in itertools.compress(enumerate(texts.distinct), is_word)
     )
-    values = np.full(len(distinct), np.nan)
+    values = np.full(len(texts.distinct), np.nan)
     words: list[str] = []
     for key, alike in itertools.groupby(spellings, lambda spelling: spelling[0]):
-        _, _, texts, indices = zip(*alike, strict=True)
+        _, _, variants, indices = zip(*alike, strict=True)
         values[list(indices)] = len(words)
-        words.append(key if key in ("true", "false") else texts[0])
+        words.append(key if key in ("true", "false") else variants[0])
     if len(words) < len(spellings):
         notes.add("words that differ only in case or a final period count as one.", name)
-    return Column(name, "word", values[codes], words)
+    return Column(ColumnFormat(name, "word", categories=tuple(words)), values[texts.codes])
+
+
+def _known_words(texts: _Texts, column: ColumnFormat, notes: Notes) -> Values:
+    places = {_key(word): place for place, word in enumerate(column.categories)}
+
+    def place(text: str) -> float:
+        if (found := places.get(_key(text), places.get(text.removesuffix(".0")))) is not None:
+            return found
+        return np.nan if text.lower() in numbers.MISSING else UNKNOWN_WORD
+
+    values = np.array(list(map(place, texts.distinct)), float)
+    if new := texts.distinct[values == UNKNOWN_WORD].tolist():
+        notes.add(f"training never saw {listed(new)}.", column.name)
+    return np.asarray(values[texts.codes])
 
 
 def _key(word: str) -> str:

@@ -1,22 +1,46 @@
-"""Read dates and times of day as seconds, which serve only to order rows."""
+"""Read dates and times of day as seconds since 1970, or since midnight."""
 
+import contextlib
+import datetime
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from keras_ttrnn.data.dataset import Values
+from keras_ttrnn.data.table.layout import ColumnFormat
 from keras_ttrnn.data.table.notes import Notes, quoted
 
+HOUR = 3_600
+DAY = 24 * HOUR
+
 _ISO = re.compile(r"\d{4}-\d\d-\d\d")
+_ZONE = r"(?:([-+])(\d\d):?(\d\d)?)"
 _CLOCK = re.compile(
     r"(?:^|[ T_])(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?)?"
-    r" ?[a-z]{0,4} ?(?:([-+])(\d\d):?(\d\d)?)?$",
+    rf" ?(?:([cew]est|bst|mesz|[a-z]{{1,2}}dt)|[a-z]{{0,4}}) ?{_ZONE}?$",
     re.I,
 )
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b", re.I)
 _QUARTER = re.compile(r"q([1-4])\b")  # It is read as its last month.
+# How each begins in English, German, Dutch, French, Spanish, Portuguese and Italian.
+_MONTHS = {
+    "jan": "jan|ene|gen",
+    "feb": "f[eé][bv]",
+    "mar": "m[aä]r|mr[zt]|maa",
+    "apr": "a[pbv]r",
+    "may": "ma[iyg]|mei",
+    "jun": "jui?n|giu",
+    "jul": "jui?l|lug",
+    "aug": "aug|ago|ao[uû]",
+    "sep": "se[pt]",
+    "oct": "o[ckut]t",
+    "nov": "nov",
+    "dec": "d[eéi][cz]",
+}
+_MONTH = re.compile(rf"\b(?:{'|'.join(f'({start})' for start in _MONTHS.values())})[^\W\d]*", re.I)
 _FORMATS = {
     "%Y %m %d": "year, month, day",
     "%Y%m%d": "year, month, day",
@@ -41,33 +65,101 @@ _RARE = "%y %m %d"  # It fits most dates that have the day first, too.
 _SAMPLE = 200
 
 
-def read_dates(texts: Sequence[str], name: str, notes: Notes) -> Values:
-    """Return seconds since 1970 or since midnight for each text, or NaN."""
-    if all(map(_ISO.match, texts)):
-        seconds = _seconds(texts, "ISO8601")
-        if not np.isnan(seconds).any():
-            return seconds
+@dataclass(frozen=True)
+class Dates:
+    """One reading of some texts.
+
+    Attributes:
+        seconds: NaN for a text that does not fit.
+        zones: What to add to them for the time as it was written.
+        rival: A text that could as well be another day, though the order would be the same.
+    """
+
+    seconds: Values
+    zones: Values
+    date_format: str = ""
+    first_year: int = ColumnFormat.first_year
+    rival: str = ""
+
+    @property
+    def misfits(self) -> int:
+        return int(np.isnan(self.seconds).sum())
+
+
+def guess_dates(texts: Sequence[str], name: str, notes: Notes) -> Dates:
+    if iso := _iso_dates(texts):
+        return iso
     # Free text is not worth the full search.
-    if all(np.isnan(reading).all() for reading in _readings(texts[:_SAMPLE]).values()):
-        return np.full(len(texts), np.nan)
-    readings = _readings(texts)
-    fewest = min(np.isnan(reading).sum() for reading in readings.values())
-    forms = [form for form in readings if np.isnan(readings[form]).sum() == fewest]
-    if forms[1:] and forms[-1] == _RARE:
-        rare, usual = readings[forms.pop()], readings[forms[0]]
-        if _is_sorted(rare) and not _is_sorted(usual) and np.ptp(rare) < np.ptp(usual):
-            forms = [_RARE]
-    form, *rivals = [form for form in forms if _is_sorted(readings[form])] or forms
-    order = np.argsort(readings[form], kind="stable")
-    for rival in rivals:
-        if (reversals := np.diff(readings[rival][order]) < 0).any() and not fewest:
-            raise ValueError(
-                f"{quoted(texts[order[reversals.argmax() + 1]])} in the column {quoted(name)} may "
-                "have the day or the month first. Write the dates as 2024-01-31."
-            )
-    if not rivals and not fewest:
-        notes.add(f"read as {_FORMATS[form]}.", name)
-    return readings[form]
+    sample = _Pieces(texts[:_SAMPLE])
+    if all(np.isnan(sample.read(form).seconds).all() for form in _FORMATS):
+        return Dates(np.full(len(texts), np.nan), np.zeros(len(texts)))
+    pieces = _Pieces(texts)
+    fewest = min(pieces.read(form).misfits for form in _FORMATS)
+    readings = [each for each in map(pieces.read, _FORMATS) if each.misfits == fewest]
+    if readings[1:] and readings[-1].date_format == _RARE:
+        rare, usual = readings.pop(), readings[0].seconds
+        is_closer = np.ptp(rare.seconds) < np.ptp(usual)
+        if _is_sorted(rare.seconds) and not _is_sorted(usual) and is_closer:
+            readings = [rare]
+    readings = [each for each in readings if _is_sorted(each.seconds)] or readings
+    if fewest:
+        return readings[0]
+    order = np.argsort(readings[0].seconds, kind="stable")
+    for rival in readings[1:]:
+        if (reversals := np.diff(rival.seconds[order]) < 0).any():
+            raise day_or_month(texts[order[reversals.argmax() + 1]], name)
+    # Read the wrong way round, the first days of the months are twelve days and then a long gap.
+    evenest = min(_unevenness(each.seconds) for each in readings)
+    best, *rivals = [each for each in readings if _unevenness(each.seconds) <= 2 * evenest]
+    if not rivals:
+        notes.add(f"read as {_FORMATS[best.date_format]}.", name)
+        return best
+    differs = np.any([rival.seconds != best.seconds for rival in rivals], axis=0)
+    return Dates(best.seconds, best.zones, rival=texts[differs.argmax()] if differs.any() else "")
+
+
+def read_dates(texts: Sequence[str], column: ColumnFormat, notes: Notes) -> Dates:
+    """Read them in the learnt format, unless they are plainly in another."""
+    if iso := _iso_dates(texts):
+        return iso
+    if column.date_format:
+        learnt = _Pieces(texts).read(column.date_format, column.first_year)
+        if not learnt.misfits:
+            return learnt
+    texts = list(map(respelled, texts))
+    if column.date_format:
+        learnt = _Pieces(texts).read(column.date_format, column.first_year)
+        if learnt.misfits <= max(len(texts) > 1, len(texts) / 10):  # These are mistakes.
+            return learnt
+    fresh = guess_dates(texts, column.name, notes)
+    return learnt if column.date_format and fresh.misfits >= learnt.misfits else fresh
+
+
+def day_or_month(text: str, name: str) -> ValueError:
+    return ValueError(
+        f"{quoted(text)} in the column {quoted(name)} may have the day or the month first. Write "
+        "the dates as 2024-01-31."
+    )
+
+
+def respelled(text: str) -> str:
+    """Rewrite a date that could also pass for a number or a label, as 31122020 or 2025-W08 do."""
+    if text.isdecimal() and 5 <= len(text) <= 8:
+        if re.fullmatch(r"(19|20)\d\d[01]\d{3}", text) and text[4:6] <= "12":
+            return f"{text[:4]}-{text[4:6]}-{text[6:]}"
+        text = text.zfill(len(text) + len(text) % 2)
+        is_date = len(text) == 6 or text[4:6] in ("19", "20")
+        return f"{text[:2]}/{text[2:4]}/{text[4:]}" if is_date else "?"
+    if week := re.fullmatch(r"(\d{4})[- ]?W(\d\d?)(?:-?([1-7]))?", text, re.I):
+        with contextlib.suppress(ValueError):
+            return str(datetime.date.fromisocalendar(*map(int, week.groups("1"))))
+    text = re.sub(r"(?<=\d )(\d\d?)[.h](\d\d)(?:\.(\d\d))?$", _with_colons, text)
+    return _MONTH.sub(lambda match: list(_MONTHS)[(match.lastindex or 1) - 1], text)
+
+
+def month_number(word: str) -> int | None:
+    match = _MONTH.fullmatch(word.rstrip("."))
+    return match.lastindex if match else None
 
 
 def is_clock(text: str) -> bool:
@@ -75,39 +167,90 @@ def is_clock(text: str) -> bool:
     return bool(_CLOCK.fullmatch(text))
 
 
-def _is_sorted(seconds: Values) -> bool:
-    steps = np.diff(seconds)
+def _is_sorted(values: Values) -> bool:
+    steps = np.diff(values)
     return not ((steps < 0).any() and (steps > 0).any())
 
 
-def _readings(texts: Sequence[str]) -> dict[str, Values]:
-    days, clocks = zip(*map(_day_and_clock, texts), strict=True)
-    codes, distinct = pd.factorize(np.array(days, object))
-    # "Monday, 1st March 2024" becomes "1 Mar 2024".
-    plain = [" ".join(re.findall(r"\d+|(?<![a-z])[a-z]{1,3}", _bare(day))) for day in distinct]
-    clock = np.array(clocks)
-    return {
-        form: np.where(distinct == "", 0, _seconds(plain, form))[codes] + clock for form in _FORMATS
-    }
+def seconds_since_1970(dates: "pd.DatetimeIndex | pd.Series") -> Values:
+    """Go by the clock on the wall, if they have a zone."""
+    naive = pd.DatetimeIndex(dates).tz_localize(None).to_numpy()
+    return np.asarray((naive - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
+
+
+class _Pieces:
+    """Texts cut into a day and a time of day, so that each day is parsed once in each format."""
+
+    def __init__(self, texts: Sequence[str]) -> None:
+        days: dict[str, int] = {}
+        pieces = (
+            (days.setdefault(day, len(days)), clock, zone)
+            for day, clock, zone in map(_day_clock_and_zone, texts)
+        )
+        codes, self._clocks, self._zones = np.fromiter(pieces, np.dtype((float, 3)), len(texts)).T
+        self._codes = codes.astype(int)
+        self._has_no_day = np.array([not day for day in days])
+        # "Monday, 1st March 2024" becomes "1 mar 2024".
+        self._days = [" ".join(re.findall(r"\d+|(?<![a-z])[a-z]{1,3}", _bare(day))) for day in days]
+
+    def read(self, form: str, first_year: int | None = None) -> Dates:
+        days = _parse(self._days, form)
+        if "%y" in form:
+            first_year = first_year or _first_year(days.year.dropna().to_numpy(int) % 100)
+            days = days.where(days.year < first_year + 100, days - pd.DateOffset(years=100))
+            days = days.where(days.year >= first_year, days + pd.DateOffset(years=100))
+        seconds = np.where(self._has_no_day, 0, seconds_since_1970(days))[self._codes]
+        first_year = first_year or ColumnFormat.first_year
+        return Dates(seconds + self._clocks, self._zones, form, first_year)
+
+
+def _first_year(years: Values) -> int:
+    """Python takes 68 for 2068 and 69 for 1969. Near there, turn the century where no year is."""
+    years = np.unique(years)
+    if not ((years > 45) & (years < 69)).any():
+        return ColumnFormat.first_year
+    gaps = np.diff(years, append=years[0] + 100)
+    return int(1900 + (years + (gaps + 1) // 2)[gaps.argmax()] % 100)
+
+
+def _unevenness(seconds: Values) -> float:
+    steps = np.diff(np.unique(seconds))
+    return float(steps.max() / np.median(steps)) if len(steps) else 1
+
+
+def _iso_dates(texts: Sequence[str]) -> Dates | None:
+    if not all(map(_ISO.match, texts)):
+        return None
+    seconds = seconds_since_1970(_parse(texts, "ISO8601"))
+    if np.isnan(seconds).any():
+        return None
+    codes, ends = pd.factorize(np.array([text[13:][-6:] for text in texts], object))
+    matches = (re.search(f"{_ZONE}$", end) for end in ends)
+    return Dates(seconds, np.array([_zone(*m.groups("0")) if m else 0 for m in matches])[codes])
 
 
 def _bare(day: str) -> str:
     return _QUARTER.sub(lambda match: f"q{3 * int(match[1])}", _WEEKDAY.sub("", day.lower()))
 
 
-def _day_and_clock(text: str) -> tuple[str, float]:
+def _with_colons(match: re.Match[str]) -> str:
+    return ":".join(match.groups("00"))
+
+
+def _day_clock_and_zone(text: str) -> tuple[str, float, int]:
     match = _CLOCK.search(text)
     if match is None:
-        return text, 0
-    hours, minutes, seconds, half, sign, zone_hours, zone_minutes = match.groups("0")
+        return text, 0, 0
+    hours, minutes, seconds, half, summer, sign, zone_hours, zone_minutes = match.groups("0")
     hour = float(hours) if half == "0" else float(hours) % 12 + 12 * (half in "pP")
-    zone = (60 * int(zone_hours) + int(zone_minutes)) * (-1 if sign == "-" else 1)
-    clock = 60 * (60 * hour + int(minutes) - zone) + float(seconds.replace(",", "."))
-    return text[: match.start()], clock
+    zone = HOUR * (summer != "0") if sign == "0" else _zone(sign, zone_hours, zone_minutes)
+    clock = HOUR * hour + 60 * int(minutes) - zone + float(seconds.replace(",", "."))
+    return text[: match.start()], clock, zone
 
 
-def _seconds(texts: Sequence[str], form: str) -> Values:
-    dates = pd.to_datetime(pd.Index(texts, object), format=form, errors="coerce", utc=True)
-    return np.asarray(
-        (dates.tz_localize(None).to_numpy() - np.datetime64(0, "s")) / np.timedelta64(1, "s")
-    )
+def _zone(sign: str, hours: str, minutes: str) -> int:
+    return (HOUR * int(hours) + 60 * int(minutes)) * (-1 if sign == "-" else 1)
+
+
+def _parse(texts: Sequence[str], form: str) -> pd.DatetimeIndex:
+    return pd.to_datetime(pd.Index(texts, object), format=form, errors="coerce", utc=True)

@@ -1,66 +1,87 @@
-"""Choose the runs of rows that are examples, their targets, and the part that each belongs to."""
+"""Choose the runs of the ordered rows that are examples, and the rows that hold their targets."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from keras_ttrnn.data.dataset import (
-    MIN_EXAMPLES,
-    TEST_SHARE,
-    VALIDATION_SHARE,
-    Split,
-    Values,
-    hold_out,
-)
-from keras_ttrnn.data.sequences import Sequences
+from keras_ttrnn.data.dataset import Values
+from keras_ttrnn.data.schema import Target
 from keras_ttrnn.data.table import limits
-from keras_ttrnn.data.table.columns import Column
-from keras_ttrnn.data.table.notes import Notes, quoted
+from keras_ttrnn.data.table.cells import Cells
+from keras_ttrnn.data.table.layout import Table
+from keras_ttrnn.data.table.notes import Notes, listed
 from keras_ttrnn.data.table.ordering import Order
-
-TRAIN, VALIDATION, TEST, UNUSED = range(4)
 
 
 @dataclass(frozen=True)
-class Examples:
-    """Runs of the ordered rows. Each has the target of one row, and is in that row's part."""
+class Runs:
+    """Each example's rows. Its targets lie `horizons` rows after its anchor."""
 
     starts: Values
     lengths: Values
-    target_rows: Values
-    row_parts: Values
-    steps: int | None = None
+    anchors: Values
+    horizons: tuple[int, ...]
 
-    def split(self, part: int, rows: Values, targets: Values) -> Split:
-        """Return one part, with its own rows and the past that its windows reach into."""
-        chosen = self.row_parts[self.target_rows] == part
-        starts, lengths = self.starts[chosen], self.lengths[chosen]
-        edges = np.zeros(len(rows) + 1, np.int64)
-        edges[starts] += 1
-        edges[starts + lengths] -= 1
-        kept = (edges.cumsum()[:-1] > 0) | (self.row_parts == part)
-        x = Sequences(rows[kept], kept.cumsum()[starts] - 1, lengths, self.steps)
-        return Split(x, targets[self.target_rows[chosen]])
+    def __getitem__(self, chosen: Values) -> "Runs":
+        return Runs(self.starts[chosen], self.lengths[chosen], self.anchors[chosen], self.horizons)
+
+    def answers(self, targets: Values, target: Target) -> Values:
+        """Return `y`, given a target for each row."""
+        if target.classes:
+            return np.asarray(targets[self.anchors + self.horizons[0]], np.int32)
+        size = len(self.anchors) * len(self.horizons)
+        limits.require_at_most(limits.MAX_VALUES, size, "targets", "Use fewer rows or horizons.")
+        y = np.empty((len(self.anchors), len(self.horizons)), np.float32)
+        for index, horizon in enumerate(self.horizons):
+            y[:, index] = targets[self.anchors + horizon] - target.offset
+        return y
 
 
-@dataclass(frozen=True)
-class Deal:
-    """A split at random that keeps each group whole."""
+def all_runs(order: Order, window: int | None, notes: Notes) -> Runs:
+    """Return every whole window, or else every group."""
+    sizes = np.bincount(order.groups)
+    if window is None:
+        limits.require_at_most(limits.MAX_STEPS, sizes.max(), "rows in a group", "Add --window N.")
+        starts = np.flatnonzero(order.places == 0)
+        return Runs(starts, sizes, starts, (0,))
+    notes.skipped("too short for a window", (sizes < window).sum(), "group")
+    ends = np.flatnonzero(order.places >= window - 1)
+    return Runs(ends - (window - 1), np.full(len(ends), window), ends, (0,))
 
-    seed: int
-    is_stratified: bool
 
-    def parts(self, order: Order, target_rows: Values, targets: Values, notes: Notes) -> Values:
-        """Return each row's part. `target_rows` has one row of each group that is to be used."""
-        generator = np.random.default_rng(self.seed)
-        groups = Split(order.groups[target_rows], targets[target_rows] * self.is_stratified)
-        rest, test = hold_out(groups, TEST_SHARE, generator)
-        parts = np.full(order.groups[-1] + 1, UNUSED)
-        for part, split in enumerate([*hold_out(rest, VALIDATION_SHARE, generator), test]):
-            parts[split.x] = part
-        notes.add("Each group is wholly in training, validation or test, at random.")
-        return parts[order.groups]
+def labelled_runs(
+    cells: Cells,
+    table: Table,
+    order: Order,
+    targets: Values,
+    horizons: tuple[int, ...],
+    notes: Notes,
+) -> Runs:
+    """Return those of `all_runs` whose targets are all known."""
+    runs, is_known = all_runs(order, table.window, notes), ~np.isnan(targets)
+    if table.window is None:
+        if len(varying := varying_groups(order, targets)):
+            row = order.rows[runs.starts[varying[0]]]
+            raise ValueError(
+                "The --target changes within the --group "
+                f"{listed([cells.texts(name)[row] for name in table.group])}. Give each group one "
+                "value (its other rows may be empty), or add --window N to predict it row by row."
+            )
+        anchors = first_in_each_group(order, np.flatnonzero(is_known))
+        notes.skipped("whose target is missing", len(runs.starts) - len(anchors), "group")
+        runs = runs[order.groups[anchors]]
+        return Runs(runs.starts, runs.lengths, anchors, (0,))
+    rows_left = np.bincount(order.groups)[order.groups] - order.places - 1
+    is_reached = rows_left[runs.anchors] >= horizons[-1]
+    unreached = np.setdiff1d(order.groups[runs.anchors], order.groups[runs.anchors[is_reached]])
+    notes.skipped("too short for a window and its horizon", len(unreached), "group")
+    runs = Runs(runs.starts, runs.lengths, runs.anchors, horizons)[is_reached]
+    is_answered = np.ones(len(runs.anchors), bool)
+    for horizon in horizons:
+        is_answered &= is_known[runs.anchors + horizon]
+    notes.skipped("whose target is missing", (~is_answered).sum(), "window")
+    return runs[is_answered]
 
 
 def varying_groups(order: Order, targets: Values) -> Values:
@@ -68,64 +89,5 @@ def varying_groups(order: Order, targets: Values) -> Values:
     return np.flatnonzero(pd.Series(targets).groupby(order.groups).nunique() > 1)
 
 
-def windows(
-    order: Order, targets: Values, window: int, horizon: int, deal: Deal | None, notes: Notes
-) -> Examples:
-    """Split by time, unless there is a `deal` and enough groups for it."""
-    is_known = ~np.isnan(targets)
-    has_past = order.places >= window + horizon - 1
-    target_rows = np.flatnonzero(is_known & has_past)
-    if deal and len(firsts := _firsts(order, target_rows)) >= MIN_EXAMPLES:
-        row_parts = deal.parts(order, firsts, targets, notes)
-    else:
-        # The cuts ignore the window, so that all windows meet the same test.
-        shares = [(1 - TEST_SHARE) * (1 - VALIDATION_SHARE), 1 - TEST_SHARE]
-        cuts = np.quantile(order.moments[is_known], shares, method="lower")
-        row_parts = np.searchsorted(cuts, order.moments)
-        notes.add("Training, validation and test follow each other in time.")
-        if deal:
-            notes.add(
-                "Each group has one target, but there are too few to keep apart. A model may score "
-                "well just by recognising the group."
-            )
-    counts = np.bincount(row_parts[target_rows], minlength=3)
-    if counts.sum() < MIN_EXAMPLES or not counts.all():
-        raise ValueError(
-            f"--window {window} with --horizon {horizon} leaves {counts[TRAIN]:,} windows for "
-            f"training, {counts[VALIDATION]:,} for validation and {counts[TEST]:,} for the test: "
-            f"the longest series has {order.places.max() + 1:,} rows. Each part needs one, and "
-            f"all together {MIN_EXAMPLES}. Use a shorter window, or more rows."
-        )
-    notes.skipped("whose target is missing", (has_past & ~is_known).sum(), "window")
-    is_short = np.bincount(order.groups) < window + horizon
-    notes.skipped("too short for a window", is_short.sum(), "group")
-    starts = target_rows - (window + horizon - 1)
-    return Examples(starts, np.full(len(starts), window), target_rows, row_parts, window)
-
-
-def whole_groups(
-    order: Order, group: Column, targets: Values, deal: Deal, notes: Notes
-) -> Examples:
-    starts, lengths = np.flatnonzero(order.places == 0), np.bincount(order.groups)
-    limits.require_at_most(limits.MAX_STEPS, lengths.max(), "rows in a group", "Add --window N.")
-    if len(varying := varying_groups(order, targets)):
-        name = group.words[int(group.values[order.rows[starts[varying[0]]]])]
-        raise ValueError(
-            f"The --target changes within the --group {quoted(name)}. Give each group one value "
-            "(its other rows may be empty), or add --window N to predict it row by row."
-        )
-    target_rows = _firsts(order, np.flatnonzero(~np.isnan(targets)))
-    used = order.groups[target_rows]
-    if len(used) < MIN_EXAMPLES:
-        raise ValueError(
-            f"--group {quoted(group.name)} makes {len(used)} groups with a target; at least "
-            f"{MIN_EXAMPLES} are needed. Add --window N to cut them into windows."
-        )
-    notes.skipped("whose target is missing", len(starts) - len(used), "group")
-    row_parts = deal.parts(order, target_rows, targets, notes)
-    return Examples(starts[used], lengths[used], target_rows, row_parts)
-
-
-def _firsts(order: Order, rows: Values) -> Values:
-    """Keep the first of `rows` in each group."""
+def first_in_each_group(order: Order, rows: Values) -> Values:
     return rows[np.unique(order.groups[rows], return_index=True)[1]]

@@ -1,49 +1,134 @@
-"""Turn columns into finite features, learning from the training rows alone."""
+"""Learn features from the training rows alone, and make them from any rows."""
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from keras_ttrnn.data.dataset import Values
+from keras_ttrnn.data.schema import Feature
 from keras_ttrnn.data.table import limits
-from keras_ttrnn.data.table.columns import Column
-from keras_ttrnn.data.table.notes import Notes
-from keras_ttrnn.data.table.ordering import Order, is_counter, is_time
+from keras_ttrnn.data.table.cells import Cells
+from keras_ttrnn.data.table.columns import UNKNOWN_WORD, Column, read_column
+from keras_ttrnn.data.table.dates import DAY, HOUR, day_or_month
+from keras_ttrnn.data.table.layout import ColumnFormat, Table
+from keras_ttrnn.data.table.notes import Notes, quoted, with_progress
+from keras_ttrnn.data.table.ordering import Order
+from keras_ttrnn.data.table.time_columns import is_counter, is_time
 
 _MAX_CATEGORIES = 50
+_HOURS_A_DAY, _DAYS_A_WEEK, _DAYS_A_YEAR = 24.0, 7.0, 365.25
+# Of a usual step: with a smaller error in it, a model goes on taking the column's raw values.
+_MAX_BLUR = 0.05
 
 
-def make_features(
+def learn_features(
     columns: Sequence[Column], target: Column, order: Order, is_training: Values, notes: Notes
-) -> tuple[tuple[str, ...], Values]:
-    """Return the features' names, and their values as `(rows, features)`."""
-    names: list[str] = []
-    features: list[Values] = []
+) -> tuple[tuple[ColumnFormat, ...], tuple[Feature, ...]]:
+    """Return the columns that are worth reading, and the features that they give."""
+    inputs: list[ColumnFormat] = []
+    features: list[Feature] = []
     for column in columns:
         values = column.values[order.rows]
         is_seen = is_training & ~np.isnan(values)
         if column is not target and (flaw := _flaw(column, values, is_seen, order, is_training)):
             notes.add(f"left out, as {flaw}.", column.name)
             continue
-        filled = pd.Series(values).groupby(order.groups).ffill().to_numpy()
         if column.kind == "number":
             fate, default = "used as numbers", "the training median"
-            names.append(column.name)
-            filled = np.where(np.isnan(filled), np.median(values[is_seen]), filled)
-            features.append(filled.astype(np.float32))
+            offset = learn_offset(values[is_seen])
+            fate += f" of {quoted(column.format.unit)}" * bool(column.format.unit)
+            fate += f", less {offset:,.12g} to keep their steps" * bool(offset)
+            inputs.append(column.format)
+            features.append(
+                Feature(column.name, float(np.median(values[is_seen]) - offset), offset)
+            )
         else:
-            categories = np.unique(values[is_seen]).astype(int)
-            fate, default = f"one-hot, of {len(categories)} categories in training", "zeros"
-            names += [f"{column.name}={column.words[category]}" for category in categories]
-            features += [filled == category for category in categories]
+            words = tuple(column.format.categories[int(i)] for i in np.unique(values[is_seen]))
+            fate, default = f"one-hot, of {len(words)} categories in training", "zeros"
+            inputs.append(dataclasses.replace(column.format, categories=words))
+            features += [Feature(f"{column.name}={word}") for word in words]
         if np.isnan(values).any():
             fate += f"; gaps take the last value before them, or else {default}"
         notes.add(f"{fate}.", column.name)
-        limits.require_at_most(limits.MAX_CELLS, len(names) * len(values), "cells once one-hot")
-    if not names:
+    if not features:
         raise ValueError(f"No column is left to learn from. {' '.join(notes.sentences())}")
-    return tuple(names), np.stack(features, axis=1, dtype=np.float32)
+    return tuple(inputs), tuple(features)
+
+
+def learn_offset(values: Values) -> float:
+    """Return what to subtract so that the steps between values survive float32, or 0."""
+    steps = np.diff(values)
+    if not (moves := steps != 0).any():
+        return 0
+
+    def blur(offset: float) -> float:
+        rounded = (values - offset).astype(np.float32).astype(float)
+        return float(np.abs(np.diff(rounded) - steps)[moves].mean())
+
+    middle = float(np.round(np.median(values)))
+    is_blurred = blur(0) > _MAX_BLUR * np.median(np.abs(steps[moves]))
+    return middle if is_blurred and blur(middle) < blur(0) / 4 else 0
+
+
+def learn_calendar(step: float, span: float, taken: Collection[str]) -> tuple[Feature, ...]:
+    """Return the cycles that rows `step` seconds apart can follow, and that training repeats."""
+    cycles = [
+        ("hour_of_day", _HOURS_A_DAY, step < DAY),
+        ("day_of_week", _DAYS_A_WEEK, step < 7 * DAY and span >= 14 * DAY),
+        ("day_of_year", _DAYS_A_YEAR, step < 360 * DAY and span >= 700 * DAY),
+    ]
+    features = []
+    for name, period, is_seen in cycles:
+        while name in taken:
+            name += "_"
+        features += [Feature(name, period=period)] * is_seen
+    return tuple(features)
+
+
+def read_features(
+    cells: Cells, table: Table, features: Sequence[Feature], order: Order, notes: Notes
+) -> NDArray[np.float32]:
+    """Return `(rows, features)`, in order and with every gap filled."""
+    limits.require_at_most(
+        limits.MAX_VALUES,
+        len(order.rows) * len(features),
+        "values once each category is a feature",
+        "Use a part of it, or leave columns out with --ignore.",
+    )
+    rows = np.empty((len(order.rows), len(features)), np.float32)
+    start = 0
+    for column in with_progress(table.inputs, "Reading columns", len(table.inputs), len(cells)):
+        values = read_column(cells, column, notes).values[order.rows]
+        if np.isnan(values).all():
+            notes.add("empty, and so filled as a gap at the start of training is.", column.name)
+        values = pd.Series(values).groupby(order.groups).ffill().to_numpy()
+        width = len(column.categories) or 1
+        if column.kind == "number":
+            feature = features[start]
+            rows[:, start] = np.where(np.isnan(values), feature.fill, values - feature.offset)
+        else:
+            rows[:, start : start + width] = values[:, None] == np.arange(width)
+            if UNKNOWN_WORD in values:
+                notes.add("a new category is all zeros.", column.name)
+        start += width
+    for index, feature in enumerate(features[start:], start):
+        if order.rival and feature.period != _HOURS_A_DAY:
+            raise day_or_month(order.rival, table.time[0].name)
+        assert order.wall_clock is not None
+        rows[:, index] = _place_in_cycle(order.wall_clock, feature.period)
+    return rows
+
+
+def _place_in_cycle(seconds: Values, period: float | None) -> Values:
+    if period == _HOURS_A_DAY:
+        return seconds % DAY / HOUR
+    if period == _DAYS_A_WEEK:
+        return (seconds + 3 * DAY) % (7 * DAY) / DAY  # 1970 began on a Thursday.
+    days = (seconds // DAY).astype(np.int64).astype("datetime64[D]")
+    return np.asarray((days - days.astype("datetime64[Y]")).astype(float))
 
 
 def _flaw(

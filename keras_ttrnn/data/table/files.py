@@ -20,7 +20,8 @@ Row = list[str]
 
 _SEPARATORS = "\t;|,"  # The comma comes last: in a lone column it is a decimal mark.
 _HEAD_ROWS = 100
-_HEAD_BYTES = 2**20
+_CHUNK_BYTES = 2**20
+_OR_WINDOWS = "keras_ttrnn.or_cp1252"
 _PACKED = (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"PAR1\x15")
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
@@ -39,31 +40,33 @@ class Sheet:
 @contextlib.contextmanager
 def open_sheets(path: Path, notes: Notes) -> Iterator[list[Sheet]]:
     limits.require_at_most(limits.MAX_FILE_BYTES, path.stat().st_size, "bytes")
-    data = path.read_bytes()
-    if data.startswith(_OLD_EXCEL):
+    with path.open("rb") as file:
+        start = file.read(_CHUNK_BYTES)
+    if start.startswith(_OLD_EXCEL):
         raise ValueError(
             f"{str(path)!r} is an old .xls file or has a password. Save it as plain .xlsx or CSV."
         )
-    if data.startswith(b"PK\x03\x04"):
+    if start.startswith(b"PK\x03\x04"):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # Of styles that it would drop.
-            yield _worksheets(data)
-    elif data.startswith(_PACKED):
+            yield _worksheets(path.read_bytes())
+    elif start.startswith(_PACKED):
         raise ValueError(f"{str(path)!r} is compressed or Parquet. Save it as plain CSV or .xlsx.")
     else:
-        yield _text_sheets(data, notes)
+        yield _text_sheets(path, start, notes)
 
 
-def _text_sheets(data: bytes, notes: Notes) -> list[Sheet]:
-    lines = max(data.count(b"\n"), data.count(b"\r"))
+def _text_sheets(path: Path, start: bytes, notes: Notes) -> list[Sheet]:
+    encoding = _encoding(start)
+    lines, is_clean = _survey(path, encoding)
     limits.require_at_most(limits.MAX_ROWS, lines - 1, "rows")
-    encoding = _encoding(data)
-    if encoding == "cp1252":
-        notes.add("The file is not UTF-8, and was read as Western European text (Windows-1252).")
+    errors = _OR_WINDOWS if encoding == "utf-8-sig" else "backslashreplace"
+    if errors == _OR_WINDOWS and not is_clean:
+        notes.add("What is not UTF-8 in the file was read as Western European (Windows-1252).")
 
     def rows(separator: str, is_head: bool = False) -> Iterator[Row]:
-        stream = io.BytesIO(data[:_HEAD_BYTES] if is_head else data)
-        text = io.TextIOWrapper(stream, encoding, "backslashreplace", newline="")
+        stream = io.BytesIO(start) if is_head else path.open("rb")
+        text = io.TextIOWrapper(stream, encoding, errors, newline="")
         # Strictly, or a quote that is never closed would swallow the rest of the file.
         reader = csv.reader(text, delimiter=separator, skipinitialspace=True, strict=not is_head)
         done = 0
@@ -76,11 +79,35 @@ def _text_sheets(data: bytes, notes: Notes) -> list[Sheet]:
                 raise ValueError(
                     f"Line {done + 1:,} cannot be read ({error}). Look for a stray quote there."
                 ) from None
+        finally:
+            text.close()
 
-    return [
+    sheets = [
         Sheet(_head(rows(mark, is_head=True)), functools.partial(rows, mark), mark, lines)
-        for mark in _SEPARATORS
+        for mark in _SEPARATORS + " "
     ]
+    # Spaces, which R writes, separate cells only if nothing else does.
+    is_cut = any(len(row) > 1 for sheet in sheets[:-1] for row in sheet.head[:1])
+    return sheets[:-1] if is_cut else sheets
+
+
+def _survey(path: Path, encoding: str) -> tuple[int, bool]:
+    """Count the lines, and tell whether every byte fits the encoding."""
+    decoder = codecs.getincrementaldecoder(encoding)("replace")
+    feeds, returns, is_clean = 0, 0, True
+    with path.open("rb") as file:
+        while chunk := file.read(_CHUNK_BYTES):
+            feeds, returns = feeds + chunk.count(b"\n"), returns + chunk.count(b"\r")
+            is_clean = is_clean and "\N{REPLACEMENT CHARACTER}" not in decoder.decode(chunk)
+    return max(feeds, returns), is_clean
+
+
+def _as_windows(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "backslashreplace"), error.end
+
+
+codecs.register_error(_OR_WINDOWS, _as_windows)
 
 
 def _encoding(data: bytes) -> str:
@@ -90,10 +117,6 @@ def _encoding(data: bytes) -> str:
         return "utf-16"
     if b"\0" in data[:2]:
         return "utf-16-le" if data[0] else "utf-16-be"
-    try:
-        data.decode("utf-8")
-    except UnicodeDecodeError:
-        return "cp1252"
     return "utf-8-sig"
 
 
@@ -110,7 +133,7 @@ def _worksheets(data: bytes) -> list[Sheet]:
         sheet.reset_dimensions()  # Many programs write wrong ones.
         with _as_workbook():
             for row in sheet.iter_rows(values_only=True):
-                yield list(map(_text, row))
+                yield list(map(cell_text, row))
 
     return [
         Sheet(_head(rows(sheet)), functools.partial(rows, sheet), name=sheet.title)
@@ -118,7 +141,7 @@ def _worksheets(data: bytes) -> list[Sheet]:
     ]
 
 
-def _text(value: object) -> str:
+def cell_text(value: object) -> str:
     text = "" if value is None else str(value)
     # Unlike typed text, a workbook's own 1.234 is never 1234. A fourth decimal says so.
     return text + "0" if isinstance(value, float) and text[-4:-3] == "." else text

@@ -5,14 +5,45 @@ from typing import Literal
 
 
 @dataclass(frozen=True)
+class ColumnFormat:
+    """How a column's cells become values.
+
+    Attributes:
+        kind: A "clock" is a time of day, and an "ordinal" is a word with an order, such as Q1.
+        decimal_mark, date_format: Empty if the training data left it open.
+        unit: What stands beside each number, such as kW.
+        first_year: The earliest that a year of two digits can be.
+        categories: The words that a column of words is known to hold.
+    """
+
+    name: str
+    kind: Literal["number", "date", "clock", "word", "ordinal"]
+    decimal_mark: str = ""
+    unit: str = ""
+    date_format: str = ""
+    first_year: int = 1969
+    categories: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
 class Table:
     """How a table is read.
 
     Attributes:
         window: The rows in an example, or None if each group is one.
         seconds_a_row: The usual time between rows, if their times are dates.
+        inputs: In the order of the features: a number gives one, and so does each category.
+        time: The columns that order a group's rows, the weightiest first.
+        tiebreak: Those that order what `time` leaves tied. Unlike it, they may be inputs too.
+        separator: Of the file whose decimal marks were learnt.
     """
 
     window: int | None
     seconds_a_row: float | None = None
+    inputs: tuple[ColumnFormat, ...] = ()
+    target: ColumnFormat = ColumnFormat("", "number")
+    time: tuple[ColumnFormat, ...] = ()
+    tiebreak: tuple[ColumnFormat, ...] = ()
+    group: tuple[str, ...] = ()
+    separator: str = ","
     kind: Literal["table"] = "table"

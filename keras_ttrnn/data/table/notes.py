@@ -1,9 +1,15 @@
 """Tell the user what was done with their table."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TypeVar
+
+from keras_ttrnn.output.progress import bar
+
+Item = TypeVar("Item")
 
 _MAX_LISTED = 40
 _MAX_SHOWN = 60
+_MANY_ROWS = 200_000
 
 
 class Notes:
@@ -13,7 +19,8 @@ class Notes:
         self._columns: dict[str, list[str]] = {}
 
     def add(self, sentence: str, *columns: str) -> None:
-        self._columns.setdefault(sentence, []).extend(columns)
+        known = self._columns.setdefault(sentence, [])
+        known += [column for column in columns if column not in known]
 
     def skipped(self, why: str, count: int, what: str = "row") -> None:
         if count:
@@ -26,6 +33,17 @@ class Notes:
             f"{listed(columns, columns is most)}: {sentence}" if columns else sentence
             for sentence, columns in self._columns.items()
         )
+
+
+def with_progress(items: Iterable[Item], title: str, total: int, rows: int) -> Iterator[Item]:
+    """Yield the items, behind a bar if the table has enough rows to keep the user waiting."""
+    if rows < _MANY_ROWS:
+        yield from items
+        return
+    with bar(title, total) as progress:
+        for item in items:
+            yield item
+            progress.advance()
 
 
 def quoted(text: str) -> str:

@@ -1,5 +1,6 @@
 """Read numbers as people write them: 1,234.5 or 1.234,5 or 1 234,5 or ($12)."""
 
+import collections
 import contextlib
 import re
 from collections.abc import Iterable, Sequence
@@ -27,57 +28,102 @@ _PATTERNS = {
     )
     for mark, other in (".,", ",.")
 }
+_WITH_UNIT = re.compile(
+    r"[-+]?(?P<before>[A-Z]{1,3}[$€£¥₹]|[₩₽₺₪]|(?:USD|EUR|GBP|CHF|JPY|CNY|INR|Rs\.?|kr\.?)) ?"
+    r"[-+]?\d[\d.,' ]*"
+    r"|[-+]?\d[\d.,' ]*?(?P<after>(?:[°‰₽]|[^\W\d_]){1,6}\d?(?:/[^\W\d_]{1,4}\d?)?)"
+)
 _SAMPLE = 200
 _UNGROUP = str.maketrans("", "", "., '\u2019")
 
 
-def decimal_marks(cells: Iterable[str]) -> set[str]:
+def decimal_marks(cells: Iterable[str]) -> frozenset[str]:
     """Return the marks that some cell can only have as its decimal mark."""
     fitting = ({mark for mark in ".," if _PATTERNS[mark].fullmatch(cell)} for cell in cells)
-    return {fits.pop() for fits in fitting if len(fits) == 1}
+    return frozenset(fits.pop() for fits in fitting if len(fits) == 1)
 
 
-def read_numbers(
-    texts: Sequence[str], name: str, separator: str, marks: set[str], notes: Notes
-) -> Values:
-    """Return a float for each text, or NaN. `marks` are the whole table's `decimal_marks`."""
+def common_unit(texts: Sequence[str]) -> str:
+    """Return the unit or currency, such as kW or R$, that most texts have beside a number."""
+    matches = map(_WITH_UNIT.fullmatch, texts[:_SAMPLE])
+    units = [match["before"] or match["after"] if match else "" for match in matches]
+    return collections.Counter(units).most_common(1)[0][0]
+
+
+def without_unit(texts: Sequence[str], unit: str) -> Sequence[str]:
+    if not unit:
+        return texts
+    pattern = re.compile(rf"^([-+]?){re.escape(unit)} ?| ?{re.escape(unit)}$")
+    return [pattern.sub(r"\1", text) for text in texts]
+
+
+def guess_numbers(
+    texts: Sequence[str], name: str, separator: str, marks: frozenset[str], notes: Notes
+) -> tuple[Values, str]:
+    """Return a float or NaN for each text, and their decimal mark if they show one.
+
+    `marks` are the whole table's `decimal_marks`.
+    """
     if not any(
         pattern.fullmatch(text) for text in texts[:_SAMPLE] for pattern in _PATTERNS.values()
     ):
-        return np.full(len(texts), np.nan)  # Dates and free text are not worth the full search.
-    point = _parse(texts, ".")
+        return np.full(len(texts), np.nan), ""  # Dates and free text are not worth a full search.
+    point = parse_numbers(texts, ".")
     if not np.isnan(point).any() and not _may_have_decimal_commas(texts):
-        return point
-    comma = _parse(texts, ",")
-    misfits = np.isnan(point).sum() - np.isnan(comma).sum()
+        return point, "" if all(map(str.isdigit, texts)) else "."
+    comma = parse_numbers(texts, ",")
+    if misfits := np.isnan(point).sum() - np.isnan(comma).sum():
+        return (comma, ",") if misfits > 0 else (point, ".")
     differs = (point < comma) | (point > comma)
-    if misfits or not differs.any():
-        return comma if misfits > 0 else point
+    if not differs.any():
+        return point, ""
 
-    example = texts[int(differs.argmax())]
+    example, mark = texts[int(differs.argmax())], ""
     if len(marks) == 1:
-        return point if "." in marks else comma
-    if "." in example and separator == ",":
-        return point
-    # With the mark in every number, the two readings differ only in their unit.
-    if differs.all() and ("." in example or separator == ";"):
+        (mark,) = marks
+    elif "." in example and separator == ",":
+        mark = "."
+    elif differs.all() and ("." in example or separator == ";"):
+        # With the mark in every number, the two readings differ only in their unit.
         notes.add("the mark before the last three digits was taken for a decimal mark.", name)
-        return point if "." in example else comma
-    raise ValueError(
-        f"{quoted(example)} in the column {quoted(name)} may have a decimal mark or a thousands "
-        "separator. Save the numbers with no thousands separators, or with four decimals."
-    )
+        mark = "." if "." in example else ","
+    values = point if mark == "." else comma
+    if not mark or (mark in example and _look_like_thousands(values, differs)):
+        raise ValueError(
+            f"{quoted(example)} in the column {quoted(name)} may have a decimal mark or a "
+            "thousands separator. Save the numbers with no thousands separators, or with four "
+            "decimals; or leave the column out with --ignore."
+        )
+    return values, mark
+
+
+def _look_like_thousands(values: Values, is_marked: Values) -> bool:
+    """Beside 970 and 980, 1.010 is hardly 1.01, whatever mark the other columns have."""
+    whole, marked = values[~is_marked & (values > 0)], np.abs(values[is_marked])
+    has_padding = (np.round(1000 * marked) % 10 == 0).any()
+    if len(whole) < (1 if has_padding else 2):  # A lone one may be a code for a gap.
+        return False
+    return bool(whole.max() > np.sqrt(1000) * marked.min())
 
 
 def _may_have_decimal_commas(texts: Sequence[str]) -> bool:
     return all(map(_PATTERNS[","].fullmatch, texts)) and not all(map(str.isdigit, texts))
 
 
-def _parse(texts: Sequence[str], mark: str) -> Values:
-    if mark == "." and "_" not in "".join(texts):  # Python takes 1_2 for 12.
-        with contextlib.suppress(ValueError):
-            return np.array(texts, float)
+def parse_numbers(texts: Sequence[str], mark: str) -> Values:
+    """Return a float or NaN for each text."""
+    if (values := parse_plain(texts, mark)) is not None:
+        return values
     return np.array([_value(_PATTERNS[mark].fullmatch(text)) for text in texts], float)
+
+
+def parse_plain(texts: Sequence[str], mark: str) -> Values | None:
+    """Return the floats, quickly, if no text has more than a sign, a mark and an exponent."""
+    joined = "".join(texts)
+    if "_" not in joined and (mark == "." or "." not in joined):  # Python takes 1_2 for 12.
+        with contextlib.suppress(ValueError):
+            return np.array(texts if mark == "." else [t.replace(",", ".") for t in texts], float)
+    return None
 
 
 def _value(match: re.Match[str] | None) -> float:

@@ -1,21 +1,26 @@
-"""Decide whether the target is a class or a number."""
+"""Learn whether the target is a class or a number, and read it as that."""
+
+import dataclasses
 
 import numpy as np
 
 from keras_ttrnn.data.dataset import Values
+from keras_ttrnn.data.schema import Label
 from keras_ttrnn.data.table import limits
-from keras_ttrnn.data.table.columns import Column
+from keras_ttrnn.data.table.cells import Cells
+from keras_ttrnn.data.table.columns import UNKNOWN_WORD, Column, read_column
+from keras_ttrnn.data.table.layout import ColumnFormat
 from keras_ttrnn.data.table.notes import Notes, listed, quoted
 
-Classes = tuple[int | str, ...]
+Classes = tuple[Label, ...]
 
 _MAX_GUESSED_CLASSES = 20
 
 
-def read_target(
+def learn_classes(
     column: Column, rows: Values, examples: int, target_is: str | None, notes: Notes
-) -> tuple[Values, Classes]:
-    """Return a number or the index of a class for each of `rows`, or NaN; and the classes."""
+) -> Classes:
+    """Return the classes among `rows`, or none if the target is a number."""
     flag, values = f"--target {quoted(column.name)}", column.values[rows]
     distinct = np.unique(values[~np.isnan(values)])
     if column.kind in ("date", "clock"):
@@ -27,11 +32,11 @@ def read_target(
     is_repeated = len(distinct) <= max(2, examples / 2)
     hint = ""
     if column.kind == "word":
-        classes = tuple(column.words[int(index)] for index in distinct)
+        classes = words = tuple(column.format.categories[int(index)] for index in distinct)
         if target_is == "number" or not (is_repeated or target_is):
             raise ValueError(
                 f"{flag} holds {len(classes):,} different texts, such as "
-                f"{listed(column.words[-3:])}. It needs plain numbers, or classes that repeat "
+                f"{listed(words[-3:])}. It needs plain numbers, or classes that repeat "
                 "(see --target-is)."
             )
     else:
@@ -44,8 +49,23 @@ def read_target(
             hint = f" Its values are whole: --target-is {other} reads them the other way."
         if not is_class:
             notes.add(f"the target, a number.{hint}", column.name)
-            return values, ()
+            return ()
         classes = tuple(map(int if is_whole else str, distinct.tolist()))
     limits.require_at_most(limits.MAX_CLASSES, len(classes), "classes", "Check --target.")
     notes.add(f"the target, one of {len(classes):,} classes.{hint}", column.name)
-    return np.where(np.isnan(values), np.nan, np.searchsorted(distinct, values)), classes
+    return classes
+
+
+def read_targets(cells: Cells, column: ColumnFormat, classes: Classes, notes: Notes) -> Values:
+    """Return for each row a number, the index of a class, `UNKNOWN_WORD` for a new one, or NaN."""
+    if column.kind == "word":
+        column = dataclasses.replace(column, categories=tuple(map(str, classes)))
+    values = read_column(cells, column, notes).values
+    if column.kind == "word" or not classes:
+        return values
+    known = np.array(classes, float)
+    is_new = ~np.isin(values, known) & ~np.isnan(values)
+    if new := [f"{value:.15g}" for value in np.unique(values[is_new])]:
+        notes.add(f"training never saw {listed(new)}.", column.name)
+    places = np.where(is_new, UNKNOWN_WORD, np.searchsorted(known, values))
+    return np.where(np.isnan(values), np.nan, places)

@@ -4,7 +4,10 @@ import numpy as np
 import pandas as pd
 
 from keras_ttrnn.data.question import Question
-from keras_ttrnn.data.table.reading import read_table
+from keras_ttrnn.data.table.reading import learn_table
+
+FORECAST = {"target": "power", "window": 4}
+GROUPED = {"target": "outcome", "group": "patient"}
 
 
 def series(count=100):
@@ -29,12 +32,21 @@ def visits(count=50):
     return pd.DataFrame(rows, columns=["patient", "step", "pulse", "mark", "outcome"])
 
 
-def read(folder, table, seed=0, **flags):
-    """Read a frame, text or bytes. With no flags, forecast `power`."""
+def write(folder, table):
+    """Save a frame, text or bytes."""
     table = table.to_csv(index=False) if isinstance(table, pd.DataFrame) else table
     path = folder / "table.csv"
     path.write_bytes(table.encode() if isinstance(table, str) else table)
-    return read_table(path, Question(**(flags or {"target": "power", "window": 4})), seed)
+    return path
+
+
+def read(folder, table, seed=0, **flags):
+    """Learn from a file. With no flags, forecast `power`."""
+    return learn_table(write(folder, table), Question(**(flags or FORECAST)), seed)
+
+
+def names(data):
+    return tuple(feature.name for feature in data.schema.features)
 
 
 def splits(data):
@@ -42,7 +54,7 @@ def splits(data):
 
 
 def assert_same(data, expected):
-    assert (data.features, data.classes) == (expected.features, expected.classes)
+    assert (names(data), data.schema.target) == (names(expected), expected.schema.target)
     for split, other in zip(splits(data), splits(expected), strict=True):
         np.testing.assert_array_equal(split.x[:], other.x[:])
         np.testing.assert_array_equal(split.y, other.y)

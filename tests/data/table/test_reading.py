@@ -1,226 +1,238 @@
-"""What a table's examples, splits and features are."""
+"""New data is read with what was learnt, and never guessed at afresh."""
 
 import numpy as np
 import pandas as pd
+import pydantic
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
-from tests.data.table.samples import assert_same, read, series, splits, visits
+from keras_ttrnn.data.question import Question
+from keras_ttrnn.data.schema import Schema
+from keras_ttrnn.data.table import notes
+from keras_ttrnn.data.table.reading import learn_table, read_table
+from tests.data.table.samples import FORECAST, GROUPED, assert_same, read, series, visits, write
 
-GROUPED = {"target": "outcome", "group": "patient"}
-
-
-@pytest.mark.parametrize("horizon", [None, 3])
-def test_a_forecast_is_the_rows_before_its_target(tmp_path, horizon):
-    frame = series()
-    data = read(tmp_path, frame, target="power", window=4, horizon=horizon)
-    assert data.features == ("load", "power", "sky=snö", "sky=sun")
-    assert (data.forecast_of, data.classes) == (1, ())
-    rows = pd.get_dummies(frame.drop(columns="date")).to_numpy("float32")
-    reach = 3 + (horizon or 1)
-    for split, (start, stop) in zip(splits(data), [(reach, 72), (72, 80), (80, 100)], strict=True):
-        expected = np.array([rows[row - reach :][:4] for row in range(start, stop)])
-        np.testing.assert_array_equal(split.x[:], expected, strict=True)
-        np.testing.assert_array_equal(split.y, rows[start:stop, 1:2], strict=True)
-        np.testing.assert_array_equal(split.x.rows, rows[start - reach : stop])
-        assert split.x.steps == 4
+FRAME = series()
+HOURS = series(600).assign(date=pd.date_range("2024-01-01", periods=600, freq="h"))
+FORECASTER = learn_table(FRAME, Question(**FORECAST), 0).schema
+ROWS = pd.get_dummies(FRAME.drop(columns="date")).to_numpy("float32")
 
 
-@pytest.mark.parametrize("horizon", [None, 2])
-def test_a_class_labels_a_window_and_is_no_feature(tmp_path, horizon):
-    frame = series()
-    data = read(tmp_path, frame, target="sky", window=4, horizon=horizon)
-    assert (data.features, data.forecast_of) == (("load", "power"), None)
-    y = np.concatenate([split.y for split in splits(data)])
-    assert y.dtype == np.int32
-    assert [data.classes[i] for i in y] == frame.sky[3 + (horizon or 0) :].tolist()
+def learn(frame, **flags):
+    return learn_table(frame, Question(**{**FORECAST, **flags}), 0)
 
 
-def test_a_number_with_no_horizon_is_no_feature(tmp_path):
-    data = read(tmp_path, series(), target="power", window=4, horizon=0)
-    assert "power" not in data.features
-    assert data.forecast_of is None
+def spelled(frame, form):
+    return frame.assign(date=frame.date.dt.strftime(form))
 
 
-def test_later_rows_change_nothing_in_training(tmp_path):
-    frame = series()
-    frame.loc[[0, 71], "load"] = np.nan
-    before = read(tmp_path, frame)
-    frame.loc[72:, ["load", "power", "sky"]] = 1e6, 0.5, "hail"
-    after = read(tmp_path, frame)
-    assert after.features == before.features
-    np.testing.assert_array_equal(after.train.x.rows, before.train.x.rows)
-    np.testing.assert_array_equal(after.train.y, before.train.y)
-    assert not after.test.x.rows[:, 2:].any()
-    np.testing.assert_allclose(
-        after.train.x.rows[[0, 71], 0], [frame.load[:72].median(), frame.load[70]], rtol=1e-6
-    )
+@pytest.mark.parametrize("flags", [{}, {"horizon": (1, 2, 5)}, {"target": "sky"}, {"horizon": 0}])
+def test_the_test_rows_give_the_test_split_after_a_trip_through_json(tmp_path, flags):
+    data = read(tmp_path, spelled(FRAME, "%d.%m.%y %H:%M"), **{**FORECAST, **flags})
+    adapter = pydantic.TypeAdapter(Schema)
+    schema = adapter.validate_json(adapter.dump_json(data.schema))
+    assert schema == data.schema
+    assert hash(schema) == hash(data.schema)
+    new = read_table(FRAME[80 - 3 - schema.target.horizons[0] :], schema, labelled=True)
+    np.testing.assert_array_equal(new.x[:], data.test.x[:], strict=True)
+    np.testing.assert_array_equal(new.y, data.test.y, strict=True)
 
 
-def test_a_missing_target_is_never_filled(tmp_path):
-    frame = series()
-    frame.loc[[10, 90], "power"] = np.nan, np.inf
-    data = read(tmp_path, frame)
-    y = np.concatenate([split.y[:, 0] for split in splits(data)])
-    np.testing.assert_array_equal(y, frame.power[4:].drop([10, 90]).astype("float32"))
-    assert "Skipped 2 windows whose target is missing." in data.notes
-
-
-def test_windows_stay_in_their_series_and_all_series_are_cut_at_one_time(tmp_path):
-    frame = series()
-    late = frame[50:].assign(power=-frame.power, site="b")
-    late.loc[50, "load"] = np.nan
-    both = pd.concat([frame.assign(site="a"), late]).sort_values("date")
-    data = read(tmp_path, both, target="power", window=4, group="site")
-    times = []
-    for split in splits(data):
-        assert (np.sign(split.x[:][..., 1]) == np.sign(split.y)).all()
-        times.append(frame.date[frame.power.astype("float32").isin(np.abs(split.y[:, 0]))])
-    assert times[0].max() < times[1].min() <= times[1].max() < times[2].min()
-    assert sum(len(split.y) for split in splits(data)) == 96 + 46
-    rows = data.train.x.rows
-    median = both.load[both.date <= times[0].max()].median()
-    assert rows[rows[:, 1] < 0][0, 0] == pytest.approx(median)
-
-
-def test_groups_stay_whole_and_stratified_in_any_row_order(tmp_path):
-    frame = visits()
-    data = read(tmp_path, frame, **GROUPED)
-    assert (data.features, data.classes) == (("pulse", "mark"), ("ill", "well"))
-    seen = []
-    for split in splits(data):
-        assert (split.x.steps, len(split.x.rows)) == (None, split.x.lengths.sum())
-        for x, length, y in zip(split.x[:], split.x.lengths, split.y, strict=True):
-            rows = frame[frame.mark == x[0, 1]]
-            np.testing.assert_array_equal(x[:length, 0], rows.pulse.astype("float32"))
-            assert data.classes[y] == rows.outcome.iloc[0]
-            seen.append(x[0, 1])
-    assert sorted(seen) == list(range(50))
-    assert np.bincount(data.test.y).tolist() == [2, 8]
-    assert_same(read(tmp_path, frame.sample(frac=1, random_state=0), **GROUPED), data)
-    assert set(read(tmp_path, frame, 1, **GROUPED).test.x.rows[:, 1]) != set(data.test.x.rows[:, 1])
-
-
-def test_a_group_may_have_a_number_in_one_row_or_none(tmp_path):
-    frame = visits()
-    is_given = ~frame.patient.duplicated(keep="last") & (frame.mark > 0)
-    data = read(tmp_path, frame.assign(outcome=(frame.mark / 4).where(is_given)), **GROUPED)
-    for split in splits(data):
-        np.testing.assert_array_equal(split.y, split.x[:][:, 0, 1:] / 4, strict=True)
-    assert "Skipped 1 group whose target is missing." in data.notes
-
-
-def test_the_notes_give_each_columns_fate(tmp_path):
-    frame = series().assign(
-        n=range(100), meterId=7, remark=[f"a {i} b" for i in range(100)], unit="kW", blank=""
-    )
-    assert read(tmp_path, frame).notes == (
-        "'date': used only to order the rows.",
-        "'power': the target, a number.",
-        "Training, validation and test follow each other in time.",
-        "'load', 'power': used as numbers.",
-        "'sky': one-hot, of 2 categories in training.",
-        "'n': left out, as a row counter.",
-        "'meterId': left out, as an id.",
-        "'remark': left out, as free text or over 50 categories.",
-        "'unit': left out, as always the same word.",
-        "'blank': left out, as empty in the training part.",
+@settings(max_examples=15)
+@given(st.integers(0, 999), st.integers(1, 6), st.sets(st.integers(1, 99), max_size=20))
+def test_any_order_of_rows_and_columns_gives_the_windows_that_pandas_does(seed, window, gaps):
+    a = FRAME.assign(site="a", load=FRAME.load.mask(FRAME.index.isin(gaps)))
+    frame = pd.concat([a, FRAME[30:].assign(site="b")], ignore_index=True)
+    schema = learn(frame, window=window, group="site").schema
+    mixed = frame.sample(frac=1, random_state=seed).sample(frac=1, axis=1, random_state=seed)
+    new = read_table(mixed, schema, labelled=False)
+    ends = frame[frame.groupby("site").cumcount() >= window - 1]
+    rows = pd.get_dummies(frame[["load", "power", "sky"]].ffill()).to_numpy("float32")
+    np.testing.assert_array_equal(new.x[:], [rows[i + 1 - window : i + 1] for i in ends.index])
+    pd.testing.assert_frame_equal(
+        pd.DataFrame(new.keys), ends[["date", "site"]].reset_index(drop=True)
     )
 
 
 @pytest.mark.parametrize(
-    ("values", "target_is", "classes"),
+    "text",
     [
-        ([10, 2], None, (2, 10)),
-        ([10, 2], "number", ()),
-        (range(25), None, ()),
-        (range(25), "class", tuple(range(25))),
-        ([0.5, 1], None, ()),
-        ([0.5, 1], "class", ("0.5", "1.0")),
-        (["TRUE", "False"], None, ("false", "true")),
-        (["None", "mild", "mild", "Mild"], None, ("mild", "None")),
-        (["a", "A"], None, ("A", "a")),
+        FRAME.to_csv(sep=";", decimal=","),
+        FRAME.assign(extra=["1,234", "987"] * 50, when=["01/02/2024", "02/01/2024"] * 50),
+        FRAME.rename(columns=str.upper)[::-1],
+        spelled(FRAME, "%m/%d/%Y %H:%M"),
+        "A title, of sorts\n" + FRAME.to_csv(index=False),
     ],
+    ids=["decimal commas", "extra columns", "capitals", "other dates", "title"],
 )
-def test_class_or_number(tmp_path, values, target_is, classes):
-    frame = series().assign(power=np.resize(list(values), 100))
-    assert read(tmp_path, frame, target="power", window=4, target_is=target_is).classes == classes
+def test_a_file_in_another_form(tmp_path, text):
+    schema = read(tmp_path, spelled(FRAME, "%d/%m/%Y %H:%M")).schema
+    for each in (schema, FORECASTER):
+        np.testing.assert_array_equal(read_table(write(tmp_path, text), each, False).x.rows, ROWS)
+
+
+@pytest.mark.parametrize("form", ["%d/%m/%Y %H:%M", "%m/%d/%Y %H:%M"])
+def test_dates_that_could_be_read_either_way_keep_the_learnt_format(tmp_path, form):
+    schema = read(tmp_path, spelled(HOURS, form), **FORECAST, time="date").schema
+    week = HOURS[:7].assign(date=pd.date_range("2024-03-04", periods=7))
+    new = read_table(write(tmp_path, spelled(week, form)[::-1]), schema, False)
+    assert new.x.rows[:, -1].tolist() == list(range(7))
+    assert new.keys["date"].tolist() == spelled(week, form).date[3:].tolist()
+    with pytest.raises(ValueError, match="day or the month first"):
+        read_table(write(tmp_path, spelled(week, form)), learn(HOURS, time="date").schema, False)
+
+
+def test_numbers_that_could_be_read_either_way_keep_the_learnt_mark(tmp_path):
+    schema = read(tmp_path, FRAME.to_csv(sep=";", decimal=",")).schema
+    text = FRAME.assign(load=1, power="1.234").to_csv(sep=";")
+    assert read_table(write(tmp_path, text), schema, False).x.rows[0, 1] == 1234
+
+
+def test_new_categories_and_empty_columns(tmp_path):
+    frame = FRAME[:4].assign(load=None, sky=["SUN", None, "hail", None])
+    for source in (frame, write(tmp_path, frame)):
+        new = read_table(source, FORECASTER, False)
+        assert new.x.rows[:, 2:].tolist() == [[0, 1], [0, 1], [0, 0], [0, 0]]
+        np.testing.assert_allclose(new.x.rows[:, 0], FRAME.load[:72].median(), rtol=1e-6)
+        assert "'sky': training never saw 'hail'." in new.notes
+
+
+@pytest.mark.parametrize("labels", [["a", "b", "c"], [1, 2, 3]])
+def test_a_class_needs_no_target_and_may_be_new(tmp_path, labels):
+    schema = learn(FRAME.assign(power=labels[:2] * 50)).schema
+    assert len(read_table(write(tmp_path, FRAME.drop(columns="power")), schema, False).x) == 97
+    new = read_table(FRAME[:6].assign(power=labels * 2), schema, True)
+    np.testing.assert_array_equal(new.y, np.int32([0, 1, -1]), strict=True)
+    assert f"'power': training never saw '{labels[2]}'." in new.notes
 
 
 @pytest.mark.parametrize(
-    ("frame", "flags", "message"),
+    "columns", [["power", "date", "load"], ["power", "load"], ["load", "power"]]
+)
+def test_the_last_row_may_lack_its_target(tmp_path, columns):
+    schema = learn(FRAME[columns]).schema
+    path = write(tmp_path, FRAME.assign(power=FRAME.power[:99])[columns])
+    new = read_table(path, schema, False)
+    assert (len(new.x), len(read_table(path, schema, True).y)) == (97, 95)
+    if "date" not in columns:
+        assert new.keys["row"].tolist() == list(range(3, 100))
+
+
+def test_each_group_is_an_example():
+    frame = visits()
+    data = learn_table(frame, Question(**GROUPED), 0)
+    new = read_table(frame.drop(columns="outcome")[::-1], data.schema, False)
+    last = frame.groupby("patient").step.max()
+    assert (list(new.keys["patient"]), list(new.keys["step"])) == (list(last.index), list(last))
+    test = read_table(frame[frame.mark.isin(data.test.x.rows[:, 1])], data.schema, True)
+    np.testing.assert_array_equal(test.x[:], data.test.x[:])
+    np.testing.assert_array_equal(test.y, data.test.y)
+
+
+@pytest.mark.parametrize(
+    ("frame", "message"),
     [
-        (series(), {"target": "power"}, "either --window N"),
-        (series(), {"horizon": None}, "needs --target COLUMN. Its columns are 'date', 'load'"),
-        (series(), {"target": "powr", "window": 4}, "'powr'.* 'load', .* mean 'power'"),
-        (series(), {"target": "power", "window": 0}, "--window must be from 1 to 100,000"),
-        (series(), {"target": "power", "window": 4, "horizon": -1}, "--horizon must"),
-        (series(), {"target": "power", "window": 80}, "leaves 0 windows for training"),
-        (series(), {"target": "date", "window": 4}, "holds dates"),
-        (series(), {"target": "sky", "window": 4, "target_is": "number"}, "plain numbers"),
-        (series().assign(power=1), {}, "never changes"),
-        (series().assign(power=[0] * 90 + [1] * 10), {}, "one value in the training part"),
-        (series()[["date", "sky"]], {"target": "sky", "window": 4}, "No column is left"),
-        (visits(), {**GROUPED, "group": "who"}, "--group 'who'.* 'patient'"),
-        (visits(), {**GROUPED, "group": "outcome"}, "different columns"),
-        (visits(), {**GROUPED, "horizon": 1}, "needs --window"),
-        (visits(), {**GROUPED, "target": "pulse"}, "changes within the --group 'p00'"),
-        (visits(9), GROUPED, "makes 9 groups"),
-        (visits().assign(patient=lambda f: f.patient[f.step == 0]), GROUPED, "Fill it in"),
+        (FRAME[["power", "sky"]], "lacks 'date', 'load', which the model needs"),
+        (FRAME[:3], "window of 4 rows, but the table has 3"),
+        (FRAME[:4], "No example has a known 'power'"),
+        (FRAME.assign(load="high"), "'high' in the column 'load', which is not a number"),
+        (FRAME.assign(date="soon"), "'soon' in the column 'date', which is not a date"),
     ],
 )
-def test_a_question_with_no_answer(tmp_path, frame, flags, message):
-    with pytest.raises(ValueError, match=message):
-        read(tmp_path, frame, **flags)
+def test_what_is_lacking_is_named(tmp_path, frame, message):
+    for source in (frame, write(tmp_path, frame)):
+        with pytest.raises(ValueError, match=message):
+            read_table(source, FORECASTER, labelled=True)
 
 
-def test_groups_of_one_row_lose_no_column_to_their_order(tmp_path):
-    frame = visits().drop_duplicates("patient").assign(step=lambda f: f.mark % 7)
-    data = read(tmp_path, frame, **GROUPED)
-    assert (data.features, data.train.x[:].shape) == (("step", "pulse"), (36, 1, 2))
+TYPED = FRAME.assign(
+    count=pd.array([1, None, 3, 9] * 25, "Int64"),
+    is_on=pd.array([True, None, False, True] * 25, "boolean"),
+    size=pd.Categorical([2.5, 1, None, 4] * 25),
+)
+FRAMES = {
+    "plain": TYPED,
+    "objects": TYPED.astype(object),
+    "strings": TYPED.astype("string"),
+    "categories": TYPED.astype("category"),
+    "zone": TYPED.assign(date=TYPED.date.dt.tz_localize("Asia/Tokyo")),
+    "index": TYPED.set_index("date")[::-1],
+    "index and column": TYPED.set_index("date", drop=False),
+    "unnamed index": TYPED.set_index("date").rename_axis(None)[::-1],
+    "periods": TYPED.set_index("date").to_period("h")[::-1],
+    "levels": TYPED.assign(meter="m").set_index(["meter", "date"]),
+}
 
 
-@pytest.mark.parametrize("divisor", [2, 7.5], ids=["class", "number"])
-def test_windows_of_a_group_with_one_target_stay_in_one_part(tmp_path, divisor):
-    frame = series(200).assign(trial=np.arange(200) // 10)
-    frame = frame.assign(mark=frame.trial, power=frame.trial % divisor)
-    data = read(tmp_path, frame, target="power", window=4, group="trial")
-    assert (data.features, data.forecast_of) == (("load", "sky=snö", "sky=sun", "mark"), None)
-    marks = [set(split.x.rows[:, -1]) for split in splits(data)]
-    assert sorted(np.concatenate(list(map(list, marks)))) == list(range(20))
-    assert [len(split.y) for split in splits(data)] == [14 * 7, 2 * 7, 4 * 7]
-    few = read(tmp_path, frame[:50], target="power", window=2, group="trial")
-    assert "recognising the group" in " ".join(few.notes)
-
-
-def test_a_class_that_a_part_lacks_is_named(tmp_path):
-    frame = series().assign(power=np.repeat(["walk", "run", "sit"], [40, 45, 15]))
-    assert read(tmp_path, frame).notes[-2:] == (
-        "The training part has no example of 'sit'.",
-        "The test part has no example of 'walk'.",
+@pytest.mark.parametrize("name", FRAMES)
+def test_a_frame_is_read_as_its_file_is(tmp_path, name):
+    frame = FRAMES[name].copy()
+    data = learn(frame)
+    pd.testing.assert_frame_equal(frame, FRAMES[name])
+    assert_same(data, read(tmp_path, TYPED))
+    text = frame.to_csv(index=name in ("index", "unnamed index", "periods"))
+    expected = read_table(frame, read(tmp_path, text).schema, False)
+    np.testing.assert_array_equal(
+        read_table(write(tmp_path, text), data.schema, False).x[:], expected.x[:]
     )
 
 
-def test_measurements_named_like_ids_and_grades_are_features(tmp_path):
-    columns = {
-        "NO": np.arange(100) % 7,
-        "index": series().load / 2,
-        "rooms": [1, 2] * 49 + ["3+"] * 2,
-    }
-    data = read(tmp_path, series()[["power"]].assign(**columns))
-    assert data.features == ("power", "NO", "index", "rooms=1", "rooms=2")
+def test_labels_need_not_be_strings_and_keys_keep_their_type():
+    frame = FRAMES["zone"].iloc[:, :3].set_axis([0, 1, 2], axis=1)
+    keys = read_table(frame, learn(frame, target=2).schema, False).keys
+    pd.testing.assert_extension_array_equal(keys["0"], frame[0].array[3:])
 
 
-def test_a_wide_tables_notes_name_all_that_is_left_out(tmp_path):
-    frame = pd.DataFrame(np.random.default_rng(0).random((30, 100))).add_prefix("c")
-    frame.iloc[:, 55:] = np.nan
-    *_, used, left_out = read(tmp_path, frame, target="c0", window=2).notes
-    assert used.endswith("'c39' and 15 more: used as numbers.")
-    assert left_out.count("'c") == 45
+def test_a_range_of_horizons_never_straddles_a_cut():
+    data = learn(FRAME, horizon=range(1, 4))
+    assert data.schema.target.outputs == ("power+1", "power+2", "power+3")
+    for split, start, stop in [
+        (data.train, 4, 72),
+        (data.validation, 72, 80),
+        (data.test, 80, 100),
+    ]:
+        np.testing.assert_array_equal(split.y, [ROWS[i : i + 3, 1] for i in range(start, stop - 2)])
+        np.testing.assert_array_equal(split.x[:][:, -1, :4], ROWS[start - 1 : stop - 3])
+    with pytest.raises(ValueError, match=r"range of horizons .* 'sky' is a class"):
+        learn(FRAME, target="sky", horizon="1:3")
 
 
-def test_no_cell_reaches_a_note_unescaped(tmp_path):
-    name = "\x1b[2J\u202e"
-    frame = series().assign(**{name: np.repeat(["a", "b", "\x1b]0;c\x07"], [40, 45, 15])})
-    notes = " ".join(read(tmp_path, frame, target=name, window=4).notes)
-    assert notes.isprintable()
-    assert notes.count(r"\x1b") == 2
+def test_the_calendar_is_the_local_time(tmp_path):
+    dates = pd.date_range("2021", periods=1500, freq="1030min", tz="Europe/Berlin")
+    frame = series(1500).assign(date=dates).rename(columns={"load": "hour_of_day"})
+    hours = dates.hour + dates.minute / 60
+    expected = np.transpose([hours, dates.dayofweek + hours / 24, dates.dayofyear - 1])
+    apart = spelled(frame, "%d.%m.%Y").assign(at=dates.strftime("%H:%M"))
+    for source in (frame, frame.astype({"date": str}), apart):
+        schema = learn(source, horizon="1:2").schema
+        assert [(each.name, each.period) for each in schema.features[4:]] == [
+            ("hour_of_day_", 24),
+            ("day_of_week", 7),
+            ("day_of_year", 365.25),
+        ]
+        assert schema.source.seconds_a_row == 1030 * 60
+        np.testing.assert_allclose(read_table(source, schema, False).x.rows[:, 4:], expected, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("step", "periods"), [("min", [24]), ("D", [7]), ("MS", [365.25]), ("YS", [])]
+)
+def test_the_calendar_has_the_cycles_that_training_sees(step, periods):
+    frame = spelled(
+        FRAME.assign(date=pd.date_range("1990", periods=100, freq=step)), "%m/%d/%Y %H:%M"
+    )
+    assert [each.period for each in learn(frame, time="date").schema.features[4:]] == periods
+    assert len(learn(frame).schema.features) == 4
+
+
+def test_only_a_large_file_shows_progress(tmp_path, monkeypatch):
+    titles, bar = [], notes.bar
+    monkeypatch.setattr(
+        notes, "bar", lambda title, total: titles.append(title) or bar(title, total)
+    )
+    read_table(write(tmp_path, FRAME), FORECASTER, False)
+    assert not titles
+    monkeypatch.setattr(notes, "_MANY_ROWS", 100)
+    read_table(write(tmp_path, FRAME), FORECASTER, False)
+    assert titles == ["Reading rows", "Reading columns"]

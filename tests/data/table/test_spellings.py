@@ -179,7 +179,7 @@ def test_a_last_row_of_the_class_average_is_no_footer(tmp_path):
         (FRAME.assign(date=["01/02/2024", "02/01/2024"] * 50), "day or the month first"),
         (FRAME.drop(columns="date").assign(seen=FRAME.date[MIXED > 20]), "'seen' .* empty in 21"),
         (pd.concat([FRAME, FRAME]), "several series.* --group"),
-        (FRAME.assign(date=["Q1 24", "Q2 23"] * 50), "'Q1 24', which cannot be read"),
+        (FRAME.assign(date=["Q1 24", "Q2 23"] * 50), "cannot be read, such as 'Q1 24'"),
         (FRAME[["sky"]].assign(power=["1,234", "987"] * 50), "'1,234' .* thousands separator"),
         (FRAME.to_csv(index=False, decimal=",").replace('"', ""), "Row 2 has 6 cells"),
         (TEXT.replace(",sun", ',"sun', 1), "stray quote"),

@@ -1,0 +1,43 @@
+"""Take a DataFrame's cells as they are, without changing or copying it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from keras_ttrnn.data.table import limits
+from keras_ttrnn.data.table.cells import (
+    INDEX_NAMES,
+    Cells,
+    column_names,
+    frame_texts,
+    select_columns,
+)
+from keras_ttrnn.data.table.notes import Notes
+from keras_ttrnn.data.table.numbers import decimal_marks
+
+
+def frame_cells(
+    frame: pd.DataFrame, target: str | None, needed: Sequence[str], notes: Notes
+) -> Cells:
+    """Return the `needed` columns, or else all. An index of dates or with a name is a column."""
+    labelled = [(str(label), column) for label, column in frame.items()]
+    for level in reversed(range(frame.index.nlevels)):
+        index = frame.index.get_level_values(level)
+        name = INDEX_NAMES[0] if index.name is None else str(index.name)
+        is_column = index.name is not None or isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
+        # `set_index(drop=False)` leaves the same values in both places.
+        if is_column and not any(
+            name == label and index.equals(pd.Index(c)) for label, c in labelled
+        ):
+            labelled.insert(0, (name, pd.Series(index)))
+    places = select_columns(column_names([label for label, _ in labelled]), target, needed)
+    limits.require_at_most(limits.MAX_ROWS, len(frame), "rows")
+    limits.require_at_most(limits.MAX_CELLS, len(frame) * len(places), "cells")
+    kept = np.flatnonzero(np.any([column.notna().to_numpy() for _, column in labelled], axis=0))
+    if not len(kept):
+        raise ValueError("The table has a header, but no rows of data below it.")
+    notes.skipped("left empty", len(frame) - len(kept))
+    columns = {name: labelled[place][1] for name, place in places.items()}
+    head = (text for column in columns.values() for text in frame_texts(column.iloc[:100]))
+    return Cells(columns, kept, kept, ",", decimal_marks(head))
