@@ -15,12 +15,12 @@ from keras_ttrnn.compression.compress import compress_and_report
 from keras_ttrnn.compression.goal import Goal
 from keras_ttrnn.compression.preparing.examples import BATCH_SIZE
 from keras_ttrnn.data import sources
-from keras_ttrnn.data.schema import Schema, Text
-from keras_ttrnn.data.stored_schema import schema_of
-from keras_ttrnn.data.table.layout import Table
 from keras_ttrnn.data.inputs import holds_arrays, load_inputs
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.sampling import sample_batches
+from keras_ttrnn.data.schema import Schema, Text
+from keras_ttrnn.data.stored_schema import schema_of
+from keras_ttrnn.data.table.layout import Table
 from keras_ttrnn.data.table.notes import listed
 from keras_ttrnn.layers.embedding import TTEmbedding
 from keras_ttrnn.models.loading import load_model
@@ -75,7 +75,10 @@ def _inputs(options: argparse.Namespace, model: Any) -> tuple[Any, list[str]]:
         examples, which = sources.read(options.data, schema, labelled=False), ""
         x, notes = examples.x, examples.notes
     else:
-        data, which = sources.learn(options.data, options.seed, question=Question(**flags)), " training"
+        data, which = (
+            sources.learn(options.data, options.seed, question=Question(**flags)),
+            " training",
+        )
         schema, x, notes = data.schema, data.train.x, data.notes
     batches = sample_batches(x, BATCH_SIZE, options.seed)
     steps = {batch.shape[1] for batch in batches}
@@ -84,8 +87,7 @@ def _inputs(options: argparse.Namespace, model: Any) -> tuple[Any, list[str]]:
     # Compression takes no padding, but a dataset's batches may differ in length.
     spec = tf.TensorSpec((None, *shape), batches[0].dtype)
     note = f"Sampled {sum(map(len, batches)):,} of the {len(x):,}{which} examples."
-    return tf.data.Dataset.from_generator(lambda: batches, output_signature=spec), [
-*notes, note    ]
+    return tf.data.Dataset.from_generator(lambda: batches, output_signature=spec), [*notes, note]
 
 
 def _check_fit(model: Any, schema: Schema, shape: tuple[int | None, ...]) -> None:

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from keras_ttrnn.data.schema import Label, Schema
 from keras_ttrnn.data.sequences import Sequences
-from keras_ttrnn.data.targets import check_targets, infer_targets, require_finite
 
 Values = NDArray[Any]
 
@@ -18,7 +17,6 @@ MAX_BYTES = 4 * 2**30
 VALIDATION_SHARE = 0.1
 TEST_SHARE = 0.2
 MIN_EXAMPLES = 10
-
 
 
 @dataclass(frozen=True)
@@ -105,5 +103,3 @@ def hold_out(split: Split, share: float, generator: np.random.Generator) -> tupl
     ranked = order[np.argsort(position, kind="stable")]
     held, kept = map(np.sort, np.split(ranked, [max(1, round(share * len(order)))]))
     return Split(split.x[kept], split.y[kept]), Split(split.x[held], split.y[held])
-
-

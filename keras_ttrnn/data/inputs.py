@@ -34,7 +34,9 @@ def load_inputs(path: Path) -> tuple[Any, Any]:
         path, lambda present, name: [input_key(present, name, ("x_train", "x"))], _rows
     ).items()
     with contextlib.suppress(ValueError):  # Compression does not need them.
-        for labels in read_archive(path, lambda present, _: label_keys(present, key), _rows).values():
+        for labels in read_archive(
+            path, lambda present, _: label_keys(present, key), _rows
+        ).values():
             if labels.shape[:1] == inputs.shape[:1]:
                 return inputs, labels
     return inputs, None

@@ -55,7 +55,7 @@ def learn_npz(
 
 
 def new_arrays(path: Path, labelled: bool) -> tuple[Values, Values | None, str]:
-    """Return the inputs of an `.npy` or `.npz` file, their labels if asked, and the inputs' name."""
+    """Return the inputs in one of NumPy's files, their labels if asked, and the inputs' name."""
     if not zipfile.is_zipfile(path):
         check_size(repr(str(path)), path.stat().st_size)
         return read_array(lambda: path.open("rb"), repr(str(path))), None, path.name

@@ -13,7 +13,16 @@ from keras_ttrnn.audio.clips import ANALYSIS, frames_of
 from keras_ttrnn.audio.decoding import SAMPLE_RATE, AudioError, stated_seconds
 from keras_ttrnn.audio.folders import ENDINGS, audio_files
 from keras_ttrnn.audio.mel import Analysis, Frames
-from keras_ttrnn.data.dataset import MIN_EXAMPLES, TEST_SHARE, Dataset, Examples, Split, Values, class_numbers, unseen_notes
+from keras_ttrnn.data.dataset import (
+    MIN_EXAMPLES,
+    TEST_SHARE,
+    Dataset,
+    Examples,
+    Split,
+    Values,
+    class_numbers,
+    unseen_notes,
+)
 from keras_ttrnn.data.schema import Recordings, Schema, Target
 from keras_ttrnn.data.sequences import Sequences
 from keras_ttrnn.output import progress
@@ -140,7 +149,9 @@ def _check_limits(root: Path, seconds: dict[Path, float], before: float = 0) -> 
         )
 
 
-def _decoded(root: Path, labels: dict[Path, str], analysis: Analysis) -> tuple[list[_Clip], list[str]]:
+def _decoded(
+    root: Path, labels: dict[Path, str], analysis: Analysis
+) -> tuple[list[_Clip], list[str]]:
     """Return the usable recordings, and what is wrong with each of the others."""
     _check_limits(root, {path: stated_seconds(path) for path in labels})
     clips, faults, total = [], [], 0.0

@@ -14,9 +14,9 @@ from keras_ttrnn.data.inputs import holds_arrays
 from keras_ttrnn.data.npz import is_npz, learn_npz, new_arrays
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.recordings import learn_recordings, read_recordings
-from keras_ttrnn.data.table.reading import learn_table, read_table
 from keras_ttrnn.data.schema import Recordings, Schema, Text
 from keras_ttrnn.data.table.layout import Table
+from keras_ttrnn.data.table.reading import learn_table, read_table
 from keras_ttrnn.data.text import is_text, learn_text, load_text, read_text
 from keras_ttrnn.data.tfds import read_tfds
 
@@ -56,7 +56,9 @@ def learn(
         data = of_arrays("no DATA was given", Labelled(digits.images, digits.target))
         return dataclasses.replace(data, notes=())
     if _is_pair(source):
-        return of_arrays("the data is arrays", Labelled(*map(np.asarray, source)))
+        return of_arrays(
+            "the data is arrays", Labelled(np.asarray(source[0]), np.asarray(source[1]))
+        )
     if isinstance(source, pd.DataFrame):
         return learn_table(source, question, seed)
     name = _name(source, "a path, a pandas DataFrame, or a pair of arrays (x, y)")

@@ -7,7 +7,17 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from keras_ttrnn.graph.functions import last
-from keras_ttrnn.graph.nodes import Final, Input, Lookup, Node, Permuted, Product, Rearranged, State, Window
+from keras_ttrnn.graph.nodes import (
+    Final,
+    Input,
+    Lookup,
+    Node,
+    Permuted,
+    Product,
+    Rearranged,
+    State,
+    Window,
+)
 
 Kind = TypeVar("Kind", bound=Node)
 

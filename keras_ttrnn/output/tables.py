@@ -12,7 +12,9 @@ from rich.text import Text
 _PIPE_WIDTH = 200
 
 
-def table(headings: Iterable[str], rows: Iterable[Iterable[str]], words: Container[int] = ()) -> Table:
+def table(
+    headings: Iterable[str], rows: Iterable[Iterable[str]], words: Container[int] = ()
+) -> Table:
     """Return a table whose columns hold figures, but for the first and those in `words`."""
     result = Table(box=box.SIMPLE, pad_edge=False, collapse_padding=True)
     for index, heading in enumerate(headings):

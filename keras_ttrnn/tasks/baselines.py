@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 import scipy.signal
-from sklearn.linear_model import Ridge
 
 from keras_ttrnn.data.dataset import Dataset, Split, Values
 from keras_ttrnn.data.sampling import batches
@@ -15,7 +14,7 @@ from keras_ttrnn.data.table.layout import Table
 _CYCLE_SECONDS = (86_400, 7 * 86_400, 365.25 * 86_400)
 _MAX_EXAMPLES = 20_000
 _MAX_INPUTS = 1_024
-_PENALTIES = (1e-5, 1e-3, 1e-1, 10)  # For each example.
+_PENALTIES = (1e-5, 1e-3, 1e-1, 10)  # Against the mean squared error, for standardised inputs.
 _DIGITS = 7
 
 
@@ -103,13 +102,19 @@ def ridge(data: Dataset) -> Linear:
 def _ridges(split: Split, own: int, rows: int, others: tuple[int, ...]) -> list[Linear]:
     pairs = [(_inputs(x, own, rows, others), y - x[:, -1, [own]]) for x, y in _sample(split)]
     inputs, changes = map(np.concatenate, zip(*pairs, strict=True))
-    spread = np.where(np.ptp(inputs, axis=0), inputs.std(0), 1)
+    centre, spread = inputs.mean(0), np.where(np.ptp(inputs, axis=0), inputs.std(0), 1)
+    inputs -= centre
     inputs /= spread
+    covariance, gains = inputs.T @ inputs / len(inputs), inputs.T @ changes / len(inputs)
     fits = []
     for penalty in _PENALTIES:
-        fit = Ridge(penalty * len(inputs)).fit(inputs, changes)
-        weights = np.vstack([fit.coef_.reshape(-1, len(spread)).T / spread[:, None], fit.intercept_])
-        short = tuple(tuple(float(f"{each:.{_DIGITS}g}") for each in row) for row in weights)
+        slopes = (
+            np.linalg.solve(covariance + penalty * np.eye(len(spread)), gains) / spread[:, None]
+        )
+        weights = np.vstack([slopes, changes.mean(0, np.float64) - centre @ slopes])
+        short = tuple(
+            tuple(float(f"{each:.{_DIGITS}g}") for each in row) for row in weights.tolist()
+        )
         fits.append(Linear("ridge regression", own, rows, others, short))
     return fits
 
@@ -117,7 +122,9 @@ def _ridges(split: Split, own: int, rows: int, others: tuple[int, ...]) -> list[
 def _sample(split: Split) -> Iterator[tuple[Values, Values]]:
     """Yield evenly spread examples, a batch at a time."""
     chosen = np.arange(0, len(split.y), 1 + len(split.y) // _MAX_EXAMPLES)
-    return ((split.x[chosen[part]], split.y[chosen[part]]) for part in batches(split.x, len(chosen)))
+    return (
+        (split.x[chosen[part]], split.y[chosen[part]]) for part in batches(split.x, len(chosen))
+    )
 
 
 def _inputs(x: Values, own: int, rows: int, others: tuple[int, ...]) -> Values:

@@ -242,7 +242,10 @@ class _Watch(keras.callbacks.Callback):
         self._bar.advance()
 
     def on_epoch_end(self, epoch: int, logs: dict[str, float]) -> None:
-        score, epochs = self._metric.form.format(logs[f"val_{self._metric.name}"]), self.params["epochs"]
+        score, epochs = (
+            self._metric.form.format(logs[f"val_{self._metric.name}"]),
+            self.params["epochs"],
+        )
         note = f"{self._title}: epoch {epoch + 1}/{epochs}, validation {score}"
         self._bar.note(note, is_minor=0 < epoch < epochs - 1)
 

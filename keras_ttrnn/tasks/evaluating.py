@@ -10,7 +10,7 @@ from rich.table import Table
 from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.data import sources
 from keras_ttrnn.data.dataset import Examples, Split, Values
-from keras_ttrnn.output import files, plotting, progress, tables
+from keras_ttrnn.output import files, plotting, tables
 from keras_ttrnn.output.report import Report
 from keras_ttrnn.tasks.baselines import Baseline
 from keras_ttrnn.tasks.kinds import Task
@@ -63,7 +63,9 @@ class Evaluation(Report):
         examples: Examples | Split,
     ) -> None:
         self._task, self.metric = task, task.metric.name
-        self._examples = examples if isinstance(examples, Examples) else Examples(*vars(examples).values())
+        self._examples = (
+            examples if isinstance(examples, Examples) else Examples(*vars(examples).values())
+        )
         self._graded = task.grade(model.predict_on_batch, examples)
         self.score = float(self._graded.by_example.mean())
         self._by_target: dict[str, Values] = {

@@ -14,7 +14,6 @@ from rich.table import Table
 from keras_ttrnn.backend.compat import keras, tensorflow
 from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.layers import arguments
-from keras_ttrnn.models.training import DivergedError
 from keras_ttrnn.output import files, plotting, tables
 from keras_ttrnn.output.report import Report
 from keras_ttrnn.search import report as trials_report
@@ -94,16 +93,17 @@ def find(
         The report, or None in a worker of a search across processes.
     """
     tensorflow("`find`")
-    question = {"target": target, "window": window, "horizon": horizon, "target_is": target_is}
-    question |= {"group": group, "time": time, "ignore": ignore}
-    recipe = {"epochs": epochs, "batch_size": batch_size, "learning_rate": learning_rate}
-    given = {**question, **recipe, "seed": seed, "cell": cell, "units": units, "reading": reading}
-    space = {"max_params": max_params, "max_operations": max_operations}
-    space = {**space, "cores": cores, "ranks": ranks, "layouts": layouts}  # type: ignore[dict-item]
+    given: Settings = {"target": target, "window": window, "horizon": horizon, "group": group}
+    given |= {"time": time, "ignore": ignore, "target_is": target_is}
+    given |= {"cell": cell, "units": units, "reading": reading, "seed": seed}
+    given |= {"epochs": epochs, "batch_size": batch_size, "learning_rate": learning_rate}
+    space: Settings = {"max_params": max_params, "max_operations": max_operations}
+    space |= {"cores": cores, "ranks": ranks, "layouts": layouts}
+    space = {name: value for name, value in space.items() if value is not None}
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out)
         stored = stored_settings(folder / _PROJECT)
-        hypermodel = _hypermodel(data, given, {k: v for k, v in space.items() if v is not None}, stored)
+        hypermodel = _hypermodel(data, given, space, stored)
         files.prepare([folder / name for name in _FILES], inputs=[data])
         searcher = _tuner(hypermodel, tuner, trials, folder, stored)
         searcher.search(verbose=0)
@@ -137,7 +137,9 @@ def _tuner(
         trials = stored.get("max_trials", _TRIALS_IN_BUDGET if hypermodel.is_small else _TRIALS)
     trials = arguments.integer("trials", trials, 2**31)
     try:
-        tuner = Tuner(oracle(hypermodel, trials), hypermodel, directory=folder, project_name=_PROJECT)
+        tuner = Tuner(
+            oracle(hypermodel, trials), hypermodel, directory=folder, project_name=_PROJECT
+        )
     except (RuntimeError, KeyError, json.JSONDecodeError) as error:
         raise ValueError(
             f"The search in {str(folder)!r} is damaged, or was made by another --tuner."
@@ -156,14 +158,14 @@ def _finding(tuner: Tuner, folder: Path | None) -> "Finding":
         raise ValueError(f"The search in {str(folder)!r} has lost the winner's weights.") from error
     rows = trials_report.trial_rows(tuner.oracle, hypermodel.choices)
     (row,) = (row for row in rows if row["trial"] == best.trial_id)
-    dense = {name: row[name] for name in ("params", "score")}
-    if row.get("kind") != "dense":
-        try:
-            dense = tuner.dense_twin(best)
-        except DivergedError:
-            dense = None  # type: ignore[assignment]
+    is_dense = row.get("kind") == "dense"  # Then it is its own twin.
+    dense = (
+        {name: row[name] for name in ("params", "score")} if is_dense else tuner.dense_twin(best)
+    )
     objective, code = hypermodel.objective, main_calls(model)
-    trials = trials_report.Report(objective.name, objective.direction, rows, row, dense, code, model)
+    trials = trials_report.Report(
+        objective.name, objective.direction, rows, row, dense, code, model
+    )
     test = Evaluation(hypermodel.task, model, hypermodel.baselines, hypermodel.data.test)
     return Finding(hypermodel.data, trials, test, folder)
 
@@ -237,11 +239,16 @@ class Finding(Report):
 
         def cells(row: trials_report.Row) -> list[str]:
             params = "" if row["params"] is None else f"{row['params']:,}"
-            return [params, "failed" if row["score"] is None else task.metric.form.format(row["score"])]
+            return [
+                params,
+                "failed" if row["score"] is None else task.metric.form.format(row["score"]),
+            ]
 
         def changes(row: trials_report.Row) -> str:
             changed = [name for name in dict.fromkeys(options) if row[name] != first[name]]
-            return ", ".join(name if row[name] is True else f"{name}={row[name]}" for name in changed)
+            return ", ".join(
+                name if row[name] is True else f"{name}={row[name]}" for name in changed
+            )
 
         rows = [
             [row["trial"], *cells(row), in_words(row), changes(row), "winner" * (row is self.best)]

@@ -14,7 +14,6 @@ from keras_ttrnn.layers.kinds import LAYERS
 from keras_ttrnn.search.settings import ResumableHyperModel, Settings
 from keras_ttrnn.search.space import choose, label_of, pick
 from keras_ttrnn.search.tuner import kt
-from keras_ttrnn.tasks.baselines import Baseline
 from keras_ttrnn.tasks.kinds import task_of
 from keras_ttrnn.tasks.model.architecture import Architecture
 from keras_ttrnn.tasks.searching import priorities, space
@@ -55,7 +54,7 @@ class TaskHyperModel(ResumableHyperModel):
         self.data: Dataset = self._learn(base.recipe.seed, question=question, **split)
         self.task = task_of(self.data.schema)
         self.task.check_reading(base.architecture.reading)
-        vars(self).pop("baselines", None)
+        self.baselines = self.task.baselines(self.data)
         if not stored:
             settings["epochs"] = base.recipe.epochs_for(self.data)
         defaults = stored.get("defaults", {}) if stored else self.task.defaults()
@@ -70,10 +69,6 @@ class TaskHyperModel(ResumableHyperModel):
             "data": self.data.digest(self.data.train),
             "validation_data": self.data.digest(self.data.validation),
         }
-
-    @functools.cached_property
-    def baselines(self) -> tuple[Baseline, ...]:
-        return self.task.baselines(self.data)
 
     def choices(self, hp: Any) -> Settings:
         """Return what a trial's hyperparameters stand for, by name."""
@@ -111,10 +106,12 @@ class TaskHyperModel(ResumableHyperModel):
         initial_epoch: int = 0,
         verbose: Any = 0,
     ) -> dict[str, float]:
-        recipe = self.candidate(hp).recipe
+        candidate = self.candidate(hp)
+        # A folded window has so few steps that XLA would never repay its compiling.
+        recipe, is_small = candidate.recipe, self.is_small and not candidate.architecture.fold
         if epochs is not None:  # Hyperband gives a share of them.
             recipe = dataclasses.replace(recipe, epochs=max(1, epochs - initial_epoch))
-        curve = train(model, self.data, recipe, callbacks, is_small=self.is_small)
+        curve = train(model, self.data, recipe, callbacks, is_small=is_small)
         return {self.objective.name: self.task.metric.best(curve)}
 
 
@@ -137,7 +134,7 @@ class BudgetHyperModel(TaskHyperModel):
         if stored:  # One that has `switches` had no options but those.
             options = stored.get("options") or dict.fromkeys(stored["switches"], (False, True))
         self._options = options
-        own = {
+        own: Settings = {
             "options": options,
             "augmented_epochs": stored.get("augmented_epochs")
             or Recipe(given.get("epochs"), augment=True).epochs_for(self.data),
@@ -175,7 +172,9 @@ class BudgetHyperModel(TaskHyperModel):
         first = {name: values[0] for name, values in self._options.items()}
         for kind in ("dense", "tt"):
             of_kind = (point for point in likely if point["kind"] == kind)
-            yield from ({**first, "model": label_of(point)} for point in itertools.islice(of_kind, 1))
+            yield from (
+                {**first, "model": label_of(point)} for point in itertools.islice(of_kind, 1)
+            )
         best = best or {**first, "model": label_of(likely[0])}
         options = [(name, value) for name, values in self._options.items() for value in values[1:]]
         families = [("model", label_of(point)) for point in likely]

@@ -19,6 +19,9 @@ def about_data(data: Dataset) -> dict[str, Any]:
 
 
 def next_commands(data: Dataset, model: Path, has_own_data: bool = True) -> str:
-    path, new = shlex.quote(str(model)), "PROMPT" if isinstance(data.schema.source, Text) else "DATA"
+    path, new = (
+        shlex.quote(str(model)),
+        "PROMPT" if isinstance(data.schema.source, Text) else "DATA",
+    )
     lines = [f"keras-ttrnn predict {path} {new}"] * has_own_data
     return "\n".join(["Next:", *lines, f"keras-ttrnn export {path} --format c"])

@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.data.stored_schema import from_json, schema_of
@@ -11,7 +11,7 @@ from keras_ttrnn.models.loading import load_model
 from keras_ttrnn.tasks.baselines import Baseline
 from keras_ttrnn.tasks.kinds import Task, task_of
 
-Model = keras.Model | str | os.PathLike[str]
+Model: TypeAlias = keras.Model | str | os.PathLike[str]
 
 
 class Stored(NamedTuple):

@@ -151,7 +151,12 @@ def _add_table_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("--target", metavar="COLUMN", help="of a table: what to predict")
     add("--window", type=integer(), metavar="N", help="from this many rows")
-    add("--horizon", type=horizons, metavar="H", help="rows ahead, or 1:24 for all (1; 0 for a class)")
+    add(
+        "--horizon",
+        type=horizons,
+        metavar="H",
+        help="rows ahead, or 1:24 for all (1; 0 for a class)",
+    )
     columns: dict[str, Any] = {"metavar": "COLUMN", "nargs": "+", "action": "extend"}
     add("--group", **columns, help="the rows that share their values are one sequence")
     add("--time", **columns, help="they order the rows, and give a forecast its calendar")

@@ -9,19 +9,18 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-
 from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.sources import learn
 from keras_ttrnn.experiments.benchmarks.cases import Row
 from keras_ttrnn.experiments.benchmarks.processes import run_on_each_core
-from keras_ttrnn.output import files, progress
-from keras_ttrnn.tasks.searching import priorities, space
-from keras_ttrnn.tasks.model.architecture import Architecture
-from keras_ttrnn.tasks.kinds import task_of
-from keras_ttrnn.tasks.training.fitting import Recipe, train
 from keras_ttrnn.models.training import DivergedError
+from keras_ttrnn.output import files, progress
+from keras_ttrnn.tasks.kinds import task_of
+from keras_ttrnn.tasks.model.architecture import Architecture
+from keras_ttrnn.tasks.searching import priorities, space
+from keras_ttrnn.tasks.training.fitting import Recipe, train
 
 BUDGETS = (1500, 3000, 6000, 12_000)
 KINDS = ("tt", "dense")
@@ -47,7 +46,9 @@ CASES = {
     "ETTh1": Case(
         "ETTh1.csv",
         Recipe(3, learning_rate=0.005),
-        Question("OT", window=48, horizon=12, ignore=("HUFL", "HULL", "MUFL", "MULL", "LUFL", "LULL")),
+        Question(
+            "OT", window=48, horizon=12, ignore=("HUFL", "HULL", "MUFL", "MULL", "LUFL", "LULL")
+        ),
     ),
 }
 

@@ -14,8 +14,8 @@ from keras_ttrnn.experiments.paper.mnist_training import Recipe, digest, train
 from keras_ttrnn.experiments.paper.rows import TABLE_2, Row
 from keras_ttrnn.experiments.paper.setting import Figures, Setting
 from keras_ttrnn.output import files, progress
-from keras_ttrnn.tasks.model.architecture import Architecture
 from keras_ttrnn.tasks.kinds import task_of
+from keras_ttrnn.tasks.model.architecture import Architecture
 from keras_ttrnn.tasks.training import fitting
 from keras_ttrnn.tt.layouts import LAYOUTS
 

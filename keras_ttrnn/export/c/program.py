@@ -29,7 +29,11 @@ class Program:
 
 
 def write(
-    graph: Graph, stem: str, is_int8: bool = False, audio: Analysis | FeatureSettings | None = None, schema: Schema | None = None
+    graph: Graph,
+    stem: str,
+    is_int8: bool = False,
+    audio: Analysis | FeatureSettings | None = None,
+    schema: Schema | None = None,
 ) -> Program:
     if (count := sum(node.size for node in of_kind(Constant, graph.nodes))) > MAX_WEIGHTS:
         raise ValueError(
@@ -51,7 +55,9 @@ def write(
     )
 
 
-def _header(graph: Graph, api: Interface, parts: list[Code], streams: bool, schema: Schema | None) -> str:
+def _header(
+    graph: Graph, api: Interface, parts: list[Code], streams: bool, schema: Schema | None
+) -> str:
     macro, state = api.prefix.upper(), [member for part in parts for member in part.state]
     frame = "numbers in a frame"
     if graph.input.is_id:

@@ -1,4 +1,4 @@
-"""The functions of a model that needs its whole window: it keeps the last frames, and so streams."""
+"""The functions of a model that needs its whole window: it streams by keeping that."""
 
 from keras_ttrnn.export.c import streaming, syntax, whole
 from keras_ttrnn.export.c.interface import Code, Interface

@@ -52,7 +52,9 @@ def window_model(graph: Graph, shape: tuple[Any, ...]) -> Any:
     assert graph.window
     writer, size = _Writer(), graph.input.size
     older = writer.op("Slice", "state_0", *map(writer.integers, (size, graph.window * size, 1)))
-    frames = writer.op("Concat", older, writer.op("Reshape", "input", writer.integers(0, -1)), axis=1)
+    frames = writer.op(
+        "Concat", older, writer.op("Reshape", "input", writer.integers(0, -1)), axis=1
+    )
     y = writer.output(graph, writer.op("Reshape", frames, writer.integers(0, -1, size)))
     state = [graph.window * size]
     return writer.model(

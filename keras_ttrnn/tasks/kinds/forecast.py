@@ -67,7 +67,9 @@ class Forecast(Regression):
     def output_scale(self, data: Dataset) -> Scale:
         """A forecast starts from no change, so the centre is zero."""
         x = data.train.x
-        centre, spread, reach = Scale.of(data.train.y - x.rows[x.starts + x.lengths - 1, self.own, None])
+        centre, spread, reach = Scale.of(
+            data.train.y - x.rows[x.starts + x.lengths - 1, self.own, None]
+        )
         return Scale(0 * centre, np.hypot(centre, spread), reach)
 
     def build(
@@ -77,12 +79,12 @@ class Forecast(Regression):
         rows = _through(self.front(baselines), inputs)
         change = _through(self.body(data, architecture), rows)
         if architecture.fold:
-            own = {"features": [self.own], "usual": _usual_moves(data.train.x)[[self.own]]}
+            own = [self.own], _usual_moves(data.train.x)[[self.own]]
             if count := self._linear_rows(architecture):
                 straight = keras.layers.Dense(change.shape[1], None, False, "zeros")
-                path = [FoldRows(count, **own), LastValue(0, count), straight]
+                path = [FoldRows(count, *own), LastValue(0, count), straight]
                 change = keras.layers.Add()([change, _through(path, rows)])
-            change = keras.layers.Multiply()([change, Swing(**own)(rows)])
+            change = keras.layers.Multiply()([change, Swing(*own)(rows)])
         outputs = keras.layers.Add()([LastValue(self.own)(rows), change])
         return keras.Model(inputs, outputs, name=architecture.kind)
 
@@ -196,4 +198,5 @@ def _changes(x: Sequences, own: int) -> Standardise:
         Scale.of(np.diff(values)[follows] if index in changes else values)
         for index, values in enumerate(x.rows.T)
     ]
-    return Standardise(*np.transpose(columns), changes)
+    centre, spread, reach = np.transpose(columns)
+    return Standardise(centre, spread, reach, changes)

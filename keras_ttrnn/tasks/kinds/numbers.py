@@ -56,7 +56,9 @@ class Regression(Task):
     ) -> "Figure":
         assert examples.y is not None
         chosen = np.random.default_rng(0).choice(examples.y.size, _MAX_DRAWN)
-        truth, answers = (self.in_own_units(each.flat[chosen]) for each in (examples.y, model.answers))
+        truth, answers = (
+            self.in_own_units(each.flat[chosen]) for each in (examples.y, model.answers)
+        )
         figure, name = plotting.figure((4.8, 4.6)), plotting.label(self.schema.target.name)
         axes = figure.subplots()
         axes.plot(truth, answers, ".", alpha=0.4)

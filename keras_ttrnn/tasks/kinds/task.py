@@ -104,7 +104,7 @@ class Task(ABC):
         return {"triple_rate" if self.schema.target.is_per_step else "pools": (False, True)}
 
     def defaults(self) -> dict[str, Any]:
-        """Return the fields of a model or its recipe that suit this kind, unless they are searched."""
+        """Return the fields of a model or its recipe that suit this kind, unless searched."""
         return {}
 
     @property
@@ -118,13 +118,14 @@ class Task(ABC):
         for part in progress.tracked("scoring", batches(examples.x)):
             outputs = answer(examples.x[part])
             answers.append(self.decide(outputs))
-            scores.append(np.float32(self.metric.of(examples.y[part], outputs)).reshape(len(outputs), -1))
+            scored = self.metric.of(examples.y[part], outputs)
+            scores.append(scored.astype(np.float32).reshape(len(outputs), -1))
         return Graded(np.concatenate(answers), np.concatenate(scores))
 
     def build(
         self, data: Dataset, architecture: Architecture, baselines: Sequence[Baseline] = ()
     ) -> keras.Model:
-        """Return a model from raw examples to probabilities, or to numbers in the target's units."""
+        """Return a model from raw examples to probabilities, or to the target's own units."""
         layers = [*self.front(baselines), *self.body(data, architecture)]
         return keras.Sequential([self.input(), *layers], name=architecture.kind)
 
@@ -201,7 +202,9 @@ class Task(ABC):
     def other_parameters(self, architecture: Architecture) -> int:
         """Return the count outside the recurrent layer, from shapes alone."""
         outputs = len(self.schema.target.classes) or self.schema.target.width
-        head = _count(self.head_design(architecture), Matrices(architecture.units, outputs, outputs))
+        head = _count(
+            self.head_design(architecture), Matrices(architecture.units, outputs, outputs)
+        )
         return head + (self.projection(architecture) or 0) * self.step_width(architecture)
 
     def parameters(self, architecture: Architecture) -> int:

@@ -11,7 +11,6 @@ from keras_ttrnn.tt.designs import Design, Factors, Matrices, Ranks
 READINGS = ("rows", "pixels", "permuted")
 
 
-
 @dataclass(frozen=True)
 class Architecture:
     """One recurrent layer and an output layer. Fields that `Design` has are the former's.

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from keras_ttrnn.backend.compat import Tensor, keras, register
 from keras_ttrnn.backend.ops import known, ops
 from keras_ttrnn.graph import functions as f
 from keras_ttrnn.graph.nodes import Constant, Reduction, Signal, State
 from keras_ttrnn.layers import arguments
-
 
 _LONGEST_GAP = 2**17  # More than the rows in any example.
 
@@ -34,7 +34,9 @@ class FillGaps(keras.layers.Layer):
         while reach < (known(x.shape[1]) or _LONGEST_GAP):  # Each round looks twice as far back.
             earlier = ops.concatenate([filled[:, :reach], filled[:, :-reach]], 1)
             filled, reach = ops.where(_is_nan(filled), earlier, filled), 2 * reach
-        filled = ops.where(_is_nan(filled), ops.convert_to_tensor(np.float32(self.fills)), filled)
+        filled = ops.where(
+            _is_nan(filled), ops.convert_to_tensor(np.array(self.fills, "float32")), filled
+        )
         if not self.keeps_padding:
             return filled
         present = ops.sum(ops.cast(~_is_nan(x), "float32"), axis=2, keepdims=True)
@@ -70,9 +72,9 @@ class Standardise(keras.layers.Layer):
 
     def __init__(
         self,
-        centre: Sequence[float],
-        spread: Sequence[float],
-        reach: Sequence[float],
+        centre: ArrayLike,
+        spread: ArrayLike,
+        reach: ArrayLike,
         changes: Sequence[int] = (),
         masks: bool = False,
         **kwargs: Any,

@@ -1,10 +1,10 @@
 """The layers through which a forecast reads its window."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from keras_ttrnn.backend.compat import Tensor, keras, register
 from keras_ttrnn.backend.ops import ops
@@ -24,7 +24,7 @@ class _OfWindow(keras.layers.Layer):
         arguments.take_format_version(kwargs)
         super().__init__(**{**kwargs, "dtype": "float32"})
         for name, values in settings.items():
-            vars(self)[name] = np.asarray(values)  # Keras would track a list.
+            setattr(self, name, np.asarray(values))  # Keras would track a list.
         self._names = tuple(settings)
 
     def get_config(self) -> dict[str, Any]:
@@ -40,7 +40,7 @@ class Swing(_OfWindow):
     model that works in this unit treats a calm week and a wild one alike.
     """
 
-    def __init__(self, features: Sequence[int], usual: Sequence[float], **kwargs: Any) -> None:
+    def __init__(self, features: ArrayLike, usual: ArrayLike, **kwargs: Any) -> None:
         super().__init__({"features": features, "usual": usual}, kwargs)
 
     def call(self, x: Tensor) -> Tensor:
@@ -69,14 +69,14 @@ class FoldRows(_OfWindow):
     def __init__(
         self,
         rows: int,
-        features: Sequence[int],
-        usual: Sequence[float],
-        levels: Sequence[int] = (),
-        centre: Sequence[float] = (),
-        spread: Sequence[float] = (),
-        reach: Sequence[float] = (),
-        cycles: Sequence[int] = (),
-        periods: Sequence[float] = (),
+        features: ArrayLike,
+        usual: ArrayLike,
+        levels: ArrayLike = (),
+        centre: ArrayLike = (),
+        spread: ArrayLike = (),
+        reach: ArrayLike = (),
+        cycles: ArrayLike = (),
+        periods: ArrayLike = (),
         **kwargs: Any,
     ) -> None:
         folded = {"rows": rows, "features": features, "usual": usual}

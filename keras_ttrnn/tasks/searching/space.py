@@ -72,7 +72,13 @@ def in_words(point: Point) -> str:
 
     def train(prefix: str) -> str:
         cores, rank, factoring = (point[prefix + name] for name in ("cores", "rank", "factoring"))
-        shape = "low-rank" if factoring == "low_rank" else "balanced" if cores == 2 else f"{cores} cores"
+        shape = (
+            "low-rank"
+            if factoring == "low_rank"
+            else "balanced"
+            if cores == 2
+            else f"{cores} cores"
+        )
         return "dense" if cores == 1 else f"{shape} {rank}"
 
     if "kind" not in point:
@@ -109,7 +115,9 @@ def _tt(
     trains += [("low_rank", 2, rank) for rank in ranks if 2 in cores]
     trains += [("balanced", count, rank) for count in cores if count > 1 for rank in ranks]
     heads: list[Point] = [{"head": "dense"}]
-    heads += [{"head": head, "head_rank": rank} for head, rank in _HEADS if task.schema.target.classes]
+    heads += [
+        {"head": head, "head_rank": rank} for head, rank in _HEADS if task.schema.target.classes
+    ]
     is_text = isinstance(task.schema.source, Text)
     fronts = [{"projection": width} for width in _TT_EMBEDDINGS] if is_text else [{}]
     for layout, kernel, recurrent, head, front in itertools.product(
@@ -132,7 +140,9 @@ def _tt(
 def _is_wasteful(task: Task, model: Architecture) -> bool:
     """Whether a train has more numbers than the matrix that it stands for."""
     kernels = model.design.kernels(task.matrices(model)) if model.design else ()
-    is_head_larger = task.other_parameters(model) >= task.other_parameters(replace(model, head="dense"))
+    is_head_larger = task.other_parameters(model) >= task.other_parameters(
+        replace(model, head="dense")
+    )
     return (model.head_rank is not None and is_head_larger) or any(
         count > 1 and kernel.parameters >= kernel.inputs * kernel.gates * kernel.units
         for kernel, count in zip(kernels, (model.cores, model.recurrent_cores or 0), strict=False)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from keras_ttrnn.backend.compat import KERAS_VERSION, keras
+from keras_ttrnn.models.training import DivergedError
 from keras_ttrnn.output import files, progress
 from keras_ttrnn.search import oracle as safely
 from keras_ttrnn.search.memory import released
@@ -97,13 +98,16 @@ class Tuner(kt.Tuner):
     def save(self) -> None:
         safely.save_tuner(self)
 
-    def dense_twin(self, best: Any) -> Row:
+    def dense_twin(self, best: Any) -> Row | None:
         """Return the size and score of the winner with Keras's own layers. It is trained once."""
         path = Path(self.project_dir, "baseline.json")
         stored = files.read_json(path)
         if not stored or stored.get("trial", best.trial_id) != best.trial_id:
             twin = self.hypermodel.candidate(best.hyperparameters).changed(kind="dense")
-            metrics = self._train("the winner's dense twin", best, twin)
+            try:
+                metrics = self._train("the winner's dense twin", best, twin)
+            except DivergedError:
+                return None
             score = metrics[self.oracle.objective.name]
             stored = {"trial": best.trial_id, "params": metrics["params"], "score": score}
             files.write_json(path, stored)
