@@ -1,25 +1,57 @@
+"""Fixtures for all tests. TensorFlow is imported late: xdist's controller has no use for it."""
+
+import contextlib
+import gc
 import os
 from pathlib import Path
 
 import hypothesis
-import numpy as np
 import pytest
-import tensorflow as tf
 
-from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.cli.main import main
+# The matrices are small, and idle threads would spin on the core that another test needs.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
 
-# Two logical devices for MirroredStrategy. They can only be set before TensorFlow starts.
-tf.config.set_logical_device_configuration(
-    tf.config.list_physical_devices("CPU")[0], [tf.config.LogicalDeviceConfiguration()] * 2
-)
+
+def pytest_configure(config):
+    if config.getoption("numprocesses", None) and not hasattr(config, "workerinput"):
+        return
+    gc.set_threshold(100_000)  # Importing and tracing make millions of objects, and keep most.
+
+    import tensorflow as tf
+
+    from tests import xla
+
+    xla.compile_quickly()
+    # Two logical devices for MirroredStrategy. They can only be set before TensorFlow starts.
+    tf.config.set_logical_device_configuration(
+        tf.config.list_physical_devices("CPU")[0], [tf.config.LogicalDeviceConfiguration()] * 2
+    )
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _short_collections():
+    """Keras and keras-tuner ask for full collections. Spare them what earlier modules left."""
+    gc.collect()
+    gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def _optimized_if_marked(request):
+    from tests import xla
+
+    is_marked = request.node.get_closest_marker("optimized")
+    with xla.optimizing() if is_marked else contextlib.nullcontext():
+        yield
 
 
 @pytest.fixture(autouse=True)
 def _seeded():
+    from keras_ttrnn.backend.compat import keras
+
     keras.utils.set_random_seed(0)
 
 
@@ -30,6 +62,8 @@ def _own_cache(tmp_path_factory):
 
 @pytest.fixture
 def rng():
+    import numpy as np
+
     return np.random.default_rng(0)
 
 
@@ -45,6 +79,8 @@ def shared_data():
 @pytest.fixture
 def command(capsys, tmp_path, monkeypatch):
     """Run `keras-ttrnn` in an empty folder, and return its status, output and error output."""
+    from keras_ttrnn.cli.main import main
+
     monkeypatch.chdir(tmp_path)
 
     def run(line):

@@ -8,7 +8,8 @@ import keras_ttrnn as tt
 from keras_ttrnn.backend.compat import KERAS_VERSION, keras
 from keras_ttrnn.compression.compress import compress_and_report
 from keras_ttrnn.compression.goal import Goal
-from tests.oracle import assert_close, randomize, run_python
+from tests.oracle import assert_close, randomize
+from tests.processes import run_forked
 
 layers = keras.layers
 IDS = np.random.default_rng(0).integers(16, size=(200, 4))
@@ -72,7 +73,7 @@ def test_its_layers_are_replaced_in_a_copy_that_loads_in_a_new_process(rng, tmp_
         "keras.models.load_model(sys.argv[1]).save(sys.argv[1])\n"
         "numpy.save(sys.argv[2], keras.models.load_model(sys.argv[1])(IDS))"
     )
-    run_python(code, tmp_path / "small.keras", tmp_path / "outputs.npy")
+    run_forked(code, tmp_path / "small.keras", tmp_path / "outputs.npy")
     assert_close(np.load(tmp_path / "outputs.npy"), small(IDS))
 
 

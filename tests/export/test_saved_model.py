@@ -4,7 +4,8 @@ import numpy as np
 
 import keras_ttrnn as tt
 from keras_ttrnn.backend.compat import keras
-from tests.oracle import assert_close, recurrent, run_python
+from tests.oracle import assert_close, recurrent
+from tests.processes import run_forked
 
 SERVE = """
 import json, sys, numpy as np, tensorflow as tf
@@ -32,7 +33,7 @@ def test_it_serves_any_batch_and_length_without_the_package(tmp_path, rng):
     for index, x in enumerate(inputs):
         np.save(tmp_path / f"{index}.npy", x)
     first, again, longer = map(
-        np.array, json.loads(run_python(SERVE, cwd=tmp_path).splitlines()[-1])
+        np.array, json.loads(run_forked(SERVE, cwd=tmp_path).splitlines()[-1])
     )
     assert np.array_equal(first, again)
     assert_close([first, longer], [model(x) for x in inputs])

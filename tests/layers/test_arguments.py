@@ -13,9 +13,9 @@ from tests.oracle import (
     KINDS,
     assert_close,
     recurrent,
-    run_python,
     tensor,
 )
+from tests.processes import run_forked
 
 CLASSES = [
     *((ours, (8,)) for ours, cell, _ in KINDS.values() for ours in (ours, cell)),
@@ -215,7 +215,7 @@ def test_a_users_own_abstract_rnn_cell():
 
 def test_importing_loads_only_the_layers():
     code = "import sys, keras_ttrnn; print(*sys.modules)"
-    modules = run_python(code).split()
+    modules = run_forked(code).split()
     above = ("cli", "search", "compression", "export", "speaker.data", "data")
     assert not {f"keras_ttrnn.{part}" for part in (*above, "audio")} & set(modules)
     assert not {"tensorflow_datasets", "ai_edge_litert"} & set(modules)

@@ -1,7 +1,5 @@
 import os
 import socket
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -10,6 +8,7 @@ import tensorflow as tf
 import keras_ttrnn as tt
 from keras_ttrnn.backend.compat import keras
 from tests.oracle import FORMS, IS_KERAS_3, assert_close, mirrored, recurrent, tensorflow_only
+from tests.processes import started
 
 pytestmark = tensorflow_only
 
@@ -66,16 +65,13 @@ def test_two_worker_processes_train_one_model():
             listener.bind(("127.0.0.1", 0))
         addresses = [f"127.0.0.1:{each.getsockname()[1]}" for each in (first, second)]
     script = Path(__file__).parents[2] / "examples" / "multi_worker.py"
-    command = [sys.executable, script, *addresses, *([] if IS_KERAS_3 else ["--fit"]), "--index"]
+    code = f"import runpy; runpy.run_path({str(script)!r}, run_name='__main__')"
+    command = [code, *addresses, *([] if IS_KERAS_3 else ["--fit"]), "--index"]
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
-    workers = [
-        subprocess.Popen([*command, index], stdout=subprocess.PIPE, text=True, env=environment)
-        for index in "01"
-    ]
-    try:
-        reports = [worker.communicate(timeout=300)[0].splitlines()[-1] for worker in workers]
-    finally:
-        for worker in workers:
-            worker.kill()
+    with (
+        started(*command, 0, env=environment) as first,
+        started(*command, 1, env=environment) as second,
+    ):
+        reports = [printed().splitlines()[-1] for printed in (first, second)]
     assert reports[0] == reports[1]
     assert float(reports[0].split()[2].rstrip(",")) > 0.6

@@ -72,6 +72,7 @@ def test_options_that_take_the_ordinary_loop(form, options, x, rng):
     assert_close(ours(x), theirs(x))
 
 
+@pytest.mark.optimized
 @both_forms
 @pytest.mark.parametrize(
     ("policy", "tolerance"),

@@ -9,7 +9,8 @@ import keras_ttrnn as tt
 from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.backend.ops import as_array
 from keras_ttrnn.tasks.model.permutation import PermuteSteps
-from tests.oracle import IS_KERAS_3, assert_close, keras_2_only, randomize, run_python
+from tests.oracle import IS_KERAS_3, assert_close, keras_2_only, randomize
+from tests.processes import run_forked
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 TOKENS = np.array([[3, 1, 4, 1, 5], [9, 2, 6, 5, 3]], "int32")
@@ -47,7 +48,7 @@ models[-1].load_weights("model.weights.h5")
 tokens = np.array({TOKENS.tolist()})
 print(json.dumps([model.predict_on_batch(tokens).tolist() for model in models]))
 """
-    outputs = json.loads(run_python(code, cwd=tmp_path).splitlines()[-1])
+    outputs = json.loads(run_forked(code, cwd=tmp_path).splitlines()[-1])
     assert_close(np.array(outputs), np.stack([as_array(model(TOKENS))] * 3))
 
 

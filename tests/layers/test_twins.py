@@ -31,6 +31,7 @@ def with_states(layer, x, *states):
     return layer(x, initial_state=list(states))
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize(
     ("kind", "layout", "dtype", "options"),
@@ -87,6 +88,7 @@ def test_every_pair_of_plans_on_the_fast_path(batch, rng):
     assert joined == 3
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize(("kind", "cores"), [("lstm", 2), ("gru", 3), ("rnn", 8)])
 def test_at_a_size_where_cores_stay_apart(kind, cores, rng):
     ours, theirs = twins(kind, "layer", rng, (20, 5, 40), 512, {"cores": cores, "rank": 2})

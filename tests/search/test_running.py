@@ -5,8 +5,6 @@ import math
 import os
 import shutil
 import socket
-import subprocess
-import sys
 from pathlib import Path
 
 import keras_tuner as kt
@@ -19,6 +17,7 @@ from keras_ttrnn.backend.compat import BackendError, keras
 from keras_ttrnn.output import files
 from keras_ttrnn.speaker.hypermodel import EncoderHyperModel
 from tests.oracle import assert_close, keras_3_only
+from tests.processes import started
 from tests.search.toy import Toy, run
 from tests.speaker.voices import corpus
 
@@ -158,7 +157,7 @@ def test_a_chief_and_two_workers(tmp_path):
             "KERASTUNER_ORACLE_PORT": str(probe.getsockname()[1]),
         }
     with contextlib.ExitStack() as stack:
-        processes = []
+        endings = []
         for name in ("chief", "tuner0", "tuner1"):
             environment = {
                 **os.environ,
@@ -166,13 +165,9 @@ def test_a_chief_and_two_workers(tmp_path):
                 "KERASTUNER_TUNER_ID": name,
                 "no_grpc_proxy": "127.0.0.1",
             }
-            processes.append(
-                subprocess.Popen(
-                    [sys.executable, "-c", WORKER, tmp_path], env=environment, cwd=ROOT
-                )
-            )
-            stack.callback(processes[-1].kill)
-        assert [process.wait(300) for process in processes] == [0, 0, 0]
+            endings.append(stack.enter_context(started(WORKER, tmp_path, env=environment)))
+        for succeed in endings:
+            succeed()
     shares = [(tmp_path / f"tuner{n}.log").read_text().split() for n in (0, 1)]
     assert (all(shares), sorted(shares[0] + shares[1])) == (True, list("123456"))
     assert keras.models.load_model(str(tmp_path / "p/best.keras")).layers[0].rank == 3

@@ -13,6 +13,8 @@ from tests.oracle import (
     twins,
 )
 
+pytestmark = pytest.mark.optimized
+
 
 @pytest.fixture
 def x(rng):

@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from tests.oracle import run_python
+from tests.processes import run_forked
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux")
@@ -18,4 +18,4 @@ cell = tt.TTLSTMCell(8)
 cell.build((None, 3))
 print(workers(), Tiling.of(tf.zeros((32, 5, 3)), cell.sequence_recurrence(32, 5).kernel).shards)
 """
-    assert run_python(code).split()[-2:] == ["1", "1"]
+    assert run_forked(code).split()[-2:] == ["1", "1"]

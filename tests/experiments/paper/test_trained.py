@@ -1,12 +1,14 @@
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from keras_ttrnn.backend.compat import keras, trainable_parameters
 
 TRAINED = Path(__file__).parents[3] / "examples" / "trained" / "permuted_mnist.keras"
 
 
+@pytest.mark.optimized
 def test_the_trained_model_meets_its_figures(shared_data):
     model, data = keras.models.load_model(str(TRAINED)), np.load(shared_data / "data/mnist.npz")
     assert trainable_parameters(model) <= 8234

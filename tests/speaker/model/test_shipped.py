@@ -26,6 +26,7 @@ def test_it_is_small_and_exports(name, tmp_path, rng):
     assert tt.export_litert(encoder, tmp_path / "encoder.tflite", data=windows).max_error < 1e-5
 
 
+@pytest.mark.optimized
 def test_its_error_rates_on_a_sample_of_dev_clean(command, dev_clean):
     first, second = (
         command(f"speaker eval {dev_clean} --json --batch-size {n}") for n in (128, 50)
@@ -37,6 +38,7 @@ def test_its_error_rates_on_a_sample_of_dev_clean(command, dev_clean):
         assert figures["target_trials"] == targets
 
 
+@pytest.mark.optimized
 def test_v2_s_error_rates_on_that_sample(command, dev_clean):
     result = json.loads(command(f"speaker eval {dev_clean} --encoder v2 --json")[1])
     assert result["centroids"]["eer"] < 0.07
