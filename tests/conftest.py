@@ -1,6 +1,5 @@
 """Fixtures for all tests. TensorFlow is imported late: xdist's controller has no use for it."""
 
-import contextlib
 import gc
 import os
 from pathlib import Path
@@ -25,11 +24,27 @@ def pytest_configure(config):
 
     from tests import xla
 
-    xla.compile_quickly()
+    xla.set_flags(is_optimized=True)
     # Two logical devices for MirroredStrategy. They can only be set before TensorFlow starts.
     tf.config.set_logical_device_configuration(
         tf.config.list_physical_devices("CPU")[0], [tf.config.LogicalDeviceConfiguration()] * 2
     )
+
+
+def _is_optimized(item):
+    return item.get_closest_marker("optimized") is not None
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    items.sort(key=_is_optimized, reverse=True)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    from tests import xla
+
+    xla.set_flags(_is_optimized(item))
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -37,15 +52,6 @@ def _short_collections():
     """Keras and keras-tuner ask for full collections. Spare them what earlier modules left."""
     gc.collect()
     gc.freeze()
-
-
-@pytest.fixture(autouse=True)
-def _optimized_if_marked(request):
-    from tests import xla
-
-    is_marked = request.node.get_closest_marker("optimized")
-    with xla.optimizing() if is_marked else contextlib.nullcontext():
-        yield
 
 
 @pytest.fixture(autouse=True)

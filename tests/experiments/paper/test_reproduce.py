@@ -37,6 +37,7 @@ def test_names_stand_for_rows_and_tables():
     assert set(select("all")) > {"table1", "gradients", *select("table2")}
 
 
+@pytest.mark.optimized
 def test_a_row_of_table_2_saves_a_model_of_raw_images(reproduce):
     (row,) = reproduce("table2:gru-2-4 --share 0.05")["table2"]
     model, data = keras.models.load_model("out/table2/gru-2-4/model.keras"), np.load("mnist.npz")
@@ -44,6 +45,7 @@ def test_a_row_of_table_2_saves_a_model_of_raw_images(reproduce):
     assert row["test_accuracy"] == np.mean(np.argmax(model(data["x_test"]), 1) == data["y_test"])
 
 
+@pytest.mark.optimized
 def test_an_interrupted_run_ends_as_an_unbroken_one(reproduce, command, monkeypatch):
     line, save = "orthogonal --share 0.125", Checkpoint.save
     unbroken = reproduce(line, "unbroken")
