@@ -41,7 +41,7 @@ def distil(
     optimizer = Soap(variables)
 
     def step(*batch: Tensor) -> None:
-        targets, target_states = teacher.runner(*batch)
+        targets, target_states = teacher.targets(*batch)
         share_left = 1 - optimizer.steps / steps
         with tf.GradientTape() as tape:
             tape.watch(variables)  # Frozen layers were cut too, and must recover.

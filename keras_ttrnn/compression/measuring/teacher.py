@@ -131,6 +131,11 @@ class Teacher:
             raise ValueError("The model's outputs on `data` must be finite floats.")
         self.outputs = list(map(OutputLoss.of, self._expected))
 
+    def targets(self, *batch: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        """Return the outputs and the inner states that a student is to learn from a batch."""
+        outputs, states = self.runner(*batch)
+        return outputs, states
+
     def agreement(self, student: Runner) -> Agreement:
         pairs = list(zip(self._held_out(student), self._expected, strict=True))
         errors = [np.linalg.norm(a - b) / max(float(np.linalg.norm(b)), TINY) for a, b in pairs]

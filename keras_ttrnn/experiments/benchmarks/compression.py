@@ -9,18 +9,21 @@ so the same command resumes.
 import argparse
 import functools
 import itertools
+import math
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tensorflow as tf
 
-from keras_ttrnn.backend.compat import keras, tensorflow
+from keras_ttrnn.backend.compat import Tensor, keras
 from keras_ttrnn.compression.compressor import Compressor
 from keras_ttrnn.compression.distillation import distil
 from keras_ttrnn.compression.goal import Goal
-from keras_ttrnn.compression.measuring.teacher import Runner
+from keras_ttrnn.compression.measuring.teacher import Runner, Teacher
 from keras_ttrnn.compression.planning.options import Option
 from keras_ttrnn.compression.planning.planner import Plan, Planner
 from keras_ttrnn.experiments.benchmarks.cases import Row
@@ -32,6 +35,41 @@ from keras_ttrnn.output import files, tables
 from keras_ttrnn.tt.designs import Design
 
 _SECONDS = 3
+
+
+class CachedTeacher(Teacher):
+    """Runs the original once on each training example, and then reads its targets from disk.
+
+    Sequences are stored in float16. The examples must be one array.
+    """
+
+    def __init__(self, teacher: Teacher, folder: Path) -> None:
+        super().__init__(teacher.runner.model, teacher.examples, teacher.layers)
+        examples, self._sample = self.examples, self.runner.run(*self.examples.batch(0))
+        self._rows: dict[int, int] = {}
+        self._arrays = []
+        for each in tf.nest.flatten(self._sample):
+            dtype, shape = "f2" if each.ndim > 2 else "f4", (examples.count, *each.shape[1:])
+            with tempfile.TemporaryFile(dir=folder) as file:  # The map outlives it.
+                self._arrays.append(np.memmap(file, dtype, "w+", shape=shape))
+        for step in range(math.ceil(examples.count / examples.batch_size)):
+            (inputs,) = examples.batch(step)
+            rows = [self._rows.setdefault(hash(x.tobytes()), len(self._rows)) for x in inputs]
+            targets = tf.nest.flatten(self.runner.run(inputs))
+            for array, values in zip(self._arrays, targets, strict=True):
+                array[rows] = values
+
+    def targets(self, *batch: Tensor) -> Any:
+        def read(inputs: Any) -> list[Any]:
+            rows = [self._rows[hash(x.tobytes())] for x in inputs]
+            return [array[rows] for array in self._arrays]
+
+        stored = tf.numpy_function(read, batch, [array.dtype for array in self._arrays])
+        return tf.nest.map_structure(
+            lambda values, like: tf.ensure_shape(tf.cast(values, like.dtype), like.shape),
+            tf.nest.pack_sequence_as(self._sample, stored),
+            self._sample,
+        )
 
 
 def compressed(case: Trained, compressor: Compressor, budget: int, steps: int) -> keras.Model:
@@ -100,32 +138,44 @@ WAYS: dict[str, Callable[..., Any]] = {
 def measure(name: str, options: argparse.Namespace) -> Iterator[Row]:
     load, ratios = CASES[name]
     case_of = functools.cache(lambda: load(options.data, options.out))
+
+    def train(way: str, ratio: int, path: Path) -> Row:
+        """The minutes are those of this call alone, if it resumed."""
+        case, start = case_of(), time.perf_counter()
+        compressor = Compressor(case.model, case.inputs, folder=options.out / "checkpoints")
+        if compressor.teacher and uses_cache(name, way):
+            compressor.teacher = CachedTeacher(compressor.teacher, options.out)
+        steps = options.steps or compressor.default_steps()
+        small = WAYS[way](case, compressor, case.model.count_params() // ratio, steps)
+        minutes = (time.perf_counter() - start) / 60
+        with files.replacing(path) as draft:
+            small.save(str(draft))
+        return {
+            "model": name,
+            "ratio": ratio,
+            "way": way,
+            "params": small.count_params(),
+            "steps": steps,
+            "minutes": minutes,
+            "before": case.own_score,
+            "after": case.score(small),
+        }
+
     for way, ratio in itertools.product(options.ways, options.ratios or ratios):
         stem = "-".join(str(each) for each in (name, ratio, way, options.steps) if each)
         path, model_path = (options.out / "rows" / f"{stem}.{end}" for end in ("json", "keras"))
-        if not path.exists():
-            small, row = _train(case_of(), ratio, way, options.steps, options.out / "checkpoints")
-            with files.replacing(model_path) as draft:
-                small.save(str(draft))
-            files.write_json(path, {"model": name, "ratio": ratio, "way": way, **row})
-        times = _step_times(case_of(), load_model(model_path)) if options.time else {}
-        yield files.read_json(path) | times
+        row = files.json_made_once(path, functools.partial(train, way, ratio, model_path))
+        yield row | (_step_times(case_of(), load_model(model_path)) if options.time else {})
 
 
-def _train(case: Trained, ratio: int, way: str, steps: int | None, folder: Path) -> tuple[Any, Row]:
-    """The minutes are those of this call alone, if it resumed."""
-    start = time.perf_counter()
-    compressor = Compressor(case.model, case.inputs, folder=folder)
-    steps = steps or compressor.default_steps()
-    small = WAYS[way](case, compressor, case.model.count_params() // ratio, steps)
-    minutes = (time.perf_counter() - start) / 60
-    scores = {"before": case.own_score, "after": case.score(small)}
-    return small, {"params": small.count_params(), "steps": steps, "minutes": minutes, **scores}
+def uses_cache(name: str, way: str) -> bool:
+    """`compress` runs as it does for a user, except where that would take hours."""
+    return way in ("plain SVD", "narrower") or (name, way) == ("ge2e", "compress")
 
 
 def _step_times(case: Trained, small: keras.Model) -> Row:
     """Return microseconds for a step of one sequence. Keras runs with and without XLA."""
-    tf, x, runs = tensorflow(), case.example, {}
+    x, runs = case.example, {}
     for when, model in (("before", case.model), ("after", small)):
         for jit in (False, True):
             runs[f"keras_us_{when}", jit] = tf.function(model, autograph=False, jit_compile=jit)
