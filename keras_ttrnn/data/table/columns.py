@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,7 +24,7 @@ _ID = re.compile(
     r"(?i:(.*[ _.-])?(id|uuid)|index|idx|(?-i:[Nn]o)\.?|nr\.?|#|row([ _]?(no|num|number))?"
     r"|unnamed: 0)|.*[a-z](Id|ID)"
 )
-_REGION = re.compile(r"[A-Z]{2}|EMEA|APAC|LATAM")
+_REGION = re.compile(r"(?!OK)[A-Z]{2}|EMEA|APAC|LATAM")
 _MAX_GRADES = 10
 
 
@@ -34,13 +35,13 @@ class Column:
     Attributes:
         values: For words, an index into the format's categories, or `UNKNOWN_WORD`.
         zones: For dates, what to add to the values for the time as it was written.
-        rival: For dates, as in `Dates`.
+        ambiguous_text: For dates, as in `Dates`.
     """
 
     format: ColumnFormat
     values: Values
     zones: Values | float = 0
-    rival: str = ""
+    ambiguous_text: str = ""
 
     @property
     def name(self) -> str:
@@ -108,8 +109,7 @@ def guess_column(cells: Cells, name: str, notes: Notes, is_class: bool = False) 
     is_measured = len(filled) > _MAX_GRADES or any("." in text or "," in text for text in filled)
     unit = numbers.common_unit(filled) if is_measured and not is_class else ""
     bare = numbers.without_unit(filled, unit)
-    marks = cells.marks
-    values, mark = numbers.guess_numbers(bare, name, cells.separator, marks, notes)
+    values, mark = numbers.guess_numbers(bare, name, cells.separator, cells.marks, notes)
     if fit(values, "number"):
         # As codes, 250.1 and 250.10 differ.
         if is_class and (values % 1).any() and len(np.unique(values)) < len(values):
@@ -124,11 +124,9 @@ def guess_column(cells: Cells, name: str, notes: Notes, is_class: bool = False) 
 def guess_rare_dates(cells: Cells, name: str, notes: Notes) -> Column | None:
     """Read as dates what `guess_column` takes for numbers or words, if every cell is one."""
     texts = _Texts(cells, name)
-    for count in (200, None):  # Free text is not worth the full search.
-        sample = list(map(dates.respelled, texts.filled[:count]))
-        if not sample or not all(re.search(r"\d\D|\D\d", text) for text in sample):
-            return None
-    reading = dates.guess_dates(sample, name, notes)
+    if not texts.filled:
+        return None
+    reading = dates.guess_dates(list(map(dates.respelled, texts.filled)), name, notes)
     return None if reading.misfits else _dated(name, texts, reading)
 
 
@@ -138,10 +136,9 @@ def read_column(cells: Cells, column: ColumnFormat, notes: Notes) -> Column:
     typed = _typed(cells, name)
     if typed and typed.kind == column.kind:
         return dataclasses.replace(typed, format=column)
-    if column.kind == "number" and column.decimal_mark == "." and cells.is_as_learnt:
-        values = numbers.parse_plain([text or "nan" for text in cells.texts(name)], ".")
-        if values is not None:  # Most are like this, and seldom repeat.
-            return Column(column, _finite(values))
+    mark = column.decimal_mark if cells.is_as_learnt else ""
+    if column.kind == "number" and (plain := _plain_numbers(cells.texts(name), mark)) is not None:
+        return Column(column, _finite(plain))
     texts = _Texts(cells, name)
     fix = "as in the data that the model learnt from. Correct or empty that cell."
     if column.kind == "word":
@@ -154,7 +151,6 @@ def read_column(cells: Cells, column: ColumnFormat, notes: Notes) -> Column:
         return Column(column, texts.for_rows(values))
     if column.kind == "number":
         bare = numbers.without_unit(texts.filled, column.unit)
-        mark = column.decimal_mark if cells.is_as_learnt else ""
         if not mark or np.isnan(values := numbers.parse_numbers(bare, mark)).any():
             values, _ = numbers.guess_numbers(bare, name, cells.separator, cells.marks, notes)
         texts.require_all(values, f"a number {fix}")
@@ -169,11 +165,13 @@ def read_names(cells: Cells, name: str, notes: Notes) -> Column:
     return _words(name, _Texts(cells, name), notes, frozenset([""]))
 
 
-def ordinals(words: "list[str] | tuple[str, ...]") -> Values:
-    """Rank months' names, or words that differ in a number, as Q1 and Q2 do. Others get NaN."""
+def ordinals(words: Sequence[str]) -> Values:
+    """Rank months, hours, or words that differ in a number, as Q1 and Q2 do. Others get NaN."""
     months = list(map(dates.month_number, words))
     if all(months):
         return np.array(months, float)
+    if all(hours := [re.fullmatch(r"(\d\d?) ?([ap])m", word.lower()) for word in words]):
+        return np.array([int(hour[1]) % 12 + 12.0 * (hour[2] == "p") for hour in hours if hour])
     shapes = [re.sub(r"\d+", "0", word.casefold()) for word in words]
     digits = [re.findall(r"\d+", word) for word in words]
     # Of several numbers, the first is the weightiest only if it is a year, or starts a span.
@@ -202,6 +200,13 @@ def _typed(cells: Cells, name: str) -> Column | None:
     return Column(ColumnFormat(name, "date"), seconds, written - seconds)
 
 
+def _plain_numbers(texts: list[str], mark: str) -> Values | None:
+    """Most columns need no more than this, and their cells repeat too seldom for `_Texts`."""
+    if not mark and numbers.may_have_decimal_commas(list(filter(None, texts))):
+        return None
+    return numbers.parse_plain([text or "nan" for text in texts], mark or ".")
+
+
 def _finite(values: Values) -> Values:
     return np.where(np.abs(values) > np.finfo(np.float32).max, np.nan, values)
 
@@ -211,7 +216,7 @@ def _dated(name: str, texts: _Texts, reading: dates.Dates) -> Column:
     if all(map(dates.is_clock, texts.filled)):
         column = ColumnFormat(name, "clock")
     zones = texts.for_rows(reading.zones) if reading.zones.any() else 0
-    return Column(column, texts.for_rows(reading.seconds), zones, reading.rival)
+    return Column(column, texts.for_rows(reading.seconds), zones, reading.ambiguous_text)
 
 
 def _words(name: str, texts: _Texts, notes: Notes, missing: frozenset[str] | None = None) -> Column:

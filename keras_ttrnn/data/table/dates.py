@@ -72,14 +72,14 @@ class Dates:
     Attributes:
         seconds: NaN for a text that does not fit.
         zones: What to add to them for the time as it was written.
-        rival: A text that could as well be another day, though the order would be the same.
+        ambiguous_text: One that could as well be another day, though in the same order.
     """
 
     seconds: Values
     zones: Values
     date_format: str = ""
     first_year: int = ColumnFormat.first_year
-    rival: str = ""
+    ambiguous_text: str = ""
 
     @property
     def misfits(self) -> int:
@@ -115,7 +115,9 @@ def guess_dates(texts: Sequence[str], name: str, notes: Notes) -> Dates:
         notes.add(f"read as {_FORMATS[best.date_format]}.", name)
         return best
     differs = np.any([rival.seconds != best.seconds for rival in rivals], axis=0)
-    return Dates(best.seconds, best.zones, rival=texts[differs.argmax()] if differs.any() else "")
+    return Dates(
+        best.seconds, best.zones, ambiguous_text=texts[differs.argmax()] if differs.any() else ""
+    )
 
 
 def read_dates(texts: Sequence[str], column: ColumnFormat, notes: Notes) -> Dates:

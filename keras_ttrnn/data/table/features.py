@@ -21,7 +21,7 @@ from keras_ttrnn.data.table.time_columns import is_counter, is_time
 _MAX_CATEGORIES = 50
 _HOURS_A_DAY, _DAYS_A_WEEK, _DAYS_A_YEAR = 24.0, 7.0, 365.25
 # Of a usual step: with a smaller error in it, a model goes on taking the column's raw values.
-_MAX_BLUR = 0.05
+_MAX_BLUR = 0.1
 
 
 def learn_features(
@@ -115,8 +115,8 @@ def read_features(
                 notes.add("a new category is all zeros.", column.name)
         start += width
     for index, feature in enumerate(features[start:], start):
-        if order.rival and feature.period != _HOURS_A_DAY:
-            raise day_or_month(order.rival, table.time[0].name)
+        if order.ambiguous_text and feature.period != _HOURS_A_DAY:
+            raise day_or_month(order.ambiguous_text, table.time[0].name)
         assert order.wall_clock is not None
         rows[:, index] = _place_in_cycle(order.wall_clock, feature.period)
     return rows
@@ -124,9 +124,9 @@ def read_features(
 
 def _place_in_cycle(seconds: Values, period: float | None) -> Values:
     if period == _HOURS_A_DAY:
-        return seconds % DAY / HOUR
+        return np.asarray(seconds % DAY / HOUR)
     if period == _DAYS_A_WEEK:
-        return (seconds + 3 * DAY) % (7 * DAY) / DAY  # 1970 began on a Thursday.
+        return np.asarray((seconds + 3 * DAY) % (7 * DAY) / DAY)  # 1970 began on a Thursday.
     days = (seconds // DAY).astype(np.int64).astype("datetime64[D]")
     return np.asarray((days - days.astype("datetime64[Y]")).astype(float))
 

@@ -69,7 +69,7 @@ def guess_numbers(
     ):
         return np.full(len(texts), np.nan), ""  # Dates and free text are not worth a full search.
     point = parse_numbers(texts, ".")
-    if not np.isnan(point).any() and not _may_have_decimal_commas(texts):
+    if not np.isnan(point).any() and not may_have_decimal_commas(texts):
         return point, "" if all(map(str.isdigit, texts)) else "."
     comma = parse_numbers(texts, ",")
     if misfits := np.isnan(point).sum() - np.isnan(comma).sum():
@@ -106,8 +106,8 @@ def _look_like_thousands(values: Values, is_marked: Values) -> bool:
     return bool(whole.max() > np.sqrt(1000) * marked.min())
 
 
-def _may_have_decimal_commas(texts: Sequence[str]) -> bool:
-    return all(map(_PATTERNS[","].fullmatch, texts)) and not all(map(str.isdigit, texts))
+def may_have_decimal_commas(texts: Sequence[str]) -> bool:
+    return not all(map(str.isdigit, texts)) and all(map(_PATTERNS[","].fullmatch, texts))
 
 
 def parse_numbers(texts: Sequence[str], mark: str) -> Values:

@@ -16,6 +16,7 @@ from keras_ttrnn.data.table.notes import Notes, listed, quoted
 # With this share of the rows at a time that another has, they may be of several series.
 MANY_REPEATS = 0.25
 
+_MOSTLY = 0.75
 _SECONDS_IN = {"hour": HOUR, "hr": HOUR, "minute": 60, "second": 1}
 
 
@@ -26,7 +27,7 @@ class Order:
     Attributes:
         moments: Numbers that rise within a group, and that compare across groups.
         wall_clock: Seconds since 1970 by the local time as it was written, if that is a date.
-        rival: As in `Dates`.
+        ambiguous_text: As in `Dates`.
     """
 
     rows: Values
@@ -34,7 +35,7 @@ class Order:
     places: Values
     moments: Values
     wall_clock: Values | None
-    rival: str
+    ambiguous_text: str
 
 
 def read_groups(cells: Cells, names: Sequence[str], notes: Notes) -> Values:
@@ -59,7 +60,7 @@ def order_rows(cells: Cells, table: Table, groups: Values, notes: Notes) -> Orde
     wall_clock = _wall_clock(keys + tiebreak)
     if (
         wall_clock is not None
-        and MOST < max(forward, 1 - forward) < 1
+        and _MOSTLY < max(forward, 1 - forward) < 1
         and not np.any(keys[0].zones)
     ):
         _hold_repeated_hours(times, wall_clock[rows], groups[rows], notes)
@@ -73,7 +74,7 @@ def order_rows(cells: Cells, table: Table, groups: Values, notes: Notes) -> Orde
     else:
         moments = places / np.bincount(groups)[groups]
     wall_clock = None if wall_clock is None else wall_clock[rows]
-    order = Order(rows, groups, places, moments, wall_clock, keys[0].rival if keys else "")
+    order = Order(rows, groups, places, moments, wall_clock, keys[0].ambiguous_text if keys else "")
 
     if keys:
         was = "newest first" if forward == 0 else "out of order" if forward < 1 else ""
@@ -128,11 +129,13 @@ def midnight_direction(column: Column, groups: Values) -> float | None:
     seconds = _time_of_day(column)
     if seconds is None or (forward := forward_share(seconds, groups)) in (0, 1):
         return None
+    if column.kind == "number" and np.nanmax(seconds) - np.nanmin(seconds) < DAY / 2:
+        return None  # 202401 also reads as a time of day.
     steps = pd.Series(seconds).groupby(groups).diff().to_numpy() % DAY
     steps = steps[steps > 0]
     if len(steps) and (share := float((steps < DAY / 2).mean())) in (0, 1) and DAY / 2 not in steps:
         return share
-    return forward if max(forward, 1 - forward) > 0.75 else None
+    return forward if max(forward, 1 - forward) > _MOSTLY else None
 
 
 def _time_of_day(column: Column) -> Values | None:
@@ -163,11 +166,13 @@ def _wall_clock(columns: Sequence[Column]) -> Values | None:
 def _hold_repeated_hours(times: Values, wall_clock: Values, groups: Values, notes: Notes) -> None:
     """Stop `times` where the clocks go back, so that the hour that comes twice is not woven."""
     steps = np.where(np.diff(groups) == 0, np.diff(wall_clock), np.nan)
-    # A shorter step back is of two rows that have changed places.
-    least = min(1.5 * np.nanmedian(steps), HOUR / 2)
-    for last in np.flatnonzero((steps >= -HOUR) & (steps <= -least) & (steps < 0)):
-        when = pd.Timestamp(wall_clock[last], unit="s")
-        if when.month in (3, 4, 9, 10, 11) and when.hour in (23, 0, 1, 2, 3):
+    usual = np.nanmedian(steps)
+    # Two rows that have changed places go back by one step only.
+    is_change = (steps <= -min(1.5 * usual, HOUR / 2)) & (steps <= 10 * usual - HOUR)
+    for last in np.flatnonzero(is_change & (steps > -HOUR) & (steps < 0)):
+        when = pd.Timestamp(wall_clock[last] + HOUR, unit="s")
+        # In both hemispheres, it happens in a night of an autumn weekend.
+        if when.month in (3, 4, 9, 10, 11) and when.day_of_week >= 4 and when.hour < 5:
             end = last + 1
             while end < len(times) and times[end] < times[last] and groups[end] == groups[last]:
                 end += 1

@@ -32,8 +32,8 @@ def file_cells(path: Path, target: str | None, needed: Sequence[str], notes: Not
         heads = [(sheet, index) for sheet in sheets for index in range(len(sheet.head))]
         if not any(any(sheet.head[index]) for sheet, index in heads):
             raise ValueError(f"{str(path)!r} is empty. A table needs a header, and rows below it.")
-        sought = {folded(name) for name in needed or [target] if name}
-        sheet, index = max(heads, key=lambda at: _as_header(*at, sought))
+        sought = {folded(name) for name in needed or [target or ""]}
+        sheet, index = max(heads, key=lambda at: _as_header(at[0], at[1], sought))
         header = sheet.head[index]
         row_names = _row_names(sheet, index)
         header = [""] * bool(row_names) + header

@@ -25,8 +25,8 @@ _STEP = re.compile(rf"({_COUNT}|{'|'.join(_CALENDAR)}){_UNIT}", re.I)
 _PERHAPS = re.compile(rf".*(time|date|zeit).*|t|year|({'|'.join(_CALENDAR)})s{_UNIT}", re.I)
 # These count the parts of a longer time, where a store's or a sensor's number names a series.
 _PART = re.compile(
-    rf"(.*[ _])?({'|'.join(_CALENDAR)}|{_COUNT}|q|qtr|mo|mon|mnth|wk|weekday|h|hr|he|min|sec|period"
-    r"|slot|interval|block|shift|quartal|monat|stunde|mes|hora|heure)s?([ _(].*)?",
+    rf"(.*[ _])?({'|'.join(_CALENDAR)}|{_COUNT}|yr|season|q|qtr|mo|mon|mnth|wk|weekday|h|hr|he|min"
+    r"|sec|period|slot|interval|block|shift|jahr|quartal|monat|stunde|mes|hora|heure)s?([ _(].*)?",
     re.I,
 )
 _YEAR = re.compile(r"\b(?:19|20)\d\d\b")
@@ -171,11 +171,15 @@ class TimeFinder:
                     ]
                     if forward_share(by_row, self._groups[~np.isnan(column.values)]) == 0:
                         raise self._doubt(column, "runs backwards, in dates that cannot be read")
-            elif column.kind == "number" and len(values) > MOST * len(column.values):
+            elif (
+                column.kind == "number"
+                and column.is_whole
+                and len(values) > MOST * len(column.values)
+            ):
                 is_unix = any(
                     ((values > 6e8 * k) & (values < 2.2e9 * k)).all() for k in (1, 1e3, 1e6, 1e9)
                 )
-                is_named = column.name == "ds" and column.is_whole  # As forecasters call the time.
+                is_named = column.name == "ds"  # As forecasters call the time.
                 if is_named or (is_unix and _is_evenly_spaced(values)):
                     if self._distinct([column]) > self._distinct([]):
                         return column
@@ -187,9 +191,11 @@ class TimeFinder:
         for column in self._columns:
             words = column.format.categories
             is_full = np.isnan(column.values).mean() <= 1 - MOST
-            if is_full and len(words) > 1 and all(map(_YEAR.search, words)):
+            if is_full and len(words) > 1 and all(re.search(r"\d\d", word) for word in words):
                 dates = guess_rare_dates(self._cells, column.name, self._notes)
-                if dates and self._distinct([dates]) > self._distinct([]):
+                # A month of birth is neither in order nor different in each row.
+                is_likely = dates and max(self._tidiness(dates), self._distinct([dates])) >= MOST
+                if dates and is_likely and self._distinct([dates]) > self._distinct([]):
                     return dates
         return None
 
@@ -213,15 +219,19 @@ class TimeFinder:
             return []
         count = len(self._groups)
         ties = ranks([self._groups, *(key.values for key in keys)], count)
-        is_forward = forward_share(ranks([key.values for key in keys], count), self._groups) == 1
+        forward = forward_share(ranks([key.values for key in keys], count), self._groups)
         for column in filter(_is_part, self._columns):
             if column.name in (key.name for key in keys) or self._distinct([*keys, column]) < 0.99:
                 continue
             part = column if column.kind == "number" else _as_ordinal(column)
-            # In a file that is in order, the months of a year may begin with April.
-            if part and (not is_forward or forward_share(part.values, ties) == 1):
+            within = forward_share(part.values, ties) if part else np.nan
+            # A year's months may begin with April, so a file that runs one way is left as it is.
+            is_shuffled = forward not in (0, 1) and (within == 0 or abs(within - 0.5) < 0.25)
+            if part and (within in (1, forward) or is_shuffled):
                 return [] if np.isnan(part.values).any() else [part]
-            if not (is_forward or must_order):
+            if forward == 0 and within < 0.5:
+                return []
+            if forward < 1 and not must_order:
                 raise self._doubt(column, "tells rows of one time apart, but has no known order")
         return []
 
@@ -272,7 +282,7 @@ class TimeFinder:
         fix = (
             "Write dates as 2024-01-31"
             if column.kind == "word"
-            else f"Pass --time {name} to sort by it"
+            else f"Pass --time {name} to sort by it, name its series with --group"
         )
         return ValueError(
             f"The order of the rows is in doubt: the column {quoted(column.name)} {why}, such as "

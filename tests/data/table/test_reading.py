@@ -171,7 +171,7 @@ def test_a_frame_is_read_as_its_file_is(tmp_path, name):
     data = learn(frame)
     pd.testing.assert_frame_equal(frame, FRAMES[name])
     assert_same(data, read(tmp_path, TYPED))
-    text = frame.to_csv(index=name in ("index", "unnamed index", "periods"))
+    text = frame.to_csv(index=name in ("index", "unnamed index", "periods", "levels"))
     expected = read_table(frame, read(tmp_path, text).schema, False)
     np.testing.assert_array_equal(
         read_table(write(tmp_path, text), data.schema, False).x[:], expected.x[:]
@@ -202,7 +202,7 @@ def test_the_calendar_is_the_local_time(tmp_path):
     dates = pd.date_range("2021", periods=1500, freq="1030min", tz="Europe/Berlin")
     frame = series(1500).assign(date=dates).rename(columns={"load": "hour_of_day"})
     hours = dates.hour + dates.minute / 60
-    expected = np.transpose([hours, dates.dayofweek + hours / 24, dates.dayofyear - 1])
+    expected = np.transpose([hours, dates.day_of_week + hours / 24, dates.day_of_year - 1])
     apart = spelled(frame, "%d.%m.%Y").assign(at=dates.strftime("%H:%M"))
     for source in (frame, frame.astype({"date": str}), apart):
         schema = learn(source, horizon="1:2").schema

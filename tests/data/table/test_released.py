@@ -1,0 +1,47 @@
+"""Stored searches hold a digest of their splits, and programs feed features by position.
+
+The digests and names here are those of the released reader. They must never change.
+"""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from keras_ttrnn.data.question import Question
+from keras_ttrnn.data.table.reading import learn_table
+from tests.data.table.samples import FORECAST, GROUPED, names, read, series, splits, visits
+
+FRAME = series()
+GAPS = FRAME.mask(np.arange(400).reshape(100, 4) % 19 == 0)
+SITES = pd.concat([GAPS.assign(site="b"), FRAME[30:].assign(site="a")])[::-1]
+QUARTERS = FRAME[["power"]].assign(
+    Year=1990 + FRAME.index // 4, Quarter=["Q1", "Q2", "Q3", "Q4"] * 25
+)
+TABLES = {
+    "gaps": (GAPS, {**FORECAST, "horizon": 3}),
+    "class": (GAPS, {**FORECAST, "target": "sky"}),
+    "sites": (SITES, {**FORECAST, "group": "site"}),
+    "quarters": (QUARTERS, FORECAST),
+    "groups": (visits(), GROUPED),
+    "windows of groups": (visits(), {**GROUPED, "window": 2}),
+}
+RELEASED = {
+    "gaps": "c80c37af7464 load power sky=snö sky=sun",
+    "class": "cf952f1653a8 load power",
+    "sites": "e33071e73bd3 load power sky=snö sky=sun",
+    "quarters": "10129f9c1d41 power Quarter=Q1 Quarter=Q2 Quarter=Q3 Quarter=Q4",
+    "groups": "e000a34b71ba pulse mark",
+    "windows of groups": "200cff8323d4 pulse mark",
+}
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_a_table(tmp_path, name):
+    frame, flags = TABLES[name]
+    data = read(tmp_path, frame, **flags)
+    assert " ".join([data.digest(*splits(data)), *names(data)]) == RELEASED[name]
+
+
+def test_etth1(shared_data):
+    data = learn_table(shared_data / "data" / "ETTh1.csv", Question("OT", 96, 24), 0)
+    assert data.digest(*splits(data)) == "aae7578bf276"
