@@ -7,7 +7,7 @@ from ai_edge_litert.interpreter import Interpreter
 
 import keras_ttrnn as tt
 from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.data.sources import load_dataset
+from keras_ttrnn.data.sources import learn
 from tests.oracle import assert_close
 from tests.tasks.samples import drifting, visits
 
@@ -21,7 +21,7 @@ def test_compare_on_the_digits(command):
     assert dense["params"] >= 20 * small["params"]
     assert small["accuracy"] >= max(0.9, dense["accuracy"] - 0.02)
     assert Path("results/learning_curves.png").read_bytes().startswith(b"\x89PNG")
-    test = load_dataset(None, 0).test
+    test = learn(None, 0).test
     assert 0.9 * small["params"] < result["small_dense"]["params"] <= small["params"]
     assert result["naive"]["score"] == pytest.approx(0.1, abs=0.01)
     for name in ("dense", "tt", "small_dense"):
@@ -84,11 +84,16 @@ def test_groups_of_any_length_then_compress(command, rng):
     assert status == 0, log
     assert "\x1b" not in out + log
     assert "test accuracy 100.0% 100.0% 100.0% 50.0%" in " ".join(out.split())
-    assert out.splitlines()[-1].startswith("Use ")
+    assert out.splitlines()[-5].startswith("Use ")
+    assert out.splitlines()[-2].startswith("keras-ttrnn predict results/")
     model = keras.models.load_model("results/tt.keras")
     assert np.argmax(model(np.float32([[[90], [91]], [[60], [np.nan]]])), 1).tolist() == [0, 1]
     status, _, log = command(f"compress results/dense.keras --rank 2 --steps 5 --data {data}")
     assert status == 0, log
+    assert command("compress results/dense.keras --rank 50 --data visits.csv")[0] == 0
+    assert command("export results/tt.keras --out visits.tflite")[0] == 0
+    status, out, _ = command("predict results/dense_tt.keras visits.csv")
+    assert out.startswith("patient,outcome,p([red]\\x1b[2J),p(well)\np0,well,")
 
 
 def test_text(command):
@@ -100,3 +105,4 @@ def test_text(command):
     assert (
         result["classes"][np.argmax(keras.models.load_model("results/tt.keras")(ids)[0, -1])] == "a"
     )
+    assert command("predict results/tt.keras your --length 11")[1] == "your boat, row \n"

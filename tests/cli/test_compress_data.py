@@ -9,7 +9,7 @@ import pytest
 from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.compression.preparing import reading
 from keras_ttrnn.data.question import Question
-from keras_ttrnn.data.sources import load_dataset
+from keras_ttrnn.data.sources import learn
 from tests.data.table.samples import series, visits
 from tests.data.test_recordings import TWO_CLASSES, folder
 
@@ -47,14 +47,14 @@ def as_sorted(examples):
 
 def test_a_table_gives_its_training_windows_and_its_notes(compress):
     status, out, seen = compress((4, 4), f"--data {WINDOWS}")
-    train = load_dataset("series.csv", 0, question=Question("power", 4)).train
+    train = learn("series.csv", 0, question=Question("power", 4)).train
     assert (status, as_sorted(seen)) == (0, as_sorted(train.x[:]))
     assert "'[red]load', 'power': used as numbers." in out
 
 
 def test_groups_follow_the_seed_and_have_no_padding(compress):
     status, out, seen = compress((None, 2), f"--data {GROUPS} --seed 3 --json")
-    train = load_dataset("visits.csv", 3, question=Question("outcome", group="patient")).train
+    train = learn("visits.csv", 3, question=Question("outcome", group="patient")).train
     assert status == 0
     assert as_sorted(x[0] for x in seen) == as_sorted(train.x[:][:, 0])
     assert json.loads(out)["notes"][-1] == "Sampled 36 of the 36 training examples."
@@ -62,13 +62,13 @@ def test_groups_follow_the_seed_and_have_no_padding(compress):
 
 def test_text_gives_ids(compress):
     status, _, seen = compress((None,), "--data story.txt", vocabulary=6)
-    assert (status, as_sorted(seen)) == (0, as_sorted(load_dataset("story.txt", 0).train.x))
+    assert (status, as_sorted(seen)) == (0, as_sorted(learn("story.txt", 0).train.x))
 
 
 def test_recordings_give_frames(compress):
     folder(Path("clips"), TWO_CLASSES)
     status, _, seen = compress((None, 40), "--data clips")
-    train = load_dataset("clips", 0).train
+    train = learn("clips", 0).train
     assert (status, as_sorted(x[0] for x in seen)) == (0, as_sorted(train.x[:][:, 0]))
 
 

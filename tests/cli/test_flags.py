@@ -1,17 +1,23 @@
 import argparse
+import inspect
 import re
+import subprocess
+import sys
 from dataclasses import asdict
 
 import pytest
 
-from keras_ttrnn.cli import export, search
+import keras_ttrnn as tt
+from keras_ttrnn.cli import export
 from keras_ttrnn.cli.flags import experiments, models, speaker
+from keras_ttrnn.cli.flags.parsing import parse
 from keras_ttrnn.experiments.benchmarks import accuracy, suites
 from keras_ttrnn.experiments.paper.experiments import GROUPS
 from keras_ttrnn.export.litert.exporting import QUANTIZATIONS
 from keras_ttrnn.layers.kinds import GATED_LAYERS, LAYERS
 from keras_ttrnn.speaker.training.recipes import RECIPES
 from keras_ttrnn.tasks.model.architecture import READINGS, Architecture
+from keras_ttrnn.tasks.searching.tuner import ORACLES
 from keras_ttrnn.tasks.training.fitting import Recipe
 from tests.oracle import run_python
 
@@ -44,7 +50,7 @@ def test_help_gives_the_real_defaults(command, defaults, count):
     [
         (models.compare, "cell", LAYERS),
         (models.compare, "reading", READINGS),
-        (models.search, "tuner", search._TUNERS),
+        (models.search, "tuner", ORACLES),
         (models.export, "format", export._FLAGS),
         (models.export, "quantize", QUANTIZATIONS),
         (speaker.train, "cell", GATED_LAYERS),
@@ -69,3 +75,50 @@ except SystemExit as stop:
     print(stop.code, "tensorflow" in sys.modules)
 """
     assert run_python(code, *line.split()).endswith(f"{status} False\n")
+
+
+@pytest.mark.parametrize(
+    ("command", "function"),
+    [
+        (models.compare, "compare"),
+        (models.search, "find"),
+        (models.predict, "predict"),
+        (models.evaluate, "evaluate"),
+    ],
+)
+def test_a_function_takes_its_commands_flags(command, function):
+    parameters = inspect.signature(getattr(tt, function)).parameters
+    assert parameters.keys() == flags(command).keys() - {"help"}
+
+
+def test_compare_has_the_defaults_that_its_help_gives():
+    real = asdict(Architecture()) | asdict(Recipe())
+    parameters = inspect.signature(tt.compare).parameters
+    shared = real.keys() & parameters.keys()
+    assert {name: parameters[name].default for name in shared} == {
+        name: real[name] for name in shared
+    }
+
+
+def test_flags_that_name_columns(tmp_path):
+    (path := tmp_path / "sales.csv").touch()
+    for flags in ("--group store item", "--group store --group item"):
+        assert parse(["search", str(path), *flags.split()]).group == ["store", "item"]
+    options = parse(["search", "--group", "store", str(path), "--horizon", "2:4"])
+    assert (options.data, options.group, options.horizon) == (str(path), ["store"], range(2, 5))
+
+
+def test_ctrl_c_while_tensorflow_loads_is_one_line():
+    code = """
+import os, signal, sys, _keras_ttrnn_launcher
+
+class Interrupting:
+    def find_spec(self, name, *_):
+        if name == "keras":
+            os.kill(os.getpid(), signal.SIGINT)
+
+sys.meta_path.insert(0, Interrupting())
+_keras_ttrnn_launcher.main()
+"""
+    done = subprocess.run([sys.executable, "-c", code, "compare"], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (130, "keras-ttrnn: interrupted\n")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from keras_ttrnn.data import recordings
-from keras_ttrnn.data.sources import load_dataset
+from keras_ttrnn.data.sources import learn
 from keras_ttrnn.tasks import log_mels
 from tests.speaker.voices import write
 
@@ -16,7 +16,7 @@ def folder(root, names):
 
 
 def members(root, seed=0):
-    data = load_dataset(str(root), seed)
+    data = learn(str(root), seed)
     return data, [(s.x.lengths - 5).tolist() for s in (data.train, data.validation, data.test)]
 
 
@@ -27,7 +27,7 @@ def test_splits_are_disjoint_stratified_and_hold_each_file_s_frames(tmp_path, mo
     names = [f"sí/{i}.WAV" for i in range(25)] + [f"no/day {i % 2}/{i}.flac" for i in range(50)]
     paths = folder(tmp_path, names)
     data, parts = members(tmp_path)
-    assert data.classes == ("no", "sí")
+    assert data.schema.target.classes == ("no", "sí")
     assert sorted(np.concatenate(parts)) == list(range(75))
     splits = data.train, data.validation, data.test
     assert [np.bincount(split.y).tolist() for split in splits] == [[36, 18], [4, 2], [10, 5]]
@@ -63,7 +63,7 @@ def test_one_speaker_alone_is_split_by_file(tmp_path):
 
 def test_a_class_may_start_with_an_underscore(tmp_path):
     folder(tmp_path, [f"{label}/{i}.wav" for label in ("_silence_", "_unknown_") for i in range(6)])
-    assert members(tmp_path)[0].classes == ("_silence_", "_unknown_")
+    assert members(tmp_path)[0].schema.target.classes == ("_silence_", "_unknown_")
 
 
 def test_what_is_skipped_changes_nothing_and_is_named(tmp_path):
@@ -77,7 +77,7 @@ def test_what_is_skipped_changes_nothing_and_is_named(tmp_path):
     for name in ("no/memo.m4a", "no/notes.txt", "README"):
         (tmp_path / name).write_text("not audio")
     data, parts = members(tmp_path)
-    assert (data.classes, parts) == (("no", "yes"), expected)
+    assert (data.schema.target.classes, parts) == (("no", "yes"), expected)
     notes = " ".join(data.notes)
     for name in ("_background_noise_", "empty", "loose.wav", "cut.wav", "gone.wav", "memo.m4a"):
         assert f"{name}'" in notes

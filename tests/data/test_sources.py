@@ -5,7 +5,7 @@ import pytest
 
 from keras_ttrnn.data import dataset
 from keras_ttrnn.data.question import Question
-from keras_ttrnn.data.sources import load_dataset
+from keras_ttrnn.data.sources import learn
 
 X = np.arange(60 * 6, dtype="float32").reshape(60, 3, 2) % 251
 Y = np.arange(60) % 3
@@ -15,7 +15,7 @@ Y = np.arange(60) % 3
 def load(tmp_path):
     def save_and_load(target_is=None, ignores_validation=False, **arrays):
         np.savez(tmp_path / "data.npz", **arrays)
-        return load_dataset(
+        return learn(
             str(tmp_path / "data.npz"),
             0,
             question=Question(target_is=target_is),
@@ -103,8 +103,8 @@ def test_each_example_keeps_its_targets(y, target_is, expected, note, load):
         wanted = expected[split.x[:, 0].astype(int)].astype("int32" if are_classes else "float32")
         np.testing.assert_array_equal(split.y, wanted, strict=True)
     assert sorted([*data.train.x[:, 0], *data.test.x[:, 0]]) == list(range(60))
-    assert bool(data.classes) == are_classes
-    assert not data.is_text
+    assert bool(data.schema.target.classes) == are_classes
+    assert data.schema.source.kind == "arrays"
     assert [note in sentence for sentence in data.notes] == ([True] if note else [])
 
 
@@ -121,7 +121,7 @@ def test_each_example_keeps_its_targets(y, target_is, expected, note, load):
 )
 def test_the_same_data_in_another_form(arrays, classes, load):
     data = load(**arrays)
-    assert data.classes == classes
+    assert data.schema.target.classes == classes
     assert_same(data, load(x=X, y=Y))
 
 
@@ -178,24 +178,24 @@ def test_bad_files(tmp_path, monkeypatch):
         ("other", "no arrays"),
     ]:
         with pytest.raises(ValueError, match=message):
-            load_dataset(str(tmp_path / f"{name}.npz"), 0)
+            learn(str(tmp_path / f"{name}.npz"), 0)
     monkeypatch.setattr(dataset, "MAX_BYTES", 1000)
     with pytest.raises(ValueError, match="over the limit"):
-        load_dataset(str(tmp_path / "good.npz"), 0)
+        learn(str(tmp_path / "good.npz"), 0)
 
 
 def test_the_content_decides_what_a_file_is(tmp_path, load, rng):
     expected = load(x=X, y=Y)
-    assert_same(load_dataset(str((tmp_path / "data.npz").rename(tmp_path / "a.csv")), 0), expected)
+    assert_same(learn(str((tmp_path / "data.npz").rename(tmp_path / "a.csv")), 0), expected)
     (tmp_path / "noise.txt").write_bytes(rng.bytes(5000))
     np.save(tmp_path / "ids.npy", np.arange(5000, dtype="int16") % 100)
     with zipfile.ZipFile(tmp_path / "notes.zip", "w") as archive:
         archive.writestr("notes.txt", "")
     for name in ("noise.txt", "ids.npy", "notes.zip"):
         with pytest.raises(ValueError, match=f"{name}' is a binary file.*table.*npz.*text.*audio"):
-            load_dataset(str(tmp_path / name), 0)
+            learn(str(tmp_path / name), 0)
     with pytest.raises(ValueError, match="no file or folder ''"):
-        load_dataset("", 0)
+        learn("", 0)
 
 
 @pytest.mark.parametrize(
@@ -214,7 +214,7 @@ def test_flags_for_other_data(source, flags, message, tmp_path, monkeypatch):
     np.savez("a.npz", x=X, y=Y)
     (tmp_path / "a.txt").write_text("1 2\n" * 999)
     with pytest.raises(ValueError, match=message):
-        load_dataset(source, 0, question=Question(**flags))
+        learn(source, 0, question=Question(**flags))
 
 
 def test_tensorflow_datasets(tmp_path, monkeypatch, load):
@@ -245,17 +245,17 @@ def test_tensorflow_datasets(tmp_path, monkeypatch, load):
             return ((i, {"wave": X[i], "kind": Y[i]}) for i in indices)
 
     LocalWaves().download_and_prepare()
-    data = load_dataset("tfds:local_waves", 0)
+    data = learn("tfds:local_waves", 0)
     assert (len(data.train.y), len(data.validation.y)) == (27, 3)
     assert sorted(zip(data.test.x[:, 0, 0], data.test.y, strict=True)) == list(
         zip(X[30:40, 0, 0], Y[30:40], strict=True)
     )
     with pytest.raises(ValueError, match="cannot find 'no_such_set'"):
-        load_dataset("tfds:no_such_set", 0)
+        learn("tfds:no_such_set", 0)
 
 
 def test_mnist(shared_data):
-    data = load_dataset(str(shared_data / "data" / "mnist.npz"), 0)
+    data = learn(str(shared_data / "data" / "mnist.npz"), 0)
     assert [len(split.y) for split in (data.train, data.validation, data.test)] == [
         54_000,
         6_000,

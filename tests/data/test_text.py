@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from keras_ttrnn.data import text
-from keras_ttrnn.data.sources import load_dataset
+from keras_ttrnn.data.sources import learn
 from tests.data.test_sources import assert_same
 
 WORDS = ["déjà ", "vu\n", "über ", "the ", "Señor, ", "fox.\n"]
@@ -16,14 +16,16 @@ TEXT = "".join(np.random.default_rng(0).choice(WORDS, 1500))[: 100 * 64 + 30]
 def load(tmp_path):
     def save_and_load(content):
         (tmp_path / "book").write_bytes(content.encode() if isinstance(content, str) else content)
-        return load_dataset(str(tmp_path / "book"), seed=0)
+        return learn(str(tmp_path / "book"), seed=0)
 
     return save_and_load
 
 
 def spelt(data, field):
     splits = data.train, data.validation, data.test
-    return "".join(data.classes[i] for split in splits for i in getattr(split, field).flat)
+    return "".join(
+        data.schema.target.classes[i] for split in splits for i in getattr(split, field).flat
+    )
 
 
 def test_the_splits_spell_the_text_in_order(load):
@@ -32,8 +34,8 @@ def test_the_splits_spell_the_text_in_order(load):
     shapes = [split.x.shape for split in (data.train, data.validation, data.test)]
     assert shapes == [(72, 64), (8, 64), (20, 64)]
     assert data.train.x.dtype == data.train.y.dtype == np.int32
-    assert data.is_text
-    assert data.is_per_step
+    assert data.schema.source.kind == "text"
+    assert data.schema.target.is_per_step
 
 
 @pytest.mark.parametrize(
@@ -50,13 +52,13 @@ def test_the_splits_spell_the_text_in_order(load):
 )
 def test_the_same_text_in_another_form(content, load):
     data, expected = load(content), load(TEXT)
-    assert data.classes == expected.classes
+    assert data.schema.target.classes == expected.schema.target.classes
     assert_same(data, expected)
 
 
 def test_rare_and_unseen_characters_share_the_last_class(load):
     data = load("#\ufffd\ufffd" + TEXT[3:6390] + "😀" * 40)
-    assert data.classes == (*sorted(set(TEXT)), "\ufffd")
+    assert data.schema.target.classes == (*sorted(set(TEXT)), "\ufffd")
     assert spelt(data, "x") == "\ufffd" * 3 + TEXT[3:6390] + "\ufffd" * 10
     assert "14 character(s)" in data.notes[1]
 
@@ -64,7 +66,7 @@ def test_rare_and_unseen_characters_share_the_last_class(load):
 def test_the_commonest_characters_fill_the_vocabulary(load, rng):
     content = "".join(chr(0x4E00 + int(i)) for i in rng.exponential(900, 64_001))
     counts = collections.Counter(content[: 720 * 64 + 1])
-    kept = set(load(content).classes[:-1])
+    kept = set(load(content).schema.target.classes[:-1])
     assert len(kept) == 1023
     assert min(counts[c] for c in kept) >= max(counts[c] for c in counts.keys() - kept)
 

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from keras_ttrnn import search
-from keras_ttrnn.cli import search as search_command
 from keras_ttrnn.speaker.hypermodel import EncoderHyperModel
 from keras_ttrnn.speaker.training import fitting
 from keras_ttrnn.speaker.training.recipes import RECIPES
@@ -30,7 +29,6 @@ def test_the_command_resumes_as_it_started(is_format_1, command, monkeypatch, rn
         return [len(recipes) / 10]
 
     monkeypatch.setattr(hypermodel, "train", train)
-    monkeypatch.setattr(search_command, "scores", lambda *_: np.ones(1))
     assert command("search data.npz --trials 1 --tuner random")[0] == 0
     if is_format_1:
         path = Path("search/trials/settings.json")
@@ -38,7 +36,7 @@ def test_the_command_resumes_as_it_started(is_format_1, command, monkeypatch, rn
         released = ("tuner", "objective", "cell", "units", "reading", "epochs", "batch_size")
         settings = {name: settings[name] for name in (*released, "learning_rate", "seed", "data")}
         path.write_text(json.dumps(settings))
-    monkeypatch.setattr(hypermodel.Recipe.__init__, "__defaults__", (2, 8, 0.5, 7, False))
+    monkeypatch.setattr(hypermodel.Recipe.__init__, "__defaults__", (2, 8, 0.5, 7, False, None))
     defaults = dataclasses.astuple(hypermodel.Architecture("gru", 8, reading="pixels"))
     monkeypatch.setattr(hypermodel.Architecture.__init__, "__defaults__", defaults)
     monkeypatch.setitem(search.choose.__kwdefaults__, "ranks", (5,))

@@ -3,14 +3,17 @@
 import numpy as np
 import pandas as pd
 
-from keras_ttrnn.data.dataset import Labelled, make_dataset
+from keras_ttrnn.data.arrays import Labelled, learn_arrays
 from keras_ttrnn.data.question import Question
-from keras_ttrnn.data.sources import load_dataset
+from keras_ttrnn.data.sources import learn
+from keras_ttrnn.tasks.kinds import task_of
+from keras_ttrnn.tasks.model.architecture import Architecture
+from tests.oracle import randomize
 
 
 def arrays(rng, shape=(3, 4), y=None):
     y = np.arange(100) % 2 if y is None else y
-    return make_dataset(Labelled(100 + 50 * rng.normal(size=(100, *shape)), y), None, 0)
+    return learn_arrays(Labelled(100 + 50 * rng.normal(size=(100, *shape)), y), None, 0)
 
 
 def drifting(rng, rows=1500):
@@ -34,17 +37,49 @@ def visits(rng, groups=200):
     )
 
 
+def meter(rng, rows=600):
+    """Hourly rows from the first of February, with gaps, a category and a daily rhythm."""
+    time = pd.date_range("2025-02-01", periods=rows, freq="h")
+    sky = rng.choice(["rain", "sun"], rows)
+    power = 20 + 5 * np.sin(time.hour / 24 * 2 * np.pi) + rng.normal(0, 0.3, rows)
+    wind = np.where(rng.random(rows) < 0.2, np.nan, rng.normal(5, 1, rows))
+    return pd.DataFrame({"time": time, "wind": wind.round(2), "sky": sky, "power": power.round(2)})
+
+
+def build_model(data, architecture):
+    return task_of(data.schema).build(data, architecture)
+
+
+def described(data, rng, **sizes):
+    """Return a model as `find` gives it, with random weights."""
+    task = task_of(data.schema)
+    fields = {name: value for name, value in task.defaults().items() if name != "weight_decay"}
+    architecture = Architecture(**{"cell": "gru", "units": 4, "kind": "dense", **fields, **sizes})
+    return randomize(task.build(data, architecture, task.baselines(data)), rng)
+
+
+def scores(model, data, split):
+    return task_of(data.schema).grade(model.predict_on_batch, split).by_example
+
+
+def naive_scores(data, split):
+    task = task_of(data.schema)
+    return task.grade(task.baselines(data)[0], split).by_example
+
+
 def table(frame, folder, **question):
     frame.to_csv(folder / "table.csv", index=False)
-    return load_dataset(str(folder / "table.csv"), 0, question=Question(**question))
+    return learn(str(folder / "table.csv"), 0, question=Question(**question))
 
 
 def of_kind(kind, rng, folder):
     if kind == "text":
         (folder / "text.txt").write_text("".join(rng.choice(list("abcdefghijkl "), 3000)))
-        return load_dataset(str(folder / "text.txt"), 0)
+        return learn(str(folder / "text.txt"), 0)
     if kind == "forecast":
         return table(drifting(rng, 200), folder, target="power", window=4)
+    if kind == "horizons":
+        return table(meter(rng), folder, target="power", window=13, horizon=range(1, 4))
     if kind == "groups":
         return table(visits(rng, 40), folder, target="outcome", group="patient")
     targets = {
@@ -57,3 +92,4 @@ def of_kind(kind, rng, folder):
 
 
 KINDS = ("classes", "numbers", "step classes", "step numbers", "text", "forecast", "groups")
+KINDS += ("horizons",)

@@ -6,7 +6,7 @@ import pytest
 from keras_ttrnn.experiments.benchmarks import accuracy, accuracy_plot
 from keras_ttrnn.tasks.training.fitting import Recipe
 
-TASK = accuracy.Task("toy.npz", Recipe(epochs=1))
+TASK = accuracy.Case("toy.npz", Recipe(epochs=1))
 
 
 @pytest.fixture
@@ -32,11 +32,11 @@ def test_validation_chooses_and_nothing_is_trained_twice(kind, folder, monkeypat
     assert accuracy.best_of_kind("toy", TASK, 500, kind, 4, folder, folder) == row
     assert len(fits) == 6
     with pytest.raises(ValueError, match="epochs was 1"):
-        accuracy.best_of_kind("toy", accuracy.Task("toy.npz"), 500, kind, 4, folder, folder)
+        accuracy.best_of_kind("toy", accuracy.Case("toy.npz"), 500, kind, 4, folder, folder)
 
 
 def test_rows_come_from_trained_models_and_are_drawn(folder, monkeypatch):
-    monkeypatch.setattr(accuracy, "TASKS", {"toy": TASK, "absent": accuracy.Task("absent.npz")})
+    monkeypatch.setattr(accuracy, "CASES", {"toy": TASK, "absent": accuracy.Case("absent.npz")})
     monkeypatch.setattr(accuracy, "BUDGETS", (300,))
     monkeypatch.setattr(accuracy, "KINDS", ("dense",))
     (row,) = accuracy.measure(folder, folder / "out", 1)

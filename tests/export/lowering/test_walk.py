@@ -9,7 +9,6 @@ from keras_ttrnn.export.lowering.walk import lower
 from keras_ttrnn.layers.cell import TTCell
 from keras_ttrnn.speaker.model import architecture, encoder
 from keras_ttrnn.tasks.model.architecture import Architecture
-from keras_ttrnn.tasks.model.building import build_model
 from tests.export import models
 from tests.export.models import L, inputs_for, needs_compiler, sequential, with_weights
 from tests.oracle import assert_close
@@ -100,7 +99,8 @@ def test_the_models_of_compare_and_search(kind, tmp_path, rng):
     data = samples.of_kind("classes" if is_image else kind, rng, tmp_path)
     sizes = Architecture("gru", 6, reading=kind if is_image else "rows", pools=kind == "groups")
     sizes = replace(sizes, kind="tt" if kind == "groups" else "dense", projection=3)
-    model, x = with_weights(build_model(data, sizes), rng), data.test.x[np.arange(5)]
+    sizes = replace(sizes, fold=3, cycles=2, linear=True) if kind == "horizons" else sizes
+    model, x = with_weights(samples.build_model(data, sizes), rng), data.test.x[np.arange(5)]
     assert_close(tt.native(model)(x), model(x))
     assert tt.export_onnx(model, tmp_path / "m.onnx", not is_image, data=x).max_error < 1e-2
 

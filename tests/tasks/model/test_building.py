@@ -4,17 +4,17 @@ import numpy as np
 import pytest
 
 from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.tasks.kinds import task_of
 from keras_ttrnn.tasks.model.architecture import Architecture
-from keras_ttrnn.tasks.model.building import build_model
 from tests.oracle import IS_KERAS_3, assert_close, randomize
-from tests.tasks.samples import KINDS, arrays, of_kind
+from tests.tasks.samples import KINDS, arrays, build_model, of_kind
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 
 
 def sequences(data, reading):
     model = build_model(data, Architecture(units=4, reading=reading))
-    return keras.Sequential(model.layers[:-2])(data.train.x).numpy()
+    return keras.Sequential(model.layers[1:-2])(data.train.x).numpy()
 
 
 @pytest.mark.parametrize(
@@ -45,9 +45,12 @@ def test_parameters_are_known_from_shapes(kind, rng, tmp_path):
     for architecture in (
         Architecture("gru", 7, kind="dense", projection=3),
         Architecture("lstm", 6, rank=2, head="low_rank", recurrent_factoring="low_rank"),
-        Architecture("rnn", 9, cores=3, rank=2),
+        Architecture("rnn", 9, cores=3, rank=2, fold=2, cycles=1, linear=True, columns="levels"),
     ):
-        assert architecture.parameters(data) == build_model(data, architecture).count_params()
+        assert (
+            task_of(data.schema).parameters(architecture)
+            == build_model(data, architecture).count_params()
+        )
 
 
 @pytest.mark.parametrize("pools", [False, True])
@@ -61,12 +64,13 @@ def test_padding_changes_no_output(kind, pools, rng, tmp_path):
     assert_close(model(x[:]), alone)
 
 
-def test_a_forecast_follows_the_level_of_its_window(rng, tmp_path):
+@pytest.mark.parametrize("reading", [{}, {"fold": 2, "level": False, "columns": "own"}])
+def test_a_forecast_follows_the_level_of_its_window(reading, rng, tmp_path):
     data = of_kind("forecast", rng, tmp_path)
-    model, x = build_model(data, Architecture("gru", 4, kind="dense")), data.test.x[:]
-    assert_close(model(x)[:, 0], x[:, -1, data.forecast_of])
+    model, x = build_model(data, Architecture("gru", 4, kind="dense", **reading)), data.test.x[:]
+    assert_close(model(x)[:, 0], x[:, -1, data.schema.target.feature])
     randomize(model, rng)
-    change = np.asarray(model(x))[:, 0] - x[:, -1, data.forecast_of]
+    change = np.asarray(model(x))[:, 0] - x[:, -1, data.schema.target.feature]
     assert change.std() > 0.1
     np.testing.assert_allclose(model(x + 1000), model(x) + 1000, atol=0.05)
 

@@ -4,14 +4,27 @@ import pytest
 from sklearn import metrics
 
 from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.tasks.kinds import task_of
 from keras_ttrnn.tasks.model.architecture import Architecture
-from keras_ttrnn.tasks.model.building import build_model
 from keras_ttrnn.tasks.training import fitting
 from keras_ttrnn.tasks.training.fitting import Recipe, accuracy, train
-from keras_ttrnn.tasks.training.metrics import metric_of, naive_scores, scores
-from tests.tasks.samples import KINDS, arrays, drifting, of_kind, table
+from tests.tasks.samples import (
+    KINDS,
+    arrays,
+    build_model,
+    drifting,
+    naive_scores,
+    of_kind,
+    scores,
+    table,
+)
 
 SMALL = Architecture("gru", 8, kind="dense")
+
+
+@pytest.fixture(params=[None, 1], ids=["changes", "folded"])
+def forecaster(request):
+    return Architecture("gru", 8, kind="dense", fold=request.param)
 
 
 def test_training_ends_at_the_best_epoch(rng):
@@ -34,12 +47,12 @@ def test_training_ends_at_the_best_epoch(rng):
 def test_scores_are_scikit_learns(kind, rng, tmp_path):
     data = of_kind(kind, rng, tmp_path)
     model, split = build_model(data, SMALL), data.validation
-    logged = metric_of(data).best(train(model, data, Recipe(epochs=1)))
-    outputs = np.asarray(model(split.x[:])).reshape(-1, data.outputs)
+    logged = task_of(data.schema).metric.best(train(model, data, Recipe(epochs=1)))
+    outputs = np.asarray(model(split.x[:])).reshape(-1, len(data.schema.target.outputs))
     if kind == "text":
-        labels = np.arange(data.outputs)
+        labels = np.arange(outputs.shape[1])
         expected = metrics.log_loss(split.y.ravel(), outputs, labels=labels) / np.log(2)
-    elif data.classes:
+    elif data.schema.target.classes:
         expected = metrics.accuracy_score(split.y.ravel(), outputs.argmax(1))
     else:
         expected = metrics.mean_absolute_error(split.y.reshape(outputs.shape), outputs)
@@ -59,40 +72,40 @@ def test_the_naive_answers(rng, tmp_path):
 
 
 @pytest.mark.parametrize(("is_walk", "share"), [(False, 0.5), (True, 1.1)])
-def test_a_series_that_leaves_its_range_is_forecast_well(is_walk, share, rng, tmp_path):
+def test_a_series_that_leaves_its_range_is_forecast_well(is_walk, share, forecaster, rng, tmp_path):
     frame = drifting(rng)
     if is_walk:  # Nothing beats the last value here.
         frame["power"] = np.cumsum(rng.normal(0.2, 1, len(frame)))
     data = table(frame, tmp_path, target="power", window=8)
     assert np.median(data.test.y) > data.train.y.max()
-    model = build_model(data, SMALL)
+    model = build_model(data, forecaster)
     train(model, data, Recipe(epochs=6))
     assert scores(model, data, data.test).mean() < share * naive_scores(data, data.test).mean()
 
 
-def against_the_last_value(frame, folder, **question):
+def against_the_last_value(forecaster, frame, folder, **question):
     data = table(frame, folder, target="y", **question)
-    model = build_model(data, SMALL)
+    model = build_model(data, forecaster)
     train(model, data, Recipe(epochs=6))
     return scores(model, data, data.test).mean() / naive_scores(data, data.test).mean()
 
 
-def test_a_drift_that_starts_after_training(rng, tmp_path):
+def test_a_drift_that_starts_after_training(forecaster, rng, tmp_path):
     t = np.arange(1500)
     z = np.sin(t / 2) + rng.normal(0, 0.3, len(t)) + 0.05 * np.maximum(t - 1200, 0)
     frame = pd.DataFrame({"z": z, "y": 5 * np.roll(z, 1)})
-    assert against_the_last_value(frame, tmp_path, window=8) < 0.5
+    assert against_the_last_value(forecaster, frame, tmp_path, window=8) < 0.5
 
 
-def test_groups_at_far_levels(rng, tmp_path):
+def test_groups_at_far_levels(forecaster, rng, tmp_path):
     t, store = np.tile(np.arange(300), 4), np.repeat(np.arange(4), 300)
     frame = pd.DataFrame({"step": t, "store": store, "y": 10_000 * store + 5 * np.sin(t)})
-    assert against_the_last_value(frame, tmp_path, window=8, group="store") < 0.5
+    assert against_the_last_value(forecaster, frame, tmp_path, window=8, group="store") < 0.5
 
 
-def test_a_window_of_one_row(tmp_path):
+def test_a_window_of_one_row(forecaster, tmp_path):
     frame = pd.DataFrame({"y": [5.5, -5.5] * 700})
-    assert against_the_last_value(frame, tmp_path, window=1, target_is="number") < 0.5
+    assert against_the_last_value(forecaster, frame, tmp_path, window=1, target_is="number") < 0.5
 
 
 def test_a_forecast_that_learns_nothing_useful_stays_the_last_value(tmp_path):
@@ -106,11 +119,11 @@ def test_a_forecast_that_learns_nothing_useful_stays_the_last_value(tmp_path):
 @pytest.mark.parametrize("kind", ["classes", "groups"])
 def test_an_augmented_recipe_learns(kind, rng, tmp_path, monkeypatch):
     data = of_kind(kind, rng, tmp_path)
-    if data.is_array:
+    if kind == "classes":
         data = arrays(rng)
         for split in (data.train, data.validation):
             split.x[split.y == 1] += 200
     monkeypatch.setattr(fitting, "_BATCHES_THAT_REPAY_XLA", 1)
     model = build_model(data, SMALL)
     curve = train(model, data, Recipe(10, batch_size=8, augment=True), is_small=True)
-    assert metric_of(data).best(curve) == 1
+    assert task_of(data.schema).metric.best(curve) == 1

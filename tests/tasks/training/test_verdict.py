@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from keras_ttrnn.tasks.training.comparison import Outcome
-from keras_ttrnn.tasks.training.verdict import margin, verdict
+from keras_ttrnn.tasks.kinds import task_of
+from keras_ttrnn.tasks.training.verdict import Outcome, margin, verdict
 from tests.tasks.samples import arrays
 
 
@@ -18,7 +18,9 @@ def say(data, count, validation, test, sizes=(900, 100, 99)):
         name: Outcome(1, size, scores, 1.0, 1, [score])
         for name, scores, score, size in zip(names, right, validation, sizes, strict=False)
     }
-    return verdict(data, outcomes, naive)
+    return verdict(
+        task_of(data.schema), outcomes, {"the commonest class": naive, "worse": 0 * naive}
+    )[1]
 
 
 @pytest.mark.parametrize(

@@ -2,25 +2,29 @@ from dataclasses import replace
 
 import pytest
 
-from keras_ttrnn.tasks.model import promise, space
+from keras_ttrnn.tasks.kinds import task_of
 from keras_ttrnn.tasks.model.architecture import Architecture
-from keras_ttrnn.tasks.model.building import build_model
-from tests.tasks.samples import arrays, of_kind
+from keras_ttrnn.tasks.searching import priorities, space
+from tests.tasks.samples import arrays, build_model, of_kind
 
 GRU = Architecture("gru")
+
+
+def points_of(data, parameters, **limits):
+    return space.points(space.Budget(task_of(data.schema), parameters, **limits), GRU)
 
 
 @pytest.mark.parametrize("kind", ["classes", "text", "forecast"])
 def test_every_family_fills_the_budget_and_none_passes_it(kind, rng, tmp_path):
     data = of_kind(kind, rng, tmp_path)
-    points = space.points(data, GRU, 1500)
-    assert max(replace(GRU, **point).parameters(data) for point in points) <= 1500
-    for point in promise.best_of_each_family(points):
+    points = points_of(data, 1500)
+    assert max(task_of(data.schema).parameters(replace(GRU, **point)) for point in points) <= 1500
+    for point in priorities.best_of_each_family(points):
         assert 1200 < build_model(data, replace(GRU, **point)).count_params() <= 1500
 
 
 def test_a_dense_rival_is_the_widest_that_fits(rng):
-    points = space.points(arrays(rng, (3, 40)), GRU, 3000)
+    points = points_of(arrays(rng, (3, 40)), 3000)
     dense = {
         point.get("projection"): point["units"] for point in points if point["kind"] == "dense"
     }
@@ -35,18 +39,22 @@ def test_a_dense_rival_is_the_widest_that_fits(rng):
 
 def test_given_units_and_operations_bind(rng):
     data = arrays(rng, (3, 40))
-    assert {point["units"] for point in space.points(data, GRU, 3000, units=16)} == {16}
-    points = space.points(data, GRU, 3000, max_operations=2000)
-    assert 1500 < max(replace(GRU, **point).operations(data) for point in points) <= 2000
+    assert {point["units"] for point in points_of(data, 3000, units=16)} == {16}
+    points = points_of(data, 3000, operations=2000)
+    assert (
+        1500
+        < max(task_of(data.schema).operations(replace(GRU, **point)) for point in points)
+        <= 2000
+    )
     with pytest.raises(ValueError, match="No model fits in 10 parameters: the smallest has"):
-        space.points(data, GRU, 10)
+        points_of(data, 10)
 
 
 def test_the_order_of_trials_holds_each_point_once_and_each_family_early(rng):
-    points = space.points(arrays(rng, (3, 40)), GRU, 3000)
-    ordered, first = promise.by_promise(points), promise.best_of_each_family(points)
+    points = points_of(arrays(rng, (3, 40)), 3000)
+    ordered, first = priorities.likeliest_first(points), priorities.best_of_each_family(points)
     assert sorted(map(str, ordered)) == sorted(map(str, points))
     assert ordered[:10] == first
     assert [point["kind"] for point in first] == ["dense"] * 2 + ["tt"] * 8
-    near = promise.neighbours(first[0], points)
+    near = priorities.neighbours(first[0], points)
     assert sorted(point["projection"] for point in near) == [4, 6, 12, 16, 24]
