@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import tensorflow as tf
+from numpy.typing import NDArray
 
 from keras_ttrnn.backend.compat import all_layers, input_structure, keras
 from keras_ttrnn.compression.preparing import reading
@@ -35,7 +36,7 @@ class Examples:
             lambda spec: tf.TensorSpec((self.batch_size, *spec.shape[1:]), spec.dtype), given.inputs
         )
         sizes = np.array([len(group[0]) for group in self._groups])
-        self._held = _shares(sizes, self.batch_size)
+        self._held = _held_out_counts(sizes, self.batch_size)
         self._trained = sizes - self._held
         self._ends = np.cumsum(-(-self._trained // self.batch_size))
         self.count, self.held_count = int(self._trained.sum()), int(self._held.sum())
@@ -67,7 +68,7 @@ class Examples:
         """Return arrays that tell one set of data from another: its sizes, and the first batch."""
         return [self._trained, *self.batch(0)]
 
-    def _read(self, group: int, places: Any) -> tuple[Batch, Any]:
+    def _read(self, group: int, places: NDArray[np.int_]) -> tuple[Batch, Any]:
         arrays, specs = self._groups[group], tf.nest.flatten(self.inputs)
         rows = _shuffled(places, len(arrays[0]), None)
         values = [each[rows] for each in arrays]
@@ -83,7 +84,7 @@ def _fixed_batch_size(model: keras.Model, inputs: Any) -> int | None:
     return next(filter(None, sizes), None)
 
 
-def _shares(sizes: Any, batch_size: int) -> Any:
+def _held_out_counts(sizes: NDArray[np.int_], batch_size: int) -> NDArray[np.int_]:
     """Return how many examples of each group to hold out."""
     wanted = min(max(1, sizes.sum() // 10), _MAX_HELD_OUT * batch_size)
     held = np.zeros_like(sizes)

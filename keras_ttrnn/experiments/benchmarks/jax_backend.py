@@ -9,7 +9,7 @@ import numpy as np
 from keras_ttrnn.backend.compat import framework
 from keras_ttrnn.experiments.benchmarks.cases import Case, Row
 from keras_ttrnn.experiments.benchmarks.processes import run_apart
-from keras_ttrnn.experiments.benchmarks.timing import race
+from keras_ttrnn.experiments.benchmarks.timing import compared, race
 
 
 def lacks() -> str | None:
@@ -29,9 +29,7 @@ def _row(case: Case, training: bool, seconds: float) -> Row:
         "case": case.name,
         "cell": case.cell,
         "pass": "fwd+bwd" if training else "forward",
-        "dense_ms": times["dense"].ms,
-        "tt_ms": times["tt"].ms,
-        "speedup": times["dense"].ms / times["tt"].ms,
+        **compared(times["dense"], times["tt"]),
         "dense_compile_s": times["dense"].compile_s,
         "tt_compile_s": times["tt"].compile_s,
     }

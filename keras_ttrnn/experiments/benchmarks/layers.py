@@ -6,7 +6,7 @@ from dataclasses import replace
 from keras_ttrnn.experiments.benchmarks import peers
 from keras_ttrnn.experiments.benchmarks.cases import DENSE_FORMS, Case, Row
 from keras_ttrnn.experiments.benchmarks.memory import training_peak_mb
-from keras_ttrnn.experiments.benchmarks.timing import race
+from keras_ttrnn.experiments.benchmarks.timing import compared, race
 
 _FORMS = ("tt", *DENSE_FORMS)
 
@@ -22,9 +22,7 @@ def speed(case: Case, seconds: float, with_peers: bool = True) -> Iterator[Row]:
             "cell": case.cell,
             "pass": "fwd+bwd" if training else "forward",
             "dense_form": best,
-            "dense_ms": times[best].ms,
-            "tt_ms": times["tt"].ms,
-            "speedup": times[best].ms / times["tt"].ms,
+            **compared(times[best], times["tt"]),
             "dense_compile_s": times[best].compile_s,
             "tt_compile_s": times["tt"].compile_s,
             **(peers.against(rivals["tt"], case, training, seconds) if with_peers else {}),

@@ -9,7 +9,7 @@ import numpy as np
 
 from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.experiments.benchmarks.cases import Case, Row
-from keras_ttrnn.experiments.benchmarks.timing import race
+from keras_ttrnn.experiments.benchmarks.timing import compared, race
 from keras_ttrnn.export.litert.exporting import export_litert, interpreter
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.models.expansion import expand
@@ -33,7 +33,5 @@ def litert(case: Case, seconds: float) -> Iterator[Row]:
         "dense_kb": reports["dense"].size_bytes / 1000,
         "tt_kb": reports["tt"].size_bytes / 1000,
         "tt_error": reports["tt"].max_error,
-        "dense_ms": times["dense"].ms,
-        "tt_ms": times["tt"].ms,
-        "speedup": times["dense"].ms / times["tt"].ms,
+        **compared(times["dense"], times["tt"]),
     }

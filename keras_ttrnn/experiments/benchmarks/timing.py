@@ -37,6 +37,10 @@ def race(rivals: Mapping[Name, Callable[[], Any]], seconds: float) -> dict[Name,
     return {name: Timing(1000 * s, max(0, first[name] - s)) for name, s in medians.items()}
 
 
+def compared(dense: Timing, tt: Timing) -> dict[str, float]:
+    return {"dense_ms": dense.ms, "tt_ms": tt.ms, "speedup": dense.ms / tt.ms}
+
+
 def duration(function: Callable[[], Any]) -> float:
     start = time.perf_counter()
     function()

@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.experiments.benchmarks.cases import Case, Row
-from keras_ttrnn.experiments.benchmarks.timing import duration, race
+from keras_ttrnn.experiments.benchmarks.timing import compared, duration, race
 
 _VARYING_BATCHES = 150
 
@@ -25,14 +25,7 @@ def cell(case: Case, seconds: float) -> Iterator[Row]:
         },
         seconds,
     )
-    dense, tt = times["dense"].ms, times["tt"].ms
-    yield {
-        "case": case.name,
-        "cell": case.cell,
-        "dense_ms": dense,
-        "tt_ms": tt,
-        "speedup": dense / tt,
-    }
+    yield {"case": case.name, "cell": case.cell, **compared(times["dense"], times["tt"])}
 
 
 def varying(case: Case, seconds: float) -> Iterator[Row]:

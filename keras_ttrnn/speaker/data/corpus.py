@@ -140,7 +140,7 @@ def warn_of_skipped(corpus: Corpus) -> None:
 
 def _in_parallel(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Future[Result]]:
     """Yield in order, with only a few items in memory. `Executor.map` would take them all."""
-    workers = usable_cores() or 1
+    workers = usable_cores()
     pending: collections.deque[Future[Result]] = collections.deque()
     with ThreadPoolExecutor(workers) as pool:
         for item in items:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from keras_ttrnn.audio.decoding import PathLike
 from keras_ttrnn.backend.compat import keras, tensorflow
@@ -33,7 +34,7 @@ class Data:
     train: Corpus
     validation: Corpus
     teacher: Teacher | None = None
-    targets: Any = None
+    targets: NDArray[np.float32] | None = None
 
     @classmethod
     def load(
