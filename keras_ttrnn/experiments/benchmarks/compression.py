@@ -3,7 +3,7 @@
     python -m keras_ttrnn.experiments.benchmarks.compression DATA OUT [CASE ...]
 
 DATA holds mnist.npz, published/ and LibriSpeech/. OUT keeps each finished row and each checkpoint,
-so the same command resumes.
+so the same command resumes. It also needs room for the cache of one row: up to 10 GB, for ge2e.
 """
 
 import argparse
