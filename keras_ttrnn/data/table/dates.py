@@ -90,19 +90,18 @@ def guess_dates(texts: Sequence[str], name: str, notes: Notes) -> Dates:
     if iso := _iso_dates(texts):
         return iso
     # Free text is not worth the full search.
-    sample = _Pieces(texts[:_SAMPLE])
-    if all(np.isnan(sample.read(form).seconds).all() for form in _FORMATS):
+    if all(each.misfits == len(each.seconds) for each in _Pieces(texts[:_SAMPLE]).readings()):
         return Dates(np.full(len(texts), np.nan), np.zeros(len(texts)))
-    pieces = _Pieces(texts)
-    fewest = min(pieces.read(form).misfits for form in _FORMATS)
-    readings = [each for each in map(pieces.read, _FORMATS) if each.misfits == fewest]
+    readings = _Pieces(texts).readings()
+    fewest = min(each.misfits for each in readings)
+    readings = [each for each in readings if each.misfits == fewest]
     if readings[1:] and readings[-1].date_format == _RARE:
         rare, usual = readings.pop(), readings[0].seconds
         is_closer = np.ptp(rare.seconds) < np.ptp(usual)
         if _is_sorted(rare.seconds) and not _is_sorted(usual) and is_closer:
             readings = [rare]
     readings = [each for each in readings if _is_sorted(each.seconds)] or readings
-    if fewest:
+    if fewest or not readings[0].date_format:
         return readings[0]
     order = np.argsort(readings[0].seconds, kind="stable")
     for rival in readings[1:]:
@@ -194,6 +193,13 @@ class _Pieces:
         self._has_no_day = np.array([not day for day in days])
         # "Monday, 1st March 2024" becomes "1 mar 2024".
         self._days = [" ".join(re.findall(r"\d+|(?<![a-z])[a-z]{1,3}", _bare(day))) for day in days]
+
+    def readings(self) -> list[Dates]:
+        """Read them in each format that has as many fields as some day; or else as clocks."""
+        sizes = {len(day.split()) for day in self._days if re.search(r"\d", day)}
+        readings = [self.read(form) for form in _FORMATS if len(form.split()) in sizes]
+        clocks = np.where(self._has_no_day[self._codes], self._clocks, np.nan)
+        return readings or [Dates(clocks, self._zones)]
 
     def read(self, form: str, first_year: int | None = None) -> Dates:
         days = _parse(self._days, form)

@@ -116,7 +116,7 @@ def read_features(
         start += width
     for index, feature in enumerate(features[start:], start):
         if order.ambiguous_text and feature.period != _HOURS_A_DAY:
-            raise day_or_month(order.ambiguous_text, table.time[0].name)
+            raise day_or_month(order.ambiguous_text, (table.time + table.tiebreak)[0].name)
         assert order.wall_clock is not None
         rows[:, index] = _place_in_cycle(order.wall_clock, feature.period)
     return rows

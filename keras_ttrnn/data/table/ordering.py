@@ -49,10 +49,12 @@ def read_groups(cells: Cells, names: Sequence[str], notes: Notes) -> Values:
 def order_rows(cells: Cells, table: Table, groups: Values, notes: Notes) -> Order:
     keys = [read_column(cells, column, notes) for column in table.time]
     tiebreak = [read_column(cells, column, notes) for column in table.tiebreak]
-    rows = np.flatnonzero(~np.isnan(groups) & _are_placed(keys, len(cells), notes))
+    rows = np.flatnonzero(~np.isnan(groups) & _are_placed(keys + tiebreak, len(cells), notes))
     rows = rows[np.argsort(groups[rows], kind="stable")]
     times = ranks([key.values[rows] for key in keys], len(rows))
-    forward = forward_share(times, groups[rows])
+    forward = forward_share(
+        times if keys or not tiebreak else tiebreak[0].values[rows], groups[rows]
+    )
     if len(keys) == 1 and (direction := midnight_direction(keys[0], groups)) is not None:
         forward, times = direction, np.zeros_like(times)
     if forward < 0.5:  # Newest first, and so are rows that share a time.
@@ -74,7 +76,8 @@ def order_rows(cells: Cells, table: Table, groups: Values, notes: Notes) -> Orde
     else:
         moments = places / np.bincount(groups)[groups]
     wall_clock = None if wall_clock is None else wall_clock[rows]
-    order = Order(rows, groups, places, moments, wall_clock, keys[0].ambiguous_text if keys else "")
+    ambiguous_text = "".join(column.ambiguous_text for column in (keys + tiebreak)[:1])
+    order = Order(rows, groups, places, moments, wall_clock, ambiguous_text)
 
     if keys:
         was = "newest first" if forward == 0 else "out of order" if forward < 1 else ""

@@ -72,7 +72,9 @@ class TimeFinder:
         if not (time := self._undeclared()):
             return [], []
         # A file that is in order needs no time to train, and its columns stay what they seem.
-        return ([], [time]) if self._forward(time) == 1 else ([time], self._tiebreak([time]))
+        if self._forward(time) == 1:
+            return [], [] if np.isnan(time.values).any() else [time]
+        return [time], self._tiebreak([time])
 
     def refuse_mixed_series(self, time: Sequence[Column], group: Sequence[str]) -> None:
         """Refuse if other columns tell apart the rows that share a time and a group."""
