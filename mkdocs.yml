@@ -3,8 +3,10 @@ theme: readthedocs
 nav:
   - index.md
   - layers.md
+  - tables.md
   - data.md
   - search.md
+  - predict.md
   - compress.md
   - export.md
   - speaker.md

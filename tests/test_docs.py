@@ -32,7 +32,7 @@ def run_python_blocks(page):
     runpy.run_path("page.py")
 
 
-@pytest.mark.parametrize("page", ["layers", "export", "architecture", "search", "compress"])
+@pytest.mark.parametrize("page", ["layers", "export", "architecture", "search", "predict", "compress"])
 def test_python_blocks(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run_python_blocks(page)

@@ -187,8 +187,12 @@ class Finding(Report):
         """For each: `trial`, `params`, its validation `score`, its sizes and its options."""
         self.best = self._search.best
         """The winner's row of `trials`."""
-        self.score, self.naive = self.test.score, self.test.naive
+        self.score = self.test.score
+        """The winner's, on the test set."""
         self.baselines = self.test.baselines
+        """The test score of each simple answer, by name."""
+        self.naive = self.test.naive
+        """The first of `baselines`."""
 
     def save(self) -> None:
         assert self._folder

@@ -21,7 +21,7 @@ from keras_ttrnn.tasks.model.windows import FoldRows, Swing, step_width
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_STEPS = (8, 4, 16)  # That a window is folded into, the likeliest first.
+_STEPS = (4, 8, 16)  # That a window is folded into, the likeliest first.
 _WEIGHT_DECAY = 0.1
 _MAX_FOLD = 64
 _MAX_STEP_WIDTH = 4096
@@ -57,7 +57,7 @@ class Forecast(Regression):
             "columns": ("own", "levels", "all") if has_others else ("own",),
             "linear": (False, True),
             "fold": tuple(dict.fromkeys(map(self._fold, _STEPS))),
-            "level": (True, False),
+            "level": (False, True),
         }
 
     def defaults(self) -> dict[str, Any]:

@@ -27,7 +27,7 @@ class Architecture:
             takes a row at a step, as its change, and ignores the four fields below.
         columns: Whose rows a step holds: "own" for the target's alone, or "all". "levels" adds to
             the target's rows the other columns' values at the step's end.
-        level: Whether a step holds the target's level too.
+        level: Whether a step holds the target's level too, which misleads if the series drifts.
         cycles: How many of the calendar's cycles a step holds, from the shortest.
         linear: Whether a linear function of the target's last rows is added to the forecast.
     """
@@ -51,7 +51,7 @@ class Architecture:
     head_rank: int | None = None
     fold: int | None = None
     columns: str = "all"
-    level: bool = True
+    level: bool = False
     cycles: int = 0
     linear: bool = False
 
