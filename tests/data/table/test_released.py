@@ -3,6 +3,8 @@
 The digests and names here are those of the released reader. They must never change.
 """
 
+import hashlib
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -35,13 +37,19 @@ RELEASED = {
 }
 
 
+def digest(data):
+    """Take all three splits in one, though stored searches hold the digest of each."""
+    arrays = (array for each in splits(data) for array in (each.x.rows, each.x.starts, each.y))
+    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()[:12]
+
+
 @pytest.mark.parametrize("name", TABLES)
 def test_a_table(tmp_path, name):
     frame, flags = TABLES[name]
     data = read(tmp_path, frame, **flags)
-    assert " ".join([data.digest(*splits(data)), *names(data)]) == RELEASED[name]
+    assert " ".join([digest(data), *names(data)]) == RELEASED[name]
 
 
 def test_etth1(shared_data):
     data = learn_table(shared_data / "data" / "ETTh1.csv", Question("OT", 96, 24), 0)
-    assert data.digest(*splits(data)) == "aae7578bf276"
+    assert digest(data) == "aae7578bf276"
