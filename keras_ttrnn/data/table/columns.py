@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -146,7 +145,7 @@ def read_column(cells: Cells, column: ColumnFormat, notes: Notes) -> Column:
     if not texts.filled:
         return Column(column, np.full(len(cells), np.nan))
     if column.kind == "ordinal":
-        values = ordinals(texts.filled)
+        values = dates.ordinals(texts.filled)
         texts.require_all(values, f"a time {fix}")
         return Column(column, texts.for_rows(values))
     if column.kind == "number":
@@ -163,27 +162,6 @@ def read_column(cells: Cells, column: ColumnFormat, notes: Notes) -> Column:
 def read_names(cells: Cells, name: str, notes: Notes) -> Column:
     """Read a column as words, whatever they look like: 007 is not 7, and NA is Namibia."""
     return _words(name, _Texts(cells, name), notes, frozenset([""]))
-
-
-def ordinals(words: Sequence[str]) -> Values:
-    """Rank months, hours, or words that differ in a number, as Q1 and Q2 do. Others get NaN."""
-    months = list(map(dates.month_number, words))
-    if all(months):
-        return np.array(months, float)
-    if all(hours := [re.fullmatch(r"(\d\d?) ?([ap])m", word.lower()) for word in words]):
-        return np.array([int(hour[1]) % 12 + 12.0 * (hour[2] == "p") for hour in hours if hour])
-    shapes = [re.sub(r"\d+", "0", word.casefold()) for word in words]
-    digits = [re.findall(r"\d+", word) for word in words]
-    # Of several numbers, the first is the weightiest only if it is a year, or starts a span.
-    is_clear = [
-        shape == shapes[0]
-        and bool(found)
-        and (len(found) == 1 or len(found[0]) == 4 or shape in ("0-0", "0:0-0:0", "0:0 - 0:0"))
-        for shape, found in zip(shapes, digits, strict=True)
-    ]
-    keys = [tuple(map(float, found)) for found in digits]
-    places = {key: place for place, key in enumerate(sorted(set(keys)))}
-    return np.where(is_clear, [places[key] for key in keys], np.nan)
 
 
 def _typed(cells: Cells, name: str) -> Column | None:

@@ -163,6 +163,27 @@ def month_number(word: str) -> int | None:
     return match.lastindex if match else None
 
 
+def ordinals(words: Sequence[str]) -> Values:
+    """Rank months, hours, or words that differ in a number, as Q1 and Q2 do. Others get NaN."""
+    months = list(map(month_number, words))
+    if all(months):
+        return np.array(months, float)
+    if all(hours := [re.fullmatch(r"(\d\d?) ?([ap])m", word.lower()) for word in words]):
+        return np.array([int(hour[1]) % 12 + 12.0 * (hour[2] == "p") for hour in hours if hour])
+    shapes = [re.sub(r"\d+", "0", word.casefold()) for word in words]
+    digits = [re.findall(r"\d+", word) for word in words]
+    # Of several numbers, the first is the weightiest only if it is a year, or starts a span.
+    is_clear = [
+        shape == shapes[0]
+        and bool(found)
+        and (len(found) == 1 or len(found[0]) == 4 or shape in ("0-0", "0:0-0:0", "0:0 - 0:0"))
+        for shape, found in zip(shapes, digits, strict=True)
+    ]
+    keys = [tuple(map(float, found)) for found in digits]
+    places = {key: place for place, key in enumerate(sorted(set(keys)))}
+    return np.where(is_clear, [places[key] for key in keys], np.nan)
+
+
 def is_clock(text: str) -> bool:
     """Tell whether it is a time of day with no date."""
     return bool(_CLOCK.fullmatch(text))

@@ -1,7 +1,7 @@
 """Learn features from the training rows alone, and make them from any rows."""
 
 import dataclasses
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,16 +10,15 @@ from numpy.typing import NDArray
 from keras_ttrnn.data.dataset import Values
 from keras_ttrnn.data.schema import Feature
 from keras_ttrnn.data.table import limits
+from keras_ttrnn.data.table.calendar import read_calendar
 from keras_ttrnn.data.table.cells import Cells
 from keras_ttrnn.data.table.columns import UNKNOWN_WORD, Column, read_column
-from keras_ttrnn.data.table.dates import DAY, HOUR, day_or_month
 from keras_ttrnn.data.table.layout import ColumnFormat, Table
 from keras_ttrnn.data.table.notes import Notes, quoted, with_progress
 from keras_ttrnn.data.table.ordering import Order
 from keras_ttrnn.data.table.time_columns import is_counter, is_time
 
 _MAX_CATEGORIES = 50
-_HOURS_A_DAY, _DAYS_A_WEEK, _DAYS_A_YEAR = 24.0, 7.0, 365.25
 # Of a usual step: with a smaller error in it, a model goes on taking the column's raw values.
 _MAX_BLUR = 0.1
 
@@ -73,21 +72,6 @@ def learn_offset(values: Values) -> float:
     return middle if is_blurred and blur(middle) < blur(0) / 4 else 0
 
 
-def learn_calendar(step: float, span: float, taken: Collection[str]) -> tuple[Feature, ...]:
-    """Return the cycles that rows `step` seconds apart can follow, and that training repeats."""
-    cycles = [
-        ("hour_of_day", _HOURS_A_DAY, step < DAY),
-        ("day_of_week", _DAYS_A_WEEK, step < 7 * DAY and span >= 14 * DAY),
-        ("day_of_year", _DAYS_A_YEAR, step < 360 * DAY and span >= 700 * DAY),
-    ]
-    features = []
-    for name, period, is_seen in cycles:
-        while name in taken:
-            name += "_"
-        features += [Feature(name, period=period)] * is_seen
-    return tuple(features)
-
-
 def read_features(
     cells: Cells, table: Table, features: Sequence[Feature], order: Order, notes: Notes
 ) -> NDArray[np.float32]:
@@ -115,20 +99,8 @@ def read_features(
                 notes.add("a new category is all zeros.", column.name)
         start += width
     for index, feature in enumerate(features[start:], start):
-        if order.ambiguous_text and feature.period != _HOURS_A_DAY:
-            raise day_or_month(order.ambiguous_text, (table.time + table.tiebreak)[0].name)
-        assert order.wall_clock is not None
-        rows[:, index] = _place_in_cycle(order.wall_clock, feature.period)
+        rows[:, index] = read_calendar(feature, table, order)
     return rows
-
-
-def _place_in_cycle(seconds: Values, period: float | None) -> Values:
-    if period == _HOURS_A_DAY:
-        return np.asarray(seconds % DAY / HOUR)
-    if period == _DAYS_A_WEEK:
-        return np.asarray((seconds + 3 * DAY) % (7 * DAY) / DAY)  # 1970 began on a Thursday.
-    days = (seconds // DAY).astype(np.int64).astype("datetime64[D]")
-    return np.asarray((days - days.astype("datetime64[Y]")).astype(float))
 
 
 def _flaw(

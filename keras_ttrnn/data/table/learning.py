@@ -4,22 +4,19 @@ import dataclasses
 
 import numpy as np
 
-from keras_ttrnn.data.dataset import MIN_EXAMPLES, Dataset, Values
+from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.data.question import Question
-from keras_ttrnn.data.schema import Feature, Schema, Target
+from keras_ttrnn.data.schema import Schema, Target
 from keras_ttrnn.data.table import splitting
+from keras_ttrnn.data.table.calendar import learn_calendar, usual_step
 from keras_ttrnn.data.table.cells import Cells, find_column
 from keras_ttrnn.data.table.columns import Column, guess_column
-from keras_ttrnn.data.table.examples import Runs, first_in_each_group, labelled_runs, varying_groups
-from keras_ttrnn.data.table.features import (
-    learn_calendar,
-    learn_features,
-    learn_offset,
-    read_features,
-)
+from keras_ttrnn.data.table.examples import labelled_runs, varying_groups
+from keras_ttrnn.data.table.features import learn_features, learn_offset, read_features
 from keras_ttrnn.data.table.layout import Table
 from keras_ttrnn.data.table.notes import Notes, listed, quoted, with_progress
 from keras_ttrnn.data.table.ordering import Order, order_rows, read_groups
+from keras_ttrnn.data.table.series import refuse_mixed_series
 from keras_ttrnn.data.table.splitting import TEST, TRAIN, VALIDATION
 from keras_ttrnn.data.table.target import learn_classes, read_targets
 from keras_ttrnn.data.table.time_columns import TimeFinder
@@ -39,7 +36,7 @@ def learn(cells: Cells, question: Question, seed: int, notes: Notes) -> Dataset:
     horizons = _horizons(question, is_series)
     runs = labelled_runs(cells, table, order, targets, horizons, notes)
     strata = targets * bool(classes) if is_steady else None
-    parts = _parts(cells, table, order, runs, targets, strata, seed, notes)
+    parts = splitting.choose_parts(cells, table, order, runs, targets, strata, seed, notes)
     is_training = parts == TRAIN
     training = splitting.runs_in(is_training, runs)
     if not np.ptp([targets[training.anchors + horizons[end]] for end in (0, -1)]):
@@ -54,13 +51,16 @@ def learn(cells: Cells, question: Question, seed: int, notes: Notes) -> Dataset:
     unused = [each.name for each in table.time] + [column.name] * (not is_forecast)
     candidates = [each for name, each in columns.items() if name not in unused]
     inputs, features = learn_features(candidates, column, order, is_training, notes)
-    step, calendar = _learn_calendar(cells, order, is_training)
-    if is_forecast and calendar and question.wants_calendar:
+    step = usual_step(order, is_training)
+    calendar = learn_calendar(step, order, is_training, cells.columns) if is_forecast else ()
+    if calendar and question.wants_calendar:
         features += calendar
         notes.add("made from the dates.", *(feature.name for feature in calendar))
-    elif is_forecast and calendar:
+    elif calendar:
         time = " ".join(quoted(each.name) for each in (*table.time, *table.tiebreak))
         notes.add(f"--time {time} would let the model see the calendar.")
+    elif is_forecast and question.wants_calendar and not step:
+        notes.add("The rows have no dates such as 2024-01-31, so the model sees no calendar.")
     target = Target(
         column.name,
         classes,
@@ -133,7 +133,7 @@ def _learn_order(
     time = [finder.named(columns[name]) for name in question.time]
     time, tiebreak = (time, []) if time else finder.guess()
     if question.window:
-        finder.refuse_mixed_series(time + tiebreak, question.group)
+        refuse_mixed_series(others, time + tiebreak, groups, question.group)
     table = Table(
         question.window,
         target=dataclasses.replace(target.format, categories=()),
@@ -155,62 +155,3 @@ def _horizons(question: Question, is_series: bool) -> tuple[int, ...]:
             "--horizon one step, or pass --target-is number if it is a quantity."
         )
     return question.horizon
-
-
-def _parts(
-    cells: Cells,
-    table: Table,
-    order: Order,
-    runs: Runs,
-    targets: Values,
-    strata: Values | None,
-    seed: int,
-    notes: Notes,
-) -> Values:
-    """Split by time, unless each group is in one of `strata` and there are enough groups."""
-    firsts = first_in_each_group(order, runs.anchors + runs.horizons[0])
-    if strata is not None and len(firsts) >= MIN_EXAMPLES:
-        notes.add("Each group is wholly in training, validation or test, at random.")
-        return splitting.parts_by_group(order, firsts, strata[firsts], seed)
-    if table.window is None:
-        raise ValueError(
-            f"--group {listed(table.group)} makes {len(firsts)} groups with a target; at least "
-            f"{MIN_EXAMPLES} are needed. Add --window N to cut them into windows."
-        )
-    parts = splitting.parts_by_time(order, targets)
-    counts = [len(splitting.runs_in(parts == part, runs).starts) for part in range(3)]
-    if sum(counts) < MIN_EXAMPLES or not all(counts):
-        horizon = ":".join(map(str, sorted({runs.horizons[0], runs.horizons[-1]})))
-        raise ValueError(
-            f"--window {table.window} with --horizon {horizon} leaves {counts[TRAIN]:,} windows "
-            f"for training, {counts[VALIDATION]:,} for validation and {counts[TEST]:,} for the "
-            f"test: the longest series has {order.places.max() + 1:,} rows. Each part needs one, "
-            f"and all together {MIN_EXAMPLES}. Use a shorter window or horizon, or more rows."
-        )
-    row = order.rows[[np.where(parts == TEST, order.moments, np.inf).argmin()]]
-    times = [str(cells.originals(each.name, row)[0]) for each in (*table.time, *table.tiebreak)]
-    start = (
-        quoted(" ".join(times)) if times else f"row {cells.positions(row)[0]:,}, counting from 0"
-    )
-    notes.add(
-        f"Training, validation and test follow each other in time. The test starts at {start}."
-    )
-    if strata is not None:
-        notes.add(
-            "Each group has one target, but there are too few to keep apart. A model may score "
-            "well just by recognising the group."
-        )
-    return parts
-
-
-def _learn_calendar(
-    cells: Cells, order: Order, is_training: Values
-) -> tuple[float | None, tuple[Feature, ...]]:
-    """Return the usual seconds between rows, and the features that the dates could give."""
-    if order.wall_clock is None:
-        return None, ()
-    steps = np.diff(order.wall_clock)[(order.places > 0)[1:] & is_training[1:]]
-    if not len(steps) or (step := round(float(np.median(steps)), 6)) <= 0:
-        return None, ()
-    span = float(np.ptp(order.wall_clock[is_training])) + step
-    return step, learn_calendar(step, span, cells.columns)

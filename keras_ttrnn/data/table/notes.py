@@ -55,3 +55,8 @@ def listed(names: Sequence[str], may_cut: bool = True) -> str:
     shown = names[:_MAX_LISTED] if may_cut else names
     more = len(names) - len(shown)
     return ", ".join(map(quoted, shown)) + f" and {more:,} more" * (more > 0)
+
+
+def as_flag(names: Sequence[str]) -> str:
+    """Return the names as they would be typed after a flag."""
+    return " ".join(name if name.isidentifier() else quoted(name) for name in names)

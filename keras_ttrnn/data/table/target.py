@@ -3,12 +3,13 @@
 import dataclasses
 
 import numpy as np
+import pandas as pd
 
 from keras_ttrnn.data.dataset import Values
 from keras_ttrnn.data.schema import Label
 from keras_ttrnn.data.table import limits
 from keras_ttrnn.data.table.cells import Cells
-from keras_ttrnn.data.table.columns import UNKNOWN_WORD, Column, read_column
+from keras_ttrnn.data.table.columns import Column, read_column
 from keras_ttrnn.data.table.layout import ColumnFormat
 from keras_ttrnn.data.table.notes import Notes, listed, quoted
 
@@ -57,15 +58,14 @@ def learn_classes(
 
 
 def read_targets(cells: Cells, column: ColumnFormat, classes: Classes, notes: Notes) -> Values:
-    """Return for each row a number, the index of a class, `UNKNOWN_WORD` for a new one, or NaN."""
+    """Return for each row a number, the index of a class, -1 for a new one, or NaN."""
     if column.kind == "word":
         column = dataclasses.replace(column, categories=tuple(map(str, classes)))
     values = read_column(cells, column, notes).values
     if column.kind == "word" or not classes:
         return values
-    known = np.array(classes, float)
-    is_new = ~np.isin(values, known) & ~np.isnan(values)
-    if new := [f"{value:.15g}" for value in np.unique(values[is_new])]:
+    places = pd.Index(np.array(classes, float)).get_indexer(values)
+    is_gap = np.isnan(values)
+    if new := [f"{value:.15g}" for value in np.unique(values[(places < 0) & ~is_gap])]:
         notes.add(f"training never saw {listed(new)}.", column.name)
-    places = np.where(is_new, UNKNOWN_WORD, np.searchsorted(known, values))
-    return np.where(np.isnan(values), np.nan, places)
+    return np.where(is_gap, np.nan, places)

@@ -1,6 +1,5 @@
 """Find the columns that give the time. Where the order or the series is in doubt, refuse."""
 
-import itertools
 import re
 from collections.abc import Sequence
 
@@ -9,11 +8,11 @@ import pandas as pd
 
 from keras_ttrnn.data.dataset import Values
 from keras_ttrnn.data.table.cells import Cells
-from keras_ttrnn.data.table.columns import MOST, Column, guess_rare_dates, ordinals
-from keras_ttrnn.data.table.dates import month_number
+from keras_ttrnn.data.table.columns import MOST, Column, guess_rare_dates
+from keras_ttrnn.data.table.dates import month_number, ordinals
 from keras_ttrnn.data.table.layout import ColumnFormat
-from keras_ttrnn.data.table.notes import Notes, listed, quoted
-from keras_ttrnn.data.table.ordering import MANY_REPEATS, forward_share, midnight_direction, ranks
+from keras_ttrnn.data.table.notes import Notes, as_flag, listed, quoted
+from keras_ttrnn.data.table.ordering import forward_share, midnight_direction, ranks
 
 _UNIT = r"([ _(\[]+(s|sec|seconds|ms|us|ns|min|h|days|utc|unix)[)\]]?)?"
 _STAMP = re.compile(rf"(unix[ _]?time|date[ _]?time|time[ _]?stamps?|date|datum){_UNIT}", re.I)
@@ -29,8 +28,8 @@ _PART = re.compile(
     r"|sec|period|slot|interval|block|shift|jahr|quartal|monat|stunde|mes|hora|heure)s?([ _(].*)?",
     re.I,
 )
+WHOLE_STEP = re.compile(rf"({_COUNT}|ds|day|week){_UNIT}", re.I)
 _YEAR = re.compile(r"\b(?:19|20)\d\d\b")
-_SAMPLE = 20_000
 
 
 def is_time(column: Column) -> bool:
@@ -75,20 +74,6 @@ class TimeFinder:
         if self._forward(time) == 1:
             return [], [] if np.isnan(time.values).any() else [time]
         return [time], self._tiebreak([time])
-
-    def refuse_mixed_series(self, time: Sequence[Column], group: Sequence[str]) -> None:
-        """Refuse if other columns tell apart the rows that share a time and a group."""
-        counts = re.compile(rf"({_COUNT}|ds|day|week){_UNIT}", re.I)
-        steps = [[each] for each in self._numbers if counts.fullmatch(each.name) and each.is_whole]
-        for keys in [time] if time else steps:
-            if labels := self._series_labels(keys):
-                names = [label.name for label in labels]
-                raise ValueError(
-                    f"Each time in {listed([key.name for key in keys])} has a row for each "
-                    f"{listed(names)}, so a window would mix several series. Pass --group "
-                    f"{_as_flag([*group, *names])}. If it is all one series, pass --time "
-                    f"{_as_flag([*(key.name for key in keys), *names])}."
-                )
 
     def _distinct(self, keys: Sequence[Column]) -> float:
         count = len(self._groups)
@@ -222,7 +207,7 @@ class TimeFinder:
         count = len(self._groups)
         ties = ranks([self._groups, *(key.values for key in keys)], count)
         forward = forward_share(ranks([key.values for key in keys], count), self._groups)
-        for column in filter(_is_part, self._columns):
+        for column in filter(is_part, self._columns):
             if column.name in (key.name for key in keys) or self._distinct([*keys, column]) < 0.99:
                 continue
             part = column if column.kind == "number" else _as_ordinal(column)
@@ -251,35 +236,8 @@ class TimeFinder:
             if (np.abs(moves) > 1).mean() > 5 * turns:  # Moving a run of rows breaks three links.
                 raise self._doubt(key, "runs one way, but starts again")
 
-    def _series_labels(self, keys: Sequence[Column]) -> Sequence[Column]:
-        times = ranks([key.values for key in keys], len(self._groups))
-        rows = np.argsort(times, kind="stable")[:_SAMPLE]
-        times, groups = times[rows], self._groups[rows]
-
-        def count(*values: Values) -> int:
-            return int(ranks([groups, *values], len(rows)).max() + 1)
-
-        if count(times) > (1 - MANY_REPEATS) * len(rows) or not times.any():
-            return ()
-        most_series = min(2 * np.bincount(times).max(), len(rows) / 3)
-        labels = [
-            column
-            for column in self._columns
-            if column.kind in ("word", "number")
-            and column.is_whole
-            and not (_is_part(column) or column.name in (key.name for key in keys))
-            and count() < count(column.values[rows]) <= most_series
-            and count(times, column.values[rows]) > count(times)
-        ]
-        for size in (1, 2, 3):
-            for chosen in itertools.combinations(labels[:10], size):
-                values = [label.values[rows] for label in chosen]
-                if count(*values) <= most_series and count(times, *values) >= 0.99 * len(rows):
-                    return chosen
-        return ()
-
     def _doubt(self, column: Column, why: str) -> ValueError:
-        name = _as_flag([column.name])
+        name = as_flag([column.name])
         example = self._cells.texts(column.name)[int(np.isnan(column.values).argmin())]
         fix = (
             "Write dates as 2024-01-31"
@@ -293,7 +251,7 @@ class TimeFinder:
         )
 
 
-def _is_part(column: Column) -> bool:
+def is_part(column: Column) -> bool:
     """Tell whether it counts the parts of a longer time, by its name or by words such as Q1."""
     words = column.format.categories
     is_spelled = all(re.fullmatch("[Qq][1-4]", word) or month_number(word) for word in words)
@@ -312,7 +270,3 @@ def _as_ordinal(column: Column) -> Column | None:
 def _is_evenly_spaced(values: Values) -> bool:
     steps = np.diff(np.unique(values))
     return len(steps) > 1 and bool((steps == np.median(steps)).mean() > 0.5)
-
-
-def _as_flag(names: Sequence[str]) -> str:
-    return " ".join(name if name.isidentifier() else quoted(name) for name in names)
