@@ -116,7 +116,7 @@ def select_columns(names: list[str], target: str | None, needed: Sequence[str]) 
     if missing := [name for name, match in found.items() if match is None]:
         raise ValueError(
             f"The table lacks {listed(missing, may_cut=False)}, which the model needs. Its header "
-            f"has {listed(names)}."
+            f"has {listed(names) or 'no names'}."
         )
     return {name: names.index(match) for name, match in found.items() if match}
 

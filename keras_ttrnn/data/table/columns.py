@@ -55,6 +55,10 @@ class Column:
         return not (self.values % 1 > 0).any()
 
     @property
+    def is_full(self) -> bool:
+        return bool(np.isnan(self.values).mean() <= 1 - MOST)
+
+    @property
     def is_id(self) -> bool:
         return bool(_ID.fullmatch(self.name)) and self.is_whole
 
@@ -123,7 +127,7 @@ def guess_column(cells: Cells, name: str, notes: Notes, is_class: bool = False) 
 def guess_rare_dates(cells: Cells, name: str, notes: Notes) -> Column | None:
     """Read as dates what `guess_column` takes for numbers or words, if every cell is one."""
     texts = _Texts(cells, name)
-    if not texts.filled:
+    if not dates.may_be_dates(list(map(dates.respelled, texts.filled[: dates.SAMPLE]))):
         return None
     reading = dates.guess_dates(list(map(dates.respelled, texts.filled)), name, notes)
     return None if reading.misfits else _dated(name, texts, reading)
@@ -222,11 +226,15 @@ def _words(name: str, texts: _Texts, notes: Notes, missing: frozenset[str] | Non
 
 def _known_words(texts: _Texts, column: ColumnFormat, notes: Notes) -> Values:
     places = {_key(word): place for place, word in enumerate(column.categories)}
+    # Other programs write 01 as 1.0, and true as 1.
+    by_number = {_as_number(key): place for key, place in places.items()}
 
     def place(text: str) -> float:
-        if (found := places.get(_key(text), places.get(text.removesuffix(".0")))) is not None:
-            return found
-        return np.nan if text.lower() in numbers.MISSING else UNKNOWN_WORD
+        if (key := _key(text)) in places:
+            return places[key]
+        if text.lower() in numbers.MISSING:
+            return np.nan
+        return by_number.get(_as_number(key), UNKNOWN_WORD)
 
     values = np.array(list(map(place, texts.distinct)), float)
     if new := texts.distinct[values == UNKNOWN_WORD].tolist():
@@ -237,3 +245,7 @@ def _known_words(texts: _Texts, column: ColumnFormat, notes: Notes) -> Values:
 def _key(word: str) -> str:
     """In a code as short as "a" or "Aa", case is meant."""
     return word.casefold().rstrip(".") if len(word) > 2 or word.lower() == "no" else word
+
+
+def _as_number(key: str) -> str:
+    return {"true": "1", "false": "0"}.get(key) or re.sub(r"^0*(\d+)(\.0)?$", r"\1", key)

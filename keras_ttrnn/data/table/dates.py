@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import functools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from keras_ttrnn.data.table.notes import Notes, quoted
 
 HOUR = 3_600
 DAY = 24 * HOUR
+SAMPLE = 200
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d")
 _ZONE = r"(?:([-+])(\d\d):?(\d\d)?)"
@@ -62,7 +64,8 @@ _FORMATS = {
     "%y %m %d": "year, month, day",
 }
 _RARE = "%y %m %d"  # It fits most dates that have the day first, too.
-_SAMPLE = 200
+# 2020110113, 20201101T130000 or 011120201300.
+_COMPACT_STAMP = re.compile(r"(\d{8})[T _]?(\d\d)(\d\d)?(\d\d)?Z?")
 
 
 @dataclass(frozen=True)
@@ -86,11 +89,14 @@ class Dates:
         return int(np.isnan(self.seconds).sum())
 
 
+def may_be_dates(texts: Sequence[str]) -> bool:
+    return any(each.misfits < len(texts) for each in _Pieces(texts).readings())
+
+
 def guess_dates(texts: Sequence[str], name: str, notes: Notes) -> Dates:
     if iso := _iso_dates(texts):
         return iso
-    # Free text is not worth the full search.
-    if all(each.misfits == len(each.seconds) for each in _Pieces(texts[:_SAMPLE]).readings()):
+    if not may_be_dates(texts[:SAMPLE]):  # Free text is not worth the full search.
         return Dates(np.full(len(texts), np.nan), np.zeros(len(texts)))
     readings = _Pieces(texts).readings()
     fewest = min(each.misfits for each in readings)
@@ -123,17 +129,15 @@ def read_dates(texts: Sequence[str], column: ColumnFormat, notes: Notes) -> Date
     """Read them in the learnt format, unless they are plainly in another."""
     if iso := _iso_dates(texts):
         return iso
-    if column.date_format:
+    if not column.date_format:
+        return guess_dates(list(map(respelled, texts)), column.name, notes)
+    learnt = _Pieces(texts).read(column.date_format, column.first_year)
+    if learnt.misfits:
+        texts = list(map(respelled, texts))
         learnt = _Pieces(texts).read(column.date_format, column.first_year)
-        if not learnt.misfits:
-            return learnt
-    texts = list(map(respelled, texts))
-    if column.date_format:
-        learnt = _Pieces(texts).read(column.date_format, column.first_year)
-        if learnt.misfits <= max(len(texts) > 1, len(texts) / 10):  # These are mistakes.
-            return learnt
-    fresh = guess_dates(texts, column.name, notes)
-    return learnt if column.date_format and fresh.misfits >= learnt.misfits else fresh
+    if learnt.misfits <= max(len(texts) > 1, len(texts) / 10):  # Those few are mistakes.
+        return learnt
+    return min(learnt, guess_dates(texts, column.name, notes), key=lambda each: each.misfits)
 
 
 def day_or_month(text: str, name: str) -> ValueError:
@@ -145,6 +149,12 @@ def day_or_month(text: str, name: str) -> ValueError:
 
 def respelled(text: str) -> str:
     """Rewrite a date that could also pass for a number or a label, as 31122020 or 2025-W08 do."""
+    if text.isdecimal() and len(text) == 11:  # As a number, it lost its first zero.
+        text = f"0{text}"
+    if stamp := _COMPACT_STAMP.fullmatch(text):
+        day, *clock = stamp.groups("00")
+        is_unix = len(text) == 10 and text < "19"
+        return "?" if is_unix or clock[0] > "24" else f"{respelled(day)} {':'.join(clock)}"
     if text.isdecimal() and 5 <= len(text) <= 8:
         if re.fullmatch(r"(19|20)\d\d[01]\d{3}", text) and text[4:6] <= "12":
             return f"{text[:4]}-{text[4:6]}-{text[6:]}"
@@ -219,8 +229,16 @@ class _Pieces:
         """Read them in each format that has as many fields as some day; or else as clocks."""
         sizes = {len(day.split()) for day in self._days if re.search(r"\d", day)}
         readings = [self.read(form) for form in _FORMATS if len(form.split()) in sizes]
+        if self._has_days_of_a_month():
+            readings = [each for each in readings if each.date_format != "%b %y"]
         clocks = np.where(self._has_no_day[self._codes], self._clocks, np.nan)
         return readings or [Dates(clocks, self._zones)]
+
+    def _has_days_of_a_month(self) -> bool:
+        """Nov 01, Nov 02 and Nov 03 are hardly three years."""
+        days = _parse(self._days, "%b %y").dropna()
+        is_day = (days.year > 2000) & (days.year <= 2031)
+        return bool(is_day.all() and 2 * (np.diff(days.month) == 0).sum() > len(days))
 
     def read(self, form: str, first_year: int | None = None) -> Dates:
         days = _parse(self._days, form)
@@ -253,9 +271,13 @@ def _iso_dates(texts: Sequence[str]) -> Dates | None:
     seconds = seconds_since_1970(_parse(texts, "ISO8601"))
     if np.isnan(seconds).any():
         return None
-    codes, ends = pd.factorize(np.array([text[13:][-6:] for text in texts], object))
-    matches = (re.search(f"{_ZONE}$", end) for end in ends)
-    return Dates(seconds, np.array([_zone(*m.groups("0")) if m else 0 for m in matches])[codes])
+    return Dates(seconds, np.fromiter((_last_zone(text[13:][-6:]) for text in texts), float))
+
+
+@functools.lru_cache(maxsize=4_096)
+def _last_zone(text: str) -> int:
+    match = re.search(f"{_ZONE}$", text)
+    return _zone(*match.groups("0")) if match else 0
 
 
 def _bare(day: str) -> str:

@@ -24,7 +24,7 @@ _MAX_BLUR = 0.1
 
 
 def learn_features(
-    columns: Sequence[Column], target: Column, order: Order, is_training: Values, notes: Notes
+    columns: Sequence[Column], table: Table, order: Order, is_training: Values, notes: Notes
 ) -> tuple[tuple[ColumnFormat, ...], tuple[Feature, ...]]:
     """Return the columns that are worth reading, and the features that they give."""
     inputs: list[ColumnFormat] = []
@@ -32,12 +32,14 @@ def learn_features(
     for column in columns:
         values = column.values[order.rows]
         is_seen = is_training & ~np.isnan(values)
-        if column is not target and (flaw := _flaw(column, values, is_seen, order, is_training)):
+        is_target = column.name == table.target.name
+        if not is_target and (flaw := _flaw(column, values, is_seen, order, is_training)):
             notes.add(f"left out, as {flaw}.", column.name)
             continue
         if column.kind == "number":
             fate, default = "used as numbers", "the training median"
-            offset = learn_offset(values[is_seen])
+            orders_rows = any(each.name == column.name for each in table.tiebreak)
+            offset = 0 if orders_rows else learn_offset(values[is_seen])  # Its steps say nothing.
             fate += f" of {quoted(column.format.unit)}" * bool(column.format.unit)
             fate += f", less {offset:,.12g} to keep their steps" * bool(offset)
             inputs.append(column.format)

@@ -20,16 +20,13 @@ from keras_ttrnn.data.table.numbers import decimal_marks
 def frame_cells(
     frame: pd.DataFrame, target: str | None, needed: Sequence[str], notes: Notes
 ) -> Cells:
-    """Return the `needed` columns, or else all. An index of dates or with a name is a column."""
+    """Return the `needed` columns, or else all. An index is a column, unless it only counts."""
     labelled = [(str(label), column) for label, column in frame.items()]
     for level in reversed(range(frame.index.nlevels)):
         index = frame.index.get_level_values(level)
-        name = INDEX_NAMES[0] if index.name is None else str(index.name)
-        is_column = index.name is not None or isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
+        name = _index_name(index, level, frame.index.nlevels)
         # `set_index(drop=False)` leaves the same values in both places.
-        if is_column and not any(
-            name == label and index.equals(pd.Index(c)) for label, c in labelled
-        ):
+        if name and not any(name == label and index.equals(pd.Index(c)) for label, c in labelled):
             labelled.insert(0, (name, pd.Series(index)))
     places = select_columns(column_names([label for label, _ in labelled]), target, needed)
     limits.require_at_most(limits.MAX_ROWS, len(frame), "rows")
@@ -41,3 +38,13 @@ def frame_cells(
     columns = {name: labelled[place][1] for name, place in places.items()}
     head = (text for column in columns.values() for text in frame_texts(column.iloc[:100]))
     return Cells(columns, kept, kept, ",", decimal_marks(head))
+
+
+def _index_name(index: "pd.Index", level: int, levels: int) -> str | None:
+    if index.name is not None:
+        return str(index.name)
+    if index.dtype.kind == "m":
+        return "elapsed"
+    if levels > 1:
+        return f"(column {level + 1})"  # As in the frame's file.
+    return INDEX_NAMES[0] if index.dtype.kind == "M" or isinstance(index, pd.PeriodIndex) else None

@@ -50,7 +50,7 @@ def learn(cells: Cells, question: Question, seed: int, notes: Notes) -> Dataset:
     is_forecast = is_series and horizons[0] > 0
     unused = [each.name for each in table.time] + [column.name] * (not is_forecast)
     candidates = [each for name, each in columns.items() if name not in unused]
-    inputs, features = learn_features(candidates, column, order, is_training, notes)
+    inputs, features = learn_features(candidates, table, order, is_training, notes)
     step = usual_step(order, is_training)
     calendar = learn_calendar(step, order, is_training, cells.columns) if is_forecast else ()
     if calendar and question.wants_calendar:

@@ -31,7 +31,7 @@ _PATTERNS = {
 _WITH_UNIT = re.compile(
     r"[-+]?(?P<before>[A-Z]{1,3}[$€£¥₹]|[₩₽₺₪]|(?:USD|EUR|GBP|CHF|JPY|CNY|INR|Rs\.?|kr\.?)) ?"
     r"[-+]?\d[\d.,' ]*"
-    r"|[-+]?\d[\d.,' ]*?(?P<after>(?:[°‰₽]|[^\W\d_]){1,6}\d?(?:/[^\W\d_]{1,4}\d?)?)"
+    r"|[-+]?\d[\d.,' ]*?(?P<after>(?:[°‰₽\"]|[^\W\d_]){1,6}\d?(?:/\w{1,6}|\(\w\))?)"
 )
 _SAMPLE = 200
 _UNGROUP = str.maketrans("", "", "., '\u2019")

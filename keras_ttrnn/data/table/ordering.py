@@ -130,6 +130,8 @@ def _check_repeats(table: Table, is_repeat: Values, is_apart: Values, notes: Not
 def midnight_direction(column: Column, groups: Values) -> float | None:
     """For a time of day that passes midnight, return the share of its steps that go forward."""
     seconds = _time_of_day(column)
+    if column.kind == "number" and 23 < np.nanmax(column.values, initial=0) < 24:
+        seconds = HOUR * column.values  # As in 23.5 or 23.59.
     if seconds is None or (forward := forward_share(seconds, groups)) in (0, 1):
         return None
     if column.kind == "number" and np.nanmax(seconds) - np.nanmin(seconds) < DAY / 2:

@@ -1,5 +1,6 @@
 """Find the columns that give the time. Where the order or the series is in doubt, refuse."""
 
+import itertools
 import re
 from collections.abc import Sequence
 
@@ -24,12 +25,15 @@ _STEP = re.compile(rf"({_COUNT}|{'|'.join(_CALENDAR)}){_UNIT}", re.I)
 _PERHAPS = re.compile(rf".*(time|date|zeit).*|t|year|({'|'.join(_CALENDAR)})s{_UNIT}", re.I)
 # These count the parts of a longer time, where a store's or a sensor's number names a series.
 _PART = re.compile(
-    rf"(.*[ _])?({'|'.join(_CALENDAR)}|{_COUNT}|yr|season|q|qtr|mo|mon|mnth|wk|weekday|h|hr|he|min"
-    r"|sec|period|slot|interval|block|shift|jahr|quartal|monat|stunde|mes|hora|heure)s?([ _(].*)?",
+    rf"(.*[ _]|(?-i:.*[a-z](?=[A-Z])))?({'|'.join(_CALENDAR)}|{_COUNT}|yr|season|q|qtr|mo|mon|mnth"
+    r"|wk|weekday|h|hr|he|min|sec|period|slot|interval|block|shift|jahr|quartal|monat|stunde"
+    r"|uhrzeit|mes|hora|heure)s?([ _(].*)?",
     re.I,
 )
 WHOLE_STEP = re.compile(rf"({_COUNT}|ds|day|week){_UNIT}", re.I)
-_YEAR = re.compile(r"\b(?:19|20)\d\d\b")
+# A file in which one of these only falls is likely to be newest first.
+_LONG_STEP = re.compile(r"ds|yr|jahr|ann[eé]e|a[nñ]n?o|quarter|month|week|day|period", re.I)
+_SAMPLE = 2_000
 
 
 def is_time(column: Column) -> bool:
@@ -49,6 +53,7 @@ class TimeFinder:
     ) -> None:
         self._cells, self._columns, self._groups, self._notes = cells, columns, groups, notes
         self._numbers = [column for column in columns if column.kind == "number"]
+        self._words = [column for column in columns if column.kind == "word"]
 
     def named(self, column: Column) -> Column:
         """Read a column that `--time` names."""
@@ -81,6 +86,10 @@ class TimeFinder:
             (ranks([self._groups, *(key.values for key in keys)], count).max() + 1) / count
         )
 
+    def _is_running(self, column: Column) -> bool:
+        """Tell whether it is in most rows, and changes within some group."""
+        return column.is_full and not np.isnan(self._forward(column))
+
     def _forward(self, column: Column) -> float:
         return forward_share(column.values, self._groups)
 
@@ -101,8 +110,7 @@ class TimeFinder:
             return bool(is_usual) and is_likely and distinct([date]) > untimed
 
         def merit(date: Column) -> tuple[bool, bool, float]:
-            is_full = np.isnan(date.values).mean() <= 1 - MOST
-            return is_full, self._tidiness(date) > MOST, distinct([date])
+            return date.is_full, self._tidiness(date) > MOST, distinct([date])
 
         times = [column for column in self._columns if is_time(column) and may_order(column)]
         dates, stamps, clocks = (
@@ -113,7 +121,7 @@ class TimeFinder:
             return keys
         if clocks and distinct([*keys, clocks[0]]) > distinct(keys):
             # A clock beside dates such as 03 Dez 2023 orders only the rows of one day.
-            day = None if keys else self._rare_dates()
+            day = None if keys else self._rare_dates(self._words)
             return [*keys, *filter(None, [day]), clocks[0]]
 
         numbers = self._numbers
@@ -129,11 +137,7 @@ class TimeFinder:
     def _sorted_by(self) -> list[Column]:
         """Take a column by its name: words that can be ordered, or numbers that are in order."""
         for column in self._columns:
-            if (
-                is_time(column)
-                and column.format.categories
-                and self._distinct([column]) > self._distinct([])
-            ):
+            if is_time(column) and column.kind == "word" and not np.isnan(self._forward(column)):
                 if time := self._as_time(column):
                     return [time]
                 if self._forward(column) < 1:
@@ -145,44 +149,47 @@ class TimeFinder:
         return []
 
     def _undeclared(self) -> Column | None:
-        """Find a time under any name by its values: rare forms of dates, or Unix times."""
-        if dates := self._rare_dates():
+        """Find a time under any name by its values. Refuse what only might be one, if it falls."""
+        # Shorter numbers, such as a pressure of 101325, too easily pass for dates.
+        long = [each for each in self._numbers if not (each.values < 1e6).any()]
+        if dates := self._rare_dates(self._words + long):
             return dates
-        for column in self._columns:
-            values = column.values[~np.isnan(column.values)]
-            if column.kind == "word":
-                years = [_YEAR.search(word) for word in column.format.categories]
-                if years and all(years) and self._distinct([column]) >= MOST:
-                    by_row = np.array([float(year[0]) for year in years if year])[
-                        values.astype(int)
-                    ]
-                    if forward_share(by_row, self._groups[~np.isnan(column.values)]) == 0:
-                        raise self._doubt(column, "runs backwards, in dates that cannot be read")
-            elif (
-                column.kind == "number"
-                and column.is_whole
-                and len(values) > MOST * len(column.values)
-            ):
-                is_unix = any(
-                    ((values > 6e8 * k) & (values < 2.2e9 * k)).all() for k in (1, 1e3, 1e6, 1e9)
-                )
-                is_named = column.name == "ds"  # As forecasters call the time.
-                if is_named or (is_unix and _is_evenly_spaced(values)):
-                    if self._distinct([column]) > self._distinct([]):
-                        return column
-                elif is_unix and self._forward(column) == 0:
-                    raise self._doubt(column, "runs backwards, and may be a Unix time")
+        for column in filter(self._is_running, self._numbers):
+            is_named = column.name == "ds"  # As forecasters call the time.
+            is_unix = _may_be_unix(column) and _even_share(np.diff(np.unique(column.values))) > 0.5
+            if column.is_whole and (is_named or is_unix):
+                return column
+        for column in filter(self._is_running, self._columns):
+            if column.kind == "number" and self._falls_like_a_time(column):
+                raise self._doubt(column, "runs backwards, and may be a time")
+            if column.kind == "word" and self._has_falling_figures(column):
+                raise self._doubt(column, "runs backwards, in dates that cannot be read")
         return None
 
-    def _rare_dates(self) -> Column | None:
-        for column in self._columns:
-            words = column.format.categories
-            is_full = np.isnan(column.values).mean() <= 1 - MOST
-            if is_full and len(words) > 1 and all(re.search(r"\d\d", word) for word in words):
-                dates = guess_rare_dates(self._cells, column.name, self._notes)
+    def _falls_like_a_time(self, column: Column) -> bool:
+        """Unlike a battery's charge, years and 202401 are large and fall in even steps."""
+        if _may_be_unix(column) or _LONG_STEP.fullmatch(column.name):
+            return self._forward(column) == 0
+        steps = pd.Series(column.values).groupby(self._groups).diff().to_numpy()
+        is_large = np.nanmin(column.values) > 1_700
+        return bool(is_large and self._forward(column) < 0.25 and _even_share(steps) > 0.75)
+
+    def _has_falling_figures(self, column: Column) -> bool:
+        """In whatever way a date is written, one of its numbers mostly moves as the time does."""
+        words = pd.Series(column.format.categories).reindex(column.values[:_SAMPLE]).fillna("")
+        figures = pd.DataFrame([re.findall(r"\d{1,18}", word) for word in words], dtype=float)
+        is_label = words.nunique() < len(words) / 2 and not (figures > 1_900).any(axis=None)
+        if is_label or figures.notna().mean().min() < MOST or self._distinct([column]) < MOST:
+            return False
+        shares = [forward_share(each, self._groups[:_SAMPLE]) for each in figures.to_numpy().T]
+        return any(each < 1 - MOST for each in shares) and not any(each > MOST for each in shares)
+
+    def _rare_dates(self, columns: Sequence[Column]) -> Column | None:
+        for column in filter(self._is_running, columns):
+            if dates := guess_rare_dates(self._cells, column.name, self._notes):
                 # A month of birth is neither in order nor different in each row.
-                is_likely = dates and max(self._tidiness(dates), self._distinct([dates])) >= MOST
-                if dates and is_likely and self._distinct([dates]) > self._distinct([]):
+                is_distinct = column.kind == "word" and self._distinct([dates]) >= MOST
+                if is_distinct or self._tidiness(dates) >= MOST:
                     return dates
         return None
 
@@ -190,36 +197,37 @@ class TimeFinder:
         """Read words or numbers as the dates that they spell, or else words by their order."""
         if column.kind == "word":
             return guess_rare_dates(self._cells, column.name, self._notes) or _as_ordinal(column)
-        if column.kind != "number" or not column.is_whole:
+        if column.kind != "number":
             return column
         least, most = np.nanmin(column.values), np.nanmax(column.values)
-        # Six digits are so many other things that only the file's order can show them to be dates.
-        may_be_short = least > 1e4 and most < 1e6 and 0.5 < self._tidiness(column) < 1
-        if not (may_be_short or (least > 1e6 and most < 1e8)):
+        # Six digits, or 12.2020, are so many other things that only the file's order shows dates.
+        is_short = (least > 1e4 and most < 1e6) or (least > 1.19 and most < 12.21)
+        if not (least > 1e6 or (is_short and 0.5 < self._tidiness(column) < 1)):
             return column
         dates = guess_rare_dates(self._cells, column.name, self._notes)
-        return dates if dates and (not may_be_short or self._tidiness(dates) == 1) else column
+        return dates if dates and (not is_short or self._tidiness(dates) == 1) else column
 
     def _tiebreak(self, keys: Sequence[Column], must_order: bool = False) -> list[Column]:
-        """Find the quarter beside a year, or the hour beside a date."""
+        """Find the quarter beside a year, or the hour and minute beside a date."""
         if self._distinct(keys) >= MOST:
             return []
-        count = len(self._groups)
+        count, names = len(self._groups), [key.name for key in keys]
         ties = ranks([self._groups, *(key.values for key in keys)], count)
         forward = forward_share(ranks([key.values for key in keys], count), self._groups)
-        for column in filter(is_part, self._columns):
-            if column.name in (key.name for key in keys) or self._distinct([*keys, column]) < 0.99:
+        parts = [each for each in self._columns if is_part(each) and each.name not in names]
+        for chosen in [*itertools.combinations(parts, 1), *itertools.combinations(parts[:4], 2)]:
+            if self._distinct([*keys, *chosen]) < 0.99:
                 continue
-            part = column if column.kind == "number" else _as_ordinal(column)
-            within = forward_share(part.values, ties) if part else np.nan
+            read = list(filter(None, map(_as_ordinal, chosen)))
+            within = forward_share(ranks([each.values for each in read], count), ties)
             # A year's months may begin with April, so a file that runs one way is left as it is.
             is_shuffled = forward not in (0, 1) and (within == 0 or abs(within - 0.5) < 0.25)
-            if part and (within in (1, forward) or is_shuffled):
-                return [] if np.isnan(part.values).any() else [part]
+            if len(read) == len(chosen) and (within in (1, forward) or is_shuffled):
+                return [] if any(np.isnan(each.values).any() for each in read) else read
             if forward == 0 and within < 0.5:
                 return []
             if forward < 1 and not must_order:
-                raise self._doubt(column, "tells rows of one time apart, but has no known order")
+                raise self._doubt(chosen[0], "tells rows of one time apart, but has no known order")
         return []
 
     def _refuse_restarts(self, keys: Sequence[Column]) -> None:
@@ -260,6 +268,8 @@ def is_part(column: Column) -> bool:
 
 
 def _as_ordinal(column: Column) -> Column | None:
+    if column.kind == "number":
+        return column
     places = ordinals(column.format.categories)
     if not len(places) or np.isnan(places).any():
         return None
@@ -267,6 +277,13 @@ def _as_ordinal(column: Column) -> Column | None:
     return Column(ColumnFormat(column.name, "ordinal"), values)
 
 
-def _is_evenly_spaced(values: Values) -> bool:
-    steps = np.diff(np.unique(values))
-    return len(steps) > 1 and bool((steps == np.median(steps)).mean() > 0.5)
+def _may_be_unix(column: Column) -> bool:
+    """Tell whether it counts from 1970 to a year from 1989 to 2039, in seconds or finer units."""
+    least, most = np.nanmin(column.values), np.nanmax(column.values)
+    return any(least > 6e8 * unit and most < 2.2e9 * unit for unit in (1, 1e3, 1e6, 1e9))
+
+
+def _even_share(steps: Values) -> float:
+    """Of the steps that move, return the share that are of the usual size."""
+    steps = steps[np.abs(steps) > 0]
+    return float(np.isclose(steps, np.median(steps), 1e-3, 0).mean()) if len(steps) > 1 else 0

@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.table import limits
-from keras_ttrnn.data.table.reading import read_table
+from keras_ttrnn.data.table.reading import learn_table, read_table
 from tests.data.table.samples import FORECAST, assert_same, names, read, series, splits, write
 
 POWER = series(120)[["power"]]
@@ -42,6 +43,12 @@ TIMES = {
     "german": {"when": [f"{GERMAN[i % 12]} {2014 + i // 12}" for i in STEPS]},
     "dotted clock": {"when": times("2024-01-03", "7h", "%d.%m.%Y %H.%M")},
     "unix": {"when": 1700212400 + 600 * STEPS},
+    "eight digits, by any name": {"when": times("2020-11-01", "D", "%d%m%Y")},
+    "twelve digits": {"date": times("2020-11-01", "7h", "%d%m%Y%H%M")},
+    "basic ISO": {"when": times("2020-11-01", "h", "%Y%m%dT%H%M%S")},
+    "month, point, year": {"date": times("2010", "MS", "%m.%Y")},
+    "hours past midnight": {"time": times("2020-01-01 23:00", "min", "%H.%M")},
+    "autumn in digits": {"date": autumn("%Y%m%d%H%M")},
     "ds": {"ds": 3 * STEPS},
 }
 
@@ -64,6 +71,8 @@ def test_oldest_first_and_newest_first(tmp_path, name):
         {"date": times("2024", "h", "%Y-%m-%d"), "hour": [f"{i % 24}-{i % 24 + 1}" for i in STEPS]},
         {"date": times("2024", "h", "%Y-%m-%d"), "hour": times("2024", "h", "%I %p")},
         {"date": times("2024", "h", "%Y-%m-%d"), "Hour Ending": STEPS % 24 + 1},
+        {"date": times("2024", "30min", "%Y-%m-%d"), "SettlementPeriod": STEPS % 48 + 1},
+        {"date": times("2024", "30min", "%F"), "hour": STEPS // 2 % 24, "minute": STEPS % 2 * 30},
     ],
 )
 def test_two_columns_that_run_opposite_ways(tmp_path, columns):
@@ -80,6 +89,12 @@ def test_two_columns_that_run_opposite_ways(tmp_path, columns):
     [
         ({"when": [f"Hafta {i % 50} / {2000 + i // 50}" for i in STEPS]}, -1),
         ({"when": 1700212400 + STEPS**2}, -1),
+        ({"when": 45_000 + STEPS / 24}, -1),
+        ({"when": times("2010", "MS", "%Y%m")}, -1),
+        ({"when": times("2020-11-01", "D", "%d%m%y")}, -1),
+        ({"when": times("2020", "7h", "%a %b %d %H:%M:%S %Y")}, -1),
+        ({"day": STEPS // 24}, -1),
+        ({"date": times("2020-11-01", "D", "%b %d")}, 1),
         ({"elapsed": STEPS % 40 + STEPS / 1000}, 1),
     ],
 )
@@ -149,7 +164,7 @@ def test_a_file_may_drop_its_empty_last_cells(tmp_path):
     assert_same(read(tmp_path, text.replace(",\n", "\n")), read(tmp_path, text))
 
 
-@pytest.mark.parametrize("form", ["{} kW", "{}°C", "R${}", "{} m³/h", "EUR {}"])
+@pytest.mark.parametrize("form", ["{} kW", "{}°C", "R${}", "{} m³/h", "EUR {}", "{} dB(A)"])
 def test_numbers_with_a_unit(tmp_path, form):
     frame = series()
     data = read(tmp_path, frame.assign(load=frame.load.map(form.format)))
@@ -176,8 +191,34 @@ def test_a_header_that_leaves_out_the_rows_names(tmp_path, separator):
     assert_same(read(tmp_path, text), read(tmp_path, frame))
 
 
+@pytest.mark.parametrize(
+    "values",
+    [
+        100 - STEPS / 2,
+        5_000 - (STEPS + 0.5) ** 1.5,
+        101_300 + STEPS * 7 % 90,
+        np.random.default_rng(0).permutation(times("1960", "90D", "%Y%m%d").astype(int)),
+    ],
+    ids=["charge", "fuel", "pressure", "born"],
+)
+def test_a_measurement_is_not_taken_for_a_time(tmp_path, values):
+    schema = assert_in_order(tmp_path, POWER.assign(other=values))
+    assert [feature.name for feature in schema.features] == ["power", "other"]
+
+
+def test_700_000_rows_with_three_columns_of_50_categories():
+    rng = np.random.default_rng(0)
+    words = np.array([f"kind {chr(97 + i // 10)}{chr(97 + i % 10)}" for i in range(50)], object)
+    frame = pd.DataFrame({name: rng.choice(words, 7_000) for name in "abc"})
+    frame["power"] = rng.random(7_000)
+    # A hundredth of the rows, against a hundredth of the limit.
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("MAX_VALUES", "MAX_CELLS", "MAX_ROWS"):
+            patch.setattr(limits, name, getattr(limits, name) // 100)
+        assert learn_table(frame, Question(**FORECAST), 0).schema.shape == (4, 151)
+
+
 def test_the_limit_on_features(tmp_path, monkeypatch):
-    assert limits.MAX_VALUES > 700_000 * (3 * 50 + 1)
     monkeypatch.setattr(limits, "MAX_VALUES", 399)
     with pytest.raises(ValueError, match=r"more than 399 values .* --ignore"):
         read(tmp_path, series())

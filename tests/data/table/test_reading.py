@@ -178,6 +178,45 @@ def test_a_frame_is_read_as_its_file_is(tmp_path, name):
     )
 
 
+def test_an_arrow_frame_is_read_as_its_file_is(tmp_path):
+    pytest.importorskip("pyarrow", exc_type=ImportError)
+    frame = TYPED.convert_dtypes(dtype_backend="pyarrow")
+    frame["date"] = frame.date.dt.tz_localize("Asia/Tokyo")
+    data, expected = learn(frame, time="date"), read(tmp_path, TYPED, **FORECAST, time="date")
+    assert_same(data, expected)
+    np.testing.assert_array_equal(
+        read_table(frame, expected.schema, False).x[:],
+        read_table(write(tmp_path, TYPED), data.schema, False).x[:],
+    )
+
+
+def test_an_unnamed_index_of_durations_orders_the_rows():
+    frame = FRAME.drop(columns="date").set_axis(pd.to_timedelta(FRAME.index / 4, "s"))
+    assert_same(learn(frame[::-1]), learn(FRAME))
+
+
+def test_unnamed_levels_can_be_named_by_their_place(tmp_path):
+    frame = pd.concat({site: FRAME.set_index("date").rename_axis(None) for site in "ab"})
+    with pytest.raises(ValueError, match=r"--group '\(column 1\)'"):
+        learn(frame)
+    expected = read(tmp_path, frame.to_csv(), **FORECAST, group="(column 1)")
+    assert_same(learn(frame, group="(column 1)"), expected)
+
+
+def test_categories_that_another_program_turned_into_numbers():
+    frame = FRAME.assign(code=["01", "02", "x1", "02"] * 25, is_on=[True, False] * 50)
+    schema, new = learn(frame).schema, frame[frame.code != "x1"]
+    np.testing.assert_array_equal(
+        read_table(new.astype({"code": float, "is_on": int}), schema, False).x.rows,
+        read_table(new, schema, False).x.rows,
+    )
+
+
+def test_a_forecast_with_no_dates_is_told_that_it_has_no_calendar():
+    notes = learn(FRAME.assign(date=45_000 + FRAME.index), horizon="1:2").notes
+    assert "the model sees no calendar" in " ".join(notes)
+
+
 def test_labels_need_not_be_strings_and_keys_keep_their_type():
     frame = FRAMES["zone"].iloc[:, :3].set_axis([0, 1, 2], axis=1)
     keys = read_table(frame, learn(frame, target=2).schema, False).keys

@@ -50,6 +50,11 @@ def test_a_table(tmp_path, name):
     assert " ".join([digest(data), *names(data)]) == RELEASED[name]
 
 
+def test_a_unix_time_that_is_a_feature_keeps_its_values(tmp_path):
+    data = read(tmp_path, FRAME[["power"]].assign(created=1_700_000_000 + 60 * FRAME.index))
+    assert data.train.x.rows[0, 1] == 1_700_000_000
+
+
 def test_etth1(shared_data):
     data = learn_table(shared_data / "data" / "ETTh1.csv", Question("OT", 96, 24), 0)
     assert digest(data) == "aae7578bf276"
