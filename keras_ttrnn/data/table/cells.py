@@ -2,9 +2,10 @@
 
 import collections
 import difflib
+import itertools
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,15 +29,13 @@ class Cells:
     Attributes:
         columns: A DataFrame's own, or a file's as runs of cells joined by NUL. A string for each
             cell would take ten times the memory.
-        kept: The rows of the columns that are data.
-        row_numbers: Where those stand: in a file from 1, and in a DataFrame from 0.
+        row_numbers: Where the rows of data stand: in a file from 1, and in a DataFrame from 0.
         separator: Empty for a workbook.
         marks: The decimal marks that the first rows show.
         is_as_learnt: False if those or the separator show that learnt marks do not hold here.
     """
 
     columns: Mapping[str, "list[str] | pd.Series"]
-    kept: slice | Values
     row_numbers: Values
     separator: str
     marks: frozenset[str]
@@ -50,32 +49,37 @@ class Cells:
         column = self.columns[name]
         if isinstance(column, list):
             return None
-        column = column.iloc[self.kept]
+        column = column.iloc[self.row_numbers]
         if isinstance(column.dtype, pd.CategoricalDtype):
             column = pd.Series(column.cat.categories).reindex(column.cat.codes)
         if isinstance(column.dtype, pd.PeriodDtype):
             return column.dt.to_timestamp()
         return column.dt.total_seconds() if column.dtype.kind == "m" else column
 
-    def texts(self, name: str) -> list[str]:
+    def blocks(self, name: str) -> Iterator[list[str]]:
+        """Yield a column's texts, a part at a time."""
         if (column := self.typed(name)) is not None:
-            return frame_texts(column)
-        assert isinstance(self.kept, slice)
-        cells = [cell for block in self.columns[name] for cell in plain(block).split("\0")]
-        return list(map(str.strip, cells[self.kept]))
+            yield frame_texts(column)
+        else:
+            for block in self.columns[name]:
+                yield list(map(str.strip, plain(block).split("\0")))
+
+    def texts(self, name: str) -> list[str]:
+        return list(itertools.chain.from_iterable(self.blocks(name)))
 
     def originals(self, name: str, rows: Values) -> Any:
         """Return some cells as the user gave them."""
         column = self.columns[name]
         if isinstance(column, list):
             cells = [cell.strip() for block in column for cell in block.split("\0")]
-            return np.array(cells, object)[self.kept][rows]
-        chosen = column.iloc[self.kept].iloc[rows]
+            return np.array(cells, object)[rows]
+        chosen = column.iloc[self.row_numbers[rows]]
         return chosen.to_numpy(copy=True) if isinstance(column.dtype, np.dtype) else chosen.array
 
     def positions(self, rows: Values) -> Values:
         """Count among the rows of data from 0. In a DataFrame, `iloc` finds them by that."""
-        return rows if isinstance(self.kept, slice) else self.kept[rows]
+        is_file = isinstance(next(iter(self.columns.values())), list)
+        return rows if is_file else np.asarray(self.row_numbers[rows])
 
 
 def frame_texts(column: "pd.Series") -> list[str]:

@@ -140,7 +140,7 @@ def read_column(cells: Cells, column: ColumnFormat, notes: Notes) -> Column:
     if typed and typed.kind == column.kind:
         return dataclasses.replace(typed, format=column)
     mark = column.decimal_mark if cells.is_as_learnt else ""
-    if column.kind == "number" and (plain := _plain_numbers(cells.texts(name), mark)) is not None:
+    if column.kind == "number" and (plain := _plain_numbers(cells, name, mark)) is not None:
         return Column(column, _finite(plain))
     texts = _Texts(cells, name)
     fix = "as in the data that the model learnt from. Correct or empty that cell."
@@ -182,11 +182,18 @@ def _typed(cells: Cells, name: str) -> Column | None:
     return Column(ColumnFormat(name, "date"), seconds, written - seconds)
 
 
-def _plain_numbers(texts: list[str], mark: str) -> Values | None:
+def _plain_numbers(cells: Cells, name: str, mark: str) -> Values | None:
     """Most columns need no more than this, and their cells repeat too seldom for `_Texts`."""
-    if not mark and numbers.may_have_decimal_commas(list(filter(None, texts))):
-        return None
-    return numbers.parse_plain([text or "nan" for text in texts], mark or ".")
+    parts = []
+    for texts in cells.blocks(name):
+        filled = [text for text in texts if text not in numbers.NO_NUMBER]
+        if not mark and numbers.may_have_decimal_commas(filled):
+            return None
+        texts = ["nan" if text in numbers.NO_NUMBER else text for text in texts]
+        if (values := numbers.parse_plain(texts, mark or ".")) is None:
+            return None
+        parts.append(values)
+    return np.concatenate(parts)
 
 
 def _finite(values: Values) -> Values:

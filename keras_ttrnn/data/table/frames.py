@@ -37,7 +37,7 @@ def frame_cells(
     notes.skipped("left empty", len(frame) - len(kept))
     columns = {name: labelled[place][1] for name, place in places.items()}
     head = (text for column in columns.values() for text in frame_texts(column.iloc[:100]))
-    return Cells(columns, kept, kept, ",", decimal_marks(head))
+    return Cells(columns, kept, ",", decimal_marks(head))
 
 
 def _index_name(index: "pd.Index", level: int, levels: int) -> str | None:

@@ -120,15 +120,17 @@ def _collect(
         raise ValueError("The table has a header, but no rows of data below it.")
     notes.skipped("of units or remarks below the header", above)
     notes.skipped("of totals or remarks at the end", below)
-    kept = slice(above, count - below)
-    row_numbers, row_lengths = np.concatenate(extents, axis=1)[:, kept]
+    for runs in columns.values():  # A margin may reach into a second block.
+        runs[:2] = ["\0".join(runs[:2]).split("\0", above)[-1]]
+        runs[-2:] = ["\0".join(runs[-2:]).rsplit("\0", below)[0]]
+    row_numbers, row_lengths = np.concatenate(extents, axis=1)[:, above : count - below]
     marks = decimal_marks(plain(row[i]).strip() for row in first[:100] for i in places.values())
     if sheet.separator:
         width = max(place for place, cell in enumerate(header, 1) if cell.strip())
         _refuse_short_rows(row_numbers, row_lengths, width, ends_with_target=is_target[width - 1])
     else:  # A workbook's own numbers have points in every language.
         marks -= {"."}
-    return Cells(columns, kept, row_numbers, sheet.separator, marks)
+    return Cells(columns, row_numbers, sheet.separator, marks)
 
 
 def _refuse_short_rows(

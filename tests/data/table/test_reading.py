@@ -89,6 +89,12 @@ def test_numbers_that_could_be_read_either_way_keep_the_learnt_mark(tmp_path):
     assert read_table(write(tmp_path, text), schema, False).x.rows[0, 1] == 1234
 
 
+def test_a_gap_does_not_settle_a_mark_that_training_left_open(tmp_path):
+    schema = learn(FRAME).schema
+    text = FRAME.assign(load=["1.234", "-", "987", "5"] * 25).to_csv(sep=";", decimal=",")
+    assert read_table(write(tmp_path, text), schema, False).x.rows[0, 0] == 1234
+
+
 def test_new_categories_and_empty_columns(tmp_path):
     frame = FRAME[:4].assign(load=None, sky=["SUN", None, "hail", None])
     for source in (frame, write(tmp_path, frame)):

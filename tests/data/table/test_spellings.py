@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from keras_ttrnn.data.table import limits
+from keras_ttrnn.data.table import limits, sheets
 from tests.data.table.samples import assert_same, read, series, visits
 
 FRAME = series()
@@ -89,6 +89,13 @@ SORTED_TIMES = {
 @pytest.mark.parametrize("name", FILES)
 def test_another_file(tmp_path, name):
     assert_same(read(tmp_path, FILES[name]), read(tmp_path, TEXT))
+
+
+@pytest.mark.parametrize("rows", [7, 50, 101])
+def test_margins_beside_the_ends_of_blocks(tmp_path, monkeypatch, rows):
+    expected = read(tmp_path, TEXT)
+    monkeypatch.setattr(sheets, "_BLOCK_ROWS", rows)
+    assert_same(read(tmp_path, f"{FILES['units']}Min,-50,500,\nMax,50,3000,\n"), expected)
 
 
 @pytest.mark.parametrize("name", TIMES)
