@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,6 +53,10 @@ class Column:
     @property
     def is_whole(self) -> bool:
         return not (self.values % 1 > 0).any()
+
+    @property
+    def is_full(self) -> bool:
+        return bool(np.isnan(self.values).mean() <= 1 - MOST)
 
     @property
     def is_id(self) -> bool:
@@ -124,7 +127,7 @@ def guess_column(cells: Cells, name: str, notes: Notes, is_class: bool = False) 
 def guess_rare_dates(cells: Cells, name: str, notes: Notes) -> Column | None:
     """Read as dates what `guess_column` takes for numbers or words, if every cell is one."""
     texts = _Texts(cells, name)
-    if not texts.filled:
+    if not dates.may_be_dates(list(map(dates.respelled, texts.filled[: dates.SAMPLE]))):
         return None
     reading = dates.guess_dates(list(map(dates.respelled, texts.filled)), name, notes)
     return None if reading.misfits else _dated(name, texts, reading)
@@ -137,7 +140,7 @@ def read_column(cells: Cells, column: ColumnFormat, notes: Notes) -> Column:
     if typed and typed.kind == column.kind:
         return dataclasses.replace(typed, format=column)
     mark = column.decimal_mark if cells.is_as_learnt else ""
-    if column.kind == "number" and (plain := _plain_numbers(cells.texts(name), mark)) is not None:
+    if column.kind == "number" and (plain := _plain_numbers(cells, name, mark)) is not None:
         return Column(column, _finite(plain))
     texts = _Texts(cells, name)
     fix = "as in the data that the model learnt from. Correct or empty that cell."
@@ -146,7 +149,7 @@ def read_column(cells: Cells, column: ColumnFormat, notes: Notes) -> Column:
     if not texts.filled:
         return Column(column, np.full(len(cells), np.nan))
     if column.kind == "ordinal":
-        values = ordinals(texts.filled)
+        values = dates.ordinals(texts.filled)
         texts.require_all(values, f"a time {fix}")
         return Column(column, texts.for_rows(values))
     if column.kind == "number":
@@ -165,27 +168,6 @@ def read_names(cells: Cells, name: str, notes: Notes) -> Column:
     return _words(name, _Texts(cells, name), notes, frozenset([""]))
 
 
-def ordinals(words: Sequence[str]) -> Values:
-    """Rank months, hours, or words that differ in a number, as Q1 and Q2 do. Others get NaN."""
-    months = list(map(dates.month_number, words))
-    if all(months):
-        return np.array(months, float)
-    if all(hours := [re.fullmatch(r"(\d\d?) ?([ap])m", word.lower()) for word in words]):
-        return np.array([int(hour[1]) % 12 + 12.0 * (hour[2] == "p") for hour in hours if hour])
-    shapes = [re.sub(r"\d+", "0", word.casefold()) for word in words]
-    digits = [re.findall(r"\d+", word) for word in words]
-    # Of several numbers, the first is the weightiest only if it is a year, or starts a span.
-    is_clear = [
-        shape == shapes[0]
-        and bool(found)
-        and (len(found) == 1 or len(found[0]) == 4 or shape in ("0-0", "0:0-0:0", "0:0 - 0:0"))
-        for shape, found in zip(shapes, digits, strict=True)
-    ]
-    keys = [tuple(map(float, found)) for found in digits]
-    places = {key: place for place, key in enumerate(sorted(set(keys)))}
-    return np.where(is_clear, [places[key] for key in keys], np.nan)
-
-
 def _typed(cells: Cells, name: str) -> Column | None:
     """Take a DataFrame's numbers and dates as they are."""
     column = cells.typed(name)
@@ -200,11 +182,18 @@ def _typed(cells: Cells, name: str) -> Column | None:
     return Column(ColumnFormat(name, "date"), seconds, written - seconds)
 
 
-def _plain_numbers(texts: list[str], mark: str) -> Values | None:
+def _plain_numbers(cells: Cells, name: str, mark: str) -> Values | None:
     """Most columns need no more than this, and their cells repeat too seldom for `_Texts`."""
-    if not mark and numbers.may_have_decimal_commas(list(filter(None, texts))):
-        return None
-    return numbers.parse_plain([text or "nan" for text in texts], mark or ".")
+    parts = []
+    for texts in cells.blocks(name):
+        filled = [text for text in texts if text not in numbers.NO_NUMBER]
+        if not mark and numbers.may_have_decimal_commas(filled):
+            return None
+        texts = ["nan" if text in numbers.NO_NUMBER else text for text in texts]
+        if (values := numbers.parse_plain(texts, mark or ".")) is None:
+            return None
+        parts.append(values)
+    return np.concatenate(parts)
 
 
 def _finite(values: Values) -> Values:
@@ -244,11 +233,15 @@ def _words(name: str, texts: _Texts, notes: Notes, missing: frozenset[str] | Non
 
 def _known_words(texts: _Texts, column: ColumnFormat, notes: Notes) -> Values:
     places = {_key(word): place for place, word in enumerate(column.categories)}
+    # Other programs write 01 as 1.0, and true as 1.
+    by_number = {_as_number(key): place for key, place in places.items()}
 
     def place(text: str) -> float:
-        if (found := places.get(_key(text), places.get(text.removesuffix(".0")))) is not None:
-            return found
-        return np.nan if text.lower() in numbers.MISSING else UNKNOWN_WORD
+        if (key := _key(text)) in places:
+            return places[key]
+        if text.lower() in numbers.MISSING:
+            return np.nan
+        return by_number.get(_as_number(key), UNKNOWN_WORD)
 
     values = np.array(list(map(place, texts.distinct)), float)
     if new := texts.distinct[values == UNKNOWN_WORD].tolist():
@@ -259,3 +252,7 @@ def _known_words(texts: _Texts, column: ColumnFormat, notes: Notes) -> Values:
 def _key(word: str) -> str:
     """In a code as short as "a" or "Aa", case is meant."""
     return word.casefold().rstrip(".") if len(word) > 2 or word.lower() == "no" else word
+
+
+def _as_number(key: str) -> str:
+    return {"true": "1", "false": "0"}.get(key) or re.sub(r"^0*(\d+)(\.0)?$", r"\1", key)
