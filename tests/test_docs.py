@@ -13,7 +13,6 @@ import pytest
 
 import keras_ttrnn
 from keras_ttrnn import search, speaker, tasks
-from keras_ttrnn.backend.compat import keras
 from tests.speaker.voices import corpus
 
 ROOT = Path(__file__).parents[1]
@@ -32,7 +31,9 @@ def run_python_blocks(page):
     runpy.run_path("page.py")
 
 
-@pytest.mark.parametrize("page", ["layers", "export", "architecture", "search", "predict", "compress"])
+@pytest.mark.parametrize(
+    "page", ["layers", "export", "architecture", "search", "predict", "compress"]
+)
 def test_python_blocks(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run_python_blocks(page)
@@ -42,14 +43,14 @@ def test_python_blocks(page, tmp_path, monkeypatch):
 def test_the_tutorial_leads_from_a_table_to_c(command):
     run_python_blocks("index")
     Path("main.c").write_text(blocks("index", "c"))
-    _, search_line, export_line, *shell = blocks("index", "sh").splitlines()
-    for line in (f"{search_line} --epochs 1", export_line):
+    _, search_line, *commands, compile_line, run_line = blocks("index", "sh").splitlines()
+    for line in (f"{search_line} --epochs 1", *commands):
         status, _, log = command(line.removeprefix("keras-ttrnn "))
         assert status == 0, log
-    printed = subprocess.check_output(" && ".join(shell), shell=True, text=True)
-    rows = np.loadtxt("readings.csv", delimiter=",", skiprows=1, usecols=(1, 2))[None, -24:]
-    expected = keras.models.load_model("found/best.keras").predict(rows, verbose=0)
-    assert float(printed) == pytest.approx(expected.item(), abs=0.006)
+    assert blocks("index", "text") in Path("firmware/meter.h").read_text()
+    printed = subprocess.check_output(f"{compile_line} && {run_line}", shell=True, text=True)
+    _, *expected = Path("forecast.csv").read_text().splitlines()[-1].split(",")
+    assert np.float32(printed.split()) == pytest.approx(np.float32(expected), abs=0.001)
 
 
 def test_the_import_contract_is_the_architecture_table():

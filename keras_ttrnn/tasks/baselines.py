@@ -144,8 +144,8 @@ def _season(data: Dataset) -> int:
     Failing that, return the lag at which the target's changes are most alike.
     """
     table, window = data.schema.source, data.train.x.shape[1]
-    if isinstance(table, Table) and table.seconds_a_row:
-        cycles = (round(seconds / table.seconds_a_row) for seconds in _CYCLE_SECONDS)
+    if isinstance(table, Table) and table.seconds_per_row:
+        cycles = (round(seconds / table.seconds_per_row) for seconds in _CYCLE_SECONDS)
         if season := next((rows for rows in cycles if 2 <= rows <= window), None):
             return season
     changes = np.diff(data.train.x.rows[:, _own(data)].astype(np.float64))

@@ -58,11 +58,11 @@ def test_a_search_of_encoders_resumes_as_it_started(tmp_path, monkeypatch):
         searcher = tuner(tmp_path, encoders, kt.Objective("val_eer", "min"), trials)
         return search.run(searcher, baseline=False)
 
-    def fit(model, data, recipe, callbacks):
+    def compile_encoder(model, data, recipe):
         fits.append((data, recipe, model.output_shape))
-        return 0.5
 
-    monkeypatch.setattr(fitting, "fit", fit)
+    monkeypatch.setattr(fitting, "compile_encoder", compile_encoder)
+    monkeypatch.setattr("keras_ttrnn.speaker.hypermodel.fit_steps", lambda *_: 0.5)
     monkeypatch.setitem(RECIPES, "best", RECIPES["best"].changed(sample_windows=4))
     run(1)
     change_every_default(monkeypatch)

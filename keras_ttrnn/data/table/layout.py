@@ -31,7 +31,7 @@ class Table:
 
     Attributes:
         window: The rows in an example, or None if each group is one.
-        seconds_a_row: The usual time between rows, if their times are dates.
+        seconds_per_row: The usual time between rows, if their times are dates.
         inputs: In the order of the features: a number gives one, and so does each category.
         time: The columns that order a group's rows, the weightiest first.
         tiebreak: Those that order what `time` leaves tied. Unlike it, they may be inputs too.
@@ -39,7 +39,7 @@ class Table:
     """
 
     window: int | None
-    seconds_a_row: float | None = None
+    seconds_per_row: float | None = None
     inputs: tuple[ColumnFormat, ...] = ()
     target: ColumnFormat = ColumnFormat("", "number")
     time: tuple[ColumnFormat, ...] = ()

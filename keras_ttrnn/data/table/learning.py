@@ -70,7 +70,7 @@ def learn(cells: Cells, question: Question, seed: int, notes: Notes) -> Dataset:
         feature=[each.name for each in features].index(column.name) if is_forecast else None,
         offset=0 if classes else learn_offset(targets[is_training & ~np.isnan(targets)]),
     )
-    table = dataclasses.replace(table, seconds_a_row=step, inputs=inputs)
+    table = dataclasses.replace(table, seconds_per_row=step, inputs=inputs)
     schema = Schema(table, (table.window, len(features)), target, features)
 
     rows = read_features(cells, table, features, order, notes)

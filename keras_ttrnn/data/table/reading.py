@@ -61,7 +61,7 @@ def read_table(source: Path | pd.DataFrame, schema: Schema, labelled: bool) -> E
     rows = read_features(cells, table, schema.features, order, notes)
     last_rows = order.rows[runs.starts + runs.lengths - 1]
     keys = {name: cells.originals(name, last_rows) for name in (*times, *table.group)}
-    if not times:
+    if table.window and not times:
         keys = {"row_" if "row" in keys else "row": cells.positions(last_rows), **keys}
     x = Sequences(rows, runs.starts, runs.lengths, table.window)
     return Examples(x, y, keys, notes.sentences())

@@ -256,7 +256,7 @@ def test_the_calendar_is_the_local_time(tmp_path):
             ("day_of_week", 7),
             ("day_of_year", 365.25),
         ]
-        assert schema.source.seconds_a_row == 1030 * 60
+        assert schema.source.seconds_per_row == 1030 * 60
         np.testing.assert_allclose(read_table(source, schema, False).x.rows[:, 4:], expected, 1e-6)
 
 
