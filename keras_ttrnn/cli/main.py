@@ -16,14 +16,14 @@ from keras_ttrnn.output.tables import one_line
 
 _MISTAKES = (ValueError, OSError, MissingExtraError, MemoryError, tf.errors.ResourceExhaustedError)
 _INTERRUPTED = 130
-_MASK_NOTICE = "Layer .* .of type (LSTM|GRU|SimpleRNN|GlobalMaxPooling1D). was passed an input with"
+_MASK_NOTICE = ".* .of type (TT)?(LSTM|GRU|SimpleRNN|GlobalMaxPooling1D). was passed an input with"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     options = parse(argv)
     for library in ("tensorflow", "absl"):
         logging.getLogger(library).setLevel(logging.ERROR)
-    # Keras 3.16 says this of its own recurrent layers, although they do apply the mask.
+    # Keras 3.16 says this of its recurrent layers and their compressed twins, which do mask.
     warnings.filterwarnings("ignore", _MASK_NOTICE)
     try:
         with contextlib.redirect_stdout(sys.stderr):  # Libraries print notices of their own.

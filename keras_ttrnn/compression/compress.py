@@ -9,6 +9,7 @@ from keras_ttrnn.backend.compat import keras, tensorflow
 from keras_ttrnn.compression.compressor import Compressor
 from keras_ttrnn.compression.goal import Goal
 from keras_ttrnn.compression.preparing.candidates import TT_CLASSES
+from keras_ttrnn.compression.preparing.sources import examples_of
 from keras_ttrnn.compression.report import Report, own_metrics
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.models.twins import count_parameters
@@ -47,7 +48,8 @@ def compress(
         data: Inputs, as arrays or a `tf.data.Dataset`. The copy is trained on them to give the
             original's outputs. Labels, as `(inputs, labels)`, are only for the report. A dict
             is matched by name. For a subclassed model, several inputs are a list or a dict, and a
-            dataset is batched. A stateful model starts each batch from zero.
+            dataset is batched. A stateful model starts each batch from zero. It may also be a
+            path that the command takes, or a DataFrame for a model from `find` or `compare`.
         layers: The layers to replace, or their names. A wrapper means all that it holds.
             Default: all.
         cores: The number of cores in each train. More allow a smaller model, of balanced trains.
@@ -57,9 +59,10 @@ def compress(
     """
     tensorflow("`compress`")
     goal = Goal(rank, max_params, tolerance, max_error)
+    data, notes = examples_of(data, model)
     small, report = compress_and_report(model, goal, data, layers, cores, steps)
     if verbose:
-        tables.show(report.blocks())
+        tables.show([*notes, *report.blocks()])
     return small
 
 

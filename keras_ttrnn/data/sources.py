@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from keras_ttrnn.data.arrays import Labelled, learn_arrays, read_arrays
-from keras_ttrnn.data.dataset import VALIDATION_SHARE, Dataset, Examples
+from keras_ttrnn.data.dataset import VALIDATION_SHARE, Dataset, Examples, Values
 from keras_ttrnn.data.inputs import holds_arrays
 from keras_ttrnn.data.npz import is_npz, learn_npz, new_arrays
 from keras_ttrnn.data.question import Question
@@ -56,9 +56,7 @@ def learn(
         data = of_arrays("no DATA was given", Labelled(digits.images, digits.target))
         return dataclasses.replace(data, notes=())
     if _is_pair(source):
-        return of_arrays(
-            "the data is arrays", Labelled(np.asarray(source[0]), np.asarray(source[1]))
-        )
+        return of_arrays("the data is arrays", Labelled(np.asarray(source[0]), _targets(source[1])))
     if isinstance(source, pd.DataFrame):
         return learn_table(source, question, seed)
     name = _name(source, "a path, a pandas DataFrame, or a pair of arrays (x, y)")
@@ -127,7 +125,14 @@ def check_flags(question: Question, what: str, *, has_numbers: bool = True) -> N
 def _of_arrays(x: Any, y: Any, schema: Schema, labelled: bool) -> Examples:
     if labelled and y is None:
         raise ValueError("A score needs targets too: give (x, y), or an .npz file with x and y.")
-    return read_arrays(np.asarray(x), np.asarray(y) if labelled else None, schema)
+    return read_arrays(np.asarray(x), _targets(y) if labelled else None, schema)
+
+
+def _targets(y: Any) -> Values:
+    """pandas holds strings as objects."""
+    y = np.asarray(y)
+    is_text = y.dtype == object and all(isinstance(each, str) for each in y.flat)
+    return np.asarray(y, str if is_text else None)
 
 
 def _is_pair(source: Any) -> bool:

@@ -33,6 +33,8 @@ def evaluate(model: Model, data: Any, *, out: str | os.PathLike[str] | None = No
     """
     stored, path = open_model(model), None if out is None else Path(out)
     if path is not None:
+        if path.suffix.lower() in (".pdf", ".svg", ".jpg", ".jpeg"):
+            raise ValueError(f"The plot is a PNG, so name a .png file. Received: {str(out)!r}")
         path = path if path.suffix.lower() == ".png" else path / PLOT
         files.prepare([path], inputs=[model, data])
     examples = sources.read(data, stored.task.schema, labelled=True)

@@ -32,10 +32,10 @@ def predict(
 ) -> pd.DataFrame:
     """Return a row of answers for each example in `data`, which is read as the model learnt to.
 
-    For a table with a window, that is each row at which a whole window ends, the last included, in
-    time order, with its time and group. The answer's column has the target's name, or `power+1` to
-    `power+24` for a range of horizons. A class comes by name, followed by `p(NAME)` for each class.
-    Notes on the reading, such as of a new category, go to standard error.
+    For a table with a window, that is each row at which a whole window ends, the last included,
+    with its time and group, in time order within each group. The answer's column has the target's
+    name, or `power+1` to `power+24` for a range of horizons. A class comes by name, followed by
+    `p(NAME)` for each class. Notes on the reading, such as of a new category, go to standard error.
 
     Args:
         model: One from `find` or `compare`, or its path. It may have been compressed or expanded.
@@ -49,6 +49,8 @@ def predict(
     """
     stored = open_model(model)
     if out is not None:
+        if Path(out).suffix.lower() not in ("", ".csv", ".txt"):
+            raise ValueError(f"The answers are CSV, so name a .csv file. Received: {str(out)!r}")
         files.prepare([Path(out)], inputs=[model, data])
     if isinstance(stored.task, NextCharacter):
         prompt = _prompt(data)
@@ -84,7 +86,9 @@ def _answers(stored: Stored, examples: Examples) -> pd.DataFrame:
 
 
 def _prompt(data: Any) -> str:
-    is_prompt = isinstance(data, str) and not (os.path.exists(data) or _FILE_NAME.fullmatch(data))
+    is_prompt = isinstance(data, str) and not os.path.isfile(data)
+    if is_prompt and _FILE_NAME.fullmatch(data):
+        raise ValueError(f"There is no file {data!r}. If that is the prompt, put it in a file.")
     if not (prompt := normalised(data) if is_prompt else sources.text_of(data)):
         raise ValueError("The prompt is empty. Give at least one character to continue.")
     return prompt

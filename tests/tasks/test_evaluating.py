@@ -21,7 +21,7 @@ def test_find_needs_no_folder_and_evaluate_gives_its_score(rng, command):
     frame = meter(rng)
     before = frame.copy()
     question = {"target": "power", "window": 24, "horizon": range(1, 7)}
-    report = tt.find(frame, **question, max_params=800, trials=2, epochs=8, cell="gru")
+    report = tt.find(frame, **question, max_params=800, trials=2, epochs=30, cell="gru")
     assert (list(Path().iterdir()), frame.equals(before)) == ([], True)
     assert [row["kind"] for row in report.trials] == ["dense", "tt"]
     assert report.model.count_params() <= 800
@@ -48,7 +48,7 @@ def test_find_needs_no_folder_and_evaluate_gives_its_score(rng, command):
 def test_compare_takes_arrays(rng):
     x = rng.normal(size=(60, 2, 3))
     y = np.where(x[:, 1, 0] > 0, "<b>", "$a")
-    report = tt.compare((x, y), cell="rnn", units=8, rank=1, epochs=1)
+    report = tt.compare((x, pd.Series(y, dtype=object)), cell="rnn", units=8, rank=1, epochs=1)
     assert report.model in report.models.values()
     assert set(tt.predict(report.model, x).y) <= {"<b>", "$a"}
     assert report.verdict in repr(report)
@@ -84,6 +84,18 @@ def test_every_kind_has_a_plot(kind, rng, tmp_path):
     source = next(tmp_path.iterdir(), (data.test.x, data.test.y))
     (axes, *_) = tt.evaluate(described(data, rng), source).figure().axes
     assert axes.has_data()
+
+
+def test_a_forecast_is_drawn_at_its_own_rows(rng):
+    frame = pd.DataFrame({"y": np.arange(120.0) + rng.random(120) / 2})
+    model = described(learn(frame, 0, question=Question("y", 4, 1)), rng)
+    frame.loc[50:55, "y"] = np.nan
+    rows, truth = tt.evaluate(model, frame).figure().axes[0].lines[0].get_data()
+    is_drawn = ~np.isnan(truth)
+    assert 100 < is_drawn.sum() <= len(truth) - 6
+    np.testing.assert_allclose(truth[is_drawn], frame.y[rows[is_drawn] + 3], 1e-6)
+    with pytest.raises(ValueError, match="PNG"):
+        tt.evaluate(model, frame, out="plot.pdf")
 
 
 def test_a_simple_answer_that_wins_is_named(rng):

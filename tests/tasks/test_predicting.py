@@ -49,6 +49,18 @@ def test_a_row_for_each_whole_window(forecaster):
     assert_close(tt.predict(forecaster, by_hand(week)).to_numpy(), forecaster(by_hand(week)))
 
 
+def test_rows_at_another_spacing_are_noted(forecaster, capsys):
+    tt.predict(forecaster, METER)
+    assert "apart" not in capsys.readouterr().err
+    tt.predict(forecaster, METER[::2])
+    assert "2:00:00 apart, but the model learnt from rows 1:00:00" in capsys.readouterr().err
+
+
+def test_compress_reads_the_table_that_a_model_knows(forecaster):
+    small = tt.compress(forecaster, rank=50, data=METER, verbose=False)
+    pd.testing.assert_frame_equal(tt.predict(small, METER), tt.predict(forecaster, METER))
+
+
 @pytest.mark.parametrize(
     ("data", "cause"),
     [

@@ -1,5 +1,6 @@
 """Put the rows in order: by group, and within it by the columns that are known to give the time."""
 
+import datetime
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -17,6 +18,7 @@ from keras_ttrnn.data.table.notes import Notes, listed, quoted
 MANY_REPEATS = 0.25
 
 _MOSTLY = 0.75
+_UNEVEN = 1.5
 _SECONDS_IN = {"hour": HOUR, "hr": HOUR, "minute": 60, "second": 1}
 
 
@@ -92,10 +94,19 @@ def order_rows(cells: Cells, table: Table, groups: Values, notes: Notes) -> Orde
         _check_repeats(table, is_repeat, np.abs(np.diff(by_time)) > 1, notes)
     if [key.kind for key in keys] == ["date"]:  # Numbers such as 202412 jump by themselves.
         steps = np.diff(keys[0].values[rows])[places[1:] > 0]
-        steps = steps[steps > 0]
-        if len(steps) and (gaps := (steps > 1.5 * np.median(steps)).sum()):
-            notes.add(f"Rows count as evenly spaced, though the time has {gaps:,} longer gap(s).")
+        _check_spacing(steps[steps > 0], None if tiebreak else table.seconds_per_row, notes)
     return order
+
+
+def _check_spacing(steps: Values, learnt: float | None, notes: Notes) -> None:
+    if not len(steps):
+        return
+    usual = np.median(steps)
+    if gaps := (steps > _UNEVEN * usual).sum():
+        notes.add(f"Rows count as evenly spaced, though the time has {gaps:,} longer gap(s).")
+    if learnt and max(usual / learnt, learnt / usual) > _UNEVEN:
+        now, then = (datetime.timedelta(seconds=float(each)) for each in (usual, learnt))
+        notes.add(f"These rows are {now} apart, but the model learnt from rows {then} apart.")
 
 
 def _are_placed(columns: Sequence[Column], count: int, notes: Notes) -> Values:

@@ -122,9 +122,8 @@ class Forecast(Regression):
         horizons, name = self.schema.target.horizons, plotting.label(self.schema.target.name)
         figure = plotting.figure((11, 4))
         series, errors = figure.subplots(1, 2, width_ratios=(2, 1))
-        ends = np.arange(len(examples.y))[-_MAX_DRAWN:]
-        truth, answers = (self.in_own_units(each[ends]) for each in (examples.y, model.answers))
-        rows = ends[:, None] + horizons
+        truth, answers = (self._by_row(examples, each) for each in (examples.y, model.answers))
+        rows = np.arange(len(truth))[:, None] + horizons
         series.plot(rows[:, 0], truth[:, 0], color="black", linewidth=1, label="truth")
         series.plot(rows[-1], truth[-1], color="black", linewidth=1)
         if len(horizons) == 1:
@@ -132,7 +131,8 @@ class Forecast(Regression):
         else:  # Whole forecasts, each starting where the one before it ends.
             apart = slice(None, None, -(horizons[-1] - horizons[0] + 1))
             series.plot(rows[apart].T, answers[apart].T, color="C0")[0].set_label("forecasts")
-        series.set(xlabel="rows after the first window", ylabel=name)
+        groups = ", one group after another" * bool(getattr(self.schema.source, "group", ()))
+        series.set(xlabel=f"the last rows{groups}", ylabel=name)
         for label, scores in {"the model": model.by_target, **baselines}.items():
             errors.plot(horizons, scores, marker=".", label=label)
         errors.set(xlabel="rows ahead", ylabel=self.metric.title, ylim=(0, None))
@@ -141,6 +141,15 @@ class Forecast(Regression):
             axes.grid(alpha=0.3)
             axes.legend()
         return figure
+
+    def _by_row(self, examples: Examples, values: Values) -> Values:
+        """Lay out the last examples' values. NaN, which breaks a line, is where no window ends."""
+        rows = getattr(examples.x, "starts", np.arange(len(values)))
+        is_drawn = rows > rows.max() - _MAX_DRAWN
+        rows = rows[is_drawn] - rows[is_drawn].min()
+        laid_out = np.full((rows.max() + 1, values.shape[1]), np.nan)
+        laid_out[rows] = self.in_own_units(values[is_drawn])
+        return laid_out
 
     def _columns(self) -> list[int]:
         return [index for index, each in enumerate(self.schema.features) if not each.period]

@@ -55,14 +55,17 @@ class Regression(Task):
         self, examples: Examples, model: Graded, baselines: Mapping[str, Values]
     ) -> "Figure":
         assert examples.y is not None
-        chosen = np.random.default_rng(0).choice(examples.y.size, _MAX_DRAWN)
+        chosen = np.random.default_rng(0).permutation(examples.y.size)[:_MAX_DRAWN]
         truth, answers = (
             self.in_own_units(each.flat[chosen]) for each in (examples.y, model.answers)
         )
         figure, name = plotting.figure((4.8, 4.6)), plotting.label(self.schema.target.name)
         axes = figure.subplots()
         axes.plot(truth, answers, ".", alpha=0.4)
-        axes.axline((truth[0], truth[0]), slope=1, color="0.4", linestyle=":")
+        axes.axline((truth[0], truth[0]), slope=1, color="0.4", linestyle=":", label="no error")
+        limits = (*axes.get_xlim(), *axes.get_ylim())
+        axes.set(xlim=(min(limits), max(limits)), ylim=(min(limits), max(limits)))
+        axes.legend()
         axes.set(xlabel=f"true {name}", ylabel=f"predicted {name}")
         axes.grid(alpha=0.3)
         return figure

@@ -85,7 +85,7 @@ class Tuner(kt.Tuner):
 
     def run_trial(self, trial: Any, **_: Any) -> dict[str, float]:
         weights = Path(self.get_trial_dir(trial.trial_id), _WEIGHTS)
-        title = f"trial {int(trial.trial_id) + 1}"
+        title = f"trial {int(trial.trial_id)}"
         return self._train(title, trial, self.hypermodel.candidate(trial.hyperparameters), weights)
 
     def load_model(self, trial: Any) -> keras.Model:

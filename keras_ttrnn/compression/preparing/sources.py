@@ -1,0 +1,77 @@
+"""Read examples from a file, a folder or a DataFrame."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import tensorflow as tf
+
+from keras_ttrnn.backend.compat import all_layers, input_structure, keras
+from keras_ttrnn.compression.preparing.examples import BATCH_SIZE
+from keras_ttrnn.data import sources
+from keras_ttrnn.data.inputs import holds_arrays, load_inputs
+from keras_ttrnn.data.question import Question
+from keras_ttrnn.data.sampling import sample_batches
+from keras_ttrnn.data.schema import Schema, Text
+from keras_ttrnn.data.stored_schema import schema_of
+from keras_ttrnn.data.table.layout import Table
+from keras_ttrnn.data.table.notes import listed
+from keras_ttrnn.layers.embedding import TTEmbedding
+
+
+def examples_of(
+    source: Any, model: Any, flags: Mapping[str, Any] = {}, seed: int = 0
+) -> tuple[Any, list[str]]:
+    """Return what to distil on, and sentences on how it was read. Arrays come back as they are.
+
+    Args:
+        flags: Fields of `Question`. With none, a model that knows its table reads it as it learnt.
+    """
+    is_path = isinstance(source, str | os.PathLike)
+    if not (is_path or isinstance(source, pd.DataFrame)):
+        return source, []
+    schema = schema_of(model)
+    knows_table = schema is not None and isinstance(schema.source, Table)
+    if not (is_path or knows_table):
+        return source, []
+    if is_path and holds_arrays(Path(source)):
+        sources.check_flags(Question(**flags), f"{str(source)!r} holds arrays")
+        inputs, labels = load_inputs(Path(source))
+        return (inputs if labels is None else (inputs, labels)), []
+    if schema and knows_table and not flags:
+        examples, which = sources.read(source, schema, labelled=False), ""
+        x, notes = examples.x, examples.notes
+    else:
+        data, which = sources.learn(source, seed, question=Question(**flags)), " training"
+        schema, x, notes = data.schema, data.train.x, data.notes
+    batches = sample_batches(x, BATCH_SIZE, seed)
+    steps = {batch.shape[1] for batch in batches}
+    shape = (steps.pop() if len(steps) == 1 else None, *batches[0].shape[2:])
+    _check_fit(model, schema, shape)
+    # Compression takes no padding, but a dataset's batches may differ in length.
+    spec = tf.TensorSpec((None, *shape), batches[0].dtype)
+    note = f"Sampled {sum(map(len, batches)):,} of the {len(x):,}{which} examples."
+    return tf.data.Dataset.from_generator(lambda: batches, output_signature=spec), [*notes, note]
+
+
+def _check_fit(model: Any, schema: Schema, shape: tuple[int | None, ...]) -> None:
+    if (inputs := input_structure(model)) is None:
+        return  # Compression says what such a model lacks.
+    wanted = [tuple(tensor.shape[1:]) for tensor in tf.nest.flatten(inputs)]
+    if wanted[1:] or not tf.TensorShape(shape).is_subtype_of(tf.TensorShape(wanted[0])):
+        names = [feature.name for feature in schema.features]
+        features = f" Its features are {listed(names)}." if names else ""
+        raise ValueError(
+            f"MODEL takes examples of the shape {' and '.join(map(str, wanted))}, but --data gives "
+            f"{shape}.{features} Give the data and the flags that MODEL was trained with."
+        )
+    embeddings = keras.layers.Embedding, TTEmbedding
+    sizes = [layer.input_dim for layer in all_layers(model) if isinstance(layer, embeddings)]
+    if isinstance(schema.source, Text) and len(schema.target.classes) not in sizes:
+        raise ValueError(
+            f"--data was read as text of {len(schema.target.classes):,} kinds of character, but "
+            "MODEL has no embedding of that many. Give the text that it was trained on, or its "
+            "ids as .npy."
+        )
