@@ -1,5 +1,6 @@
 """Fixtures for all tests. TensorFlow is imported late: xdist's controller has no use for it."""
 
+import functools
 import gc
 import os
 from pathlib import Path
@@ -25,6 +26,7 @@ def pytest_configure(config):
     from tests import xla
 
     xla.set_flags(is_optimized=True)
+    _as_for_users()
     # Two logical devices for MirroredStrategy. They can only be set before TensorFlow starts.
     tf.config.set_logical_device_configuration(
         tf.config.list_physical_devices("CPU")[0], [tf.config.LogicalDeviceConfiguration()] * 2
@@ -42,9 +44,18 @@ def pytest_collection_modifyitems(items):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
+    from keras_ttrnn.c.lanes import passes
     from tests import xla
 
     xla.set_flags(_is_optimized(item))
+    passes.OPTIMIZATION = _as_for_users() if _is_optimized(item) else "-O1"
+
+
+@functools.cache
+def _as_for_users():
+    from keras_ttrnn.c.lanes import passes
+
+    return passes.OPTIMIZATION
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -64,6 +75,28 @@ def _seeded():
 @pytest.fixture(autouse=True, scope="session")
 def _own_cache(tmp_path_factory):
     os.environ["KERAS_TTRNN_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture
+def set_engine():
+    """For the length of one test."""
+    import keras_ttrnn as tt
+
+    yield tt.set_engine
+    tt.set_engine("auto")
+
+
+@pytest.fixture(params=["auto", "tensorflow"])
+def engine(request, set_engine):
+    set_engine(request.param)
+    return request.param
+
+
+@pytest.fixture(params=[("layer", "auto"), ("layer", "tensorflow"), ("cell", "auto")], ids="-".join)
+def form(request, set_engine):
+    """The sequence layer on each engine, and its cell inside `keras.layers.RNN`."""
+    set_engine(request.param[1])
+    return request.param[0]
 
 
 @pytest.fixture

@@ -25,7 +25,6 @@ KINDS = {
     "gru": (tt.TTGRU, tt.TTGRUCell, keras.layers.GRU),
     "rnn": (tt.TTSimpleRNN, tt.TTSimpleRNNCell, keras.layers.SimpleRNN),
 }
-FORMS = ("layer", "cell")
 _LOOP_ARGUMENTS = (
     *("return_sequences", "return_state", "go_backwards", "stateful", "unroll"),
     "zero_output_for_mask",

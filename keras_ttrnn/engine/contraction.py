@@ -61,14 +61,6 @@ def final_operand(plan: Plan, matrices: Sequence[Tensor], data: Tensor) -> Tenso
     return _operand(plan, plan.steps[-1], data)
 
 
-def split_steps(plan: Plan, operand: Tensor, steps: int) -> Tensor:
-    """Give the final operand of `steps` batches, one after another, a first axis for the step."""
-    if plan.steps[-1].is_last:
-        before, _, contracted = operand.shape
-        return ops.transpose(ops.reshape(operand, (before, steps, -1, contracted)), (1, 0, 2, 3))
-    return ops.transpose(ops.reshape(operand, (*operand.shape[:2], steps, -1)), (2, 0, 1, 3))
-
-
 def finish(plan: Plan, matrix: Tensor, operand: Tensor) -> Tensor:
     """Run the final step, and return `(batch, columns)`."""
     columns, tail = plan.shape.columns, plan.tails[1]

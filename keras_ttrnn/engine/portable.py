@@ -41,8 +41,7 @@ def scan(
     """
 
     def step(states: list[Tensor], data: list[Tensor]) -> tuple[list[Tensor], Any]:
-        x = recurrence.project(weights, data[0])
-        states = recurrence.advance(weights, x, states, state_dropout, *data[1:])
+        states = recurrence.advance(weights, data[0], states, state_dropout, *data[1:])
         return states, states[0]
 
     by_step = [swap(each) for each in (inputs, mask) if each is not None]

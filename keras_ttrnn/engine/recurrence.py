@@ -1,19 +1,18 @@
 """One step of a cell: its equations joined to planned products with its kernels."""
 
+import math
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from keras_ttrnn.backend.compat import Tensor
+from keras_ttrnn.backend.compat import Tensor, tree
 from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.engine import contraction
 from keras_ttrnn.engine.equations import Equations
 from keras_ttrnn.tt.layouts import KernelShape
 from keras_ttrnn.tt.plan import Plan
 
-# For each train of the input kernel, the operand of its final step.
-Projection = list[Tensor]
 Settle = Callable[[Tensor], Tensor]
 
 
@@ -37,6 +36,11 @@ class Weights(NamedTuple):
     biases: list[list[Tensor]]
     activation: list[Tensor]
 
+    def sizes(self) -> "Weights":
+        """Return each tensor's count of numbers, in its place."""
+        sizes: Weights = tree.map_structure(lambda each: math.prod(each.shape), self)
+        return sizes
+
 
 @dataclass(frozen=True)
 class Recurrence:
@@ -49,13 +53,14 @@ class Recurrence:
     recurrent_kernel: KernelShape
     plan: Plan
     recurrent_plan: Plan
+    may_join: bool = True
 
     @property
     def is_joined(self) -> bool:
         """Whether the two products share their final step, which saves a pass over the gates."""
         is_aligned = self.kernel.column_pieces == self.recurrent_kernel.column_pieces
         ends_alike = self.plan.ends_like(self.recurrent_plan)
-        return self.equations.sums_products and is_aligned and ends_alike
+        return self.may_join and self.equations.sums_products and is_aligned and ends_alike
 
     def prepare(
         self,
@@ -79,19 +84,17 @@ class Recurrence:
             biases = [ops.unstack(row) for row in rows]
         return Weights(kernel, recurrent, biases, activation)
 
-    def project(self, weights: Weights, x: Tensor) -> Projection:
-        """Take inputs through every step of their plan but the final one, which widens them."""
+    def check_width(self, x: Tensor) -> None:
         if x.shape[-1] != self.kernel.inputs:  # Padding would hide the difference.
             raise ValueError(
                 f"The layer was built for inputs of width {self.kernel.inputs}. "
                 f"Received: inputs of width {x.shape[-1]}"
             )
-        return [contraction.final_operand(self.plan, train, x) for train in weights.kernel]
 
     def advance(
         self,
         weights: Weights,
-        x: Projection,
+        x: Tensor,
         states: Sequence[Tensor],
         state_dropout: Tensor | None,
         mask: Tensor | None = None,
@@ -102,6 +105,7 @@ class Recurrence:
         Args:
             settle: An identity, for the transposed values around a joined product.
         """
+        self.check_width(x)
         is_transposed = len(self.recurrent_plan.steps) > 1
         op = _Operations(self, weights, state_dropout, settle if is_transposed else _as_it_is)
         new = self.equations(op, x, states)
@@ -119,10 +123,9 @@ class _Operations:
     state_dropout: Tensor | None
     settle: Settle
 
-    def of_input(self, x: Projection) -> list[Tensor]:
+    def of_input(self, x: Tensor) -> list[Tensor]:
         plan = self.recurrence.plan
-        pairs = zip(self.weights.kernel, x, strict=True)
-        products = [contraction.finish(plan, train[-1], operand) for train, operand in pairs]
+        products = [contraction.multiply(plan, train, x) for train in self.weights.kernel]
         return _gates(self.recurrence.kernel, products, self.weights.biases[:1])
 
     def of_state(self, h: Tensor) -> list[Tensor]:
@@ -130,12 +133,13 @@ class _Operations:
         products = [contraction.multiply(plan, train, h) for train in self.weights.recurrent_kernel]
         return _gates(self.recurrence.recurrent_kernel, products, self.weights.biases[1:])
 
-    def of_both(self, x: Projection, h: Tensor) -> list[Tensor]:
+    def of_both(self, x: Tensor, h: Tensor) -> list[Tensor]:
         recurrence, weights = self.recurrence, self.weights
         if not recurrence.is_joined:
             return list(map(operator.add, self.of_input(x), self.of_state(h)))
         h, products = self._dropped(h), []
-        for u, from_x in zip(weights.recurrent_kernel, x, strict=True):
+        for u, w in zip(weights.recurrent_kernel, weights.kernel, strict=True):
+            from_x = contraction.final_operand(recurrence.plan, w, x)
             from_h = contraction.final_operand(recurrence.recurrent_plan, u, h)
             parts = [self.settle(from_h), self.settle(from_x)]
             operand = ops.concatenate(parts, recurrence.plan.steps[-1].summed_axes[0])

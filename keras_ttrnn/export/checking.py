@@ -27,7 +27,7 @@ class Reference:
         self.shape = tuple(declared.shape)
         self.x = _random(model, graph, self.shape) if data is None else _first(data, self.shape)
         model = Float32Copier().copy(model) if has_half_precision(model) else model
-        x = ops.convert_to_tensor(self.x, declared.dtype if graph.input.is_id else "float32")
+        x = ops.convert_to_tensor(self.x, declared.dtype if graph.takes_ids else "float32")
         with zeroed_states(model):
             outputs = model(tree.map_structure(lambda _: x, input_structure(model)), training=False)
         self.y = as_array(tree.flatten(outputs)[0])
@@ -79,7 +79,7 @@ def _random(model: Any, graph: Graph, shape: tuple[Any, ...]) -> Any:
     """Return random inputs. If the model masks, the last example is padded in three places."""
     generator = np.random.default_rng(0)
     shape = (shape[0] or _EXAMPLES, shape[1] or _STEPS, *shape[2:])
-    if graph.input.is_id:
+    if graph.takes_ids:
         limit = graph.id_limit
         x: Any = generator.integers(min(1, limit - 1), limit, shape, np.int32)
     else:

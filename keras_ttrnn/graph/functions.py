@@ -9,6 +9,7 @@ import numpy as np
 from keras_ttrnn.graph.nodes import (
     Constant,
     Final,
+    Function,
     Node,
     Pointwise,
     Reduction,
@@ -17,13 +18,16 @@ from keras_ttrnn.graph.nodes import (
 )
 
 
-def _pointwise(function: str) -> Callable[..., Node]:
+def _pointwise(function: Function) -> Callable[..., Node]:
     return lambda *args: Pointwise(function, *args)
 
 
-absolute, exp, log, sqrt, erf, sin = map(_pointwise, ("abs", "exp", "log", "sqrt", "erf", "sin"))
-tanh, sigmoid, maximum, minimum = map(_pointwise, ("tanh", "sigmoid", "maximum", "minimum"))
-if_less, if_equal = map(_pointwise, ("if_less", "if_equal"))
+absolute, sqrt = _pointwise(Function.ABS), _pointwise(Function.SQRT)
+exp, log = _pointwise(Function.EXP), _pointwise(Function.LOG)
+erf, sin = _pointwise(Function.ERF), _pointwise(Function.SIN)
+tanh, sigmoid = _pointwise(Function.TANH), _pointwise(Function.SIGMOID)
+maximum, minimum = _pointwise(Function.MAXIMUM), _pointwise(Function.MINIMUM)
+if_less, if_equal = _pointwise(Function.IF_LESS), _pointwise(Function.IF_EQUAL)
 
 
 def where(mask: Node | None, then: Node, otherwise: Any) -> Node:
@@ -52,11 +56,11 @@ def affine(x: Node, scale: Any = 1, offset: Any = 0) -> Node:
 
 
 def mean(x: Node) -> Node:
-    return Reduction("add", x) / x.size
+    return Reduction(Function.ADD, x) / x.size
 
 
 def unit_length(x: Node, least_square: float) -> Node:
-    return x / sqrt(maximum(Reduction("add", x * x), least_square))
+    return x / sqrt(maximum(Reduction(Function.ADD, x * x), least_square))
 
 
 def previous(x: Node, role: str = "previous") -> State:

@@ -4,6 +4,7 @@ A node is a vector of `size` numbers: one for each step if it has a `clock`, or 
 whole sequence. A vector of one number stands for any size.
 """
 
+import enum
 import itertools
 import math
 from collections.abc import Sequence
@@ -18,6 +19,35 @@ _serials = itertools.count()
 
 class UnsupportedError(ValueError):
     """The message is a reason, which follows a layer's name."""
+
+
+class Type(enum.Enum):
+    REAL = "numbers that each sequence has its own of"
+    WEIGHT = "numbers that all sequences share"
+    ID = "a whole number, which picks a row of a table"
+
+
+class Function(enum.Enum):
+    """Of each number in turn. The two conditions take `a, b, then, otherwise`."""
+
+    ADD = enum.auto()
+    SUBTRACT = enum.auto()
+    MULTIPLY = enum.auto()
+    DIVIDE = enum.auto()
+    MAXIMUM = enum.auto()
+    MINIMUM = enum.auto()
+    ABS = enum.auto()
+    EXP = enum.auto()
+    LOG = enum.auto()
+    SQRT = enum.auto()
+    ERF = enum.auto()
+    SIN = enum.auto()
+    TANH = enum.auto()
+    SIGMOID = enum.auto()
+    IF_LESS = enum.auto()
+    IF_EQUAL = enum.auto()
+    COPY = enum.auto()
+    FROM_ID = enum.auto()
 
 
 @dataclass(frozen=True)
@@ -43,29 +73,33 @@ class Node:
 
     __array_ufunc__ = None  # So that `array * node` comes here.
     role = "value"
+    type = Type.REAL
+    takes_id = False  # As its first argument.
 
     def __init__(self, size: int, args: Sequence["Node"] = (), clock: Clock | None = None) -> None:
         clocks = {each for each in (clock, *(arg.clock for arg in args)) if each}
         if len(clocks) > 1:
             raise UnsupportedError("it combines sequences of different lengths")
+        if any(arg.type is Type.ID for arg in args[self.takes_id :]):
+            raise UnsupportedError("it computes with ids")
         self.size, self.args, self.serial = size, tuple(args), next(_serials)
         self.clock: Clock | None = clocks.pop() if clocks else None
         self.owner = ""  # The kind and number of its layer, as an identifier.
 
     def __add__(self, other: Any) -> "Node":
-        return Pointwise("add", self, other)
+        return Pointwise(Function.ADD, self, other)
 
     def __sub__(self, other: Any) -> "Node":
-        return Pointwise("subtract", self, other)
+        return Pointwise(Function.SUBTRACT, self, other)
 
     def __rsub__(self, other: Any) -> "Node":
-        return Pointwise("subtract", other, self)
+        return Pointwise(Function.SUBTRACT, other, self)
 
     def __mul__(self, other: Any) -> "Node":
-        return Pointwise("multiply", self, other)
+        return Pointwise(Function.MULTIPLY, self, other)
 
     def __truediv__(self, other: Any) -> "Node":
-        return Pointwise("divide", self, other)
+        return Pointwise(Function.DIVIDE, self, other)
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -76,12 +110,22 @@ class Node:
 class Input(Node):
     """One frame, or one id."""
 
-    def __init__(self, size: int, clock: Clock, is_id: bool) -> None:
+    def __init__(self, size: int, clock: Clock, type: Type = Type.REAL) -> None:
         super().__init__(size, clock=clock)
-        self.is_id = is_id
+        self.type = type
+
+
+class Argument(Node):
+    """Numbers that the caller gives for the whole sequence, such as a weight in training."""
+
+    def __init__(self, size: int, type: Type = Type.WEIGHT) -> None:
+        super().__init__(size)
+        self.type = type
 
 
 class Constant(Node):
+    type = Type.WEIGHT
+
     def __init__(self, values: Any, role: str = "constant") -> None:
         self.values, self.role = np.asarray(values, np.float32), role
         if not np.isfinite(self.values).all():
@@ -103,25 +147,21 @@ class Matrix(Constant):
 
 
 class Pointwise(Node):
-    """A function of each number. Numbers and arrays among the arguments become constants.
+    """A function of each number. Numbers and arrays among the arguments become constants."""
 
-    The functions: add, subtract, multiply, divide, maximum, minimum, abs, exp, log, sqrt, erf,
-    sin, tanh, sigmoid, from_id, and if_less and if_equal, which take `a, b, then, otherwise`.
-    """
-
-    def __init__(self, function: str, *args: Any) -> None:
+    def __init__(self, function: Function, *args: Any) -> None:
+        self.function, self.takes_id = function, function is Function.FROM_ID
         nodes = [arg if isinstance(arg, Node) else Constant(arg) for arg in args]
         sizes = {node.size for node in nodes}
         if len(sizes - {1}) > 1:
             raise UnsupportedError("it has values for each step, where one for each feature can be")
         super().__init__(max(sizes), nodes)
-        self.function = function
 
 
 class Reduction(Node):
-    """The "add" or "maximum" of all a vector's numbers."""
+    """The `ADD` or `MAXIMUM` of all a vector's numbers."""
 
-    def __init__(self, function: str, x: Node) -> None:
+    def __init__(self, function: Function, x: Node) -> None:
         super().__init__(1, [x])
         self.function = function
 
@@ -129,7 +169,7 @@ class Reduction(Node):
 class Part(Node):
     def __init__(self, x: Node, start: int, size: int) -> None:
         super().__init__(size, [x])
-        self.start = start
+        self.start, self.type = start, x.type
 
 
 class Join(Node):
@@ -140,19 +180,43 @@ class Join(Node):
 class Product(Node):
     """A step of a plan: `(before, contracted, after)` to `(before, produced, after)`.
 
-    The matrix is `(contracted, produced)` if `after` is 1, and otherwise its transpose. Either way,
-    this is a product of two row-major matrices.
+    Args:
+        is_transposed: Whether the matrix is `(produced, contracted)`, and not the reverse. By
+            default it is if `after` is over 1, so that both operands are row-major.
     """
 
-    def __init__(self, x: Node, matrix: Node, before: int = 1, after: int = 1) -> None:
+    def __init__(
+        self,
+        x: Node,
+        matrix: Node,
+        before: int = 1,
+        after: int = 1,
+        is_transposed: bool | None = None,
+    ) -> None:
         self.before, self.after = before, after
+        self.is_transposed = after > 1 if is_transposed is None else is_transposed
         self.contracted = x.size // (before * after)
         self.produced = matrix.size // self.contracted
         super().__init__(before * self.produced * after, [x, matrix])
 
 
+class Outer(Node):
+    """The gradient of a product's matrix: a sum over `before` and `after` of outer products.
+
+    It is `(rows, columns)`, of arguments that are `(before, rows, after)` and
+    `(before, columns, after)`.
+    """
+
+    def __init__(self, left: Node, right: Node, before: int, after: int) -> None:
+        self.before, self.after = before, after
+        self.rows, self.columns = (each.size // (before * after) for each in (left, right))
+        super().__init__(self.rows * self.columns, [left, right])
+
+
 class Lookup(Node):
     """Row `id // divisor % rows` of a table. Ids are to be below `limit`."""
+
+    takes_id = True
 
     def __init__(self, ids: Node, table: Matrix, limit: int, divisor: int = 1) -> None:
         self.rows, size = table.values.shape

@@ -2,20 +2,23 @@
 
 import collections
 import functools
-from collections.abc import Iterable
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
 from keras_ttrnn.graph.functions import last
 from keras_ttrnn.graph.nodes import (
+    Argument,
     Final,
     Input,
     Lookup,
     Node,
+    Outer,
     Permuted,
     Product,
     Rearranged,
     State,
+    Type,
     Window,
 )
 
@@ -44,9 +47,8 @@ class Graph:
         return last(self.output) if self.output.clock else self.output
 
     @property
-    def multiplications(self) -> int:
-        """Of all the matrix products, each counted once."""
-        return sum(node.size * node.contracted for node in of_kind(Product, self.nodes))
+    def takes_ids(self) -> bool:
+        return self.input.type is Type.ID
 
     @functools.cached_property
     def id_limit(self) -> int:
@@ -87,22 +89,58 @@ class Graph:
         return [groups[key] for key in sorted(groups, key=lambda key: key[0])]
 
 
-def needed(roots: Iterable[Node], within_loop: bool = True) -> list[Node]:
+@dataclass(frozen=True)
+class Loop:
+    """One pass over a sequence, with all that it depends on as arguments.
+
+    Attributes:
+        frames: What each step is given. A gradient is taken for the first alone.
+        held: What each sequence is given once.
+        states: They start from given values. The first is the output of each step.
+        weights: Arguments, or constants whose values are not to be written into the code.
+    """
+
+    frames: tuple[Node, ...]
+    held: tuple[Argument, ...]
+    states: tuple[State, ...]
+    weights: tuple[Node, ...]
+
+    @property
+    def arguments(self) -> tuple[Node, ...]:
+        return *self.frames, *self.held, *self.states, *self.weights
+
+    @property
+    def nexts(self) -> list[Node]:
+        return [state.next for state in self.states]
+
+
+def needed(
+    roots: Iterable[Node], within_loop: bool = True, known: Container[Node] = ()
+) -> list[Node]:
     """Return the roots and all that they depend on, in an order in which to compute them.
 
     Args:
         within_loop: Whether to stop at what another loop over the sequence computes.
+        known: Nodes at which to stop.
     """
     found, waiting = set(), list(roots)
     while waiting:
         if (node := waiting.pop()) not in found:
             found.add(node)
+            if node in known:
+                continue
             waiting += node.args
             if isinstance(node, State):
                 waiting.append(node.next)
             elif isinstance(node, Final | Rearranged) and not within_loop:
                 waiting.append(node.source)
     return sorted(found, key=lambda node: node.serial)
+
+
+def multiplications(nodes: Sequence[Node]) -> int:
+    """Count those of the matrix products, for one step of one sequence."""
+    plain = sum(each.size * each.contracted for each in of_kind(Product, nodes))
+    return plain + sum(each.size * each.before * each.after for each in of_kind(Outer, nodes))
 
 
 def of_kind(kind: type[Kind], nodes: Iterable[Node]) -> list[Kind]:

@@ -147,6 +147,12 @@ class TTCell(AbstractRNNCell):
         self.bias = kernel.add_bias(self, self.bias_shape(), self.initial_bias)
         self.built = True
 
+    def borrow(self, twin: Any) -> None:
+        """Build on the variables of a Keras cell, whose kernels are trains of one core."""
+        self.kernel_shape = self._kernel_shapes(twin.kernel.shape[0])[0]
+        self.kernel_cores, self.recurrent_kernel_cores = [twin.kernel], [twin.recurrent_kernel]
+        self.bias, self.built = twin.bias, True
+
     def call(self, inputs: Tensor, states: Any, training: bool = False) -> tuple[Tensor, Any]:
         previous = tree.flatten(states)
         inputs = ops.cast(inputs, self.compute_dtype)
@@ -158,9 +164,7 @@ class TTCell(AbstractRNNCell):
         # `keras.layers.RNN` has no hook that runs once a sequence: merging would recur each step.
         may_merge = not contraction.is_for_converter()
         recurrence = self.recurrence(Workload.of(known(inputs.shape[0]), may_merge=may_merge))
-        weights = self.step_weights(recurrence)
-        x = recurrence.project(weights, inputs)
-        new = recurrence.advance(weights, x, previous, state_dropout)
+        new = recurrence.advance(self.step_weights(recurrence), inputs, previous, state_dropout)
         return new[0], (new if tree.is_nested(states) else new[0])
 
     def recurrence(self, workload: Workload) -> Recurrence:
@@ -222,7 +226,7 @@ class TTCell(AbstractRNNCell):
         return first.numpy().reshape(shape), second.numpy().reshape(shape)
 
     def plan(self, batch_size: int | None = None, steps: int | None = None) -> None:
-        """Print how the fast layer multiplies at inference, and its cost beside dense kernels.
+        """Print how the einsum path multiplies at inference, and its cost beside dense kernels.
 
         Args:
             batch_size: The number of sequences. If it is unknown, a typical one is assumed.

@@ -4,15 +4,8 @@ from typing import Any
 
 from keras_ttrnn.backend.compat import Tensor, keras, register
 from keras_ttrnn.backend.ops import ops
+from keras_ttrnn.engine.activations import modrelu as modrelu
 from keras_ttrnn.layers import kernel
-
-
-def modrelu(values: Tensor, offset: Tensor) -> Tensor:
-    """sign(z) relu(|z| + offset), with a slope of 1 at zero while the offset is not negative."""
-    one = ops.convert_to_tensor(1, ops.dtype(values))
-    sign = ops.where(values < 0, -one, one)
-    size = sign * values + offset
-    return ops.where(size >= 0, sign * size, 0 * one)
 
 
 def add_offset(layer: Any, units: int) -> Any:

@@ -4,27 +4,16 @@ import functools
 import inspect
 from typing import Any, ClassVar
 
-from keras_ttrnn.backend.compat import BACKEND, Tensor, keras, tensorflow
+from keras_ttrnn.backend.compat import BACKEND, Tensor, keras
 from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.backend.recurrent import LoopResult, RNNWithOwnLoop
 from keras_ttrnn.engine import contraction
+from keras_ttrnn.engine.activations import graph_form
 from keras_ttrnn.engine.loop import scan
+from keras_ttrnn.engine.native.setting import cannot_serve
 from keras_ttrnn.layers import kernel
 from keras_ttrnn.layers.cell import TTCell
-from keras_ttrnn.layers.modrelu import modrelu
 from keras_ttrnn.tt.decomposition import Array
-
-# Any other activation may hold weights, draw random numbers or use operators that XLA lacks.
-_COMPILABLE = frozenset(
-    getattr(keras.activations, name, None) or keras.activations.linear
-    for name in (
-        *("elu", "gelu", "hard_sigmoid", "hard_silu", "hard_tanh", "leaky_relu", "linear"),
-        *("mish", "relu", "relu6", "selu", "sigmoid", "softmax", "softplus", "softsign"),
-        *("swish", "tanh"),
-    )
-) | {modrelu}
-if BACKEND == "tensorflow":
-    _COMPILABLE |= {getattr(tensorflow().nn, name) for name in ("relu", "sigmoid", "tanh")}
 
 # The layer takes these for itself. Every other argument is the cell's.
 _LAYER_ARGUMENTS = (
@@ -78,8 +67,13 @@ class TTSequenceLayer(RNNWithOwnLoop):
         self.cell.approximate(weights)
 
     def has_own_loop(self) -> bool:
-        is_compilable = all(each in _COMPILABLE for each in self.cell.activations())
-        return is_compilable and not self.unroll and not contraction.is_for_converter()
+        if contraction.is_for_converter():
+            return False
+        # Any other activation may hold weights, draw random numbers or use what XLA lacks.
+        is_known = all(map(graph_form, self.cell.activations()))
+        if self.unroll or not is_known:
+            cannot_serve("the layer is unrolled" if self.unroll else "an activation has no C form")
+        return is_known and not self.unroll
 
     def own_loop(
         self, sequences: Tensor, states: list[Tensor], mask: Tensor | None, training: bool
@@ -100,7 +94,7 @@ class TTSequenceLayer(RNNWithOwnLoop):
         recurrence = cell.sequence_recurrence(*sequences.shape[:2], training is True)
         states, outputs = scan(
             recurrence,
-            cell.step_weights(recurrence),
+            cell.step_weights,
             sequences,
             states,
             mask=mask,

@@ -258,7 +258,7 @@ def _try(
     keras.utils.set_random_seed(recipe.seed)
     trained = task.build(data, candidate.architecture)
     keras.utils.set_random_seed(recipe.seed)
-    curve = train(trained, data, recipe, [watch])
+    curve = train(trained, data, recipe, [watch], steps_at_once=1)
     model = task.build(data, candidate.architecture, baselines)  # This one has no optimizer.
     model.set_weights(trained.get_weights())
     with files.replacing(path) as draft:

@@ -134,7 +134,8 @@ def _tuner(
     started = (each for each in ORACLES.values() if each.name == stored.get("tuner"))
     oracle = ORACLES[kind] if kind else next(started, ORACLES["bayesian"])
     if trials is None:
-        trials = stored.get("max_trials", _TRIALS_IN_BUDGET if hypermodel.is_small else _TRIALS)
+        has_budget = isinstance(hypermodel, BudgetHyperModel)
+        trials = stored.get("max_trials", _TRIALS_IN_BUDGET if has_budget else _TRIALS)
     trials = arguments.integer("trials", trials, 2**31)
     try:
         tuner = Tuner(

@@ -32,8 +32,6 @@ class TaskHyperModel(ResumableHyperModel):
         given: Fields of `Question` and `Recipe`, and `cell`, `units` and `reading`.
     """
 
-    is_small = False
-
     def __init__(
         self, data: Any, given: Settings, space: Settings, stored: Settings | None = None
     ) -> None:
@@ -106,12 +104,10 @@ class TaskHyperModel(ResumableHyperModel):
         initial_epoch: int = 0,
         verbose: Any = 0,
     ) -> dict[str, float]:
-        candidate = self.candidate(hp)
-        # A folded window has so few steps that XLA would never repay its compiling.
-        recipe, is_small = candidate.recipe, self.is_small and not candidate.architecture.fold
+        recipe = self.candidate(hp).recipe
         if epochs is not None:  # Hyperband gives a share of them.
             recipe = dataclasses.replace(recipe, epochs=max(1, epochs - initial_epoch))
-        curve = train(model, self.data, recipe, callbacks, is_small=is_small)
+        curve = train(model, self.data, recipe, callbacks)
         return {self.objective.name: self.task.metric.best(curve)}
 
 
@@ -120,8 +116,6 @@ class BudgetHyperModel(TaskHyperModel):
 
     Each model is as wide as the budget allows with its options.
     """
-
-    is_small = True
 
     def default_space(self) -> Settings:
         return dict(space.DEFAULTS)

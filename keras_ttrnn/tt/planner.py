@@ -24,7 +24,7 @@ _LANES = 8  # Of a vector register.
 
 TYPICAL_BATCH = 32
 TYPICAL_STEPS = 128
-_MAX_MERGED_SIZE = 2**24
+MAX_MERGED_SIZE = 2**24
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ def best_plan(shape: TTShape, workload: Workload, added_to: Plan | None = None) 
     """
 
     def is_allowed(step: Step) -> bool:
-        is_small = step.contracted * step.produced <= _MAX_MERGED_SIZE
+        is_small = step.contracted * step.produced <= MAX_MERGED_SIZE
         return len(step.cores) == 1 or (workload.may_merge and is_small)
 
     def cost(plan: Plan) -> float:

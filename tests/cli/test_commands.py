@@ -63,7 +63,7 @@ def test_the_installed_command_keeps_tensorflow_quiet(tmp_path):
 
 def test_bench_takes_the_users_sizes(command):
     sizes = "--inputs 3 --units 8 --steps 4 --batch 2 --rank 2 --cores 1 --cell gru"
-    suites = "speed map litert cell varying plans native"
+    suites = "speed peak map litert cell varying plans native"
     status, out, _ = command(f"bench {suites} {sizes} --seconds 0.01 --out plots --json")
     results = json.loads(out)
     assert status == 0
@@ -72,6 +72,7 @@ def test_bench_takes_the_users_sizes(command):
         assert row["cell"] == "gru"
         assert row["speedup"] == row["dense_ms"] / row["tt_ms"]
     assert Path("plots/map.png").read_bytes().startswith(b"\x89PNG")
+    assert results["peak"][0]["million_multiply_adds"] == 8 * 24 * (2 * 3 + 3 * 8) / 1e6
     (native,) = results["native"]
     assert native["speedup"] == pytest.approx(native["onnx_us"] / native["tt_us"])
     assert results["litert"][0]["tt_error"] < 1e-5

@@ -34,7 +34,7 @@ def test_the_command(command, rng):
 
 def test_a_budget_that_only_the_smallest_trains_meet(command, monkeypatch, rng):
     np.savez("data.npz", x=rng.normal(size=(60, 2, 4)), y=np.arange(60) % 2)
-    monkeypatch.setattr(hypermodel, "train", lambda *_, is_small: [0.5])
+    monkeypatch.setattr(hypermodel, "train", lambda *_: [0.5])
     status, out, log = command("search data.npz --units 16 --max-params 150 --trials 1 --json")
     assert status == 0, log
     assert json.loads(out)["best"]["params"] <= 150
@@ -58,7 +58,7 @@ def test_trials_follow_the_best_so_far_across_a_resume(helps, command, monkeypat
     np.savez("data.npz", x=rng.normal(size=(60, 2, 40)), y=np.arange(60) % 2)
     epochs = set()
 
-    def train(model, data, recipe, callbacks, is_small):
+    def train(model, data, recipe, callbacks):
         """A projection of width 4 is best."""
         epochs.add((recipe.augment, recipe.epochs))
         width = getattr(model.layers[2], "units", 0) if model.name == "dense" else 0
@@ -105,7 +105,7 @@ def untrained(monkeypatch):
     """Score each trial in turn a little better, with no training. Return the trained models."""
     models = []
 
-    def train(model, *_, is_small):
+    def train(model, *_):
         models.append(model)
         return [1 / len(models)]
 
@@ -159,7 +159,7 @@ def test_a_winner_that_cannot_be_written_is_an_error(is_late, command, untrained
 def test_a_trial_that_was_interrupted_runs_again_and_none_runs_twice(command, monkeypatch):
     sizes = []
 
-    def train(model, *_, is_small):
+    def train(model, *_):
         sizes.append(model.count_params())
         if len(sizes) == 2:
             raise KeyboardInterrupt

@@ -8,7 +8,7 @@ import pytest
 import keras_ttrnn as tt
 from keras_ttrnn.backend.compat import all_layers, keras
 from keras_ttrnn.backend.ops import as_array
-from keras_ttrnn.export.c import compiler
+from keras_ttrnn.c import compiler
 from tests.oracle import IS_KERAS_3, randomize
 
 L = keras.layers

@@ -8,7 +8,6 @@ import keras_ttrnn as tt
 from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.backend.ops import ops
 from tests.oracle import (
-    FORMS,
     IS_KERAS_3,
     KINDS,
     assert_close,
@@ -61,13 +60,11 @@ def test_dense_only_arguments_are_refused():
         tt.TTDense(4, lora_rank=2)
 
 
-@pytest.mark.parametrize("form", FORMS)
 def test_factors_that_do_not_fit_the_input(form):
     with pytest.raises(ValueError, match=r"40.*32"):
         recurrent("lstm", form, input_factors=(4, 8)).build((None, 5, 40))
 
 
-@pytest.mark.parametrize("form", FORMS)
 def test_an_input_of_another_width_is_not_padded_to_fit(form):
     layer = recurrent("lstm", form)
     layer.build((2, 5, 40))
@@ -143,7 +140,6 @@ def test_the_config_holds_the_chosen_factors():
     )
 
 
-@pytest.mark.parametrize("form", FORMS)
 def test_regularizers_apply_to_each_core(form):
     l2 = keras.regularizers.L2
     layer = recurrent(

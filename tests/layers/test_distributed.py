@@ -2,12 +2,11 @@ import os
 import socket
 from pathlib import Path
 
-import pytest
 import tensorflow as tf
 
 import keras_ttrnn as tt
 from keras_ttrnn.backend.compat import keras
-from tests.oracle import FORMS, IS_KERAS_3, assert_close, mirrored, recurrent, tensorflow_only
+from tests.oracle import IS_KERAS_3, assert_close, mirrored, recurrent, tensorflow_only
 from tests.processes import started
 
 pytestmark = tensorflow_only
@@ -26,7 +25,6 @@ def on_one_device_and_two(form, train):
     return results
 
 
-@pytest.mark.parametrize("form", FORMS)
 def test_mirrored_fit_with_a_short_last_batch(form, rng):
     """Keras averages the devices' mean losses, so for any layer it needs equal shares."""
     x, y = rng.integers(9, size=(6, 6)), rng.normal(size=(6, 2))

@@ -6,7 +6,6 @@ import keras_ttrnn as tt
 from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.backend.ops import as_array
 from tests.oracle import (
-    FORMS,
     assert_close,
     outputs_and_gradients,
     randomize,
@@ -14,8 +13,6 @@ from tests.oracle import (
     tensor,
     tensorflow_only,
 )
-
-pytestmark = pytest.mark.parametrize("form", FORMS)
 
 
 @pytest.mark.parametrize("traced", [False, pytest.param(True, marks=tensorflow_only)])

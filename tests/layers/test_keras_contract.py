@@ -10,7 +10,6 @@ import keras_ttrnn as tt
 from keras_ttrnn.backend.compat import BACKEND, keras, tree
 from keras_ttrnn.backend.ops import as_array, ops
 from tests.oracle import (
-    FORMS,
     assert_close,
     keras_2_only,
     keras_3_only,
@@ -21,8 +20,6 @@ from tests.oracle import (
     tensorflow_only,
     twins,
 )
-
-both_forms = pytest.mark.parametrize("form", FORMS)
 
 
 @pytest.fixture
@@ -62,7 +59,6 @@ def test_fit_gives_one_result_however_it_runs(x):
         assert_close(result, results[0])
 
 
-@both_forms
 @pytest.mark.parametrize(
     "options",
     [{"unroll": True}, {"activation": lambda x: x * ops.rsqrt(ops.sum(x * x, 1, keepdims=True))}],
@@ -73,7 +69,6 @@ def test_options_that_take_the_ordinary_loop(form, options, x, rng):
 
 
 @pytest.mark.optimized
-@both_forms
 @pytest.mark.parametrize(
     ("policy", "tolerance"),
     [("float32", 1e-6), ("mixed_float16", 0.01), ("mixed_bfloat16", 0.05)],
@@ -110,7 +105,6 @@ def test_mixed_precision_model_trains(policy):
 
 
 @keras_3_only
-@both_forms
 def test_integer_inputs(form, rng):
     ours, theirs = twins("gru", form, rng, (2, 3, 5))
     counts = tensor(rng.integers(3, size=(2, 3, 5)), "int32")
@@ -146,7 +140,6 @@ def test_stacked_cells_with_unknown_sizes(rng):
     assert_close(*(keras.Model(inputs, y).predict(x, verbose=0) for y in (outputs, expected)))
 
 
-@both_forms
 def test_encoder_hands_its_state_to_a_decoder(form, x, rng):
     inputs, outputs = keras.Input((None, 5)), []
     encoders = twins("lstm", form, rng, x.shape, return_state=True)
@@ -156,7 +149,6 @@ def test_encoder_hands_its_state_to_a_decoder(form, x, rng):
     assert_close(*keras.Model(inputs, outputs)(x))
 
 
-@both_forms
 def test_time_distributed(form, rng):
     ours, theirs = twins("gru", form, rng, (None, 4, 5))
     x = tensor(rng.normal(size=(2, 3, 4, 5)))
@@ -164,7 +156,6 @@ def test_time_distributed(form, rng):
 
 
 @tensorflow_only
-@both_forms
 def test_subclassed_model_with_a_frozen_layer_in_a_custom_loop(form, x):
     class Network(keras.Model):
         def __init__(self):
@@ -193,7 +184,6 @@ def test_subclassed_model_with_a_frozen_layer_in_a_custom_loop(form, x):
     assert_close(model.frozen.get_weights(), frozen, 0)
 
 
-@both_forms
 def test_clone_and_deepcopy(form, x, rng):
     model = randomize(regressor(form, rank=(np.int64(2),)), rng)
     clone = keras.models.clone_model(model)

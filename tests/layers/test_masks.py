@@ -5,7 +5,6 @@ import tensorflow as tf
 import keras_ttrnn as tt
 from keras_ttrnn.backend.compat import BACKEND, keras
 from tests.oracle import (
-    FORMS,
     assert_close,
     assert_same_function,
     outputs_and_gradients,
@@ -27,7 +26,6 @@ def padded(rng):
     return tensor(np.where(MASK[..., None], rng.normal(size=(4, 7, 5)), 1e6))
 
 
-@pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("return_sequences", [False, True])
 @pytest.mark.parametrize(
     "options", [{}, {"go_backwards": True}, {"zero_output_for_mask": True}], ids=str
@@ -44,7 +42,6 @@ def test_masked_steps(form, return_sequences, options, padded, rng):
     assert_same_function(ours, theirs, rng, padded, state, call=call)
 
 
-@pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("return_sequences", [False, True])
 def test_bidirectional(form, return_sequences, padded, rng):
     ours = keras.layers.Bidirectional(recurrent("gru", form, return_sequences=return_sequences))
@@ -72,7 +69,6 @@ def test_the_mask_reaches_later_layers(first, rng):
 
 
 @tensorflow_only
-@pytest.mark.parametrize("form", FORMS)
 def test_jit_compile_with_masking_at_two_lengths(form, rng):
     layer = recurrent("lstm", form, return_sequences=True)
     model = randomize(

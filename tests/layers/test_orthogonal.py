@@ -9,7 +9,6 @@ import keras_ttrnn as tt
 from keras_ttrnn.backend.compat import BACKEND, keras
 from keras_ttrnn.backend.ops import as_array
 from tests.oracle import (
-    FORMS,
     assert_close,
     outputs_and_gradients,
     randomize,
@@ -57,7 +56,6 @@ def test_the_kernel_has_the_rank_asked_for(rank, rng):
 
 
 @tensorflow_only
-@pytest.mark.parametrize("form", FORMS)
 def test_outputs_and_gradients_against_numpy(form, rng):
     layer = recurrent("rnn", form, rank=2, orthogonal=True, dtype="float64")
     x = rng.normal(size=(3, 37, 5))
@@ -88,7 +86,6 @@ def test_gradients_keep_their_size_over_a_thousand_steps(rng):
     assert np.linalg.norm(as_array(gradient)) == pytest.approx(np.sin(7), abs=1e-3)
 
 
-@pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("policy", ["mixed_bfloat16", "mixed_float16", "bfloat16"])
 def test_half_precision_leaves_the_angles_whole(form, policy, rng):
     """Angles of many turns, rounded to half precision, would give another kernel altogether."""
@@ -111,7 +108,6 @@ def test_it_stays_orthogonal_in_training(optimizer, rng):
     assert_orthogonal(layer.dense_weights()[1])
 
 
-@pytest.mark.parametrize("form", FORMS)
 def test_it_saves_expands_and_exports(form, rng, tmp_path):
     from ai_edge_litert.interpreter import Interpreter
 

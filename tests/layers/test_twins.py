@@ -10,12 +10,11 @@ from hypothesis import strategies as st
 
 import keras_ttrnn as tt
 from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.engine.loop import scan
+from keras_ttrnn.engine.loop import own_scan
 from keras_ttrnn.tt.layouts import LAYOUTS
 from keras_ttrnn.tt.plan import all_plans
 from tests.oracle import (
     EXACT,
-    FORMS,
     KINDS,
     PRECISE,
     assert_close,
@@ -32,7 +31,6 @@ def with_states(layer, x, *states):
 
 
 @pytest.mark.optimized
-@pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize(
     ("kind", "layout", "dtype", "options"),
     [
@@ -82,7 +80,9 @@ def test_every_pair_of_plans_on_the_fast_path(batch, rng):
     for plan in all_plans(chosen.kernel.train):
         for recurrent_plan in all_plans(chosen.recurrent_kernel.train):
             each = replace(chosen, plan=plan, recurrent_plan=recurrent_plan)
-            states, _ = scan(each, cell.step_weights(each), x, [tensor(np.zeros((batch, 12)))] * 2)
+            states, _ = own_scan(
+                each, cell.step_weights(each), x, [tensor(np.zeros((batch, 12)))] * 2
+            )
             assert_close(states[0], theirs(x))
             joined += each.is_joined
     assert joined == 3
@@ -90,7 +90,7 @@ def test_every_pair_of_plans_on_the_fast_path(batch, rng):
 
 @pytest.mark.optimized
 @pytest.mark.parametrize(("kind", "cores"), [("lstm", 2), ("gru", 3), ("rnn", 8)])
-def test_at_a_size_where_cores_stay_apart(kind, cores, rng):
+def test_at_a_size_where_cores_stay_apart(kind, cores, engine, rng):
     ours, theirs = twins(kind, "layer", rng, (20, 5, 40), 512, {"cores": cores, "rank": 2})
     theirs.set_weights(randomize(ours, rng, 0.2 if cores < 8 else 0.4).cell.dense_weights())
     assert len(ours.cell.sequence_recurrence(20, 5).recurrent_plan.steps) > 1

@@ -16,7 +16,7 @@ def _no_collection():
     """Here it is needed."""
 
 
-def run_trial():
+def run_trial(is_by_xla):
     """Return a weak reference to the graph that trained. The model ends with this frame."""
     graphs, x = [], np.ones((2, 3, 4), "float32")
 
@@ -31,12 +31,12 @@ def run_trial():
         expected = model(x)
     assert not destroy_xla_cache()
     assert_close(model(x), expected, 0)
-    assert destroy_xla_cache()
+    assert destroy_xla_cache() == is_by_xla
     return graphs[-1]
 
 
-def test_a_trial_leaves_no_graph_and_no_compiled_code():
-    graph = run_trial()
+def test_a_trial_leaves_no_graph_and_no_compiled_code(engine):
+    graph = run_trial(is_by_xla=engine == "tensorflow")
     keras.backend.clear_session()
     gc.collect()
     assert graph() is None

@@ -22,7 +22,7 @@ def test_the_command_resumes_as_it_started(is_format_1, command, monkeypatch, rn
     np.savez("data.npz", x=x, y=x[:, 1, 0] > 0)
     np.savez("other.npz", x=x + 1, y=x[:, 1, 0] > 0)
 
-    def train(model, data, recipe, callbacks, is_small):
+    def train(model, data, recipe, callbacks):
         recipes.append(
             (recipe.epochs_for(data), recipe.batch_size, recipe.seed, model.layers[-2].units)
         )

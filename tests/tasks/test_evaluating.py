@@ -87,7 +87,7 @@ def test_every_kind_has_a_plot(kind, rng, tmp_path):
 
 
 def test_a_forecast_is_drawn_at_its_own_rows(rng):
-    frame = pd.DataFrame({"y": np.arange(120.0) + rng.random(120) / 2})
+    frame = pd.DataFrame({"y": np.arange(120.0) + rng.random(120) / 2, "x": rng.random(120)})
     model = described(learn(frame, 0, question=Question("y", 4, 1)), rng)
     frame.loc[50:55, "y"] = np.nan
     rows, truth = tt.evaluate(model, frame).figure().axes[0].lines[0].get_data()

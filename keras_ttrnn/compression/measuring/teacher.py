@@ -11,6 +11,7 @@ import tensorflow as tf
 
 from keras_ttrnn.backend.compat import KERAS_VERSION, Tensor, all_layers, keras
 from keras_ttrnn.compression.preparing.examples import Examples
+from keras_ttrnn.engine.native.on_tensorflow import local_function
 from keras_ttrnn.models.overriding import overridden
 from keras_ttrnn.models.rebuilding import is_subclassed
 
@@ -53,7 +54,7 @@ class Runner:
 
     def traced(self, function: Callable[..., Any]) -> Any:
         signature = tf.nest.flatten(self._examples.inputs)
-        return tf.function(lambda *batch: function(*batch), signature, autograph=False)
+        return local_function(function, signature)
 
 
 @dataclass(frozen=True)

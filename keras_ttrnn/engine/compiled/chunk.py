@@ -1,6 +1,5 @@
 """The loops that XLA compiles: one chunk of one shard, forwards and backwards."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,8 +9,8 @@ from keras_ttrnn.backend.compat import Tensor
 from keras_ttrnn.engine.compiled.differentiation import pull_back
 from keras_ttrnn.engine.compiled.looping import accumulate, loop
 from keras_ttrnn.engine.compiled.products import recalling, recording, settled
-from keras_ttrnn.engine.contraction import multiplying_with, split_steps, swap
-from keras_ttrnn.engine.recurrence import Projection, Recurrence, Weights
+from keras_ttrnn.engine.contraction import multiplying_with, swap
+from keras_ttrnn.engine.recurrence import Recurrence, Weights
 
 
 class Chunk(NamedTuple):
@@ -35,37 +34,33 @@ class ChunkLoops:
     """States are `(rows, units)` throughout. XLA chooses how they lie in memory between steps.
 
     The backward pass needs a *record* of each step: the states before it, and its costly products.
+    It replays the chunk for those, so memory hardly grows with the length.
 
     Attributes:
         length: The steps in a chunk.
-        keeps_records: Whether the forward pass keeps them. If not, it keeps only the states that
-            the chunk starts from, and the backward pass replays the chunk.
     """
 
     recurrence: Recurrence
     return_sequences: bool
     length: int
-    is_one_row: bool
-    keeps_records: bool
 
     def forward(
         self, weights: Weights, chunk: Chunk, states: list[Tensor]
-    ) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
-        """Return the final states, the outputs in a list of one or none, and what is kept."""
-        final, outputs, records = self._run(weights, chunk, states, self.keeps_records)
-        return final, outputs, records or states
+    ) -> tuple[list[Tensor], list[Tensor]]:
+        """Return the final states, and the outputs in a list of one or none."""
+        return self._run(weights, chunk, states, records=False)[:2]
 
     def backward(
         self,
         weights: Weights,
         chunk: Chunk,
-        kept: list[Tensor],
+        start: list[Tensor],
         d_states: list[Tensor],
         d_outputs: list[Tensor],
         d_weights: Weights,
     ) -> tuple[list[Tensor], Tensor, Weights]:
         """Return the gradients of the first states and the inputs, and add to `d_weights`."""
-        records = kept if self.keeps_records else self._run(weights, chunk, kept, True)[2]
+        records = self._run(weights, chunk, start, records=True)[2]
 
         def body(t: Tensor, carry: Any) -> tuple[Any, list[Tensor]]:
             d_states, d_weights = carry
@@ -75,9 +70,7 @@ class ChunkLoops:
             states, products = record[: len(d_states)], record[len(d_states) :]
             with multiplying_with(recalling(products)):
                 d_step, d_x, d_states = pull_back(
-                    lambda weights, x, states: self._step(
-                        weights, chunk, t, self.recurrence.project(weights, x), states
-                    ),
+                    lambda weights, x, states: self._step(weights, chunk, t, x, states),
                     (weights, _at(chunk.inputs, t), states),
                     d_states,
                 )
@@ -91,35 +84,18 @@ class ChunkLoops:
     def _run(
         self, weights: Weights, chunk: Chunk, states: list[Tensor], records: bool
     ) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
-        projection = self._projections(weights, chunk, self.is_one_row and not records)
-
         def body(t: Tensor, states: list[Tensor]) -> tuple[Any, list[Tensor]]:
             record = list(states)
             with multiplying_with(recording(record)):
-                states = self._step(weights, chunk, t, projection(t), states)
+                states = self._step(weights, chunk, t, _at(chunk.inputs, t), states)
             return states, [*states[: self.return_sequences], *(record if records else [])]
 
         states, stacks = loop(body, states, chunk.steps, size=self.length)
         outputs = [swap(output) for output in stacks[: self.return_sequences]]
         return states, outputs, stacks[self.return_sequences :]
 
-    def _projections(
-        self, weights: Weights, chunk: Chunk, is_ahead: bool
-    ) -> Callable[[Tensor], Projection]:
-        """Return the projected input of a step, which for one row is computed ahead.
-
-        That leaves the loop a short chain of kernels, which XLA runs without waking threads.
-        With more rows, it would push the step out of the cache.
-        """
-        plan, project = self.recurrence.plan, self.recurrence.project
-        if not is_ahead:
-            return lambda t: project(weights, _at(chunk.inputs, t))
-        inputs = tf.reshape(swap(chunk.inputs), (-1, chunk.inputs.shape[-1]))
-        ahead = [split_steps(plan, operand, self.length) for operand in project(weights, inputs)]
-        return lambda t: [tf.gather(operand, t) for operand in ahead]
-
     def _step(
-        self, weights: Weights, chunk: Chunk, t: Tensor, x: Projection, states: list[Tensor]
+        self, weights: Weights, chunk: Chunk, t: Tensor, x: Tensor, states: list[Tensor]
     ) -> list[Tensor]:
         mask = None if chunk.mask is None else _at(chunk.mask, t)
         return self.recurrence.advance(weights, x, states, chunk.state_dropout, mask, settled)

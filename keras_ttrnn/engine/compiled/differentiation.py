@@ -21,7 +21,33 @@ def pull_back(function: Callable[..., Any], sources: tuple[Any, ...], d_results:
         return tape.gradient(results, sources, d_results, unconnected_gradients="zero")
 
 
-def with_gradient(function: Callable[..., tuple[Any, Callable[..., Any]]], *sources: Any) -> Any:
+def with_backward(
+    forward: Callable[[Any], tuple[Any, Callable[[Any], Any]]],
+    plain: Callable[[Any], Any],
+    sources: Any,
+) -> Any:
+    """Return the results of `forward`, which also gives the function for their gradient.
+
+    Any further derivative is that of `plain`, which gives the same results in ordinary operations.
+    """
+
+    def plain_gradient(sources: Any, d_results: Any) -> Any:
+        return pull_back(plain, (sources,), d_results)
+
+    def first(sources: Any) -> tuple[Any, Callable[..., Any]]:
+        results, backward = forward(sources)
+
+        def second(*arguments: Any) -> tuple[Any, Callable[..., Any]]:
+            return (backward(arguments[1]),), functools.partial(
+                pull_back, plain_gradient, arguments
+            )
+
+        return results, functools.partial(_with_gradient, second, sources)
+
+    return _with_gradient(first, sources)
+
+
+def _with_gradient(function: Callable[..., tuple[Any, Callable[..., Any]]], *sources: Any) -> Any:
     """`tf.custom_gradient` for nested arguments and results."""
     structure: list[Any] = []
 

@@ -40,21 +40,20 @@ class Program:
         self._chunk_forward = _traced(loops.forward, jit_compile=True)
         self._chunk_backward = _traced(loops.backward, jit_compile=True)
         self.forward = _traced(self._ttrnn_forward)
-        self.forward_at_once = _traced(self._ttrnn_forward, jit_compile=True)
         self.backward = _traced(self._ttrnn_backward)
 
     def _ttrnn_forward(
         self, fixed: Fixed, weights: Weights, inputs: Tensor, states: list[Tensor]
     ) -> tuple[Any, list[Tensor]]:
-        """Return the results, and what each chunk keeps for its gradient."""
+        """Return the results, and the states that each chunk starts from."""
         shards, _, chunks, *_ = ops.shape(inputs)
         count, outputs = len(states), self._loops.return_sequences
 
         def run_shard(shard: Tensor, _: Any) -> tuple[Any, list[Tensor]]:
             def run_chunk(index: Tensor, start: list[Tensor]) -> tuple[Any, list[Tensor]]:
                 chunk = fixed.chunk(inputs, shard, index)
-                end, outputs, kept = self._chunk_forward(weights, chunk, start)
-                return end, [*outputs, *kept]
+                end, outputs = self._chunk_forward(weights, chunk, start)
+                return end, [*outputs, *start]
 
             end, stacks = loop(run_chunk, [state[shard] for state in states], chunks)
             return (), [*end, *map(_rows_first, stacks[:outputs]), *stacks[outputs:]]
@@ -67,7 +66,7 @@ class Program:
         fixed: Fixed,
         weights: Weights,
         inputs: Tensor,
-        kept: list[Tensor],
+        starts: list[Tensor],
         d_final: list[Tensor],
         d_outputs: list[Tensor],
     ) -> tuple[Weights, Tensor, list[Tensor]]:
@@ -81,7 +80,7 @@ class Program:
                 d_states, d_inputs, d_weights = self._chunk_backward(
                     weights,
                     fixed.chunk(inputs, shard, index),
-                    [each[shard][index] for each in kept],
+                    [each[shard][index] for each in starts],
                     carry[0],
                     [_tile(d_output, shard, index) for d_output in d_outputs],
                     carry[1],

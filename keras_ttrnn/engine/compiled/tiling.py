@@ -17,7 +17,6 @@ from keras_ttrnn.tt.planner import TYPICAL_BATCH, TYPICAL_STEPS, Workload, power
 
 _LENGTH = 32  # Of a chunk, unless the graph fixes the sequences' length.
 _MAX_LENGTH, _LENGTH_STEP = 64, 8
-_MAX_KEPT_GATE_VALUES = 2**18  # Of one sequence: with its states, about 1.5 MB.
 _GATE_VALUES_IN_CACHE = 2**14
 _MIN_ROWS = 4  # Below this, a shard of its own costs more than it saves.
 _ROW_LIMITS = (16, 64)
@@ -26,7 +25,7 @@ _MAX_ACCELERATOR_ROWS = 1024
 
 def workers() -> int:
     """Return the number of shards that can run at once."""
-    if _has_accelerator():
+    if has_accelerator():
         return 1
     threads = tf.config.threading.get_inter_op_parallelism_threads()  # Negative for the caller's.
     return max(1, min(threads or usable_cores(), usable_cores()))
@@ -48,7 +47,6 @@ class Tiling:
 
     Attributes:
         length: The steps in a chunk.
-        is_light: Whether all that a gradient needs takes little memory, and so is worth keeping.
     """
 
     batch_size: Tensor
@@ -57,7 +55,6 @@ class Tiling:
     shards: Tensor
     chunks: Tensor
     length: int
-    is_light: bool
 
     @classmethod
     def of(cls, sequences: Tensor, kernel: KernelShape) -> "Tiling":
@@ -65,13 +62,12 @@ class Tiling:
             tf.shape(sequences)[axis] if sequences.shape[axis] is None else sequences.shape[axis]
             for axis in (0, 1)
         )
-        rows, length, is_light = _shard_rows(kernel, batch_size), _LENGTH, False
+        rows, length = _shard_rows(kernel, batch_size), _LENGTH
         # Eager calls may each have another length, and must all find the same compiled code.
         if isinstance(steps, int) and not tf.executing_eagerly():
             length = _LENGTH_STEP * _cover(steps, _LENGTH_STEP * _cover(steps, _MAX_LENGTH))
-            is_light = steps * kernel.gates * kernel.units <= _MAX_KEPT_GATE_VALUES
         counts = _cover(batch_size, rows), _cover(steps, length)
-        return cls(batch_size, steps, rows, *counts, length, is_light)
+        return cls(batch_size, steps, rows, *counts, length)
 
     def tile(self, values: Any) -> Any:
         """Tile each tensor of a nest.
@@ -100,7 +96,7 @@ class Tiling:
 
 def _shard_rows(kernel: KernelShape, batch_size: Tensor) -> Tensor:
     """Return the least power of two that gives each worker one shard, within the cache's limit."""
-    if _has_accelerator():
+    if has_accelerator():
         limit = _MAX_ACCELERATOR_ROWS
     else:
         fitting = power_of_two(_GATE_VALUES_IN_CACHE // (kernel.gates * kernel.units))
@@ -122,5 +118,5 @@ def _as_integer(condition: Tensor) -> Tensor:
     return tf.cast(condition, tf.int32) if tf.is_tensor(condition) else int(condition)
 
 
-def _has_accelerator() -> bool:
+def has_accelerator() -> bool:
     return any(device.device_type != "CPU" for device in tf.config.get_visible_devices())

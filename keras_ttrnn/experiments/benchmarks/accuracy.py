@@ -128,7 +128,7 @@ def _fit(data: Dataset, architecture: Architecture, recipe: Recipe) -> dict[str,
     task = task_of(data.schema)
     model = task.build(data, architecture)
     with contextlib.suppress(DivergedError):  # It then counts with its best epoch so far.
-        train(model, data, recipe, is_small=True)
+        train(model, data, recipe)
     validation = float(task.grade(model.predict_on_batch, data.validation).by_example.mean())
     test = float(task.grade(model.predict_on_batch, data.test).by_example.mean())
     return {"params": model.count_params(), "validation": validation, "test": test}

@@ -1,13 +1,14 @@
 """What is measured: a size of problem, and the layers that compete on it."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
-from keras_ttrnn.backend.compat import Tensor
+from keras_ttrnn.backend.compat import Tensor, keras
+from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.layers.kinds import GATED_LAYERS
 
 DENSE_FORMS = ("plain", "xla")
@@ -54,31 +55,28 @@ class Case:
         return GATED_LAYERS[self.cell].twin(self.units, return_sequences=self.returns_sequences)
 
     def sequences(self) -> Tensor:
-        return tf.random.stateless_normal((self.batch, self.steps, self.inputs), seed=(0, 0))
+        return _normal((self.batch, self.steps, self.inputs))
 
     def runner(self, form: str, training: bool) -> Callable[[], Any]:
-        """Return one forward pass, or one with the weights' gradients, as a `tf.function`.
-
-        Args:
-            form: "tt", or one of `DENSE_FORMS`.
-        """
-        layer, x = self.tt_layer() if form == "tt" else self.dense_layer(), self.sequences()
-        layer.build(x.shape)
-        lengths = np.linspace(self.steps, self.steps / 2, self.batch).round()
-        mask = {"mask": tf.sequence_mask(lengths, self.steps)} if self.is_masked else {}
-        return runner(layer, x, training, form == "xla", **mask)
+        """`form` is "tt", or one of `DENSE_FORMS`."""
+        x, layers = self.sequences(), [self.tt_layer() if form == "tt" else self.dense_layer()]
+        if self.is_masked:
+            lengths = np.linspace(self.steps, self.steps / 2, self.batch).round()
+            x *= (np.arange(self.steps)[:, None] < lengths[:, None, None]).astype(np.float32)
+            layers.insert(0, keras.layers.Masking())
+        model = keras.Sequential([keras.Input((self.steps, self.inputs), self.batch), *layers])
+        return runner(model, x, training, form == "xla")
 
 
-def runner(
-    layer: Any, x: Tensor, training: bool, jit_compile: bool, **options: Tensor
-) -> Callable[[], Any]:
-    def run(x: Tensor, options: dict[str, Tensor]) -> Any:
-        if not training:
-            return layer(x, **options)
-        with tf.GradientTape() as tape:
-            loss = tf.reduce_sum(layer(x, training=True, **options) ** 2)
-        return tape.gradient(loss, layer.trainable_weights)
+def runner(model: Any, x: Tensor, training: bool, jit_compile: bool) -> Callable[[], Any]:
+    """Return Keras's `predict_on_batch`, or its `train_on_batch` with Adam, on one batch."""
+    model = keras.models.clone_model(model, clone_function=lambda layer: layer)  # To compile apart.
+    model.compile("adam", "mse", **({"jit_compile": True} if jit_compile else {}))
+    if not training:
+        return functools.partial(model.predict_on_batch, x)
+    y = 0.1 * _normal((len(x), *model.output_shape[1:]))
+    return functools.partial(model.train_on_batch, x, y)
 
-    function = tf.function(run, jit_compile=jit_compile)
-    # Reading a result waits for an accelerator.
-    return lambda: tf.nest.flatten(function(x, options))[-1].numpy()
+
+def _normal(shape: tuple[int, ...]) -> Tensor:
+    return ops.convert_to_tensor(np.random.default_rng(0).standard_normal(shape, np.float32))

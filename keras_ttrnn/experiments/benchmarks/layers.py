@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+from keras_ttrnn.engine.native.setting import engine, set_engine
 from keras_ttrnn.experiments.benchmarks import peers
 from keras_ttrnn.experiments.benchmarks.cases import DENSE_FORMS, Case, Row
 from keras_ttrnn.experiments.benchmarks.memory import training_peak_mb
@@ -27,6 +28,16 @@ def speed(case: Case, seconds: float, with_peers: bool = True) -> Iterator[Row]:
             "tt_compile_s": times["tt"].compile_s,
             **(peers.against(rivals["tt"], case, training, seconds) if with_peers else {}),
         }
+
+
+def without_c(case: Case, seconds: float) -> Iterator[Row]:
+    """Yield the same for the `tf.einsum` path, which a machine with no C compiler takes."""
+    before = engine()
+    set_engine("tensorflow")
+    try:
+        yield from speed(case, seconds, with_peers=False)
+    finally:
+        set_engine(before)
 
 
 def memory(case: Case, seconds: float) -> Iterator[Row]:

@@ -39,14 +39,19 @@ def torch_runner(case: Case, training: bool) -> Callable[[], Any]:
     torch.set_flush_denormal(True)
     layer = getattr(torch.nn, case.cell.upper())(case.inputs, case.units)
     x = torch.randn(case.steps, case.batch, case.inputs)  # Time first is PyTorch's own order.
+    optimizer = torch.optim.Adam(layer.parameters(), fused=True)
 
-    def run() -> Any:
-        with torch.inference_mode(not training):
-            states = layer(x)[0]
-            y = states if case.returns_sequences else states[-1]
-            return torch.autograd.grad((y**2).sum(), list(layer.parameters())) if training else y
+    def outputs() -> Any:
+        states = layer(x)[0]
+        return states if case.returns_sequences else states[-1]
 
-    return run
+    def step() -> None:
+        optimizer.zero_grad()
+        torch.nn.functional.mse_loss(outputs(), y).backward()
+        optimizer.step()
+
+    y = 0.1 * torch.randn(*[case.steps] * case.returns_sequences, case.batch, case.units)
+    return step if training else torch.inference_mode()(outputs)
 
 
 def has_onnx() -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from keras_ttrnn.engine.loop import scan
+from keras_ttrnn.engine.compiled.scan import scan
 from keras_ttrnn.engine.recurrence import Recurrence
 from keras_ttrnn.experiments.benchmarks.cases import Case, Row
 from keras_ttrnn.experiments.benchmarks.timing import race

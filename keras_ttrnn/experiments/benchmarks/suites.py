@@ -10,6 +10,7 @@ from keras_ttrnn.experiments.benchmarks import (
     layers,
     litert,
     native,
+    peak,
     plans,
     speed_map,
     training,
@@ -74,6 +75,14 @@ SUITES = {
     "speed": Suite(
         "Against the faster of plain Keras and XLA", layers.speed, _STANDARD, ("lstm", "gru")
     ),
+    "einsum": Suite("The same with no C compiler", layers.without_c, _STANDARD),
+    "peak": Suite(
+        "A training step's share of the processor's peak",
+        peak.training,
+        _STANDARD,
+        ("lstm", "gru"),
+        peak.lacks,
+    ),
     "jax": Suite(
         "On Keras's JAX back end",
         jax_backend.speed,
@@ -99,5 +108,5 @@ SUITES = {
         "150 batches of varying shape, with compilation", training.varying, (_VARYING,)
     ),
     "length": Suite("A training step at ten times the length", layers.length, (SPEAKER,)),
-    "plans": Suite("The planner's choice against every other plan", plans.plans, _PLAN_GRID),
+    "plans": Suite("The einsum planner's choice against every other plan", plans.plans, _PLAN_GRID),
 }

@@ -14,8 +14,9 @@ from keras_ttrnn.audio import clips
 from keras_ttrnn.audio.mel import Analysis
 from keras_ttrnn.audio.speech import FeatureSettings
 from keras_ttrnn.backend.compat import all_layers
+from keras_ttrnn.c import compiler
 from keras_ttrnn.data.stored_schema import schema_of
-from keras_ttrnn.export.c import compiler, program
+from keras_ttrnn.export.c import program
 from keras_ttrnn.export.c.running import MAX_STACK_BYTES, Runner
 from keras_ttrnn.export.checking import Reference
 from keras_ttrnn.export.lowering.walk import lower
@@ -82,9 +83,9 @@ def export_c(
         warnings.warn(f"The C was not compiled or checked against Keras: {cause}.", stacklevel=2)
     else:
         exact = program.write(graph, stem) if quantize else written
-        error = reference.check(Runner(graph, exact, reference.shape, caches=False))
+        error = reference.check(Runner(graph, exact, reference.shape))
         if quantize:
-            error = reference.error(Runner(graph, written, reference.shape, caches=False))
+            error = reference.error(Runner(graph, written, reference.shape))
     header, source = (target.parent / f"{stem}{ending}" for ending in (".h", ".c"))
     for each in (header, source):
         if each.is_dir():
@@ -98,19 +99,20 @@ def export_c(
 def native(model: Any) -> Callable[[Any], NDArray[np.float32]]:
     """Compile the C of `model` for this machine, with the weights that it has now.
 
-    The last 64 libraries are kept in `native/` under `KERAS_TTRNN_CACHE` or `~/.cache/keras_ttrnn`.
-    One is loaded only if it is whole, and no other user can write there. A model that needs over
-    4 MB of stack is refused.
+    Builds are cached as those of the native engine are. A model that needs over 4 MB of stack is
+    refused.
 
     Returns:
         A function from a NumPy batch to the model's outputs. It shares a batch among the cores.
+        If the model can stream and takes no ids, a large batch runs with one sequence in each lane
+        of a vector. The first such batch compiles that code.
 
     Raises:
         OSError: If there is no C compiler.
     """
     graph, _ = lower(model)
     reference = Reference(model, graph)
-    run = Runner(graph, program.write(graph, "model"), reference.shape, caches=True)
+    run = Runner(graph, program.write(graph, "model"), reference.shape, is_for_speed=True)
     reference.check(run)
     return run
 

@@ -5,9 +5,9 @@ import string
 import numpy as np
 
 from keras_ttrnn.audio import mel, speech
-from keras_ttrnn.export.c import syntax
+from keras_ttrnn.c import syntax
+from keras_ttrnn.c.library import Library
 from keras_ttrnn.export.c.interface import Code, Interface
-from keras_ttrnn.export.c.library import Library
 
 _FULL_SCALE = 32768
 

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 from keras_ttrnn.audio.mel import Analysis
 from keras_ttrnn.audio.speech import FeatureSettings
+from keras_ttrnn.c import syntax
+from keras_ttrnn.c.library import Library
 from keras_ttrnn.data.schema import Schema
-from keras_ttrnn.export.c import front_end, naming, streaming, syntax, whole, windowed
+from keras_ttrnn.export.c import front_end, naming, streaming, whole, windowed
 from keras_ttrnn.export.c.interface import Code, Interface
-from keras_ttrnn.export.c.library import Library
 from keras_ttrnn.graph.nodes import Constant
 from keras_ttrnn.graph.schedule import Graph, of_kind
 
@@ -39,7 +40,7 @@ def write(
         raise ValueError(
             f"The model has {count:,} weights. C source is limited to {MAX_WEIGHTS:,}."
         )
-    api, library = Interface(stem, "int32_t" if graph.input.is_id else "float"), Library(is_int8)
+    api, library = Interface(stem, "int32_t" if graph.takes_ids else "float"), Library(is_int8)
     writer = windowed if graph.window else whole if graph.obstacle_to_streaming() else streaming
     parts, streams = [writer.code(graph, api, library)], writer is not whole
     parts += [front_end.code(audio, api, library, streams)] if audio else []
@@ -60,7 +61,7 @@ def _header(
 ) -> str:
     macro, state = api.prefix.upper(), [member for part in parts for member in part.state]
     frame = "numbers in a frame"
-    if graph.input.is_id:
+    if graph.takes_ids:
         frame = f"id in a frame, below {graph.id_limit}. Any other reads row 0 of the table"
     frames = f"the last {graph.window} frames" if graph.window else "the frames so far"
     steps = [

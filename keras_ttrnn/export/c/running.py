@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from keras_ttrnn.backend.cores import usable_cores
-from keras_ttrnn.export.c import compiler
+from keras_ttrnn.c import compiler
+from keras_ttrnn.export.c.batches import Batches
 from keras_ttrnn.export.c.program import Program
-from keras_ttrnn.graph.schedule import Graph
+from keras_ttrnn.graph.schedule import Graph, multiplications
 
 MAX_STACK_BYTES = 4 << 20
 _MAX_VALUES = 2**31 - 1  # In a sequence, which C counts in `int`.
@@ -28,10 +29,15 @@ void run_batch(const {frame} *x, size_t x_size, int steps, float *y, size_t y_si
 
 
 class Runner:
-    """A model as a function from a NumPy batch to a NumPy batch. Threads may share it."""
+    """A model as a function from a NumPy batch to a NumPy batch. Threads may share it.
+
+    Args:
+        is_for_speed: Whether to cache builds, and to run large batches in `Batches`. If not, every
+            result comes from the program itself.
+    """
 
     def __init__(
-        self, graph: Graph, program: Program, shape: tuple[Any, ...], caches: bool
+        self, graph: Graph, program: Program, shape: tuple[Any, ...], is_for_speed: bool = False
     ) -> None:
         if program.ram_bytes > MAX_STACK_BYTES:
             raise ValueError(
@@ -40,17 +46,21 @@ class Runner:
             )
         api = program.api
         source = program.source + _BATCH.format(frame=api.frame_type, prefix=api.prefix)
-        library = compiler.load(source, {f"{api.stem}.h": program.header}, caches)
+        library = compiler.load(source, {f"{api.stem}.h": program.header}, is_for_speed)
         self._graph, self._run = graph, library.run_batch
         pointer, size = ctypes.c_void_p, ctypes.c_size_t
         self._run.argtypes = pointer, size, ctypes.c_int, pointer, size, size
         self._run.restype = None
         self._shape = (None, None, *shape[2:]) if graph.takes_any_length else (None, *shape[1:])
-        self._products = graph.multiplications
+        self._products = multiplications(graph.nodes)
         self._cores = usable_cores()
+        has_batches = is_for_speed and Batches.can_run(graph)
+        self._batches = Batches(graph, self._cores) if has_batches else None
 
     def __call__(self, x: Any) -> NDArray[np.float32]:
         x, output = self._checked(np.asarray(x)), self._graph.output
+        if self._batches and len(x) >= self._batches.least_size:
+            return self._batches(x)
         count, steps = len(x), x.shape[1] if self._graph.has_steps else 1
         rows = [output.clock.steps(steps)] if output.clock else []
         y = np.empty((count, *rows, output.size), np.float32)
@@ -81,7 +91,7 @@ class Runner:
                 f"The input must be numbers of shape {self._shape}, with at least one step. "
                 f"Received: {x.dtype} of shape {x.shape}"
             )
-        if not self._graph.input.is_id:
+        if not self._graph.takes_ids:
             return np.ascontiguousarray(x, np.float32)
         limit = self._graph.id_limit
         if not ((x >= 0) & (x < limit)).all():

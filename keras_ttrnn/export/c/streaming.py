@@ -1,9 +1,9 @@
 """The functions of a model that takes one step at a time."""
 
-from keras_ttrnn.export.c import syntax
+from keras_ttrnn.c import syntax
+from keras_ttrnn.c.library import Library
+from keras_ttrnn.c.statements import Step
 from keras_ttrnn.export.c.interface import Code, Interface
-from keras_ttrnn.export.c.library import Library
-from keras_ttrnn.export.c.statements import Step
 from keras_ttrnn.graph.nodes import Final
 from keras_ttrnn.graph.schedule import Graph, needed, of_kind
 

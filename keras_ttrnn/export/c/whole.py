@@ -7,10 +7,10 @@ works.
 
 from collections.abc import Sequence
 
-from keras_ttrnn.export.c import syntax
+from keras_ttrnn.c import syntax
+from keras_ttrnn.c.library import Library
+from keras_ttrnn.c.statements import Step
 from keras_ttrnn.export.c.interface import Code, Interface
-from keras_ttrnn.export.c.library import Library
-from keras_ttrnn.export.c.statements import Step
 from keras_ttrnn.graph.nodes import Clock, Node, Permuted, Rearranged, Reversed, State
 from keras_ttrnn.graph.schedule import Graph, needed, of_kind
 

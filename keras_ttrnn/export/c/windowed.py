@@ -1,8 +1,9 @@
 """The functions of a model that needs its whole window: it streams by keeping that."""
 
-from keras_ttrnn.export.c import streaming, syntax, whole
+from keras_ttrnn.c import syntax
+from keras_ttrnn.c.library import Library
+from keras_ttrnn.export.c import streaming, whole
 from keras_ttrnn.export.c.interface import Code, Interface
-from keras_ttrnn.export.c.library import Library
 from keras_ttrnn.graph.schedule import Graph
 
 _OF_WINDOW = "static void of_window(const float *frames, int steps, float *output)"

@@ -12,7 +12,7 @@ from keras_ttrnn.export.lowering import activations, weights
 from keras_ttrnn.export.lowering.weights import array
 from keras_ttrnn.graph import functions as f
 from keras_ttrnn.graph.nodes import (
-    Input,
+    Function,
     Join,
     Node,
     Pointwise,
@@ -20,6 +20,7 @@ from keras_ttrnn.graph.nodes import (
     Regrouped,
     Signal,
     State,
+    Type,
     UnsupportedError,
 )
 from keras_ttrnn.layers.dense import TTDense
@@ -60,7 +61,7 @@ def _normalization(layer: Any, x: Node) -> Node:
 
 
 def _masking(layer: Any, x: Signal) -> Signal:
-    mask = Reduction("maximum", f.if_equal(x.node, layer.mask_value, 0, 1))
+    mask = Reduction(Function.MAXIMUM, f.if_equal(x.node, layer.mask_value, 0, 1))
     return Signal(f.where(mask, x.node, 0), 3, mask)
 
 
@@ -104,9 +105,9 @@ def _reshape(layer: Any, x: Signal) -> Signal:
 
 
 def _embedding(layer: Any, x: Signal) -> Signal:
-    if not (isinstance(x.node, Input) and x.node.is_id):
+    if x.node.type is not Type.ID:
         raise UnsupportedError("its ids are not the model's input, of shape (batch, steps)")
-    mask = f.if_equal(Pointwise("from_id", x.node), 0, 0, 1) if layer.mask_zero else None
+    mask = f.if_equal(Pointwise(Function.FROM_ID, x.node), 0, 0, 1) if layer.mask_zero else None
     return Signal(weights.embedded(layer, x.node), 3, mask)
 
 
@@ -134,7 +135,7 @@ def _passes_mask_on(layer: Any, parts: list[Signal]) -> bool:
     return result is not None and not as_array(result).any()
 
 
-def _fold(function: str) -> Callable[[list[Node]], Node]:
+def _fold(function: Function) -> Callable[[list[Node]], Node]:
     return lambda nodes: functools.reduce(functools.partial(Pointwise, function), nodes)
 
 
@@ -177,11 +178,11 @@ READERS: dict[type, Callable[[Any, Signal], Signal]] = {
     TTEmbedding: _embedding,
 }
 MERGES: dict[type, Callable[[list[Node]], Node]] = {
-    keras.layers.Add: _fold("add"),
-    keras.layers.Subtract: _fold("subtract"),
-    keras.layers.Multiply: _fold("multiply"),
-    keras.layers.Maximum: _fold("maximum"),
-    keras.layers.Minimum: _fold("minimum"),
-    keras.layers.Average: lambda nodes: _fold("add")(nodes) / len(nodes),
+    keras.layers.Add: _fold(Function.ADD),
+    keras.layers.Subtract: _fold(Function.SUBTRACT),
+    keras.layers.Multiply: _fold(Function.MULTIPLY),
+    keras.layers.Maximum: _fold(Function.MAXIMUM),
+    keras.layers.Minimum: _fold(Function.MINIMUM),
+    keras.layers.Average: lambda nodes: _fold(Function.ADD)(nodes) / len(nodes),
     keras.layers.Concatenate: lambda nodes: Join(*nodes),
 }

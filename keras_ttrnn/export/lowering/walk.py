@@ -11,10 +11,12 @@ from keras_ttrnn.export.lowering.kinds import known_class
 from keras_ttrnn.graph import functions as f
 from keras_ttrnn.graph.nodes import (
     Clock,
+    Function,
     Input,
     Pointwise,
     Reduction,
     Signal,
+    Type,
     UnsupportedError,
 )
 from keras_ttrnn.graph.schedule import Graph, needed
@@ -28,10 +30,10 @@ _KNOWN = {
 }
 # What `+ - * /` between tensors leave in a model, in Keras 3 and in Keras 2.
 _OPERATORS = {
-    **dict.fromkeys(("Add", "__operators__.add", "math.add"), "add"),
-    **dict.fromkeys(("Subtract", "math.subtract"), "subtract"),
-    **dict.fromkeys(("Multiply", "math.multiply"), "multiply"),
-    **dict.fromkeys(("TrueDivide", "Divide", "math.truediv"), "divide"),
+    **dict.fromkeys(("Add", "__operators__.add", "math.add"), Function.ADD),
+    **dict.fromkeys(("Subtract", "math.subtract"), Function.SUBTRACT),
+    **dict.fromkeys(("Multiply", "math.multiply"), Function.MULTIPLY),
+    **dict.fromkeys(("TrueDivide", "Divide", "math.truediv"), Function.DIVIDE),
 }
 
 
@@ -61,7 +63,7 @@ def lower(model: Any) -> tuple[Graph, dict[str, str]]:
         isinstance(layer, keras.layers.Embedding | TTEmbedding) for layer in readers
     )
     clock = Clock(shape[1] if has_steps else 1)
-    frame = Input(math.prod(shape[1 + has_steps :]), clock, is_id)
+    frame = Input(math.prod(shape[1 + has_steps :]), clock, Type.ID if is_id else Type.REAL)
     walk = _Walk()
     (output,) = walk.call(model, [Signal(frame if has_steps else f.last(frame), len(shape))])
     return Graph(frame, output.node, has_steps), walk.names
@@ -154,13 +156,15 @@ def _operator(layer: Any, args: list[Any]) -> Signal | None:
     name = getattr(layer, "symbol", None) if is_layer else type(layer).__name__
     rank = max(each.rank for each in args if isinstance(each, Signal))
     values = [each.node if isinstance(each, Signal) else each for each in args]
-    values = [Pointwise("from_id", x) if getattr(x, "is_id", False) else x for x in values]
+    values = [
+        Pointwise(Function.FROM_ID, x) if getattr(x, "type", None) is Type.ID else x for x in values
+    ]
     if name in _OPERATORS and len(args) == 2:
         return Signal(Pointwise(_OPERATORS[name], *values), rank)
     if name == "NotEqual":
         return Signal(f.if_equal(*values, 0, 1), rank)
     if name == "Any" and tree.flatten(layer.axis) == [-1]:
-        return Signal(Reduction("maximum", *values), rank - 1)
+        return Signal(Reduction(Function.MAXIMUM, *values), rank - 1)
     return None
 
 

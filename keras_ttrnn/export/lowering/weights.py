@@ -1,6 +1,5 @@
 """Products with a layer's kernels. A train follows a plan, so its cores stay cores."""
 
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,9 +8,9 @@ import numpy as np
 
 from keras_ttrnn.backend.compat import Tensor
 from keras_ttrnn.backend.ops import as_array, ops
+from keras_ttrnn.engine.lowering import gates_of, padded
 from keras_ttrnn.graph.nodes import (
     Constant,
-    Join,
     Lookup,
     Matrix,
     Node,
@@ -86,29 +85,25 @@ def _dense(layer: Any, weight: Any, gates: int, role: str) -> Kernel:
 
 
 def _trains(shape: KernelShape, trains: Sequence[Sequence[Tensor]], role: str) -> Kernel:
-    steps = lone_row_plan(shape.train).steps
+    plan = lone_row_plan(shape.train)
 
     def matrices(cores: Sequence[Tensor]) -> list[Matrix]:
         made = []
-        for step in steps:
+        for step in plan.steps:
             core = array(cores[step.cores.start]).transpose(step.core_order)
             core = core.reshape(step.contracted, step.produced)
             made.append(Matrix(core, role, 1) if step.after == 1 else Matrix(core.T, role, 0))
         return made
 
     held = list(map(matrices, trains))
-    sizes, is_gate = zip(*shape.column_pieces, strict=True)
-    pieces = list(itertools.compress(zip(itertools.accumulate((0, *sizes)), sizes), is_gate))  # noqa: B905
 
     def multiply(x: Node) -> list[Node]:
-        if padding := shape.train.rows - x.size:
-            x = Join(x, Constant(np.zeros(padding), "padding"))
-        gates = []
+        gates, x = [], padded(x, plan)
         for train in held:
             product = x
-            for step, matrix in zip(steps, train, strict=True):
+            for step, matrix in zip(plan.steps, train, strict=True):
                 product = Product(product, matrix, step.before, step.after)
-            gates += [product.part(*piece) for piece in pieces]
+            gates += gates_of(shape, product)
         return gates
 
     return multiply

@@ -13,6 +13,7 @@ from keras_ttrnn import extras
 from keras_ttrnn.graph.nodes import (
     Constant,
     Final,
+    Function,
     Input,
     Join,
     Lookup,
@@ -25,6 +26,7 @@ from keras_ttrnn.graph.nodes import (
     Reduction,
     Reversed,
     State,
+    Type,
 )
 from keras_ttrnn.graph.schedule import Graph, needed, of_kind
 
@@ -32,8 +34,10 @@ onnx = extras.require("onnx", "onnx")
 
 _OPSET, _IR_VERSION = 17, 8  # ONNX Runtime reads these from 1.13 on.
 _FLOAT, _INT32 = onnx.TensorProto.FLOAT, onnx.TensorProto.INT32
-_OPERATORS = {"subtract": "Sub", "multiply": "Mul", "divide": "Div"}
-_OPERATORS |= {"maximum": "Max", "minimum": "Min", "if_less": "Less", "if_equal": "Equal"}
+# Any other function's operator has its name.
+_OPERATORS = {Function.SUBTRACT: "Sub", Function.MULTIPLY: "Mul", Function.DIVIDE: "Div"}
+_OPERATORS |= {Function.MAXIMUM: "Max", Function.MINIMUM: "Min", Function.COPY: "Identity"}
+_CONDITIONS = {Function.IF_LESS: "Less", Function.IF_EQUAL: "Equal"}
 
 
 def whole_model(graph: Graph, shape: tuple[Any, ...]) -> Any:
@@ -82,7 +86,7 @@ def step_model(graph: Graph, shape: tuple[Any, ...]) -> Any:
 
 
 def _tensor(name: str, shape: Sequence[Any], node: Node | None = None) -> Any:
-    kind = _INT32 if isinstance(node, Input) and node.is_id else _FLOAT
+    kind = _INT32 if node and node.type is Type.ID else _FLOAT
     return onnx.helper.make_tensor_value_info(name, kind, ["batch", *shape])
 
 
@@ -184,7 +188,7 @@ class _Writer:
         if isinstance(node, Pointwise):
             return self._pointwise(node.function, args)
         if isinstance(node, Reduction):
-            if node.function == "add":
+            if node.function is Function.ADD:
                 return self.op("ReduceSum", args[0], self.integers(1))
             return self.op("ReduceMax", args[0], axes=[1])
         if isinstance(node, Part):
@@ -201,13 +205,12 @@ class _Writer:
         assert isinstance(node, Product)
         return self._product(node, *args)
 
-    def _pointwise(self, function: str, args: list[str]) -> str:
-        if function == "from_id":
+    def _pointwise(self, function: Function, args: list[str]) -> str:
+        if function is Function.FROM_ID:
             return self.op("Cast", *args, to=_FLOAT)
-        operator = _OPERATORS.get(function, function.capitalize())
-        if function.startswith("if_"):
-            return self.op("Where", self.op(operator, *args[:2]), *args[2:])
-        return self.op(operator, *args)
+        if function in _CONDITIONS:
+            return self.op("Where", self.op(_CONDITIONS[function], *args[:2]), *args[2:])
+        return self.op(_OPERATORS.get(function, function.name.capitalize()), *args)
 
     def _product(self, node: Product, x: str, matrix: str) -> str:
         if not isinstance(node.args[1], Constant):  # One for each example.

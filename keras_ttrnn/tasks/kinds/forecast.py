@@ -160,7 +160,10 @@ class Forecast(Regression):
     def _read(self, architecture: Architecture) -> tuple[list[int], list[int], list[int]]:
         """Return the features that a step holds row by row, as levels, and as cycles."""
         others = [] if architecture.columns == "own" else self._columns()
-        levels = sorted({*others} - {self.own} | ({self.own} if architecture.level else set()))
+        levels = sorted(
+            {*others} - {self.own}
+            | ({self.own} if (architecture.level or self.window == 1) else set())
+        )
         folded = others if architecture.columns == "all" else [self.own]
         return folded, levels, self._cycles()[: architecture.cycles]
 

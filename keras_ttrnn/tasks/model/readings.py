@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from keras_ttrnn.backend.compat import Tensor, keras, register
 from keras_ttrnn.backend.ops import known, ops
 from keras_ttrnn.graph import functions as f
-from keras_ttrnn.graph.nodes import Constant, Reduction, Signal, State
+from keras_ttrnn.graph.nodes import Constant, Function, Reduction, Signal, State
 from keras_ttrnn.layers import arguments
 
 _LONGEST_GAP = 2**17  # More than the rows in any example.
@@ -47,7 +47,7 @@ class FillGaps(keras.layers.Layer):
         before = f.where(f.has_started(x), held, Constant(self.fills, "fills"))
         held.next = filled = f.if_equal(x, x, x, before)
         if self.keeps_padding:
-            filled = f.where(Reduction("maximum", f.if_equal(x, x, 1, 0)), filled, x)
+            filled = f.where(Reduction(Function.MAXIMUM, f.if_equal(x, x, 1, 0)), filled, x)
         return Signal(filled, 3)
 
     def compute_output_shape(self, input_shape: Any) -> Any:

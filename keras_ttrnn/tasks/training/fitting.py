@@ -10,6 +10,7 @@ import numpy as np
 from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.data.dataset import Dataset, Split
 from keras_ttrnn.layers import arguments
+from keras_ttrnn.layers.kinds import LAYERS
 from keras_ttrnn.models.training import KeepBest, adam
 from keras_ttrnn.tasks.kinds import task_of
 from keras_ttrnn.tasks.model.architecture import Architecture
@@ -17,7 +18,6 @@ from keras_ttrnn.tasks.training.batching import batched
 
 _AUGMENTED_DECAY = 0.05
 _AUGMENTED_LENGTH = 2.5
-_BATCHES_THAT_REPAY_XLA = 2000
 
 
 @dataclass(frozen=True)
@@ -71,45 +71,54 @@ def train(
     data: Dataset,
     recipe: Recipe,
     callbacks: Sequence[keras.callbacks.Callback] = (),
-    *,
-    is_small: bool = False,
+    steps_at_once: int = 16,
 ) -> list[float]:
     """Fit `model`, leave it at its best epoch, and return each epoch's validation score.
 
     A forecast has an epoch 0 too: untrained, it gives the last value, which may stay the best.
 
     Args:
-        is_small: Whether overhead is most of a step's time. XLA then saves a third to a half.
+        steps_at_once: Between two returns to Python, each of which costs a small model half a step.
     """
+    model = _on_our_loop(model)
     task, batches = task_of(data.schema), recipe.batches_for(data)
     decay = _AUGMENTED_DECAY if recipe.augment else recipe.weight_decay
-    compiles = is_small and batches >= _BATCHES_THAT_REPAY_XLA and None not in data.train.x.shape
     model.compile(
         adam(recipe.learning_rate, batches, weight_decay=decay),
         task.loss(data),
         metrics=[keras.metrics.MeanMetricWrapper(task.logged_score, name=task.metric.name)],
-        **({"jit_compile": True} if compiles else {}),
+        steps_per_execution=steps_at_once,
     )
     size, seed = recipe.batch_size, recipe.seed
-    if isinstance(data.train.x, np.ndarray) and not (recipe.augment or is_small):
-        fed = {"x": data.train.x, "y": data.train.y, "batch_size": size}
-        validation = data.validation.x, data.validation.y
-    else:
-        mixed_classes = recipe.augment * len(data.schema.target.classes)
-        fed = {"x": batched(data.train, size, seed, mixed_classes), "shuffle": False}
-        validation = batched(data.validation, size, seed)
+    mixed_classes = recipe.augment * len(data.schema.target.classes)
     key = f"val_{task.metric.name}"
     best = KeepBest(model, lambda epoch: task.metric.sign * epoch[key], finite=("loss", key))
     if (untrained := task.untrained_score(data)) is not None:
         best.record({key: untrained})
     model.fit(
-        **fed,
+        batched(data.train, size, seed, mixed_classes),
         epochs=recipe.epochs_for(data),
-        validation_data=validation,
+        validation_data=batched(data.validation, size, seed),
         callbacks=[best, *callbacks],
+        shuffle=False,
         verbose=0,
     )
     return [float(epoch[key]) for epoch in best.history]
+
+
+def _on_our_loop(model: keras.Model) -> keras.Model:
+    """Return a model with the same variables, in which a dense recurrent layer runs in C too."""
+    kinds = {kind.twin: kind for kind in LAYERS.values()}
+
+    def borrowed(layer: Any) -> Any:
+        if type(layer) not in kinds:
+            return layer
+        ours = kinds[type(layer)](**layer.get_config(), cores=1)
+        ours.cell.borrow(layer.cell)
+        return ours
+
+    is_dense = any(type(layer) in kinds for layer in model.layers)
+    return keras.models.clone_model(model, clone_function=borrowed) if is_dense else model
 
 
 def accuracy(model: keras.Model, split: Split, batch_size: int) -> float:

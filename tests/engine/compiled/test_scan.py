@@ -49,15 +49,6 @@ def test_functions_can_run_eagerly_for_debugging(x, rng):
         tf.config.run_functions_eagerly(False)
 
 
-@pytest.mark.parametrize("kind", ["lstm", "gru"])
-def test_one_sequence_of_fixed_length_in_a_graph(kind, rng):
-    ours, theirs = twins(
-        kind, "layer", rng, (1, 35, 6), trains={"layout": "per_gate"}, return_sequences=True
-    )
-    x = tf.constant(rng.normal(size=(1, 35, 6)), "float32")
-    assert_same_function(ours, theirs, rng, x, call=tf.function(lambda layer, x: layer(x)))
-
-
 @pytest.mark.parametrize(
     ("kind", "shape", "trains", "options"),
     [
@@ -66,8 +57,8 @@ def test_one_sequence_of_fixed_length_in_a_graph(kind, rng):
         ("gru", (None, 70, 17), {"layout": "per_gate"}, {"reset_after": False}),
     ],
 )
-def test_gradients_from_records_that_the_forward_pass_kept(kind, shape, trains, options, rng):
-    """A graph of fixed length under a tape keeps them. The sums are long enough to be recorded."""
+def test_gradients_in_a_graph_of_fixed_length(kind, shape, trains, options, rng):
+    """The sums are long enough to be recorded."""
     ours, theirs = twins(kind, "layer", rng, shape, 36, trains, return_sequences=True, **options)
     theirs.set_weights(randomize(ours, rng, 0.1).cell.dense_weights())
     x = tf.constant(rng.normal(size=(6, *shape[1:])), "float32")

@@ -6,7 +6,8 @@ import pytest
 
 import keras_ttrnn as tt
 from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.export.c import compiler, running
+from keras_ttrnn.c import compiler
+from keras_ttrnn.export.c import running
 from tests.export import models
 from tests.export.c import programs
 from tests.export.models import L, inputs_for, needs_compiler, sequential, with_weights
@@ -76,6 +77,21 @@ def test_native_takes_any_array_and_shares_the_batch(model, monkeypatch, rng):
             run(bad)
     with pytest.raises(ValueError, match="from 0 to 29"):
         tt.native(models.low_rank_table())([[30]])
+
+
+@pytest.mark.parametrize("returns_sequences", [False, True])
+def test_native_runs_a_large_batch_in_lanes(returns_sequences, monkeypatch, rng):
+    layers = [
+        keras.layers.Masking(),
+        tt.TTGRU(9, return_sequences=True),
+        tt.TTLSTM(12, return_sequences=returns_sequences),
+        keras.layers.Dense(4, "softmax"),
+    ]
+    model = with_weights(keras.Sequential([keras.Input((None, 3)), *layers]), rng)
+    monkeypatch.setattr(running, "usable_cores", lambda: 2)
+    run, x = tt.native(model), rng.normal(size=(35, 5, 3)) * rng.integers(2, size=(35, 5, 1))
+    del run._run
+    assert_close(run(x), model(x.astype("float32")))
 
 
 def test_the_cache_is_used_only_where_it_can_be_trusted(model, tmp_path, monkeypatch, rng):

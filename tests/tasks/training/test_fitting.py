@@ -1,13 +1,17 @@
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
 from sklearn import metrics
 
 from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.engine.native.job import Job
 from keras_ttrnn.tasks.kinds import task_of
 from keras_ttrnn.tasks.model.architecture import Architecture
 from keras_ttrnn.tasks.training import fitting
 from keras_ttrnn.tasks.training.fitting import Recipe, accuracy, train
+from tests.oracle import assert_close
 from tests.tasks.samples import (
     KINDS,
     arrays,
@@ -41,6 +45,20 @@ def test_training_ends_at_the_best_epoch(rng):
     validation.y[:] = [0] * 6 + [1] * 2
     assert train(model, data, Recipe(epochs=2), [Score()]) == [0.75, 0.25]
     assert accuracy(model, validation, 8) == 0.75
+
+
+@pytest.mark.parametrize("cell", ["lstm", "gru", "rnn"])
+def test_a_dense_model_trains_in_c_as_it_would_in_keras(cell, rng, monkeypatch):
+    data, weights = arrays(rng, (3, 4)), []
+    for is_ours in (True, False):
+        keras.utils.set_random_seed(0)
+        model = build_model(data, Architecture(cell, 7, kind="dense"))
+        with mock.patch.object(Job, "backward", autospec=True, side_effect=Job.backward) as spy:
+            train(model, data, Recipe(epochs=1, batch_size=16))
+        assert spy.called == is_ours
+        weights.append(model.get_weights())
+        monkeypatch.setattr(fitting, "_on_our_loop", lambda model: model)
+    assert_close(*weights, 1e-4)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -86,7 +104,7 @@ def test_a_series_that_leaves_its_range_is_forecast_well(is_walk, share, forecas
 def against_the_last_value(forecaster, frame, folder, **question):
     data = table(frame, folder, target="y", **question)
     model = build_model(data, forecaster)
-    train(model, data, Recipe(epochs=6))
+    train(model, data, Recipe(epochs=12))
     return scores(model, data, data.test).mean() / naive_scores(data, data.test).mean()
 
 
@@ -117,13 +135,12 @@ def test_a_forecast_that_learns_nothing_useful_stays_the_last_value(tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["classes", "groups"])
-def test_an_augmented_recipe_learns(kind, rng, tmp_path, monkeypatch):
+def test_an_augmented_recipe_learns(kind, rng, tmp_path):
     data = of_kind(kind, rng, tmp_path)
     if kind == "classes":
         data = arrays(rng)
         for split in (data.train, data.validation):
             split.x[split.y == 1] += 200
-    monkeypatch.setattr(fitting, "_BATCHES_THAT_REPAY_XLA", 1)
     model = build_model(data, SMALL)
-    curve = train(model, data, Recipe(10, batch_size=8, augment=True), is_small=True)
+    curve = train(model, data, Recipe(10, batch_size=8, augment=True))
     assert task_of(data.schema).metric.best(curve) == 1

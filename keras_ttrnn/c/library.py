@@ -2,16 +2,23 @@
 
 import re
 import textwrap
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.export.c import kernels
-from keras_ttrnn.graph.nodes import Constant, Matrix, Node, Product
+from keras_ttrnn.c import kernels, syntax
+from keras_ttrnn.graph.nodes import Constant, Function, Matrix, Node, Product
 
 _TYPES = {"float32": "float", "int8": "int8_t", "int32": "int32_t"}
 _PER_LINE = {"float32": 6, "int8": 16, "int32": 12}
+
+# Any other function is a helper of its own name.
+_FUNCTIONS = {Function.ABS: "fabsf", Function.SQRT: "sqrtf", Function.EXP: "expf"}
+_FUNCTIONS |= {Function.LOG: "logf", Function.ERF: "erff", Function.SIN: "sinf"}
+_FUNCTIONS |= {Function.TANH: "fast_tanh", Function.FROM_ID: "(float)"}
+
+Pointer = Callable[[Node], str]  # To a node's first number.
 
 # A helper may call those above it.
 _HELPERS = {
@@ -51,9 +58,14 @@ _HELPERS = {
 
 
 class Library:
-    """Collects what the functions ask for, and gives each thing a name."""
+    """Collects what the functions ask for, and gives each thing a name.
 
-    def __init__(self, is_int8: bool) -> None:
+    This one is for portable C, which takes one sequence and holds its own weights.
+    """
+
+    number = "float"
+
+    def __init__(self, is_int8: bool = False) -> None:
         self.constant_bytes = 0
         self._is_int8 = is_int8
         self._names: dict[Hashable, str] = {}
@@ -97,14 +109,36 @@ class Library:
         name = self.array(stem, values)
         return name, self.array(f"{name}_scales", scales)
 
-    def product(self, node: Product) -> str:
-        """Return the name of the function that multiplies matrices of this node's shape."""
-        is_int8 = self._is_int8 and isinstance(node.args[1], Matrix)
-        shape = kernels.Shape.of(node, is_int8)
+    def work(self, size: int) -> list[str]:
+        """Return the lines that give a step its array `work`."""
+        return [f"float work[{size}] ALIGNED;"] if size else []
+
+    def shared(self, value: str) -> str:
+        """Return a `number`, given a float that is the same for all sequences."""
+        return value
+
+    def function(self, function: Function) -> str:
+        return _FUNCTIONS.get(function, function.name.lower())
+
+    def product(self, node: Node, pointer: Pointer) -> str:
+        """Return the statement that computes a matrix product."""
+        assert isinstance(node, Product)
+        assert node.is_transposed == (node.after > 1)
+        x, matrix = node.args
+        shape = kernels.Shape.of(node, self._is_int8 and isinstance(matrix, Matrix))
         if shape not in self._names:
             stem = f"product_{shape.rows}x{shape.inner}x{shape.columns}"
             self._products.append(kernels.function(self.name(shape, stem), shape))
-        return self._names[shape]
+        weights, scales = (
+            self.constant(matrix) if isinstance(matrix, Constant) else (pointer(matrix), None)
+        )
+        data, to, is_repeated = pointer(x), pointer(node), node.after > 1 and node.before > 1
+        if is_repeated:
+            data += f" + i * {node.contracted * node.after}"
+            to += f" + i * {node.produced * node.after}"
+        factors = [data, weights] if node.after == 1 else [weights, data]
+        call = f"{self._names[shape]}({', '.join(filter(None, [*factors, scales, to]))});"
+        return syntax.loop("i", node.before, [call]) if is_repeated else call
 
     def definitions(self, users: Iterable[str]) -> list[str]:
         """Return what goes before `users`. A compiler would warn of anything they do not use."""

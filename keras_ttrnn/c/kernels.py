@@ -10,7 +10,7 @@ import itertools
 import math
 from dataclasses import dataclass
 
-from keras_ttrnn.export.c import syntax
+from keras_ttrnn.c import syntax
 from keras_ttrnn.graph.nodes import Product
 
 ALIGNED_BYTES = 256  # Smaller arrays are not worth the padding.

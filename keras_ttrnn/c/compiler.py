@@ -9,14 +9,15 @@ import shlex
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from keras_ttrnn.output import files
 
-_FLAGS = ("-std=c99", "-O3", "-ffp-contract=fast", "-fPIC", "-shared")
+_FLAGS = ("-std=c99", "-ffp-contract=fast", "-fPIC", "-shared")
 _TUNINGS = ("-march=native -mprefer-vector-width=512", "-march=native", "-mcpu=native", "")
-_MAX_CACHED = 64
+_MAX_CACHED = 512
 
 
 class CompilerError(OSError):
@@ -30,17 +31,24 @@ def find() -> tuple[str, ...] | None:
     return next((tuple(command) for command in commands if shutil.which(command[0])), None)
 
 
-def load(source: str, headers: Mapping[str, str], caches: bool = False) -> ctypes.CDLL:
+def macros() -> str:
+    """Return what the compiler defines for this processor."""
+    return _tuning(_found())[1]
+
+
+def load(
+    source: str,
+    headers: Mapping[str, str],
+    caches: bool = False,
+    flags: Sequence[str] = ("-O3",),
+    opener: Callable[[str], Any] = ctypes.CDLL,
+) -> Any:
     """Return `source` as a library. `headers` has the text of each that it includes by name."""
-    if not (compiler := find()):
-        raise CompilerError(
-            "No C compiler was found. Install gcc or clang (Debian and Ubuntu: apt install gcc; "
-            "macOS: xcode-select --install), or name yours in the environment variable CC."
-        )
+    compiler = _found()
     tuning, machine = _tuning(compiler)
     command = [*compiler, *_FLAGS, *tuning]
     cache = _cache() if caches else None
-    key = _digest("\0".join([*command, machine, *headers.values(), source]).encode())
+    key = _digest("\0".join([*command, *flags, machine, *headers.values(), source]).encode())
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as name:
         # A private copy is loaded, so that no change to the cache can reach a running program.
         folder, library = Path(name), Path(name, f"{key}.so")
@@ -49,10 +57,19 @@ def load(source: str, headers: Mapping[str, str], caches: bool = False) -> ctype
         else:
             for file, text in {**headers, "source.c": source}.items():
                 (folder / file).write_text(text, "utf-8")
-            _run([*command, str(folder / "source.c"), "-o", str(library), "-lm"])
+            _run([*command, str(folder / "source.c"), "-o", str(library), *flags, "-lm"])
             if cache:
                 _store(cache / key, library.read_bytes())
-        return ctypes.CDLL(str(library))
+        return opener(str(library))
+
+
+def _found() -> tuple[str, ...]:
+    if not (compiler := find()):
+        raise CompilerError(
+            "No C compiler was found. Install gcc or clang (Debian and Ubuntu: apt install gcc; "
+            "macOS: xcode-select --install), or name yours in the environment variable CC."
+        )
+    return compiler
 
 
 def _run(command: list[str]) -> str:

@@ -7,6 +7,8 @@ import tensorflow as tf
 from keras_ttrnn.backend.compat import watchable
 from tests.oracle import assert_close, twins
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 
 def test_second_derivatives(rng):
     def penalty_gradient(layer, x):

@@ -1,0 +1,1 @@
+"""Write a graph's steps as C, and compile it."""

@@ -1,0 +1,175 @@
+"""The statements that compute one step's nodes. Every C target is written through these."""
+
+import collections
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+
+from keras_ttrnn.c import syntax
+from keras_ttrnn.c.library import Library
+from keras_ttrnn.c.placement import Place, Placement
+from keras_ttrnn.graph.nodes import (
+    Constant,
+    Final,
+    Function,
+    Input,
+    Lookup,
+    Node,
+    Part,
+    Pointwise,
+    Rearranged,
+    Reduction,
+    State,
+    Type,
+)
+from keras_ttrnn.graph.schedule import needed, of_kind
+
+_OPERATORS = {Function.ADD: "+", Function.SUBTRACT: "-", Function.MULTIPLY: "*"}
+_OPERATORS |= {Function.DIVIDE: "/"}
+_LONGEST_EXPRESSION = 48  # A longer one gets a name.
+
+
+class Step:
+    """Computes `results` into their arrays, and moves the states that they need a step on.
+
+    It reads `frame`, and the states in `state`. Whatever else it stores lies in the array `work`.
+
+    Args:
+        library: It says what a number is: a float, or a vector with a sequence in each lane.
+        finals: The struct that holds final states.
+        fetch: Returns the statement that copies a rearranged step to a place.
+        given: The arrays that hold some nodes already. A state among them is not moved on.
+        sums: The arrays of `results` that are added to.
+    """
+
+    def __init__(
+        self,
+        library: Library,
+        results: Mapping[str, Node],
+        states: Sequence[State] = (),
+        finals: str = "state",
+        fetch: Callable[[Rearranged, str], str] | None = None,
+        given: Mapping[Node, str] = {},
+        sums: Container[str] = (),
+    ) -> None:
+        self._library, self._finals, self._fetch = library, finals, fetch
+        self._given, self._sums = given, sums
+        nodes = needed([*results.values(), *states], known=given)
+        self.states = [state for state in of_kind(State, nodes) if state not in given]
+        self.reads_frame = bool(of_kind(Input, nodes))
+        nexts = [_apart_from_states(state.next) for state in self.states]
+        placement = Placement(results, sums, nexts, given)
+        self._places, spans = placement.places, placement.spans
+        self._names = {node: f"v{index}" for index, node in enumerate(spans)}
+        self.work_size = max((span.stop for span in spans.values()), default=0)
+
+        self.lines, owner = library.work(self.work_size), ""
+        self.lines += [
+            f"{library.number} *const {self._names[node]} = work + {span.start};"
+            for node, span in spans.items()
+        ]
+        for group in placement.groups:
+            if group[-1].owner not in (owner, ""):
+                self.lines.append(f"\n/* {(owner := group[-1].owner)} */")
+            self.lines += self._compute(group)
+        self.lines += [""] * bool(self.lines and self.states)
+        self.lines += [
+            syntax.copy(self._pointer(state), self._pointer(value), state.size)
+            for state, value in zip(self.states, nexts, strict=True)
+        ]
+
+    def _compute(self, group: list[Node]) -> Iterator[str]:
+        node = group[0]
+        if isinstance(node, Pointwise):
+            yield self._loop(of_kind(Pointwise, group))
+        elif isinstance(node, Reduction):
+            x, total = node.args[0], self._stored(node)
+            first = self._stored(x.part(0, 1))
+            rest = _applied(self._library, node.function, [total, self._stored(x)])
+            yield f"{total} = {first};"
+            yield syntax.block(f"for (int i = 1; i < {x.size}; ++i)", [f"{total} = {_bare(rest)};"])
+        elif isinstance(node, Lookup):
+            yield self._lookup(node)
+        elif isinstance(node, Rearranged):
+            assert self._fetch
+            yield self._fetch(node, self._pointer(node))
+        else:
+            yield self._library.product(node, self._pointer)
+
+    def _loop(self, nodes: list[Pointwise]) -> str:
+        uses = collections.Counter(arg for node in nodes for arg in node.args)
+        values: dict[Node, str] = {}
+        lines: list[str] = []
+        for node in nodes:
+            args = [values.get(arg) or self._stored(arg) for arg in node.args]
+            value, place = _applied(self._library, node.function, args), self._places.get(node)
+            if uses[node] + bool(place) > 1 or (not place and len(value) > _LONGEST_EXPRESSION):
+                lines.append(f"const {self._library.number} e{len(values)} = {_bare(value)};")
+                value = f"e{len(values)}"
+            if place:
+                assign = "+=" if place.array in self._sums else "="
+                lines.append(f"{self._stored(node)} {assign} {_bare(value)};")
+            values[node] = value
+        return syntax.loop("i", nodes[0].size, lines)
+
+    def _lookup(self, node: Lookup) -> str:
+        table = node.args[1]
+        assert isinstance(table, Constant)
+        values, scales = self._library.constant(table)
+        row = f"frame[0] >= 0 && frame[0] < {node.limit} ? frame[0] : 0"
+        if node.rows < node.limit or node.divisor > 1:
+            row = f"({row}) / {node.divisor} % {node.rows}"
+        value = f"{values}[row * {node.size} + i]"
+        value = f"(float){value} * {scales}[row]" if scales else value
+        lines = [f"const int32_t row = {row};", f"{self._stored(node)} = {value};"]
+        return syntax.loop("i", node.size, lines)
+
+    def _stored(self, node: Node) -> str:
+        """Return the expression of its number `i`."""
+        if isinstance(node, Constant) and node.size == 1 and node not in self._given:
+            return self._library.shared(syntax.literal(node.values.item()))
+        array, start = self._start(node)
+        index = start if node.size == 1 else f"{start} + i" if start else "i"
+        element = f"({array})[{index}]" if " " in array else f"{array}[{index}]"
+        return self._library.shared(element) if node.type is Type.WEIGHT else element
+
+    def _pointer(self, node: Node) -> str:
+        array, start = self._start(node)
+        return f"{array} + {start}" if start else array
+
+    def _start(self, node: Node) -> tuple[str, int]:
+        if node in self._given:
+            return self._given[node], 0
+        if isinstance(node, Part):
+            array, start = self._start(node.args[0])
+            return array, start + node.start
+        if isinstance(node, Constant):
+            return self._library.constant(node)[0], 0
+        if isinstance(node, State):
+            return f"state->{self._library.name_of(node)}", 0
+        if isinstance(node, Final):
+            return f"{self._finals}->{self._library.name_of(node.source)}", 0
+        place = Place("frame") if isinstance(node, Input) else self._places[node]
+        return self._names[place.array] if isinstance(
+            place.array, Node
+        ) else place.array, place.start
+
+
+def _apart_from_states(node: Node) -> Node:
+    """Return a copy of a value that lies in a state, since that may be moved on first."""
+    source = node
+    while isinstance(source, Part):
+        source = source.args[0]
+    return Pointwise(Function.COPY, node) if isinstance(source, State) else node
+
+
+def _applied(library: Library, function: Function, args: list[str]) -> str:
+    if function is Function.COPY:
+        return args[0]
+    if function in _OPERATORS:
+        return f"({f' {_OPERATORS[function]} '.join(args)})"
+    return f"{library.function(function)}({', '.join(map(_bare, args))})"
+
+
+def _bare(expression: str) -> str:
+    """Drop the brackets around a sum or product, which are the only ones that start and end it."""
+    is_bracketed = expression[0] + expression[-1] == "()" and not expression.startswith("(float)")
+    return expression[1:-1] if is_bracketed else expression

@@ -1,0 +1,50 @@
+"""Which engine the user has asked for."""
+
+import contextlib
+from collections.abc import Iterator
+
+_ENGINES = ("auto", "native", "tensorflow")
+_engine = "auto"
+
+
+class Obstacle(Exception):
+    """The native engine cannot serve. The message says why."""
+
+
+def set_engine(engine: str) -> None:
+    """Choose what runs the sequence layers' loops, for the whole process.
+
+    A model that has been fitted keeps its engine until it is compiled again, and a `tf.function`
+    until it is traced again. A graph that is made for export never holds the native one.
+
+    Args:
+        engine: "auto", the default, takes generated C for eager calls and in Keras's `fit`,
+            `evaluate` and `predict`, wherever it can serve. "native" also takes it in your own
+            traced functions, and raises a `RuntimeError` that says why where it cannot serve.
+            "tensorflow" always takes the back end's own operations, on JAX and PyTorch too.
+    """
+    global _engine
+    if engine not in _ENGINES:
+        raise ValueError(f"`engine` must be one of {_ENGINES}. Received: {engine!r}")
+    _engine = engine
+
+
+def engine() -> str:
+    return _engine
+
+
+@contextlib.contextmanager
+def falling_back() -> Iterator[None]:
+    """End the block quietly at an `Obstacle`, unless the native engine is forced."""
+    try:
+        yield
+    except Obstacle as obstacle:
+        cannot_serve(str(obstacle))
+
+
+def cannot_serve(reason: str) -> None:
+    if _engine == "native":
+        raise RuntimeError(
+            f"The native engine cannot serve: {reason}. With set_engine('auto'), the back end's "
+            "own operations take over."
+        )

@@ -1,0 +1,111 @@
+"""Every target against the interpreter, on random graphs."""
+
+import numpy as np
+import pytest
+
+from keras_ttrnn.c.lanes import writing as lanes_writing
+from keras_ttrnn.c.lanes.passes import Passes, numpy_call
+from keras_ttrnn.c.lanes.tiles import ONE_LANE, Vectors
+from keras_ttrnn.export.c import program
+from keras_ttrnn.export.c.batches import Batches
+from keras_ttrnn.export.c.running import Runner
+from keras_ttrnn.export.onnx import writing
+from keras_ttrnn.export.onnx.exporting import session
+from keras_ttrnn.graph import nodes as n
+from keras_ttrnn.graph.interpreter import evaluate
+from keras_ttrnn.graph.schedule import needed, of_kind
+from tests.graph import drawing
+from tests.oracle import assert_close
+
+SEEDS = range(6)
+AVX_512, AVX2, NEON = Vectors(16, 32), Vectors(8, 16), Vectors(4, 32)
+
+
+def test_the_random_graphs_hold_every_function():
+    for roots in (
+        [drawing.model(seed, 6).output for seed in SEEDS],
+        [state for seed in SEEDS for state in drawing.loop(seed, 1, 1)[0].states],
+    ):
+        used = {node.function for node in of_kind(n.Pointwise, needed(roots, within_loop=False))}
+        assert used == set(drawing.FUNCTIONS)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_exported_code(seed, rng):
+    graph = drawing.model(seed, 6)
+    x = rng.normal(size=(19, 6, graph.input.size)).astype(np.float32)
+    expected = np.array([evaluate(graph.output, {graph.input: each}) for each in x])
+    assert expected.std(0).max() > 0.01
+    assert_close(Runner(graph, program.write(graph, "m"), x.shape)(x), expected)
+    in_onnx = session(writing.whole_model(graph, x.shape).SerializeToString())
+    assert_close(in_onnx.run(None, {"input": x})[0], expected)
+    assert Batches.can_run(graph) == (seed in (0, 1, 3))
+    if Batches.can_run(graph):
+        assert_close(Batches(graph, threads=2)(x), expected)
+
+
+@pytest.mark.parametrize("steps", [8, 9, 10])
+def test_a_record_that_would_be_too_large_is_replayed(steps, monkeypatch):
+    loop, given = drawing.loop(1, 17, steps)
+
+    def record_size_and_gradients():
+        passes, call = Passes(loop, AVX2), numpy_call(threads=1)
+        finals, sequence, record = passes.forward(call, given, (17, steps), True, records=True)
+        rest = [record, *finals, sequence]
+        return record.nbytes, passes.backward(call, given, (17, steps), rest, True)
+
+    whole, expected = record_size_and_gradients()
+    monkeypatch.setattr(lanes_writing, "MAX_RECORD_BYTES", whole // (steps + 1) * 4)
+    size, gradients = record_size_and_gradients()
+    assert size < whole / 2
+    assert_close(gradients, expected, 1e-6)
+
+
+def interpreted(loop, given):
+    """Return the final states and the sequence of outputs."""
+    roots = [*map(n.Final, loop.states), loop.states[0].next]
+    rows = [
+        {
+            node: np.float64(array if node in loop.weights else array[row])
+            for node, array in zip(loop.arguments, given, strict=True)
+        }
+        for row in range(len(given[0]))
+    ]
+    return [np.array([evaluate(root, row) for row in rows]) for root in roots]
+
+
+@pytest.mark.optimized
+@pytest.mark.parametrize(
+    ("seed", "vectors", "compiler"),
+    [
+        (0, AVX_512, "gcc"),
+        (1, AVX2, "gcc"),
+        (2, NEON, "gcc"),
+        (3, ONE_LANE, "gcc"),
+        (4, AVX2, "clang"),
+        (5, ONE_LANE, "clang"),
+    ],
+)
+def test_both_passes_in_lanes(seed, vectors, compiler, monkeypatch, rng):
+    """The gradients' oracle is a central difference of the interpreter."""
+    monkeypatch.setenv("CC", compiler)
+    axes = 2 * vectors.lanes + 1, 3
+    loop, given = drawing.loop(seed, *axes)
+    passes, call = Passes(loop, vectors), numpy_call(threads=2)
+    finals, sequence, record = passes.forward(call, given, axes, True, records=True)
+    assert_close([*finals, sequence], interpreted(loop, given))
+
+    d_results = [rng.normal(size=each.shape).astype(np.float32) for each in (*finals, sequence)]
+    frames, states, weights = passes.backward(call, given, axes, [record, *d_results], True)
+    first = len(given) - len(states) - len(weights)
+    groups = [{0: frames}, dict(enumerate(states, first))]
+    groups += [dict(enumerate(weights, first + len(states)))]
+    for gradients in groups:
+        directions = {index: rng.normal(size=d.shape) for index, d in gradients.items()}
+
+        def loss(step, directions=directions):
+            moved = [each + step * directions.get(i, np.zeros(1)) for i, each in enumerate(given)]
+            return sum(map(np.vdot, interpreted(loop, moved), d_results))
+
+        slope = sum(np.vdot(d, directions[index]) for index, d in gradients.items())
+        assert slope == pytest.approx((loss(1e-7) - loss(-1e-7)) / 2e-7, rel=2e-4)
