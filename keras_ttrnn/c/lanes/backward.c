@@ -1,4 +1,4 @@
-/* The backward pass. The gradients of the sequence and the frames are left out if their size is 0. */
+/* The backward pass. A gradient of the sequence or the frames is left out if its size is 0. */
 #include "batch.h"
 
 enum { RECORD = GIVEN, D_FINALS, D_SEQUENCE = D_FINALS + STATES };
@@ -18,7 +18,8 @@ static void add_real_lanes(lanes *to, const lanes *from, int size, tile t)
 }
 
 /* Fills the slots of the steps from `first` to `last`, given that of the first. */
-static void replay(const call *c, tile t, scratch *s, const lanes *start, int64_t first, int64_t last)
+static void replay(const call *c, tile t, scratch *s, const lanes *start, int64_t first,
+                   int64_t last)
 {
     lanes *slot = memcpy(s->replayed, start, sizeof(lanes) * STATE);
     for (int64_t step = first; step <= last; ++step, slot += SLOT) {
@@ -41,7 +42,8 @@ static void run_tile(const call *c, tile t, void *memory)
         lanes *slot = record_of(c, a + RECORD, t) + step / every * SLOT;
         if (every > 1) {
             const int64_t place = step % every;
-            if (step == c->steps - 1 || place == every - 1) replay(c, t, s, slot, step - place, step);
+            const int is_last = step == c->steps - 1 || place == every - 1;
+            if (is_last) replay(c, t, s, slot, step - place, step);
             slot = s->replayed + place * SLOT;
         }
         gather_all(s->inputs, a, 0, FRAMES, c->steps, step, t);

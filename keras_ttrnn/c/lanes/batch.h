@@ -43,7 +43,7 @@ enum { SHARDS_A_THREAD = 4, STEPS_A_SHARD = 128 };
 static int64_t tile_count(const call *c) { return (c->batch + LANES - 1) / LANES; }
 
 /* A slot holds the states before a step, and what else the backward pass needs of it. If there
-   would be too many, the record has one for every few steps, and the backward pass replays those. */
+   would be too many, the record has one for every few steps, which the backward pass replays. */
 static int64_t steps_a_slot(const call *c) { return 1 + tile_count(c) * c->steps / MOST_SLOTS; }
 
 static int64_t tile_record_size(const call *c) { return (c->steps / steps_a_slot(c) + 1) * SLOT; }
@@ -120,7 +120,12 @@ static uint64_t float_mode(void) { return __builtin_ia32_stmxcsr(); }
 static void set_float_mode(uint64_t mode) { __builtin_ia32_ldmxcsr(mode); }
 #elif defined(__aarch64__)
 #define FLUSH_DENORMALS (1 << 24)
-static uint64_t float_mode(void) { uint64_t mode; __asm__ volatile("mrs %0, fpcr" : "=r"(mode)); return mode; }
+static uint64_t float_mode(void)
+{
+    uint64_t mode;
+    __asm__ volatile("mrs %0, fpcr" : "=r"(mode));
+    return mode;
+}
 static void set_float_mode(uint64_t mode) { __asm__ volatile("msr fpcr, %0" : : "r"(mode)); }
 #else
 #define FLUSH_DENORMALS 0
@@ -166,7 +171,7 @@ static const char *run_tiles(call *c, int64_t threads, size_t scratch_bytes,
 
     pthread_t others[threads];
     int started = 0;
-    while (started < threads - 1 && !pthread_create(&others[started], NULL, run_shards, &s)) ++started;
+    EACH(i, threads - 1) started += !pthread_create(&others[started], NULL, run_shards, &s);
     run_shards(&s);
     EACH(i, started) pthread_join(others[i], NULL);
     if (finish) EACH(i, s.count) finish(c, s.scratch + i * s.stride);

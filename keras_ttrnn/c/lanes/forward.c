@@ -22,7 +22,9 @@ static void run_tile(const call *c, tile t, void *memory)
         gather_all(s->inputs, a, 0, FRAMES, c->steps, step, t);
         forward_step(a + FIRST_WEIGHT, c->packed, s->inputs, slot, s->work, next);
         slot = next;
-        if (a[SEQUENCE].size) scatter(a[SEQUENCE].data, slot, c->steps, step, sizes[FIRST_STATE], t);
+        if (a[SEQUENCE].size) {
+            scatter(a[SEQUENCE].data, slot, c->steps, step, sizes[FIRST_STATE], t);
+        }
     }
     scatter_states(a + FINALS, slot, t);
 }

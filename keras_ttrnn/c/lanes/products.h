@@ -36,7 +36,8 @@ INLINE void unpack(shape s, float *matrix, int row_stride, int depth_stride, con
     const int width = s.wide * LANES, tiles = cover(s.rows, s.tall);
     EACH(row, s.rows) EACH(block, cover(s.depth, width)) {
         const int tile = row / s.tall, i = row - first_row(s, tile);
-        const float *const from = (const float *)sums + ((block * tiles + tile) * s.tall + i) * width;
+        const float *const from =
+            (const float *)sums + ((block * tiles + tile) * s.tall + i) * width;
         float *const to = matrix + row * row_stride + block * width * depth_stride;
         EACH(k, least(width, s.depth - block * width)) to[k * depth_stride] += from[k];
     }
@@ -66,7 +67,9 @@ INLINE void product(shape s, lanes *restrict y, const float *restrict packed,
             UNROLLED(i, s.tall) UNROLLED(j, s.wide) sums[i][j] = splat(0);
             BY_FOURS(k, s.depth) {
                 lanes row[MOST_WIDE];
-                UNROLLED(j, s.wide) row[j] = held(copies ? spare[k * s.wide + j] : from[j][k * s.after]);
+                UNROLLED(j, s.wide) {
+                    row[j] = held(copies ? spare[k * s.wide + j] : from[j][k * s.after]);
+                }
                 UNROLLED(i, s.tall) UNROLLED(j, s.wide) sums[i][j] += weight[i] * row[j];
                 weight += s.tall;
             }
@@ -97,8 +100,8 @@ INLINE void outer(shape s, lanes *restrict all_sums, const lanes *restrict u,
                 lanes sums[MOST_TALL][MOST_WIDE];
                 UNROLLED(i, s.tall) UNROLLED(j, s.wide) sums[i][j] = stored[i * s.wide + j];
                 EACH(c, batch) {
-                    const int start = column_start(s, column + c, s.rows) + first_row(s, tile) * s.after;
-                    const float *const left = (const float *)(u + start);
+                    const lanes *const top = u + column_start(s, column + c, s.rows);
+                    const float *const left = (const float *)(top + first_row(s, tile) * s.after);
                     const lanes *const right = spare + c * LANES * s.wide;
                     BY_FOURS(l, LANES) {
                         lanes row[MOST_WIDE];
@@ -173,7 +176,9 @@ INLINE void outer(shape s, float *sums, const float *u, const float *v, float *s
         return;
     }
     EACH(b, s.before) {
-        EACH(a, s.after) EACH(k, s.depth) spare[a * s.depth + k] = v[(b * s.depth + k) * s.after + a];
+        EACH(a, s.after) EACH(k, s.depth) {
+            spare[a * s.depth + k] = v[(b * s.depth + k) * s.after + a];
+        }
         const operands m = {s.rows, s.after, s.depth, s.after, 1};
         multiply_add(m, sums, u + b * s.rows * s.after, spare);
     }

@@ -13,7 +13,8 @@ static array array_of(const XLA_FFI_Buffer *buffer)
 XLA_FFI_Error *handle(XLA_FFI_CallFrame *frame)
 {
     if (frame->extension_start && frame->extension_start->type == XLA_FFI_Extension_Metadata) {
-        XLA_FFI_Metadata *const about = ((XLA_FFI_Metadata_Extension *)frame->extension_start)->metadata;
+        XLA_FFI_Metadata *const about =
+            ((XLA_FFI_Metadata_Extension *)frame->extension_start)->metadata;
         about->api_version = (XLA_FFI_Api_Version){
             XLA_FFI_Api_Version_STRUCT_SIZE, NULL, XLA_FFI_API_MAJOR, XLA_FFI_API_MINOR};
         about->traits = 0;

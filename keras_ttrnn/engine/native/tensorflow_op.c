@@ -73,7 +73,8 @@ static void compute(void *unused, Context *context)
     if (!TF(GetCode)(status)) {
         const int64_t *const settings = TF(TensorData)(tensors[inputs - 1]);
         pass *const run = (pass *)settings[0];
-        const char *const error = run(TF(Dim)(*tensors, 0), TF(Dim)(*tensors, 1), settings[1], arrays);
+        const char *const error =
+            run(TF(Dim)(*tensors, 0), TF(Dim)(*tensors, 1), settings[1], arrays);
         if (error) TF(SetStatus)(status, INVALID_ARGUMENT, error);
     }
     if (TF(GetCode)(status)) TF(OpKernelContext_Failure)(context, status);
