@@ -19,6 +19,7 @@ from keras_ttrnn.layers.simple_rnn import TTSimpleRNN, TTSimpleRNNCell
 # Importing these registers their classes.
 from keras_ttrnn.models import description as _description  # noqa: F401
 from keras_ttrnn.models import subclassed as _subclassed  # noqa: F401
+from keras_ttrnn.tasks.model import convolution as _convolution  # noqa: F401
 from keras_ttrnn.tasks.model import readings as _readings  # noqa: F401
 from keras_ttrnn.tasks.model import windows as _windows  # noqa: F401
 from keras_ttrnn.version import __version__ as __version__
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from keras_ttrnn.tasks.comparing import compare
     from keras_ttrnn.tasks.evaluating import evaluate
     from keras_ttrnn.tasks.finding import find
+    from keras_ttrnn.tasks.listening import listen
     from keras_ttrnn.tasks.predicting import predict
 
 __all__ = [
@@ -52,6 +54,7 @@ __all__ = [
     "export_litert",
     "export_onnx",
     "find",
+    "listen",
     "native",
     "predict",
     "set_engine",
@@ -63,6 +66,7 @@ __getattr__ = extras.on_first_use(
         "compare": "tasks.comparing",
         "evaluate": "tasks.evaluating",
         "find": "tasks.finding",
+        "listen": "tasks.listening",
         "predict": "tasks.predicting",
         "compress": "compression.compress",
         "expand": "models.expansion",

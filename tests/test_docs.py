@@ -32,7 +32,7 @@ def run_python_blocks(page):
 
 
 @pytest.mark.parametrize(
-    "page", ["layers", "export", "architecture", "search", "predict", "compress"]
+    "page", ["layers", "export", "chips", "architecture", "search", "predict", "compress"]
 )
 def test_python_blocks(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -1,51 +1,70 @@
-"""From a folder that holds a folder of WAV files for each word, to firmware for a Cortex-M4.
+"""Build a keyword spotter for a Cortex-M0, and play recordings to it in QEMU.
 
-python build.py WORDS [--out DIR] [flags of `keras-ttrnn search`]
+python build.py FILE... [--model MODEL.keras] [--data DATA] [--out DIR]
 """
 
 import argparse
-import json
-import subprocess
-import sys
+from dataclasses import dataclass
 from pathlib import Path
 
-import cortex_m4
+import boards
 import keras
 import numpy as np
+import soundfile
+import soxr
 
 import keras_ttrnn as tt
-from keras_ttrnn import speaker
+
+SHIPPED = Path(__file__).resolve().parents[1] / "trained" / "keywords.keras"
+
+
+@dataclass(frozen=True)
+class Run:
+    """What the firmware heard, at how many seconds, and what it took."""
+
+    events: list[tuple[float, str]]
+    instructions_a_second: int
+    stack_bytes: int
+
+
+def build(model: Path, data: Path, out: Path) -> tuple[Path, int]:
+    """Return the linked firmware, and its samples a second."""
+    loaded = keras.models.load_model(model, compile=False)
+    report = tt.export_c(loaded, out / "kws", audio=True, integer=True, data=data)
+    boards.MICROBIT.link(out / "kws.elf", "spot.c", report.source)
+    rate = report.header.read_text().partition("KWS_SAMPLE_RATE ")[2].split()[0]
+    return out / "kws.elf", int(rate)
+
+
+def play(firmware: Path, rate: int, file: Path) -> Run:
+    sound, own_rate = soundfile.read(file, always_2d=True)
+    sound = soxr.resample(sound.mean(1), own_rate, rate) if own_rate != rate else sound.mean(1)
+    samples = np.clip(np.rint(sound * 32768), -32768, 32767).astype(np.int16)
+    lines = boards.MICROBIT.emulate(firmware, samples).decode().splitlines()
+    *heard, (_, thousands), (_, stack) = (line.rsplit("\t", 1) for line in lines)
+    events = [(int(sample) / rate, word) for word, sample in heard]
+    return Run(events, 1024 * int(thousands) * rate // len(samples), int(stack))
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0], allow_abbrev=False)
-    parser.add_argument("words", type=Path, help="a folder of WAV files for each word")
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("files", nargs="+", type=Path, metavar="FILE", help="a recording to play")
+    parser.add_argument("--model", type=Path, default=SHIPPED, help="(the shipped one)")
+    parser.add_argument("--data", type=Path, help="recordings to calibrate on (the first FILE)")
     parser.add_argument("--out", type=Path, default=Path("kws"), help="(kws)")
-    options, flags = parser.parse_known_args()
-    if not cortex_m4.has_tools():
-        parser.error(f"This needs Arm's gcc and QEMU. On Debian or Ubuntu: {cortex_m4.INSTALL}")
+    options = parser.parse_args()
+    if not boards.MICROBIT.is_installed:
+        parser.error(f"This needs Arm's gcc and QEMU. On Debian or Ubuntu: {boards.INSTALL}")
 
-    search = [sys.executable, "-m", "keras_ttrnn", "search", options.words, "--out", options.out]
-    search += ["--cell", "gru", "--max-params", "3000", *flags, "--json"]
-    done = subprocess.run(search, stdout=subprocess.PIPE)
-    if done.returncode:
-        sys.exit(done.returncode)
-    found = json.loads(done.stdout)
-    print(f"Test accuracy: {found['test_score']:.1%}. Outputs, in order: {found['classes']}")
-
-    model = keras.models.load_model(options.out / "best.keras", compile=False)
-    print(f"The model alone, {cortex_m4.describe(model)}")
-    report = tt.export_c(model, options.out / "kws", quantize="int8", audio=True)
-    firmware = options.out / "kws.elf"
-    cortex_m4.link(firmware, "spot.c", report.source)
-    print(f"{firmware}, with the front end: {cortex_m4.sizes(firmware)[0]:,} bytes of flash")
-
-    for word in found["classes"]:
-        for path in sorted((options.words / word).rglob("*.[wW][aA][vV]"))[:1]:
-            samples = np.clip(np.rint(speaker.load_audio(path) * 32768), -32768, 32767)
-            written = cortex_m4.emulate(firmware, samples.astype(np.int16))
-            heard = found["classes"][np.frombuffer(written, np.float32).argmax()]
-            print(f"In QEMU, {str(path)!r} is heard as {heard!r}")
+    firmware, rate = build(options.model, options.data or options.files[0], options.out)
+    runs = [play(firmware, rate, file) for file in options.files]
+    for file, run in zip(options.files, runs, strict=True):
+        heard = ", ".join(f"{word!r} at {time:.2f} s" for time, word in run.events)
+        print(f"{str(file)!r}: {heard or 'no word'}")
+    flash, static = boards.MICROBIT.sizes(firmware)
+    ram = static + max(run.stack_bytes for run in runs)
+    work = max(run.instructions_a_second for run in runs)
+    print(f"{firmware}: {flash:,} bytes of flash, {ram:,} of RAM, {work:,} instructions a second")
 
 
 if __name__ == "__main__":

@@ -4,15 +4,10 @@ import numpy as np
 
 from keras_ttrnn.audio.decoding import AudioError, PathLike, read_blocks
 from keras_ttrnn.audio.mel import POWER_FLOOR, Analysis, Frames, spectra
-
-# Saved models and firmware rely on these, so they must not change. The transforms of
-# microcontrollers' libraries want a power of two.
-ANALYSIS = Analysis(
-    frame_length=480, frame_step=320, fft_length=512, bands=40, low_hz=20.0, high_hz=7600.0
-)
+from keras_ttrnn.audio.settings import ANALYSIS, Settings, analysis_from
 
 
-def log_mels(path: PathLike) -> Frames:
+def log_mels(path: PathLike, front_end: Settings | None = None) -> Frames:
     """Return an audio file as `(frames, 40)` float32, for a model trained on a folder of them.
 
     A frame covers 30 ms and depends on nothing outside them. One starts every 20 ms, so a second
@@ -25,15 +20,20 @@ def log_mels(path: PathLike) -> Frames:
        by 31.25 times its sum.
     4. Add 1e-9, and take the natural logarithm.
 
+    Args:
+        front_end: Other settings, as `find` takes them. The FFT's length is then the next power of
+            two, and each column is divided by its sum times the width of a bin in Hz.
+
     Raises:
         ValueError: If the file is unreadable, cut short, under 0.1 s or over 3 hours long.
     """
-    return frames_of(path, ANALYSIS)
+    return frames_of(path, ANALYSIS if front_end is None else analysis_from(front_end))
 
 
 def frames_of(path: PathLike, analysis: Analysis) -> Frames:
     with np.errstate(over="ignore", invalid="ignore"):
-        mels = np.concatenate([mels for mels, _ in spectra(read_blocks(path), analysis)])
+        blocks = read_blocks(path, analysis.rate)
+        mels = np.concatenate([mels for mels, _ in spectra(blocks, analysis)])
     if not np.isfinite(mels).all():
         raise AudioError(path, "holds samples too large to be sound")
     return np.asarray(np.log(mels + POWER_FLOOR))

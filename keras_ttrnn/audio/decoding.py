@@ -59,7 +59,7 @@ def load_audio(path: PathLike) -> Samples:
     return np.concatenate(list(read_blocks(path)))
 
 
-def read_blocks(path: PathLike) -> Iterator[Samples]:
+def read_blocks(path: PathLike, rate: int = SAMPLE_RATE) -> Iterator[Samples]:
     """Yield what `load_audio` returns, in pieces of bounded size."""
     soundfile = extras.require("soundfile", "speaker")
     path = Path(path)
@@ -73,7 +73,7 @@ def read_blocks(path: PathLike) -> Iterator[Samples]:
             span = containers.decodable(span)
             with _measured(path, span) as file:
                 blocks = _checked(path, file, span, _decode(file, span))
-                yield from resampled(map(_mono, blocks), file.samplerate, SAMPLE_RATE)
+                yield from resampled(map(_mono, blocks), file.samplerate, rate)
     except soundfile.LibsndfileError as error:
         cause = error.error_string.removeprefix("Error : ").rstrip(".")
         raise AudioError(path, f"is not audio, or is damaged or cut short ({cause})") from None

@@ -14,13 +14,14 @@ from keras_ttrnn.audio.decoding import SAMPLE_RATE, Samples
 Frames = NDArray[np.float32]
 
 POWER_FLOOR = 1e-9
+LEVELS = -21, 8  # The log mels of any sound lie between these.
 
 _FRAMES_AT_ONCE = 512  # Keeps the spectra in the processor's cache.
 
 
 @dataclass(frozen=True)
 class Analysis:
-    """Lengths are in samples at 16 kHz. Zeros pad a frame to `fft_length`."""
+    """Lengths are in samples, at `rate` a second. Zeros pad a frame to `fft_length`."""
 
     frame_length: int
     frame_step: int
@@ -28,6 +29,7 @@ class Analysis:
     bands: int
     low_hz: float
     high_hz: float
+    rate: int = SAMPLE_RATE
 
 
 def spectra(blocks: Iterable[Samples], analysis: Analysis) -> Iterator[tuple[Frames, Frames]]:
@@ -55,11 +57,26 @@ def _framed(blocks: Iterable[Samples], analysis: Analysis) -> Iterator[Samples]:
 @functools.cache
 def weights(analysis: Analysis) -> tuple[Frames, Frames, Frames]:
     """Return the taper, mel filters of equal area, and each band's share of a mean square."""
-    length = analysis.fft_length
     taper = np.hanning(analysis.frame_length + 1)[:-1].astype(np.float32)
+    widths = hertz(analysis) * 2 / (analysis.fft_length * np.sum(taper**2))
+    return taper, _triangles(analysis) / hertz(analysis), widths
+
+
+def hertz(analysis: Analysis) -> Frames:
+    """Return the area of each band's triangle."""
+    return np.asarray(_triangles(analysis).sum(0) * analysis.rate / analysis.fft_length)
+
+
+def places(analysis: Analysis) -> NDArray[np.float64]:
+    """Return where each bin lies on the mel scale, on which band b peaks at b + 1."""
+    frequencies = np.fft.rfftfreq(analysis.fft_length, 1 / analysis.rate)
+    low, high, mels = (np.log1p(x / 700) for x in (analysis.low_hz, analysis.high_hz, frequencies))
+    return np.asarray((mels - low) / (high - low) * (analysis.bands + 1))
+
+
+@functools.cache
+def _triangles(analysis: Analysis) -> Frames:
+    bins, ends = analysis.fft_length // 2 + 1, (analysis.low_hz, analysis.high_hz)
     with tf.init_scope():
-        triangles = tf.signal.linear_to_mel_weight_matrix(
-            analysis.bands, length // 2 + 1, SAMPLE_RATE, analysis.low_hz, analysis.high_hz
-        ).numpy()
-    hertz = triangles.sum(0) * SAMPLE_RATE / length
-    return taper, triangles / hertz, hertz * 2 / (length * np.sum(taper**2))
+        matrix = tf.signal.linear_to_mel_weight_matrix(analysis.bands, bins, analysis.rate, *ends)
+    return np.asarray(matrix)

@@ -14,6 +14,8 @@ LOUD_FRAMES = 30
 ACTIVE_SHARE = 10**-1.6  # Frames within 16 dB of the level count towards it.
 INAUDIBLE_DB = -110
 FAINT_DB = -70
+STEADY_RATIO = 3  # A hum's loud frames have under this times its usual energy.
+CLICK_RATIO = 4  # No frame counts for more than this times a loud one.
 
 
 @dataclass(frozen=True)
@@ -73,12 +75,12 @@ def take_window(frames: Frames, start: int, length: int) -> Frames:
 def _speech_level(name: str, energy: Frames) -> float:
     """Return the mean energy of the speech, which neither long pauses nor a click can sway."""
     loud = float(np.sort(energy)[-min(LOUD_FRAMES, len(energy) // 4 + 1)])
-    is_faint_hum = loud < 10 ** (FAINT_DB / 10) and loud < 3 * np.median(energy)
+    is_faint_hum = loud < 10 ** (FAINT_DB / 10) and loud < STEADY_RATIO * np.median(energy)
     if loud < 10 ** (INAUDIBLE_DB / 10) or is_faint_hum:
         raise AudioError(name, "is silent")
     if not np.isfinite(energy).all():
         raise AudioError(name, "holds samples too large to be sound")
-    level, energy = loud, np.minimum(energy, 4 * loud)
+    level, energy = loud, np.minimum(energy, CLICK_RATIO * loud)
     for _ in range(8):
         level = float(energy[energy > level * ACTIVE_SHARE].mean())
     return level

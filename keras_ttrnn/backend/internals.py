@@ -11,6 +11,8 @@ import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
+
 from keras_ttrnn.backend.compat import KERAS_VERSION, keras, tree
 
 Copy = Callable[[Any], Any]
@@ -169,6 +171,22 @@ def calls(model: Any) -> Iterator[tuple[Any, Any, Any]]:
                 yield node.operation, (node.arguments.args, node.arguments.kwargs), node.outputs
             else:
                 yield node.layer, (node.call_args, node.call_kwargs), node.outputs
+
+
+def is_own_mask(tensor: Any, mask: Any) -> bool:
+    """Whether a call's `mask` is its input's own. Some versions of Keras record that one too."""
+
+    def is_same(a: Any, b: Any) -> bool:
+        if a is b or not all(hasattr(each, "_keras_history") for each in (a, b)):
+            return a is b or (np.isscalar(a) and np.isscalar(b) and bool(a == b))
+        (first, at, _), (second, other, _) = a._keras_history, b._keras_history
+        if type(first) is not type(second) or isinstance(first, keras.layers.Layer):
+            return False
+        calls = first._inbound_nodes[at], second._inbound_nodes[other]
+        ours, theirs = (tree.flatten(call.arguments.args) for call in calls)
+        return len(ours) == len(theirs) and all(map(is_same, ours, theirs))
+
+    return is_same(getattr(tensor, "_keras_mask", None), mask)
 
 
 def _rewire(original: Any, made: Any, copy: Copy) -> None:

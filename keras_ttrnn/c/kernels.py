@@ -16,6 +16,10 @@ from keras_ttrnn.graph.nodes import Product
 ALIGNED_BYTES = 256  # Smaller arrays are not worth the padding.
 
 PREAMBLE = """\
+#ifdef __cplusplus
+#define restrict __restrict
+#endif
+
 /* Products use vectors where there are any. Define NO_VECTORS for C99 and nothing else. */
 #if defined(NO_VECTORS) || !defined(__GNUC__) || !(defined(__SSE2__) || defined(__ARM_NEON))
 #define LANES(most)
@@ -139,3 +143,9 @@ def _tile(shape: Shape) -> tuple[int, int, int]:
         if lanes <= _USUAL_LANES or not shape.columns % (vectors * lanes)
     )
     return min(tiles, key=cost)
+
+
+def sums_at_once(node: Product) -> int:
+    """Return how many sums the code of a product spells out."""
+    rows, vectors, _ = _tile(Shape.of(node, is_int8=False))
+    return rows * vectors

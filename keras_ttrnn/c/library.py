@@ -1,17 +1,12 @@
 """The parts of a C file that its functions share: constants, helpers and matrix products."""
 
-import re
-import textwrap
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
-import numpy as np
-
-from keras_ttrnn.c import kernels, syntax
+from keras_ttrnn.c import fixed, kernels, syntax
 from keras_ttrnn.graph.nodes import Constant, Function, Matrix, Node, Product
 
-_TYPES = {"float32": "float", "int8": "int8_t", "int32": "int32_t"}
-_PER_LINE = {"float32": 6, "int8": 16, "int32": 12}
+_PER_LINE = {1: 16, 2: 12, 4: 6, 8: 4}  # By the bytes of a number.
 
 # Any other function is a helper of its own name.
 _FUNCTIONS = {Function.ABS: "fabsf", Function.SQRT: "sqrtf", Function.EXP: "expf"}
@@ -20,50 +15,22 @@ _FUNCTIONS |= {Function.TANH: "fast_tanh", Function.FROM_ID: "(float)"}
 
 Pointer = Callable[[Node], str]  # To a node's first number.
 
-# A helper may call those above it.
-_HELPERS = {
-    "maximum": "static inline float maximum(float a, float b) { return a < b ? b : a; }",
-    "minimum": "static inline float minimum(float a, float b) { return a > b ? b : a; }",
-    "if_less": """
-        static inline float if_less(float a, float b, float then, float otherwise)
-        {
-            return a < b ? then : otherwise;
-        }""",
-    "if_equal": """
-        static inline float if_equal(float a, float b, float then, float otherwise)
-        {
-            return a == b ? then : otherwise;
-        }""",
-    "fast_tanh": """
-        /* A rational fit, within 5e-7 of tanh. Unlike tanhf, it vectorises. */
-        static inline float fast_tanh(float x)
-        {
-            /* Clamp to 8.3, but keep NaN. In floats, gcc would make a branch of this. */
-            const int32_t limit = 0x4104cccd, infinity = 0x7f800000;
-            int32_t bits;
-            memcpy(&bits, &x, sizeof x);
-            const int32_t size = bits & INT32_MAX, excess = size > limit ? size - limit : 0;
-            bits -= size > infinity ? 0 : excess;
-            memcpy(&x, &bits, sizeof x);
-
-            const float s = x * x;
-            const float above = 1.0f + s * (0.13425122f + s * (0.0035482827f
-                + s * (2.149402e-05f + s * 1.4628353e-08f)));
-            const float below = 1.0f + s * (0.4675845f + s * (0.026076572f
-                + s * (0.00033725056f + s * 8.286935e-07f)));
-            return x * above / below;
-        }""",
-    "sigmoid": "static inline float sigmoid(float x) { return 0.5f + 0.5f * fast_tanh(0.5f * x); }",
-}
-
 
 class Library:
     """Collects what the functions ask for, and gives each thing a name.
 
-    This one is for portable C, which takes one sequence and holds its own weights.
+    This one is for portable C in floats, which takes one sequence and holds its own weights.
+
+    Attributes:
+        number: The type of a stored number, and `local` that of one within a loop.
+        grain: A value in scratch memory starts on a multiple of so many numbers.
+        gap: What a frame holds where it has no value, and `is_gap` the test for that.
     """
 
-    number = "float"
+    number = local = "float"
+    number_bytes, grain = 4, 8
+    gap, is_gap = "NAN", "isnan({})"
+    includes: tuple[str, ...] = ("math.h", "string.h")
 
     def __init__(self, is_int8: bool = False) -> None:
         self.constant_bytes = 0
@@ -86,17 +53,16 @@ class Library:
     def name_of(self, node: Node) -> str:
         return self.name(node, f"{node.owner or 'model'}_{node.role}")
 
-    def array(self, stem: str, values: Any) -> str:
-        """Return the name of a constant array. Equal ones are stored once."""
-        kind = values.dtype.name
-        key = kind, values.tobytes()
+    def array(self, stem: str, values: Any, is_named: bool = False) -> str:
+        """Return the name of a constant array. Equal ones are stored once, unless `is_named`."""
+        key = stem if is_named else (values.dtype.name, values.tobytes())
         if key not in self._names:
-            words = np.char.add(values.ravel().astype(str), "f" if kind == "float32" else "")
-            count = _PER_LINE[kind]
+            words, count = syntax.literals(values), _PER_LINE[values.itemsize]
             rows = (", ".join(words[i : i + count]) for i in range(0, len(words), count))
-            head = f"static const {_TYPES[kind]} {self.name(key, stem)}[{values.size}]"
-            aligned = " ALIGNED" if values.nbytes >= kernels.ALIGNED_BYTES else ""
-            self._constants.append(f"{head}{aligned} = {{\n    " + ",\n    ".join(rows) + "\n};")
+            head = f"static const {syntax.type_of(values)} {self.name(key, stem)}[{values.size}]"
+            is_aligned = self.grain > 1 and values.nbytes >= kernels.ALIGNED_BYTES
+            head += " ALIGNED" * is_aligned
+            self._constants.append(f"{head} = {{\n    " + ",\n    ".join(rows) + "\n};")
             self.constant_bytes += values.nbytes
         return self._names[key]
 
@@ -109,6 +75,16 @@ class Library:
         name = self.array(stem, values)
         return name, self.array(f"{name}_scales", scales)
 
+    def type_of(self, node: Node) -> str:
+        return self.number
+
+    def bytes_of(self, *nodes: Node) -> int:
+        return self.number_bytes * sum(node.size for node in nodes)
+
+    def member(self, node: Node) -> str:
+        """Return the member of a struct that holds a node."""
+        return f"{self.type_of(node)} {self.name_of(node)}[{node.size}];"
+
     def work(self, size: int) -> list[str]:
         """Return the lines that give a step its array `work`."""
         return [f"float work[{size}] ALIGNED;"] if size else []
@@ -116,6 +92,16 @@ class Library:
     def shared(self, value: str) -> str:
         """Return a `number`, given a float that is the same for all sequences."""
         return value
+
+    def stored(self, node: Node, value: str) -> str:
+        """Return a `local` as what is stored for a node."""
+        return value
+
+    def copy(self, target: str, source: str, node: Node) -> str:
+        return f"memcpy({target}, {source}, {node.size} * sizeof(float));"
+
+    def clear(self, pointer: str) -> str:
+        return f"memset({pointer}, 0, sizeof *{pointer});"
 
     def function(self, function: Function) -> str:
         return _FUNCTIONS.get(function, function.name.lower())
@@ -141,12 +127,7 @@ class Library:
         return syntax.loop("i", node.before, [call]) if is_repeated else call
 
     def definitions(self, users: Iterable[str]) -> list[str]:
-        """Return what goes before `users`. A compiler would warn of anything they do not use."""
-        code = "".join(users)
-        helpers: list[str] = []
-        for name, helper in reversed(_HELPERS.items()):
-            if re.search(rf"\b{name}\(", code):
-                helpers.insert(0, textwrap.dedent(helper).strip())
-                code += helper
+        """Return what goes before `users`."""
+        helpers = fixed.paragraphs(__package__, "helpers/floats.h", "\n".join(users))
         macros = [kernels.PREAMBLE, *([kernels.WIDEN] if self._is_int8 else [])]
         return [*macros, *self._constants, *helpers, *self._products]

@@ -15,10 +15,9 @@ from keras_ttrnn.graph.nodes import (
     Part,
     Pointwise,
     State,
+    Type,
 )
 from keras_ttrnn.graph.schedule import needed, of_kind
-
-_GRAIN = 8  # Floats. Vectors start on a multiple of it.
 
 
 class Place(NamedTuple):
@@ -36,11 +35,13 @@ class Placement:
         sums: Those of the arrays that are added to.
         kept: Nodes whose values must last to the end.
         given: Nodes whose values are somewhere already.
+        grain: Each span starts on a multiple of it.
 
     Attributes:
         groups: In order: the pointwise nodes of one loop, or one node of any other kind.
         places: Of each value that is stored. Any other is used in its own loop alone.
-        spans: The scratch memory that a node has, from its first write to its last read.
+        spans: The scratch memory that a node has, from its first write to its last read. Wide
+            integers have a memory of their own.
     """
 
     def __init__(
@@ -49,8 +50,9 @@ class Placement:
         sums: Container[str],
         kept: list[Node],
         given: Container[Node],
+        grain: int,
     ) -> None:
-        self._given, self._sums = given, sums
+        self._given, self._sums, self._grain = given, sums, grain
         nodes = needed([*results.values(), *kept], known=given)
         self._args = {node: () if self._is_ready(node) else node.args for node in nodes}
         self._copies: dict[Node, list[Node]] = collections.defaultdict(list)
@@ -127,15 +129,23 @@ class Placement:
         for index, group in enumerate(self.groups):
             for array in (self.places[node].array for node in group if node in self.places):
                 if isinstance(array, Node) and array not in spans:
-                    held = [span for each, span in spans.items() if last_read[each] >= index]
-                    spans[array] = _first_gap(array.size, held)
+                    held = [
+                        span
+                        for each, span in spans.items()
+                        if last_read[each] >= index and is_wide(each) == is_wide(array)
+                    ]
+                    spans[array] = _first_gap(array.size, held, self._grain)
         return spans
 
 
-def _first_gap(size: int, held: list[range]) -> range:
+def is_wide(node: Node) -> bool:
+    return node.type is Type.WIDE
+
+
+def _first_gap(size: int, held: list[range], grain: int) -> range:
     start = 0
     for span in sorted(held, key=lambda span: span.start):
         if start + size <= span.start:
             break
-        start = -(-span.stop // _GRAIN) * _GRAIN
+        start = -(-span.stop // grain) * grain
     return range(start, start + size)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 
 from keras_ttrnn.c import syntax
 from keras_ttrnn.c.library import Library
-from keras_ttrnn.c.placement import Place, Placement
+from keras_ttrnn.c.placement import Place, Placement, is_wide
 from keras_ttrnn.graph.nodes import (
     Constant,
     Final,
@@ -23,7 +23,7 @@ from keras_ttrnn.graph.nodes import (
 from keras_ttrnn.graph.schedule import needed, of_kind
 
 _OPERATORS = {Function.ADD: "+", Function.SUBTRACT: "-", Function.MULTIPLY: "*"}
-_OPERATORS |= {Function.DIVIDE: "/"}
+_OPERATORS |= {Function.DIVIDE: "/", Function.SHIFT: ">>"}
 _LONGEST_EXPRESSION = 48  # A longer one gets a name.
 
 
@@ -38,6 +38,9 @@ class Step:
         fetch: Returns the statement that copies a rearranged step to a place.
         given: The arrays that hold some nodes already. A state among them is not moved on.
         sums: The arrays of `results` that are added to.
+
+    Attributes:
+        groups: Those of `Placement`.
     """
 
     def __init__(
@@ -55,26 +58,33 @@ class Step:
         nodes = needed([*results.values(), *states], known=given)
         self.states = [state for state in of_kind(State, nodes) if state not in given]
         self.reads_frame = bool(of_kind(Input, nodes))
-        nexts = [_apart_from_states(state.next) for state in self.states]
-        placement = Placement(results, sums, nexts, given)
-        self._places, spans = placement.places, placement.spans
+        nexts = list(map(_next_of, self.states))
+        placement = Placement(results, sums, nexts, given, library.grain)
+        self.groups, self._places, spans = placement.groups, placement.places, placement.spans
         self._names = {node: f"v{index}" for index, node in enumerate(spans)}
-        self.work_size = max((span.stop for span in spans.values()), default=0)
+        work, wide = (
+            max((span.stop for node, span in spans.items() if is_wide(node) == kind), default=0)
+            for kind in (False, True)
+        )
+        self.scratch_bytes = library.number_bytes * work + 4 * wide
 
-        self.lines, owner = library.work(self.work_size), ""
-        self.lines += [
-            f"{library.number} *const {self._names[node]} = work + {span.start};"
-            for node, span in spans.items()
-        ]
+        self.lines, owner = library.work(work), ""
+        self.lines += [f"int32_t wide[{wide}];"] if wide else []
+        for node, span in spans.items():
+            start = f"{'wide' if is_wide(node) else 'work'} + {span.start}"
+            self.lines.append(f"{library.type_of(node)} *const {self._names[node]} = {start};")
         for group in placement.groups:
             if group[-1].owner not in (owner, ""):
                 self.lines.append(f"\n/* {(owner := group[-1].owner)} */")
             self.lines += self._compute(group)
         self.lines += [""] * bool(self.lines and self.states)
         self.lines += [
-            syntax.copy(self._pointer(state), self._pointer(value), state.size)
-            for state, value in zip(self.states, nexts, strict=True)
+            library.copy(self._pointer(state), self._pointer(value), state)
+            for state, value in zip(self.states[::-1], nexts[::-1], strict=True)
         ]
+
+    def is_stored(self, node: Node) -> bool:
+        return node in self._places
 
     def _compute(self, group: list[Node]) -> Iterator[str]:
         node = group[0]
@@ -85,7 +95,7 @@ class Step:
             first = self._stored(x.part(0, 1))
             rest = _applied(self._library, node.function, [total, self._stored(x)])
             yield f"{total} = {first};"
-            yield syntax.block(f"for (int i = 1; i < {x.size}; ++i)", [f"{total} = {_bare(rest)};"])
+            yield syntax.block(f"for (int i = 1; i < {x.size}; ++i)", [self._store(node, rest)])
         elif isinstance(node, Lookup):
             yield self._lookup(node)
         elif isinstance(node, Rearranged):
@@ -100,15 +110,20 @@ class Step:
         lines: list[str] = []
         for node in nodes:
             args = [values.get(arg) or self._stored(arg) for arg in node.args]
-            value, place = _applied(self._library, node.function, args), self._places.get(node)
-            if uses[node] + bool(place) > 1 or (not place and len(value) > _LONGEST_EXPRESSION):
-                lines.append(f"const {self._library.number} e{len(values)} = {_bare(value)};")
+            args += [self._pointer(node.table)] if node.table else []
+            value, is_stored = _applied(self._library, node.function, args), self.is_stored(node)
+            is_long = not is_stored and len(value) > _LONGEST_EXPRESSION
+            if uses[node] + is_stored > 1 or is_long or node.is_rounded:
+                kind = f"{'volatile' if node.is_rounded else 'const'} {self._library.local}"
+                lines.append(f"{kind} e{len(values)} = {_bare(value)};")
                 value = f"e{len(values)}"
-            if place:
-                assign = "+=" if place.array in self._sums else "="
-                lines.append(f"{self._stored(node)} {assign} {_bare(value)};")
+            lines += [self._store(node, value)] if is_stored else []
             values[node] = value
         return syntax.loop("i", nodes[0].size, lines)
+
+    def _store(self, node: Node, value: str) -> str:
+        assign = "+=" if self._places[node].array in self._sums else "="
+        return f"{self._stored(node)} {assign} {self._library.stored(node, _bare(value))};"
 
     def _lookup(self, node: Lookup) -> str:
         table = node.args[1]
@@ -148,17 +163,17 @@ class Step:
         if isinstance(node, Final):
             return f"{self._finals}->{self._library.name_of(node.source)}", 0
         place = Place("frame") if isinstance(node, Input) else self._places[node]
-        return self._names[place.array] if isinstance(
-            place.array, Node
-        ) else place.array, place.start
+        array = self._names[place.array] if isinstance(place.array, Node) else place.array
+        return array, place.start
 
 
-def _apart_from_states(node: Node) -> Node:
-    """Return a copy of a value that lies in a state, since that may be moved on first."""
-    source = node
+def _next_of(state: State) -> Node:
+    """States move on from the last to the first. A value in one that has by then needs a copy."""
+    source = state.next
     while isinstance(source, Part):
         source = source.args[0]
-    return Pointwise(Function.COPY, node) if isinstance(source, State) else node
+    has_moved = isinstance(source, State) and source.serial >= state.serial
+    return Pointwise(Function.COPY, state.next) if has_moved else state.next
 
 
 def _applied(library: Library, function: Function, args: list[str]) -> str:

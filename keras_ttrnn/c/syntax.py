@@ -1,16 +1,38 @@
 """Lay out C."""
 
-import math
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
+
+_COMMENT_WIDTH = 94
 
 
 def literal(value: Any) -> str:
-    number = np.float32(value)
-    return f"({number!s}f)" if math.copysign(1, number) < 0 else f"{number!s}f"
+    """Return an integer as one, and any other number as a float."""
+    (word,) = literals(np.array(value, None if isinstance(value, int) else np.float32))
+    return f"({word})" if word[0] == "-" else word
+
+
+def literals(values: NDArray[Any]) -> list[str]:
+    if values.dtype == np.uint32:
+        return [f"{value:#010x}" for value in values.ravel().tolist()]
+    return list(np.char.add(values.ravel().astype(str), "f" * (values.dtype.kind == "f")))
+
+
+def type_of(values: NDArray[Any]) -> str:
+    return "float" if values.dtype.kind == "f" else f"{values.dtype.name}_t"
+
+
+def defines(values: Mapping[str, float]) -> str:
+    return "\n".join(f"#define {name} {literal(value)}" for name, value in values.items())
+
+
+def comment(text: str) -> str:
+    lines = "\n   ".join(textwrap.wrap(text, _COMMENT_WIDTH))
+    return f"/* {lines} */"
 
 
 def block(head: str, lines: Iterable[str]) -> str:
@@ -20,10 +42,6 @@ def block(head: str, lines: Iterable[str]) -> str:
 
 def loop(index: str, count: int | str, lines: Iterable[str]) -> str:
     return block(f"for (int {index} = 0; {index} < {count}; ++{index})", lines)
-
-
-def copy(target: str, source: str, size: int) -> str:
-    return f"memcpy({target}, {source}, {size} * sizeof(float));"
 
 
 def function(head: str, lines: Iterable[str]) -> str:

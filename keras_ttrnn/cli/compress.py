@@ -10,6 +10,7 @@ from keras_ttrnn.cli.result import Result
 from keras_ttrnn.compression.compress import compress_and_report
 from keras_ttrnn.compression.goal import Goal
 from keras_ttrnn.compression.preparing.sources import examples_of
+from keras_ttrnn.export.c.budget import Limits
 from keras_ttrnn.models.loading import load_model
 from keras_ttrnn.output import files
 
@@ -23,6 +24,9 @@ def run(options: argparse.Namespace) -> Result:
         files.refuse_overwriting(source, path)
     files.prepare_folder(path.parent)
     goal = given(options, "rank", "max_params", "tolerance", "max_error")
+    limits = Limits.of(**given(options, "device", "max_flash", "max_ram", "max_instructions"))
+    if not goal and not (limits and limits.has_any):
+        goal = {"max_params": max(1, model.count_params() // 10)}
     flags = given(options, *QUESTION_FLAGS)
     if options.data is None and flags:
         raise ValueError(f"--{next(iter(flags)).replace('_', '-')} needs --data.")
@@ -34,7 +38,7 @@ def run(options: argparse.Namespace) -> Result:
     try:
         small, report = compress_and_report(
             model,
-            Goal(**goal or {"max_params": max(1, model.count_params() // 10)}),
+            Goal(**goal, limits=limits),
             data,
             **given(options, "layers", "cores", "steps"),
             folder=checkpoints,

@@ -1,63 +1,84 @@
 """Run `keras-ttrnn export`."""
 
 import argparse
+import dataclasses
 from pathlib import Path
-from typing import Any
 
 from keras_ttrnn.cli.options import given
 from keras_ttrnn.cli.result import Result
-from keras_ttrnn.export.c.exporting import export_c
+from keras_ttrnn.data.metrics import ACCURACY, BITS, MAE
+from keras_ttrnn.export.c.exporting import CReport, export_c
 from keras_ttrnn.export.litert.exporting import export_litert
 from keras_ttrnn.export.onnx.exporting import export_onnx
+from keras_ttrnn.export.report import ExportReport
 from keras_ttrnn.models.loading import load_model
 from keras_ttrnn.output import files
 
 _ENDINGS = {".c": "c", ".h": "c", ".onnx": "onnx", ".tflite": "litert"}
+_OF_C = ("data", "quantize", "audio", "integer", "device", "front_end")
 _FLAGS = {
-    "c": ("quantize", "audio"),
-    "onnx": ("streaming",),
-    "litert": ("batch_size", "steps", "quantize", "streaming"),
+    "c": _OF_C,
+    "arduino": _OF_C,
+    "onnx": ("data", "streaming"),
+    "litert": ("data", "batch_size", "steps", "quantize", "streaming"),
 }
 
 
 def run(options: argparse.Namespace) -> Result:
     path = Path(options.out or options.model.parent)
     implied = None if path.is_dir() else _ENDINGS.get(path.suffix.lower())
-    kind = options.format or implied or "litert"
+    kind = options.format or implied or ("c" if options.integer else "litert")
     if implied not in (None, kind):
         raise ValueError(f"--out {options.out} has the ending of another format than {kind}.")
-    flags = {name: value for name, value in given(options, *_all_flags()).items() if value}
+    named = given(options, *(name for names in _FLAGS.values() for name in names))
+    flags = {name: value for name, value in named.items() if value is not False}
     if unused := [name for name in flags if name not in _FLAGS[kind]]:
         raise ValueError(f"--{unused[0].replace('_', '-')} is not for the format {kind}.")
     model = load_model(options.model)
     files.refuse_overwriting(options.model, path)
-    is_stem = kind == "c" and not path.is_dir() and not options.out.endswith("/")
+    is_folder = (path.is_dir() and not (path / "library.properties").exists()) or not options.out
+    is_stem = kind in ("c", "arduino") and not is_folder and not options.out.endswith("/")
     if not implied and not is_stem:
-        ending = next(ending for ending in _ENDINGS if _ENDINGS[ending] == kind)
+        ending = next((ending for ending in _ENDINGS if _ENDINGS[ending] == kind), ".c")
         path /= options.model.stem + ending
-    files.refuse_overwriting(options.model, path)
-    if kind == "c":
-        return _c_result(export_c(model, path, **flags))
+    for source in filter(None, (options.model, options.data)):
+        files.refuse_overwriting(Path(source), path)
+    if kind in ("c", "arduino"):
+        return _c_result(export_c(model, path, **flags, arduino=kind == "arduino"), options)
     report = (export_onnx if kind == "onnx" else export_litert)(model, path, **flags)
-    summary = f"Wrote {str(path)!r}: {report.size_bytes / 1000:,.1f} KB. {_check(report)}"
-    return Result({**vars(report), "path": str(path)}, [summary, *report.notes])
+    summary = f"Wrote {str(path)!r}: {report.size_bytes / 1000:,.1f} KB."
+    data = {**dataclasses.asdict(report), "path": str(path)}
+    return Result(data, [summary, *_findings(report, options)])
 
 
-def _all_flags() -> list[str]:
-    return [name for names in _FLAGS.values() for name in names]
-
-
-def _c_result(report: Any) -> Result:
+def _c_result(report: CReport, options: argparse.Namespace) -> Result:
     paths = {"header": str(report.header), "source": str(report.source)}
-    summary = (
-        f"Wrote {paths['header']!r} and {paths['source']!r}: {report.flash_bytes / 1000:,.1f} KB "
-        f"of constants, {report.ram_bytes / 1000:,.1f} KB of state and scratch. {_check(report)}"
+    lines = [f"Wrote {paths['header']!r} and {paths['source']!r}."]
+    flash, ram, frame = report.flash_bytes, report.ram_bytes, report.front_end_instructions
+    if report.device:
+        work = f"{report.instructions:,} instructions a step"
+        work += f", and {frame:,} for the front end" if frame else ""
+        sizes = f"{flash:,} bytes of flash, {ram:,} of RAM"
+        lines += [f"On a {report.device}: about {sizes} and {work}."]
+    else:
+        sizes = f"{flash / 1000:,.1f} KB of constants, {ram / 1000:,.1f} KB of state and scratch"
+        lines += [f"{sizes}. The code comes on top; --device counts it."]
+    lines += (
+        [] if report.streams else ["The model needs the whole sequence, so it has `run` alone."]
     )
-    notes = [] if report.streams else ["The model needs the whole sequence, so it has `run` alone."]
-    return Result({**vars(report), **paths}, [summary, *notes])
+    return Result({**dataclasses.asdict(report), **paths}, [*lines, *_findings(report, options)])
 
 
-def _check(report: Any) -> str:
+def _findings(report: CReport | ExportReport, options: argparse.Namespace) -> list[str]:
     if report.max_error is None:
-        return "It was not compiled or checked here."
-    return f"Largest error against Keras, on random inputs: {report.max_error:.2g}."
+        return ["It was not compiled or checked here.", *report.notes]
+    inputs = "your data" if options.data else "random inputs"
+    lines = [f"Largest error against Keras, on {inputs}: {report.max_error:.2g}."]
+    if score := report.score:
+        (metric,) = (each for each in (ACCURACY, BITS, MAE) if each.name == score.metric)
+        form = "{:.2%}" if metric is ACCURACY else metric.form
+        lines.append(
+            f"{metric.title.capitalize()} on {score.examples:,} examples: "
+            f"{form.format(score.before)} before, and {form.format(score.after)} after."
+        )
+    return [*lines, *report.notes]

@@ -34,11 +34,20 @@ class Split:
 
 
 @dataclass(frozen=True)
+class Background:
+    """Frames that hold no word, end to end. Either may have none."""
+
+    noise: Values
+    negatives: Values
+
+
+@dataclass(frozen=True)
 class Dataset:
     """Three splits, and the schema that they were read with.
 
     Attributes:
         notes: Sentences that tell the user what was done with their data.
+        backgrounds: For a stream of sounds: that of training, and that of validation.
     """
 
     schema: Schema
@@ -46,11 +55,14 @@ class Dataset:
     validation: Split
     test: Split
     notes: tuple[str, ...] = ()
+    backgrounds: tuple[Background, ...] = ()
 
     def digest(self, split: Split) -> str:
         """Return what tells one of the splits from any other. Stored searches hold it."""
         x, digest = split.x, hashlib.sha256()
-        for array in (*([x.rows, x.starts] if isinstance(x, Sequences) else [x]), split.y):
+        own = self.backgrounds[split is not self.train :][:1]
+        others = [frames for each in own for frames in (each.noise, each.negatives)]
+        for array in (*([x.rows, x.starts] if isinstance(x, Sequences) else [x]), split.y, *others):
             digest.update(np.ascontiguousarray(array).data)
         return digest.hexdigest()[:12]
 

@@ -1,16 +1,19 @@
 """What the user asks of their data."""
 
 import numbers
+import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 TARGET_KINDS = ("class", "number")
+TABLE_FLAGS = ("target", "window", "horizon", "group", "time", "ignore")
 MAX_HORIZONS = 1_000
 
 
 @dataclass(frozen=True)
 class Question:
-    """The flags of the same names. All but `target_is` are for tables.
+    """The flags of the same names. `TABLE_FLAGS` are for tables alone.
 
     Attributes:
         horizon: How many rows after a window's last the target lies, or an ascending tuple of such
@@ -19,6 +22,9 @@ class Question:
         target_is: One of `TARGET_KINDS`, where the values alone would mislead.
         time: The columns that order the rows, the weightiest first.
         ignore: The columns not to read.
+        stream: Whether a classifier is never to need a reset. Default: for recordings and windows.
+        front_end: The settings that turn recordings into frames, or that made an array's.
+        negatives: The path of audio, or of frames, in which no class is heard.
     """
 
     target: str | None = None
@@ -28,6 +34,9 @@ class Question:
     target_is: str | None = None
     time: tuple[str, ...] = ()
     ignore: tuple[str, ...] = ()
+    stream: bool | None = None
+    front_end: Mapping[str, Any] | None = None
+    negatives: str | None = None
 
     def __post_init__(self) -> None:
         """Take what Python and JSON give: one name or several, and any sequence of horizons."""
@@ -35,6 +44,8 @@ class Question:
         vars(self).update(plain)
         if self.target is not None:
             vars(self)["target"] = str(self.target)
+        if self.negatives is not None:
+            vars(self)["negatives"] = os.fspath(self.negatives)
         if self.window is not None:
             vars(self)["window"] = _whole("--window", self.window)
         if self.horizon is not None:

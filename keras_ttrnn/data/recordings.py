@@ -2,6 +2,7 @@
 
 import collections
 import itertools
+import math
 import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -9,10 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from keras_ttrnn.audio.clips import ANALYSIS, frames_of
-from keras_ttrnn.audio.decoding import SAMPLE_RATE, AudioError, stated_seconds
+from keras_ttrnn.audio.clips import frames_of
+from keras_ttrnn.audio.decoding import AudioError, stated_seconds
 from keras_ttrnn.audio.folders import ENDINGS, audio_files
-from keras_ttrnn.audio.mel import Analysis, Frames
+from keras_ttrnn.audio.mel import POWER_FLOOR, Analysis, Frames
+from keras_ttrnn.audio.settings import ANALYSIS, in_settings
 from keras_ttrnn.data.dataset import (
     MIN_EXAMPLES,
     TEST_SHARE,
@@ -30,12 +32,12 @@ from keras_ttrnn.output import progress
 MAX_FILES = 200_000
 MAX_HOURS = 50
 MAX_MINUTES_EACH = 10
+NOISE = "_background_noise_"  # In Speech Commands, where `_silence_` and `_unknown_` are classes.
 
 # Most of these cannot be decoded. Trying them gets a phone's recordings named, not passed over.
 _ENDINGS = ENDINGS | {".au", ".caf", ".3gp", ".aac", ".amr", ".m4a", ".webm", ".wma"}
 _SPEAKER = re.compile(r"([^_]+)_nohash_\d")
 _SPLIT_NAME = re.compile(r"train(ing)?|test(ing)?|val(id|idation)?|dev", re.IGNORECASE)
-_NOISE = "_background_noise_"  # In Speech Commands, where `_silence_` and `_unknown_` are classes.
 _MAX_NAMED = 20
 _LAYOUT = "DATA as a folder holds a folder of audio files for each class, two or more."
 
@@ -47,8 +49,8 @@ class _Clip:
     frames: Frames
 
 
-def learn_recordings(root: Path, seed: int, validation_share: float) -> Dataset:
-    clips, faults = _decoded(root, _labels(root), ANALYSIS)
+def learn_recordings(root: Path, seed: int, validation_share: float, analysis: Analysis) -> Dataset:
+    clips, faults = _decoded(root, _labels(root), analysis, MAX_MINUTES_EACH)
     classes = sorted({clip.label for clip in clips})
     if len(classes) < 2 or len(clips) < MIN_EXAMPLES:
         found = f"{str(root)!r} has {len(clips)} usable recording(s) of {len(classes)} class(es)."
@@ -60,34 +62,43 @@ def learn_recordings(root: Path, seed: int, validation_share: float) -> Dataset:
         Split(_joined(list(itertools.compress(clips, places == place))), y[places == place])
         for place in range(3)
     )
+    call = f"keras_ttrnn.tasks.log_mels(path{', front_end' * (analysis != ANALYSIS)})"
     notes = [
-        f"Read {len(clips):,} recordings of {len(classes)} classes as {ANALYSIS.bands} log mel "
-        "bands every 20 ms, which is what `keras_ttrnn.tasks.log_mels(path)` gives.",
+        f"Read {len(clips):,} recordings of {len(classes)} classes as {analysis.bands} log mel "
+        f"bands every {in_settings(analysis)['hop']:.3g} ms, which is what `{call}` gives.",
         how,
     ]
     if untested := [classes[number] for number in np.setdiff1d(y, test.y)]:
         notes.append(f"Too few recordings or speakers to test: {_named(untested)}.")
-    if left_out := [name for name in _entries(root) if name not in classes]:
-        notes.append(f"Left out, as noise or not a folder of usable audio: {_named(left_out)}.")
-    schema = Schema(Recordings(ANALYSIS), (None, ANALYSIS.bands), Target("class", tuple(classes)))
+    if left_out := [name for name in _entries(root) if name not in (*classes, NOISE)]:
+        notes.append(f"Left out, as not a folder of usable audio: {_named(left_out)}.")
+    schema = Schema(Recordings(analysis), (None, analysis.bands), Target("class", tuple(classes)))
     return Dataset(schema, train, validation, test, (*notes, *_skipped(faults)))
 
 
 def read_recordings(root: Path, schema: Schema, labelled: bool) -> Examples:
     """Read one file, or all in a folder. Labels are the names of the folders that hold them."""
-    assert isinstance(schema.source, Recordings)
+    assert schema.front_end
     if labelled and not root.is_dir():
         raise ValueError(f"{str(root)!r} has no labels. Give a folder with one for each class.")
     paths = _labels(root) if labelled else dict.fromkeys(_files(root), "")
-    clips, faults = _decoded(root, paths, schema.source.front_end)
+    clips, faults = _decoded(root, paths, schema.front_end, MAX_MINUTES_EACH)
     if not clips:
         where = " in a folder for its class" if labelled else ""
         raise ValueError(" ".join([f"{str(root)!r} has no usable recording{where}.", *faults[:3]]))
     keys = {"file": np.array([str(clip.path) for clip in clips], object)}
+    x = _joined(clips) if schema.shape[0] is None else _fitted(clips, schema.shape[0])
     if not labelled:
-        return Examples(_joined(clips), None, keys, _skipped(faults))
+        return Examples(x, None, keys, _skipped(faults))
     y, unseen = class_numbers(np.array([clip.label for clip in clips]), schema.target.classes)
-    return Examples(_joined(clips), y, keys, (*unseen_notes(unseen), *_skipped(faults)))
+    return Examples(x, y, keys, (*unseen_notes(unseen), *_skipped(faults)))
+
+
+def frames_under(root: Path, analysis: Analysis) -> tuple[Frames, tuple[str, ...]]:
+    """Return those of a file, or of all in a folder, end to end; and notes on any that failed."""
+    clips, faults = _decoded(root, dict.fromkeys(_files(root), ""), analysis, math.inf)
+    frames = [np.zeros((0, analysis.bands), np.float32), *(clip.frames for clip in clips)]
+    return np.concatenate(frames), _skipped(faults)
 
 
 def _skipped(faults: list[str]) -> tuple[str, ...]:
@@ -114,7 +125,7 @@ def _labels(root: Path) -> dict[Path, str]:
     labels = {}
     for path in _files(root):
         folders = path.relative_to(root).parts[:-1]
-        if folders and _NOISE not in folders:
+        if folders and NOISE not in folders:
             labels[path] = folders[0]
     names = sorted(set(labels.values()))
     # A class may well be called "train", but not every class after a split.
@@ -135,12 +146,14 @@ def _entries(root: Path) -> list[str]:
     )
 
 
-def _check_limits(root: Path, seconds: dict[Path, float], before: float = 0) -> None:
+def _check_limits(
+    root: Path, seconds: dict[Path, float], minutes: float, before: float = 0
+) -> None:
     for path, length in seconds.items():
-        if length > MAX_MINUTES_EACH * 60:
+        if length > minutes * 60:
             raise ValueError(
                 f"{str(path)!r} is {length / 60:.1f} minutes long, over the limit of "
-                f"{MAX_MINUTES_EACH} for one example. Cut it into clips."
+                f"{minutes} for one example. Cut it into clips."
             )
     if before + sum(seconds.values()) > MAX_HOURS * 3600:
         raise ValueError(
@@ -150,10 +163,10 @@ def _check_limits(root: Path, seconds: dict[Path, float], before: float = 0) -> 
 
 
 def _decoded(
-    root: Path, labels: dict[Path, str], analysis: Analysis
+    root: Path, labels: dict[Path, str], analysis: Analysis, minutes: float
 ) -> tuple[list[_Clip], list[str]]:
     """Return the usable recordings, and what is wrong with each of the others."""
-    _check_limits(root, {path: stated_seconds(path) for path in labels})
+    _check_limits(root, {path: stated_seconds(path) for path in labels}, minutes)
     clips, faults, total = [], [], 0.0
     with progress.bar("features", len(labels)) as bar:
         for path, label in labels.items():
@@ -163,8 +176,10 @@ def _decoded(
             except AudioError as error:
                 faults.append(str(error))
                 continue
-            seconds = len(frames) * analysis.frame_step / SAMPLE_RATE
-            _check_limits(root, {path: seconds}, total)  # Not every header states a length.
+            seconds = len(frames) * analysis.frame_step / analysis.rate
+            _check_limits(
+                root, {path: seconds}, minutes, total
+            )  # Not every header states a length.
             total += seconds
             clips.append(_Clip(path, label, frames))
     return clips, faults
@@ -216,6 +231,19 @@ def _joined(clips: list[_Clip]) -> Sequences:
     lengths = np.array([len(clip.frames) for clip in clips], np.int64)
     rows = np.concatenate([clip.frames for clip in clips])
     return Sequences(rows, np.cumsum(lengths) - lengths, lengths)
+
+
+def _fitted(clips: list[_Clip], steps: int) -> Values:
+    """For a model that learnt from arrays of one length. Silence follows a shorter recording."""
+    x = np.full((len(clips), steps, clips[0].frames.shape[1]), math.log(POWER_FLOOR), np.float32)
+    for row, clip in zip(x, clips, strict=True):
+        if len(clip.frames) > steps:
+            raise ValueError(
+                f"{str(clip.path)!r} gives {len(clip.frames):,} frames, and the model takes "
+                f"clips of {steps:,}. Cut it, or use `keras-ttrnn listen`."
+            )
+        row[: len(clip.frames)] = clip.frames
+    return x
 
 
 def _named(names: list[str]) -> str:

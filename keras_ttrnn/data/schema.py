@@ -67,8 +67,13 @@ class Target:
 
 @dataclass(frozen=True)
 class Arrays:
-    """Examples that need no reading."""
+    """Examples that need no reading.
 
+    Attributes:
+        front_end: What made them, if the user has said that they are log mel frames.
+    """
+
+    front_end: Analysis | None = None
     kind: Literal["arrays"] = "arrays"
 
 
@@ -99,9 +104,15 @@ class Schema:
     Attributes:
         shape: Of an example. Its first axis is None if examples differ in length.
         features: Along the last axis, if they have names.
+        is_stream: Whether examples are to follow one another with no reset between.
     """
 
     source: Arrays | Text | Recordings | Table
     shape: tuple[int | None, ...]
     target: Target
     features: tuple[Feature, ...] = ()
+    is_stream: bool = False
+
+    @property
+    def front_end(self) -> Analysis | None:
+        return self.source.front_end if isinstance(self.source, Arrays | Recordings) else None

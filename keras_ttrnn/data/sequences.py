@@ -1,5 +1,6 @@
 """Sequences that are runs of one array's rows, so that overlapping windows cost no memory."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,6 +30,13 @@ class Sequences:
     @property
     def shape(self) -> tuple[int, int | None, int]:
         return len(self), self.steps, self.rows.shape[1]
+
+    @functools.cached_property
+    def successors(self) -> NDArray[np.int64]:
+        """For each window, the one that starts where it ends, or else -1."""
+        by_start = np.full(len(self.rows) + 1, -1)
+        by_start[self.starts] = np.arange(len(self))
+        return np.asarray(by_start[self.starts + self.lengths])
 
     def __len__(self) -> int:
         return len(self.starts)

@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from keras_ttrnn.audio.mel import LEVELS, Analysis
+from keras_ttrnn.audio.settings import ANALYSIS, analysis_from
+from keras_ttrnn.data import background
 from keras_ttrnn.data.arrays import Labelled, learn_arrays, read_arrays
 from keras_ttrnn.data.dataset import VALIDATION_SHARE, Dataset, Examples, Values
 from keras_ttrnn.data.inputs import holds_arrays
 from keras_ttrnn.data.npz import is_npz, learn_npz, new_arrays
-from keras_ttrnn.data.question import Question
+from keras_ttrnn.data.question import TABLE_FLAGS, Question
 from keras_ttrnn.data.recordings import learn_recordings, read_recordings
-from keras_ttrnn.data.schema import Recordings, Schema, Text
+from keras_ttrnn.data.schema import Arrays, Recordings, Schema, Text
 from keras_ttrnn.data.table.layout import Table
 from keras_ttrnn.data.table.reading import learn_table, read_table
 from keras_ttrnn.data.text import is_text, learn_text, load_text, read_text
@@ -44,7 +47,19 @@ def learn(
             did. A search that it stored must resume on the same split.
     """
     question = question or Question()
+    analysis = None if question.front_end is None else analysis_from(question.front_end)
+    data = _learn(source, seed, validation_share, question, analysis, ignores_validation)
+    return _for_stream(_with_front_end(data, analysis), source, question)
 
+
+def _learn(
+    source: Any,
+    seed: int,
+    validation_share: float,
+    question: Question,
+    analysis: Analysis | None,
+    ignores_validation: bool,
+) -> Dataset:
     def of_arrays(what: str, train: Labelled, test: Labelled | None = None) -> Dataset:
         check_flags(question, what)
         return learn_arrays(train, test, seed, validation_share, target_is=question.target_is)
@@ -67,7 +82,7 @@ def learn(
     path = _existing(name, _KINDS)
     if path.is_dir():
         check_flags(question, f"{name!r} is a folder", has_numbers=False)
-        return learn_recordings(path, seed, validation_share)
+        return learn_recordings(path, seed, validation_share, analysis or ANALYSIS)
     if path.suffix.lower() == ".npz" or is_npz(path):
         check_flags(question, f"{name!r} is an .npz file")
         return learn_npz(path, seed, validation_share, question.target_is, ignores_validation)
@@ -77,6 +92,46 @@ def learn(
         raise ValueError(f"{name!r} is a binary file of another kind. {_KINDS}")
     check_flags(question, f"without --target, {name!r} is read as text", has_numbers=False)
     return learn_text(path, validation_share)
+
+
+def _with_front_end(data: Dataset, analysis: Analysis | None) -> Dataset:
+    """Take the user's word for what made an array's frames."""
+    schema = data.schema
+    if analysis is None or schema.front_end:
+        return data
+    if not isinstance(schema.source, Arrays) or schema.shape[1:] != (analysis.bands,):
+        raise ValueError(
+            f"--front-end is for recordings, or for arrays of (steps, {analysis.bands}) log mels. "
+            f"This is {schema.source.kind} data, with examples of the shape {schema.shape}."
+        )
+    if not LEVELS[0] <= (mean := data.train.x.mean(dtype=np.float64)) <= LEVELS[1]:
+        raise ValueError(
+            f"The frames' mean is {mean:.3g}, and the front end gives natural logarithms of mel "
+            f"power, between {LEVELS[0]} and {LEVELS[1]}. See `keras_ttrnn.tasks.log_mels`."
+        )
+    return dataclasses.replace(data, schema=dataclasses.replace(schema, source=Arrays(analysis)))
+
+
+def _for_stream(data: Dataset, source: Any, question: Question) -> Dataset:
+    schema, is_stream = data.schema, question.stream
+    has_one_class = bool(schema.target.classes) and not schema.target.is_per_step
+    if is_stream and not has_one_class:
+        raise ValueError("--stream is for data with one class for each example.")
+    if is_stream is None:
+        has_windows = isinstance(schema.source, Table) and schema.source.window
+        is_stream = has_one_class and bool(has_windows or isinstance(schema.source, Recordings))
+    data = dataclasses.replace(data, schema=dataclasses.replace(schema, is_stream=bool(is_stream)))
+    if not (is_stream and schema.front_end):
+        if question.negatives is not None:
+            raise ValueError(
+                "--negatives is for a stream of sounds: recordings, or arrays with --stream and "
+                "--front-end."
+            )
+        return data
+    whole, notes = background.read_background(source, question.negatives, schema.front_end)
+    return dataclasses.replace(
+        data, notes=(*data.notes, *notes), backgrounds=background.split(whole)
+    )
 
 
 def read(source: Any, schema: Schema, labelled: bool) -> Examples:
@@ -98,7 +153,7 @@ def read(source: Any, schema: Schema, labelled: bool) -> Examples:
         examples = _of_arrays(x, y, schema, labelled)
         note = f"Read {len(x):,} examples from {key}."
         return dataclasses.replace(examples, notes=(note, *examples.notes))
-    if isinstance(schema.source, Recordings):
+    if schema.front_end:
         return read_recordings(path, schema, labelled)
     if not is_table or path.is_dir():
         raise ValueError(f"{trained_on}, and {name!r} is of another kind.")
@@ -115,8 +170,8 @@ def text_of(source: Any) -> str:
 
 def check_flags(question: Question, what: str, *, has_numbers: bool = True) -> None:
     """Refuse the flags that data other than a table has no use for."""
-    for flag, value in dataclasses.asdict(question).items():
-        if flag != "target_is" and value not in (None, ()):
+    for flag in TABLE_FLAGS:
+        if getattr(question, flag) not in (None, ()):
             raise ValueError(f"--{flag} is for a table, but {what}.")
     if question.target_is == "number" and not has_numbers:
         raise ValueError(f"--target-is number is for a table or arrays, but {what}.")

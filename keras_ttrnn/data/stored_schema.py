@@ -1,11 +1,15 @@
 """Frozen values as plain JSON, and the schema that a model holds in that form."""
 
+import hashlib
+from dataclasses import replace
 from typing import Any, TypeVar
 
+import numpy as np
 import pydantic
 
 from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.data.schema import Schema
+from keras_ttrnn.data.stream import Stream
 from keras_ttrnn.models.description import description_of
 
 Value = TypeVar("Value")
@@ -24,6 +28,21 @@ def from_json(kind: type[Value], content: Any) -> Value:
             "The model's description of its data is damaged, or is from a later keras-ttrnn: "
             f"{'.'.join(map(str, first['loc']))}: {first['msg']}."
         ) from None
+
+
+def stream_of(model: keras.Model) -> Stream | None:
+    """Return what was found of the model on a stream, if it was trained for one."""
+    content = (description_of(model) or {}).get("stream") if schema_of(model) else None
+    if content is None:
+        return None
+    stream = from_json(Stream, content)
+    return stream if stream.weights == weights_digest(model) else replace(stream, weights=None)
+
+
+def weights_digest(model: keras.Model) -> str:
+    """It does not depend on their order, which differs between versions of Keras."""
+    parts = sorted(np.asarray(each, np.float32).tobytes() for each in model.get_weights())
+    return hashlib.sha256(b"".join(parts)).hexdigest()[:12]
 
 
 def schema_of(model: keras.Model) -> Schema | None:

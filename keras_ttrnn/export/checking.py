@@ -1,50 +1,180 @@
-"""Compare what a graph was written as with the model that it came from."""
+"""Compare an export of any format with the model that it came from.
+
+Each output is judged against its own spread over the examples, so that no offset or scale, of that
+output or of another, can hide a fault.
+"""
 
 import contextlib
-from collections.abc import Callable, Iterator
-from typing import Any
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from keras_ttrnn.backend.compat import all_layers, input_structure, keras, tree
 from keras_ttrnn.backend.ops import as_array, ops
-from keras_ttrnn.export.precision import Float32Copier, has_half_precision
+from keras_ttrnn.data import sampling
+from keras_ttrnn.data.dataset import Values
+from keras_ttrnn.export.examples import MOST_SCORED, Examples, input_shape
+from keras_ttrnn.export.probes import in_order, random_inputs
+from keras_ttrnn.export.report import Score
 from keras_ttrnn.graph.schedule import Graph
 
-Function = Callable[[Any], Any]
+Function = Callable[[Any], Any]  # From a batch to its outputs, nested as the model's are.
 
-_EXAMPLES = 4
+PROBES = 6
+
 _MOST_EXAMPLES = 64
 _STEPS = 24
-_TOLERANCE = 1e-2  # Of the largest output. Rounding stays far below it, and a fault far above.
+_TOLERANCE = 1e-2  # Of a spread. Rounding stays far below it, and a fault far above.
+_ROUNDING = 2e-6  # Of an output's size. It is a few steps of float32.
+_NOTED, _REFUSED = 0.1, 0.5  # Of a spread: the typical error of a quantised export.
+
+
+class Verdict(NamedTuple):
+    max_error: float
+    notes: tuple[str, ...]
+    score: Score | None
 
 
 class Reference:
-    """A batch, and Keras's outputs for it in float32."""
+    """Batches, and Keras's outputs for them.
 
-    def __init__(self, model: Any, graph: Graph, data: Any = None) -> None:
-        (declared,) = tree.flatten(input_structure(model))
-        self.shape = tuple(declared.shape)
-        self.x = _random(model, graph, self.shape) if data is None else _first(data, self.shape)
-        model = Float32Copier().copy(model) if has_half_precision(model) else model
-        x = ops.convert_to_tensor(self.x, declared.dtype if graph.takes_ids else "float32")
-        with zeroed_states(model):
-            outputs = model(tree.map_structure(lambda _: x, input_structure(model)), training=False)
-        self.y = as_array(tree.flatten(outputs)[0])
-        if not np.isfinite(self.y).all():
+    Args:
+        probes: Random batches. They are used unless the user's hold enough different examples.
+        own: Batches of the user's. With any, errors are reported on these alone.
+        batch_size: The only one that the export takes, if it has one.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        probes: Sequence[Any],
+        own: Sequence[Any] = (),
+        examples: Examples | None = None,
+        batch_size: int | None = None,
+    ) -> None:
+        self._model, self.examples, self._batch_size = model, examples, batch_size
+        self._own = [(x, _rows(self.answer(x))) for x in own]
+        if any(
+            np.isnan(each).any() for x, y in self._own if not _is_finite(y) for each in _rows(x)
+        ):
+            raise ValueError("`data` holds NaN, which this model does not fill.")
+        distinct = np.unique(np.concatenate([_by_example(x) for x in own]), axis=0) if own else ()
+        # Too few examples have no spread.
+        self._probes = [(x, _rows(self.answer(x))) for x in probes if len(distinct) < PROBES]
+        if self._own:  # A model need not be finite where its user's data never goes.
+            self._probes = [(x, y) for x, y in self._probes if _is_finite(y)]
+        if not all(_is_finite(y) for _, y in self._own or self._probes):
             raise ValueError("The model's outputs are not finite, so nothing was written.")
 
-    def error(self, function: Function) -> float:
-        y = function(self.x)
-        return float(np.abs(y - self.y).max()) if y.shape == self.y.shape else np.inf
+    @property
+    def inputs(self) -> Any:
+        """One of the batches."""
+        return (self._own or self._probes)[0][0]
+
+    @classmethod
+    def of(cls, model: Any, graph: Graph, data: Any = None) -> "Reference":
+        """For a model that has a graph."""
+        (declared,) = tree.flatten(input_structure(model))
+        fixed, steps, *features = input_shape(model)
+        examples = None if data is None else Examples.of(data, model)
+        own = [max(examples.sample, key=len)[:_MOST_EXAMPLES]] if examples else []
+        own = [np.resize(x, (fixed or len(x), *x.shape[1:])) for x in own]
+        # Keras compiles for each shape, so the probes take that of the user's examples.
+        shape = own[0].shape if own else (fixed or PROBES, steps or _STEPS, *features)
+        kind = np.dtype(getattr(declared.dtype, "name", declared.dtype))
+        kind = np.dtype("int32" if graph.takes_ids else "float32" if kind.kind == "f" else kind)
+        probes = [random_inputs(model, shape, kind, i) for i in range(math.ceil(PROBES / shape[0]))]
+        return cls(model, probes, own, examples, fixed)
 
     def check(self, function: Function) -> float:
-        if not (error := self.error(function)) <= _TOLERANCE * np.abs(self.y).max():
-            raise ValueError(
-                f"The exported model differs from Keras's by {error:.2g}, so nothing was written. "
-                "Either it magnifies rounding errors, or a layer does what its class does not."
+        """Refuse what differs by more than rounding, and return the largest error."""
+        pairs = [*self._own, *self._probes]
+        expected, errors = self._errors(function, pairs)
+        # An activation is exact to some steps of 1, however small its value.
+        floor = 0 if _ends_linearly(self._model) else 1
+        for y, error in zip(expected, errors, strict=True):
+            allowed = _TOLERANCE * y.std(0) + _ROUNDING * np.maximum(abs(y).max(0), floor)
+            if not (error <= allowed).all():
+                worst = np.argmax(np.nan_to_num(error - allowed, nan=np.inf).max(0))
+                raise ValueError(
+                    f"The exported model differs from Keras's by {error[:, worst].max():.2g} in an "
+                    f"output whose spread is {y[:, worst].std():.2g}, so nothing was written. "
+                    "Either it magnifies rounding errors, or a layer does what its class does not."
+                )
+        reported = self._own or self._probes
+        counts = [sum(len(y[i]) for _, y in reported) for i in range(len(errors))]
+        return max(float(error[:count].max()) for error, count in zip(errors, counts, strict=True))
+
+    def judge(self, function: Function) -> Verdict:
+        return self._verdict(function, self.check(function), [])
+
+    def judge_quantised(self, function: Function, resolution: Any = 0) -> Verdict:
+        """Allow what rounding weights does, and refuse what leaves little of the model."""
+        _, errors = self._errors(function, self._own or self._probes)
+        expected = _joined([y for _, y in (*self._own, *self._probes)])
+        shares = []
+        for y, error in zip(expected, errors, strict=True):
+            beyond = np.maximum(error - 2 * resolution - _ROUNDING * abs(y).max(0), 0)
+            spread = np.maximum(y.std(0), np.finfo(np.float64).tiny ** 0.25)
+            shares += list(np.fmin(np.sqrt(np.mean(beyond**2, 0)) / spread, 1))
+        share = float(np.sqrt(np.mean(np.square(shares))))
+        finding = f"Quantising changes the outputs by {share:.0%} of their spread"
+        if share > _REFUSED:
+            raise ValueError(f"{finding}, so nothing was written. Export it in floats.")
+        if share <= _NOTED and max(shares) > _REFUSED:
+            finding = (
+                f"Quantising changes output {np.argmax(shares)} by {max(shares):.0%} of its spread"
             )
-        return error
+        is_noted = share > _NOTED or max(shares) > _REFUSED
+        notes = [f"{finding}. Check the score before you use it."] if is_noted else []
+        return self._verdict(function, max(float(each.max()) for each in errors), notes)
+
+    def answer(self, x: Any) -> Any:
+        def tensor(values: Values) -> Any:
+            is_real = values.dtype.kind == "f"
+            return ops.convert_to_tensor(values, "float32" if is_real else values.dtype.name)
+
+        structure = input_structure(self._model)
+        if len(tree.flatten(structure)) == 1 and structure is not None:
+            x = tree.map_structure(lambda _: tree.flatten(x)[0], structure)
+        with zeroed_states(self._model):
+            y = self._model(tree.map_structure(tensor, x), training=False)
+        return tree.map_structure(as_array, y)
+
+    def _errors(self, function: Function, pairs: list[Any]) -> tuple[list[Values], list[Values]]:
+        expected = _joined([y for _, y in pairs])
+        actual = _joined([_rows(function(x)) for x, _ in pairs])
+        return expected, [
+            abs(ours - y) if ours.shape == y.shape else np.full(y.shape, np.inf)
+            for ours, y in zip(actual, expected, strict=True)
+        ]
+
+    def _verdict(self, function: Function, error: float, notes: list[str]) -> Verdict:
+        examples = self.examples
+        if examples is None or examples.scored is None:
+            return Verdict(error, (*notes, *(examples.notes if examples else ())), None)
+        before = _scores(examples, self.answer, input_shape(self._model)[0])
+        after, is_finite = _scores(examples, function, self._batch_size), np.isfinite(before)
+        before, after = before[is_finite], after[is_finite]
+        score = Score(examples.metric.name, float(before.mean()), float(after.mean()), len(before))
+        return Verdict(error, tuple(notes), score)
+
+
+def _scores(examples: Examples, function: Function, batch_size: int | None) -> Values:
+    """Return that of each example, or NaN where its outputs are not finite."""
+    assert examples.scored
+    x, y = examples.scored
+    chosen = np.sort(np.random.default_rng(0).permutation(len(y))[:MOST_SCORED])
+    size, scores = batch_size or next(sampling.batches(x)).stop, []
+    for rows in np.split(chosen, range(size, len(chosen), size)):
+        outputs = tree.flatten(function(x[np.resize(rows, batch_size or len(rows))]))[0][
+            : len(rows)
+        ]
+        own = examples.metric.of(y[rows], outputs).reshape(len(rows), -1).mean(1)
+        scores.append(np.where(np.isfinite(outputs).reshape(len(rows), -1).all(1), own, np.nan))
+    return np.concatenate(scores)
 
 
 @contextlib.contextmanager
@@ -64,28 +194,28 @@ def zeroed_states(model: Any) -> Iterator[None]:
             state.assign(value)
 
 
-def _first(data: Any, shape: tuple[Any, ...]) -> Any:
-    x = np.asarray(data)
-    fits = x.ndim == len(shape) and all(shape[i] in (None, x.shape[i]) for i in range(1, x.ndim))
-    if not fits or not x.size or x.dtype.kind not in "biuf":
-        raise ValueError(
-            f"`data` must be numbers of shape {(None, *shape[1:])}. "
-            f"Received: {x.dtype} of shape {x.shape}"
-        )
-    return x[np.arange(shape[0] or min(len(x), _MOST_EXAMPLES)) % len(x)]
+def _rows(outputs: Any) -> list[Values]:
+    """Return each output as a column for each of its numbers, and a row for each step."""
+    arrays = (np.asarray(each, np.float64) for each in tree.flatten(outputs))
+    return [each.reshape(-1, each.shape[-1] if each.ndim > 1 else 1) for each in arrays]
 
 
-def _random(model: Any, graph: Graph, shape: tuple[Any, ...]) -> Any:
-    """Return random inputs. If the model masks, the last example is padded in three places."""
-    generator = np.random.default_rng(0)
-    shape = (shape[0] or _EXAMPLES, shape[1] or _STEPS, *shape[2:])
-    if graph.takes_ids:
-        limit = graph.id_limit
-        x: Any = generator.integers(min(1, limit - 1), limit, shape, np.int32)
-    else:
-        x = generator.standard_normal(shape, np.float32)
-    for layer in all_layers(model):
-        padding = 0 if getattr(layer, "mask_zero", False) else getattr(layer, "mask_value", None)
-        if padding is not None and shape[1] > 3:
-            x[-1, [0, shape[1] // 2, -1]] = padding
-    return x
+def _by_example(batch: Any) -> Values:
+    return np.hstack(
+        [np.nan_to_num(np.reshape(x, (len(x), -1)) * 1.0) for x in tree.flatten(batch)]
+    )
+
+
+def _joined(batches: list[list[Values]]) -> list[Values]:
+    return [np.concatenate(output) for output in zip(*batches, strict=True)]
+
+
+def _is_finite(outputs: list[Values]) -> bool:
+    return all(np.isfinite(each).all() for each in outputs)
+
+
+def _ends_linearly(model: Any) -> bool:
+    """Whether the last layer may give outputs of any scale."""
+    *_, last = model, *in_order(model)
+    is_scaling = isinstance(last, keras.layers.Rescaling | keras.layers.Normalization)
+    return is_scaling or getattr(last, "activation", None) is keras.activations.linear

@@ -1,11 +1,14 @@
 """Every export computes in float32, so a model in half precision is exported as a copy."""
 
+import math
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 
 from keras_ttrnn.backend.compat import all_layers, keras
 from keras_ttrnn.backend.internals import copy_buffer, is_buffer
+from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.models.copying import Copier
 
 _HALF = ("float16", "bfloat16", "mixed_float16", "mixed_bfloat16")
@@ -32,5 +35,19 @@ class Float32Copier(Copier):
             return copy_buffer(value, "float32")
         made = super().make(value)
         if isinstance(made, keras.layers.Normalization):
-            made.finalize_state()  # It keeps a rounded copy of its statistics.
+            _restore_statistics(made)
         return made
+
+
+def in_float32(model: Any) -> Any:
+    return Float32Copier().copy(model) if has_half_precision(model) else model
+
+
+def _restore_statistics(layer: Any) -> None:
+    """It keeps a rounded copy of them, whether they were learnt or given."""
+    layer.finalize_state()
+    if layer.built and layer.input_mean is not None:
+        for name in ("mean", "variance"):
+            exact, shape = np.float32(getattr(layer, f"input_{name}")), getattr(layer, name).shape
+            exact = exact.reshape(shape) if exact.size == math.prod(shape) else exact
+            setattr(layer, name, ops.convert_to_tensor(np.broadcast_to(exact, shape)))

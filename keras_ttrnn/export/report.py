@@ -6,6 +6,16 @@ from pathlib import Path
 
 
 @dataclass(frozen=True)
+class Score:
+    """The model's own score `before` the export and `after` it, by the `metric` of `evaluate`."""
+
+    metric: str
+    before: float
+    after: float
+    examples: int
+
+
+@dataclass(frozen=True)
 class ExportReport:
     """What `export_litert` or `export_onnx` wrote.
 
@@ -14,13 +24,15 @@ class ExportReport:
         size_bytes: Its size.
         max_error: The largest absolute difference between its outputs and Keras's, on one batch.
             Both compute in float32.
-        notes: Sentences on what was not done as asked.
+        notes: Sentences on what was not done as asked, or on a large error.
+        score: On `data`, if that has targets.
     """
 
     path: Path
     size_bytes: int
     max_error: float
     notes: tuple[str, ...] = ()
+    score: Score | None = None
 
 
 def checked_target(path: str | os.PathLike[str], ending: str) -> Path:

@@ -1,5 +1,6 @@
 """Arithmetic that several layers share, made of nodes."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +11,7 @@ from keras_ttrnn.graph.nodes import (
     Constant,
     Final,
     Function,
+    Mean,
     Node,
     Pointwise,
     Reduction,
@@ -38,6 +40,11 @@ def clip(x: Node, lowest: Any, highest: Any) -> Node:
     return minimum(maximum(x, lowest), highest)
 
 
+def maximum_of_all(nodes: list[Node]) -> Node:
+    """Unlike `maximum`, it is NaN if any of them is, and not only if the first is."""
+    return functools.reduce(lambda a, b: if_equal(b, b, maximum(a, b), b), nodes)
+
+
 def softplus(x: Node) -> Node:
     return maximum(x, 0) + log(1 + exp(0 - absolute(x)))
 
@@ -63,9 +70,9 @@ def unit_length(x: Node, least_square: float) -> Node:
     return x / sqrt(maximum(Reduction(Function.ADD, x * x), least_square))
 
 
-def previous(x: Node, role: str = "previous") -> State:
+def previous(x: Node, role: str = "previous", needs_zeros: bool = True) -> State:
     """Return the value of the step before, which is zero at first."""
-    state = State(x.size, x.clock, role)
+    state = State(x.size, x.clock, role, needs_zeros)
     state.next = x
     return state
 
@@ -78,18 +85,14 @@ def has_started(x: Node) -> Node:
 
 
 def last(x: Node) -> Node:
-    return Final(previous(x, "last"))
+    return Final(previous(x, "last", needs_zeros=False))
 
 
 def mean_over_time(x: Node, mask: Node | None = None) -> Node:
-    """A running mean: a sum would lose its last digits in a long stream."""
-    average, count = State(x.size, x.clock, "mean"), State(1, x.clock, "count")
-    count.next = count + (1 if mask is None else mask)
-    average.next = where(mask, average + (x - average) / count.next, average)
-    return Final(average)
+    return Final(Mean(x, mask))
 
 
 def maximum_over_time(x: Node) -> Node:
-    peak = State(x.size, x.clock, "peak")
-    peak.next = where(has_started(x), maximum(peak, x), x)
+    peak = State(x.size, x.clock, "peak", needs_zeros=False)
+    peak.next = where(has_started(x), maximum_of_all([peak, x]), x)
     return Final(peak)

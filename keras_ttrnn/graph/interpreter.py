@@ -1,4 +1,7 @@
-"""Run any graph in NumPy, in float64. It is slow and plain: the oracle of every target."""
+"""Run any graph in NumPy, in float64. It is slow and plain: the oracle of every target.
+
+float64 holds every integer that a graph of integers computes, so those come out exactly.
+"""
 
 import functools
 import math
@@ -9,12 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from keras_ttrnn.graph import nodes as n
+from keras_ttrnn.graph.integers import nodes as i
 from keras_ttrnn.graph.nodes import Function
 from keras_ttrnn.graph.schedule import needed, of_kind
 
 Array = NDArray[np.float64]
+Observer = Callable[[Mapping[n.Node, Array]], None]
 
-_FUNCTIONS: dict[Function, Callable[..., Any]] = {
+FUNCTIONS: dict[Function, Callable[..., Any]] = {
     Function.ADD: np.add,
     Function.SUBTRACT: np.subtract,
     Function.MULTIPLY: np.multiply,
@@ -33,72 +38,124 @@ _FUNCTIONS: dict[Function, Callable[..., Any]] = {
     Function.IF_EQUAL: lambda a, b, then, otherwise: np.where(a == b, then, otherwise),
     Function.COPY: np.copy,
     Function.FROM_ID: np.copy,
+    Function.SHIFT: lambda x, bits: np.floor(x / 2**bits),
+    Function.SATURATE: lambda x: _saturated(x),
+    Function.QUOTIENT: lambda a, b: np.trunc(a / np.where(b == 0, 1, b)),
+    Function.ROOT: lambda x: np.floor(np.sqrt(np.maximum(x, 0))),
+    Function.INTERPOLATE: lambda x, table: _interpolated(x, table),
+    Function.INTERPOLATE_ODD: lambda x, table: np.copysign(_interpolated(abs(x), table), x + 0),
 }
 
 
-def evaluate(root: n.Node, given: Mapping[n.Node, Array]) -> Array:
+def evaluate(
+    root: n.Node, given: Mapping[n.Node, Array], observe: Observer = lambda values: None
+) -> Array:
     """Return `(steps, size)` for a node with a clock, and `(size,)` for any other.
 
     Args:
-        given: One sequence's inputs and arguments, and any state that is not to start at zero.
+        given: The inputs and arguments, and any state that is not to start at zero. Axes in front
+            of an input's steps are a batch, and stand in front of the result's too.
+        observe: It is shown the values of each step of each loop.
     """
-    steps = max((len(given[each]) for each in of_kind(n.Input, given)), default=0)
+    *batch, steps = max((given[x].shape[:-1] for x in of_kind(n.Input, given)), default=(0,))
+
+    def for_batch(node: n.Node, values: Array) -> Array:
+        return np.broadcast_to(values, (*batch, node.size))
 
     @functools.cache
     def run(root: n.Node) -> tuple[Array, dict[n.Node, Array]]:
         """Return its value at each step, and the states after the last."""
-        nodes, rows = needed([root]), []
+        nodes = needed([root])
         states = of_kind(n.State, nodes)
-        held: dict[n.Node, Array] = {each: given.get(each, np.zeros(each.size)) for each in states}
-        for t in range(root.clock.steps(steps) if root.clock else 1):
+        held: dict[n.Node, Array] = {x: for_batch(x, given.get(x, np.zeros(1))) for x in states}
+        rows = np.empty((*batch, root.clock.steps(steps) if root.clock else 1, root.size))
+        for t in range(rows.shape[-2]):
             values = dict(held)
             for node in nodes:
                 if isinstance(node, n.Input | n.Rearranged):
-                    values[node] = sequence(node)[t]
+                    values[node] = sequence(node)[..., t, :]
                 elif isinstance(node, n.Final):
                     values[node] = run(node.source)[1][node.source]
                 elif isinstance(node, n.Argument):
                     values[node] = given[node]
                 elif node not in held:
-                    values[node] = _computed(node, *(values[arg] for arg in node.args)).ravel()
-            rows.append(values[root])
-            held = {each: values[each.next] for each in states}
-        return np.reshape(rows, (-1, root.size)), held
+                    values[node] = _computed(node, *(values[arg] for arg in node.args))
+            observe(values)
+            rows[..., t, :] = values[root]
+            held = {each: for_batch(each, values[each.next]) for each in states}
+        return rows, held
 
+    @functools.cache
     def sequence(node: n.Input | n.Rearranged) -> Array:
         if isinstance(node, n.Input):
-            return given[node]
+            return np.asarray(given[node], np.float64)
         rows = run(node.source)[0]
         if isinstance(node, n.Reversed):
-            return rows[::-1]
+            return rows[..., ::-1, :]
         if isinstance(node, n.Permuted):
-            return rows[node.order]
-        return np.resize(rows, (rows.size // node.size, node.size))
+            return rows[..., node.order, :]
+        count = rows.shape[-2] * node.source.size // node.size
+        return rows.reshape(*batch, -1)[..., : count * node.size].reshape(*batch, count, node.size)
 
-    return run(root)[0] if root.clock else run(root)[0][0]
+    with np.errstate(all="ignore"):  # As in C, the branch that a condition drops may be NaN.
+        return run(root)[0] if root.clock else run(root)[0][..., 0, :]
 
 
 def _computed(node: n.Node, *args: Array) -> Array:
     match node:
         case n.Constant():
-            return node.values.astype(np.float64)
+            return node.values.astype(np.float64).ravel()
+        case i.Exact() if node.table:
+            return np.array(FUNCTIONS[node.function](*args, _computed(node.table)))
         case n.Pointwise():
-            return np.array(_FUNCTIONS[node.function](*args))
+            values = np.asarray(FUNCTIONS[node.function](*args))
+            return values.astype(np.float32).astype(np.float64) if node.is_rounded else values
         case n.Reduction():
-            return np.array(functools.reduce(_FUNCTIONS[node.function], args[0]))
+            return np.array(FUNCTIONS[node.function].reduce(args[0], -1, keepdims=True))  # type: ignore[attr-defined]
         case n.Part():
-            return args[0][node.start : node.start + node.size]
+            return args[0][..., node.start : node.start + node.size]
         case n.Join():
-            return np.concatenate(args)
+            batch = np.broadcast_shapes(*(each.shape[:-1] for each in args))
+            return np.concatenate([np.broadcast_to(x, (*batch, x.shape[-1])) for x in args], -1)
         case n.Lookup():
-            return np.array(
-                args[1].reshape(node.rows, -1)[int(args[0][0]) // node.divisor % node.rows]
-            )
+            ids = args[0][..., 0].astype(int)
+            rows = np.where((ids >= 0) & (ids < node.limit), ids, 0) // node.divisor % node.rows
+            return np.array(args[1].reshape(node.rows, -1)[rows])
         case n.Outer():
-            left, right = (each.reshape(node.before, -1, node.after) for each in args)
-            return np.array(np.einsum("bra,bca->rc", left, right))
+            left, right = (_shaped(each, node.before, -1, node.after) for each in args)
+            return _flat(np.einsum("...bra,...bca->...rc", left, right), 2)
     assert isinstance(node, n.Product)
-    x, matrix = args[0].reshape(node.before, node.contracted, node.after), args[1]
+    return _flat(_product(node, *args), 3)
+
+
+def _product(node: n.Product, x: Array, matrix: Array) -> Array:
+    x = _shaped(x, node.before, node.contracted, node.after)
     if node.is_transposed:
-        matrix = matrix.reshape(node.produced, node.contracted).T
-    return np.array(np.einsum("bka,kp->bpa", x, matrix.reshape(node.contracted, node.produced)))
+        matrix = _shaped(matrix, 1, node.produced, node.contracted)
+    else:
+        matrix = _shaped(matrix, 1, node.contracted, node.produced).swapaxes(-1, -2)
+    if isinstance(node, i.ShiftedProduct):
+        terms = matrix[..., None] * x[..., None, :, :]
+        return _saturated(np.floor(terms / 2**node.shift).sum(-2))
+    sums = np.einsum("...pk,...ka->...pa", matrix, x, optimize=x.size > 4096)
+    if isinstance(node, i.ScaledProduct):
+        scaled = np.floor(sums / 2**i.PRODUCT_SHIFT) * node.multipliers[:, None]
+        return _saturated(np.floor(scaled / 2**i.PRODUCT_SHIFT))
+    return np.asarray(sums)
+
+
+def _saturated(x: Array) -> Array:
+    return np.clip(x, i.LEAST, i.MOST)
+
+
+def _interpolated(x: Array, table: Array) -> Array:
+    knots = np.linspace(0, i.MOST + 1, i.SEGMENTS + 1)
+    return np.floor(np.interp(np.clip(x, 0, i.MOST), knots, table) + 0.5)
+
+
+def _shaped(x: Array, *shape: int) -> Array:
+    return x.reshape(*x.shape[:-1], *shape)
+
+
+def _flat(x: Array, axes: int) -> Array:
+    return x.reshape(*x.shape[:-axes], -1)

@@ -22,7 +22,8 @@ class UnsupportedError(ValueError):
 
 
 class Type(enum.Enum):
-    REAL = "numbers that each sequence has its own of"
+    REAL = "numbers that each sequence has its own of. In a graph of integers they have 16 bits"
+    WIDE = "the same, as integers of 32 bits"
     WEIGHT = "numbers that all sequences share"
     ID = "a whole number, which picks a row of a table"
 
@@ -48,6 +49,13 @@ class Function(enum.Enum):
     IF_EQUAL = enum.auto()
     COPY = enum.auto()
     FROM_ID = enum.auto()
+    # Of integers alone.
+    SHIFT = enum.auto()  # To the right, which rounds down.
+    SATURATE = enum.auto()  # To 16 bits.
+    QUOTIENT = enum.auto()  # It rounds towards zero, and takes a divisor of 0 for 1.
+    ROOT = enum.auto()  # The square root, rounded down.
+    INTERPOLATE = enum.auto()  # In a table.
+    INTERPOLATE_ODD = enum.auto()  # Likewise, for a function that is odd.
 
 
 @dataclass(frozen=True)
@@ -61,6 +69,11 @@ class Clock:
 
     declared: int | None
     ratios: tuple[Fraction, ...] = ()
+
+    @property
+    def rate(self) -> Fraction:
+        """Its steps for each of the input's."""
+        return math.prod(self.ratios, start=Fraction(1))
 
     def steps(self, of_input: int) -> int:
         for ratio in self.ratios:
@@ -147,7 +160,16 @@ class Matrix(Constant):
 
 
 class Pointwise(Node):
-    """A function of each number. Numbers and arrays among the arguments become constants."""
+    """A function of each number. Numbers and arrays among the arguments become constants.
+
+    Attributes:
+        is_rounded: Whether it must be rounded to float32 on its own, as Keras does, and not be
+            fused with the next operation. That matters before a test of equality.
+        table: What the function interpolates in, if it does.
+    """
+
+    is_rounded = False
+    table: Constant | None = None
 
     def __init__(self, function: Function, *args: Any) -> None:
         self.function, self.takes_id = function, function is Function.FROM_ID
@@ -156,6 +178,8 @@ class Pointwise(Node):
         if len(sizes - {1}) > 1:
             raise UnsupportedError("it has values for each step, where one for each feature can be")
         super().__init__(max(sizes), nodes)
+        if function is Function.COPY and nodes[0].type is Type.WIDE:
+            self.type = Type.WIDE
 
 
 class Reduction(Node):
@@ -218,20 +242,43 @@ class Lookup(Node):
 
     takes_id = True
 
-    def __init__(self, ids: Node, table: Matrix, limit: int, divisor: int = 1) -> None:
+    def __init__(self, ids: Node, table: Constant, limit: int, divisor: int = 1) -> None:
         self.rows, size = table.values.shape
         super().__init__(size, [ids, table])
         self.limit, self.divisor = limit, divisor
 
 
 class State(Node):
-    """Zeros at the first step, and then what `next` was a step before."""
+    """Zeros at the first step, and then what `next` was a step before.
+
+    Attributes:
+        needs_zeros: False if nothing depends on those zeros, so that integers need not span them.
+    """
 
     next: Node
 
-    def __init__(self, size: int, clock: Clock | None, role: str) -> None:
+    def __init__(self, size: int, clock: Clock | None, role: str, needs_zeros: bool = True) -> None:
         super().__init__(size, clock=clock)
-        self.role = role
+        self.role, self.needs_zeros = role, needs_zeros
+
+
+class Mean(State):
+    """The mean of `source` over the real steps so far. A sum would lose its last digits.
+
+    Attributes:
+        lost: What rounding took from the steps so far. Without it a long mean stops moving.
+    """
+
+    def __init__(self, source: Node, mask: Node | None) -> None:
+        super().__init__(source.size, source.clock, "mean", needs_zeros=False)
+        self.source, self.mask = source, mask
+        count, self.lost = State(1, self.clock, "count"), State(self.size, self.clock, "lost")
+        count.next = count + (1 if mask is None else mask)
+        change = self.lost + (source - self - self.lost) / count.next
+        if mask is not None:
+            change = Pointwise(Function.IF_EQUAL, mask, 0, self.lost, change)
+        self.next = self + change
+        self.lost.next = change - (self.next - self)
 
 
 class Final(Node):
@@ -243,7 +290,9 @@ class Final(Node):
 
 
 class Rearranged(Node):
-    """Another sequence's numbers at other steps. That takes the whole of it, so cannot stream."""
+    """Another sequence's numbers at other steps."""
+
+    may_stream = False  # Or it takes the whole of that sequence.
 
     def __init__(self, source: Node, size: int | None = None) -> None:
         assert source.clock
@@ -260,6 +309,12 @@ class Reversed(Rearranged):
 
 class Regrouped(Rearranged):
     """The same numbers in the same order, `size` to a step. A short last step is dropped."""
+
+    role = "gathered"
+
+    def __init__(self, source: Node, size: int) -> None:
+        super().__init__(source, size)
+        self.may_stream = size % source.size == 0
 
 
 class Permuted(Rearranged):

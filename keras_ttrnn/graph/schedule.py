@@ -60,6 +60,12 @@ class Graph:
         return self.has_steps and not of_kind(Permuted, self.nodes)
 
     @property
+    def usual_steps(self) -> int:
+        """Those over which to spread the cost of one output."""
+        assert self.input.clock
+        return self.input.clock.declared or 50
+
+    @property
     def window(self) -> int | None:
         """How many of a stream's last frames the one output is for, if that is fixed."""
         assert self.input.clock
@@ -71,7 +77,8 @@ class Graph:
         looks_ahead = (
             node
             for node in self.nodes
-            if isinstance(node, Rearranged) or (node.clock and of_kind(Final, needed([node])))
+            if (isinstance(node, Rearranged) and not node.may_stream)
+            or (node.clock and of_kind(Final, needed([node])))
         )
         return next(looks_ahead, None)
 

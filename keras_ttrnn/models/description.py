@@ -27,6 +27,9 @@ class DataDescription(keras.layers.Layer):
     def content(self) -> dict[str, Any]:
         return dict(json.loads(self._text))
 
+    def add(self, **entries: Any) -> None:
+        self._text = json.dumps(self.content | entries)
+
     def call(self, x: Tensor) -> Tensor:
         return x
 

@@ -17,11 +17,14 @@ def constructor_calls(model: Any) -> list[str]:
 
 def main_calls(model: Any) -> list[str]:
     """Return a call for each layer that has weights or pools, in a model that is one row."""
-    return [
-        _call(layer, "_initializer") if layer.weights else f"keras.layers.{type(layer).__name__}()"
-        for layer in model.layers
-        if layer.weights or "Pooling" in type(layer).__name__
-    ]
+
+    def line(layer: Any) -> str:
+        if hasattr(layer, "in_words"):  # It is not public.
+            return f"# {layer.in_words}"
+        name = type(layer).__name__
+        return _call(layer, "_initializer") if layer.weights else f"keras.layers.{name}()"
+
+    return [line(x) for x in model.layers if x.weights or "Pooling" in type(x).__name__]
 
 
 def _tt_layers(outer: Any) -> list[Any]:

@@ -14,7 +14,8 @@ from keras_ttrnn.search.tuner import kt
 Settings = dict[str, Any]
 
 _FILE = "settings.json"
-_NOT_COMPARED = ("max_trials", "space")  # `choose` compares the points of a space.
+# `choose` compares the points of a space, and the digests hold the negatives.
+_NOT_COMPARED = ("max_trials", "space", "negatives", "false_alarms", "device")
 _DIGESTS = ("data", "validation_data")
 # The space of a search that does not record one.
 _FIRST_SPACE = {

@@ -4,7 +4,7 @@ import os
 import statistics
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,14 +14,15 @@ from rich.table import Table
 from keras_ttrnn.backend.compat import keras, tensorflow
 from keras_ttrnn.data import sources
 from keras_ttrnn.data.dataset import Dataset, Values
+from keras_ttrnn.data.metrics import ACCURACY
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.output import files, plotting, progress, tables
 from keras_ttrnn.output.report import Report
 from keras_ttrnn.tasks.baselines import Baseline
 from keras_ttrnn.tasks.kinds import Task, task_of
-from keras_ttrnn.tasks.metrics import ACCURACY
 from keras_ttrnn.tasks.model.architecture import Architecture
-from keras_ttrnn.tasks.results import about_data, next_commands
+from keras_ttrnn.tasks.results import about_data, about_stream, next_commands
+from keras_ttrnn.tasks.streams import judging
 from keras_ttrnn.tasks.training.fitting import Candidate, Recipe, train
 from keras_ttrnn.tasks.training.verdict import Outcome, verdict
 
@@ -47,6 +48,10 @@ def compare(
     time: str | Sequence[str] = (),
     ignore: str | Sequence[str] = (),
     target_is: str | None = None,
+    stream: bool | None = None,
+    front_end: Mapping[str, Any] | None = None,
+    negatives: str | os.PathLike[str] | None = None,
+    false_alarms: float | None = None,
     cell: str = "lstm",
     reading: str = "rows",
     units: int = 256,
@@ -86,14 +91,16 @@ def compare(
         recurrent_rank=recurrent_rank,
     )
     recipe = Recipe(epochs, batch_size, learning_rate, seed)
-    question = Question(target, window, horizon, group, target_is, time, ignore)  # type: ignore[arg-type]
+    of_table: Any = target, window, horizon, group, target_is, time, ignore
+    question = Question(*of_table, stream, front_end, negatives)  # type: ignore[call-arg]
     dataset = sources.learn(data, seed, question=question)
     task, folder = task_of(dataset.schema), None if out is None else Path(out)
     task.check_reading(reading)
+    rate = judging.checked_rate(false_alarms, dataset.schema)
     tt = Candidate(sizes, recipe).changed(**task.defaults())
     rivals = _rivals(task, dataset, tt.architecture)
     if folder:
-        files.prepare([folder / name for name in _file_names(rivals)], inputs=[data])
+        files.prepare([folder / name for name in _file_names(rivals)], inputs=[data, negatives])
 
     baselines, models, outcomes = task.baselines(dataset), {}, {}
     batches = len(rivals) * tt.recipe.batches_for(dataset)
@@ -102,7 +109,7 @@ def compare(
             watch = _Watch(_TITLES[name], task, bar)
             path = (folder or Path(scratch)) / f"{name}.keras"
             candidate = replace(tt, architecture=architecture)
-            models[name], outcomes[name] = _try(candidate, dataset, baselines, watch, path)
+            models[name], outcomes[name] = _try(candidate, dataset, baselines, watch, path, rate)
     simple = {each.name: task.grade(each, dataset.test).by_example for each in baselines}
     report = Comparison(dataset, tt, models, outcomes, simple, folder, data is not None)
     if folder:
@@ -141,7 +148,7 @@ class Comparison(Report):
 
     def blocks(self) -> list[str | Table]:
         blocks: list[str | Table] = [*self._data.notes, self._setting(), self._table()]
-        blocks += [self._ratios(), self.verdict]
+        blocks += [self._ratios(), self.verdict, *self._outcomes[self._advised].notes]
         if self._folder:
             blocks.append(f"Saved {', '.join(_file_names(self.models))} in {str(self._folder)!r}.")
             path = self._folder / f"{self._advised}.keras"
@@ -163,6 +170,7 @@ class Comparison(Report):
             "baselines": self.baselines,
             "metric": self._task.metric.name,
             "verdict": self.verdict,
+            "stream": about_stream(self.model),
             **about_data(self._data),
         }
 
@@ -242,16 +250,19 @@ class _Watch(keras.callbacks.Callback):
         self._bar.advance()
 
     def on_epoch_end(self, epoch: int, logs: dict[str, float]) -> None:
-        score, epochs = (
-            self._metric.form.format(logs[f"val_{self._metric.name}"]),
-            self.params["epochs"],
-        )
+        score = self._metric.form.format(logs[f"val_{self._metric.name}"])
+        epochs = self.params["epochs"]
         note = f"{self._title}: epoch {epoch + 1}/{epochs}, validation {score}"
         self._bar.note(note, is_minor=0 < epoch < epochs - 1)
 
 
 def _try(
-    candidate: Candidate, data: Dataset, baselines: Sequence[Baseline], watch: _Watch, path: Path
+    candidate: Candidate,
+    data: Dataset,
+    baselines: Sequence[Baseline],
+    watch: _Watch,
+    path: Path,
+    false_alarms: float,
 ) -> tuple[keras.Model, Outcome]:
     """Train a model, test it, and save it."""
     task, recipe = task_of(data.schema), candidate.recipe
@@ -261,9 +272,10 @@ def _try(
     curve = train(trained, data, recipe, [watch], steps_at_once=1)
     model = task.build(data, candidate.architecture, baselines)  # This one has no optimizer.
     model.set_weights(trained.get_weights())
+    notes = judging.judge(model, data, false_alarms) if data.schema.is_stream else []
     with files.replacing(path) as draft:
         model.save(str(draft))
     scores = task.grade(model.predict_on_batch, data.test).by_example
     step_ms, size = 1000 * statistics.median(watch.durations), path.stat().st_size
     units = candidate.architecture.units
-    return model, Outcome(units, model.count_params(), scores, step_ms, size, curve)
+    return model, Outcome(units, model.count_params(), scores, step_ms, size, curve, tuple(notes))

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,12 +10,17 @@ from rich.table import Table
 
 from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.data import sources
-from keras_ttrnn.data.dataset import Examples, Split, Values
+from keras_ttrnn.data.background import read_background
+from keras_ttrnn.data.dataset import Background, Examples, Split, Values
+from keras_ttrnn.data.stored_schema import stream_of
 from keras_ttrnn.output import files, plotting, tables
 from keras_ttrnn.output.report import Report
 from keras_ttrnn.tasks.baselines import Baseline
 from keras_ttrnn.tasks.kinds import Task
+from keras_ttrnn.tasks.model.copies import has_every_step
 from keras_ttrnn.tasks.stored import Model, open_model
+from keras_ttrnn.tasks.streams import showing as detections
+from keras_ttrnn.tasks.streams.judging import Listener, Trial
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,7 +28,13 @@ if TYPE_CHECKING:
 PLOT = "evaluation.png"
 
 
-def evaluate(model: Model, data: Any, *, out: str | os.PathLike[str] | None = None) -> "Evaluation":
+def evaluate(
+    model: Model,
+    data: Any,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    negatives: str | os.PathLike[str] | None = None,
+) -> "Evaluation":
     """Score a model on every example in `data` whose targets are known.
 
     Args:
@@ -30,15 +42,23 @@ def evaluate(model: Model, data: Any, *, out: str | os.PathLike[str] | None = No
         data: As for `predict`, with the targets: a table with that column, `(x, y)`, a text file,
             or a folder of audio for each class. Of an `.npz` file with `x_test`, that is scored.
         out: A `.png` file for the plot, or a folder for `evaluation.png`.
+        negatives: For a model with a detector: audio in which no word is said, to count false
+            alarms in. Default: the noise in `data`, and its classes that start with `_`.
     """
     stored, path = open_model(model), None if out is None else Path(out)
     if path is not None:
         if path.suffix.lower() in (".pdf", ".svg", ".jpg", ".jpeg"):
             raise ValueError(f"The plot is a PNG, so name a .png file. Received: {str(out)!r}")
         path = path if path.suffix.lower() == ".png" else path / PLOT
-        files.prepare([path], inputs=[model, data])
-    examples = sources.read(data, stored.task.schema, labelled=True)
-    report = Evaluation(stored.task, stored.model, stored.baselines(), examples)
+        files.prepare([path], inputs=[model, data, negatives])
+    schema, stream, sounds = stored.task.schema, stream_of(stored.model), None
+    if negatives is not None and not (stream and stream.detector):
+        raise ValueError("--negatives is for a model with a detector, such as one of recordings.")
+    examples = sources.read(data, schema, labelled=True)
+    if stream and stream.detector and schema.front_end:
+        sounds, notes = read_background(data, negatives, schema.front_end)
+        examples = replace(examples, notes=(*examples.notes, *notes))
+    report = Evaluation(stored.task, stored.model, stored.baselines(), examples, sounds)
     if path is not None:
         plotting.save(report.figure(), path)
         report.saved = path
@@ -55,6 +75,9 @@ class Evaluation(Report):
             frequencies, as learnt from the training data.
         baselines: The score of each simple answer, by name. A forecast has the last value, the
             seasonal repeat and a ridge regression.
+        joined: For a model of a stream: its accuracy on the examples end to end, with no reset.
+        detection: For a model with a detector: the share of words `found` and the `false_alarms`
+            an hour at its `threshold`, the `hours` without a word, and the `curve` of those three.
     """
 
     def __init__(
@@ -63,6 +86,7 @@ class Evaluation(Report):
         model: keras.Model,
         baselines: Sequence[Baseline],
         examples: Examples | Split,
+        sounds: Background | None = None,
     ) -> None:
         self._task, self.metric = task, task.metric.name
         self._examples = (
@@ -76,9 +100,17 @@ class Evaluation(Report):
         self.baselines = {name: float(scores.mean()) for name, scores in self._by_target.items()}
         self.naive = next(iter(self.baselines.values()), None)
         self.saved: Path | None = None
+        listener = Listener(model) if task.schema.is_stream and has_every_step(model) else None
+        self.joined = listener.joined_accuracy(examples) if listener else None
+        self.detection: dict[str, Any] | None = None
+        if listener and sounds and (stream := stream_of(model)) and stream.detector:
+            self.detection = detections.measured(
+                Trial(listener, task.schema, examples, sounds), stream.detector
+            )
 
     def table(self, heading: str) -> Table:
-        scores = {"the model": self.score, **self.baselines}
+        joined = {} if self.joined is None else {"the model, with no reset": self.joined}
+        scores = {"the model": self.score, **joined, **self.baselines}
         rows = ([name, self._task.metric.form.format(score)] for name, score in scores.items())
         return tables.table(["", heading], rows)
 
@@ -99,6 +131,7 @@ class Evaluation(Report):
             f"Scored {len(self._examples.x):,} examples.",
             self.table(self._task.metric.title),
             self.sentence(),
+            *(detections.blocks(self.detection) if self.detection else []),
             *filter(None, [saved]),
         ]
 
@@ -111,10 +144,15 @@ class Evaluation(Report):
             "naive": {"answer": next(iter(self.baselines)), "score": self.naive},
             "baselines": self.baselines,
             "by_horizon": dict(by_horizon),
+            "joined": self.joined,
+            "detection": self.detection,
             "examples": len(self._examples.x),
             "notes": self._examples.notes,
             "plot": self.saved and str(self.saved),
         }
 
     def figure(self) -> "Figure":
-        return self._task.figure(self._examples, self._graded, self._by_target)
+        figure = self._task.figure(self._examples, self._graded, self._by_target)
+        if self.detection and detections.has_curve(self.detection):
+            return detections.beside(figure, self.detection)
+        return figure

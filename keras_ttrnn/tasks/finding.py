@@ -4,7 +4,7 @@ import contextlib
 import json
 import os
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,6 +13,7 @@ from rich.table import Table
 
 from keras_ttrnn.backend.compat import keras, tensorflow
 from keras_ttrnn.data.dataset import Dataset
+from keras_ttrnn.data.metrics import ACCURACY
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.output import files, plotting, tables
 from keras_ttrnn.output.report import Report
@@ -23,12 +24,12 @@ from keras_ttrnn.search.running import BEST, FILES
 from keras_ttrnn.search.settings import Settings, refuse_changes, stored_settings
 from keras_ttrnn.search.tuner import kt
 from keras_ttrnn.tasks.evaluating import PLOT, Evaluation
-from keras_ttrnn.tasks.hypermodel import BudgetHyperModel, TaskHyperModel
+from keras_ttrnn.tasks.hypermodel import LIMITS, BudgetHyperModel, TaskHyperModel
 from keras_ttrnn.tasks.kinds import task_of
-from keras_ttrnn.tasks.metrics import ACCURACY
-from keras_ttrnn.tasks.results import about_data, next_commands
+from keras_ttrnn.tasks.results import about_data, about_stream, next_commands
 from keras_ttrnn.tasks.searching.space import BudgetError, in_words
-from keras_ttrnn.tasks.searching.tuner import ORACLES, Tuner
+from keras_ttrnn.tasks.searching.tuner import COSTS, ORACLES, Tuner
+from keras_ttrnn.tasks.streams import judging
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -48,8 +49,16 @@ def find(
     time: str | Sequence[str] | None = None,
     ignore: str | Sequence[str] | None = None,
     target_is: str | None = None,
+    stream: bool | None = None,
+    front_end: Mapping[str, Any] | None = None,
+    negatives: str | os.PathLike[str] | None = None,
+    false_alarms: float | None = None,
     max_params: int | None = None,
     max_operations: int | None = None,
+    device: str | None = None,
+    max_flash: int | str | None = None,
+    max_ram: int | str | None = None,
+    max_instructions: int | str | None = None,
     trials: int | None = None,
     cell: str | None = None,
     reading: str | None = None,
@@ -78,8 +87,17 @@ def find(
         time: The columns that order the rows.
         ignore: The columns not to read.
         target_is: "class" or "number", where the values alone would mislead.
+        stream: Whether a classifier is to run on without resets. Default: for recordings and
+            for windows of a table.
+        front_end: How recordings become frames, or how an array's frames were made: any of `rate`
+            (16000), `window` (30) and `hop` (20) in ms, `bands` (40) and `range` ((20, 7600)).
+        negatives: Audio in which no word is said, or an `.npy` file of its frames.
+        false_alarms: How many an hour the detector's threshold may allow. Default: 1.
         max_params: Of the whole model. With it, dense models and widths are searched too.
         max_operations: Of one recurrent step.
+        device: As for `export_c`. Each trial then has its costs as C in integers.
+        max_flash, max_ram: In bytes, or as "12K". They are a budget, as `max_params` is.
+        max_instructions: Of one step, likewise.
         trials: The models to train, earlier ones included. Default: 12 in a budget, or else 10.
         cell: "lstm", "gru" or "rnn".
         reading: How an image becomes steps: by "rows", by "pixels", or "permuted".
@@ -97,6 +115,9 @@ def find(
     given |= {"time": time, "ignore": ignore, "target_is": target_is}
     given |= {"cell": cell, "units": units, "reading": reading, "seed": seed}
     given |= {"epochs": epochs, "batch_size": batch_size, "learning_rate": learning_rate}
+    given |= {"stream": stream, "front_end": front_end, "negatives": negatives}
+    given |= {"false_alarms": false_alarms, "device": device, "max_flash": max_flash}
+    given |= {"max_ram": max_ram, "max_instructions": max_instructions}
     space: Settings = {"max_params": max_params, "max_operations": max_operations}
     space |= {"cores": cores, "ranks": ranks, "layouts": layouts}
     space = {name: value for name, value in space.items() if value is not None}
@@ -104,7 +125,7 @@ def find(
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out)
         stored = stored_settings(folder / _PROJECT)
         hypermodel = _hypermodel(data, given, space, stored)
-        files.prepare([folder / name for name in _FILES], inputs=[data])
+        files.prepare([folder / name for name in _FILES], inputs=[data, negatives])
         searcher = _tuner(hypermodel, tuner, trials, folder, stored)
         searcher.search(verbose=0)
         if not isinstance(searcher.oracle, kt.Oracle):  # A worker has only a line to the chief's.
@@ -117,11 +138,12 @@ def find(
 
 def _hypermodel(data: Any, given: Settings, space: Settings, stored: Settings) -> TaskHyperModel:
     is_resumed = "data" in stored
-    if stored.get("tries_dense") if is_resumed else "max_params" in space:
+    has_limits = any(given[name] is not None for name in LIMITS[1:])
+    if stored.get("tries_dense") if is_resumed else "max_params" in space or has_limits:
         try:
             return BudgetHyperModel(data, given, space, stored)
         except BudgetError:
-            if not given["units"] or is_resumed:
+            if not given["units"] or is_resumed or has_limits:
                 raise
     return TaskHyperModel(data, given, space, stored)  # Of one width, it has still smaller trains.
 
@@ -158,6 +180,9 @@ def _finding(tuner: Tuner, folder: Path | None) -> "Finding":
     except Exception as error:  # Keras, HDF5 and TensorFlow each have errors of their own.
         raise ValueError(f"The search in {str(folder)!r} has lost the winner's weights.") from error
     rows = trials_report.trial_rows(tuner.oracle, hypermodel.choices)
+    for row in rows if hypermodel.limits else ():
+        metrics = tuner.oracle.trials[row["trial"]].metrics
+        row |= {x: round(metrics.get_last_value(x)) if metrics.exists(x) else None for x in COSTS}
     (row,) = (row for row in rows if row["trial"] == best.trial_id)
     is_dense = row.get("kind") == "dense"  # Then it is its own twin.
     dense = (
@@ -167,8 +192,14 @@ def _finding(tuner: Tuner, folder: Path | None) -> "Finding":
     trials = trials_report.Report(
         objective.name, objective.direction, rows, row, dense, code, model
     )
-    test = Evaluation(hypermodel.task, model, hypermodel.baselines, hypermodel.data.test)
-    return Finding(hypermodel.data, trials, test, folder)
+    data, limits = hypermodel.data, hypermodel.limits
+    notes = judging.judge(model, data, hypermodel.false_alarms) if data.schema.is_stream else []
+    if limits:
+        cost = limits.cost_of(model, hypermodel.examples)  # Its trial may have had no device.
+        row |= {name: getattr(cost, name) for name in COSTS}
+        notes.append(f"In integers it takes {limits.in_words(cost)}.")
+    test = Evaluation(hypermodel.task, model, hypermodel.baselines, data.test)
+    return Finding(data, trials, test, folder, notes)
 
 
 @dataclass(repr=False)
@@ -180,6 +211,7 @@ class Finding(Report):
     test: Evaluation
     """The winner on the test set."""
     _folder: Path | None
+    _notes: list[str]
 
     def __post_init__(self) -> None:
         self.model: keras.Model = self._search.model
@@ -214,6 +246,7 @@ class Finding(Report):
             f"Around those layers, the model {task.around}.",
             self.test.table(f"test {task.metric.title}"),
             self.test.sentence(),
+            *self._notes,
         ]
         if self._folder:
             blocks.append(f"Saved {', '.join(_FILES)} in {str(self._folder)!r}.")
@@ -228,6 +261,8 @@ class Finding(Report):
             "dense": self._search.dense,
             "code": self._search.code,
             "test_score": self.score,
+            "joined_test_score": self.test.joined,
+            "stream": about_stream(self.model),
             **({"test_accuracy": self.score} if self.test.metric == ACCURACY.name else {}),
             **{name: test[name] for name in ("metric", "naive", "baselines", "by_horizon")},
             **about_data(self._data),
@@ -241,13 +276,11 @@ class Finding(Report):
         """Give each trial's options where they differ from the first's."""
         task, first, twin = task_of(self._data.schema), self.trials[0], self._search.dense
         options = [name for name in (*task.options("rows"), "triple_rate") if name in first]
+        sizes = {"params": "parameters"} | {x: COSTS[x] for x in COSTS if x in first}
 
         def cells(row: trials_report.Row) -> list[str]:
-            params = "" if row["params"] is None else f"{row['params']:,}"
-            return [
-                params,
-                "failed" if row["score"] is None else task.metric.form.format(row["score"]),
-            ]
+            score = "failed" if row["score"] is None else task.metric.form.format(row["score"])
+            return [*("" if row.get(name) is None else f"{row[name]:,}" for name in sizes), score]
 
         def changes(row: trials_report.Row) -> str:
             changed = [name for name in dict.fromkeys(options) if row[name] != first[name]]
@@ -261,5 +294,5 @@ class Finding(Report):
         ]
         if twin and self.best.get("kind") != "dense":
             rows.append(["", *cells(twin), "the winner's dense twin"])
-        headings = ["trial", "parameters", "validation", "model", "options" * bool(options), ""]
-        return tables.table(headings, rows, words=(3, 4))
+        headings = ["trial", *sizes.values(), "validation", "model", "options" * bool(options), ""]
+        return tables.table(headings, rows, words=(len(sizes) + 2, len(sizes) + 3))

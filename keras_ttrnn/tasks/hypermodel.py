@@ -3,13 +3,18 @@
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
+from keras_ttrnn.audio.settings import in_settings
 from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.data import sources
 from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.data.question import Question
+from keras_ttrnn.export.c.budget import Limits
+from keras_ttrnn.export.c.costs import Cost
+from keras_ttrnn.export.examples import Examples
 from keras_ttrnn.layers.kinds import LAYERS
 from keras_ttrnn.search.settings import ResumableHyperModel, Settings
 from keras_ttrnn.search.space import choose, label_of, pick
@@ -17,12 +22,17 @@ from keras_ttrnn.search.tuner import kt
 from keras_ttrnn.tasks.kinds import task_of
 from keras_ttrnn.tasks.model.architecture import Architecture
 from keras_ttrnn.tasks.searching import priorities, space
+from keras_ttrnn.tasks.searching.device import DeviceBudget
+from keras_ttrnn.tasks.streams.judging import checked_rate
 from keras_ttrnn.tasks.training.fitting import Candidate, Recipe, train
 
 _SIZES = ("cell", "units", "reading")
 _RECIPE = ("epochs", "batch_size", "learning_rate", "seed")
 _QUESTION = tuple(field.name for field in dataclasses.fields(Question))
 _FIRST_FAMILIES = 6
+_WIDTH = "units_in_budget"  # Stored with a trial, so that a later cost model cannot change it.
+
+LIMITS = tuple(field.name for field in dataclasses.fields(Limits))
 
 
 class TaskHyperModel(ResumableHyperModel):
@@ -35,7 +45,7 @@ class TaskHyperModel(ResumableHyperModel):
     def __init__(
         self, data: Any, given: Settings, space: Settings, stored: Settings | None = None
     ) -> None:
-        self._learn = functools.lru_cache(1)(functools.partial(sources.learn, data))
+        self._learn, self._read_with = functools.partial(sources.learn, data), ""
         super().__init__(given, space, stored)
 
     @property
@@ -43,13 +53,22 @@ class TaskHyperModel(ResumableHyperModel):
         return kt.Objective(f"val_{self.task.metric.name}", self.task.metric.direction)
 
     def prepare(self, stored: Settings, given: Settings) -> Settings:
-        values = vars(Architecture()) | vars(Recipe()) | vars(Question()) | stored | given
+        values: Settings = vars(Architecture()) | vars(Recipe()) | vars(Question()) | stored | given
+        if stored and "stream" not in stored:  # It began when no model was trained for one.
+            if values["stream"]:
+                raise ValueError("This search began without --stream. Use another folder.")
+            values["stream"] = False
+        self.limits = Limits.of(**{name: values.get(name) for name in LIMITS})
         question = Question(**{name: values[name] for name in _QUESTION})
         settings = {name: values[name] for name in (*_SIZES, *_RECIPE)}
         base = Candidate(Architecture(), Recipe()).changed(**settings)
         # A search that does not say so began when `x_val` was not read.
         split = {"ignores_validation": stored.get("ignores_validation", bool(stored))}
-        self.data: Dataset = self._learn(base.recipe.seed, question=question, **split)
+        if (key := repr((base.recipe.seed, question, split))) != self._read_with:
+            self.data: Dataset = self._learn(base.recipe.seed, question=question, **split)
+            self._read_with = key
+        self.false_alarms = checked_rate(values.get("false_alarms"), self.data.schema)
+        self.examples, audio = Examples(self.data.train.x), self.data.schema.front_end
         self.task = task_of(self.data.schema)
         self.task.check_reading(base.architecture.reading)
         self.baselines = self.task.baselines(self.data)
@@ -62,6 +81,11 @@ class TaskHyperModel(ResumableHyperModel):
             **vars(question),
             # Stored searches hold one column by its name alone.
             "group": question.group if question.group[1:] else next(iter(question.group), None),
+            "stream": self.data.schema.is_stream,
+            "front_end": in_settings(audio) if audio else None,
+            "false_alarms": values.get("false_alarms"),
+            **(vars(self.limits) if self.limits else dict.fromkeys(LIMITS)),
+            "device_of_budget": self.limits.device if self.limits and self.limits.has_any else None,
             **split,
             "defaults": defaults,
             "data": self.data.digest(self.data.train),
@@ -83,6 +107,20 @@ class TaskHyperModel(ResumableHyperModel):
 
     def fits(self, candidate: Candidate) -> bool:
         return True
+
+    def settled(self, values: Settings) -> Settings:
+        """Return a trial's hyperparameters, with all else that is to be stored with them."""
+        return values
+
+    def cost_of(self, model: keras.Model) -> Cost | None:
+        """Return what a trained model takes of a device. A trial fails if that is too much."""
+        if self.limits is None:
+            return None
+        if not self.limits.allows(cost := self.limits.cost_of(model, self.examples)):
+            raise kt.errors.FailedTrialError(
+                f"Once trained, it takes {self.limits.in_words(cost)}."
+            )
+        return cost
 
     def proposals(self, best: Settings | None, tried: Sequence[Settings]) -> Iterable[Settings]:
         """Return the hyperparameters to try before the tuner picks any, given those of trials."""
@@ -112,7 +150,7 @@ class TaskHyperModel(ResumableHyperModel):
 
 
 class BudgetHyperModel(TaskHyperModel):
-    """Tries dense models, a train for each kernel and the task's options, within `max_params`.
+    """Tries dense models, a train for each kernel and the task's options, within a budget.
 
     Each model is as wide as the budget allows with its options.
     """
@@ -136,10 +174,17 @@ class BudgetHyperModel(TaskHyperModel):
             "tries_dense": True,
         }
         trains = {name: self.space[name] for name in space.DEFAULTS}
-        limits = self.space["max_params"], self.space.get("max_operations"), own["units"]
-        self._budget = space.Budget(self.task, *limits)
         first = self._with({name: values[0] for name, values in options.items()}, own)
-        points = space.points(self._budget, first.architecture, **trains)
+        sizes = self.space.get("max_params", math.inf), self.space.get("max_operations")
+        self._budget = rough = space.Budget(self.task, *sizes, own["units"])
+        self._on_device = None
+        if self.limits and self.limits.has_any:
+            self._on_device = DeviceBudget(self._budget, self.data, self.limits)
+            most = stored.get("rough_params") or self._on_device.rough_parameters(
+                first.architecture
+            )
+            own["rough_params"], rough = most, dataclasses.replace(rough, parameters=most)
+        points = space.points(rough, first.architecture, **trains)
         self._points = {label_of(point): point for point in points}
         return settings | own
 
@@ -149,15 +194,24 @@ class BudgetHyperModel(TaskHyperModel):
             for name, values in self._options.items()
             for first in values[:1]
         }
-        point = pick(hp, "model", list(self._points.values()))
+        point = _suited(pick(hp, "model", list(self._points.values())), options)
         widest = self._budget.widest(self._with(point | options, self.settings).architecture)
-        return point | options | ({"units": widest.units} if widest else {})
+        units = hp.values.get(_WIDTH) or (widest and widest.units)
+        return point | options | ({"units": units} if units else {})
+
+    def settled(self, values: Settings) -> Settings:
+        if self._on_device is None:
+            return values
+        options = {name: values[name] for name in self._options}
+        point = _suited(self._points[values["model"]], options)
+        kind = self._with(point | options, self.settings).architecture
+        return values | {_WIDTH: self._on_device.widest(kind)}
 
     def candidate(self, hp: Any) -> Candidate:
         return self._with(self.choices(hp), self.settings)
 
     def fits(self, candidate: Candidate) -> bool:
-        return self._budget.fits(candidate.architecture)
+        return (self._on_device or self._budget).fits(candidate.architecture)
 
     def proposals(self, best: Settings | None, tried: Sequence[Settings]) -> Iterator[Settings]:
         """Start with a dense and a TT model. Then change one thing in the best trial so far."""
@@ -189,6 +243,11 @@ class BudgetHyperModel(TaskHyperModel):
         if fields.get("augment"):
             fields["epochs"] = settings["augmented_epochs"]
         return self._base.changed(**fields)
+
+
+def _suited(point: Settings, options: Settings) -> Settings:
+    """Convolutions bring a projection of their own."""
+    return {k: v for k, v in point.items() if k != "projection" or not options.get("convolves")}
 
 
 class ClassifierHyperModel(TaskHyperModel):

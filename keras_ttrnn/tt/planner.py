@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from keras_ttrnn.tt.plan import Plan, Step, all_plans
@@ -21,6 +22,7 @@ _OUTER_PRODUCT = 5.0  # Likewise, if it is an outer product: XLA fuses that into
 _LEFTWARD_GRADIENT = 0.6  # For each number that a leftward step yields: its gradient transposes.
 
 _LANES = 8  # Of a vector register.
+_TILE = 4  # Of a product in integers.
 
 TYPICAL_BATCH = 32
 TYPICAL_STEPS = 128
@@ -79,18 +81,25 @@ def best_plan(shape: TTShape, workload: Workload, added_to: Plan | None = None) 
     return min((plan for plan in all_plans(shape) if all(map(is_allowed, plan.steps))), key=cost)
 
 
-def lone_row_plan(shape: TTShape) -> Plan:
-    """Return the plan for exported code, which takes one row at a time and merges no cores.
-
-    It has the fewest operations, once each product's last axis is filled up to whole vectors.
-    """
-
-    def cost(step: Step) -> float:
-        width = step.produced if step.after == 1 else step.after
-        return step.operations * math.ceil(width / _LANES) / width
-
+def lone_row_plan(shape: TTShape, cost: Callable[[Step], float]) -> Plan:
+    """Return the plan for exported code, which takes one row at a time and merges no cores."""
     plans = (plan for plan in all_plans(shape) if len(plan.steps) == shape.cores)
     return min(plans, key=lambda plan: sum(map(cost, plan.steps)))
+
+
+def in_vectors(step: Step) -> float:
+    """Return its operations, once its last axis is filled up to whole vectors."""
+    width = step.produced if step.after == 1 else step.after
+    return step.operations * math.ceil(width / _LANES) / width
+
+
+def on_a_chip(step: Step) -> float:
+    """Return its time in multiply-adds, where each output is scaled and each input gathered.
+
+    The ratios are alike on all small processors, so one plan gives them all the same integers.
+    """
+    inputs, outputs = (_TILE * math.ceil(n / _TILE) for n in (step.contracted, step.produced))
+    return step.before * step.after * (inputs * outputs + 5 * outputs + 2 * inputs + 15)
 
 
 def estimate_time(plan: Plan, workload: Workload) -> float:

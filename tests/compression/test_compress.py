@@ -320,3 +320,18 @@ def test_distillation_leaves_a_stateful_original_alone(rng):
     states = [state.numpy() for state in lstm.states]
     small = tt.compress(model, rank=2, data=x, steps=3)
     assert_close([lstm.states, small.layers[0].states], [states, states], 0)
+
+
+@pytest.mark.parametrize(
+    ("limit", "most", "cost"),
+    [("max_flash", 5000, "flash_bytes"), ("max_instructions", 9000, "instructions")],
+)
+def test_a_budget_on_a_device(limit, most, cost, tmp_path, rng):
+    layers = keras.layers.GRU(48), keras.layers.Dense(3)
+    model = keras.Sequential([keras.Input((6, 16)), *layers])
+    x, budget = rng.standard_normal((200, 6, 16), np.float32), {"device": "cortex-m4", limit: most}
+    small = tt.compress(model, data=x, steps=1, verbose=False, **budget)
+    report = tt.export_c(small, tmp_path / "m", integer=True, data=x, device="cortex-m4")
+    assert 0.7 * most < getattr(report, cost) <= most
+    with pytest.raises(ValueError, match="No model fits in 100 "):
+        tt.compress(model, **budget | {limit: 100})

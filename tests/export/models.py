@@ -9,6 +9,7 @@ import keras_ttrnn as tt
 from keras_ttrnn.backend.compat import all_layers, keras
 from keras_ttrnn.backend.ops import as_array
 from keras_ttrnn.c import compiler
+from keras_ttrnn.tasks.model.convolution import CausalBlock
 from tests.oracle import IS_KERAS_3, randomize
 
 L = keras.layers
@@ -95,6 +96,11 @@ def regrouped():
     )
 
 
+def strided():
+    blocks = CausalBlock(6), CausalBlock(5, stride=2), L.MaxPooling1D(2)
+    return sequential((None, 4), *blocks, L.GRU(3, return_sequences=True))
+
+
 def low_rank_table():
     return sequential((None,), tt.TTEmbedding(30, 7, factoring="low_rank", rank=3), L.GRU(3))
 
@@ -104,7 +110,7 @@ def vectors():
 
 
 STREAMING = (dense_cells, surroundings, activations, masked, text, low_rank_table)
-MODELS = (*STREAMING, both_ways, regrouped, vectors)
+MODELS = (*STREAMING, strided, both_ways, regrouped, vectors)
 
 
 def with_weights(model, rng, scale=0.3):

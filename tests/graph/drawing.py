@@ -7,7 +7,11 @@ from keras_ttrnn.graph import nodes as n
 from keras_ttrnn.graph.nodes import Function
 from keras_ttrnn.graph.schedule import Graph, Loop, needed, of_kind
 
-FUNCTIONS = [each for each in Function if each is not Function.FROM_ID]
+_ALL = list(Function)
+FUNCTIONS, OF_INTEGERS = (
+    _ALL[: _ALL.index(Function.FROM_ID)],
+    _ALL[_ALL.index(Function.FROM_ID) + 1 :],
+)
 _BINARY = "ADD SUBTRACT MULTIPLY DIVIDE MAXIMUM MINIMUM"
 
 

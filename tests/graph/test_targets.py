@@ -34,9 +34,10 @@ def test_the_random_graphs_hold_every_function():
 def test_exported_code(seed, rng):
     graph = drawing.model(seed, 6)
     x = rng.normal(size=(19, 6, graph.input.size)).astype(np.float32)
-    expected = np.array([evaluate(graph.output, {graph.input: each}) for each in x])
+    expected = evaluate(graph.output, {graph.input: x})
+    assert_close(evaluate(graph.output, {graph.input: x[3]}), expected[3], 1e-12)
     assert expected.std(0).max() > 0.01
-    assert_close(Runner(graph, program.write(graph, "m"), x.shape)(x), expected)
+    assert_close(Runner(program.write(graph, "m"), x.shape)(x), expected)
     in_onnx = session(writing.whole_model(graph, x.shape).SerializeToString())
     assert_close(in_onnx.run(None, {"input": x})[0], expected)
     assert Batches.can_run(graph) == (seed in (0, 1, 3))

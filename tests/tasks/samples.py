@@ -8,12 +8,23 @@ from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.sources import learn
 from keras_ttrnn.tasks.kinds import task_of
 from keras_ttrnn.tasks.model.architecture import Architecture
-from tests.oracle import randomize
+from tests.export.models import with_weights
 
 
 def arrays(rng, shape=(3, 4), y=None):
     y = np.arange(100) % 2 if y is None else y
     return learn_arrays(Labelled(100 + 50 * rng.normal(size=(100, *shape)), y), None, 0)
+
+
+def sounds(rng, settings=None, count=90):
+    """Frames of a stream of sounds. A word rises or falls in pitch, and `_none_` does not."""
+    bands, y = (settings or {}).get("bands", 40), np.resize(["_none_", "fall", "rise"], count)
+    x = rng.normal(-12, 1, (count, 20, bands))
+    for row, word in zip(x, y, strict=True):
+        pitches = np.linspace(0, bands - 2, 10).astype(int)[:: 1 if word == "rise" else -1]
+        for step, pitch in enumerate(pitches if word != "_none_" else (), rng.integers(2, 8)):
+            row[step, pitch : pitch + 1 + bands // 8] += 8
+    return learn((x, y), 0, question=Question(stream=True, front_end=settings or {}))
 
 
 def drifting(rng, rows=1500):
@@ -55,7 +66,7 @@ def described(data, rng, **sizes):
     task = task_of(data.schema)
     fields = {name: value for name, value in task.defaults().items() if name != "weight_decay"}
     architecture = Architecture(**{"cell": "gru", "units": 4, "kind": "dense", **fields, **sizes})
-    return randomize(task.build(data, architecture, task.baselines(data)), rng)
+    return with_weights(task.build(data, architecture, task.baselines(data)), rng)
 
 
 def scores(model, data, split):

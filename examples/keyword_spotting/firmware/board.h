@@ -1,4 +1,4 @@
-/* QEMU's mps2-an386, a Cortex-M4. Files on the host stand in for a microphone and a display. */
+/* QEMU's boards. Files on the host stand in for a microphone and a display. */
 
 #ifndef BOARD_H
 #define BOARD_H
@@ -11,10 +11,11 @@ int board_read(void *buffer, int bytes);
 /* Appends to output.bin. */
 void board_write(const void *buffer, int bytes);
 
-/* Counts instructions, if QEMU runs with -icount shift=0. It wraps after 671 million. */
+/* Returns the instructions since the last call, if QEMU runs with -icount shift=0. There must be
+ * fewer than 600 million. */
 uint32_t board_instructions(void);
 
-/* The lowest address of the stack. */
-extern uint32_t stack_limit[];
+/* The stack lies between these. */
+extern uint32_t stack_limit[], stack_top[];
 
 #endif

@@ -17,7 +17,7 @@ class LaneLibrary(Library):
         adding: The statements that add `sums` to `gradients`.
     """
 
-    number = "lanes"
+    number = local = "lanes"
 
     def __init__(self, vectors: tiles.Vectors, weights: Mapping[Node, int]) -> None:
         super().__init__()

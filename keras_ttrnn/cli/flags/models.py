@@ -1,15 +1,17 @@
 """The commands that lead from data or a trained model to a small one on a device."""
 
-from argparse import ArgumentParser
+from argparse import ArgumentParser, BooleanOptionalAction
 from pathlib import Path
 from typing import Any
 
+from keras_ttrnn.c import devices
 from keras_ttrnn.cli.flags.values import (
     CELLS,
     add_size_flags,
     horizons,
     integer,
     positive_number,
+    settings,
 )
 from keras_ttrnn.data.question import TARGET_KINDS
 from keras_ttrnn.tt.designs import FACTORINGS
@@ -29,7 +31,7 @@ def compare(parser: ArgumentParser) -> None:
     parser.epilog = (
         "--json gives dense, tt and small_dense (each with units, params, score, step_ms, "
         "file_bytes and validation by epoch; null if no dense model is that small), naive, metric, "
-        "baselines, verdict, classes, features, notes and test_examples."
+        "baselines, verdict, stream, classes, features, notes and test_examples."
     )
 
 
@@ -48,6 +50,7 @@ def search(parser: ArgumentParser) -> None:
         help="of the whole model: also searches units, each kernel and dense models",
     )
     add("--max-operations", type=integer(), help="the most operations of one recurrent step")
+    _add_device_flags(parser)
     add("--cores", type=integer(), nargs="+", help="numbers of cores to try (in a budget, 1 2)")
     add("--ranks", type=integer(), nargs="+", help="ranks to try (in a budget, 2 4 8 16)")
     add("--layouts", choices=LAYOUTS, nargs="+", help="layouts to try (in a budget, merged)")
@@ -64,7 +67,9 @@ def search(parser: ArgumentParser) -> None:
     add("--out", type=Path, metavar="DIR", default=Path("search"), help="for all files (search)")
     parser.epilog = (
         "--json gives trials (each with params, score and its sizes), best, dense, code, metric, "
-        "test_score, naive, baselines, by_horizon, test_examples, classes, features and notes."
+        "test_score, joined_test_score, stream, naive, baselines, by_horizon, test_examples, "
+        "classes, features and notes. With --device, each trial also has flash_bytes, ram_bytes "
+        "and instructions."
     )
 
 
@@ -88,9 +93,22 @@ def evaluate(parser: ArgumentParser) -> None:
     kinds = "a table, an .npz file, a text file, or a folder of audio for each class"
     add("data", metavar="DATA", help=kinds)
     add("--out", type=Path, help="draw the errors in this .png file, or in this folder")
+    add("--negatives", type=Path, metavar="AUDIO", help="without a word, to count false alarms in")
     parser.epilog = (
-        "--json gives metric, score, naive, baselines, by_horizon, examples, notes and plot."
+        "--json gives metric, score, naive, baselines, by_horizon, joined, detection, examples, "
+        "notes and plot."
     )
+
+
+def listen(parser: ArgumentParser) -> None:
+    """Print the words that a model of recordings hears in a long one, with their times."""
+    add = parser.add_argument
+    add("model", type=Path, metavar="MODEL", help="a .keras file")
+    add("file", type=Path, metavar="FILE", help="an audio file")
+    add("--threshold", type=float, help="the probability at which a word counts (the model's own)")
+    add("--integer", action="store_true", help="as a chip with no floating point would")
+    add("--data", help="for --integer: examples to calibrate on")
+    parser.epilog = "--json gives events (each with time and class), seconds, threshold and notes."
 
 
 def compress(parser: ArgumentParser) -> None:
@@ -102,6 +120,7 @@ def compress(parser: ArgumentParser) -> None:
     goal("--max-error", type=float, help="the most relative error of the outputs, from 0 to 1")
     goal("--rank", type=integer(), help="of every layer, in balanced trains")
     goal("--tolerance", type=float, help="the most relative error of a matrix, from 0 to 1")
+    _add_device_flags(parser)
     kinds = "an .npy or .npz file, a table, a text file, or a folder of audio for each class"
     add("--data", type=Path, help=f"inputs to distil on: {kinds}")
     _add_table_flags(parser)
@@ -118,13 +137,19 @@ def export(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("model", type=Path, metavar="MODEL", help="a .keras or .h5 file")
     add(
-        "--format", choices=("c", "onnx", "litert"), help="(that of --out's ending, or else litert)"
+        "--format",
+        choices=("c", "arduino", "onnx", "litert"),
+        help="arduino is the C as a library (that of --out's ending, or else litert)",
     )
     add("--out", help="a file, or a folder for one (beside MODEL). For C, NAME gives NAME.h and .c")
     add(
         "--quantize", choices=("float16", "int8"), help="store the weights in this type; C has int8"
     )
+    add("--data", help="examples to check, score and calibrate on, as `evaluate` takes them")
+    add("--integer", action="store_true", help="C: use no floating point. It needs --data")
+    add("--device", choices=devices.NAMES, help="C: estimate flash, RAM and instructions for it")
     add("--audio", action="store_true", help="C: add the log mel front end")
+    _add_front_end_flag(parser, "for --audio, if the model does not know its own")
     add("--streaming", action="store_true", help="ONNX, LiteRT: one step at a time, with state")
     add("--batch-size", type=integer(), help="LiteRT: sequences that the file takes at once (1)")
     add("--steps", type=integer(), help="LiteRT: fix a length that the model leaves open")
@@ -135,6 +160,14 @@ def _add_task_flags(parser: ArgumentParser) -> None:
     kinds = "a table, a text file, a folder of audio for each class, an .npz file or tfds:NAME"
     add("data", nargs="?", metavar="DATA", help=f"{kinds} (handwritten digits)")
     _add_table_flags(parser)
+    add(
+        "--stream",
+        action=BooleanOptionalAction,
+        help="train a classifier never to need a reset (for recordings, and a table's windows)",
+    )
+    _add_front_end_flag(parser, "for recordings, or what made the frames in an .npz file")
+    add("--negatives", metavar="AUDIO", help="a file or folder of sounds that are no word")
+    add("--false-alarms", type=float, metavar="N", help="an hour, for the detector's threshold (1)")
     add("--cell", choices=CELLS, help="kind of recurrent layer (lstm)")
     add(
         "--reading",
@@ -145,6 +178,24 @@ def _add_task_flags(parser: ArgumentParser) -> None:
     add("--batch-size", type=integer(), help="examples in a step (64)")
     add("--learning-rate", type=positive_number, help="at the start (0.01)")
     add("--seed", type=integer(0), help="for the split, weights and order (0)")
+
+
+def _add_front_end_flag(parser: ArgumentParser, purpose: str) -> None:
+    usual = "rate=16000,window=30,hop=20,bands=40,range=20:7600"
+    parser.add_argument(
+        "--front-end",
+        type=settings,
+        metavar="SETTINGS",
+        help=f"{purpose}: any of {usual}, in Hz and ms; or 'default' for those",
+    )
+
+
+def _add_device_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--device", choices=devices.NAMES, help=f"for costs as C in integers ({devices.NAMES[0]})")
+    add("--max-flash", metavar="BYTES", help="of the model and its code, as 10240 or 10K")
+    add("--max-ram", metavar="BYTES", help="of its state and its stack")
+    add("--max-instructions", metavar="N", help="of one step")
 
 
 def _add_table_flags(parser: ArgumentParser) -> None:

@@ -28,6 +28,7 @@ def parse(argv: Sequence[str] | None = None) -> argparse.Namespace:
         "search": models.search,
         "predict": models.predict,
         "evaluate": models.evaluate,
+        "listen": models.listen,
         "compress": models.compress,
         "export": models.export,
         "speaker": _speaker,

@@ -1,6 +1,7 @@
 """The kinds of value that flags take, and the flags that size a layer."""
 
 import argparse
+import contextlib
 import math
 from collections.abc import Callable
 
@@ -29,6 +30,20 @@ def horizons(text: str) -> int | range:
     if first > last:
         raise argparse.ArgumentTypeError(f"{text!r} is empty: give the nearer step first")
     return range(first, last + 1)
+
+
+def settings(text: str) -> dict[str, float | str]:
+    """Parse "rate=8000,range=0:4000". The word "default" changes no setting."""
+    pairs = [] if text == "default" else [each.strip().partition("=") for each in text.split(",")]
+    if not all(name and value for name, _, value in pairs):
+        raise argparse.ArgumentTypeError(f"{text!r} is not like rate=8000,bands=32, or 'default'")
+    return {name: _number(value) for name, _, value in pairs}
+
+
+def _number(text: str) -> float | str:
+    with contextlib.suppress(ValueError):
+        return int(text) if text.isdecimal() else float(text)
+    return text
 
 
 def positive_number(text: str) -> float:

@@ -87,10 +87,13 @@ def _at_each_rank(matrices: Matrices, kernels: Sequence[Array], design: Design) 
         yield Option(sized, sized.parameters(matrices), tuple(map(float, squares)))
 
 
-def options_for_budget(layer: WeightedLayer, cores: int) -> list[Option]:
+def options_for_budget(layer: WeightedLayer, cores: int, may_balance: bool) -> list[Option]:
     """Return, from the smallest, each way to hold a layer that no smaller one matches.
 
     Each kernel has its own kind of train and rank.
+
+    Args:
+        may_balance: Whether to try balanced trains. They use each weight several times in a step.
     """
     matrices = layer.matrices
     layout = "merged" if matrices.is_recurrent else None
@@ -98,9 +101,8 @@ def options_for_budget(layer: WeightedLayer, cores: int) -> list[Option]:
     @functools.cache
     def fits(kernel: Weighted, shape: KernelShape) -> list[_Fit]:
         low_rank = _low_rank(kernel) if cores == 2 else ()
-        return _pareto_front(
-            [_Fit(_DENSE, kernel.matrix.size, 0), *low_rank, *_balanced(kernel, shape)]
-        )
+        balanced = _balanced(kernel, shape) if may_balance else ()
+        return _pareto_front([_Fit(_DENSE, kernel.matrix.size, 0), *low_rank, *balanced])
 
     found = [Option(None, matrices.parameters)] if layer.is_whole else []
     for factors in factorings(matrices, cores, layout):

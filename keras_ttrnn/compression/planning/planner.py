@@ -1,7 +1,8 @@
 """Decide each layer's width and trains, and make the model that has them."""
 
 import functools
-from collections.abc import Iterable, Iterator, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from keras_ttrnn.backend.compat import keras
@@ -20,6 +21,7 @@ from keras_ttrnn.tt.decomposition import Array
 Plan = list[tuple[WeightedLayer, Option]]
 
 _SHARES = (1, 0.75, 0.5, 0.375, 0.25, 0.1875, 0.125)
+_RESOLUTION = 1.02  # Of the size that just fits a device.
 _LANES = 4  # Widths are multiples of this, which vectorize and factor well.
 # Distillation wins back most of what is lost in a recurrent layer, in a table or by dropping units,
 # but little of the rank that a dense layer lacks. This was chosen on a character model.
@@ -56,16 +58,22 @@ class Planner:
         self._model, self._cores, self._is_measured = model, cores, curvatures is not None
         weighed = zip(replaceable, sensitivity.weigh(replaceable, curvatures), strict=True)
         self.layers = [WeightedLayer(each, kernels, each.bias) for each, kernels in weighed]
+        self._widths = functools.cache(self._narrowings)
         self.fixed = count_parameters(model) - sum(each.matrices.parameters for each in replaceable)
 
     @property
     def smallest(self) -> int:
         """The fewest parameters that a model can have."""
-        return self.fixed + min(each.smallest for each in self._widths)
+        return self._smallest(may_balance=True)
 
     def plan(self, goal: Goal) -> Plan:
         if goal.max_params is not None:
-            return self._within(goal.max_params)
+            if self.smallest > goal.max_params:
+                raise ValueError(
+                    f"No model fits in {goal.max_params:,} parameters: the smallest possible has "
+                    f"{self.smallest:,}. More `cores` may go lower."
+                )
+            return self._within(goal.max_params, may_balance=True)[1]
         plan = []
         for layer in self.layers:
             choices = options.options_by_rank(layer.matrices, layer.candidate.kernels, self._cores)
@@ -74,6 +82,21 @@ class Planner:
             else:
                 plan.append((layer, options.within_tolerance(choices, goal.tolerance or 0)))
         return plan
+
+    def fitting(self, fits: Callable[[Plan], bool], most: int) -> Plan | None:
+        """Return the plan of at most so many parameters that loses least, and that `fits`."""
+        found = []
+        for may_balance in (True, False):  # Without, there is less work and less scratch memory.
+            low, high = self._smallest(may_balance), most
+            while low <= high:
+                size = round((low * high) ** 0.5)
+                loss, plan = self._within(size, may_balance)
+                if fits(plan):
+                    found.append((loss, plan))
+                    low = math.ceil(size * _RESOLUTION)
+                else:
+                    high = math.floor(size / _RESOLUTION)
+        return min(found, key=lambda each: each[0])[1] if found else None
 
     def build(self, plan: Plan) -> Rebuilder:
         """Return a rebuilder whose `copy` gives the new model, and any layer of it."""
@@ -97,29 +120,26 @@ class Planner:
         reads = trace_units(self._model, replaceable) if self._is_measured else {}
         return Narrower(self.layers, reads).at_shares(shares, multiple)
 
-    def _within(self, most: int) -> Plan:
-        if self.smallest > most:
-            raise ValueError(
-                f"No model fits in {most:,} parameters: the smallest possible has "
-                f"{self.smallest:,}. More `cores` may go lower."
-            )
+    def _smallest(self, may_balance: bool) -> int:
+        return self.fixed + min(each.smallest for each in self._widths(may_balance))
+
+    def _within(self, most: int, may_balance: bool) -> tuple[float, Plan]:
         spare, plans = most - self.fixed, []
-        for width in self._widths:
+        for width in self._widths(may_balance):
             if width.smallest <= spare:
                 chosen = options.spend(width.options, spare)
                 loss = width.loss + sum(each.loss for each in chosen)
                 plans.append((loss, list(zip(width.layers, chosen, strict=True))))
-        return min(plans, key=lambda each: each[0])[1]
+        return min(plans, key=lambda each: each[0])
 
-    @functools.cached_property
-    def _widths(self) -> list[_Narrowed]:
+    def _narrowings(self, may_balance: bool) -> list[_Narrowed]:
         return [
-            _Narrowed(layers, loss, list(map(self._weighted_options, layers)))
+            _Narrowed(layers, loss, [self._weighted_options(x, may_balance) for x in layers])
             for layers, loss in self.narrowed(_SHARES, _LANES)
         ]
 
-    def _weighted_options(self, layer: WeightedLayer) -> list[Option]:
+    def _weighted_options(self, layer: WeightedLayer, may_balance: bool) -> list[Option]:
         is_dense = not (layer.matrices.is_recurrent or layer.candidate.is_table)
         weight = _DENSE_WEIGHT if is_dense and self._is_measured else 1
-        choices = options.options_for_budget(layer, self._cores)
+        choices = options.options_for_budget(layer, self._cores, may_balance)
         return [replace(each, losses=(weight * each.loss,)) for each in choices]

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 import tensorflow as tf
 
+from keras_ttrnn.audio.settings import in_settings
 from keras_ttrnn.backend.compat import all_layers, input_structure, keras
 from keras_ttrnn.compression.preparing.examples import BATCH_SIZE
 from keras_ttrnn.data import sources
@@ -44,7 +45,9 @@ def examples_of(
         examples, which = sources.read(source, schema, labelled=False), ""
         x, notes = examples.x, examples.notes
     else:
-        data, which = sources.learn(source, seed, question=Question(**flags)), " training"
+        audio = in_settings(schema.front_end) if schema and schema.front_end else None
+        question = Question(**flags, stream=False, front_end=audio)
+        data, which = sources.learn(source, seed, question=question), " training"
         schema, x, notes = data.schema, data.train.x, data.notes
     batches = sample_batches(x, BATCH_SIZE, seed)
     steps = {batch.shape[1] for batch in batches}

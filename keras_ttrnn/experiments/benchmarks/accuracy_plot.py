@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from keras_ttrnn.data.metrics import ACCURACY, BITS, MAE
 from keras_ttrnn.experiments.benchmarks.cases import Row
 from keras_ttrnn.output import plotting
-from keras_ttrnn.tasks.metrics import ACCURACY, BITS, MAE
 
 _STYLES = {"tt": ("best TT", "o-", "C0"), "dense": ("best dense", "s--", "C3")}
 _METRICS = {metric.name: metric for metric in (ACCURACY, BITS, MAE)}

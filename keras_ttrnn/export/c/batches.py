@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from keras_ttrnn.c.lanes.passes import Passes, numpy_call
 from keras_ttrnn.c.lanes.tiles import Vectors
-from keras_ttrnn.graph.nodes import Final, Matrix, Node, State
+from keras_ttrnn.graph.nodes import Final, Matrix, Node, Rearranged, State
 from keras_ttrnn.graph.schedule import Graph, Loop, needed, of_kind
 
 Array = NDArray[np.float32]
@@ -30,7 +30,8 @@ class Batches:
 
     @staticmethod
     def can_run(graph: Graph) -> bool:
-        return graph.has_steps and not graph.takes_ids and not graph.obstacle_to_streaming()
+        has_one_clock = not (graph.obstacle_to_streaming() or of_kind(Rearranged, graph.nodes))
+        return graph.has_steps and not graph.takes_ids and has_one_clock
 
     def __call__(self, x: Array) -> Array:
         states, sequence = self._run(self._loops[0], [x], returns_sequence=not self._finals)

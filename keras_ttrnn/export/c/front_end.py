@@ -1,238 +1,165 @@
-"""From 16-bit samples to the log mel frames of `audio.clips`, or those of `audio.speech`."""
+"""From 16-bit samples to the log mel frames of `audio.clips`, or those of `audio.speech`.
 
-import string
+The code is in `fixed/`. This gives it its tables, and its functions their public names.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from keras_ttrnn.audio import mel, speech
-from keras_ttrnn.c import syntax
+from keras_ttrnn.c import fixed, syntax
 from keras_ttrnn.c.library import Library
 from keras_ttrnn.export.c.interface import Code, Interface
+from keras_ttrnn.graph.integers.forms import Form
 
+FrontEnd = mel.Analysis | speech.FeatureSettings
+
+_LEVEL_SCALE = 2**-10
 _FULL_SCALE = 32768
+_RAISE = 30
+_DECIBEL = math.log(10) / 10
 
-# The transform's length is `parts` times a power of two: each part takes every parts-th sample.
-_POWER = """\
-/* Multiplies z by exp(-2 pi i turn / $length). */
-static inline void rotate(const float *z, int turn, float *product)
-{
-    const float c = $cosines[turn], s = $cosines[(turn + $length / 4) % $length];
-    product[0] = z[0] * c - z[1] * s;
-    product[1] = z[0] * s + z[1] * c;
-}
 
-/* The power in each mel band of one frame. */
-static void mel_power(const int16_t *samples, float *power)
-{
-    float z[$parts][$size][2];
-    int32_t total = 0;
-    for (int i = 0; i < $frame_length; ++i) {
-        total += samples[i];
-    }
-    const float mean = (float)total / $frame_length.0f;
+@dataclass(frozen=True)
+class _Arithmetic:
+    """How `sound_floats.h` or `sound_integers.h` holds each kind of number."""
 
-    /* An FFT of each interleaved part of the frame, which starts in bit-reversed order. */
-    for (int part = 0; part < $parts; ++part) {
-        for (int i = 0, reversed = 0; i < $size; ++i) {
-            const int at = i * $parts + part;
-            const int is_real = at < $frame_length;
-            z[part][reversed][0] = is_real ? ((float)samples[at] - mean) * $taper[at] : 0.0f;
-            z[part][reversed][1] = 0.0f;
-            int bit = $size / 2;
-            for (; reversed & bit; bit /= 2) {
-                reversed ^= bit;
-            }
-            reversed |= bit;
-        }
-        for (int half = 1; half < $size; half *= 2) {
-            for (int start = 0; start < $size; start += 2 * half) {
-                for (int i = 0; i < half; ++i) {
-                    float *const even = z[part][start + i], *const odd = z[part][start + i + half];
-                    float turned[2];
-                    rotate(odd, i * ($length / 2 / half), turned);
-                    for (int k = 0; k < 2; ++k) {
-                        odd[k] = even[k] - turned[k];
-                        even[k] += turned[k];
-                    }
-                }
-            }
-        }
-    }
+    is_integer: bool
 
-    const float *weight = $weights;
-    for (int band = 0; band < $bands; ++band) {
-        power[band] = 0.0f;
-        for (int bin = $first[band]; bin < $stop[band]; ++bin) {
-            float real = 0.0f, imaginary = 0.0f;
-            for (int part = 0; part < $parts; ++part) {
-                float turned[2];
-                rotate(z[part][bin % $size], part * bin % $length, turned);
-                real += turned[0];
-                imaginary += turned[1];
-            }
-            power[band] += *weight++ * (real * real + imaginary * imaginary);
-        }
-    }
-}"""
+    def of(self, values: Any, one: float, kind: type) -> Any:
+        if not self.is_integer:
+            return np.asarray(values, np.float32)
+        return np.minimum(np.rint(np.multiply(values, one)), np.iinfo(kind).max).astype(kind)
 
-_CLIP = """\
-int frames_made = 0;
-for (int start = 0; start <= count - $frame_length; start += $frame_step) {
-    float *const frame = frames + $bands * frames_made++;
-    mel_power(samples + start, frame);
-    for (int band = 0; band < $bands; ++band) {
-        frame[band] = logf(frame[band] + $floor);
-    }
-}
-return frames_made;"""
+    def fractions(self, values: Any) -> Any:
+        return self.of(values, _FULL_SCALE, np.int16)
 
-_FEED = """\
-for (int i = 0; i < count; ++i) {
-    state->samples[state->held++] = samples[i];
-    if (state->held == $frame_length) {
-        float frame[$bands];
-        ${prefix}_log_mels(state->samples, $frame_length, frame);
-        ${prefix}_step(state, frame);
-        state->held = $overlap;
-        memmove(state->samples, state->samples + $frame_step, sizeof(int16_t[$overlap]));
-    }
-}"""
+    def levels(self, values: Any) -> Any:
+        return self.of(values, 1 / _LEVEL_SCALE, np.int32)
 
-_LEVEL = """\
-static float energy(const float *frames, int t)
-{
-    float sum = 0.0f;
-    for (int band = 0; band < $bands; ++band) {
-        sum += frames[$bands * t + band] * $widths[band];
-    }
-    return sum;
-}
 
-/* The mean energy of the speech, or zero if there is none. */
-static float speech_level(const float *frames, int count)
-{
-    float loudest[$loud_frames] = {0};
-    for (int t = 0; t < count; ++t) {
-        float value = energy(frames, t);
-        for (int i = 0; i < $loud_frames; ++i) {
-            const float lower = minimum(loudest[i], value);
-            loudest[i] = maximum(loudest[i], value);
-            value = lower;
-        }
-    }
-    const float loud = loudest[count / 4 < $loud_frames ? count / 4 : $loud_frames - 1];
-    int steady = 0;
-    for (int t = 0; t < count; ++t) {
-        steady += loud < 3.0f * energy(frames, t);
-    }
-    if (count < $min_frames || loud < $inaudible || (loud < $faint && 2 * steady > count)) {
-        return 0.0f;
-    }
-    float level = loud;
-    for (int pass = 0; pass < 8; ++pass) {
-        float sum = 0.0f, active = 0.0f;
-        for (int t = 0; t < count; ++t) {
-            const float value = minimum(energy(frames, t), 4.0f * loud);
-            if (value > level * $active_share) {
-                sum += value;
-                active += 1.0f;
-            }
-        }
-        level = sum / active;
-    }
-    return level;
-}"""
-
-_SPEECH = """\
-int all = 0, kept = 0;
-for (int start = 0; start <= count - $frame_length; start += $frame_step) {
-    mel_power(samples + start, frames + $bands * all++);
-}
-const float level = speech_level(frames, all);
-/* A frame is kept if one within $margin of it is speech. `ahead` is not yet overwritten. */
-for (int ahead = 0, until = -1; level > 0.0f && ahead < all + $margin; ++ahead) {
-    const int t = ahead - $margin;
-    if (ahead < all && energy(frames, ahead) > level * $pause_share) {
-        until = ahead + $margin;
-    }
-    if (t >= 0 && t <= until) {
-        for (int band = 0; band < $bands; ++band) {
-            const float power = frames[$bands * t + band] * ($wanted_level / level);
-            frames[$bands * kept + band] = logf(power + $floor);
-        }
-        ++kept;
-    }
-}
-return kept;"""
+def analysis_of(audio: FrontEnd) -> mel.Analysis:
+    return audio if isinstance(audio, mel.Analysis) else audio.analysis
 
 
 def code(
-    audio: mel.Analysis | speech.FeatureSettings, api: Interface, library: Library, streams: bool
+    audio: FrontEnd, api: Interface, library: Library, form: Form | None, streams: bool
 ) -> Code:
+    """`form` is that of the frames of a model in integers."""
+    analysis, numbers = analysis_of(audio), _Arithmetic(form is not None)
     is_speech = isinstance(audio, speech.FeatureSettings)
-    analysis = audio.analysis if isinstance(audio, speech.FeatureSettings) else audio
-    values = _spectrum_values(analysis, library) | {"prefix": api.prefix}
+    parts = [_spectrum_tables(analysis, numbers, library, has_floor=not is_speech)]
+    body = fixed.paragraphs(__package__, "fixed/spectrum.h")
+    call = "log_mel_frames(samples, count, frames)"
     if isinstance(audio, speech.FeatureSettings):
-        values |= _speech_values(audio, library)
+        parts.append(_speech_tables(audio, numbers, library))
+        body += fixed.paragraphs(__package__, "fixed/speech.h")
+        call = f"keep_speech(frames, {call})"
+    if form is not None:
+        zeros = np.clip(form.zero, -100, 100)
+        shifts = np.clip(np.log2(form.scale / _LEVEL_SCALE) + 8, 0, 30)
+        library.array("input_zeros", numbers.levels(zeros), is_named=True)
+        library.array("input_shifts", shifts.astype(np.int8), is_named=True)
+        call = f"as_inputs(frames, {call})"
+    file = f"fixed/sound_{'integers' if numbers.is_integer else 'floats'}.h"
+    parts += [*fixed.paragraphs(__package__, file, "\n".join([*body, call])), *body]
 
-    def filled(template: str) -> str:
-        return string.Template(template).substitute(values)
-
-    length, step, macro = analysis.frame_length, analysis.frame_step, api.prefix.upper()
-    head = f"int {api.prefix}_log_mels(const int16_t *samples, int count, float *frames)"
+    length, step, macro = analysis.frame_length, analysis.frame_step, api.macro
+    head = f"int {api.prefix}_log_mels(const int16_t *samples, int count, {api.number} *frames)"
     about = "It brings a whole recording to one level and drops its pauses. " * is_speech
-    functions = [filled(_POWER), *([filled(_LEVEL)] if is_speech else [])]
-    functions += [syntax.function(head, [filled(_SPEECH if is_speech else _CLIP)])]
+    parts.append(syntax.function(head, [f"return {call};"]))
     declarations = [
+        f"/* Samples a second. */\n#define {macro}_SAMPLE_RATE {analysis.rate}",
         f"/* The frames that `count` samples can give. */\n#define {macro}_FRAMES(count) "
         f"((count) < {length} ? 0 : ((count) - {length}) / {step} + 1)",
-        f"/* Turns mono samples at 16 kHz into frames, and returns how many.\n * {about}"
+        f"/* Turns mono samples into frames, and returns how many.\n * {about}"
         f"`frames` needs room for {macro}_FRAMES(count). */\n{head};",
     ]
-    scratch = 4 * (2 * analysis.fft_length + analysis.bands)
+    size, pieces = analysis.fft_length, {"front end": 1.0, "speech": is_speech}
+    bins = len(_bins(analysis)) * size // (size & -size)
+    work = {"butterfly": size * math.log2(size & -size) / 4, "bin": bins, "band": analysis.bands}
+    work["speech band"] = analysis.bands * is_speech
+    whole = Code(parts, [], 0, 4 * size, declarations, pieces=pieces, work=work)
     if is_speech or not streams:
-        return Code(functions, [], 0, scratch, declarations)
+        return whole
     head = f"void {api.prefix}_feed({api.prefix}_state *state, const int16_t *samples, int count)"
-    functions += [syntax.function(head, [filled(_FEED)])]
+    parts += [
+        _take(api),
+        syntax.function(head, [syntax.loop("i", "count", ["take(state, samples[i]);"])]),
+    ]
     declarations += [f"/* Takes any number of samples, and a step for each frame. */\n{head};"]
     state = [f"int16_t samples[{length}];", "int held;"]
-    return Code(functions, state, 2 * length + 4, scratch, declarations)
+    return replace(whole, state=state, state_bytes=2 * length + 4)
 
 
-def _spectrum_values(analysis: mel.Analysis, library: Library) -> dict[str, object]:
-    length, (taper, filters, _) = analysis.fft_length, mel.weights(analysis)
-    size = length & -length
-    if size < 4:
+def _take(api: Interface) -> str:
+    older = "state->samples[i] = state->samples[i + FRAME_STEP];"
+    lines = [
+        "stored frame[BANDS];",
+        "state->samples[state->held++] = sample;",
+        syntax.block("if (state->held < FRAME_LENGTH)", ["return 0;"]),
+        f"{api.prefix}_log_mels(state->samples, FRAME_LENGTH, frame);",
+        f"{api.prefix}_step(state, frame);",
+        "state->held = FRAME_LENGTH - FRAME_STEP;",
+        syntax.loop("i", "state->held", [older]),
+        "return 1;",
+    ]
+    head = f"static int take({api.prefix}_state *state, int16_t sample)"
+    return f"/* Returns whether the sample ended a frame. */\n{syntax.function(head, lines)}"
+
+
+def _bins(analysis: mel.Analysis) -> Any:
+    """Return those that some band takes. Band b rises from b to b + 1, and falls to b + 2."""
+    places = mel.places(analysis)
+    return np.flatnonzero((places >= 0) & (places < analysis.bands + 1))
+
+
+def _spectrum_tables(
+    analysis: mel.Analysis, numbers: _Arithmetic, library: Library, has_floor: bool
+) -> str:
+    length = analysis.fft_length
+    if length % 4:
         raise ValueError(f"The front end needs a frame length that 4 divides. Received: {length}")
-    bins = [np.flatnonzero(band) for band in filters.T]
-    arrays = {
-        "cosines": np.cos(2 * np.pi * np.arange(length) / length).astype(np.float32),
-        "taper": taper / _FULL_SCALE,
-        "weights": filters.T[filters.T != 0],
-        "first": np.array([each[0] for each in bins], np.int32),
-        "stop": np.array([each[-1] + 1 for each in bins], np.int32),
+    places, bins = mel.places(analysis), _bins(analysis)
+    stops = bins[0] + np.searchsorted(places[bins], np.arange(analysis.bands + 1) + 1)
+    amplitude = 2 ** (14 - (analysis.frame_length - 1).bit_length())
+    share, unit = (255, 255 * (amplitude / 16) ** 2) if numbers.is_integer else (1, 1)
+    units = 4 * unit * _FULL_SCALE**2 * mel.hertz(analysis)  # What a mel power of 1 adds up to.
+    floors = units * (mel.POWER_FLOOR if has_floor else math.exp(-_RAISE))
+    tables = {
+        "cosines": numbers.fractions(np.cos(2 * np.pi * np.arange(length) / length)),
+        "taper": numbers.fractions(mel.weights(analysis)[0]),
+        "shares": numbers.of(places[bins] % 1, share, np.uint8),
+        "stops": stops.astype(np.int16),
+        "floors": numbers.of(floors, 1, np.uint32),
+        "gains": numbers.levels(-np.log(units)),
     }
-    return {
-        **vars(analysis),
-        **{name: library.array(f"mel_{name}", values) for name, values in arrays.items()},
-        **{"length": length, "size": size, "parts": length // size},
-        "overlap": analysis.frame_length - analysis.frame_step,
-        "floor": syntax.literal(mel.POWER_FLOOR),
-    }
+    for name, values in tables.items():
+        library.array(f"mel_{name}", values, is_named=True)
+    part = (length & -length) // 2
+    sizes = {"FRAME_LENGTH": analysis.frame_length, "FRAME_STEP": analysis.frame_step}
+    sizes |= {"FFT_LENGTH": length, "PART": part, "PAIRS": length // part // 2}
+    sizes |= {"BANDS": analysis.bands, "FIRST_BIN": int(bins[0]), "WHOLE_SHARE": share}
+    return syntax.defines(sizes | ({"AMPLITUDE_OF_ONE": amplitude} if numbers.is_integer else {}))
 
 
-def _speech_values(settings: speech.FeatureSettings, library: Library) -> dict[str, object]:
-    decibels = {
-        "inaudible": speech.INAUDIBLE_DB,
-        "faint": speech.FAINT_DB,
-        "pause_share": -settings.pause_db,
-        "wanted_level": settings.level_db,
+def _speech_tables(settings: speech.FeatureSettings, numbers: _Arithmetic, library: Library) -> str:
+    widths = numbers.levels(np.log(mel.weights(settings.analysis)[2]) + _RAISE)
+    library.array("speech_widths", widths, is_named=True)
+    levels = {
+        "RAISE": _RAISE,
+        "INAUDIBLE": speech.INAUDIBLE_DB * _DECIBEL + _RAISE,
+        "FAINT": speech.FAINT_DB * _DECIBEL + _RAISE,
+        "WANTED": settings.level_db * _DECIBEL + _RAISE,
+        "FLOOR": math.log(mel.POWER_FLOOR) + _RAISE,
+        "PAUSE": -settings.pause_db * _DECIBEL,
+        "ACTIVE": math.log(speech.ACTIVE_SHARE),
+        "STEADY": math.log(speech.STEADY_RATIO),
+        "CLICK": math.log(speech.CLICK_RATIO),
     }
-    return {
-        **{name: syntax.literal(10 ** (value / 10)) for name, value in decibels.items()},
-        "widths": library.array("mel_widths", mel.weights(settings.analysis)[2].astype(np.float32)),
-        "active_share": syntax.literal(speech.ACTIVE_SHARE),
-        "loud_frames": speech.LOUD_FRAMES,
-        "min_frames": speech.MIN_FRAMES,
-        "margin": int(settings.pause_margin),
-    }
+    counts = {"LOUD_FRAMES": speech.LOUD_FRAMES, "MIN_FRAMES": speech.MIN_FRAMES}
+    counts |= {"MARGIN": int(settings.pause_margin)}
+    return syntax.defines({name: numbers.levels(x).item() for name, x in levels.items()} | counts)

@@ -1,38 +1,71 @@
 """Tell a C program what its model's inputs and outputs are."""
 
-import textwrap
 from collections.abc import Iterable, Iterator
 
+import numpy as np
+
+from keras_ttrnn.c import syntax
 from keras_ttrnn.data.schema import Schema, Text
+from keras_ttrnn.data.stream import Stream
 from keras_ttrnn.data.table.layout import Table
+from keras_ttrnn.export.c.interface import Interface
+from keras_ttrnn.graph.integers.forms import Form
+from keras_ttrnn.graph.integers.quantising import Quantised
+from keras_ttrnn.graph.schedule import Graph
 
-_COMMENT_WIDTH = 94
 
-
-def declarations(schema: Schema, macro: str) -> Iterator[str]:
+def declarations(
+    api: Interface, schema: Schema | None, integers: Quantised | None
+) -> Iterator[str]:
     """Yield macros, each with its comment. A user's text appears only in string literals."""
+    if integers and not api.takes_ids:
+        about = "Number i of a frame is (reading - ZEROS[i]) / SCALES[i], clipped to +-32767."
+        yield _form(about, f"{api.macro}_INPUT", integers.input)
+    if integers:
+        about = "Output i stands for ZEROS[i] + SCALES[i] times its integer."
+        yield _form(about, f"{api.macro}_OUTPUT", integers.output)
+    if schema:
+        yield from _names(schema, api.macro, "INT16_MIN" if integers else "NAN")
+        yield from _offsets(schema, api.macro, "in 64 bits" if integers else "in double")
+
+
+def about_resets(graph: Graph, stream: Stream | None) -> str:
+    if graph.window:
+        return "The stream may go on for ever."
+    return (
+        stream.sentence()
+        if stream
+        else ("Reset before each sequence, unless the model was trained on streams without end.")
+    )
+
+
+def _form(about: str, name: str, form: Form) -> str:
+    scales, zeros = (_list(map(repr, each.tolist())) for each in (form.scale, form.zero))
+    text = _define(f"{about} Each scale is a power of two.", f"{name}_SCALES", scales)
+    text += f"\n#define {name}_ZEROS {zeros}"
+    if not np.ptp(form.scale) and not form.zero.any():
+        text += "\n" + _define(
+            "They are all the same.", f"{name}_SCALE", repr(float(form.scale[0]))
+        )
+    return text
+
+
+def _names(schema: Schema, macro: str, gap: str) -> Iterator[str]:
     target, features = schema.target, schema.features
     if isinstance(schema.source, Table) and schema.source.window:
-        about = "The rows that an answer is for. Reset, and step through them from the oldest."
+        about = "The rows that an answer is for. Step through them from the oldest."
         yield _define(about, f"{macro}_WINDOW", str(schema.source.window))
     if features:
         about = (
             "The numbers in a frame, in order. COLUMN=CATEGORY is 1 in a row of that category, and "
-            "else 0. Give NAN for a gap, in all of its column's numbers: as in training, it takes "
-            "the last value before it, or else a usual one."
+            f"else 0. Give {gap} for a gap, in all of its column's numbers: as in training, it "
+            "takes the last value before it, or else a usual one."
         )
         if any(feature.period for feature in features):
             about += " The calendar counts from 0, in local time: 13:30 is 13.5, and Monday is 0."
         if schema.shape[0] is None:
-            about += " A frame that is all NAN is skipped."
+            about += f" A frame that is all {gap} is skipped."
         yield _define(about, f"{macro}_FEATURE_NAMES", _list(_string(f.name) for f in features))
-    if any(feature.offset for feature in features):
-        about = "Subtract these from the readings, in double: a float would lose their last digits."
-        offsets = _list(repr(float(feature.offset)) for feature in features)
-        yield _define(about, f"{macro}_FEATURE_OFFSETS", offsets)
-    if target.offset:
-        about = "Add this to each output, in double."
-        yield _define(about, f"{macro}_OUTPUT_OFFSET", f"({float(target.offset)!r})")
     if target.classes:
         about = "The class whose probability each output is, in UTF-8."
         if isinstance(schema.source, Text):
@@ -43,9 +76,17 @@ def declarations(schema: Schema, macro: str) -> Iterator[str]:
         yield _define(about, f"{macro}_OUTPUT_NAMES", _list(map(_string, target.outputs)))
 
 
+def _offsets(schema: Schema, macro: str, how: str) -> Iterator[str]:
+    if any(feature.offset for feature in schema.features):
+        about = f"First subtract these from the readings, {how}, or their last digits are lost."
+        offsets = _list(repr(float(feature.offset)) for feature in schema.features)
+        yield _define(about, f"{macro}_FEATURE_OFFSETS", offsets)
+    if offset := float(schema.target.offset):
+        yield _define(f"Add this to each output, {how}.", f"{macro}_OUTPUT_OFFSET", f"({offset!r})")
+
+
 def _define(comment: str, name: str, value: str) -> str:
-    lines = "\n   ".join(textwrap.wrap(comment, _COMMENT_WIDTH))
-    return f"/* {lines} */\n#define {name} {value}"
+    return f"{syntax.comment(comment)}\n#define {name} {value}"
 
 
 def _list(values: Iterable[str]) -> str:

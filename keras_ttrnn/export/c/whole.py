@@ -5,6 +5,8 @@ from its start when a step outside that block is asked for. So memory is fixed, 
 works.
 """
 
+import collections
+import itertools
 from collections.abc import Sequence
 
 from keras_ttrnn.c import syntax
@@ -29,17 +31,18 @@ class _Writer:
         assert graph.input.clock
         self._kept = min(graph.input.clock.declared or _USUAL_KEPT_STEPS, _MOST_KEPT_STEPS)
         self._fields = [f"const {api.frame_type} *frames;", "int steps;"]
-        self._held = self._scratch = 0  # Floats.
+        self._steps: list[tuple[Step, Clock | None]] = []
+        self._bytes = 0  # Of the fields.
 
     def code(self, head: str) -> Code:
         graph = self._graph
-        sources = dict.fromkeys(node.source for node in of_kind(Rearranged, graph.nodes))
+        sources = list(dict.fromkeys(node.source for node in of_kind(Rearranged, graph.nodes)))
         functions = [self._row_function(source) for source in sources]
         start = ["sequence whole;", "sequence *const run = &whole;"]
         start += ["run->frames = frames;", "run->steps = steps;"]
         start += [f"run->{self._rows(source)}_first = -1;" for source in sources]
         loops = [self._pass(states) for states in graph.passes()]
-        step = self._step({"output": graph.output})
+        step = self._step(graph.output.clock, {"output": graph.output})
         ending = self._loop(step, graph.output.clock, after=[f"output += {graph.output.size};"])
         struct = syntax.block("typedef struct", self._fields) + " sequence;"
         kept = (
@@ -48,7 +51,24 @@ class _Writer:
         )
         body = [*self._guard(), *start, *loops, *ending]
         functions = [kept, struct, *functions, syntax.function(head, body)]
-        return Code(functions, [], 0, 4 * (self._held + self._scratch))
+        pieces: dict[str, float] = {"sequence": len(sources), "pass": len(loops)}
+        # The row functions may call each other. The loops of the last function share their memory.
+        own = [x.scratch_bytes + self._library.bytes_of(*x.states) for x, _ in self._steps]
+        stack = self._bytes + sum(own[: len(sources)]) + max(own[len(sources) :])
+        return Code(functions, [], 0, stack, steps=self._rates(sources), pieces=pieces)
+
+    def _rates(self, sources: list[Node]) -> list[tuple[Step, float]]:
+        """Rows without states are not kept, so each loop that reads them computes them again."""
+        reads: dict[Node, float] = collections.defaultdict(float)
+        rates = []
+        for (step, clock), source in reversed(list(itertools.zip_longest(self._steps, sources))):
+            loops = 1 if source is None or step.states else reads[source]
+            for fetched in of_kind(Rearranged, (group[0] for group in step.groups)):
+                reads[fetched.source] += loops
+            rates.append(
+                (step, loops * float(clock.rate) if clock else 1 / self._graph.usual_steps)
+            )
+        return rates
 
     def _guard(self) -> list[str]:
         """A permutation would read outside a sequence of another length."""
@@ -56,27 +76,30 @@ class _Writer:
         if not of_kind(Permuted, self._graph.nodes):
             return []
         is_wrong = f"if (steps != {self._graph.input.clock.declared})"
-        return [syntax.block(is_wrong, ["output[0] = NAN;", "return;"])]
+        return [syntax.block(is_wrong, [f"output[0] = {self._library.gap};", "return;"])]
 
     def _pass(self, states: Sequence[State]) -> str:
-        names = [self._library.name_of(state) for state in states]
-        self._fields += [f"float {n}[{s.size}];" for n, s in zip(names, states, strict=True)]
-        self._held += sum(state.size for state in states)
-        lines = self._loop(self._step({}, states), states[0].clock)
-        lines += [f"memcpy(run->{name}, state->{name}, sizeof run->{name});" for name in names]
+        library, clock = self._library, states[0].clock
+        self._fields += map(library.member, states)
+        self._bytes += library.bytes_of(*states)
+        lines = self._loop(self._step(clock, {}, states), clock)
+        for state in states:
+            name = library.name_of(state)
+            lines.append(library.copy(f"run->{name}", f"state->{name}", state))
         return syntax.block("/* A pass over the sequence. */", lines)
 
     def _row_function(self, source: Node) -> str:
         """Return the function that gives a step of `source`. Without states, it needs no others."""
         rows, has_states = self._rows(source), bool(of_kind(State, needed([source])))
         kept = "KEPT_STEPS" if has_states else "1"
-        self._fields += [f"float {rows}[{kept}][{source.size}];", f"int {rows}_first;"]
-        self._held += source.size * (self._kept if has_states else 1)
-        step = self._step({f"run->{rows}[t % {kept}]": source})
+        number = self._api.number
+        self._fields += [f"{number} {rows}[{kept}][{source.size}];", f"int {rows}_first;"]
+        self._bytes += self._library.bytes_of(source) * (self._kept if has_states else 1)
+        step = self._step(source.clock, {f"run->{rows}[t % {kept}]": source})
         start = "0" if has_states else "first"
         loop = self._loop(step, source.clock, start, f" && t < first + {kept}")
         return syntax.function(
-            f"static const float *{rows}(sequence *run, int wanted)",
+            f"static const {number} *{rows}(sequence *run, int wanted)",
             [
                 f"const int first = wanted - wanted % {kept};",
                 syntax.block(
@@ -86,9 +109,11 @@ class _Writer:
             ],
         )
 
-    def _step(self, results: dict[str, Node], states: Sequence[State] = ()) -> Step:
+    def _step(
+        self, clock: Clock | None, results: dict[str, Node], states: Sequence[State] = ()
+    ) -> Step:
         step = Step(self._library, results, states, "run", self._fetch)
-        self._scratch += step.work_size + sum(state.size for state in step.states)
+        self._steps.append((step, clock))
         return step
 
     def _loop(
@@ -101,13 +126,10 @@ class _Writer:
     ) -> list[str]:
         if clock is None:
             return step.lines
-        fields = [f"float {self._library.name_of(each)}[{each.size}];" for each in step.states]
-        states = [
-            syntax.block("struct", fields) + " state[1];",
-            "memset(state, 0, sizeof state);",
-        ]
-        inputs = f"{self._api.prefix.upper()}_INPUTS"
-        frame = [f"const {self._api.frame_type} *const frame = run->frames + (size_t)t * {inputs};"]
+        fields = list(map(self._library.member, step.states))
+        states = [syntax.block("struct", fields) + " state[1];", self._library.clear("state")]
+        inputs = f"{self._api.macro}_INPUTS"
+        frame = [f"const {self._api.frame_type} *const frame = run->frames + t * {inputs};"]
         head = f"for (int t = {start}; t < {_steps(clock)}{condition}; ++t)"
         body = [*(frame if step.reads_frame else []), *step.lines, *after]
         return [*(states if fields else []), syntax.block(head, body)]
@@ -116,14 +138,19 @@ class _Writer:
         assert node.clock
         rows, width = self._rows(node.source), node.source.size
         if isinstance(node, Reversed):
-            return syntax.copy(to, f"{rows}(run, {_steps(node.clock)} - 1 - t)", width)
+            return self._library.copy(to, f"{rows}(run, {_steps(node.clock)} - 1 - t)", node)
         if isinstance(node, Permuted):
             order = self._library.array(f"{node.owner}_order", node.order)
-            return syntax.copy(to, f"{rows}(run, {order}[t])", width)
+            return self._library.copy(to, f"{rows}(run, {order}[t])", node)
+        if node.may_stream:
+            count = node.size // width
+            row = f"{rows}(run, t * {count} + j)"
+            return syntax.loop(
+                "j", count, [self._library.copy(f"{to} + j * {width}", row, node.source)]
+            )
         at = f"const int at = t * {node.size} + i;"
-        return syntax.loop(
-            "i", node.size, [at, f"{to}[i] = {rows}(run, at / {width})[at % {width}];"]
-        )
+        value = f"({to})[i] = {rows}(run, at / {width})[at % {width}];"
+        return syntax.loop("i", node.size, [at, value])
 
     def _rows(self, source: Node) -> str:
         return self._library.name((source, "rows"), f"{source.owner}_rows")

@@ -1,26 +1,27 @@
 """The functions of a model that needs its whole window: it streams by keeping that."""
 
+from dataclasses import replace
+
 from keras_ttrnn.c import syntax
 from keras_ttrnn.c.library import Library
 from keras_ttrnn.export.c import streaming, whole
 from keras_ttrnn.export.c.interface import Code, Interface
 from keras_ttrnn.graph.schedule import Graph
 
-_OF_WINDOW = "static void of_window(const float *frames, int steps, float *output)"
-
 
 def code(graph: Graph, api: Interface, library: Library) -> Code:
     assert graph.window
-    inner, size = whole.code(graph, api, library, _OF_WINDOW), graph.input.size
-    older = (graph.window - 1) * size
-    # NaN is a gap, which the model fills. Here it takes the value before it, which may be older
-    # than the window.
-    reset = [syntax.loop("i", older + size, ["state->frames[i] = NAN;"])]
+    inner = whole.code(graph, api, library, f"static void of_window({api.run_arguments})")
+    size, older = graph.input.size, (graph.window - 1) * graph.input.size
+    # The model fills a gap. Here it takes the value before it, which may be older than the window.
+    reset = [syntax.loop("i", older + size, [f"state->frames[i] = {library.gap};"])]
+    is_gap = library.is_gap.format("frame[i]")
     step = [
-        f"memmove(state->frames, state->frames + {size}, {older} * sizeof(float));",
-        syntax.loop("i", size, [f"if (!isnan(frame[i])) state->frames[{older} + i] = frame[i];"]),
+        syntax.loop("i", older, [f"state->frames[i] = state->frames[i + {size}];"]),
+        syntax.loop("i", size, [f"if (!{is_gap}) state->frames[{older} + i] = frame[i];"]),
     ]
-    return Code(
+    return replace(
+        inner,
         functions=[
             *inner.functions,
             syntax.function(api.reset, reset),
@@ -28,7 +29,7 @@ def code(graph: Graph, api: Interface, library: Library) -> Code:
             syntax.function(api.output, [f"of_window(state->frames, {graph.window}, output);"]),
             streaming.run_function(graph, api),
         ],
-        state=[f"float frames[{older + size}];"],
-        state_bytes=4 * (older + size),
-        scratch_bytes=inner.scratch_bytes,
+        state=[f"{api.number} frames[{older + size}];"],
+        state_bytes=library.number_bytes * (older + size),
+        steps=[(each, runs * graph.window) for each, runs in inner.steps],
     )

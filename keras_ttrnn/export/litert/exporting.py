@@ -2,16 +2,18 @@
 
 import os
 import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from keras_ttrnn.backend.compat import tensorflow
+from keras_ttrnn.backend.compat import input_structure, tensorflow
 from keras_ttrnn.backend.internals import has_inferred_input
-from keras_ttrnn.export.checking import zeroed_states
+from keras_ttrnn.export.checking import Reference
+from keras_ttrnn.export.examples import Examples
 from keras_ttrnn.export.litert.naming import with_names
-from keras_ttrnn.export.litert.sample import input_specs, refuse_text, sample_batch
+from keras_ttrnn.export.litert.sample import input_specs, own_batches, random_batches, refuse_text
 from keras_ttrnn.export.litert.streaming import (
     MIXES_STEPS,
     one_step,
@@ -26,8 +28,6 @@ from keras_ttrnn.layers import arguments
 from keras_ttrnn.output import files
 
 QUANTIZATIONS = ("float16", "int8")
-
-_STREAMING_TOLERANCE = 1e-3
 
 
 def export_litert(
@@ -61,7 +61,8 @@ def export_litert(
         steps: The length of a sequence, if the model leaves it open. By default it stays open.
             It can also change the length that a Sequential model with no `Input` first saw.
         data: Example inputs, to measure the error on. A dict is matched by name. Default:
-            random ones. A subclassed model needs them, and its file takes their shape.
+            random ones. A subclassed model needs them, and its file takes their shape. A model
+            with one input also takes all that `export_c` does.
     """
     tensorflow("`export_litert`")
     batch_size = arguments.integer("batch_size", batch_size)
@@ -77,28 +78,35 @@ def export_litert(
     # Keras 2 changes a model's inferred input whenever it is called on another shape.
     if has_half_precision(model) or (model.built and has_inferred_input(model)):
         model = Float32Copier().copy(model)
+    examples, inputs = None, input_structure(model)
+    if inputs is not None and len(tf.nest.flatten(inputs)) == 1 and _needs_reading(data):
+        examples = Examples.of(data, model)
+        data = max(examples.sample, key=len)
     specs = input_specs(model, data, batch_size, steps)
-    batch = sample_batch(model, specs, data)
-    with zeroed_states(model):
-        outputs = model(tf.nest.map_structure(tf.constant, batch), training=False)
-    outputs = tf.nest.map_structure(np.asarray, outputs)
-    inputs, expected = named("input", batch), named("output", outputs)
-    if streaming:
-        function = _trace_stream(model, specs, inputs, expected)
-    else:
-        function = trace(model, specs, streaming=False)
+    own = [] if data is None else own_batches(model, specs, data)
+    # Nothing says which inputs a subclassed model takes, but for the user's own.
+    probes = [] if inputs is None else random_batches(model, specs)
+    reference = Reference(model, probes, own, examples, batch_size)
+    outputs = reference.answer(reference.inputs)
+    function = _trace_stream(model, specs) if streaming else trace(model, specs, streaming=False)
 
+    def through(step: Callable[..., Any]) -> Callable[[Any], list[Any]]:
+        def run(x: Any) -> list[Any]:
+            inputs, like = named("input", x), named("output", outputs)
+            y = stream(step, zero_states(function), inputs, like) if streaming else step(**inputs)
+            return [np.array(y[name]) for name in like]
+
+        return run
+
+    if streaming:
+        _refuse_mixed_steps(reference, through(_eagerly(function)))
     content = with_names(_convert(function, quantize), model, specs, outputs, streaming)
-    runner = interpreter(content).get_signature_runner("serving_default")
-    actual = (
-        stream(runner, zero_states(function), inputs, expected) if streaming else runner(**inputs)
-    )
-    error = _max_error(actual, expected)
-    if not np.isfinite(error):
-        raise ValueError("The model's outputs are not finite, so nothing was written.")
+    run = through(_from_reset(interpreter(content)))
+    error, notes, score = reference.judge_quantised(run) if quantize else reference.judge(run)
     with files.replacing(target) as draft:
         draft.write_bytes(content)
-    return ExportReport(target, len(content), error, _notes(content) if quantize == "int8" else ())
+    notes += _notes(content) if quantize == "int8" else ()
+    return ExportReport(target, len(content), error, notes, score)
 
 
 def interpreter(content: bytes) -> Any:
@@ -108,20 +116,39 @@ def interpreter(content: bytes) -> Any:
     return Interpreter(model_content=content, num_threads=1)
 
 
-def _trace_stream(model: Any, specs: Any, inputs: dict[str, Any], expected: dict[str, Any]) -> Any:
-    """Trace one step, and make sure that a run of steps is the model."""
+def _needs_reading(data: Any) -> bool:
+    """Whether it is a path, a DataFrame, or inputs with their targets."""
+    is_pair = isinstance(data, tuple) and len(data) == 2
+    return is_pair or isinstance(data, str | os.PathLike) or hasattr(data, "columns")
+
+
+def _trace_stream(model: Any, specs: Any) -> Any:
     refuse_looking_back(model)
-    function = trace(model, tf.nest.map_structure(one_step, specs), streaming=True)
+    return trace(model, tf.nest.map_structure(one_step, specs), streaming=True)
 
-    def step(**values: Any) -> Any:
-        return function(**{name: tf.constant(value) for name, value in values.items()})
 
-    actual = stream(step, zero_states(function), inputs, expected)
-    scale = max(float(np.abs(value).max()) for value in expected.values())
-    fits = all(actual[name].shape == value.shape for name, value in expected.items())
-    if not fits or _max_error(actual, expected) > _STREAMING_TOLERANCE * scale:
-        raise ValueError(MIXES_STEPS)
-    return function
+def _eagerly(function: Any) -> Callable[..., Any]:
+    return lambda **values: function(**{name: tf.constant(x) for name, x in values.items()})
+
+
+def _from_reset(loaded: Any) -> Callable[..., Any]:
+    """Keras 2's own LSTM becomes an operator that keeps its state from one call to the next."""
+    runner = loaded.get_signature_runner("serving_default")
+
+    def call(**values: Any) -> Any:
+        outputs = runner(**values)
+        loaded.reset_all_variables()
+        return outputs
+
+    return call
+
+
+def _refuse_mixed_steps(reference: Reference, run: Callable[[Any], Any]) -> None:
+    """Make sure that a run of single steps is the model."""
+    try:
+        reference.check(run)
+    except ValueError:
+        raise ValueError(MIXES_STEPS) from None
 
 
 def _convert(function: Any, quantize: str | None) -> bytes:
@@ -159,11 +186,3 @@ def _notes(content: bytes) -> tuple[str, ...]:
         f"{len(counts)} kernel(s) or core(s), with {sum(counts.values()):,} weights, stay in "
         "float32: LiteRT quantizes none of under 1,024 numbers. The C export stores all in 8 bits.",
     )
-
-
-def _max_error(actual: dict[str, Any], expected: dict[str, Any]) -> float:
-    gaps = [
-        np.abs(np.float64(actual[name]) - np.float64(value)).max()
-        for name, value in expected.items()
-    ]
-    return float(np.max(gaps))

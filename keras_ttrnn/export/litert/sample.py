@@ -1,5 +1,6 @@
 """The inputs of an exported file, and a batch to check it on."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,7 +9,8 @@ import tensorflow as tf
 
 from keras_ttrnn.backend.compat import all_layers, input_structure, keras
 from keras_ttrnn.backend.internals import has_inferred_input
-from keras_ttrnn.layers.embedding import TTEmbedding
+from keras_ttrnn.export.checking import PROBES
+from keras_ttrnn.export.probes import random_inputs
 from keras_ttrnn.models.inputs import by_name
 
 _SAMPLE_STEPS = 16
@@ -78,15 +80,30 @@ def input_specs(model: Any, data: Any, batch_size: int, steps: int | None) -> An
     return tf.nest.map_structure(spec, data if inputs is None else inputs)
 
 
-def sample_batch(model: Any, specs: Any, data: Any) -> Any:
-    """Return the first batch of `data`, or random inputs without it."""
+def random_batches(model: Any, specs: Any) -> list[Any]:
     flat = tf.nest.flatten(specs)
-    if data is None:
-        generator = np.random.default_rng(0)
-        return tf.nest.pack_sequence_as(specs, [_random(model, spec, generator) for spec in flat])
-    inputs = input_structure(model)
+
+    def one(number: int, index: int) -> Any:
+        shape = tuple(size or _SAMPLE_STEPS for size in flat[index].shape)
+        seed = number + PROBES * index
+        return random_inputs(model, shape, flat[index].dtype.as_numpy_dtype, seed)
+
+    return [
+        tf.nest.pack_sequence_as(specs, [one(number, index) for index in range(len(flat))])
+        for number in range(math.ceil(PROBES / flat[0].shape[0]))
+    ]
+
+
+def own_batches(model: Any, specs: Any, data: Any) -> list[Any]:
+    """Return the first few batches of `data`."""
+    flat, inputs = tf.nest.flatten(specs), input_structure(model)
     arrays = _arrays(data, specs if inputs is None else inputs)
-    return tf.nest.pack_sequence_as(specs, list(map(_first_batch, arrays, flat)))
+    return [
+        tf.nest.pack_sequence_as(
+            specs, [_batch(values, spec, start) for values, spec in zip(arrays, flat, strict=True)]
+        )
+        for start in range(0, min(len(arrays[0]), PROBES) or 1, flat[0].shape[0])
+    ]
 
 
 def _arrays(data: Any, inputs: Any) -> list[Any]:
@@ -96,7 +113,7 @@ def _arrays(data: Any, inputs: Any) -> list[Any]:
     return arrays
 
 
-def _first_batch(values: Any, spec: Any) -> Any:
+def _batch(values: Any, spec: Any, start: int) -> Any:
     values = np.asarray(values, spec.dtype.as_numpy_dtype)
     if not values.size or not spec.shape[1:].is_compatible_with(values.shape[1:]):
         raise ValueError(
@@ -105,21 +122,4 @@ def _first_batch(values: Any, spec: Any) -> Any:
         )
     if not np.isfinite(values).all():
         raise ValueError("`data` holds NaN or infinity.")
-    return values[np.arange(spec.shape[0]) % len(values)]
-
-
-def _random(model: Any, spec: Any, generator: np.random.Generator) -> Any:
-    shape = [size or _SAMPLE_STEPS for size in spec.shape]
-    tables = [
-        layer.input_dim
-        for layer in all_layers(model)
-        if isinstance(layer, TTEmbedding | keras.layers.Embedding)
-    ]
-    # Keras inputs are floats by default, indices included.
-    is_index = not spec.dtype.is_floating or (tables and len(shape) <= 2)
-    values = (
-        generator.integers(min(tables, default=2), size=shape)
-        if is_index
-        else generator.normal(size=shape)
-    )
-    return values.astype(spec.dtype.as_numpy_dtype)
+    return values[(start + np.arange(spec.shape[0])) % len(values)]

@@ -67,6 +67,19 @@ class SingleSteps:
     def start(self, states: Sequence[Tensor]) -> None:
         self._states = iter(states)
         self.new_states: list[Tensor] = []
+        self._is_due: Tensor = None  # After a stride: whether later layers take this step.
+
+    def convolve(self, layer: Any, x: Tensor, **_: Any) -> Tensor:
+        """Stands in for the `call` of a layer that has `of_windows`."""
+        rows, _, width = x.shape
+        older = next(self._states, tf.zeros((rows, (layer.taps - 1) * width)))
+        window = tf.concat([older, x[:, 0]], 1)
+        self.new_states.append(window[:, width:])
+        if layer.stride > 1:
+            count = next(self._states, tf.zeros((rows, 1))) + 1
+            self._is_due = count >= layer.stride
+            self.new_states.append(tf.where(self._is_due, 0.0, count))
+        return layer.of_windows(tf.reshape(window, (rows, layer.taps, width)))
 
     def take(self, layer: Any, sequences: Tensor, mask: Any = None, **kwargs: Any) -> Any:
         if kwargs.get("initial_state") is not None or isinstance(sequences, list):
@@ -86,6 +99,8 @@ class SingleSteps:
         states = tf.nest.map_structure(next_state, sizes)
         output, new = cell(sequences[:, 0], states, training=False)
         new, mask = tf.nest.flatten(new), tf.nest.flatten(mask)[0]
+        if self._is_due is not None:
+            mask = self._is_due if mask is None else mask & self._is_due
         if mask is not None:
             old = tf.nest.flatten(states)
             # The output is the first state of the last cell.

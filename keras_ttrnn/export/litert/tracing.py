@@ -47,6 +47,9 @@ def trace(model: Any, specs: Any, streaming: bool) -> Any:
         if streaming:
             for layer in recurrent:
                 changes.enter_context(overridden(layer, call=functools.partial(steps.take, layer)))
+            for layer in (each for each in all_layers(model) if hasattr(each, "of_windows")):
+                own = {"call": functools.partial(steps.convolve, layer), "compute_mask": _same_mask}
+                changes.enter_context(overridden(layer, **own))
             try:
                 _concrete(run, signature)  # This first pass finds the states.
             except ValueError as error:
@@ -56,6 +59,10 @@ def trace(model: Any, specs: Any, streaming: bool) -> Any:
                 for index, state in enumerate(steps.new_states)
             ]
         return _concrete(run, signature)
+
+
+def _same_mask(inputs: Tensor, mask: Tensor = None) -> Tensor:
+    return mask
 
 
 def _check(recurrent: list[Any], streaming: bool) -> None:

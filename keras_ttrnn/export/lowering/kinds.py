@@ -5,7 +5,12 @@ from typing import Any
 
 from keras_ttrnn.graph.nodes import UnsupportedError
 
-_ARITHMETIC = ("__call__", "call", "inner_loop", "compute_mask")
+# A subclass that overrides one of these computes something else. The check against Keras finds any
+# other way to do that.
+_ARITHMETIC = (
+    *("__call__", "call", "inner_loop", "compute_mask", "get_initial_state", "convolution_op"),
+    *("_merge_function", "_compute_carry_and_output", "_compute_carry_and_output_fused"),
+)
 
 
 def known_class(layer: Any, known: Container[type]) -> type:

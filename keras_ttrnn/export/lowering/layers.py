@@ -61,6 +61,11 @@ def _normalization(layer: Any, x: Node) -> Node:
 
 
 def _masking(layer: Any, x: Signal) -> Signal:
+    arithmetic = [x.node]
+    while arithmetic:
+        if isinstance(node := arithmetic.pop(), Pointwise) and not node.is_rounded:
+            node.is_rounded = True
+            arithmetic += node.args
     mask = Reduction(Function.MAXIMUM, f.if_equal(x.node, layer.mask_value, 0, 1))
     return Signal(f.where(mask, x.node, 0), 3, mask)
 
@@ -88,7 +93,7 @@ def _pooling(layer: Any, x: Signal) -> Signal:
     window = Regrouped(x.node, count * size)
     steps = [window.part(step * size, size) for step in range(count)]
     if isinstance(layer, keras.layers.MaxPooling1D):
-        return Signal(functools.reduce(f.maximum, steps), 3)
+        return Signal(f.maximum_of_all(steps), 3)
     return Signal(functools.reduce(Node.__add__, steps) / count, 3)
 
 

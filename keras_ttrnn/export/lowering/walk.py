@@ -1,12 +1,13 @@
 """Walk a Keras model, and make its graph."""
 
+import contextvars
 import math
 import re
 from typing import Any
 
 from keras_ttrnn.backend.compat import FUNCTIONAL, all_layers, input_structure, keras, tree
-from keras_ttrnn.backend.internals import calls, package
-from keras_ttrnn.export.lowering import layers, recurrent
+from keras_ttrnn.backend.internals import calls, is_own_mask, package
+from keras_ttrnn.export.lowering import layers, recurrent, weights
 from keras_ttrnn.export.lowering.kinds import known_class
 from keras_ttrnn.graph import functions as f
 from keras_ttrnn.graph.nodes import (
@@ -22,6 +23,7 @@ from keras_ttrnn.graph.nodes import (
 from keras_ttrnn.graph.schedule import Graph, needed
 from keras_ttrnn.layers.embedding import TTEmbedding
 from keras_ttrnn.models.description import DataDescription
+from keras_ttrnn.tt.planner import in_vectors, on_a_chip
 
 _MODELS = keras.Sequential, FUNCTIONAL
 _KNOWN = {
@@ -37,8 +39,11 @@ _OPERATORS = {
 }
 
 
-def lower(model: Any) -> tuple[Graph, dict[str, str]]:
+def lower(model: Any, is_for_a_chip: bool = False) -> tuple[Graph, dict[str, str]]:
     """Return the model's graph, and the layer's name for each `owner` in it.
+
+    Args:
+        is_for_a_chip: Whether to order products for a small processor, and not for vectors.
 
     Raises:
         ValueError: With the name of the first layer that has no graph, and the reason.
@@ -64,8 +69,10 @@ def lower(model: Any) -> tuple[Graph, dict[str, str]]:
     )
     clock = Clock(shape[1] if has_steps else 1)
     frame = Input(math.prod(shape[1 + has_steps :]), clock, Type.ID if is_id else Type.REAL)
-    walk = _Walk()
-    (output,) = walk.call(model, [Signal(frame if has_steps else f.last(frame), len(shape))])
+    walk, context = _Walk(), contextvars.copy_context()
+    context.run(weights.STEP_COST.set, on_a_chip if is_for_a_chip else in_vectors)
+    signal = Signal(frame if has_steps else f.last(frame), len(shape))
+    (output,) = context.run(walk.call, model, [signal])
     return Graph(frame, output.node, has_steps), walk.names
 
 
@@ -139,7 +146,8 @@ class _Walk:
                 tensors = [each for each in tree.flatten(others) if id(each) in makers]
                 given = [signal(each) for each in (*tree.flatten(args), *tensors)]
                 mask = kwargs.get("mask")
-                if id(mask) in makers and given[0].mask is None:
+                is_own = given[0].mask and is_own_mask(tree.flatten(args)[0], mask)
+                if id(mask) in makers and not is_own:
                     given[0] = given[0]._replace(mask=signal(mask).node)
                 if kwargs.get("training"):
                     raise ValueError(f"Layer {layer.name!r} is called with `training=True`.")
@@ -160,6 +168,8 @@ def _operator(layer: Any, args: list[Any]) -> Signal | None:
         Pointwise(Function.FROM_ID, x) if getattr(x, "type", None) is Type.ID else x for x in values
     ]
     if name in _OPERATORS and len(args) == 2:
+        if any(math.prod(getattr(x, "shape", ())[:-1]) > 1 for x in values):
+            raise UnsupportedError("it has values for each step, where one for each feature can be")
         return Signal(Pointwise(_OPERATORS[name], *values), rank)
     if name == "NotEqual":
         return Signal(f.if_equal(*values, 0, 1), rank)

@@ -1,5 +1,6 @@
 """Products with a layer's kernels. A train follows a plan, so its cores stay cores."""
 
+import contextvars
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -19,9 +20,11 @@ from keras_ttrnn.graph.nodes import (
 )
 from keras_ttrnn.layers.kernel import read_trains
 from keras_ttrnn.tt.layouts import KernelShape
-from keras_ttrnn.tt.planner import lone_row_plan
+from keras_ttrnn.tt.planner import in_vectors, lone_row_plan
 
 Kernel = Callable[[Node], list[Node]]  # From a vector to its product with each gate's matrix.
+
+STEP_COST = contextvars.ContextVar("STEP_COST", default=in_vectors)  # What plans minimise.
 
 
 def array(weight: Any, default: float = 0) -> Any:
@@ -85,7 +88,7 @@ def _dense(layer: Any, weight: Any, gates: int, role: str) -> Kernel:
 
 
 def _trains(shape: KernelShape, trains: Sequence[Sequence[Tensor]], role: str) -> Kernel:
-    plan = lone_row_plan(shape.train)
+    plan = lone_row_plan(shape.train, STEP_COST.get())
 
     def matrices(cores: Sequence[Tensor]) -> list[Matrix]:
         made = []

@@ -8,8 +8,12 @@ import numpy as np
 
 from keras_ttrnn import extras
 from keras_ttrnn.export.checking import Reference
+from keras_ttrnn.export.examples import input_shape
 from keras_ttrnn.export.lowering.walk import lower
+from keras_ttrnn.export.precision import in_float32
 from keras_ttrnn.export.report import ExportReport, checked_target
+from keras_ttrnn.graph.nodes import Rearranged
+from keras_ttrnn.graph.schedule import of_kind
 from keras_ttrnn.output import files
 
 
@@ -23,28 +27,32 @@ def export_onnx(
     Args:
         streaming: Write a model of one step, from "input", "state_0", "state_1" and so on to
             "output", "next_state_0" and so on. Start the states at zero.
-        data: Example inputs, to measure the error on. Default: random ones.
+        data: Examples to measure the error on, as for `export_c`. Default: random ones.
     """
     from keras_ttrnn.export.onnx import writing  # It needs the extra.
 
     target = checked_target(path, ".onnx")
+    model = in_float32(model)
     graph, names = lower(model)
     if streaming and not graph.has_steps:
         raise ValueError("`streaming` needs a model of sequences, and this one takes a vector.")
-    if streaming and not graph.window and (obstacle := graph.obstacle_to_streaming()):
+    obstacle = graph.obstacle_to_streaming()
+    if graph.output.clock and graph.output.clock.ratios:  # Not every frame would give an output.
+        obstacle = obstacle or of_kind(Rearranged, graph.nodes)[0]
+    if streaming and not graph.window and obstacle:
         raise ValueError(
             f"The model cannot stream: layer {names[obstacle.owner]!r} needs the whole sequence."
         )
     files.prepare_folder(target.parent)
-    reference = Reference(model, graph, data)
+    reference = Reference.of(model, graph, data)
     one_step = writing.window_model if graph.window else writing.step_model
-    proto = (one_step if streaming else writing.whole_model)(graph, reference.shape)
+    proto = (one_step if streaming else writing.whole_model)(graph, input_shape(model))
     writing.onnx.checker.check_model(proto, full_check=True)
     content = proto.SerializeToString()
-    error = reference.check(functools.partial(_stream if streaming else _run, session(content)))
+    verdict = reference.judge(functools.partial(_stream if streaming else _run, session(content)))
     with files.replacing(target) as draft:
         draft.write_bytes(content)
-    return ExportReport(target, len(content), error)
+    return ExportReport(target, len(content), *verdict)
 
 
 def session(content: bytes, threads: int = 1) -> Any:

@@ -11,12 +11,14 @@ import numpy as np
 
 from keras_ttrnn import extras
 from keras_ttrnn.graph.nodes import (
+    Clock,
     Constant,
     Final,
     Function,
     Input,
     Join,
     Lookup,
+    Mean,
     Node,
     Part,
     Permuted,
@@ -24,6 +26,7 @@ from keras_ttrnn.graph.nodes import (
     Product,
     Rearranged,
     Reduction,
+    Regrouped,
     Reversed,
     State,
     Type,
@@ -69,20 +72,39 @@ def window_model(graph: Graph, shape: tuple[Any, ...]) -> Any:
 
 def step_model(graph: Graph, shape: tuple[Any, ...]) -> Any:
     """Return a model from one step and the states to the output so far and the next states."""
-    writer, output = _Writer(), graph.output
-    nodes = needed([output], within_loop=False)
-    states = of_kind(State, nodes)
-    known: dict[Node, str] = {state: f"state_{index}" for index, state in enumerate(states)}
-    inputs = [_tensor(known[state], [state.size]) for state in states]
+    writer, output, nodes = _Writer(), graph.output, graph.nodes
+    # Programs name each state, so a mean must not gain one for its last digits.
+    known: dict[Node, str] = {x.lost: writer.zeros(x.size) for x in of_kind(Mean, nodes)}
+    states = [state for state in of_kind(State, nodes) if state not in known]
+    sizes = [state.size for state in states]
+    known |= {state: f"state_{index}" for index, state in enumerate(states)}
     known[graph.input] = writer.op("Reshape", "input", writer.integers(0, -1))
-    after = dict(zip(states, writer.values([state.next for state in states], known), strict=True))
+    ticks: dict[Clock | None, str] = {}  # Whether each slower clock has a step now.
+
+    def moved(clock: Clock | None, new: str, old: str) -> str:
+        return writer.op("Where", ticks[clock], new, old) if clock in ticks else new
+
+    gathered = []
+    for group in of_kind(Regrouped, nodes):
+        source, held, phase = group.source, *(f"state_{len(sizes) + i}" for i in range(2))
+        older = writer.op("Slice", held, *map(writer.integers, (source.size, group.size, 1)))
+        known[group] = writer.op("Concat", older, *writer.values([source], known), axis=1)
+        count = moved(source.clock, writer.op("Add", phase, writer.number(1)), phase)
+        ticks[group.clock] = writer.op("Equal", count, writer.number(group.size // source.size))
+        gathered += [moved(source.clock, known[group], held)]
+        gathered += [moved(group.clock, writer.number(0), count)]
+        sizes += [group.size, 1]
+    nexts = zip(states, writer.values([state.next for state in states], known), strict=True)
+    after = {state: moved(state.clock, new, known[state]) for state, new in nexts}
     known |= {final: after[final.source] for final in of_kind(Final, nodes)}
     (y,) = writer.values([output], known)
     y = writer.op("Unsqueeze", y, writer.integers(1)) if output.clock else y
     outputs = {y: _tensor("output", [1, output.size] if output.clock else [output.size])}
-    for state, name in after.items():
-        outputs[writer.op("Identity", name)] = _tensor(f"next_{known[state]}", [state.size])
-    return writer.model([_tensor("input", [1, *shape[2:]], graph.input), *inputs], outputs)
+    inputs = [_tensor("input", [1, *shape[2:]], graph.input)]
+    for index, (name, size) in enumerate(zip([*after.values(), *gathered], sizes, strict=True)):
+        inputs.append(_tensor(f"state_{index}", [size]))
+        outputs[writer.op("Identity", name)] = _tensor(f"next_state_{index}", [size])
+    return writer.model(inputs, outputs)
 
 
 def _tensor(name: str, shape: Sequence[Any], node: Node | None = None) -> Any:
@@ -105,6 +127,12 @@ class _Writer:
 
     def integers(self, *values: int) -> str:
         return self._constant(np.array(values, np.int64))
+
+    def number(self, value: float) -> str:
+        return self._constant(np.float32(value))
+
+    def zeros(self, size: int) -> str:
+        return self._for_batch(self.number(0), size)
 
     def swapped(self, x: str) -> str:
         return self.op("Transpose", x, perm=(1, 0, 2))
@@ -132,11 +160,9 @@ class _Writer:
     def scan(self, finals: Sequence[State], rows: Sequence[Node] = ()) -> None:
         """Loop over the steps, for the last values of some states and every value of `rows`."""
         nodes = needed([*finals, *rows])
-        states, scanned = (
-            of_kind(State, nodes),
-            [n for n in nodes if isinstance(n, Input | Rearranged)],
-        )
-        inputs = [self._for_batch(self._constant(np.float32(0)), state.size) for state in states]
+        states = of_kind(State, nodes)
+        scanned = [n for n in nodes if isinstance(n, Input | Rearranged)]
+        inputs = [self.zeros(state.size) for state in states]
         inputs += map(self.sequence, scanned)
         known: dict[Node, str] = {node: next(self._names) for node in (*states, *scanned)}
         body_inputs = [_tensor(name, [node.size], node) for node, name in known.items()]
@@ -175,14 +201,14 @@ class _Writer:
     def values(self, roots: Sequence[Node], known: dict[Node, str] | None = None) -> list[str]:
         """Return a `(batch, size)` tensor for each root, and add what is computed to `known`."""
         known = {} if known is None else known
-        for node in needed(roots):
+        for node in needed(roots, known=known):
             if node not in known:
                 known[node] = self._value(node, [known[arg] for arg in node.args])
         return [self._widened(node, known[node]) for node in roots]
 
     def _value(self, node: Node, args: list[str]) -> str:
         if isinstance(node, Constant):
-            return self._constant(node.values)
+            return self._constant(node.values if node.values.ndim == 2 else node.values.ravel())
         if isinstance(node, Final):
             return self._finals[node.source]
         if isinstance(node, Pointwise):
@@ -198,6 +224,9 @@ class _Writer:
             return self.op("Concat", *map(self._widened, node.args, args), axis=1)
         if isinstance(node, Lookup):
             row = self.op("Reshape", args[0], self.integers(-1))
+            zero, last = (self._constant(np.int32(each)) for each in (0, node.limit - 1))
+            is_known = self.op("Equal", row, self.op("Clip", row, zero, last))
+            row = self.op("Where", is_known, row, zero)
             if node.rows < node.limit or node.divisor > 1:
                 row = self.op("Div", row, self._constant(np.int32(node.divisor)))
                 row = self.op("Mod", row, self._constant(np.int32(node.rows)))

@@ -5,6 +5,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -34,6 +35,7 @@ def evaluate(
     corpus: Corpus,
     batch_size: int = BATCH_SIZE,
     advance: Callable[[], None] = lambda: None,
+    run: Callable[[Frames], Any] | None = None,
 ) -> Evaluation:
     check_scorable(corpus)
 
@@ -42,7 +44,7 @@ def evaluate(
             yield utterance.read()
             advance()
 
-    embeddings = embed_frames(encoder, features(), batch_size)
+    embeddings = embed_frames(encoder, features(), batch_size, run)
     if not np.isfinite(embeddings).all():
         raise ValueError("The encoder's embeddings are not finite.")
     _, speakers = np.unique([each.speaker for each in corpus.utterances], return_inverse=True)

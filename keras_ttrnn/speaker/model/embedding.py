@@ -3,7 +3,7 @@
 import itertools
 import os
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -35,14 +35,22 @@ def embed(paths: Iterable[PathLike], encoder: Any = None) -> NDArray[np.float32]
 
 
 def embed_frames(
-    encoder: keras.Model, utterances: Iterable[Frames], batch_size: int = BATCH_SIZE
+    encoder: keras.Model,
+    utterances: Iterable[Frames],
+    batch_size: int = BATCH_SIZE,
+    run: Callable[[Frames], Any] | None = None,
 ) -> NDArray[np.float32]:
-    """Return the mean of each utterance's windows' embeddings, at unit length."""
-    windows, run = _windows(utterances, feature_settings(encoder).window), _inference(encoder)
+    """Return the mean of each utterance's windows' embeddings, at unit length.
+
+    Args:
+        run: What to call on windows in place of the encoder, such as its C.
+    """
+    windows = _windows(utterances, feature_settings(encoder).window)
+    run = run or _inference(encoder)
     sums: dict[int, Any] = {}
     while batch := list(itertools.islice(windows, batch_size)):
         owners, frames = zip(*batch, strict=True)
-        for owner, row in zip(owners, run(np.array(frames, np.float32)).numpy(), strict=True):
+        for owner, row in zip(owners, np.asarray(run(np.array(frames, np.float32))), strict=True):
             sums[owner] = sums.get(owner, 0) + row
     rows = np.array(list(sums.values()), np.float32)
     return unit_rows(rows.reshape(len(sums), encoder.output_shape[1]))

@@ -73,6 +73,11 @@ class MelInput(keras.layers.Layer):
         return Signal(x - self.centring * f.mean_over_time(x) if self.centring else x, 3)
 
     @property
+    def working_range(self) -> tuple[float, float]:
+        """The usual centre and spread of log mels, for the check of an export."""
+        return -12.0, 2.0
+
+    @property
     def speech_settings(self) -> dict[str, Any]:
         return dict(self.settings)
 

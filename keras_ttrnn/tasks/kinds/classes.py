@@ -12,18 +12,19 @@ from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.output import plotting
 from keras_ttrnn.tasks.baselines import Baseline, Constant
 from keras_ttrnn.tasks.kinds.task import Graded, Layers, Loss, Options, Task
-from keras_ttrnn.tasks.metrics import ACCURACY
 from keras_ttrnn.tasks.model.architecture import Architecture
-from keras_ttrnn.tt.designs import Design
+from keras_ttrnn.tasks.model.convolution import CausalBlock
+from keras_ttrnn.tt.designs import Design, Matrices
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MAX_DRAWN = 24
+_LEAST_STEPS = 16  # Of an example, if its steps are to be halved.
+_LONGEST_FRAME = 0.075  # Seconds, with its hop. The shortest recording then has two frames.
 
 
 class Classification(Task):
-    metric = ACCURACY
     around = "scales the inputs"
     naive_name = "the commonest class"
     label_smoothing = 0.1
@@ -49,7 +50,38 @@ class Classification(Task):
 
     def options(self, reading: str) -> Options:
         may_blend = reading == "rows" and not self.schema.target.is_per_step
-        return ({"augment": (False, True)} if may_blend else {}) | super().options(reading)
+        audio, steps = self.schema.front_end, self.schema.shape[0]
+        may_halve = (steps or 0) >= _LEAST_STEPS
+        if audio and steps is None:
+            may_halve = (audio.frame_length + audio.frame_step) / audio.rate <= _LONGEST_FRAME
+        augment = {"augment": (False, True)} if may_blend else {}
+        convolves = {"convolves": (False, True)} if may_blend and may_halve else {}
+        return {**augment, **super().options(reading), **convolves}
+
+    def reader(self, data: Dataset, architecture: Architecture) -> Layers:
+        if not architecture.convolves:
+            return super().reader(data, architecture)
+        scaling = self.scaled_steps(data, architecture, self.step_width(architecture))
+        width = self.projection(architecture)
+        projection = [keras.layers.Dense(width, use_bias=False)] if width else []
+        return [*scaling, *projection, *(CausalBlock(architecture.channels, n) for n in (1, 2))]
+
+    def projection(self, architecture: Architecture) -> int | None:
+        if architecture.projection or not architecture.convolves:
+            return super().projection(architecture)
+        usual = 4 * max(1, round(architecture.channels / 6))
+        return usual if 3 * usual <= 2 * self.step_width(architecture) else None
+
+    def matrices(self, architecture: Architecture) -> Matrices:
+        if architecture.convolves:
+            return architecture.matrices(architecture.channels)
+        return super().matrices(architecture)
+
+    def other_parameters(self, architecture: Architecture) -> int:
+        first, channels = self.projection(architecture), architecture.channels
+        inputs = (first or self.step_width(architecture), channels) * architecture.convolves
+        blocks = sum(CausalBlock.parameters(each, channels) for each in inputs)
+        return super().other_parameters(architecture) + blocks
 
     def baselines(self, data: Dataset) -> tuple[Baseline, ...]:
         y, target = data.train.y, self.schema.target

@@ -10,7 +10,6 @@ from keras_ttrnn.data.dataset import Dataset, Examples, Values
 from keras_ttrnn.output import plotting
 from keras_ttrnn.tasks.baselines import Baseline, Constant
 from keras_ttrnn.tasks.kinds.task import Graded, Layers, Loss, Task
-from keras_ttrnn.tasks.metrics import MAE
 from keras_ttrnn.tasks.model.architecture import Architecture
 from keras_ttrnn.tasks.model.scaling import Scale
 
@@ -21,7 +20,6 @@ _MAX_DRAWN = 5_000
 
 
 class Regression(Task):
-    metric = MAE
     around = "scales the inputs and outputs"
 
     def output_scale(self, data: Dataset) -> Scale:

@@ -10,6 +10,7 @@ import numpy as np
 
 from keras_ttrnn.backend.compat import Tensor, keras
 from keras_ttrnn.data.dataset import Dataset, Examples, Split, Values
+from keras_ttrnn.data.metrics import Metric, metric_of
 from keras_ttrnn.data.sampling import batches
 from keras_ttrnn.data.schema import Arrays, Schema
 from keras_ttrnn.data.stored_schema import to_json
@@ -17,7 +18,6 @@ from keras_ttrnn.layers.kinds import LAYERS
 from keras_ttrnn.models.description import DataDescription
 from keras_ttrnn.output import progress
 from keras_ttrnn.tasks.baselines import Baseline
-from keras_ttrnn.tasks.metrics import Metric
 from keras_ttrnn.tasks.model.architecture import Architecture
 from keras_ttrnn.tasks.model.permutation import PERMUTATION_SEED, PermuteSteps
 from keras_ttrnn.tasks.model.readings import FillGaps, Standardise
@@ -64,8 +64,11 @@ class Task(ABC):
 
     schema: Schema
 
-    metric: ClassVar[Metric]
     around: ClassVar[str]
+
+    @property
+    def metric(self) -> Metric:
+        return metric_of(self.schema)
 
     @abstractmethod
     def head(self, data: Dataset, architecture: Architecture) -> Layers:
@@ -161,8 +164,9 @@ class Task(ABC):
             return [Standardise(centre, spread, reach, masks=x.steps is None)]
         centre, spread, _ = Scale.of(x.reshape(-1, features))
         shape = x[0].size // features, features
+        steps = -1 if self.schema.is_stream else shape[0]
         return [
-            *([] if x.shape[1:] == shape else [keras.layers.Reshape(shape)]),
+            *([] if x.shape[1:] == shape else [keras.layers.Reshape((steps, features))]),
             keras.layers.Rescaling((1 / spread).tolist(), (-centre / spread).tolist()),
             *([PermuteSteps(PERMUTATION_SEED)] if architecture.reading == "permuted" else []),
         ]

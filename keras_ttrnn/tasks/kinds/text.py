@@ -14,7 +14,6 @@ from keras_ttrnn.data.text import character_numbers
 from keras_ttrnn.output import plotting
 from keras_ttrnn.tasks.kinds.classes import Classification
 from keras_ttrnn.tasks.kinds.task import Answerer, Graded, Layers
-from keras_ttrnn.tasks.metrics import BITS
 from keras_ttrnn.tasks.model.architecture import Architecture
 
 if TYPE_CHECKING:
@@ -24,7 +23,6 @@ _EMBEDDING_WIDTH = 16
 
 
 class NextCharacter(Classification):
-    metric = BITS
     around = "takes each character as its place among the classes"
     naive_name = "the characters' frequencies"
     label_smoothing = 0.0

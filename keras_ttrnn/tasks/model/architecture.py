@@ -10,6 +10,8 @@ from keras_ttrnn.tt.designs import Design, Factors, Matrices, Ranks
 
 READINGS = ("rows", "pixels", "permuted")
 
+_MAX_CHANNELS = 64
+
 
 @dataclass(frozen=True)
 class Architecture:
@@ -21,6 +23,8 @@ class Architecture:
         kind: "tt", or "dense" for Keras's own layers, which ignore the TT sizes.
         projection: The width of a linear layer in front. For text, that of the embedding.
         pools: Whether the output layer reads each unit's largest value over time, or its last.
+        convolves: Whether two causal convolutions come before the recurrent layer, and halve its
+            steps. They grow with it, and have a projection in front if the input is wider.
         head: A TT model's output layer: "dense", or a factoring. Numbers always get a dense one.
         head_rank: Of a train of two cores. Without one, the head has `cores` and `rank`.
         fold: How many rows of a forecast's window make one step, each less the last row. None
@@ -47,6 +51,7 @@ class Architecture:
     kind: str = "tt"
     projection: int | None = None
     pools: bool = False
+    convolves: bool = False
     head: str = "balanced"
     head_rank: int | None = None
     fold: int | None = None
@@ -75,6 +80,11 @@ class Architecture:
         if self.head_rank:
             return Design(2, self.head_rank, factoring=self.head)
         return Design(self.cores, self.rank)
+
+    @property
+    def channels(self) -> int:
+        """Of the convolutions. A TT layer is about twice as wide as a dense one of its size."""
+        return min(4 * max(1, round(self.units / (8 if self.kind == "tt" else 4))), _MAX_CHANNELS)
 
     def matrices(self, inputs: int) -> Matrices:
         """Return the dense shapes of the recurrent layer."""

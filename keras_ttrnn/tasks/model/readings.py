@@ -43,7 +43,8 @@ class FillGaps(keras.layers.Layer):
         return ops.where(present > 0, filled, x)
 
     def as_graph(self, signal: Signal) -> Signal:
-        x, held = signal.node, State(signal.node.size, signal.node.clock, "before_gap")
+        x = signal.node
+        held = State(x.size, x.clock, "before_gap", needs_zeros=False)
         before = f.where(f.has_started(x), held, Constant(self.fills, "fills"))
         held.next = filled = f.if_equal(x, x, x, before)
         if self.keeps_padding:
@@ -87,6 +88,10 @@ class Standardise(keras.layers.Layer):
         # For exporters.
         self.looks_back, self.mask_value = bool(self._sizes["changes"]), np.nan if masks else None
 
+    @property
+    def working_range(self) -> tuple[Any, Any]:
+        return np.array(self._sizes["centre"]), np.array(self._sizes["spread"])
+
     def call(self, x: Tensor) -> Tensor:
         centre, spread, reach = (
             np.asarray(self._sizes[name], "float32") for name in ("centre", "spread", "reach")
@@ -109,7 +114,7 @@ class Standardise(keras.layers.Layer):
             first = x.part(0, 1)
             x, mask = f.if_equal(x, x, x, centre), f.if_equal(first, first, 1, 0)
         if self._sizes["changes"]:
-            before = f.where(f.has_started(x), f.previous(x), x)
+            before = f.where(f.has_started(x), f.previous(x, needs_zeros=False), x)
             x = x - before * Constant(np.isin(range(x.size), self._sizes["changes"]), "changes")
         return Signal(f.clip((x - centre) / spread, -reach.values, reach), 3, mask)
 

@@ -19,6 +19,7 @@ _DENSE_WIDTHS = range(1, 513)
 _PROJECTIONS = (4, 6, 8, 12, 16, 24, 32)
 _HEADS = (("low_rank", 8), ("low_rank", 16), ("balanced", 4))
 _TT_EMBEDDINGS = (4, 8, 16)
+_NO_SIZES = ("trial", "params", "score", "flash_bytes", "ram_bytes", "instructions")
 
 
 class BudgetError(ValueError):
@@ -30,7 +31,7 @@ class Budget:
     """The most that a model may have. `units` is the only width to try, if there is one."""
 
     task: Task
-    parameters: int
+    parameters: float
     operations: int | None = None
     units: int | None = None
 
@@ -82,7 +83,7 @@ def in_words(point: Point) -> str:
         return "dense" if cores == 1 else f"{shape} {rank}"
 
     if "kind" not in point:
-        sizes = (name for name in point if name not in ("trial", "params", "score"))
+        sizes = (name for name in point if name not in _NO_SIZES)
         return ", ".join(f"{name} {point[name]}" for name in sizes)
     words = [f"dense {point['units']}"]
     if point["kind"] == "tt":

@@ -20,6 +20,12 @@ if TYPE_CHECKING:
 
 _WEIGHTS = "checkpoint.weights.h5" if KERAS_VERSION == 3 else "checkpoint"  # keras-tuner's names.
 
+COSTS = {
+    "flash_bytes": "flash",
+    "ram_bytes": "RAM",
+    "instructions": "instructions",
+}  # And headings.
+
 
 class _Oracle(kt.Oracle):
     """Takes the hypermodel's proposals first, never tries a model twice, and is safe to kill."""
@@ -40,6 +46,7 @@ class _Oracle(kt.Oracle):
         best = winners[0].hyperparameters.values if winners else None
         proposals = self._hypermodel.proposals(best, tried)
         for values in itertools.chain(proposals, self._near_the_tuners_pick(trial_id)):
+            values = self._hypermodel.settled(values)
             candidate = self._candidate(values)
             if candidate not in taken and self._hypermodel.fits(candidate):
                 return {"status": "RUNNING", "values": values}
@@ -125,4 +132,6 @@ class Tuner(kt.Tuner):
                 model.save_weights(str(weights))
             score = hypermodel.task.metric.form.format(*metrics.values())
             bar.note(f"{model.count_params():,} parameters, validation {score}")
+            if weights is not None and (cost := hypermodel.cost_of(model)):
+                metrics |= {name: getattr(cost, name) for name in COSTS}
         return {**metrics, "params": model.count_params()}

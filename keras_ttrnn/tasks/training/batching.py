@@ -1,7 +1,7 @@
 """Feed a split to `fit` a batch at a time, and vary the examples if the recipe says so."""
 
 import math
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import tensorflow as tf
@@ -11,32 +11,50 @@ from keras_ttrnn.data.dataset import Split, Values
 _MAX_SHIFT = 0.1  # Of a sequence's length.
 
 
-def batched(split: Split, size: int, seed: int, mixed_classes: int = 0) -> Any:
-    """Return batches in a new order each epoch. No more than a few are ever in memory.
+class Source(Protocol):
+    """Makes the arrays of a batch from the numbers of some of its `count` examples."""
 
-    Args:
-        mixed_classes: The number of classes, if the examples are to be `augmented`.
-    """
-    generator, count = np.random.default_rng(seed), len(split.y)
-    x_spec = tf.TensorSpec((None, *split.x.shape[1:]), getattr(split.x, "dtype", "float32"))
-    y_spec = tf.TensorSpec((None, *split.y.shape[1:]), split.y.dtype)
-    specs = x_spec, tf.TensorSpec((None, mixed_classes)) if mixed_classes else y_spec
+    count: int
+    specs: tuple[Any, ...]
 
-    def order(_: Any) -> Any:
-        shuffled = tf.numpy_function(lambda: generator.permutation(count), [], tf.int64)
-        return tf.data.Dataset.from_tensor_slices(tf.ensure_shape(shuffled, [count]))
+    def __call__(self, chosen: Values) -> tuple[Values, ...]: ...
 
-    def examples(chosen: Values) -> tuple[Values, Values]:
-        x, y = split.x[chosen], split.y[chosen]
+
+class Taker:
+    """Gives examples one to a row. With a number of `mixed_classes`, they are `augmented`."""
+
+    def __init__(self, split: Split, mixed_classes: int = 0) -> None:
+        self._split, self._classes, self.count = split, mixed_classes, len(split.y)
+        x_spec = tf.TensorSpec((None, *split.x.shape[1:]), getattr(split.x, "dtype", "float32"))
+        y_spec = tf.TensorSpec((None, *split.y.shape[1:]), split.y.dtype)
+        self.specs: tuple[Any, ...] = (
+            x_spec,
+            tf.TensorSpec((None, mixed_classes)) if mixed_classes else y_spec,
+        )
+
+    def __call__(self, chosen: Values) -> tuple[Values, ...]:
+        x, y = self._split.x[chosen], self._split.y[chosen]
         return (
-            augmented(x, y, mixed_classes, np.random.default_rng(chosen))
-            if mixed_classes
+            augmented(x, y, self._classes, np.random.default_rng(chosen))
+            if self._classes
             else (x, y)
         )
 
+
+def batched(source: Source, size: int, seed: int, reorders: bool = True) -> Any:
+    """Return batches in a random order, which may be new each epoch. Few are ever in memory."""
+    generator, count, specs = np.random.default_rng(seed), source.count, source.specs
+
+    def permutation() -> Values:
+        return (generator if reorders else np.random.default_rng(seed)).permutation(count)
+
+    def order(_: Any) -> Any:
+        shuffled = tf.numpy_function(permutation, [], tf.int64)
+        return tf.data.Dataset.from_tensor_slices(tf.ensure_shape(shuffled, [count]))
+
     def batch(chosen: Any) -> tuple[Any, ...]:
         # `Dataset.from_generator` would add milliseconds to each step.
-        arrays = tf.numpy_function(examples, [chosen], [spec.dtype for spec in specs])
+        arrays = tf.numpy_function(source, [chosen], [spec.dtype for spec in specs])
         return tuple(map(tf.ensure_shape, arrays, [spec.shape for spec in specs]))
 
     dataset = tf.data.Dataset.range(1).flat_map(order).batch(size).map(batch)
@@ -49,18 +67,20 @@ def batched(split: Split, size: int, seed: int, mixed_classes: int = 0) -> Any:
 def augmented(
     x: Values, y: Values, classes: int, generator: np.random.Generator
 ) -> tuple[Values, Values]:
-    """Shift each sequence in time, and blend it and its label with another of the batch (mixup).
-
-    A shift repeats the first or last step. Padding, which is NaN, stays where it is.
-    """
-    count, steps = x.shape[:2]
-    frames = x.reshape(count, steps, -1)
+    """Shift each sequence in time, and blend it and its label with another of the batch (mixup)."""
+    frames = x.reshape(*x.shape[:2], -1)
     is_padding = np.isnan(frames[:, :, 0])
-    lengths = steps - is_padding.sum(1, keepdims=True)
-    shifts = np.rint(generator.uniform(-_MAX_SHIFT, _MAX_SHIFT, (count, 1)) * lengths).astype(int)
-    frames = frames[np.arange(count)[:, None], np.clip(np.arange(steps) + shifts, 0, lengths - 1)]
-    share = generator.random((count, 1), np.float32) ** 2 / 2  # Mostly small, and at most half.
+    frames = shifted(frames, (~is_padding).sum(1), generator)
+    share = generator.random((len(x), 1), np.float32) ** 2 / 2  # Mostly small, and at most half.
     frames += share[:, None] * (frames[::-1] - frames)
-    frames[is_padding] = np.nan
+    frames[is_padding] = np.nan  # Padding stays where it is.
     labels = (y[:, None] == np.arange(classes)).astype(np.float32)
     return frames.reshape(x.shape), labels + share * (labels[::-1] - labels)
+
+
+def shifted(frames: Values, lengths: Values, generator: np.random.Generator) -> Values:
+    """The first or last step repeats, over any padding too."""
+    count, steps, lengths = *frames.shape[:2], lengths[:, None]
+    shifts = np.rint(generator.uniform(-_MAX_SHIFT, _MAX_SHIFT, (count, 1)) * lengths).astype(int)
+    places = np.clip(np.arange(steps) + shifts, 0, lengths - 1)
+    return np.asarray(frames[np.arange(count)[:, None], places])

@@ -10,11 +10,12 @@ import numpy as np
 from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.data.dataset import Dataset, Split
 from keras_ttrnn.layers import arguments
-from keras_ttrnn.layers.kinds import LAYERS
 from keras_ttrnn.models.training import KeepBest, adam
 from keras_ttrnn.tasks.kinds import task_of
 from keras_ttrnn.tasks.model.architecture import Architecture
-from keras_ttrnn.tasks.training.batching import batched
+from keras_ttrnn.tasks.model.copies import at_every_step, on_our_loop, stride_of
+from keras_ttrnn.tasks.training.batching import Source, Taker, batched
+from keras_ttrnn.tasks.training.joining import Joiner
 
 _AUGMENTED_DECAY = 0.05
 _AUGMENTED_LENGTH = 2.5
@@ -26,7 +27,7 @@ class Recipe:
 
     Attributes:
         epochs: None for about 150,000 examples in all, within 3 to 30 epochs.
-        augment: For a class of each example: shift and blend the examples, and decay the weights.
+        augment: For a class of each example: shift and vary the examples, and decay the weights.
             The default epochs are then 2.5 times as many.
     """
 
@@ -80,45 +81,41 @@ def train(
     Args:
         steps_at_once: Between two returns to Python, each of which costs a small model half a step.
     """
-    model = _on_our_loop(model)
     task, batches = task_of(data.schema), recipe.batches_for(data)
-    decay = _AUGMENTED_DECAY if recipe.augment else recipe.weight_decay
+    given, is_stream = model, data.schema.is_stream
+    model = on_our_loop(at_every_step(model) if is_stream else model)
+    decay = recipe.weight_decay or (_AUGMENTED_DECAY if recipe.augment else None)
+    metrics = [keras.metrics.MeanMetricWrapper(task.logged_score, name=task.metric.name)]
     model.compile(
         adam(recipe.learning_rate, batches, weight_decay=decay),
         task.loss(data),
-        metrics=[keras.metrics.MeanMetricWrapper(task.logged_score, name=task.metric.name)],
+        **{"weighted_metrics" if is_stream else "metrics": metrics},
         steps_per_execution=steps_at_once,
     )
     size, seed = recipe.batch_size, recipe.seed
-    mixed_classes = recipe.augment * len(data.schema.target.classes)
+    training: Source
+    validation: Source
+    if is_stream:
+        training, validation = joiners = Joiner.both(data, stride_of(model), recipe.augment)
+        callbacks = [*joiners[0].callbacks(model), *callbacks]
+    else:
+        classes = recipe.augment * len(data.schema.target.classes)
+        training, validation = Taker(data.train, classes), Taker(data.validation)
     key = f"val_{task.metric.name}"
     best = KeepBest(model, lambda epoch: task.metric.sign * epoch[key], finite=("loss", key))
     if (untrained := task.untrained_score(data)) is not None:
         best.record({key: untrained})
     model.fit(
-        batched(data.train, size, seed, mixed_classes),
+        batched(training, size, seed),
         epochs=recipe.epochs_for(data),
-        validation_data=batched(data.validation, size, seed),
+        validation_data=batched(validation, size, seed, reorders=False),
         callbacks=[best, *callbacks],
         shuffle=False,
         verbose=0,
     )
+    if is_stream:
+        given.set_weights(model.get_weights())
     return [float(epoch[key]) for epoch in best.history]
-
-
-def _on_our_loop(model: keras.Model) -> keras.Model:
-    """Return a model with the same variables, in which a dense recurrent layer runs in C too."""
-    kinds = {kind.twin: kind for kind in LAYERS.values()}
-
-    def borrowed(layer: Any) -> Any:
-        if type(layer) not in kinds:
-            return layer
-        ours = kinds[type(layer)](**layer.get_config(), cores=1)
-        ours.cell.borrow(layer.cell)
-        return ours
-
-    is_dense = any(type(layer) in kinds for layer in model.layers)
-    return keras.models.clone_model(model, clone_function=borrowed) if is_dense else model
 
 
 def accuracy(model: keras.Model, split: Split, batch_size: int) -> float:

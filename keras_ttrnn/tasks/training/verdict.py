@@ -26,6 +26,7 @@ class Outcome:
         step_ms: The median time of a training step.
         file_bytes: The size of the `.keras` file, which holds no optimizer.
         validation: The score after each epoch.
+        notes: On how it does in a stream, if it is for one.
     """
 
     units: int
@@ -34,6 +35,7 @@ class Outcome:
     step_ms: float
     file_bytes: int
     validation: list[float]
+    notes: tuple[str, ...] = ()
 
     @property
     def score(self) -> float:

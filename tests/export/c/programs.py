@@ -14,7 +14,7 @@ int main(void)
 {
     m_state state;
     FRAME frame[M_INPUTS];
-    float output[M_OUTPUTS];
+    NUMBER output[M_OUTPUTS];
     m_reset(&state);
     while (fread(frame, sizeof frame, 1, stdin)) {
         m_step(&state, frame);
@@ -28,7 +28,7 @@ _RUN = """
 #include <stdio.h>
 #include "m.h"
 static FRAME frames[STEPS * M_INPUTS];
-static float output[SIZE];
+static NUMBER output[SIZE];
 int main(void)
 {
     if (fread(frames, sizeof frames, 1, stdin)) {
@@ -41,15 +41,16 @@ int main(void)
 
 
 def execute(folder, main, x, *flags, compiler="cc", sources=("m.c",)):
-    """Link `main` with the sources, feed it `x`, and return the floats that it writes."""
+    """Link `main` with the sources, feed it `x`, and return the numbers that it writes."""
     (folder / "main.c").write_text(main)
-    frame = f"-DFRAME={'int32_t' if x.dtype == np.int32 else 'float'}"
-    command = [compiler, *STRICT, *flags, frame, "main.c", *sources, "-lm", "-o", "program"]
+    number = "int16_t" if "int16_t *output" in (folder / "m.h").read_text() else "float"
+    types = f"-DFRAME={'int32_t' if x.dtype == np.int32 else number}", f"-DNUMBER={number}"
+    command = [compiler, *STRICT, *flags, *types, "main.c", *sources, "-lm", "-o", "program"]
     built = subprocess.run(command, cwd=folder, capture_output=True, text=True)
     assert built.returncode == 0, built.stderr
     done = subprocess.run([folder / "program"], input=x.tobytes(), capture_output=True)
     assert done.returncode == 0, done.stderr.decode()
-    return np.frombuffer(done.stdout, np.float32)
+    return np.frombuffer(done.stdout, np.float32 if number == "float" else np.int16)
 
 
 def stream(folder, x, *flags, **options):

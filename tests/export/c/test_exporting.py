@@ -47,7 +47,7 @@ def test_a_layer_that_is_not_what_its_class_says_is_caught(model, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("name", ['a"b', "math", "a\nb", "model.keras", "folder/"])
+@pytest.mark.parametrize("name", ['a"b', "math", "time", "stdio", "a\nb", "model.keras", "folder/"])
 def test_a_bad_name(name, model, tmp_path):
     with pytest.raises(ValueError, match="name"):
         tt.export_c(model, f"{tmp_path}/{name}")

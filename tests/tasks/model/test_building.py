@@ -3,11 +3,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import keras_ttrnn as tt
 from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.data.sources import learn
+from keras_ttrnn.data.stored_schema import stream_of
 from keras_ttrnn.tasks.kinds import task_of
 from keras_ttrnn.tasks.model.architecture import Architecture
 from tests.oracle import IS_KERAS_3, assert_close, randomize
-from tests.tasks.samples import KINDS, arrays, build_model, of_kind
+from tests.speaker import voices
+from tests.tasks.samples import KINDS, arrays, build_model, described, of_kind
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 
@@ -83,3 +87,24 @@ def test_the_stored_model_of_a_table_still_opens():
     x = np.float32([[[10, 1], [14, 100], [12, 5]]])
     changes, levels = np.array([0, 4, -2]) / 2, np.clip((np.array([1, 100, 5]) - 3) / 4, -2, 2)
     assert_close(model(x), np.float32([[12 + changes.mean() + levels.mean()]]))
+
+
+def test_convolutions_mask_padding_and_stream_in_every_format(tmp_path, rng):
+    data = learn(voices.corpus(tmp_path, range(2), takes=6, seconds=0.5), 0)
+    model, x = (
+        described(data, rng, units=8, convolves=True),
+        data.train.x[:3][:, :21].copy(),
+    )
+    x[0, 13:] = np.nan
+    assert_close(model(x)[:1], model(x[:1, :13]))
+    for export, name in ((tt.export_onnx, "m.onnx"), (tt.export_litert, "m.tflite")):
+        assert export(model, tmp_path / name, streaming=True, data=x[1:]).max_error < 1e-5
+
+
+def test_a_saved_convolution_of_format_1_gives_what_it_gave():
+    path = FIXTURES / f"format_1_stream_keras_{3 if IS_KERAS_3 else 2}.keras"
+    model = keras.models.load_model(path)
+    x = np.float32(np.random.RandomState(0).normal(-12, 2, (3, 20, 8)))
+    assert_close(model(x), np.loadtxt(path.with_suffix(".txt")))
+    stream = stream_of(model)
+    assert (bool(stream.weights), stream.detector.words) == (True, (1, 2))

@@ -3,12 +3,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from keras_ttrnn.data.dataset import Split
-from keras_ttrnn.tasks.training.batching import augmented, batched
+from keras_ttrnn.tasks.training.batching import Taker, augmented, batched
 
 
 def test_each_epoch_has_every_example_once_in_a_new_order():
     y = np.arange(10, dtype="int32")
-    batches = batched(Split(y.astype("float32")[:, None], y), 4, seed=0)
+    batches = batched(Taker(Split(y.astype("float32")[:, None], y)), 4, seed=0)
     epochs = [list(batches.as_numpy_iterator()) for _ in range(2)]
     first, second = (np.concatenate([y for _, y in epoch]).tolist() for epoch in epochs)
     assert sorted(first) == sorted(second) == y.tolist()

@@ -57,7 +57,7 @@ def test_a_dense_model_trains_in_c_as_it_would_in_keras(cell, rng, monkeypatch):
             train(model, data, Recipe(epochs=1, batch_size=16))
         assert spy.called == is_ours
         weights.append(model.get_weights())
-        monkeypatch.setattr(fitting, "_on_our_loop", lambda model: model)
+        monkeypatch.setattr(fitting, "on_our_loop", lambda model: model)
     assert_close(*weights, 1e-4)
 
 

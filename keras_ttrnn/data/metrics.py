@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from keras_ttrnn.data.dataset import Values
+from keras_ttrnn.data.schema import Schema, Text
 
 _LEAST_PROBABILITY = 1e-7  # As in Keras's cross-entropy.
 
@@ -43,3 +44,7 @@ def _bits(y: Values, outputs: Values) -> Any:
 ACCURACY = Metric("accuracy", "accuracy", "max", "{:.1%}", lambda y, p: p.argmax(-1) == y)
 MAE = Metric("mae", "mean absolute error", "min", "{:.4g}", lambda y, p: abs(p - y))
 BITS = Metric("bits_per_character", "bits a character", "min", "{:.3f}", _bits)
+
+
+def metric_of(schema: Schema) -> Metric:
+    return BITS if isinstance(schema.source, Text) else ACCURACY if schema.target.classes else MAE

@@ -1,0 +1,101 @@
+"""A budget in a device's own terms, and what a model takes of it as C in integers."""
+
+import re
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from keras_ttrnn.c import devices
+from keras_ttrnn.data.stored_schema import schema_of
+from keras_ttrnn.data.stream import Detector, Stream
+from keras_ttrnn.export.c import costs, program
+from keras_ttrnn.export.c.costs import Cost
+from keras_ttrnn.export.c.exporting import in_integers
+from keras_ttrnn.export.examples import Examples
+from keras_ttrnn.export.lowering.walk import lower
+from keras_ttrnn.export.precision import in_float32
+
+# Training changes a few constants' types and a few saturations, and so the costs.
+MARGIN = 0.02
+
+_UNITS = {
+    "max_flash": "bytes of flash",
+    "max_ram": "bytes of RAM",
+    "max_instructions": "instructions a step",
+}
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The flags of these names. They are for the model alone, without a front end."""
+
+    device: str
+    max_flash: int | None = None
+    max_ram: int | None = None
+    max_instructions: int | None = None
+
+    @classmethod
+    def of(cls, device: str | None = None, **limits: int | str | None) -> Self | None:
+        """Return None if nothing was given."""
+        given = {name: _amount(name, value) for name, value in limits.items() if value is not None}
+        return cls(devices.named(device).name, **given) if device or given else None
+
+    @property
+    def has_any(self) -> bool:
+        return any(getattr(self, name) for name in _UNITS)
+
+    def allows(self, cost: Cost, margin: float = 0) -> bool:
+        return all(
+            not (most := getattr(self, name)) or used * (1 + margin) <= most
+            for name, used in _used(cost).items()
+        )
+
+    def refusal(self, smallest: Cost) -> str:
+        limits = (
+            f"{most:,} {unit}" for name, unit in _UNITS.items() if (most := getattr(self, name))
+        )
+        asked = " and ".join(limits)
+        return f"No model fits in {asked}: the smallest takes {self.in_words(smallest)}."
+
+    def in_words(self, cost: Cost) -> str:
+        flash, ram, instructions = (f"{n:,} {_UNITS[name]}" for name, n in _used(cost).items())
+        return f"{flash}, {ram} and {instructions} on a {self.device}"
+
+    def cost_of(self, model: Any, examples: Examples) -> Cost:
+        model = in_float32(model)
+        integers = in_integers(model, lower(model, is_for_a_chip=True)[0], examples)
+        schema = schema_of(model)
+        stream = None
+        if schema and schema.is_stream and schema.front_end:  # It is to get a detector.
+            words = tuple(range(len(schema.target.classes)))
+            stream = Stream(0, 0, None, Detector(words, 1, hold=1, rest=1, false_alarms=1))
+        written = program.write(integers, "model", stream=stream)
+        return costs.of_program(written, devices.named(self.device))
+
+
+def with_random_weights(model: Any) -> Any:
+    """Move every weight of a new model. Its zeros and ones would cost less than trained ones do."""
+    generator = np.random.default_rng(0)
+    for weight in model.weights:
+        noise = generator.normal(size=weight.shape).astype(np.float32)
+        weight.assign_add(0.3 * abs(noise) if noise.ndim == 1 else 0.03 * noise)
+    return model
+
+
+def _used(cost: Cost) -> dict[str, int]:
+    return dict(
+        zip(_UNITS, (cost.flash_bytes, cost.ram_bytes, cost.instructions or 0), strict=True)
+    )
+
+
+def _amount(name: str, value: Any) -> int:
+    """K and M count in 1,024s for bytes, and in thousands for instructions."""
+    match = re.fullmatch(r"(\d+(?:\.\d+)?) ?([km]?)i?b?", str(value).lower())
+    base = 1000 if name == "max_instructions" else 1024
+    amount = int(float(match[1]) * base ** " km".index(match[2] or " ")) if match else 0
+    if amount < 1:
+        raise ValueError(
+            f"`{name}` must be a number above 0, such as 4096 or 12K. Received: {value!r}"
+        )
+    return amount

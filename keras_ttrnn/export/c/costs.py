@@ -1,0 +1,58 @@
+"""Tell what a program will cost on a device, with no cross compiler."""
+
+import collections
+from dataclasses import dataclass
+
+from keras_ttrnn.c import tally
+from keras_ttrnn.c.devices import Counts, Device
+from keras_ttrnn.c.integers import IntegerLibrary
+from keras_ttrnn.export.c.program import Program
+
+
+@dataclass(frozen=True)
+class Cost:
+    """The fields of `CReport` that have these names."""
+
+    flash_bytes: int
+    ram_bytes: int
+    instructions: int | None = None
+    front_end_instructions: int | None = None
+
+
+def of_program(program: Program, device: Device | None) -> Cost:
+    flash, ram = known_bytes(program)
+    if device is None:
+        return Cost(flash, ram)
+    costs = {
+        what: device.cost(what, counts, is_integer=bool(program.integers))
+        for what, counts in counted(program).items()
+    }
+    of_front_end = costs["front_end_instructions"] or None
+    return Cost(flash + costs["flash"], ram + costs["ram"], costs["instructions"], of_front_end)
+
+
+def known_bytes(program: Program) -> tuple[int, int]:
+    """Return those of the constants, and those of the arrays in RAM."""
+    library, (model, *others) = program.library, program.parts
+    row = 2 * library.longest_row if isinstance(library, IntegerLibrary) else 0
+    scratch = max([model.scratch_bytes + row, *(part.scratch_bytes for part in others)])
+    return library.constant_bytes, sum(part.state_bytes for part in program.parts) + scratch
+
+
+def counted(program: Program) -> dict[str, Counts]:
+    """Return the pieces that each cost is a sum over."""
+    code: dict[str, float] = collections.defaultdict(float)
+    runs: dict[str, float] = collections.defaultdict(float)
+    for step, rate in program.parts[0].steps:
+        for piece in tally.pieces(step):
+            code[piece.kind] += piece.copies
+            runs[piece.kind] += rate * piece.runs
+    # The first use of some pieces links a helper, or a part of the C library.
+    once: dict[str, float] = {"program": 1} | {f"any {kind}": 1 for kind in code if code[kind]}
+    once |= {name: count for part in program.parts for name, count in part.pieces.items()}
+    return {
+        "flash": code | once,
+        "ram": once | {"array": code["array"]},
+        "instructions": runs | {"program": 1, "int8 term": once.get("int8", 0) * runs["term"]},
+        "front_end_instructions": {name: n for x in program.parts for name, n in x.work.items()},
+    }

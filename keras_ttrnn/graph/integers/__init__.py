@@ -1,0 +1,1 @@
+"""Turn a graph of real numbers into one of integers."""

@@ -1,0 +1,89 @@
+"""Run a graph on examples, and keep what quantisation needs to know of each node."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from keras_ttrnn.graph.interpreter import Array, evaluate
+from keras_ttrnn.graph.nodes import Constant, Function, Node, Pointwise, Product
+from keras_ttrnn.graph.schedule import Graph, of_kind
+
+
+@dataclass(frozen=True)
+class Span:
+    """The least and the most of each of a node's numbers."""
+
+    low: Array
+    high: Array
+
+    def including(self, values: Array) -> "Span":
+        return Span(np.fmin(self.low, values), np.fmax(self.high, values))
+
+
+class Moments:
+    """Of the vectors that a product's matrix multiplies."""
+
+    def __init__(self, product: Product) -> None:
+        self._shape = -1, product.before, product.contracted, product.after
+        self._count, self._first = 0, np.zeros(self._shape[1:])
+        self._sums = np.zeros(self._shape[1:])
+        self._squares = np.zeros((product.contracted, product.contracted))
+
+    def add(self, values: Array) -> None:
+        x = values.reshape(self._shape)
+        x = x[np.isfinite(x).all((1, 2, 3))]
+        if len(x) and not self._count:
+            self._first = x[0]  # Without it, a large offset would cancel all digits.
+        x = x - self._first
+        self._count += len(x)
+        self._sums += x.sum(0)
+        self._squares += _squares(x)
+
+    @property
+    def mean(self) -> Array:
+        """`(before, contracted, after)`."""
+        return self._first + self._sums / max(self._count, 1)
+
+    @property
+    def scatter(self) -> Array:
+        """The covariance along the contracted axis, times some number."""
+        return self._squares - _squares(self._sums[None]) / max(self._count, 1)
+
+
+class Calibration:
+    """Takes batches of `(examples, steps, size)`."""
+
+    def __init__(self, graph: Graph, batches: Iterable[Array]) -> None:
+        self._spans: dict[Node, Span] = {}
+        self.moments = {node: Moments(node) for node in graph.nodes if isinstance(node, Product)}
+        self._input, self._padding = graph.input, _padding(graph)
+        for batch in batches:
+            evaluate(graph.output, {graph.input: batch}, self._observe)
+
+    def span(self, node: Node) -> Span:
+        """It is zero where no finite value was met."""
+        span = self._spans.get(node, Span(np.zeros(node.size), np.zeros(node.size)))
+        return Span(*(np.nan_to_num(end, posinf=0, neginf=0) for end in (span.low, span.high)))
+
+    def _observe(self, values: Mapping[Node, Array]) -> None:
+        for node, array in values.items():
+            rows = array.reshape(-1, node.size)
+            if node is self._input:  # Padding may be any number. It can saturate.
+                rows = np.where((rows == self._padding).all(1, keepdims=True), np.nan, rows)
+            low, high = np.fmin.reduce(rows), np.fmax.reduce(rows)
+            self._spans[node] = self._spans.get(node, Span(low, low)).including(low).including(high)
+            if isinstance(node, Product):
+                self.moments[node].add(values[node.args[0]])
+
+
+def _padding(graph: Graph) -> float:
+    """Return the value that the input is compared with, or else NaN."""
+    tests = (x.args for x in of_kind(Pointwise, graph.nodes) if x.function is Function.IF_EQUAL)
+    values = of_kind(Constant, (args[1] for args in tests if args[0] is graph.input))
+    return float(values[0].values.flat[0]) if values else np.nan
+
+
+def _squares(x: Array) -> Array:
+    rows = x.swapaxes(2, 3).reshape(-1, x.shape[2])
+    return rows.T @ rows

@@ -1,0 +1,162 @@
+"""The pass from a graph of real numbers to one of integers."""
+
+import itertools
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from keras_ttrnn.graph import nodes as n
+from keras_ttrnn.graph.integers import nodes as i
+from keras_ttrnn.graph.integers.calibration import Calibration
+from keras_ttrnn.graph.integers.forms import Form, scale_for
+from keras_ttrnn.graph.integers.nodes import Exact, Whole
+from keras_ttrnn.graph.integers.pointwise import compared, pointwise
+from keras_ttrnn.graph.integers.products import product
+from keras_ttrnn.graph.integers.sums import Sum
+from keras_ttrnn.graph.integers.values import Values, is_in_own_units, name_after
+from keras_ttrnn.graph.interpreter import Array
+from keras_ttrnn.graph.nodes import Function
+from keras_ttrnn.graph.schedule import Graph, of_kind
+
+# Outputs that end so are probabilities or the like, which a program wants to compare.
+_BOUNDED = Function.DIVIDE, Function.TANH, Function.SIGMOID
+_MOST_COUNT = 2**30
+
+
+@dataclass(frozen=True)
+class Quantised:
+    """A graph of integers, and what those of its two ends stand for. Ids stay as they are."""
+
+    graph: Graph
+    input: Form
+    output: Form
+
+
+def quantise(graph: Graph, batches: Iterable[Array]) -> Quantised:
+    """Calibrate on batches of `(examples, steps, size)`."""
+    values, nodes = Values(graph, Calibration(graph, batches)), _outside_means(graph)
+    assert graph.input.clock
+    frame = n.Input(graph.input.size, graph.input.clock, graph.input.type)
+    frames = values.form(graph.input)
+    values[graph.input] = Sum.of(frame, frames, has_gaps=not graph.takes_ids)
+    for node in nodes:
+        if node is not graph.input:
+            values[node] = _sum(values, node)
+    for state in of_kind(n.State, nodes):
+        if not isinstance(state, n.Mean):
+            _state(values, state).next = values.at(state.next, values[state].form)
+    form = Form.separate(values.span(graph.output), may_move_zero=True)
+    if isinstance(graph.output, n.Pointwise) and graph.output.function in _BOUNDED:
+        form = Form.shared(values.span(graph.output))
+    return Quantised(Graph(frame, values.at(graph.output, form), graph.has_steps), frames, form)
+
+
+def _sum(values: Values, node: n.Node) -> Sum:
+    match node:
+        case n.Constant():
+            return Sum((), node.values.astype(np.float64).ravel())
+        case n.Pointwise():
+            return pointwise(values, node)
+        case n.Product():
+            return product(values, node)
+        case n.Reduction():
+            return _reduction(values, node)
+        case n.Part():
+            return values.single(node.args[0]).part(node.start, node.size)
+        case n.Join():
+            return _join(values, node)
+        case n.Lookup():
+            return _lookup(values, node)
+        case n.Mean():
+            return _mean(values, node)
+        case n.State():
+            return Sum.of(n.State(node.size, node.clock, node.role), values.form(node))
+        case n.Final():
+            return Sum.of(n.Final(_state(values, node.source)), values[node.source].form)
+    assert isinstance(node, n.Rearranged)
+    return _rearranged(values, node)
+
+
+def _state(values: Values, state: n.State) -> n.State:
+    made = values[state].node
+    assert isinstance(made, n.State)
+    return made
+
+
+def _reduction(values: Values, node: n.Reduction) -> Sum:
+    (arg,) = node.args
+    x = values.plain(arg)
+    if np.ptp(x.form.scale) or np.ptp(x.offset):
+        x = values.uniform(arg)
+    count = arg.size if node.function is Function.ADD else 1
+    if count * i.reach(x.node) > i.MOST_WIDE:
+        raise ValueError(f"A sum of {count:,} numbers does not fit in 32 bits.")
+    least, most = i.bounds(x.node)
+    total = n.Reduction(node.function, x.node)
+    i.bounded(total, min(least, least * count), max(most, most * count))
+    return Sum.of(total, Form(x.form.scale[:1], x.offset[:1] * count))
+
+
+def _join(values: Values, node: n.Join) -> Sum:
+    form = values.form(node)
+    if is_in_own_units(node):  # Then its parts need no converting.
+        forms = list(map(values.form, node.args))
+        form = Form(np.hstack([x.scale for x in forms]), np.hstack([x.zero for x in forms]))
+    ends = itertools.pairwise(itertools.accumulate((arg.size for arg in node.args), initial=0))
+    forms = [Form(form.scale[start:stop], form.zero[start:stop]) for start, stop in ends]
+    return Sum.of(n.Join(*map(values.at, node.args, forms)), form)
+
+
+def _lookup(values: Values, node: n.Lookup) -> Sum:
+    """Each column of the table has its own scale, which later arithmetic takes up."""
+    ids, table = values[node.args[0]].node, values[node.args[1]].offset.reshape(node.rows, -1)
+    steps = np.maximum(abs(table).max(0) / 127, scale_for(0))
+    made = n.Lookup(ids, Whole(np.rint(table / steps), "table"), node.limit, node.divisor)
+    return Sum.of(i.bounded(made, -127, 127), Form(steps, 0 * steps))
+
+
+def _mean(values: Values, node: n.Mean) -> Sum:
+    """The mean, the count and the remainder of their division hold the sum exactly."""
+    x = values.plain(node.source)
+    mean, rest = (n.State(node.size, node.clock, role) for role in ("mean", "remainder"))
+    count = n.State(1, node.clock, "count")
+    i.bounded(count, 0, _MOST_COUNT)
+    i.bounded(rest, -_MOST_COUNT, _MOST_COUNT)
+    step, change = Whole(1), Exact(Function.SUBTRACT, x.node, mean)
+    terms: list[n.Node] = [step, change]
+    if node.mask and values[node.mask].terms:
+        is_padding = compared(values[node.mask], values.form(node.mask))
+        terms = [Exact(Function.IF_EQUAL, *is_padding, 0, each) for each in terms]
+    count.next = Exact(Function.MINIMUM, Exact(Function.ADD, count, terms[0]), _MOST_COUNT)
+    total = Exact(Function.ADD, rest, terms[1])
+    share = Exact(Function.QUOTIENT, total, count.next, within=(-(2**16), 2**16))
+    mean.next = Exact(Function.SATURATE, Exact(Function.ADD, mean, share))
+    shared = Exact(Function.MULTIPLY, share, count.next, within=i.bounds(total))
+    rest.next = Exact(Function.SUBTRACT, total, shared, within=i.bounds(rest))
+    name_after(node, mean.next, rest.next)
+    return Sum.of(mean, x.form)
+
+
+def _rearranged(values: Values, node: n.Rearranged) -> Sum:
+    x = values.single(node.source)
+    if not x.terms:
+        return Sum((), np.resize(x.offset, node.size))
+    if node.size % node.source.size and (np.ptp(x.form.scale) or np.ptp(x.offset)):
+        x = values.uniform(node.source)
+    made: n.Node
+    if isinstance(node, n.Permuted):
+        made = type(node)(x.node, node.order)
+    else:
+        made = (
+            n.Reversed(x.node) if isinstance(node, n.Reversed) else n.Regrouped(x.node, node.size)
+        )
+    form = Form(np.resize(x.form.scale, node.size), np.resize(x.offset, node.size))
+    return Sum.of(made, form, x.has_gaps)
+
+
+def _outside_means(graph: Graph) -> list[n.Node]:
+    """Return the graph's nodes, less those with which its means are computed in floats."""
+    means = of_kind(n.Mean, graph.nodes)
+    insides = [range(mean.serial + 1, mean.lost.next.serial + 1) for mean in means]
+    return [node for node in graph.nodes if not any(node.serial in each for each in insides)]

@@ -1,0 +1,126 @@
+"""Find the words in a recording, with the C that a device would run."""
+
+import ctypes
+import itertools
+import math
+import os
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from rich.table import Table
+
+from keras_ttrnn.audio.decoding import read_blocks
+from keras_ttrnn.c import compiler
+from keras_ttrnn.data.stored_schema import stream_of
+from keras_ttrnn.export.c import program
+from keras_ttrnn.export.c.exporting import in_integers
+from keras_ttrnn.export.examples import Examples
+from keras_ttrnn.export.lowering.walk import lower
+from keras_ttrnn.output import plotting, tables
+from keras_ttrnn.output.report import Report
+from keras_ttrnn.tasks.stored import Model, open_model
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FULL_SCALE = 32768
+_CALLER = """
+int state_size(void) { return (int)sizeof(model_state); }
+
+/* Takes samples until a word is heard, and returns how many it took. */
+int hear(model_state *state, const int16_t *samples, int count, int *heard)
+{
+    int taken = 0;
+    for (*heard = -1; taken < count && *heard < 0; ++taken) {
+        *heard = model_listen(state, samples[taken]);
+    }
+    return taken;
+}
+"""
+
+
+def listen(
+    model: Model,
+    file: str | os.PathLike[str],
+    *,
+    threshold: float | None = None,
+    integer: bool = False,
+    data: Any = None,
+) -> "Listening":
+    """Run a model of recordings over one of any length, with no reset, and return what it hears.
+
+    It compiles what `export_c` writes with `audio=True`, so it needs a C compiler.
+
+    Args:
+        model: One that `find` or `compare` trained on recordings, or its path.
+        file: An audio file of up to three hours.
+        threshold: The probability at which a word counts. Default: the one chosen in training.
+        integer, data: As for `export_c`, to hear what a chip with no floating point would.
+    """
+    stored = open_model(model)
+    schema, stream = stored.task.schema, stream_of(stored.model)
+    if not (schema.front_end and stream and stream.detector):
+        raise ValueError(
+            "The model has no detector. `search` and `compare` give one to a model of recordings, "
+            "or of arrays with --stream and --front-end."
+        )
+    if data is not None and not integer:
+        raise ValueError("--data is what --integer is calibrated on. Give both, or neither.")
+    if threshold is not None:
+        if not 0 < threshold <= 1:
+            raise ValueError(f"`threshold` must be above 0, and 1 at most. Received: {threshold!r}")
+        stream = replace(stream, detector=replace(stream.detector, threshold=float(threshold)))
+    blocks = read_blocks(file, schema.front_end.rate)
+    first = next(blocks)  # So that a bad file is named before the compiler runs.
+    graph, _ = lower(stored.model, is_for_a_chip=integer)
+    examples = None if data is None else Examples.of(data, stored.model)
+    numbers = in_integers(stored.model, graph, examples) if integer else graph
+    written = program.write(numbers, "model", audio=schema.front_end, stream=stream)
+    library = compiler.load(written.source + _CALLER, {"model.h": written.header}, caches=True)
+    state = (ctypes.c_int64 * math.ceil(library.state_size() / 8))()
+    library.model_reset(state)
+    events, position, heard = [], 0, ctypes.c_int()
+    for block in itertools.chain([first], blocks):
+        samples = np.clip(np.rint(block * _FULL_SCALE), -_FULL_SCALE, _FULL_SCALE - 1).astype(
+            np.int16
+        )
+        while len(samples):
+            taken = library.hear(state, samples.ctypes, len(samples), ctypes.byref(heard))
+            samples, position = samples[taken:], position + taken
+            if heard.value >= 0:
+                time = position / schema.front_end.rate
+                events.append({"time": round(time, 3), "class": schema.target.classes[heard.value]})
+    assert stream.detector
+    notes = [] if stream.is_endless else [stream.sentence()]
+    return Listening(events, position / schema.front_end.rate, stream.detector.threshold, notes)
+
+
+@dataclass(repr=False)
+class Listening(Report):
+    """What `listen` heard."""
+
+    events: list[dict[str, Any]]
+    """For each: its `time`, in seconds from the start, and its `class`."""
+    seconds: float
+    """The length of the recording."""
+    threshold: float
+    notes: list[str]
+
+    def blocks(self) -> list[str | Table]:
+        rows = [[f"{event['time']:.2f}", str(event["class"])] for event in self.events]
+        table = [tables.table(["seconds", "heard"], rows, words=(1,))] if rows else []
+        count = f"{len(rows):,} event{'s' * (len(rows) != 1)}"
+        summary = f"{count} in {self.seconds:,.1f} s, at a threshold of {self.threshold:.3f}."
+        return [*self.notes, *table, summary]
+
+    def as_json(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+    def figure(self) -> "Figure":
+        figure = plotting.figure()
+        axes = figure.subplots()
+        names = [plotting.label(event["class"]) for event in self.events]
+        axes.plot([event["time"] for event in self.events], names, "|", markersize=12)
+        axes.set(xlim=(0, self.seconds), xlabel="seconds")
+        return figure

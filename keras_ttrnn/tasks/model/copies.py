@@ -1,0 +1,51 @@
+"""Other forms of a task's model, in which it is trained or run on a stream."""
+
+import math
+from typing import Any
+
+from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.layers.kinds import LAYERS
+from keras_ttrnn.models.description import DataDescription
+from keras_ttrnn.tasks.model.convolution import CausalBlock
+from keras_ttrnn.tasks.model.readings import FillGaps, Standardise
+
+
+def on_our_loop(model: keras.Model) -> keras.Model:
+    """Return a model with the same variables, in which a dense recurrent layer runs in C too."""
+    kinds = {kind.twin: kind for kind in LAYERS.values()}
+
+    def borrowed(layer: Any) -> Any:
+        if type(layer) not in kinds:
+            return layer
+        ours = kinds[type(layer)](**layer.get_config(), cores=1)
+        ours.cell.borrow(layer.cell)
+        return ours
+
+    is_dense = any(type(layer) in kinds for layer in model.layers)
+    return keras.models.clone_model(model, clone_function=borrowed) if is_dense else model
+
+
+def has_every_step(model: keras.Model) -> bool:
+    """Whether it is still the plain stack that was trained, and no user has built on it."""
+    return isinstance(model, keras.Sequential) and isinstance(model.layers[0], DataDescription)
+
+
+def at_every_step(model: keras.Model) -> keras.Model:
+    """Return a copy of a classifier that answers after each step. It takes no gap or padding."""
+
+    def copy(layer: Any) -> Any:
+        config = layer.get_config()
+        config |= {"return_sequences": True} if isinstance(layer, keras.layers.RNN) else {}
+        config |= {"masks": False} if isinstance(layer, Standardise) else {}
+        return type(layer).from_config(config)
+
+    idle = keras.layers.InputLayer | keras.layers.Reshape | DataDescription | FillGaps
+    layers = [copy(layer) for layer in model.layers if not isinstance(layer, idle)]
+    made = keras.Sequential([keras.Input((None, math.prod(model.input_shape[2:]))), *layers])
+    made.set_weights(model.get_weights())
+    return made
+
+
+def stride_of(model: keras.Model) -> int:
+    """Return the frames for each of the recurrent layer's steps."""
+    return math.prod(layer.stride for layer in model.layers if isinstance(layer, CausalBlock))

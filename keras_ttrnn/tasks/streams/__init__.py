@@ -1,0 +1,1 @@
+"""Judge a classifier on an endless stream, and turn its scores into events."""

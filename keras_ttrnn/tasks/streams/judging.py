@@ -1,0 +1,192 @@
+"""Run a classifier on examples joined end to end, and on words joined by noise."""
+
+import functools
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.special
+
+from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.data.background import background_classes
+from keras_ttrnn.data.dataset import Background, Dataset, Examples, Split, Values
+from keras_ttrnn.data.schema import Schema
+from keras_ttrnn.data.sequences import Sequences
+from keras_ttrnn.data.stored_schema import to_json, weights_digest
+from keras_ttrnn.data.stream import Detector, Stream
+from keras_ttrnn.models.description import DataDescription
+from keras_ttrnn.tasks.kinds import task_of
+from keras_ttrnn.tasks.model.copies import at_every_step, on_our_loop, stride_of
+from keras_ttrnn.tasks.streams.detection import Leaders
+from keras_ttrnn.tasks.streams.sounds import Sounds, cut, sequences
+
+FALSE_ALARMS = 1.0  # An hour, by default.
+
+_MOST_FRAMES, _MOST_NUMBERS = 2**20, 2**26  # Of a joined stream. Further examples are left out.
+_FRAMES_AT_ONCE = 2**19  # Negatives run in pieces of so many, each from a reset.
+_HOLDS = 0.04, 0.08, 0.16, 0.24, 0.32, 0.4  # Seconds.
+_THRESHOLDS = scipy.special.expit(np.linspace(-1, 6, 141))
+
+
+class Listener:
+    """Gives a model's outputs after each frame of one long stream."""
+
+    def __init__(self, model: keras.Model) -> None:
+        self._model, self._stride = on_our_loop(at_every_step(model)), stride_of(model)
+        self._model.compile(jit_compile=False)
+
+    def __call__(self, frames: Values) -> Values:
+        stride = self._stride
+        rows = self._model.predict_on_batch(np.pad(frames, ((0, stride), (0, 0)), "edge")[None])[0]
+        held = np.repeat(rows, stride, 0)[: max(len(frames) - stride + 1, 0)]
+        return np.pad(held, ((len(frames) - len(held), 0), (0, 0)))
+
+    def joined_accuracy(self, examples: Split | Examples) -> float:
+        """Return the share of examples that are right at their last frame.
+
+        A table's rows run as they are. Other examples are joined in a random order.
+        """
+        assert examples.y is not None
+        if isinstance(x := examples.x, Sequences) and x.steps:
+            frames = x.rows[x.starts.min() :][: max(_most_frames(x), x.steps)]
+            ends = x.starts - x.starts.min() + x.steps
+            chosen = np.flatnonzero(ends <= len(frames))
+            ends = ends[chosen]
+        else:
+            chosen, pieces = _some(examples, np.arange(len(examples.y)))
+            frames, ends = np.concatenate(pieces), np.cumsum(list(map(len, pieces)))
+        return float(np.mean(self(frames)[ends - 1].argmax(1) == examples.y[chosen]))
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a detector finds, as a share of the words, and its false alarms an hour."""
+
+    detector: Detector
+    found: float
+    false_alarms: float
+
+
+class Trial:
+    """A model's scores on two streams: the words, each followed by noise; and all that is no word.
+
+    A word is found if its event comes before the next word begins.
+
+    Attributes:
+        hours: Of the second stream, in which every event is a false alarm.
+    """
+
+    def __init__(
+        self, listener: Listener, schema: Schema, examples: Split | Examples, background: Background
+    ) -> None:
+        assert examples.y is not None
+        assert schema.front_end
+        self.seconds_a_frame = schema.front_end.frame_step / schema.front_end.rate
+        self.words = _words(schema)
+        noise, generator = Sounds(schema, examples, background).noise, np.random.default_rng(0)
+        is_word = np.isin(examples.y, self.words)
+        chosen, pieces = _some(examples, np.flatnonzero(is_word))
+        self.rest = int(np.median(list(map(len, pieces)) or [1]))
+        gap = max(self.rest, round(1 / self.seconds_a_frame))
+        spaced = [np.concatenate([piece, cut(noise, gap, generator)]) for piece in pieces]
+        self._truth, self._ends = examples.y[chosen], np.cumsum(list(map(len, spaced)))
+        self.has_words = bool(pieces)
+        self._of_words = listener(np.concatenate([*spaced, noise[:1]]))
+
+        others = np.flatnonzero(~is_word & (examples.y >= 0))
+        none = background.negatives
+        if not len(none):
+            none = np.concatenate([background.noise, *_some(examples, others)[1]])
+        self.hours = len(none) * self.seconds_a_frame / 3600
+        parts = np.split(none, range(_FRAMES_AT_ONCE, len(none), _FRAMES_AT_ONCE))
+        self._of_none = (
+            np.concatenate([listener(x) for x in parts]) if len(none) else self._of_words[:0]
+        )
+        self._leaders = functools.cache(self._leaders_for)
+
+    def outcome(self, detector: Detector) -> Outcome:
+        heard, alarms = (
+            each.events(detector.threshold, detector.rest) for each in self._leaders(detector.hold)
+        )
+        during = np.searchsorted(self._ends[:-1], heard.frames, side="right")
+        truth = np.append(self._truth, -1)[during]
+        found = np.unique(during[truth == heard.classes])
+        rate = len(alarms.frames) / self.hours if self.hours else 0
+        return Outcome(detector, len(found) / max(len(self._truth), 1), rate)
+
+    def curve(self, detector: Detector) -> list[Outcome]:
+        """Return the outcomes at other thresholds."""
+        return [self.outcome(replace(detector, threshold=x)) for x in _THRESHOLDS.tolist()]
+
+    def best(self, classes: int, false_alarms: float) -> Outcome:
+        """Return the detector that finds most within the rate, or else the quietest."""
+        least = (1 + 1 / classes) / 2  # Halfway from knowing nothing.
+        holds = {max(1, min(round(hold / self.seconds_a_frame), self.rest // 2)) for hold in _HOLDS}
+        outcomes = [
+            self.outcome(Detector(self.words, threshold, hold, self.rest, false_alarms))
+            for hold in sorted(holds)
+            for threshold in (least, *_THRESHOLDS[least < _THRESHOLDS].tolist())
+        ]
+        return min(
+            outcomes, key=lambda x: (max(x.false_alarms, false_alarms), -x.found, -x.detector.hold)
+        )
+
+    def _leaders_for(self, hold: int) -> list[Leaders]:
+        return [Leaders(scores, self.words, hold) for scores in (self._of_words, self._of_none)]
+
+
+def judge(model: keras.Model, data: Dataset, false_alarms: float) -> list[str]:
+    """Judge a model of a stream on validation data, store the result in it, and return notes."""
+    listener, validation = Listener(model), data.validation
+    alone = float(task_of(data.schema).grade(model.predict_on_batch, validation).by_example.mean())
+    detector, notes = None, []
+    if data.backgrounds and _words(data.schema):
+        trial = Trial(listener, data.schema, validation, data.backgrounds[1])
+        best = trial.best(len(data.schema.target.classes), false_alarms)
+        detector, notes = best.detector, _about(best, trial.hours)
+    stream = Stream(alone, listener.joined_accuracy(validation), weights_digest(model), detector)
+    (description,) = (layer for layer in model.layers if isinstance(layer, DataDescription))
+    description.add(stream=to_json(Stream, stream))
+    return [stream.sentence(), *notes]
+
+
+def checked_rate(false_alarms: float | None, schema: Schema) -> float:
+    if false_alarms is None:
+        return FALSE_ALARMS
+    if not (schema.is_stream and schema.front_end):
+        raise ValueError(
+            "--false-alarms is for a stream of sounds, such as a folder of recordings."
+        )
+    if not 0 <= false_alarms < math.inf:
+        raise ValueError(f"`false_alarms` must be 0 or more, an hour. Received: {false_alarms!r}")
+    return float(false_alarms)
+
+
+def _about(best: Outcome, hours: float) -> list[str]:
+    detector = best.detector
+    found = f"At a threshold of {detector.threshold:.3f}, its detector found {best.found:.1%} of"
+    found += " validation's words"
+    found += f", with {best.false_alarms:.2g} false alarms an hour." if hours else "."
+    if hours * detector.false_alarms >= 1 or not detector.false_alarms:
+        return [found]
+    return [
+        f"{found} Validation has {60 * hours:.3g} minutes without a word, too few to show a rate "
+        f"of {detector.false_alarms:g} an hour. Give hours of other sounds with --negatives."
+    ]
+
+
+def _words(schema: Schema) -> tuple[int, ...]:
+    quiet, others = background_classes(schema.target.classes)
+    return tuple(n for n in range(len(schema.target.classes)) if n not in (*quiet, *others))
+
+
+def _some(examples: Split | Examples, among: Values) -> tuple[Values, list[Values]]:
+    """Return the numbers and the frames of as many as one stream holds, in a random order."""
+    x, order = examples.x, np.random.default_rng(0).permutation(among)
+    lengths = x.lengths[order] if isinstance(x, Sequences) else np.full(len(order), x.shape[1])
+    chosen = order[: max(1, np.count_nonzero(lengths.cumsum() <= _most_frames(x)))]
+    return chosen, sequences(x, chosen)
+
+
+def _most_frames(x: Values | Sequences) -> int:
+    return min(_MOST_FRAMES, _MOST_NUMBERS // math.prod(filter(None, x.shape[2:])))

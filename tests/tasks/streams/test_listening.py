@@ -1,0 +1,131 @@
+"""From a folder of recordings to events in a long one."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+
+import keras_ttrnn as tt
+from keras_ttrnn import tasks
+from keras_ttrnn.backend.compat import keras
+from tests.export.c import programs
+from tests.export.models import needs_compiler
+from tests.tasks import samples
+
+pytestmark = needs_compiler
+
+RATE = 8000
+FRONT_END = {"rate": RATE, "bands": 16}
+SWEEPS = {"rise": (400, 2000), "fall": (2000, 400), "hum": (900, 900)}
+
+
+def noise(rng, seconds):
+    return 0.01 * rng.normal(size=round(seconds * RATE))
+
+
+def word(rng, name):
+    pitch = np.geomspace(*SWEEPS[name], RATE // 4) * rng.uniform(0.9, 1.1)
+    tone = rng.uniform(0.1, 0.5) * np.sin(2 * np.pi * np.cumsum(pitch) / RATE)
+    sound = noise(rng, rng.uniform(0.45, 0.6))
+    sound[400 : 400 + len(tone)] += tone
+    return sound
+
+
+def write(path, sound):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    soundfile.write(path, sound, RATE)
+    return path
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder, rng = tmp_path_factory.mktemp("listening"), np.random.default_rng(0)
+    for name in ("rise", "fall"):
+        for take in range(70):
+            write(folder / "words" / name / f"{take}.wav", word(rng, name))
+    write(folder / "words/_background_noise_/room.wav", noise(rng, 10))
+    write(folder / "hums/a.wav", np.concatenate([word(rng, "hum") for _ in range(60)]))
+    flags = {"cell": "gru", "trials": 1, "epochs": 60, "batch_size": 32, "learning_rate": 0.02}
+    limits = {"device": "cortex-m4", "max_flash": "5K", "max_ram": 1200, "max_instructions": "5K"}
+    given = {"front_end": FRONT_END, "negatives": folder / "hums", "false_alarms": 5}
+    tt.find(folder / "words", out=folder, **given, **limits, **flags)
+    return folder
+
+
+def test_the_winner_fits_its_device_and_needs_no_reset(folder, command):
+    found = json.loads(command(f"search {folder}/words --out {folder} --json")[1])
+    assert found["classes"] == ["fall", "rise"]
+    assert found["stream"]["is_endless"]
+    assert found["stream"]["detector"]["false_alarms"] == 5
+    assert found["joined_test_score"] > 0.95
+    flags = f"--out kws.c --integer --data {folder}/words --device cortex-m4 --json"
+    report = json.loads(command(f"export {folder}/best.keras {flags}")[1])
+    for name, most in {"flash_bytes": 5120, "ram_bytes": 1200, "instructions": 5000}.items():
+        assert found["best"][name] == pytest.approx(report[name], rel=0.02)
+        assert report[name] <= most
+    assert report["flash_bytes"] > 0.75 * 5120
+    assert report["is_endless"]
+    assert "never needs a reset" in Path("kws.h").read_text()
+    for flags, reason in [
+        ("--max-flash 6K", "max_flash"),
+        (f"--negatives {folder}/words", "data changed"),
+    ]:
+        assert reason in command(f"search {folder}/words --out {folder} {flags}")[2]
+
+
+@pytest.mark.parametrize("flags", ["--json", "--json --integer --data {}/words"])
+def test_listen_gives_each_word_once_at_its_time(flags, folder, command, rng):
+    said = rng.choice(list(SWEEPS), 30).tolist()
+    sounds = [np.concatenate([word(rng, name), noise(rng, 2)])[: 2 * RATE] for name in said]
+    write(Path("meeting.wav"), np.concatenate(sounds))
+    status, out, _ = command(f"listen {folder}/best.keras meeting.wav {flags.format(folder)}")
+    events = json.loads(out)["events"]
+    assert status == 0
+    heard, words = [(x["time"] // 2, x["class"]) for x in events], set(enumerate(said))
+    words -= {(place, "hum") for place in range(len(said))}
+    assert len(words.symmetric_difference(heard)) <= 2 < len(heard) == len(set(heard))
+
+
+def test_evaluate_gives_misses_against_false_alarms(folder, tmp_path):
+    report = tt.evaluate(
+        folder / "best.keras", folder / "words", negatives=folder / "hums", out=tmp_path
+    )
+    assert report.detection["found"] > 0.9
+    assert report.detection["false_alarms"] == 0
+    assert report.detection["hours"] * 3600 == pytest.approx(31, abs=2)
+    curve = report.detection["curve"]
+    assert (curve[0]["false_alarms"] > 0, curve[-1]["misses"]) == (True, 1)
+    assert "false alarms an hour" in str(report)
+    assert len(report.figure().axes) == 2
+
+
+def test_joined_clips_in_c_score_as_the_report_says(folder, tmp_path, rng):
+    paths = rng.permutation(sorted((folder / "words").glob("[rf]*/*.wav")))
+    clips = [tasks.log_mels(path, FRONT_END) for path in paths]
+    tt.export_c(keras.models.load_model(folder / "best.keras"), tmp_path / "m")
+    outputs = programs.stream(tmp_path, np.concatenate(clips))[np.cumsum(list(map(len, clips))) - 1]
+    assert np.mean(outputs.argmax(1) == [path.parent.name == "rise" for path in paths]) > 0.97
+
+
+def test_changed_weights_lose_the_promise(folder, tmp_path):
+    model = keras.models.load_model(folder / "best.keras")
+    model.set_weights([1.01 * each for each in model.get_weights()])
+    report = tt.export_c(model, tmp_path / "m")
+    assert not report.is_endless
+    assert "may need resets" in " ".join(report.header.read_text().split())
+
+
+def test_what_listen_refuses(folder, command, rng):
+    samples.described(samples.arrays(rng), rng).save("arrays.keras")
+    Path("text.wav").write_text("no audio")
+    for line, reason in [
+        (f"listen arrays.keras {folder}/hums/a.wav", "no detector"),
+        (f"listen {folder}/best.keras text.wav", "is not audio"),
+        (f"listen {folder}/best.keras {folder}/hums/a.wav --threshold 2", "1 at most"),
+        (f"listen {folder}/best.keras {folder}/hums/a.wav --integer", "--data"),
+        (f"evaluate arrays.keras none.npz --negatives {folder}/hums", "with a detector"),
+    ]:
+        status, _, error = command(line)
+        assert (status, reason in error) == (1, True)
