@@ -7,8 +7,10 @@ nav:
   - data.md
   - search.md
   - predict.md
+  - streams.md
   - compress.md
   - export.md
+  - chips.md
   - speaker.md
   - results.md
   - paper.md
