@@ -56,16 +56,21 @@ def _of_tensorflow(tf: Any) -> Any:
         carries, outputs = tf.scan(advance, xs, (start, start[0]))
         return [carry[-1] for carry in carries], outputs
 
-    same = "cast cos cumsum einsum exp matmul maximum ones_like pad reshape sin transpose"
+    same = """
+        abs add cast cos cumsum divide einsum equal exp less matmul maximum minimum multiply
+        ones_like pad reshape sin sqrt stack subtract tensordot transpose unstack where zeros
+    """
     return SimpleNamespace(
-        **{name: getattr(tf, name) for name in f"{same} tensordot unstack where zeros".split()},
+        **{name: getattr(tf, name) for name in same.split()},
         clip=tf.clip_by_value,
         concatenate=tf.concat,
         convert_to_numpy=np.asarray,
         convert_to_tensor=convert_to_tensor,
         dtype=lambda x: x.dtype.name,
+        erf=tf.math.erf,
         flip=lambda x, axis: tf.reverse(x, [axis]),
         log=tf.math.log,
+        max=tf.reduce_max,
         mean=tf.reduce_mean,
         # In Keras 3, masks are computed from symbolic tensors, which TensorFlow refuses.
         not_equal=keras.ops.not_equal if KERAS_VERSION == 3 else tf.not_equal,

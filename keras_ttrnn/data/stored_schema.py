@@ -47,7 +47,8 @@ def weights_digest(model: keras.Model) -> str:
 
 def schema_of(model: keras.Model) -> Schema | None:
     """Return None unless the model has a schema, and still takes and gives what that describes."""
-    if (description := description_of(model)) is None:
+    description = description_of(model)
+    if description is None or "signature" in description:  # That of an imported model.
         return None
     schema = from_json(Schema, description.get("schema"))
     try:

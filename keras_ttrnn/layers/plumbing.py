@@ -1,0 +1,132 @@
+"""Layers without weights that an imported model needs, and that Keras lacks.
+
+Each takes vectors, `(batch, features)`, or sequences, `(batch, steps, features)`.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from keras_ttrnn.backend.compat import Tensor, keras, register
+from keras_ttrnn.backend.ops import ops
+from keras_ttrnn.layers import arguments
+
+
+class _Plumbing(keras.layers.Layer):
+    """Its arguments are plain JSON values, and become attributes of the same names."""
+
+    def __init__(self, own: dict[str, Any], kwargs: dict[str, Any]) -> None:
+        arguments.take_format_version(kwargs)
+        super().__init__(**kwargs)
+        vars(self).update(own, _own=tuple(own))  # Keras would track each list.
+
+    def get_config(self) -> dict[str, Any]:
+        own = {name: getattr(self, name) for name in self._own}
+        return {**super().get_config(), **own, "format_version": arguments.FORMAT_VERSION}
+
+
+@register
+class Take(_Plumbing):
+    """Gives the features at `indices`."""
+
+    indices: list[int]
+
+    def __init__(self, indices: Sequence[int], **kwargs: Any) -> None:
+        super().__init__({"indices": list(map(int, indices))}, kwargs)
+
+    def call(self, x: Tensor) -> Tensor:
+        first, count = self.indices[0], len(self.indices)
+        if self.indices == list(range(first, first + count)):
+            return x[..., first : first + count]
+        return ops.take(x, np.int32(self.indices), axis=-1)
+
+
+@register
+class Steps(_Plumbing):
+    """Gives `x[:, start:stop:stride]`, or with `index` the vector `x[:, index]`."""
+
+    is_unitwise = True
+    index: int | None
+    start: int | None
+    stop: int | None
+    stride: int
+
+    def __init__(
+        self,
+        index: int | None = None,
+        start: int | None = None,
+        stop: int | None = None,
+        stride: int = 1,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__({"index": index, "start": start, "stop": stop, "stride": stride}, kwargs)
+
+    def call(self, x: Tensor) -> Tensor:
+        if self.index is not None:
+            return x[:, self.index]
+        if self.stride < 0:  # PyTorch has no negative stride, so that stands for all, reversed.
+            return ops.flip(x, axis=1)
+        return x[:, self.start : self.stop : self.stride]
+
+
+@register
+class ReflectionPadding1D(_Plumbing):
+    """Pads a sequence in front and behind with its mirror image, as `np.pad` does."""
+
+    is_unitwise = True
+    padding: list[int]
+
+    def __init__(self, padding: Sequence[int], **kwargs: Any) -> None:
+        super().__init__({"padding": list(map(int, padding))}, kwargs)
+
+    def call(self, x: Tensor) -> Tensor:
+        front, back = self.padding
+        ends = [ops.flip(end, axis=1) for end in (x[:, 1 : front + 1], x[:, -back - 1 : -1])]
+        return ops.concatenate([ends[0], x, ends[1]], axis=1)
+
+
+@register
+class Reduce(_Plumbing):
+    """The "sum" or "max" over the steps (`axis=1`), or over the features, of which one remains."""
+
+    function: str
+    axis: int
+
+    def __init__(self, function: str, axis: int, **kwargs: Any) -> None:
+        super().__init__({"function": function, "axis": axis}, kwargs)
+
+    def call(self, x: Tensor) -> Tensor:
+        reduce = {"sum": ops.sum, "max": ops.max}[self.function]
+        return reduce(x, axis=self.axis, keepdims=self.axis == -1)
+
+
+@register
+class Elementwise(_Plumbing):
+    """One of the graph's functions, by its name in lower case, of a list of tensors.
+
+    A vector beside a sequence holds for every step, and one feature stands for any number.
+
+    Args:
+        operands: For each of the function's arguments, None for the next tensor, or else numbers.
+    """
+
+    function: str
+    operands: list[list[float] | None]
+
+    def __init__(self, function: str, operands: Sequence[Any], **kwargs: Any) -> None:
+        operands = [each if each is None else np.ravel(each).tolist() for each in operands]
+        super().__init__({"function": function, "operands": operands}, kwargs)
+
+    def call(self, inputs: Sequence[Tensor]) -> Tensor:
+        rank = max(len(x.shape) for x in inputs)
+        tensors = (x if len(x.shape) == rank else x[:, None] for x in inputs)
+        dtype = self.compute_dtype
+        values = [
+            next(tensors) if each is None else ops.convert_to_tensor(np.float32(each), dtype)
+            for each in self.operands
+        ]
+        if self.function in ("if_less", "if_equal"):
+            a, b, then, otherwise = values
+            return ops.where(getattr(ops, self.function[3:])(a, b), then, otherwise)
+        return getattr(ops, self.function)(*values)
