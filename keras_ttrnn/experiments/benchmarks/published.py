@@ -1,6 +1,7 @@
-"""Two published models, as Keras models made from their weights, and the inputs that they take."""
+"""Three published models, as Keras models made from their weights, and the inputs that they take."""
 
 import operator
+import re
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ _END = "<s>"
 _LONGEST_LINE = 80
 _CHARACTERS = 465
 _BANDS = 40
+_C_ARRAY = re.compile(r"rnn_weight (\w+)\[\d+\] = \{(.*?)\}", re.DOTALL)
 
 
 def char_lstm(path: Path) -> tuple[Any, dict[str, int]]:
@@ -86,6 +88,35 @@ def power_mels(samples: NDArray[Any]) -> NDArray[np.float32]:
     )[::160]
     power = np.abs(scipy.fft.rfft(frames * np.hanning(slaney.FRAME + 1)[:-1])) ** 2
     return np.asarray(power @ slaney.filters(slaney.FRAME, _BANDS), "f4")
+
+
+def rnnoise(path: Path) -> Any:
+    """Return the network of Xiph's RNNoise 0.1.1, from its `src/rnn_data.c`.
+
+    It takes 42 features for each 10 ms. Its outputs are "gains", for 22 bands, and "vad".
+    """
+    layers, features = keras.layers, keras.Input((None, 42), name="features")
+
+    def gru(name: str, units: int, *inputs: Any) -> Any:
+        joined = layers.Concatenate()(list(inputs)) if inputs[1:] else inputs[0]
+        return layers.GRU(units, "relu", reset_after=False, return_sequences=True, name=name)(
+            joined
+        )
+
+    dense = layers.Dense(24, "tanh", name="input_dense")(features)
+    voice = gru("vad_gru", 24, dense)
+    noise = gru("noise_gru", 48, dense, voice, features)
+    denoised = gru("denoise_gru", 96, voice, noise, features)
+    gains = layers.Dense(22, "sigmoid", name="gains")(denoised)
+    model = keras.Model(features, [gains, layers.Dense(1, "sigmoid", name="vad")(voice)])
+    arrays = dict(_C_ARRAY.findall(path.read_text("ascii")))
+    for layer in filter(operator.attrgetter("weights"), model.layers):
+        stem = {"gains": "denoise_output", "vad": "vad_output"}.get(layer.name, layer.name)
+        names = (f"{stem}_{role}" for role in ("weights", "recurrent_weights", "bias"))
+        values = (np.int8(re.findall(r"-?\d+", arrays[x])) for x in names if x in arrays)
+        pairs = zip(values, layer.weights, strict=True)
+        layer.set_weights([each.reshape(weight.shape) / 256 for each, weight in pairs])
+    return model
 
 
 def _with_weights(model: keras.Model, weights: Any) -> Any:
