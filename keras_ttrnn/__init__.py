@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from keras_ttrnn import extras
 from keras_ttrnn.backend.recurrent import AbstractRNNCell
 from keras_ttrnn.engine.native.setting import set_engine
+from keras_ttrnn.layers import convolution as _tt_convolution  # noqa: F401
 from keras_ttrnn.layers import plumbing as _plumbing  # noqa: F401
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.layers.embedding import TTEmbedding

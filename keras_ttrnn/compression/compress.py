@@ -43,7 +43,7 @@ def compress(
     steps: int | None = None,
     verbose: bool = True,
 ) -> Any:
-    """Return an uncompiled copy of `model` whose recurrent, dense and embedding layers are TT.
+    """Return an uncompiled copy of `model` with TT recurrent, dense, Conv1D and embedding layers.
 
     Give exactly one of `max_params`, `max_error`, `rank` and `tolerance`, or a device's limits. All
     but `rank` and `tolerance` choose each kernel's kind of train, and may narrow hidden layers.
@@ -55,13 +55,14 @@ def compress(
         max_params: The most parameters of the whole model.
         tolerance: The most relative error, in the Frobenius norm, that TT-SVD may give a matrix.
             With data, the matrices then move freely.
-        max_error: The most relative error of the outputs, on a held-out part of `data`. It
-            distils about five sizes, and finds the smallest to within 15%.
+        max_error: The most error of any output, as a share of its spread, on a held-out part of
+            `data`. It distils about five sizes, and finds the smallest to within 15%.
         device, max_flash, max_ram, max_instructions: As for `find`: the budget of the model as C in
             integers. `max_params` may go with them.
         data: Inputs, as arrays or a `tf.data.Dataset`. The copy is trained on them to give the
-            original's outputs. Labels, as `(inputs, labels)`, are only for the report. A dict
-            is matched by name. For a subclassed model, several inputs are a list or a dict, and a
+            original's outputs. Labels, as `(inputs, labels)`, are only for the report, and
+            sample weights are refused. A dict is matched by name.
+            For a subclassed model, several inputs are a list or a dict, and a
             dataset is batched. A stateful model starts each batch from zero. It may also be a
             path that the command takes, or a DataFrame for a model from `find` or `compare`.
         layers: The layers to replace, or their names. A wrapper means all that it holds.
@@ -97,15 +98,16 @@ def compress_and_report(
     if goal.limits:
         lower(model)  # It names a layer that has no C, before any work is done.
     compressor = Compressor(model, data, layers, cores, folder)
-    if goal.limits and goal.has_limits:
-        small, report = _on_device(compressor, goal.limits, goal.max_params, steps)
+    examples = goal.limits and _calibration(compressor)
+    if goal.limits and examples and goal.has_limits:
+        small, report = _on_device(compressor, goal.limits, examples, goal.max_params, steps)
     elif goal.max_error is None:
         small, report = compressor.compress(goal, steps or compressor.default_steps())
     else:
         steps = steps or max(300, round(_STEPS_A_SIZE * compressor.default_steps()))
         small, report = _smallest_within(compressor, goal.max_error, steps)
-    if goal.limits:
-        cost = goal.limits.cost_of(small, _calibration(compressor))
+    if goal.limits and examples:
+        cost = goal.limits.cost_of(small, examples)
         report = dataclasses.replace(report, cost=cost, on_device=goal.limits.in_words(cost))
     if compressor.teacher is None or not compressor.teacher.examples.has_labels:
         return small, report
@@ -116,9 +118,13 @@ def compress_and_report(
 
 
 def _on_device(
-    compressor: Compressor, limits: Limits, max_params: int | None, steps: int | None
+    compressor: Compressor,
+    limits: Limits,
+    examples: Examples,
+    max_params: int | None,
+    steps: int | None,
 ) -> tuple[Any, Report]:
-    model, planner, examples = compressor.model, compressor.planner, _calibration(compressor)
+    model, planner = compressor.model, compressor.planner
     few, costs = Examples(examples.x[:_FEW]), []
 
     def fits(plan: Any) -> bool:

@@ -13,7 +13,8 @@ from keras_ttrnn.backend.compat import all_layers, keras
 from keras_ttrnn.compression import distillation
 from keras_ttrnn.compression.goal import Goal
 from keras_ttrnn.compression.measuring import sensitivity
-from keras_ttrnn.compression.measuring.teacher import Agreement, Runner, Teacher
+from keras_ttrnn.compression.measuring.runner import Runner
+from keras_ttrnn.compression.measuring.teacher import Agreement, Teacher
 from keras_ttrnn.compression.planning.planner import Plan, Planner
 from keras_ttrnn.compression.preparing.candidates import find_candidates
 from keras_ttrnn.compression.preparing.examples import Examples

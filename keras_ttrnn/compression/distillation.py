@@ -10,7 +10,8 @@ import numpy as np
 import tensorflow as tf
 
 from keras_ttrnn.backend.compat import Tensor, watchable
-from keras_ttrnn.compression.measuring.teacher import TINY, Runner, Teacher
+from keras_ttrnn.compression.measuring.runner import Rows, Runner
+from keras_ttrnn.compression.measuring.teacher import TINY, Teacher
 from keras_ttrnn.models.checkpoint import load_arrays, save_arrays
 from keras_ttrnn.output import progress
 
@@ -22,6 +23,7 @@ _MOMENTUM = 0.9
 _MEMORY = 0.99
 _MAX_ROTATED = 256  # Rotating a longer axis costs more time than it saves.
 _LEAST_SCALE = 0.05  # So that a bias that starts at zero can move.
+_MOST_BIAS_SCALE = 1.0  # A bias that holds an output's offset has no further to go than another.
 
 
 def distil(
@@ -47,7 +49,7 @@ def distil(
             tape.watch(variables)  # Frozen layers were cut too, and must recover.
             outputs, states = student(*batch)
             losses = zip(teacher.outputs, outputs, targets, strict=True)
-            loss = sum(kind.loss(output, target) for kind, output, target in losses)
+            loss = sum(kind.loss(output.values, target) for kind, output, target in losses)
             distances = list(map(_distance, states, target_states, maps))
             loss += _STATE_WEIGHT * share_left * sum(distances) / max(1, len(distances))
         warm_up = tf.minimum(1.0, (optimizer.steps + 1) / min(50, 1 + steps / 10))
@@ -75,17 +77,30 @@ def distil(
 
 def _maps(teacher: Teacher, student: Runner) -> list[Any]:
     """Start each from least squares on one batch."""
-    batch, maps = teacher.examples.batch(0), []
-    for pair in zip(student.run(*batch)[1], teacher.runner.run(*batch)[1], strict=True):
-        ours, theirs = (np.reshape(each, (-1, each.shape[-1])) for each in pair)
-        is_same = ours.shape == theirs.shape
-        maps.append(None if is_same else tf.Variable(np.linalg.lstsq(ours, theirs, 0.03)[0]))
+    batch = teacher.examples.batch(0)
+    maps: list[Any] = []
+    for ours, theirs in zip(student.run(*batch)[1], teacher.runner.run(*batch)[1], strict=True):
+        if ours.values.shape == theirs.values.shape:
+            maps.append(None)
+        else:
+            narrow, wide = (_centred(x.values, theirs) * theirs.is_real for x in (ours, theirs))
+            maps.append(tf.Variable(np.linalg.lstsq(narrow, wide, 0.03)[0]))
     return maps
 
 
-def _distance(values: Tensor, target: Tensor, widening: Tensor | None) -> Tensor:
-    values = values if widening is None else tf.tensordot(values, widening, 1)
-    return tf.reduce_mean((values - target) ** 2) / (tf.reduce_mean(target**2) + TINY)
+def _distance(ours: Rows, target: Rows, widening: Tensor | None) -> Tensor:
+    """Return the squared error over the target's variance."""
+    varying = _centred(target.values, target)
+    if widening is None:
+        error = ours.values - target.values
+    else:
+        error = _centred(ours.values, target) @ widening - varying
+    variance = tf.reduce_sum(target.mean(varying**2))
+    return tf.reduce_sum(target.mean(error**2)) / (variance + TINY)
+
+
+def _centred(values: Tensor, rows: Rows) -> Tensor:
+    return values - rows.mean(values)
 
 
 class Soap:
@@ -121,6 +136,8 @@ class _WeightState:
         matrix = values.reshape(self._shape)
         least = _LEAST_SCALE if 1 in matrix.shape else 1e-6
         self._scale = max(float(np.sqrt(np.mean(matrix**2))), least)
+        if values.ndim < 2:
+            self._scale = min(self._scale, _MOST_BIAS_SCALE)
         self._mean, self._square = (tf.Variable(np.zeros_like(matrix)) for _ in range(2))
         # For rows and for columns: the mean Gram matrix of the gradients, and its eigenvectors.
         self.axes = {

@@ -110,23 +110,26 @@ def layer_report(
     if layer is None or type(new) is type(candidate.layer):
         return LayerReport(candidate.name, *sizes, note=candidate.obstacle or why_kept)
     errors = tuple(
-        float(np.linalg.norm(fit - old.matrix) / (np.linalg.norm(old.matrix) or 1))
+        float(np.linalg.norm(fit.ravel() - old.matrix.ravel()) / (np.linalg.norm(old.matrix) or 1))
         for old, fit in zip(layer.kernels, new.dense_weights(), strict=False)
     )
     names = ("kernel_shape", "recurrent_shape")[: len(errors)]
     trains = [getattr(holder(new), name).train for name in names]
+    words, taps = tuple(map(_words, trains)), candidate.taps
+    first = trains[0].input_factors[0], trains[0].output_factors[0], *trains[0].ranks[:1]
+    if layer.live_taps < taps and first == (taps, 1, layer.live_taps):
+        words = f"{layer.live_taps} of {taps} taps", *(words if trains[0].is_low_rank else ())
     units = candidate.matrices.units, layer.matrices.units
     narrowed = units if units[1] < units[0] else ()
-    return LayerReport(
-        candidate.name, *sizes, trains[0].ranks, errors, "", tuple(map(_words, trains)), narrowed
-    )
+    return LayerReport(candidate.name, *sizes, trains[0].ranks, errors, "", words, narrowed)
 
 
 def _words(train: TTShape) -> str:
     if train.cores == 1:
         return "dense"
-    is_low_rank = (train.input_factors[1:], train.output_factors[0]) == ((1,), 1)
-    return f"{'low' if is_low_rank else 'balanced'} rank {'x'.join(map(str, train.ranks))}"
+    if train.is_low_rank:
+        return f"low rank {train.ranks[-1]}"
+    return f"balanced rank {'x'.join(map(str, train.ranks))}"
 
 
 def _row(layer: LayerReport) -> list[str]:

@@ -69,7 +69,7 @@ def build_like(twin: Any, layer: Any, width: int | None = None) -> None:
     """Build `twin` for the inputs of `layer`, with its states and with the same weights frozen."""
     states = tree.flatten(layer.states) if getattr(layer, "stateful", False) else []
     shape = [states[0].shape[0] if states else None, width or _width(layer)]
-    if holder(layer) is not layer:
+    if holder(layer) is not layer or hasattr(twin, "kernel_size"):
         shape.insert(0 if getattr(layer, "time_major", False) else 1, None)
     twin.build(tuple(shape))
     twin.built = True

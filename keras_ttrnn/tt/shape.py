@@ -44,6 +44,12 @@ class TTShape:
         return sum(math.prod(shape) for shape in self.core_shapes)
 
     @property
+    def is_low_rank(self) -> bool:
+        """Whether the last bond parts all of a row's number from all of a column's."""
+        last_factors = self.input_factors[-1], self.output_factors[-1]
+        return self.cores > 1 and last_factors == (1, self.columns)
+
+    @property
     def full_ranks(self) -> tuple[int, ...]:
         """For each bond, the rank that holds any matrix. A higher one adds nothing."""
         sizes = [i * o for i, o in zip(self.input_factors, self.output_factors, strict=True)]

@@ -85,10 +85,10 @@ def test_arrays_need_no_labels_and_no_ending(compress, save, dtype, order):
 @pytest.mark.parametrize(
     ("shape", "data", "vocabulary", "cause"),
     [
-        ((8, 4), f"--data {WINDOWS}", None, "shape (8, 4), but --data gives (4, 4)"),
+        ((8, 4), f"--data {WINDOWS}", None, "shape (8, 4), but the data gives (4, 4)"),
         ((4, 3), f"--data {WINDOWS}", None, "features are '[red]load', 'power', 'sky=snö'"),
-        ((6, 2), f"--data {GROUPS}", None, "shape (6, 2), but --data gives (None, 2)"),
-        ((4, 4), "--data story.txt", None, "but --data gives (64,)"),
+        ((6, 2), f"--data {GROUPS}", None, "shape (6, 2), but the data gives (None, 2)"),
+        ((4, 4), "--data story.txt", None, "but the data gives (64,)"),
         ((None,), "--data story.txt", 9, "6 kinds of character"),
         ((4, 4), "--data series.csv", None, "needs --target"),
         ((4, 4), "--data x.npy --window 4", None, "--window is for a table"),

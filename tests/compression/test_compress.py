@@ -21,6 +21,7 @@ from keras_ttrnn.tt.designs import Design
 from tests.oracle import assert_close, randomize
 
 layers = keras.layers
+WEIGHTED = np.ones((9, 36)), np.ones((9, 25)), np.ones(9)
 
 
 def kinds(model):
@@ -150,7 +151,7 @@ def test_convolutions_and_einsums_that_are_matrices(rng, tmp_path):
     x = np.float32(rng.normal(size=(2, 4, 16)) * np.array([1, 1, 0, 0])[:, None])
     tt.compress(model, tolerance=1e-4).save(str(tmp_path / "small.keras"))
     small = keras.models.load_model(str(tmp_path / "small.keras"))
-    assert kinds(small)[-14::3] == ["TTDense"] * 3 + ["Conv1D", "EinsumDense"]
+    assert kinds(small)[-14::3] == ["TTDense"] * 3 + ["TTConv1D", "EinsumDense"]
     assert_close(small(x), model(x), 1e-4)
 
 
@@ -263,6 +264,8 @@ def test_a_stopped_run_resumes_to_the_same_model(command, rng, monkeypatch):
         ({"max_error": -1, "data": np.ones((9, 36))}, "`max_error`"),
         ({"rank": 2, "data": np.full((9, 36), np.nan)}, "NaN"),
         ({"rank": 2, "data": np.ones((1, 36))}, "at least 2"),
+        ({"rank": 2, "data": WEIGHTED}, "sample_weight"),
+        ({"rank": 2, "data": tf.data.Dataset.from_tensor_slices(WEIGHTED)}, "sample_weight"),
     ],
 )
 def test_mistakes(arguments, cause):
@@ -282,7 +285,8 @@ def test_the_command_distils_a_recurrent_model(command, rng):
     status, out, log = command("compress model.keras --rank 2 --data data.npz --steps 200 --json")
     assert status == 0, log
     report, small = json.loads(out), keras.models.load_model("model_tt.keras")
-    error = np.linalg.norm(small(x[1000:]) - model(x[1000:])) / np.linalg.norm(model(x[1000:]))
+    expected = model(x[1000:]).numpy()
+    error = np.linalg.norm(small(x[1000:]) - expected) / np.linalg.norm(expected - expected.mean(0))
     assert error == pytest.approx(report["after_distillation"]["error"], rel=0.4)
     assert error < 0.3 * report["after_svd"]["error"]
     assert not small.layers[0].trainable

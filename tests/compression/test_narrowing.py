@@ -7,6 +7,7 @@ from keras_ttrnn.compression.compress import compress_and_report
 from keras_ttrnn.compression.goal import Goal
 from keras_ttrnn.compression.planning.narrowing import trace_units
 from keras_ttrnn.compression.preparing.candidates import find_candidates
+from keras_ttrnn.layers.plumbing import Steps
 from keras_ttrnn.models import twins
 from tests.oracle import assert_close, randomize
 
@@ -24,6 +25,12 @@ def around(*middle, **options):
     return keras.Sequential([keras.Input((3, 4), batch_size=2), first, *middle, layers.Dense(2)])
 
 
+def indexed(key):
+    inputs = keras.Input((3, 4))
+    steps = layers.GRU(8, return_sequences=True, name="first")(inputs)
+    return keras.Model(inputs, layers.Dense(2)(steps[key]))
+
+
 @pytest.mark.parametrize(
     ("build", "expected"),
     [
@@ -39,6 +46,13 @@ def around(*middle, **options):
         (lambda: around(layers.Dropout(0.1, noise_shape=(2, 1, 8))), set()),
         (lambda: around(keras.Sequential([layers.Dense(3)])), set()),
         (lambda: around(stateful=True), set()),
+        (lambda: around(layers.ZeroPadding1D(), layers.Conv1D(8, 3, name="b")), {"first", "b"}),
+        (lambda: around(layers.Conv1D(8, 3, groups=2)), set()),
+        (lambda: around(layers.Cropping1D(), Steps(-1), layers.RepeatVector(2)), {"first"}),
+        (lambda: indexed(np.s_[:, -1]), {"first"}),
+        (lambda: indexed(np.s_[:, 1:, :]), {"first"}),
+        (lambda: indexed(np.s_[:, :, ::-1]), set()),
+        (lambda: indexed(np.s_[..., :4]), set()),
     ],
 )
 def test_a_layer_is_narrowed_only_if_all_that_reads_it_can_be_refitted(build, expected):

@@ -63,7 +63,10 @@ def weigh(
     if curvatures is None:
         return [list(map(Weighted.evenly, each.kernels)) for each in candidates]
     found = iter(curvatures)
-    return [[_weighted(x, next(found), next(found)) for x in each.kernels] for each in candidates]
+    return [
+        [_weighted(x, each.taps, next(found), next(found)) for x in each.kernels]
+        for each in candidates
+    ]
 
 
 class _CurvatureSums:
@@ -86,8 +89,11 @@ def _mean(rows: Array) -> Array:
     return rows[-1, :-1] / (rows[-1, -1] or 1) if rows.ndim == 2 else np.zeros(len(rows) - 1)
 
 
-def _weighted(matrix: Array, rows: Array, columns: Array) -> Weighted:
+def _weighted(matrix: Array, taps: int, rows: Array, columns: Array) -> Weighted:
     mean = _mean(rows)
+    is_read = (rows if rows.ndim == 1 else rows.diagonal())[:-1].reshape(taps, -1).any(1)
+    if is_read.any():  # The other taps only ever meet zero padding.
+        matrix = matrix * np.repeat(is_read, len(matrix) // taps)[:, None]
     if rows.ndim == 2:
         rows = rows[:, :-1] - np.outer(rows[:, -1], mean)
     total = _trace(rows[:-1])

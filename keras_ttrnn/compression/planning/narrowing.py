@@ -20,11 +20,12 @@ _layers = keras.layers
 _UNITWISE_LAYERS = (
     *(_layers.Dropout, _layers.SpatialDropout1D, _layers.GaussianNoise, _layers.GaussianDropout),
     *(_layers.Activation, _layers.ReLU, _layers.LeakyReLU, _layers.MaxPooling1D),
-    *(_layers.GlobalAveragePooling1D, _layers.GlobalMaxPooling1D),
+    *(_layers.GlobalAveragePooling1D, _layers.GlobalMaxPooling1D, _layers.AveragePooling1D),
+    *(_layers.ZeroPadding1D, _layers.Cropping1D, _layers.UpSampling1D, _layers.RepeatVector),
 )
 _UNITWISE_NAMES = ("elu", "gelu", "hard_sigmoid", "linear", "relu", "sigmoid", "swish", "tanh")
 _UNITWISE_FUNCTIONS = tuple(getattr(keras.activations, name) for name in _UNITWISE_NAMES)
-_WITH_UNITS = (_layers.LSTM, _layers.GRU, _layers.SimpleRNN, _layers.Dense)
+_WITH_UNITS = (_layers.LSTM, _layers.GRU, _layers.SimpleRNN, _layers.Dense, _layers.Conv1D)
 
 
 class Narrower:
@@ -36,7 +37,8 @@ class Narrower:
         for reader in reads:
             for source, rows in self._runs(reader):
                 if source is not None:
-                    readers.setdefault(source, []).append((self._layers[reader].kernels[0], rows))
+                    kernel = self._layers[reader].kernels[0]
+                    readers.setdefault(source, []).extend((kernel, tap) for tap in rows)
         for source, found in readers.items():
             found += [(own, np.arange(len(own.matrix))) for own in self._layers[source].kernels[1:]]
         self._orders = {source: least_useful_first(found) for source, found in readers.items()}
@@ -57,17 +59,17 @@ class Narrower:
     def _cut(self, key: int, kept: Mapping[int, Indices]) -> tuple[WeightedLayer, float]:
         layer = self._layers[key]
         inputs = [
-            rows if source is None else rows[kept[source]] for source, rows in self._runs(key)
+            rows if source is None else rows[:, kept[source]] for source, rows in self._runs(key)
         ]
-        return layer.cut(np.concatenate(inputs), kept.get(key, np.arange(layer.matrices.units)))
+        units = kept.get(key, np.arange(layer.matrices.units))
+        return layer.cut(np.hstack(inputs).ravel(), units)
 
     def _runs(self, reader: int) -> Iterator[tuple[int | None, Indices]]:
-        """Yield the rows of a layer's input kernel, by the layer whose units they read."""
-        start = 0
-        for source, width in self._reads.get(
-            reader, [(None, self._layers[reader].matrices.inputs)]
-        ):
-            yield source, start + np.arange(width)
+        """Yield a layer's input kernel's rows, `(taps, units)`, by the layer that they read."""
+        layer, start = self._layers[reader], 0
+        rows = np.arange(layer.matrices.inputs).reshape(layer.candidate.taps, -1)
+        for source, width in self._reads.get(reader, [(None, rows.shape[1])]):
+            yield source, rows[:, start : start + width]
             start += width
 
 
@@ -98,8 +100,8 @@ def trace_units(model: keras.Model, replaceable: Collection[int]) -> dict[int, C
         ):
             reads |= {id(each): channels for each in parts if type(each) is not _layers.Embedding}
             if getattr(layer, "merge_mode", "concat") == "concat" and all(map(_has_units, parts)):
-                carried[output] = [(id(each), each.units) for each in parts]
-        elif _is_unitwise(layer, tensors):
+                carried[output] = [(id(x), _units(x)) for x in parts]
+        elif _is_unitwise(layer, tensors) or _picks_steps(layer, args):
             carried[output] = channels
         else:
             pinned.update(source for source, _ in channels)
@@ -134,6 +136,10 @@ def _has_units(layer: keras.layers.Layer) -> bool:
     return type(layer) in _WITH_UNITS and not shows_state and _acts_unitwise(twins.holder(layer))
 
 
+def _units(layer: keras.layers.Layer) -> int:
+    return int(layer.filters if type(layer) is _layers.Conv1D else layer.units)
+
+
 def _acts_unitwise(layer: keras.layers.Layer) -> bool:
     names = ("activation", "recurrent_activation")
     return all(getattr(layer, x) in _UNITWISE_FUNCTIONS for x in names if hasattr(layer, x))
@@ -143,9 +149,20 @@ def _is_unitwise(layer: keras.layers.Layer, tensors: list[Any]) -> bool:
     if type(layer) is _layers.Concatenate:
         return bool(layer.axis in (-1, len(tensors[0].shape) - 1))
     return (
-        type(layer) in _UNITWISE_LAYERS
+        (type(layer) in _UNITWISE_LAYERS or getattr(type(layer), "is_unitwise", False))
         and len(tensors) == 1
         and _acts_unitwise(layer)
         and getattr(layer, "noise_shape", None) is None
         and getattr(layer, "data_format", "channels_last") == "channels_last"
     )
+
+
+def _picks_steps(operation: Any, args: Sequence[Any]) -> bool:
+    """Whether this is indexing that leaves the last axis alone, such as `x[:, -1]`."""
+    if not internals.is_a(operation, "keras.GetItem", "keras.SlicingOpLambda") or len(args) != 2:
+        return False
+    key = args[1] if isinstance(args[1], tuple | list) else [args[1]]
+    key = [slice(x["start"], x["stop"], x["step"]) if isinstance(x, dict) else x for x in key]
+    if not all(isinstance(each, int | slice) for each in key):
+        return False
+    return len(key) < len(args[0].shape) or key[-1] == slice(None)

@@ -110,7 +110,7 @@ def options_for_budget(layer: WeightedLayer, cores: int, may_balance: bool) -> l
         for each in itertools.product(*map(fits, layer.kernels, shapes)):
             trains, sizes, losses = zip(*each, strict=True)
             found.append(Option(_design(trains, factors), sum(sizes) + matrices.biases, losses))
-    return _pareto_front(found)
+    return _pareto_front([*found, *_without_dead_taps(layer)])
 
 
 def spend(layers: Sequence[Sequence[Option]], budget: int) -> list[Option]:
@@ -135,6 +135,19 @@ def _pareto_front(choices: Iterable[Priced]) -> list[Priced]:
         if not front or each.loss < front[-1].loss:
             front.append(each)
     return front
+
+
+def _without_dead_taps(layer: WeightedLayer) -> Iterator[Option]:
+    """A first core of a few numbers picks the live taps. The rest is dense, or of low rank."""
+    matrices, taps, live = layer.matrices, layer.candidate.taps, layer.live_taps
+    if not 0 < live < taps:
+        return
+    channels, filters = matrices.inputs // taps, matrices.units
+    design = Design(2, live, None, (taps, channels), (1, filters))
+    yield Option(design, design.parameters(matrices), (0,))
+    for train, _, loss in _low_rank(*layer.kernels):
+        design = Design(3, (live, *train.ranks), None, (taps, channels, 1), (1, 1, filters))
+        yield Option(design, design.parameters(matrices), (loss,))
 
 
 def _low_rank(kernel: Weighted) -> Iterator[_Fit]:

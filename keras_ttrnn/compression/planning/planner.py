@@ -57,7 +57,7 @@ class Planner:
     ) -> None:
         self._model, self._cores, self._is_measured = model, cores, curvatures is not None
         weighed = zip(replaceable, sensitivity.weigh(replaceable, curvatures), strict=True)
-        self.layers = [WeightedLayer(each, kernels, each.bias) for each, kernels in weighed]
+        self.layers = [WeightedLayer.of(each, kernels) for each, kernels in weighed]
         self._widths = functools.cache(self._narrowings)
         self.fixed = count_parameters(model) - sum(each.matrices.parameters for each in replaceable)
 
@@ -107,7 +107,7 @@ class Planner:
                 twins[key] = functools.partial(candidate.twin, option.design, sizes.units)
                 weights[key] = layer.fitted(option.design, self._is_measured)
                 if sizes.inputs != candidate.matrices.inputs:
-                    widths[key] = sizes.inputs
+                    widths[key] = sizes.inputs // candidate.taps
         rebuilder = Rebuilder(twins, lambda old, new: new.approximate(weights[id(old)]), widths)
         make_loadable(rebuilder.rebuild(self._model))
         return rebuilder
@@ -135,11 +135,16 @@ class Planner:
     def _narrowings(self, may_balance: bool) -> list[_Narrowed]:
         return [
             _Narrowed(layers, loss, [self._weighted_options(x, may_balance) for x in layers])
-            for layers, loss in self.narrowed(_SHARES, _LANES)
+            for layers, loss in self._cuts
         ]
 
+    @functools.cached_property
+    def _cuts(self) -> list[tuple[list[WeightedLayer], float]]:
+        return list(self.narrowed(_SHARES, _LANES))
+
     def _weighted_options(self, layer: WeightedLayer, may_balance: bool) -> list[Option]:
-        is_dense = not (layer.matrices.is_recurrent or layer.candidate.is_table)
+        candidate = layer.candidate
+        is_dense = not (layer.matrices.is_recurrent or candidate.is_table or candidate.taps > 1)
         weight = _DENSE_WEIGHT if is_dense and self._is_measured else 1
         choices = options.options_for_budget(layer, self._cores, may_balance)
         return [replace(each, losses=(weight * each.loss,)) for each in choices]

@@ -13,11 +13,21 @@ from keras_ttrnn.tt.weighted import Indices, Weighted
 
 @dataclass(frozen=True)
 class WeightedLayer:
-    """The kernels and the bias that a new layer is to come close to."""
+    """The kernels and the bias that a new layer is to come close to.
+
+    Attributes:
+        live_taps: How many of a convolution's taps are not all zeros.
+    """
 
     candidate: Candidate
     kernels: list[Weighted]
     bias: Array
+    live_taps: int
+
+    @classmethod
+    def of(cls, candidate: Candidate, kernels: list[Weighted]) -> "WeightedLayer":
+        is_live = kernels[0].matrix.reshape(candidate.taps, -1).any(1)
+        return cls(candidate, kernels, candidate.bias, int(is_live.sum()))
 
     @property
     def matrices(self) -> Matrices:
@@ -30,12 +40,11 @@ class WeightedLayer:
 
     def fitted(self, design: Design, is_measured: bool) -> list[Array]:
         """Return the best weights that the design can hold, as Keras has them."""
-        fits, trains = [], (design.train, design.recurrent_train)
-        shapes = design.kernels(self.matrices)
-        for kernel, shape, train in zip(self.kernels, shapes, trains, strict=False):
-            if train.factoring == "low_rank":
-                fits.append(kernel.low_rank(*train.ranks))
-            elif is_measured and train.cores > 1:
+        fits = []
+        for kernel, shape in zip(self.kernels, design.kernels(self.matrices), strict=True):
+            if shape.train.is_low_rank:
+                fits.append(kernel.low_rank(shape.train.ranks[-1]))
+            elif is_measured and shape.train.cores > 1:
                 fits.append(kernel.in_train(shape))
             else:  # The layer's own TT-SVD is the fit.
                 fits.append(kernel.matrix)
@@ -52,7 +61,7 @@ class WeightedLayer:
             kernels.append(new.of_columns(columns))
             shifts.append(old.mean @ old.matrix - new.mean @ new.matrix)
             total += loss
-        return WeightedLayer(self.candidate, kernels, self._shifted(shifts)[:, columns]), total
+        return replace(self, kernels=kernels, bias=self._shifted(shifts)[:, columns]), total
 
     def _shifted(self, shifts: Sequence[Array]) -> Array:
         return self.bias + (shifts if len(self.bias) == len(shifts) else sum(shifts))

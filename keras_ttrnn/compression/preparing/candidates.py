@@ -9,6 +9,7 @@ import numpy as np
 
 from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.backend.internals import Copy
+from keras_ttrnn.layers.convolution import TTConv1D
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.layers.embedding import TTEmbedding
 from keras_ttrnn.layers.gru import TTGRU, TTGRUCell
@@ -23,15 +24,16 @@ from keras_ttrnn.tt.designs import Design, Matrices
 
 _RECURRENT: tuple[Any, ...] = (TTLSTM, TTGRU, TTSimpleRNN, TTLSTMCell, TTGRUCell, TTSimpleRNNCell)
 # By exact type: a subclass may compute something else.
-TT_CLASSES = {each.twin: each for each in (*_RECURRENT, TTDense, TTEmbedding)}
-TT_CLASSES |= {keras.layers.Conv1D: TTDense, keras.layers.EinsumDense: TTDense}
+TT_CLASSES = {each.twin: each for each in (*_RECURRENT, TTDense, TTConv1D, TTEmbedding)}
+TT_CLASSES[keras.layers.EinsumDense] = TTDense
 
 _MATRIX = re.compile(r"([a-zA-Z.]+)([a-zA-Z]),\2([a-zA-Z])->\1\3")  # Such as "abc,cd->abd".
 # These only say how Keras multiplies.
 _NOT_FOR_TWINS = (
-    *("implementation", "use_cudnn", "equation", "output_shape", "bias_axes", "filters"),
-    *("kernel_size", "strides", "padding", "data_format", "dilation_rate", "groups"),
+    *("implementation", "use_cudnn", "equation", "output_shape", "bias_axes"),
+    *("filters", "data_format", "groups"),
 )
+_OF_WINDOWS = ("kernel_size", "strides", "padding", "dilation_rate")
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,11 @@ class Candidate:
         return type(self.layer) is keras.layers.Embedding
 
     @property
+    def taps(self) -> int:
+        """How many steps the kernel reads at once. Its rows hold one after the other."""
+        return self.layer.kernel_size[0] if type(self.layer) is keras.layers.Conv1D else 1
+
+    @property
     def kernels(self) -> list[Array]:
         kernel, recurrent, _ = twins.by_role(self.layer)
         return list(map(_as_matrix, (*kernel, *recurrent)))
@@ -65,7 +72,7 @@ class Candidate:
     @property
     def matrices(self) -> Matrices:
         (kernel,), recurrent, _ = twins.by_role(self.layer)
-        inputs, columns = kernel.shape[-2:]
+        inputs, columns = self.taps * kernel.shape[-2], kernel.shape[-1]
         units = recurrent[0].shape[0] if recurrent else columns
         return Matrices(inputs, units, self.bias.size, columns // units, bool(recurrent))
 
@@ -74,8 +81,12 @@ class Candidate:
         config = twins.live_config(self.layer, self.layer.get_config, copy)
         config = {name: value for name, value in config.items() if name not in _NOT_FOR_TWINS}
         tt_class = TT_CLASSES[type(self.layer)]
+        if tt_class is TTConv1D and (self.taps, *self.layer.strides) == (1, 1):
+            tt_class = TTDense
+            config = {name: value for name, value in config.items() if name not in _OF_WINDOWS}
         if not self.is_table:
-            config |= {"units": units, "use_bias": bool(self.bias.size)}
+            width = "filters" if tt_class is TTConv1D else "units"
+            config |= {width: units, "use_bias": bool(self.bias.size)}
         if issubclass(tt_class, TTSequenceLayer | TTDense):
             config["supports_masking"] = self.layer.supports_masking
         return tt_class.from_config({**config, **design.arguments()})
@@ -107,9 +118,6 @@ def _has_twin(layer: keras.layers.Layer) -> bool:
     """A layer of a subclassed model that was never called has no weights."""
     if type(layer) not in TT_CLASSES or not twins.holder(layer).built:
         return False
-    if type(layer) is keras.layers.Conv1D:
-        is_plain = (*layer.kernel_size, *layer.strides, layer.groups) == (1, 1, 1)
-        return is_plain and layer.data_format == "channels_last"
     if type(layer) is keras.layers.EinsumDense:
         match = _MATRIX.fullmatch(layer.equation.replace(" ", ""))
         return match is not None and layer.bias_axes in (None, match[3])
@@ -135,6 +143,10 @@ def _resolve(paths: list[tuple[Any, ...]], chosen: Iterable[Any]) -> set[int]:
 def _obstacle(layer: keras.layers.Layer) -> str | None:
     if getattr(layer, "lora_enabled", False) or getattr(layer, "quantization_mode", None):
         return "has LoRA or is quantized"
+    if getattr(layer, "groups", 1) > 1:
+        return "its channels are in groups"
+    if getattr(layer, "data_format", None) == "channels_first":
+        return "its channels come before its steps"
     owner = twins.holder(layer)
     has_bias = getattr(owner, "bias", None) is not None
     if getattr(owner, "use_bias", has_bias) != has_bias:

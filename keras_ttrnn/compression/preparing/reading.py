@@ -95,6 +95,11 @@ def _parts(element: Any, declared: Any, keeps_labels: bool) -> tuple[Any, Any]:
     is_several = isinstance(declared, list | tuple) and len(declared) > 1
     if is_several and not _is_nest(element[0]):
         return element, None
+    if element[2:] and element[2] is not None:
+        raise ValueError(
+            "`data` holds a `sample_weight`, which `compress` cannot honour. Leave it out: "
+            "repeat the examples that matter more, and mask any padding."
+        )
     return element[0], (element[1] if element[1:] and keeps_labels else None)
 
 

@@ -67,14 +67,14 @@ def _check_fit(model: Any, schema: Schema, shape: tuple[int | None, ...]) -> Non
         names = [feature.name for feature in schema.features]
         features = f" Its features are {listed(names)}." if names else ""
         raise ValueError(
-            f"MODEL takes examples of the shape {' and '.join(map(str, wanted))}, but --data gives "
-            f"{shape}.{features} Give the data and the flags that MODEL was trained with."
+            f"The model takes examples of the shape {' and '.join(map(str, wanted))}, but the data "
+            f"gives {shape}.{features} Give the data that it was trained on, read in the same way."
         )
     embeddings = keras.layers.Embedding, TTEmbedding
     sizes = [layer.input_dim for layer in all_layers(model) if isinstance(layer, embeddings)]
     if isinstance(schema.source, Text) and len(schema.target.classes) not in sizes:
         raise ValueError(
-            f"--data was read as text of {len(schema.target.classes):,} kinds of character, but "
-            "MODEL has no embedding of that many. Give the text that it was trained on, or its "
-            "ids as .npy."
+            f"The data was read as text of {len(schema.target.classes):,} kinds of character, but "
+            "the model has no embedding of that many. Give the text that it was trained on, or "
+            "its ids as .npy."
         )

@@ -23,7 +23,8 @@ from keras_ttrnn.backend.compat import Tensor, keras
 from keras_ttrnn.compression.compressor import Compressor
 from keras_ttrnn.compression.distillation import distil
 from keras_ttrnn.compression.goal import Goal
-from keras_ttrnn.compression.measuring.teacher import Runner, Teacher
+from keras_ttrnn.compression.measuring.runner import Runner
+from keras_ttrnn.compression.measuring.teacher import Teacher
 from keras_ttrnn.compression.planning.options import Option
 from keras_ttrnn.compression.planning.planner import Plan, Planner
 from keras_ttrnn.experiments.benchmarks.cases import Row
@@ -49,7 +50,8 @@ class CachedTeacher(Teacher):
         self._rows: dict[int, int] = {}
         self._arrays = []
         for each in tf.nest.flatten(self._sample):
-            dtype, shape = "f2" if each.ndim > 2 else "f4", (examples.count, *each.shape[1:])
+            steps, width = len(each) // examples.batch_size, each.shape[1]
+            dtype, shape = "f2" if steps > 1 else "f4", (examples.count, steps, width)
             with tempfile.TemporaryFile(dir=folder) as file:  # The map outlives it.
                 self._arrays.append(np.memmap(file, dtype, "w+", shape=shape))
         for step in range(math.ceil(examples.count / examples.batch_size)):
@@ -57,7 +59,7 @@ class CachedTeacher(Teacher):
             rows = [self._rows.setdefault(hash(x.tobytes()), len(self._rows)) for x in inputs]
             targets = tf.nest.flatten(self.runner.run(inputs))
             for array, values in zip(self._arrays, targets, strict=True):
-                array[rows] = values
+                array[rows] = np.reshape(values, (len(rows), *array.shape[1:]))
 
     def targets(self, *batch: Tensor) -> Any:
         def read(inputs: Any) -> list[Any]:
@@ -66,7 +68,7 @@ class CachedTeacher(Teacher):
 
         stored = tf.numpy_function(read, batch, [array.dtype for array in self._arrays])
         return tf.nest.map_structure(
-            lambda values, like: tf.ensure_shape(tf.cast(values, like.dtype), like.shape),
+            lambda values, like: tf.reshape(tf.cast(values, like.dtype), like.shape),
             tf.nest.pack_sequence_as(self._sample, stored),
             self._sample,
         )

@@ -1,4 +1,4 @@
-"""Three published models, as Keras models made from their weights, and the inputs that they take."""
+"""Three published models, as Keras models made from their weights, and inputs for them."""
 
 import operator
 import re
@@ -113,7 +113,7 @@ def rnnoise(path: Path) -> Any:
     for layer in filter(operator.attrgetter("weights"), model.layers):
         stem = {"gains": "denoise_output", "vad": "vad_output"}.get(layer.name, layer.name)
         names = (f"{stem}_{role}" for role in ("weights", "recurrent_weights", "bias"))
-        values = (np.int8(re.findall(r"-?\d+", arrays[x])) for x in names if x in arrays)
+        values = (np.array(re.findall(r"-?\d+", arrays[x]), int) for x in names if x in arrays)
         pairs = zip(values, layer.weights, strict=True)
         layer.set_weights([each.reshape(weight.shape) / 256 for each, weight in pairs])
     return model

@@ -27,8 +27,8 @@ def test_the_cache_gives_the_teacher_s_targets_with_sequences_in_float16(case, t
     cached = teacher.runner.traced(compression.CachedTeacher(teacher, tmp_path).targets)
     for step in range(9):  # Three passes, each in its own order.
         batch = teacher.examples.batch(step)
-        outputs, sequences, states = tf.nest.flatten(teacher.runner.run(*batch))
-        expected = outputs, np.float16(sequences), states
+        expected = tf.nest.flatten(teacher.runner.run(*batch))
+        expected[2] = np.float16(expected[2])  # The first layer's values.
         for ours, theirs in zip(tf.nest.flatten(cached(*batch)), expected, strict=True):
             np.testing.assert_allclose(ours, theirs, atol=1e-6)
     assert not list(tmp_path.iterdir())

@@ -1,0 +1,177 @@
+"""Run a model, and gather its outputs and inner states as rows, with the padding marked."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import tensorflow as tf
+
+from keras_ttrnn.backend.compat import KERAS_VERSION, Tensor, all_layers, keras
+from keras_ttrnn.compression.preparing.examples import Examples
+from keras_ttrnn.engine.native.on_tensorflow import local_function
+from keras_ttrnn.models.copying import is_library
+from keras_ttrnn.models.overriding import overridden
+from keras_ttrnn.models.rebuilding import is_subclassed
+
+# TensorFlow's operations after which a probability is still one.
+_KEEP_PROBABILITIES = (
+    "Identity",
+    "Cast",
+    "Reshape",
+    "Squeeze",
+    "ExpandDims",
+    "StridedSlice",
+    "Mean",
+)
+
+
+class Rows(NamedTuple):
+    """A batch's values, example after example.
+
+    Attributes:
+        values: `(rows, width)`. An output whose last axis is time has a width of one.
+        is_real: `(rows, 1)`: zero for padding, else one.
+    """
+
+    values: Tensor
+    is_real: Tensor
+
+    def mean(self, values: Tensor) -> Tensor:
+        """Return the mean of any values that have these rows, over the real ones."""
+        return tf.reduce_sum(values * self.is_real, 0) / tf.maximum(tf.reduce_sum(self.is_real), 1)
+
+
+class Runner:
+    """Runs a model from zero states, and returns its outputs and those of some layers inside.
+
+    Attributes:
+        is_sigmoid: For each output, whether it comes from that function. The first call sets it.
+    """
+
+    def __init__(
+        self, model: keras.Model, examples: Examples, layers: Sequence[keras.layers.Layer] = ()
+    ) -> None:
+        self.model, self._examples, self._layers = model, examples, layers
+        self._states = [
+            state
+            for layer in all_layers(model)
+            if isinstance(layer, keras.layers.RNN) and layer.stateful
+            for state in tf.nest.flatten(layer.states)
+        ]
+        self.is_sigmoid: list[bool] = []
+        self.run = self.traced(self)
+
+    @tf.autograph.experimental.do_not_convert
+    def __call__(self, *batch: Tensor) -> tuple[list[Rows], list[Rows]]:
+        before = [tf.identity(state) for state in self._states]
+        for state in self._states:
+            state.assign(tf.zeros_like(state))
+        calls = _Calls()
+        with contextlib.ExitStack() as changes:
+            for layer in all_layers(self.model):
+                if is_library(type(layer).__module__) and not isinstance(layer, keras.Model):
+                    changes.enter_context(overridden(layer, call=calls.recording(layer)))
+            gather = functools.partial(self._gathered, calls)
+            outputs, inner = _call(self.model, self._examples.nested(batch), gather)
+        for state, value in zip(self._states, before, strict=True):
+            state.assign(value)
+        return outputs, inner
+
+    def traced(self, function: Callable[..., Any]) -> Any:
+        signature = tf.nest.flatten(self._examples.inputs)
+        return local_function(function, signature)
+
+    @tf.autograph.experimental.do_not_convert
+    def _gathered(self, calls: "_Calls", results: Any) -> tuple[list[Rows], list[Rows]]:
+        outputs = _floats(results)
+        self.is_sigmoid = list(map(_is_sigmoid, outputs))
+        graph = tf.compat.v1.get_default_graph()  # What a loop's body yields cannot leave it.
+        inner = _floats([values for layer, values in calls.made if layer in self._layers])
+        inner = [x for x in inner if x.graph is graph and all(x is not y for y in outputs)]
+        return [_rows(x, calls.mask(x)) for x in outputs], [_rows(x, calls.mask(x)) for x in inner]
+
+
+class _Calls:
+    """What each layer made, and from what.
+
+    Many layers drop a mask, in Keras 3.16 even the recurrent ones, but padding stays padding. So a
+    sequence that has no mask is given that of the sequence which it was made from.
+    """
+
+    def __init__(self) -> None:
+        self.made: list[tuple[keras.layers.Layer, Any]] = []
+        self._origins: dict[int, tuple[Any, Any]] = {}  # By output: the input and the mask given.
+
+    def recording(self, layer: keras.layers.Layer) -> Any:
+        call = layer.call
+
+        @tf.autograph.experimental.do_not_convert
+        def record(*args: Any, **kwargs: Any) -> Any:
+            outputs = call(*args, **kwargs)
+            self.made.append((layer, outputs))
+            given = tf.nest.flatten([args, *kwargs.values()])
+            for each in set(map(id, _floats(outputs))) - set(map(id, given)):
+                self._origins[each] = _first(given), _first(kwargs.get("mask"))
+            return outputs
+
+        return record
+
+    def mask(self, tensor: Tensor) -> Tensor | None:
+        while tensor is not None:
+            if (mask := getattr(tensor, "_keras_mask", None)) is not None:
+                return mask
+            if not _is_sequence(tensor):
+                break
+            if id(tensor) not in self._origins:  # Not a layer, but an operation, made it.
+                tensor = next(filter(_is_sequence, tensor.op.inputs), None)
+                continue
+            tensor, mask = self._origins[id(tensor)]
+            if mask is not None:
+                return mask
+        return None
+
+
+def _rows(tensor: Tensor, mask: Tensor | None) -> Rows:
+    if len(tensor.shape) < 2 or tensor.shape[-1] is None:
+        tensor = tensor[..., None]
+    values = tf.reshape(tf.cast(tensor, tf.float32), (-1, tensor.shape[-1]))
+    all_real = tf.ones_like(values[:, :1])
+    if mask is None or len(mask.shape) >= len(tensor.shape):
+        return Rows(values, all_real)
+
+    def masked() -> Tensor:
+        steps = tf.reshape(tf.cast(mask, tf.float32), (-1, 1))
+        return tf.reshape(tf.reshape(all_real, (tf.size(steps), -1)) * steps, (-1, 1))
+
+    # A layer on the way may have changed the number of steps.
+    has_same_steps = tf.reduce_all(tf.shape(mask) == tf.shape(tensor)[: len(mask.shape)])
+    return Rows(values, tf.cond(has_same_steps, masked, lambda: all_real))
+
+
+def _call(model: keras.Model, inputs: Any, gather: Callable[[Any], Any]) -> Any:
+    """Call it as `fit` would. In Keras 2, a subclass's own code may branch on tensors."""
+    call = functools.partial(model, training=False)
+    if KERAS_VERSION == 2 and any(map(is_subclassed, all_layers(model))):
+        return tf.function(lambda inputs: gather(call(inputs)))(inputs)
+    return gather(call(inputs))
+
+
+def _is_sigmoid(tensor: Tensor) -> bool:
+    while tensor.op.type in _KEEP_PROBABILITIES:
+        tensor = tensor.op.inputs[0]
+    return bool(tensor.op.type == "Sigmoid")
+
+
+def _is_sequence(tensor: Tensor) -> bool:
+    return tf.is_symbolic_tensor(tensor) and (tensor.shape.rank or 0) >= 3
+
+
+def _first(values: Any) -> Tensor | None:
+    return next(iter(tf.nest.flatten(values)), None)
+
+
+def _floats(values: Any) -> list[Tensor]:
+    return [
+        each for each in tf.nest.flatten(values) if tf.is_tensor(each) and each.dtype.is_floating
+    ]

@@ -1,0 +1,110 @@
+"""The convolution over time."""
+
+from typing import Any
+
+import numpy as np
+
+from keras_ttrnn.backend.compat import Tensor, keras, register
+from keras_ttrnn.backend.ops import known, ops
+from keras_ttrnn.layers import arguments
+from keras_ttrnn.layers.dense import TTDense
+from keras_ttrnn.tt.decomposition import Array
+
+_PADDINGS = ("valid", "same", "causal")
+
+
+@register
+class TTConv1D(TTDense):
+    """`keras.layers.Conv1D` with a tensor train for a kernel: a `TTDense` of each window.
+
+    The train holds `kernel.reshape(-1, filters)`, so `input_factors` are those of the number of
+    taps times that of channels.
+
+    Examples:
+        >>> layer = TTConv1D(64, 3, strides=2, padding="same", rank=8, factoring="low_rank")
+        >>> tuple(layer(ops.zeros((32, 9, 128))).shape)
+        (32, 5, 64)
+        >>> layer.count_params()  # The dense layer has 24,640.
+        3648
+
+    The arguments are those of `keras.layers.Conv1D`, without groups, and those of `TTDense`.
+    """
+
+    twin = keras.layers.Conv1D
+    groups = 1
+    data_format = "channels_last"
+
+    def __init__(
+        self,
+        filters: int,
+        kernel_size: Any,
+        *,
+        strides: Any = 1,
+        padding: str = "valid",
+        dilation_rate: Any = 1,
+        **kwargs: Any,
+    ) -> None:
+        if padding not in _PADDINGS:
+            raise ValueError(f"`padding` must be one of {_PADDINGS}. Received: padding={padding!r}")
+        kwargs.setdefault("supports_masking", False)
+        super().__init__(arguments.integer("filters", filters), **kwargs)
+        self.filters, self.padding = self.units, padding
+        self.kernel_size = _one("kernel_size", kernel_size)
+        self.strides = _one("strides", strides)
+        self.dilation_rate = _one("dilation_rate", dilation_rate)
+        self.input_spec = keras.layers.InputSpec(ndim=3)
+
+    @property
+    def _reach(self) -> int:
+        """How many steps lie after a window's first."""
+        return (self.kernel_size[0] - 1) * self.dilation_rate[0]
+
+    def build(self, input_shape: Any) -> None:
+        channels = arguments.input_width(input_shape)
+        super().build((None, self.kernel_size[0] * channels))
+        self.input_spec = keras.layers.InputSpec(ndim=3, axes={-1: channels})
+
+    def call(self, inputs: Tensor) -> Tensor:
+        padded = self._padded(ops.convert_to_tensor(inputs))
+        starts = range(0, self._reach + 1, self.dilation_rate[0])
+        taps = [padded[:, at : (at - self._reach) or None : self.strides[0]] for at in starts]
+        return super().call(ops.concatenate(taps, axis=-1))
+
+    def _padded(self, inputs: Tensor) -> Tensor:
+        if self.padding == "valid":
+            return inputs
+        total, (stride,) = self._reach, self.strides
+        if self.padding == "same" and stride > 1:  # Only as far as the last window reaches.
+            total -= (ops.shape(inputs)[1] - 1) % stride
+            total = ops.maximum(total, 0) if known(total) is None else max(total, 0)
+        front = total // 2 if self.padding == "same" else total
+        return ops.pad(inputs, [(0, 0), (front, total - front), (0, 0)])
+
+    def compute_output_shape(self, input_shape: Any) -> tuple[int | None, ...]:
+        batch, steps, _ = input_shape
+        if steps is not None:
+            steps = len(range(0, steps - self._reach * (self.padding == "valid"), self.strides[0]))
+        return batch, steps, self.filters
+
+    def dense_weights(self) -> list[Array]:
+        """Return the arrays that `keras.layers.Conv1D.set_weights` takes."""
+        matrix, *bias = super().dense_weights()
+        return [matrix.reshape(*self.kernel_size, -1, self.filters), *bias]
+
+    def approximate(self, weights: list[Array]) -> None:
+        """Set the cores to the TT-SVD of the Keras twin's weights."""
+        super().approximate([np.reshape(weights[0], (-1, self.filters)), *weights[1:]])
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "supports_masking": self.supports_masking}
+
+    def twin_config(self) -> dict[str, Any]:
+        config = super().twin_config()
+        sizes = {x: list(getattr(self, x)) for x in ("kernel_size", "strides", "dilation_rate")}
+        return {"filters": config.pop("units"), **config, **sizes, "padding": self.padding}
+
+
+def _one(name: str, value: Any) -> tuple[int]:
+    """Keras takes a number, or a sequence of one, and holds a tuple."""
+    is_listed = isinstance(value, list | tuple) and len(value) == 1
+    return (arguments.integer(name, value[0] if is_listed else value),)
