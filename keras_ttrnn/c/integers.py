@@ -10,7 +10,7 @@ from keras_ttrnn.c import fixed, syntax
 from keras_ttrnn.c.library import Library, Pointer
 from keras_ttrnn.c.placement import is_wide
 from keras_ttrnn.graph.integers.nodes import ScaledProduct, ShiftedProduct
-from keras_ttrnn.graph.nodes import Constant, Function, Node
+from keras_ttrnn.graph.nodes import Constant, Function, Node, Type
 
 TILE = 4  # A product takes so many inputs, and gives so many outputs, at a time.
 
@@ -32,10 +32,10 @@ class IntegerLibrary(Library):
         self.longest_row = 0
 
     def type_of(self, node: Node) -> str:
-        return self.local if is_wide(node) else self.number
+        return self.local if _has_32_bits(node) else self.number
 
     def bytes_of(self, *nodes: Node) -> int:
-        return sum(node.size * (4 if is_wide(node) else 2) for node in nodes)
+        return sum(node.size * (4 if _has_32_bits(node) else 2) for node in nodes)
 
     def work(self, size: int) -> list[str]:
         return [f"int16_t work[{size}];"] if size else []
@@ -47,7 +47,7 @@ class IntegerLibrary(Library):
         return f"(int16_t)({value})" if is_sum else f"(int16_t){value}"
 
     def copy(self, target: str, source: str, node: Node) -> str:
-        if is_wide(node):
+        if _has_32_bits(node):
             return syntax.loop("i", node.size, [f"({target})[i] = ({source})[i];"])
         return f"copy({target}, {source}, {node.size});"
 
@@ -81,6 +81,10 @@ class IntegerLibrary(Library):
         helpers = fixed.paragraphs(__package__, "helpers/integers.h", "\n".join(users))
         row = [f"enum {{ LONGEST_ROW = {self.longest_row} }};"] if self.longest_row else []
         return [*row, *helpers, *self._constants, *self._products]
+
+
+def _has_32_bits(node: Node) -> bool:
+    return node.type in (Type.WIDE, Type.ID)
 
 
 def padded(count: int) -> int:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 from keras_ttrnn.c import fixed, kernels, syntax
-from keras_ttrnn.graph.nodes import Constant, Function, Matrix, Node, Product
+from keras_ttrnn.graph.nodes import Constant, Function, Matrix, Node, Product, Type
 
 _PER_LINE = {1: 16, 2: 12, 4: 6, 8: 4}  # By the bytes of a number.
 
@@ -76,7 +76,7 @@ class Library:
         return name, self.array(f"{name}_scales", scales)
 
     def type_of(self, node: Node) -> str:
-        return self.number
+        return "int32_t" if node.type is Type.ID else self.number
 
     def bytes_of(self, *nodes: Node) -> int:
         return self.number_bytes * sum(node.size for node in nodes)
@@ -98,7 +98,7 @@ class Library:
         return value
 
     def copy(self, target: str, source: str, node: Node) -> str:
-        return f"memcpy({target}, {source}, {node.size} * sizeof(float));"
+        return f"memcpy({target}, {source}, {node.size} * sizeof({self.type_of(node)}));"
 
     def clear(self, pointer: str) -> str:
         return f"memset({pointer}, 0, sizeof *{pointer});"

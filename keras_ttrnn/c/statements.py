@@ -3,9 +3,11 @@
 import collections
 from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 
+import numpy as np
+
 from keras_ttrnn.c import syntax
 from keras_ttrnn.c.library import Library
-from keras_ttrnn.c.placement import Place, Placement, is_wide
+from keras_ttrnn.c.placement import Placement, is_wide
 from keras_ttrnn.graph.nodes import (
     Constant,
     Final,
@@ -18,6 +20,7 @@ from keras_ttrnn.graph.nodes import (
     Rearranged,
     Reduction,
     State,
+    Take,
     Type,
 )
 from keras_ttrnn.graph.schedule import needed, of_kind
@@ -30,17 +33,18 @@ _LONGEST_EXPRESSION = 48  # A longer one gets a name.
 class Step:
     """Computes `results` into their arrays, and moves the states that they need a step on.
 
-    It reads `frame`, and the states in `state`. Whatever else it stores lies in the array `work`.
+    It reads the states in `state`. Whatever else it stores lies in the array `work`.
 
     Args:
         library: It says what a number is: a float, or a vector with a sequence in each lane.
         finals: The struct that holds final states.
         fetch: Returns the statement that copies a rearranged step to a place.
-        given: The arrays that hold some nodes already. A state among them is not moved on.
+        given: The arrays of the inputs and of any other nodes. A state among them is not moved on.
         sums: The arrays of `results` that are added to.
 
     Attributes:
         groups: Those of `Placement`.
+        inputs: Those that it reads.
     """
 
     def __init__(
@@ -57,7 +61,7 @@ class Step:
         self._given, self._sums = given, sums
         nodes = needed([*results.values(), *states], known=given)
         self.states = [state for state in of_kind(State, nodes) if state not in given]
-        self.reads_frame = bool(of_kind(Input, nodes))
+        self.inputs = of_kind(Input, nodes)
         nexts = list(map(_next_of, self.states))
         placement = Placement(results, sums, nexts, given, library.grain)
         self.groups, self._places, spans = placement.groups, placement.places, placement.spans
@@ -98,6 +102,8 @@ class Step:
             yield syntax.block(f"for (int i = 1; i < {x.size}; ++i)", [self._store(node, rest)])
         elif isinstance(node, Lookup):
             yield self._lookup(node)
+        elif isinstance(node, Take):
+            yield self._take(node)
         elif isinstance(node, Rearranged):
             assert self._fetch
             yield self._fetch(node, self._pointer(node))
@@ -129,13 +135,25 @@ class Step:
         table = node.args[1]
         assert isinstance(table, Constant)
         values, scales = self._library.constant(table)
-        row = f"frame[0] >= 0 && frame[0] < {node.limit} ? frame[0] : 0"
+        given = self._stored(node.args[0])
+        row = f"{given} >= 0 && {given} < {node.limit} ? {given} : 0"
         if node.rows < node.limit or node.divisor > 1:
             row = f"({row}) / {node.divisor} % {node.rows}"
         value = f"{values}[row * {node.size} + i]"
         value = f"(float){value} * {scales}[row]" if scales else value
         lines = [f"const int32_t row = {row};", f"{self._stored(node)} = {value};"]
         return syntax.loop("i", node.size, lines)
+
+    def _take(self, node: Take) -> str:
+        starts, grain = node.indices[:: node.grain], node.grain
+        narrowest = starts.astype(np.min_scalar_type(-1 - max(starts.max(), 1)))
+        table = self._library.array(f"{node.owner or 'model'}_places", narrowest)
+        value = f"({self._pointer(node.args[0])})[{table}[j]{' + i' * (grain > 1)}]"
+        value = f"{table}[j] < 0 ? 0 : {value}" if starts.min() < 0 else value
+        if grain == 1:
+            return syntax.loop("j", node.size, [f"({self._pointer(node)})[j] = {value};"])
+        run = syntax.loop("i", grain, [f"({self._pointer(node)})[j * {grain} + i] = {value};"])
+        return syntax.loop("j", len(starts), [run])
 
     def _stored(self, node: Node) -> str:
         """Return the expression of its number `i`."""
@@ -162,7 +180,7 @@ class Step:
             return f"state->{self._library.name_of(node)}", 0
         if isinstance(node, Final):
             return f"{self._finals}->{self._library.name_of(node.source)}", 0
-        place = Place("frame") if isinstance(node, Input) else self._places[node]
+        place = self._places[node]
         array = self._names[place.array] if isinstance(place.array, Node) else place.array
         return array, place.start
 

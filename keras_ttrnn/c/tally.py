@@ -50,8 +50,7 @@ def pieces(step: Step) -> Iterator[Piece]:
             size = max(node.size, node.args[0].size)
             yield from (Piece(kind, n, n * size) for kind, n in _in_loop(step, group).items())
         else:
-            is_by_number = isinstance(node, Regrouped) and not node.may_stream
-            yield Piece("fetch" if is_by_number else "copy", 1, node.size)
+            yield Piece("fetch" if isinstance(node, Regrouped) else "copy", 1, node.size)
     yield from (Piece("copy", 1, state.size) for state in step.states)
 
 

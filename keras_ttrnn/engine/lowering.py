@@ -12,9 +12,9 @@ from keras_ttrnn.backend.compat import tree
 from keras_ttrnn.engine.activations import graph_form
 from keras_ttrnn.engine.recurrence import Recurrence, Weights
 from keras_ttrnn.graph import functions as f
+from keras_ttrnn.graph.clocks import Clock
 from keras_ttrnn.graph.nodes import (
     Argument,
-    Clock,
     Constant,
     Input,
     Join,

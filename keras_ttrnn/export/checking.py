@@ -5,6 +5,7 @@ output or of another, can hide a fault.
 """
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -16,9 +17,12 @@ from keras_ttrnn.backend.ops import as_array, ops
 from keras_ttrnn.data import sampling
 from keras_ttrnn.data.dataset import Values
 from keras_ttrnn.export.examples import MOST_SCORED, Examples, input_shape
+from keras_ttrnn.export.ports import arranged, as_given
 from keras_ttrnn.export.probes import in_order, random_inputs
 from keras_ttrnn.export.report import Score
-from keras_ttrnn.graph.schedule import Graph
+from keras_ttrnn.graph.nodes import Taps, Type
+from keras_ttrnn.graph.schedule import Graph, Port
+from keras_ttrnn.models.carrying import Carry, call_by_name, named_inputs, stepped
 
 Function = Callable[[Any], Any]  # From a batch to its outputs, nested as the model's are.
 
@@ -26,6 +30,7 @@ PROBES = 6
 
 _MOST_EXAMPLES = 64
 _STEPS = 24
+_CARRIED_STEPS = 12  # Each is a call of Keras.
 _TOLERANCE = 1e-2  # Of a spread. Rounding stays far below it, and a fault far above.
 _ROUNDING = 2e-6  # Of an output's size. It is a few steps of float32.
 _NOTED, _REFUSED = 0.1, 0.5  # Of a spread: the typical error of a quantised export.
@@ -44,6 +49,7 @@ class Reference:
         probes: Random batches. They are used unless the user's hold enough different examples.
         own: Batches of the user's. With any, errors are reported on these alone.
         batch_size: The only one that the export takes, if it has one.
+        call: It runs the model on tensors, unless those are nested as the model takes them.
     """
 
     def __init__(
@@ -53,7 +59,9 @@ class Reference:
         own: Sequence[Any] = (),
         examples: Examples | None = None,
         batch_size: int | None = None,
+        call: Function | None = None,
     ) -> None:
+        self._call = call or functools.partial(_called, model)
         self._model, self.examples, self._batch_size = model, examples, batch_size
         self._own = [(x, _rows(self.answer(x))) for x in own]
         if any(
@@ -74,19 +82,42 @@ class Reference:
         return (self._own or self._probes)[0][0]
 
     @classmethod
-    def of(cls, model: Any, graph: Graph, data: Any = None) -> "Reference":
-        """For a model that has a graph."""
-        (declared,) = tree.flatten(input_structure(model))
-        fixed, steps, *features = input_shape(model)
-        examples = None if data is None else Examples.of(data, model)
-        own = [max(examples.sample, key=len)[:_MOST_EXAMPLES]] if examples else []
-        own = [np.resize(x, (fixed or len(x), *x.shape[1:])) for x in own]
-        # Keras compiles for each shape, so the probes take that of the user's examples.
-        shape = own[0].shape if own else (fixed or PROBES, steps or _STEPS, *features)
-        kind = np.dtype(getattr(declared.dtype, "name", declared.dtype))
-        kind = np.dtype("int32" if graph.takes_ids else "float32" if kind.kind == "f" else kind)
-        probes = [random_inputs(model, shape, kind, i) for i in range(math.ceil(PROBES / shape[0]))]
-        return cls(model, probes, own, examples, fixed)
+    def of(
+        cls, model: Any, graph: Graph, examples: Examples | None = None, carry: Carry | None = None
+    ) -> "Reference":
+        """For a model that has a graph. Batches are then as `ports.py` has them."""
+        names, fixed = [port.name for port in graph.inputs], input_shape(model)[0]
+        own: list[Any] = []
+        if examples:
+            own = arranged(max(examples.sample, key=len), names)
+            own = [
+                x[:_MOST_EXAMPLES, :_CARRIED_STEPS] if carry else x[:_MOST_EXAMPLES] for x in own
+            ]
+            own = [np.resize(x, (fixed or len(x), *x.shape[1:])) for x in own]
+        # Keras compiles for each shape, so the probes take those of the user's examples.
+        steps = _CARRIED_STEPS if carry else _enough_steps(graph)
+        usual = [(fixed or PROBES, *(size or steps for size in x.shape)) for x in graph.inputs]
+        shapes = [x.shape for x in own] or usual
+
+        def probe(index: int, port: Port, seed: int) -> Values:
+            declared = named_inputs(model)[port.name].dtype
+            kind = np.dtype(getattr(declared, "name", declared))
+            kind = (
+                np.int32 if port.node.type is Type.ID else np.float32 if kind.kind == "f" else kind
+            )
+            seed += PROBES * index
+            return random_inputs(model, shapes[index], kind, seed, graph.id_limit(port.node))
+
+        def call(x: Any) -> Any:
+            given = dict(zip(names, arranged(x, names), strict=True))
+            y = stepped(model, carry, given) if carry else call_by_name(model, given)
+            return as_given(list(y.values()), list(y))
+
+        probes = [
+            as_given([probe(*each, seed) for each in enumerate(graph.inputs)], names)
+            for seed in range(math.ceil(PROBES / shapes[0][0]))
+        ]
+        return cls(model, probes, [as_given(own, names)] if own else [], examples, fixed, call)
 
     def check(self, function: Function) -> float:
         """Refuse what differs by more than rounding, and return the largest error."""
@@ -110,13 +141,18 @@ class Reference:
     def judge(self, function: Function) -> Verdict:
         return self._verdict(function, self.check(function), [])
 
-    def judge_quantised(self, function: Function, resolution: Any = 0) -> Verdict:
-        """Allow what rounding weights does, and refuse what leaves little of the model."""
+    def judge_quantised(self, function: Function, resolution: Any = None) -> Verdict:
+        """Allow what rounding weights does, and refuse what leaves little of the model.
+
+        Args:
+            resolution: The steps of integer outputs, nested as those are.
+        """
         _, errors = self._errors(function, self._own or self._probes)
         expected = _joined([y for _, y in (*self._own, *self._probes)])
         shares = []
-        for y, error in zip(expected, errors, strict=True):
-            beyond = np.maximum(error - 2 * resolution - _ROUNDING * abs(y).max(0), 0)
+        steps = [np.zeros(1)] * len(errors) if resolution is None else _rows(resolution)
+        for y, error, step in zip(expected, errors, steps, strict=True):
+            beyond = np.maximum(error - 2 * np.max(step, 0) - _ROUNDING * abs(y).max(0), 0)
             spread = np.maximum(y.std(0), np.finfo(np.float64).tiny ** 0.25)
             shares += list(np.fmin(np.sqrt(np.mean(beyond**2, 0)) / spread, 1))
         share = float(np.sqrt(np.mean(np.square(shares))))
@@ -136,11 +172,8 @@ class Reference:
             is_real = values.dtype.kind == "f"
             return ops.convert_to_tensor(values, "float32" if is_real else values.dtype.name)
 
-        structure = input_structure(self._model)
-        if len(tree.flatten(structure)) == 1 and structure is not None:
-            x = tree.map_structure(lambda _: tree.flatten(x)[0], structure)
         with zeroed_states(self._model):
-            y = self._model(tree.map_structure(tensor, x), training=False)
+            y = self._call(tree.map_structure(tensor, x))
         return tree.map_structure(as_array, y)
 
     def _errors(self, function: Function, pairs: list[Any]) -> tuple[list[Values], list[Values]]:
@@ -160,6 +193,23 @@ class Reference:
         before, after = before[is_finite], after[is_finite]
         score = Score(examples.metric.name, float(before.mean()), float(after.mean()), len(before))
         return Verdict(error, tuple(notes), score)
+
+
+def _called(model: Any, x: Any) -> Any:
+    structure = input_structure(model)
+    if len(tree.flatten(structure)) == 1 and structure is not None:
+        x = tree.map_structure(lambda _: tree.flatten(x)[0], structure)
+    return model(x, training=False)
+
+
+def _enough_steps(graph: Graph) -> int:
+    """Return a length that leaves every layer a few steps."""
+    steps = _STEPS
+    for node in graph.nodes:
+        if node.clock and node.clock.declared is None:
+            padding = max(node.left, node.right) if isinstance(node, Taps) else 0
+            steps = max(steps, node.clock.delay + math.ceil((3 + 2 * padding) / node.clock.rate))
+    return steps
 
 
 def _scores(examples: Examples, function: Function, batch_size: int | None) -> Values:
@@ -216,6 +266,13 @@ def _is_finite(outputs: list[Values]) -> bool:
 
 def _ends_linearly(model: Any) -> bool:
     """Whether the last layer may give outputs of any scale."""
-    *_, last = model, *in_order(model)
+    idle = keras.layers.Reshape | keras.layers.Flatten | keras.layers.Activation
+    layers = [x for x in in_order(model) if not (isinstance(x, idle) and _is_linear(x))]
+    *_, last = model, *layers
     is_scaling = isinstance(last, keras.layers.Rescaling | keras.layers.Normalization)
-    return is_scaling or getattr(last, "activation", None) is keras.activations.linear
+    has_one = len(getattr(model, "outputs", None) or ()) < 2  # Any other may be a state.
+    return has_one and (is_scaling or (hasattr(last, "activation") and _is_linear(last)))
+
+
+def _is_linear(layer: Any) -> bool:
+    return getattr(layer, "activation", keras.activations.linear) is keras.activations.linear

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import math
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,13 +20,15 @@ from keras_ttrnn.data import sources
 from keras_ttrnn.data.dataset import Values
 from keras_ttrnn.data.inputs import holds_arrays, load_inputs
 from keras_ttrnn.data.metrics import ACCURACY, MAE, Metric, metric_of
-from keras_ttrnn.data.npz import new_arrays
+from keras_ttrnn.data.npz import is_npz, new_arrays, read_archive
 from keras_ttrnn.data.recordings import frames_under
 from keras_ttrnn.data.sampling import sample_batches
 from keras_ttrnn.data.schema import Schema
 from keras_ttrnn.data.sequences import Sequences
 from keras_ttrnn.data.stored_schema import schema_of
+from keras_ttrnn.export.ports import arranged, as_given
 from keras_ttrnn.graph.integers.forms import HEADROOM
+from keras_ttrnn.models.carrying import Carry, check_carry, named_inputs
 
 MOST_SCORED = 10_000
 
@@ -42,7 +45,8 @@ class Examples:
     """What a user gave.
 
     Attributes:
-        x: Inputs to calibrate on. They are indexed by an array of numbers.
+        x: Inputs to calibrate on. They are indexed by an array of numbers. Several inputs are a
+            dict of those.
         scored: Inputs and their targets, if there are any. Of an `.npz` file, its test part.
         notes: Why there are none.
     """
@@ -53,7 +57,9 @@ class Examples:
     notes: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, data: Any, model: Any) -> "Examples":
+    def of(cls, data: Any, model: Any, carry: Carry | None = None) -> "Examples":
+        if carry or len(tree.flatten(input_structure(model))) > 1 or isinstance(data, Mapping):
+            return cls._of_named(data, model, carry)
         schema, is_path = schema_of(model), isinstance(data, str | os.PathLike)
         if is_path and holds_arrays(Path(data)):
             scored, y, _ = new_arrays(Path(data), labelled=True)
@@ -67,10 +73,33 @@ class Examples:
         return cls._of_arrays(model, np.asarray(x), x, y)
 
     @classmethod
+    def _of_named(cls, data: Any, model: Any, carry: Carry | None) -> "Examples":
+        shapes = given_shapes(model, carry)
+        names = list(shapes)
+        if isinstance(data, str | os.PathLike):
+            if not holds_arrays(path := Path(data)):
+                raise ValueError(f"{str(path)!r} is no .npz file with the arrays {names}.")
+            if is_npz(path):
+                data = read_archive(path, lambda present, _: [x for x in present if x in shapes])
+            if not names[1:] and not (isinstance(data, dict) and data):
+                data = load_inputs(path)[0][:]
+        arrays = list(map(np.asarray, arranged(data, names)))
+        for name, x in zip(names, arrays, strict=True):
+            _check(x, shapes[name], f"`data` for {name!r}")
+        if len({x.shape[: 1 + bool(carry)] for x in arrays}) > 1:
+            raise ValueError(
+                f"In `data`, all inputs need as many examples{' and steps' * bool(carry)}. "
+                f"Received: the shapes {[x.shape for x in arrays]}"
+            )
+        return cls(as_given([_pieces(x) if carry else x for x in arrays], names))
+
+    @classmethod
     def _of_arrays(cls, model: Any, x: Any, scored: Any, y: Any) -> "Examples":
         _check(x, input_shape(model))
         if y is None:
             return cls(x)
+        if len(model.outputs) > 1:
+            return cls(x, notes=(f"{_NO_SCORE} The model has several outputs.",))
         if schema := schema_of(model):
             read = sources.read((scored, y), schema, labelled=True)
             return cls(x, (read.x, np.asarray(read.y)), metric_of(schema))
@@ -94,16 +123,38 @@ class Examples:
         return cls(x, notes=(f"{_NO_SCORE} {reason}",))
 
     @functools.cached_property
-    def sample(self) -> list[Values]:
+    def sample(self) -> list[Any]:
         """Batches without padding. The same data always gives the same."""
         x = self.x
-        steps = np.median(x.lengths) if isinstance(x, Sequences) else x.shape[1]
+        arrays = list(x.values()) if isinstance(x, dict) else [x]
+        steps = np.median(x.lengths) if isinstance(x, Sequences) else max(map(_length, arrays))
         count = int(np.clip(_STEPS / steps, *_COUNTS))
-        chosen = np.sort(np.random.default_rng(0).permutation(len(x))[:count])
+        chosen = np.sort(np.random.default_rng(0).permutation(len(arrays[0]))[:count])
+        if isinstance(x, dict):
+            return [{name: each[chosen] for name, each in x.items()}]
         if isinstance(x, Sequences) and not x.steps:
             few = Sequences(x.rows, x.starts[chosen], np.minimum(x.lengths[chosen], _LONGEST))
             return sample_batches(few, count, seed=0)
         return [np.concatenate([_extremes(x, usual := x[chosen]), usual])]
+
+
+def given_shapes(model: Any, carry: Carry | None) -> dict[str, tuple[Any, ...]]:
+    """Return those of the inputs that a caller gives. Under `carry` they have an axis of steps."""
+    shapes = {name: (None, *x.shape[1:]) for name, x in named_inputs(model).items()}
+    if not carry:
+        return shapes
+    check_carry(model, carry)
+    return {name: (None, *shape) for name, shape in shapes.items() if name not in carry.values()}
+
+
+def _pieces(x: Values) -> Values:
+    """Cut long streams, so that the pieces can be run side by side."""
+    count = math.ceil(x.shape[1] / _LONGEST)
+    return x[:, : x.shape[1] // count * count].reshape(len(x) * count, -1, *x.shape[2:])
+
+
+def _length(x: Any) -> int:
+    return int(x.shape[1]) if len(x.shape) > 1 else 1
 
 
 def _extremes(x: Any, usual: Values) -> Values:
@@ -162,13 +213,13 @@ def _speech(path: Path, model: Any) -> Values:
     return np.array(windows)
 
 
-def _check(x: Any, shape: tuple[Any, ...]) -> None:
+def _check(x: Any, shape: tuple[Any, ...], name: str = "`data`") -> None:
     sizes = zip(shape[1:], x.shape[1:], strict=False)
     fits = len(x.shape) == len(shape) and all(due in (None, size) for due, size in sizes)
     kind = np.dtype(getattr(x, "dtype", np.float32))
     if not fits or 0 in x.shape or kind.kind not in "biuf":
         raise ValueError(
-            f"`data` must be numbers of shape {(None, *shape[1:])}. "
+            f"{name} must be numbers of shape {(None, *shape[1:])}. "
             f"Received: {kind} of shape {x.shape}"
         )
 

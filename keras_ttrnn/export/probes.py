@@ -40,14 +40,21 @@ def working_range(model: Any, features: int) -> Range:
     return Range(np.where(is_usable, centre, 0), np.where(is_usable, abs(spread), 1))
 
 
-def random_inputs(model: Any, shape: tuple[int, ...], dtype: Any, seed: int) -> Values:
-    """If the model masks, the last example is padded in three places."""
+def random_inputs(
+    model: Any, shape: tuple[int, ...], dtype: Any, seed: int, id_limit: int | None = None
+) -> Values:
+    """If the model masks, the last example is padded in three places.
+
+    Args:
+        id_limit: 0 if the input holds no ids. By default that is guessed.
+    """
     generator, layers, dtype = np.random.default_rng(seed), all_layers(model), np.dtype(dtype)
     tables = [x.input_dim for x in layers if isinstance(x, TTEmbedding | keras.layers.Embedding)]
     centre, spread = working_range(model, shape[-1])
-    # Keras's inputs are floats by default, ids included.
-    if tables and (len(shape) <= 2 or dtype.kind != "f"):
-        x: Any = generator.integers(min(1, min(tables) - 1), min(tables), shape)
+    if id_limit is None:  # Keras's inputs are floats by default, ids included.
+        id_limit = min(tables, default=0) if len(shape) <= 2 or dtype.kind != "f" else 0
+    if id_limit:
+        x: Any = generator.integers(min(1, id_limit - 1), id_limit, shape)
     elif dtype.kind != "f" and not centre.any() and (spread == 1).all():  # Flags, or indices.
         x = generator.integers(2, size=shape)
     else:
@@ -56,6 +63,8 @@ def random_inputs(model: Any, shape: tuple[int, ...], dtype: Any, seed: int) -> 
         x = x if dtype.kind in "fb" else np.clip(x, np.iinfo(dtype).min, np.iinfo(dtype).max)
     for layer in layers:
         padding = 0 if getattr(layer, "mask_zero", False) else getattr(layer, "mask_value", None)
+        if id_limit and not hasattr(layer, "mask_zero"):
+            continue
         if padding is not None and len(shape) > 1 and shape[1] > 3:
             x[-1, [0, shape[1] // 2, -1]] = padding
     return np.asarray(x.astype(dtype))

@@ -62,12 +62,16 @@ def affine(x: Node, scale: Any = 1, offset: Any = 0) -> Node:
     return x + of_features(offset, "offset") if np.any(offset) else x
 
 
+def total(x: Node) -> Node:
+    return Reduction(Function.ADD, x)
+
+
 def mean(x: Node) -> Node:
-    return Reduction(Function.ADD, x) / x.size
+    return total(x) / x.size
 
 
 def unit_length(x: Node, least_square: float) -> Node:
-    return x / sqrt(maximum(Reduction(Function.ADD, x * x), least_square))
+    return x / sqrt(maximum(total(x * x), least_square))
 
 
 def previous(x: Node, role: str = "previous", needs_zeros: bool = True) -> State:
@@ -90,6 +94,12 @@ def last(x: Node) -> Node:
 
 def mean_over_time(x: Node, mask: Node | None = None) -> Node:
     return Final(Mean(x, mask))
+
+
+def total_over_time(x: Node) -> Node:
+    so_far = State(x.size, x.clock, "total")
+    so_far.next = so_far + x
+    return Final(so_far)
 
 
 def maximum_over_time(x: Node) -> Node:

@@ -5,7 +5,7 @@ float64 holds every integer that a graph of integers computes, so those come out
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from keras_ttrnn.graph import nodes as n
 from keras_ttrnn.graph.integers import nodes as i
 from keras_ttrnn.graph.nodes import Function
-from keras_ttrnn.graph.schedule import needed, of_kind
+from keras_ttrnn.graph.schedule import Graph, needed, of_kind
 
 Array = NDArray[np.float64]
 Observer = Callable[[Mapping[n.Node, Array]], None]
@@ -47,6 +47,24 @@ FUNCTIONS: dict[Function, Callable[..., Any]] = {
 }
 
 
+def outputs_of(
+    graph: Graph, inputs: Sequence[Array], observe: Observer = lambda values: None
+) -> list[Array]:
+    """Return each output for a batch of each input. Those with one clock share a loop."""
+    given = {
+        port.node: x.reshape(len(x), *[-1] * bool(port.node.clock), port.node.size)
+        for port, x in zip(graph.inputs, inputs, strict=True)
+    }
+    ends = [port.node for port in graph.outputs]
+    results: dict[n.Node, Array] = {}
+    for clock in dict.fromkeys(node.clock for node in ends):
+        own = [node for node in ends if node.clock == clock]
+        values = evaluate(n.Join(*own) if own[1:] else own[0], given, observe)
+        parts = np.split(values, np.cumsum([node.size for node in own]), -1)
+        results |= dict(zip(own, parts, strict=False))
+    return [results[node] for node in ends]
+
+
 def evaluate(
     root: n.Node, given: Mapping[n.Node, Array], observe: Observer = lambda values: None
 ) -> Array:
@@ -57,7 +75,9 @@ def evaluate(
             of an input's steps are a batch, and stand in front of the result's too.
         observe: It is shown the values of each step of each loop.
     """
-    *batch, steps = max((given[x].shape[:-1] for x in of_kind(n.Input, given)), default=(0,))
+    inputs = {x: given[x].shape for x in of_kind(n.Input, given)}
+    batch = max((shape[: -2 if x.clock else -1] for x, shape in inputs.items()), default=())
+    lengths = {x.clock.origin: shape[-2] for x, shape in inputs.items() if x.clock}
 
     def for_batch(node: n.Node, values: Array) -> Array:
         return np.broadcast_to(values, (*batch, node.size))
@@ -68,17 +88,19 @@ def evaluate(
         nodes = needed([root])
         states = of_kind(n.State, nodes)
         held: dict[n.Node, Array] = {x: for_batch(x, given.get(x, np.zeros(1))) for x in states}
-        rows = np.empty((*batch, root.clock.steps(steps) if root.clock else 1, root.size))
-        for t in range(rows.shape[-2]):
-            values = dict(held)
+        steps = root.clock.steps(lengths.get(root.clock.origin, 0)) if root.clock else 1
+        rows = np.empty((*batch, steps, root.size))
+        constants: dict[n.Node, Array] = {x: _computed(x) for x in of_kind(n.Constant, nodes)}
+        for t in range(steps):
+            values = held | constants
             for node in nodes:
-                if isinstance(node, n.Input | n.Rearranged):
+                if isinstance(node, n.Input | n.Rearranged) and node.clock:
                     values[node] = sequence(node)[..., t, :]
                 elif isinstance(node, n.Final):
                     values[node] = run(node.source)[1][node.source]
-                elif isinstance(node, n.Argument):
+                elif isinstance(node, n.Argument | n.Input):
                     values[node] = given[node]
-                elif node not in held:
+                elif node not in values:
                     values[node] = _computed(node, *(values[arg] for arg in node.args))
             observe(values)
             rows[..., t, :] = values[root]
@@ -90,12 +112,7 @@ def evaluate(
         if isinstance(node, n.Input):
             return np.asarray(given[node], np.float64)
         rows = run(node.source)[0]
-        if isinstance(node, n.Reversed):
-            return rows[..., ::-1, :]
-        if isinstance(node, n.Permuted):
-            return rows[..., node.order, :]
-        count = rows.shape[-2] * node.source.size // node.size
-        return rows.reshape(*batch, -1)[..., : count * node.size].reshape(*batch, count, node.size)
+        return _taken(rows.reshape(*batch, -1), node.places(rows.shape[-2]))
 
     with np.errstate(all="ignore"):  # As in C, the branch that a condition drops may be NaN.
         return run(root)[0] if root.clock else run(root)[0][..., 0, :]
@@ -114,6 +131,8 @@ def _computed(node: n.Node, *args: Array) -> Array:
             return np.array(FUNCTIONS[node.function].reduce(args[0], -1, keepdims=True))  # type: ignore[attr-defined]
         case n.Part():
             return args[0][..., node.start : node.start + node.size]
+        case n.Take():
+            return _taken(args[0], node.indices)
         case n.Join():
             batch = np.broadcast_shapes(*(each.shape[:-1] for each in args))
             return np.concatenate([np.broadcast_to(x, (*batch, x.shape[-1])) for x in args], -1)
@@ -137,11 +156,17 @@ def _product(node: n.Product, x: Array, matrix: Array) -> Array:
     if isinstance(node, i.ShiftedProduct):
         terms = matrix[..., None] * x[..., None, :, :]
         return _saturated(np.floor(terms / 2**node.shift).sum(-2))
-    sums = np.einsum("...pk,...ka->...pa", matrix, x, optimize=x.size > 4096)
+    is_shared = matrix.ndim == 3  # Then one large product does for all examples.
+    sums = np.tensordot(x, matrix[0], (-2, 1)).swapaxes(-1, -2) if is_shared else matrix @ x
     if isinstance(node, i.ScaledProduct):
         scaled = np.floor(sums / 2**i.PRODUCT_SHIFT) * node.multipliers[:, None]
         return _saturated(np.floor(scaled / 2**i.PRODUCT_SHIFT))
     return np.asarray(sums)
+
+
+def _taken(x: Array, indices: NDArray[Any]) -> Array:
+    """-1 takes a zero."""
+    return np.concatenate([x, np.zeros((*x.shape[:-1], 1))], -1)[..., indices]
 
 
 def _saturated(x: Array) -> Array:

@@ -4,21 +4,29 @@ A node is a vector of `size` numbers: one for each step if it has a `clock`, or 
 whole sequence. A vector of one number stands for any size.
 """
 
+import copy
 import enum
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
+
+from keras_ttrnn.graph.clocks import Clock
 
 _serials = itertools.count()
 
 
 class UnsupportedError(ValueError):
     """The message is a reason, which follows a layer's name."""
+
+
+class LengthError(UnsupportedError):
+    def __init__(self, clocks: set[Clock]) -> None:
+        super().__init__("it combines sequences of different lengths")
+        self.clocks = clocks
 
 
 class Type(enum.Enum):
@@ -58,27 +66,15 @@ class Function(enum.Enum):
     INTERPOLATE_ODD = enum.auto()  # Likewise, for a function that is odd.
 
 
-@dataclass(frozen=True)
-class Clock:
-    """The steps of a sequence.
+CONDITIONS = Function.IF_LESS, Function.IF_EQUAL
 
-    Attributes:
-        declared: The input's length, if the model fixes it.
-        ratios: Each multiplies that length, and rounds it down.
-    """
 
-    declared: int | None
-    ratios: tuple[Fraction, ...] = ()
+class Edge(enum.Enum):
+    """What lies beyond the ends of a sequence."""
 
-    @property
-    def rate(self) -> Fraction:
-        """Its steps for each of the input's."""
-        return math.prod(self.ratios, start=Fraction(1))
-
-    def steps(self, of_input: int) -> int:
-        for ratio in self.ratios:
-            of_input = math.floor(of_input * ratio)
-        return of_input
+    ZEROS = enum.auto()
+    MIRROR = enum.auto()
+    CENTRED = enum.auto()  # Zeros, which are shared between the ends according to the length.
 
 
 class Node:
@@ -92,7 +88,7 @@ class Node:
     def __init__(self, size: int, args: Sequence["Node"] = (), clock: Clock | None = None) -> None:
         clocks = {each for each in (clock, *(arg.clock for arg in args)) if each}
         if len(clocks) > 1:
-            raise UnsupportedError("it combines sequences of different lengths")
+            raise LengthError(clocks)
         if any(arg.type is Type.ID for arg in args[self.takes_id :]):
             raise UnsupportedError("it computes with ids")
         self.size, self.args, self.serial = size, tuple(args), next(_serials)
@@ -119,11 +115,19 @@ class Node:
     def part(self, start: int, size: int) -> "Node":
         return self if size == self.size else Part(self, start, size)
 
+    def copy(self, args: Sequence["Node"], size: int | None = None) -> "Node":
+        """Return the same operation on other arguments."""
+        made = copy.copy(self)
+        Node.__init__(made, size or self.size, args)
+        return made
+
 
 class Input(Node):
-    """One frame, or one id."""
+    """A frame of numbers or ids. Without a clock, it is given once for the whole sequence."""
 
-    def __init__(self, size: int, clock: Clock, type: Type = Type.REAL) -> None:
+    role = "input"
+
+    def __init__(self, size: int, clock: Clock | None, type: Type = Type.REAL) -> None:
         super().__init__(size, clock=clock)
         self.type = type
 
@@ -191,9 +195,27 @@ class Reduction(Node):
 
 
 class Part(Node):
+    takes_id = True
+
     def __init__(self, x: Node, start: int, size: int) -> None:
         super().__init__(size, [x])
         self.start, self.type = start, x.type
+
+
+class Take(Node):
+    """The numbers at `indices`, and zero for each -1.
+
+    Attributes:
+        grain: They come in runs of this many neighbours, each from a multiple of it.
+    """
+
+    def __init__(self, x: Node, indices: Any) -> None:
+        self.indices = np.asarray(indices, np.int32)
+        super().__init__(len(self.indices), [x])
+        before, after = self.indices[:-1], self.indices[1:]
+        breaks = 1 + np.flatnonzero(after != np.where(before < 0, -1, before + 1))
+        starts = np.maximum(self.indices[[0, *breaks]], 0)
+        self.grain = math.gcd(x.size, self.size, *breaks, *starts)
 
 
 class Join(Node):
@@ -294,27 +316,94 @@ class Rearranged(Node):
 
     may_stream = False  # Or it takes the whole of that sequence.
 
-    def __init__(self, source: Node, size: int | None = None) -> None:
-        assert source.clock
-        clock = source.clock
-        if size is not None:
-            clock = Clock(clock.declared, (*clock.ratios, Fraction(source.size, size)))
-        super().__init__(size or source.size, clock=clock)
+    def __init__(self, source: Node, size: int | None = None, clock: Clock | None = None) -> None:
+        if source.type is Type.ID:
+            raise UnsupportedError("it computes with ids")
+        super().__init__(size or source.size, clock=clock or source.clock)
         self.source = source
+
+    def rows(self, steps: int) -> NDArray[Any]:
+        """Return the steps that each of its own holds, of a source with so many. -1 is zeros."""
+        raise NotImplementedError
+
+    def places(self, steps: int) -> NDArray[Any]:
+        """Return where its numbers lie among all those of the source, as `(its steps, size)`."""
+        rows, size = self.rows(steps)[..., None], self.source.size
+        return np.where(rows < 0, -1, rows * size + np.arange(size)).reshape(-1, self.size)
+
+    def of(self, source: Node) -> "Rearranged":
+        """Return the same of another source."""
+        made = copy.copy(self)
+        Rearranged.__init__(made, source, self.size, self.clock)
+        return made
 
 
 class Reversed(Rearranged):
     """From the last step to the first."""
 
+    def rows(self, steps: int) -> NDArray[Any]:
+        return np.arange(steps)[::-1]
+
+
+class Taps(Rearranged):
+    """Step t is `width` of the source's, from `t * stride - left` on.
+
+    Args:
+        left, right: The steps of padding at the two ends. A negative `left` crops.
+    """
+
+    role = "gathered"
+
+    def __init__(
+        self,
+        source: Node,
+        width: int,
+        stride: int = 1,
+        left: int = 0,
+        right: int = 0,
+        edge: Edge = Edge.ZEROS,
+    ) -> None:
+        assert source.clock
+        assert right >= 0
+        clock = source.clock.changed(1, left + right - width + stride, stride)
+        super().__init__(source, width * source.size, clock)
+        self.width, self.stride, self.left, self.right = width, stride, left, right
+        self.edge, self.type = edge, Type.WIDE if source.type is Type.WIDE else Type.REAL
+        self.may_stream = left < width and not (left and edge is Edge.MIRROR)
+
+    @property
+    def is_padded(self) -> bool:
+        return self.left > 0 or self.right > 0
+
+    @property
+    def is_padding(self) -> bool:
+        """Whether it only adds zeros."""
+        return (self.width, self.stride, self.edge) == (1, 1, Edge.ZEROS) and self.left >= 0
+
+    @staticmethod
+    def centring(width: int, stride: int, steps: int) -> int:
+        """Return the `left` of `Edge.CENTRED`."""
+        return max(width - 1 - (steps - 1) % stride, 0) // 2
+
+    def rows(self, steps: int) -> NDArray[Any]:
+        is_centred = self.edge is Edge.CENTRED
+        left = self.centring(self.width, self.stride, steps) if is_centred else self.left
+        starts = np.arange(0, steps + self.left + self.right - self.width + 1, self.stride)
+        rows = starts[:, None] - left + np.arange(self.width)
+        if self.edge is Edge.MIRROR:
+            rows = steps - 1 - abs(steps - 1 - abs(rows))
+        return np.where((rows < 0) | (rows >= steps), -1, rows)
+
 
 class Regrouped(Rearranged):
     """The same numbers in the same order, `size` to a step. A short last step is dropped."""
 
-    role = "gathered"
-
     def __init__(self, source: Node, size: int) -> None:
-        super().__init__(source, size)
-        self.may_stream = size % source.size == 0
+        assert source.clock
+        super().__init__(source, size, source.clock.changed(source.size, 0, size))
+
+    def places(self, steps: int) -> NDArray[Any]:
+        return np.arange(steps * self.source.size // self.size * self.size).reshape(-1, self.size)
 
 
 class Permuted(Rearranged):
@@ -323,6 +412,9 @@ class Permuted(Rearranged):
     def __init__(self, source: Node, order: Any) -> None:
         super().__init__(source)
         self.order = np.asarray(order, np.int32)
+
+    def rows(self, steps: int) -> NDArray[Any]:
+        return self.order
 
 
 class Window(Permuted):
@@ -335,8 +427,11 @@ class Signal(NamedTuple):
     Attributes:
         rank: The number of axes that Keras sees.
         mask: 1 at each real step, and 0 at padding.
+        shape: That of an example, unless it is a plain vector or a plain sequence of them. It
+            starts with the steps if the node has a clock. If not, the node holds all of it.
     """
 
     node: Node
     rank: int
     mask: Node | None = None
+    shape: tuple[int | None, ...] | None = None

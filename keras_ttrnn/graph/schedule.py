@@ -4,9 +4,9 @@ import collections
 import functools
 from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
-from keras_ttrnn.graph.functions import last
+from keras_ttrnn.graph.clocks import Clock
 from keras_ttrnn.graph.nodes import (
     Argument,
     Final,
@@ -18,69 +18,94 @@ from keras_ttrnn.graph.nodes import (
     Product,
     Rearranged,
     State,
-    Type,
     Window,
 )
 
 Kind = TypeVar("Kind", bound=Node)
 
 
-@dataclass(frozen=True)
-class Graph:
-    """A model.
+class Port(NamedTuple):
+    """An input or an output of a model.
 
     Attributes:
-        has_steps: False if the model takes a vector, which is then a sequence of one step.
+        shape: That of one example. If the node has a clock, it starts with the steps.
     """
 
-    input: Input
-    output: Node
-    has_steps: bool
+    name: str
+    node: Node
+    shape: tuple[int | None, ...]
+
+    @classmethod
+    def of(cls, name: str, node: Node) -> "Port":
+        return cls(name, node, (node.clock.length, node.size) if node.clock else (node.size,))
+
+    def shaped(self, values: Any) -> Any:
+        """Give a batch of its node's values the shape that the model gives."""
+        axes = 1 + bool(self.node.clock)
+        return values.reshape(*values.shape[:axes], *self.shape[axes - 1 :])
+
+
+@dataclass(frozen=True)
+class Graph:
+    """A model."""
+
+    inputs: tuple[Port, ...]
+    outputs: tuple[Port, ...]
+
+    @classmethod
+    def of(cls, x: Input, y: Node) -> "Graph":
+        return cls((Port.of("input", x),), (Port.of("output", y),))
 
     @functools.cached_property
     def nodes(self) -> list[Node]:
-        return needed([self.output], within_loop=False)
-
-    @functools.cached_property
-    def latest(self) -> Node:
-        """The output for the steps so far: of a sequence, its last step."""
-        return last(self.output) if self.output.clock else self.output
+        return needed((port.node for port in self.outputs), within_loop=False)
 
     @property
-    def takes_ids(self) -> bool:
-        return self.input.type is Type.ID
-
-    @functools.cached_property
-    def id_limit(self) -> int:
-        """Ids are to be below this. It is 0 for a model that takes none."""
-        return min((node.limit for node in of_kind(Lookup, self.nodes)), default=0)
+    def has_one_of_each(self) -> bool:
+        return len(self.inputs) == len(self.outputs) == 1
 
     @property
-    def takes_any_length(self) -> bool:
-        return self.has_steps and not of_kind(Permuted, self.nodes)
+    def input(self) -> Node:
+        """Of a model that has one."""
+        (port,) = self.inputs
+        return port.node
+
+    @property
+    def output(self) -> Node:
+        """Likewise."""
+        (port,) = self.outputs
+        return port.node
+
+    @property
+    def clocks(self) -> list[Clock]:
+        """Those of the inputs, each once."""
+        return list(dict.fromkeys(port.node.clock for port in self.inputs if port.node.clock))
+
+    @property
+    def clock(self) -> Clock | None:
+        """The first of those. It is None if the model takes vectors alone."""
+        return next(iter(self.clocks), None)
+
+    def id_limit(self, x: Node) -> int:
+        """The ids of an input are to be below this. It is 0 for numbers."""
+        lookups = (each for each in of_kind(Lookup, self.nodes) if x in needed([each.args[0]]))
+        return min((each.limit for each in lookups), default=0)
+
+    def takes_any_length(self, clock: Clock | None) -> bool:
+        if clock is None or clock.origin is None:
+            return False
+        return all(x.clock and x.clock.of_input != clock for x in of_kind(Permuted, self.nodes))
 
     @property
     def usual_steps(self) -> int:
         """Those over which to spread the cost of one output."""
-        assert self.input.clock
-        return self.input.clock.declared or 50
+        return (self.clock.declared or 50) if self.clock else 1
 
     @property
     def window(self) -> int | None:
         """How many of a stream's last frames the one output is for, if that is fixed."""
-        assert self.input.clock
-        has_window = of_kind(Window, self.nodes) and not self.output.clock
-        return self.input.clock.declared if has_window else None
-
-    def obstacle_to_streaming(self) -> Node | None:
-        """Return a node that needs more of the sequence than the steps so far."""
-        looks_ahead = (
-            node
-            for node in self.nodes
-            if (isinstance(node, Rearranged) and not node.may_stream)
-            or (node.clock and of_kind(Final, needed([node])))
-        )
-        return next(looks_ahead, None)
+        has_window = self.has_one_of_each and of_kind(Window, self.nodes) and not self.output.clock
+        return self.clock.declared if has_window and self.clock else None
 
     def passes(self) -> list[list[State]]:
         """Group the states whose final values are needed into loops, in the order to run them."""
@@ -142,6 +167,15 @@ def needed(
             elif isinstance(node, Final | Rearranged) and not within_loop:
                 waiting.append(node.source)
     return sorted(found, key=lambda node: node.serial)
+
+
+def name_after(node: Node, *made: Node) -> None:
+    """Give new nodes the name of the layer that they stand for."""
+    waiting = list(made)
+    while waiting:
+        if not (each := waiting.pop()).owner:
+            each.owner = node.owner or "model"
+            waiting += each.args
 
 
 def multiplications(nodes: Sequence[Node]) -> int:

@@ -14,9 +14,7 @@ from keras_ttrnn.audio.decoding import read_blocks
 from keras_ttrnn.c import compiler
 from keras_ttrnn.data.stored_schema import stream_of
 from keras_ttrnn.export.c import program
-from keras_ttrnn.export.c.exporting import in_integers
-from keras_ttrnn.export.examples import Examples
-from keras_ttrnn.export.lowering.walk import lower
+from keras_ttrnn.export.c.lowered import Lowered
 from keras_ttrnn.output import plotting, tables
 from keras_ttrnn.output.report import Report
 from keras_ttrnn.tasks.stored import Model, open_model
@@ -73,9 +71,7 @@ def listen(
         stream = replace(stream, detector=replace(stream.detector, threshold=float(threshold)))
     blocks = read_blocks(file, schema.front_end.rate)
     first = next(blocks)  # So that a bad file is named before the compiler runs.
-    graph, _ = lower(stored.model, is_for_a_chip=integer)
-    examples = None if data is None else Examples.of(data, stored.model)
-    numbers = in_integers(stored.model, graph, examples) if integer else graph
+    numbers = Lowered.of(stored.model, data, is_for_a_chip=integer).numbers(integer)
     written = program.write(numbers, "model", audio=schema.front_end, stream=stream)
     library = compiler.load(written.source + _CALLER, {"model.h": written.header}, caches=True)
     state = (ctypes.c_int64 * math.ceil(library.state_size() / 8))()

@@ -3,9 +3,11 @@
 import numpy as np
 
 from keras_ttrnn.graph import functions as f
+from keras_ttrnn.graph import moving
 from keras_ttrnn.graph import nodes as n
+from keras_ttrnn.graph.clocks import Clock
 from keras_ttrnn.graph.nodes import Function
-from keras_ttrnn.graph.schedule import Graph, Loop, needed, of_kind
+from keras_ttrnn.graph.schedule import Graph, Loop, Port, needed, of_kind
 
 _ALL = list(Function)
 FUNCTIONS, OF_INTEGERS = (
@@ -96,15 +98,47 @@ def _recurrent(drawing, seed):
 def model(seed, steps):
     """Return a graph with constant weights. By its seed it streams, pools or looks ahead."""
     rng = np.random.default_rng(seed)
-    x = n.Input(int(rng.integers(1, 20)), n.Clock(steps))
-    front = [x, x, n.Reversed(x), x, n.Permuted(x, rng.permutation(steps)), n.Regrouped(x, 3)]
+    x = n.Input(int(rng.integers(1, 20)), Clock(steps))
+    front = [x, x, n.Reversed(x), x, n.Permuted(x, rng.permutation(steps)), moving.regrouped(x, 3)]
     drawing = Drawing(rng, [front[seed % len(front)]], _constant)
     output = n.Join(*(state.next for state in _recurrent(drawing, seed)))
     if seed % 2:
         head = Drawing(rng, [f.last(output), f.maximum_over_time(output)], _constant)
         head.grow(_functions(seed + 3))
         output = head.summary(4)
-    return Graph(x, output, has_steps=True)
+    return Graph.of(x, output)
+
+
+def _moved(drawing, x, kind):
+    """Return taps of `x`, or for a residual branch their sum with it."""
+    width, stride = (int(drawing.rng.integers(1, most)) for most in (5, 4))
+    left, right = (int(drawing.rng.integers(-2, width)) for _ in range(2))
+    y = {
+        "padded": lambda: moving.taps(x, width, stride, left, right),
+        "late": lambda: moving.taps(x, width, stride, width + 1, 1),
+        "mirrored": lambda: moving.taps(x, width, stride, 2, 1, n.Edge.MIRROR),
+        "centred": lambda: moving.centred_taps(x, width + 2, stride + 1),
+        "residual": lambda: moving.centred_taps(x, width + 1, 1),
+    }[kind]()
+    y = moving.take(y, [*drawing.rng.integers(-1, y.size, 2 * x.size), *range(y.size)])
+    y = Drawing(drawing.rng, [y], _constant).summary(x.size)
+    return x + y if kind == "residual" else y
+
+
+def with_taps(seed, kinds, steps=None):
+    """Return a graph of a sequence and a vector, with taps on both sides of a recurrence."""
+    rng = np.random.default_rng(seed)
+    x, vector = n.Input(int(rng.integers(1, 4)), Clock(steps)), n.Input(3, None)
+    drawing = Drawing(rng, [vector], _constant)
+    y = x + drawing.summary(x.size)
+    for kind in kinds[:-1]:
+        y = _moved(drawing, y, kind)
+    state = n.State(4, y.clock, "state")
+    before = f.where(f.has_started(y), state, drawing.summary(4))
+    state.next = Drawing(rng, [y, before], _constant).summary(4)
+    ends = {"rows": _moved(drawing, state.next, kinds[-1]), "last": n.Final(state)}
+    inputs = Port.of("x", x), Port.of("vector", vector)
+    return Graph(inputs, tuple(Port.of(*each) for each in ends.items()))
 
 
 def loop(seed, batch, steps):
@@ -115,7 +149,7 @@ def loop(seed, batch, steps):
         values[node := n.Argument(array.size)] = array.ravel()
         return node
 
-    frames = n.Input(int(rng.integers(1, 20)), clock := n.Clock(None)), n.Input(1, clock)
+    frames = n.Input(int(rng.integers(1, 20)), clock := Clock(None)), n.Input(1, clock)
     held = n.Argument(3, n.Type.REAL)
     states = _recurrent(Drawing(rng, [*frames, held], weight), seed)
     weights = [each for each in of_kind(n.Argument, needed(states)) if each in values]

@@ -9,6 +9,7 @@ from keras_ttrnn.export.c import program
 from keras_ttrnn.export.c.running import Runner
 from keras_ttrnn.graph import functions as f
 from keras_ttrnn.graph import nodes as n
+from keras_ttrnn.graph.clocks import Clock
 from keras_ttrnn.graph.integers import nodes as i
 from keras_ttrnn.graph.integers import products
 from keras_ttrnn.graph.integers.forms import Form
@@ -25,12 +26,14 @@ EXTREMES = [i.LEAST, i.LEAST + 1, -1, 0, 1, i.MOST]
 
 def with_mean(graph):
     output = f.mean_over_time(graph.output) if graph.output.clock else graph.output
-    return Graph(graph.input, output, has_steps=True)
+    return Graph.of(graph.input, output)
 
 
 def through(integers, x):
-    frames = integers.input.integers(x)
-    return integers.output.values(evaluate(integers.graph.output, {integers.graph.input: frames}))
+    frames = integers.inputs[0].integers(x)
+    return integers.outputs[0].values(
+        evaluate(integers.graph.output, {integers.graph.input: frames})
+    )
 
 
 def assert_within_bounds(values):
@@ -43,7 +46,7 @@ def assert_within_bounds(values):
 def test_the_random_graphs_hold_every_function_of_integers(rng):
     used = set()
     for graph in (with_mean(drawing.model(seed, 6)) for seed in SEEDS):
-        nodes = quantise(graph, [rng.normal(size=(2, 6, graph.input.size))]).graph.nodes
+        nodes = quantise(graph, [[rng.normal(size=(2, 6, graph.input.size))]]).graph.nodes
         used |= {node.function for node in of_kind(n.Pointwise, nodes)}
     assert used >= set(drawing.OF_INTEGERS)
 
@@ -53,11 +56,11 @@ def test_the_random_graphs_hold_every_function_of_integers(rng):
 def test_random_graphs_stay_close_and_their_c_is_exact(seed, rng):
     graph = with_mean(drawing.model(seed, 6))
     calibrated, x = rng.normal(size=(2, 200, 6, graph.input.size))
-    integers, expected = quantise(graph, [calibrated]), evaluate(graph.output, {graph.input: x})
+    integers, expected = quantise(graph, [[calibrated]]), evaluate(graph.output, {graph.input: x})
     assert np.sqrt(np.mean((through(integers, x) - expected) ** 2)) < 0.05 * expected.std(0).mean()
 
     x = np.float32([*x[:20], *(1e4 * x[:20]), *np.sign(x[:20]) * 1e30])
-    run = Runner(program.write(integers, "m"), x.shape)
+    run = Runner(program.write(integers, "m"))
     np.testing.assert_array_equal(run(x), through(integers, x))
     frames = rng.choice(EXTREMES, x.shape)
     evaluate(integers.graph.output, {integers.graph.input: frames}, assert_within_bounds)
@@ -69,7 +72,7 @@ def test_random_graphs_stay_close_and_their_c_is_exact(seed, rng):
     exponent=st.integers(-12, 12),
 )
 def test_a_sum_is_rounded_once_and_saturates(factors, offset, exponent):
-    rng, clock, form = np.random.default_rng(0), n.Clock(None), Form.of(1, 2.0**exponent)
+    rng, clock, form = np.random.default_rng(0), Clock(None), Form.of(1, 2.0**exponent)
     inputs = {n.Input(1, clock): rng.choice([*EXTREMES, 3, 77, -900], (60, 1)) for _ in factors}
     total = Sum((), np.array([offset]))
     for node, factor in zip(inputs, factors, strict=True):
@@ -83,6 +86,15 @@ def test_a_sum_is_rounded_once_and_saturates(factors, offset, exponent):
     assert (abs(actual - exact) <= len(factors) + 1 + sizes * 2.0**-8)[is_judged].all()
 
 
+def test_a_small_magnitude_beside_large_ones_keeps_its_digits(rng):
+    x = n.Input(2, Clock(None))
+    real, imaginary = x.part(0, 1), x.part(1, 1)
+    graph = Graph.of(x, f.sqrt(real * real + imaginary * imaginary))
+    pairs = rng.uniform(-1, 1, (500, 1, 2)) * 10 ** rng.uniform(-4, 0, (500, 1, 1))
+    errors = through(quantise(graph, [[pairs]]), pairs) - np.linalg.norm(pairs, axis=-1)[..., None]
+    assert abs(errors).max() < 2**-12
+
+
 def test_later_rows_make_up_for_the_rounding_of_earlier_ones(rng):
     x = rng.normal(size=(500, 4)) @ rng.normal(size=(4, 30)) + 0.1 * rng.normal(size=(500, 30))
     weights = rng.uniform(-100, 100, (30, 20))
@@ -94,8 +106,8 @@ def test_later_rows_make_up_for_the_rounding_of_earlier_ones(rng):
 
 
 def test_a_wide_product_cannot_overflow(rng):
-    x = n.Input(2000, n.Clock(None))
-    graph = Graph(x, n.Product(x, n.Matrix(np.ones((2000, 2)), "kernel", 1)), has_steps=True)
-    integers = quantise(graph, [rng.normal(size=(50, 1, 2000))])
+    x = n.Input(2000, Clock(None))
+    graph = Graph.of(x, n.Product(x, n.Matrix(np.ones((2000, 2)), "kernel", 1)))
+    integers = quantise(graph, [[rng.normal(size=(50, 1, 2000))]])
     (product,) = of_kind(i.ScaledProduct, integers.graph.nodes)
     assert 2**30 < abs(product.args[1].values.astype(int)).sum(0).max() * 2**15 < 2**31

@@ -9,7 +9,7 @@ from keras_ttrnn.c.lanes.tiles import ONE_LANE, Vectors
 from keras_ttrnn.export.c import program
 from keras_ttrnn.export.c.batches import Batches
 from keras_ttrnn.export.c.running import Runner
-from keras_ttrnn.export.onnx import writing
+from keras_ttrnn.export.onnx import models
 from keras_ttrnn.export.onnx.exporting import session
 from keras_ttrnn.graph import nodes as n
 from keras_ttrnn.graph.interpreter import evaluate
@@ -37,8 +37,8 @@ def test_exported_code(seed, rng):
     expected = evaluate(graph.output, {graph.input: x})
     assert_close(evaluate(graph.output, {graph.input: x[3]}), expected[3], 1e-12)
     assert expected.std(0).max() > 0.01
-    assert_close(Runner(program.write(graph, "m"), x.shape)(x), expected)
-    in_onnx = session(writing.whole_model(graph, x.shape).SerializeToString())
+    assert_close(Runner(program.write(graph, "m"))(x), expected)
+    in_onnx = session(models.whole_model(graph).SerializeToString())
     assert_close(in_onnx.run(None, {"input": x})[0], expected)
     assert Batches.can_run(graph) == (seed in (0, 1, 3))
     if Batches.can_run(graph):

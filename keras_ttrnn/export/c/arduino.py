@@ -2,6 +2,7 @@
 
 from keras_ttrnn.c import syntax
 from keras_ttrnn.export.c.program import Program
+from keras_ttrnn.graph.clocks import Clock
 from keras_ttrnn.version import __version__
 
 _FRAMES_A_SECOND = 50
@@ -30,11 +31,15 @@ def library(program: Program) -> dict[str, str]:
     }
 
 
+def _steps(clock: Clock) -> int:
+    return clock.declared or _FRAMES_A_SECOND
+
+
 def _sketch(program: Program) -> str:
     api, graph = program.api, program.graph
     name, macro = api.prefix, api.macro
-    assert graph.input.clock
-    setup = ["Serial.begin(115200);", *([f"{name}_reset(&state);"] if program.streams else [])]
+    reset = f"{name}_reset({', '.join(['&state', *(x.whole for x in api.held)])});"
+    setup = ["Serial.begin(115200);", *([reset] if program.streams else [])]
     held = [f"static {name}_state state;"] if program.streams else []
     if program.listens:
         held += [f"static const char *const classes[] = {macro}_CLASS_NAMES;"]
@@ -44,16 +49,21 @@ def _sketch(program: Program) -> str:
             syntax.block("if (heard >= 0)", ["Serial.println(classes[heard]);"]),
         ]
     else:
-        steps = 1 if program.streams else graph.input.clock.declared or _FRAMES_A_SECOND
-        rows = graph.output.clock.steps(steps) if graph.output.clock and not program.streams else 1
-        held += [f"static {api.frame_type} frames[{steps} * {macro}_INPUTS];"]
-        held += [f"static {api.number} output[{rows} * {macro}_OUTPUTS];"]
-        calls = [f"{name}_step(&state, frames);", f"{name}_output(&state, output);"]
+        for x in (*api.inputs, *api.outputs):
+            clock = None if program.streams else x.node.clock
+            rows = clock.steps(_steps(clock)) if clock else 1
+            held += [f"static {x.type} {x.whole}[{rows} * {x.size}];"]
+        frames, inputs, outputs = (
+            ", ".join(x.whole for x in each) for each in (api.frames, api.inputs, api.outputs)
+        )
+        lengths = ", ".join(str(_steps(clock)) for clock in graph.clocks) or 1
+        calls = [f"{name}_step(&state, {frames});", f"{name}_output(&state, {outputs});"]
         loop = [
-            f"/* Fill `frames` with your readings here. {api.stem}.h says what each number is. */",
-            *(calls if program.streams else [f"{name}_run(frames, {steps}, output);"]),
-            syntax.loop(
-                "i", f"{macro}_OUTPUTS", ["Serial.print(output[i]);", "Serial.print(' ');"]
+            f"/* Fill `{frames}` with your readings here. {api.stem}.h says what each is. */",
+            *(calls if program.streams else [f"{name}_run({inputs}, {lengths}, {outputs});"]),
+            *(
+                syntax.loop("i", y.size, [f"Serial.print({y.name}[i]);", "Serial.print(' ');"])
+                for y in api.outputs
             ),
             "Serial.println();",
             f"delay({1000 // _FRAMES_A_SECOND});",

@@ -11,6 +11,7 @@ from keras_ttrnn.data.stored_schema import schema_of
 from keras_ttrnn.export.c.front_end import FrontEnd, analysis_of
 from keras_ttrnn.export.examples import Examples, speech_settings
 from keras_ttrnn.export.probes import working_range
+from keras_ttrnn.graph.nodes import Type
 from keras_ttrnn.graph.schedule import Graph
 
 _WIDEST_SPREAD = 30
@@ -29,7 +30,9 @@ def front_end_of(
     audio = known or (ANALYSIS if stated is None else analysis_from(stated))
     if known and stated is not None and analysis_from(stated) != analysis_of(known):
         raise ValueError("The model holds its own front end, which differs from --front-end.")
-    if graph.input.size != audio.bands or not graph.has_steps or graph.takes_ids:
+    if len(graph.inputs) > 1:
+        raise ValueError("The audio front end needs a model whose one input is its frames.")
+    if graph.input.size != audio.bands or not graph.clock or graph.input.type is Type.ID:
         raise ValueError(
             f"The audio front end gives frames of {audio.bands} log mel bands, and this model "
             f"takes {graph.input.size} number(s) a step."

@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 
 from keras_ttrnn.c.lanes.passes import Passes, numpy_call
 from keras_ttrnn.c.lanes.tiles import Vectors
-from keras_ttrnn.graph.nodes import Final, Matrix, Node, Rearranged, State
+from keras_ttrnn.graph import streams
+from keras_ttrnn.graph.nodes import Final, Lookup, Matrix, Node, Rearranged, State, Take
 from keras_ttrnn.graph.schedule import Graph, Loop, needed, of_kind
 
 Array = NDArray[np.float32]
@@ -30,8 +31,9 @@ class Batches:
 
     @staticmethod
     def can_run(graph: Graph) -> bool:
-        has_one_clock = not (graph.obstacle_to_streaming() or of_kind(Rearranged, graph.nodes))
-        return graph.has_steps and not graph.takes_ids and has_one_clock
+        if not (graph.has_one_of_each and graph.clock) or streams.obstacle(graph):
+            return False
+        return not any(isinstance(node, Rearranged | Lookup | Take) for node in graph.nodes)
 
     def __call__(self, x: Array) -> Array:
         states, sequence = self._run(self._loops[0], [x], returns_sequence=not self._finals)

@@ -11,10 +11,9 @@ from keras_ttrnn.data.stored_schema import schema_of
 from keras_ttrnn.data.stream import Detector, Stream
 from keras_ttrnn.export.c import costs, program
 from keras_ttrnn.export.c.costs import Cost
-from keras_ttrnn.export.c.exporting import in_integers
+from keras_ttrnn.export.c.lowered import Lowered
 from keras_ttrnn.export.examples import Examples
-from keras_ttrnn.export.lowering.walk import lower
-from keras_ttrnn.export.precision import in_float32
+from keras_ttrnn.models.carrying import Carry
 
 # Training changes a few constants' types and a few saturations, and so the costs.
 MARGIN = 0.02
@@ -62,9 +61,8 @@ class Limits:
         flash, ram, instructions = (f"{n:,} {_UNITS[name]}" for name, n in _used(cost).items())
         return f"{flash}, {ram} and {instructions} on a {self.device}"
 
-    def cost_of(self, model: Any, examples: Examples) -> Cost:
-        model = in_float32(model)
-        integers = in_integers(model, lower(model, is_for_a_chip=True)[0], examples)
+    def cost_of(self, model: Any, examples: Examples, carry: Carry | None = None) -> Cost:
+        integers = Lowered.of(model, examples, carry, is_for_a_chip=True).numbers(integer=True)
         schema = schema_of(model)
         stream = None
         if schema and schema.is_stream and schema.front_end:  # It is to get a detector.

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 from keras_ttrnn.c import tally
 from keras_ttrnn.c.devices import Counts, Device
-from keras_ttrnn.c.integers import IntegerLibrary
 from keras_ttrnn.export.c.program import Program
 
 
@@ -20,7 +19,7 @@ class Cost:
 
 
 def of_program(program: Program, device: Device | None) -> Cost:
-    flash, ram = known_bytes(program)
+    flash, ram = program.library.constant_bytes, program.array_bytes
     if device is None:
         return Cost(flash, ram)
     costs = {
@@ -29,14 +28,6 @@ def of_program(program: Program, device: Device | None) -> Cost:
     }
     of_front_end = costs["front_end_instructions"] or None
     return Cost(flash + costs["flash"], ram + costs["ram"], costs["instructions"], of_front_end)
-
-
-def known_bytes(program: Program) -> tuple[int, int]:
-    """Return those of the constants, and those of the arrays in RAM."""
-    library, (model, *others) = program.library, program.parts
-    row = 2 * library.longest_row if isinstance(library, IntegerLibrary) else 0
-    scratch = max([model.scratch_bytes + row, *(part.scratch_bytes for part in others)])
-    return library.constant_bytes, sum(part.state_bytes for part in program.parts) + scratch
 
 
 def counted(program: Program) -> dict[str, Counts]:

@@ -8,27 +8,20 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
 from keras_ttrnn.c import compiler, devices
-from keras_ttrnn.data.dataset import Values
 from keras_ttrnn.data.stored_schema import schema_of, stream_of
 from keras_ttrnn.export.c import arduino as sketches
 from keras_ttrnn.export.c import costs, program
 from keras_ttrnn.export.c.audio import front_end_of
+from keras_ttrnn.export.c.lowered import Lowered, in_float64
 from keras_ttrnn.export.c.running import MAX_STACK_BYTES, Runner
 from keras_ttrnn.export.checking import Reference, Verdict
-from keras_ttrnn.export.examples import Examples, input_shape
-from keras_ttrnn.export.lowering.walk import lower
-from keras_ttrnn.export.precision import in_float32
+from keras_ttrnn.export.ports import arranged, as_given
 from keras_ttrnn.export.report import Score
-from keras_ttrnn.graph.integers.quantising import Quantised, quantise
-from keras_ttrnn.graph.interpreter import evaluate
-from keras_ttrnn.graph.schedule import Graph
+from keras_ttrnn.graph.integers.quantising import Quantised
+from keras_ttrnn.graph.interpreter import outputs_of
+from keras_ttrnn.graph.schedule import Graph, Port
 from keras_ttrnn.output import files
-
-_JOINED = 8  # Examples in a row, among those that a model of streams is calibrated on.
 
 
 @dataclass(frozen=True)
@@ -47,6 +40,7 @@ class CReport:
         is_endless: Whether the model is known never to need a reset.
         score: On `data`, if that has targets.
         notes: Sentences on resets, or on a large error.
+        delay: The frames after the first that a stream waits for, before its output has a step.
     """
 
     header: Path
@@ -61,6 +55,7 @@ class CReport:
     is_endless: bool = False
     score: Score | None = None
     notes: tuple[str, ...] = ()
+    delay: int = 0
 
 
 def export_c(
@@ -74,6 +69,7 @@ def export_c(
     device: str | None = None,
     front_end: Mapping[str, Any] | None = None,
     arduino: bool = False,
+    carry: Mapping[str, str] | None = None,
 ) -> CReport:
     """Write `model` as a C99 header and source file, in which cores stay cores.
 
@@ -90,13 +86,17 @@ def export_c(
             returns 0 for silence; `speaker.embed` averages the outputs for windows of 160 frames.
         data: Examples to measure the error on, and to calibrate integers: an array, `(x, y)`, an
             `.npy` or `.npz` file, or whatever `evaluate` takes for this model. With targets, the
-            report has the score before and after. Default: random inputs.
+            report has the score before and after. Several inputs are a dict or an `.npz` file of
+            arrays by name, or a list. Default: random inputs.
         integer: Use no floating point: weights of 8 bits, and frames, states and outputs of 16.
             It needs `data`, and only `<stdint.h>`.
         device: "cortex-m0plus", "cortex-m4" or "rv32imc", for the report's costs. Integers are
             the same on all three, and default to the first.
         front_end: For `audio`, if the model does not know its own: the settings that `find` takes.
         arduino: Make `path` the folder of an Arduino library, with an example sketch.
+        carry: For a model of one step: the input that each of some outputs feeds, by name. Those
+            then lie in the C state, and one call of the model is one `step`. `data` has the other
+            inputs, with an axis of steps after the examples.
     """
     if quantize not in (None, "int8"):
         raise ValueError(f"For C, `quantize` must be None or 'int8'. Received: {quantize!r}")
@@ -104,21 +104,19 @@ def export_c(
         raise ValueError("--front-end says what --audio is to add. Give both.")
     chip = devices.named(device) if device or integer else None
     folder, stem = _place(path, arduino)
-    model = in_float32(model)
-    graph, _ = lower(model, is_for_a_chip=bool(chip))
-    program.check_size(graph)
-    reference, stream = Reference.of(model, graph, data), stream_of(model)
-    sound = front_end_of(model, graph, front_end, reference.examples) if audio else None
-    numbers = in_integers(model, graph, reference.examples) if integer else graph
-    written = program.write(numbers, stem, bool(quantize), sound, schema_of(model), stream)
+    lowered = Lowered.of(model, data, carry, is_for_a_chip=bool(chip))
+    model, graph, examples = lowered.model, lowered.graph, lowered.examples
+    sound = front_end_of(model, graph, front_end, examples) if audio else None
+    reference, stream = Reference.of(model, graph, examples, carry), stream_of(model)
+    schema = schema_of(model) if graph.has_one_of_each and not carry else None
+    written = program.write(lowered.numbers(integer), stem, bool(quantize), sound, schema, stream)
     files.prepare_folder(folder)
     verdict = None
-    if not compiler.find() or written.array_bytes > MAX_STACK_BYTES:
+    if not compiler.find() or written.stack_bytes > MAX_STACK_BYTES:
         cause = "it needs too much stack" if compiler.find() else "no C compiler was found"
         warnings.warn(f"The C was not compiled or checked against Keras: {cause}.", stacklevel=2)
     else:
-        run = Runner(written, input_shape(model))
-        verdict = _judged(run, graph, written.integers, reference, bool(quantize))
+        verdict = _judged(Runner(written), graph, written.integers, reference, bool(quantize))
     texts = {f"{stem}.h": written.header, f"{stem}.c": written.source}
     header, source, *_ = _write(folder, sketches.library(written) if arduino else texts, data)
     cost = costs.of_program(written, chip)
@@ -135,12 +133,13 @@ def export_c(
         bool(graph.window or (stream and stream.is_endless)),
         verdict and verdict.score,
         (*(verdict.notes if verdict else ()), *([stream.sentence()] if stream else ())),
+        written.delay,
     )
 
 
 def native(
-    model: Any, *, integer: bool = False, data: Any = None
-) -> Callable[[Any], NDArray[np.float32]]:
+    model: Any, *, integer: bool = False, data: Any = None, carry: Mapping[str, str] | None = None
+) -> Callable[[Any], Any]:
     """Compile the C of `model` for this machine, with the weights that it has now.
 
     Builds are cached as those of the native engine are. A model that needs over 4 MB of stack is
@@ -149,25 +148,31 @@ def native(
     Args:
         integer, data: As for `export_c`. The function still takes and gives floats. Between, it has
             the arithmetic of the exported C, bit for bit.
+        carry: Likewise. The function's arrays then have an axis of steps after the examples.
 
     Returns:
-        A function from a NumPy batch to the model's outputs. It shares a batch among the cores.
+        A function from a NumPy batch to the model's outputs. Several inputs are a dict by name or a
+        list, and several outputs a dict. It shares a batch among the cores.
         If the model can stream and takes no ids, a large batch of floats runs with one sequence in
         each lane of a vector. The first such batch compiles that code.
 
     Raises:
         OSError: If there is no C compiler.
     """
-    model = in_float32(model)
-    graph, _ = lower(model, is_for_a_chip=integer)
-    reference = Reference.of(model, graph, data)
-    numbers = in_integers(model, graph, reference.examples) if integer else graph
-    written = program.write(numbers, "model")
-    run = Runner(written, input_shape(model), is_for_speed=True)
+    lowered = Lowered.of(model, data, carry, is_for_a_chip=integer)
+    graph = lowered.graph
+    reference = Reference.of(lowered.model, graph, lowered.examples, carry)
+    written = program.write(lowered.numbers(integer), "model")
+    run = Runner(written, is_for_speed=True)
     reference.examples = None  # No score is asked for.
     for note in _judged(run, graph, written.integers, reference).notes:
         warnings.warn(note, stacklevel=2)
     return run
+
+
+def compiled(model: Any, data: Any = None, carry: Mapping[str, str] | None = None) -> Runner:
+    """Return the exported C in floats, as `native` does but without comparing it with Keras."""
+    return Runner(program.write(Lowered.of(model, data, carry).graph, "model"))
 
 
 def _place(path: str | os.PathLike[str], is_library: bool) -> tuple[Path, str]:
@@ -177,22 +182,6 @@ def _place(path: str | os.PathLike[str], is_library: bool) -> tuple[Path, str]:
         raise ValueError(f"`path` must name the files, as 'firmware/kws'. Received: {str(path)!r}")
     stem = target.stem if target.suffix.lower() in (".c", ".h") else target.name
     return target.parent / stem if is_library else target.parent, stem
-
-
-def in_integers(model: Any, graph: Graph, examples: Examples | None) -> Quantised:
-    if examples is None:
-        raise ValueError("Integers are calibrated on your data. Give some inputs, with --data.")
-    batches = [_as_frames(graph, x) for x in examples.sample]
-    if not any(np.ptp(np.nan_to_num(batch), axis=(0, 1)).any() for batch in batches):
-        raise ValueError("`data` never varies, so it cannot set the range of any integer.")
-    largest, schema = max(batches, key=len), schema_of(model)
-    if schema and schema.is_stream and graph.takes_any_length and (rows := len(largest) // _JOINED):
-        batches.append(largest[: rows * _JOINED].reshape(rows, -1, graph.input.size))
-    return quantise(graph, batches)
-
-
-def _as_frames(graph: Graph, x: Values) -> Values:
-    return np.asarray(x, np.float32).astype(np.float64).reshape(len(x), -1, graph.input.size)
 
 
 def _judged(
@@ -205,8 +194,18 @@ def _judged(
     """Rounded weights could hide a fault, so their graph is first checked in the interpreter."""
     if not (integers or is_int8):
         return reference.judge(run)
-    reference.check(lambda x: evaluate(graph.output, {graph.input: _as_frames(graph, x)}))
-    return reference.judge_quantised(run, integers.output.scale if integers else 0)
+    taken, given = ([port.name for port in ports] for ports in (graph.inputs, graph.outputs))
+
+    def interpreted(x: Any) -> Any:
+        outputs = outputs_of(graph, list(map(in_float64, arranged(x, taken))))
+        return as_given(list(map(Port.shaped, graph.outputs, outputs)), given)
+
+    reference.check(interpreted)
+    if not integers:
+        return reference.judge_quantised(run)
+    ends = zip(graph.outputs, integers.outputs, strict=True)
+    steps = [form.scale.reshape(1, *y.shape[bool(y.node.clock) :]) for y, form in ends]
+    return reference.judge_quantised(run, as_given(steps, given))
 
 
 def _write(folder: Path, texts: Mapping[str, str], data: Any) -> list[Path]:

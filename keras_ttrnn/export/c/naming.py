@@ -8,22 +8,62 @@ from keras_ttrnn.c import syntax
 from keras_ttrnn.data.schema import Schema, Text
 from keras_ttrnn.data.stream import Stream
 from keras_ttrnn.data.table.layout import Table
-from keras_ttrnn.export.c.interface import Interface
+from keras_ttrnn.export.c.interface import Interface, Parameter
+from keras_ttrnn.graph import streams
 from keras_ttrnn.graph.integers.forms import Form
 from keras_ttrnn.graph.integers.quantising import Quantised
-from keras_ttrnn.graph.schedule import Graph
+from keras_ttrnn.graph.nodes import Type
+from keras_ttrnn.graph.schedule import Graph, needed
+
+
+def sizes(api: Interface) -> Iterator[str]:
+    def named(x: Parameter, kind: str) -> str:
+        shape = x.port.shape[bool(x.node.clock) :]
+        text = f"{'a step of ' * bool(x.node.clock)}`{x.name}`, the {kind} {_string(x.port.name)}"
+        return text + f", as an array of {shape}" * (len(shape) > 1)
+
+    for x in api.inputs:
+        where = named(x, "input") if api.inputs[1:] else "a frame"
+        about = f"The numbers in {where}."
+        if x.node.type is Type.ID:
+            about = f"The id{'s' * (x.node.size > 1)} in {where}, below "
+            about += f"{api.graph.id_limit(x.node)}. Any other reads row 0 of the table."
+        yield _define(about, x.size, str(x.node.size))
+    for y in api.outputs:
+        about = f"The numbers in {named(y, 'output') if api.outputs[1:] else 'an output'}."
+        yield _define(about, y.size, str(y.node.size))
+
+
+def delays(api: Interface, stream: Graph | None) -> Iterator[str]:
+    """Say when a stream has each step of a sequence, unless that is at once."""
+    if stream is None:
+        return
+    for y, (_, node, _) in zip(api.outputs, stream.outputs, strict=True):
+        clocks = [x.clock for x in needed([node], within_loop=False) if x.clock]
+        clock = node.clock or max(clocks, key=lambda x: x.delay, default=None)
+        if clock and clock.changes:
+            what = f"step k of `{y.name}`" if node.clock else f"step k of what `{y.name}` sums up"
+            about = (
+                f"In a stream, {what} is complete with frame DELAY + k * STRIDE, counted from 0."
+            )
+            if streams.looking_ahead(api.graph):
+                about += " A stream has no end to pad, so only `run` has the last steps."
+            yield _define(about, f"{y.stem}_DELAY", str(clock.delay))
+            yield f"#define {y.stem}_STRIDE {clock.rate.denominator}"
 
 
 def declarations(
     api: Interface, schema: Schema | None, integers: Quantised | None
 ) -> Iterator[str]:
     """Yield macros, each with its comment. A user's text appears only in string literals."""
-    if integers and not api.takes_ids:
-        about = "Number i of a frame is (reading - ZEROS[i]) / SCALES[i], clipped to +-32767."
-        yield _form(about, f"{api.macro}_INPUT", integers.input)
     if integers:
-        about = "Output i stands for ZEROS[i] + SCALES[i] times its integer."
-        yield _form(about, f"{api.macro}_OUTPUT", integers.output)
+        for x, form in zip(api.inputs, integers.inputs, strict=True):
+            what = f"`{x.name}`" if api.inputs[1:] else "a frame"
+            about = f"Number i of {what} is (reading - ZEROS[i]) / SCALES[i], clipped to +-32767."
+            yield from [_form(about, x.stem, form)] if x.node.type is not Type.ID else []
+        for y, form in zip(api.outputs, integers.outputs, strict=True):
+            what = f"Number i of `{y.name}`" if api.outputs[1:] else "Output i"
+            yield _form(f"{what} stands for ZEROS[i] + SCALES[i] times its integer.", y.stem, form)
     if schema:
         yield from _names(schema, api.macro, "INT16_MIN" if integers else "NAN")
         yield from _offsets(schema, api.macro, "in 64 bits" if integers else "in double")

@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import math
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +14,13 @@ from keras_ttrnn.backend.cores import usable_cores
 from keras_ttrnn.c import compiler
 from keras_ttrnn.export.c.batches import Batches
 from keras_ttrnn.export.c.program import Program
-from keras_ttrnn.graph.schedule import multiplications
+from keras_ttrnn.export.ports import arranged, as_given
+from keras_ttrnn.graph.clocks import Clock
+from keras_ttrnn.graph.integers.forms import Form
+from keras_ttrnn.graph.nodes import Type
+from keras_ttrnn.graph.schedule import Port, multiplications
+
+Array = NDArray[Any]
 
 MAX_STACK_BYTES = 4 << 20
 _MAX_VALUES = 2**31 - 1  # In a sequence, which C counts in `int`.
@@ -25,10 +32,11 @@ _STARTING = threading.Lock()
 _BATCH = """
 #include <stddef.h>
 
-void run_batch(const {frame} *x, size_t x_size, int steps, {number} *y, size_t y_size, size_t count)
+/* `sizes` are those of one example in each array: the inputs, and then the outputs. */
+void run_batch(void *const *arrays, const size_t *sizes, const int *steps, size_t i, size_t stop)
 {{
-    for (size_t i = 0; i < count; ++i) {{
-        {prefix}_run(x + i * x_size, steps, y + i * y_size);
+    for (; i < stop; ++i) {{
+        {prefix}_run({arguments});
     }}
 }}
 """
@@ -37,67 +45,102 @@ void run_batch(const {frame} *x, size_t x_size, int steps, {number} *y, size_t y
 class Runner:
     """A model as a function from a NumPy batch to a NumPy batch. Threads may share it.
 
+    Several inputs are a dict by name, or a list. Several outputs are a dict.
+
     Args:
         is_for_speed: Whether to cache builds, and to run large batches in `Batches`. If not, every
             result comes from the program itself.
     """
 
-    def __init__(
-        self, program: Program, shape: tuple[Any, ...], is_for_speed: bool = False
-    ) -> None:
-        graph, self._integers, self._stack = program.graph, program.integers, program.array_bytes
+    def __init__(self, program: Program, is_for_speed: bool = False) -> None:
+        graph, self._integers, self._stack = program.graph, program.integers, program.stack_bytes
         if self._stack > MAX_STACK_BYTES:
             raise ValueError(
                 f"The model needs {self._stack:,} bytes of stack, over the limit of "
                 f"{MAX_STACK_BYTES:,} for running it here."
             )
         api = program.api
-        source = program.source + _BATCH.format(
-            frame=api.frame_type, number=api.number, prefix=api.prefix
+        arguments = [
+            f"({x.type} *)arrays[{index}] + i * sizes[{index}]"
+            for index, x in enumerate([*api.inputs, *api.outputs])
+        ]
+        arguments[len(api.inputs) : len(api.inputs)] = map(
+            "steps[{}]".format, range(len(api.lengths))
         )
+        source = program.source + _BATCH.format(prefix=api.prefix, arguments=", ".join(arguments))
         library = compiler.load(source, {f"{api.stem}.h": program.header}, is_for_speed)
-        self._graph, self._run = graph, library.run_batch
+        self.program, self._graph, self._run = program, graph, library.run_batch
         pointer, size = ctypes.c_void_p, ctypes.c_size_t
-        self._run.argtypes = pointer, size, ctypes.c_int, pointer, size, size
+        self._run.argtypes = pointer, pointer, pointer, size, size
         self._run.restype = None
-        self._shape = (None, None, *shape[2:]) if graph.takes_any_length else (None, *shape[1:])
         self._products = multiplications(graph.nodes)
         self._cores = usable_cores()
         has_batches = is_for_speed and not self._integers and Batches.can_run(graph)
         self._batches = Batches(graph, self._cores) if has_batches else None
 
-    def __call__(self, x: Any) -> NDArray[np.float32]:
-        x, output = self._checked(np.asarray(x)), self._graph.output
-        if self._batches and len(x) >= self._batches.least_size:
-            return self._batches(x)
-        count, steps = len(x), x.shape[1] if self._graph.has_steps else 1
-        rows = [output.clock.steps(steps)] if output.clock else []
-        y = np.empty((count, *rows, output.size), np.int16 if self._integers else np.float32)
+    def __call__(self, x: Any) -> Any:
+        graph = self._graph
+        inputs = list(map(self._checked, graph.inputs, arranged(x, [p.name for p in graph.inputs])))
+        count, lengths = len(inputs[0]), self._lengths(inputs)
+        if self._batches and count >= self._batches.least_size:
+            outputs = [self._batches(inputs[0].reshape(count, -1, graph.input.size))]
+        else:
+            outputs = self._outputs(inputs, lengths)
+        shaped = (port.shaped(y) for port, y in zip(graph.outputs, outputs, strict=True))
+        return as_given(list(shaped), [port.name for port in graph.outputs])
 
-        def run(start: int, stop: int) -> None:
-            part, results = x[start:stop], y[start:stop]
-            sizes = part[0].size, results[0].size
-            self._run(part.ctypes.data, sizes[0], steps, results.ctypes.data, sizes[1], len(part))
-
-        threads = min(count, self._cores, 1 + count * steps * self._products // _PRODUCTS_A_THREAD)
+    def _outputs(self, inputs: list[Array], lengths: dict[Clock, int]) -> list[Array]:
+        count, integers = len(inputs[0]), self._integers
+        outputs = []
+        for _, node, _ in self._graph.outputs:
+            rows = [node.clock.steps(lengths.get(node.clock.of_input, 0))] if node.clock else []
+            outputs.append(
+                np.empty((count, *rows, node.size), np.int16 if integers else np.float32)
+            )
+        arrays, steps = [*inputs, *outputs], [*lengths.values()] or [1]
+        run = functools.partial(
+            self._run,
+            (ctypes.c_void_p * len(arrays))(*(each.ctypes.data for each in arrays)),
+            (ctypes.c_size_t * len(arrays))(*(math.prod(each.shape[1:]) for each in arrays)),
+            (ctypes.c_int * len(steps))(*steps),
+        )
+        products = count * max(steps) * self._products
+        threads = min(count, self._cores, 1 + products // _PRODUCTS_A_THREAD)
         shares = [(count * i // threads, count * (i + 1) // threads) for i in range(threads)]
         _in_threads([functools.partial(run, *share) for share in shares], self._stack)
-        return self._integers.output.values(y) if self._integers else y
+        return list(map(Form.values, integers.outputs, outputs)) if integers else outputs
 
-    def _checked(self, x: NDArray[Any]) -> NDArray[Any]:
-        fits = x.ndim == len(self._shape) and all(
-            wanted in (None, size) for wanted, size in zip(self._shape, x.shape, strict=True)
-        )
-        if not fits or x.dtype.kind not in "biuf" or not 0 < np.prod(x.shape[1:]) <= _MAX_VALUES:
+    def _lengths(self, inputs: list[Array]) -> dict[Clock, int]:
+        pairs = list(zip(self._graph.inputs, inputs, strict=True))
+        lengths = {(port.node.clock, x.shape[1]) for port, x in pairs if port.node.clock}
+        if len({len(x) for x in inputs}) > 1 or len(lengths) > len(self._graph.clocks):
             raise ValueError(
-                f"The input must be numbers of shape {self._shape}, with at least one step. "
+                "The inputs must have as many examples as each other, and sequences that the model "
+                f"combines as many steps. Received: { ({port.name: x.shape for port, x in pairs}) }"
+            )
+        return {clock: dict(lengths)[clock] for clock in self._graph.clocks}
+
+    def _checked(self, port: Port, x: Any) -> Array:
+        x, graph, shape = np.asarray(x), self._graph, (None, *port.shape)
+        if graph.takes_any_length(port.node.clock):
+            shape = None, None, *shape[2:]
+        fits = x.ndim == len(shape) and all(
+            wanted in (None, size) for wanted, size in zip(shape, x.shape, strict=True)
+        )
+        if not fits or x.dtype.kind not in "biuf" or not 0 < math.prod(x.shape[1:]) <= _MAX_VALUES:
+            name = f"Input {port.name!r}" if graph.inputs[1:] else "The input"
+            raise ValueError(
+                f"{name} must be numbers of shape {shape}, with at least one step. "
                 f"Received: {x.dtype} of shape {x.shape}"
             )
-        if not self._graph.takes_ids:
-            x = np.ascontiguousarray(x, np.float32)
-            frames = x.reshape(-1, self._graph.input.size)
-            return self._integers.input.integers(frames).reshape(x.shape) if self._integers else x
-        limit = self._graph.id_limit
+        if port.node.type is not Type.ID:
+            if not self._integers:
+                return np.ascontiguousarray(x, np.float32)
+            form = self._integers.inputs[graph.inputs.index(port)]
+            return form.integers(
+                np.ascontiguousarray(x, np.float32).reshape(-1, port.node.size)
+            ).reshape(x.shape)
+        limit = graph.id_limit(port.node)
         if not ((x >= 0) & (x < limit)).all():
             raise ValueError(
                 f"Ids must be from 0 to {limit - 1}. Received: from {x.min()} to {x.max()}"
@@ -109,13 +152,14 @@ def _in_threads(calls: list[Callable[[], None]], stack_bytes: int) -> None:
     """ctypes lets go of the interpreter. A thread's stack may be far smaller than `ulimit` says."""
     own = calls[: stack_bytes <= _SAFE_STACK_BYTES]
     threads = [threading.Thread(target=call) for call in calls[len(own) :]]
-    with _STARTING:
-        usual = threading.stack_size(2 * MAX_STACK_BYTES)
-        try:
-            for thread in threads:
-                thread.start()
-        finally:
-            threading.stack_size(usual)
+    if threads:
+        with _STARTING:
+            usual = threading.stack_size(2 * MAX_STACK_BYTES)
+            try:
+                for thread in threads:
+                    thread.start()
+            finally:
+                threading.stack_size(usual)
     for call in own:
         call()
     for thread in threads:

@@ -27,7 +27,7 @@ def code(graph: Graph, api: Interface, library: Library) -> Code:
             syntax.function(api.reset, reset),
             syntax.function(api.step, step),
             syntax.function(api.output, [f"of_window(state->frames, {graph.window}, output);"]),
-            streaming.run_function(graph, api),
+            streaming.run_function(api, library),
         ],
         state=[f"{api.number} frames[{older + size}];"],
         state_bytes=library.number_bytes * (older + size),

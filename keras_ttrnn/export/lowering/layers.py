@@ -8,31 +8,44 @@ import numpy as np
 
 from keras_ttrnn.backend.compat import KERAS_VERSION, keras
 from keras_ttrnn.backend.ops import as_array, ops
-from keras_ttrnn.export.lowering import activations, weights
+from keras_ttrnn.export.lowering import activations, shapes, weights
 from keras_ttrnn.export.lowering.weights import array
 from keras_ttrnn.graph import functions as f
+from keras_ttrnn.graph import moving
 from keras_ttrnn.graph.nodes import (
+    Constant,
     Function,
     Join,
     Node,
     Pointwise,
     Reduction,
-    Regrouped,
     Signal,
-    State,
     Type,
     UnsupportedError,
 )
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.layers.embedding import TTEmbedding
+from keras_ttrnn.layers.plumbing import Elementwise, Reduce, Take
 
 _UNIT_EPSILON = 1e-12
 
 
-def _dense(layer: Any, x: Node) -> Node:
-    bias = array(layer.bias) if layer.use_bias else None
-    (total,) = weights.with_bias(weights.input_kernel(layer)(x), bias)
+def dense(layer: Any, x: Node) -> Node:
+    return finished(layer, *weights.input_kernel(layer)(x))
+
+
+def finished(layer: Any, product: Node) -> Node:
+    """Apply a layer's bias and its activation."""
+    (total,) = weights.with_bias([product], array(layer.bias) if layer.use_bias else None)
     return activations.activate(layer.activation, total)
+
+
+def _rescaling(layer: Any, x: Node) -> Node:
+    """With a scale of zero it makes a constant, such as an initial state that was learnt."""
+    scale, offset = array(layer.scale), array(layer.offset)
+    if not (x.clock or scale.any()):
+        return Constant(np.zeros(x.size) + offset.ravel())
+    return f.affine(x, scale, offset)
 
 
 def _batch_normalization(layer: Any, x: Node) -> Node:
@@ -70,50 +83,27 @@ def _masking(layer: Any, x: Signal) -> Signal:
     return Signal(f.where(mask, x.node, 0), 3, mask)
 
 
-def _convolution(layer: Any, x: Signal) -> Signal:
-    (width,), (gap,), size = layer.kernel_size, layer.dilation_rate, x.node.size
-    if layer.padding != "causal" and width > 1:
-        raise UnsupportedError("it reads steps that are yet to come. Use padding='causal'")
-    if (*layer.strides, layer.groups) != (1, 1):
-        raise UnsupportedError("it has `strides` or `groups`")
-    taps = x.node
-    if width > 1:
-        history = State((width - 1) * gap * size, x.node.clock, "history")
-        window = Join(history, x.node)
-        history.next = window.part(size, history.size)
-        starts = range(0, window.size, gap * size)
-        taps = window if gap == 1 else Join(*(window.part(start, size) for start in starts))
-    return x._replace(node=_dense(layer, taps))
+def reduced(layer: Reduce, x: Signal) -> Signal:
+    is_sum = layer.function == "sum"
+    if layer.axis == -1:
+        return Signal(Reduction(Function.ADD if is_sum else Function.MAXIMUM, x.node), x.rank)
+    if x.rank != 3:
+        raise UnsupportedError("its input is not a sequence")
+    return Signal((f.total_over_time if is_sum else f.maximum_over_time)(x.node), 2)
 
 
-def _pooling(layer: Any, x: Signal) -> Signal:
-    (count,), size = layer.pool_size, x.node.size
-    if (*layer.strides, layer.padding) != (count, "valid"):
-        raise UnsupportedError("its windows overlap, leave gaps or are padded")
-    window = Regrouped(x.node, count * size)
-    steps = [window.part(step * size, size) for step in range(count)]
-    if isinstance(layer, keras.layers.MaxPooling1D):
-        return Signal(f.maximum_of_all(steps), 3)
-    return Signal(functools.reduce(Node.__add__, steps) / count, 3)
+def elementwise(layer: Elementwise, parts: list[Signal]) -> Signal:
+    nodes = (x.node for x in parts)
+    args = [next(nodes) if each is None else each for each in layer.operands]
+    return Signal(Pointwise(Function[layer.function.upper()], *args), max(x.rank for x in parts))
 
 
-def _reshape(layer: Any, x: Signal) -> Signal:
-    clock = x.node.clock
-    if not clock or len(layer.target_shape) != 2:
-        raise UnsupportedError("it does not turn a sequence into (steps, features)")
-    steps, size = layer.target_shape
-    if size == -1:
-        if clock.declared is None:
-            raise UnsupportedError("the width of its steps depends on the length")
-        size = clock.steps(clock.declared) * x.node.size // steps
-    return Signal(x.node if size == x.node.size else Regrouped(x.node, size), 3)
-
-
-def _embedding(layer: Any, x: Signal) -> Signal:
-    if x.node.type is not Type.ID:
+def embedding(layer: Any, x: Signal) -> Signal:
+    if x.node.type is not Type.ID or x.node.size > 1:
         raise UnsupportedError("its ids are not the model's input, of shape (batch, steps)")
     mask = f.if_equal(Pointwise(Function.FROM_ID, x.node), 0, 0, 1) if layer.mask_zero else None
-    return Signal(weights.embedded(layer, x.node), 3, mask)
+    rows = weights.embedded(layer, x.node)
+    return shapes.shaped(rows, (*shapes.shape_of(x), rows.size))._replace(mask=mask)
 
 
 def merged(layer: Any, parts: list[Signal]) -> Signal:
@@ -154,34 +144,27 @@ _IDLE = ("Dropout", "SpatialDropout1D", "AlphaDropout", "GaussianDropout", "Gaus
 # Layers that work on one vector, whether or not it is a step of a sequence.
 OF_VECTORS: dict[type, Callable[[Any, Node], Node]] = {
     **activations.LAYERS,
-    TTDense: _dense,
+    TTDense: dense,
+    Take: lambda layer, x: moving.take(x, np.arange(x.size)[layer.indices]),
     **_present(
         {
             **dict.fromkeys((*_IDLE, "ActivityRegularization", "Identity"), lambda layer, x: x),
-            "Dense": _dense,
+            "Dense": dense,
             "BatchNormalization": _batch_normalization,
             "LayerNormalization": _layer_normalization,
             "RMSNormalization": _rms_normalization,
             "Normalization": _normalization,
             "UnitNormalization": lambda layer, x: f.unit_length(x, _UNIT_EPSILON),
-            "Rescaling": lambda layer, x: f.affine(x, array(layer.scale), array(layer.offset)),
+            "Rescaling": _rescaling,
         }
     ),
 }
 OF_SEQUENCES: dict[type, Callable[[Any, Signal], Signal]] = {
     keras.layers.Masking: _masking,
-    keras.layers.Conv1D: _convolution,
-    keras.layers.MaxPooling1D: _pooling,
-    keras.layers.AveragePooling1D: _pooling,
     keras.layers.GlobalMaxPooling1D: lambda layer, x: Signal(f.maximum_over_time(x.node), 2),
     keras.layers.GlobalAveragePooling1D: lambda _, x: Signal(f.mean_over_time(x.node, x.mask), 2),
 }
-# Layers that make a sequence of vectors from an input of another form.
-READERS: dict[type, Callable[[Any, Signal], Signal]] = {
-    keras.layers.Reshape: _reshape,
-    keras.layers.Embedding: _embedding,
-    TTEmbedding: _embedding,
-}
+EMBEDDINGS = keras.layers.Embedding, TTEmbedding
 MERGES: dict[type, Callable[[list[Node]], Node]] = {
     keras.layers.Add: _fold(Function.ADD),
     keras.layers.Subtract: _fold(Function.SUBTRACT),

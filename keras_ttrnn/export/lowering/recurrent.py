@@ -1,6 +1,6 @@
 """Recurrent layers, from their cells' own equations. Keras's cells have those of their TT twins."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from keras_ttrnn.backend.compat import keras
@@ -31,14 +31,19 @@ _MERGES: dict[str, Callable[[Node, Node], Node]] = {
 }
 
 
-def recurrent(layer: Any, x: Signal) -> list[Signal]:
-    """Return the output, and then the final states if the layer returns them."""
-    node, mask, states = x.node, x.mask, []
+def recurrent(layer: Any, x: Signal, starts: Sequence[Node]) -> list[Signal]:
+    """Return the output, and then the final states if the layer returns them.
+
+    Args:
+        starts: The initial states, if any are given.
+    """
+    node, mask = x.node, x.mask
+    states: list[State] = []
     if layer.go_backwards:
         node, mask = Reversed(node), mask and Reversed(mask)
     is_stack = type(layer.cell) is keras.layers.StackedRNNCells
     for cell in layer.cell.cells if is_stack else [layer.cell]:
-        states += (own := _states(cell, node, mask))
+        states += (own := _states(cell, node, mask, starts[len(states) :]))
         node = own[0].next
     is_zeroed = mask is not None and layer.zero_output_for_mask
     node = f.where(mask, node, 0) if is_zeroed else node
@@ -49,21 +54,26 @@ def recurrent(layer: Any, x: Signal) -> list[Signal]:
     return [output, *(Signal(Final(state), 2) for state in states if layer.return_state)]
 
 
-def bidirectional(layer: Any, x: Signal) -> list[Signal]:
+def bidirectional(layer: Any, x: Signal, starts: Sequence[Node]) -> list[Signal]:
     for each in (layer.forward_layer, layer.backward_layer):
         known_class(each, LAYERS)
-    first, *first_states = recurrent(layer.forward_layer, x)
-    second, *second_states = recurrent(layer.backward_layer, x)
+    first, *first_states = recurrent(layer.forward_layer, x, starts[: len(starts) // 2])
+    second, *second_states = recurrent(layer.backward_layer, x, starts[len(starts) // 2 :])
     nodes = [first.node, Reversed(second.node) if layer.return_sequences else second.node]
     nodes = [_MERGES[layer.merge_mode](*nodes)] if layer.merge_mode else nodes
     return [*(first._replace(node=node) for node in nodes), *first_states, *second_states]
 
 
-def _states(cell: Any, x: Node, mask: Node | None) -> list[State]:
+def _states(cell: Any, x: Node, mask: Node | None, starts: Sequence[Node]) -> list[State]:
     equations, gates, count = _CELLS[known_class(cell, _CELLS)](cell)
     states = [State(cell.units, x.clock, "c" if index else "h") for index in range(count)]
-    for state, new in zip(states, equations(_Operations(cell, gates), x, states), strict=True):
-        state.next = f.where(mask, new, state)
+    before: list[Node] = [*states]
+    if starts:
+        has_started = f.has_started(x)
+        before = [f.where(has_started, *pair) for pair in zip(states, starts, strict=False)]
+    after = equations(_Operations(cell, gates), x, before)
+    for state, old, new in zip(states, before, after, strict=True):
+        state.next = f.where(mask, new, old)
     return states
 
 
@@ -95,7 +105,7 @@ class _Operations:
         return activate(self._cell.activation, value, *own)
 
 
-LAYERS: dict[type, Callable[[Any, Signal], list[Signal]]] = {
+LAYERS: dict[type, Callable[[Any, Signal, Sequence[Node]], list[Signal]]] = {
     keras.layers.Bidirectional: bidirectional,
     **dict.fromkeys(
         (keras.layers.RNN, keras.layers.LSTM, keras.layers.GRU, keras.layers.SimpleRNN), recurrent

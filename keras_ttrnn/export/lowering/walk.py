@@ -3,33 +3,40 @@
 import contextvars
 import math
 import re
+from collections.abc import Mapping
 from typing import Any
 
-from keras_ttrnn.backend.compat import FUNCTIONAL, all_layers, input_structure, keras, tree
+from keras_ttrnn.backend.compat import FUNCTIONAL, keras, tree
 from keras_ttrnn.backend.internals import calls, is_own_mask, package
-from keras_ttrnn.export.lowering import layers, recurrent, weights
+from keras_ttrnn.export.lowering import convolutions, inputs, layers, recurrent, shapes, weights
 from keras_ttrnn.export.lowering.kinds import known_class
 from keras_ttrnn.graph import functions as f
+from keras_ttrnn.graph.clocks import Clock
+from keras_ttrnn.graph.interpreter import evaluate
 from keras_ttrnn.graph.nodes import (
-    Clock,
+    Constant,
     Function,
     Input,
+    LengthError,
     Pointwise,
     Reduction,
     Signal,
     Type,
     UnsupportedError,
 )
-from keras_ttrnn.graph.schedule import Graph, needed
-from keras_ttrnn.layers.embedding import TTEmbedding
+from keras_ttrnn.graph.schedule import Graph, Port, needed, of_kind
+from keras_ttrnn.layers.plumbing import Elementwise, Reduce
+from keras_ttrnn.models.carrying import named_outputs
 from keras_ttrnn.models.description import DataDescription
 from keras_ttrnn.tt.planner import in_vectors, on_a_chip
 
 _MODELS = keras.Sequential, FUNCTIONAL
 _KNOWN = {
-    *(*_MODELS, keras.layers.TimeDistributed, *recurrent.LAYERS),
-    *(*layers.OF_VECTORS, *layers.OF_SEQUENCES, *layers.READERS, *layers.MERGES),
+    *(*_MODELS, keras.layers.TimeDistributed, Elementwise, Reduce, *recurrent.LAYERS),
+    *(*layers.OF_VECTORS, *layers.OF_SEQUENCES, *layers.EMBEDDINGS, *layers.MERGES),
+    *(*convolutions.LAYERS, *shapes.LAYERS),
 }
+_SLICES = "GetItem", "__operators__.getitem"
 # What `+ - * /` between tensors leave in a model, in Keras 3 and in Keras 2.
 _OPERATORS = {
     **dict.fromkeys(("Add", "__operators__.add", "math.add"), Function.ADD),
@@ -39,51 +46,63 @@ _OPERATORS = {
 }
 
 
-def lower(model: Any, is_for_a_chip: bool = False) -> tuple[Graph, dict[str, str]]:
+def lower(
+    model: Any, is_for_a_chip: bool = False, lengths: Mapping[str, int] = {}
+) -> tuple[Graph, dict[str, str]]:
     """Return the model's graph, and the layer's name for each `owner` in it.
 
     Args:
         is_for_a_chip: Whether to order products for a small processor, and not for vectors.
+        lengths: Those to give inputs that declare none, by name.
 
     Raises:
         ValueError: With the name of the first layer that has no graph, and the reason.
     """
-    inputs = tree.flatten(input_structure(model))
-    if inputs == [None]:
-        raise ValueError(
-            f"Model {model.name!r} is subclassed, or does not declare its input. This export needs "
-            "a Sequential or functional model that starts with `keras.Input`."
-        )
-    if len(inputs) != 1 or len(model.outputs) != 1:
-        raise ValueError(
-            f"Model {model.name!r} has {len(inputs)} input(s) and {len(model.outputs)} output(s). "
-            "This export takes one of each: join them with `Concatenate`, or use LiteRT."
-        )
-    shape, inside = tuple(inputs[0].shape), all_layers(model)
-    if len(shape) < 2 or None in shape[2:]:
-        raise ValueError(f"The input must be (batch, steps, features). Received: {shape}")
-    readers = [layer for layer in inside if isinstance(layer, tuple(layers.READERS))]
-    has_steps = len(shape) > 2 or bool(readers)
-    is_id = len(shape) == 2 and any(
-        isinstance(layer, keras.layers.Embedding | TTEmbedding) for layer in readers
-    )
-    clock = Clock(shape[1] if has_steps else 1)
-    frame = Input(math.prod(shape[1 + has_steps :]), clock, Type.ID if is_id else Type.REAL)
-    walk, context = _Walk(), contextvars.copy_context()
+    ports, context = inputs.ports(model, lengths), contextvars.copy_context()
     context.run(weights.STEP_COST.set, on_a_chip if is_for_a_chip else in_vectors)
-    signal = Signal(frame if has_steps else f.last(frame), len(shape))
-    (output,) = context.run(walk.call, model, [signal])
-    return Graph(frame, output.node, has_steps), walk.names
+    while True:
+        walk = _Walk()
+        try:
+            ends = context.run(walk.call, model, [shapes.shaped(x.node, x.shape) for x in ports])
+            break
+        except ValueError:
+            if not (agreed := _agreed(walk.clash)):
+                raise
+            ports = [_with_clock(port, agreed) for port in ports]
+    named = zip(named_outputs(model), ends, strict=True)
+    outputs = tuple(Port(name, y.node, shapes.shape_of(y)) for name, y in named)
+    if ids := [port.name for port in outputs if port.node.type is Type.ID]:
+        raise ValueError(f"Output {ids[0]!r} holds ids, where only numbers can be given.")
+    return Graph(tuple(ports), outputs), walk.names
+
+
+def _agreed(clash: set[Clock]) -> dict[Clock | None, Clock]:
+    """A layer combines sequences with these clocks. Return the inputs' clocks that allow that."""
+    of_inputs = sorted({x.of_input for x in clash if x.origin is not None}, key=str)
+    if free := [x for x in of_inputs if x.declared is None]:
+        declared = [x for x in clash if x.declared is not None]
+        same = declared[0].of_input if declared else free[0]
+        return {x: same for x in free if x != same}
+    return {x: Clock.fixed(x.declared or 0) for x in of_inputs}
+
+
+def _with_clock(port: Port, clocks: Mapping[Clock | None, Clock]) -> Port:
+    x = port.node
+    clock = clocks.get(x.clock, x.clock)
+    shape = (clock.length, *port.shape[1:]) if clock else port.shape
+    return Port(port.name, Input(x.size, clock, x.type), shape)
 
 
 class _Walk:
     def __init__(self) -> None:
         self.names: dict[str, str] = {}
+        self.clash: set[Clock] = set()  # Of sequences that a layer could not combine.
 
     def call(self, layer: Any, args: list[Any]) -> list[Signal]:
         try:
-            outputs = self._outputs(layer, args)
+            outputs = list(map(_folded, self._outputs(layer, args)))
         except UnsupportedError as reason:
+            self.clash = reason.clocks if isinstance(reason, LengthError) else set()
             raise ValueError(
                 f"Layer {layer.name!r} ({type(layer).__name__}) cannot be exported: {reason}."
             ) from None
@@ -101,24 +120,35 @@ class _Walk:
         return [each._replace(mask=None) for each in outputs]
 
     def _outputs(self, layer: Any, args: list[Any]) -> list[Signal]:
+        if _operation(layer) in _SLICES:
+            return [shapes.sliced(*args)]
         if operator := _operator(layer, args):
             return [operator]
         if type(layer) is DataDescription:
             return args
-        kind, x = known_class(layer, _KNOWN), args[0]
+        kind = known_class(layer, _KNOWN)
         if kind is keras.Sequential:
             for inner in layer.layers:
                 args = self.call(inner, args)
             return args
         if kind is FUNCTIONAL:
             return self._functional(layer, args)
-        if kind in layers.READERS:
-            return [layers.READERS[kind](layer, x)]
-        _check_axes(layer, args)
+        if kind is keras.layers.Activation and layer.activation is keras.activations.linear:
+            return args
+        if kind in layers.EMBEDDINGS:
+            return [layers.embedding(layer, *args)]
+        if kind in shapes.LAYERS:
+            return [shapes.LAYERS[kind](layer, *args)]
+        x, *others = args = list(map(shapes.plain, args))
+        if kind is Reduce:
+            return [layers.reduced(layer, x)]
+        if kind is Elementwise:
+            return [layers.elementwise(layer, args)]
+        _check_axes(layer, x)
         if kind in layers.MERGES:
             return [layers.merged(layer, args)]
-        if len(args) > 1:
-            raise UnsupportedError("it is given an initial state, or some other second input")
+        if others and kind not in recurrent.LAYERS:
+            raise UnsupportedError("it is given a second input")
         if kind in layers.OF_VECTORS:
             return [x._replace(node=layers.OF_VECTORS[kind](layer, x.node))]
         if kind not in _KNOWN:  # An application's own layer.
@@ -129,12 +159,15 @@ class _Walk:
             (inner,) = self.call(layer.layer, [Signal(x.node, 2)])
             return [x._replace(node=inner.node)]
         if kind in recurrent.LAYERS:
-            return recurrent.LAYERS[kind](layer, x)
+            return recurrent.LAYERS[kind](layer, x, [each.node for each in others])
+        if kind in convolutions.LAYERS:
+            y = convolutions.LAYERS[kind](layer, x.node)
+            return [Signal(y, 3, x.mask if y.clock == x.node.clock else None)]
         return [layers.OF_SEQUENCES[kind](layer, x)]
 
-    def _functional(self, model: Any, inputs: list[Signal]) -> list[Signal]:
+    def _functional(self, model: Any, taken: list[Signal]) -> list[Signal]:
         """Work back from the outputs: Keras 3's graph also holds masks that nothing needs."""
-        signals = dict(zip(map(id, tree.flatten(model.input)), inputs, strict=True))
+        signals = dict(zip(map(id, tree.flatten(model.input)), taken, strict=True))
         makers = {id(each): call for call in calls(model) for each in tree.flatten(call[2])}
 
         def signal(tensor: Any) -> Any:
@@ -145,8 +178,12 @@ class _Walk:
                     args = (*args, others.pop("y"))
                 tensors = [each for each in tree.flatten(others) if id(each) in makers]
                 given = [signal(each) for each in (*tree.flatten(args), *tensors)]
+                if _operation(layer) in _SLICES:  # Its key keeps its structure.
+                    given[1:] = [(*args[1:], *others.values(), getattr(layer, "key", None))[0]]
                 mask = kwargs.get("mask")
-                is_own = given[0].mask and is_own_mask(tree.flatten(args)[0], mask)
+                is_own = getattr(given[0], "mask", None) and is_own_mask(
+                    tree.flatten(args)[0], mask
+                )
                 if id(mask) in makers and not is_own:
                     given[0] = given[0]._replace(mask=signal(mask).node)
                 if kwargs.get("training"):
@@ -158,11 +195,30 @@ class _Walk:
         return list(map(signal, tree.flatten(model.output)))
 
 
+def _folded(x: Signal) -> Signal:
+    """Work out a vector that depends on no input."""
+    nodes = needed([x.node], within_loop=False)
+    if isinstance(x.node, Constant) or of_kind(Input, nodes) or any(each.clock for each in nodes):
+        return x
+    return x._replace(node=Constant(evaluate(x.node, {})))
+
+
+def _operation(layer: Any) -> str | None:
+    """Return the name of what is done to tensors outside any layer."""
+    is_layer = isinstance(layer, keras.layers.Layer)
+    return getattr(layer, "symbol", None) if is_layer else type(layer).__name__
+
+
 def _operator(layer: Any, args: list[Any]) -> Signal | None:
     """Return the result of arithmetic outside any layer, or of Keras 3's steps towards a mask."""
-    is_layer = isinstance(layer, keras.layers.Layer)
-    name = getattr(layer, "symbol", None) if is_layer else type(layer).__name__
-    rank = max(each.rank for each in args if isinstance(each, Signal))
+    name = _operation(layer)
+    if name not in (*_OPERATORS, "NotEqual", "Any"):
+        return None
+    signals = [each for each in args if isinstance(each, Signal)]
+    if len({each.shape for each in signals}) > 1:
+        args = [shapes.plain(each) if isinstance(each, Signal) else each for each in args]
+    shape = next(each.shape for each in args if isinstance(each, Signal))
+    rank = max(each.rank for each in signals)
     values = [each.node if isinstance(each, Signal) else each for each in args]
     values = [
         Pointwise(Function.FROM_ID, x) if getattr(x, "type", None) is Type.ID else x for x in values
@@ -170,19 +226,16 @@ def _operator(layer: Any, args: list[Any]) -> Signal | None:
     if name in _OPERATORS and len(args) == 2:
         if any(math.prod(getattr(x, "shape", ())[:-1]) > 1 for x in values):
             raise UnsupportedError("it has values for each step, where one for each feature can be")
-        return Signal(Pointwise(_OPERATORS[name], *values), rank)
+        return Signal(Pointwise(_OPERATORS[name], *values), rank, shape=shape)
     if name == "NotEqual":
-        return Signal(f.if_equal(*values, 0, 1), rank)
+        return Signal(f.if_equal(*values, 0, 1), rank, shape=shape)
     if name == "Any" and tree.flatten(layer.axis) == [-1]:
         return Signal(Reduction(Function.MAXIMUM, *values), rank - 1)
     return None
 
 
-def _check_axes(layer: Any, args: list[Signal]) -> None:
+def _check_axes(layer: Any, x: Signal) -> None:
     """Every layer from here on must see the features as the last axis, and the steps before it."""
-    x = args[0]
-    if x.rank > 3 or any(isinstance(each.node, Input) and each.rank == 2 for each in args):
-        raise UnsupportedError("its input is not (batch, steps, features). `Reshape` it first")
     if getattr(layer, "time_major", False) or getattr(layer, "keepdims", False):
         raise UnsupportedError("it has `time_major` or `keepdims`")
     axes = getattr(layer, "axis", -1)

@@ -8,12 +8,14 @@ import numpy as np
 
 from keras_ttrnn import extras
 from keras_ttrnn.export.checking import Reference
-from keras_ttrnn.export.examples import input_shape
+from keras_ttrnn.export.examples import Examples
 from keras_ttrnn.export.lowering.walk import lower
+from keras_ttrnn.export.ports import arranged, as_given
 from keras_ttrnn.export.precision import in_float32
 from keras_ttrnn.export.report import ExportReport, checked_target
+from keras_ttrnn.graph import streams
 from keras_ttrnn.graph.nodes import Rearranged
-from keras_ttrnn.graph.schedule import of_kind
+from keras_ttrnn.graph.schedule import Graph, of_kind
 from keras_ttrnn.output import files
 
 
@@ -22,37 +24,58 @@ def export_onnx(
 ) -> ExportReport:
     """Write `model` as an ONNX file of standard operators, in which cores stay cores.
 
-    It takes any batch and length. It needs the extra `onnx`.
+    It takes any batch and length. It needs the extra `onnx`. One input and one output are
+    "input" and "output". Several keep the model's own names and shapes.
 
     Args:
         streaming: Write a model of one step, from "input", "state_0", "state_1" and so on to
             "output", "next_state_0" and so on. Start the states at zero.
         data: Examples to measure the error on, as for `export_c`. Default: random ones.
     """
-    from keras_ttrnn.export.onnx import writing  # It needs the extra.
-
     target = checked_target(path, ".onnx")
     model = in_float32(model)
     graph, names = lower(model)
-    if streaming and not graph.has_steps:
-        raise ValueError("`streaming` needs a model of sequences, and this one takes a vector.")
-    obstacle = graph.obstacle_to_streaming()
-    if graph.output.clock and graph.output.clock.ratios:  # Not every frame would give an output.
-        obstacle = obstacle or of_kind(Rearranged, graph.nodes)[0]
-    if streaming and not graph.window and obstacle:
-        raise ValueError(
-            f"The model cannot stream: layer {names[obstacle.owner]!r} needs the whole sequence."
-        )
+    if streaming:
+        _check_streaming(graph, names)
+    proto = _proto(graph, streaming)
     files.prepare_folder(target.parent)
-    reference = Reference.of(model, graph, data)
-    one_step = writing.window_model if graph.window else writing.step_model
-    proto = (one_step if streaming else writing.whole_model)(graph, input_shape(model))
-    writing.onnx.checker.check_model(proto, full_check=True)
+    reference = Reference.of(model, graph, None if data is None else Examples.of(data, model))
+    run = functools.partial(_stream if streaming else _run, graph)
+    verdict = reference.judge(functools.partial(run, session(proto.SerializeToString())))
     content = proto.SerializeToString()
-    verdict = reference.judge(functools.partial(_stream if streaming else _run, session(content)))
     with files.replacing(target) as draft:
         draft.write_bytes(content)
     return ExportReport(target, len(content), *verdict)
+
+
+def onnx_model(model: Any) -> Any:
+    """Return the `ModelProto` that `export_onnx` writes, without comparing it with Keras."""
+    return _proto(lower(in_float32(model))[0], streaming=False)
+
+
+def _proto(graph: Graph, streaming: bool) -> Any:
+    from keras_ttrnn.export.onnx import models  # It needs the extra.
+
+    one_step = models.window_model if graph.window else models.step_model
+    proto = (one_step if streaming else models.whole_model)(graph)
+    extras.require("onnx", "onnx").checker.check_model(proto, full_check=True)
+    return proto
+
+
+def _check_streaming(graph: Graph, layers: dict[str, str]) -> None:
+    if not graph.clock:
+        raise ValueError("`streaming` needs a model of sequences, and this one takes a vector.")
+    if len(graph.clocks) > 1:
+        raise ValueError("The model cannot stream: its inputs may differ in length.")
+    obstacle, reason = streams.obstacle(graph), "needs the whole sequence"
+    if not obstacle and (ahead := streams.looking_ahead(graph)):
+        obstacle, reason = ahead[0], "reads steps that are yet to come. Only C streams with a delay"
+    if not obstacle and any(y.node.clock and y.node.clock.changes for y in graph.outputs):
+        obstacle = of_kind(Rearranged, graph.nodes)[0]
+        reason = "leaves some frames without an output"
+    if obstacle and not graph.window:
+        layer = layers.get(obstacle.owner, "input")
+        raise ValueError(f"The model cannot stream: layer {layer!r} {reason}.")
 
 
 def session(content: bytes, threads: int = 1) -> Any:
@@ -63,19 +86,36 @@ def session(content: bytes, threads: int = 1) -> Any:
     return runtime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
 
 
-def _run(model: Any, x: Any) -> Any:
-    return model.run(None, {"input": _typed(model, x)})[0]
+def _run(graph: Graph, model: Any, x: Any) -> Any:
+    return as_given(model.run(None, _feeds(graph, model, x)), [y.name for y in graph.outputs])
 
 
-def _stream(model: Any, x: Any) -> Any:
-    x, rows = _typed(model, x), []
-    states = {s.name: np.zeros((len(x), s.shape[1]), np.float32) for s in model.get_inputs()[1:]}
-    for t in range(x.shape[1]):
-        row, *after = model.run(None, {"input": x[:, t : t + 1], **states})
-        states = dict(zip(states, after, strict=True))
-        rows.append(row)
-    return np.concatenate(rows, 1) if rows[0].ndim == 3 else rows[-1]
+def _stream(graph: Graph, model: Any, x: Any) -> Any:
+    feeds, count, rows = _feeds(graph, model, x), len(graph.outputs), []
+    frames = {
+        name: x
+        for (name, x), port in zip(feeds.items(), graph.inputs, strict=True)
+        if port.node.clock
+    }
+    examples, steps = next(iter(frames.values())).shape[:2]
+    states = {
+        state.name: np.zeros((examples, state.shape[1]), np.float32)
+        for state in model.get_inputs()[len(feeds) :]
+    }
+    for t in range(steps):
+        given = model.run(
+            None, feeds | {name: x[:, t : t + 1] for name, x in frames.items()} | states
+        )
+        states = dict(zip(states, given[count:], strict=True))
+        rows.append(given[:count])
+    outputs = zip(graph.outputs, zip(*rows, strict=True), strict=True)
+    ends = [np.concatenate(y, 1) if port.node.clock else y[-1] for port, y in outputs]
+    return as_given(ends, [y.name for y in graph.outputs])
 
 
-def _typed(model: Any, x: Any) -> Any:
-    return x.astype(np.int32 if "int32" in model.get_inputs()[0].type else np.float32)
+def _feeds(graph: Graph, model: Any, x: Any) -> dict[str, Any]:
+    arrays = arranged(x, [port.name for port in graph.inputs])
+    return {
+        taken.name: array.astype(np.int32 if "int32" in taken.type else np.float32)
+        for taken, array in zip(model.get_inputs(), arrays, strict=False)
+    }

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from keras_ttrnn import extras
+from keras_ttrnn.graph.clocks import Clock
 from keras_ttrnn.graph.nodes import (
-    Clock,
     Constant,
+    Edge,
     Final,
     Function,
     Input,
     Join,
     Lookup,
-    Mean,
     Node,
     Part,
     Permuted,
@@ -26,9 +26,10 @@ from keras_ttrnn.graph.nodes import (
     Product,
     Rearranged,
     Reduction,
-    Regrouped,
     Reversed,
     State,
+    Take,
+    Taps,
     Type,
 )
 from keras_ttrnn.graph.schedule import Graph, needed, of_kind
@@ -39,87 +40,38 @@ _OPSET, _IR_VERSION = 17, 8  # ONNX Runtime reads these from 1.13 on.
 _FLOAT, _INT32 = onnx.TensorProto.FLOAT, onnx.TensorProto.INT32
 # Any other function's operator has its name.
 _OPERATORS = {Function.SUBTRACT: "Sub", Function.MULTIPLY: "Mul", Function.DIVIDE: "Div"}
-_OPERATORS |= {Function.MAXIMUM: "Max", Function.MINIMUM: "Min", Function.COPY: "Identity"}
+_OPERATORS |= {Function.MAXIMUM: "Max", Function.MINIMUM: "Min"}
 _CONDITIONS = {Function.IF_LESS: "Less", Function.IF_EQUAL: "Equal"}
 
 
-def whole_model(graph: Graph, shape: tuple[Any, ...]) -> Any:
-    """Return a model from `input`, of any batch and length, to `output`."""
-    writer, output = _Writer(), graph.output
-    x = writer.op("Reshape", "input", writer.integers(0, -1, graph.input.size))
-    y = writer.output(graph, x)
-    steps = "steps" if graph.takes_any_length else shape[1]
-    rows = ["output_steps" if output.clock.ratios else "steps"] if output.clock else []
-    inputs = [_tensor("input", [steps, *shape[2:]], graph.input)]
-    return writer.model(inputs, {y: _tensor("output", [*rows, output.size])})
-
-
-def window_model(graph: Graph, shape: tuple[Any, ...]) -> Any:
-    """Return a model of one step, whose state is the last frames."""
-    assert graph.window
-    writer, size = _Writer(), graph.input.size
-    older = writer.op("Slice", "state_0", *map(writer.integers, (size, graph.window * size, 1)))
-    frames = writer.op(
-        "Concat", older, writer.op("Reshape", "input", writer.integers(0, -1)), axis=1
-    )
-    y = writer.output(graph, writer.op("Reshape", frames, writer.integers(0, -1, size)))
-    state = [graph.window * size]
-    return writer.model(
-        [_tensor("input", [1, *shape[2:]]), _tensor("state_0", state)],
-        {y: _tensor("output", [graph.output.size]), frames: _tensor("next_state_0", state)},
-    )
-
-
-def step_model(graph: Graph, shape: tuple[Any, ...]) -> Any:
-    """Return a model from one step and the states to the output so far and the next states."""
-    writer, output, nodes = _Writer(), graph.output, graph.nodes
-    # Programs name each state, so a mean must not gain one for its last digits.
-    known: dict[Node, str] = {x.lost: writer.zeros(x.size) for x in of_kind(Mean, nodes)}
-    states = [state for state in of_kind(State, nodes) if state not in known]
-    sizes = [state.size for state in states]
-    known |= {state: f"state_{index}" for index, state in enumerate(states)}
-    known[graph.input] = writer.op("Reshape", "input", writer.integers(0, -1))
-    ticks: dict[Clock | None, str] = {}  # Whether each slower clock has a step now.
-
-    def moved(clock: Clock | None, new: str, old: str) -> str:
-        return writer.op("Where", ticks[clock], new, old) if clock in ticks else new
-
-    gathered = []
-    for group in of_kind(Regrouped, nodes):
-        source, held, phase = group.source, *(f"state_{len(sizes) + i}" for i in range(2))
-        older = writer.op("Slice", held, *map(writer.integers, (source.size, group.size, 1)))
-        known[group] = writer.op("Concat", older, *writer.values([source], known), axis=1)
-        count = moved(source.clock, writer.op("Add", phase, writer.number(1)), phase)
-        ticks[group.clock] = writer.op("Equal", count, writer.number(group.size // source.size))
-        gathered += [moved(source.clock, known[group], held)]
-        gathered += [moved(group.clock, writer.number(0), count)]
-        sizes += [group.size, 1]
-    nexts = zip(states, writer.values([state.next for state in states], known), strict=True)
-    after = {state: moved(state.clock, new, known[state]) for state, new in nexts}
-    known |= {final: after[final.source] for final in of_kind(Final, nodes)}
-    (y,) = writer.values([output], known)
-    y = writer.op("Unsqueeze", y, writer.integers(1)) if output.clock else y
-    outputs = {y: _tensor("output", [1, output.size] if output.clock else [output.size])}
-    inputs = [_tensor("input", [1, *shape[2:]], graph.input)]
-    for index, (name, size) in enumerate(zip([*after.values(), *gathered], sizes, strict=True)):
-        inputs.append(_tensor(f"state_{index}", [size]))
-        outputs[writer.op("Identity", name)] = _tensor(f"next_state_{index}", [size])
-    return writer.model(inputs, outputs)
-
-
-def _tensor(name: str, shape: Sequence[Any], node: Node | None = None) -> Any:
+def tensor(name: str, shape: Sequence[Any], node: Node | None = None) -> Any:
     kind = _INT32 if node and node.type is Type.ID else _FLOAT
     return onnx.helper.make_tensor_value_info(name, kind, ["batch", *shape])
 
 
-class _Writer:
-    def __init__(self) -> None:
+def _needed(nodes: Sequence[Any], used: set[str]) -> list[Any]:
+    """Return the operators that the tensors in `used` depend on, and add to it what they read."""
+    kept = []
+    for node in reversed(nodes):
+        if used.intersection(node.output):
+            inner = (each for attribute in node.attribute for each in attribute.g.node)
+            used.update(name for each in (node, *inner) for name in each.input)
+            kept.append(node)
+    return kept[::-1]
+
+
+class Writer:
+    """Collects a model's operators. `names` are those of its inputs and then its outputs."""
+
+    def __init__(self, names: Sequence[str]) -> None:
         self.sequences: dict[Node, str] = {}
+        self.vectors: dict[Node, str] = {}
         self._finals: dict[State, str] = {}
         self._nodes: list[Any] = []
+        self._before_reshaping: dict[str, str] = {}
         self._constants: dict[Any, Any] = {}
-        self._names = (f"t{number}" for number in itertools.count())
-        self._batch = self.op("Shape", "input", end=1)
+        self._names = (name for number in itertools.count() if (name := f"t{number}") not in names)
+        self._batch = self.op("Shape", names[0], end=1)
 
     def op(self, kind: str, *inputs: str, **attributes: Any) -> str:
         self._nodes.append(onnx.helper.make_node(kind, inputs, [next(self._names)], **attributes))
@@ -137,12 +89,13 @@ class _Writer:
     def swapped(self, x: str) -> str:
         return self.op("Transpose", x, perm=(1, 0, 2))
 
-    def model(self, inputs: list[Any], outputs: dict[str, Any]) -> Any:
-        for name, output in outputs.items():
+    def model(self, inputs: list[Any], outputs: list[tuple[str, Any]]) -> Any:
+        for name, output in outputs:
             self._nodes.append(onnx.helper.make_node("Identity", [name], [output.name]))
-        graph = onnx.helper.make_graph(
-            self._nodes, "model", inputs, list(outputs.values()), list(self._constants.values())
-        )
+        used = {y.name for _, y in outputs}
+        nodes = _needed(self._nodes, used)
+        constants = [each for each in self._constants.values() if each.name in used]
+        graph = onnx.helper.make_graph(nodes, "model", inputs, [y for _, y in outputs], constants)
         return onnx.helper.make_model(
             graph,
             producer_name="keras-ttrnn",
@@ -150,27 +103,51 @@ class _Writer:
             opset_imports=[onnx.helper.make_opsetid("", _OPSET)],
         )
 
-    def output(self, graph: Graph, x: str) -> str:
-        """Return the graph's output for `(batch, steps, size)`."""
-        self.sequences[graph.input], output = self.swapped(x), graph.output
+    def reshaped(self, x: str, *shape: int) -> str:
+        """One reshaping takes the place of another before it, unless it copies a size from that."""
+        x = x if 0 in shape else self._before_reshaping.get(x, x)
+        self._before_reshaping[y := self.op("Reshape", x, self.integers(*shape))] = x
+        return y
+
+    def outputs(self, graph: Graph, inputs: Sequence[str]) -> list[str]:
+        """Return the graph's outputs. A sequence is `(batch, steps, size)`, here as in `inputs`."""
+        for (_, node, _), x in zip(graph.inputs, inputs, strict=True):
+            if node.clock:
+                self.sequences[node] = self.swapped(x)
+            else:
+                self.vectors[node] = x
         for states in graph.passes():
             self.scan(states)
-        return self.swapped(self.sequence(output)) if output.clock else self.values([output])[0]
+        ends = [port.node for port in graph.outputs]
+        for clock in dict.fromkeys(node.clock for node in ends if node.clock):
+            rows = [y for y in ends if y.clock == clock and not isinstance(y, Input | Rearranged)]
+            if rows:
+                self.scan([], rows)
+        return [
+            self.swapped(self.sequence(y)) if y.clock else self.values([y], self.vectors)[0]
+            for y in ends
+        ]
 
     def scan(self, finals: Sequence[State], rows: Sequence[Node] = ()) -> None:
         """Loop over the steps, for the last values of some states and every value of `rows`."""
         nodes = needed([*finals, *rows])
         states = of_kind(State, nodes)
-        scanned = [n for n in nodes if isinstance(n, Input | Rearranged)]
+        scanned = [n for n in nodes if isinstance(n, Input | Rearranged) and n.clock]
+        if not scanned:  # Then something else must count the steps.
+            scanned = [Input(1, clock := next(x.clock for x in nodes if x.clock))]
+            shape = self.op("Concat", self._length(clock), self._batch, self.integers(1), axis=0)
+            self.sequences[scanned[0]] = self.op("Expand", self.number(0), shape)
+        outside = (arg for node in nodes if node.clock for arg in node.args if not arg.clock)
+        self.values([node for node in outside if not isinstance(node, Constant)], self.vectors)
         inputs = [self.zeros(state.size) for state in states]
         inputs += map(self.sequence, scanned)
         known: dict[Node, str] = {node: next(self._names) for node in (*states, *scanned)}
-        body_inputs = [_tensor(name, [node.size], node) for node, name in known.items()]
+        body_inputs = [tensor(name, [node.size], node) for node, name in known.items()]
         outer, self._nodes = self._nodes, []
         results = [*(state.next for state in states), *rows]
         body_outputs = [
-            _tensor(self.op("Identity", name), [node.size])
-            for node, name in zip(results, self.values(results, known), strict=True)
+            tensor(self.op("Identity", name), [node.size])
+            for node, name in zip(results, self.values(results, self.vectors | known), strict=True)
         ]
         body = onnx.helper.make_graph(self._nodes, "step", body_inputs, body_outputs)
         names = [next(self._names) for _ in results]
@@ -190,17 +167,52 @@ class _Writer:
             x = self.op("Gather", x, self._constant(node.order))
         elif isinstance(node, Reversed):
             x = self.op("Slice", x, *map(self.integers, (-1, -(2**62), 0, -1)))
+        elif isinstance(node, Taps):
+            x = self.op("Transpose", self._taps(node, x), perm=(0, 2, 1, 3))
+            x = self.reshaped(x, 0, 0, node.size)
         else:
-            x = self.op("Reshape", self.swapped(x), self.integers(0, -1))
+            x = self.reshaped(self.swapped(x), 0, -1)
             size = self.integers(node.size)
             kept = self.op("Mul", self.op("Div", self.op("Shape", x, start=1), size), size)
             x = self.op("Slice", x, self.integers(0), kept, self.integers(1))
-            x = self.swapped(self.op("Reshape", x, self.integers(0, -1, node.size)))
+            x = self.swapped(self.reshaped(x, 0, -1, node.size))
         return self.sequences.setdefault(node, x)
 
-    def values(self, roots: Sequence[Node], known: dict[Node, str] | None = None) -> list[str]:
+    def _taps(self, node: Taps, x: str) -> str:
+        """Return `(steps, width, batch, size)`. Padding is a step of zeros behind the last."""
+
+        def op(kind: str, *args: str | int) -> str:
+            scalars = (a if isinstance(a, str) else self._constant(np.int64(a)) for a in args)
+            return self.op(kind, *scalars)
+
+        steps = self.op("Squeeze", self.op("Shape", x, end=1))
+        last, left = op("Sub", steps, 1), self._constant(np.int64(node.left))
+        if node.edge is Edge.CENTRED:
+            left = op(
+                "Div", op("Max", op("Sub", node.width - 1, op("Mod", last, node.stride)), 0), 2
+            )
+        stop = op("Add", steps, node.left + node.right - node.width + 1)
+        starts = self.reshaped(op("Sub", op("Range", 0, stop, node.stride), left), -1, 1)
+        rows = op("Add", starts, self.integers(*range(node.width)))
+        if node.edge is Edge.MIRROR:
+            rows = op("Sub", last, op("Abs", op("Sub", last, op("Abs", rows))))
+        if node.is_padded:
+            rows = op("Max", op("Min", rows, steps), -1)
+            x = self.op("Pad", x, self.integers(0, 0, 0, 1, 0, 0))
+        return self.op("Gather", x, rows)
+
+    def _length(self, clock: Clock) -> str:
+        if clock.origin is None:
+            return self.integers(clock.steps(0))
+        x = next(name for node, name in self.sequences.items() if node.clock == clock.of_input)
+        steps = self.op("Shape", x, end=1)
+        for times, plus, over in clock.changes:
+            steps = self.op("Add", self.op("Mul", steps, self.integers(times)), self.integers(plus))
+            steps = self.op("Div", steps, self.integers(over))
+        return steps
+
+    def values(self, roots: Sequence[Node], known: dict[Node, str]) -> list[str]:
         """Return a `(batch, size)` tensor for each root, and add what is computed to `known`."""
-        known = {} if known is None else known
         for node in needed(roots, known=known):
             if node not in known:
                 known[node] = self._value(node, [known[arg] for arg in node.args])
@@ -212,7 +224,7 @@ class _Writer:
         if isinstance(node, Final):
             return self._finals[node.source]
         if isinstance(node, Pointwise):
-            return self._pointwise(node.function, args)
+            return self._pointwise(node, args)
         if isinstance(node, Reduction):
             if node.function is Function.ADD:
                 return self.op("ReduceSum", args[0], self.integers(1))
@@ -220,10 +232,12 @@ class _Writer:
         if isinstance(node, Part):
             ends = node.start, node.start + node.size, 1
             return self.op("Slice", args[0], *map(self.integers, ends))
+        if isinstance(node, Take):
+            return self._take(node, *args)
         if isinstance(node, Join):
             return self.op("Concat", *map(self._widened, node.args, args), axis=1)
         if isinstance(node, Lookup):
-            row = self.op("Reshape", args[0], self.integers(-1))
+            row = self.reshaped(args[0], -1)
             zero, last = (self._constant(np.int32(each)) for each in (0, node.limit - 1))
             is_known = self.op("Equal", row, self.op("Clip", row, zero, last))
             row = self.op("Where", is_known, row, zero)
@@ -234,7 +248,28 @@ class _Writer:
         assert isinstance(node, Product)
         return self._product(node, *args)
 
-    def _pointwise(self, function: Function, args: list[str]) -> str:
+    def _take(self, node: Take, x: str) -> str:
+        """It moves whole runs. Zeros are a run behind the last."""
+        grain, count = node.grain, node.args[0].size // node.grain
+        x = self.reshaped(x, -1, count, grain) if grain > 1 else x
+        if node.indices.min() < 0:
+            x = self.op(
+                "Pad", x, self.integers(*((0, 0, 0, 0, 1, 0) if grain > 1 else (0, 0, 0, 1)))
+            )
+        x = self.op("Gather", x, self._constant(node.indices[::grain] // grain), axis=1)
+        return self.reshaped(x, -1, node.size) if grain > 1 else x
+
+    def _pointwise(self, node: Pointwise, args: list[str]) -> str:
+        function, other = node.function, node.args[-1]
+        if function is Function.COPY:
+            return self._widened(other, *args)
+        if (
+            function is Function.MAXIMUM
+            and isinstance(other, Constant)
+            and other.size == 1
+            and not other.values.any()
+        ):
+            return self.op("Relu", args[0])
         if function is Function.FROM_ID:
             return self.op("Cast", *args, to=_FLOAT)
         if function in _CONDITIONS:
@@ -242,17 +277,18 @@ class _Writer:
         return self.op(_OPERATORS.get(function, function.name.capitalize()), *args)
 
     def _product(self, node: Product, x: str, matrix: str) -> str:
+        x = self._widened(node.args[0], x)
         if not isinstance(node.args[1], Constant):  # One for each example.
-            matrix = self.op("Reshape", matrix, self.integers(-1, node.contracted, node.produced))
+            matrix = self.reshaped(matrix, -1, node.contracted, node.produced)
         elif node.before == node.after == 1:
             return self.op("MatMul", x, matrix)
         if node.after == 1:
-            x = self.op("Reshape", x, self.integers(-1, node.before, node.contracted))
+            x = self.reshaped(x, -1, node.before, node.contracted)
             y = self.op("MatMul", x, matrix)
         else:
-            x = self.op("Reshape", x, self.integers(-1, node.contracted, node.after))
+            x = self.reshaped(x, -1, node.contracted, node.after)
             y = self.op("MatMul", matrix, x)
-        return self.op("Reshape", y, self.integers(-1, node.size))
+        return self.reshaped(y, -1, node.size)
 
     def _widened(self, node: Node, name: str) -> str:
         return self._for_batch(name, node.size) if isinstance(node, Constant) else name

@@ -1,11 +1,11 @@
 """Run a graph on examples, and keep what quantisation needs to know of each node."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from keras_ttrnn.graph.interpreter import Array, evaluate
+from keras_ttrnn.graph.interpreter import Array, outputs_of
 from keras_ttrnn.graph.nodes import Constant, Function, Node, Pointwise, Product
 from keras_ttrnn.graph.schedule import Graph, of_kind
 
@@ -52,14 +52,14 @@ class Moments:
 
 
 class Calibration:
-    """Takes batches of `(examples, steps, size)`."""
+    """A batch has an array for each input."""
 
-    def __init__(self, graph: Graph, batches: Iterable[Array]) -> None:
+    def __init__(self, graph: Graph, batches: Iterable[Sequence[Array]]) -> None:
         self._spans: dict[Node, Span] = {}
         self.moments = {node: Moments(node) for node in graph.nodes if isinstance(node, Product)}
-        self._input, self._padding = graph.input, _padding(graph)
+        self._padding = {port.node: _padding(graph, port.node) for port in graph.inputs}
         for batch in batches:
-            evaluate(graph.output, {graph.input: batch}, self._observe)
+            outputs_of(graph, batch, self._observe)
 
     def span(self, node: Node) -> Span:
         """It is zero where no finite value was met."""
@@ -68,19 +68,21 @@ class Calibration:
 
     def _observe(self, values: Mapping[Node, Array]) -> None:
         for node, array in values.items():
+            if isinstance(node, Constant) and node in self._spans:
+                continue
             rows = array.reshape(-1, node.size)
-            if node is self._input:  # Padding may be any number. It can saturate.
-                rows = np.where((rows == self._padding).all(1, keepdims=True), np.nan, rows)
+            if node in self._padding:  # Padding may be any number. It can saturate.
+                rows = np.where((rows == self._padding[node]).all(1, keepdims=True), np.nan, rows)
             low, high = np.fmin.reduce(rows), np.fmax.reduce(rows)
             self._spans[node] = self._spans.get(node, Span(low, low)).including(low).including(high)
             if isinstance(node, Product):
                 self.moments[node].add(values[node.args[0]])
 
 
-def _padding(graph: Graph) -> float:
-    """Return the value that the input is compared with, or else NaN."""
+def _padding(graph: Graph, frame: Node) -> float:
+    """Return the value that an input is compared with, or else NaN."""
     tests = (x.args for x in of_kind(Pointwise, graph.nodes) if x.function is Function.IF_EQUAL)
-    values = of_kind(Constant, (args[1] for args in tests if args[0] is graph.input))
+    values = of_kind(Constant, (args[1] for args in tests if args[0] is frame))
     return float(values[0].values.flat[0]) if values else np.nan
 
 

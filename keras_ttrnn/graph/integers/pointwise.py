@@ -4,10 +4,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from keras_ttrnn.graph.clocks import Clock
 from keras_ttrnn.graph.integers import tables
 from keras_ttrnn.graph.integers.forms import Form
-from keras_ttrnn.graph.integers.nodes import GAP, MOST_WIDE, Exact, Whole
-from keras_ttrnn.graph.integers.sums import Sum, is_power_of_two, whole
+from keras_ttrnn.graph.integers.nodes import GAP, MOST, MOST_WIDE, Exact, Whole, bounds
+from keras_ttrnn.graph.integers.sums import MOST_OFFSET, Sum, is_power_of_two, whole
 from keras_ttrnn.graph.integers.values import Values
 from keras_ttrnn.graph.interpreter import FUNCTIONS
 from keras_ttrnn.graph.nodes import Constant, Function, Input, Node, Pointwise, Type
@@ -36,11 +37,17 @@ def pointwise(values: Values, node: Pointwise) -> Sum:
             x = values.plain(node.args[0], may_move_zero=False)
             return Sum.of(Exact(Function.SATURATE, Exact(function, x.node)), x.form)
         case Function.SQRT:
-            x = values.plain(node.args[0], may_move_zero=False)
-            widening = 2 ** (14 + np.log2(x.form.scale) % 2)  # To an even power of two.
-            root = Exact(Function.ROOT, Exact(Function.MULTIPLY, x.node, whole(widening)))
-            return Sum.of(root, Form(np.sqrt(x.form.scale / widening), x.offset))
+            return _root(values, node)
     return tables.curve(function, args[0], values.span(node.args[0]))
+
+
+def with_clock(x: Node, clock: Clock | None) -> Node:
+    """A sequence that is the same at every step loses its clock in a sum. Give that back."""
+    if x.clock == clock:
+        return x
+    made = Exact(Function.COPY, x, within=bounds(x))
+    made.clock = clock
+    return made
 
 
 def compared(difference: Sum, finest: Form) -> list[Node]:
@@ -51,6 +58,19 @@ def compared(difference: Sum, finest: Form) -> list[Node]:
             tie = whole(np.clip(np.rint(-difference.offset / factor), -MOST_WIDE, MOST_WIDE))
             return [node, tie] if factor[0] > 0 else [tie, node]
     return [difference.wide_at(finest), Whole(0)]
+
+
+def _root(values: Values, node: Pointwise) -> Sum:
+    """A sum of squares keeps its 32 bits. In 16, it would leave its root only 8."""
+    squares, form = values[node.args[0]], values.form(node, may_move_zero=False)
+    wide = Form(form.scale**2, form.zero)
+    if not squares.is_narrow and (abs(squares.offset) <= MOST_OFFSET * wide.scale).all():
+        root = Exact(Function.ROOT, Exact(Function.MINIMUM, squares.wide_at(wide), MOST**2))
+        return Sum.of(root, form)
+    x = values.plain(node.args[0], may_move_zero=False)
+    widening = 2 ** (14 + np.log2(x.form.scale) % 2)  # To an even power of two.
+    root = Exact(Function.ROOT, Exact(Function.MULTIPLY, x.node, whole(widening)))
+    return Sum.of(root, Form(np.sqrt(x.form.scale / widening), x.offset))
 
 
 def _multiplied(values: Values, node: Pointwise) -> Sum:

@@ -1,7 +1,7 @@
 """The pass from a graph of real numbers to one of integers."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,13 +11,13 @@ from keras_ttrnn.graph.integers import nodes as i
 from keras_ttrnn.graph.integers.calibration import Calibration
 from keras_ttrnn.graph.integers.forms import Form, scale_for
 from keras_ttrnn.graph.integers.nodes import Exact, Whole
-from keras_ttrnn.graph.integers.pointwise import compared, pointwise
+from keras_ttrnn.graph.integers.pointwise import compared, pointwise, with_clock
 from keras_ttrnn.graph.integers.products import product
 from keras_ttrnn.graph.integers.sums import Sum
-from keras_ttrnn.graph.integers.values import Values, is_in_own_units, name_after
+from keras_ttrnn.graph.integers.values import Values, is_in_own_units
 from keras_ttrnn.graph.interpreter import Array
 from keras_ttrnn.graph.nodes import Function
-from keras_ttrnn.graph.schedule import Graph, of_kind
+from keras_ttrnn.graph.schedule import Graph, name_after, of_kind
 
 # Outputs that end so are probabilities or the like, which a program wants to compare.
 _BOUNDED = Function.DIVIDE, Function.TANH, Function.SIGMOID
@@ -26,30 +26,41 @@ _MOST_COUNT = 2**30
 
 @dataclass(frozen=True)
 class Quantised:
-    """A graph of integers, and what those of its two ends stand for. Ids stay as they are."""
+    """A graph of integers, and what those of its inputs and outputs stand for.
+
+    Ids stay as they are.
+    """
 
     graph: Graph
-    input: Form
-    output: Form
+    inputs: tuple[Form, ...]
+    outputs: tuple[Form, ...]
 
 
-def quantise(graph: Graph, batches: Iterable[Array]) -> Quantised:
-    """Calibrate on batches of `(examples, steps, size)`."""
+def quantise(graph: Graph, batches: Iterable[Sequence[Array]]) -> Quantised:
+    """Calibrate on batches, each with an array for each input."""
     values, nodes = Values(graph, Calibration(graph, batches)), _outside_means(graph)
-    assert graph.input.clock
-    frame = n.Input(graph.input.size, graph.input.clock, graph.input.type)
-    frames = values.form(graph.input)
-    values[graph.input] = Sum.of(frame, frames, has_gaps=not graph.takes_ids)
+    taken = tuple(values.form(port.node) for port in graph.inputs)
+    for (_, x, _), form in zip(graph.inputs, taken, strict=True):
+        values[x] = Sum.of(n.Input(x.size, x.clock, x.type), form, x.type is not n.Type.ID)
+    inputs = tuple(port._replace(node=values[port.node].node) for port in graph.inputs)
     for node in nodes:
-        if node is not graph.input:
+        if not isinstance(node, n.Input):
             values[node] = _sum(values, node)
     for state in of_kind(n.State, nodes):
         if not isinstance(state, n.Mean):
             _state(values, state).next = values.at(state.next, values[state].form)
-    form = Form.separate(values.span(graph.output), may_move_zero=True)
-    if isinstance(graph.output, n.Pointwise) and graph.output.function in _BOUNDED:
-        form = Form.shared(values.span(graph.output))
-    return Quantised(Graph(frame, values.at(graph.output, form), graph.has_steps), frames, form)
+    given = tuple(_output_form(values, port.node) for port in graph.outputs)
+    outputs = tuple(
+        port._replace(node=with_clock(values.at(port.node, form), port.node.clock))
+        for port, form in zip(graph.outputs, given, strict=True)
+    )
+    return Quantised(Graph(inputs, outputs), taken, given)
+
+
+def _output_form(values: Values, node: n.Node) -> Form:
+    if isinstance(node, n.Pointwise) and node.function in _BOUNDED:
+        return Form.shared(values.span(node))
+    return Form.separate(values.span(node), may_move_zero=True)
 
 
 def _sum(values: Values, node: n.Node) -> Sum:
@@ -62,6 +73,10 @@ def _sum(values: Values, node: n.Node) -> Sum:
             return product(values, node)
         case n.Reduction():
             return _reduction(values, node)
+        case n.Part() if node.type is n.Type.ID:
+            return values[node.args[0]].part(node.start, node.size)
+        case n.Take():
+            return _take(values, node)
         case n.Part():
             return values.single(node.args[0]).part(node.start, node.size)
         case n.Join():
@@ -108,6 +123,15 @@ def _join(values: Values, node: n.Join) -> Sum:
     return Sum.of(n.Join(*map(values.at, node.args, forms)), form)
 
 
+def _take(values: Values, node: n.Take) -> Sum:
+    x = values.single(node.args[0])
+    offset = np.append(x.offset, 0)[node.indices]
+    if not x.terms:
+        return Sum((), offset)
+    form = Form(x.form.scale[node.indices], offset)
+    return Sum.of(n.Take(x.node, node.indices), form, x.has_gaps)
+
+
 def _lookup(values: Values, node: n.Lookup) -> Sum:
     """Each column of the table has its own scale, which later arithmetic takes up."""
     ids, table = values[node.args[0]].node, values[node.args[1]].offset.reshape(node.rows, -1)
@@ -139,18 +163,15 @@ def _mean(values: Values, node: n.Mean) -> Sum:
 
 
 def _rearranged(values: Values, node: n.Rearranged) -> Sum:
+    is_padded = isinstance(node, n.Taps) and node.is_padded
     x = values.single(node.source)
+    if is_padded and (x.offset.any() or not x.terms):  # Padding is the integer 0.
+        x = values.plain(node.source, may_move_zero=False)
     if not x.terms:
         return Sum((), np.resize(x.offset, node.size))
     if node.size % node.source.size and (np.ptp(x.form.scale) or np.ptp(x.offset)):
         x = values.uniform(node.source)
-    made: n.Node
-    if isinstance(node, n.Permuted):
-        made = type(node)(x.node, node.order)
-    else:
-        made = (
-            n.Reversed(x.node) if isinstance(node, n.Reversed) else n.Regrouped(x.node, node.size)
-        )
+    made = node.of(with_clock(x.node, node.source.clock))
     form = Form(np.resize(x.form.scale, node.size), np.resize(x.offset, node.size))
     return Sum.of(made, form, x.has_gaps)
 

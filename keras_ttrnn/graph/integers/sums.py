@@ -16,6 +16,8 @@ from keras_ttrnn.graph.integers.nodes import MOST, Exact, Whole, is_narrow, reac
 from keras_ttrnn.graph.interpreter import Array
 from keras_ttrnn.graph.nodes import Function, Node
 
+MOST_OFFSET = 2**24  # In steps of a sum's result.
+
 _ROOM = 2**31 - 2**26  # For the terms of a sum. The rest is for rounding its factors.
 _LEAST_MULTIPLIER = 128  # Below this, a factor that is not whole gets a shift of its own.
 
@@ -103,7 +105,7 @@ class Sum:
         return node if is_narrow(node) else Exact(Function.SATURATE, node)
 
     def wide_at(self, form: Form) -> Node:
-        constant = np.clip((self.offset - form.zero) / form.scale, -(2**24), 2**24)
+        constant = np.clip((self.offset - form.zero) / form.scale, -MOST_OFFSET, MOST_OFFSET)
         if not self.terms:
             return Whole(np.rint(constant))
         terms = [Term(node, factor / form.scale) for node, factor in self.terms]

@@ -9,9 +9,7 @@ from keras_ttrnn.graph.integers.calibration import Calibration, Span
 from keras_ttrnn.graph.integers.forms import Form
 from keras_ttrnn.graph.integers.nodes import MOST
 from keras_ttrnn.graph.integers.sums import Sum, is_power_of_two
-from keras_ttrnn.graph.schedule import Graph, needed, of_kind
-
-CONDITIONS = n.Function.IF_LESS, n.Function.IF_EQUAL
+from keras_ttrnn.graph.schedule import Graph, name_after, needed, of_kind
 
 _WILD = 64  # Times the range of a form.
 
@@ -61,10 +59,10 @@ class Values:
             name_after(node, self._made[key])
         return self._made[key]
 
-    def single(self, node: n.Node, may_move_zero: bool = True) -> Sum:
+    def single(self, node: n.Node) -> Sum:
         """Return it as one node of 16 bits, with any factors. A constant stays one."""
         x = self[node]
-        return x if x.is_plain or not x.terms else self._converted(node, may_move_zero)
+        return x if x.is_plain or not x.terms else self._converted(node, may_move_zero=True)
 
     def plain(self, node: n.Node, may_move_zero: bool = True) -> Sum:
         """Return it as one node of 16 bits, whose scales are powers of two."""
@@ -91,14 +89,5 @@ def is_in_own_units(node: n.Node) -> bool:
     return not any(isinstance(x, n.Product | n.Lookup) for x in needed([node], within_loop=False))
 
 
-def name_after(node: n.Node, *made: n.Node) -> None:
-    """Give new nodes the name of the layer that they stand for."""
-    waiting = list(made)
-    while waiting:
-        if not (each := waiting.pop()).owner:
-            each.owner = node.owner or "model"
-            waiting += each.args
-
-
 def _is_condition(node: n.Node) -> bool:
-    return isinstance(node, n.Pointwise) and node.function in CONDITIONS
+    return isinstance(node, n.Pointwise) and node.function in n.CONDITIONS

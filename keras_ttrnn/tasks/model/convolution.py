@@ -7,7 +7,8 @@ import numpy as np
 from keras_ttrnn.backend.compat import Tensor, keras, register
 from keras_ttrnn.backend.ops import as_array, ops
 from keras_ttrnn.graph import functions as f
-from keras_ttrnn.graph.nodes import Constant, Matrix, Node, Product, Regrouped, Signal
+from keras_ttrnn.graph.moving import regrouped
+from keras_ttrnn.graph.nodes import Constant, Matrix, Node, Product, Signal
 from keras_ttrnn.layers import arguments
 
 TAPS = 5
@@ -70,7 +71,7 @@ class CausalBlock(keras.layers.Layer):
         return Signal(f.maximum(mixed + Constant(offset, "bias"), 0), 3, mask)
 
     def _steps(self, x: Node) -> list[Node]:
-        group = x if self.stride == 1 else Regrouped(x, self.stride * x.size)
+        group = regrouped(x, self.stride * x.size)
         return [group.part(step * x.size, x.size) for step in range(self.stride)]
 
     def compute_mask(self, x: Tensor, mask: Tensor = None) -> Tensor:

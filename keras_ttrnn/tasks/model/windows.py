@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from keras_ttrnn.backend.compat import Tensor, keras, register
 from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.graph import functions as f
-from keras_ttrnn.graph.nodes import Constant, Join, Node, Regrouped, Signal, Window
+from keras_ttrnn.graph.moving import regrouped
+from keras_ttrnn.graph.nodes import Constant, Join, Node, Signal, Window
 from keras_ttrnn.layers import arguments
 
 HARMONICS = 2
@@ -105,7 +106,7 @@ class FoldRows(_OfWindow):
         order = np.roll(np.arange(x.clock.declared), -(x.clock.declared % rows))
 
         def folded(row: Node) -> Node:
-            return Regrouped(Window(row, order), rows * row.size)
+            return regrouped(Window(row, order), rows * row.size)
 
         def at_end(features: Any) -> Node:
             step = folded(_columns_node(x, features))

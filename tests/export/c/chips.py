@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 from keras_ttrnn.export.c import program
-from keras_ttrnn.export.c.exporting import in_integers
 from keras_ttrnn.export.c.front_end import analysis_of
+from keras_ttrnn.export.c.lowered import Lowered
 from keras_ttrnn.export.examples import Examples
-from keras_ttrnn.export.lowering.walk import lower
 from keras_ttrnn.graph.interpreter import evaluate
+from keras_ttrnn.graph.nodes import Type
 from tests.speaker import voices
 
 EXAMPLE = Path(__file__).parents[3] / "examples" / "keyword_spotting"
@@ -25,9 +25,8 @@ needs_boards = pytest.mark.skipif(
 )
 
 
-def write(model, x, folder, is_integer=True, audio=None, is_int8=False, stem="model"):
-    graph, _ = lower(model, is_for_a_chip=True)
-    numbers = in_integers(model, graph, Examples(x)) if is_integer else graph
+def write(model, x, folder, is_integer=True, audio=None, is_int8=False, stem="model", carry=None):
+    numbers = Lowered.of(model, Examples(x), carry, is_for_a_chip=True).numbers(is_integer)
     written = program.write(numbers, stem, bool(is_int8), audio)
     (folder / f"{stem}.h").write_text(written.header)
     (folder / f"{stem}.c").write_text(written.source)
@@ -41,13 +40,14 @@ def devices_for(written):
 
 def frames_for(written, sequence):
     frames = sequence.reshape(-1, written.graph.input.size)
-    if written.graph.takes_ids:
+    if written.graph.input.type is Type.ID:
         return frames.astype(np.int32)
-    return written.integers.input.integers(frames) if written.integers else np.float32(frames)
+    return written.integers.inputs[0].integers(frames) if written.integers else np.float32(frames)
 
 
 def interpreted(written, frames):
-    return evaluate(written.graph.output, {written.graph.input: frames})
+    x = written.graph.input
+    return evaluate(written.graph.output, {x: frames if x.clock else frames[..., 0, :]})
 
 
 def measure(device, written, folder, sequence, audio=None, *flags):

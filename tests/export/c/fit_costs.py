@@ -86,7 +86,8 @@ def main():
         for number, (model, x, audio) in enumerate(cases(rng, folder := Path(name))):
             for arithmetic in ("integers", "floats"):
                 written = chips.write(model, x, folder, arithmetic == "integers", audio, number % 2)
-                counts, known = costs.counted(written), costs.known_bytes(written)
+                counts = costs.counted(written)
+                known = written.library.constant_bytes, written.array_bytes
                 for device in chips.devices_for(written):
                     cost = chips.measure(device, written, folder, x[0], audio)
                     wholes = (

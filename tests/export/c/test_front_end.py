@@ -80,7 +80,7 @@ def test_the_shipped_encoder_and_its_front_end(tmp_path, rng):
     written = chips.write(
         speaker.load_encoder(), windows, tmp_path, True, speech.FeatureSettings(), stem="m"
     )
-    in_integers = written.integers.input.values(frames_in_c(tmp_path, samples))
+    in_integers = written.integers.inputs[0].values(frames_in_c(tmp_path, samples))
     np.testing.assert_allclose(in_integers, expected, atol=0.05)
     assert not frames_in_c(tmp_path, 0 * samples).size
     frames_in_c(tmp_path, np.resize(np.int16([-32768, 32767]), 4000))
@@ -105,7 +105,7 @@ def test_any_settings_in_either_arithmetic(settings, is_integer, tmp_path, rng):
     model = sequential((None, analysis.bands), L.GRU(2))
     written = chips.write(model, expected[None], tmp_path, is_integer, analysis, stem="m")
     frames = frames_in_c(tmp_path, samples, analysis.bands)
-    frames = written.integers.input.values(frames) if is_integer else frames
+    frames = written.integers.inputs[0].values(frames) if is_integer else frames
     # Either transform has its own noise, far below the frame's loudness.
     windows = sliding_window_view(samples / 32768, analysis.frame_length)[:: analysis.frame_step]
     loudness = np.log(windows.var(1, keepdims=True) + 1e-12)

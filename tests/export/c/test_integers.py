@@ -36,7 +36,7 @@ def test_every_layer_is_strict_c_and_clean_at_the_extremes(build, tmp_path, rng)
         r"float|double|\d\.\d", re.sub(r"/\*.*?\*/", "", written.source, flags=re.S)
     )
     usual = chips.frames_for(written, x[0])
-    ends = [-(2**31), -1, 1, 2**31 - 1] if written.graph.takes_ids else [-32768, -32767, 32767]
+    ends = [-(2**31), -1, 1, 2**31 - 1] if usual.dtype == np.int32 else [-32768, -32767, 32767]
     extreme = rng.choice(ends, usual.shape).astype(usual.dtype)
     for frames, compiler, flags in (
         (usual, "clang", ["-O2"]),
@@ -49,7 +49,7 @@ def test_every_layer_is_strict_c_and_clean_at_the_extremes(build, tmp_path, rng)
     as_cpp = ["c++", "-Wall", "-Wextra", "-Werror", "-fsyntax-only", "m.c"]
     subprocess.run(as_cpp, cwd=tmp_path, check=True)
     every = np.array([chips.frames_for(written, each) for each in x])
-    outputs = written.integers.output.values(chips.interpreted(written, every))
+    outputs = written.integers.outputs[0].values(chips.interpreted(written, every))
     assert error_over_spread(outputs, model(x)) < 0.15  # Random weights leave little spread.
 
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import keras_ttrnn as tt
 from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.export.c import costs, program
+from keras_ttrnn.export.c import program
 from keras_ttrnn.export.lowering.walk import lower
 from tests.export import models
 from tests.export.c import programs
@@ -143,9 +143,9 @@ def test_two_models_link_from_cpp_with_nothing_that_changes_or_leaks(tmp_path, r
 def test_the_figures_are_those_of_the_compiled_file(tmp_path, rng):
     model = with_weights(sequential((None, 40), tt.TTLSTM(256, rank=12)), rng, 0.1)
     whole = write(model, tmp_path)
-    flash, ram = costs.known_bytes(whole)
+    flash, ram = whole.library.constant_bytes, whole.array_bytes
     assert flash == 4 * model.count_params()  # No core is merged or stored twice.
-    assert costs.known_bytes(write(model, tmp_path, is_int8=True))[0] < 0.4 * flash
+    assert write(model, tmp_path, is_int8=True).library.constant_bytes < 0.4 * flash
     subprocess.run(["cc", "-O2", "-fstack-usage", "-c", "m.c"], cwd=tmp_path, check=True)
     frames = [int(line.split()[1]) for line in (tmp_path / "m.su").read_text().splitlines()]
     assert sum(frames) == pytest.approx(ram, rel=0.1)

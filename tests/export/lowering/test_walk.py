@@ -23,11 +23,9 @@ class Doubled(L.Dense):
 @pytest.mark.parametrize(
     ("build", "reason"),
     [
-        (lambda name: L.Conv1D(2, 3, padding="same", name=name), "causal"),
-        (lambda name: L.Conv1D(2, 3, padding="causal", strides=2, name=name), "strides"),
-        (lambda name: L.MaxPooling1D(3, 2, name=name), "overlap"),
         (lambda name: L.Lambda(lambda x: x, name=name), "arithmetic of Lambda"),
-        (lambda name: L.Flatten(name=name), "arithmetic of Flatten"),
+        (lambda name: L.UpSampling1D(name=name), "arithmetic of UpSampling1D"),
+        (lambda name: L.Conv1D(2, 3, data_format="channels_first", name=name), "another axis"),
         (lambda name: Doubled(2, name=name), "arithmetic of Doubled"),
         (lambda name: L.Dense(2, activation=lambda x: x, name=name), "activation '<lambda>'"),
         (lambda name: L.LayerNormalization(axis=1, name=name), "another axis"),
@@ -58,8 +56,6 @@ def test_other_shapes_of_model_are_refused():
     x = keras.Input((4, 3))
     refused = {
         "subclassed": Own(),
-        "2 output": keras.Model(x, L.GRU(2, return_state=True)(x)),
-        "initial state": keras.Model(x, L.GRU(2)(x, initial_state=L.GRU(2)(x))),
         "training=True": keras.Model(x, L.Dropout(0.5)(x, training=True)),
     }
     for reason, model in refused.items():

@@ -1,0 +1,101 @@
+"""Layers that slide a window along a sequence, or pad it."""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.export.lowering import layers
+from keras_ttrnn.export.lowering.weights import array
+from keras_ttrnn.graph import functions as f
+from keras_ttrnn.graph import moving
+from keras_ttrnn.graph.nodes import Constant, Edge, Join, Matrix, Node, Product
+from keras_ttrnn.layers.convolution import TTConv1D
+from keras_ttrnn.layers.plumbing import ReflectionPadding1D
+
+
+def _window(layer: Any, x: Node, width: int) -> Node:
+    (stride,) = layer.strides
+    if layer.padding == "same":
+        return moving.centred_taps(x, width, stride)
+    return moving.taps(x, width, stride, left=(width - 1) * (layer.padding == "causal"))
+
+
+def _steps(window: Node, size: int, gap: int = 1) -> list[Node]:
+    return [window.part(start, size) for start in range(0, window.size, gap * size)]
+
+
+def _taps(layer: Any, x: Node) -> Node:
+    """Return the steps that a convolution's kernel meets, one after another."""
+    (width,), (gap,) = layer.kernel_size, layer.dilation_rate
+    window = _window(layer, x, (width - 1) * gap + 1)
+    return window if gap == 1 else moving.joined(_steps(window, x.size, gap))
+
+
+def _convolution(layer: Any, x: Node) -> Node:
+    taps, groups = _taps(layer, x), layer.groups
+    if groups == 1:
+        return layers.dense(layer, taps)
+    kernel = array(layer.kernel)  # (width, channels of a group, filters)
+    if groups == x.size:
+        return layers.finished(layer, _by_channel(taps, kernel.reshape(len(kernel), groups, -1)))
+    places = np.split(np.arange(taps.size).reshape(-1, x.size), groups, -1)
+    blocks = np.split(kernel.reshape(-1, layer.filters), groups, -1)
+    products = (
+        Product(moving.take(taps, own), Matrix(block, "kernel", 1))
+        for own, block in zip(places, blocks, strict=True)
+    )
+    return layers.finished(layer, Join(*products))
+
+
+def _by_channel(taps: Node, kernel: Any) -> Node:
+    """Take a kernel of `(width, channels, filters of a channel)`."""
+    _, channels, copies = kernel.shape
+    steps = _steps(moving.take(taps, np.arange(taps.size).repeat(copies)), channels * copies)
+    terms = (step * Constant(tap.ravel(), "tap") for step, tap in zip(steps, kernel, strict=True))
+    return _total(terms)
+
+
+def _depthwise(layer: Any, x: Node) -> Node:
+    kernel = layer.depthwise_kernel if hasattr(layer, "depthwise_kernel") else layer.kernel
+    y = _by_channel(_taps(layer, x), array(kernel))
+    if hasattr(layer, "pointwise_kernel"):
+        y = Product(y, Matrix(array(layer.pointwise_kernel)[0], "kernel", 1))
+    return layers.finished(layer, y)
+
+
+def _pooling(layer: Any, x: Node) -> Node:
+    (count,), is_average = layer.pool_size, isinstance(layer, keras.layers.AveragePooling1D)
+    if layer.padding != "same":
+        steps = _steps(_window(layer, x, count), x.size)
+        return _total(steps) / count if is_average else f.maximum_of_all(steps)
+    # Padding counts for nothing. Each real step gets a one, to tell it by.
+    marked = _steps(_window(layer, Join(x, Constant(1)), count), x.size + 1)
+    steps, are_real = ([y.part(*span) for y in marked] for span in ((0, x.size), (x.size, 1)))
+    if is_average:
+        return _total(steps) / _total(are_real)
+    middle = steps[(count - 1) // 2]  # It is never padding.
+    return f.maximum_of_all([f.where(*pair, middle) for pair in zip(are_real, steps, strict=True)])
+
+
+def _total(terms: Iterable[Node]) -> Node:
+    return functools.reduce(Node.__add__, terms)
+
+
+def _padded(x: Node, ends: Any, edge: Edge = Edge.ZEROS) -> Node:
+    return moving.taps(x, 1, 1, int(ends[0]), int(ends[1]), edge)
+
+
+LAYERS: dict[type, Callable[[Any, Node], Node]] = {
+    keras.layers.Conv1D: _convolution,
+    TTConv1D: _convolution,
+    keras.layers.DepthwiseConv1D: _depthwise,
+    keras.layers.SeparableConv1D: _depthwise,
+    keras.layers.MaxPooling1D: _pooling,
+    keras.layers.AveragePooling1D: _pooling,
+    keras.layers.ZeroPadding1D: lambda layer, x: _padded(x, layer.padding),
+    keras.layers.Cropping1D: lambda layer, x: _padded(x, np.negative(layer.cropping)),
+    ReflectionPadding1D: lambda layer, x: _padded(x, layer.padding, Edge.MIRROR),
+}

@@ -1,0 +1,151 @@
+"""Layers and operators that give the same numbers in another shape, or some of them."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.graph import functions as f
+from keras_ttrnn.graph import moving
+from keras_ttrnn.graph.clocks import Clock
+from keras_ttrnn.graph.nodes import Node, Reversed, Signal, UnsupportedError
+from keras_ttrnn.layers.plumbing import Steps
+
+_ALL = slice(None)
+
+
+def shaped(node: Node, shape: tuple[int | None, ...]) -> Signal:
+    is_plain = len(shape) == 1 + bool(node.clock)
+    return Signal(node, 1 + len(shape), shape=None if is_plain else shape)
+
+
+def shape_of(x: Signal) -> tuple[int | None, ...]:
+    if x.shape is not None:
+        return x.shape
+    return (x.node.clock.length, x.node.size) if x.node.clock else (x.node.size,)
+
+
+def plain(x: Signal) -> Signal:
+    """Return it as a vector, or as a sequence of vectors."""
+    if x.shape is None:
+        return x
+    if x.node.clock or len(x.shape) != 2 or x.shape[1] is None:
+        raise UnsupportedError("its input is not (batch, steps, features). `Reshape` it first")
+    once = Clock.fixed(1)
+    steps = moving.regrouped(moving.repeated(x.node, once), x.shape[1])
+    return Signal(steps, 3, x.mask and moving.repeated(x.mask, once))
+
+
+def _as_vector(x: Signal) -> tuple[Node, Any]:
+    """Return all its numbers, and their places in its shape."""
+    node = moving.flattened(x.node) if x.node.clock else x.node
+    return node, np.arange(node.size).reshape([size or -1 for size in shape_of(x)])
+
+
+def _rearranged(x: Signal, change: Callable[[Any], Any]) -> Signal:
+    node, places = _as_vector(x)
+    places = change(places)
+    if not places.size:
+        raise UnsupportedError("it leaves nothing")
+    return shaped(moving.take(node, places), places.shape)
+
+
+def _reshaped(x: Signal, target: tuple[int, ...]) -> Signal:
+    clock = x.node.clock
+    if not clock or (clock.length and len(target) < 2):
+        return _rearranged(x, lambda places: places.reshape(target))
+    if clock.length:
+        target = np.empty(clock.length * x.node.size, bool).reshape(target).shape
+    if not target or -1 in target[1:]:
+        raise UnsupportedError("the width of its steps depends on the length")
+    node = moving.regrouped(x.node, math.prod(target[1:]))
+    return shaped(node, (target[0] if clock.length else None, *target[1:]))
+
+
+def sliced(x: Signal, key: Any) -> Signal:
+    """Return `x[key]`."""
+    keys = [_key(each) for each in (key if isinstance(key, tuple | list) else [key])]
+    at = keys.index(...) if ... in keys else len(keys)
+    keys[at : at + 1] = [_ALL] * (x.rank - sum(each not in (None, ...) for each in keys))
+    if keys[0] != _ALL:
+        raise UnsupportedError("it slices the batch")
+    if not x.node.clock or x.shape is not None or None in keys:
+        return _rearranged(x, lambda places: places[tuple(keys[1:])])
+    _, steps, features = keys
+    places = np.arange(x.node.size)[features]
+    if not places.size:
+        raise UnsupportedError("it leaves nothing")
+    y = _of_steps(moving.take(x.node, places), steps)
+    return y if places.ndim else shaped(y.node, shape_of(y)[:-1])
+
+
+def _key(key: Any) -> Any:
+    """Keras 2 keeps a slice as a dict."""
+    if isinstance(key, dict):
+        key = slice(*(key[name] for name in ("start", "stop", "step")))
+    parts = (key.start, key.stop, key.step) if isinstance(key, slice) else (key,)
+    if not all(each is None or each is ... or isinstance(each, int) for each in parts):
+        raise UnsupportedError("its indices are not whole numbers and slices of them")
+    return key
+
+
+def _of_steps(x: Node, key: int | slice) -> Signal:
+    """Whatever can be is counted from one end alone, so that it streams and takes any length."""
+    assert x.clock
+    if isinstance(key, int):
+        return Signal(_from_one_end(x, key, key + 1), 2)
+    start, stop, stride = key.start, key.stop, key.step or 1
+    if stride < 0:
+        start, stop = (None if end is None else -1 - end for end in (start, stop))
+        return _of_steps(Reversed(x), slice(start, stop, -stride))
+    start, length = start or 0, x.clock.length
+    if length:
+        start, stop, _ = key.indices(length)
+        if stop <= start:
+            raise UnsupportedError("it leaves nothing")
+        if stop - start >= length - stop:  # Cropping keeps fewer steps in memory.
+            stop = stop - length or None
+    if start >= 0 and (stop is None or stop < 0):
+        return Signal(moving.taps(x, 1, stride, -start, stop or 0), 3)
+    if (start < 0 and stop is not None and stop >= 0) or (stop or 0) <= start:
+        raise UnsupportedError("it needs a sequence of fixed length")
+    steps = _from_one_end(x, start, stop or 0)
+    places = np.arange(steps.size).reshape(-1, x.size)[::stride]
+    return shaped(moving.take(steps, places), places.shape)
+
+
+def _from_one_end(x: Node, start: int, stop: int) -> Node:
+    """Return these steps as one vector. Both ends count from the first, or both from the last."""
+    if start < 0:
+        return f.last(moving.taps(x, stop - start, right=stop))
+    return moving.first(moving.taps(x, stop - start, left=-start))
+
+
+def _steps(layer: Any, x: Signal) -> Signal:
+    key = (
+        slice(None, None, -1) if layer.stride < 0 else slice(layer.start, layer.stop, layer.stride)
+    )
+    return sliced(x, (_ALL, key if layer.index is None else layer.index))
+
+
+def _permute(layer: Any, x: Signal) -> Signal:
+    return _rearranged(x, lambda places: places.transpose([axis - 1 for axis in layer.dims]))
+
+
+def _flatten(layer: Any, x: Signal) -> Signal:
+    if layer.data_format == "channels_first":
+        raise UnsupportedError("it works along another axis than the last")
+    return _reshaped(x, (-1,))
+
+
+LAYERS: dict[type, Callable[[Any, Signal], Signal]] = {
+    keras.layers.Reshape: lambda layer, x: _reshaped(x, tuple(layer.target_shape)),
+    keras.layers.Flatten: _flatten,
+    keras.layers.Permute: _permute,
+    keras.layers.RepeatVector: lambda layer, x: Signal(
+        moving.repeated(x.node, Clock.fixed(layer.n)), 3
+    ),
+    Steps: _steps,
+}

@@ -1,0 +1,154 @@
+"""Several inputs and outputs, convolutions and step models, against Keras."""
+
+import re
+import subprocess
+
+import numpy as np
+import onnx
+import pytest
+
+import keras_ttrnn as tt
+from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.backend.ops import as_array, ops
+from keras_ttrnn.export.c.exporting import compiled
+from keras_ttrnn.export.onnx.exporting import onnx_model, session
+from keras_ttrnn.graph.nodes import Matrix
+from keras_ttrnn.graph.schedule import of_kind
+from keras_ttrnn.models.carrying import call_by_name, named_inputs, named_outputs, stepped
+from tests.export import ordinary
+from tests.export.c import programs
+from tests.export.models import L, needs, needs_compiler, sequential, with_weights
+from tests.export.ordinary import CARRY, inputs_for
+from tests.oracle import assert_close
+
+pytestmark = [needs_compiler, pytest.mark.filterwarnings("ignore:When providing `inputs`")]
+
+
+def in_keras(model, x):
+    y = call_by_name(model, {name: ops.convert_to_tensor(each) for name, each in x.items()})
+    return list(map(as_array, y.values()))
+
+
+def listed(outputs):
+    return list(outputs.values()) if isinstance(outputs, dict) else [outputs]
+
+
+def assert_near(actual, expected):
+    """As integers are."""
+    for ours, y in zip(actual, expected, strict=True):
+        assert ours.shape == y.shape
+        assert np.sqrt(np.mean((ours - y) ** 2)) < 0.05 * np.std(y)
+
+
+@needs("gcc", "clang")
+@pytest.mark.parametrize("build", ordinary.MODELS)
+def test_c_and_onnx_are_as_keras(build, tmp_path, rng):
+    with_weights(build(), rng).save(tmp_path / "model.keras")
+    model = keras.models.load_model(tmp_path / "model.keras")
+    x = inputs_for(model, rng, count=40)
+    expected, run = in_keras(model, x), compiled(model)
+    assert run.program.streams == (
+        build in (*ordinary.STREAMING, ordinary.voice_detector, ordinary.chunked)
+    )
+    assert_close(listed(run(x)), expected)
+    assert_near(listed(tt.native(model, integer=True, data=x)(x)), expected)
+    for name, text in {"model.h": run.program.header, "model.c": run.program.source}.items():
+        (tmp_path / name).write_text(text)
+    for compiler in ("gcc", "clang"):
+        subprocess.run([compiler, *programs.STRICT, "-c", "model.c"], cwd=tmp_path, check=True)
+
+    in_onnx = session(tt.export_onnx(model, tmp_path / "m.onnx", data=x).path.read_bytes())
+    is_single = len(x) == len(expected) == 1
+    assert_close(in_onnx.run(None, {"input": listed(x)[0]} if is_single else x), expected)
+    declared = named_inputs(model) | named_outputs(model)
+    for end in [] if is_single else [*in_onnx.get_inputs(), *in_onnx.get_outputs()]:
+        shape = [None if isinstance(size, str) else size for size in end.shape]
+        assert shape == list(declared[end.name].shape)
+
+
+@pytest.mark.parametrize("build", [ordinary.convolutions, ordinary.residual])
+def test_a_stream_has_the_delay_that_it_states(build, tmp_path, rng):
+    model = with_weights(build(), rng)
+    (x,) = inputs_for(model, rng, 40, 1).values()
+    report, y = tt.export_c(model, tmp_path / "m", data=x), np.asarray(model(x))[0]
+    stated = re.findall(r"#define M_OUTPUT_(?:DELAY|STRIDE) (\d+)", report.header.read_text())
+    delay, stride = map(int, stated)
+    assert (delay, stride) == (report.delay, stride) == ((3, 1), (16, 4))[len(y) < 40]
+    streamed = programs.stream(tmp_path, x[0], *programs.SANITIZED)
+    assert not streamed[:delay].any()
+    assert_close(streamed[delay::stride], y[: len(streamed[delay::stride])])
+    assert_close(programs.run(tmp_path, x[0], y, *programs.SANITIZED), y)
+    too_short = programs.run(tmp_path, x[0, :1], y, *programs.SANITIZED)
+    assert np.isfinite(too_short).all()
+    with pytest.raises(ValueError, match="yet to come"):
+        tt.export_onnx(model, tmp_path / "m.onnx", streaming=True)
+
+
+def test_names_become_distinct_identifiers_and_vectors_go_to_reset(tmp_path, rng):
+    model = with_weights(ordinary.conditioned(), rng)
+    np.savez(tmp_path / "data.npz", **inputs_for(model, rng))
+    report = tt.export_c(model, tmp_path / "m", data=tmp_path / "data.npz", arduino=True)
+    header = report.header.read_text()
+    assert "m_reset(m_state *state, const float *in_state, const int32_t *in_int);" in header
+    assert "m_step(m_state *state, const float *in_words_0, const int32_t *in_words_0_3);" in header
+    assert "*/ state" not in header
+    assert "m_reset(&state, in_state, in_int);" in next(tmp_path.rglob("*.ino")).read_text()
+
+
+def test_several_inputs_stream_in_onnx(tmp_path, rng):
+    x, start = keras.Input((None, 2), name="x"), keras.Input((3,), name="start")
+    y = L.GRU(3, return_sequences=True, name="rows")(x, initial_state=start)
+    last = L.GRU(2, name="last")(L.Conv1D(2, 3, strides=2)(y))
+    model = with_weights(keras.Model([x, start], [y, last]), rng)
+    assert tt.export_onnx(model, tmp_path / "m.onnx", streaming=True).max_error < 1e-5
+
+
+@pytest.mark.parametrize("build", [ordinary.voice_detector, ordinary.chunked])
+def test_carried_states_lie_in_the_c_state(build, tmp_path, rng):
+    model = with_weights(build(), rng)
+    x = inputs_for(model, rng, 6, 30, CARRY)
+    expected = list(map(as_array, stepped(model, CARRY, x).values()))
+    assert_close(listed(tt.native(model, carry=CARRY)(x)), expected)
+    assert_near(listed(tt.native(model, integer=True, data=x, carry=CARRY)(x)), expected)
+    if build is ordinary.voice_detector:
+        tt.export_c(model, tmp_path / "m", carry=CARRY, data=x["input"])
+        assert_close(programs.stream(tmp_path, x["input"][0], *programs.SANITIZED), expected[0][0])
+
+
+def test_a_step_model_is_unrolled_without_waste(rng):
+    model = with_weights(ordinary.voice_detector(), rng)
+    matrices = of_kind(Matrix, compiled(model, carry=CARRY).program.graph.nodes)
+    # Of their three taps, the last two convolutions use two and one.
+    kernels = sum(np.prod(weight.shape) for weight in model.weights if len(weight.shape) > 1)
+    assert sum(matrix.size for matrix in matrices) == kernels - 4 * 4 - 2 * 4 * 8
+    proto = onnx_model(model)
+    onnx.checker.check_model(proto, full_check=True)
+    kinds = [node.op_type for node in proto.graph.node]
+    assert ("Scan" in kinds, kinds.count("MatMul"), len(kinds) < 100) == (False, 8, True)
+
+
+def test_a_free_length_is_that_of_the_data_under_carry(rng):
+    model = with_weights(ordinary.voice_detector(samples=None), rng)
+    x = np.float32(rng.normal(size=(8, 3, 72)))
+    assert_close(compiled(model, x, CARRY)(x), stepped(model, CARRY, {"input": x})["output"])
+    with pytest.raises(ValueError, match="'input' takes any length"):
+        compiled(model, carry=CARRY)
+
+
+def test_bad_inputs_are_named(rng):
+    model = ordinary.conditioned()
+    run, x = compiled(model), inputs_for(model, rng)
+    assert_close(listed(run(list(x.values()))), listed(run(x)))
+    for reason, bad in {
+        r"\['int'\] are missing": {name: x[name] for name in x if name != "int"},
+        "Give a dict": x["int"],
+        "as many examples": x | {"int": x["int"][:1]},
+        "'Words/0' must be numbers of shape": x | {"Words/0": x["Words/0"][..., :2]},
+    }.items():
+        for call in (run, lambda data: compiled(model, data)):
+            with pytest.raises(ValueError, match=reason):
+                call(bad)
+    with pytest.raises(ValueError, match="as many steps"):
+        run(x | {"Words/0": x["Words/0"][:, 1:]})
+    with pytest.raises(ValueError, match="needs a sequence of fixed length"):
+        compiled(sequential((None, 3), L.Permute((2, 1))))
