@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from keras_ttrnn.export.c.exporting import export_c, native
     from keras_ttrnn.export.litert.exporting import export_litert
     from keras_ttrnn.export.onnx.exporting import export_onnx
+    from keras_ttrnn.importing.importing import import_onnx
     from keras_ttrnn.models.expansion import expand
     from keras_ttrnn.tasks.comparing import compare
     from keras_ttrnn.tasks.evaluating import evaluate
@@ -56,6 +57,7 @@ __all__ = [
     "export_litert",
     "export_onnx",
     "find",
+    "import_onnx",
     "listen",
     "native",
     "predict",
@@ -75,6 +77,7 @@ __getattr__ = extras.on_first_use(
         "export_c": "export.c.exporting",
         "export_litert": "export.litert.exporting",
         "export_onnx": "export.onnx.exporting",
+        "import_onnx": "importing.importing",
         "native": "export.c.exporting",
     },
 )

@@ -14,7 +14,7 @@ from keras_ttrnn.graph import functions as f
 from keras_ttrnn.graph.nodes import Function, Node, Reduction
 
 _SELU_ALPHA, _SELU_SCALE = 1.6732632423543772, 1.0507009873554805
-_HARD_SLOPE = 1 / 6 if KERAS_VERSION == 3 else 0.2
+HARD_SLOPE = 1 / 6 if KERAS_VERSION == 3 else 0.2
 
 
 def modrelu(values: Tensor, offset: Tensor) -> Tensor:
@@ -52,7 +52,7 @@ def _modrelu(x: Node, offset: Node) -> Node:
 
 
 def _hard_sigmoid(x: Node) -> Node:
-    return f.clip(x * _HARD_SLOPE + 0.5, 0, 1)
+    return f.clip(x * HARD_SLOPE + 0.5, 0, 1)
 
 
 def _softmax(x: Node) -> Node:

@@ -3,7 +3,7 @@
 Each takes vectors, `(batch, features)`, or sequences, `(batch, steps, features)`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ class _Plumbing(keras.layers.Layer):
     def __init__(self, own: dict[str, Any], kwargs: dict[str, Any]) -> None:
         arguments.take_format_version(kwargs)
         super().__init__(**kwargs)
-        vars(self).update(own, _own=tuple(own))  # Keras would track each list.
+        self.__dict__.update(own, _own=tuple(own))  # Keras would track each list.
 
     def get_config(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in self._own}
@@ -32,14 +32,14 @@ class Take(_Plumbing):
 
     indices: list[int]
 
-    def __init__(self, indices: Sequence[int], **kwargs: Any) -> None:
+    def __init__(self, indices: Iterable[int], **kwargs: Any) -> None:
         super().__init__({"indices": list(map(int, indices))}, kwargs)
 
     def call(self, x: Tensor) -> Tensor:
         first, count = self.indices[0], len(self.indices)
         if self.indices == list(range(first, first + count)):
             return x[..., first : first + count]
-        return ops.take(x, np.int32(self.indices), axis=-1)
+        return ops.take(x, np.array(self.indices, "int32"), axis=-1)
 
 
 @register
@@ -123,7 +123,9 @@ class Elementwise(_Plumbing):
         tensors = (x if len(x.shape) == rank else x[:, None] for x in inputs)
         dtype = self.compute_dtype
         values = [
-            next(tensors) if each is None else ops.convert_to_tensor(np.float32(each), dtype)
+            next(tensors)
+            if each is None
+            else ops.convert_to_tensor(np.array(each, "float32"), dtype)
             for each in self.operands
         ]
         if self.function in ("if_less", "if_equal"):

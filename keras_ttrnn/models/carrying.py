@@ -1,23 +1,28 @@
 """Models of one step, whose states leave as outputs and come back as inputs."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from keras_ttrnn.backend.compat import Tensor, input_structure, tree
+from keras_ttrnn.backend.compat import Tensor, input_structure, keras, tree
 from keras_ttrnn.backend.ops import ops
+from keras_ttrnn.models.signature import Port, signature_of
 
 Carry = Mapping[str, str]  # From the name of an output to that of the input which it feeds.
 
 
 def named_inputs(model: Any) -> dict[str, Tensor]:
     """Return the symbolic inputs, in the order of `tree.flatten`."""
-    return _named(input_structure(model))
+    named, signature = _named(input_structure(model)), signature_of(model)
+    return _as_in_file(named, signature.inputs) if signature else named
 
 
 def named_outputs(model: Any) -> dict[str, Tensor]:
     """Likewise. A model that is no dict of outputs has the names of the layers that give them."""
     structures = (getattr(model, name, None) for name in ("_outputs_struct", "_nested_outputs"))
-    return _named(next((each for each in structures if each is not None), model.outputs))
+    named = _named(next((each for each in structures if each is not None), model.outputs))
+    signature = signature_of(model)
+    return _as_in_file(named, signature.outputs) if signature else named
 
 
 def check_carry(model: Any, carry: Carry) -> None:
@@ -45,6 +50,19 @@ def call_by_name(model: Any, inputs: Mapping[str, Tensor]) -> dict[str, Tensor]:
     return dict(zip(named_outputs(model), tree.flatten(outputs), strict=True))
 
 
+def functional(inputs: Any, outputs: Any, name: str | None = None) -> Any:
+    """Return a model whose keys may hold what Keras allows in no name."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "When providing `inputs` as a dict")
+        return keras.Model(inputs, outputs, name=name)
+
+
+def as_taken(model: Any, data: Any) -> Any:
+    """Return `data`, or the array in it for an imported model's one input, which Keras renames."""
+    names = list(named_inputs(model)) if signature_of(model) else []
+    return data.get(names[0], data) if isinstance(data, Mapping) and len(names) == 1 else data
+
+
 def stepped(model: Any, carry: Carry, inputs: Mapping[str, Any]) -> dict[str, Tensor]:
     """Call the model once for each step, from states of zeros.
 
@@ -60,11 +78,18 @@ def stepped(model: Any, carry: Carry, inputs: Mapping[str, Any]) -> dict[str, Te
     return {name: ops.stack([row[name] for row in rows], axis=1) for name in rows[0]}
 
 
+def _as_in_file(named: dict[str, Tensor], ports: list[Port]) -> dict[str, Tensor]:
+    """A lone tensor has the name of its layer, in which Keras allows no "/" or ":"."""
+    names = [port.name for port in ports if port.axes is not None]
+    return {names[0]: next(iter(named.values()))} if len(names) == len(named) == 1 else named
+
+
 def _named(structure: Any) -> dict[str, Tensor]:
     tensors = tree.flatten(structure)
-    if isinstance(structure, Mapping) and len(structure) == len(tensors):
-        names = tree.flatten(type(structure)((key, key) for key in structure))
-        return dict(zip(names, tensors, strict=True))
+    if isinstance(structure, Mapping):
+        keys = {id(tensor): key for key, tensor in structure.items()}
+        if sorted(keys) == sorted(map(id, tensors)):
+            return {keys[id(tensor)]: tensor for tensor in tensors}
     named: dict[str, Tensor] = {}
     for tensor in tensors:
         name = tensor._keras_history[0].name

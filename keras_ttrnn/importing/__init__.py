@@ -1,0 +1,1 @@
+"""Turn an ONNX file into a Keras model."""

@@ -1,0 +1,102 @@
+"""The Keras model's two ends, and the embeddings that read its inputs."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from keras_ttrnn.backend.compat import Tensor, keras
+from keras_ttrnn.backend.ops import as_array
+from keras_ttrnn.graph.nodes import UnsupportedError
+from keras_ttrnn.importing.arithmetic import Arithmetic
+from keras_ttrnn.importing.call import Call
+from keras_ttrnn.importing.views import NONE, Addresses, Block, View, varying_axes
+from keras_ttrnn.models.signature import Port
+
+
+class Ends(Arithmetic):
+    """A tracer that also makes inputs and outputs.
+
+    Attributes:
+        tensors: The Keras input for each of the file's names.
+        id_limits: For those that hold ids, the rows of the smallest table that they index.
+    """
+
+    def __init__(self, batch: int) -> None:
+        super().__init__(batch)
+        self.tensors: dict[str, Tensor] = {}
+        self.id_limits: dict[str, int] = {}
+        self._entered: dict[str, Block] = {}
+
+    def enter(self, port: Port, shape: tuple[int, ...], is_free: bool) -> View:
+        """Make an input, which has this shape in the trace. If `is_free`, any length will do."""
+        is_real = np.dtype(port.dtype).kind == "f"
+        declared = (None, *shape[2:]) if is_free else shape[1:]
+        x = keras.Input(
+            declared, name=self.free_name(port.name), dtype="float32" if is_real else "int32"
+        )
+        self.tensors[port.name] = x
+        addresses = self._of_any_rank(
+            x if is_real else self.layer(keras.layers.Rescaling, 1.0)(x), shape
+        )
+        self._entered[port.name] = self.blocks[-1]
+        return View(port.to_file(addresses))
+
+    def embedded(self, call: Call) -> View:
+        table, ids = call.inputs[0], call.inputs[1].addresses
+        numbers = np.unique(self.places(ids).block)
+        block = self.blocks[numbers[0]]
+        name = next((x for x in self.tensors if self._holds_ids(block, x, len(table))), None)
+        if name is None or len(numbers) > 1 or call.get("axis", 0) != 0:
+            raise UnsupportedError("its ids are not one of the model's inputs, or pick no rows")
+        self.id_limits[name] = min(len(table), self.id_limits.get(name, len(table)))
+        rows, x = np.float32(table).reshape(len(table), -1), self.tensors[name]
+        options = {"input_dim": len(rows), "output_dim": rows.shape[1]}
+        y = self.weighted(keras.layers.Embedding, options, [rows], x)
+        sizes = [size or block.shape[1] for size in y.shape[1:]]
+        addresses = self._of_any_rank(y, (self.batch, *sizes)).reshape(-1, *table.shape[1:])
+        return View(addresses[ids - block.start])
+
+    def leave(self, name: str, view: Any) -> tuple[Tensor, list[list[int]]]:
+        """Return an output's Keras tensor, and its `Port.axes`."""
+        if not isinstance(view, View):
+            raise UnsupportedError(f"its output {name!r} does not depend on the inputs")
+        places = self.places(view.addresses)
+        is_free = np.array([block.is_free for block in self.blocks])[places.block]
+        steps = varying_axes(np.where(is_free, places.step, NONE))[:1]
+        ones = [axis for axis, size in enumerate(view.shape) if size == 1]
+        batch = (varying_axes(places.example) if self.batch > 1 else ones)[:1]
+        order = list(dict.fromkeys([*batch, *steps, *range(len(view.shape))]))
+        axes = [[order.index(axis) + (not batch)] for axis in range(len(order))]
+        shape = [*([] if batch else [1]), *(view.shape[axis] for axis in order)]
+        if shape[0] > self.batch:  # The file has merged the examples with their steps.
+            is_last = places.example.take(1, batch[0]).max() > 0
+            axes = [[1, 0][:: 1 if is_last else -1] if x == [0] else [x[0] + 1] for x in axes]
+            shape[:1] = self.batch, shape[0] // self.batch
+        addresses = Port(name, "", [], axes).from_file(view.addresses, tuple(shape))
+        rows = [shape[1]] if steps or len(shape) == 3 else []
+        y = self.tensor(addresses.reshape(self.batch, *rows, -1))
+        if len(y.shape) != len(shape):
+            target = [-1 if y.shape[1] is None else shape[1], *shape[2:]] if shape[1:] else []
+            y = self.layer(keras.layers.Reshape, tuple(target))(y)
+        return y, axes
+
+    def _of_any_rank(self, x: Tensor, shape: tuple[int, ...]) -> Addresses:
+        is_free = len(shape) > 1 and x.shape[1] is None
+        if len(shape) > 3 or (is_free and len(shape) == 2):
+            target = -1 if is_free else shape[1], math.prod(shape[2:])
+            x = self.layer(keras.layers.Reshape, target)(x)
+        elif len(shape) == 1:
+            x = self.layer(keras.layers.Reshape, (1,))(x)
+        return self.add(x, shape[1] if shape[1:] else None).reshape(shape)
+
+    def _holds_ids(self, block: Block, name: str, count: int) -> bool:
+        """Whether it equals that input for every id. Keras 3 wraps negative ids round, first."""
+        entered, x = self._entered[name], self.tensors[name]
+        if block is entered:
+            return True
+        if block.shape != entered.shape or keras.utils.get_source_inputs(block.tensor)[0] is not x:
+            return False
+        sizes = [size or count for size in x.shape[1:]]
+        ids = np.resize(np.arange(count), (math.ceil(count / math.prod(sizes)), *sizes))
+        return np.array_equal(as_array(keras.Model(x, block.tensor)(ids)).ravel(), ids.ravel())

@@ -1,0 +1,48 @@
+"""The operators that only move numbers. They run on addresses as they would on numbers."""
+
+from typing import Any
+
+import numpy as np
+
+from keras_ttrnn.importing.call import Call, is_constant
+from keras_ttrnn.importing.views import Tracer, View
+
+SHAPES = ("Shape", "Size")
+
+_OF_THE_FIRST = """
+    Expand Flatten Gather GatherElements GatherND Reshape ReverseSequence Slice Split Squeeze Tile
+    Transpose Unsqueeze
+""".split()  # noqa: SIM905
+_IDLE = ("Identity", "Dropout", "CastLike")
+
+# The inputs whose numbers each one moves. Its others say how.
+MOVES = {
+    **dict.fromkeys((*_OF_THE_FIRST, *_IDLE), slice(1)),
+    **dict.fromkeys(("Pad", "ScatterND", "ScatterElements"), slice(0, 3, 2)),
+    "Concat": slice(None),
+    "Where": slice(1, 3),
+}
+
+
+def moves(call: Call) -> bool:
+    if call.kind in (*SHAPES, *_IDLE):
+        return True
+    if call.kind not in MOVES or call.get("reduction", "none") != "none" or call.get("value"):
+        return False
+    how = set(range(len(call.inputs))) - set(_moved_inputs(call))
+    return all(call.inputs[index] is None or is_constant(call.inputs[index]) for index in how)
+
+
+def moved(t: Tracer, call: Call) -> list[Any]:
+    first = call.inputs[0]
+    if call.kind in SHAPES:
+        return call.fold({0: np.broadcast_to(0, first.shape)})
+    if call.kind in _IDLE:
+        return [first]
+    results = call.fold({index: t.addresses(call.inputs[index]) for index in _moved_inputs(call)})
+    return [View(each, getattr(first, "is_sole", False)) for each in results]
+
+
+def _moved_inputs(call: Call) -> list[int]:
+    every = range(len(call.inputs))
+    return [index for index in every[MOVES[call.kind]] if call.inputs[index] is not None]
