@@ -5,21 +5,27 @@ import contextlib
 import dataclasses
 import shutil
 
-from keras_ttrnn.cli.options import QUESTION_FLAGS, given
+from keras_ttrnn.cli.options import QUESTION_FLAGS, carry_of, fixed_of, given
 from keras_ttrnn.cli.result import Result
 from keras_ttrnn.compression.compress import compress_and_report
 from keras_ttrnn.compression.goal import Goal
 from keras_ttrnn.compression.preparing.sources import examples_of
 from keras_ttrnn.export.c.budget import Limits
+from keras_ttrnn.export.lowering.walk import lower
+from keras_ttrnn.export.onnx.exporting import export_onnx
+from keras_ttrnn.importing.opening import is_onnx, opened
 from keras_ttrnn.models.loading import load_model
 from keras_ttrnn.output import files
 
 
 def run(options: argparse.Namespace) -> Result:
-    model, path = load_model(options.model), options.out or options.model.parent
+    model, carry = opened(options.model, fixed_of(options)), carry_of(options)
+    path, is_imported = options.out or options.model.parent, is_onnx(options.model)
     files.refuse_overwriting(options.model, path)
-    if path.suffix != ".keras":
-        path /= f"{options.model.stem}_tt.keras"
+    if path.suffix != ".keras" and not is_onnx(path):
+        path /= f"{options.model.stem}_tt{'.onnx' if is_imported else '.keras'}"
+    if is_onnx(path):
+        lower(model)  # It names a layer that cannot be written, before any work is done.
     for source in filter(None, (options.model, options.data)):
         files.refuse_overwriting(source, path)
     files.prepare_folder(path.parent)
@@ -30,8 +36,8 @@ def run(options: argparse.Namespace) -> Result:
     flags = given(options, *QUESTION_FLAGS)
     if options.data is None and flags:
         raise ValueError(f"--{next(iter(flags)).replace('_', '-')} needs --data.")
-    data, notes = examples_of(options.data, model, flags, options.seed)
-    if isinstance(data, tuple):
+    data, notes = examples_of(options.data, model, flags, options.seed, carry)
+    if isinstance(data, tuple) and not is_imported:
         with contextlib.suppress(ValueError):  # Its loss may be code that is not here.
             model = load_model(options.model, compile=True)
     checkpoints = path.with_name(f".{path.name}.partial") if options.out else None
@@ -42,11 +48,16 @@ def run(options: argparse.Namespace) -> Result:
             data,
             **given(options, "layers", "cores", "steps"),
             folder=checkpoints,
+            carry=carry,
+            source=options.model if is_imported else None,
         )
     except TypeError as error:  # The model is of a kind that cannot be copied.
         raise ValueError(str(error)) from error
-    with files.replacing(path) as draft:
-        small.save(str(draft))
+    if is_onnx(path):
+        export_onnx(small, path)
+    else:
+        with files.replacing(path) as draft:
+            small.save(str(draft))
     if checkpoints:
         shutil.rmtree(checkpoints, ignore_errors=True)
     results = {"path": str(path), **dataclasses.asdict(report), "notes": notes}

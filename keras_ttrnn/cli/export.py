@@ -4,18 +4,18 @@ import argparse
 import dataclasses
 from pathlib import Path
 
-from keras_ttrnn.cli.options import given
+from keras_ttrnn.cli.options import carry_of, fixed_of, given
 from keras_ttrnn.cli.result import Result
 from keras_ttrnn.data.metrics import ACCURACY, BITS, MAE
 from keras_ttrnn.export.c.exporting import CReport, export_c
 from keras_ttrnn.export.litert.exporting import export_litert
 from keras_ttrnn.export.onnx.exporting import export_onnx
 from keras_ttrnn.export.report import ExportReport
-from keras_ttrnn.models.loading import load_model
+from keras_ttrnn.importing.opening import opened
 from keras_ttrnn.output import files
 
 _ENDINGS = {".c": "c", ".h": "c", ".onnx": "onnx", ".tflite": "litert"}
-_OF_C = ("data", "quantize", "audio", "integer", "device", "front_end")
+_OF_C = ("data", "quantize", "audio", "integer", "device", "front_end", "carry")
 _FLAGS = {
     "c": _OF_C,
     "arduino": _OF_C,
@@ -32,9 +32,10 @@ def run(options: argparse.Namespace) -> Result:
         raise ValueError(f"--out {options.out} has the ending of another format than {kind}.")
     named = given(options, *(name for names in _FLAGS.values() for name in names))
     flags = {name: value for name, value in named.items() if value is not False}
+    flags |= {"carry": carry_of(options)} if options.carry else {}
     if unused := [name for name in flags if name not in _FLAGS[kind]]:
         raise ValueError(f"--{unused[0].replace('_', '-')} is not for the format {kind}.")
-    model = load_model(options.model)
+    model = opened(options.model, fixed_of(options))
     files.refuse_overwriting(options.model, path)
     is_folder = (path.is_dir() and not (path / "library.properties").exists()) or not options.out
     is_stem = kind in ("c", "arduino") and not is_folder and not options.out.endswith("/")
@@ -63,6 +64,7 @@ def _c_result(report: CReport, options: argparse.Namespace) -> Result:
     else:
         sizes = f"{flash / 1000:,.1f} KB of constants, {ram / 1000:,.1f} KB of state and scratch"
         lines += [f"{sizes}. The code comes on top; --device counts it."]
+    lines += [f"A stream's output lags by {report.delay} frames."] if report.delay else []
     lines += (
         [] if report.streams else ["The model needs the whole sequence, so it has `run` alone."]
     )

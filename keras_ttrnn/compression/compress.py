@@ -1,23 +1,31 @@
 """Replace a trained model's layers by TT layers, and win back what that loses."""
 
 import dataclasses
-from collections.abc import Iterable
+import functools
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.backend.compat import keras, tensorflow
+from keras_ttrnn.backend.compat import keras, tensorflow, tree
+from keras_ttrnn.compression import speed
 from keras_ttrnn.compression.compressor import Compressor
 from keras_ttrnn.compression.goal import Goal
-from keras_ttrnn.compression.preparing.candidates import TT_CLASSES
+from keras_ttrnn.compression.preparing.candidates import TT_CLASSES, find_candidates
 from keras_ttrnn.compression.preparing.sources import examples_of
 from keras_ttrnn.compression.report import Report, own_metrics
+from keras_ttrnn.compression.stepping import Stepper
 from keras_ttrnn.export.c.budget import MARGIN, Limits
+from keras_ttrnn.export.c.costs import Cost
 from keras_ttrnn.export.checking import Reference
 from keras_ttrnn.export.examples import Examples
 from keras_ttrnn.export.lowering.walk import lower
+from keras_ttrnn.export.ports import arranged, as_given
+from keras_ttrnn.importing.opening import is_onnx, opened
 from keras_ttrnn.layers import arguments
+from keras_ttrnn.models.carrying import Carry, as_taken, named_inputs
+from keras_ttrnn.models.signature import signature_of
 from keras_ttrnn.models.twins import count_parameters
 from keras_ttrnn.output import tables
 
@@ -38,6 +46,7 @@ def compress(
     max_ram: int | str | None = None,
     max_instructions: int | str | None = None,
     data: Any = None,
+    carry: Mapping[str, str] | None = None,
     layers: Iterable[Any] | None = None,
     cores: int = 2,
     steps: int | None = None,
@@ -50,7 +59,8 @@ def compress(
     Expect to need `data`.
 
     Args:
-        model: A built model, or one built layer. It is not changed.
+        model: A built model, one built layer, or the path of a Keras or ONNX file. It is not
+            changed.
         rank: The rank of every layer, in balanced trains.
         max_params: The most parameters of the whole model.
         tolerance: The most relative error, in the Frobenius norm, that TT-SVD may give a matrix.
@@ -65,8 +75,10 @@ def compress(
             For a subclassed model, several inputs are a list or a dict, and a
             dataset is batched. A stateful model starts each batch from zero. It may also be a
             path that the command takes, or a DataFrame for a model from `find` or `compare`.
+        carry: For a model of one step, each output that feeds an input, and that input's name. The
+            other inputs' `data` then has an axis of steps after the examples. States start at zero.
         layers: The layers to replace, or their names. A wrapper means all that it holds.
-            Default: all.
+            Default: all, but for the fixed ones of an imported model.
         cores: The number of cores in each train. More allow a smaller model, of balanced trains.
         steps: The batches of 64 to train on. Default: 30 passes, at least 300, and beyond 3,000
             only as far as the model is cheap to run. Under `max_error`, a quarter for each size.
@@ -77,8 +89,11 @@ def compress(
         device, max_flash=max_flash, max_ram=max_ram, max_instructions=max_instructions
     )
     goal = Goal(rank, max_params, tolerance, max_error, limits)
-    data, notes = examples_of(data, model)
-    small, report = compress_and_report(model, goal, data, layers, cores, steps)
+    source, model = Path(model) if is_onnx(model) else None, opened(model)
+    data, notes = examples_of(data, model, carry=carry)
+    small, report = compress_and_report(
+        model, goal, data, layers, cores, steps, carry=carry, source=source if verbose else None
+    )
     if verbose:
         tables.show([*notes, *report.blocks()])
     return small
@@ -92,23 +107,51 @@ def compress_and_report(
     cores: int = 2,
     steps: int | None = None,
     folder: Path | None = None,
+    carry: Carry | None = None,
+    source: Path | None = None,
 ) -> tuple[Any, Report]:
-    """With a `folder` for checkpoints, the same call resumes."""
+    """With a `folder` for checkpoints, the same call resumes.
+
+    Args:
+        source: The ONNX file that the model was imported from, to time it against.
+    """
     _check(model, goal, data, cores, steps)
-    if goal.limits:
-        lower(model)  # It names a layer that has no C, before any work is done.
-    compressor = Compressor(model, data, layers, cores, folder)
-    examples = goal.limits and _calibration(compressor)
-    if goal.limits and examples and goal.has_limits:
-        small, report = _on_device(compressor, goal.limits, examples, goal.max_params, steps)
+    if goal.limits or source:
+        lower(model)  # It names a layer that cannot be exported, before any work is done.
+    if layers is None and signature_of(model):
+        layers = [each.name for each in find_candidates(model, None) if each.layer.trainable]
+    if carry:
+        stepper = Stepper(model, carry, data)
+        names = layers and [getattr(each, "name", each) for each in tree.flatten(layers)]
+        compressor = Compressor(stepper.sequences, stepper.data, names, cores, folder)
+    else:
+        compressor = Compressor(model, as_taken(model, data), layers, cores, folder)
+    examples = _sample(compressor) if goal.limits or source else {}
+
+    def finished(small: Any) -> Any:
+        return stepper.one_step(small) if carry else small
+
+    def cost_of(limits: Limits, small: Any, count: int | None = None) -> Cost:
+        few = as_given([x[:count] for x in examples.values()], list(examples))
+        return limits.cost_of(finished(small), Examples(few), carry)
+
+    if goal.limits and goal.has_limits:
+        cost = functools.partial(cost_of, goal.limits, count=_FEW)
+        small, report = _on_device(compressor, goal.limits, cost, goal.max_params, steps)
     elif goal.max_error is None:
         small, report = compressor.compress(goal, steps or compressor.default_steps())
     else:
         steps = steps or max(300, round(_STEPS_A_SIZE * compressor.default_steps()))
         small, report = _smallest_within(compressor, goal.max_error, steps)
-    if goal.limits and examples:
-        cost = goal.limits.cost_of(small, examples)
-        report = dataclasses.replace(report, cost=cost, on_device=goal.limits.in_words(cost))
+    if goal.limits:
+        taken = cost_of(goal.limits, small)
+        report = dataclasses.replace(report, cost=taken, on_device=goal.limits.in_words(taken))
+    small = finished(small)
+    if source:
+        example = {name: x[:1] for name, x in examples.items()}
+        report = dataclasses.replace(
+            report, speed=speed.measure(source, model, small, example, carry)
+        )
     if compressor.teacher is None or not compressor.teacher.examples.has_labels:
         return small, report
     before = own_metrics(model, model, compressor.teacher.examples)
@@ -120,15 +163,15 @@ def compress_and_report(
 def _on_device(
     compressor: Compressor,
     limits: Limits,
-    examples: Examples,
+    cost_of: Callable[[Any], Cost],
     max_params: int | None,
     steps: int | None,
 ) -> tuple[Any, Report]:
     model, planner = compressor.model, compressor.planner
-    few, costs = Examples(examples.x[:_FEW]), []
+    costs: list[Cost] = []
 
     def fits(plan: Any) -> bool:
-        costs.append(limits.cost_of(planner.build(plan).copy(model), few))
+        costs.append(cost_of(planner.build(plan).copy(model)))
         return limits.allows(costs[-1], MARGIN)
 
     most = max_params or max(count_parameters(model), planner.smallest)
@@ -140,11 +183,15 @@ def _on_device(
     return compressor.carry_out(plan, steps or compressor.default_steps(), why_kept)
 
 
-def _calibration(compressor: Compressor) -> Examples:
+def _sample(compressor: Compressor) -> dict[str, Any]:
     """Costs hardly depend on the examples, so a batch will do, or else random ones."""
+    model = compressor.model
     if compressor.teacher is None:
-        return Examples(Reference.of(compressor.model, lower(compressor.model)[0]).inputs)
-    return Examples(np.asarray(compressor.teacher.examples.batch(0)[0]))
+        batch = Reference.of(model, lower(model)[0]).inputs
+    else:
+        batch = compressor.teacher.examples.nested(compressor.teacher.examples.batch(0))
+    names = list(batch if isinstance(batch, Mapping) else named_inputs(model))
+    return dict(zip(names, map(np.asarray, arranged(batch, names)), strict=True))
 
 
 def _smallest_within(compressor: Compressor, most: float, steps: int) -> tuple[Any, Report]:

@@ -15,6 +15,7 @@ from keras_ttrnn.compression.planning.weighted_layer import WeightedLayer
 from keras_ttrnn.compression.preparing.candidates import Candidate
 from keras_ttrnn.compression.preparing.examples import Examples
 from keras_ttrnn.compression.preparing.reading import common_shape
+from keras_ttrnn.compression.speed import Speed
 from keras_ttrnn.export.c.costs import Cost
 from keras_ttrnn.models.copying import Copier
 from keras_ttrnn.models.rebuilding import Rebuilder
@@ -55,6 +56,7 @@ class Report:
         after_svd: At the start, before any training.
         metrics: The model's own, before and after, if it is compiled and the data has labels.
         on_device: What the new model takes of a device, if one was named, and `cost` the same.
+        speed: For a model from an ONNX file.
     """
 
     params_before: int
@@ -65,6 +67,7 @@ class Report:
     metrics: dict[str, dict[str, float]] = field(default_factory=dict)
     on_device: str = ""
     cost: Cost | None = None
+    speed: Speed | None = None
 
     @property
     def agreement(self) -> Agreement | None:
@@ -76,6 +79,7 @@ class Report:
             table(["layer", "before", "after", "now", "matrix error"], map(_row, self.layers)),
             f"{self.params_before:,} parameters are now {self.params_after:,}, {ratio:.1f}x fewer.",
             *([f"In integers it takes {self.on_device}."] if self.on_device else []),
+            *(self.speed.blocks() if self.speed else []),
         ]
         if self.after_svd is None:
             return [*blocks, _WITHOUT_DATA]

@@ -6,7 +6,7 @@ import os
 import shutil
 import tempfile
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -40,6 +40,18 @@ def load_inputs(path: Path) -> tuple[Any, Any]:
             if labels.shape[:1] == inputs.shape[:1]:
                 return inputs, labels
     return inputs, None
+
+
+def load_named(path: Path, names: Sequence[str]) -> dict[str, Any]:
+    """Return an `.npz` file's arrays of these names. Nothing, if one input is named otherwise."""
+
+    def choose(present: list[str], file: str) -> list[str]:
+        if names[1:] and (missing := [name for name in names if name not in present]):
+            raise ValueError(f"{file} lacks the model's inputs {missing}. It has {present[:10]}.")
+        is_usual = any(label_keys(present, name) for name in names)
+        return [] if is_usual and not names[1:] else [name for name in names if name in present]
+
+    return read_archive(path, choose, _rows) if is_npz(path) else {}
 
 
 def _rows(open_file: Callable[[], IO[bytes]], name: str, path: Path | None = None) -> Any:

@@ -3,6 +3,9 @@
 import os
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
+
+from keras_ttrnn.output import files
 
 
 @dataclass(frozen=True)
@@ -35,9 +38,11 @@ class ExportReport:
     score: Score | None = None
 
 
-def checked_target(path: str | os.PathLike[str], ending: str) -> Path:
+def checked_target(path: str | os.PathLike[str], ending: str, model: Any) -> Path:
     """Refuse a folder, and a name that may well be the model's own file."""
     target = Path(path)
     if target.suffix.lower() in (".keras", ".h5") or target.is_dir():
         raise ValueError(f"`path` must name the {ending} file to write. Received: {str(target)!r}")
+    if isinstance(model, str | os.PathLike):
+        files.refuse_overwriting(Path(model), target)
     return target

@@ -1,5 +1,6 @@
 """The commands that lead from data or a trained model to a small one on a device."""
 
+import functools
 from argparse import ArgumentParser, BooleanOptionalAction
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from keras_ttrnn.cli.flags.values import (
     add_size_flags,
     horizons,
     integer,
+    pair,
     positive_number,
     settings,
 )
@@ -112,9 +114,9 @@ def listen(parser: ArgumentParser) -> None:
 
 
 def compress(parser: ArgumentParser) -> None:
-    """Turn a trained Keras model into a smaller TT model."""
+    """Turn a trained Keras or ONNX model into a smaller TT model."""
     add = parser.add_argument
-    add("model", type=Path, metavar="MODEL", help="a .keras or .h5 file")
+    _add_model_flags(parser, "distil on whole sequences")
     goal = parser.add_mutually_exclusive_group().add_argument
     goal("--max-params", type=integer(), help="of the whole model (a tenth of MODEL's)")
     goal("--max-error", type=float, help="the most relative error of the outputs, from 0 to 1")
@@ -128,14 +130,14 @@ def compress(parser: ArgumentParser) -> None:
     add("--layers", nargs="+", metavar="NAME", help="replace only these")
     add("--cores", type=integer(), help="cores in a train (2)")
     add("--steps", type=integer(), help="batches to distil on (by the sizes of the data and MODEL)")
-    add("--out", type=Path, help="a .keras file, or a folder for one (MODEL_tt.keras beside MODEL)")
+    add("--out", type=Path, help="a .keras or .onnx file, or a folder (MODEL_tt, beside MODEL)")
     parser.epilog = "With --out, the same command resumes a run that was stopped."
 
 
 def export(parser: ArgumentParser) -> None:
-    """Write a saved Keras model as C, ONNX or LiteRT, and check the result against the model."""
+    """Write a Keras or ONNX model as C, ONNX or LiteRT, and check the result against the model."""
     add = parser.add_argument
-    add("model", type=Path, metavar="MODEL", help="a .keras or .h5 file")
+    _add_model_flags(parser, "C keeps it in its state")
     add(
         "--format",
         choices=("c", "arduino", "onnx", "litert"),
@@ -153,6 +155,17 @@ def export(parser: ArgumentParser) -> None:
     add("--streaming", action="store_true", help="ONNX, LiteRT: one step at a time, with state")
     add("--batch-size", type=integer(), help="LiteRT: sequences that the file takes at once (1)")
     add("--steps", type=integer(), help="LiteRT: fix a length that the model leaves open")
+
+
+def _add_model_flags(parser: ArgumentParser, about_carry: str) -> None:
+    parser.add_argument("model", type=Path, metavar="MODEL", help="a .keras, .h5 or .onnx file")
+    add = functools.partial(parser.add_argument, type=pair, action="extend", nargs="+")
+    add(
+        "--carry",
+        metavar="OUT=IN",
+        help=f"an output that feeds an input at the next step: {about_carry}",
+    )
+    add("--fix", metavar="NAME=N", help="ONNX: the size of a free axis, or the value of a setting")
 
 
 def _add_task_flags(parser: ArgumentParser) -> None:

@@ -37,10 +37,17 @@ def settings(text: str) -> dict[str, float | str]:
     pairs = [] if text == "default" else [each.strip().partition("=") for each in text.split(",")]
     if not all(name and value for name, _, value in pairs):
         raise argparse.ArgumentTypeError(f"{text!r} is not like rate=8000,bands=32, or 'default'")
-    return {name: _number(value) for name, _, value in pairs}
+    return {name: number(value) for name, _, value in pairs}
 
 
-def _number(text: str) -> float | str:
+def pair(text: str) -> tuple[str, str]:
+    name, _, value = text.partition("=")
+    if not (name and value):
+        raise argparse.ArgumentTypeError(f"{text!r} is not two things joined by '='")
+    return name, value
+
+
+def number(text: str) -> float | str:
     with contextlib.suppress(ValueError):
         return int(text) if text.isdecimal() else float(text)
     return text

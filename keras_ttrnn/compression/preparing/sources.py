@@ -12,7 +12,7 @@ from keras_ttrnn.audio.settings import in_settings
 from keras_ttrnn.backend.compat import all_layers, input_structure, keras
 from keras_ttrnn.compression.preparing.examples import BATCH_SIZE
 from keras_ttrnn.data import sources
-from keras_ttrnn.data.inputs import holds_arrays, load_inputs
+from keras_ttrnn.data.inputs import holds_arrays, load_inputs, load_named
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.sampling import sample_batches
 from keras_ttrnn.data.schema import Schema, Text
@@ -20,10 +20,15 @@ from keras_ttrnn.data.stored_schema import schema_of
 from keras_ttrnn.data.table.layout import Table
 from keras_ttrnn.data.table.notes import listed
 from keras_ttrnn.layers.embedding import TTEmbedding
+from keras_ttrnn.models.carrying import Carry, named_inputs
 
 
 def examples_of(
-    source: Any, model: Any, flags: Mapping[str, Any] = {}, seed: int = 0
+    source: Any,
+    model: Any,
+    flags: Mapping[str, Any] = {},
+    seed: int = 0,
+    carry: Carry | None = None,
 ) -> tuple[Any, list[str]]:
     """Return what to distil on, and sentences on how it was read. Arrays come back as they are.
 
@@ -39,6 +44,9 @@ def examples_of(
         return source, []
     if is_path and holds_arrays(Path(source)):
         sources.check_flags(Question(**flags), f"{str(source)!r} holds arrays")
+        names = named_inputs(model) if input_structure(model) is not None else {}
+        if named := load_named(Path(source), [x for x in names if x not in (carry or {}).values()]):
+            return (named if carry or len(named) > 1 else next(iter(named.values()))), []
         inputs, labels = load_inputs(Path(source))
         return (inputs if labels is None else (inputs, labels)), []
     if schema and knows_table and not flags:

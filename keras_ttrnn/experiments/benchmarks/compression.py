@@ -28,11 +28,11 @@ from keras_ttrnn.compression.measuring.teacher import Teacher
 from keras_ttrnn.compression.planning.options import Option
 from keras_ttrnn.compression.planning.planner import Plan, Planner
 from keras_ttrnn.experiments.benchmarks.cases import Row
-from keras_ttrnn.experiments.benchmarks.timing import race
 from keras_ttrnn.experiments.benchmarks.trained import CASES, Trained
 from keras_ttrnn.export.c.exporting import native
 from keras_ttrnn.models.loading import load_model
 from keras_ttrnn.output import files, tables
+from keras_ttrnn.output.timing import race
 from keras_ttrnn.tt.designs import Design
 
 _SECONDS = 3

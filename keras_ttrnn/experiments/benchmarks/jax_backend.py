@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from keras_ttrnn.experiments.benchmarks.cases import Case, Row
 from keras_ttrnn.experiments.benchmarks.processes import run_apart
-from keras_ttrnn.experiments.benchmarks.timing import compared, race
+from keras_ttrnn.output.timing import compared, race
 
 
 def lacks() -> str | None:

@@ -7,7 +7,7 @@ from keras_ttrnn.engine.native.setting import engine, set_engine
 from keras_ttrnn.experiments.benchmarks import peers
 from keras_ttrnn.experiments.benchmarks.cases import DENSE_FORMS, Case, Row
 from keras_ttrnn.experiments.benchmarks.memory import training_peak_mb
-from keras_ttrnn.experiments.benchmarks.timing import compared, race
+from keras_ttrnn.output.timing import compared, race
 
 _FORMS = ("tt", *DENSE_FORMS)
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.experiments.benchmarks.cases import Case, Row
-from keras_ttrnn.experiments.benchmarks.timing import compared, race
 from keras_ttrnn.export.litert.exporting import export_litert, interpreter
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.models.expansion import expand
+from keras_ttrnn.output.timing import compared, race
 
 _PROJECTION = 256
 

@@ -10,10 +10,10 @@ from keras_ttrnn.backend.cores import usable_cores
 from keras_ttrnn.experiments.benchmarks import peak
 from keras_ttrnn.experiments.benchmarks.cases import Case, Row
 from keras_ttrnn.experiments.benchmarks.peers import has_onnx, onnx_runner
-from keras_ttrnn.experiments.benchmarks.timing import race
 from keras_ttrnn.export.c.exporting import native
 from keras_ttrnn.export.lowering.walk import lower
 from keras_ttrnn.graph.schedule import multiplications
+from keras_ttrnn.output.timing import race
 
 
 def lacks() -> str | None:

@@ -9,9 +9,9 @@ from keras_ttrnn.c import compiler, kernels
 from keras_ttrnn.engine.lowering import loop_of
 from keras_ttrnn.engine.native.planning import replanned
 from keras_ttrnn.experiments.benchmarks.cases import Case, Row
-from keras_ttrnn.experiments.benchmarks.timing import race
 from keras_ttrnn.graph.gradients import StepGradients
 from keras_ttrnn.graph.schedule import multiplications, needed
+from keras_ttrnn.output.timing import race
 
 _ROUNDS = 100_000
 _SUMS = 12

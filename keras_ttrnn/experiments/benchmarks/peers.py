@@ -11,8 +11,8 @@ import numpy as np
 from keras_ttrnn import extras
 from keras_ttrnn.backend.cores import usable_cores
 from keras_ttrnn.experiments.benchmarks.cases import Case, Row
-from keras_ttrnn.experiments.benchmarks.timing import race
 from keras_ttrnn.export.onnx.exporting import session
+from keras_ttrnn.output.timing import race
 
 
 def against(tt: Callable[[], Any], case: Case, training: bool, seconds: float) -> Row:

@@ -10,7 +10,7 @@ import tensorflow as tf
 from keras_ttrnn.engine.compiled.scan import scan
 from keras_ttrnn.engine.recurrence import Recurrence
 from keras_ttrnn.experiments.benchmarks.cases import Case, Row
-from keras_ttrnn.experiments.benchmarks.timing import race
+from keras_ttrnn.output.timing import race
 from keras_ttrnn.tt.plan import all_plans
 
 _MAX_CORES = 3

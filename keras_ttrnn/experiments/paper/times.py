@@ -6,12 +6,12 @@ import tensorflow as tf
 
 from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.experiments.benchmarks.cases import DENSE_FORMS, runner
-from keras_ttrnn.experiments.benchmarks.timing import race
 from keras_ttrnn.experiments.paper import plots
 from keras_ttrnn.experiments.paper.rows import TABLE_1, Row
 from keras_ttrnn.experiments.paper.setting import Figures, Setting
 from keras_ttrnn.layers.kinds import GATED_LAYERS
 from keras_ttrnn.output import progress
+from keras_ttrnn.output.timing import race
 
 _INPUTS, _UNITS, _OUTPUTS, _STEPS = 4096, 512, 256, 160
 _PASSES = ("train", "eval")

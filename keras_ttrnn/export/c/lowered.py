@@ -16,6 +16,7 @@ from keras_ttrnn.graph.interpreter import Array
 from keras_ttrnn.graph.nodes import Constant
 from keras_ttrnn.graph.schedule import Graph, of_kind
 from keras_ttrnn.graph.unrolling import carried
+from keras_ttrnn.importing.opening import opened
 from keras_ttrnn.models.carrying import Carry
 
 MAX_WEIGHTS = 20_000_000
@@ -36,7 +37,7 @@ class Lowered:
         cls, model: Any, data: Any = None, carry: Carry | None = None, is_for_a_chip: bool = False
     ) -> Self:
         """`data` is what `export_c` takes, or `Examples`."""
-        model = in_float32(model)
+        model = in_float32(opened(model))
         inputs.check_declared(model)
         is_read = data is None or isinstance(data, Examples)
         examples = data if is_read else Examples.of(data, model, carry)

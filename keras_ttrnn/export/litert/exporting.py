@@ -24,6 +24,7 @@ from keras_ttrnn.export.litert.streaming import (
 from keras_ttrnn.export.litert.tracing import named, trace
 from keras_ttrnn.export.precision import Float32Copier, has_half_precision
 from keras_ttrnn.export.report import ExportReport, checked_target
+from keras_ttrnn.importing.opening import opened
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.output import files
 
@@ -72,7 +73,8 @@ def export_litert(
             f"`quantize` must be None or one of {QUANTIZATIONS}, which apply to weights alone. "
             f"Received: quantize={quantize!r}"
         )
-    target = checked_target(path, ".tflite")
+    target = checked_target(path, ".tflite", model)
+    model = opened(model)
     files.prepare_folder(target.parent)
     refuse_text(model, data)
     # Keras 2 changes a model's inferred input whenever it is called on another shape.

@@ -124,7 +124,7 @@ class _Walk:
             return [shapes.sliced(*args)]
         if operator := _operator(layer, args):
             return [operator]
-        if type(layer) is DataDescription:
+        if type(layer) in (DataDescription, keras.layers.Identity):
             return args
         kind = known_class(layer, _KNOWN)
         if kind is keras.Sequential:

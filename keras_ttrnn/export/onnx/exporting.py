@@ -16,6 +16,8 @@ from keras_ttrnn.export.report import ExportReport, checked_target
 from keras_ttrnn.graph import streams
 from keras_ttrnn.graph.nodes import Rearranged
 from keras_ttrnn.graph.schedule import Graph, of_kind
+from keras_ttrnn.importing.opening import opened
+from keras_ttrnn.models.signature import signature_of
 from keras_ttrnn.output import files
 
 
@@ -25,15 +27,16 @@ def export_onnx(
     """Write `model` as an ONNX file of standard operators, in which cores stay cores.
 
     It takes any batch and length. It needs the extra `onnx`. One input and one output are
-    "input" and "output". Several keep the model's own names and shapes.
+    "input" and "output". Several keep the model's own names and shapes. A model from
+    `import_onnx`, compressed or not, has the inputs and outputs of its file.
 
     Args:
         streaming: Write a model of one step, from "input", "state_0", "state_1" and so on to
             "output", "next_state_0" and so on. Start the states at zero.
         data: Examples to measure the error on, as for `export_c`. Default: random ones.
     """
-    target = checked_target(path, ".onnx")
-    model = in_float32(model)
+    target = checked_target(path, ".onnx", model)
+    model = in_float32(opened(model))
     graph, names = lower(model)
     if streaming:
         _check_streaming(graph, names)
@@ -42,7 +45,7 @@ def export_onnx(
     reference = Reference.of(model, graph, None if data is None else Examples.of(data, model))
     run = functools.partial(_stream if streaming else _run, graph)
     verdict = reference.judge(functools.partial(run, session(proto.SerializeToString())))
-    content = proto.SerializeToString()
+    content = (proto if streaming else _as_imported(proto, model)).SerializeToString()
     with files.replacing(target) as draft:
         draft.write_bytes(content)
     return ExportReport(target, len(content), *verdict)
@@ -50,7 +53,15 @@ def export_onnx(
 
 def onnx_model(model: Any) -> Any:
     """Return the `ModelProto` that `export_onnx` writes, without comparing it with Keras."""
-    return _proto(lower(in_float32(model))[0], streaming=False)
+    return _as_imported(_proto(lower(in_float32(model))[0], streaming=False), model)
+
+
+def _as_imported(proto: Any, model: Any) -> Any:
+    from keras_ttrnn.export.onnx.signature import restore  # It needs the extra.
+
+    if signature := signature_of(model):
+        restore(proto, signature)
+    return proto
 
 
 def _proto(graph: Graph, streaming: bool) -> Any:
@@ -82,7 +93,7 @@ def session(content: bytes, threads: int = 1) -> Any:
     """Return ONNX Runtime's session for a file's content."""
     runtime = extras.require("onnxruntime", "onnx")
     options = runtime.SessionOptions()
-    options.intra_op_num_threads = threads
+    options.intra_op_num_threads, options.log_severity_level = threads, 3  # Errors alone.
     return runtime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
 
 

@@ -1,7 +1,7 @@
 from types import SimpleNamespace
 
-from keras_ttrnn.experiments.benchmarks import timing
-from keras_ttrnn.experiments.benchmarks.timing import Timing, race
+from keras_ttrnn.output import timing
+from keras_ttrnn.output.timing import Timing, race
 
 
 def test_rivals_take_turns_and_the_first_call_counts_as_compilation(monkeypatch):

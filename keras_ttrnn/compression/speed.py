@@ -1,0 +1,109 @@
+"""What an ONNX model and its small copy take to run, on this machine."""
+
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rich.table import Table
+
+from keras_ttrnn.export.c import costs
+from keras_ttrnn.export.c.exporting import compiled
+from keras_ttrnn.export.onnx.exporting import onnx_model, session
+from keras_ttrnn.models.carrying import Carry, named_inputs
+from keras_ttrnn.models.signature import Port, signature_of
+from keras_ttrnn.output.tables import table
+from keras_ttrnn.output.timing import race
+
+_SECONDS = 1.0
+_SLOWER = 1.05  # A smaller difference is noise.
+_RUNTIMES = "ONNX Runtime", "C"
+
+
+@dataclass(frozen=True)
+class Run:
+    """One model in one runtime: its file's bytes, or in C its constants', and a step's time."""
+
+    runtime: str
+    is_small: bool
+    size_bytes: int
+    microseconds: float
+
+
+@dataclass(frozen=True)
+class Speed:
+    """All runs, and why any is missing."""
+
+    runs: list[Run]
+    notes: list[str]
+
+    def blocks(self) -> list[str | Table]:
+        rows, warnings = [], []
+        for runtime in _RUNTIMES:
+            if len(pair := [run for run in self.runs if run.runtime == runtime]) == 2:
+                before, after = pair
+                sizes = (f"{run.size_bytes:,}" for run in pair)
+                rows.append([runtime, *sizes, *(f"{run.microseconds:.3g}" for run in pair)])
+                if (ratio := after.microseconds / before.microseconds) > _SLOWER:
+                    warnings.append(
+                        f"Warning: in {runtime}, a step of the small model takes {ratio:.1f} times "
+                        "as long as the original's."
+                    )
+        heads = ["on one core", "bytes before", "after", "µs a step before", "after"]
+        return [table(heads, rows), *warnings, *self.notes]
+
+
+def measure(
+    path: Path, model: Any, small: Any, example: Mapping[str, Any], carry: Carry | None
+) -> Speed:
+    """Time the file at `path`, its import and the small model in turn, on one example.
+
+    Args:
+        example: A batch of one, for each input that is not carried.
+    """
+    from keras_ttrnn.importing import files  # It needs the extra.
+
+    signature, calls, sizes, notes = signature_of(model), {}, {}, []
+    assert signature
+    steps = max(
+        (x.shape[1] for x in example.values() if x.ndim > 2 or x.dtype.kind != "f"), default=1
+    )
+    frames = {name: x[:, 0] for name, x in example.items()} if carry else example
+    states = {
+        name: np.zeros((1, *x.shape[1:]))
+        for name, x in named_inputs(model).items()
+        if name not in frames
+    }
+    feeds = {port.name: _feed(port, {**frames, **states}) for port in signature.inputs}
+    for is_small, proto in enumerate([files.read(path), onnx_model(small)]):
+        key, content = (_RUNTIMES[0], bool(is_small)), proto.SerializeToString()
+        run = functools.partial(session(content).run, None, feeds)
+        calls[key], sizes[key] = _repeated(run, steps if carry else 1), len(content)
+    try:
+        for is_small, each in enumerate([model, small]):
+            key, runner = (_RUNTIMES[1], bool(is_small)), compiled(each, carry and example, carry)
+            calls[key] = functools.partial(runner, example)
+            sizes[key] = costs.of_program(runner.program, None).flash_bytes
+    except (ValueError, OSError) as error:
+        notes.append(f"C was not timed: {error}")
+    times = race(calls, _SECONDS)
+    return Speed([Run(*key, sizes[key], 1000 * times[key].ms / steps) for key in calls], notes)
+
+
+def _feed(port: Port, arrays: Mapping[str, Any]) -> Any:
+    """A file that fixes its batch gets that many copies of the example."""
+    if port.name not in arrays:
+        shape = [1 if isinstance(size, str) else size for size in port.shape]
+        return np.full(shape, port.value or 0, port.dtype)
+    x = port.to_file(np.asarray(arrays[port.name]))
+    shape = [
+        own if isinstance(size, str) else size
+        for size, own in zip(port.shape, x.shape, strict=True)
+    ]
+    return np.broadcast_to(x, shape).astype(port.dtype, order="C")
+
+
+def _repeated(call: Callable[[], Any], count: int) -> Callable[[], Any]:
+    return lambda: [call() for _ in range(count)]

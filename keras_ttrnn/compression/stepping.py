@@ -1,0 +1,254 @@
+"""Compress a model of one step as a model of sequences, so that errors cannot pile up unseen."""
+
+import functools
+import itertools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from keras_ttrnn.backend.compat import Tensor, input_structure, keras, tree
+from keras_ttrnn.backend.internals import calls
+from keras_ttrnn.backend.ops import as_array, ops
+from keras_ttrnn.compression.preparing import reading
+from keras_ttrnn.layers.plumbing import Steps, Take
+from keras_ttrnn.models.carrying import (
+    Carry,
+    call_by_name,
+    check_carry,
+    functional,
+    named_inputs,
+    named_outputs,
+    stepped,
+)
+from keras_ttrnn.models.rebuilding import Rebuilder
+from keras_ttrnn.models.twins import live_config
+
+# From a layer, its arguments and its tensors among them, old and new, to its new outputs.
+Call = Callable[[Any, Callable[..., Any], list[Tensor], list[Tensor]], Any]
+
+_CHECKED_STEPS = 4
+
+
+class Stepper:
+    """Turns a model of one step into one of whole sequences, and a small one of those back.
+
+    Where the carried tensors are just the states of recurrent layers, those layers run through the
+    whole sequence, and all others take its steps as one batch. That is fast, and lets a recurrent
+    layer become narrower: it then uses the start of its state, and fills the rest with zeros. Any
+    other model runs in a loop.
+
+    Args:
+        data: The inputs that are not carried, with an axis of steps after the examples.
+
+    Attributes:
+        sequences: The model to compress. It takes and gives dicts.
+        data: The same, as that model takes it.
+    """
+
+    def __init__(self, model: keras.Model, carry: Carry, data: Any) -> None:
+        check_carry(model, carry)
+        self._carry = carry
+        self.data, self._sample = _read(model, carry, data)
+        self._steps = next(iter(self._sample.values())).shape[1]
+        copy, taken = Rebuilder().rebuild(model), {layer.name for layer in model.layers}
+        self._names = (name for n in itertools.count() if (name := f"carry_{n}") not in taken)
+        self._step = _like(copy, _retraced(copy, self._step_inputs(copy), _unchanged))
+        self.sequences = self._folded()
+        if self.sequences is None or not self._agree(self._step, self.sequences):
+            self.sequences = Looped(self._step, carry)
+            self.sequences({name: _start(x) for name, x in self._sample.items()})
+
+    def one_step(self, small: keras.Model) -> keras.Model:
+        """Return the model of one step that has the layers of a compressed `sequences`."""
+        if isinstance(small, Looped):
+            return small.step
+        own = {layer.name: layer for layer in Rebuilder().rebuild(small).layers}
+
+        def call(layer: Any, run: Callable[..., Any], old: list[Tensor], new: list[Tensor]) -> Any:
+            if layer.name not in own:  # It only packs or unpacks states.
+                return run(layer, list(map(self._resized, new, (x.shape[-1] for x in old))))
+            if not (isinstance(layer, keras.layers.RNN) and new[1:]):
+                return run(own[layer.name], new)
+            flags = {flag: getattr(layer, flag) for flag in ("return_sequences", "return_state")}
+            states = [self._resized(state, own[layer.name].units) for state in new[1:]]
+            return _call_as(own[layer.name], flags, new[0], initial_state=states)
+
+        inputs, outputs = _retraced(self._step, self._step_inputs(self._step), call)
+        for source, target in self._carry.items():
+            outputs[source] = self._resized(outputs[source], inputs[target].shape[-1])
+        step = _like(self._step, (inputs, outputs))
+        if not self._agree(step, small):
+            raise ValueError("The small model's states do not fit where the original kept its own.")
+        return step
+
+    def _step_inputs(self, model: keras.Model) -> dict[str, Tensor]:
+        """A length that the model leaves free becomes that of the data."""
+        return {
+            name: keras.Input(
+                self._sample[name].shape[2:] if name in self._sample else x.shape[1:],
+                name=x._keras_history[0].name,
+                dtype=x.dtype,
+            )
+            for name, x in named_inputs(model).items()
+        }
+
+    def _folded(self) -> keras.Model | None:
+        """Return None if a carried tensor reaches an output by any other way than as a state."""
+
+        def call(layer: Any, run: Callable[..., Any], old: list[Tensor], new: list[Tensor]) -> Any:
+            x, *states = new
+            is_carried = states and all(state is None for state in states)
+            if x is None or not (is_carried and hasattr(layer, "units")):
+                return None if any(each is None for each in new) else run(layer, new)
+            whole = Regroup((self._steps * x.shape[1],))(x)
+            flags = {"return_sequences": True, "return_state": False}
+            y = Regroup((x.shape[1],))(_call_as(layer, flags, whole))
+            last = Steps(-1, name=next(self._names))(y)
+            return [y if layer.return_sequences else last, *([last] * layer.return_state)]
+
+        declared, inputs, frames = named_inputs(self._step), {}, {}
+        for name, sample in self._sample.items():
+            inputs[name] = keras.Input(sample.shape[1:], dtype=declared[name].dtype)
+            frames[name] = Regroup(sample.shape[2:], keeps_features=False)(inputs[name])
+        _, outputs = _retraced(self._step, dict.fromkeys(declared) | frames, call)
+        kept = {name: y for name, y in outputs.items() if name not in self._carry}
+        if any(y is None for y in kept.values()):
+            return None
+        unfolded = {name: Regroup((self._steps, *y.shape[1:-1]))(y) for name, y in kept.items()}
+        return functional(inputs, unfolded)
+
+    def _resized(self, x: Tensor, width: int) -> Tensor:
+        """Return the first features, or all of them and then zeros."""
+        if x.shape[-1] == width:
+            return x
+        is_real = np.arange(width) < x.shape[-1]
+        y = Take(np.where(is_real, np.arange(width), 0), name=next(self._names))(x)
+        if is_real.all():
+            return y
+        return keras.layers.Rescaling((1.0 * is_real).tolist(), name=next(self._names))(y)
+
+    def _agree(self, step: keras.Model, sequences: keras.Model) -> bool:
+        start = {name: x[:, :_CHECKED_STEPS] for name, x in self._sample.items()}
+        whole = sequences({name: ops.convert_to_tensor(x) for name, x in self._sample.items()})
+        pairs = (
+            (as_array(y), as_array(whole[name])[:, :_CHECKED_STEPS])
+            for name, y in stepped(step, self._carry, start).items()
+        )
+        return all(abs(a - b).max() <= 1e-3 * a.std() + 1e-5 * abs(a).max() for a, b in pairs)
+
+
+class Regroup(keras.layers.Layer):
+    """Reshapes to `(-1, *shape, features)`: the batch takes up steps, or gives them back."""
+
+    is_unitwise = True
+
+    def __init__(self, shape: tuple[int, ...], keeps_features: bool = True) -> None:
+        super().__init__()
+        self._shape, self._keeps_features = tuple(shape), keeps_features
+
+    def call(self, x: Tensor) -> Tensor:
+        features = [x.shape[-1]] if self._keeps_features else []
+        return ops.reshape(x, (-1, *self._shape, *features))
+
+
+class Looped(keras.Model):
+    """Calls a model of one step for each step of its inputs."""
+
+    def __init__(self, step: keras.Model, carry: Carry) -> None:
+        super().__init__()
+        self.step, self._carry = step, tuple(carry.items())
+
+    def call(self, inputs: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        def advance(outputs: dict[str, Tensor], frames: dict[str, Tensor]) -> dict[str, Tensor]:
+            states = {target: outputs[source] for source, target in self._carry}
+            return call_by_name(self.step, frames | states)
+
+        count = ops.shape(next(iter(inputs.values())))[0]
+        zeros = {
+            name: ops.zeros((count, *y.shape[1:])) for name, y in named_outputs(self.step).items()
+        }
+        outputs = tf.scan(advance, {name: _swapped(x) for name, x in inputs.items()}, zeros)
+        return {name: _swapped(y) for name, y in outputs.items() if name not in dict(self._carry)}
+
+
+def _read(model: keras.Model, carry: Carry, data: Any) -> tuple[Any, dict[str, Any]]:
+    """Return the inputs as a dict or as a dataset of dicts, and two examples of each."""
+    declared = {
+        name: keras.Input((None, *x.shape[1:]), dtype=x.dtype)
+        for name, x in named_inputs(model).items()
+        if name not in carry.values()
+    }
+    if data is None:
+        raise ValueError("`carry` needs `data`: sequences of the inputs that are not carried.")
+
+    def named(inputs: Any, *labels: Any) -> Any:
+        if isinstance(inputs, Mapping):
+            return inputs
+        if len(declared) > 1:
+            raise ValueError(f"With `carry`, `data` must be a dict with the keys {list(declared)}.")
+        return dict.fromkeys(declared, inputs)
+
+    is_dataset = isinstance(data, tf.data.Dataset)
+    data = data.map(named) if is_dataset else named(*(data if isinstance(data, tuple) else [data]))
+    group, *others = reading.read(data, declared, keeps_labels=False).groups
+    specs = (tf.TensorSpec(x.shape, x.dtype) for x in tree.flatten(declared))
+    sample = [reading.as_input(rows[np.arange(2)], next(specs)) for rows in group]
+    if others or len({x.shape[1] for x in sample}) > 1:
+        raise ValueError("With `carry`, all of `data` must have the same number of steps.")
+    return data, dict(zip(sorted(declared), sample, strict=True))
+
+
+def _retraced(
+    model: keras.Model, inputs: dict[str, Tensor], call: Call
+) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+    """Go through a model's graph on new inputs, and return those and the new outputs."""
+    tensors = {id(x): inputs[name] for name, x in named_inputs(model).items()}
+    for layer, arguments, outputs in calls(model):
+        if isinstance(layer, keras.layers.InputLayer):
+            continue
+        old = [each for each in tree.flatten(arguments) if id(each) in tensors]
+        run = functools.partial(_call_on, arguments, old)
+        results = tree.flatten(call(layer, run, old, [tensors[id(each)] for each in old]))
+        ids = list(map(id, tree.flatten(outputs)))
+        tensors |= dict.fromkeys(ids) | dict(zip(ids, results, strict=False))
+    return inputs, {name: tensors[id(y)] for name, y in named_outputs(model).items()}
+
+
+def _call_on(arguments: Any, old: list[Tensor], layer: Any, new: list[Tensor]) -> Any:
+    replaced = dict(zip(map(id, old), new, strict=True))
+    args, kwargs = tree.map_structure(lambda each: replaced.get(id(each), each), arguments)
+    return layer(*args, **kwargs)
+
+
+def _unchanged(layer: Any, run: Callable[..., Any], old: list[Tensor], new: list[Tensor]) -> Any:
+    return run(layer, new)
+
+
+def _like(model: keras.Model, ends: tuple[dict[str, Tensor], dict[str, Tensor]]) -> keras.Model:
+    """Return a model of these inputs and outputs, nested as those of `model` are."""
+    nests = input_structure(model), model.output
+    inputs, outputs = (
+        tree.pack_sequence_as(nest, list(named.values()))
+        for nest, named in zip(nests, ends, strict=True)
+    )
+    return functional(inputs, outputs, name=model.name)
+
+
+def _call_as(layer: Any, flags: dict[str, bool], x: Tensor, **arguments: Any) -> Any:
+    """Call a recurrent layer's twin, which returns other things."""
+    twin = type(layer).from_config(
+        live_config(layer, layer.get_config, lambda value: value) | flags
+    )
+    outputs = twin(x, **arguments)
+    twin.set_weights(layer.get_weights())
+    return outputs
+
+
+def _swapped(x: Tensor) -> Tensor:
+    return ops.transpose(x, (1, 0, *range(2, len(x.shape))))
+
+
+def _start(x: Any) -> Tensor:
+    return ops.convert_to_tensor(x[:, :_CHECKED_STEPS])

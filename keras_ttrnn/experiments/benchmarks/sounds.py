@@ -1,0 +1,67 @@
+"""Inputs for the imported models, made from recordings."""
+
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from keras_ttrnn.audio.decoding import load_audio
+
+RATE = 16_000
+
+_HOP, _CONTEXT = 512, 64  # Silero's wrapper puts the end of each chunk before the next.
+_BABBLERS = 6
+
+
+def noisy_speech(paths: Sequence[Path], seconds: float, seed: int) -> Any:
+    """Return one stream of utterances and pauses. Its level and its noise change with each."""
+    rng, pieces, count = np.random.default_rng(seed), [], round(seconds * RATE)
+    voices = [load_audio(paths[index]) for index in rng.integers(len(paths), size=8 * _BABBLERS)]
+    for speech in _utterances(paths, rng):
+        pauses = (rng.uniform(0.1, 1.5, 2) * RATE).astype(int)
+        noise = _noise(len(speech) + pauses.sum(), voices, rng)
+        level = speech.std() * 10 ** (-rng.uniform(0, 40) / 20)
+        piece = np.pad(speech, pauses) + level * noise / noise.std()
+        pieces.append(np.float32(piece * 10 ** (rng.uniform(-25, 0) / 20) / abs(piece).max()))
+        if (count := count - len(piece)) <= 0:
+            break
+    return np.concatenate(pieces)[: round(seconds * RATE)]
+
+
+def silero_chunks(samples: Any) -> Any:
+    """Return `(steps, 576)`, as Silero's wrapper gives them to the model."""
+    padded = np.pad(samples, (_CONTEXT, 0))
+    return np.lib.stride_tricks.sliding_window_view(padded, _CONTEXT + _HOP)[::_HOP]
+
+
+def precise_windows(samples: Any) -> Any:
+    """Return `(windows, 29, 13)`: the cepstra that Mycroft Precise reads, 20 times a second."""
+    frames = np.lib.stride_tricks.sliding_window_view(samples, RATE // 10)[:: RATE // 20]
+    power = abs(np.fft.rfft(frames, 512)) ** 2 / 512
+    mels = np.linspace(0, math.log1p(RATE / 700), 22)
+    edges, bins = (700 * np.expm1(mels) * 257 / RATE).astype(int), np.arange(257)
+    bank = [np.interp(bins, edges[band : band + 3], [0, 1, 0]) for band in range(20)]
+    tiny = np.finfo(float).eps
+    cepstra = fft.dct(np.log(np.maximum(power @ np.transpose(bank), tiny)), norm="ortho")[:, :13]
+    cepstra[:, 0] = np.log(np.maximum(power.sum(1), tiny))
+    return np.lib.stride_tricks.sliding_window_view(np.float32(cepstra), 29, 0).swapaxes(1, 2)
+
+
+def _utterances(paths: Sequence[Path], rng: Any) -> Iterator[Any]:
+    while True:
+        for index in rng.permutation(len(paths)):
+            yield load_audio(paths[index])[: round(rng.uniform(2, 10) * RATE)]
+
+
+def _noise(count: int, voices: Sequence[Any], rng: Any) -> Any:
+    """One in four is babble, and the others lie between white and brown."""
+    if rng.random() < 0.25:
+        chosen = (voices[index] for index in rng.choice(len(voices), _BABBLERS, replace=False))
+        return sum(np.resize(np.roll(x, rng.integers(len(x))), count) / x.std() for x in chosen)
+    size = fft.next_fast_len(count)
+    spectrum = np.fft.rfft(rng.standard_normal(size))
+    hertz = np.maximum(np.fft.rfftfreq(size, 1 / RATE), 50)
+    return np.fft.irfft(spectrum * hertz ** -rng.uniform(0, 1), size)[:count]
