@@ -39,6 +39,15 @@ def test_python_blocks(page, tmp_path, monkeypatch):
     run_python_blocks(page)
 
 
+def test_the_onnx_pages_model_becomes_a_drop_in(tmp_path, monkeypatch):
+    """The first block needs PyTorch, so a file that it wrote from such a model stands in."""
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(ROOT / "tests/fixtures/onnx/dynamo_step.onnx", "model.onnx")
+    Path("page.py").write_text(blocks("onnx", "python").split("\n", 2)[2])
+    runpy.run_path("page.py")
+    assert Path("small.onnx").stat().st_size < Path("model.onnx").stat().st_size
+
+
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 def test_the_tutorial_leads_from_a_table_to_c(command):
     run_python_blocks("index")

@@ -24,7 +24,7 @@ from keras_ttrnn.importing.recurrent import Cell
 
 Array = NDArray[np.float64]
 
-NO_CELL = "its body is not that of an LSTM, a GRU or a simple RNN without a mask"
+NO_CELL = "its body is not that of an LSTM, a GRU or a simple RNN"
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +65,8 @@ class Sum:
         if isinstance(other, Sum):
             return Term(self.bias.size, "product", (self, other)).alone()
         scale = _features(other)
-        return Sum({term: x * scale for term, x in self.terms.items()}, self.bias * scale)
+        terms = {term: x * scale for term, x in self.terms.items() if scale.any()}
+        return Sum(terms, self.bias * scale)
 
     def columns(self, chosen: Any) -> "Sum":
         return Sum({term: x[:, chosen] for term, x in self.terms.items()}, self.bias[chosen])
@@ -151,14 +152,15 @@ def recognise(x: Term, nexts: Mapping[Term, Sum]) -> tuple[Cell, list[Term]]:
     expected = {state: y.value(known) for state, y in nexts.items()}
     terms = dict.fromkeys(term for y in nexts.values() for term in y.all_terms())
     sums = [(term.function, arg) for term in terms for arg in term.args]
-    sums += [("product", y) for y in nexts.values()]
+    sums += [("product", y) for y in list(nexts.values())[:1]]
     # A sum of the input that enters a product as it is has the activation "linear".
     gates = [
         (name.replace("product", "linear"), y)
         for name, y in sums
         if name != "product" or x in y.terms
     ]
-    for states in itertools.permutations(nexts) if len(nexts) <= 2 else ():
+    read = [state for state in nexts if state in terms]
+    for states in itertools.permutations(read) if len(read) in (1, 2) else ():
         for cell in _candidates(gates, x, states):
             found = _step(cell, known[x], [known[state] for state in states])
             if np.allclose(found, [expected[state] for state in states], 1e-3, 1e-3):

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -41,7 +42,9 @@ def import_onnx(path: str | os.PathLike[str], fixed: Mapping[str, float] | None 
         ValueError: If the file is damaged, is over 1 GiB, or does what no layer can.
     """
     try:
-        return _imported(Path(path), dict(fixed or {}))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Layer .* was passed an input with a mask")
+            return _imported(Path(path), dict(fixed or {}))
     except (ValueError, TypeError, OSError) as error:
         message = f"Cannot import {os.fspath(path)!r}: {error}"
         raise ValueError(message if "\n" in message else f"{message.rstrip('.')}.") from None
@@ -127,13 +130,15 @@ def _check(
 
 
 def _random(generator: Any, shape: tuple[int, ...], dtype: str, id_limit: int | None) -> Any:
-    """Every other example is positive, for a model that takes a logarithm or a root."""
+    """Every other example is positive, for a logarithm or a root. The last has padding."""
     if id_limit or np.dtype(dtype).kind != "f":
-        ids = generator.integers(id_limit or 2, size=shape)
-        return ids.astype("float32" if np.dtype(dtype).kind == "f" else "int32")
-    x = (generator.standard_normal(shape).T * np.resize(_STRENGTHS, shape[0])).T
-    x[::2] = abs(x[::2])
-    return x.astype(dtype).astype(np.float32)
+        x = generator.integers(id_limit or 2, size=shape)
+    else:
+        x = (generator.standard_normal(shape).T * np.resize(_STRENGTHS, shape[0])).T
+        x[::2] = abs(x[::2])
+    if shape[1:]:
+        x[-1, [0, shape[1] // 2, -1]] = 0
+    return x.astype(dtype).astype("float32" if np.dtype(dtype).kind == "f" else "int32")
 
 
 def _fault(ours: Any, theirs: Any) -> str | None:

@@ -1,7 +1,7 @@
 """tf2onnx's loops. One with states becomes a recurrent layer, and any other is simply run."""
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,69 +19,98 @@ Body = Callable[[Mapping[str, Any], Callable[[Call], Any]], list[Any]]
 MAX_TURNS = 20_000
 
 
-def loop(t: Arithmetic, call: Call, run_body: Body) -> list[Any]:
+def loop(t: Arithmetic, call: Call, body: Body) -> list[Any]:
     """Return the last carried values, and then each further output stacked over the turns."""
-    body, limit, goes_on = call.get("body"), call.constant(0, np.inf), call.constant(1, True)
-    carried, names = call.inputs[2:], [each.name for each in body.input]
-    terms = {index: Term(carried[index].shape[1]) for index in _states(body, carried)}
-    step = _Step(t.batch)
-    rows: list[list[Any]] = []
-    for turn in itertools.count():
-        if turn >= limit or not goes_on:
-            break
-        if turn == MAX_TURNS:
-            raise UnsupportedError(f"it has over {MAX_TURNS:,} steps")
-        given = [terms[index].alone() if index in terms else x for index, x in enumerate(carried)]
-        step.turn = turn
-        inputs = dict(zip(names, [np.array(turn), np.array(True), *given], strict=True))
-        goes_on, *outputs = run_body(inputs, step if terms else lambda call: None)
-        if not is_constant(goes_on):
-            raise UnsupportedError("the inputs decide when it ends")
-        carried, rows = outputs[: len(carried)], [*rows, outputs[len(carried) :]]
-    columns = list(zip(*rows, strict=True))
-    results = [*carried, *(_stacked(t, column) for column in columns)]
+    carried = call.inputs[2:]
+    terms = {index: Term(carried[index].shape[1]) for index in _states(call.get("body"), carried)}
+    step = _Step(t.batch, terms)
+    if not (turns := list(_turns(call, body, step))):
+        raise UnsupportedError("it never runs")
+    columns = list(zip(*turns, strict=True))[len(carried) :]
+    results = [*turns[-1][: len(carried)], *(_stacked(t, column) for column in columns)]
     if not terms:
         return results
-    if step.x is None or not all(isinstance(carried[index], Sum) for index in terms):
+    if step.x is None or not all(isinstance(results[index], Sum) for index in terms):
         raise UnsupportedError(NO_CELL)
-    cell, states = cells.recognise(step.x, {term: carried[i] for i, term in terms.items()})
-    places = sorted(terms, key=lambda index: states.index(terms[index]))
-    sequences = [
-        index for index, x in enumerate(results) if index not in terms and isinstance(x, Sum)
-    ]
+    cell, states = cells.recognise(step.x, {term: results[i] for i, term in terms.items()})
+    places = [next(index for index in terms if terms[index] is state) for state in states]
+    sequences = [i for i in range(len(carried), len(results)) if isinstance(results[i], Sum)]
+    mask = np.stack(list(step.masks.values()), 1) if step.masks else None
+    if mask is not None:
+        at_padding = next(_turns(call, body, _Step(t.batch, terms, is_real=False)))
+        is_zeroed = [not getattr(at_padding[index], "terms", None) for index in sequences]
+        cell.options["zero_output_for_mask"] = any(is_zeroed)
     wants = [any(map(call.wants, sequences)), *map(call.wants, places)]
-    initial = [t.addresses(call.inputs[2 + index]) for index in places]
-    y, finals = recurrent.run(t, [cell], np.stack(list(step.frames.values()), 1), initial, wants)
-    made = dict(zip(places, finals, strict=True)) | dict.fromkeys(sequences, y.swapaxes(0, 1))
+    initial, x = [t.addresses(carried[index]) for index in places], list(step.frames.values())
+    y, finals = recurrent.run(t, [cell], np.stack(x, 1), initial, wants, mask)
+    # Under a mask, the last output is carried too.
+    made = dict.fromkeys(terms, finals[0]) | dict(zip(places, finals, strict=True))
+    made |= dict.fromkeys(sequences, y.swapaxes(0, 1))
     return [View(made[index]) if index in made else x for index, x in enumerate(results)]
 
 
-class _Step:
-    """Computes the nodes of the cell at the first turn, and at each turn notes its frame."""
+def _turns(call: Call, body: Body, step: "_Step") -> Iterator[list[Any]]:
+    """Yield the body's outputs but the first, which says whether to go on."""
+    names, carried = [each.name for each in call.get("body").input], call.inputs[2:]
+    limit, goes_on = call.constant(0, np.inf), call.constant(1, np.array(True))
+    for step.turn in itertools.count():
+        if not is_constant(goes_on):
+            raise UnsupportedError("the inputs decide when it ends")
+        if step.turn >= limit or not goes_on:
+            return
+        if step.turn == MAX_TURNS:
+            raise UnsupportedError(f"it has over {MAX_TURNS:,} steps")
+        given = [step.states.get(index, x) for index, x in enumerate(carried)]
+        inputs = dict(zip(names, [np.array(step.turn), goes_on, *given], strict=True))
+        goes_on, *outputs = body(inputs, step)
+        carried = outputs[: len(carried)]
+        yield outputs
 
-    def __init__(self, batch: int) -> None:
-        self.turn, self._batch = 0, batch
+
+class _Step:
+    """Computes the nodes of the cell at the first turn, and at each turn notes its frame.
+
+    Args:
+        states: By their places among the carried values. With none, it leaves every node alone.
+        is_real: What it takes a mask to say.
+    """
+
+    def __init__(self, batch: int, states: Mapping[int, Term], is_real: bool = True) -> None:
+        self.turn, self._batch, self._is_real = 0, batch, is_real
+        self.states = {index: term.alone() for index, term in states.items()}
         self.x: Term | None = None
         self.frames: dict[int, Addresses] = {}
+        self.masks: dict[int, Addresses] = {}
         self._results: dict[str, list[Sum]] = {}
 
     def __call__(self, call: Call) -> list[Any] | None:
         views = [each for each in call.inputs if isinstance(each, View)]
         sums = [each for each in call.inputs if isinstance(each, Sum)]
-        if not sums and (not views or moves(call)):
+        if not sums and (not views or not self.states or moves(call)):
             return None
         if call.kind in SHAPES:
             return call.fold({0: np.zeros((self._batch, sums[0].bias.size))})
+        if call.kind in ("Not", "Cast", "Where") and _is_flag(first := call.inputs[0]):
+            self.masks[self.turn] = first.addresses[:, :1]
+            if call.kind == "Where":
+                return [call.inputs[1 if self._is_real else 2]]
+            return call.fold({0: np.full(first.shape, self._is_real)})
         for frame in (view.addresses for view in views):
-            if frame.ndim != 2 or not np.array_equal(
-                self.frames.setdefault(self.turn, frame), frame
-            ):
+            earlier = self.frames.setdefault(self.turn, frame)
+            if frame.ndim != 2 or not np.array_equal(earlier, frame):
                 raise UnsupportedError(NO_CELL)
             self.x = self.x or Term(frame.shape[1])
         if (name := call.node.output[0]) not in self._results:
             inputs = [self.x.alone() if self.x and isinstance(x, View) else x for x in call.inputs]
             self._results[name] = cells.compute(call.with_inputs(inputs), self._batch)
         return self._results[name]
+
+
+def _is_flag(value: Any) -> bool:
+    """Whether it is one number for each example, repeated or not."""
+    return (
+        isinstance(value, View) and len(value.shape) == 2 and not np.ptp(value.addresses, 1).any()
+    )
 
 
 def _states(body: Any, carried: list[Any]) -> list[int]:

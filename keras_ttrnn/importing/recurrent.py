@@ -12,6 +12,7 @@ from keras_ttrnn.importing.arithmetic import Arithmetic
 from keras_ttrnn.importing.call import Call
 from keras_ttrnn.importing.operators import ACTIVATIONS
 from keras_ttrnn.importing.views import ZERO, Addresses, View
+from keras_ttrnn.layers.plumbing import Elementwise, Take
 
 # Each operator's layer, its gates in Keras's order, and its usual activations.
 _KINDS = {
@@ -35,6 +36,7 @@ def run(
     x: Addresses,
     initial: Sequence[Addresses],
     wants: Sequence[bool],
+    mask: Addresses | None = None,
 ) -> tuple[Any, list[Addresses]]:
     """Return the outputs at each step, and the final states. Two cells are two directions.
 
@@ -42,6 +44,7 @@ def run(
         x: `(batch, steps, features)`.
         initial: Each cell's states, `(batch, units)`.
         wants: Whether the outputs are read, and each kind of state. What is not may be None.
+        mask: `(batch, steps, 1)`: 1 at a real step, and 0 at padding.
     """
     gives_states = any(wants[2:]) or all(wants[:2])
     flags = {"return_sequences": wants[0], "return_state": gives_states}
@@ -53,8 +56,19 @@ def run(
         layer = t.layer(keras.layers.Bidirectional, layer, backward_layer=second[0])
     is_given = any((state != ZERO).any() for state in initial)
     states = {"initial_state": list(map(t.tensor, initial))} if is_given else {}
-    y, *finals = (t.add(each, x.shape[1]) for each in tree.flatten(layer(t.tensor(x), **states)))
-    layer.set_weights([weight for cell in cells for weight in cell.weights])
+    frames, weights = t.tensor(x), [weight for cell in cells for weight in cell.weights]
+    if mask is not None:  # As a further feature, it keeps a real step from being all zeros.
+        frames = t.layer(Elementwise, "multiply", [None, None])([frames, t.tensor(mask)])
+        frames = t.layer(keras.layers.Concatenate)([frames, t.tensor(mask)])
+        frames, weights[0] = (
+            t.layer(keras.layers.Masking)(frames),
+            np.pad(weights[0], [(0, 1), (0, 0)]),
+        )
+    outputs = tree.flatten(layer(frames, **states))
+    layer.set_weights(weights)
+    if mask is not None and wants[0]:  # Later layers must not see it: the file spells out its use.
+        outputs[0] = t.layer(Take, range(outputs[0].shape[-1]))(outputs[0])
+    y, *finals = (t.add(each, x.shape[1]) for each in outputs)
     if gives_states:
         return y, finals
     unread: list[Any] = [None] * (len(initial) // len(cells) - 1)

@@ -23,6 +23,7 @@ RECURRENT = {
     "loops": ["GRU", "GRU", "LSTM", "SimpleRNN"],
     "keras_2_convolutions": ["Bidirectional"],
     "keras_3_convolutions": ["Bidirectional"],
+    "masked": ["LSTM", "LSTM", "GRU"],
     "keras_2_ids": ["Bidirectional"],
     "keras_3_ids": ["GRU"] * 2,
 }

@@ -130,6 +130,13 @@ def keras_models():
         layers.GlobalAveragePooling1D(),
         layers.Dense(3, "softmax"),
     )
+    yield (
+        "masked",
+        keras.Input((7,), dtype="int32"),
+        layers.Embedding(11, 5, mask_zero=True),
+        layers.Bidirectional(layers.LSTM(4, **every)),
+        layers.GRU(4),
+    )
 
 
 def write_tf2onnx():
