@@ -43,7 +43,8 @@ def test_the_onnx_pages_model_becomes_a_drop_in(tmp_path, monkeypatch):
     """The first block needs PyTorch, so a file that it wrote from such a model stands in."""
     monkeypatch.chdir(tmp_path)
     shutil.copy(ROOT / "tests/fixtures/onnx/dynamo_step.onnx", "model.onnx")
-    Path("page.py").write_text(blocks("onnx", "python").split("\n", 2)[2])
+    code = blocks("onnx", "python")
+    Path("page.py").write_text(code[code.index("import numpy") :])
     runpy.run_path("page.py")
     assert Path("small.onnx").stat().st_size < Path("model.onnx").stat().st_size
 

@@ -67,10 +67,6 @@ def best_plan(shape: TTShape, workload: Workload, added_to: Plan | None = None) 
         added_to: The plan of a product that this one's result will be combined with.
     """
 
-    def is_allowed(step: Step) -> bool:
-        is_small = step.contracted * step.produced <= MAX_MERGED_SIZE
-        return len(step.cores) == 1 or (workload.may_merge and is_small)
-
     def cost(plan: Plan) -> float:
         time = estimate_time(plan, workload)
         if added_to is not None and not plan.ends_like(added_to):
@@ -78,12 +74,22 @@ def best_plan(shape: TTShape, workload: Workload, added_to: Plan | None = None) 
             time += workload.rows * shape.columns * (_OUTER_PRODUCT if is_outer else _SEPARATE_SUM)
         return time
 
-    return min((plan for plan in all_plans(shape) if all(map(is_allowed, plan.steps))), key=cost)
+    return min(allowed_plans(shape, workload.may_merge), key=cost)
+
+
+def allowed_plans(shape: TTShape, may_merge: bool = True) -> list[Plan]:
+    """Return those whose merged cores stay small."""
+
+    def is_allowed(step: Step) -> bool:
+        is_small = step.contracted * step.produced <= MAX_MERGED_SIZE
+        return len(step.cores) == 1 or (may_merge and is_small)
+
+    return [plan for plan in all_plans(shape) if all(map(is_allowed, plan.steps))]
 
 
 def lone_row_plan(shape: TTShape, cost: Callable[[Step], float]) -> Plan:
     """Return the plan for exported code, which takes one row at a time and merges no cores."""
-    plans = (plan for plan in all_plans(shape) if len(plan.steps) == shape.cores)
+    plans = allowed_plans(shape, may_merge=False)
     return min(plans, key=lambda plan: sum(map(cost, plan.steps)))
 
 

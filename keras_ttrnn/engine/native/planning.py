@@ -4,8 +4,8 @@ import dataclasses
 import functools
 
 from keras_ttrnn.engine.recurrence import Recurrence
-from keras_ttrnn.tt.plan import Plan, all_plans
-from keras_ttrnn.tt.planner import MAX_MERGED_SIZE
+from keras_ttrnn.tt.plan import Plan
+from keras_ttrnn.tt.planner import allowed_plans
 from keras_ttrnn.tt.shape import TTShape
 
 # In operations for one row.
@@ -28,10 +28,6 @@ def replanned(recurrence: Recurrence) -> Recurrence:
 
 @functools.lru_cache(maxsize=512)
 def _cheapest(shape: TTShape, added_to: Plan | None = None) -> Plan:
-    def is_allowed(plan: Plan) -> bool:
-        merged = [step.contracted * step.produced for step in plan.steps if len(step.cores) > 1]
-        return max(merged, default=0) <= MAX_MERGED_SIZE
-
     def cost(plan: Plan) -> float:
         moves = _MOVE * sum(step.result_size for step in plan.steps)
         is_separate = (
@@ -40,4 +36,4 @@ def _cheapest(shape: TTShape, added_to: Plan | None = None) -> Plan:
         separate = _SEPARATE_SUM * shape.columns * is_separate
         return plan.operations + moves + separate + plan.merge_operations / _ROWS_A_MERGE
 
-    return min(filter(is_allowed, all_plans(shape)), key=cost)
+    return min(allowed_plans(shape), key=cost)
