@@ -91,7 +91,7 @@ def compressed(case: RealModel, ratio: int, steps: int | None, path: Path) -> Ro
     report, x = export_onnx(small, path.with_suffix(".onnx")), case.test()
     expected, actual = (Application(case, each)(x) for each in (case.path, report.path))
     spread = np.sqrt(expected.var((0, 1)).mean())
-    row = {"params": count_parameters(small) - fixed, "bytes": report.size_bytes}
+    row: Row = {"params": count_parameters(small) - fixed, "bytes": report.size_bytes}
     row |= {"error": float(np.sqrt(np.mean((actual - expected) ** 2)) / spread)}
     return row | (
         {"same": _same(actual, expected), "positive": float(np.mean(expected > 0.5))}

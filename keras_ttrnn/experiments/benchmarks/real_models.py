@@ -54,7 +54,8 @@ def silero(data: Path, out: Path) -> RealModel:
 
 def rnnoise(data: Path, out: Path) -> RealModel:
     """The file has ONNX's own `GRU`, which is ONNX Runtime's fastest form."""
-    model, weights = published.rnnoise(data / "rnn_data.c"), {}
+    model = published.rnnoise(data / "rnn_data.c")
+    weights: dict[str, Any] = {}
     for layer in (each for each in model.layers if each.weights):
         *kernels, bias = layer.get_weights()
         arrays = [*(x.T[None] for x in kernels), np.append(bias, 0 * bias)[None]]
