@@ -10,22 +10,23 @@ from typing import Any
 import numpy as np
 
 from keras_ttrnn.backend.compat import all_layers, keras
-from keras_ttrnn.compression import distillation
+from keras_ttrnn.backend.internals import Copy
 from keras_ttrnn.compression.goal import Goal
 from keras_ttrnn.compression.measuring import sensitivity
-from keras_ttrnn.compression.measuring.runner import Runner
-from keras_ttrnn.compression.measuring.teacher import Agreement, Teacher
+from keras_ttrnn.compression.measuring.teacher import Teacher
 from keras_ttrnn.compression.planning.planner import Plan, Planner
 from keras_ttrnn.compression.preparing.candidates import find_candidates
 from keras_ttrnn.compression.preparing.examples import Examples
 from keras_ttrnn.compression.report import Report, layer_report
+from keras_ttrnn.compression.student import Student
 from keras_ttrnn.models.checkpoint import load_arrays, save_arrays
 from keras_ttrnn.models.rebuilding import walk
-from keras_ttrnn.models.twins import count_parameters, own_weights
+from keras_ttrnn.models.twins import count_parameters
 from keras_ttrnn.output import files
 from keras_ttrnn.tt.decomposition import Array
 
-_EXACT = 1e-4
+_FIRST_HEAT = 1 / 16  # Of the steps. A race of four adds half of them in all.
+_LEAST_STEPS_TO_RACE = 400  # With fewer, the heats are too short to tell, and mostly tracing.
 _PASSES = 30
 _STEP_LIMITS = (300, 3000)
 _WORK = 8 * 10**12  # Multiplications by the original. A cheap model gets more steps, up to this.
@@ -68,59 +69,55 @@ class Compressor:
 
     def compress(self, goal: Goal, steps: int) -> tuple[keras.Model, Report]:
         why_kept = "the budget is better spent so" if goal.max_params else "would not shrink"
-        return self.carry_out(self.planner.plan(goal), steps, why_kept)
+        plans = [self.planner.plan(goal)]
+        if goal.max_params and self.teacher and steps >= _LEAST_STEPS_TO_RACE:
+            plans = self.planner.entrants(goal.max_params)
+        return self._best_of(plans, steps, why_kept)
 
     def carry_out(self, plan: Plan, steps: int, why_kept: str = "") -> tuple[keras.Model, Report]:
         """Build and distil the model. `why_kept` is the report's note on a layer left alone."""
-        copy = self.planner.build(plan).copy
-        small, layers = copy(self.model), {id(layer.candidate): layer for layer, _ in plan}
+        return self._best_of([plan], steps, why_kept)
+
+    def _best_of(self, plans: list[Plan], steps: int, why_kept: str) -> tuple[keras.Model, Report]:
+        copies = [self.planner.build(plan).copy for plan in plans]
+        reports = [self._report(*each, why_kept) for each in zip(plans, copies, strict=True)]
+        if self.teacher is None:
+            return copies[0](self.model), reports[0]
+        students = [Student(self.teacher, *each) for each in zip(plans, copies, strict=True)]
+        winner = self._race(students, steps)
+        winner.learn(steps, self.checkpoint_path)
+        return winner.model, dataclasses.replace(
+            reports[students.index(winner)],
+            after_svd=winner.start,
+            after_distillation=None if winner.is_exact else winner.agreement,
+        )
+
+    def _race(self, students: list[Student], steps: int) -> Student:
+        """Distil each briefly, then the closer half for twice as long, until one is left.
+
+        What a fit loses says too little about how much of it distillation will win back.
+        """
+        heat = round(_FIRST_HEAT * steps)
+        while len(students) > 1:
+            for each in students:
+                each.learn(heat, self.checkpoint_path)
+            ranked = sorted(students, key=lambda x: np.nan_to_num(x.agreement.loss, nan=np.inf))
+            students, heat = ranked[: (len(ranked) + 1) // 2], 2 * heat
+        return students[0]
+
+    def _report(self, plan: Plan, copy: Copy, why_kept: str) -> Report:
+        layers = {id(layer.candidate): layer for layer, _ in plan}
         rows = [
             layer_report(each, layers.get(id(each)), copy(each.layer), why_kept)
             for each in self._candidates
         ]
-        report = Report(count_parameters(self.model), count_parameters(small), rows)
-        if self.teacher is None:
-            return small, report
-        student = Runner(small, self.teacher.examples, list(map(copy, self.teacher.layers)))
-        start = self.teacher.agreement(student)
-        report = dataclasses.replace(report, after_svd=start)
-        if start.error < _EXACT:
-            return small, report
-        cut = (copy(layer.candidate.layer) for layer, option in plan if option.design)
-        weights = [
-            *(weight for layer in cut for weight in own_weights(layer)),
-            *small.trainable_weights,
-        ]
-        weights = list({id(weight): weight for weight in weights}.values())
-        name = repr([[option.design for _, option in plan], report.params_after, steps])
-        end = self._distil(self.teacher, student, weights, start, steps, name)
-        return small, dataclasses.replace(report, after_distillation=end)
-
-    def _distil(
-        self,
-        teacher: Teacher,
-        student: Runner,
-        weights: list[Any],
-        start: Agreement,
-        steps: int,
-        name: str,
-    ) -> Agreement:
-        """Keep the result only if it is closer."""
-        before = student.model.get_weights()
-        rate = distillation.RATE * min(1, 4 * start.error)  # A near copy needs only a nudge.
-        for attempt in (1, 10):  # Too high a rate can make a recurrent layer chaotic.
-            path = self.checkpoint_path(f"{name} {attempt}")
-            distillation.distil(teacher, student, weights, steps, rate / attempt, path)
-            if (agreement := teacher.agreement(student)).error < start.error:
-                return agreement
-            student.model.set_weights(before)
-        return start
+        return Report(count_parameters(self.model), count_parameters(copy(self.model)), rows)
 
     def _curvatures(self) -> list[Array] | None:
         if self.teacher is None or not self.replaceable:
             return None
         measure = functools.partial(sensitivity.measure, self.teacher, self.replaceable)
-        path = self.checkpoint_path("sides")  # The name under which stopped runs have stored them.
+        path = self.checkpoint_path("curvatures")
         return files.made_once(path, measure, save_arrays, load_arrays) if path else measure()
 
     def checkpoint_path(self, name: str) -> Path | None:

@@ -12,6 +12,8 @@ import tensorflow as tf
 from keras_ttrnn.backend.compat import Tensor, watchable
 from keras_ttrnn.compression.measuring.runner import Rows, Runner
 from keras_ttrnn.compression.measuring.teacher import TINY, Teacher
+from keras_ttrnn.compression.preparing.examples import Batch
+from keras_ttrnn.engine.native.on_tensorflow import local_function
 from keras_ttrnn.models.checkpoint import load_arrays, save_arrays
 from keras_ttrnn.output import progress
 
@@ -42,8 +44,7 @@ def distil(
     variables = [*map(watchable, weights), *(each for each in maps if each is not None)]
     optimizer = Soap(variables)
 
-    def step(*batch: Tensor) -> None:
-        targets, target_states = teacher.targets(*batch)
+    def step(batch: Batch, targets: list[Rows], target_states: list[Rows]) -> None:
         share_left = 1 - optimizer.steps / steps
         with tf.GradientTape() as tape:
             tape.watch(variables)  # Frozen layers were cut too, and must recover.
@@ -63,10 +64,11 @@ def distil(
     if path is not None and path.exists():
         for variable, value in zip(state, load_arrays(path), strict=True):
             variable.assign(value)
-    traced, start, saved = student.traced(step), int(optimizer.steps), time.monotonic()
+    traced = local_function(step, teacher.lessons.signature)
+    start, saved = int(optimizer.steps), time.monotonic()
     with progress.bar("distilling", steps, start) as bar:
         for done in range(start + 1, steps + 1):
-            traced(*teacher.examples.batch(done - 1))
+            traced(*teacher.lessons.at(done - 1))
             if math.isqrt(done) ** 2 == done:  # Ever more seldom.
                 optimizer.update_axes()
             if path and (done == steps or time.monotonic() - saved > _SECONDS_BETWEEN_CHECKPOINTS):
@@ -77,9 +79,9 @@ def distil(
 
 def _maps(teacher: Teacher, student: Runner) -> list[Any]:
     """Start each from least squares on one batch."""
-    batch = teacher.examples.batch(0)
+    batch, _, states = teacher.lessons.at(0)
     maps: list[Any] = []
-    for ours, theirs in zip(student.run(*batch)[1], teacher.runner.run(*batch)[1], strict=True):
+    for ours, theirs in zip(student.run(*batch)[1], states, strict=True):
         if ours.values.shape == theirs.values.shape:
             maps.append(None)
         else:

@@ -101,10 +101,11 @@ class Weighted:
         return np.linalg.svd(_times(_root(self.rows).T, scaled), full_matrices=False)
 
 
-def least_useful_first(readers: Sequence[tuple[Weighted, Indices]]) -> list[int]:
+def least_useful_first(readers: Sequence[tuple[Weighted, Indices]]) -> dict[int, float]:
     """Order some inputs by dropping, again and again, the one that the rest best stand in for.
 
-    This is Hassibi and Stork's optimal brain surgeon, on whole rows.
+    Each comes with what its turn loses. This is Hassibi and Stork's optimal brain surgeon, on
+    whole rows.
 
     Args:
         readers: Each matrix that reads the inputs, and the row at which it reads each.
@@ -113,10 +114,11 @@ def least_useful_first(readers: Sequence[tuple[Weighted, Indices]]) -> list[int]
     for reader, rows in readers:
         inverse = np.linalg.inv(_full(reader.rows))[np.ix_(rows, rows)]
         states.append((inverse, _times(_root(reader.columns).T, reader.matrix[rows].T).T))
-    left, order = list(range(len(readers[0][1]))), []
+    left, order = list(range(len(readers[0][1]))), {}
     while left:
         costs = sum(np.sum(w[left] ** 2, 1) / inverse[left, left] for inverse, w in states)
-        order.append(dropped := left.pop(int(np.argmin(costs))))
+        dropped = left.pop(int(np.argmin(costs)))
+        order[dropped] = float(np.min(costs))
         for inverse, w in states:
             shares = inverse[:, dropped] / inverse[dropped, dropped]
             w -= np.outer(shares, w[dropped])

@@ -57,6 +57,8 @@ def test_each_input_that_is_dropped_is_the_cheapest_left(rng):
         kept = (np.delete(np.arange(len(each.matrix)), rows[dropped]) for each, rows in readers)
         return sum(each.of_rows(rows)[1] for (each, _), rows in zip(readers, kept, strict=True))
 
-    order = least_useful_first(readers)
+    losses = least_useful_first(readers)
+    order = list(losses)
+    assert sum(losses[unit] for unit in order[:4]) == pytest.approx(loss(order[:4]))
     for count, _ in enumerate(itertools.islice(order, 5)):
         assert order[count] == min(order[count:], key=lambda unit: loss([*order[:count], unit]))

@@ -8,6 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_ttrnn.backend.compat import Tensor, keras
+from keras_ttrnn.compression.measuring.lessons import Lessons
 from keras_ttrnn.compression.measuring.runner import Rows, Runner
 from keras_ttrnn.compression.preparing.examples import Examples
 from keras_ttrnn.tt.decomposition import Array
@@ -94,6 +95,7 @@ class Teacher:
     ) -> None:
         self.examples, self.layers = examples, layers
         self.runner = Runner(model, examples, layers)
+        self.lessons = Lessons(self.runner, examples)
         held = self._held_out(self.runner)
         self._is_real = [rows.is_real[:, 0] > 0 for rows in held]
         self._expected = self._real(held)
@@ -105,11 +107,6 @@ class Teacher:
         more = (x.values[x.is_real[:, 0] > 0] for x in self.runner.run(*examples.batch(0))[0])
         samples = (np.concatenate(pair) for pair in zip(self._expected, more, strict=True))
         self.outputs = list(map(OutputLoss.of, samples, self.runner.is_sigmoid))
-
-    def targets(self, *batch: Tensor) -> tuple[list[Rows], list[Rows]]:
-        """Return the outputs and the inner states that a student is to learn from a batch."""
-        outputs, states = self.runner(*batch)
-        return outputs, states
 
     def agreement(self, student: Runner) -> Agreement:
         outputs, errors, loss = self._real(self._held_out(student)), [], 0.0

@@ -1,7 +1,7 @@
 """Drop units from the layers that may lose some, because all that reads them can be refitted."""
 
 import collections
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from keras_ttrnn.backend.compat import is_graph_model, keras, tree
 from keras_ttrnn.compression.planning.weighted_layer import WeightedLayer
 from keras_ttrnn.models import twins
 from keras_ttrnn.models.rebuilding import additions, walk
+from keras_ttrnn.tt.decomposition import Array
 from keras_ttrnn.tt.weighted import Indices, Weighted, least_useful_first
 
 # A tensor's last axis, in runs: the id of the layer whose units each is, if any, and its width.
@@ -41,20 +42,32 @@ class Narrower:
                     readers.setdefault(source, []).extend((kernel, tap) for tap in rows)
         for source, found in readers.items():
             found += [(own, np.arange(len(own.matrix))) for own in self._layers[source].kernels[1:]]
-        self._orders = {source: least_useful_first(found) for source, found in readers.items()}
+        self._orders: dict[int, Indices] = {}
+        self._sizes: dict[int, int] = {}  # The parameters that go with a unit.
+        self._prices: dict[int, Array] = {}  # What dropping each in turn loses for a parameter.
+        for source, found in readers.items():
+            losses, layer = least_useful_first(found), self._layers[source].matrices
+            own = layer.parameters // layer.units
+            self._orders[source] = np.array(list(losses))
+            self._sizes[source] = own + sum(reader.matrix.shape[1] for reader, _ in found)
+            prices = np.maximum.accumulate(list(losses.values())) / self._sizes[source]
+            self._prices[source] = prices
 
-    def at_shares(
-        self, shares: Iterable[float], multiple: int
-    ) -> Iterator[tuple[list[WeightedLayer], float]]:
-        """Yield the layers with each share of their units, and what dropping the others loses."""
-        sizes = list(map(len, self._orders.values()))
-        for widths in dict.fromkeys(
-            tuple(_kept_units(x, size, multiple) for size in sizes) for x in shares
-        ):
-            pairs = zip(self._orders.items(), widths, strict=True)
-            kept = {key: np.sort(order[-width:]) for (key, order), width in pairs}
-            cuts = [self._cut(key, kept) for key in self._layers]
-            yield [layer for layer, _ in cuts], sum(loss for _, loss in cuts)
+    def widths(self, share: float, multiple: int) -> tuple[int, ...]:
+        """Keep this share of all the units, counted by their parameters, where they do most."""
+        units = sorted((x, key) for key, prices in self._prices.items() for x in prices)[::-1]
+        ends = np.cumsum([self._sizes[key] for _, key in units])
+        kept = collections.Counter(
+            key for (_, key), end in zip(units, ends, strict=True) if end <= share * ends[-1]
+        )
+        return tuple(_rounded(kept[key], len(x), multiple) for key, x in self._orders.items())
+
+    def at(self, widths: Sequence[int]) -> tuple[list[WeightedLayer], float]:
+        """Return the layers with so many units, and what dropping the others loses."""
+        pairs = zip(self._orders.items(), widths, strict=True)
+        kept = {key: np.sort(order[-width:]) for (key, order), width in pairs}
+        cuts = [self._cut(key, kept) for key in self._layers]
+        return [layer for layer, _ in cuts], sum(loss for _, loss in cuts)
 
     def _cut(self, key: int, kept: Mapping[int, Indices]) -> tuple[WeightedLayer, float]:
         layer = self._layers[key]
@@ -73,8 +86,8 @@ class Narrower:
             start += width
 
 
-def _kept_units(share: float, units: int, multiple: int) -> int:
-    return units if share == 1 else min(units, multiple * max(1, round(share * units / multiple)))
+def _rounded(kept: int, units: int, multiple: int) -> int:
+    return units if kept == units else min(units, multiple * max(1, round(kept / multiple)))
 
 
 def trace_units(model: keras.Model, replaceable: Collection[int]) -> dict[int, Channels]:

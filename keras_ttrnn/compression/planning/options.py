@@ -113,6 +113,13 @@ def options_for_budget(layer: WeightedLayer, cores: int, may_balance: bool) -> l
     return _pareto_front([*found, *_without_dead_taps(layer)])
 
 
+def lossless(layer: WeightedLayer) -> Option:
+    """Return the layer with dense matrices, less any taps that are all zeros."""
+    dense = Option(None if layer.is_whole else Design(1, ()), layer.matrices.parameters)
+    found = [dense, *itertools.islice(_without_dead_taps(layer), 1)]
+    return min(found, key=lambda each: each.parameters)
+
+
 def spend(layers: Sequence[Sequence[Option]], budget: int) -> list[Option]:
     """Start every layer at its smallest, and keep buying the most loss for a parameter."""
     chosen = [choices[0] for choices in layers]

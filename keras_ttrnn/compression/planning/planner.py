@@ -1,8 +1,9 @@
 """Decide each layer's width and trains, and make the model that has them."""
 
+import bisect
 import functools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from keras_ttrnn.backend.compat import keras
@@ -21,11 +22,18 @@ from keras_ttrnn.tt.decomposition import Array
 Plan = list[tuple[WeightedLayer, Option]]
 
 _SHARES = (1, 0.75, 0.5, 0.375, 0.25, 0.1875, 0.125)
+_FINE_SHARES = [share / 256 for share in range(1, 257)]
+_ENTRANTS = 4
 _RESOLUTION = 1.02  # Of the size that just fits a device.
 _LANES = 4  # Widths are multiples of this, which vectorize and factor well.
 # Distillation wins back most of what is lost in a recurrent layer, in a table or by dropping units,
 # but little of the rank that a dense layer lacks. This was chosen on a character model.
 _DENSE_WEIGHT = 20
+
+
+def describe(plan: Plan) -> str:
+    """Return a text that differs between the plans of one model."""
+    return repr([(layer.matrices.units, option.design) for layer, option in plan])
 
 
 @dataclass(frozen=True)
@@ -73,7 +81,7 @@ class Planner:
                     f"No model fits in {goal.max_params:,} parameters: the smallest possible has "
                     f"{self.smallest:,}. More `cores` may go lower."
                 )
-            return self._within(goal.max_params, may_balance=True)[1]
+            return self._within(goal.max_params, may_balance=True)[0][1]
         plan = []
         for layer in self.layers:
             choices = options.options_by_rank(layer.matrices, layer.candidate.kernels, self._cores)
@@ -83,6 +91,27 @@ class Planner:
                 plan.append((layer, options.within_tolerance(choices, goal.tolerance or 0)))
         return plan
 
+    def entrants(self, budget: int) -> list[Plan]:
+        """Return plans that are worth trying out: the likeliest widths, and the narrower model."""
+        ranked = [plan for _, plan in self._within(budget, may_balance=True)]
+        likeliest = [plan for plan in ranked[1:] if any(option.loss for _, option in plan)]
+        plans = [ranked[0], *likeliest[: _ENTRANTS - 2], self.narrower(budget)]
+        return list({describe(plan): plan for plan in plans if plan}.values())
+
+    def narrower(self, budget: int) -> Plan | None:
+        """Return the widest model that fits with every matrix whole, if one does."""
+
+        @functools.cache
+        def at(share: float) -> Plan:
+            layers, _ = self._narrower.at(self._narrower.widths(share, multiple=1))
+            return [(layer, options.lossless(layer)) for layer in layers]
+
+        def size(share: float) -> int:
+            return self.fixed + sum(option.parameters for _, option in at(share))
+
+        fitting = bisect.bisect_right(_FINE_SHARES, budget, key=size)
+        return at(_FINE_SHARES[fitting - 1]) if fitting else None
+
     def fitting(self, fits: Callable[[Plan], bool], most: int) -> Plan | None:
         """Return the plan of at most so many parameters that loses least, and that `fits`."""
         found = []
@@ -90,7 +119,7 @@ class Planner:
             low, high = self._smallest(may_balance), most
             while low <= high:
                 size = round((low * high) ** 0.5)
-                loss, plan = self._within(size, may_balance)
+                loss, plan = self._within(size, may_balance)[0]
                 if fits(plan):
                     found.append((loss, plan))
                     low = math.ceil(size * _RESOLUTION)
@@ -112,25 +141,18 @@ class Planner:
         make_loadable(rebuilder.rebuild(self._model))
         return rebuilder
 
-    def narrowed(
-        self, shares: Iterable[float], multiple: int
-    ) -> Iterator[tuple[list[WeightedLayer], float]]:
-        """Yield the layers with each share of their units, and what dropping the others loses."""
-        replaceable = {id(each.candidate.layer) for each in self.layers}
-        reads = trace_units(self._model, replaceable) if self._is_measured else {}
-        return Narrower(self.layers, reads).at_shares(shares, multiple)
-
     def _smallest(self, may_balance: bool) -> int:
         return self.fixed + min(each.smallest for each in self._widths(may_balance))
 
-    def _within(self, most: int, may_balance: bool) -> tuple[float, Plan]:
+    def _within(self, most: int, may_balance: bool) -> list[tuple[float, Plan]]:
+        """Return the best plan of each width that fits, and its loss, from the least loss."""
         spare, plans = most - self.fixed, []
         for width in self._widths(may_balance):
             if width.smallest <= spare:
                 chosen = options.spend(width.options, spare)
                 loss = width.loss + sum(each.loss for each in chosen)
                 plans.append((loss, list(zip(width.layers, chosen, strict=True))))
-        return min(plans, key=lambda each: each[0])
+        return sorted(plans, key=lambda each: each[0])
 
     def _narrowings(self, may_balance: bool) -> list[_Narrowed]:
         return [
@@ -140,7 +162,14 @@ class Planner:
 
     @functools.cached_property
     def _cuts(self) -> list[tuple[list[WeightedLayer], float]]:
-        return list(self.narrowed(_SHARES, _LANES))
+        widths = dict.fromkeys(self._narrower.widths(share, _LANES) for share in _SHARES)
+        return list(map(self._narrower.at, widths))
+
+    @functools.cached_property
+    def _narrower(self) -> Narrower:
+        replaceable = {id(each.candidate.layer) for each in self.layers}
+        reads = trace_units(self._model, replaceable) if self._is_measured else {}
+        return Narrower(self.layers, reads)
 
     def _weighted_options(self, layer: WeightedLayer, may_balance: bool) -> list[Option]:
         candidate = layer.candidate

@@ -15,6 +15,8 @@ Batch = list[Any]  # An array for each of the model's inputs.
 
 BATCH_SIZE = 64
 
+# An answer at every step of a long sequence teaches much, so more steps of fewer do better.
+_LONG, _BATCH_OF_LONG = 64, 16
 _MAX_HELD_OUT = 32  # Batches.
 
 
@@ -31,7 +33,8 @@ class Examples:
         given = reading.read(data, input_structure(model), keeps_labels=is_compiled)
         self._groups, self._labels = given.groups, given.labels
         fixed = _fixed_batch_size(model, given.inputs)
-        self.batch_size, self.has_fixed_batch_size = fixed or BATCH_SIZE, fixed is not None
+        self.batch_size = fixed or _free_batch_size(model, self._groups)
+        self.has_fixed_batch_size = fixed is not None
         self.inputs = tf.nest.map_structure(
             lambda spec: tf.TensorSpec((self.batch_size, *spec.shape[1:]), spec.dtype), given.inputs
         )
@@ -46,13 +49,16 @@ class Examples:
         return self._labels is not None
 
     def batch(self, step: int) -> Batch:
-        """Return the batch for a step. Each pass over the data has an order of its own."""
-        epoch, place = divmod(step, int(self._ends[-1]))
-        place = _shuffled(place, self._ends[-1], epoch)
-        group = int(np.searchsorted(self._ends, place, side="right"))
-        first = (self._ends[group] - 1 - place) * self.batch_size
-        rows = _shuffled(first + np.arange(self.batch_size), self._trained[group], epoch)
+        number = self.batch_number(step)
+        group = int(np.searchsorted(self._ends, number, side="right"))
+        first = (self._ends[group] - 1 - number) * self.batch_size
+        rows = (first + np.arange(self.batch_size)) % self._trained[group]
         return self._read(group, self._held[group] + rows)[0]
+
+    def batch_number(self, step: int) -> int:
+        """Say which batch a step gets. Each pass takes the same ones, in an order of its own."""
+        epoch, place = divmod(step, int(self._ends[-1]))
+        return int(_shuffled(place, self._ends[-1], epoch))
 
     def held_out(self) -> Iterator[tuple[Batch, Any, int]]:
         """Yield batches, their labels, and how many of the rows are not repeats."""
@@ -82,6 +88,12 @@ def _fixed_batch_size(model: keras.Model, inputs: Any) -> int | None:
     states = tf.nest.flatten([getattr(layer, "states", []) for layer in stateful])
     sizes = (each.shape[0] for each in (*tf.nest.flatten(inputs), *states) if each is not None)
     return next(filter(None, sizes), None)
+
+
+def _free_batch_size(model: keras.Model, groups: list[reading.Group]) -> int:
+    answers_each_step = any(len(x.shape) > 2 for x in getattr(model, "outputs", None) or ())
+    steps = np.median([(*group[0].shape, 1)[1] for group in groups])
+    return _BATCH_OF_LONG if answers_each_step and steps >= _LONG else BATCH_SIZE
 
 
 def _held_out_counts(sizes: NDArray[np.int_], batch_size: int) -> NDArray[np.int_]:

@@ -3,14 +3,12 @@
     python -m keras_ttrnn.experiments.benchmarks.compression DATA OUT [CASE ...]
 
 DATA holds mnist.npz, published/ and LibriSpeech/. OUT keeps each finished row and each checkpoint,
-so the same command resumes. It also needs room for the cache of one row: up to 10 GB, for ge2e.
+so the same command resumes.
 """
 
 import argparse
 import functools
 import itertools
-import math
-import tempfile
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -19,12 +17,11 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_ttrnn.backend.compat import Tensor, keras
+from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.compression.compressor import Compressor
 from keras_ttrnn.compression.distillation import distil
 from keras_ttrnn.compression.goal import Goal
 from keras_ttrnn.compression.measuring.runner import Runner
-from keras_ttrnn.compression.measuring.teacher import Teacher
 from keras_ttrnn.compression.planning.options import Option
 from keras_ttrnn.compression.planning.planner import Plan, Planner
 from keras_ttrnn.experiments.benchmarks.cases import Row
@@ -36,42 +33,6 @@ from keras_ttrnn.output.timing import race
 from keras_ttrnn.tt.designs import Design
 
 _SECONDS = 3
-
-
-class CachedTeacher(Teacher):
-    """Runs the original once on each training example, and then reads its targets from disk.
-
-    Sequences are stored in float16. The examples must be one array.
-    """
-
-    def __init__(self, teacher: Teacher, folder: Path) -> None:
-        super().__init__(teacher.runner.model, teacher.examples, teacher.layers)
-        examples, self._sample = self.examples, self.runner.run(*self.examples.batch(0))
-        self._rows: dict[int, int] = {}
-        self._arrays = []
-        for each in tf.nest.flatten(self._sample):
-            steps, width = len(each) // examples.batch_size, each.shape[1]
-            dtype, shape = "f2" if steps > 1 else "f4", (examples.count, steps, width)
-            with tempfile.TemporaryFile(dir=folder) as file:  # The map outlives it.
-                self._arrays.append(np.memmap(file, dtype, "w+", shape=shape))
-        for step in range(math.ceil(examples.count / examples.batch_size)):
-            (inputs,) = examples.batch(step)
-            rows = [self._rows.setdefault(hash(x.tobytes()), len(self._rows)) for x in inputs]
-            targets = tf.nest.flatten(self.runner.run(inputs))
-            for array, values in zip(self._arrays, targets, strict=True):
-                array[rows] = np.reshape(values, (len(rows), *array.shape[1:]))
-
-    def targets(self, *batch: Tensor) -> Any:
-        def read(inputs: Any) -> list[Any]:
-            rows = [self._rows[hash(x.tobytes())] for x in inputs]
-            return [array[rows] for array in self._arrays]
-
-        stored = tf.numpy_function(read, batch, [array.dtype for array in self._arrays])
-        return tf.nest.map_structure(
-            lambda values, like: tf.reshape(tf.cast(values, like.dtype), like.shape),
-            tf.nest.pack_sequence_as(self._sample, stored),
-            self._sample,
-        )
 
 
 def compressed(case: Trained, compressor: Compressor, budget: int, steps: int) -> keras.Model:
@@ -103,14 +64,9 @@ def plain_svd(case: Trained, compressor: Compressor, budget: int, steps: int) ->
 def narrower(case: Trained, compressor: Compressor, budget: int, steps: int) -> keras.Model:
     """The most useful units, refitted. Where none can be dropped, a new model of fewer units."""
     if case.of_width is None:
-        plans = (
-            [
-                (x, Option(None if x.is_whole else Design(1, ()), x.matrices.parameters))
-                for x in layers
-            ]
-            for layers, _ in compressor.planner.narrowed(np.arange(128, 0, -1) / 256, 1)
-        )
-        return compressor.carry_out(_first_within(compressor, plans, budget), steps)[0]
+        if (plan := compressor.planner.narrower(budget)) is None:
+            raise ValueError(f"No narrower model fits in {budget:,} parameters.")
+        return compressor.carry_out(plan, steps)[0]
     keras.utils.set_random_seed(0)
     model = next(x for x in map(case.of_width, range(80, 0, -1)) if x.count_params() <= budget)
     if (teacher := compressor.teacher) is not None:
@@ -145,8 +101,6 @@ def measure(name: str, options: argparse.Namespace) -> Iterator[Row]:
         """The minutes are those of this call alone, if it resumed."""
         case, start = case_of(), time.perf_counter()
         compressor = Compressor(case.model, case.inputs, folder=options.out / "checkpoints")
-        if compressor.teacher and uses_cache(name, way):
-            compressor.teacher = CachedTeacher(compressor.teacher, options.out)
         steps = options.steps or compressor.default_steps()
         small = WAYS[way](case, compressor, case.model.count_params() // ratio, steps)
         minutes = (time.perf_counter() - start) / 60
@@ -168,11 +122,6 @@ def measure(name: str, options: argparse.Namespace) -> Iterator[Row]:
         path, model_path = (options.out / "rows" / f"{stem}.{end}" for end in ("json", "keras"))
         row = files.json_made_once(path, functools.partial(train, way, ratio, model_path))
         yield row | (_step_times(case_of(), load_model(model_path)) if options.time else {})
-
-
-def uses_cache(name: str, way: str) -> bool:
-    """`compress` runs as it does for a user, except where that would take hours."""
-    return way in ("plain SVD", "narrower") or (name, way) == ("ge2e", "compress")
 
 
 def _step_times(case: Trained, small: keras.Model) -> Row:
