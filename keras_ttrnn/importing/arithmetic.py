@@ -7,7 +7,8 @@ import numpy as np
 
 from keras_ttrnn.backend.compat import Tensor, keras
 from keras_ttrnn.graph.nodes import UnsupportedError
-from keras_ttrnn.importing.views import Addresses, Tracer, View, varying_axes
+from keras_ttrnn.importing.arranging import Arranger
+from keras_ttrnn.importing.views import Addresses, View, varying_axes
 from keras_ttrnn.layers.plumbing import Elementwise, Reduce
 
 _layers = keras.layers
@@ -25,8 +26,8 @@ class _Product(NamedTuple):
     x: Tensor
 
 
-class Arithmetic(Tracer):
-    """A tracer that also computes."""
+class Arithmetic(Arranger):
+    """An arranger that also computes."""
 
     def __init__(self, batch: int) -> None:
         super().__init__(batch)
@@ -159,7 +160,7 @@ class Arithmetic(Tracer):
             )
             if all((each == each[:1, :1]).all() for each in constants):
                 break
-            if any(self.blocks[n].is_free for each in places for n in np.unique(each.block)):
+            if any(self.is_free(each).any() for each in views):
                 raise UnsupportedError("it has other constants for each step")
         else:
             raise UnsupportedError("it has other constants for each example")

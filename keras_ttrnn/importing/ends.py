@@ -10,12 +10,12 @@ from keras_ttrnn.backend.ops import as_array
 from keras_ttrnn.graph.nodes import UnsupportedError
 from keras_ttrnn.importing.arithmetic import Arithmetic
 from keras_ttrnn.importing.call import Call
-from keras_ttrnn.importing.views import NONE, Addresses, Block, View, varying_axes
+from keras_ttrnn.importing.views import Addresses, Block, View, varying_axes
 from keras_ttrnn.models.signature import Port
 
 
 class Ends(Arithmetic):
-    """A tracer that also makes inputs and outputs.
+    """Arithmetic that also makes inputs and outputs.
 
     Attributes:
         tensors: The Keras input for each of the file's names.
@@ -62,8 +62,7 @@ class Ends(Arithmetic):
         if not isinstance(view, View):
             raise UnsupportedError(f"its output {name!r} does not depend on the inputs")
         places = self.places(view.addresses)
-        is_free = np.array([block.is_free for block in self.blocks])[places.block]
-        steps = varying_axes(np.where(is_free, places.step, NONE))[:1]
+        steps = self.free_axes(view.addresses)[:1]
         ones = [axis for axis, size in enumerate(view.shape) if size == 1]
         batch = (varying_axes(places.example) if self.batch > 1 else ones)[:1]
         order = list(dict.fromkeys([*batch, *steps, *range(len(view.shape))]))

@@ -147,7 +147,7 @@ def _fault(ours: Any, theirs: Any) -> str | None:
     is_finite = np.isfinite(ours) & np.isfinite(theirs)
     if is_finite.mean() < 0.25:
         return "is not finite for random inputs, so it cannot be checked"
-    error, values = abs(ours - theirs)[is_finite].max(), theirs[is_finite]
+    error, values = abs(ours[is_finite] - theirs[is_finite]).max(), theirs[is_finite]
     if error > _TOLERANCE * values.std() + _ROUNDING * abs(values).max() + 1e-6:
         return f"differs from ONNX Runtime's by {error:.2g}, with a spread of {values.std():.2g}"
     return None

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from keras_ttrnn.graph.nodes import UnsupportedError
 from keras_ttrnn.importing.call import Call, is_constant
-from keras_ttrnn.importing.views import Tracer, View
+from keras_ttrnn.importing.views import AddressBook, View
 
 SHAPES = ("Shape", "Size")
 
@@ -13,6 +14,7 @@ _OF_THE_FIRST = """
     Expand Flatten Gather GatherElements GatherND Reshape ReverseSequence Slice Split Squeeze Tile
     Transpose Unsqueeze
 """.split()  # noqa: SIM905
+_ENDLESS = 2**24  # A bound past this stands for the end.
 _IDLE = ("Identity", "Dropout", "CastLike")
 
 # The inputs whose numbers each one moves. Its others say how.
@@ -33,14 +35,28 @@ def moves(call: Call) -> bool:
     return all(call.inputs[index] is None or is_constant(call.inputs[index]) for index in how)
 
 
-def moved(t: Tracer, call: Call) -> list[Any]:
+def moved(t: AddressBook, call: Call) -> list[Any]:
     first = call.inputs[0]
     if call.kind in SHAPES:
         return call.fold({0: np.broadcast_to(0, first.shape)})
     if call.kind in _IDLE:
         return [first]
+    if call.kind == "Slice":
+        _check_reach(t, call)
     results = call.fold({index: t.addresses(call.inputs[index]) for index in _moved_inputs(call)})
     return [View(each, getattr(first, "is_sole", False)) for each in results]
+
+
+def _check_reach(t: AddressBook, call: Call) -> None:
+    """A slice such as the last 100 steps takes all of a short trace, and would go unnoticed."""
+    names, x = ("starts", "ends", "axes"), call.inputs[0].addresses
+    starts, ends, axes = (call.get(name, call.input(1 + i)) for i, name in enumerate(names))
+    for *bounds, axis in zip(
+        starts, ends, range(len(starts)) if axes is None else axes, strict=True
+    ):
+        is_beyond = any(x.shape[axis] < abs(int(each)) < _ENDLESS for each in bounds)
+        if is_beyond and axis % x.ndim in t.free_axes(x):
+            raise UnsupportedError("it takes more steps than were traced")
 
 
 def _moved_inputs(call: Call) -> list[int]:

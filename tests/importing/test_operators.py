@@ -20,6 +20,7 @@ UNARY = """
     Relu Tanh Sigmoid Softsign Softplus Selu Exp Abs Erf Sin Cos Neg Reciprocal Elu LeakyRelu
     HardSwish HardSigmoid Softmax LogSoftmax GlobalAveragePool GlobalMaxPool LpNormalization
 """.split()  # noqa: SIM905
+END = 2**31 - 1
 FLAG = "z = {} y = Cast <to = 1> (z)"
 CASES = [
     *(f"y = {name}(x)" for name in UNARY),
@@ -155,10 +156,19 @@ def test_any_moves(tmp_path_factory, case):
 
 @pytest.mark.parametrize(
     ("start", "stop", "stride"),
-    [(2, 999, 1), (0, -3, 1), (-4, 999, 1), (0, 5, 1), (1, 999, 2), (-1, -999, -1), (-2, -1, 1)],
+    [(2, END, 1), (0, -3, 1), (-4, END, 1), (0, 5, 1), (1, END, 2), (-1, -END, -1), (-2, -1, 1)],
 )
 def test_a_slice_of_any_length(start, stop, stride, tmp_path, rng):
     text = "(float[batch, steps, 3] x) => (float[batch, kept, 3] y) {y = Slice(x, a, b, c, d)}"
     ends = dict(zip("abcd", np.int64([[start], [stop], [1], [stride]]), strict=True))
     x = normal(rng, 2, 11, 3)
     assert_close(tt.import_onnx(write(tmp_path, text, **ends))(x), x[:, start:stop:stride])
+
+
+def test_a_slice_that_no_trace_shows_needs_the_length(tmp_path, rng):
+    text = "(float[batch, steps, 3] x) => (float[batch, kept, 3] y) {y = Slice(x, a, b, c)}"
+    path = write(tmp_path, text, a=np.int64([-200]), b=np.int64([END]), c=np.int64([1]))
+    with pytest.raises(ValueError, match=r"more steps than were traced.*one size of 'steps'"):
+        tt.import_onnx(path)
+    x = normal(rng, 2, 300, 3)
+    assert_close(tt.import_onnx(path, {"steps": 300})(x), x[:, -200:])
