@@ -6,6 +6,7 @@ from keras_ttrnn.layers.convolution import TTConv1D
 from keras_ttrnn.layers.plumbing import Elementwise, Reduce, ReflectionPadding1D, Steps, Take
 from keras_ttrnn.models.carrying import named_inputs
 from tests.export.models import L, sequential
+from tests.oracle import IS_KERAS_3
 
 EVERY = {"return_sequences": True}
 CARRY = {"stateN": "state"}
@@ -39,7 +40,8 @@ def slices():
     y = L.GRU(5, **EVERY)(x)
     vectors = [y[:, -1], y[:, 0], x[:, -3, 1:4], y[:, 2], Steps(index=-2)(x), Reduce("sum", 1)(x)]
     vectors += [L.Flatten()(each) for each in (y[:, -3:], y[:, 1:6:2], x[:, :1, ::-2])]
-    sequences = x[:, 1:-2], y[..., 1:3], y[:, ::-1], x[:, ::3], Steps(stride=-1)(Take([4, 0])(x))
+    features = y[..., 1:3] if IS_KERAS_3 else y[:, :, 1:3]  # Keras 2 cannot save the dots.
+    sequences = x[:, 1:-2], features, y[:, ::-1], x[:, ::3], Steps(stride=-1)(Take([4, 0])(x))
     vectors += [L.SimpleRNN(2)(each) for each in (*sequences, Reduce("max", -1)(y))]
     return keras.Model(x, L.Concatenate()(vectors)[:, 1:])
 
@@ -47,7 +49,8 @@ def slices():
 def fixed_lengths():
     x = keras.Input((6, 3))
     summary = L.RepeatVector(6)(L.GRU(2)(x))
-    y = L.Permute((2, 1))(L.Concatenate()([x, summary]))
+    y = L.Concatenate()([x, summary])
+    y = L.Permute((2, 1))(L.Concatenate(axis=1)([y[:, 4:], y]))
     y = L.GRU(4, **EVERY)(ReflectionPadding1D((2, 1))(y))[:, 1:7]
     return keras.Model(x, L.Reshape((2, 2, 3))(L.Dense(12)(L.Flatten()(y))))
 
@@ -82,6 +85,15 @@ def translator():
     y = L.Bidirectional(L.GRU(4, **EVERY))(target, initial_state=states)
     again = L.LSTM(2, name="again", **EVERY)(L.RepeatVector(3)(states[0]))
     return keras.Model([source, target], [L.Dense(2, name="words")(y), again])
+
+
+def masked_from_a_state():
+    ids, start = keras.Input((None,), name="ids", dtype="int32"), keras.Input((3,), name="start")
+    x = L.Embedding(5, 2, mask_zero=True)(ids)
+    mask = {"mask": keras.ops.not_equal(ids, 0)} if IS_KERAS_3 else {}
+    told = L.GRU(3, **EVERY)(x, initial_state=start, **mask)
+    untold = tt.TTGRU(3, **EVERY)(x, initial_state=start)
+    return keras.Model([ids, start], [told, L.GRU(2)(untold)])
 
 
 def two_vectors():
@@ -120,7 +132,7 @@ def chunked():
     return keras.Model(inputs, {"rows": y, "mean": L.GlobalAveragePooling1D()(y), "stateN": h})
 
 
-STREAMING = (convolutions, residual, conditioned, two_vectors)
+STREAMING = (convolutions, residual, conditioned, masked_from_a_state, two_vectors)
 MODELS = (*STREAMING, slices, fixed_lengths, translator, voice_detector, chunked)
 
 

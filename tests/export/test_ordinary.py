@@ -6,12 +6,16 @@ import subprocess
 import numpy as np
 import onnx
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import keras_ttrnn as tt
 from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.backend.ops import as_array, ops
 from keras_ttrnn.export.c.exporting import compiled
+from keras_ttrnn.export.lowering.walk import lower
 from keras_ttrnn.export.onnx.exporting import onnx_model, session
+from keras_ttrnn.graph.interpreter import outputs_of
 from keras_ttrnn.graph.nodes import Matrix
 from keras_ttrnn.graph.schedule import of_kind
 from keras_ttrnn.models.carrying import call_by_name, named_inputs, named_outputs, stepped
@@ -82,6 +86,32 @@ def test_a_stream_has_the_delay_that_it_states(build, tmp_path, rng):
     assert np.isfinite(too_short).all()
     with pytest.raises(ValueError, match="yet to come"):
         tt.export_onnx(model, tmp_path / "m.onnx", streaming=True)
+
+
+ENDS = st.none() | st.integers(-7, 7)
+
+
+@settings(max_examples=40)
+@given(
+    kind=st.sampled_from([L.Conv1D, L.SeparableConv1D, L.MaxPooling1D, L.AveragePooling1D]),
+    sizes=st.tuples(st.integers(1, 5), st.integers(1, 3)),
+    padding=st.sampled_from(["same", "valid"]),
+    key=st.builds(slice, ENDS, ENDS, st.sampled_from([None, 2, -1, -3])),
+    steps=st.integers(30, 35),
+    is_declared=st.booleans(),
+)
+def test_any_window_and_slice_is_as_keras(kind, sizes, padding, key, steps, is_declared):
+    rng, x = np.random.default_rng(0), keras.Input((steps if is_declared else None, 2))
+    y = kind(*[3] * ("Conv" in kind.__name__), *sizes, padding=padding)(x)
+    model, values = with_weights(keras.Model(x, y), rng), np.float32(rng.normal(size=(2, steps, 2)))
+    expected = np.asarray(model(values))[:, key]
+    try:
+        graph, _ = lower(keras.Model(x, y[:, key]))
+    except ValueError:
+        counts_from_both_ends = None not in (key.start, key.stop) and not is_declared
+        assert counts_from_both_ends or not expected.size
+        return
+    assert_close(graph.outputs[0].shaped(*outputs_of(graph, [values])), expected)
 
 
 def test_names_become_distinct_identifiers_and_vectors_go_to_reset(tmp_path, rng):

@@ -95,6 +95,17 @@ def test_a_small_magnitude_beside_large_ones_keeps_its_digits(rng):
     assert abs(errors).max() < 2**-12
 
 
+def test_a_faint_band_of_a_spectrum_has_a_scale_of_its_own(rng):
+    x = n.Input(4, Clock(None))
+    bands = n.Product(x, n.Matrix(np.diag([1, 1e-3, 1, 1e-3]), "kernel", 1))
+    real, imaginary = bands.part(0, 2), bands.part(2, 2)
+    graph = Graph.of(x, f.sqrt(real * real + imaginary * imaginary))
+    frames = rng.normal(size=(500, 1, 4))
+    expected = evaluate(graph.output, {x: frames})
+    errors = through(quantise(graph, [[frames]]), frames) - expected
+    assert (errors.std((0, 1)) < 0.01 * expected.std((0, 1))).all()
+
+
 def test_later_rows_make_up_for_the_rounding_of_earlier_ones(rng):
     x = rng.normal(size=(500, 4)) @ rng.normal(size=(4, 30)) + 0.1 * rng.normal(size=(500, 30))
     weights = rng.uniform(-100, 100, (30, 20))

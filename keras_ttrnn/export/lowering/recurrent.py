@@ -45,12 +45,16 @@ def recurrent(layer: Any, x: Signal, starts: Sequence[Node]) -> list[Signal]:
     for cell in layer.cell.cells if is_stack else [layer.cell]:
         states += (own := _states(cell, node, mask, starts[len(states) :]))
         node = own[0].next
-    is_zeroed = mask is not None and layer.zero_output_for_mask
-    node = f.where(mask, node, 0) if is_zeroed else node
+    if mask and layer.zero_output_for_mask:
+        node = f.where(mask, node, 0)
+    elif mask and starts:  # Before the first real step, Keras gives zeros and not the state.
+        has_begun = State(1, mask.clock, "has_begun")
+        has_begun.next = f.maximum(has_begun, mask)
+        node = f.where(has_begun.next, node, 0)
     if layer.return_sequences:
         output = Signal(node, 3, x.mask)
     else:
-        output = Signal(f.last(node) if is_zeroed else Final(own[0]), 2)
+        output = Signal(Final(own[0]) if node is own[0].next else f.last(node), 2)
     return [output, *(Signal(Final(state), 2) for state in states if layer.return_state)]
 
 

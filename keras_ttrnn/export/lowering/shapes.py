@@ -10,7 +10,7 @@ from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.graph import functions as f
 from keras_ttrnn.graph import moving
 from keras_ttrnn.graph.clocks import Clock
-from keras_ttrnn.graph.nodes import Node, Reversed, Signal, UnsupportedError
+from keras_ttrnn.graph.nodes import Join, Node, Reversed, Signal, UnsupportedError
 from keras_ttrnn.layers.plumbing import Steps
 
 _ALL = slice(None)
@@ -50,6 +50,16 @@ def _rearranged(x: Signal, change: Callable[[Any], Any]) -> Signal:
     if not places.size:
         raise UnsupportedError("it leaves nothing")
     return shaped(moving.take(node, places), places.shape)
+
+
+def concatenated(parts: list[Signal], axis: int) -> Signal:
+    """Join tensors of fixed shapes along any axis of an example."""
+    if axis < 0 or any(x.mask for x in parts):
+        raise UnsupportedError("it joins examples, or masked sequences end to end")
+    nodes, places = zip(*map(_as_vector, parts), strict=True)
+    starts = np.cumsum([0, *(node.size for node in nodes)])
+    joined = np.concatenate(list(map(np.add, places, starts)), axis)
+    return shaped(moving.take(Join(*nodes), joined), joined.shape)
 
 
 def _reshaped(x: Signal, target: tuple[int, ...]) -> Signal:

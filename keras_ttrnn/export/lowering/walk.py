@@ -1,25 +1,28 @@
 """Walk a Keras model, and make its graph."""
 
 import contextvars
-import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
-from keras_ttrnn.backend.compat import FUNCTIONAL, keras, tree
+from keras_ttrnn.backend.compat import FUNCTIONAL, KERAS_VERSION, keras, tree
 from keras_ttrnn.backend.internals import calls, is_own_mask, package
-from keras_ttrnn.export.lowering import convolutions, inputs, layers, recurrent, shapes, weights
+from keras_ttrnn.export.lowering import (
+    convolutions,
+    inputs,
+    layers,
+    operators,
+    recurrent,
+    shapes,
+    weights,
+)
 from keras_ttrnn.export.lowering.kinds import known_class
-from keras_ttrnn.graph import functions as f
 from keras_ttrnn.graph.clocks import Clock
 from keras_ttrnn.graph.interpreter import evaluate
 from keras_ttrnn.graph.nodes import (
     Constant,
-    Function,
     Input,
     LengthError,
-    Pointwise,
-    Reduction,
     Signal,
     Type,
     UnsupportedError,
@@ -35,14 +38,6 @@ _KNOWN = {
     *(*_MODELS, keras.layers.TimeDistributed, Elementwise, Reduce, *recurrent.LAYERS),
     *(*layers.OF_VECTORS, *layers.OF_SEQUENCES, *layers.EMBEDDINGS, *layers.MERGES),
     *(*convolutions.LAYERS, *shapes.LAYERS),
-}
-_SLICES = "GetItem", "__operators__.getitem"
-# What `+ - * /` between tensors leave in a model, in Keras 3 and in Keras 2.
-_OPERATORS = {
-    **dict.fromkeys(("Add", "__operators__.add", "math.add"), Function.ADD),
-    **dict.fromkeys(("Subtract", "math.subtract"), Function.SUBTRACT),
-    **dict.fromkeys(("Multiply", "math.multiply"), Function.MULTIPLY),
-    **dict.fromkeys(("TrueDivide", "Divide", "math.truediv"), Function.DIVIDE),
 }
 
 
@@ -120,9 +115,7 @@ class _Walk:
         return [each._replace(mask=None) for each in outputs]
 
     def _outputs(self, layer: Any, args: list[Any]) -> list[Signal]:
-        if _operation(layer) in _SLICES:
-            return [shapes.sliced(*args)]
-        if operator := _operator(layer, args):
+        if operator := operators.result(layer, args):
             return [operator]
         if type(layer) in (DataDescription, keras.layers.Identity):
             return args
@@ -139,6 +132,8 @@ class _Walk:
             return [layers.embedding(layer, *args)]
         if kind in shapes.LAYERS:
             return [shapes.LAYERS[kind](layer, *args)]
+        if kind is keras.layers.Concatenate and (layer.axis + 1) % args[0].rank:
+            return [shapes.concatenated(args, layer.axis % args[0].rank - 1)]
         x, *others = args = list(map(shapes.plain, args))
         if kind is Reduce:
             return [layers.reduced(layer, x)]
@@ -173,26 +168,36 @@ class _Walk:
         def signal(tensor: Any) -> Any:
             if id(tensor) not in signals and id(tensor) in makers:
                 layer, (args, kwargs), outputs = makers[id(tensor)]
-                others = {name: value for name, value in kwargs.items() if name != "mask"}
-                if "y" in others:  # Where Keras 2's files put an operator's second operand.
-                    args = (*args, others.pop("y"))
-                tensors = [each for each in tree.flatten(others) if id(each) in makers]
-                given = [signal(each) for each in (*tree.flatten(args), *tensors)]
-                if _operation(layer) in _SLICES:  # Its key keeps its structure.
-                    given[1:] = [(*args[1:], *others.values(), getattr(layer, "key", None))[0]]
-                mask = kwargs.get("mask")
-                is_own = getattr(given[0], "mask", None) and is_own_mask(
-                    tree.flatten(args)[0], mask
-                )
-                if id(mask) in makers and not is_own:
-                    given[0] = given[0]._replace(mask=signal(mask).node)
-                if kwargs.get("training"):
-                    raise ValueError(f"Layer {layer.name!r} is called with `training=True`.")
-                made = self.call(layer, given)
+                made = self._called(layer, args, kwargs, signal)
                 signals.update(zip(map(id, tree.flatten(outputs)), made, strict=True))
             return signals.get(id(tensor), tensor)
 
         return list(map(signal, tree.flatten(model.output)))
+
+    def _called(
+        self, layer: Any, args: Any, kwargs: dict[str, Any], signal: Callable[[Any], Any]
+    ) -> list[Signal]:
+        """`signal` gives that of a tensor, and any other argument as it is."""
+        if kwargs.get("training"):
+            raise ValueError(f"Layer {layer.name!r} is called with `training=True`.")
+        others = {name: value for name, value in kwargs.items() if name != "mask"}
+        if operators.slices(layer):
+            key = (*args[1:], *others.values(), getattr(layer, "key", None))[0]
+            return self.call(layer, [signal(args[0]), key])
+        if "y" in others:  # Where Keras 2's files put an operator's second operand.
+            args = (*args, others.pop("y"))
+        x, *rest = map(signal, tree.flatten(args))
+        named = [each for each in map(signal, tree.flatten(others)) if isinstance(each, Signal)]
+        mask = kwargs.get("mask")
+        is_own = getattr(x, "mask", None) and is_own_mask(tree.flatten(args)[0], mask)
+        if not is_own and isinstance(given := signal(mask), Signal):
+            x = x._replace(mask=given.node)
+        if not (KERAS_VERSION == 3 and named and mask is None):
+            return self.call(layer, [x, *rest, *named])
+        # Keras 3 gives no mask to a layer with an initial state, yet passes it on behind that.
+        y, *states = self.call(layer, [x._replace(mask=None), *rest, *named])
+        passes = y.rank == 3 and getattr(layer, "supports_masking", False)
+        return [y._replace(mask=x.mask) if passes else y, *states]
 
 
 def _folded(x: Signal) -> Signal:
@@ -201,37 +206,6 @@ def _folded(x: Signal) -> Signal:
     if isinstance(x.node, Constant) or of_kind(Input, nodes) or any(each.clock for each in nodes):
         return x
     return x._replace(node=Constant(evaluate(x.node, {})))
-
-
-def _operation(layer: Any) -> str | None:
-    """Return the name of what is done to tensors outside any layer."""
-    is_layer = isinstance(layer, keras.layers.Layer)
-    return getattr(layer, "symbol", None) if is_layer else type(layer).__name__
-
-
-def _operator(layer: Any, args: list[Any]) -> Signal | None:
-    """Return the result of arithmetic outside any layer, or of Keras 3's steps towards a mask."""
-    name = _operation(layer)
-    if name not in (*_OPERATORS, "NotEqual", "Any"):
-        return None
-    signals = [each for each in args if isinstance(each, Signal)]
-    if len({each.shape for each in signals}) > 1:
-        args = [shapes.plain(each) if isinstance(each, Signal) else each for each in args]
-    shape = next(each.shape for each in args if isinstance(each, Signal))
-    rank = max(each.rank for each in signals)
-    values = [each.node if isinstance(each, Signal) else each for each in args]
-    values = [
-        Pointwise(Function.FROM_ID, x) if getattr(x, "type", None) is Type.ID else x for x in values
-    ]
-    if name in _OPERATORS and len(args) == 2:
-        if any(math.prod(getattr(x, "shape", ())[:-1]) > 1 for x in values):
-            raise UnsupportedError("it has values for each step, where one for each feature can be")
-        return Signal(Pointwise(_OPERATORS[name], *values), rank, shape=shape)
-    if name == "NotEqual":
-        return Signal(f.if_equal(*values, 0, 1), rank, shape=shape)
-    if name == "Any" and tree.flatten(layer.axis) == [-1]:
-        return Signal(Reduction(Function.MAXIMUM, *values), rank - 1)
-    return None
 
 
 def _check_axes(layer: Any, x: Signal) -> None:

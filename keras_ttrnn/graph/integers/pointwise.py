@@ -6,7 +6,7 @@ import numpy as np
 
 from keras_ttrnn.graph.clocks import Clock
 from keras_ttrnn.graph.integers import tables
-from keras_ttrnn.graph.integers.forms import Form
+from keras_ttrnn.graph.integers.forms import Form, scale_for
 from keras_ttrnn.graph.integers.nodes import GAP, MOST, MOST_WIDE, Exact, Whole, bounds
 from keras_ttrnn.graph.integers.sums import MOST_OFFSET, Sum, is_power_of_two, whole
 from keras_ttrnn.graph.integers.values import Values
@@ -63,6 +63,10 @@ def compared(difference: Sum, finest: Form) -> list[Node]:
 def _root(values: Values, node: Pointwise) -> Sum:
     """A sum of squares keeps its 32 bits. In 16, it would leave its root only 8."""
     squares, form = values[node.args[0]], values.form(node, may_move_zero=False)
+    if node in values.spectra and not squares.is_narrow:
+        steps = np.max([abs(term.factor) for term in squares.terms], 0)
+        finest = np.maximum(np.sqrt(steps) * (MOST + 1), values.span(node).high)
+        form = Form(np.minimum(scale_for(finest), form.scale), form.zero)
     wide = Form(form.scale**2, form.zero)
     if not squares.is_narrow and (abs(squares.offset) <= MOST_OFFSET * wide.scale).all():
         root = Exact(Function.ROOT, Exact(Function.MINIMUM, squares.wide_at(wide), MOST**2))

@@ -15,13 +15,16 @@ _MOST_TOTAL = 60_000  # Of the weights of one output. Times 2^15, that stays ins
 _DAMPING = 0.01
 _UNEVEN = 4  # The noise of rounding may be this many times the least, before an input is rescaled.
 _LEAST_PEAK = 2**11
+_SPECTRAL_HEADROOM = 4  # One band's peak is less sure than that of all.
 
 
 def product(values: Values, node: Product) -> Sum:
     (arg, matrix), span = node.args, values.span(node)
     if isinstance(matrix, Constant):
         x = _operand(values, node, _matrix(node))
-        return _scaled_product(node, x, span, values.calibration.moments[node])
+        return _scaled_product(
+            node, x, span, values.calibration.moments[node], node in values.spectra
+        )
     x, other = values.uniform(arg), values.uniform(matrix)
     unit = x.form.scale[0] * other.form.scale[0]
     least = node.contracted.bit_length()  # So that the sum of the terms cannot overflow.
@@ -69,7 +72,9 @@ def _matrix(product: Product) -> Array:
     return matrix.T if product.is_transposed else matrix.reshape(product.contracted, -1)
 
 
-def _scaled_product(product: Product, x: Sum, span: Span, moments: Moments) -> Sum:
+def _scaled_product(
+    product: Product, x: Sum, span: Span, moments: Moments, is_spectrum: bool
+) -> Sum:
     """The offset of `x` passes through the matrix exactly, and so does its mean."""
     (node, factor), matrix = x.terms[0], _matrix(product)
     factor = factor.reshape(moments.mean.shape)[0, :, :1]
@@ -80,15 +85,19 @@ def _scaled_product(product: Product, x: Sum, span: Span, moments: Moments) -> S
     offset, weights = through(x.offset, matrix), matrix * factor
     finest = np.maximum(abs(weights).max(0) / _MOST_WEIGHT, abs(weights).sum(0) / _MOST_TOTAL)
     finest *= 4**PRODUCT_SHIFT
-    scale = Form.shared(Span(span.low - offset, span.high - offset)).scale[0]
-    while finest.max() > _MOST_MULTIPLIER * scale:
-        scale *= 2
+    outputs = product.before, product.produced, product.after
+    scale = Form.shared(Span(span.low - offset, span.high - offset)).scale[:1]
+    if is_spectrum:
+        peaks = np.maximum(offset - span.low, span.high - offset).reshape(outputs).max((0, 2))
+        scale = np.minimum(scale, scale_for(_SPECTRAL_HEADROOM * peaks))
+    least = 2 ** np.ceil(np.log2(np.maximum(finest / _MOST_MULTIPLIER, scale)))
+    scale = least if is_spectrum else np.full(product.produced, least.max())
     multipliers = np.maximum(np.ceil(finest / scale), 1)
     steps = multipliers * scale / 4**PRODUCT_SHIFT
     rounded = _rounded(weights / steps, moments.scatter / factor / factor.T)
     offset += through(moments.mean.ravel() - x.offset, matrix - rounded * steps / factor)
     made = ScaledProduct(node, Whole(rounded, product.args[1].role), multipliers, product)
-    return Sum.of(made, Form(np.full(made.size, scale), offset))
+    return Sum.of(made, Form(np.broadcast_to(scale[:, None], outputs).ravel(), offset))
 
 
 def _rounded(weights: Array, scatter: Array) -> Array:

@@ -6,19 +6,25 @@ import numpy as np
 
 from keras_ttrnn.graph import nodes as n
 from keras_ttrnn.graph.integers.calibration import Calibration, Span
-from keras_ttrnn.graph.integers.forms import Form
+from keras_ttrnn.graph.integers.forms import HEADROOM, Form, scale_for
 from keras_ttrnn.graph.integers.nodes import MOST
 from keras_ttrnn.graph.integers.sums import Sum, is_power_of_two
 from keras_ttrnn.graph.schedule import Graph, name_after, needed, of_kind
 
+_OF_SQUARES = n.Function.ADD, n.Function.MULTIPLY
 _WILD = 64  # Times the range of a form.
 
 
 class Values:
-    """A sum becomes one node of 16 bits only when a user of it needs that."""
+    """A sum becomes one node of 16 bits only when a user of it needs that.
+
+    Attributes:
+        spectra: The nodes from a product to the root of a sum of its outputs' squares. Their
+            numbers differ too much in size to share a scale.
+    """
 
     def __init__(self, graph: Graph, calibration: Calibration) -> None:
-        self.calibration = calibration
+        self.calibration, self.spectra = calibration, _spectra(graph)
         self._sums: dict[n.Node, Sum] = {}
         self._made: dict[tuple[n.Node, bytes], n.Node] = {}
         self._state_of = {state.next: state for state in of_kind(n.State, graph.nodes)}
@@ -47,6 +53,9 @@ class Values:
             has_zeros = isinstance(node, n.State) and node.needs_zeros
             return Form.separate(self.span(node), may_move_zero and not has_zeros)
         known = None if isinstance(node, n.State) else self._sums.get(node)
+        if node in self.spectra and known and known.is_plain and is_power_of_two(known.form.scale):
+            peak = np.maximum(-self.span(node).low, self.span(node).high)
+            return Form.of(node.size, np.maximum(abs(known.form.scale), scale_for(HEADROOM * peak)))
         limit = (abs(known.offset) + known.swing).max() if known else np.inf
         return Form.shared(self.span(node), limit)
 
@@ -87,6 +96,21 @@ class Values:
 def is_in_own_units(node: n.Node) -> bool:
     """Whether no matrix has mixed its numbers, so that each may have a unit of its own."""
     return not any(isinstance(x, n.Product | n.Lookup) for x in needed([node], within_loop=False))
+
+
+def _spectra(graph: Graph) -> set[n.Node]:
+    products, found = set(of_kind(n.Product, graph.nodes)), set[n.Node]()
+    for root in of_kind(n.Pointwise, graph.nodes):
+        if root.function is n.Function.SQRT:
+            inside = needed(root.args, known=products)
+            if all(x in products or _keeps_bands_apart(x) for x in inside):
+                found.update(inside, [root])
+    return found
+
+
+def _keeps_bands_apart(node: n.Node) -> bool:
+    is_arithmetic = isinstance(node, n.Pointwise) and node.function in _OF_SQUARES
+    return is_arithmetic or isinstance(node, n.Part | n.Take | n.Constant)
 
 
 def _is_condition(node: n.Node) -> bool:

@@ -14,6 +14,7 @@ from keras_ttrnn.c import devices
 from keras_ttrnn.export.c import costs
 from keras_ttrnn.export.lowering.walk import lower
 from keras_ttrnn.graph.schedule import multiplications
+from tests.export import ordinary
 from tests.export.c import chips
 from tests.export.c.chips import boards
 from tests.export.models import L, inputs_for, needs, sequential, with_weights
@@ -72,6 +73,20 @@ def test_each_chip_gives_the_interpreter_s_integers_at_the_estimated_cost(case, 
             assert estimate.front_end_instructions == pytest.approx(
                 cost.front_end_instructions, rel=0.2
             )
+
+
+def test_a_step_model_with_its_states_carried(tmp_path, rng):
+    model = with_weights(ordinary.voice_detector(144, 64, 32), rng, 0.1)
+    (x,) = ordinary.inputs_for(model, rng, 50, 4, ordinary.CARRY).values()
+    written = chips.write(model, x, tmp_path, carry=ordinary.CARRY)
+    cost = chips.measure("cortex-m4", written, tmp_path, x[0])
+    expected = chips.interpreted(written, chips.frames_for(written, x[0]))
+    np.testing.assert_array_equal(cost.outputs, expected)
+    estimate = costs.of_program(written, devices.named("cortex-m4"))
+    assert (estimate.flash_bytes, estimate.ram_bytes) == pytest.approx(
+        (cost.flash_bytes, cost.ram_bytes), rel=0.1
+    )
+    assert estimate.instructions == pytest.approx(cost.instructions, rel=0.2)
 
 
 @pytest.mark.parametrize("device", ["cortex-m0plus", "cortex-m4"])
