@@ -19,7 +19,7 @@ from keras_ttrnn.output import progress
 
 RATE = 0.02
 
-_STATE_WEIGHT = 5.0  # At the start. It falls to zero, because only the outputs matter in the end.
+_STATE_WEIGHT = 2.0  # At the start. It falls to zero, because only the outputs matter in the end.
 _SECONDS_BETWEEN_CHECKPOINTS = 15
 _MOMENTUM = 0.9
 _MEMORY = 0.99
