@@ -21,7 +21,7 @@ from keras_ttrnn.tt.decomposition import Array
 
 Plan = list[tuple[WeightedLayer, Option]]
 
-_SHARES = (1, 0.75, 0.5, 0.375, 0.25, 0.1875, 0.125)
+_SHARES = (1, 0.75, 0.5, 0.375, 0.25, 0.1875, 0.125, 0)  # Of the hidden units. A layer keeps a few.
 _FINE_SHARES = [share / 256 for share in range(1, 257)]
 _ENTRANTS = 4
 _RESOLUTION = 1.02  # Of the size that just fits a device.
