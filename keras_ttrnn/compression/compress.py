@@ -80,7 +80,7 @@ def compress(
         layers: The layers to replace, or their names. A wrapper means all that it holds.
             Default: all, but for the fixed ones of an imported model.
         cores: The number of cores in each train. More allow a smaller model, of balanced trains.
-        steps: The batches of 64 to train on. Default: 30 passes, at least 300, and beyond 3,000
+        steps: The batches to train on. Default: 30 passes, at least 300, and beyond 3,000
             only as far as the model is cheap to run. Under `max_error`, a quarter for each size.
         verbose: Whether to print the report.
     """
@@ -119,7 +119,7 @@ def compress_and_report(
     if goal.limits or source:
         lower(model)  # It names a layer that cannot be exported, before any work is done.
     if layers is None and signature_of(model):
-        layers = [each.name for each in find_candidates(model, None) if each.layer.trainable]
+        layers = [each.layer for each in find_candidates(model, None) if each.layer.trainable]
     if carry:
         stepper = Stepper(model, carry, data)
         names = layers and [getattr(each, "name", each) for each in tree.flatten(layers)]

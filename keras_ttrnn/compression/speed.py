@@ -67,8 +67,11 @@ def measure(
 
     signature, calls, sizes, notes = signature_of(model), {}, {}, []
     assert signature
-    steps = max(
-        (x.shape[1] for x in example.values() if x.ndim > 2 or x.dtype.kind != "f"), default=1
+    first = next(iter(example.values()))
+    steps = (
+        first.shape[1]
+        if carry
+        else max(map(_steps, named_inputs(model).values(), example.values()))
     )
     frames = {name: x[:, 0] for name, x in example.items()} if carry else example
     states = {
@@ -90,6 +93,12 @@ def measure(
         notes.append(f"C was not timed: {error}")
     times = race(calls, _SECONDS)
     return Speed([Run(*key, sizes[key], 1000 * times[key].ms / steps) for key in calls], notes)
+
+
+def _steps(declared: Any, x: Any) -> int:
+    """A second axis is one of steps if it is free, or holds frames or ids."""
+    has_steps = x.ndim > 2 or (x.ndim == 2 and (declared.shape[1] is None or x.dtype.kind != "f"))
+    return int(x.shape[1]) if has_steps else 1
 
 
 def _feed(port: Port, arrays: Mapping[str, Any]) -> Any:

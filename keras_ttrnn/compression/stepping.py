@@ -54,7 +54,9 @@ class Stepper:
         self._steps = next(iter(self._sample.values())).shape[1]
         copy, taken = Rebuilder().rebuild(model), {layer.name for layer in model.layers}
         self._names = (name for n in itertools.count() if (name := f"carry_{n}") not in taken)
-        self._step = _like(copy, _retraced(copy, self._step_inputs(copy), _unchanged))
+        self._declared = named_inputs(model)
+        sized = self._inputs({name: x.shape[2:] for name, x in self._sample.items()})
+        self._step = _like(copy, _retraced(copy, sized, _unchanged))
         self.sequences = self._folded()
         if self.sequences is None or not self._agree(self._step, self.sequences):
             self.sequences = Looped(self._step, carry)
@@ -63,7 +65,7 @@ class Stepper:
     def one_step(self, small: keras.Model) -> keras.Model:
         """Return the model of one step that has the layers of a compressed `sequences`."""
         if isinstance(small, Looped):
-            return small.step
+            return _like(small.step, _retraced(small.step, self._final_inputs(), _unchanged))
         own = {layer.name: layer for layer in Rebuilder().rebuild(small).layers}
 
         def call(layer: Any, run: Callable[..., Any], old: list[Tensor], new: list[Tensor]) -> Any:
@@ -75,7 +77,7 @@ class Stepper:
             states = [self._resized(state, own[layer.name].units) for state in new[1:]]
             return _call_as(own[layer.name], flags, new[0], initial_state=states)
 
-        inputs, outputs = _retraced(self._step, self._step_inputs(self._step), call)
+        inputs, outputs = _retraced(self._step, self._final_inputs(), call)
         for source, target in self._carry.items():
             outputs[source] = self._resized(outputs[source], inputs[target].shape[-1])
         step = _like(self._step, (inputs, outputs))
@@ -83,16 +85,25 @@ class Stepper:
             raise ValueError("The small model's states do not fit where the original kept its own.")
         return step
 
-    def _step_inputs(self, model: keras.Model) -> dict[str, Tensor]:
-        """A length that the model leaves free becomes that of the data."""
+    def _inputs(self, shapes: Mapping[str, Any]) -> dict[str, Tensor]:
+        """Return new ones like the model's own, but for these shapes."""
         return {
             name: keras.Input(
-                self._sample[name].shape[2:] if name in self._sample else x.shape[1:],
-                name=x._keras_history[0].name,
-                dtype=x.dtype,
+                shapes.get(name, x.shape[1:]), name=x._keras_history[0].name, dtype=x.dtype
             )
-            for name, x in named_inputs(model).items()
+            for name, x in self._declared.items()
         }
+
+    def _final_inputs(self) -> dict[str, Tensor]:
+        """A free length stays free if it is the recurrent layers' own, as a prompt's is.
+
+        Otherwise it is that of a window, such as of samples, and a fixed size runs far faster.
+        """
+        shapes = {name: x.shape[2:] for name, x in self._sample.items()}
+        kinds = keras.layers.RNN, keras.layers.Bidirectional
+        read = (tree.flatten(x)[0] for layer, x, _ in calls(self._step) if isinstance(layer, kinds))
+        lengths = {x.shape[1:2][0] for x in read}
+        return self._inputs({name: x for name, x in shapes.items() if {*x[:1]} != lengths})
 
     def _folded(self) -> keras.Model | None:
         """Return None if a carried tensor reaches an output by any other way than as a state."""
@@ -187,12 +198,22 @@ def _read(model: keras.Model, carry: Carry, data: Any) -> tuple[Any, dict[str, A
         if isinstance(inputs, Mapping):
             return inputs
         if len(declared) > 1:
-            raise ValueError(f"With `carry`, `data` must be a dict with the keys {list(declared)}.")
+            raise ValueError(
+                f"The inputs {list(declared)} are not carried. Carry any that is a state, and give "
+                "`data` for the others by name, as a dict or an .npz file."
+            )
         return dict.fromkeys(declared, inputs)
 
     is_dataset = isinstance(data, tf.data.Dataset)
     data = data.map(named) if is_dataset else named(*(data if isinstance(data, tuple) else [data]))
-    group, *others = reading.read(data, declared, keeps_labels=False).groups
+    try:
+        group, *others = reading.read(data, declared, keeps_labels=False).groups
+    except ValueError as error:
+        shapes = (
+            ["examples", "steps", *(n or "length" for n in x.shape[2:])] for x in declared.values()
+        )
+        due = " and ".join(f"({', '.join(map(str, shape))})" for shape in shapes)
+        raise ValueError(f"With `carry`, `data` is {due}. {error}") from None
     specs = (tf.TensorSpec(x.shape, x.dtype) for x in tree.flatten(declared))
     sample = [reading.as_input(rows[np.arange(2)], next(specs)) for rows in group]
     if others or len({x.shape[1] for x in sample}) > 1:

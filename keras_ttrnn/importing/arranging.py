@@ -63,7 +63,9 @@ class Arranger(AddressBook):
             or not is_alike
             or ((places.example != own) > is_constant).any()
         ):
-            raise UnsupportedError("it mixes the examples of a batch")
+            raise UnsupportedError(
+                "it mixes the examples of a batch, or has several sequences for one"
+            )
         return Places(*(each[0] for each in places))
 
     def _vector(self, places: Places) -> Tensor:

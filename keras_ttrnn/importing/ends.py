@@ -36,26 +36,43 @@ class Ends(Arithmetic):
             declared, name=self.free_name(port.name), dtype="float32" if is_real else "int32"
         )
         self.tensors[port.name] = x
-        addresses = self._of_any_rank(
-            x if is_real else self.layer(keras.layers.Rescaling, 1.0)(x), shape
-        )
+        x = self._as_block(x, shape, has_steps=is_free or not is_real)
+        x = x if is_real else self.layer(keras.layers.Rescaling, 1.0)(x)
+        addresses = self._added_as(x, shape)
         self._entered[port.name] = self.blocks[-1]
         return View(port.to_file(addresses))
 
     def embedded(self, call: Call) -> View:
         table, ids = call.inputs[0], call.inputs[1].addresses
-        numbers = np.unique(self.places(ids).block)
-        block = self.blocks[numbers[0]]
-        name = next((x for x in self.tensors if self._holds_ids(block, x, len(table))), None)
-        if name is None or len(numbers) > 1 or call.get("axis", 0) != 0:
-            raise UnsupportedError("its ids are not one of the model's inputs, or pick no rows")
-        self.id_limits[name] = min(len(table), self.id_limits.get(name, len(table)))
-        rows, x = np.float32(table).reshape(len(table), -1), self.tensors[name]
-        options = {"input_dim": len(rows), "output_dim": rows.shape[1]}
-        y = self.weighted(keras.layers.Embedding, options, [rows], x)
-        sizes = [size or block.shape[1] for size in y.shape[1:]]
-        addresses = self._of_any_rank(y, (self.batch, *sizes)).reshape(-1, *table.shape[1:])
-        return View(addresses[ids - block.start])
+        if call.get("axis", 0) != 0:
+            raise UnsupportedError("it picks other things than the rows of a table")
+        rows = np.float32(table).reshape(len(table), -1)
+
+        def looked_up(x: Tensor, shape: tuple[int, ...]) -> Addresses:
+            for source in keras.utils.get_source_inputs(x):
+                name = next(name for name, each in self.tensors.items() if each is source)
+                self.id_limits[name] = min(len(table), self.id_limits.get(name, len(table)))
+            options = {"input_dim": len(rows), "output_dim": rows.shape[1]}
+            y, shape = (
+                self.weighted(keras.layers.Embedding, options, [rows], x),
+                (*shape, rows.shape[1]),
+            )
+            return self._added_as(self._as_block(y, shape, has_steps=False), shape)
+
+        block = self.whole_block(np.sort(ids, None))
+        name = block and next(
+            (x for x in self.tensors if self._holds_ids(block, x, len(table))), None
+        )
+        if block and name:  # That is the form which can be exported.
+            x = self.tensors[name]
+            y = looked_up(x, (self.batch, *(size or block.shape[1] for size in x.shape[1:])))
+            return View(y.reshape(-1, *table.shape[1:])[ids - block.start])
+
+        def computed(x: Tensor, steps: int) -> Addresses:
+            return looked_up(x, (self.batch, steps, 1) if len(x.shape) == 3 else (self.batch, 1))
+
+        found = self.along(View(ids[..., None]), -1, computed)
+        return View(found.addresses.reshape(*ids.shape, *table.shape[1:]))
 
     def leave(self, name: str, view: Any) -> tuple[Tensor, list[list[int]]]:
         """Return an output's Keras tensor, and its `Port.axes`."""
@@ -80,22 +97,24 @@ class Ends(Arithmetic):
             y = self.layer(keras.layers.Reshape, tuple(target))(y)
         return y, axes
 
-    def _of_any_rank(self, x: Tensor, shape: tuple[int, ...]) -> Addresses:
-        is_free = len(shape) > 1 and x.shape[1] is None
-        if len(shape) > 3 or (is_free and len(shape) == 2):
-            target = -1 if is_free else shape[1], math.prod(shape[2:])
-            x = self.layer(keras.layers.Reshape, target)(x)
-        elif len(shape) == 1:
-            x = self.layer(keras.layers.Reshape, (1,))(x)
+    def _as_block(self, x: Tensor, shape: tuple[int, ...], has_steps: bool) -> Tensor:
+        """Return a vector or a sequence. With `has_steps`, a second axis is always one of steps."""
+        if len(shape) > 3 or (has_steps and len(shape) == 2):
+            target = x.shape[1] or -1, math.prod(shape[2:])
+            return self.layer(keras.layers.Reshape, target)(x)
+        return self.layer(keras.layers.Reshape, (1,))(x) if len(shape) == 1 else x
+
+    def _added_as(self, x: Tensor, shape: tuple[int, ...]) -> Addresses:
         return self.add(x, shape[1] if shape[1:] else None).reshape(shape)
 
     def _holds_ids(self, block: Block, name: str, count: int) -> bool:
-        """Whether it equals that input for every id. Keras 3 wraps negative ids round, first."""
+        """Whether it equals that input, also past the table. Keras 3 wraps negative ids round."""
         entered, x = self._entered[name], self.tensors[name]
         if block is entered:
             return True
-        if block.shape != entered.shape or keras.utils.get_source_inputs(block.tensor)[0] is not x:
+        sources = keras.utils.get_source_inputs(block.tensor)
+        if block.shape != entered.shape or list(map(id, sources)) != [id(x)]:
             return False
         sizes = [size or count for size in x.shape[1:]]
-        ids = np.resize(np.arange(count), (math.ceil(count / math.prod(sizes)), *sizes))
+        ids = np.resize(np.arange(2 * count), (math.ceil(2 * count / math.prod(sizes)), *sizes))
         return np.array_equal(as_array(keras.Model(x, block.tensor)(ids)).ravel(), ids.ravel())

@@ -52,6 +52,11 @@ def import_onnx(path: str | os.PathLike[str], fixed: Mapping[str, float] | None 
 
 def _imported(path: Path, fixed: dict[str, Any]) -> Any:
     proto = files.read(path)
+    if proto.producer_name == "keras-ttrnn" and any(x.op_type == "Scan" for x in proto.graph.node):
+        raise ValueError(
+            "it is our own export of whole sequences, which cannot be read back. Use the model "
+            "that it was written from, such as `compress --out small.keras` gives"
+        )
     check_operators(proto.graph)
     stored = next((each.value for each in proto.metadata_props if each.key == files.FIXED), "{}")
     fixed = {**json.loads(stored), **fixed}
@@ -124,30 +129,42 @@ def _check(
     except Exception as error:  # Each back end has its own for shapes that do not fit.
         raise ValueError(f"the Keras model fails: {files.first_line(error)}") from None
     for port, theirs in zip(signature.outputs, expected, strict=True):
-        ours = np.stack(list(map(port.to_file, np.split(as_array(actual[port.name]), count))))
-        if fault := _fault(ours, np.stack(theirs).astype(np.float64)):
+        y = as_array(actual[port.name])
+        is_positive = np.broadcast_to(np.arange(len(y)) % 2 == 0, y.T.shape).T
+        ours, must = (
+            np.stack(list(map(port.to_file, np.split(each, count)))) for each in (y, is_positive)
+        )
+        rounding = (
+            max(_ROUNDING, 4 * float(np.finfo(port.dtype).eps)) if "float" in port.dtype else 0
+        )
+        if fault := _fault(ours, np.stack(theirs).astype(np.float64), must, rounding):
             raise ValueError(f"in Keras, its output {port.name!r} {fault}")
 
 
 def _random(generator: Any, shape: tuple[int, ...], dtype: str, id_limit: int | None) -> Any:
-    """Every other example is positive, for a logarithm or a root. The last has padding."""
+    """Every other example is positive, for a logarithm or a root. The second has padding."""
     if id_limit or np.dtype(dtype).kind != "f":
         x = generator.integers(id_limit or 2, size=shape)
     else:
         x = (generator.standard_normal(shape).T * np.resize(_STRENGTHS, shape[0])).T
         x[::2] = abs(x[::2])
     if shape[1:]:
-        x[-1, [0, shape[1] // 2, -1]] = 0
+        x[1, [0, shape[1] // 2, -1]] = 0
     return x.astype(dtype).astype("float32" if np.dtype(dtype).kind == "f" else "int32")
 
 
-def _fault(ours: Any, theirs: Any) -> str | None:
+def _fault(ours: Any, theirs: Any, must: Any, rounding: float) -> str | None:
+    """Outside `must`, ours may be NaN where ONNX Runtime has turned a NaN into a number."""
     if ours.shape != theirs.shape:
         return f"has the shape {ours.shape[1:]}, and not {theirs.shape[1:]}"
+    if not ours.size:
+        return None
     is_finite = np.isfinite(ours) & np.isfinite(theirs)
+    if (must & np.isfinite(theirs) & ~is_finite).any():
+        return "is not finite where ONNX Runtime's is"
     if is_finite.mean() < 0.25:
         return "is not finite for random inputs, so it cannot be checked"
     error, values = abs(ours[is_finite] - theirs[is_finite]).max(), theirs[is_finite]
-    if error > _TOLERANCE * values.std() + _ROUNDING * abs(values).max() + 1e-6:
+    if error > _TOLERANCE * values.std() + rounding * abs(values).max() + 1e-6:
         return f"differs from ONNX Runtime's by {error:.2g}, with a spread of {values.std():.2g}"
     return None

@@ -19,6 +19,7 @@ _BATCHES = 3, 2
 _MOST_GUESSES = 8
 # The first that the file takes is traced. It should leave several steps after any strides.
 _LENGTHS = (96, 61, 512, 250, 1024, 4000, 16_000, 8, 2, 1)
+_SHORT_LENGTHS = (3, 7, 12, 20, 33)  # One of these shows a formula such as n / (n - 1).
 _APART = 6  # Between the lengths of two inputs, where the file lets them differ.
 
 
@@ -91,7 +92,7 @@ def inputs_of(graph: Any, fixed: Mapping[str, Any]) -> list[Port]:
 def guesses(
     ports: Sequence[Port], fixed: Mapping[str, Any], session: Session
 ) -> Iterator[list[Layout]]:
-    """Yield, from the likeliest, each guess at the sizes, one or two, at which the file runs."""
+    """Yield, from the likeliest, each guess at the sizes, up to three, at which the file runs."""
     shapes = {
         port.name: [fixed.get(size, size) if isinstance(size, str) else size for size in port.shape]
         for port in ports
@@ -150,25 +151,31 @@ def _runs(
         return [[1 + order.index(x) if x in order else 0] for x in range(len(shapes[name]))]
 
     ports = [replace(port, axes=axes(port.name)) if port.name in own else port for port in ports]
-    tried: list[Layout] = []
-    found: list[Layout] = []
     failures: list[ValueError] = []
-    for apart, length in itertools.product((_APART, 0), _LENGTHS):
-        sizes = {symbol: length + apart * index for index, symbol in enumerate(symbols)}
-        batch = batches[len(found)]
-        sized = {name: (batch, *(sizes.get(x, x) for x in shape)) for name, shape in own.items()}
-        layout = Layout(ports, batch, sized, lengths)
-        if max(map(math.prod, sized.values())) > MAX_NUMBERS:
-            failures.append(ValueError(f"an input has over {MAX_NUMBERS:,} numbers"))
-        elif layout not in tried:
-            tried.append(layout)
+
+    def running(batch: int, candidates: Sequence[int], others: list[Layout]) -> list[Layout]:
+        """Return the first layout, if any, at which the file runs."""
+        tried = list(others)
+        for apart, length in itertools.product((_APART, 0), candidates):
+            sizes = {symbol: length + apart * index for index, symbol in enumerate(symbols)}
+            sized = {name: (batch, *(sizes.get(x, x) for x in own[name])) for name in own}
+            if any((each.batch, each.shapes) == (batch, sized) for each in tried):
+                continue
+            tried.append(layout := Layout(ports, batch, sized, lengths))
             try:
+                if max(map(math.prod, sized.values())) > MAX_NUMBERS:
+                    raise ValueError(f"an input has over {MAX_NUMBERS:,} numbers")
                 session(layout.feeds({name: np.zeros(shape) for name, shape in sized.items()}))
-                found.append(layout)
+                return [layout]
             except ValueError as error:
                 failures.append(error)
-        if len(found) == len(batches):
-            break
+        return []
+
+    found = running(batches[0], _LENGTHS, [])
+    if found:
+        traced = {found[0].shapes[name][1] for name in lengths}
+        found += running(batches[1], [x for x in _LENGTHS if x not in traced], found)
+        found += running(batches[1], _SHORT_LENGTHS, found)
     if not found and symbols:
         raise ValueError(f"{failures[0]}. {_one_length(symbols)}")
     if not found:

@@ -16,8 +16,6 @@ from keras_ttrnn.importing.views import View
 
 Operator = Callable[[Arithmetic, Call], Any]  # It gives its one output, or a list of them.
 
-_MOST_MULTIPLIED = 8  # A higher power goes through the logarithm.
-
 
 def _function(name: str) -> Operator:
     return lambda t, call: t.apply(name, *call.inputs)
@@ -63,8 +61,11 @@ def _power(t: Arithmetic, x: View, exponent: Any) -> View:
         return t.apply("divide", 1, _power(t, x, -power))
     if power == 0.5:
         return t.apply("sqrt", x)
-    if power in range(1, _MOST_MULTIPLIED + 1):
-        return functools.reduce(functools.partial(t.apply, "multiply"), [x] * int(power))
+    if power == 1:
+        return x
+    if power > 1 and power.is_integer():
+        rest = _squared(t, _power(t, x, power // 2))
+        return t.apply("multiply", rest, x) if power % 2 else rest
     return t.activate(t.affine(t.apply("log", x), power, 0), "exponential")
 
 

@@ -98,6 +98,22 @@ def test_a_narrower_layer_keeps_the_shape_of_its_state(tmp_path, rng):
     assert not state[:, units:].any()
 
 
+def test_a_length_that_the_recurrent_layers_take_stays_free(command, tmp_path, rng):
+    text = """(int64[steps, batch] ids, float[1, batch, 16] h)
+        => (float[steps, 1, batch, 16] y, float[1, batch, 16] after) {
+        x = Gather(table, ids)
+        y, after = GRU <hidden_size = 16> (x, W, R, , , h)
+    }"""
+    path = write(tmp_path, text, table=(9, 8), W=(1, 48, 8), R=(1, 48, 16))
+    np.save("ids.npy", rng.integers(9, size=(40, 6, 1)))
+    flags = "--carry after=h --data ids.npy --max-params 1200 --steps 5 --out small.onnx"
+    assert command(f"compress model.onnx {flags}")[0] == 0
+    prompt = {"ids": rng.integers(9, size=(5, 2)), "h": np.zeros((1, 2, 16), "float32")}
+    (ours, _), (theirs, _) = (session(each).run(None, prompt) for each in ("small.onnx", path))
+    assert np.std(ours - theirs) < 0.5 * theirs.std()
+    assert "compress --out small.keras" in command("export small.onnx --format c")[2]
+
+
 @pytest.mark.parametrize("name", ["script_tagger", "script_ids", "dynamo_step", "script_cached"])
 def test_an_export_has_the_ports_of_the_import(name, tmp_path, rng):
     original, copy = FIXTURES / f"{name}.onnx", tmp_path / "copy.onnx"
@@ -134,7 +150,7 @@ def test_a_batch_that_the_file_merges_or_lacks(tmp_path, rng):
         ("--carry output=state --data x.npy", "cannot feed 'state'"),
         ("--carry stateN", "not two things joined by '='"),
         ("--carry stateN=state", "`carry` needs `data`"),
-        ("--carry stateN=state --data frames.npy", "must have the shape (None, None)"),
+        ("--carry stateN=state --data frames.npy", "`data` is (examples, steps, length)"),
         ("--data named.npz", "lacks the model's inputs ['state']"),
         ("--fix speed=2", "'speed' cannot be fixed"),
         ("--out model.onnx", "would overwrite the input"),

@@ -154,6 +154,32 @@ def test_arithmetic_on_the_length_is_caught_by_a_second_length(tmp_path, rng):
         tt.import_onnx(path)
 
 
+def test_a_formula_that_long_lengths_hardly_change_is_caught(tmp_path):
+    text = """(float[batch, steps, 3] x) => (float[batch, steps, 3] y) {
+        shape = Shape(x)
+        count = Gather(shape, one)
+        n = Cast <to = 1> (count)
+        fewer = Sub(n, half)
+        factor = Div(n, fewer)
+        bounded = Tanh(x)
+        y = Mul(bounded, factor)
+    }"""
+    with pytest.raises(ValueError, match="differs from ONNX Runtime's"):
+        tt.import_onnx(write(tmp_path, text, one=np.int64(1), half=np.float32(0.5)))
+
+
+@pytest.mark.parametrize("ids", ["Min(x, last)", "Slice(x, one, end, one)"])
+def test_ids_that_are_computed(ids, tmp_path, rng):
+    text = f"""(int64[batch, 6] x) => (float[batch, steps, 3] y) {{
+        ids = {ids}
+        y = Gather(table, ids)
+    }}"""
+    numbers = {"last": np.int64(4), "one": np.int64([1]), "end": np.int64([6])}
+    path, x = write(tmp_path, text, table=(5, 3), **numbers), rng.integers(5, size=(4, 6))
+    x[:, 0] = 9  # Past the table.
+    assert_close(tt.import_onnx(path)(x), run(path, x=x)[0])
+
+
 def test_what_keras_would_compute_otherwise_is_refused(tmp_path):
     text = (
         "(float[n, 3] x) => (float[n, 3] y) {whole = Cast <to = 6> (x) y = Cast <to = 1> (whole)}"

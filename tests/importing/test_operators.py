@@ -13,7 +13,9 @@ from tests.oracle import assert_close
 WEIGHTS = {
     **{"row": (4,), "column": (6, 1), "M": (4, 5), "N": (2, 6), "scale": (6,), "offset": (6,)},
     **{"K": (4, 6, 3), "depthwise": (12, 1, 2), "bias": (4,), "variance": np.ones(6, "float32")},
-    **{name: np.float32(x) for name, x in {"low": -0.5, "high": 0.7, "three": 3}.items()},
+    **{
+        name: np.float32(x) for name, x in {"low": -0.5, "high": 0.7, "three": 3, "ten": 10}.items()
+    },
     **{"one": np.int64([1]), "two": np.int64([2]), "both": np.int64([1, 2])},
 }
 UNARY = """
@@ -35,6 +37,7 @@ CASES = [
     + FLAG.format("Or(c, b)"),
     "a = Abs(x) b = Log(a) c = Sqrt(a) d = Pow(a, high) e = Pow(x, three) y = Sum(b, c, d, e)",
     "y = Clip(x, low, high)",
+    "t = Tanh(x) y = Pow(t, ten)",
     "y = PRelu(x, column)",
     *(f"y = {name} <axis = 1> (x)" for name in ("Softmax", "LogSoftmax")),
     *(f"y = {name} <axes = [1]> (x)" for name in ("ReduceMean", "ReduceMax", "ReduceL2")),

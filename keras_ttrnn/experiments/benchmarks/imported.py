@@ -89,7 +89,7 @@ def compressed(case: RealModel, ratio: int, steps: int | None, path: Path) -> Ro
     small = compress(model, max_params=budget, data=train, carry=case.carry or None, steps=steps)
     small.save(str(path))
     report, x = export_onnx(small, path.with_suffix(".onnx")), case.test()
-    expected, actual = (Application(case, each)(x) for each in (case.path, report.path))
+    expected, actual = (Application(case, each, case.block)(x) for each in (case.path, report.path))
     spread = np.sqrt(expected.var((0, 1)).mean())
     row: Row = {"params": count_parameters(small) - fixed, "bytes": report.size_bytes}
     row |= {"error": float(np.sqrt(np.mean((actual - expected) ** 2)) / spread)}
@@ -114,7 +114,7 @@ def times(case: RealModel, ratios: dict[int, Path]) -> dict[int, Row]:
     x = case.minute()[:1, :_TIMED_STEPS]
     runs: dict[tuple[int, str], Any] = {}
     for ratio, path in {1: case.path, **ratios}.items():
-        application = Application(case, path.with_suffix(".onnx"), case.block if ratio == 1 else 1)
+        application = Application(case, path.with_suffix(".onnx"), case.block)
         runs[ratio, "onnx_us"] = functools.partial(application.answers, application.calls(x), 1)
         runs[ratio, "c_us"] = functools.partial(compiled(path, x, case.carry or None), x)
     rows: dict[int, Row] = {}
