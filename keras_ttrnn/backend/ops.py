@@ -62,6 +62,7 @@ def _of_tensorflow(tf: Any) -> Any:
     """
     return SimpleNamespace(
         **{name: getattr(tf, name) for name in same.split()},
+        arange=tf.range,
         clip=tf.clip_by_value,
         concatenate=tf.concat,
         convert_to_numpy=np.asarray,

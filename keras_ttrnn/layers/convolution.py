@@ -66,9 +66,12 @@ class TTConv1D(TTDense):
 
     def call(self, inputs: Tensor) -> Tensor:
         padded = self._padded(ops.convert_to_tensor(inputs))
-        starts = range(0, self._reach + 1, self.dilation_rate[0])
-        taps = [padded[:, at : (at - self._reach) or None : self.strides[0]] for at in starts]
-        return super().call(ops.concatenate(taps, axis=-1))
+        # One gather is several times quicker than a slice for each tap, forward and backward.
+        starts = ops.arange(0, ops.shape(padded)[1] - self._reach, self.strides[0])
+        offsets = ops.arange(0, self._reach + 1, self.dilation_rate[0])
+        taps = ops.take(padded, starts[:, None] + offsets, axis=1)
+        width = self.kernel_size[0] * padded.shape[2]
+        return super().call(ops.reshape(taps, (*ops.shape(taps)[:2], width)))
 
     def _padded(self, inputs: Tensor) -> Tensor:
         if self.padding == "valid":
