@@ -64,7 +64,7 @@ class Compressor:
         is_recurrent = any(isinstance(each, keras.layers.RNN) for each in all_layers(self.model))
         length = max((shape[1] for shape in shapes if shape[1:] and is_recurrent), default=1)
         work = examples.batch_size * length * count_parameters(self.model)
-        steps = _PASSES * examples.count // examples.batch_size
+        steps = _PASSES * examples.count * examples.pieces // examples.batch_size
         return max(least, min(steps, max(most, _WORK // max(work, _LEAST_WORK))))
 
     def compress(self, goal: Goal, steps: int) -> tuple[keras.Model, Report]:

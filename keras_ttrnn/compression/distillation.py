@@ -65,9 +65,11 @@ def distil(
         for variable, value in zip(state, load_arrays(path), strict=True):
             variable.assign(value)
     traced = local_function(step, teacher.lessons.signature)
+    student.prepare(0)
     start, saved = int(optimizer.steps), time.monotonic()
     with progress.bar("distilling", steps, start) as bar:
         for done in range(start + 1, steps + 1):
+            student.prepare(done - 1)
             traced(*teacher.lessons.at(done - 1))
             if math.isqrt(done) ** 2 == done:  # Ever more seldom.
                 optimizer.update_axes()
@@ -81,6 +83,7 @@ def _maps(teacher: Teacher, student: Runner) -> list[Any]:
     """Start each from least squares on one batch."""
     batch, _, states = teacher.lessons.at(0)
     maps: list[Any] = []
+    student.prepare(0)
     for ours, theirs in zip(student.run(*batch)[1], states, strict=True):
         if ours.values.shape == theirs.values.shape:
             maps.append(None)

@@ -12,6 +12,7 @@ from keras_ttrnn.backend.compat import Tensor, input_structure, keras, tree
 from keras_ttrnn.backend.internals import calls
 from keras_ttrnn.backend.ops import as_array, ops
 from keras_ttrnn.compression.preparing import reading
+from keras_ttrnn.compression.preparing.examples import InPieces
 from keras_ttrnn.layers.plumbing import Steps, Take
 from keras_ttrnn.models.carrying import (
     Carry,
@@ -23,12 +24,14 @@ from keras_ttrnn.models.carrying import (
     stepped,
 )
 from keras_ttrnn.models.rebuilding import Rebuilder
-from keras_ttrnn.models.twins import live_config
+from keras_ttrnn.models.twins import count_parameters, live_config
 
 # From a layer, its arguments and its tensors among them, old and new, to its new outputs.
 Call = Callable[[Any, Callable[..., Any], list[Tensor], list[Tensor]], Any]
 
 _CHECKED_STEPS = 4
+_PIECE_STEPS = 64, 1024  # The least and the most,
+_PIECE_WORK = 20_000_000  # and between those, the steps times the parameters.
 
 
 class Stepper:
@@ -36,8 +39,9 @@ class Stepper:
 
     Where the carried tensors are just the states of recurrent layers, those layers run through the
     whole sequence, and all others take its steps as one batch. That is fast, and lets a recurrent
-    layer become narrower: it then uses the start of its state, and fills the rest with zeros. Any
-    other model runs in a loop.
+    layer become narrower: it then uses the start of its state, and fills the rest with zeros. A long
+    sequence is then taken in pieces, each from the states that the last one left. Any other model
+    runs in a loop.
 
     Args:
         data: The inputs that are not carried, with an axis of steps after the examples.
@@ -51,7 +55,12 @@ class Stepper:
         check_carry(model, carry)
         self._carry = carry
         self.data, self._sample = _read(model, carry, data)
-        self._steps = next(iter(self._sample.values())).shape[1]
+        length = next(iter(self._sample.values())).shape[1]
+        pieces = max(
+            1, length // int(np.clip(_PIECE_WORK // count_parameters(model), *_PIECE_STEPS))
+        )
+        self._steps, self._continuing = length // pieces, set[str]()
+        self._sample = {name: x[:, : self._steps] for name, x in self._sample.items()}
         copy, taken = Rebuilder().rebuild(model), {layer.name for layer in model.layers}
         self._names = (name for n in itertools.count() if (name := f"carry_{n}") not in taken)
         self._declared = named_inputs(model)
@@ -61,6 +70,8 @@ class Stepper:
         if self.sequences is None or not self._agree(self._step, self.sequences):
             self.sequences = Looped(self._step, carry)
             self.sequences({name: _start(x) for name, x in self._sample.items()})
+        elif pieces > 1 and self._continuing:
+            self.data = InPieces(self.data, pieces, sorted(self._continuing))
 
     def one_step(self, small: keras.Model) -> keras.Model:
         """Return the model of one step that has the layers of a compressed `sequences`."""
@@ -113,6 +124,7 @@ class Stepper:
             is_carried = states and all(state is None for state in states)
             if x is None or not (is_carried and hasattr(layer, "units")):
                 return None if any(each is None for each in new) else run(layer, new)
+            self._continuing.add(layer.name)
             whole = Regroup((self._steps * x.shape[1],))(x)
             flags = {"return_sequences": True, "return_state": False}
             y = Regroup((x.shape[1],))(_call_as(layer, flags, whole))

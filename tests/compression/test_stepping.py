@@ -10,6 +10,9 @@ import tensorflow as tf
 
 import keras_ttrnn as tt
 from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.compression import stepping
+from keras_ttrnn.compression.measuring.teacher import Teacher
+from keras_ttrnn.compression.preparing.examples import Examples
 from keras_ttrnn.compression.speed import Run, Speed
 from keras_ttrnn.compression.stepping import Looped, Stepper
 from keras_ttrnn.models.carrying import stepped
@@ -76,6 +79,23 @@ def test_sequences_are_what_stepping_gives(name, carry, frame, is_looped, rng):
     budget, data = model.count_params() // 2, tf.data.Dataset.from_tensor_slices(x).batch(8)
     small = tt.compress(model, max_params=budget, data=data, carry=carry, steps=60, verbose=False)
     assert small.count_params() <= budget
+    before, after = (np.array(stepped(each, carry, {"x": x})["y"]) for each in (model, small))
+    assert np.std(after - before) < 0.6 * before.std((0, 1)).mean()
+
+
+def test_the_pieces_of_a_long_stream_go_on_from_each_other(monkeypatch, rng):
+    monkeypatch.setattr(stepping, "_PIECE_STEPS", (5, 5))
+    model, carry = tt.import_onnx(FIXTURES / "dynamo_step.onnx"), {"next_state": "state"}
+    stepper = Stepper(model, carry, normal(rng, 100, 16, 1, 5))
+    teacher = Teacher(stepper.sequences, examples := Examples(stepper.data, stepper.sequences))
+    assert examples.pieces == 3
+    for first, order in ((0, [0, 1, 2]), (3, [2, 0, 1])):  # A resumed run starts anywhere.
+        x = np.concatenate([examples.batch(first + piece)[0] for piece in range(3)], 1)
+        expected = np.split(np.array(stepped(model, carry, {"x": x})["y"]), 3, 1)
+        for piece in order:
+            _, (rows,), _ = teacher.lessons.at(first + piece)
+            assert_close(rows.values, expected[piece].reshape(-1, 3), 1e-4)
+    small = tt.compress(model, max_params=1500, data=x, carry=carry, steps=30, verbose=False)
     before, after = (np.array(stepped(each, carry, {"x": x})["y"]) for each in (model, small))
     assert np.std(after - before) < 0.6 * before.std((0, 1)).mean()
 

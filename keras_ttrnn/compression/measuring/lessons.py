@@ -33,6 +33,7 @@ class Lessons:
         free = shutil.disk_usage(tempfile.gettempdir()).free
         self._room = min(MAX_BYTES, _SHARE_OF_FREE_DISK * free)
         self._starts: dict[int, int] = {}
+        self._next_step: int | None = None  # The one that the original's states are ready for.
 
     def at(self, step: int) -> tuple[Batch, list[Rows], list[Rows]]:
         """Return a step's inputs, and the outputs and inner states that are to be learnt."""
@@ -41,13 +42,22 @@ class Lessons:
             self._file.seek(self._starts[number])
             outputs, states = tf.nest.map_structure(self._read, self.signature[1:])
             return batch, outputs, states
-        outputs, states = tf.nest.map_structure(np.asarray, self._original.run(*batch))
+        outputs, states = self._run(step)
         arrays, end = tf.nest.flatten([outputs, states]), self._file.seek(0, 2)
         if end + sum(each.nbytes for each in arrays) <= self._room:
             for each in arrays:
                 np.save(self._file, each)
             self._starts[number] = end
         return batch, outputs, states
+
+    def _run(self, step: int) -> Any:
+        """A piece of a long sequence needs those before it."""
+        first = step if step == self._next_step else step - step % self._examples.pieces
+        for each in range(first, step + 1):
+            self._original.prepare(each)
+            results = self._original.run(*self._examples.batch(each))
+        self._next_step = step + 1
+        return tf.nest.map_structure(np.asarray, results)
 
     def _read(self, spec: Any) -> Any:
         return np.load(self._file)

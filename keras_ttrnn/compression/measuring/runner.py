@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import tensorflow as tf
 
 from keras_ttrnn.backend.compat import KERAS_VERSION, Tensor, all_layers, keras
+from keras_ttrnn.compression.measuring.memory import Memory
 from keras_ttrnn.compression.preparing.examples import Examples
 from keras_ttrnn.engine.native.on_tensorflow import local_function
 from keras_ttrnn.models.copying import is_library
@@ -59,6 +60,8 @@ class Runner:
             if isinstance(layer, keras.layers.RNN) and layer.stateful
             for state in tf.nest.flatten(layer.states)
         ]
+        continuing = (model.get_layer(name) for name in examples.continuing)
+        self._memories = {layer: Memory(layer, examples.batch_size) for layer in continuing}
         self.is_sigmoid: list[bool] = []
         self.run = self.traced(self)
 
@@ -69,6 +72,8 @@ class Runner:
             state.assign(tf.zeros_like(state))
         calls = _Calls()
         with contextlib.ExitStack() as changes:
+            for layer, memory in self._memories.items():
+                changes.enter_context(overridden(layer, call=memory.call))
             for layer in all_layers(self.model):
                 if is_library(type(layer).__module__) and not isinstance(layer, keras.Model):
                     changes.enter_context(overridden(layer, call=calls.recording(layer)))
@@ -77,6 +82,12 @@ class Runner:
         for state, value in zip(self._states, before, strict=True):
             state.assign(value)
         return outputs, inner
+
+    def prepare(self, step: int) -> None:
+        """Call this before each batch in a row. The first piece of a sequence starts from zero."""
+        if step % self._examples.pieces == 0:
+            for memory in self._memories.values():
+                memory.forget()
 
     def traced(self, function: Callable[..., Any]) -> Any:
         signature = tf.nest.flatten(self._examples.inputs)

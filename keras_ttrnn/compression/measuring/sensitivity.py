@@ -46,6 +46,7 @@ def measure(teacher: Teacher, candidates: Sequence[Candidate]) -> list[Array]:
     layers = [[_CurvatureSums(each.is_table) for _ in each.kernels] for each in candidates]
     with progress.bar("measuring", PROBES) as bar:
         for step in range(PROBES):
+            teacher.runner.prepare(step)
             for sums, found in zip(layers, traced(*teacher.examples.batch(step)), strict=True):
                 matrices = [np.float32(each).reshape(-1, each.shape[-1]) for each in found]
                 bias = matrices[-1] if matrices[len(sums) :] else 0 * matrices[0][:1]

@@ -103,6 +103,7 @@ class Teacher:
             raise ValueError("The model's outputs on `data` must be finite floats.")
         if not all(map(len, self._expected)):
             raise ValueError("The model masks every step of the examples held out from `data`.")
+        self.runner.prepare(0)
         # Too few may be held out to show a spread.
         more = (x.values[x.is_real[:, 0] > 0] for x in self.runner.run(*examples.batch(0))[0])
         samples = (np.concatenate(pair) for pair in zip(self._expected, more, strict=True))
@@ -124,7 +125,8 @@ class Teacher:
     def _held_out(self, runner: Runner) -> list[Rows]:
         """Return each output for all the held-out examples."""
         parts, size = [], self.examples.batch_size
-        for batch, _, count in self.examples.held_out():
+        for step, (batch, _, count) in enumerate(self.examples.held_out()):
+            runner.prepare(step)
             outputs = tf.nest.map_structure(np.asarray, runner.run(*batch)[0])
             ends = (None if len(x) % size else len(x) // size * count for x, _ in outputs)
             parts.append([Rows(x[:n], y[:n]) for (x, y), n in zip(outputs, ends, strict=True)])

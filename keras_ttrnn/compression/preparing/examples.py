@@ -1,8 +1,9 @@
 """Batches to distil on, and a tenth held out. Neither is a copy of the data."""
 
+import functools
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Collection, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -20,28 +21,48 @@ _LONG, _BATCH_OF_LONG = 64, 16
 _MAX_HELD_OUT = 32  # Batches.
 
 
+class InPieces(NamedTuple):
+    """Data whose sequences are `count` times as long as the model's, or a little more.
+
+    Attributes:
+        layers: The names of the recurrent layers that go on from one piece to the next.
+    """
+
+    data: Any
+    count: int = 1
+    layers: Collection[str] = ()
+
+
 class Examples:
     """Every batch has one size, so that one traced function serves all.
 
     Attributes:
         inputs: A `tf.TensorSpec` for each input, nested as the model takes them.
         count: The examples to train on.
+        pieces: The batches in a row that each set of examples is cut into, along its steps.
+        continuing: The layers of `InPieces`.
     """
 
     def __init__(self, data: Any, model: keras.Model) -> None:
         is_compiled = getattr(model, "_compile_config", None) is not None
-        given = reading.read(data, input_structure(model), keeps_labels=is_compiled)
+        data, self.pieces, self.continuing = data if isinstance(data, InPieces) else InPieces(data)
+        declared = input_structure(model)
+        given = reading.read(
+            data, _any_length(declared) if self.continuing else declared, is_compiled
+        )
         self._groups, self._labels = given.groups, given.labels
         fixed = _fixed_batch_size(model, given.inputs)
         self.batch_size = fixed or _free_batch_size(model, self._groups)
         self.has_fixed_batch_size = fixed is not None
         self.inputs = tf.nest.map_structure(
-            lambda spec: tf.TensorSpec((self.batch_size, *spec.shape[1:]), spec.dtype), given.inputs
+            lambda spec: tf.TensorSpec((self.batch_size, *spec.shape[1:]), spec.dtype),
+            declared if self.continuing else given.inputs,
         )
         sizes = np.array([len(group[0]) for group in self._groups])
         self._held = _held_out_counts(sizes, self.batch_size)
         self._trained = sizes - self._held
         self._ends = np.cumsum(-(-self._trained // self.batch_size))
+        self._whole = functools.lru_cache(maxsize=1)(self._whole_batch)
         self.count, self.held_count = int(self._trained.sum()), int(self._held.sum())
 
     @property
@@ -49,23 +70,26 @@ class Examples:
         return self._labels is not None
 
     def batch(self, step: int) -> Batch:
-        number = self.batch_number(step)
-        group = int(np.searchsorted(self._ends, number, side="right"))
-        first = (self._ends[group] - 1 - number) * self.batch_size
-        rows = (first + np.arange(self.batch_size)) % self._trained[group]
-        return self._read(group, self._held[group] + rows)[0]
+        number, piece = divmod(self.batch_number(step), self.pieces)
+        return self._piece(self._whole(number), piece)
 
     def batch_number(self, step: int) -> int:
         """Say which batch a step gets. Each pass takes the same ones, in an order of its own."""
-        epoch, place = divmod(step, int(self._ends[-1]))
-        return int(_shuffled(place, self._ends[-1], epoch))
+        turn, piece = divmod(step, self.pieces)
+        epoch, place = divmod(turn, int(self._ends[-1]))
+        return int(_shuffled(place, self._ends[-1], epoch)) * self.pieces + piece
 
     def held_out(self) -> Iterator[tuple[Batch, Any, int]]:
         """Yield batches, their labels, and how many of the rows are not repeats."""
         for group, count in enumerate(self._held):
             for first in range(0, count, self.batch_size):
-                rows = (first + np.arange(self.batch_size)) % count
-                yield *self._read(group, rows), int(min(self.batch_size, count - first))
+                batch, labels = self._read(group, (first + np.arange(self.batch_size)) % count)
+                for piece in range(self.pieces):
+                    yield (
+                        self._piece(batch, piece),
+                        labels,
+                        int(min(self.batch_size, count - first)),
+                    )
 
     def nested(self, batch: Any) -> Any:
         return tf.nest.pack_sequence_as(self.inputs, batch)
@@ -74,6 +98,18 @@ class Examples:
         """Return arrays that tell one set of data from another: its sizes, and the first batch."""
         return [self._trained, *self.batch(0)]
 
+    def _whole_batch(self, number: int) -> Batch:
+        group = int(np.searchsorted(self._ends, number, side="right"))
+        first = (self._ends[group] - 1 - number) * self.batch_size
+        rows = (first + np.arange(self.batch_size)) % self._trained[group]
+        return self._read(group, self._held[group] + rows)[0]
+
+    def _piece(self, batch: Batch, piece: int) -> Batch:
+        if not self.continuing:
+            return batch
+        steps = batch[0].shape[1] // self.pieces
+        return [x[:, piece * steps : (piece + 1) * steps] for x in batch]
+
     def _read(self, group: int, places: NDArray[np.int_]) -> tuple[Batch, Any]:
         arrays, specs = self._groups[group], tf.nest.flatten(self.inputs)
         rows = _shuffled(places, len(arrays[0]), None)
@@ -81,6 +117,10 @@ class Examples:
         labels = values[len(specs) :]
         batch = list(map(reading.as_input, values, specs))
         return batch, tf.nest.pack_sequence_as(self._labels, labels) if labels else None
+
+
+def _any_length(inputs: Any) -> Any:
+    return tf.nest.map_structure(lambda x: keras.Input((None, *x.shape[2:]), dtype=x.dtype), inputs)
 
 
 def _fixed_batch_size(model: keras.Model, inputs: Any) -> int | None:

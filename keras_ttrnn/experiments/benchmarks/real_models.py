@@ -43,7 +43,7 @@ def silero(data: Path, out: Path) -> RealModel:
 
     return RealModel(
         data / "silero_vad_16k_op15.onnx",
-        lambda: _cut(chunks("train", 4 * 3600), 64),
+        lambda: _cut(chunks("train", 4 * 3600), 6144),
         lambda: chunks("test", 3600)[None],
         lambda: chunks("test", 60)[None],
         "output",
