@@ -22,14 +22,14 @@ _MAX_HELD_OUT = 32  # Batches.
 
 
 class InPieces(NamedTuple):
-    """Data whose sequences are `count` times as long as the model's, or a little more.
+    """Data whose sequences are `pieces` times as long as the model's, or a little more.
 
     Attributes:
         layers: The names of the recurrent layers that go on from one piece to the next.
     """
 
     data: Any
-    count: int = 1
+    pieces: int = 1
     layers: Collection[str] = ()
 
 
