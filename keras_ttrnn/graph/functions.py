@@ -16,6 +16,7 @@ from keras_ttrnn.graph.nodes import (
     Pointwise,
     Reduction,
     State,
+    Type,
     UnsupportedError,
 )
 
@@ -30,6 +31,10 @@ erf, sin = _pointwise(Function.ERF), _pointwise(Function.SIN)
 tanh, sigmoid = _pointwise(Function.TANH), _pointwise(Function.SIGMOID)
 maximum, minimum = _pointwise(Function.MAXIMUM), _pointwise(Function.MINIMUM)
 if_less, if_equal = _pointwise(Function.IF_LESS), _pointwise(Function.IF_EQUAL)
+
+
+def from_ids(x: Node) -> Node:
+    return Pointwise(Function.FROM_ID, x) if x.type is Type.ID else x
 
 
 def where(mask: Node | None, then: Node, otherwise: Any) -> Node:

@@ -64,9 +64,9 @@ def conditioned():
         "*/ state": keras.Input((2, 4)),
     }
     words, frames, speaker, state = inputs.values()
-    who, packed = L.Embedding(5, 4)(speaker), L.Flatten()(state)
-    x = L.Concatenate()([L.Embedding(9, 2)(words), frames])
-    starts = [Take(range(4))(packed), Take(range(4, 8))(packed)]
+    who, is_word = L.Embedding(5, 4)(speaker), Elementwise("if_equal", [None, 0, 0, 1])
+    x = L.Concatenate()([L.Embedding(9, 2)(words), frames, is_word([L.Reshape((-1, 1))(words)])])
+    starts = [Take(range(4))(L.Flatten()(state)), Steps(index=1)(L.Reshape((2, 4))(state))]
     y, h, c = tt.TTLSTM(4, return_state=True, **EVERY)(x, initial_state=starts)
     y = Elementwise("if_less", [None, 0.1, None, [0, 0.1, 0.2, 0.3]])([who, y])
     learnt = L.Dense(3)(L.Rescaling(0.0, [0.5, -1, 2, 0.1])(h))

@@ -10,6 +10,7 @@ from keras_ttrnn.graph.clocks import Clock
 from keras_ttrnn.graph.nodes import Input, Type
 from keras_ttrnn.graph.schedule import Port
 from keras_ttrnn.layers.embedding import TTEmbedding
+from keras_ttrnn.layers.plumbing import Steps
 from keras_ttrnn.models.carrying import named_inputs
 from keras_ttrnn.models.description import DataDescription
 
@@ -46,27 +47,38 @@ def ports(model: Any, lengths: Mapping[str, int]) -> list[Port]:
 
 
 def _is_sequence(shape: tuple[Any, ...], users: list[Any], is_id: bool) -> bool:
-    """What is only ever flattened, as a packed state is, counts as a vector."""
-    reshapes = [each for each in users if isinstance(each, keras.layers.Reshape)]
-    to_steps = [each for each in reshapes if len(each.target_shape) > 1]
+    """What is only ever taken apart, as a packed state is, counts as a vector."""
     if None in shape or (shape and is_id):
         return True
-    if len(shape) < 2:
-        return bool(shape and to_steps) and len(to_steps) == len(users)
-    flatten = keras.layers.Flatten | keras.layers.Reshape
-    return bool(to_steps) or not all(isinstance(each, flatten) for each in users)
+    has_steps = len(shape) > 1 or (bool(shape) and any(map(_keeps_steps, users)))
+    if len(users) == 1 and _keeps_steps(users[0]):  # Whatever takes that lies outside its model.
+        return has_steps
+    return has_steps and not all(
+        isinstance(each, keras.layers.Flatten | keras.layers.Reshape)
+        or (isinstance(each, Steps) and each.index is not None)
+        for each in users
+    )
+
+
+def _keeps_steps(layer: Any) -> bool:
+    return isinstance(layer, keras.layers.Reshape) and len(layer.target_shape) > 1
 
 
 def _users(model: Any, index: int) -> Iterator[Any]:
-    """Yield the first layers that do anything with one of a model's inputs."""
+    """Yield the layers that take one of a model's inputs, as it is or as a sequence."""
     if isinstance(model, keras.Sequential):
-        layer = next((x for x in model.layers if not isinstance(x, DataDescription)), None)
-        yield from _users(layer, 0) if is_graph_model(layer) else [layer]
+        for layer in model.layers:
+            if not isinstance(layer, DataDescription):
+                yield from _users(layer, 0) if is_graph_model(layer) else [layer]
+                if not _keeps_steps(layer):
+                    return
         return
     same = {id(tree.flatten(model.input)[index])}
     for layer, arguments, outputs in calls(model):
         for place, tensor in enumerate(tree.flatten(arguments)):
-            if id(tensor) in same and isinstance(layer, DataDescription):
+            if id(tensor) not in same or isinstance(layer, keras.layers.InputLayer):
+                continue
+            if isinstance(layer, DataDescription) or _keeps_steps(layer):
                 same.update(map(id, tree.flatten(outputs)))
-            elif id(tensor) in same and not isinstance(layer, keras.layers.InputLayer):
+            if not isinstance(layer, DataDescription):
                 yield from _users(layer, place) if is_graph_model(layer) else [layer]

@@ -101,7 +101,7 @@ def elementwise(layer: Elementwise, parts: list[Signal]) -> Signal:
 def embedding(layer: Any, x: Signal) -> Signal:
     if x.node.type is not Type.ID or x.node.size > 1:
         raise UnsupportedError("its ids are not the model's input, of shape (batch, steps)")
-    mask = f.if_equal(Pointwise(Function.FROM_ID, x.node), 0, 0, 1) if layer.mask_zero else None
+    mask = f.if_equal(f.from_ids(x.node), 0, 0, 1) if layer.mask_zero else None
     rows = weights.embedded(layer, x.node)
     return shapes.shaped(rows, (*shapes.shape_of(x), rows.size))._replace(mask=mask)
 

@@ -6,7 +6,7 @@ from typing import Any
 from keras_ttrnn.backend.compat import keras, tree
 from keras_ttrnn.export.lowering import shapes
 from keras_ttrnn.graph import functions as f
-from keras_ttrnn.graph.nodes import Function, Pointwise, Reduction, Signal, Type, UnsupportedError
+from keras_ttrnn.graph.nodes import Function, Pointwise, Reduction, Signal, UnsupportedError
 
 _SLICES = "GetItem", "__operators__.getitem"
 # What `+ - * /` between tensors leave in a model, in Keras 3 and in Keras 2.
@@ -40,10 +40,7 @@ def result(layer: Any, args: list[Any]) -> Signal | None:
         args = [shapes.plain(each) if isinstance(each, Signal) else each for each in args]
     shape = next(each.shape for each in args if isinstance(each, Signal))
     rank = max(each.rank for each in signals)
-    values = [each.node if isinstance(each, Signal) else each for each in args]
-    values = [
-        Pointwise(Function.FROM_ID, x) if getattr(x, "type", None) is Type.ID else x for x in values
-    ]
+    values = [f.from_ids(each.node) if isinstance(each, Signal) else each for each in args]
     if name in _OPERATORS and len(args) == 2:
         if any(math.prod(getattr(x, "shape", ())[:-1]) > 1 for x in values):
             raise UnsupportedError("it has values for each step, where one for each feature can be")

@@ -28,9 +28,12 @@ def shape_of(x: Signal) -> tuple[int | None, ...]:
 
 
 def plain(x: Signal) -> Signal:
-    """Return it as a vector, or as a sequence of vectors."""
+    """Return it as a vector, or as a sequence of vectors. Ids become numbers."""
+    x = x._replace(node=f.from_ids(x.node))
     if x.shape is None:
         return x
+    if len(x.shape) == 1 and None not in x.shape:
+        return Signal(_as_vector(x)[0], 2)
     if x.node.clock or len(x.shape) != 2 or x.shape[1] is None:
         raise UnsupportedError("its input is not (batch, steps, features). `Reshape` it first")
     once = Clock.fixed(1)
@@ -40,7 +43,7 @@ def plain(x: Signal) -> Signal:
 
 def _as_vector(x: Signal) -> tuple[Node, Any]:
     """Return all its numbers, and their places in its shape."""
-    node = moving.flattened(x.node) if x.node.clock else x.node
+    node = moving.flattened(f.from_ids(x.node)) if x.node.clock else x.node
     return node, np.arange(node.size).reshape([size or -1 for size in shape_of(x)])
 
 
