@@ -40,9 +40,11 @@ def as_stream(graph: Graph) -> Graph | None:
     if not looking_ahead(graph):
         return graph
     try:
-        return _Delayer().stream(graph)
+        stream = _Delayer().stream(graph)
     except _OutOfStepError:
         return None
+    ends_too_soon = any(node.clock and node.clock.length == 0 for node in stream.nodes)
+    return None if ends_too_soon else stream
 
 
 class _OutOfStepError(Exception):

@@ -129,11 +129,12 @@ def chunked():
     x = L.Concatenate()([tt.TTEmbedding(9, 4)(inputs["ids"]), inputs["x"]])
     x = L.LayerNormalization()(L.Conv1D(4, 2, padding="causal")(x))
     y, h = tt.TTGRU(5, return_state=True, **EVERY)(x, initial_state=inputs["state"])
-    return keras.Model(inputs, {"rows": y, "mean": L.GlobalAveragePooling1D()(y), "stateN": h})
+    mean = L.Concatenate()([L.GlobalAveragePooling1D()(y), L.Rescaling(0.1)(inputs["ids"])])
+    return keras.Model(inputs, {"rows": y, "mean": mean, "stateN": h})
 
 
-STREAMING = (convolutions, residual, conditioned, masked_from_a_state, two_vectors)
-MODELS = (*STREAMING, slices, fixed_lengths, translator, voice_detector, chunked)
+STREAMING = (convolutions, residual, conditioned, masked_from_a_state, two_vectors, chunked)
+MODELS = (*STREAMING, slices, fixed_lengths, translator, voice_detector)
 
 
 def inputs_for(model, rng, steps=23, count=3, carry=None):

@@ -51,9 +51,7 @@ def test_c_and_onnx_are_as_keras(build, tmp_path, rng):
     model = keras.models.load_model(tmp_path / "model.keras")
     x = inputs_for(model, rng, count=40)
     expected, run = in_keras(model, x), compiled(model)
-    assert run.program.streams == (
-        build in (*ordinary.STREAMING, ordinary.voice_detector, ordinary.chunked)
-    )
+    assert run.program.streams == (build in ordinary.STREAMING)
     assert_close(listed(run(x)), expected)
     assert_near(listed(tt.native(model, integer=True, data=x)(x)), expected)
     for name, text in {"model.h": run.program.header, "model.c": run.program.source}.items():

@@ -117,7 +117,7 @@ def _moved(drawing, x, kind):
         "padded": lambda: moving.taps(x, width, stride, left, right),
         "late": lambda: moving.taps(x, width, stride, width + 1, 1),
         "mirrored": lambda: moving.taps(x, width, stride, 2, 1, n.Edge.MIRROR),
-        "centred": lambda: moving.centred_taps(x, width + 2, stride + 1),
+        "centred": lambda: moving.centred_taps(x, 2 * width + 1, stride + 1),
         "residual": lambda: moving.centred_taps(x, width + 1, 1),
     }[kind]()
     y = moving.take(y, [*drawing.rng.integers(-1, y.size, 2 * x.size), *range(y.size)])

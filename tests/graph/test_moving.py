@@ -16,6 +16,7 @@ from keras_ttrnn.graph import nodes as n
 from keras_ttrnn.graph.clocks import Clock
 from keras_ttrnn.graph.integers.quantising import quantise
 from keras_ttrnn.graph.interpreter import evaluate, outputs_of
+from keras_ttrnn.graph.schedule import Graph
 from tests.export.models import needs_compiler
 from tests.graph import drawing
 from tests.oracle import assert_close
@@ -45,18 +46,20 @@ def test_a_clock_counts_as_its_changes_do_one_by_one(changes):
 
 
 @given(
-    width=st.integers(1, 4),
+    width=st.integers(1, 8),
     stride=st.integers(1, 3),
     ends=st.tuples(st.integers(-2, 4), st.integers(-2, 4)),
     edge=st.sampled_from([n.Edge.ZEROS, n.Edge.MIRROR]),
 )
 def test_taps_are_windows_of_the_padded_sequence(width, stride, ends, edge):
-    x, values = n.Input(2, Clock(None)), np.arange(1.0, 19).reshape(9, 2)
+    x, values = n.Input(2, Clock(None)), np.arange(1.0, 27).reshape(13, 2)
     mode = "reflect" if edge is n.Edge.MIRROR else "constant"
-    padded = np.pad(values, [(4, 4), (0, 0)], mode)[4 - ends[0] : 13 + ends[1]]
+    padded = np.pad(values, [(4, 4), (0, 0)], mode)[4 - ends[0] : 17 + ends[1]]
     expected = [padded[t : t + width].ravel() for t in range(0, len(padded) - width + 1, stride)]
-    actual = evaluate(moving.taps(x, width, stride, *ends, edge), {x: values})
-    np.testing.assert_array_equal(actual, expected)
+    taps = moving.taps(x, width, stride, *ends, edge)
+    np.testing.assert_array_equal(evaluate(taps, {x: values}), expected)
+    in_onnx = session(models.whole_model(Graph.of(x, taps)).SerializeToString())
+    np.testing.assert_array_equal(in_onnx.run(None, {"input": np.float32([values])}), [[expected]])
 
 
 @needs_compiler

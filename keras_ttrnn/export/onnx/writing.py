@@ -1,6 +1,6 @@
 """Write a graph in ONNX's standard operators.
 
-A node is a `(batch, size)` tensor. A loop over the steps is a `Scan`, of `(steps, batch, size)`.
+A node is a `(batch, size)` tensor. A recurrence is a `Scan`, of `(steps, batch, size)`.
 """
 
 import itertools
@@ -37,6 +37,8 @@ from keras_ttrnn.graph.schedule import Graph, needed, of_kind
 onnx = extras.require("onnx", "onnx")
 
 _OPSET, _IR_VERSION = 17, 8  # ONNX Runtime reads these from 1.13 on.
+_END = 2**62  # Of a slice.
+_MOST_SLICES = 6
 _FLOAT, _INT32 = onnx.TensorProto.FLOAT, onnx.TensorProto.INT32
 # Any other function's operator has its name.
 _OPERATORS = {Function.SUBTRACT: "Sub", Function.MULTIPLY: "Mul", Function.DIVIDE: "Div"}
@@ -141,6 +143,9 @@ class Writer:
         self.values([node for node in outside if not isinstance(node, Constant)], self.vectors)
         inputs = [self.zeros(state.size) for state in states]
         inputs += map(self.sequence, scanned)
+        if not states:
+            self._all_at_once(rows, scanned)
+            return
         known: dict[Node, str] = {node: next(self._names) for node in (*states, *scanned)}
         body_inputs = [tensor(name, [node.size], node) for node, name in known.items()]
         outer, self._nodes = self._nodes, []
@@ -156,6 +161,24 @@ class Writer:
         self._finals |= zip(states, names, strict=False)
         self.sequences |= zip(rows, names[len(states) :], strict=True)
 
+    def _all_at_once(self, rows: Sequence[Node], scanned: Sequence[Node]) -> None:
+        """Without states there need be no loop: each step counts as an example."""
+        batch, first = self._batch, self.sequence(scanned[0])
+        known = {x: self.reshaped(self.sequence(x), -1, x.size) for x in scanned}
+        copies = self.op("Concat", self.op("Shape", first, end=1), self.integers(1), axis=0)
+        known |= {
+            x: self.op("Tile", self.vectors[x], copies)
+            for x in needed(rows, known=self.vectors)
+            if x in self.vectors and not isinstance(x, Constant)
+        }
+        self._batch = self.op("Shape", known[scanned[0]], end=1)
+        for node, y in zip(rows, self.values(rows, known), strict=True):
+            shape = self.op(
+                "Concat", self.op("Shape", first, end=2), self.integers(node.size), axis=0
+            )
+            self.sequences[node] = self.op("Reshape", y, shape)
+        self._batch = batch
+
     def sequence(self, node: Node) -> str:
         if node in self.sequences:
             return self.sequences[node]
@@ -166,10 +189,9 @@ class Writer:
         if isinstance(node, Permuted):
             x = self.op("Gather", x, self._constant(node.order))
         elif isinstance(node, Reversed):
-            x = self.op("Slice", x, *map(self.integers, (-1, -(2**62), 0, -1)))
+            x = self.op("Slice", x, *map(self.integers, (-1, -_END, 0, -1)))
         elif isinstance(node, Taps):
-            x = self.op("Transpose", self._taps(node, x), perm=(0, 2, 1, 3))
-            x = self.reshaped(x, 0, 0, node.size)
+            x = self._taps(node, x)
         else:
             x = self.reshaped(self.swapped(x), 0, -1)
             size = self.integers(node.size)
@@ -179,27 +201,30 @@ class Writer:
         return self.sequences.setdefault(node, x)
 
     def _taps(self, node: Taps, x: str) -> str:
-        """Return `(steps, width, batch, size)`. Padding is a step of zeros behind the last."""
-
-        def op(kind: str, *args: str | int) -> str:
-            scalars = (a if isinstance(a, str) else self._constant(np.int64(a)) for a in args)
-            return self.op(kind, *scalars)
-
-        steps = self.op("Squeeze", self.op("Shape", x, end=1))
-        last, left = op("Sub", steps, 1), self._constant(np.int64(node.left))
-        if node.edge is Edge.CENTRED:
-            left = op(
-                "Div", op("Max", op("Sub", node.width - 1, op("Mod", last, node.stride)), 0), 2
-            )
-        stop = op("Add", steps, node.left + node.right - node.width + 1)
-        starts = self.reshaped(op("Sub", op("Range", 0, stop, node.stride), left), -1, 1)
-        rows = op("Add", starts, self.integers(*range(node.width)))
-        if node.edge is Edge.MIRROR:
-            rows = op("Sub", last, op("Abs", op("Sub", last, op("Abs", rows))))
+        """A few are slices, and many are gathered."""
         if node.is_padded:
-            rows = op("Max", op("Min", rows, steps), -1)
-            x = self.op("Pad", x, self.integers(0, 0, 0, 1, 0, 0))
-        return self.op("Gather", x, rows)
+            pads = self.integers(max(node.left, 0), 0, 0, node.right, 0, 0)
+            pads = self._centring(node, x) if node.edge is Edge.CENTRED else pads
+            x = self.op("Pad", x, pads, mode="reflect" if node.edge is Edge.MIRROR else "constant")
+        first, width = max(-node.left, 0), node.width
+        if (first, width, node.stride) == (0, 1, 1):
+            return x
+        if width <= _MOST_SLICES:
+            ends = ((first + j, j + 1 - width or _END, 0, node.stride) for j in range(width))
+            taps = (self.op("Slice", x, *map(self.integers, each)) for each in ends)
+            return self.op("Concat", *taps, axis=2)
+        stop = self.op("Sub", self.op("Shape", x, end=1), self.integers(width - 1))
+        start, stride = (self._constant(np.int64(each)) for each in (first, node.stride))
+        starts = self.reshaped(self.op("Range", start, self.op("Squeeze", stop), stride), -1, 1)
+        x = self.op("Gather", x, self.op("Add", starts, self.integers(*range(width))))
+        return self.reshaped(self.op("Transpose", x, perm=(0, 2, 1, 3)), 0, 0, node.size)
+
+    def _centring(self, node: Taps, x: str) -> str:
+        """Return the pads, which depend on what a stride leaves over of the length."""
+        lefts = [node.centring(node.width, node.stride, steps) for steps in range(node.stride)]
+        pads = np.array([[left, 0, 0, node.width - 1 - left, 0, 0] for left in lefts], np.int64)
+        rest = self.op("Mod", self.op("Shape", x, end=1), self.integers(node.stride))
+        return self.op("Gather", self._constant(pads), self.op("Squeeze", rest))
 
     def _length(self, clock: Clock) -> str:
         if clock.origin is None:
