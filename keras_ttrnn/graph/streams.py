@@ -14,18 +14,18 @@ from keras_ttrnn.graph.schedule import Graph, name_after, needed, of_kind
 
 def obstacle(graph: Graph) -> Node | None:
     """Return a node that needs the whole of a sequence."""
-    clock = graph.clock
-    for node in graph.nodes:
-        if not node.clock or (isinstance(node, Input) and node.clock == clock):
-            continue
-        if node.clock.of_input != clock or node.clock.origin is None:
-            if not isinstance(node, Input):
-                return node
-        elif (isinstance(node, Rearranged) and not node.may_stream) or of_kind(
-            Final, needed([node])
-        ):
-            return node
-    return next((port.node for port in graph.inputs if port.node.clock not in (None, clock)), None)
+    clock = None if graph.clock and graph.clock.origin is None else graph.clock
+
+    def needs_all(node: Node) -> bool:
+        if not node.clock:
+            return False
+        is_out_of_order = isinstance(node, Rearranged) and not node.may_stream
+        return (
+            node.clock.of_input != clock or is_out_of_order or any(of_kind(Final, needed([node])))
+        )
+
+    computed = (node for node in graph.nodes if not isinstance(node, Input))
+    return next(filter(needs_all, [*computed, *(port.node for port in graph.inputs)]), None)
 
 
 def looking_ahead(graph: Graph) -> list[Taps]:

@@ -65,7 +65,8 @@ def conditioned():
     }
     words, frames, speaker, state = inputs.values()
     who, is_word = L.Embedding(5, 4)(speaker), Elementwise("if_equal", [None, 0, 0, 1])
-    x = L.Concatenate()([L.Embedding(9, 2)(words), frames, is_word([L.Reshape((-1, 1))(words)])])
+    numbers = L.Rescaling(1.0)(L.Reshape((-1, 1))(words))
+    x = L.Concatenate()([L.Embedding(9, 2)(words), frames, is_word([numbers])])
     starts = [Take(range(4))(L.Flatten()(state)), Steps(index=1)(L.Reshape((2, 4))(state))]
     y, h, c = tt.TTLSTM(4, return_state=True, **EVERY)(x, initial_state=starts)
     y = Elementwise("if_less", [None, 0.1, None, [0, 0.1, 0.2, 0.3]])([who, y])
