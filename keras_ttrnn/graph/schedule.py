@@ -96,6 +96,11 @@ class Graph:
             return False
         return all(x.clock and x.clock.of_input != clock for x in of_kind(Permuted, self.nodes))
 
+    def least_steps(self, clock: Clock) -> int:
+        """Return the shortest that an input can be, if every layer is to have a step."""
+        own = (x.clock for x in self.nodes if x.clock and x.clock.of_input == clock)
+        return 1 + max([0, *(each.delay for each in own)])
+
     @property
     def usual_steps(self) -> int:
         """Those over which to spread the cost of one output."""

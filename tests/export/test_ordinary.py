@@ -178,5 +178,8 @@ def test_bad_inputs_are_named(rng):
                 call(bad)
     with pytest.raises(ValueError, match="as many steps"):
         run(x | {"Words/0": x["Words/0"][:, 1:]})
+    x = keras.Input((None, 2))
+    with pytest.raises(ValueError, match="at least 30 steps"):
+        compiled(keras.Model(x, x[:, -30:]))(np.ones((1, 29, 2)))
     with pytest.raises(ValueError, match="needs a sequence of fixed length"):
         compiled(sequential((None, 3), L.Permute((2, 1))))

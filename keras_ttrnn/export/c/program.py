@@ -127,6 +127,8 @@ def _about_run(api: Interface) -> str:
     for clock, name in api.lengths.items():
         if clock and not (graph.takes_any_length(clock) or graph.window):
             takes += f", where `{name}` must be {clock.declared}"
+        elif clock and not graph.window and (least := graph.least_steps(clock)) > 1:
+            takes += f", where `{name}` must be at least {least}"
 
     def count(y: Parameter) -> str:
         clock, where = y.node.clock, f" in `{y.name}`" * bool(api.outputs[1:])

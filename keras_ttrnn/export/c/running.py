@@ -73,6 +73,7 @@ class Runner:
         pointer, size = ctypes.c_void_p, ctypes.c_size_t
         self._run.argtypes = pointer, pointer, pointer, size, size
         self._run.restype = None
+        self._least_steps = {clock: graph.least_steps(clock) for clock in graph.clocks}
         self._products = multiplications(graph.nodes)
         self._cores = usable_cores()
         has_batches = is_for_speed and not self._integers and Batches.can_run(graph)
@@ -118,6 +119,9 @@ class Runner:
                 "The inputs must have as many examples as each other, and sequences that the model "
                 f"combines as many steps. Received: { ({port.name: x.shape for port, x in pairs}) }"
             )
+        for clock, steps in lengths:
+            if steps < (least := self._least_steps[clock]):
+                raise ValueError(f"The model needs at least {least} steps. Received: {steps}")
         return {clock: dict(lengths)[clock] for clock in self._graph.clocks}
 
     def _checked(self, port: Port, x: Any) -> Array:
