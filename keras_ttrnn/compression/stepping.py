@@ -39,8 +39,8 @@ class Stepper:
 
     Where the carried tensors are just the states of recurrent layers, those layers run through the
     whole sequence, and all others take its steps as one batch. That is fast, and lets a recurrent
-    layer become narrower: it then uses the start of its state, and fills the rest with zeros. A long
-    sequence is then taken in pieces, each from the states that the last one left. Any other model
+    layer become narrower: it then uses the start of its state, and fills the rest with zeros. A
+    long sequence is taken in pieces, each from the states that the last one left. Any other model
     runs in a loop.
 
     Args:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.backend.compat import Tensor, keras, register
+from keras_ttrnn.backend.compat import Tensor, keras, register, tree
 from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.layers import arguments
 
@@ -119,6 +119,7 @@ class Elementwise(_Plumbing):
         super().__init__({"function": function, "operands": operands}, kwargs)
 
     def call(self, inputs: Sequence[Tensor]) -> Tensor:
+        inputs = tree.flatten(inputs)  # From a file, Keras 2 gives a lone tensor without its list.
         rank = max(len(x.shape) for x in inputs)
         tensors = (x if len(x.shape) == rank else x[:, None] for x in inputs)
         dtype = self.compute_dtype
