@@ -84,6 +84,7 @@ def translator():
     source, target = keras.Input((None, 3), name="source"), keras.Input((None, 2), name="target")
     _, *states = L.Bidirectional(L.GRU(4, return_state=True))(source)
     y = L.Bidirectional(L.GRU(4, **EVERY))(target, initial_state=states)
+    y = L.Multiply()([y, y[:, :1]]) + y[:, -1:]
     again = L.LSTM(2, name="again", **EVERY)(L.RepeatVector(3)(states[0]))
     return keras.Model([source, target], [L.Dense(2, name="words")(y), again])
 

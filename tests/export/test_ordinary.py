@@ -18,6 +18,7 @@ from keras_ttrnn.export.onnx.exporting import onnx_model, session
 from keras_ttrnn.graph.interpreter import outputs_of
 from keras_ttrnn.graph.nodes import Matrix
 from keras_ttrnn.graph.schedule import of_kind
+from keras_ttrnn.layers.plumbing import Elementwise
 from keras_ttrnn.models.carrying import call_by_name, named_inputs, named_outputs, stepped
 from tests.export import ordinary
 from tests.export.c import programs
@@ -121,6 +122,14 @@ def test_names_become_distinct_identifiers_and_vectors_go_to_reset(tmp_path, rng
     assert "m_step(m_state *state, const float *in_words_0, const int32_t *in_words_0_3);" in header
     assert "*/ state" not in header
     assert "m_reset(&state, in_state, in_int);" in next(tmp_path.rglob("*.ino")).read_text()
+
+
+def test_a_score_may_be_masked_with_infinity(rng):
+    x = keras.Input((5,))
+    scores = Elementwise("if_less", [None, -0.5, -np.inf, None])([x, x])
+    model, values = keras.Model(x, L.Softmax()(scores)), np.float32(rng.normal(size=(9, 5)))
+    values[:, 0] = 1
+    assert_close(compiled(model)(values), model(values))
 
 
 def test_several_inputs_stream_in_onnx(tmp_path, rng):

@@ -28,6 +28,7 @@ from keras_ttrnn.layers.embedding import TTEmbedding
 from keras_ttrnn.layers.plumbing import Elementwise, Reduce, Take
 
 _UNIT_EPSILON = 1e-12
+_HUGE = 1e30  # It stands for the infinity with which a score is masked before a softmax.
 
 
 def dense(layer: Any, x: Node) -> Node:
@@ -94,7 +95,9 @@ def reduced(layer: Reduce, x: Signal) -> Signal:
 
 def elementwise(layer: Elementwise, parts: list[Signal]) -> Signal:
     nodes = (x.node for x in parts)
-    args = [next(nodes) if each is None else each for each in layer.operands]
+    args = [
+        next(nodes) if each is None else np.clip(each, -_HUGE, _HUGE) for each in layer.operands
+    ]
     return Signal(Pointwise(Function[layer.function.upper()], *args), max(x.rank for x in parts))
 
 

@@ -35,6 +35,7 @@ def result(layer: Any, args: list[Any]) -> Signal | None:
     name = _operation(layer)
     if name not in (*_OPERATORS, "NotEqual", "Any"):
         return None
+    args = shapes.broadcast(args)
     signals = [each for each in args if isinstance(each, Signal)]
     if len({each.shape for each in signals}) > 1:
         args = [shapes.plain(each) if isinstance(each, Signal) else each for each in args]

@@ -41,6 +41,15 @@ def plain(x: Signal) -> Signal:
     return Signal(steps, 3, x.mask and moving.repeated(x.mask, once))
 
 
+def broadcast(parts: list[Any]) -> list[Any]:
+    """Beside a longer sequence, one of a single step holds for every step."""
+    lengths = [shape_of(x)[0] if isinstance(x, Signal) and x.rank == 3 else 0 for x in parts]
+    if set(lengths) <= {0, 1}:
+        return parts
+    pairs = zip(parts, lengths, strict=True)
+    return [Signal(_as_vector(x)[0], 3) if steps == 1 else x for x, steps in pairs]
+
+
 def _as_vector(x: Signal) -> tuple[Node, Any]:
     """Return all its numbers, and their places in its shape."""
     node = moving.flattened(f.from_ids(x.node)) if x.node.clock else x.node

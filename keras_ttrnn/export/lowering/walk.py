@@ -134,6 +134,8 @@ class _Walk:
             return [shapes.LAYERS[kind](layer, *args)]
         if kind is keras.layers.Concatenate and (layer.axis + 1) % args[0].rank:
             return [shapes.concatenated(args, layer.axis % args[0].rank - 1)]
+        if kind is Elementwise or (kind in layers.MERGES and kind is not keras.layers.Concatenate):
+            args = shapes.broadcast(args)
         x, *others = args = list(map(shapes.plain, args))
         if kind is Reduce:
             return [layers.reduced(layer, x)]
