@@ -1,6 +1,6 @@
 """Link saved models for small processors, run them in QEMU, and measure what they cost.
 
-python boards.py MODEL.keras DATA
+python boards.py MODEL.keras DATA [--carry OUT=IN]
 """
 
 import argparse
@@ -133,19 +133,25 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("model", metavar="MODEL", help="a .keras file")
     parser.add_argument("data", metavar="DATA", help="to calibrate on, as for `export --data`")
+    parser.add_argument(
+        "--carry", nargs="+", default=[], metavar="OUT=IN", help="DATA is then .npy"
+    )
     options = parser.parse_args()
+    carry = dict(pair.split("=") for pair in options.carry) or None
     if not all(board.is_installed for board in BOARDS.values()):
         parser.error(f"This needs cross compilers and QEMU. On Debian or Ubuntu: {INSTALL}")
     model = keras.models.load_model(options.model, compile=False)
-    _, steps, *features = model.input_shape
+    _, steps, *features = np.load(options.data, "r").shape if carry else model.input_shape
     shape, generator = (steps or 200, *features), np.random.default_rng(0)
     frames = generator.integers(-4000, 4000, shape, np.int16) if features else np.zeros(shape, "i4")
-    rows = len(frames) if len(model.output_shape) == 3 else 1
+    rows = len(frames) if carry or len(model.output_shape) == 3 else 1
     print("Measured, and in brackets as `export` estimates it.")
     for name, board in BOARDS.items():
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "model")
-            report = tt.export_c(model, path, integer=True, data=options.data, device=name)
+            report = tt.export_c(
+                model, path, integer=True, data=options.data, device=name, carry=carry
+            )
             cost = measure(board, report.source, frames, len(frames), rows)
         figures = (
             f"{getattr(cost, field):,} ({getattr(report, field):,})"
