@@ -82,7 +82,7 @@ class Examples:
             if is_npz(path):
                 data = read_archive(path, lambda present, _: [x for x in present if x in shapes])
             if not names[1:] and not (isinstance(data, dict) and data):
-                data = load_inputs(path)[0][:]
+                data = new_arrays(path, labelled=False)[0]
         arrays = list(map(np.asarray, arranged(data, names)))
         for name, x in zip(names, arrays, strict=True):
             _check(x, shapes[name], f"`data` for {name!r}")

@@ -60,7 +60,8 @@ def test_the_small_file_takes_the_originals_place(command, tmp_path, rng):
 
     run = tt.native("small.onnx", data=x, carry=STATE)  # It can be imported in its turn.
     assert_close(run(x), listen("small.onnx", x), 1e-4)
-    assert command("export small.onnx --carry stateN=state --out vad.c")[0] == 0
+    np.save("x.npy", x)
+    assert command("export small.onnx --carry stateN=state --data x.npy --out vad.c")[0] == 0
     assert "vad_step(vad_state *state, const float *frame)" in (tmp_path / "vad.h").read_text()
 
 
