@@ -13,9 +13,9 @@ from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.compression import distillation
 from keras_ttrnn.compression.compress import compress_and_report
 from keras_ttrnn.compression.goal import Goal
+from keras_ttrnn.compression.measuring.lessons import Lessons
 from keras_ttrnn.compression.preparing import reading
 from keras_ttrnn.compression.preparing.candidates import Candidate
-from keras_ttrnn.compression.preparing.examples import Examples
 from keras_ttrnn.models.rebuilding import walk
 from keras_ttrnn.tt.designs import Design
 from tests.oracle import assert_close, randomize
@@ -177,10 +177,11 @@ def test_tokens_weigh_by_how_often_they_occur(rng):
 
 
 def test_constraints_hold_through_distillation(rng):
+    """Without the ReLU, the fit would leave distillation next to nothing to win."""
     last = layers.Dense(4, kernel_constraint="non_neg")
-    model = keras.Sequential([keras.Input((36,)), layers.Dense(16, name="a"), last])
+    model = keras.Sequential([keras.Input((36,)), layers.Dense(16, "relu", name="a"), last])
     last.kernel.assign(np.maximum(last.kernel.numpy(), 0))
-    small = tt.compress(model, rank=1, layers=["a"], data=rng.normal(size=(200, 36)), steps=30)
+    small = tt.compress(model, rank=1, layers=["a"], data=rng.normal(size=(2000, 36)), steps=30)
     kernel = small.layers[1].kernel.numpy()
     assert kernel.min() == 0
     assert (kernel != last.kernel.numpy()).any()
@@ -231,15 +232,15 @@ def test_a_stopped_run_resumes_to_the_same_model(command, rng, monkeypatch):
     whole = json.loads(command(line + "whole.keras")[1])
     assert set(whole["metrics"]) == {"loss", "mae"}
     monkeypatch.setattr(distillation, "_SECONDS_BETWEEN_CHECKPOINTS", 0)
-    seen, batch = [], Examples.batch
+    seen, at = [], Lessons.at
 
     def stopping(self, step):
         seen.append(step)
-        if seen[-2:] == [19, 20] and seen.count(20) == 2:  # The first was a measurement.
+        if step == 20 and 19 in seen:
             raise KeyboardInterrupt
-        return batch(self, step)
+        return at(self, step)
 
-    monkeypatch.setattr(Examples, "batch", stopping)
+    monkeypatch.setattr(Lessons, "at", stopping)
     assert command(line + "parts.keras")[0] == 130
     assert not Path("parts.keras").exists()
     seen.clear()
