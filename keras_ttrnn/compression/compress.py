@@ -117,7 +117,12 @@ def compress_and_report(
     """
     _check(model, goal, data, cores, steps)
     if goal.limits or source:
-        lower(model)  # It names a layer that cannot be exported, before any work is done.
+        try:
+            lower(model)  # It names a layer that cannot be exported, before any work is done.
+        except ValueError:
+            if goal.limits:
+                raise
+            source = None  # There will be nothing to time.
     if layers is None and signature_of(model):
         layers = [each.layer for each in find_candidates(model, None) if each.layer.trainable]
     if carry:

@@ -1,6 +1,5 @@
 """Compress a model of one step as a model of sequences, so that errors cannot pile up unseen."""
 
-import functools
 import itertools
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_ttrnn.backend.compat import Tensor, input_structure, keras, tree
+from keras_ttrnn.backend.compat import Tensor, keras, tree
 from keras_ttrnn.backend.internals import calls
 from keras_ttrnn.backend.ops import as_array, ops
 from keras_ttrnn.compression.preparing import reading
@@ -24,10 +23,8 @@ from keras_ttrnn.models.carrying import (
     stepped,
 )
 from keras_ttrnn.models.rebuilding import Rebuilder
+from keras_ttrnn.models.retracing import nested_like, retraced, unchanged
 from keras_ttrnn.models.twins import count_parameters, live_config
-
-# From a layer, its arguments and its tensors among them, old and new, to its new outputs.
-Call = Callable[[Any, Callable[..., Any], list[Tensor], list[Tensor]], Any]
 
 _CHECKED_STEPS = 4
 _PIECE_STEPS = 64, 1024  # The least and the most,
@@ -41,7 +38,7 @@ class Stepper:
     whole sequence, and all others take its steps as one batch. That is fast, and lets a recurrent
     layer become narrower: it then uses the start of its state, and fills the rest with zeros. A
     long sequence is taken in pieces, each from the states that the last one left. Any other model
-    runs in a loop.
+    runs in a loop, and its pieces, which are longer, each start from zero.
 
     Args:
         data: The inputs that are not carried, with an axis of steps after the examples.
@@ -56,27 +53,26 @@ class Stepper:
         self._carry = carry
         self.data, self._sample = _read(model, carry, data)
         length = next(iter(self._sample.values())).shape[1]
-        pieces = max(
-            1, length // int(np.clip(_PIECE_WORK // count_parameters(model), *_PIECE_STEPS))
-        )
+        piece = int(np.clip(_PIECE_WORK // count_parameters(model), *_PIECE_STEPS))
+        pieces = max(1, length // piece)
         self._steps, self._continuing = length // pieces, set[str]()
         self._sample = {name: x[:, : self._steps] for name, x in self._sample.items()}
         copy, taken = Rebuilder().rebuild(model), {layer.name for layer in model.layers}
         self._names = (name for n in itertools.count() if (name := f"carry_{n}") not in taken)
         self._declared = named_inputs(model)
         sized = self._inputs({name: x.shape[2:] for name, x in self._sample.items()})
-        self._step = _like(copy, _retraced(copy, sized, _unchanged))
+        self._step = nested_like(copy, retraced(copy, sized, unchanged))
         self.sequences = self._folded()
         if self.sequences is None or not self._agree(self._step, self.sequences):
             self.sequences = Looped(self._step, carry)
             self.sequences({name: _start(x) for name, x in self._sample.items()})
-        elif pieces > 1 and self._continuing:
-            self.data = InPieces(self.data, pieces, sorted(self._continuing))
+            pieces, self._continuing = max(1, length // max(_PIECE_STEPS)), set()
+        self.data = InPieces(self.data, pieces, sorted(self._continuing))
 
     def one_step(self, small: keras.Model) -> keras.Model:
         """Return the model of one step that has the layers of a compressed `sequences`."""
         if isinstance(small, Looped):
-            return _like(small.step, _retraced(small.step, self._final_inputs(), _unchanged))
+            return nested_like(small.step, retraced(small.step, self._final_inputs(), unchanged))
         own = {layer.name: layer for layer in Rebuilder().rebuild(small).layers}
 
         def call(layer: Any, run: Callable[..., Any], old: list[Tensor], new: list[Tensor]) -> Any:
@@ -88,10 +84,10 @@ class Stepper:
             states = [self._resized(state, own[layer.name].units) for state in new[1:]]
             return _call_as(own[layer.name], flags, new[0], initial_state=states)
 
-        inputs, outputs = _retraced(self._step, self._final_inputs(), call)
+        inputs, outputs = retraced(self._step, self._final_inputs(), call)
         for source, target in self._carry.items():
             outputs[source] = self._resized(outputs[source], inputs[target].shape[-1])
-        step = _like(self._step, (inputs, outputs))
+        step = nested_like(self._step, (inputs, outputs))
         if not self._agree(step, small):
             raise ValueError("The small model's states do not fit where the original kept its own.")
         return step
@@ -135,7 +131,7 @@ class Stepper:
         for name, sample in self._sample.items():
             inputs[name] = keras.Input(sample.shape[1:], dtype=declared[name].dtype)
             frames[name] = Regroup(sample.shape[2:], keeps_features=False)(inputs[name])
-        _, outputs = _retraced(self._step, dict.fromkeys(declared) | frames, call)
+        _, outputs = retraced(self._step, dict.fromkeys(declared) | frames, call)
         kept = {name: y for name, y in outputs.items() if name not in self._carry}
         if any(y is None for y in kept.values()):
             return None
@@ -231,42 +227,6 @@ def _read(model: keras.Model, carry: Carry, data: Any) -> tuple[Any, dict[str, A
     if others or len({x.shape[1] for x in sample}) > 1:
         raise ValueError("With `carry`, all of `data` must have the same number of steps.")
     return data, dict(zip(sorted(declared), sample, strict=True))
-
-
-def _retraced(
-    model: keras.Model, inputs: dict[str, Tensor], call: Call
-) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-    """Go through a model's graph on new inputs, and return those and the new outputs."""
-    tensors = {id(x): inputs[name] for name, x in named_inputs(model).items()}
-    for layer, arguments, outputs in calls(model):
-        if isinstance(layer, keras.layers.InputLayer):
-            continue
-        old = [each for each in tree.flatten(arguments) if id(each) in tensors]
-        run = functools.partial(_call_on, arguments, old)
-        results = tree.flatten(call(layer, run, old, [tensors[id(each)] for each in old]))
-        ids = list(map(id, tree.flatten(outputs)))
-        tensors |= dict.fromkeys(ids) | dict(zip(ids, results, strict=False))
-    return inputs, {name: tensors[id(y)] for name, y in named_outputs(model).items()}
-
-
-def _call_on(arguments: Any, old: list[Tensor], layer: Any, new: list[Tensor]) -> Any:
-    replaced = dict(zip(map(id, old), new, strict=True))
-    args, kwargs = tree.map_structure(lambda each: replaced.get(id(each), each), arguments)
-    return layer(*args, **kwargs)
-
-
-def _unchanged(layer: Any, run: Callable[..., Any], old: list[Tensor], new: list[Tensor]) -> Any:
-    return run(layer, new)
-
-
-def _like(model: keras.Model, ends: tuple[dict[str, Tensor], dict[str, Tensor]]) -> keras.Model:
-    """Return a model of these inputs and outputs, nested as those of `model` are."""
-    nests = input_structure(model), model.output
-    inputs, outputs = (
-        tree.pack_sequence_as(nest, list(named.values()))
-        for nest, named in zip(nests, ends, strict=True)
-    )
-    return functional(inputs, outputs, name=model.name)
 
 
 def _call_as(layer: Any, flags: dict[str, bool], x: Tensor, **arguments: Any) -> Any:

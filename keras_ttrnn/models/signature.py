@@ -62,6 +62,7 @@ def signature_of(model: Any) -> Signature | None:
         [y._keras_history[0] for y in model.outputs] if input_structure(model) is not None else []
     )
     found = (end.content.get("signature") for end in ends if isinstance(end, DataDescription))
-    if (content := next(found, None)) is None or len(content["outputs"]) != len(ends):
+    content = next(found, None)
+    if content is None or len(content["outputs"]) != len(ends):
         return None
     return Signature(*([Port(**port) for port in content[side]] for side in ("inputs", "outputs")))

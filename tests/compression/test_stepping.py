@@ -72,11 +72,12 @@ def test_the_small_file_takes_the_originals_place(command, tmp_path, rng):
         ("script_cached", {"next_state": "state", "next_past": "past"}, (4, 1), True),
     ],
 )
-def test_sequences_are_what_stepping_gives(name, carry, frame, is_looped, rng):
+def test_sequences_are_what_stepping_gives(name, carry, frame, is_looped, rng, monkeypatch):
     model, x = tt.import_onnx(FIXTURES / f"{name}.onnx"), normal(rng, 40, 6, *frame)
     stepper = Stepper(model, carry, x)
     assert isinstance(stepper.sequences, Looped) == is_looped
     assert_close(stepper.sequences({"x": x})["y"], stepped(model, carry, {"x": x})["y"], 1e-4)
+    monkeypatch.setattr(stepping, "_PIECE_STEPS", (3, 3))
     budget, data = model.count_params() // 2, tf.data.Dataset.from_tensor_slices(x).batch(8)
     small = tt.compress(model, max_params=budget, data=data, carry=carry, steps=60, verbose=False)
     assert small.count_params() <= budget

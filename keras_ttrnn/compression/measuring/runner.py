@@ -60,7 +60,7 @@ class Runner:
             if isinstance(layer, keras.layers.RNN) and layer.stateful
             for state in tf.nest.flatten(layer.states)
         ]
-        continuing = (model.get_layer(name) for name in examples.continuing)
+        continuing = (model.get_layer(name) for name in examples.continuing if examples.pieces > 1)
         self._memories = {layer: Memory(layer, examples.batch_size) for layer in continuing}
         self.is_sigmoid: list[bool] = []
         self.run = self.traced(self)

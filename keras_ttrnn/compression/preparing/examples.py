@@ -47,16 +47,17 @@ class Examples:
         is_compiled = getattr(model, "_compile_config", None) is not None
         data, self.pieces, self.continuing = data if isinstance(data, InPieces) else InPieces(data)
         declared = input_structure(model)
-        given = reading.read(
-            data, _any_length(declared) if self.continuing else declared, is_compiled
-        )
+        if self.pieces > 1 and declared is not None:
+            declared = _any_length(declared)
+        given = reading.read(data, declared, keeps_labels=is_compiled)
         self._groups, self._labels = given.groups, given.labels
         fixed = _fixed_batch_size(model, given.inputs)
         self.batch_size = fixed or _free_batch_size(model, self._groups)
         self.has_fixed_batch_size = fixed is not None
+        steps = [self._groups[0][0].shape[1] // self.pieces] if self.pieces > 1 else []
         self.inputs = tf.nest.map_structure(
-            lambda spec: tf.TensorSpec((self.batch_size, *spec.shape[1:]), spec.dtype),
-            declared if self.continuing else given.inputs,
+            lambda x: tf.TensorSpec((self.batch_size, *steps, *x.shape[1 + len(steps) :]), x.dtype),
+            given.inputs,
         )
         sizes = np.array([len(group[0]) for group in self._groups])
         self._held = _held_out_counts(sizes, self.batch_size)
@@ -105,7 +106,7 @@ class Examples:
         return self._read(group, self._held[group] + rows)[0]
 
     def _piece(self, batch: Batch, piece: int) -> Batch:
-        if not self.continuing:
+        if self.pieces == 1:
             return batch
         steps = batch[0].shape[1] // self.pieces
         return [x[:, piece * steps : (piece + 1) * steps] for x in batch]
