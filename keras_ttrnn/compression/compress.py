@@ -1,7 +1,6 @@
 """Replace a trained model's layers by TT layers, and win back what that loses."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -136,22 +135,24 @@ def compress_and_report(
     def finished(small: Any) -> Any:
         return stepper.one_step(small) if carry else small
 
-    def cost_of(limits: Limits, small: Any, count: int | None = None) -> Cost:
-        few = as_given([x[:count] for x in examples.values()], list(examples))
-        return limits.cost_of(finished(small), Examples(few), carry)
+    def inputs(count: int | None = None) -> Examples:
+        return Examples(as_given([x[:count] for x in examples.values()], list(examples)))
 
-    if goal.limits and goal.has_limits:
-        cost = functools.partial(cost_of, goal.limits, count=_FEW)
-        small, report = _on_device(compressor, goal.limits, cost, goal.max_params, steps)
+    if (limits := goal.limits) and goal.has_limits:
+
+        def cost_of(small: Any) -> Cost:
+            return limits.cost_of(finished(small), inputs(_FEW), carry)
+
+        small, report = _on_device(compressor, limits, cost_of, goal.max_params, steps)
     elif goal.max_error is None:
         small, report = compressor.compress(goal, steps or compressor.default_steps())
     else:
         steps = steps or max(300, round(_STEPS_A_SIZE * compressor.default_steps()))
         small, report = _smallest_within(compressor, goal.max_error, steps)
-    if goal.limits:
-        taken = cost_of(goal.limits, small)
-        report = dataclasses.replace(report, cost=taken, on_device=goal.limits.in_words(taken))
     small = finished(small)
+    if limits:
+        taken = limits.cost_of(small, inputs(), carry)
+        report = dataclasses.replace(report, cost=taken, on_device=limits.in_words(taken))
     if source:
         example = {name: x[:1] for name, x in examples.items()}
         report = dataclasses.replace(

@@ -12,11 +12,11 @@ from keras_ttrnn.backend.internals import calls
 from keras_ttrnn.backend.ops import as_array, ops
 from keras_ttrnn.compression.preparing import reading
 from keras_ttrnn.compression.preparing.examples import InPieces
+from keras_ttrnn.export.examples import given_shapes
 from keras_ttrnn.layers.plumbing import Steps, Take
 from keras_ttrnn.models.carrying import (
     Carry,
     call_by_name,
-    check_carry,
     functional,
     named_inputs,
     named_outputs,
@@ -49,7 +49,6 @@ class Stepper:
     """
 
     def __init__(self, model: keras.Model, carry: Carry, data: Any) -> None:
-        check_carry(model, carry)
         self._carry = carry
         self.data, self._sample = _read(model, carry, data)
         length = next(iter(self._sample.values())).shape[1]
@@ -194,11 +193,8 @@ class Looped(keras.Model):
 
 def _read(model: keras.Model, carry: Carry, data: Any) -> tuple[Any, dict[str, Any]]:
     """Return the inputs as a dict or as a dataset of dicts, and two examples of each."""
-    declared = {
-        name: keras.Input((None, *x.shape[1:]), dtype=x.dtype)
-        for name, x in named_inputs(model).items()
-        if name not in carry.values()
-    }
+    shapes, inputs = given_shapes(model, carry), named_inputs(model)
+    declared = {name: keras.Input(x[1:], dtype=inputs[name].dtype) for name, x in shapes.items()}
     if data is None:
         raise ValueError("`carry` needs `data`: sequences of the inputs that are not carried.")
 
@@ -217,10 +213,8 @@ def _read(model: keras.Model, carry: Carry, data: Any) -> tuple[Any, dict[str, A
     try:
         group, *others = reading.read(data, declared, keeps_labels=False).groups
     except ValueError as error:
-        shapes = (
-            ["examples", "steps", *(n or "length" for n in x.shape[2:])] for x in declared.values()
-        )
-        due = " and ".join(f"({', '.join(map(str, shape))})" for shape in shapes)
+        axes = (["examples", "steps", *(n or "length" for n in x[2:])] for x in shapes.values())
+        due = " and ".join(f"({', '.join(map(str, each))})" for each in axes)
         raise ValueError(f"With `carry`, `data` is {due}. {error}") from None
     specs = (tf.TensorSpec(x.shape, x.dtype) for x in tree.flatten(declared))
     sample = [reading.as_input(rows[np.arange(2)], next(specs)) for rows in group]

@@ -74,6 +74,7 @@ class Runner:
         self._run.argtypes = pointer, pointer, pointer, size, size
         self._run.restype = None
         self._least_steps = {clock: graph.least_steps(clock) for clock in graph.clocks}
+        self._id_limits = {port.node: graph.id_limit(port.node) for port in graph.inputs}
         self._products = multiplications(graph.nodes)
         self._cores = usable_cores()
         has_batches = is_for_speed and not self._integers and Batches.can_run(graph)
@@ -144,7 +145,7 @@ class Runner:
             return form.integers(
                 np.ascontiguousarray(x, np.float32).reshape(-1, port.node.size)
             ).reshape(x.shape)
-        limit = graph.id_limit(port.node)
+        limit = self._id_limits[port.node]
         if not ((x >= 0) & (x < limit)).all():
             raise ValueError(
                 f"Ids must be from 0 to {limit - 1}. Received: from {x.min()} to {x.max()}"

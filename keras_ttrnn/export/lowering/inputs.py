@@ -6,10 +6,10 @@ from typing import Any
 
 from keras_ttrnn.backend.compat import input_structure, is_graph_model, keras, tree
 from keras_ttrnn.backend.internals import calls
+from keras_ttrnn.export.lowering.layers import EMBEDDINGS
 from keras_ttrnn.graph.clocks import Clock
 from keras_ttrnn.graph.nodes import Input, Type
 from keras_ttrnn.graph.schedule import Port
-from keras_ttrnn.layers.embedding import TTEmbedding
 from keras_ttrnn.layers.plumbing import Steps
 from keras_ttrnn.models.carrying import named_inputs
 from keras_ttrnn.models.description import DataDescription
@@ -35,7 +35,7 @@ def ports(model: Any, lengths: Mapping[str, int]) -> list[Port]:
                 f"An input must be (batch, steps, features), or have a fixed shape. Received: "
                 f"{name!r} of shape {(None, *shape)}"
             )
-        is_id = any(isinstance(each, keras.layers.Embedding | TTEmbedding) for each in users)
+        is_id = any(isinstance(each, EMBEDDINGS) for each in users)
         clock = None
         is_one_id = is_id and shape == (1,) and len(model.inputs) > 1  # Such as a speaker's.
         if _is_sequence(shape, users, is_id) and not is_one_id:
