@@ -188,6 +188,14 @@ def test_mistakes_are_named(flags, cause, command, tmp_path, rng):
     assert cause in err
 
 
+@pytest.mark.parametrize("form", [tuple, tf.data.Dataset.from_tensor_slices])
+def test_sample_weights_are_refused(form, tmp_path, rng):
+    voice_detector(tmp_path)
+    model, data = tt.import_onnx(tmp_path / "model.onnx"), (sounds(rng, 4, 3), *np.ones((2, 4)))
+    with pytest.raises(ValueError, match="^`data` holds a `sample_weight`"):
+        tt.compress(model, rank=2, data=form(data), carry=STATE, steps=1, verbose=False)
+
+
 def test_an_export_never_replaces_its_own_model(tmp_path):
     shutil.copy(FIXTURES / "script_plain.onnx", path := tmp_path / "model.onnx")
     with pytest.raises(ValueError, match="would overwrite the input"):

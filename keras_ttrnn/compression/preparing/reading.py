@@ -71,7 +71,7 @@ def _of_arrays(data: Any, declared: Any, keeps_labels: bool) -> tuple[list[Group
     def nest(values: Any) -> Any:
         return tf.nest.map_structure(lambda _: 0, values) if _is_nest(values) else 0
 
-    inputs, labels = _parts(data, declared, keeps_labels)
+    inputs, labels = inputs_and_labels(data, declared, keeps_labels)
     return (
         [_group(inputs, labels, declared)],
         nest(inputs),
@@ -81,14 +81,14 @@ def _of_arrays(data: Any, declared: Any, keeps_labels: bool) -> tuple[list[Group
 
 def _of_dataset(dataset: Any, declared: Any, keeps_labels: bool) -> tuple[list[Group], Any, Any]:
     """Likewise. Labels that are not a row for each example are left out."""
-    inputs, labels = _parts(dataset.element_spec, declared, keeps_labels)
+    inputs, labels = inputs_and_labels(dataset.element_spec, declared, keeps_labels)
     if labels is not None and all(isinstance(x, tf.TensorSpec) for x in tf.nest.flatten(labels)):
         with contextlib.suppress(ValueError, tf.errors.InvalidArgumentError):
             return _spooled(dataset, declared, keeps_labels=True), inputs, labels
     return _spooled(dataset, declared, keeps_labels=False), inputs, None
 
 
-def _parts(element: Any, declared: Any, keeps_labels: bool) -> tuple[Any, Any]:
+def inputs_and_labels(element: Any, declared: Any, keeps_labels: bool) -> tuple[Any, Any]:
     """Tell the inputs from the labels. A tuple holds both, unless it is the model's inputs."""
     if not isinstance(element, tuple) or not 1 <= len(element) <= 3:
         return element, None
@@ -149,7 +149,8 @@ def _spooled(dataset: Any, declared: Any, keeps_labels: bool) -> list[Group]:
 
     @tf.autograph.experimental.do_not_convert
     def wanted(*element: Any) -> tuple[Any, Any]:
-        inputs, labels = _parts(element if element[1:] else element[0], declared, keeps_labels)
+        element = element if element[1:] else element[0]
+        inputs, labels = inputs_and_labels(element, declared, keeps_labels)
         return inputs, (() if labels is None else labels)
 
     dataset = dataset.map(wanted)
