@@ -10,16 +10,19 @@ from keras_ttrnn.backend.compat import keras, trainable_parameters
 from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.experiments.paper import linear
 from keras_ttrnn.experiments.paper.mnist_models import OrthogonalModel, gated, linear_start
-from keras_ttrnn.experiments.paper.mnist_training import Recipe, digest, train
+from keras_ttrnn.experiments.paper.mnist_training import MODEL, Recipe, digest, train
 from keras_ttrnn.experiments.paper.rows import TABLE_2, Row
 from keras_ttrnn.experiments.paper.setting import Figures, Setting
+from keras_ttrnn.models.training import stored_checkpoint
 from keras_ttrnn.output import files, progress
 from keras_ttrnn.tasks.kinds import task_of
 from keras_ttrnn.tasks.model.architecture import Architecture
 from keras_ttrnn.tasks.training import fitting
 from keras_ttrnn.tt.layouts import LAYOUTS
 
-_PAPER = Recipe(epochs=100, batch_size=256, decays=False)
+# The paper gives neither the length nor the schedule. These are its authors' defaults.
+_PAPER = Recipe(epochs=20, batch_size=256, decays=False, drops_at=0.5)
+_RELEASED_AS_PAPER = Recipe(epochs=100, batch_size=256, decays=False)
 _LINEAR_START = Recipe(epochs=30, batch_size=512, learning_rate=0.1)
 # The states are small and the memory is long, so a larger step undoes the start.
 _AFTER_START = Recipe(epochs=0.1, batch_size=64, learning_rate=3e-6)
@@ -44,7 +47,7 @@ def table_2(setting: Setting, row: Row) -> Iterator[Figures]:
     keras.utils.set_random_seed(0)
     layers, start_accuracy = gated(row), None
     if setting.is_full:
-        recipe = _PAPER
+        recipe = _RELEASED_AS_PAPER if _halves_its_rate(out) else _PAPER
     elif (row.cell, row.cores) == ("gru", 3):  # Its factors cannot hold the linear cell's kernels.
         recipe = dataclasses.replace(_PAPER, epochs=1)
     else:
@@ -92,6 +95,12 @@ def layouts(setting: Setting) -> Iterator[Figures]:
                 "most_accuracy": max(scores),
                 "test_accuracy": statistics.mean(run["test_accuracy"] for run in runs),
             }
+
+
+def _halves_its_rate(out: Path) -> bool:
+    """Whether a release with that recipe began the run, which then goes on as it was begun."""
+    stored = stored_checkpoint(out / MODEL)
+    return stored is not None and not (stored.run["decays"] or stored.run.get("drops_at"))
 
 
 def _train(

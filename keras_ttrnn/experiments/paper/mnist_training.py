@@ -33,9 +33,11 @@ class Recipe:
     """Adam with clipped gradients. The epoch that is best on validation is kept.
 
     Attributes:
-        decays: Whether the rate warms up and falls along a cosine. Otherwise it halves whenever
-            three epochs bring no better model.
+        decays: Whether the rate warms up and falls along a cosine. Otherwise it is constant in
+            each epoch.
         dropout: The share of pixels that are hidden in training.
+        drops_at: The share of the epochs after which that constant rate falls to a tenth. With
+            None, it halves whenever three epochs bring no better model.
     """
 
     epochs: float
@@ -43,6 +45,7 @@ class Recipe:
     learning_rate: float = 0.01
     decays: bool = True
     dropout: float = 0.0
+    drops_at: float | None = None
 
     def shortened(self, share: float) -> "Recipe":
         return dataclasses.replace(self, epochs=self.epochs * share)
@@ -56,6 +59,12 @@ class Recipe:
         return int(whole) * self.epoch_steps(examples) + math.ceil(
             part * examples / self.batch_size
         )
+
+    def rate_after(self, history: list[Epoch]) -> float:
+        """Return the constant rate of the next epoch."""
+        if self.drops_at is None:
+            return float(self.learning_rate / 2 ** _plateaus(history))
+        return self.learning_rate / (10 if len(history) >= self.drops_at * self.epochs else 1)
 
 
 def train(
@@ -95,9 +104,9 @@ def _fit(model: keras.Model, data: Dataset, recipe: Recipe, out: Path) -> Run:
     run = Run(model, _merit, finite=(), result=out / MODEL, settings=settings)
     training, validation = _as_sequences(data.train), _as_sequences(data.validation)
 
-    def halve_on_plateaus(epoch: int, logs: Epoch) -> None:
+    def set_rate(epoch: int, logs: Epoch) -> None:
         if not recipe.decays:
-            optimizer.learning_rate = recipe.learning_rate / 2 ** _plateaus(run.history)
+            optimizer.learning_rate = recipe.rate_after(run.history)
 
     def validate(epoch: int, logs: Epoch) -> None:
         logs["val_accuracy"] = accuracy(model, validation, _EVALUATION_BATCH)
@@ -106,7 +115,7 @@ def _fit(model: keras.Model, data: Dataset, recipe: Recipe, out: Path) -> Run:
         functools.partial(_batches, training, recipe),
         steps,
         recipe.epoch_steps(len(training.y)),
-        [keras.callbacks.LambdaCallback(on_epoch_begin=halve_on_plateaus, on_epoch_end=validate)],
+        [keras.callbacks.LambdaCallback(on_epoch_begin=set_rate, on_epoch_end=validate)],
         title=out.name,
         note="epoch {epoch}, loss {loss:.3f}, val_accuracy {val_accuracy:.2%}",
     )
