@@ -198,6 +198,7 @@ def _read(model: keras.Model, carry: Carry, data: Any) -> tuple[Any, dict[str, A
     if data is None:
         raise ValueError("`carry` needs `data`: sequences of the inputs that are not carried.")
 
+    @tf.autograph.experimental.do_not_convert
     def named(*element: Any) -> Any:
         inputs, _ = reading.inputs_and_labels(element, declared, keeps_labels=False)
         if isinstance(inputs, Mapping):

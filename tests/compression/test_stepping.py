@@ -192,7 +192,7 @@ def test_mistakes_are_named(flags, cause, command, tmp_path, rng):
 def test_sample_weights_are_refused(form, tmp_path, rng):
     voice_detector(tmp_path)
     model, data = tt.import_onnx(tmp_path / "model.onnx"), (sounds(rng, 4, 3), *np.ones((2, 4)))
-    with pytest.raises(ValueError, match="^`data` holds a `sample_weight`"):
+    with pytest.raises(ValueError, match=r"^`data` holds a `sample_weight`"):
         tt.compress(model, rank=2, data=form(data), carry=STATE, steps=1, verbose=False)
 
 
