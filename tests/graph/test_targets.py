@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from keras_ttrnn.c.lanes import memory
 from keras_ttrnn.c.lanes import writing as lanes_writing
 from keras_ttrnn.c.lanes.passes import Passes, numpy_call
 from keras_ttrnn.c.lanes.tiles import ONE_LANE, Vectors
@@ -56,10 +57,20 @@ def test_a_record_that_would_be_too_large_is_replayed(steps, monkeypatch):
         return record.nbytes, passes.backward(call, given, (17, steps), rest, True)
 
     whole, expected = record_size_and_gradients()
-    monkeypatch.setattr(lanes_writing, "MAX_RECORD_BYTES", whole // (steps + 1) * 4)
+    monkeypatch.setattr(lanes_writing, "record_limit", lambda: whole // (steps + 1) * 4)
     size, gradients = record_size_and_gradients()
     assert size < whole / 2
     assert_close(gradients, expected, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("container", "expected"), [("max\n", 2**32), (f"{2**34}\n", 2**30), ("1000\n", 2**29)]
+)
+def test_a_record_takes_a_share_of_the_memory(container, expected, tmp_path, monkeypatch):
+    (tmp_path / "limit").write_text(container)
+    monkeypatch.setattr(memory, "_CONTAINER_LIMITS", [tmp_path / "limit", tmp_path / "missing"])
+    monkeypatch.setattr(memory.os, "sysconf", {"SC_PHYS_PAGES": 2**24, "SC_PAGE_SIZE": 2**12}.get)
+    assert memory.record_limit() == expected
 
 
 def interpreted(loop, given):

@@ -5,15 +5,15 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from keras_ttrnn.c import syntax
 from keras_ttrnn.c.lanes.library import LaneLibrary
+from keras_ttrnn.c.lanes.memory import record_limit
 from keras_ttrnn.c.lanes.tiles import Vectors
 from keras_ttrnn.c.statements import Step
 from keras_ttrnn.graph.gradients import StepGradients
 from keras_ttrnn.graph.nodes import Function, Node, Part, Pointwise, Product
 from keras_ttrnn.graph.schedule import Loop, multiplications, needed
 
-MAX_RECORD_BYTES = 2**29
-
 _LEAST_RECORDED_SUM = 40  # A shorter sum is quicker to add up again than to fetch from memory.
+_DERIVED_FROM_RESULT = Function.TANH, Function.SIGMOID
 _OPERATIONS_A_THREAD = 500_000  # On vectors. Fewer take less time than starting a thread.
 _SHARED = (
     "const array *weights, const float *restrict packed, const lanes *restrict inputs, "
@@ -26,7 +26,7 @@ _BACKWARD = (
 
 
 class Writer:
-    """A step's *slot* of the record holds the states before it, and then its costly sums.
+    """A step's *slot* of the record holds the states before it, and then its costly sums or gates.
 
     The backward pass computes all else again.
     """
@@ -34,9 +34,9 @@ class Writer:
     def __init__(self, loop: Loop, vectors: Vectors) -> None:
         self._loop, self._vectors = loop, vectors
         self._nodes = needed(loop.nexts, known=loop.arguments)
-        self._recorded = _long_sums(self._nodes)
+        self._recorded = [_activated(each, self._nodes) for each in _long_sums(self._nodes)]
         self.slot_size = _size([*loop.states, *self._recorded])
-        self.most_slots = max(1, MAX_RECORD_BYTES // (4 * vectors.lanes * self.slot_size))
+        self.most_slots = max(1, record_limit() // (4 * vectors.lanes * self.slot_size))
 
     def forward(self) -> str:
         library = self._library()
@@ -134,6 +134,13 @@ def _long_sums(nodes: Sequence[Node]) -> list[Node]:
             terms[node] = node.contracted if isinstance(node, Product) else 0
             used.update(node.args)
     return [node for node in nodes if node in used and terms[node] >= _LEAST_RECORDED_SUM]
+
+
+def _activated(total: Node, nodes: Sequence[Node]) -> Node:
+    """Return a sum's activation if the backward pass needs nothing else of it, or else the sum."""
+    user, *others = (node for node in nodes if total in node.args)
+    is_enough = isinstance(user, Pointwise) and user.function in _DERIVED_FROM_RESULT
+    return user if is_enough and not others else total
 
 
 def _is_sum(node: Node) -> bool:
