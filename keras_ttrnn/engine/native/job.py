@@ -40,7 +40,7 @@ class Job:
         try:
             return bool(self.passes.backward_address)
         except OSError as error:
-            cannot_serve(str(error).rstrip("."))
+            cannot_serve(error)
             return False
 
     def backward(

@@ -45,7 +45,7 @@ def scan(
     """Return what `portable.scan` does.
 
     Raises:
-        Obstacle: Before any work on the inputs.
+        Obstacle, OSError: Before any work on the inputs.
     """
     if (dtype := ops.dtype(inputs)) != "float32":
         raise Obstacle(f"the layer computes in {dtype}, and not in float32")
@@ -85,10 +85,7 @@ def scan(
 
 def _vectors(batch_size: int | None) -> Vectors:
     """A few sequences are quicker one at a time than in vectors that are mostly empty."""
-    try:
-        vectors = Vectors.here()
-    except OSError as error:
-        raise Obstacle(str(error).rstrip(".")) from error
+    vectors = Vectors.here()
     return ONE_LANE if batch_size is not None and 4 * batch_size <= vectors.lanes else vectors
 
 
@@ -102,7 +99,7 @@ def _passes(
             _bridge.prepare()
             passes.forward_address  # noqa: B018
         except OSError as error:
-            passes = str(error).rstrip(".")
+            passes = str(error)
         if len(_programs) >= _MAX_PROGRAMS:
             _programs.clear()
         _programs[key] = passes

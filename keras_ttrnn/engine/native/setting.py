@@ -35,16 +35,16 @@ def engine() -> str:
 
 @contextlib.contextmanager
 def falling_back() -> Iterator[None]:
-    """End the block quietly at an `Obstacle`, unless the native engine is forced."""
+    """End the block quietly at an `Obstacle` or a failed build, unless the engine is forced."""
     try:
         yield
-    except Obstacle as obstacle:
-        cannot_serve(str(obstacle))
+    except (Obstacle, OSError) as obstacle:
+        cannot_serve(obstacle)
 
 
-def cannot_serve(reason: str) -> None:
+def cannot_serve(reason: str | Exception) -> None:
     if _engine == "native":
         raise RuntimeError(
-            f"The native engine cannot serve: {reason}. With set_engine('auto'), the back end's "
-            "own operations take over."
+            f"The native engine cannot serve: {str(reason).rstrip('.')}. With set_engine('auto'), "
+            "the back end's own operations take over."
         )
