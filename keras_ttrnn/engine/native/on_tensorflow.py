@@ -68,11 +68,13 @@ def prepare() -> Any:
     framework = next(Path(tf.sysconfig.get_lib()).glob("libtensorflow_framework*"), "")
     headers = {
         "array.h": fixed_c("array.h"),
+        "blocks.h": fixed_c("blocks.h", __package__),
         "framework.h": f"#define FRAMEWORK {json.dumps(str(framework), ensure_ascii=False)}\n",
     }
     source = fixed_c("tensorflow_op.c", __package__)
+    flags = "-pthread", "-ldl"
     try:
-        return compiler.load(source, headers, True, ["-ldl"], tf.load_op_library).keras_ttrnn_pass
+        return compiler.load(source, headers, True, flags, tf.load_op_library).keras_ttrnn_pass
     except (tf.errors.OpError, AttributeError) as error:
         raise OSError(f"TensorFlow could not load the compiled operation: {error}") from error
 

@@ -7,10 +7,12 @@
 #include <stddef.h>
 
 #include "array.h"
+#include "blocks.h"
 #include "framework.h"
 
 typedef struct opaque Status, Tensor, Context, Builder, Shapes;
 enum { FLOAT = 1, INVALID_ARGUMENT = 3 };
+enum { RECORD_RANK = 4 }; /* No other result has so many axes. */
 
 Status *TF_NewStatus(void);
 void TF_DeleteStatus(Status *);
@@ -25,6 +27,9 @@ int TF_NumOutputs(Context *);
 void TF_GetInput(Context *, int index, Tensor **, Status *);
 Tensor *TF_AllocateOutput(Context *, int index, int type, const int64_t *shape, int rank,
                           size_t bytes, Status *);
+Tensor *TF_NewTensor(int type, const int64_t *shape, int rank, void *data, size_t bytes,
+                     void (*release)(void *data, size_t bytes, void *owner), void *owner);
+void TF_SetOutput(Context *, int index, const Tensor *, Status *);
 void TF_OpKernelContext_Failure(Context *, Status *);
 Builder *TF_NewOpDefinitionBuilder(const char *name);
 void TF_OpDefinitionBuilderAddAttr(Builder *, const char *);
@@ -50,6 +55,22 @@ static array array_of(const Tensor *tensor)
     return (array){TF(TensorData)(tensor), TF(TensorElementCount)(tensor)};
 }
 
+static void release(void *data, size_t bytes, void *owner) { give_back(owner); }
+
+/* Returns NULL, and sets the status, if it fails. */
+static Tensor *new_result(Context *context, int index, const Tensor *sizes, Status *status)
+{
+    const int64_t *const shape = TF(TensorData)(sizes);
+    const int rank = TF(TensorElementCount)(sizes);
+    size_t bytes = sizeof(float);
+    for (int axis = 0; axis < rank; ++axis) bytes *= shape[axis];
+    block *const kept = rank == RECORD_RANK && bytes >= LEAST_BLOCK ? take_block(bytes) : NULL;
+    if (!kept) return TF(AllocateOutput)(context, index, FLOAT, shape, rank, bytes, status);
+    Tensor *const record = TF(NewTensor)(FLOAT, shape, rank, kept->data, bytes, release, kept);
+    TF(SetOutput)(context, index, record, status);
+    return record;
+}
+
 static void compute(void *unused, Context *context)
 {
     const int inputs = TF(NumInputs)(context), results = TF(NumOutputs)(context);
@@ -62,11 +83,7 @@ static void compute(void *unused, Context *context)
     for (int i = 0; i < arguments; ++i) arrays[i] = array_of(tensors[i]);
 
     for (int i = 0; i < results; ++i) {
-        const int64_t *const shape = TF(TensorData)(tensors[arguments + i]);
-        const int rank = TF(TensorElementCount)(tensors[arguments + i]);
-        size_t bytes = sizeof(float);
-        for (int axis = 0; axis < rank; ++axis) bytes *= shape[axis];
-        tensors[held] = TF(AllocateOutput)(context, i, FLOAT, shape, rank, bytes, status);
+        tensors[held] = new_result(context, i, tensors[arguments + i], status);
         if (TF(GetCode)(status)) break;
         arrays[arguments + i] = array_of(tensors[held++]);
     }

@@ -168,6 +168,29 @@ def test_a_backward_pass_that_fails_to_compile(data, monkeypatch):
 
 
 @tensorflow_only
+@pytest.mark.optimized
+def test_large_records_that_live_together_or_in_turn_stay_apart(rng):
+    """From 32 MB on, a record lies in memory that an earlier one has used."""
+    layer = tt.TTLSTM(32, cores=1)
+
+    def taped(x):
+        with tf.GradientTape() as tape:
+            return tape, layer(x)
+
+    def gradients(tape, y):
+        return tape.gradient(y, layer.trainable_weights)
+
+    def in_small_parts(x):
+        parts = [gradients(*taped(part)) for part in np.split(x, 8)]
+        return list(map(sum, zip(*parts, strict=True)))
+
+    for lengths in ((130, 150), (140, 120), (200, 110)):
+        inputs = [rng.normal(size=(512, steps, 9)).astype("float32") for steps in lengths]
+        for x, run in zip(inputs, list(map(taped, inputs)), strict=True):
+            assert_close(gradients(*run), in_small_parts(x), 1e-4)
+
+
+@tensorflow_only
 def test_an_eager_calls_gradient_can_be_compiled_by_xla(data):
     x = tf.constant(data[0])
     with tf.GradientTape(persistent=True) as tape:
