@@ -173,6 +173,12 @@ def calls(model: Any) -> Iterator[tuple[Any, Any, Any]]:
                 yield node.layer, (node.call_args, node.call_kwargs), node.outputs
 
 
+def indices(key: Any) -> list[Any]:
+    """Return the `key` of `x[key]`, an axis at a time. Keras 2 keeps a slice as a dict."""
+    keys = key if isinstance(key, tuple | list) else [key]
+    return [slice(x["start"], x["stop"], x["step"]) if isinstance(x, dict) else x for x in keys]
+
+
 def is_own_mask(tensor: Any, mask: Any) -> bool:
     """Whether a call's `mask` is its input's own. Some versions of Keras record that one too."""
 

@@ -174,8 +174,7 @@ def _picks_steps(operation: Any, args: Sequence[Any]) -> bool:
     """Whether this is indexing that leaves the last axis alone, such as `x[:, -1]`."""
     if not internals.is_a(operation, "keras.GetItem", "keras.SlicingOpLambda") or len(args) != 2:
         return False
-    key = args[1] if isinstance(args[1], tuple | list) else [args[1]]
-    key = [slice(x["start"], x["stop"], x["step"]) if isinstance(x, dict) else x for x in key]
+    key = internals.indices(args[1])
     if not all(isinstance(each, int | slice) for each in key):
         return False
     return len(key) < len(args[0].shape) or key[-1] == slice(None)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from keras_ttrnn import extras
-from keras_ttrnn.audio.decoding import load_audio, resampled
+from keras_ttrnn.audio.decoding import SAMPLE_RATE, load_audio, resampled
 from keras_ttrnn.audio.folders import audio_files
 from keras_ttrnn.experiments.benchmarks import published, sounds
 
@@ -118,7 +118,7 @@ def amplifier(data: Path, out: Path) -> RealModel:
     }"""
 
     def samples(split: str, seconds: int, steps: int) -> Any:
-        blocks = resampled([_speech(data, split, seconds)], sounds.RATE, _AMPLIFIER_RATE)
+        blocks = resampled([_speech(data, split, seconds)], SAMPLE_RATE, _AMPLIFIER_RATE)
         return _cut(np.concatenate(list(blocks)), steps)[..., None, None]
 
     return RealModel(

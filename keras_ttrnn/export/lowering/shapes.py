@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.backend.internals import indices
 from keras_ttrnn.graph import functions as f
 from keras_ttrnn.graph import moving
 from keras_ttrnn.graph.clocks import Clock
@@ -88,7 +89,7 @@ def _reshaped(x: Signal, target: tuple[int, ...]) -> Signal:
 
 def sliced(x: Signal, key: Any) -> Signal:
     """Return `x[key]`."""
-    keys = [_key(each) for each in (key if isinstance(key, tuple | list) else [key])]
+    keys = list(map(_checked, indices(key)))
     at = keys.index(...) if ... in keys else len(keys)
     keys[at : at + 1] = [_ALL] * (x.rank - sum(each not in (None, ...) for each in keys))
     if keys[0] != _ALL:
@@ -103,10 +104,7 @@ def sliced(x: Signal, key: Any) -> Signal:
     return y if places.ndim else shaped(y.node, shape_of(y)[:-1])
 
 
-def _key(key: Any) -> Any:
-    """Keras 2 keeps a slice as a dict."""
-    if isinstance(key, dict):
-        key = slice(*(key[name] for name in ("start", "stop", "step")))
+def _checked(key: Any) -> Any:
     parts = (key.start, key.stop, key.step) if isinstance(key, slice) else (key,)
     if not all(each is None or each is ... or isinstance(each, int) for each in parts):
         raise UnsupportedError("its indices are not whole numbers and slices of them")
