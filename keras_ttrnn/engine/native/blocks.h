@@ -1,10 +1,9 @@
 /* Memory for large records, which is kept from one training step to the next.
 
-   The system clears each page that is new to a process, which would take 6% of a step. It may
-   still take back the pages of a spare block whenever it is short of them. */
+   The system clears each page that is new to a process, which would take 6% of a step. Spare
+   blocks are not marked MADV_FREE: some virtual machines take such pages back between two steps. */
 #include <pthread.h>
 #include <stdlib.h>
-#include <sys/mman.h>
 
 enum { LEAST_BLOCK = 32 << 20 }; /* malloc keeps smaller ones itself. */
 enum { PAGE = 2 << 20 };
@@ -53,9 +52,6 @@ static block *take_block(size_t bytes)
 
 static void give_back(block *spent)
 {
-#ifdef MADV_FREE
-    madvise(spent->data, spent->bytes, MADV_FREE);
-#endif
     pthread_mutex_lock(&spares_lock);
     block **const link = first_with_room(spent->bytes);
     spent->next = *link;
