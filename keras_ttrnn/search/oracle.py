@@ -5,6 +5,7 @@ This reaches into keras-tuner 1.4, which has no hooks for either. `setup.cfg` pi
 
 import contextlib
 import functools
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -94,7 +95,9 @@ def _ours(oracle: Any) -> list[Any]:
 
 def _untried(oracle: Any, populate: Callable[[str], Any], trial_id: str) -> Any:
     """Move a repeated proposal to the nearest new size. `BayesianOptimization` makes many."""
-    response = populate(trial_id)
+    with warnings.catch_warnings():  # Its fit to a few scores remarks on bounds that no user sets.
+        warnings.filterwarnings("ignore", module="sklearn.gaussian_process")
+        response = populate(trial_id)
     values = response.get("values")
     if not values or "tuner/epochs" in values or not oracle._duplicate(values):
         return response  # Hyperband repeats a model in order to train it further.

@@ -24,6 +24,7 @@ from tests.speaker.voices import corpus
 ROOT = Path(__file__).parents[2]
 
 
+@pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("tuner", [kt.RandomSearch, kt.BayesianOptimization])
 def test_each_point_is_tried_once_and_the_lowest_wins(tuner, tmp_path):
     toy = Toy(lambda rank: math.nan if rank == 2 else None)
