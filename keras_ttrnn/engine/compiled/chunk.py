@@ -12,13 +12,15 @@ from keras_ttrnn.engine.compiled.products import recalling, recording, settled
 from keras_ttrnn.engine.contraction import multiplying_with, swap
 from keras_ttrnn.engine.recurrence import Recurrence, Weights
 
+LENGTH = 32  # The steps in a chunk.
+
 
 class Chunk(NamedTuple):
     """The data of one tile.
 
     Attributes:
-        inputs: `(rows, length, width)`.
-        mask: `(rows, length, 1)`, false where a step leaves the states as they are.
+        inputs: `(rows, LENGTH, width)`.
+        mask: `(rows, LENGTH, 1)`, false where a step leaves the states as they are.
         state_dropout: `(rows, units)`.
         steps: How many of the steps are real. XLA reads it at run time, and skips the others.
     """
@@ -35,14 +37,10 @@ class ChunkLoops:
 
     The backward pass needs a *record* of each step: the states before it, and its costly products.
     It replays the chunk for those, so memory hardly grows with the length.
-
-    Attributes:
-        length: The steps in a chunk.
     """
 
     recurrence: Recurrence
     return_sequences: bool
-    length: int
 
     def forward(
         self, weights: Weights, chunk: Chunk, states: list[Tensor]
@@ -77,7 +75,7 @@ class ChunkLoops:
             return (d_states, accumulate(d_weights, d_step)), [d_x]
 
         (d_states, d_weights), (d_inputs,) = loop(
-            body, (d_states, d_weights), chunk.steps, size=self.length, reverse=True
+            body, (d_states, d_weights), chunk.steps, size=LENGTH, reverse=True
         )
         return d_states, swap(d_inputs), d_weights
 
@@ -90,7 +88,7 @@ class ChunkLoops:
                 states = self._step(weights, chunk, t, _at(chunk.inputs, t), states)
             return states, [*states[: self.return_sequences], *(record if records else [])]
 
-        states, stacks = loop(body, states, chunk.steps, size=self.length)
+        states, stacks = loop(body, states, chunk.steps, size=LENGTH)
         outputs = [swap(output) for output in stacks[: self.return_sequences]]
         return states, outputs, stacks[self.return_sequences :]
 

@@ -42,7 +42,7 @@ def scan(
     if in_forward_mode((weights, inputs, states)):
         return plain((weights, inputs, states))
     tiles = Tiling.of(inputs, recurrence.recurrent_kernel)
-    loops = program(ChunkLoops(recurrence, return_sequences, tiles.length), workers())
+    loops = program(ChunkLoops(recurrence, return_sequences), workers())
     fixed = Fixed(
         None if mask is None else tiles.tile(mask),
         None if state_dropout is None else tiles.tile(state_dropout),

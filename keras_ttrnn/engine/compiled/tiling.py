@@ -1,7 +1,7 @@
 """Cut a batch of sequences into tiles of a few fixed shapes.
 
 XLA compiles again for every new shape, at about a second a time. So a batch is cut into *shards*
-of a power-of-two number of rows, and time into *chunks* of one of a few lengths, both padded with
+of a power-of-two number of rows, and time into *chunks* of a fixed length, both padded with
 zeros. Shards also run side by side, and keep a step's intermediates in the processor's cache.
 """
 
@@ -12,11 +12,10 @@ import tensorflow as tf
 
 from keras_ttrnn.backend.compat import Tensor
 from keras_ttrnn.backend.cores import usable_cores
+from keras_ttrnn.engine.compiled.chunk import LENGTH
 from keras_ttrnn.tt.layouts import KernelShape
 from keras_ttrnn.tt.planner import TYPICAL_BATCH, TYPICAL_STEPS, Workload, power_of_two
 
-_LENGTH = 32  # Of a chunk, unless the graph fixes the sequences' length.
-_MAX_LENGTH, _LENGTH_STEP = 64, 8
 _GATE_VALUES_IN_CACHE = 2**14
 _MIN_ROWS = 4  # Below this, a shard of its own costs more than it saves.
 _ROW_LIMITS = (16, 64)
@@ -43,18 +42,13 @@ def workload(
 
 @dataclass(frozen=True)
 class Tiling:
-    """The tiles of one batch. A size is a tensor if the graph does not know it.
-
-    Attributes:
-        length: The steps in a chunk.
-    """
+    """The tiles of one batch. A size is a tensor if the graph does not know it."""
 
     batch_size: Tensor
     steps: Tensor
     rows: Tensor
     shards: Tensor
     chunks: Tensor
-    length: int
 
     @classmethod
     def of(cls, sequences: Tensor, kernel: KernelShape) -> "Tiling":
@@ -62,18 +56,14 @@ class Tiling:
             tf.shape(sequences)[axis] if sequences.shape[axis] is None else sequences.shape[axis]
             for axis in (0, 1)
         )
-        rows, length = _shard_rows(kernel, batch_size), _LENGTH
-        # Eager calls may each have another length, and must all find the same compiled code.
-        if isinstance(steps, int) and not tf.executing_eagerly():
-            length = _LENGTH_STEP * _cover(steps, _LENGTH_STEP * _cover(steps, _MAX_LENGTH))
-        counts = _cover(batch_size, rows), _cover(steps, length)
-        return cls(batch_size, steps, rows, *counts, length)
+        rows = _shard_rows(kernel, batch_size)
+        return cls(batch_size, steps, rows, _cover(batch_size, rows), _cover(steps, LENGTH))
 
     def tile(self, values: Any) -> Any:
         """Tile each tensor of a nest.
 
         (batch, width) -> (shards, rows, width)
-        (batch, steps, width) -> (shards, rows, chunks, length, width)
+        (batch, steps, width) -> (shards, rows, chunks, LENGTH, width)
         """
         return tf.nest.map_structure(self._tile, values)
 
@@ -83,14 +73,14 @@ class Tiling:
     def _tile(self, values: Tensor) -> Tensor:
         padding, shape = [(0, self.shards * self.rows - self.batch_size)], [self.shards, self.rows]
         if values.shape.rank == 3:
-            padding.append((0, self.chunks * self.length - self.steps))
-            shape += [self.chunks, self.length]
+            padding.append((0, self.chunks * LENGTH - self.steps))
+            shape += [self.chunks, LENGTH]
         return tf.reshape(tf.pad(values, [*padding, (0, 0)]), (*shape, values.shape[-1]))
 
     def _untile(self, tiles: Tensor) -> Tensor:
         if tiles.shape.rank == 3:
             return tf.reshape(tiles, (-1, tiles.shape[-1]))[: self.batch_size]
-        shape = (self.shards * self.rows, self.chunks * self.length, tiles.shape[-1])
+        shape = (self.shards * self.rows, self.chunks * LENGTH, tiles.shape[-1])
         return tf.reshape(tiles, shape)[: self.batch_size, : self.steps]
 
 
