@@ -9,10 +9,9 @@ from keras_ttrnn.backend.compat import Tensor
 from keras_ttrnn.engine.compiled.differentiation import pull_back
 from keras_ttrnn.engine.compiled.looping import accumulate, loop
 from keras_ttrnn.engine.compiled.products import recalling, recording, settled
+from keras_ttrnn.engine.compiled.tiling import LENGTH
 from keras_ttrnn.engine.contraction import multiplying_with, swap
 from keras_ttrnn.engine.recurrence import Recurrence, Weights
-
-LENGTH = 32  # The steps in a chunk.
 
 
 class Chunk(NamedTuple):

@@ -12,9 +12,10 @@ import tensorflow as tf
 
 from keras_ttrnn.backend.compat import Tensor
 from keras_ttrnn.backend.cores import usable_cores
-from keras_ttrnn.engine.compiled.chunk import LENGTH
 from keras_ttrnn.tt.layouts import KernelShape
 from keras_ttrnn.tt.planner import TYPICAL_BATCH, TYPICAL_STEPS, Workload, power_of_two
+
+LENGTH = 32  # The steps in a chunk.
 
 _GATE_VALUES_IN_CACHE = 2**14
 _MIN_ROWS = 4  # Below this, a shard of its own costs more than it saves.
