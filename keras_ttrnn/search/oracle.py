@@ -54,6 +54,13 @@ def save_tuner(tuner: Any) -> None:
     files.write_json(tuner._get_tuner_fname(), tuner.get_state())
 
 
+def quietly(populate: Callable[[str], Any], trial_id: str) -> Any:
+    """The Bayesian fit to a few scores remarks on bounds that no user sets."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="sklearn.gaussian_process")
+        return populate(trial_id)
+
+
 def best_trial(oracle: Any) -> Any:
     best = oracle.get_best_trials(1)
     if not best or best[0].status != "COMPLETED":
@@ -95,9 +102,7 @@ def _ours(oracle: Any) -> list[Any]:
 
 def _untried(oracle: Any, populate: Callable[[str], Any], trial_id: str) -> Any:
     """Move a repeated proposal to the nearest new size. `BayesianOptimization` makes many."""
-    with warnings.catch_warnings():  # Its fit to a few scores remarks on bounds that no user sets.
-        warnings.filterwarnings("ignore", module="sklearn.gaussian_process")
-        response = populate(trial_id)
+    response = quietly(populate, trial_id)
     values = response.get("values")
     if not values or "tuner/epochs" in values or not oracle._duplicate(values):
         return response  # Hyperband repeats a model in order to train it further.

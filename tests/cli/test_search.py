@@ -156,6 +156,7 @@ def test_a_winner_that_cannot_be_written_is_an_error(is_late, command, untrained
     assert ("No space left" if is_late else "it is a folder") in error
 
 
+@pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 def test_a_trial_that_was_interrupted_runs_again_and_none_runs_twice(command, monkeypatch):
     sizes = []
 

@@ -54,7 +54,7 @@ class _Oracle(kt.Oracle):
 
     def _near_the_tuners_pick(self, trial_id: str) -> Iterator[Settings]:
         """Yield the stock oracle's pick, and then every other point, the nearest sizes first."""
-        pick = super().populate_space(trial_id)["values"] or self.get_space().values
+        pick = safely.quietly(super().populate_space, trial_id)["values"] or self.get_space().values
         nearest_first = {
             entry.name: sorted(values, key=lambda value: abs(values.index(value) - place))
             for entry in self.get_space().space
