@@ -58,7 +58,8 @@ def _of_tensorflow(tf: Any) -> Any:
 
     same = """
         abs add cast cos cumsum divide einsum equal exp less matmul maximum minimum multiply
-        ones_like pad reshape sin sqrt stack subtract tensordot transpose unstack where zeros
+        one_hot ones_like pad reshape sin sqrt stack subtract tensordot transpose unstack where
+        zeros
     """
     return SimpleNamespace(
         **{name: getattr(tf, name) for name in same.split()},
@@ -70,6 +71,7 @@ def _of_tensorflow(tf: Any) -> Any:
         dtype=lambda x: x.dtype.name,
         erf=tf.math.erf,
         flip=lambda x, axis: tf.reverse(x, [axis]),
+        is_tensor=lambda x: isinstance(x, tf.Tensor),
         log=tf.math.log,
         max=tf.reduce_max,
         mean=tf.reduce_mean,

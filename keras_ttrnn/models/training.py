@@ -3,6 +3,7 @@
 The loop itself is Keras's `fit`. An application brings its batches, its loss and its validation.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -55,9 +56,10 @@ def fit_steps(
     start: int = 0,
 ) -> keras.callbacks.History:
     """Train from step `start`, where `batches` begins, to `steps`. The last epoch may be short."""
+    steps_done = itertools.count(start + 1)  # JAX detaches the optimizer's count in `fit`.
 
     def stop_at_the_last_step(batch: int, logs: Epoch) -> None:
-        if model.optimizer.iterations.numpy() >= steps:
+        if next(steps_done) >= steps:
             model.stop_training = True
 
     return model.fit(

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from rich.table import Table
 
-from keras_ttrnn.backend.compat import keras, tensorflow
+from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.data import sources
 from keras_ttrnn.data.dataset import Dataset, Values
 from keras_ttrnn.data.metrics import ACCURACY
@@ -77,7 +77,6 @@ def compare(
         data: A path, a DataFrame or `(x, y)`. Default: scikit-learn's handwritten digits.
         out: A folder for the three models and their learning curves.
     """
-    tensorflow("`compare`")
     sizes = Architecture(
         cell,
         units,

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from rich.table import Table
 
-from keras_ttrnn.backend.compat import keras, tensorflow
+from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.data.metrics import ACCURACY
 from keras_ttrnn.layers import arguments
@@ -110,7 +110,6 @@ def find(
     Returns:
         The report, or None in a worker of a search across processes.
     """
-    tensorflow("`find`")
     given: Settings = {"target": target, "window": window, "horizon": horizon, "group": group}
     given |= {"time": time, "ignore": ignore, "target_is": target_is}
     given |= {"cell": cell, "units": units, "reading": reading, "seed": seed}

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import tensorflow as tf
 
 from keras_ttrnn.backend.compat import Tensor, keras
+from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.data.dataset import Dataset, Examples, Values
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.output import plotting
@@ -132,4 +132,4 @@ def _one_hot(y: Tensor, outputs: Tensor) -> Tensor:
     if y.shape[1:] == outputs.shape[1:] == (classes,):  # Blended labels.
         return y
     # Keras may have given `y` a last axis.
-    return tf.one_hot(tf.reshape(tf.cast(y, tf.int32), tf.shape(outputs)[:-1]), classes)
+    return ops.one_hot(ops.reshape(ops.cast(y, "int32"), ops.shape(outputs)[:-1]), classes)

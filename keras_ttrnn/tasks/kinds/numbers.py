@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from keras_ttrnn.backend.compat import Tensor, keras
+from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.data.dataset import Dataset, Examples, Values
 from keras_ttrnn.output import plotting
 from keras_ttrnn.tasks.baselines import Baseline, Constant
@@ -33,7 +34,11 @@ class Regression(Task):
 
     def loss(self, data: Dataset) -> Loss:
         spread = np.float32(self.output_scale(data).spread)
-        return lambda y, outputs: self.logged_score(y / spread, outputs / spread)
+
+        def scaled_error(y: Tensor, outputs: Tensor) -> Tensor:
+            return self.logged_score(ops.divide(y, spread), ops.divide(outputs, spread))
+
+        return scaled_error
 
     def logged_score(self, y: Tensor, outputs: Tensor) -> Tensor:
         return keras.losses.MeanAbsoluteError().fn(y, outputs)

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import tensorflow as tf
-
 from keras_ttrnn.backend.compat import Tensor, keras
 from keras_ttrnn.tasks.kinds.classes import Classification
 from keras_ttrnn.tasks.kinds.task import Options
@@ -23,7 +21,7 @@ class StreamClassification(Classification):
         return keras.losses.categorical_crossentropy(y, outputs, False, self.label_smoothing)
 
     def logged_score(self, y: Tensor, outputs: Tensor) -> Tensor:
-        return tf.cast(tf.argmax(y, -1) == tf.argmax(outputs, -1), outputs.dtype)
+        return keras.metrics.categorical_accuracy(y, outputs)
 
     def options(self, reading: str) -> Options:
         """Sounds gain from both of the others, so they start with them."""

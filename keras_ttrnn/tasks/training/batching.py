@@ -4,8 +4,8 @@ import math
 from typing import Any, Protocol
 
 import numpy as np
-import tensorflow as tf
 
+from keras_ttrnn.backend.batches import Batch, Shape, dataset, padded_length
 from keras_ttrnn.data.dataset import Split, Values
 
 _MAX_SHIFT = 0.1  # Of a sequence's length.
@@ -15,9 +15,9 @@ class Source(Protocol):
     """Makes the arrays of a batch from the numbers of some of its `count` examples."""
 
     count: int
-    specs: tuple[Any, ...]
+    shapes: tuple[Shape, ...]
 
-    def __call__(self, chosen: Values) -> tuple[Values, ...]: ...
+    def __call__(self, chosen: Values) -> Batch: ...
 
 
 class Taker:
@@ -25,15 +25,13 @@ class Taker:
 
     def __init__(self, split: Split, mixed_classes: int = 0) -> None:
         self._split, self._classes, self.count = split, mixed_classes, len(split.y)
-        x_spec = tf.TensorSpec((None, *split.x.shape[1:]), getattr(split.x, "dtype", "float32"))
-        y_spec = tf.TensorSpec((None, *split.y.shape[1:]), split.y.dtype)
-        self.specs: tuple[Any, ...] = (
-            x_spec,
-            tf.TensorSpec((None, mixed_classes)) if mixed_classes else y_spec,
-        )
+        y_shape = (mixed_classes,) if mixed_classes else split.y.shape[1:]
+        self.shapes: tuple[Shape, ...] = (None, *split.x.shape[1:]), (None, *y_shape)
 
-    def __call__(self, chosen: Values) -> tuple[Values, ...]:
+    def __call__(self, chosen: Values) -> Batch:
         x, y = self._split.x[chosen], self._split.y[chosen]
+        if self._split.x.shape[1] is None and (extra := padded_length(x.shape[1]) - x.shape[1]):
+            x = np.pad(x, ((0, 0), (0, extra), (0, 0)), constant_values=np.nan)
         return (
             augmented(x, y, self._classes, np.random.default_rng(chosen))
             if self._classes
@@ -41,27 +39,22 @@ class Taker:
         )
 
 
-def batched(source: Source, size: int, seed: int, reorders: bool = True) -> Any:
-    """Return batches in a random order, which may be new each epoch. Few are ever in memory."""
-    generator, count, specs = np.random.default_rng(seed), source.count, source.specs
+class Batches:
+    """A source's batches in a random order. Few are ever in memory."""
 
-    def permutation() -> Values:
-        return (generator if reorders else np.random.default_rng(seed)).permutation(count)
+    def __init__(self, source: Source, size: int, seed: int) -> None:
+        self._source, self._size, self._generator = source, size, np.random.default_rng(seed)
+        self.shuffle()
 
-    def order(_: Any) -> Any:
-        shuffled = tf.numpy_function(permutation, [], tf.int64)
-        return tf.data.Dataset.from_tensor_slices(tf.ensure_shape(shuffled, [count]))
+    def shuffle(self) -> None:
+        self._order = self._generator.permutation(self._source.count)
 
-    def batch(chosen: Any) -> tuple[Any, ...]:
-        # `Dataset.from_generator` would add milliseconds to each step.
-        arrays = tf.numpy_function(source, [chosen], [spec.dtype for spec in specs])
-        return tuple(map(tf.ensure_shape, arrays, [spec.shape for spec in specs]))
+    def __getitem__(self, number: int) -> Batch:
+        return self._source(self._order[number * self._size : (number + 1) * self._size])
 
-    dataset = tf.data.Dataset.range(1).flat_map(order).batch(size).map(batch)
-    options = tf.data.Options()
-    options.autotune.enabled = False  # Each epoch's end would wait for its thread to wake.
-    dataset = dataset.with_options(options)
-    return dataset.apply(tf.data.experimental.assert_cardinality(math.ceil(count / size)))
+    def dataset(self) -> Any:
+        count = math.ceil(self._source.count / self._size)
+        return dataset(self.__getitem__, count, self._source.shapes)
 
 
 def augmented(

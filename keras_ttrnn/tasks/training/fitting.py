@@ -14,7 +14,7 @@ from keras_ttrnn.models.training import KeepBest, adam
 from keras_ttrnn.tasks.kinds import task_of
 from keras_ttrnn.tasks.model.architecture import Architecture
 from keras_ttrnn.tasks.model.copies import at_every_step, on_our_loop, stride_of
-from keras_ttrnn.tasks.training.batching import Source, Taker, batched
+from keras_ttrnn.tasks.training.batching import Batches, Source, Taker
 from keras_ttrnn.tasks.training.joining import Joiner
 
 _AUGMENTED_DECAY = 0.05
@@ -105,11 +105,13 @@ def train(
     best = KeepBest(model, lambda epoch: task.metric.sign * epoch[key], finite=("loss", key))
     if (untrained := task.untrained_score(data)) is not None:
         best.record({key: untrained})
+    shuffled = Batches(training, size, seed)
+    reshuffle = keras.callbacks.LambdaCallback(on_epoch_end=lambda *_: shuffled.shuffle())
     model.fit(
-        batched(training, size, seed),
+        shuffled.dataset(),
         epochs=recipe.epochs_for(data),
-        validation_data=batched(validation, size, seed, reorders=False),
-        callbacks=[best, *callbacks],
+        validation_data=Batches(validation, size, seed).dataset(),
+        callbacks=[best, reshuffle, *callbacks],
         shuffle=False,
         verbose=0,
     )

@@ -4,8 +4,8 @@ import math
 from typing import Any, Self
 
 import numpy as np
-import tensorflow as tf
 
+from keras_ttrnn.backend.batches import Batch, Shape, padded_length
 from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.data.dataset import Dataset, Split, Values
 from keras_ttrnn.data.sequences import Sequences
@@ -40,8 +40,8 @@ class Joiner:
     ) -> None:
         self._split, self._classes, self._stride, self._in_a_row = split, classes, stride, in_a_row
         self._augment, self._sounds, self.count = augment, sounds, len(split.y)
-        shapes = (None, None, math.prod(split.x.shape[2:])), (None, None, classes), (None, None)
-        self.specs: tuple[Any, ...] = tuple(map(tf.TensorSpec, shapes))
+        x_shape = None, None, math.prod(split.x.shape[2:])
+        self.shapes: tuple[Shape, ...] = x_shape, (None, None, classes), (None, None)
 
     @classmethod
     def both(cls, data: Dataset, stride: int, augment: bool) -> tuple[Self, Self]:
@@ -55,14 +55,16 @@ class Joiner:
 
     def callbacks(self, model: keras.Model) -> list[keras.callbacks.Callback]:
         """Return what is to run in training, where `model` answers at every step."""
+        # On JAX, `predict_on_batch` fails in a model that is compiled with `steps_per_execution`.
+        uncompiled = keras.Model(model.inputs[0], model.outputs[0])
 
         def review(*_: Any) -> None:
             if self._sounds:
-                self._sounds.review(model.predict_on_batch, _REVIEWED_AN_EXAMPLE * self.count)
+                self._sounds.review(uncompiled.predict_on_batch, _REVIEWED_AN_EXAMPLE * self.count)
 
         return [keras.callbacks.LambdaCallback(on_epoch_end=review)]
 
-    def __call__(self, chosen: Values) -> tuple[Values, ...]:
+    def __call__(self, chosen: Values) -> Batch:
         generator = np.random.default_rng(chosen)
         rows = math.ceil(len(chosen) / self._in_a_row)
         pieces = self._examples(self._in_series(chosen, rows), generator)
@@ -73,6 +75,8 @@ class Joiner:
             pieces += stretches
         order = generator.permutation(len(pieces)) if self._sounds else np.arange(len(pieces))
         longest = max(sum(len(pieces[i][0]) for i in order[row::rows]) for row in range(rows))
+        if self._split.x.shape[1] is None:
+            longest = padded_length(longest)
         steps, stride = max(longest // self._stride, 1), self._stride
         x = np.empty((rows, max(longest, stride), pieces[0][0].shape[1]), np.float32)
         y, weights = np.zeros((rows, steps, self._classes), "f4"), np.zeros((rows, steps), "f4")
