@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
+from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.output import files
 
 Digests = dict[str, str]
@@ -62,7 +62,9 @@ def _parts(value: Any) -> Iterator[Any]:
         for inner in _items(value) if isinstance(value, Mapping) else value:
             yield from _parts(inner)
         yield b")"
-    elif not (isinstance(value, np.ndarray | tf.Tensor) or hasattr(value, "to_numpy")):
+    elif ops.is_tensor(value):
+        yield from _parts(ops.convert_to_numpy(value))
+    elif not (isinstance(value, np.ndarray) or hasattr(value, "to_numpy")):
         raise TypeError("Its content cannot be seen without running it.")
     elif (array := np.asarray(value)).dtype.hasobject:
         yield from _parts(array.tolist())

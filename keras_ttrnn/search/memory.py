@@ -5,13 +5,10 @@ that does. If its internals move, these do nothing and the search merely uses mo
 """
 
 import contextlib
+import importlib
 from collections.abc import Iterator
 
-import tensorflow as tf
-from tensorflow.core.framework.tensor_pb2 import TensorProto
-from tensorflow.python.framework import ops
-
-from keras_ttrnn.engine.compiled import scan
+from keras_ttrnn.backend.compat import BACKEND, tensorflow
 
 _CPU = "/job:localhost/replica:0/task:0/device:CPU:0"
 _XLA_CACHE_TYPE = "N10tensorflow14DeviceCompilerIN3xla15LocalExecutableENS1_11LocalClientEEE"
@@ -21,6 +18,12 @@ _XLA_CACHE = {"device": _CPU, "container": "localhost", "name": "xla_device_comp
 @contextlib.contextmanager
 def released() -> Iterator[None]:
     """Afterwards, drop the gradient functions that the block registered, and all compiled code."""
+    if BACKEND != "tensorflow":
+        yield
+        return
+    from keras_ttrnn.engine.compiled import scan  # It imports TensorFlow.
+
+    ops = importlib.import_module("tensorflow.python.framework.ops")
     gradients = getattr(getattr(ops, "_gradient_registry", None), "_registry", {})
     before = set(gradients)
     try:
@@ -35,9 +38,10 @@ def released() -> Iterator[None]:
 
 def destroy_xla_cache() -> bool:
     """Return whether there was one. XLA evicts nothing, and compiles again what is still used."""
+    tf, protos = tensorflow(), importlib.import_module("tensorflow.core.framework.tensor_pb2")
     # A resource is found by its name and the hash of its C++ type.
     code = int(tf.strings.to_hash_bucket(_XLA_CACHE_TYPE, 2**63 - 1))
-    proto = TensorProto(
+    proto = protos.TensorProto(
         dtype="DT_RESOURCE", resource_handle_val=[{**_XLA_CACHE, "hash_code": code}]
     )
     with contextlib.suppress(tf.errors.OpError), tf.device(_CPU):

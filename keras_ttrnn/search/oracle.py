@@ -15,6 +15,8 @@ from keras_ttrnn.output import files
 from keras_ttrnn.search.space import is_label
 from keras_ttrnn.search.tuner import kt
 
+_NOTE_OF_JAX = "\n--------------------\nFor simplicity"  # It follows the error in a traceback.
+
 FINISHED = ("COMPLETED", "FAILED")
 
 _DRAWS_PER_POINT = 20
@@ -65,7 +67,8 @@ def best_trial(oracle: Any) -> Any:
     best = oracle.get_best_trials(1)
     if not best or best[0].status != "COMPLETED":
         message = (best[0].message if best else None) or "its score was NaN"
-        raise ValueError(f"No trial finished with a score. The first: {message.splitlines()[-1]}")
+        cause = message.partition(_NOTE_OF_JAX)[0].splitlines()[-1]
+        raise ValueError(f"No trial finished with a score. The first: {cause}")
     return best[0]
 
 

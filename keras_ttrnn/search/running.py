@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from keras_ttrnn.backend.compat import tensorflow
 from keras_ttrnn.models.overriding import overridden
 from keras_ttrnn.output import files, tables
 from keras_ttrnn.search import arguments, settings, winner
@@ -35,8 +34,8 @@ def run(
     `pareto.png`. It returns the report, or None in a worker of a search across processes.
 
     It moves a repeated proposal to the nearest untried size, writes the tuner's files atomically,
-    and frees each trial's compiled code; memory still grows by about 9 MB a trial. `Hyperband`
-    stops when it has no new point to draw, so give it a space of a few dozen.
+    and on TensorFlow frees each trial's compiled code; memory still grows by about 9 MB a trial.
+    `Hyperband` stops when it has no new point to draw, so give it a space of a few dozen.
 
     The model has the weights of the best epoch that logged its score, or else those that `fit`
     left. With `executions_per_trial` it is the best execution. It is saved uncompiled if Keras
@@ -54,7 +53,6 @@ def run(
         baseline: Whether to train the winner's dense twin too, as the winner was trained. It
             needs a Sequential or functional model from a hypermodel.
     """
-    tensorflow("search.run")
     report = _search_and_report(tuner, args, kwargs, Path(out or tuner.project_dir), baseline)
     if report is not None:
         tables.show(report.blocks())

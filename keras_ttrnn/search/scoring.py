@@ -12,9 +12,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
-from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.backend.compat import keras, tree
+from keras_ttrnn.backend.ops import as_array
 from keras_ttrnn.models.overriding import overridden
 from keras_ttrnn.search.memory import released
 from keras_ttrnn.search.tuner import kt, tuner_utils
@@ -61,7 +61,7 @@ class Scorer:
 
     def _fit(self, fit: Callable[..., Any], hp: Any, model: Any, *args: Any, **kwargs: Any) -> Any:
         watcher, name = _Watcher(self._objective), self._objective.name
-        callbacks = tf.nest.flatten(kwargs.get("callbacks"))
+        callbacks = tree.flatten(kwargs.get("callbacks"))
         checkpoints = [each for each in callbacks if isinstance(each, tuner_utils.SaveBestEpoch)]
         if checkpoints:
             kwargs["callbacks"] = [watcher if each in checkpoints else each for each in callbacks]
@@ -201,7 +201,7 @@ def _numbers(logs: dict[str, Any]) -> Metrics:
     numbers = {}
     for name, value in logs.items():
         with contextlib.suppress(TypeError, ValueError):
-            numbers[name] = float(np.mean(np.asarray(value, "float64")))
+            numbers[name] = float(np.mean(as_array(value)))
     return numbers
 
 

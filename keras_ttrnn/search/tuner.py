@@ -3,7 +3,9 @@
 from typing import Any
 
 from keras_ttrnn import extras
+from keras_ttrnn.backend.compat import BACKEND
 
 kt: Any = extras.require("keras_tuner", "tuning")
-extras.require("tensorboard", "tuning")  # Without it, every trial would fail.
+if BACKEND == "tensorflow":  # Only there does each trial import it.
+    extras.require("tensorboard", "tuning")
 tuner_utils: Any = extras.require("keras_tuner.src.engine.tuner_utils", "tuning")
