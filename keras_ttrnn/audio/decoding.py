@@ -14,12 +14,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 from numpy.typing import NDArray
 
 from keras_ttrnn import extras
 from keras_ttrnn.audio import containers, tags
 from keras_ttrnn.audio.span import Span
+from keras_ttrnn.backend.compat import BACKEND, tensorflow
 
 Samples = NDArray[np.float32]
 PathLike = str | os.PathLike[str]
@@ -107,11 +107,11 @@ def resampled(blocks: Iterable[Samples], rate: float, new_rate: float) -> Iterat
 @functools.cache
 def graph_decoder() -> Callable[[Any], Any] | None:
     """Return tensorflow-io's decoder of 16-bit FLAC as a graph, or None if that does not load."""
-    if importlib.util.find_spec("tensorflow_io") is None:
+    if BACKEND != "tensorflow" or importlib.util.find_spec("tensorflow_io") is None:
         return None
     with warnings.catch_warnings(), contextlib.suppress(ImportError, NotImplementedError, OSError):
         warnings.simplefilter("ignore")  # Beside the wrong TensorFlow, it warns and then fails.
-        audio = importlib.import_module("tensorflow_io").audio
+        tf, audio = tensorflow(), importlib.import_module("tensorflow_io").audio
         decode = tf.function(lambda data: audio.decode_flac(data, dtype=tf.int16), autograph=False)
         return decode.get_concrete_function(tf.TensorSpec((), tf.string))  # type: ignore[no-any-return]
     return None
@@ -192,7 +192,7 @@ def _decode_in_graph(span: Span) -> Samples | None:
     decode = graph_decoder()
     if decode is None:
         return None
-    data = span[:]
+    tf, data = tensorflow(), span[:]
     try:
         samples = decode(tf.constant(data)).numpy()
     except tf.errors.OpError:

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.fft
-import tensorflow as tf
 from numpy.typing import NDArray
 
 from keras_ttrnn.audio.decoding import SAMPLE_RATE, Samples
+from keras_ttrnn.backend.compat import BACKEND, tensorflow
 
 Frames = NDArray[np.float32]
 
@@ -76,7 +76,11 @@ def places(analysis: Analysis) -> NDArray[np.float64]:
 
 @functools.cache
 def _triangles(analysis: Analysis) -> Frames:
-    bins, ends = analysis.fft_length // 2 + 1, (analysis.low_hz, analysis.high_hz)
+    if BACKEND != "tensorflow":
+        distances = abs(places(analysis)[:, None] - np.arange(1, analysis.bands + 1))
+        return np.maximum(1 - distances, 0).astype(np.float32)
+    # The same to 1e-5. Stored searches hold a digest of frames that were made with these very bits.
+    tf, bins, ends = tensorflow(), analysis.fft_length // 2 + 1, (analysis.low_hz, analysis.high_hz)
     with tf.init_scope():
         matrix = tf.signal.linear_to_mel_weight_matrix(analysis.bands, bins, analysis.rate, *ends)
     return np.asarray(matrix)

@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-import tensorflow as tf
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -17,6 +16,7 @@ def features(*blocks):
 
 
 def test_steady_noise_matches_tensorflow_s_spectrogram_at_the_set_level(rng):
+    tf = pytest.importorskip("tensorflow")
     noise, length = rng.normal(size=3 * RATE), SETTINGS.frame_length
     power = np.abs(tf.signal.stft(noise * 10 ** (-30 / 20), length, 160, length)) ** 2
     filters = tf.signal.linear_to_mel_weight_matrix(40, length // 2 + 1, RATE, 20, 7600).numpy()

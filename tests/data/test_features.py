@@ -2,7 +2,6 @@ import sys
 
 import numpy as np
 import pytest
-import tensorflow as tf
 
 from keras_ttrnn import tasks
 from tests.oracle import assert_close
@@ -10,6 +9,7 @@ from tests.speaker.voices import RATE, speech, write
 
 
 def test_the_manual_s_recipe_gives_the_same_frames(tmp_path):
+    tf = pytest.importorskip("tensorflow")
     samples = np.concatenate([0.1 + 0.1 * speech(1, 0.7), np.zeros(4800, "float32")])
     frames = tf.signal.frame(samples.astype(float), 480, 320).numpy()
     frames = (frames - frames.mean(1, keepdims=True)) * tf.signal.hann_window(480).numpy()
