@@ -82,7 +82,10 @@ def is_bookkeeping(value: Any) -> bool:
 
 def copy_buffer(buffer: Any, dtype: str | None = None) -> Any:
     if is_a(buffer, "torch.Tensor"):
-        return copy.deepcopy(buffer) if buffer.is_leaf else buffer.detach().clone()
+        made = copy.deepcopy(buffer) if buffer.is_leaf else buffer.detach().clone()
+        if dtype:
+            made.data = keras.ops.cast(made.data, dtype)
+        return made
     tf = importlib.import_module("tensorflow")
     options = ("trainable", "constraint", "aggregation", "synchronization", "shape")
     return tf.Variable(

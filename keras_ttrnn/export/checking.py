@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from keras_ttrnn.backend.compat import all_layers, input_structure, keras, tree
+from keras_ttrnn.backend.devices import without_tf32
 from keras_ttrnn.backend.ops import as_array, ops
 from keras_ttrnn.data import sampling
 from keras_ttrnn.data.dataset import Values
@@ -172,7 +173,7 @@ class Reference:
             is_real = values.dtype.kind == "f"
             return ops.convert_to_tensor(values, "float32" if is_real else values.dtype.name)
 
-        with zeroed_states(self._model):
+        with zeroed_states(self._model), without_tf32():
             y = self._call(tree.map_structure(tensor, x))
         return tree.map_structure(as_array, y)
 

@@ -4,14 +4,14 @@ import math
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
-from keras_ttrnn.backend.compat import all_layers, keras
-from keras_ttrnn.backend.internals import copy_buffer, is_buffer
+from keras_ttrnn.backend.compat import all_layers, framework, keras
+from keras_ttrnn.backend.internals import copy_buffer, is_a, is_buffer
 from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.models.copying import Copier
 
 _HALF = ("float16", "bfloat16", "mixed_float16", "mixed_bfloat16")
+_CONSTANTS = ("tensorflow._EagerTensorBase", "jax.Array")
 
 
 def has_half_precision(model: Any) -> bool:
@@ -24,14 +24,14 @@ class Float32Copier(Copier):
     def copy(self, value: Any) -> Any:
         if isinstance(value, str) and value in _HALF:
             return "float32"
-        if isinstance(value, tf.DType) and value.name in _HALF:
-            return tf.float32
-        if isinstance(value, tf.__internal__.EagerTensor) and value.dtype.name in _HALF:
-            return tf.cast(value, tf.float32)
+        if is_a(value, "tensorflow.DType") and value.name in _HALF:
+            return framework.float32
+        if is_a(value, *_CONSTANTS) and ops.dtype(value) in _HALF:
+            return ops.cast(value, "float32")
         return super().copy(value)
 
     def make(self, value: Any) -> Any:
-        if is_buffer(value) and value.dtype.name in _HALF:
+        if is_buffer(value) and ops.dtype(value) in _HALF:
             return copy_buffer(value, "float32")
         made = super().make(value)
         if isinstance(made, keras.layers.Normalization):

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.backend.devices import without_tf32
 from keras_ttrnn.backend.ops import as_array, ops
 from keras_ttrnn.importing import files, layouts
 from keras_ttrnn.importing.ends import Ends
@@ -125,7 +126,8 @@ def _check(
     ]
     expected = zip(*(session(layout.feeds(batch)) for batch in batches), strict=True)
     try:
-        actual = call_by_name(model, {name: ops.convert_to_tensor(y) for name, y in x.items()})
+        with without_tf32():
+            actual = call_by_name(model, {name: ops.convert_to_tensor(y) for name, y in x.items()})
     except Exception as error:  # Each back end has its own for shapes that do not fit.
         raise ValueError(f"the Keras model fails: {files.first_line(error)}") from None
     for port, theirs in zip(signature.outputs, expected, strict=True):
