@@ -1,12 +1,15 @@
 """Each experiment, by the name that `keras-ttrnn reproduce` takes."""
 
 import functools
+import importlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
-from keras_ttrnn.experiments.paper import mnist, speakers, times
+from keras_ttrnn.backend.compat import tensorflow
+from keras_ttrnn.experiments.paper import mnist
 from keras_ttrnn.experiments.paper.rows import TABLE_2, TABLE_3, Row
-from keras_ttrnn.experiments.paper.setting import Figures, Setting
+from keras_ttrnn.experiments.paper.setting import SPLITS, Figures, Setting
 
 
 @dataclass(frozen=True)
@@ -17,14 +20,26 @@ class Experiment:
     needs: str | None = None
 
     def check(self, name: str, setting: Setting) -> None:
-        """Refuse missing data before any experiment starts."""
+        """Refuse missing data, or the wrong back end, before any experiment starts."""
+        if self.needs != "mnist":
+            tensorflow(f"`reproduce {group_of(name)}`")
         if self.needs is not None and getattr(setting, self.needs) is None:
             raise ValueError(f"{name} needs data: give --{self.needs}.")
         if self.needs == "mnist":
             _ = setting.digits
-        for split in speakers.SPLITS if self.needs == "librispeech" else ():
+        for split in SPLITS if self.needs == "librispeech" else ():
             if not setting.split(split).is_dir():
                 raise ValueError(f"{name} needs the folder {str(setting.split(split))!r}.")
+
+
+def _imported_late(module: str, function: str) -> Callable[..., Iterator[Figures]]:
+    """Stand for a function of a module that imports TensorFlow."""
+
+    def run(setting: Setting, **options: Any) -> Iterator[Figures]:
+        found = getattr(importlib.import_module(f"{__package__}.{module}"), function)
+        yield from found(setting, **options)
+
+    return run
 
 
 def _rows(
@@ -36,12 +51,12 @@ def _rows(
 
 
 EXPERIMENTS = {
-    "table1": Experiment(times.table_1),
+    "table1": Experiment(_imported_late("times", "table_1")),
     **_rows("table2", TABLE_2, mnist.table_2, "mnist"),
-    **_rows("table3", TABLE_3, speakers.table_3, "librispeech"),
-    "curves": Experiment(speakers.curves, "librispeech"),
-    "speakers": Experiment(speakers.fewer_speakers, "librispeech"),
-    "gradients": Experiment(speakers.gradients, "librispeech"),
+    **_rows("table3", TABLE_3, _imported_late("speakers", "table_3"), "librispeech"),
+    "curves": Experiment(_imported_late("speakers", "curves"), "librispeech"),
+    "speakers": Experiment(_imported_late("speakers", "fewer_speakers"), "librispeech"),
+    "gradients": Experiment(_imported_late("speakers", "gradients"), "librispeech"),
     "orthogonal": Experiment(mnist.orthogonal, "mnist"),
     "parts": Experiment(mnist.parts, "mnist"),
     "layouts": Experiment(mnist.layouts, "mnist"),

@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
 from keras_ttrnn.backend.compat import Tensor, keras
+from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.layers.sequence import TTSequenceLayer
 from keras_ttrnn.layers.simple_rnn import TTSimpleRNN
 
@@ -32,9 +32,9 @@ class ByImpulseResponse(keras.layers.Layer):
         self.layer.build(input_shape)
 
     def call(self, inputs: Tensor) -> Tensor:
-        impulse = tf.one_hot(0, inputs.shape[1], dtype=inputs.dtype)
+        impulse = ops.one_hot(0, inputs.shape[1], dtype=self.compute_dtype)
         responses = self.layer(impulse[None, :, None])[0]
-        return inputs[..., 0] @ responses[::-1]
+        return inputs[..., 0] @ ops.flip(responses, 0)
 
 
 def imitate(linear: list[Any], gated: list[Any], cell: str) -> None:

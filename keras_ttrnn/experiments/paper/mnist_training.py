@@ -3,17 +3,16 @@
 import dataclasses
 import functools
 import hashlib
-import itertools
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
-from keras_ttrnn.backend.compat import Tensor, keras, trainable_parameters
+from keras_ttrnn.backend.batches import Batch, dataset
+from keras_ttrnn.backend.compat import keras, trainable_parameters
+from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.data.dataset import Dataset, Split
 from keras_ttrnn.experiments.paper import linear
 from keras_ttrnn.experiments.paper.mnist_models import PIXELS, reader
@@ -123,27 +122,28 @@ def _fit(model: keras.Model, data: Dataset, recipe: Recipe, out: Path) -> Run:
 
 
 def _as_sequences(split: Split) -> Split:
-    return Split(keras.Sequential(reader())(split.x).numpy(), split.y)
+    return Split(ops.convert_to_numpy(keras.Sequential(reader())(split.x)), split.y)
 
 
-def _batches(split: Split, recipe: Recipe, start: int) -> tf.data.Dataset:
-    """Return the epochs from step `start` on. Each depends on its number alone."""
+def _batches(split: Split, recipe: Recipe, start: int) -> Any:
+    """Return the batches from step `start` on. Each depends on its step alone."""
     count, size = recipe.epoch_steps(len(split.y)), recipe.batch_size
-    x, y = tf.constant(split.x), tf.constant(split.y)
 
-    def seeds_and_rows() -> Iterator[tuple[tuple[int, int], Values]]:
-        for epoch in itertools.count(start // count):
-            order = np.random.default_rng(epoch).permutation(len(split.y))
-            for number, rows in enumerate(np.resize(order, (count, size))):
-                yield (epoch, number), rows
+    @functools.lru_cache(maxsize=1)
+    def order(epoch: int) -> Values:
+        return np.resize(np.random.default_rng(epoch).permutation(len(split.y)), (count, size))
 
-    def batch(seed: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-        pixels = tf.nn.experimental.stateless_dropout(tf.gather(x, rows), recipe.dropout, seed)
-        return pixels, tf.gather(y, rows)
+    def batch(number: int) -> Batch:
+        epoch, place = divmod(start + number, count)
+        rows = order(epoch)[place]
+        pixels = split.x[rows]
+        if recipe.dropout:
+            draws = np.random.default_rng((epoch, place)).random(pixels.shape, np.float32)
+            pixels *= (draws >= recipe.dropout) / np.float32(1 - recipe.dropout)
+        return pixels, split.y[rows]
 
-    signature = tf.TensorSpec([2], tf.int64), tf.TensorSpec([size], tf.int64)
-    chosen = tf.data.Dataset.from_generator(seeds_and_rows, output_signature=signature)
-    return chosen.map(tf.autograph.experimental.do_not_convert(batch))
+    shapes = (size, *split.x.shape[1:]), (size,)
+    return dataset(batch, math.ceil(recipe.epochs) * count - start, shapes)
 
 
 def _merit(epoch: Epoch) -> tuple[float, int]:

@@ -11,6 +11,8 @@ from keras_ttrnn.data.sources import learn
 
 Figures = dict[str, Any]
 
+SPLITS = ("train-clean-100", "dev-clean", "test-clean")  # Of LibriSpeech.
+
 
 @dataclass(frozen=True)
 class Setting:

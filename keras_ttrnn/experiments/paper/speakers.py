@@ -22,8 +22,6 @@ from keras_ttrnn.speaker.training import fitting
 from keras_ttrnn.speaker.training.recipes import RECIPES, Recipe
 from keras_ttrnn.speaker.training.run import train
 
-SPLITS = ("train-clean-100", "dev-clean", "test-clean")
-
 _MODELS = ("TT", "dense")
 _SHARES = (0.2, 0.4, 0.6, 0.8, 1.0)
 _SHORT_PAPER = dataclasses.replace(RECIPES["paper"], steps=1000, utterances=4, epoch_steps=250)

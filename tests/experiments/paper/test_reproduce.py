@@ -11,6 +11,7 @@ from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.experiments.paper import mnist, speakers, times
 from keras_ttrnn.experiments.paper.experiments import select
 from keras_ttrnn.experiments.paper.rows import TABLE_1, Row
+from keras_ttrnn.experiments.paper.setting import SPLITS
 from keras_ttrnn.models.checkpoint import Checkpoint
 from keras_ttrnn.speaker.training.recipes import RECIPES
 from keras_ttrnn.tasks.model.architecture import Architecture
@@ -128,7 +129,7 @@ def test_table_1(reproduce, monkeypatch):
 
 
 def test_the_experiments_on_speakers(reproduce, monkeypatch):
-    for number, split in enumerate(speakers.SPLITS):
+    for number, split in enumerate(SPLITS):
         corpus(Path("libri", split), range(8 * number, 8 * number + 8))
     for name, recipe in RECIPES.items():
         small = dataclasses.replace(recipe.architecture, units=16, stack=5)
