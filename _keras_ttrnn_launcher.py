@@ -1,7 +1,7 @@
 """The entry point of `keras-ttrnn`.
 
-It stands outside the package because importing the package imports TensorFlow. That takes seconds,
-and its native libraries write notices to standard error unless they are silenced first.
+It stands outside the package because importing the package imports Keras and its back end. That
+takes seconds, and their native libraries write notices to standard error unless silenced first.
 """
 
 import contextlib
@@ -12,6 +12,8 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
+_BACKENDS = ("tensorflow", "jax", "torch")
+
 
 def main() -> int:
     # An exception in the midst of an import can come out as any other, or not at all.
@@ -20,13 +22,25 @@ def main() -> int:
         from keras_ttrnn.cli.flags.parsing import parse
 
         parse()  # For help or a mistake, it exits.
-    os.environ["KERAS_BACKEND"] = "tensorflow"
+    # keras.json counts only without TensorFlow: some commands need it, and all have it by default.
+    backend = os.environ.get("KERAS_BACKEND")
+    if not backend and importlib.util.find_spec("tensorflow"):
+        os.environ["KERAS_BACKEND"] = "tensorflow"
+    elif backend and backend not in _BACKENDS:
+        return _fail(f"KERAS_BACKEND must be one of {', '.join(_BACKENDS)}. Received: {backend!r}")
     is_quiet = os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3") == "3"
     with _native_errors_dropped() if is_quiet else contextlib.nullcontext():
-        from keras_ttrnn.cli.main import main as run
-
+        try:
+            from keras_ttrnn.cli.main import main as run
+        except ModuleNotFoundError as error:
+            return _fail(str(error))
         signal.signal(signal.SIGINT, usual)
         return run()
+
+
+def _fail(message: str) -> int:
+    print(f"keras-ttrnn: error: {message}", file=sys.stderr)
+    return 1
 
 
 def _exit_at_once(*_: object) -> None:

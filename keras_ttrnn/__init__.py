@@ -5,9 +5,10 @@ The names in `__all__` are the public API. Importing the package registers its l
 
 import importlib
 import sys
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from keras_ttrnn import extras
+from keras_ttrnn.backend import compat as _compat
 from keras_ttrnn.backend.recurrent import AbstractRNNCell
 from keras_ttrnn.engine.native.setting import set_engine
 from keras_ttrnn.layers import convolution as _tt_convolution  # noqa: F401
@@ -64,7 +65,7 @@ __all__ = [
     "set_engine",
 ]
 
-__getattr__ = extras.on_first_use(
+_imported = extras.on_first_use(
     __name__,
     {
         "compare": "tasks.comparing",
@@ -81,6 +82,14 @@ __getattr__ = extras.on_first_use(
         "native": "export.c.exporting",
     },
 )
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("compress", "export_litert") and _compat.BACKEND != "tensorflow":
+        # Their modules import TensorFlow. Only a call may fail, or `import *` would too.
+        return lambda *args, **kwargs: _compat.tensorflow(f"`{name}`")
+    return _imported(name)
+
 
 # Importing the applications' layers registers them. Saved models and users' scripts hold the names
 # on the left, and Keras 2 imports the module that a file names.

@@ -4,13 +4,23 @@ Keras 2 is the `keras` of TensorFlow 2.15, or `tf_keras` under `TF_USE_LEGACY_KE
 """
 
 import importlib
+import importlib.util
 import math
 import os
 import warnings
 from typing import Any, TypeVar
 
 _IS_LEGACY = os.environ.get("TF_USE_LEGACY_KERAS") in ("1", "true", "True")
-keras: Any = importlib.import_module("tf_keras" if _IS_LEGACY else "keras")
+try:
+    keras: Any = importlib.import_module("tf_keras" if _IS_LEGACY else "keras")
+except ModuleNotFoundError as error:
+    if (missing := str(error.name).partition(".")[0]) not in ("tensorflow", "jax", "torch"):
+        raise
+    raise ModuleNotFoundError(
+        f"Keras's back end {missing!r} is not installed. Install it, or set KERAS_BACKEND to "
+        "one that is: tensorflow, jax or torch.",
+        name=missing,
+    ) from None
 _IS_KERAS_3 = keras.__version__.startswith("3.") if not _IS_LEGACY else False
 
 KERAS_VERSION = 3 if _IS_KERAS_3 else 2  # For naming files: neither opens the other's `.keras`.
@@ -24,20 +34,31 @@ Tensor = Any
 LayerClass = TypeVar("LayerClass", bound=type)
 # Arguments of `add_weight`, for a weight that mixed precision must not round when it is read.
 UNROUNDED = {"autocast" if _IS_KERAS_3 else "experimental_autocast": False}
+_INSTALL = "install it with `pip install .` in a clone of keras-ttrnn"
 
 
 class BackendError(RuntimeError):
-    """A part of the package is used on a back end that it cannot run on."""
+    """A part of the package needs TensorFlow, which is not the back end, or is missing."""
 
 
 def tensorflow(user: str = "This") -> Any:
     """Return TensorFlow, for a `user` that cannot work on another back end."""
     if BACKEND != "tensorflow":
+        install = "" if importlib.util.find_spec("tensorflow") else f"{_INSTALL}, and "
         raise BackendError(
-            f"{user} needs Keras's TensorFlow back end, not {BACKEND!r}: set "
+            f"{user} needs Keras's TensorFlow back end, not {BACKEND!r}: {install}set "
             "KERAS_BACKEND=tensorflow. A saved .keras file opens there as it is."
         )
     return framework
+
+
+def import_for(user: str, module: str) -> Any:
+    """Import TensorFlow or a library on top of it, for a `user` that works on any back end."""
+    try:
+        importlib.import_module("tensorflow")  # A library may put that off until it is used.
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise BackendError(f"{user} needs `{error.name}`, which is missing: {_INSTALL}.") from None
 
 
 def eagerly() -> Any:

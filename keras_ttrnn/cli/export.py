@@ -4,11 +4,11 @@ import argparse
 import dataclasses
 from pathlib import Path
 
+from keras_ttrnn.backend.compat import tensorflow
 from keras_ttrnn.cli.options import carry_of, fixed_of, given
 from keras_ttrnn.cli.result import Result
 from keras_ttrnn.data.metrics import ACCURACY, BITS, MAE
 from keras_ttrnn.export.c.exporting import CReport, export_c
-from keras_ttrnn.export.litert.exporting import export_litert
 from keras_ttrnn.export.onnx.exporting import export_onnx
 from keras_ttrnn.export.report import ExportReport
 from keras_ttrnn.importing.opening import opened
@@ -35,6 +35,8 @@ def run(options: argparse.Namespace) -> Result:
     flags |= {"carry": carry_of(options)} if options.carry else {}
     if unused := [name for name in flags if name not in _FLAGS[kind]]:
         raise ValueError(f"--{unused[0].replace('_', '-')} is not for the format {kind}.")
+    if kind == "litert":
+        tensorflow("Unlike --format c and onnx, LiteRT")
     model = opened(options.model, fixed_of(options))
     files.refuse_overwriting(options.model, path)
     is_folder = (path.is_dir() and not (path / "library.properties").exists()) or not options.out
@@ -46,7 +48,12 @@ def run(options: argparse.Namespace) -> Result:
         files.refuse_overwriting(Path(source), path)
     if kind in ("c", "arduino"):
         return _c_result(export_c(model, path, **flags, arduino=kind == "arduino"), options)
-    report = (export_onnx if kind == "onnx" else export_litert)(model, path, **flags)
+    if kind == "onnx":
+        report = export_onnx(model, path, **flags)
+    else:
+        from keras_ttrnn.export.litert.exporting import export_litert  # It imports TensorFlow.
+
+        report = export_litert(model, path, **flags)
     summary = f"Wrote {str(path)!r}: {report.size_bytes / 1000:,.1f} KB."
     data = {**dataclasses.asdict(report), "path": str(path)}
     return Result(data, [summary, *_findings(report, options)])

@@ -8,13 +8,17 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-import tensorflow as tf
-
+from keras_ttrnn.backend.compat import BackendError, tensorflow
+from keras_ttrnn.backend.devices import is_out_of_memory
 from keras_ttrnn.cli.flags.parsing import parse
 from keras_ttrnn.extras import MissingExtraError
 from keras_ttrnn.output.tables import one_line
 
-_MISTAKES = (ValueError, OSError, MissingExtraError, MemoryError, tf.errors.ResourceExhaustedError)
+_MISTAKES = (ValueError, OSError, MissingExtraError, BackendError)
+_ON_TENSORFLOW = {
+    "keras_ttrnn.cli.compress": "`compress`",
+    "keras_ttrnn.cli.speaker.train": "`speaker train`",
+}
 _INTERRUPTED = 130
 _MASK_NOTICE = ".* .of type (TT)?(LSTM|GRU|SimpleRNN|GlobalMaxPooling1D). was passed an input with"
 
@@ -26,12 +30,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     # Keras 3.16 says this of its recurrent layers and their compressed twins, which do mask.
     warnings.filterwarnings("ignore", _MASK_NOTICE)
     try:
+        if options.module in _ON_TENSORFLOW:
+            tensorflow(_ON_TENSORFLOW[options.module])
         with contextlib.redirect_stdout(sys.stderr):  # Libraries print notices of their own.
             result = importlib.import_module(options.module).run(options)
         result.show(options.json)
     except BrokenPipeError:  # As under `head`. Python would report it again when it flushes.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except _MISTAKES as error:
+    except Exception as error:
+        if not isinstance(error, _MISTAKES) and not is_out_of_memory(error):
+            raise
         print(f"keras-ttrnn: error: {one_line(str(error) or 'Out of memory.')}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:

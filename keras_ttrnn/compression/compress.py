@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.backend.compat import keras, tensorflow, tree
+from keras_ttrnn.backend.compat import keras, tree
 from keras_ttrnn.compression import speed
 from keras_ttrnn.compression.compressor import Compressor
 from keras_ttrnn.compression.goal import Goal
@@ -83,7 +83,6 @@ def compress(
             only as far as the model is cheap to run. Under `max_error`, a quarter for each size.
         verbose: Whether to print the report.
     """
-    tensorflow("`compress`")
     limits = Limits.of(
         device, max_flash=max_flash, max_ram=max_ram, max_instructions=max_instructions
     )

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from keras_ttrnn.backend.compat import import_for
 from keras_ttrnn.data.arrays import Labelled
 from keras_ttrnn.data.dataset import check_size
 
 
 def read_tfds(name: str) -> tuple[Labelled, Labelled | None]:
-    import tensorflow_datasets as tfds  # Slow to import, and only this source needs it.
-
+    tfds = import_for("A `tfds:` source", "tensorflow_datasets")
     try:
         builder = tfds.builder(name)
     except Exception as error:  # Its errors for a bad name share no base class.

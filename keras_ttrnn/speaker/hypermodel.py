@@ -5,7 +5,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.backend.compat import keras, tensorflow
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.layers.kinds import GATED_LAYERS
 from keras_ttrnn.models.training import fit_steps
@@ -47,6 +47,7 @@ class EncoderHyperModel(ResumableHyperModel):
         seed: int | None = None,
         **space: Any,
     ) -> None:
+        tensorflow("`EncoderHyperModel`")
         self._load = functools.lru_cache(1)(functools.partial(_load, source, validation))
         lengths = {"steps": steps, "epoch_steps": epoch_steps}
         lengths = {name: arguments.integer(name, n) for name, n in lengths.items() if n is not None}

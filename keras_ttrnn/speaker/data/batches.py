@@ -6,12 +6,12 @@ import threading
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 from numpy.typing import NDArray
 
 from keras_ttrnn.audio.decoding import PathLike
 from keras_ttrnn.audio.mel import Frames
 from keras_ttrnn.audio.speech import FeatureSettings
+from keras_ttrnn.backend.compat import import_for
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.speaker.data import augmentation
 from keras_ttrnn.speaker.data.corpus import Corpus, load_corpus, warn_of_skipped
@@ -44,6 +44,7 @@ def ge2e_batches(
         cache: The folder of cached features. Default: `KERAS_TTRNN_CACHE`, or
             `~/.cache/keras_ttrnn`.
     """
+    import_for("`ge2e_batches`", "tensorflow")  # Before the corpus is read.
     check_batch(speakers, utterances, seed)
     corpus = load_corpus(source, FeatureSettings(), cache=cache)
     warn_of_skipped(corpus)
@@ -65,6 +66,7 @@ def batches(
     corpus: Corpus, speakers: int, utterances: int, seed: int, *, augment: bool, start: int = 0
 ) -> Any:
     """Return the batches from number `start` on. Each depends on the seed and its number alone."""
+    tf = import_for("`ge2e_batches`", "tensorflow")
     sampler = _Sampler(corpus, speakers, utterances)
     settings = corpus.settings
     # One thread reads while the other augments. Two that read at once fight over the GIL.

@@ -10,10 +10,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
 from keras_ttrnn.audio.decoding import AudioError, PathLike, Samples, read_blocks
 from keras_ttrnn.audio.folders import audio_files
+from keras_ttrnn.backend.compat import import_for
+from keras_ttrnn.backend.internals import is_a
 
 # A folder, "tfds:librispeech:SPLIT", a dataset of that set's examples, or a list of these.
 Source = Any
@@ -52,7 +53,7 @@ def find_recordings(
     files: dict[Path, Recording] = {}  # Folders may overlap.
     datasets = []
     for part in parts:
-        if isinstance(part, tf.data.Dataset):
+        if is_a(part, "tensorflow.DatasetV2"):
             datasets.append(part)
         elif isinstance(part, str) and part.startswith(_TFDS_PREFIX):
             datasets += _prepared_splits(part)
@@ -112,8 +113,7 @@ def _stamp(path: Path) -> str:
 
 
 def _prepared_splits(source: str) -> list[Any]:
-    import tensorflow_datasets as tfds  # Slow to import, and only this source needs it.
-
+    tfds = import_for("A `tfds:` source", "tensorflow_datasets")
     name, _, splits = source.removeprefix(_TFDS_PREFIX).partition(":")
     if name != "librispeech":
         raise ValueError(f"The only set of speakers is 'tfds:librispeech'. Received: {source!r}")

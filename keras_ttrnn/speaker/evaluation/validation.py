@@ -11,7 +11,7 @@ import numpy as np
 
 from keras_ttrnn.audio.mel import Frames
 from keras_ttrnn.audio.speech import FeatureSettings
-from keras_ttrnn.backend.compat import keras, tensorflow
+from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.speaker.data.corpus import Corpus, Utterance, load_corpus, warn_of_skipped
 from keras_ttrnn.speaker.data.sources import Source
 from keras_ttrnn.speaker.evaluation.metrics import Values
@@ -82,7 +82,6 @@ class Validation(keras.callbacks.Callback):
     """
 
     def __init__(self, source: Source | Corpus) -> None:
-        tensorflow("`speaker.Validation`")
         super().__init__()
         if not isinstance(source, Corpus):
             source = for_validation(load_corpus(source, FeatureSettings()))

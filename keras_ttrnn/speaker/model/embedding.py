@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from keras_ttrnn.audio.decoding import PathLike, read_blocks
 from keras_ttrnn.audio.mel import Frames
 from keras_ttrnn.audio.speech import log_mels, take_window
-from keras_ttrnn.backend.compat import keras, tensorflow
+from keras_ttrnn.backend.compat import BACKEND, keras, tensorflow
 from keras_ttrnn.speaker.model.encoder import feature_settings, resolve_encoder
 
 BATCH_SIZE = 128
@@ -70,7 +70,9 @@ def _windows(utterances: Iterable[Frames], length: int) -> Iterator[tuple[int, F
 
 def _inference(encoder: keras.Model) -> Any:
     """Trace an encoder once, however often it is used, without keeping it alive."""
-    tf = tensorflow("Embedding speech")
+    if BACKEND != "tensorflow":
+        return encoder.predict_on_batch
+    tf = tensorflow()
     if encoder not in _functions:
         model = weakref.proxy(encoder)
         _functions[encoder] = tf.function(

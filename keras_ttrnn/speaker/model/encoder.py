@@ -12,6 +12,7 @@ from keras_ttrnn.audio.decoding import PathLike
 from keras_ttrnn.audio.mel import Frames
 from keras_ttrnn.audio.speech import FeatureSettings
 from keras_ttrnn.backend.compat import KERAS_VERSION, keras
+from keras_ttrnn.backend.ops import as_array, ops
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.layers.kinds import GATED_LAYERS
 from keras_ttrnn.layers.lstm import TTLSTM
@@ -111,7 +112,7 @@ def _input_layer(architecture: Architecture, sample: Frames) -> MelInput:
     settings = dataclasses.asdict(architecture.features)
     layer = MelInput(settings, architecture.scale, architecture.floor)
     if architecture.scale != "power":
-        features = layer.call(sample).numpy().astype("float64")
+        features = as_array(layer.call(ops.convert_to_tensor(sample)))
         layer.mean = tuple(features.mean((0, 1)).tolist())
         layer.deviation = tuple(np.maximum(features.std((0, 1)), 1e-2).tolist())
     layer.centring = architecture.centring

@@ -2,9 +2,8 @@
 
 from typing import Any
 
-import tensorflow as tf
-
 from keras_ttrnn.backend.compat import Tensor
+from keras_ttrnn.backend.compat import framework as tf  # Training refuses any other back end.
 from keras_ttrnn.speaker.model.ge2e import GE2ELoss
 
 
