@@ -2,7 +2,10 @@
 
 import functools
 import gc
+import importlib.util
 import os
+import sys
+import traceback
 from pathlib import Path
 
 import hypothesis
@@ -16,17 +19,30 @@ hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, 
 hypothesis.settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--without-tensorflow",
+        action="store_true",
+        help="make TensorFlow unimportable, with KERAS_BACKEND=jax or torch",
+    )
+
+
 def pytest_configure(config):
     if config.getoption("numprocesses", None) and not hasattr(config, "workerinput"):
         return
     gc.set_threshold(100_000)  # Importing and tracing make millions of objects, and keep most.
 
-    import tensorflow as tf
+    if config.getoption("without_tensorflow"):
+        sys.modules.update(dict.fromkeys(["tensorflow", "tensorboard", "ai_edge_litert"]))
 
     from tests import xla
 
     xla.set_flags(is_optimized=True)
     _as_for_users()
+    if not importlib.util.find_spec("tensorflow"):
+        return
+    import tensorflow as tf
+
     # Two logical devices for MirroredStrategy. They can only be set before TensorFlow starts.
     tf.config.set_logical_device_configuration(
         tf.config.list_physical_devices("CPU")[0], [tf.config.LogicalDeviceConfiguration()] * 2
@@ -75,6 +91,28 @@ def _seeded():
 @pytest.fixture(autouse=True, scope="session")
 def _own_cache(tmp_path_factory):
     os.environ["KERAS_TTRNN_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _as_if_on_a_gpu():
+    """NumPy cannot read PyTorch's tensors on a GPU. So here too, the package has to ask Keras."""
+    from keras_ttrnn.backend.compat import BACKEND, framework
+
+    if BACKEND != "torch":
+        yield
+        return
+    as_array = framework.Tensor.__array__
+
+    def checked(tensor, *args, **kwargs):
+        frames = traceback.walk_stack(sys._getframe(1))
+        packages = (frame.f_globals["__name__"].partition(".")[0] for frame, _ in frames)
+        caller = next(package for package in packages if package != "numpy")
+        assert caller != "keras_ttrnn", "Use `ops.convert_to_numpy`."
+        return as_array(tensor.detach() if caller == "tests" else tensor, *args, **kwargs)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(framework.Tensor, "__array__", checked)
+        yield
 
 
 @pytest.fixture

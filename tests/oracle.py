@@ -7,10 +7,9 @@ import sys
 
 import numpy as np
 import pytest
-import tensorflow as tf
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import BACKEND, keras, tree
+from keras_ttrnn.backend.compat import BACKEND, framework, keras, tree
 from keras_ttrnn.backend.ops import as_array, ops
 
 IS_KERAS_3 = hasattr(keras, "ops")
@@ -84,11 +83,11 @@ def outputs_and_gradients(layer, *sources, call=None):
 
 
 def _by_tensorflow(loss, sources, weights):
-    with tf.GradientTape() as tape:
+    with framework.GradientTape() as tape:
         tape.watch(sources)
         total, outputs = loss(*sources)
     return outputs, *tree.map_structure(
-        tf.convert_to_tensor, tape.gradient(total, [sources, weights])
+        framework.convert_to_tensor, tape.gradient(total, [sources, weights])
     )
 
 
@@ -153,4 +152,4 @@ def run_python(code, *arguments, **options):
 @functools.cache
 def mirrored():
     """One for all tests: two strategies in a process would number their collectives alike."""
-    return tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
+    return framework.distribute.MirroredStrategy(["CPU:0", "CPU:1"])

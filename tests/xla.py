@@ -7,9 +7,7 @@ of the quick flags cannot be taken back.
 import os
 import warnings
 
-import tensorflow as tf
-
-from keras_ttrnn.backend.compat import BACKEND
+from keras_ttrnn.backend.compat import BACKEND, framework
 
 # A seventh of the time: no LLVM optimisation, and the older, simpler way to write fused kernels.
 _QUICK = (
@@ -18,7 +16,8 @@ _QUICK = (
 )
 _GIVEN = os.environ.get("XLA_FLAGS", "")
 # XLA reads its flags once, unless told otherwise, and it aborts at a flag that it does not know.
-_CAN_CHANGE = BACKEND == "tensorflow" and tuple(map(int, tf.__version__.split(".")[:2])) >= (2, 21)
+_VERSION = tuple(map(int, framework.__version__.split(".")[:2]))
+_CAN_CHANGE = BACKEND == "tensorflow" and _VERSION >= (2, 21)
 
 
 def set_flags(is_optimized):

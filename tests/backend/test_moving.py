@@ -71,9 +71,6 @@ print(np.allclose(tt.expand(model).predict_on_batch(x), model.predict_on_batch(x
         [
             lambda model: tt.compress(model, rank=2),
             lambda model: tt.export_litert(model, Path("never.tflite")),
-            lambda model: importlib.import_module("keras_ttrnn.search").run(None),
-            lambda model: speaker.embed([]),
-            lambda model: speaker.Validation("absent"),
             lambda model: speaker.GE2ELoss()([0, 1], np.eye(2)),
         ],
     )

@@ -13,7 +13,7 @@ from keras_ttrnn.export.lowering.walk import lower
 from keras_ttrnn.export.onnx.exporting import session
 from tests import processes
 from tests.export.models import L, inputs_for, needs_compiler, sequential, with_weights
-from tests.oracle import IS_KERAS_3, assert_close
+from tests.oracle import IS_KERAS_3, assert_close, tensor, tensorflow_only
 
 pytestmark = needs_compiler
 
@@ -42,7 +42,7 @@ def test_no_offset_or_scale_hides_a_fault(front, back, quantised, tmp_path, rng)
     layers = L.Rescaling(*front), L.GRU(2), L.Activation("linear"), L.Rescaling(*back)
     model = with_weights(sequential((None, 3), *layers), rng)
     tt.export_c(model, tmp_path / "good", **quantised)
-    layers[2].call = lambda x: x * np.float32([1, 0.8])
+    layers[2].call = lambda x: x * tensor([1, 0.8])
     with pytest.raises(ValueError, match="differs from Keras"):
         tt.export_c(model, tmp_path / "bad", **quantised)
     assert not list(tmp_path.glob("bad*"))
@@ -51,7 +51,7 @@ def test_no_offset_or_scale_hides_a_fault(front, back, quantised, tmp_path, rng)
 def test_a_quantised_export_is_noted_or_refused_by_its_error(rng):
     model = with_weights(sequential((None, 3), L.GRU(4), L.Rescaling(1, 1000)), rng)
     reference = Reference.of(model, lower(model)[0], Examples(inputs_for(model, rng, count=40)))
-    spread = np.std(model(reference.inputs), 0)
+    spread = np.asarray(model(reference.inputs)).std(0)
 
     def judged(share):
         return reference.judge_quantised(lambda x: np.asarray(model(x)) + share * spread)
@@ -154,6 +154,7 @@ def test_native_has_stack_enough_whatever_the_limit():
     processes.run_forked(textwrap.dedent(code))
 
 
+@tensorflow_only
 def test_one_example_or_a_tuple_of_two_is_data_enough(tmp_path, rng):
     model = with_weights(sequential((5, 3), L.GRU(4)), rng)
     x = inputs_for(model, rng)

@@ -5,9 +5,9 @@ from pathlib import Path
 import keras_tuner as kt
 import numpy as np
 import pytest
-import tensorflow as tf
 
 from keras_ttrnn import search
+from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.search import arguments
 from tests.search.regression import tuner
 from tests.search.toy import Toy
@@ -78,9 +78,9 @@ def test_a_baseline_of_format_1_lasts_as_long_as_its_winner(tmp_path):
 @pytest.mark.parametrize(
     "make",
     [
-        lambda n: ({"a": np.arange(4)[::2] + n}, tf.ones(2)),
+        lambda n: ({"a": np.arange(4)[::2] + n}, ops.zeros(2)),
         lambda n: np.array(["a", n], object),
-        lambda n: tf.constant(["a", "b" * n]),
+        lambda n: pytest.importorskip("tensorflow").constant(["a", "b" * n]),
         lambda n: {0: 1.0, 1: n},
     ],
 )

@@ -16,7 +16,7 @@ from keras_ttrnn import search
 from keras_ttrnn.backend.compat import BackendError, keras
 from keras_ttrnn.output import files
 from keras_ttrnn.speaker.hypermodel import EncoderHyperModel
-from tests.oracle import assert_close, keras_3_only
+from tests.oracle import assert_close, keras_3_only, tensorflow_only
 from tests.processes import started
 from tests.search.toy import Toy, run
 from tests.speaker.voices import corpus
@@ -118,9 +118,12 @@ def test_a_user_s_function_with_hyperband(tmp_path, rng):
     assert {row["tuner/epochs"] for row in report.trials} == {1, 2}
     assert max(row["params"] for row in report.trials) <= 60 < report.dense["params"]
     best = keras.models.load_model(str(tmp_path / "best.keras"))
-    assert_close(np.mean((best(x) - y) ** 2), min(row["score"] for row in report.trials))
+    assert_close(
+        np.mean((np.asarray(best(x)) - y) ** 2), min(row["score"] for row in report.trials)
+    )
 
 
+@tensorflow_only
 def test_the_speaker_encoder(tmp_path):
     options = {"units": 16, "steps": 2, "epoch_steps": 2, "cores": [2], "ranks": [1]}
     data = corpus(tmp_path / "data", range(4), takes=2)
@@ -176,11 +179,7 @@ def test_a_chief_and_two_workers(tmp_path):
     assert (len(run(tmp_path, toy).trials), toy.fitted) == (6, [])
 
 
-def test_another_back_end_is_refused_before_any_work(tmp_path, monkeypatch):
+def test_a_search_of_encoders_refuses_another_back_end_before_any_work(tmp_path, monkeypatch):
     monkeypatch.setattr("keras_ttrnn.backend.compat.BACKEND", "jax")
-    toy = Toy()
-    with pytest.raises(BackendError, match=r"search\.run needs.*KERAS_BACKEND=tensorflow"):
-        run(tmp_path, toy)
-    assert not toy.fitted
-    with pytest.raises(BackendError, match="Training a speaker encoder needs"):
+    with pytest.raises(BackendError, match=r"`EncoderHyperModel` needs.*KERAS_BACKEND=tensorflow"):
         EncoderHyperModel(tmp_path / "missing")

@@ -5,10 +5,10 @@ import functools
 import keras_tuner as kt
 import numpy as np
 import pytest
-import tensorflow as tf
 
 from keras_ttrnn import search
 from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.backend.ops import ops
 from tests.oracle import keras_3_only
 from tests.search.regression import FIT, X, Y, build, layer, saved, tuner, val_loss
 
@@ -44,7 +44,7 @@ def least(history):
         ("val_loss", lambda fit, model: {"val_loss": least(fit()), "classes": {"a": 1}}),
         ("val_loss", lambda fit, model: [fit(epochs=1)]),
         ("val_loss", lambda fit, model: fit(callbacks=None)),
-        (None, lambda fit, model: tf.constant(least(fit()))),
+        (None, lambda fit, model: ops.convert_to_tensor(least(fit()))),
         (None, lambda fit, model: val_loss(model)),
     ],
     ids=["last weights", "dict", "list", "no callbacks", "no objective", "no training"],
@@ -86,11 +86,12 @@ def test_functions_and_vector_metrics_with_two_outputs_and_two_objectives(tmp_pa
         inputs, weight = keras.Input((4,)), hp.Int("weight", 2, 2)
         values = layer(hp, name="values")(inputs)
         model = keras.Model(inputs, [values, keras.layers.Softmax(name="classes")(values)])
-        losses = [lambda y, out: weight * tf.reduce_mean((y - out) ** 2), "mse"]
+        losses = [lambda y, out: weight * ops.mean((y - out) ** 2), "mse"]
         model.compile("sgd", losses, metrics=[[], [keras.metrics.F1Score()]])
         return model
 
     classes = np.eye(4, dtype="float32")[np.arange(8) % 4]
+    tf = pytest.importorskip("tensorflow")
     data = tf.data.Dataset.from_tensor_slices((X, (Y, classes))).batch(8)
     objectives = [kt.Objective("val_loss", "min"), kt.Objective("val_values_loss", "min")]
     searcher = tuner(tmp_path, two_outputs, objectives)

@@ -11,6 +11,7 @@ from keras_ttrnn.speaker.hypermodel import EncoderHyperModel
 from keras_ttrnn.speaker.training import fitting
 from keras_ttrnn.speaker.training.recipes import RECIPES
 from keras_ttrnn.tasks import hypermodel
+from tests.oracle import tensorflow_only
 from tests.search.regression import tuner
 from tests.speaker.training.defaults import change_every_default
 from tests.speaker.voices import corpus
@@ -50,6 +51,7 @@ def test_the_command_resumes_as_it_started(is_format_1, command, monkeypatch, rn
     assert (command("search data.npz --trials 1 --out new")[0], recipes[-1]) == (0, (2, 8, 7, 8))
 
 
+@tensorflow_only
 def test_a_search_of_encoders_resumes_as_it_started(tmp_path, monkeypatch):
     data, fits = corpus(tmp_path / "data", range(4), takes=2), []
 

@@ -12,7 +12,7 @@ from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.sources import learn
 from tests.data.test_recordings import TWO_CLASSES, folder
-from tests.oracle import IS_KERAS_3, assert_close
+from tests.oracle import IS_KERAS_3, assert_close, tensorflow_only
 from tests.tasks.samples import arrays, described, meter, of_kind, scores, visits
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -56,6 +56,7 @@ def test_rows_at_another_spacing_are_noted(forecaster, capsys):
     assert "2:00:00 apart, but the model learnt from rows 1:00:00" in capsys.readouterr().err
 
 
+@tensorflow_only
 def test_compress_reads_the_table_that_a_model_knows(forecaster):
     small = tt.compress(forecaster, rank=50, data=METER, verbose=False)
     pd.testing.assert_frame_equal(tt.predict(small, METER), tt.predict(forecaster, METER))
@@ -75,6 +76,7 @@ def test_data_that_will_not_do(forecaster, data, cause):
         tt.predict(forecaster, data)
 
 
+@tensorflow_only
 def test_the_description_is_plain_json_and_survives_every_copy(forecaster, tmp_path):
     expected = tt.predict(forecaster, METER.head(20))
     forecaster.save(tmp_path / "first.keras")

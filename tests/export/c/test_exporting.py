@@ -25,7 +25,7 @@ def test_the_report_tells_of_the_files(model, tmp_path, rng):
     x = inputs_for(model, rng, count=1)
     report = tt.export_c(model, tmp_path / "new" / "m", "int8", data=x)
     assert sorted(report.header.parent.iterdir()) == [report.source, report.header]
-    error = np.abs(programs.stream(report.header.parent, x[0])[-1] - model(x)).max()
+    error = np.abs(programs.stream(report.header.parent, x[0])[-1] - np.asarray(model(x))).max()
     assert report.max_error == pytest.approx(error, rel=0.01)
     assert tt.export_c(model, tmp_path / "m.c").max_error < 1e-6 < error
 

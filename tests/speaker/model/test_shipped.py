@@ -9,7 +9,7 @@ import soxr
 import keras_ttrnn as tt
 from keras_ttrnn import speaker
 from keras_ttrnn.speaker.model.encoder import mel_input
-from tests.oracle import assert_close, keras_3_only
+from tests.oracle import assert_close, keras_3_only, tensorflow_only
 from tests.speaker.voices import RATE, corpus, speech, write
 
 
@@ -19,6 +19,7 @@ def dev_clean(shared_data):
 
 
 @pytest.mark.parametrize("name", ["v1", "v2"])
+@tensorflow_only
 def test_it_is_small_and_exports(name, tmp_path, rng):
     encoder = speaker.load_encoder(name)
     assert encoder.count_params() <= 13_026

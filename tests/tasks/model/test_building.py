@@ -9,7 +9,7 @@ from keras_ttrnn.data.sources import learn
 from keras_ttrnn.data.stored_schema import stream_of
 from keras_ttrnn.tasks.kinds import task_of
 from keras_ttrnn.tasks.model.architecture import Architecture
-from tests.oracle import IS_KERAS_3, assert_close, randomize
+from tests.oracle import IS_KERAS_3, assert_close, randomize, tensorflow_only
 from tests.speaker import voices
 from tests.tasks.samples import KINDS, arrays, build_model, described, of_kind
 
@@ -18,7 +18,7 @@ FIXTURES = Path(__file__).parents[2] / "fixtures"
 
 def sequences(data, reading):
     model = build_model(data, Architecture(units=4, reading=reading))
-    return keras.Sequential(model.layers[1:-2])(data.train.x).numpy()
+    return np.asarray(keras.Sequential(model.layers[1:-2])(data.train.x))
 
 
 @pytest.mark.parametrize(
@@ -89,6 +89,7 @@ def test_the_stored_model_of_a_table_still_opens():
     assert_close(model(x), np.float32([[12 + changes.mean() + levels.mean()]]))
 
 
+@tensorflow_only
 def test_convolutions_mask_padding_and_stream_in_every_format(tmp_path, rng):
     data = learn(voices.corpus(tmp_path, range(2), takes=6, seconds=0.5), 0)
     model, x = (
