@@ -13,6 +13,7 @@ nav:
   - export.md
   - chips.md
   - speaker.md
+  - backends.md
   - results.md
   - paper.md
   - api.md

@@ -1,5 +1,6 @@
 """The manual's Python blocks and the examples run as they stand."""
 
+import configparser
 import re
 import runpy
 import shutil
@@ -74,6 +75,20 @@ def test_the_import_contract_is_the_architecture_table():
 def test_the_reference_lists_every_public_name():
     listed = set(re.findall(r"::: [\w.]+\.(\w+)", (ROOT / "docs/api.md").read_text()))
     assert listed >= {*keras_ttrnn.__all__, *search.__all__, *speaker.__all__, *tasks.__all__}
+
+
+def test_the_install_without_tensorflow_has_every_other_requirement():
+    setup = configparser.ConfigParser()
+    setup.read(ROOT / "setup.cfg")
+    extras = (setup["options.extras_require"][name] for name in ("tuning", "onnx", "speaker"))
+    required = re.findall(
+        r"^[\w-]+", "\n".join([setup["options"]["install_requires"], *extras]), re.M
+    )
+    lines = re.findall(r"pip install (.*)", (ROOT / "docs/backends.md").read_text())
+    assert set(required) - set(re.findall(r"[\w-]+", " ".join(lines))) == {
+        *("tensorflow", "tensorflow-datasets", "importlib_resources", "tensorboard"),
+        *("ai-edge-litert", "flatbuffers"),
+    }
 
 
 def test_links_outside_the_site_lead_somewhere():
