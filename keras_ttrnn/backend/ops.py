@@ -57,7 +57,7 @@ def _of_tensorflow(tf: Any) -> Any:
         return [carry[-1] for carry in carries], outputs
 
     same = """
-        abs add cast cos cumsum divide einsum equal exp less matmul maximum minimum multiply
+        abs add argsort cast cos cumsum divide einsum equal exp less matmul maximum minimum multiply
         one_hot ones_like pad reshape sin sqrt stack subtract tensordot transpose unstack where
         zeros
     """
@@ -83,6 +83,7 @@ def _of_tensorflow(tf: Any) -> Any:
         split=split,
         sum=tf.reduce_sum,
         take=tf.gather,
+        take_along_axis=lambda x, indices, axis: tf.gather(x, indices[..., 0], batch_dims=axis),
     )
 
 

@@ -2,7 +2,15 @@
 
 from typing import Any
 
-from keras_ttrnn.backend.compat import KERAS_VERSION, Tensor, keras, private, tensorflow, tree
+from keras_ttrnn.backend.compat import (
+    BACKEND,
+    KERAS_VERSION,
+    Tensor,
+    keras,
+    private,
+    tensorflow,
+    tree,
+)
 from keras_ttrnn.backend.ops import ops
 
 # The last output, the outputs of all steps (if they are wanted) and the final states.
@@ -118,6 +126,28 @@ class _Keras2RNN(keras.layers.RNN):
                 variable.assign(ops.cast(state, variable.dtype))
         output = outputs if self.return_sequences else last
         return [output, *states] if self.return_state else output
+
+
+def fused_loop(
+    name: str, inputs: Tensor, states: list[Tensor], *weights: Tensor
+) -> tuple[list[Tensor], Tensor]:
+    """Run what Keras's "lstm" or "gru" does with cuDNN. Return the final states and the outputs."""
+    if KERAS_VERSION == 2:
+        run = private(f"layers.rnn.{name}", f"{name}_with_backend_selection")
+        unused = dict.fromkeys(("time_major", "go_backwards", "zero_output_for_mask"), False)
+        _, outputs, *final, _ = run(
+            inputs, *states, *weights, None, sequence_lengths=None, return_sequences=True, **unused
+        )
+        return final, outputs
+    dtype = ops.dtype(inputs)
+    if BACKEND == "jax":  # Its cuDNN call takes float32 alone.
+        inputs, states, weights = tree.map_structure(
+            lambda x: ops.cast(x, "float32"), (inputs, states, weights)
+        )
+    activations = keras.activations.tanh, keras.activations.sigmoid
+    run = private(f"backend.{BACKEND}.rnn", name)
+    _, outputs, final = run(inputs, *states, None, *weights, *activations, return_sequences=True)
+    return [ops.cast(state, dtype) for state in final], ops.cast(outputs, dtype)
 
 
 _RNN_BASE: Any = _Keras3RNN if KERAS_VERSION == 3 else _Keras2RNN

@@ -3,7 +3,6 @@
 import contextlib
 import ctypes
 import functools
-import hashlib
 import os
 import shlex
 import shutil
@@ -13,11 +12,10 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from keras_ttrnn.output import files
+from keras_ttrnn.c import cache
 
 _FLAGS = ("-std=c99", "-ffp-contract=fast", "-fPIC", "-shared")
 _TUNINGS = ("-march=native -mprefer-vector-width=512", "-march=native", "-mcpu=native", "")
-_MAX_CACHED = 512
 
 
 class CompilerError(OSError):
@@ -47,19 +45,19 @@ def load(
     compiler = _found()
     tuning, machine = _tuning(compiler)
     command = [*compiler, *_FLAGS, *tuning]
-    cache = _cache() if caches else None
-    key = _digest("\0".join([*command, *flags, machine, *headers.values(), source]).encode())
+    key = [*command, *flags, machine, *headers.values(), source]
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as name:
         # A private copy is loaded, so that no change to the cache can reach a running program.
-        folder, library = Path(name), Path(name, f"{key}.so")
-        if content := cache and _cached(cache / key):
-            library.write_bytes(content)
-        else:
+        folder = Path(name)
+        library = folder / f"{cache.digest(key)}.so"
+
+        def build() -> bytes:
             for file, text in {**headers, "source.c": source}.items():
                 (folder / file).write_text(text, "utf-8")
             _run([*command, str(folder / "source.c"), "-o", str(library), *flags, "-lm"])
-            if cache:
-                _store(cache / key, library.read_bytes())
+            return library.read_bytes()
+
+        library.write_bytes(cache.built_once(key, build) if caches else build())
         return opener(str(library))
 
 
@@ -91,34 +89,3 @@ def _tuning(compiler: tuple[str, ...]) -> tuple[list[str], str]:
         with contextlib.suppress(CompilerError):
             return macros(flags)
     return macros(_TUNINGS[-1])
-
-
-def _cache() -> Path | None:
-    """Return the cache's folder, unless someone else could have put code in it."""
-    with contextlib.suppress(OSError, RuntimeError, AttributeError):  # No home, or no user ids.
-        folder = files.cache_folder() / "native"
-        folder.mkdir(0o700, parents=True, exist_ok=True)
-        if folder.stat().st_uid == os.getuid() and not folder.stat().st_mode & 0o022:
-            return folder
-    return None
-
-
-def _cached(entry: Path) -> bytes | None:
-    """Return the library in an entry, if it is whole. Loading half of one would crash."""
-    with contextlib.suppress(OSError):
-        digest, _, content = entry.read_bytes().partition(b"\n")
-        entry.touch()
-        return content if digest == _digest(content).encode() else None
-    return None
-
-
-def _store(entry: Path, content: bytes) -> None:
-    with contextlib.suppress(OSError):  # A full disk, or another process tidying up.
-        with files.replacing(entry) as draft:
-            draft.write_bytes(_digest(content).encode() + b"\n" + content)
-        for old in sorted(entry.parent.glob("[!.]*"), key=os.path.getmtime)[:-_MAX_CACHED]:
-            old.unlink()
-
-
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()

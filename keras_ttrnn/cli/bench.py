@@ -25,7 +25,8 @@ def run(options: argparse.Namespace) -> Result:
     if options.data or options.trials:
         raise ValueError("--data and --trials are for the suite `accuracy`.")
     possible = [name for name in SUITES if not SUITES[name].lacks()]
-    names = possible if "all" in options.suites else options.suites or _DEFAULT_SUITES
+    usual = [name for name in _DEFAULT_SUITES if name in possible]
+    names = possible if "all" in options.suites else options.suites or usual
     if unknown := [name for name in names if name not in SUITES]:
         known = ", ".join([*SUITES, "all", "accuracy"])
         raise ValueError(f"There is no suite {unknown[0]!r}. Choose from {known}.")

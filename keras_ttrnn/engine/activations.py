@@ -3,6 +3,7 @@
 Each has the same slope as Keras's where two of its branches meet, which a zero input can hit.
 """
 
+import dataclasses
 import math
 import sys
 from collections.abc import Callable
@@ -12,6 +13,7 @@ from keras_ttrnn.backend.compat import KERAS_VERSION, Tensor, keras
 from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.graph import functions as f
 from keras_ttrnn.graph.nodes import Function, Node, Reduction
+from keras_ttrnn.graph.recurrence import Recurrence
 
 _SELU_ALPHA, _SELU_SCALE = 1.6732632423543772, 1.0507009873554805
 HARD_SLOPE = 1 / 6 if KERAS_VERSION == 3 else 0.2
@@ -36,6 +38,14 @@ def graph_form(activation: Any) -> Callable[..., Node] | None:
         if any(activation is getattr(home, name, FORMS) for home in homes)
     )
     return next(forms, None)
+
+
+def in_graph_form(recurrence: Recurrence) -> Recurrence:
+    """Return it with activations that are functions of nodes. Both must have such a form."""
+    activation, sigma = map(graph_form, (recurrence.activation, recurrence.recurrent_activation))
+    assert activation
+    assert sigma
+    return dataclasses.replace(recurrence, activation=activation, recurrent_activation=sigma)
 
 
 def leaky(x: Node, slope: Any) -> Node:

@@ -4,11 +4,14 @@ import contextlib
 import contextvars
 import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 from keras_ttrnn.backend.compat import Tensor
 from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.engine import products
+from keras_ttrnn.graph.recurrence import Recurrence, Weights
 from keras_ttrnn.tt.layouts import KernelShape
 from keras_ttrnn.tt.plan import Plan, Step
 
@@ -45,35 +48,84 @@ def step_matrices(plan: Plan, cores: Sequence[Tensor]) -> list[Tensor]:
     return matrices
 
 
-def multiply(plan: Plan, matrices: Sequence[Tensor], data: Tensor) -> Tensor:
-    """Return the product of `(batch, width)` data and a train, with the train's padded columns."""
-    return finish(plan, matrices[-1], final_operand(plan, matrices, data))
+class Cores(NamedTuple):
+    """A cell's weights as it stores them. Each kernel has the cores of each of its trains."""
+
+    kernel: list[list[Tensor]]
+    recurrent_kernel: list[list[Tensor]]
+    bias: Tensor | None
+    activation: list[Tensor]
+
+    def flat(self) -> list[Tensor]:
+        bias = [] if self.bias is None else [self.bias]
+        return list(itertools.chain(*self.kernel, *self.recurrent_kernel, bias, self.activation))
+
+    @property
+    def biases(self) -> int:
+        """A bias with two axes has a row for each kernel."""
+        return 0 if self.bias is None else len(self.bias.shape)
 
 
-def final_operand(plan: Plan, matrices: Sequence[Tensor], data: Tensor) -> Tensor:
-    """Run every step but the final one, and return the data as that step takes it."""
-    rows, tail = plan.shape.rows, plan.tails[0]
-    if data.shape[1] < rows:
-        data = ops.pad(data, [(0, 0), (0, rows - data.shape[1])])
-    data = swap(ops.reshape(data, (-1, rows // tail, tail)))  # (other factors, batch, last factor)
-    for step, matrix in zip(plan.steps[:-1], matrices, strict=False):
-        data = _apply(plan, step, matrix, _operand(plan, step, data))
-    return _operand(plan, plan.steps[-1], data)
+def multiplied_out(shape: KernelShape, trains: Sequence[Sequence[Tensor]]) -> Tensor:
+    """Return the kernel as the Keras twin holds it."""
+    sizes = shape.train.rows, shape.train.columns
+    matrices = [ops.reshape(functools.reduce(_merge, cores), sizes) for cores in trains]
+    if shape.trains == 1 and sizes == (shape.inputs, shape.gates * shape.units):
+        return matrices[0]
+    gates = [gate for matrix in matrices for gate in OnTensors().split(shape, matrix)]
+    return ops.concatenate(gates, 1)[: shape.inputs]
 
 
-def finish(plan: Plan, matrix: Tensor, operand: Tensor) -> Tensor:
-    """Run the final step, and return `(batch, columns)`."""
-    columns, tail = plan.shape.columns, plan.tails[1]
-    folded = ops.reshape(_apply(plan, plan.steps[-1], matrix, operand), (columns // tail, -1, tail))
-    return ops.reshape(swap(folded), (-1, columns))
+def prepared(recurrence: Recurrence, cores: Cores) -> Weights:
+    """Do the work on the cores that is the same at every step."""
+    kernel = [step_matrices(recurrence.plan, train) for train in cores.kernel]
+    plan = recurrence.recurrent_plan
+    recurrent = [step_matrices(plan, train) for train in cores.recurrent_kernel]
+    if recurrence.is_joined:
+        for u, w in zip(recurrent, kernel, strict=True):
+            u[-1] = ops.concatenate([u[-1], w.pop()], plan.steps[-1].summed_axes[1])
+    gates, biases = recurrence.kernel.gates, []
+    if cores.bias is not None:
+        each = ops.unstack(ops.reshape(cores.bias, (cores.biases * gates, -1)))
+        biases = [each[first : first + gates] for first in range(0, len(each), gates)]
+    return Weights(kernel, recurrent, biases, cores.activation)
 
 
-def split_gates(shape: KernelShape, product: Tensor) -> list[Tensor]:
-    """Cut the product with one train into its gates, and drop the padding."""
-    sizes, is_gate = zip(*shape.column_pieces, strict=True)
-    starts = list(itertools.accumulate(sizes[:-1]))
-    pieces = ops.split(product, starts, axis=1) if starts else [product]
-    return list(itertools.compress(pieces, is_gate))
+@dataclass(frozen=True)
+class OnTensors:
+    """The `Arithmetic` of the back end. A value is `(batch, width)`, and a mask `(batch, 1)`.
+
+    Attributes:
+        settle: An identity, for the transposed values around a joined product.
+    """
+
+    settle: Callable[[Tensor], Tensor] = lambda values: values
+
+    where = staticmethod(ops.where)
+
+    def final_operand(self, plan: Plan, matrices: Sequence[Tensor], data: Tensor, /) -> Tensor:
+        rows, tail = plan.shape.rows, plan.tails[0]
+        if data.shape[1] < rows:
+            data = ops.pad(data, [(0, 0), (0, rows - data.shape[1])])
+        data = swap(ops.reshape(data, (-1, rows // tail, tail)))  # (other factors, batch, last one)
+        for step, matrix in zip(plan.steps[:-1], matrices, strict=False):
+            data = _apply(plan, step, matrix, _operand(plan, step, data))
+        return _operand(plan, plan.steps[-1], data)
+
+    def finish(self, plan: Plan, matrix: Tensor, *operands: Tensor) -> Tensor:
+        step, columns, tail = plan.steps[-1], plan.shape.columns, plan.tails[1]
+        is_joined, is_transposed = len(operands) > 1, len(plan.steps) > 1
+        settle = self.settle if is_joined and is_transposed else lambda values: values
+        parts = list(map(settle, operands))
+        operand = ops.concatenate(parts, step.summed_axes[0]) if is_joined else parts[0]
+        folded = ops.reshape(_apply(plan, step, matrix, operand), (columns // tail, -1, tail))
+        return settle(ops.reshape(swap(folded), (-1, columns)))
+
+    def split(self, shape: KernelShape, product: Tensor) -> list[Tensor]:
+        sizes, is_gate = zip(*shape.column_pieces, strict=True)
+        starts = list(itertools.accumulate(sizes[:-1]))
+        pieces = ops.split(product, starts, axis=1) if starts else [product]
+        return list(itertools.compress(pieces, is_gate))
 
 
 def _merge(left: Tensor, right: Tensor) -> Tensor:

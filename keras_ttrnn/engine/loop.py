@@ -1,11 +1,16 @@
-"""Choose the loop over time: in generated C where that can serve, or else the back end's own."""
+"""Choose the loop over time: generated code, or else cuDNN, or else the back end's operations."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Iterator
 
 from keras_ttrnn.backend.compat import BACKEND, Tensor, framework
+from keras_ttrnn.backend.ops import ops
+from keras_ttrnn.engine import fused
+from keras_ttrnn.engine.contraction import Cores, prepared
 from keras_ttrnn.engine.native import scan as native
-from keras_ttrnn.engine.native.setting import falling_back
-from keras_ttrnn.engine.recurrence import Recurrence, Weights
+from keras_ttrnn.engine.native.bridge import Device, bridge
+from keras_ttrnn.engine.native.setting import engine, falling_back
+from keras_ttrnn.graph.recurrence import Recurrence
 
 if BACKEND == "tensorflow":
     from keras_ttrnn.engine.compiled.scan import scan as own_scan
@@ -14,21 +19,56 @@ else:
     from keras_ttrnn.engine.portable import scan as own_scan
     from keras_ttrnn.engine.portable import workload as workload
 
+_watchers: list[list[str]] = []
+
 
 def scan(
     recurrence: Recurrence,
-    weights_for: Callable[[Recurrence], Weights],
+    cores: Cores,
     inputs: Tensor,
     states: list[Tensor],
+    use_cudnn: bool = True,
     **options: Tensor,
 ) -> tuple[list[Tensor], list[Tensor]]:
-    """Return what `portable.scan` does. The native loop has plans, and so weights, of its own."""
-    if native.is_wanted():
+    """Return what `portable.scan` does. Each engine prepares the cores in its own way."""
+    device = bridge().device_of(inputs)
+    may_fuse = (
+        use_cudnn
+        and engine() == "auto"
+        and device.kind not in ("cpu", "meta")
+        and fused.serves(recurrence, ops.dtype(inputs), options["state_dropout"])
+        and bridge().allows_cudnn([inputs, *states, *cores.flat()])
+    )
+    if native.is_wanted(device):
         with falling_back():
-            return native.scan(recurrence, weights_for, inputs, states, **options)
-    final, outputs = own_scan(recurrence, weights_for(recurrence), inputs, states, **options)
+            made = native.scan(device, recurrence, cores, inputs, states, may_fuse, **options)
+            _note("generated C" if device.kind == "cpu" else "generated CUDA", device)
+            return made
+    if may_fuse:
+        with contextlib.suppress(NotImplementedError):
+            made = fused.scan(recurrence, cores, inputs, states, **options)
+            _note("Keras's fused layer", device)
+            return made
+    _note("the back end's operations", device)
+    final, outputs = own_scan(recurrence, prepared(recurrence, cores), inputs, states, **options)
     return final, outputs
 
 
-if BACKEND == "tensorflow":  # Or it would rewrite all the Python that writes and compiles the C.
+@contextlib.contextmanager
+def engines_used() -> Iterator[list[str]]:
+    """Yield a list that names each engine and device as a layer first runs on it, or is traced."""
+    _watchers.append(used := [])
+    try:
+        yield used
+    finally:
+        _watchers[:] = [each for each in _watchers if each is not used]
+
+
+def _note(name: str, device: Device) -> None:
+    for used in _watchers:
+        if device.kind != "meta" and (line := f"{name} on {bridge().name_of(device)}") not in used:
+            used.append(line)
+
+
+if BACKEND == "tensorflow":  # Disable AutoGraph, which would convert the code generator.
     scan = framework.autograph.experimental.do_not_convert(scan)

@@ -4,9 +4,9 @@ from typing import Any
 
 from keras_ttrnn.backend.compat import BACKEND, Tensor, framework
 from keras_ttrnn.backend.ops import ops
-from keras_ttrnn.engine.contraction import multiplying_with, swap
+from keras_ttrnn.engine.contraction import OnTensors, multiplying_with, swap
 from keras_ttrnn.engine.products import batch_first
-from keras_ttrnn.engine.recurrence import Recurrence, Weights
+from keras_ttrnn.graph.recurrence import Recurrence, Weights
 from keras_ttrnn.tt.layouts import KernelShape
 from keras_ttrnn.tt.planner import TYPICAL_STEPS, Workload
 
@@ -41,7 +41,7 @@ def scan(
     """
 
     def step(states: list[Tensor], data: list[Tensor]) -> tuple[list[Tensor], Any]:
-        states = recurrence.advance(weights, data[0], states, state_dropout, *data[1:])
+        states = recurrence.advance(OnTensors(), weights, data[0], states, state_dropout, *data[1:])
         return states, states[0]
 
     by_step = [swap(each) for each in (inputs, mask) if each is not None]

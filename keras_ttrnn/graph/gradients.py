@@ -48,6 +48,7 @@ _RULES: dict[Function, Callable[..., Sequence[Node | None]]] = {
     Function.COPY: lambda d, y, a: (d,),
     Function.FROM_ID: lambda d, y, a: (None,),
 }
+_DERIVED_FROM_RESULT = Function.TANH, Function.SIGMOID
 
 
 class _Term(NamedTuple):
@@ -87,6 +88,42 @@ def gradients(seeds: Iterable[tuple[Node, Node]], sources: Sequence[Node]) -> li
             for arg, term in _passed_back(node, _total(node, terms[node], joined)):
                 terms[arg].append(term)
     return [_total(source, terms[source], joined) for source in sources]
+
+
+def recorded(nodes: Sequence[Node], least_terms: int, users: type[Node] = Node) -> list[Node]:
+    """Choose what a forward step keeps for the backward one, besides the states.
+
+    That is each product, or sum of several, that has so many terms and is used by one of `users`.
+    If the backward step needs only its activation, that takes its place.
+    """
+    terms: dict[Node, int] = {}
+    used: set[Node] = set()
+    for node in nodes:
+        if isinstance(node, Part) or _is_sum(node):
+            terms[node] = sum(terms.get(arg, 0) for arg in node.args)
+        else:
+            terms[node] = node.contracted if isinstance(node, Product) else 0
+            used.update(node.args if isinstance(node, users) else ())
+    return [_activated(x, nodes) for x in nodes if x in used and terms[x] >= least_terms]
+
+
+def terms_of(total: Node) -> Iterator[Node]:
+    """Yield the terms of a weight's gradient, which a target can add up apart over the steps."""
+    if _is_sum(total):
+        yield from (each for term in total.args for each in terms_of(term))
+    else:
+        yield total
+
+
+def _activated(total: Node, nodes: Sequence[Node]) -> Node:
+    user, *others = (node for node in nodes if total in node.args)
+    is_enough = isinstance(user, Pointwise) and user.function in _DERIVED_FROM_RESULT
+    return user if is_enough and not others else total
+
+
+def _is_sum(node: Node) -> bool:
+    is_added = isinstance(node, Pointwise) and node.function is Function.ADD
+    return is_added and all(term.size == node.size for term in node.args)
 
 
 def _passed_back(node: Node, d: Node) -> Iterator[tuple[Node, _Term]]:

@@ -118,6 +118,20 @@ def evaluate(
         return run(root)[0] if root.clock else run(root)[0][..., 0, :]
 
 
+def one_step(roots: Sequence[n.Node], given: Mapping[n.Node, Any]) -> list[Array]:
+    """Return `(batch, size)` for each root, given that for the states and the other arguments.
+
+    A weight has no batch axis.
+    """
+    values = {node: np.asarray(array, np.float64) for node, array in given.items()}
+    batch = np.broadcast_shapes(*(array.shape[:-1] for array in values.values()))
+    with np.errstate(all="ignore"):
+        for node in needed(roots, known=given):
+            if node not in values:
+                values[node] = _computed(node, *(values[arg] for arg in node.args))
+    return [np.broadcast_to(values[root], (*batch, root.size)) for root in roots]
+
+
 def _computed(node: n.Node, *args: Array) -> Array:
     match node:
         case n.Constant():

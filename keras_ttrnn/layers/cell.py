@@ -8,8 +8,8 @@ from keras_ttrnn.backend.compat import Tensor, keras, tree
 from keras_ttrnn.backend.ops import known, ops
 from keras_ttrnn.backend.recurrent import AbstractRNNCell
 from keras_ttrnn.engine import contraction, loop
-from keras_ttrnn.engine.equations import Equations
-from keras_ttrnn.engine.recurrence import Recurrence, Weights
+from keras_ttrnn.graph.equations import Equations
+from keras_ttrnn.graph.recurrence import Recurrence
 from keras_ttrnn.layers import arguments, kernel
 from keras_ttrnn.layers.arguments import Factors, Rank
 from keras_ttrnn.layers.cell_design import cell_design
@@ -155,7 +155,7 @@ class TTCell(AbstractRNNCell):
 
     def call(self, inputs: Tensor, states: Any, training: bool = False) -> tuple[Tensor, Any]:
         previous = tree.flatten(states)
-        inputs = ops.cast(inputs, self.compute_dtype)
+        inputs = self.checked(inputs)
         if self.dropout and training:
             inputs = inputs * self.input_dropout_mask(inputs)
         state_dropout = None
@@ -164,7 +164,8 @@ class TTCell(AbstractRNNCell):
         # `keras.layers.RNN` has no hook that runs once a sequence: merging would recur each step.
         may_merge = not contraction.is_for_converter()
         recurrence = self.recurrence(Workload.of(known(inputs.shape[0]), may_merge=may_merge))
-        new = recurrence.advance(self.step_weights(recurrence), inputs, previous, state_dropout)
+        weights = contraction.prepared(recurrence, self.read_weights())
+        new = recurrence.advance(contraction.OnTensors(), weights, inputs, previous, state_dropout)
         return new[0], (new if tree.is_nested(states) else new[0])
 
     def recurrence(self, workload: Workload) -> Recurrence:
@@ -184,14 +185,23 @@ class TTCell(AbstractRNNCell):
         workload = loop.workload(self.recurrent_shape, known(batch_size), known(steps), training)
         return self.recurrence(workload)
 
-    def step_weights(self, recurrence: Recurrence) -> Weights:
+    def read_weights(self) -> contraction.Cores:
         dtype = self.compute_dtype
-        return recurrence.prepare(
+        return contraction.Cores(
             kernel.read_trains(self.kernel_shape, self.kernel_cores, dtype),
             self.recurrent_trains(dtype),
             None if self.bias is None else kernel.read(self.bias, dtype),
             [kernel.read(weight, dtype) for weight in self.activation_weights],
         )
+
+    def checked(self, inputs: Tensor) -> Tensor:
+        """Return the inputs in the type that the cell computes in."""
+        if inputs.shape[-1] != self.kernel_shape.inputs:  # Padding would hide the difference.
+            raise ValueError(
+                f"The layer was built for inputs of width {self.kernel_shape.inputs}. "
+                f"Received: inputs of width {inputs.shape[-1]}"
+            )
+        return ops.cast(inputs, self.compute_dtype)
 
     def dense_weights(self) -> list[Array]:
         """Return the arrays that the Keras twin's `set_weights` takes."""

@@ -6,6 +6,7 @@ from typing import Any
 from keras_ttrnn.backend.compat import Tensor, keras, register
 from keras_ttrnn.backend.ops import known, ops
 from keras_ttrnn.engine import contraction
+from keras_ttrnn.graph.recurrence import multiply
 from keras_ttrnn.layers import arguments, kernel
 from keras_ttrnn.layers.arguments import Factors, Rank
 from keras_ttrnn.tt.decomposition import Array
@@ -100,8 +101,8 @@ class TTDense(keras.layers.Layer):
         )
         (cores,) = kernel.read_trains(shape, self.kernel_cores, dtype)
         data = ops.reshape(ops.cast(inputs, dtype), (-1, shape.inputs))
-        product = contraction.multiply(plan, contraction.step_matrices(plan, cores), data)
-        (outputs,) = contraction.split_gates(shape, product)
+        matrices = contraction.step_matrices(plan, cores)
+        (outputs,) = multiply(contraction.OnTensors(), shape, plan, [matrices], data)
         if self.bias is not None:
             outputs = outputs + kernel.read(self.bias, dtype)
         return self.activation(ops.reshape(outputs, (*ops.shape(inputs)[:-1], self.units)))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from keras_ttrnn.backend.compat import keras, register
-from keras_ttrnn.engine.equations import Input, Operations, Value
+from keras_ttrnn.graph.equations import Input, Operations, Value
 from keras_ttrnn.layers.cell import TTCell
 from keras_ttrnn.layers.sequence import TTSequenceLayer
 
@@ -14,6 +14,10 @@ from keras_ttrnn.layers.sequence import TTSequenceLayer
 class GRUEquations:
     reset_after: bool
     sums_products = False
+
+    @property
+    def fused_name(self) -> str | None:
+        return "gru" if self.reset_after else None
 
     def __call__(self, op: Operations, x: Input, states: Sequence[Value]) -> list[Value]:
         (h,) = states

@@ -6,7 +6,7 @@ from typing import Any
 
 from keras_ttrnn.backend.compat import Tensor, keras, register
 from keras_ttrnn.backend.ops import ops
-from keras_ttrnn.engine.equations import Input, Operations, Value
+from keras_ttrnn.graph.equations import Input, Operations, Value
 from keras_ttrnn.layers.cell import TTCell
 from keras_ttrnn.layers.sequence import TTSequenceLayer
 
@@ -14,6 +14,7 @@ from keras_ttrnn.layers.sequence import TTSequenceLayer
 @dataclass(frozen=True)
 class LSTMEquations:
     sums_products = True
+    fused_name = "lstm"
 
     def __call__(self, op: Operations, x: Input, states: Sequence[Value]) -> list[Value]:
         h, c = states

@@ -4,7 +4,7 @@ import functools
 import inspect
 from typing import Any, ClassVar
 
-from keras_ttrnn.backend.compat import BACKEND, Tensor, keras
+from keras_ttrnn.backend.compat import BACKEND, Tensor, framework, keras
 from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.backend.recurrent import LoopResult, RNNWithOwnLoop
 from keras_ttrnn.engine import contraction
@@ -43,7 +43,9 @@ class TTSequenceLayer(RNNWithOwnLoop):
         cell = self.cell_class(units, name="cell", **kwargs)
         super().__init__(cell, **own, **shared)
         self.input_spec = [keras.layers.InputSpec(ndim=3)]
-        self.supports_masking = supports_masking
+        self.supports_masking, self.use_cudnn = supports_masking, use_cudnn
+        if BACKEND == "tensorflow" and framework.config.get_visible_devices("GPU"):
+            self.supports_jit = False  # As for Keras's layers: XLA can call neither cuDNN nor ours.
 
     def __getattr__(self, name: str) -> Any:
         """Offer the cell's arguments, as `keras.layers.LSTM` offers `units` and the rest."""
@@ -79,7 +81,7 @@ class TTSequenceLayer(RNNWithOwnLoop):
         self, sequences: Tensor, states: list[Tensor], mask: Tensor | None, training: bool
     ) -> LoopResult:
         cell = self.cell
-        sequences = ops.cast(sequences, cell.compute_dtype)
+        sequences = cell.checked(sequences)
         if cell.dropout and training:
             sequences = sequences * cell.input_dropout_mask(sequences[:, 0])[:, None]
         state_dropout = None
@@ -94,9 +96,10 @@ class TTSequenceLayer(RNNWithOwnLoop):
         recurrence = cell.sequence_recurrence(*sequences.shape[:2], training is True)
         states, outputs = scan(
             recurrence,
-            cell.step_weights,
+            cell.read_weights(),
             sequences,
             states,
+            bool(self.use_cudnn),
             mask=mask,
             state_dropout=state_dropout,
             return_sequences=self.return_sequences,

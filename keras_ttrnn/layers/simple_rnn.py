@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from keras_ttrnn.backend.compat import Tensor, keras, register
-from keras_ttrnn.engine.equations import Input, Operations, Value
+from keras_ttrnn.graph.equations import Input, Operations, Value
 from keras_ttrnn.layers import orthogonal
 from keras_ttrnn.layers.cell import TTCell
 from keras_ttrnn.layers.modrelu import ModReLU, add_offset, modrelu

@@ -23,5 +23,6 @@ def test_every_plan_gives_the_dense_product(shape, batch, form):
     with contraction.multiplying_with(form):
         for plan in all_plans(shape):
             matrices = contraction.step_matrices(plan, list(map(tf.constant, cores)))
-            product = contraction.multiply(plan, matrices, tf.constant(x))
+            operand = contraction.OnTensors().final_operand(plan, matrices, tf.constant(x))
+            product = contraction.OnTensors().finish(plan, matrices[-1], operand)
             assert_close(product, x @ to_matrix(cores), 1e-12)

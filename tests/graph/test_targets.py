@@ -5,7 +5,7 @@ import pytest
 
 from keras_ttrnn.c.lanes import memory
 from keras_ttrnn.c.lanes import writing as lanes_writing
-from keras_ttrnn.c.lanes.passes import Passes, numpy_call
+from keras_ttrnn.c.lanes.passes import LanePasses, numpy_call
 from keras_ttrnn.c.lanes.tiles import ONE_LANE, Vectors
 from keras_ttrnn.export.c import program
 from keras_ttrnn.export.c.batches import Batches
@@ -51,7 +51,7 @@ def test_a_record_that_would_be_too_large_is_replayed(steps, monkeypatch):
     loop, given = drawing.loop(1, 17, steps)
 
     def record_size_and_gradients():
-        passes, call = Passes(loop, AVX2), numpy_call(threads=1)
+        passes, call = LanePasses(loop, AVX2), numpy_call(threads=1)
         finals, sequence, record = passes.forward(call, given, (17, steps), True, records=True)
         rest = [record, *finals, sequence]
         return record.nbytes, passes.backward(call, given, (17, steps), rest, True)
@@ -103,7 +103,7 @@ def test_both_passes_in_lanes(seed, vectors, compiler, monkeypatch, rng):
     monkeypatch.setenv("CC", compiler)
     axes = 2 * vectors.lanes + 1, 3
     loop, given = drawing.loop(seed, *axes)
-    passes, call = Passes(loop, vectors), numpy_call(threads=2)
+    passes, call = LanePasses(loop, vectors), numpy_call(threads=2)
     finals, sequence, record = passes.forward(call, given, axes, True, records=True)
     assert_close([*finals, sequence], interpreted(loop, given))
 

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import keras_ttrnn as tt
 from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.engine.contraction import prepared
 from keras_ttrnn.engine.loop import own_scan
 from keras_ttrnn.tt.layouts import LAYOUTS
 from keras_ttrnn.tt.plan import all_plans
@@ -80,9 +81,8 @@ def test_every_pair_of_plans_on_the_fast_path(batch, rng):
     for plan in all_plans(chosen.kernel.train):
         for recurrent_plan in all_plans(chosen.recurrent_kernel.train):
             each = replace(chosen, plan=plan, recurrent_plan=recurrent_plan)
-            states, _ = own_scan(
-                each, cell.step_weights(each), x, [tensor(np.zeros((batch, 12)))] * 2
-            )
+            weights = prepared(each, cell.read_weights())
+            states, _ = own_scan(each, weights, x, [tensor(np.zeros((batch, 12)))] * 2)
             assert_close(states[0], theirs(x))
             joined += each.is_joined
     assert joined == 3

@@ -1,19 +1,18 @@
 """Write the `step.h` of a loop's forward and backward passes."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 from keras_ttrnn.c import syntax
 from keras_ttrnn.c.lanes.library import LaneLibrary
 from keras_ttrnn.c.lanes.memory import record_limit
 from keras_ttrnn.c.lanes.tiles import Vectors
 from keras_ttrnn.c.statements import Step
-from keras_ttrnn.graph.gradients import StepGradients
-from keras_ttrnn.graph.nodes import Function, Node, Part, Pointwise, Product
+from keras_ttrnn.graph.gradients import StepGradients, recorded, terms_of
+from keras_ttrnn.graph.nodes import Node
 from keras_ttrnn.graph.schedule import Loop, multiplications, needed
 
 _LEAST_RECORDED_SUM = 40  # A shorter sum is quicker to add up again than to fetch from memory.
-_DERIVED_FROM_RESULT = Function.TANH, Function.SIGMOID
 _OPERATIONS_A_THREAD = 500_000  # On vectors. Fewer take less time than starting a thread.
 _SHARED = (
     "const array *weights, const float *restrict packed, const lanes *restrict inputs, "
@@ -34,7 +33,7 @@ class Writer:
     def __init__(self, loop: Loop, vectors: Vectors) -> None:
         self._loop, self._vectors = loop, vectors
         self._nodes = needed(loop.nexts, known=loop.arguments)
-        self._recorded = [_activated(each, self._nodes) for each in _long_sums(self._nodes)]
+        self._recorded = recorded(self._nodes, _LEAST_RECORDED_SUM)
         self.slot_size = _size([*loop.states, *self._recorded])
         self.most_slots = max(1, record_limit() // (4 * vectors.lanes * self.slot_size))
 
@@ -48,7 +47,7 @@ class Writer:
         sums = {
             library.sum_of(weight, term): term
             for weight, total in zip(loop.weights, d_weights, strict=True)
-            for term in _terms(total)
+            for term in terms_of(total)
         }
         results = dict(zip(_arrays("d_before", loop.states).values(), d_states, strict=True))
         given = _arrays("slot", [*loop.states, *self._recorded]) | _arrays("d_after", d_after)
@@ -123,31 +122,6 @@ class Writer:
         return "\n\n".join(paragraphs) + "\n"
 
 
-def _long_sums(nodes: Sequence[Node]) -> list[Node]:
-    """Return the products, or the sums of several, that are used further and have many terms."""
-    terms: dict[Node, int] = {}
-    used: set[Node] = set()
-    for node in nodes:
-        if isinstance(node, Part) or _is_sum(node):
-            terms[node] = sum(terms.get(arg, 0) for arg in node.args)
-        else:
-            terms[node] = node.contracted if isinstance(node, Product) else 0
-            used.update(node.args)
-    return [node for node in nodes if node in used and terms[node] >= _LEAST_RECORDED_SUM]
-
-
-def _activated(total: Node, nodes: Sequence[Node]) -> Node:
-    """Return a sum's activation if the backward pass needs nothing else of it, or else the sum."""
-    user, *others = (node for node in nodes if total in node.args)
-    is_enough = isinstance(user, Pointwise) and user.function in _DERIVED_FROM_RESULT
-    return user if is_enough and not others else total
-
-
-def _is_sum(node: Node) -> bool:
-    is_added = isinstance(node, Pointwise) and node.function is Function.ADD
-    return is_added and all(term.size == node.size for term in node.args)
-
-
 def _arrays(name: str, nodes: Sequence[Node]) -> dict[Node, str]:
     """Put nodes side by side in an array."""
     starts = itertools.accumulate((node.size for node in nodes), initial=0)
@@ -156,10 +130,3 @@ def _arrays(name: str, nodes: Sequence[Node]) -> dict[Node, str]:
 
 def _size(nodes: Sequence[Node]) -> int:
     return sum(node.size for node in nodes)
-
-
-def _terms(total: Node) -> Iterator[Node]:
-    if _is_sum(total):
-        yield from (each for term in total.args for each in _terms(term))
-    else:
-        yield total

@@ -11,8 +11,8 @@ from keras_ttrnn.cli.flags.values import (
 )
 
 SUITES = (
-    *("speed", "einsum", "peak", "jax", "variants", "map", "memory", "litert", "native"),
-    *("cell", "varying", "length", "plans"),
+    *("speed", "fit", "kernels", "einsum", "peak", "jax", "variants", "map", "memory", "litert"),
+    *("native", "cell", "varying", "length", "plans"),
 )
 EXPERIMENTS = (
     *("table1", "table2", "table3", "curves", "speakers", "gradients", "orthogonal", "parts"),

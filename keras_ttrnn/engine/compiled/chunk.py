@@ -10,8 +10,8 @@ from keras_ttrnn.engine.compiled.differentiation import pull_back
 from keras_ttrnn.engine.compiled.looping import accumulate, loop
 from keras_ttrnn.engine.compiled.products import recalling, recording, settled
 from keras_ttrnn.engine.compiled.tiling import LENGTH
-from keras_ttrnn.engine.contraction import multiplying_with, swap
-from keras_ttrnn.engine.recurrence import Recurrence, Weights
+from keras_ttrnn.engine.contraction import OnTensors, multiplying_with, swap
+from keras_ttrnn.graph.recurrence import Recurrence, Weights
 
 
 class Chunk(NamedTuple):
@@ -95,7 +95,9 @@ class ChunkLoops:
         self, weights: Weights, chunk: Chunk, t: Tensor, x: Tensor, states: list[Tensor]
     ) -> list[Tensor]:
         mask = None if chunk.mask is None else _at(chunk.mask, t)
-        return self.recurrence.advance(weights, x, states, chunk.state_dropout, mask, settled)
+        return self.recurrence.advance(
+            OnTensors(settled), weights, x, states, chunk.state_dropout, mask
+        )
 
 
 def _at(values: Tensor, t: Tensor) -> Tensor:

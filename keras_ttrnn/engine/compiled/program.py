@@ -11,7 +11,7 @@ from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.engine.compiled.chunk import Chunk, ChunkLoops
 from keras_ttrnn.engine.compiled.differentiation import keep_unvectorized
 from keras_ttrnn.engine.compiled.looping import accumulate, loop
-from keras_ttrnn.engine.recurrence import Weights
+from keras_ttrnn.graph.recurrence import Weights
 
 
 class Fixed(NamedTuple):

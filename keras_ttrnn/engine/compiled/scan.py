@@ -20,7 +20,7 @@ from keras_ttrnn.engine.compiled.differentiation import (
 )
 from keras_ttrnn.engine.compiled.program import Fixed, program
 from keras_ttrnn.engine.compiled.tiling import Tiling, workers
-from keras_ttrnn.engine.recurrence import Recurrence, Weights
+from keras_ttrnn.graph.recurrence import Recurrence, Weights
 
 
 def scan(

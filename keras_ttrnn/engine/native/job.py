@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 from keras_ttrnn.backend.compat import Tensor
 from keras_ttrnn.backend.ops import ops
-from keras_ttrnn.c.lanes.passes import Call, Passes
+from keras_ttrnn.engine.native.bridge import Device, bridge
 from keras_ttrnn.engine.native.setting import cannot_serve
+from keras_ttrnn.graph.passes import Pass, Passes, Shape
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class Job:
     """
 
     passes: Passes
-    call: Call
+    device: Device
     return_sequences: bool
     plain: Callable[..., list[Tensor]]
 
@@ -31,14 +32,14 @@ class Job:
         """Return the results and the record, which is empty unless it is asked for."""
         given, axes = [sources[0], *fixed, *sources[1:]], ops.shape(sources[0])[:2]
         final, sequence, record = self.passes.forward(
-            self.call, given, axes, self.return_sequences, records
+            self._call, given, axes, self.return_sequences, records
         )
         return [*final, sequence] if self.return_sequences else final, record
 
     def has_backward(self) -> bool:
         """Compile that pass. If it fails, the gradient is to be taken from `plain`."""
         try:
-            return bool(self.passes.backward_address)
+            return bool(self.passes.backward_pass)
         except OSError as error:
             cannot_serve(error)
             return False
@@ -53,7 +54,19 @@ class Job:
     ) -> list[Tensor | None]:
         """Return the gradient of each source. That of the inputs is None unless it is asked for."""
         given, axes = [sources[0], *fixed, *sources[1:]], ops.shape(sources[0])[:2]
-        no_sequence = [] if self.return_sequences else [ops.zeros((0,), "float32")]
+        no_sequence = [] if self.return_sequences else [d_results[0][:0]]
         rest = [record, *d_results, *no_sequence]
-        frames, states, weights = self.passes.backward(self.call, given, axes, rest, to_inputs)
+        frames, states, weights = self.passes.backward(self._call, given, axes, rest, to_inputs)
         return [frames, *states, *weights]
+
+    def _call(self, code: Pass, arrays: Sequence[Tensor], shapes: Sequence[Shape]) -> list[Tensor]:
+        """Every array that generated code reads passes through here. The code checks its size."""
+        arrays = list(map(bridge().contiguous, arrays))
+        for array in arrays:
+            found = ops.dtype(array), bridge().device_of(array)
+            if found != ("float32", self.device):
+                raise ValueError(
+                    "A layer's inputs, states, mask and weights must all be float32 on "
+                    f"{self.device}. Received: {found[0]} on {found[1]}"
+                )
+        return bridge().call(self.device, code, arrays, shapes)

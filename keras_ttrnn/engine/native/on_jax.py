@@ -1,23 +1,46 @@
-"""The bridge to JAX, through XLA's foreign function interface."""
+"""The bridge to JAX, through XLA's foreign function interface and its buffer callbacks."""
 
 import functools
 import importlib
+import importlib.util
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.backend.compat import Tensor
+from keras_ttrnn.backend.compat import Tensor, keras
 from keras_ttrnn.backend.cores import usable_cores
 from keras_ttrnn.c import compiler
-from keras_ttrnn.c.lanes.passes import Shape, fixed_c
+from keras_ttrnn.c.lanes.passes import fixed_c
+from keras_ttrnn.engine.native.bridge import Device
 from keras_ttrnn.engine.native.job import Job
 from keras_ttrnn.engine.native.keras_steps import callers, is_in_keras_step
 from keras_ttrnn.engine.native.setting import Obstacle
+from keras_ttrnn.graph.passes import Buffer, Launch, Pass, Shape
 
 jax: Any = importlib.import_module("jax")
 
+DEFAULT_KINDS = "cpu", "cuda"
 _TARGET = "keras_ttrnn_pass"
+_DLPACK_CUDA = 2
+_CALLBACKS = "jax.experimental.buffer_callback"
+
+
+def device_of(tensor: Tensor) -> Device:
+    """A trace does not know where it will run. Keras puts its arrays on the default device."""
+    device = _default_device()
+    is_cuda = device.platform == "gpu" and "cuda" in device.client.platform_version.lower()
+    return Device("cuda", device.local_hardware_id) if is_cuda else Device(device.platform)
+
+
+def name_of(device: Device) -> str:
+    return "CPU" if device.kind == "cpu" else str(_default_device().device_kind)
+
+
+def _default_device() -> Any:
+    chosen = jax.config.jax_default_device  # A device, the name of a platform, or None.
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
 def stays_here() -> bool:
@@ -30,13 +53,29 @@ def is_for_export() -> bool:
     )
 
 
+def allows_cudnn(sources: list[Tensor]) -> bool:
+    return not (is_for_export() or _obstacle(sources))
+
+
 def check(sources: list[Tensor]) -> None:
-    if jax.default_backend() != "cpu" or jax.device_count() > 1:
-        raise Obstacle("JAX has an accelerator, or several devices")
+    if keras.distribution.distribution() is not None:
+        raise Obstacle("the model is distributed over several devices")
+    if reason := _obstacle(sources):
+        raise Obstacle(reason)
+    if device_of(sources[0]).kind == "cuda" and not importlib.util.find_spec(_CALLBACKS):
+        raise Obstacle("this JAX is older than 0.6.1")
+
+
+def _obstacle(sources: list[Tensor]) -> str | None:
     if any(isinstance(source, jax.interpreters.ad.JVPTracer) for source in sources):
-        raise Obstacle("it has no forward mode")
+        return "it has no forward mode"
     if not all(isinstance(size, int) for size in sources[0].shape):
-        raise Obstacle("the input's shape is symbolic")
+        return "the input's shape is symbolic"
+    return None
+
+
+def allows_tf32() -> bool:
+    return jax.config.jax_default_matmul_precision not in ("highest", "float32", "F32_F32_F32")
 
 
 @functools.cache
@@ -50,10 +89,36 @@ def prepare() -> None:
     jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(handler), platform="cpu")
 
 
-def call(address: int, arrays: Sequence[Tensor], results: Sequence[Shape]) -> list[Tensor]:
-    shapes = [jax.ShapeDtypeStruct(shape, np.float32) for shape in results]
-    run = jax.ffi.ffi_call(_TARGET, shapes, vmap_method="sequential")
-    return list(run(*arrays, address_and_threads=np.array([address, usable_cores()], np.int64)))
+def contiguous(tensor: Tensor) -> Tensor:
+    """XLA hands every array to foreign code in row-major order."""
+    return tensor
+
+
+def call(
+    device: Device, code: Pass, arrays: Sequence[Tensor], shapes: Sequence[Shape]
+) -> list[Tensor]:
+    batch, steps = arrays[0].shape[:2]
+    results = [jax.ShapeDtypeStruct(x, np.float32) for x in (*shapes, code.memory(batch, steps))]
+    if code.address:
+        run = jax.ffi.ffi_call(_TARGET, results, vmap_method="sequential")
+        threads = np.array([code.address, usable_cores()], np.int64)
+        return list(run(*arrays, address_and_threads=threads))
+
+    def launch(context: Any, made: Sequence[Any], *given: Any) -> None:
+        stream, buffers = _on_the_card(device, context, [*given, *made])
+        code.run(Launch(batch, steps, buffers, stream=stream))
+
+    callback = importlib.import_module(_CALLBACKS).buffer_callback
+    return list(callback(launch, results, vmap_method="sequential")(*arrays))
+
+
+def _on_the_card(device: Device, context: Any, buffers: list[Any]) -> tuple[int, list[Buffer]]:
+    if buffers[0].__dlpack_device__() != (_DLPACK_CUDA, device.number):
+        raise ValueError(
+            f"The layer was traced for JAX's default device, {device}, and runs elsewhere."
+        )
+    interfaces = (buffer.__cuda_array_interface__ for buffer in buffers)
+    return context.stream, [Buffer(x["data"][0], math.prod(x["shape"])) for x in interfaces]
 
 
 def differentiable(job: Job, fixed: list[Tensor], sources: list[Tensor]) -> list[Tensor]:

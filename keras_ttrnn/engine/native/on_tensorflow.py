@@ -1,7 +1,13 @@
-"""The bridge to TensorFlow: one small operation, compiled once, that runs any pass."""
+"""The bridge to TensorFlow.
 
+On a CPU it is one small operation, compiled once, that runs any pass. TensorFlow gives such an
+operation no stream on a GPU. There the bridge is Python, which waits for the card on both sides.
+"""
+
+import ctypes
 import functools
 import json
+import math
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,22 +16,51 @@ import tensorflow as tf
 from tensorflow.python.ops import control_flow_util
 
 from keras_ttrnn.backend.compat import Tensor
-from keras_ttrnn.backend.ops import known
+from keras_ttrnn.backend.ops import known, ops
 from keras_ttrnn.c import compiler
-from keras_ttrnn.c.lanes.passes import Shape, fixed_c
+from keras_ttrnn.c.lanes.passes import fixed_c
+from keras_ttrnn.cuda import cards
 from keras_ttrnn.engine.compiled import differentiation as d
-from keras_ttrnn.engine.compiled.tiling import has_accelerator, workers
+from keras_ttrnn.engine.compiled.tiling import workers
+from keras_ttrnn.engine.native.bridge import Device
 from keras_ttrnn.engine.native.job import Job
 from keras_ttrnn.engine.native.keras_steps import callers, is_in_keras_step
 from keras_ttrnn.engine.native.setting import Obstacle
+from keras_ttrnn.graph.passes import Buffer, Launch, Pass, Shape, run_directly
+
+DEFAULT_KINDS = ("cpu",)  # The bridge to a GPU has not run on one.
 
 # The functions that Keras 3 and Keras 2 trace. Any other may be kept, and exported later.
 _KERAS_GRAPHS = {"one_step_on_data", "one_step_on_data_distributed", "multi_step_on_iterator"}
 _KERAS_GRAPHS |= {"train_function", "test_function", "predict_function"}
+_CARD = "/device:GPU:0"
+_OPEN_CAPSULE = ctypes.PYFUNCTYPE(
+    ctypes.POINTER(ctypes.c_void_p), ctypes.py_object, ctypes.c_char_p
+)(("PyCapsule_GetPointer", ctypes.pythonapi))
 _UNSAVEABLE = (
     "This function was traced under keras_ttrnn.set_engine('native'), so it runs in this process "
     "alone. Make a new `tf.function` to save."
 )
+
+
+def device_of(tensor: Tensor) -> Device:
+    """TensorFlow places operations after tracing, and on an accelerator wherever it has one."""
+    return _first_device()[0]
+
+
+def name_of(device: Device) -> str:
+    return _first_device()[1]
+
+
+@functools.cache
+def _first_device() -> tuple[Device, str]:
+    accelerators = [x for x in tf.config.get_visible_devices() if x.device_type != "CPU"]
+    if not accelerators:
+        return Device("cpu"), "CPU"
+    kind, number = accelerators[0].name.split(":")[-2:]
+    name = tf.config.experimental.get_device_details(accelerators[0]).get("device_name", kind)
+    is_cuda = kind == "GPU" and tf.test.is_built_with_cuda()
+    return Device("cuda" if is_cuda else kind.lower(), int(number)), name
 
 
 def stays_here() -> bool:
@@ -52,9 +87,17 @@ def is_for_export() -> bool:
     )
 
 
+def allows_cudnn(sources: list[Tensor]) -> bool:
+    return not (is_for_export() or _is_for_xla() or d.in_forward_mode(sources))
+
+
+def allows_tf32() -> bool:
+    return bool(tf.config.experimental.tensor_float_32_execution_enabled())
+
+
 def check(sources: list[Tensor]) -> None:
-    if has_accelerator():
-        raise Obstacle("TensorFlow has a GPU or another accelerator")
+    if device_of(sources[0]).kind != "cpu" and tf.distribute.has_strategy():
+        raise Obstacle("the model is distributed over GPUs")
     if len({each.name.partition("/device")[0] for each in tf.config.list_logical_devices()}) > 1:
         raise Obstacle("TensorFlow has devices in other processes")
     if _is_for_xla():
@@ -79,18 +122,64 @@ def prepare() -> Any:
         raise OSError(f"TensorFlow could not load the compiled operation: {error}") from error
 
 
-def call(address: int, arrays: Sequence[Tensor], results: Sequence[Shape]) -> list[Tensor]:
+def contiguous(tensor: Tensor) -> Tensor:
+    """Every tensor is. In Keras 2, a stateful layer's states come as variables."""
+    return tf.convert_to_tensor(tensor)
+
+
+def call(
+    device: Device, code: Pass, arrays: Sequence[Tensor], shapes: Sequence[Shape]
+) -> list[Tensor]:
     for graph in _graphs():
         graph.mark_as_unsaveable(_UNSAVEABLE)
-    shapes = [tf.cast(shape, tf.int64) for shape in results]
-    made = d.opaque(prepare(), list(arrays), shapes, tf.constant([address, workers()], tf.int64))
-    for tensor, shape in zip(made, results, strict=True):
+    if code.address:
+        shapes = [*shapes, code.memory(*ops.shape(arrays[0])[:2])]
+        sizes = [tf.cast(shape, tf.int64) for shape in shapes]
+        threads = tf.constant([code.address, workers()], tf.int64)
+        made = d.opaque(prepare(), list(arrays), sizes, threads)
+    else:
+        run = functools.partial(_on_the_card, device, code, len(arrays))
+        sizes, kinds = (
+            [tf.cast(shape, tf.int32) for shape in shapes],
+            [tf.float32] * (len(shapes) + 1),
+        )
+        made = d.opaque(lambda given: tf.py_function(run, given, kinds), [*arrays, *sizes])
+        shapes = [*shapes, (None,)]
+    for tensor, shape in zip(made, shapes, strict=True):
         tensor.set_shape(list(map(known, shape)))
     return list(made)
 
 
+def _on_the_card(device: Device, code: Pass, count: int, *given: Tensor) -> list[Tensor]:
+    """`given` is `count` arrays, and then the shapes of the results."""
+    card = cards.card(device.number)
+
+    def run(launch: Launch) -> None:
+        card.synchronize()
+        code.run(launch)
+        card.synchronize()
+
+    with tf.device(_CARD):
+        return run_directly(
+            code._replace(run=run),
+            [tf.identity(array) for array in given[:count]],
+            [shape.numpy().tolist() for shape in given[count:]],
+            empty=lambda shape: tf.raw_ops.Empty(shape=shape, dtype=tf.float32),
+            locate=_located,
+        )
+
+
+def _located(tensor: Tensor) -> Buffer:
+    """A DLPack capsule starts with the tensor's address, which holds while the tensor lives."""
+    if not tensor.backing_device.endswith(_CARD):
+        raise ValueError(f"A tensor is on {tensor.backing_device}, and the kernels on {_CARD}.")
+    capsule = tf.experimental.dlpack.to_dlpack(tensor)
+    return Buffer(_OPEN_CAPSULE(capsule, b"dltensor")[0] or 0, math.prod(tensor.shape))
+
+
 def differentiable(job: Job, fixed: list[Tensor], sources: list[Tensor]) -> list[Tensor]:
     records, to_inputs = d.is_taped(sources), d.is_taped(sources[0])
+    to_inputs |= job.device.kind != "cpu" and not tf.executing_eagerly()  # Python is never pruned.
 
     def plain(sources: list[Tensor]) -> list[Tensor]:
         return job.plain(d.local(fixed), *sources)

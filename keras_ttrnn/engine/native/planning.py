@@ -1,29 +1,116 @@
-"""Plan a recurrence for the native loop, whose time is mostly that of its multiplications."""
+"""Plan a recurrence for generated code, and build its passes for a device.
 
+The plans do not depend on the batch or the length, so that one build serves them all.
+"""
+
+import contextlib
 import dataclasses
 import functools
+import math
+import warnings
+from typing import NamedTuple
 
-from keras_ttrnn.engine.recurrence import Recurrence
+from keras_ttrnn.c.lanes.passes import LanePasses
+from keras_ttrnn.c.lanes.tiles import ONE_LANE, Vectors
+from keras_ttrnn.cuda import checking
+from keras_ttrnn.cuda.cards import Card
+from keras_ttrnn.cuda.passes import BlockPasses
+from keras_ttrnn.cuda.sweeps import Sweeps, TooLargeError
+from keras_ttrnn.engine.activations import in_graph_form
+from keras_ttrnn.engine.native.setting import Obstacle
+from keras_ttrnn.graph.lowering import Form, loop_of
+from keras_ttrnn.graph.passes import Passes
+from keras_ttrnn.graph.recurrence import Recurrence
 from keras_ttrnn.tt.plan import Plan
 from keras_ttrnn.tt.planner import allowed_plans
 from keras_ttrnn.tt.shape import TTShape
 
-# In operations for one row.
+_MAX_STEP_SIZE = 2**22  # Numbers of one product, for one sequence.
+
+# On a CPU, in operations for one row.
 _MOVE = 8  # To write a number between two products, and to read it again.
 _SEPARATE_SUM = 8  # For each number of a result that has to be added to another afterwards.
 _ROWS_A_MERGE = 256
 
+# On a GPU.
+_PLANS_TRIED = 3  # Of each kernel.
+_CUDNN_STEP = 40_000  # The least cycles of a step, forwards and backwards, on an H100.
+_CUDNN_RATES = {True: 400, False: 64}  # A multiprocessor's multiply-adds a cycle, by use of TF32.
 
-def replanned(recurrence: Recurrence) -> Recurrence:
-    """The plans do not depend on the batch or the length, so that one build serves them all."""
+
+class Build(NamedTuple):
+    recurrence: Recurrence  # With the plans that the passes follow.
+    passes: Passes
+
+
+def vectors_for(batch_size: int | None) -> Vectors:
+    """A few sequences are quicker one at a time than in vectors that are mostly empty."""
+    vectors = Vectors.here()
+    return ONE_LANE if batch_size is not None and 4 * batch_size <= vectors.lanes else vectors
+
+
+def for_cpu(recurrence: Recurrence, form: Form, vectors: Vectors) -> Build:
+    """Its time is mostly that of its multiplications."""
     recurrent_plan = _cheapest(recurrence.recurrent_kernel.train)
-    # The two operands of a joined product must lie one behind the other.
-    may_join = recurrent_plan.steps[-1].before == 1
-    added_to = recurrent_plan if may_join and recurrence.equations.sums_products else None
-    plan = _cheapest(recurrence.kernel.train, added_to)
+    may_join = _may_join(recurrent_plan) and recurrence.equations.sums_products
+    plan = _cheapest(recurrence.kernel.train, recurrent_plan if may_join else None)
+    if max(plan.largest_intermediate, recurrent_plan.largest_intermediate) > _MAX_STEP_SIZE:
+        raise Obstacle(f"a step of one sequence holds over {_MAX_STEP_SIZE:,} numbers")
+    recurrence = _following(recurrence, plan, recurrent_plan)
+    return Build(recurrence, LanePasses(loop_of(in_graph_form(recurrence), form), vectors))
+
+
+def for_card(recurrence: Recurrence, form: Form, card: Card, has_tf32: bool) -> Build:
+    """Take the quickest pair of plans that fits in a multiprocessor. Nothing is compiled yet."""
+    options = []
+    obstacle = TooLargeError("a step is too large for the registers of a multiprocessor")
+    for plan in _in_fewest_tiles(recurrence.kernel.train):
+        for recurrent_plan in _in_fewest_tiles(recurrence.recurrent_kernel.train):
+            planned = _following(recurrence, plan, recurrent_plan)
+            with contextlib.suppress(TooLargeError):
+                options.append(
+                    (planned, Sweeps.of(loop_of(in_graph_form(planned), form), has_tf32))
+                )
+    for planned, sweeps in sorted(options, key=lambda option: option[1].cycles):
+        try:
+            return Build(planned, BlockPasses(sweeps, card))
+        except TooLargeError as error:
+            obstacle = error
+    raise obstacle
+
+
+def beats_cudnn(build: Build, card: Card, batch_size: int) -> bool:
+    """A block's step is short, but a batch larger than the card takes its turns."""
+    assert isinstance(build.passes, BlockPasses)
+    sweeps, kernel = build.passes.sweeps, build.recurrence.kernel
+    dense = 3 * (kernel.inputs + kernel.units) * kernel.gates * kernel.units  # Both passes.
+    turns = batch_size / card.multiprocessors
+    theirs = _CUDNN_STEP + turns * dense / _CUDNN_RATES[sweeps.forward.has_tensor_cores]
+    return math.ceil(turns) * sweeps.cycles < theirs
+
+
+def compile_and_check(passes: Passes, card: Card) -> None:
+    """Raise an `Obstacle` if the kernels cannot run or are wrong. Neither should go unnoticed."""
+    try:
+        if checking.agrees(passes, card):
+            return
+        reason = "their results differ from the reference's"
+    except OSError as error:
+        reason = str(error)
+    message = f"The CUDA kernels of a layer cannot be used on the {card.name}: {reason}"
+    warnings.warn(f"{message}. A slower engine takes over.", RuntimeWarning, stacklevel=2)
+    raise Obstacle(message)
+
+
+def _following(recurrence: Recurrence, plan: Plan, recurrent_plan: Plan) -> Recurrence:
     return dataclasses.replace(
-        recurrence, plan=plan, recurrent_plan=recurrent_plan, may_join=may_join
+        recurrence, plan=plan, recurrent_plan=recurrent_plan, may_join=_may_join(recurrent_plan)
     )
+
+
+def _may_join(plan: Plan) -> bool:
+    """The two operands of a joined product must lie one behind the other."""
+    return plan.steps[-1].before == 1
 
 
 @functools.lru_cache(maxsize=512)
@@ -37,3 +124,14 @@ def _cheapest(shape: TTShape, added_to: Plan | None = None) -> Plan:
         return plan.operations + moves + separate + plan.merge_operations / _ROWS_A_MERGE
 
     return min(allowed_plans(shape), key=cost)
+
+
+@functools.lru_cache(maxsize=512)
+def _in_fewest_tiles(shape: TTShape) -> list[Plan]:
+    """Return the likeliest plans for tensor cores, which round every size up to 8."""
+
+    def tiles(plan: Plan) -> int:
+        sizes = ((s.produced, s.contracted, s.before * s.after) for s in plan.steps)
+        return sum(math.prod(math.ceil(size / 8) for size in each) for each in sizes)
+
+    return sorted(allowed_plans(shape), key=tiles)[:_PLANS_TRIED]

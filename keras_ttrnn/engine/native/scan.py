@@ -1,74 +1,82 @@
-"""Run a recurrence in generated C, on any back end."""
+"""Run a recurrence in generated code: C on a CPU, and CUDA on an NVIDIA GPU."""
 
-import importlib
+import dataclasses
 import threading
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import TypeVar
 
-from keras_ttrnn.backend.compat import BACKEND, Tensor, tree
+from keras_ttrnn.backend.compat import Tensor
 from keras_ttrnn.backend.ops import known, ops
-from keras_ttrnn.c.lanes.passes import Passes
-from keras_ttrnn.c.lanes.tiles import ONE_LANE, Vectors
+from keras_ttrnn.cuda import cards
 from keras_ttrnn.engine import portable
-from keras_ttrnn.engine.lowering import loop_of
+from keras_ttrnn.engine.contraction import Cores, prepared
+from keras_ttrnn.engine.native import planning
+from keras_ttrnn.engine.native.bridge import Device, bridge
 from keras_ttrnn.engine.native.job import Job
-from keras_ttrnn.engine.native.planning import replanned
+from keras_ttrnn.engine.native.planning import Build
 from keras_ttrnn.engine.native.setting import Obstacle, cannot_serve, engine
-from keras_ttrnn.engine.recurrence import Recurrence, Weights
+from keras_ttrnn.graph.lowering import Form
+from keras_ttrnn.graph.recurrence import Recurrence
+from keras_ttrnn.tt.planner import TYPICAL_BATCH
 
-_bridge = importlib.import_module(f"keras_ttrnn.engine.native.on_{BACKEND}")
+Made = TypeVar("Made")
 
-_MAX_STEP_SIZE = 2**22  # Numbers of one product, for one sequence.
 _MAX_PROGRAMS = 256
 
-_programs: dict[Any, Passes | str] = {}  # Or the reason why there is none.
+_programs: dict[Hashable, object] = {}  # Or the `Obstacle` that prevents one.
 _building = threading.Lock()  # A bridge that two threads both loaded would clash with itself.
 
 
-def is_wanted() -> bool:
+def is_wanted(device: Device) -> bool:
     """Unasked, it runs only where it is certain that the call stays in this process."""
     if engine() == "native":
-        return not _bridge.is_for_export()
-    return engine() == "auto" and bool(_bridge.stays_here())
+        return not bridge().is_for_export()
+    return engine() == "auto" and device.kind in bridge().DEFAULT_KINDS and bridge().stays_here()
 
 
 def scan(
+    device: Device,
     recurrence: Recurrence,
-    weights_for: Callable[[Recurrence], Weights],
+    cores: Cores,
     inputs: Tensor,
     states: list[Tensor],
+    has_rival: bool,
     *,
     mask: Tensor | None = None,
     state_dropout: Tensor | None = None,
     return_sequences: bool = False,
 ) -> tuple[list[Tensor], list[Tensor]]:
-    """Return what `portable.scan` does.
+    """Return what `portable.scan` does. Half precision is computed in float32.
+
+    Args:
+        has_rival: Whether cuDNN could run this call, and so should if it is likely to be faster.
 
     Raises:
         Obstacle, OSError: Before any work on the inputs.
     """
-    if (dtype := ops.dtype(inputs)) != "float32":
-        raise Obstacle(f"the layer computes in {dtype}, and not in float32")
-    recurrence.check_width(inputs)
-    vectors = _vectors(known(inputs.shape[0]))
-    recurrence = replanned(recurrence)
-    plans = recurrence.plan, recurrence.recurrent_plan
-    if max(plan.largest_intermediate for plan in plans) > _MAX_STEP_SIZE:
-        raise Obstacle(f"a step of one sequence holds over {_MAX_STEP_SIZE:,} numbers")
-    weights = weights_for(recurrence)
-    _bridge.check([inputs, *states, *tree.flatten(weights)])
-
-    sizes = weights.sizes()
-    form = len(states), mask is not None, state_dropout is not None
-    with _building:
-        passes = _passes(recurrence, sizes, form, vectors)
-    fixed = [ops.cast(each, "float32") for each in (mask, state_dropout) if each is not None]
+    if (dtype := ops.dtype(inputs)) == "float64":
+        raise Obstacle("the layer computes in float64")
+    bridge().check([inputs, *states, *cores.flat()])
+    options = mask is not None, state_dropout is not None
+    form = Form(len(states), cores.biases, len(cores.activation), *options)
+    batch_size = known(inputs.shape[0])
+    if device.kind == "cpu":
+        recurrence, passes = _for_cpu(recurrence, form, batch_size)
+    elif device.kind == "cuda":
+        may_round = dtype != "float32" or bridge().allows_tf32()
+        rivals_batch = (batch_size or TYPICAL_BATCH) if has_rival else None
+        recurrence, passes = _for_card(recurrence, form, device, may_round, rivals_batch)
+    else:
+        raise Obstacle(f"it has no code for the device {device.kind!r}")
+    weights = prepared(recurrence, cores)
+    pattern = weights.map(lambda _: None)
 
     def plain(fixed: list[Tensor], x: Tensor, *rest: Tensor) -> list[Tensor]:
         cannot_serve("it has first derivatives alone")
+        others = iter(rest[len(states) :])
         final, outputs = portable.scan(
             recurrence,
-            tree.pack_sequence_as(sizes, list(rest[len(states) :])),
+            pattern.map(lambda _: next(others)),
             x,
             list(rest[: len(states)]),
             mask=None if mask is None else fixed[0] > 0,
@@ -77,32 +85,54 @@ def scan(
         )
         return [*final, *outputs]
 
-    job = Job(passes, _bridge.call, return_sequences, plain)
-    states = [ops.cast(state, "float32") for state in states]
-    results = _bridge.differentiable(job, fixed, [inputs, *states, *tree.flatten(weights)])
+    fixed = [ops.cast(each, "float32") for each in (mask, state_dropout) if each is not None]
+    sources = [ops.cast(each, "float32") for each in (inputs, *states, *weights.flat())]
+    job = Job(passes, device, return_sequences, plain)
+    results = [ops.cast(each, dtype) for each in bridge().differentiable(job, fixed, sources)]
     return results[: len(states)], results[len(states) :]
 
 
-def _vectors(batch_size: int | None) -> Vectors:
-    """A few sequences are quicker one at a time than in vectors that are mostly empty."""
-    vectors = Vectors.here()
-    return ONE_LANE if batch_size is not None and 4 * batch_size <= vectors.lanes else vectors
+def _for_cpu(recurrence: Recurrence, form: Form, batch_size: int | None) -> Build:
+    vectors = planning.vectors_for(batch_size)
+
+    def build() -> Build:
+        made = planning.for_cpu(recurrence, form, vectors)
+        bridge().prepare()
+        made.passes.forward_pass  # noqa: B018
+        return made
+
+    return _once((_unplanned(recurrence), form, vectors), build)
 
 
-def _passes(
-    recurrence: Recurrence, sizes: Weights, form: tuple[int, bool, bool], vectors: Vectors
-) -> Passes:
-    key = recurrence, tuple(tree.flatten(sizes)), form, vectors
-    if (passes := _programs.get(key)) is None:
-        passes = Passes(loop_of(recurrence, sizes, *form), vectors)
-        try:
-            _bridge.prepare()
-            passes.forward_address  # noqa: B018
-        except OSError as error:
-            passes = str(error)
-        if len(_programs) >= _MAX_PROGRAMS:
-            _programs.clear()
-        _programs[key] = passes
-    if isinstance(passes, str):
-        raise Obstacle(passes)
-    return passes
+def _for_card(
+    recurrence: Recurrence, form: Form, device: Device, may_round: bool, rivals_batch: int | None
+) -> Build:
+    card = _once(device, lambda: cards.card(device.number))
+    has_tf32 = may_round and card.has_tf32
+    key = _unplanned(recurrence), form, card, has_tf32
+    build = _once(key, lambda: planning.for_card(recurrence, form, card, has_tf32))
+    if rivals_batch and not planning.beats_cudnn(build, card, rivals_batch):
+        raise Obstacle("cuDNN is faster at this batch size")
+    _once(build.passes, lambda: planning.compile_and_check(build.passes, card))
+    return build
+
+
+def _unplanned(recurrence: Recurrence) -> Hashable:
+    fields = (field.name for field in dataclasses.fields(recurrence))
+    return tuple(getattr(recurrence, name) for name in fields if "plan" not in name)
+
+
+def _once(key: Hashable, make: Callable[[], Made]) -> Made:
+    """Remember the result, or the failure."""
+    with _building:
+        if key not in _programs:
+            if len(_programs) >= _MAX_PROGRAMS:
+                _programs.clear()
+            try:
+                _programs[key] = make()
+            except (Obstacle, OSError) as error:
+                _programs[key] = Obstacle(str(error))
+        made = _programs[key]
+    if isinstance(made, Obstacle):
+        raise Obstacle(*made.args)
+    return made  # type: ignore[return-value]

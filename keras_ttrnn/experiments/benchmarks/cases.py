@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.backend.compat import Tensor, keras
+from keras_ttrnn.backend.compat import BACKEND, Tensor, keras
 from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.layers.kinds import GATED_LAYERS
 
-DENSE_FORMS = ("plain", "xla")
+# JAX always compiles with XLA, and PyTorch never does.
+DENSE_FORMS = ("plain", "xla") if BACKEND == "tensorflow" else ("plain",)
 
 Row = dict[str, Any]
 
@@ -59,13 +60,18 @@ class Case:
 
     def runner(self, form: str, training: bool) -> Callable[[], Any]:
         """`form` is "tt", or one of `DENSE_FORMS`."""
+        return runner(*self.model_and_inputs(form), training, form == "xla")
+
+    def model_and_inputs(self, form: str) -> tuple[Any, Tensor]:
         x, layers = self.sequences(), [self.tt_layer() if form == "tt" else self.dense_layer()]
         if self.is_masked:
             lengths = np.linspace(self.steps, self.steps / 2, self.batch).round()
-            x *= (np.arange(self.steps)[:, None] < lengths[:, None, None]).astype(np.float32)
+            x *= ops.convert_to_tensor(
+                np.arange(self.steps)[:, None] < lengths[:, None, None], "float32"
+            )
             layers.insert(0, keras.layers.Masking())
         model = keras.Sequential([keras.Input((self.steps, self.inputs), self.batch), *layers])
-        return runner(model, x, training, form == "xla")
+        return model, x
 
 
 def runner(model: Any, x: Tensor, training: bool, jit_compile: bool) -> Callable[[], Any]:
@@ -74,8 +80,11 @@ def runner(model: Any, x: Tensor, training: bool, jit_compile: bool) -> Callable
     model.compile("adam", "mse", **({"jit_compile": True} if jit_compile else {}))
     if not training:
         return functools.partial(model.predict_on_batch, x)
-    y = 0.1 * _normal((len(x), *model.output_shape[1:]))
-    return functools.partial(model.train_on_batch, x, y)
+    return functools.partial(model.train_on_batch, x, targets(model, x))
+
+
+def targets(model: Any, x: Tensor) -> Tensor:
+    return 0.1 * _normal((len(x), *model.output_shape[1:]))
 
 
 def _normal(shape: tuple[int, ...]) -> Tensor:

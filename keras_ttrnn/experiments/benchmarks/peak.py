@@ -6,10 +6,11 @@ from collections.abc import Callable, Iterator
 
 from keras_ttrnn.backend.cores import usable_cores
 from keras_ttrnn.c import compiler, kernels
-from keras_ttrnn.engine.lowering import loop_of
-from keras_ttrnn.engine.native.planning import replanned
+from keras_ttrnn.c.lanes.tiles import ONE_LANE
+from keras_ttrnn.engine.native.planning import for_cpu
 from keras_ttrnn.experiments.benchmarks.cases import Case, Row
 from keras_ttrnn.graph.gradients import StepGradients
+from keras_ttrnn.graph.lowering import Form
 from keras_ttrnn.graph.schedule import multiplications, needed
 from keras_ttrnn.output.timing import race
 
@@ -41,9 +42,8 @@ def training(case: Case, seconds: float) -> Iterator[Row]:
     """Yield the share for a whole step through Keras. A product that is repeated counts once."""
     layer = case.tt_layer()
     layer.build((case.batch, case.steps, case.inputs))
-    recurrence = replanned(layer.cell.sequence_recurrence(case.batch, case.steps))
-    weights = layer.cell.step_weights(recurrence)
-    loop = loop_of(recurrence, weights.sizes(), layer.cell.state_count, False, False)
+    recurrence = layer.cell.sequence_recurrence(case.batch, case.steps)
+    loop = for_cpu(recurrence, Form(layer.cell.state_count, biases=0), ONE_LANE).passes.loop
     d = StepGradients.of(loop)
     each = multiplications(needed([*loop.nexts, *d.states, *d.weights], known=loop.arguments))
     total = each * case.steps * case.batch

@@ -10,6 +10,7 @@ import numpy as np
 
 from keras_ttrnn import extras
 from keras_ttrnn.backend.cores import usable_cores
+from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.experiments.benchmarks.cases import Case, Row
 from keras_ttrnn.export.onnx.exporting import session
 from keras_ttrnn.output.timing import race
@@ -59,7 +60,7 @@ def has_onnx() -> bool:
 
 
 def onnx_runner(case: Case, threads: int) -> Callable[[], Any]:
-    feed = {"x": np.ascontiguousarray(np.swapaxes(case.sequences(), 0, 1))}
+    feed = {"x": np.ascontiguousarray(ops.convert_to_numpy(case.sequences()).swapaxes(0, 1))}
     return functools.partial(session(_onnx_file(case), threads).run, None, feed)
 
 

@@ -8,8 +8,9 @@ from typing import Any
 import tensorflow as tf
 
 from keras_ttrnn.engine.compiled.scan import scan
-from keras_ttrnn.engine.recurrence import Recurrence
+from keras_ttrnn.engine.contraction import prepared
 from keras_ttrnn.experiments.benchmarks.cases import Case, Row
+from keras_ttrnn.graph.recurrence import Recurrence
 from keras_ttrnn.output.timing import race
 from keras_ttrnn.tt.plan import all_plans
 
@@ -52,7 +53,8 @@ def plans(case: Case, seconds: float) -> Iterator[Row]:
 def _forward(cell: Any, recurrence: Recurrence) -> Any:
     @tf.function(autograph=False)
     def run(x: Any) -> Any:
-        weights, states = cell.step_weights(recurrence), cell.get_initial_state(x, dtype=x.dtype)
+        weights = prepared(recurrence, cell.read_weights())
+        states = cell.get_initial_state(x, dtype=x.dtype)
         return scan(recurrence, weights, x, states)[0][0]
 
     return lambda x: run(x).numpy()

@@ -15,7 +15,7 @@ _DOUBLINGS = 3.5  # From white to the full colour.
 
 def measure(case: Case, seconds: float) -> Iterator[Row]:
     for row in layers.speed(case, seconds, with_peers=False):
-        figures = {key: row[key] for key in ("pass", "dense_ms", "tt_ms", "speedup")}
+        figures = {key: row[key] for key in ("pass", "dense_ms", "tt_ms", "speedup", "engine")}
         yield {"cell": case.cell, "units": case.units, "rank": case.rank, **figures}
 
 

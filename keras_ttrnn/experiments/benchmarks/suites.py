@@ -1,19 +1,19 @@
 """Each benchmark, with the sizes that it runs by default."""
 
+import importlib
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
+from keras_ttrnn.backend.compat import BACKEND
 from keras_ttrnn.experiments.benchmarks import (
     jax_backend,
+    kernels,
     layers,
-    litert,
     native,
     peak,
-    plans,
     speed_map,
-    training,
 )
 from keras_ttrnn.experiments.benchmarks.cases import Case, Row
 
@@ -71,9 +71,29 @@ class Suite:
     lacks: Callable[[], str | None] = lambda: None  # What it needs, if that is not installed.
 
 
+def _on_tensorflow(title: str, module: str, function: str, cases: tuple[Case, ...]) -> Suite:
+    def measure(case: Case, seconds: float) -> Iterator[Row]:
+        yield from getattr(importlib.import_module(f".{module}", __package__), function)(
+            case, seconds
+        )
+
+    lacks = None if BACKEND == "tensorflow" else "TensorFlow: set KERAS_BACKEND=tensorflow."
+    return Suite(title, measure, cases, lacks=lambda: lacks)
+
+
 SUITES = {
     "speed": Suite(
         "Against the faster of plain Keras and XLA", layers.speed, _STANDARD, ("lstm", "gru")
+    ),
+    "fit": Suite(
+        "A step of `fit`, with the data on the device", layers.fit, _STANDARD, ("lstm", "gru")
+    ),
+    "kernels": Suite(
+        "Forward and backward as CUDA graphs, against cuDNN",
+        kernels.measure,
+        (*_STANDARD, replace(SPEAKER, name="speaker, batch 640", batch=640)),
+        ("lstm", "gru"),
+        kernels.lacks,
     ),
     "einsum": Suite("The same with no C compiler", layers.without_c, _STANDARD),
     "peak": Suite(
@@ -93,8 +113,8 @@ SUITES = {
     "variants": Suite("Other kernels, layouts and options", layers.speed, _VARIANTS),
     "map": Suite("Speed over units and rank", speed_map.measure, _MAP),
     "memory": Suite("Peak memory of a training step", layers.memory, _STANDARD),
-    "litert": Suite(
-        "LiteRT on one thread, with a 256-wide projection", litert.litert, (_UTTERANCE,)
+    "litert": _on_tensorflow(
+        "LiteRT on one thread, with a 256-wide projection", "litert", "litert", (_UTTERANCE,)
     ),
     "native": Suite(
         "tt.native against the dense layer in ONNX Runtime, in microseconds a step",
@@ -103,10 +123,14 @@ SUITES = {
         ("lstm", "gru"),
         native.lacks,
     ),
-    "cell": Suite("A training step of RNN(cell), default compile", training.cell, (SPEAKER,)),
-    "varying": Suite(
-        "150 batches of varying shape, with compilation", training.varying, (_VARYING,)
+    "cell": _on_tensorflow(
+        "A training step of RNN(cell), default compile", "training", "cell", (SPEAKER,)
+    ),
+    "varying": _on_tensorflow(
+        "150 batches of varying shape, with compilation", "training", "varying", (_VARYING,)
     ),
     "length": Suite("A training step at ten times the length", layers.length, (SPEAKER,)),
-    "plans": Suite("The einsum planner's choice against every other plan", plans.plans, _PLAN_GRID),
+    "plans": _on_tensorflow(
+        "The einsum planner's choice against every other plan", "plans", "plans", _PLAN_GRID
+    ),
 }

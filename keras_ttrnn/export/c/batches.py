@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from keras_ttrnn.c.lanes.passes import Passes, numpy_call
+from keras_ttrnn.c.lanes.passes import LanePasses, numpy_call
 from keras_ttrnn.c.lanes.tiles import Vectors
 from keras_ttrnn.graph import streams
 from keras_ttrnn.graph.nodes import Final, Lookup, Matrix, Node, Rearranged, State, Take
@@ -27,7 +27,7 @@ class Batches:
             self._loops = [_loop([graph.input], self._states), _loop(self._finals, [output])]
         else:
             self._loops = [_loop([graph.input], [output, *self._states])]
-        self._passes = {loop: Passes(loop, self._vectors) for loop in self._loops}
+        self._passes = {loop: LanePasses(loop, self._vectors) for loop in self._loops}
 
     @staticmethod
     def can_run(graph: Graph) -> bool:

@@ -32,12 +32,12 @@ _HUGE = 1e30  # It stands for the infinity with which a score is masked before a
 
 
 def dense(layer: Any, x: Node) -> Node:
-    return finished(layer, *weights.input_kernel(layer)(x))
+    return finished(layer, *weights.Kernel.of(layer)(x))
 
 
 def finished(layer: Any, product: Node) -> Node:
     """Apply a layer's bias and its activation."""
-    (total,) = weights.with_bias([product], array(layer.bias) if layer.use_bias else None)
+    total = product + Constant(array(layer.bias).ravel(), "bias") if layer.use_bias else product
     return activations.activate(layer.activation, total)
 
 

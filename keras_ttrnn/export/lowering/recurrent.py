@@ -1,15 +1,18 @@
 """Recurrent layers, from their cells' own equations. Keras's cells have those of their TT twins."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.engine.equations import Equations
-from keras_ttrnn.export.lowering import weights
 from keras_ttrnn.export.lowering.activations import activate
 from keras_ttrnn.export.lowering.kinds import known_class
+from keras_ttrnn.export.lowering.weights import Kernel, array
 from keras_ttrnn.graph import functions as f
-from keras_ttrnn.graph.nodes import Final, Join, Node, Reversed, Signal, State
+from keras_ttrnn.graph.equations import Equations
+from keras_ttrnn.graph.lowering import OnNodes
+from keras_ttrnn.graph.nodes import Constant, Final, Join, Node, Reversed, Signal, State
+from keras_ttrnn.graph.recurrence import Recurrence, Weights
 from keras_ttrnn.layers.cell import TTCell
 from keras_ttrnn.layers.gru import GRUEquations
 from keras_ttrnn.layers.lstm import LSTMEquations
@@ -75,38 +78,23 @@ def _states(cell: Any, x: Node, mask: Node | None, starts: Sequence[Node]) -> li
     if starts:
         has_started = f.has_started(x)
         before = [f.where(has_started, *pair) for pair in zip(states, starts, strict=False)]
-    after = equations(_Operations(cell, gates), x, before)
-    for state, old, new in zip(states, before, after, strict=True):
-        state.next = f.where(mask, new, old)
+    recurrence, constants = _recurrence(cell, equations, gates)
+    after = recurrence.advance(OnNodes(), constants, x, before, mask=mask)
+    for state, value in zip(states, after, strict=True):
+        state.next = value
     return states
 
 
-class _Operations:
-    """`equations.Operations` on nodes."""
-
-    def __init__(self, cell: Any, gates: int) -> None:
-        self._cell = cell
-        self._kernel = weights.input_kernel(cell, gates)
-        self._recurrent_kernel = weights.recurrent_kernel(cell, gates)
-        rows = weights.array(cell.bias).reshape(-1, gates * cell.units) if cell.use_bias else []
-        self._bias, self._recurrent_bias = [*rows, None, None][:2]
-
-    def of_input(self, x: Node) -> list[Node]:
-        return weights.with_bias(self._kernel(x), self._bias)
-
-    def of_state(self, h: Node) -> list[Node]:
-        return weights.with_bias(self._recurrent_kernel(h), self._recurrent_bias)
-
-    def of_both(self, x: Node, h: Node) -> list[Node]:
-        return [a + b for a, b in zip(self.of_input(x), self.of_state(h), strict=True)]
-
-    def sigma(self, value: Node) -> Node:
-        function = getattr(self._cell, "recurrent_activation", keras.activations.sigmoid)
-        return activate(function, value)
-
-    def activation(self, value: Node) -> Node:
-        own = getattr(self._cell, "activation_weights", ())
-        return activate(self._cell.activation, value, *own)
+def _recurrence(cell: Any, equations: Equations, gates: int) -> tuple[Recurrence, Weights]:
+    w, u = Kernel.of(cell, gates), Kernel.of(cell, gates, "recurrent")
+    rows = array(cell.bias).reshape(-1, gates, cell.units) if cell.use_bias else []
+    biases = [[Constant(gate, "bias") for gate in row] for row in rows]
+    sigma = getattr(cell, "recurrent_activation", keras.activations.sigmoid)
+    functions = partial(activate, cell.activation), partial(activate, sigma)
+    return (
+        Recurrence(equations, *functions, w.shape, u.shape, w.plan, u.plan, may_join=False),
+        Weights(w.trains, u.trains, biases, list(getattr(cell, "activation_weights", ()))),
+    )
 
 
 LAYERS: dict[type, Callable[[Any, Signal, Sequence[Node]], list[Signal]]] = {

@@ -2,27 +2,21 @@
 
 import contextvars
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from keras_ttrnn.backend.compat import Tensor
 from keras_ttrnn.backend.ops import as_array, ops
-from keras_ttrnn.engine.lowering import gates_of, padded
-from keras_ttrnn.graph.nodes import (
-    Constant,
-    Lookup,
-    Matrix,
-    Node,
-    Product,
-    UnsupportedError,
-)
+from keras_ttrnn.engine.contraction import step_matrices
+from keras_ttrnn.graph.lowering import OnNodes
+from keras_ttrnn.graph.nodes import Lookup, Matrix, Node, Product, UnsupportedError
+from keras_ttrnn.graph.recurrence import multiply
 from keras_ttrnn.layers.kernel import read_trains
-from keras_ttrnn.tt.layouts import KernelShape
+from keras_ttrnn.tt.layouts import KernelShape, lay_out
+from keras_ttrnn.tt.plan import Plan, Step
 from keras_ttrnn.tt.planner import in_vectors, lone_row_plan
-
-Kernel = Callable[[Node], list[Node]]  # From a vector to its product with each gate's matrix.
+from keras_ttrnn.tt.shape import TTShape
 
 STEP_COST = contextvars.ContextVar("STEP_COST", default=in_vectors)  # What plans minimise.
 
@@ -34,25 +28,29 @@ def array(weight: Any, default: float = 0) -> Any:
     return np.asarray(as_array(ops.convert_to_tensor(weight)), np.float64)
 
 
-def with_bias(gates: list[Node], bias: Any) -> list[Node]:
-    if bias is None:
-        return gates
-    rows = np.reshape(bias, (len(gates), -1))
-    return [gate + Constant(row, "bias") for gate, row in zip(gates, rows, strict=True)]
+class Kernel(NamedTuple):
+    """A kernel as constants. One of Keras's is a train of one core."""
 
+    shape: KernelShape
+    plan: Plan
+    trains: list[list[Matrix]]
 
-def input_kernel(layer: Any, gates: int = 1) -> Kernel:
-    """Return the `kernel` of a TT layer or cell, or of one of Keras's."""
-    if hasattr(layer, "kernel_cores"):
-        shape = layer.kernel_shape
-        return _trains(shape, read_trains(shape, layer.kernel_cores, "float32"), "kernel")
-    return _dense(layer, layer.kernel, gates, "kernel")
+    @classmethod
+    def of(cls, layer: Any, gates: int = 1, role: str = "kernel") -> "Kernel":
+        """Read a layer's or a cell's "kernel", or its "recurrent" one."""
+        shape, trains = _cores(layer, gates, role == "recurrent")
+        plan = lone_row_plan(shape.train, STEP_COST.get())
 
+        def constant(step: Step, matrix: Tensor) -> Matrix:
+            """Export's products take both operands in row-major order."""
+            values = array(matrix) if step.is_last else array(matrix).T  # (contracted, produced)
+            return Matrix(values, role, 1) if step.after == 1 else Matrix(values.T, role, 0)
 
-def recurrent_kernel(cell: Any, gates: int) -> Kernel:
-    if hasattr(cell, "kernel_cores"):
-        return _trains(cell.recurrent_shape, cell.recurrent_trains("float32"), "recurrent")
-    return _dense(cell, cell.recurrent_kernel, gates, "recurrent")
+        matrices = (step_matrices(plan, cores) for cores in trains)
+        return cls(shape, plan, [list(map(constant, plan.steps, each)) for each in matrices])
+
+    def __call__(self, x: Node) -> list[Node]:
+        return multiply(OnNodes(), *self, x)
 
 
 def embedded(layer: Any, ids: Node) -> Node:
@@ -74,42 +72,17 @@ def embedded(layer: Any, ids: Node) -> Node:
     return row.part(0, layer.output_dim)
 
 
-def _dense(layer: Any, weight: Any, gates: int, role: str) -> Kernel:
+def _cores(layer: Any, gates: int, is_recurrent: bool) -> tuple[KernelShape, list[list[Tensor]]]:
+    if hasattr(layer, "kernel_cores"):
+        if is_recurrent:
+            return layer.recurrent_shape, layer.recurrent_trains("float32")
+        return layer.kernel_shape, read_trains(layer.kernel_shape, layer.kernel_cores, "float32")
     _refuse_quantized(layer)
-    values = array(weight)
-    matrix = Matrix(values.reshape(-1, values.shape[-1]), role, 1)
-    units = values.shape[-1] // gates
-
-    def multiply(x: Node) -> list[Node]:
-        product = Product(x, matrix)
-        return [product.part(gate * units, units) for gate in range(gates)]
-
-    return multiply
-
-
-def _trains(shape: KernelShape, trains: Sequence[Sequence[Tensor]], role: str) -> Kernel:
-    plan = lone_row_plan(shape.train, STEP_COST.get())
-
-    def matrices(cores: Sequence[Tensor]) -> list[Matrix]:
-        made = []
-        for step in plan.steps:
-            core = array(cores[step.cores.start]).transpose(step.core_order)
-            core = core.reshape(step.contracted, step.produced)
-            made.append(Matrix(core, role, 1) if step.after == 1 else Matrix(core.T, role, 0))
-        return made
-
-    held = list(map(matrices, trains))
-
-    def multiply(x: Node) -> list[Node]:
-        gates, x = [], padded(x, plan)
-        for train in held:
-            product = x
-            for step, matrix in zip(plan.steps, train, strict=True):
-                product = Product(product, matrix, step.before, step.after)
-            gates += gates_of(shape, product)
-        return gates
-
-    return multiply
+    matrix = layer.recurrent_kernel if is_recurrent else layer.kernel
+    rows, columns = math.prod(matrix.shape[:-1]), matrix.shape[-1]
+    train = TTShape((rows,), (columns,), ())
+    shape = lay_out("merged", train, inputs=rows, units=columns // gates, gates=gates)
+    return shape, read_trains(shape, [matrix], "float32")
 
 
 def _refuse_quantized(layer: Any) -> None:

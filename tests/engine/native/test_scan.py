@@ -10,7 +10,7 @@ import keras_ttrnn as tt
 from keras_ttrnn.backend.compat import BACKEND, keras
 from keras_ttrnn.backend.ops import as_array
 from keras_ttrnn.c import compiler
-from keras_ttrnn.c.lanes.passes import Passes
+from keras_ttrnn.c.lanes.passes import LanePasses
 from keras_ttrnn.engine.native import scan
 from keras_ttrnn.engine.native.job import Job
 from tests.oracle import (
@@ -129,7 +129,7 @@ def test_states_of_another_batch_are_refused(set_engine):
 
 
 OBSTACLES = [
-    pytest.param({"dtype": "mixed_bfloat16"}, {}, "bfloat16", marks=tensorflow_only),
+    pytest.param({"dtype": "float64"}, {}, "float64", marks=tensorflow_only),
     ({"activation": lambda x: 0.1 * x}, {}, "no C form"),
     pytest.param({}, {"jit_compile": True}, "XLA", marks=tensorflow_only),
 ]
@@ -163,7 +163,7 @@ def test_a_backward_pass_that_fails_to_compile(data, monkeypatch):
         raise compiler.CompilerError("The disk is full.")
 
     expected = fitted(tt.TTGRU(12), *data).get_weights()
-    monkeypatch.setattr(Passes, "backward_address", property(fail))
+    monkeypatch.setattr(LanePasses, "backward_pass", property(fail))
     assert_close(fitted(tt.TTGRU(12), *data).get_weights(), expected)
 
 

@@ -1,7 +1,7 @@
 """The language that a cell's equations are written in. It belongs to no framework.
 
-A target supplies `Operations`, and values that take `+`, `-` and `*` with each other and with
-numbers. That is all that it needs in order to run any cell, and all that a cell may use.
+A cell may use `Operations`, which `recurrence.py` supplies, and `+`, `-` and `*` of values with
+each other and with numbers.
 """
 
 from collections.abc import Sequence
@@ -31,7 +31,10 @@ class Operations(Protocol):
 
 
 class Equations(Protocol):
-    """The arithmetic of one kind of cell. It holds no values, and is hashable."""
+    """The arithmetic of one kind of cell. It holds no values, and is hashable.
+
+    One that cuDNN also has gives Keras's name for it as `fused_name`.
+    """
 
     @property
     def sums_products(self) -> bool:

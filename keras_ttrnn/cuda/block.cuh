@@ -1,0 +1,103 @@
+/* What the kernels share. Their source defines THREADS and ARRAYS first. */
+
+/* An array that is left out has no data: it reads as zeros, and is not written. */
+struct array {
+    float *data;
+    long long stride; /* From one sequence to the next. */
+};
+
+struct call {
+    array arrays[ARRAYS];
+    long long sequences, steps;
+};
+
+#ifndef ROUNDING
+#define ROUNDING 1.000352f
+#endif
+
+#define INLINE static __device__ __forceinline__
+#define SLOTS(size) ((size + THREADS - 1) / THREADS)
+#define UNROLLED(i, count) _Pragma("unroll") for (int i = 0; i < count; ++i)
+
+/* Number `q * THREADS + thread` of a node is `node[q]`. Every thread has a node of one number. */
+#define OWNS(q, size) ((q + 1) * THREADS <= size || q * THREADS + (int)threadIdx.x < size)
+#define EACH(q, size) UNROLLED(q, SLOTS(size)) if (size == 1 || OWNS(q, size))
+
+#ifdef __CUDA_ARCH__
+extern __shared__ float shared[];
+#endif
+
+#if __CUDA_ARCH__ >= 800
+INLINE void add_tile(float *c, float a0, float a1, float a2, float a3, float b0, float b1)
+{
+    asm("mma.sync.aligned.m16n8k8.row.col.f32.tf32.tf32.f32 "
+        "{%0, %1, %2, %3}, {%4, %5, %6, %7}, {%8, %9}, {%0, %1, %2, %3};"
+        : "+f"(c[0]), "+f"(c[1]), "+f"(c[2]), "+f"(c[3])
+        : "r"(__float_as_uint(a0)), "r"(__float_as_uint(a1)), "r"(__float_as_uint(a2)),
+          "r"(__float_as_uint(a3)), "r"(__float_as_uint(b0)), "r"(__float_as_uint(b1)));
+}
+#endif
+
+INLINE void add_tile(float *c, float a0, float a1, float b0, float b1)
+{
+    c[0] += a0 * b0, c[1] += a0 * b1, c[2] += a1 * b0, c[3] += a1 * b1;
+}
+
+/* Tensor cores cut a number's last 13 bits off, which takes 0.035% from it on average. To add that
+   first rounds as well as the instruction for it, which costs four times as much. */
+INLINE float rounded(float value) { return value * ROUNDING; }
+
+/* A thread's place in a sequence of an array. */
+struct cursor {
+    float *place;
+    bool exists;
+};
+
+INLINE cursor cursor_of(array a, long long sequence, long long start)
+{
+    return {a.data + sequence * a.stride + start + threadIdx.x, a.data != nullptr};
+}
+
+template <int size> INLINE void load(float *node, cursor from, int start)
+{
+    const float *const place = from.place + start - (size == 1 ? (int)threadIdx.x : 0);
+    EACH(q, size) if (from.exists) node[q] = place[q * THREADS];
+}
+
+template <int size> INLINE void store(const float *node, cursor to, int start)
+{
+    UNROLLED(q, SLOTS(size)) if (to.exists && OWNS(q, size)) to.place[start + q * THREADS] = node[q];
+}
+
+/* Number `i` of a weight's gradient, from the parts that lie at `starts` in each block's sums.
+   Here `sequences` counts those blocks, and `steps` says whether to add to what is there. */
+template <int... starts> INLINE void add_up(const call &c, int weight, int i)
+{
+    const array sums = c.arrays[ARRAYS - 1];
+    float total = c.steps ? c.arrays[weight].data[i] : 0.0f;
+    _Pragma("unroll 16") for (int block = 0; block < c.sequences; ++block) {
+        total += (sums.data[block * sums.stride + starts + i] + ...);
+    }
+    c.arrays[weight].data[i] = total;
+}
+
+/* The maximum and the minimum keep a NaN in `a`. */
+INLINE float maximum_of(float a, float b) { return a < b ? b : a; }
+INLINE float minimum_of(float a, float b) { return b < a ? b : a; }
+INLINE float if_less_of(float a, float b, float then, float other) { return a < b ? then : other; }
+INLINE float if_equal_of(float a, float b, float then, float other) { return a == b ? then : other; }
+INLINE float add_of(float a, float b) { return a + b; }
+INLINE float subtract_of(float a, float b) { return a - b; }
+INLINE float multiply_of(float a, float b) { return a * b; }
+INLINE float divide_of(float a, float b) { return a / b; }
+INLINE float copy_of(float x) { return x; }
+INLINE float abs_of(float x) { return fabsf(x); }
+INLINE float exp_of(float x) { return expf(x); }
+INLINE float log_of(float x) { return logf(x); }
+INLINE float sqrt_of(float x) { return sqrtf(x); }
+INLINE float erf_of(float x) { return erff(x); }
+INLINE float sin_of(float x) { return sinf(x); }
+INLINE float sigmoid_of(float x) { return 1.0f / (1.0f + exp2f(-1.442695f * x)); }
+
+/* Within 3e-7. The card's own instruction is only within 5e-4. */
+INLINE float tanh_of(float x) { return 2.0f / (1.0f + exp2f(-2.88539f * x)) - 1.0f; }
