@@ -32,10 +32,12 @@ def scan(
 ) -> tuple[list[Tensor], list[Tensor]]:
     """Return what `portable.scan` does. Each engine prepares the cores in its own way."""
     device = bridge().device_of(inputs)
+    if device.kind == "meta":  # PyTorch is finding shapes, with tensors that hold no numbers.
+        return states, [states[0][:, None] + inputs[:, :, :1]] * options["return_sequences"]
     may_fuse = (
         use_cudnn
         and engine() == "auto"
-        and device.kind not in ("cpu", "meta")
+        and device.kind != "cpu"
         and fused.serves(recurrence, ops.dtype(inputs), options["state_dropout"])
         and bridge().allows_cudnn([inputs, *states, *cores.flat()])
     )
@@ -66,7 +68,7 @@ def engines_used() -> Iterator[list[str]]:
 
 def _note(name: str, device: Device) -> None:
     for used in _watchers:
-        if device.kind != "meta" and (line := f"{name} on {bridge().name_of(device)}") not in used:
+        if (line := f"{name} on {bridge().name_of(device)}") not in used:
             used.append(line)
 
 

@@ -78,3 +78,12 @@ extern "C" void launch(int blocks, int shared_bytes, const call *c)
     for (auto thread : threads) pthread_join(thread, NULL);
     free(shared);
 }
+
+#ifdef ALONE /* ThreadSanitizer needs a program of its own. The numbers do not matter to it. */
+int main()
+{
+    call c = {.sequences = 2, .steps = 3};
+    for (auto &each : c.arrays) each = {(float *)calloc(1 << 17, sizeof(float)), 1 << 16};
+    launch(1, 1 << 16, &c);
+}
+#endif

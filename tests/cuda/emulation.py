@@ -23,12 +23,7 @@ class EmulatedCard(Card):
 
     def load(self, source, threads, shared_bytes):
         with tempfile.TemporaryDirectory() as folder:
-            Path(folder, "kernel.cu").write_text(source)
-            emulation = Path(__file__).with_suffix(".h")
-            command = ["g++", "-std=c++17", "-w", "-shared", "-fPIC", "-pthread", *self.flags]
-            command += ["-I.", "-x", "c++", emulation, "-o", "kernel.so"]
-            subprocess.run(command, cwd=folder, check=True)
-            library = ctypes.CDLL(f"{folder}/kernel.so")
+            library = ctypes.CDLL(_built(source, folder, "-shared", "-fPIC", *self.flags))
 
         def launch(blocks, stream, fields):
             library.launch(blocks, shared_bytes, (ctypes.c_int64 * len(fields))(*fields))
@@ -41,3 +36,22 @@ class EmulatedCard(Card):
     @contextlib.contextmanager
     def holding(self, array):
         yield Buffer(array.ctypes.data, array.size)
+
+
+def races_in(source, folder):
+    """Return whether ThreadSanitizer finds one in a small kernel."""
+    program = _built(source, folder, "-DALONE", "-fsanitize=thread")
+    # It cannot start where addresses are randomised by more bits than it expects.
+    done = subprocess.run(["setarch", "-R", program], capture_output=True, text=True)
+    has_race = "data race" in done.stderr
+    assert has_race or done.returncode == 0, done.stderr
+    return has_race
+
+
+def _built(source, folder, *flags):
+    Path(folder, "kernel.cu").write_text(source)
+    command = ["g++", "-std=c++17", "-w", "-pthread", *flags, "-I.", "-x", "c++"]
+    subprocess.run(
+        [*command, Path(__file__).with_suffix(".h"), "-o", "built"], cwd=folder, check=True
+    )
+    return str(Path(folder, "built"))

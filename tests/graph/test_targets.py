@@ -16,6 +16,7 @@ from keras_ttrnn.graph import nodes as n
 from keras_ttrnn.graph.interpreter import evaluate
 from keras_ttrnn.graph.schedule import needed, of_kind
 from tests.graph import drawing
+from tests.graph.differences import assert_both_passes
 from tests.oracle import assert_close
 
 SEEDS = range(6)
@@ -73,19 +74,6 @@ def test_a_record_takes_a_share_of_the_memory(container, expected, tmp_path, mon
     assert memory.record_limit() == expected
 
 
-def interpreted(loop, given):
-    """Return the final states and the sequence of outputs."""
-    roots = [*map(n.Final, loop.states), loop.states[0].next]
-    rows = [
-        {
-            node: np.float64(array if node in loop.weights else array[row])
-            for node, array in zip(loop.arguments, given, strict=True)
-        }
-        for row in range(len(given[0]))
-    ]
-    return [np.array([evaluate(root, row) for row in rows]) for root in roots]
-
-
 @pytest.mark.optimized
 @pytest.mark.parametrize(
     ("seed", "vectors", "compiler"),
@@ -99,25 +87,6 @@ def interpreted(loop, given):
     ],
 )
 def test_both_passes_in_lanes(seed, vectors, compiler, monkeypatch, rng):
-    """The gradients' oracle is a central difference of the interpreter."""
     monkeypatch.setenv("CC", compiler)
-    axes = 2 * vectors.lanes + 1, 3
-    loop, given = drawing.loop(seed, *axes)
-    passes, call = LanePasses(loop, vectors), numpy_call(threads=2)
-    finals, sequence, record = passes.forward(call, given, axes, True, records=True)
-    assert_close([*finals, sequence], interpreted(loop, given))
-
-    d_results = [rng.normal(size=each.shape).astype(np.float32) for each in (*finals, sequence)]
-    frames, states, weights = passes.backward(call, given, axes, [record, *d_results], True)
-    first = len(given) - len(states) - len(weights)
-    groups = [{0: frames}, dict(enumerate(states, first))]
-    groups += [dict(enumerate(weights, first + len(states)))]
-    for gradients in groups:
-        directions = {index: rng.normal(size=d.shape) for index, d in gradients.items()}
-
-        def loss(step, directions=directions):
-            moved = [each + step * directions.get(i, np.zeros(1)) for i, each in enumerate(given)]
-            return sum(map(np.vdot, interpreted(loop, moved), d_results))
-
-        slope = sum(np.vdot(d, directions[index]) for index, d in gradients.items())
-        assert slope == pytest.approx((loss(1e-7) - loss(-1e-7)) / 2e-7, rel=2e-4)
+    loop, given = drawing.loop(seed, 2 * vectors.lanes + 1, 3)
+    assert_both_passes(LanePasses(loop, vectors), numpy_call(threads=2), given, rng)

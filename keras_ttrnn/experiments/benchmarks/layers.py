@@ -12,10 +12,10 @@ from keras_ttrnn.engine.native.setting import engine, set_engine
 from keras_ttrnn.experiments.benchmarks import peers
 from keras_ttrnn.experiments.benchmarks.cases import DENSE_FORMS, Case, Row, targets
 from keras_ttrnn.experiments.benchmarks.memory import training_peak_mb
-from keras_ttrnn.output.timing import Timing, compared, duration, race
+from keras_ttrnn.output.timing import compared, duration, race
 
 _FORMS = ("tt", *DENSE_FORMS)
-_EPOCH_SECONDS, _MOST_STEPS = 2, 300  # Long enough that the start of `fit` hardly counts.
+_EPOCH_SECONDS, _MOST_STEPS = 0.4, 300
 
 
 def speed(case: Case, seconds: float, with_peers: bool = True) -> Iterator[Row]:
@@ -40,36 +40,40 @@ def speed(case: Case, seconds: float, with_peers: bool = True) -> Iterator[Row]:
 
 
 def fit(case: Case, seconds: float) -> Iterator[Row]:
-    """Yield the time of a step within `fit`, on one batch that is already on the device."""
+    """Yield the time of a step within `fit`, on one batch that is already on the device.
 
-    def epoch_of(form: str) -> tuple[Callable[[], object], int]:
-        model, x = case.model_and_inputs(form)
-        model.compile("adam", "mse", jit_compile=form == "xla" or "auto")
-        batch = x, targets(model, x)
-
-        def epoch(steps: int) -> None:
-            model.fit(
-                (batch for _ in range(steps)), steps_per_epoch=steps, shuffle=False, verbose=0
-            )
-
-        starts[form] = duration(lambda: epoch(2))
-        steps = int(np.clip(2 * _EPOCH_SECONDS / duration(lambda: epoch(2)), 2, _MOST_STEPS))
-        return functools.partial(epoch, steps), steps
-
-    starts: dict[str, float] = {}
+    That is what a long epoch takes more than one of a single step, for each step that it has more.
+    """
+    epochs, firsts, steps = {}, {}, {}
     with engines_used() as engines:
-        epochs = {form: epoch_of(form) for form in _FORMS}
-    times = race({form: epoch for form, (epoch, _) in epochs.items()}, seconds)
-    each = {form: Timing(times[form].ms / epochs[form][1], starts[form]) for form in _FORMS}
-    dense = min((each[form] for form in DENSE_FORMS), key=lambda timing: timing.ms)
+        for form in _FORMS:
+            epoch = _epoch(case, form)
+            firsts[form] = duration(functools.partial(epoch, 1))
+            ten = duration(functools.partial(epoch, 10))
+            steps[form] = int(np.clip(10 * _EPOCH_SECONDS / ten, 10, _MOST_STEPS))
+            epochs |= {(form, n): functools.partial(epoch, 1 + n) for n in (0, steps[form])}
+    times = race(epochs, seconds)
+    ms = {form: (times[form, n].ms - times[form, 0].ms) / n for form, n in steps.items()}
+    best = min(DENSE_FORMS, key=ms.__getitem__)
     yield {
         "case": case.name,
         "cell": case.cell,
-        **compared(dense, each["tt"]),
-        "dense_start_s": dense.compile_s,
-        "tt_start_s": each["tt"].compile_s,
+        "dense_ms": ms[best],
+        "tt_ms": ms["tt"],
+        "speedup": ms[best] / ms["tt"],
+        "dense_first_s": firsts[best],
+        "tt_first_s": firsts["tt"],
         "engine": ", ".join(engines),
     }
+
+
+def _epoch(case: Case, form: str) -> Callable[[int], object]:
+    model, x = case.model_and_inputs(form)
+    model.compile("adam", "mse", **({"jit_compile": True} if form == "xla" else {}))
+    batch = x, targets(model, x)
+    return lambda steps: model.fit(
+        (batch for _ in range(steps)), steps_per_epoch=steps, shuffle=False, verbose=0
+    )
 
 
 def without_c(case: Case, seconds: float) -> Iterator[Row]:
