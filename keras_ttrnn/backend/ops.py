@@ -1,19 +1,20 @@
 """`ops`: the functions on tensors that layers and the engine use, under the names of `keras.ops`.
 
-On JAX and PyTorch it is `keras.ops`. On TensorFlow it is TensorFlow's own functions: Keras 2
-has no `keras.ops`, and Keras 3's rewrites products whose exact form the fast path depends on.
+On JAX it is `keras.ops`, and on PyTorch nearly so. On TensorFlow it is TensorFlow's own functions:
+Keras 2 has no `keras.ops`, and Keras 3's rewrites products whose form the fast path depends on.
 """
 
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from keras_ttrnn.backend.compat import BACKEND, KERAS_VERSION, Tensor, keras, tensorflow, tree
+from keras_ttrnn.backend.compat import BACKEND, KERAS_VERSION, Tensor, framework, keras, tree
 
 # TensorFlow cannot vectorize the derivatives of a traced loop, or take them in forward mode.
 _MAX_UNROLLED_STEPS = 32
@@ -87,4 +88,22 @@ def _of_tensorflow(tf: Any) -> Any:
     )
 
 
-ops: Any = _of_tensorflow(tensorflow()) if BACKEND == "tensorflow" else keras.ops
+def _of_torch(torch: Any) -> Any:
+    """PyTorch runs a layer's Python at every call, and there `keras.ops` takes most of the time."""
+    direct = {
+        "cast": lambda x, dtype: x.to(getattr(torch, dtype)),
+        "dtype": lambda x: str(x.dtype).removeprefix("torch."),
+        "reshape": lambda x, shape: x.reshape(shape),
+        "transpose": lambda x, axes=None: x.permute(axes or tuple(range(x.ndim))[::-1]),
+        "unstack": lambda x, axis=0: list(x.unbind(axis)),
+    }
+
+    def run(name: str, x: Any, *args: Any, **kwargs: Any) -> Any:
+        function = direct[name] if isinstance(x, torch.Tensor) else getattr(keras.ops, name)
+        return function(x, *args, **kwargs)
+
+    return SimpleNamespace(**vars(keras.ops) | {name: partial(run, name) for name in direct})
+
+
+_OWN = {"tensorflow": _of_tensorflow, "torch": _of_torch}
+ops: Any = _OWN[BACKEND](framework) if BACKEND in _OWN else keras.ops

@@ -22,7 +22,7 @@ class Buffer:
     """A node's numbers in shared memory, in rows of `width` that start `pitch` apart.
 
     Attributes:
-        copies: A product whose sum is split among warps writes one each. A reader adds them up.
+        copies: They lie one behind the other, and a reader adds them up.
         widths: Those that its readers and writers see, among which `width` is chosen.
     """
 

@@ -36,13 +36,16 @@ class BlockPasses(Passes):
 
     def __init__(self, sweeps: Sweeps, card: Card) -> None:
         self.loop, self.sweeps, self._card = sweeps.loop, sweeps, card
+        self._require(sweeps.backward.least_shared_bytes)  # It takes a while to write them.
         self._kernels = Kernel(sweeps.forward), Kernel(sweeps.backward)
-        self._threads, self._sums_size = sweeps.forward.threads, self._kernels[_BACKWARD].sums_size
+        self._require(max(kernel.shared_bytes for kernel in self._kernels))
+        self._threads, self._sums_size = sweeps.block.threads, self._kernels[_BACKWARD].sums_size
         self._state_size = sum(state.size for state in self.loop.states)
-        if (most := max(kernel.shared_bytes for kernel in self._kernels)) > card.shared_bytes:
+
+    def _require(self, shared_bytes: int) -> None:
+        if shared_bytes > (most := self._card.shared_bytes):
             raise TooLargeError(
-                f"a step needs {most:,} bytes of shared memory, and the card has "
-                f"{card.shared_bytes:,}"
+                f"a step needs {shared_bytes:,} bytes of shared memory, and the card has {most:,}"
             )
 
     @functools.cached_property

@@ -90,8 +90,8 @@ class Schedule:
         spare_registers: Below zero, a thread keeps more than it can hold.
     """
 
-    def __init__(self, sweep: Sweep, threads: int, has_tensor_cores: bool) -> None:
-        self.sweep, self.threads, self.has_tensor_cores = sweep, threads, has_tensor_cores
+    def __init__(self, sweep: Sweep, block: tiles.Block) -> None:
+        self.sweep, self.block = sweep, block
         ends = [*(x for x, _ in (*sweep.carried.values(), *sweep.results)), *sweep.sums]
         usual = needed([*ends, *sweep.carried], known=sweep.given)
         ends += sweep.rare[:1] if sweep.rare else ()
@@ -114,7 +114,7 @@ class Schedule:
 
     def slots(self, node: Node) -> int:
         """Return the registers that it takes of each thread."""
-        return -(-node.size // self.threads)
+        return -(-node.size // self.block.threads)
 
     def is_used(self, node: Node) -> bool:
         """False for an argument that nothing reads, and for the matrix of a product."""
@@ -141,6 +141,17 @@ class Schedule:
                 if first < stop:
                     yield Piece(piece.node, piece.start + first - position, stop - first, first)
             offset += part.size
+
+    def copies(self, whole: Node) -> int:
+        """A product whose sum is split among warps writes one for each part."""
+        tilings = (self.tilings.get(piece.node) for piece in self.pieces(whole))
+        return max(tiling.splits if tiling else 1 for tiling in tilings)
+
+    @property
+    def least_shared_bytes(self) -> int:
+        """That is without the padding of rows."""
+        values = sum(whole.size * self.copies(whole) for whole in self.last_read)
+        return 4 * (values + sum(tiling.staged for tiling in self.tilings.values()))
 
     @property
     def needs_last_barrier(self) -> bool:
@@ -189,15 +200,14 @@ class Schedule:
             self.last_read[whole] = max(phase, self.last_read.get(whole, 0))
 
     def _tile(self) -> None:
-        sweep, warps = self.sweep, self.threads // tiles.WARP
+        sweep = self.sweep
         products = [node for phase in self.phases.values() for node in phase.products]
         kept = [node for node in sweep.given if self.is_used(node)]
         kept += [node for node in sweep.sums if not isinstance(node, Outer)]
         free = _REGISTERS - _SPARE_REGISTERS
         free -= sum(map(self.slots, kept)) + _ADDRESS_REGISTERS * len(products)
         choices = [
-            tiles.options(node, warps, self.has_tensor_cores)[-1 if node in self.rare else 0 :]
-            for node in products
+            tiles.options(node, self.block)[-1 if node in self.rare else 0 :] for node in products
         ]
         self.tilings = dict(zip(products, tiles.within(free, choices), strict=True))
         self.spare_registers = free - sum(each.registers for each in self.tilings.values())

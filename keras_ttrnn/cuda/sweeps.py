@@ -4,6 +4,7 @@ import itertools
 from dataclasses import dataclass
 
 from keras_ttrnn.cuda.schedule import Place, Schedule, Sweep
+from keras_ttrnn.cuda.tiles import Block
 from keras_ttrnn.graph.gradients import gradients, recorded, terms_of
 from keras_ttrnn.graph.nodes import Argument, Input, Node, Pointwise, Type
 from keras_ttrnn.graph.schedule import Loop, needed
@@ -11,7 +12,7 @@ from keras_ttrnn.graph.schedule import Loop, needed
 # Four warps for small layers, and eight for the rest. More have too few registers each.
 THREADS = (128, 256)
 _MOST_SPILLED = 64  # Registers of a thread.
-_MOST_INSTRUCTIONS = 4000  # Of a thread's products in a step. More would take long to compile.
+_MOST_INSTRUCTIONS = 6000  # Of a thread's products in a step. More would take long to compile.
 
 
 class TooLargeError(OSError):
@@ -29,13 +30,14 @@ class Sweeps:
     """
 
     loop: Loop
+    block: Block
     forward: Schedule
     backward: Schedule
     slot_size: int
     terms: list[list[Node]]  # Of each weight's gradient.
 
     @classmethod
-    def of(cls, loop: Loop, has_tensor_cores: bool) -> "Sweeps":
+    def of(cls, loop: Loop, has_tensor_cores: bool, splits_sums: bool = True) -> "Sweeps":
         nodes, count = needed(loop.nexts, known=loop.arguments), len(loop.states)
         record = len(loop.arguments)
         finals, sequence, d_frames = record + 1, record + 1 + count, record + 2 + count
@@ -69,8 +71,8 @@ class Sweeps:
             is_reversed=True,
         )
         threads = THREADS[-1] if max(node.size for node in nodes) > 4 * THREADS[0] else THREADS[0]
-        schedules = (_fitted(sweep, threads, has_tensor_cores) for sweep in (forward, backward))
-        return cls(loop, next(schedules), next(schedules), slot_size, terms)
+        block = Block(threads, has_tensor_cores, splits_sums)
+        return cls(loop, block, _fitted(forward, block), _fitted(backward, block), slot_size, terms)
 
     @property
     def cycles(self) -> float:
@@ -78,8 +80,8 @@ class Sweeps:
         return self.forward.cycles + self.backward.cycles
 
 
-def _fitted(sweep: Sweep, threads: int, has_tensor_cores: bool) -> Schedule:
-    schedule = Schedule(sweep, threads, has_tensor_cores)
+def _fitted(sweep: Sweep, block: Block) -> Schedule:
+    schedule = Schedule(sweep, block)
     instructions = sum(tiling.instructions for tiling in schedule.tilings.values())
     if schedule.spare_registers < -_MOST_SPILLED or instructions > _MOST_INSTRUCTIONS:
         raise TooLargeError("a step is too large for the registers of a multiprocessor")

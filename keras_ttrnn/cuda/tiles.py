@@ -21,7 +21,6 @@ Mask = NDArray[np.bool_]  # Of threads.
 
 WARP = 32
 _SCHEDULERS = 4  # Of a multiprocessor. Each has its own arithmetic units.
-_MOST_SPLITS = 8
 
 # In cycles, on an H100.
 _TILE = {True: 7.0, False: 4.0}  # A scheduler's time for one tile, with and without tensor cores.
@@ -30,6 +29,18 @@ _ACCESS = 3.0  # A warp's own time for a load or a store. Shared memory serves o
 _SPLIT_READS = 3.0  # How often each number of a split sum is read again.
 _TOGETHER, _ALONE = 0.65, 1.3  # Fitted shares of the block's time, and of one warp's own.
 _SUM_REGISTER = 2.0  # A gradient that is split takes more registers, and so risks a spill.
+
+
+class Block(NamedTuple):
+    """How the kernels of a loop use a multiprocessor.
+
+    Attributes:
+        splits_sums: Whether warps may share a long sum, which is quicker and takes more memory.
+    """
+
+    threads: int
+    has_tensor_cores: bool
+    splits_sums: bool = True
 
 
 class Operand(NamedTuple):
@@ -114,6 +125,14 @@ class Tiling:
         return self.holds_weights * self.steps * self.fragments[self.weights]
 
     @property
+    def staged(self) -> int:
+        """The weights that it keeps in shared memory."""
+        if self.weights is None or self.holds_weights:
+            return 0
+        rows = self.grid[self.weights] * (16 * self.tall, 8 * self.wide)[self.weights]
+        return rows * self.splits * self.steps * self.depth
+
+    @property
     def instructions(self) -> int:
         each = self.tall * self.wide if self.has_tensor_cores else self.sums
         return self.steps * (sum(self.fragments) + each)
@@ -130,13 +149,13 @@ class Tiling:
         return _TOGETHER * together + _ALONE * alone + _SUM_REGISTER * kept
 
 
-def options(node: Product | Outer, warps: int, has_tensor_cores: bool) -> list[Tiling]:
+def options(node: Product | Outer, block: Block) -> list[Tiling]:
     """Return the tilings that no other beats in both time and registers, the quickest first."""
     if isinstance(node, Outer):
         sizes = node.rows, node.columns, node.before * node.after
     else:
         sizes = node.produced, node.before * node.after, node.contracted
-    return _options(*sizes, isinstance(node, Outer), warps, has_tensor_cores)
+    return _options(*sizes, isinstance(node, Outer), block)
 
 
 def within(registers: int, choices: Sequence[Sequence[Tiling]]) -> list[Tiling]:
@@ -156,14 +175,13 @@ def within(registers: int, choices: Sequence[Sequence[Tiling]]) -> list[Tiling]:
 
 
 @functools.lru_cache(maxsize=4096)
-def _options(
-    rows: int, columns: int, depth: int, is_outer: bool, warps: int, has_tensor_cores: bool
-) -> list[Tiling]:
+def _options(rows: int, columns: int, depth: int, is_outer: bool, block: Block) -> list[Tiling]:
+    warps, has_tensor_cores = block.threads // WARP, block.has_tensor_cores
     every, steps = [], math.ceil(depth / (8 if has_tensor_cores else 1))
     for is_transposed, (m, n) in enumerate([(rows, columns), (columns, rows)]):
         cuts = _cuts(math.ceil(m / 16), warps), _cuts(math.ceil(n / 8), warps)
         for (down, tall), (across, wide), (splits, length) in itertools.product(
-            *cuts, _cuts(steps, _MOST_SPLITS)
+            *cuts, _cuts(steps, warps if block.splits_sums or is_outer else 1)
         ):
             if down * across * splits <= warps:
                 shape = tall, wide, (down, across), splits, length, bool(is_transposed)

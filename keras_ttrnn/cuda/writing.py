@@ -12,7 +12,7 @@ from keras_ttrnn.c.lanes.passes import fixed_c
 from keras_ttrnn.cuda import memory
 from keras_ttrnn.cuda.memory import Addresses, Buffer
 from keras_ttrnn.cuda.schedule import Phase, Piece, Place, Schedule
-from keras_ttrnn.cuda.tiles import WARP, Fragments, Indices, Mask, Matmul, Operand
+from keras_ttrnn.cuda.tiles import WARP, Fragments, Indices, Mask, Matmul, Operand, Tiling
 from keras_ttrnn.graph.nodes import Constant, Node, Outer, Pointwise, Product, Reduction, Type
 
 Expressions = NDArray[np.object_]  # Of C, one for each number of `Fragments.operands`.
@@ -32,18 +32,16 @@ class Kernel:
 
     def __init__(self, schedule: Schedule) -> None:
         self._schedule, self._sweep = schedule, schedule.sweep
-        self._rounds = schedule.has_tensor_cores
+        self._rounds = schedule.block.has_tensor_cores
         self._names = {node: f"v{index}" for index, node in enumerate(schedule.nodes)}
         self._addresses = Addresses()
         self._tables: list[str] = []
         self._staging: list[Buffer] = []
-        self._buffers = {whole: Buffer(whole.size) for whole in schedule.last_read}
+        self._buffers = {x: Buffer(x.size, schedule.copies(x)) for x in schedule.last_read}
         self._writes: dict[Node, list[tuple[Node, Piece]]] = collections.defaultdict(list)
-        for whole, buffer in self._buffers.items():
+        for whole in self._buffers:
             for piece in schedule.pieces(whole):
                 self._writes[piece.node].append((whole, piece))
-                if tiling := schedule.tilings.get(piece.node):
-                    buffer.copies = max(buffer.copies, tiling.splits)
 
         self.sum_starts, self.sums_size = {}, 0
         for node in self._sweep.sums:
@@ -72,7 +70,7 @@ class Kernel:
         ]
         rows = ",\n".join(",".join(map(str, row.tolist())) for row in self._addresses.table)
         tables = [f"__device__ const int places[][THREADS] = {{\n{rows or 0}\n}};", *self._tables]
-        return source_of(self._schedule.threads, self._sweep.arrays, lines, tables)
+        return source_of(self._schedule.block.threads, self._sweep.arrays, lines, tables)
 
     def _registers(self) -> Iterator[tuple[Node, str]]:
         sweep, schedule = self._sweep, self._schedule
@@ -171,7 +169,7 @@ class Kernel:
 
     def _owned(self, node: Node) -> Indices:
         """Return the index of the number in each register, as `(slots, threads)`."""
-        threads = self._schedule.threads
+        threads = self._schedule.block.threads
         indices = np.arange(self._schedule.slots(node) * threads).reshape(-1, threads)
         return 0 * indices if node.size == 1 else np.where(indices < node.size, indices, -1)
 
@@ -214,9 +212,9 @@ class Kernel:
     def _product(self, node: Product | Outer, first_warp: int) -> str:
         tiling, name = self._schedule.tilings[node], f"tiles_{self._names[node]}"
         matmul = Matmul.of(node).transposed() if tiling.is_transposed else Matmul.of(node)
-        parts = Fragments(matmul, tiling, self._schedule.threads, first_warp)
+        parts = Fragments(matmul, tiling, self._schedule.block.threads, first_warp)
         left, right = (
-            self._weights(name, matmul[side], parts, side, tiling.holds_weights)
+            self._weights(name, matmul[side], parts, tiling)
             if side == tiling.weights
             else self._data(node, matmul[side], parts.operands[side], parts.is_active)
             for side in (0, 1)
@@ -268,17 +266,17 @@ class Kernel:
         return values
 
     def _weights(
-        self, name: str, operand: Operand, parts: Fragments, side: int, holds: bool
+        self, name: str, operand: Operand, parts: Fragments, tiling: Tiling
     ) -> Expressions:
         """Bring them into registers or into shared memory, in the order in which they are used."""
-        indices, source = parts.operands[side], f"c.arrays[{self._sweep.given[operand.node].array}]"
-        if not holds:
-            self._staging.append(buffer := Buffer(int(parts.staging.max()) + 1))
+        indices = parts.operands[tiling.weights or 0]
+        source = f"c.arrays[{self._sweep.given[operand.node].array}]"
+        self._staging.append(buffer := Buffer(tiling.staged))
         values = np.empty(indices.shape[:3], object)
         for number, at in enumerate(np.ndindex(values.shape)):
             value = self._addresses.load(f"{source}.data", indices[at])
             value = f"rounded({value})" if self._rounds else value
-            if holds:
+            if tiling.holds_weights:
                 values[at] = f"weight_{name}_{number}"
                 self._before.append(f"const float {values[at]} = {value};")
             else:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from keras_ttrnn.backend.compat import Tensor
 from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.engine import products
-from keras_ttrnn.graph.recurrence import Recurrence, Weights
+from keras_ttrnn.graph.recurrence import Recurrence, Weights, multiply
 from keras_ttrnn.tt.layouts import KernelShape
 from keras_ttrnn.tt.plan import Plan, Step
 
@@ -74,6 +74,15 @@ def multiplied_out(shape: KernelShape, trains: Sequence[Sequence[Tensor]]) -> Te
         return matrices[0]
     gates = [gate for matrix in matrices for gate in OnTensors().split(shape, matrix)]
     return ops.concatenate(gates, 1)[: shape.inputs]
+
+
+def input_product(recurrence: Recurrence, cores: Cores, sequences: Tensor) -> Tensor:
+    """Multiply every step by the input kernel at once."""
+    shape, plan = recurrence.kernel, recurrence.plan
+    trains = [step_matrices(plan, train) for train in cores.kernel]
+    gates = multiply(OnTensors(), shape, plan, trains, ops.reshape(sequences, (-1, shape.inputs)))
+    axes = *ops.shape(sequences)[:2], shape.gates * shape.units
+    return ops.reshape(ops.concatenate(gates, 1), axes)
 
 
 def prepared(recurrence: Recurrence, cores: Cores) -> Weights:

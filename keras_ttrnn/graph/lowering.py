@@ -86,7 +86,7 @@ def _sizes(recurrence: Recurrence, form: Form) -> Weights:
     shape = recurrence.kernel
     return Weights(
         [kernel] * shape.trains,
-        [recurrent] * shape.trains,
+        [recurrent] * recurrence.recurrent_kernel.trains,
         [[shape.units] * shape.gates] * form.biases,
         [shape.units] * form.activation_weights,
     )

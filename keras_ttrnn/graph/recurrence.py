@@ -6,12 +6,13 @@ end's tensors or on nodes, and supplies only the `Arithmetic`.
 
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 from keras_ttrnn.graph.equations import Equations, Input, Value
-from keras_ttrnn.tt.layouts import KernelShape
+from keras_ttrnn.tt.layouts import KernelShape, lay_out
 from keras_ttrnn.tt.plan import Plan
+from keras_ttrnn.tt.shape import TTShape
 
 
 class Arithmetic(Protocol):
@@ -72,8 +73,15 @@ class Recurrence:
     def is_joined(self) -> bool:
         """Whether the two products share their final step, which saves a pass over the gates."""
         is_aligned = self.kernel.column_pieces == self.recurrent_kernel.column_pieces
-        ends_alike = self.plan.ends_like(self.recurrent_plan)
+        ends_alike = bool(self.plan.steps) and self.plan.ends_like(self.recurrent_plan)
         return self.may_join and self.equations.sums_products and is_aligned and ends_alike
+
+    def after_input_product(self) -> "Recurrence":
+        """Return the recurrence whose input is the product of this one's with the input kernel."""
+        units, gates = self.kernel.units, self.kernel.gates
+        identity = TTShape((gates * units,), (gates * units,), ())
+        kernel = lay_out("merged", identity, inputs=gates * units, units=units, gates=gates)
+        return replace(self, kernel=kernel, plan=Plan(identity, steps=()))
 
     def advance(
         self,
@@ -99,6 +107,8 @@ def multiply(
     x: Value,
 ) -> list[Value]:
     """Return the product of `x` with each gate's part of a kernel."""
+    if not plan.steps:  # The kernel is the identity.
+        return arithmetic.split(shape, x)
     products = (
         arithmetic.finish(plan, matrices[-1], arithmetic.final_operand(plan, matrices, x))
         for matrices in trains

@@ -170,7 +170,8 @@ for loop in cell_loop("lstm", 40, 768), cell_loop("gru", 7, 101), drawing.loop(0
         for card in REAL, with_(REAL, memory_bytes=0):
             assert checking.agrees(BlockPasses(Sweeps.of(loop, has_tensor_cores), card), card)
 """
-    command = ["compute-sanitizer", "--tool", tool, "--error-exitcode", "1", sys.executable]
+    command = ["compute-sanitizer", "--tool", tool, "--error-exitcode", "1"]
+    command += ["--report-api-errors", "no", sys.executable]  # The bindings probe for functions.
     root = Path(__file__).parents[2]
     done = subprocess.run([*command, "-c", code], cwd=root, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr

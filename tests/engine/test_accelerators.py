@@ -11,13 +11,14 @@ import pytest
 
 import keras_ttrnn as tt
 from keras_ttrnn.backend import recurrent as recurrent_bases
-from keras_ttrnn.backend.compat import BACKEND, framework, keras
+from keras_ttrnn.backend.compat import BACKEND, eagerly, framework, keras
 from keras_ttrnn.backend.ops import as_array, ops
-from keras_ttrnn.cuda import cards, writing
+from keras_ttrnn.cuda import cards, sweeps, writing
 from keras_ttrnn.engine import fused
 from keras_ttrnn.engine.loop import engines_used
 from keras_ttrnn.engine.native import scan
 from keras_ttrnn.engine.native.bridge import Device, bridge
+from keras_ttrnn.engine.native.planning import Build
 from keras_ttrnn.graph.passes import Buffer
 from keras_ttrnn.layers.cell import TTCell
 from keras_ttrnn.layers.sequence import TTSequenceLayer
@@ -69,7 +70,8 @@ def _in_host_memory(device, context, buffers):
 
 
 def _by_keras_cells(name, inputs, states, *weights):
-    cell = getattr(keras.layers, f"{name.upper()}Cell")(states[0].shape[1], dtype=ops.dtype(inputs))
+    with eagerly():
+        cell = getattr(keras.layers, f"{name.upper()}Cell")(states[0].shape[1])
     vars(cell).update(zip(("kernel", "recurrent_kernel", "bias"), weights, strict=True))
     outputs = []
     for x in ops.unstack(inputs, axis=1):
@@ -129,6 +131,18 @@ def test_the_kernels_give_the_twins_results(kind, trains, options, used, set_eng
     set_engine("native")
     assert_as_the_twin(kind, rng, trains, **options)
     assert used() == {CUDA}
+
+
+def test_an_input_kernel_that_does_not_fit_is_multiplied_first(used, set_engine, monkeypatch, rng):
+    set_engine("native")
+    monkeypatch.setattr(sweeps, "_MOST_SPILLED", 0)
+    trains = {"cores": 1, "recurrent_cores": 2, "rank": 2, "layout": "per_gate"}
+    ours, theirs = twins("gru", "layer", rng, (2, 3, 4000), 12, trains)
+    assert_same_function(
+        ours, theirs, rng, tensor(0.02 * rng.normal(size=(2, 3, 4000))), tolerance=TOLERANCE
+    )
+    (build,) = (each for each in scan._programs.values() if isinstance(each, Build))
+    assert build.passes.loop.frames[0].size == 3 * 12
 
 
 class LeakyEquations:

@@ -109,7 +109,9 @@ def call(
         code.run(Launch(batch, steps, buffers, stream=stream))
 
     callback = importlib.import_module(_CALLBACKS).buffer_callback
-    return list(callback(launch, results, vmap_method="sequential")(*arrays))
+    # XLA may then replay the launches as a CUDA graph, and skip Python while no address changes.
+    run = callback(launch, results, vmap_method="sequential", command_buffer_compatible=True)
+    return list(run(*arrays))
 
 
 def _on_the_card(device: Device, context: Any, buffers: list[Any]) -> tuple[int, list[Buffer]]:

@@ -6,6 +6,7 @@ The plans do not depend on the batch or the length, so that one build serves the
 import contextlib
 import dataclasses
 import functools
+import itertools
 import math
 import warnings
 from typing import NamedTuple
@@ -61,16 +62,28 @@ def for_cpu(recurrence: Recurrence, form: Form, vectors: Vectors) -> Build:
 
 
 def for_card(recurrence: Recurrence, form: Form, card: Card, has_tf32: bool) -> Build:
-    """Take the quickest pair of plans that fits in a multiprocessor. Nothing is compiled yet."""
+    """Nothing is compiled yet. An input kernel that does not fit is left out of the loop."""
+    try:
+        return _fitting(recurrence, _in_fewest_tiles(recurrence.kernel.train), form, card, has_tf32)
+    except TooLargeError:
+        shorter = recurrence.after_input_product()
+        return _fitting(shorter, [shorter.plan], form, card, has_tf32)
+
+
+def _fitting(
+    recurrence: Recurrence, input_plans: list[Plan], form: Form, card: Card, has_tf32: bool
+) -> Build:
+    """Take the quickest pair of plans that fits in a multiprocessor."""
     options = []
     obstacle = TooLargeError("a step is too large for the registers of a multiprocessor")
-    for plan in _in_fewest_tiles(recurrence.kernel.train):
-        for recurrent_plan in _in_fewest_tiles(recurrence.recurrent_kernel.train):
-            planned = _following(recurrence, plan, recurrent_plan)
+    for plans in itertools.product(
+        input_plans, _in_fewest_tiles(recurrence.recurrent_kernel.train)
+    ):
+        planned = _following(recurrence, *plans)
+        loop = loop_of(in_graph_form(planned), form)
+        for splits_sums in (True, False):
             with contextlib.suppress(TooLargeError):
-                options.append(
-                    (planned, Sweeps.of(loop_of(in_graph_form(planned), form), has_tf32))
-                )
+                options.append((planned, Sweeps.of(loop, has_tf32, splits_sums)))
     for planned, sweeps in sorted(options, key=lambda option: option[1].cycles):
         try:
             return Build(planned, BlockPasses(sweeps, card))
@@ -83,9 +96,10 @@ def beats_cudnn(build: Build, card: Card, batch_size: int) -> bool:
     """A block's step is short, but a batch larger than the card takes its turns."""
     assert isinstance(build.passes, BlockPasses)
     sweeps, kernel = build.passes.sweeps, build.recurrence.kernel
-    dense = 3 * (kernel.inputs + kernel.units) * kernel.gates * kernel.units  # Both passes.
+    inputs = kernel.inputs if build.recurrence.plan.steps else 0
+    dense = 3 * (inputs + kernel.units) * kernel.gates * kernel.units  # Both passes.
     turns = batch_size / card.multiprocessors
-    theirs = _CUDNN_STEP + turns * dense / _CUDNN_RATES[sweeps.forward.has_tensor_cores]
+    theirs = _CUDNN_STEP + turns * dense / _CUDNN_RATES[sweeps.block.has_tensor_cores]
     return math.ceil(turns) * sweeps.cycles < theirs
 
 

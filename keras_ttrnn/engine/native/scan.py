@@ -9,7 +9,7 @@ from keras_ttrnn.backend.compat import Tensor
 from keras_ttrnn.backend.ops import known, ops
 from keras_ttrnn.cuda import cards
 from keras_ttrnn.engine import portable
-from keras_ttrnn.engine.contraction import Cores, prepared
+from keras_ttrnn.engine.contraction import Cores, input_product, prepared
 from keras_ttrnn.engine.native import planning
 from keras_ttrnn.engine.native.bridge import Device, bridge
 from keras_ttrnn.engine.native.job import Job
@@ -61,21 +61,23 @@ def scan(
     form = Form(len(states), cores.biases, len(cores.activation), *options)
     batch_size = known(inputs.shape[0])
     if device.kind == "cpu":
-        recurrence, passes = _for_cpu(recurrence, form, batch_size)
+        planned, passes = _for_cpu(recurrence, form, batch_size)
     elif device.kind == "cuda":
         may_round = dtype != "float32" or bridge().allows_tf32()
         rivals_batch = (batch_size or TYPICAL_BATCH) if has_rival else None
-        recurrence, passes = _for_card(recurrence, form, device, may_round, rivals_batch)
+        planned, passes = _for_card(recurrence, form, device, may_round, rivals_batch)
     else:
         raise Obstacle(f"it has no code for the device {device.kind!r}")
-    weights = prepared(recurrence, cores)
+    if not planned.plan.steps:
+        inputs, cores = input_product(recurrence, cores, inputs), cores._replace(kernel=[[]])
+    weights = prepared(planned, cores)
     pattern = weights.map(lambda _: None)
 
     def plain(fixed: list[Tensor], x: Tensor, *rest: Tensor) -> list[Tensor]:
         cannot_serve("it has first derivatives alone")
         others = iter(rest[len(states) :])
         final, outputs = portable.scan(
-            recurrence,
+            planned,
             pattern.map(lambda _: next(others)),
             x,
             list(rest[: len(states)]),
