@@ -91,8 +91,11 @@ def _of_tensorflow(tf: Any) -> Any:
 def _of_torch(torch: Any) -> Any:
     """PyTorch runs a layer's Python at every call, and there `keras.ops` takes most of the time."""
     direct = {
-        "cast": lambda x, dtype: x.to(getattr(torch, dtype)),
+        "cast": lambda x, dtype: (
+            x if x.dtype == getattr(torch, dtype) else x.to(getattr(torch, dtype))
+        ),
         "dtype": lambda x: str(x.dtype).removeprefix("torch."),
+        "matmul": torch.matmul,
         "reshape": lambda x, shape: x.reshape(shape),
         "transpose": lambda x, axes=None: x.permute(axes or tuple(range(x.ndim))[::-1]),
         "unstack": lambda x, axis=0: list(x.unbind(axis)),

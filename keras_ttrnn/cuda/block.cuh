@@ -71,14 +71,14 @@ template <int size> INLINE void store(const float *node, cursor to, int start)
 
 /* Number `i` of a weight's gradient, from the parts that lie at `starts` in each block's sums.
    Here `sequences` counts those blocks, and `steps` says whether to add to what is there. */
-template <int... starts> INLINE void add_up(const call &c, int weight, int i)
+template <int... starts> INLINE void add_up(const call &c, float *gradient, int i)
 {
     const array sums = c.arrays[ARRAYS - 1];
-    float total = c.steps ? c.arrays[weight].data[i] : 0.0f;
+    float total = c.steps ? gradient[i] : 0.0f;
     _Pragma("unroll 16") for (int block = 0; block < c.sequences; ++block) {
         total += (sums.data[block * sums.stride + starts + i] + ...);
     }
-    c.arrays[weight].data[i] = total;
+    gradient[i] = total;
 }
 
 /* The maximum and the minimum keep a NaN in `a`. */

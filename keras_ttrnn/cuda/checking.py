@@ -5,13 +5,15 @@ import functools
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.linalg import norm
 from numpy.typing import NDArray
 
 from keras_ttrnn.cuda.cards import Card
+from keras_ttrnn.cuda.passes import BlockPasses
 from keras_ttrnn.graph.gradients import StepGradients
 from keras_ttrnn.graph.interpreter import one_step
 from keras_ttrnn.graph.nodes import Product
-from keras_ttrnn.graph.passes import Pass, Passes, Shape, run_directly
+from keras_ttrnn.graph.passes import Pass, Shape, run_directly
 from keras_ttrnn.graph.schedule import Loop, needed, of_kind
 
 Array = NDArray[np.floating]
@@ -20,12 +22,12 @@ _AXES = 2, 3  # Sequences and steps.
 _TOLERANCE, _DRAWS = 0.05, 3
 
 
-def agrees(passes: Passes, card: Card) -> bool:
+def agrees(passes: BlockPasses, card: Card) -> bool:
     """Rounding can tip a ReLU over, which changes gradients a lot. A fault shows on every draw."""
     return any(error_of(passes, card, seed) < _TOLERANCE for seed in range(_DRAWS))
 
 
-def error_of(passes: Passes, card: Card, seed: int = 0) -> float:
+def error_of(passes: BlockPasses, card: Card, seed: int = 0) -> float:
     """Return the largest relative error of any result or gradient, on random numbers."""
     loop, generator = passes.loop, np.random.default_rng(seed)
 
@@ -38,18 +40,22 @@ def error_of(passes: Passes, card: Card, seed: int = 0) -> float:
         drawn(*_AXES, loop.frames[0].size),
         *(drawn(*_AXES, mask.size).clip(0) for mask in loop.frames[1:]),
         *(drawn(_AXES[0], node.size) for node in (*loop.held, *loop.states)),
-        *(drawn(weight.size, terms=terms.get(weight, 1)) for weight in loop.weights),
     ]
+    weights = [drawn(weight.size, terms=terms.get(weight, 1)) for weight in loop.weights]
+    storage = passes.sweeps.storage
+    positions = np.concatenate([storage.positions[weight] for weight in loop.weights])
+    stored = np.concatenate(weights)[np.argsort(positions)]
+    arrays = [*given, *np.split(stored, np.cumsum(storage.sizes[:-1]))]
     call = functools.partial(call_on_copies, card)
-    finals, sequence, record = passes.forward(call, given, _AXES, True, True)
+    finals, sequence, record = passes.forward(call, arrays, _AXES, True, True)
     d_results = [drawn(*each.shape) for each in (*finals, sequence)]
-    d_frames, d_states, d_weights = passes.backward(call, given, _AXES, [record, *d_results], True)
+    d_frames, d_states, d_stored = passes.backward(call, arrays, _AXES, [record, *d_results], True)
+    d_weights = np.split(
+        np.concatenate(d_stored)[positions], np.cumsum([x.size for x in weights[:-1]])
+    )
     results = [*finals, sequence, d_frames, *d_states, *d_weights]
-    errors = [
-        np.linalg.norm(ours - expected) / (np.linalg.norm(expected) + 1e-3)
-        for ours, expected in zip(results, interpreted(loop, given, d_results), strict=True)
-    ]
-    return float(np.max(errors))
+    pairs = zip(results, interpreted(loop, [*given, *weights], d_results), strict=True)
+    return float(np.max([norm(ours - exact) / (norm(exact) + 1e-3) for ours, exact in pairs]))
 
 
 def call_on_copies(

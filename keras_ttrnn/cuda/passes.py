@@ -37,7 +37,7 @@ class BlockPasses(Passes):
     def __init__(self, sweeps: Sweeps, card: Card) -> None:
         self.loop, self.sweeps, self._card = sweeps.loop, sweeps, card
         self._require(sweeps.backward.least_shared_bytes)  # It takes a while to write them.
-        self._kernels = Kernel(sweeps.forward), Kernel(sweeps.backward)
+        self._kernels = [Kernel(each, sweeps.storage) for each in (sweeps.forward, sweeps.backward)]
         self._require(max(kernel.shared_bytes for kernel in self._kernels))
         self._threads, self._sums_size = sweeps.block.threads, self._kernels[_BACKWARD].sums_size
         self._state_size = sum(state.size for state in self.loop.states)
@@ -47,6 +47,10 @@ class BlockPasses(Passes):
             raise TooLargeError(
                 f"a step needs {shared_bytes:,} bytes of shared memory, and the card has {most:,}"
             )
+
+    @property
+    def weight_count(self) -> int:
+        return len(self.sweeps.storage.sizes)
 
     @functools.cached_property
     def forward_pass(self) -> Pass:
@@ -59,13 +63,15 @@ class BlockPasses(Passes):
     def sources(self) -> list[str]:
         """The third kernel adds up the blocks' sums, in a fixed order."""
         lines = ["int i = blockIdx.x * THREADS + threadIdx.x;"]
-        for index, terms in enumerate(self.sweeps.terms):
-            starts = (
-                start for term in terms for start in self._kernels[_BACKWARD].sum_starts[term]
-            )
-            size, parts = self.loop.weights[index].size, ", ".join(map(str, starts))
-            lines += [f"if (i < {size}) return add_up<{parts}>(c, {index}, i);", f"i -= {size};"]
-        adding = source_of(self._threads, len(self.loop.weights) + 1, lines)
+        for weight, terms in zip(self.loop.weights, self.sweeps.terms, strict=True):
+            starts = [at for term in terms for at in self._kernels[_BACKWARD].sum_starts[term]]
+            for array, start, size, _ in self.sweeps.storage.runs(weight):
+                adding = (
+                    f"add_up<{', '.join(map(str, starts))}>(c, c.arrays[{array}].data + {start}, i)"
+                )
+                lines += [f"if (i < {size}) return {adding};", f"i -= {size};"]
+                starts = [at + size for at in starts]
+        adding = source_of(self._threads, self.weight_count + 1, lines)
         return [*(kernel.source() for kernel in self._kernels), adding]
 
     @functools.cached_property
@@ -118,7 +124,7 @@ class BlockPasses(Passes):
         if replayed:
             slots = _Rows(scratch.address, replayed // launch.batch).after(sums_size)
         segments = self._segments(launch.batch, launch.steps)
-        adders = math.ceil(sum(weight.size for weight in loop.weights) / self._threads)
+        adders = math.ceil(sum(self.sweeps.storage.sizes) / self._threads)
         for index, steps in reversed(list(enumerate(segments))):
             if replayed:
                 started = self._started(given, record, index)
@@ -131,12 +137,14 @@ class BlockPasses(Passes):
 
     def _given(self, launch: Launch) -> tuple[list[_Rows], Sequence[Buffer]]:
         """Return the loop's arguments, and the other buffers."""
-        loop, given = self.loop, []
-        for node, buffer in zip(loop.arguments, launch.buffers, strict=False):
-            stride = node.size * (launch.steps if node in loop.frames else 1)
-            if buffer.size != stride * (1 if node in loop.weights else launch.batch):
-                raise ValueError(MISFIT)
-            given.append(_Rows(buffer.address, stride))
+        loop = self.loop
+        strides = [frame.size * launch.steps for frame in loop.frames]
+        strides += [node.size for node in (*loop.held, *loop.states)]
+        sizes = [stride * launch.batch for stride in strides] + self.sweeps.storage.sizes
+        if [buffer.size for buffer in launch.buffers[: len(sizes)]] != sizes:
+            raise ValueError(MISFIT)
+        strides += [0] * self.weight_count
+        given = [_Rows(x.address, n) for x, n in zip(launch.buffers, strides, strict=False)]
         return given, launch.buffers[len(given) :]
 
     def _saved(self, record: _Rows, segment: int) -> list[_Rows]:

@@ -44,7 +44,7 @@ class Sweep:
         given: Where each argument comes from.
         carried: The next value of each of those that is a state, and where its last one goes.
         results: What each step writes.
-        sums: What is added up over all steps and sequences.
+        sums: What is added up over all steps and sequences, and a weight whose gradient has it.
         rare: A result that only some calls ask for.
     """
 
@@ -52,7 +52,7 @@ class Sweep:
     given: Mapping[Node, Place]
     carried: Mapping[Node, tuple[Node, Place]]
     results: Sequence[tuple[Node, Place]]
-    sums: Sequence[Node] = ()
+    sums: Mapping[Node, Node] = field(default_factory=dict)
     rare: tuple[Node, Place] | None = None
     is_reversed: bool = False
 

@@ -4,6 +4,7 @@ import itertools
 from dataclasses import dataclass
 
 from keras_ttrnn.cuda.schedule import Place, Schedule, Sweep
+from keras_ttrnn.cuda.storage import Storage
 from keras_ttrnn.cuda.tiles import Block
 from keras_ttrnn.graph.gradients import gradients, recorded, terms_of
 from keras_ttrnn.graph.nodes import Argument, Input, Node, Pointwise, Type
@@ -30,6 +31,7 @@ class Sweeps:
     """
 
     loop: Loop
+    storage: Storage
     block: Block
     forward: Schedule
     backward: Schedule
@@ -37,14 +39,25 @@ class Sweeps:
     terms: list[list[Node]]  # Of each weight's gradient.
 
     @classmethod
-    def of(cls, loop: Loop, has_tensor_cores: bool, splits_sums: bool = True) -> "Sweeps":
+    def of(
+        cls,
+        loop: Loop,
+        has_tensor_cores: bool,
+        splits_sums: bool = True,
+        storage: Storage | None = None,
+    ) -> "Sweeps":
+        storage = storage or Storage.of(loop)
         nodes, count = needed(loop.nexts, known=loop.arguments), len(loop.states)
-        record = len(loop.arguments)
+        first_weight = len(loop.arguments) - len(loop.weights)
+        record = first_weight + len(storage.sizes)
         finals, sequence, d_frames = record + 1, record + 1 + count, record + 2 + count
         given = {
             node: Place(index, node.size * (node in loop.frames))
-            for index, node in enumerate(loop.arguments)
+            for index, node in enumerate(loop.arguments[:first_weight])
         }
+        for weight in loop.weights:
+            run = next(storage.runs(weight))
+            given[weight] = Place(first_weight + run.array, 0, run.start)
         kept = [*loop.states, *recorded(nodes, 1, Pointwise)]
         *starts, slot_size = itertools.accumulate((node.size for node in kept), initial=0)
         slot = {x: Place(record, slot_size, start) for x, start in zip(kept, starts, strict=True)}
@@ -66,13 +79,21 @@ class Sweeps:
             given | slot | {d: Place(finals + i) for i, d in enumerate(after)} | {d_output: output},
             {d: (rest[i], Place(d_frames + 1 + i)) for i, d in enumerate(after)},
             results=[],
-            sums=list(dict.fromkeys(itertools.chain(*terms))),
+            sums={term: x for x, own in zip(loop.weights, terms, strict=True) for term in own},
             rare=(d_frame, Place(d_frames, frame.size)),
             is_reversed=True,
         )
         threads = THREADS[-1] if max(node.size for node in nodes) > 4 * THREADS[0] else THREADS[0]
         block = Block(threads, has_tensor_cores, splits_sums)
-        return cls(loop, block, _fitted(forward, block), _fitted(backward, block), slot_size, terms)
+        return cls(
+            loop,
+            storage,
+            block,
+            _fitted(forward, block),
+            _fitted(backward, block),
+            slot_size,
+            terms,
+        )
 
     @property
     def cycles(self) -> float:

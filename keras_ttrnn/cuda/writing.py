@@ -12,6 +12,7 @@ from keras_ttrnn.c.lanes.passes import fixed_c
 from keras_ttrnn.cuda import memory
 from keras_ttrnn.cuda.memory import Addresses, Buffer
 from keras_ttrnn.cuda.schedule import Phase, Piece, Place, Schedule
+from keras_ttrnn.cuda.storage import Storage
 from keras_ttrnn.cuda.tiles import WARP, Fragments, Indices, Mask, Matmul, Operand, Tiling
 from keras_ttrnn.graph.nodes import Constant, Node, Outer, Pointwise, Product, Reduction, Type
 
@@ -30,9 +31,9 @@ class Kernel:
             of that array. `sums_size` is the length of the row.
     """
 
-    def __init__(self, schedule: Schedule) -> None:
+    def __init__(self, schedule: Schedule, storage: Storage) -> None:
         self._schedule, self._sweep = schedule, schedule.sweep
-        self._rounds = schedule.block.has_tensor_cores
+        self._storage, self._rounds = storage, schedule.block.has_tensor_cores
         self._names = {node: f"v{index}" for index, node in enumerate(schedule.nodes)}
         self._addresses = Addresses()
         self._tables: list[str] = []
@@ -238,7 +239,8 @@ class Kernel:
         if isinstance(node, Outer):
             self._before.append(declaration)
             row = f"(sums.place - thread + {self.sum_starts[node][0]})"
-            places = np.where(indices < 0, -1, indices + parts.split * node.size)
+            as_stored = self._storage.order(self._sweep.sums[node])[indices]
+            places = np.where(indices < 0, -1, as_stored + parts.split * node.size)
             for each, value in zip(places, values, strict=True):
                 self._after += self._addresses.store(row, each, value)
         else:
@@ -270,11 +272,23 @@ class Kernel:
     ) -> Expressions:
         """Bring them into registers or into shared memory, in the order in which they are used."""
         indices = parts.operands[tiling.weights or 0]
-        source = f"c.arrays[{self._sweep.given[operand.node].array}]"
+        positions = np.where(indices < 0, -1, self._storage.positions[operand.node][indices])
+        runs = list(self._storage.runs(operand.node))
+        first = self._sweep.given[operand.node].array - runs[0].array
         self._staging.append(buffer := Buffer(tiling.staged))
         values = np.empty(indices.shape[:3], object)
         for number, at in enumerate(np.ndindex(values.shape)):
-            value = self._addresses.load(f"{source}.data", indices[at])
+            loads = []
+            for run in runs:
+                is_inside = (positions[at] >= run.position) & (
+                    positions[at] < run.position + run.size
+                )
+                if is_inside.any():
+                    places = np.where(is_inside, positions[at] - run.position + run.start, -1)
+                    loads.append(
+                        self._addresses.load(f"c.arrays[{first + run.array}].data", places)
+                    )
+            value = " + ".join(loads) or "0.0f"
             value = f"rounded({value})" if self._rounds else value
             if tiling.holds_weights:
                 values[at] = f"weight_{name}_{number}"

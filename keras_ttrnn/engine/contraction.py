@@ -2,11 +2,10 @@
 
 import contextlib
 import contextvars
-import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from keras_ttrnn.backend.compat import Tensor
 from keras_ttrnn.backend.ops import ops
@@ -14,6 +13,7 @@ from keras_ttrnn.engine import products
 from keras_ttrnn.graph.recurrence import Recurrence, Weights, multiply
 from keras_ttrnn.tt.layouts import KernelShape
 from keras_ttrnn.tt.plan import Plan, Step
+from keras_ttrnn.tt.shape import TTShape
 
 _product = contextvars.ContextVar[products.Product]("product", default=products.einsum)
 
@@ -36,40 +36,63 @@ def is_for_converter() -> bool:
     return _product.get() is products.by_rows
 
 
-def step_matrices(plan: Plan, cores: Sequence[Tensor]) -> list[Tensor]:
-    """Return the matrix of each step. They do not depend on the data."""
-    matrices = []
-    for step in plan.steps:
-        group = functools.reduce(_merge, cores[step.cores.start : step.cores.stop])
-        matrix = ops.reshape(
-            ops.transpose(group, step.core_order), (step.contracted, step.produced)
-        )
-        matrices.append(matrix if step.summed_axes[1] == 0 else ops.transpose(matrix))
-    return matrices
-
-
 class Cores(NamedTuple):
-    """A cell's weights as it stores them. Each kernel has the cores of each of its trains."""
+    """A cell's weights as it stores them.
+
+    Each kernel has the cores of each of its trains. A core has the order of its four axes, and may
+    have any shape.
+    """
 
     kernel: list[list[Tensor]]
     recurrent_kernel: list[list[Tensor]]
-    bias: Tensor | None
+    bias: list[Tensor]  # One, or none.
     activation: list[Tensor]
 
     def flat(self) -> list[Tensor]:
-        bias = [] if self.bias is None else [self.bias]
-        return list(itertools.chain(*self.kernel, *self.recurrent_kernel, bias, self.activation))
+        return list(itertools.chain(*self.kernel, *self.recurrent_kernel, *self[2:]))
 
     @property
     def biases(self) -> int:
         """A bias with two axes has a row for each kernel."""
-        return 0 if self.bias is None else len(self.bias.shape)
+        return len(self.bias[0].shape) if self.bias else 0
+
+
+def step_matrices(plan: Plan, cores: Sequence[Tensor]) -> list[Tensor]:
+    """Return the matrix of each step. They do not depend on the data."""
+    return _matrices(ops, plan, _groups(plan, cores))
+
+
+def prepared(recurrence: Recurrence, cores: Cores) -> Weights:
+    """Do the work on the cores that is the same at every step."""
+    return arranged(recurrence, merged(recurrence, cores))
+
+
+def merged(recurrence: Recurrence, cores: Cores) -> Cores:
+    """Return one core for each step of the plans, in their order."""
+    return cores._replace(
+        kernel=[_groups(recurrence.plan, train) for train in cores.kernel],
+        recurrent_kernel=[_groups(recurrence.recurrent_plan, x) for x in cores.recurrent_kernel],
+    )
+
+
+def arranged(recurrence: Recurrence, cores: Cores, library: Any = ops) -> Weights:
+    """Make matrices of `merged` cores. This only moves numbers, with the library's functions."""
+    kernel = [_matrices(library, recurrence.plan, train) for train in cores.kernel]
+    plan, gates, biases = recurrence.recurrent_plan, recurrence.kernel.gates, []
+    recurrent = [_matrices(library, plan, train) for train in cores.recurrent_kernel]
+    if recurrence.is_joined:
+        for u, w in zip(recurrent, kernel, strict=True):
+            u[-1] = library.concatenate([u[-1], w.pop()], plan.steps[-1].summed_axes[1])
+    for bias in cores.bias:
+        each = library.unstack(library.reshape(bias, (cores.biases * gates, -1)))
+        biases = [each[first : first + gates] for first in range(0, len(each), gates)]
+    return Weights(kernel, recurrent, biases, cores.activation)
 
 
 def multiplied_out(shape: KernelShape, trains: Sequence[Sequence[Tensor]]) -> Tensor:
     """Return the kernel as the Keras twin holds it."""
-    sizes = shape.train.rows, shape.train.columns
-    matrices = [ops.reshape(functools.reduce(_merge, cores), sizes) for cores in trains]
+    train, sizes = shape.train, (shape.train.rows, shape.train.columns)
+    matrices = [ops.reshape(_merge(train, cores, range(train.cores)), sizes) for cores in trains]
     if shape.trains == 1 and sizes == (shape.inputs, shape.gates * shape.units):
         return matrices[0]
     gates = [gate for matrix in matrices for gate in OnTensors().split(shape, matrix)]
@@ -83,21 +106,6 @@ def input_product(recurrence: Recurrence, cores: Cores, sequences: Tensor) -> Te
     gates = multiply(OnTensors(), shape, plan, trains, ops.reshape(sequences, (-1, shape.inputs)))
     axes = *ops.shape(sequences)[:2], shape.gates * shape.units
     return ops.reshape(ops.concatenate(gates, 1), axes)
-
-
-def prepared(recurrence: Recurrence, cores: Cores) -> Weights:
-    """Do the work on the cores that is the same at every step."""
-    kernel = [step_matrices(recurrence.plan, train) for train in cores.kernel]
-    plan = recurrence.recurrent_plan
-    recurrent = [step_matrices(plan, train) for train in cores.recurrent_kernel]
-    if recurrence.is_joined:
-        for u, w in zip(recurrent, kernel, strict=True):
-            u[-1] = ops.concatenate([u[-1], w.pop()], plan.steps[-1].summed_axes[1])
-    gates, biases = recurrence.kernel.gates, []
-    if cores.bias is not None:
-        each = ops.unstack(ops.reshape(cores.bias, (cores.biases * gates, -1)))
-        biases = [each[first : first + gates] for first in range(0, len(each), gates)]
-    return Weights(kernel, recurrent, biases, cores.activation)
 
 
 @dataclass(frozen=True)
@@ -137,12 +145,29 @@ class OnTensors:
         return list(itertools.compress(pieces, is_gate))
 
 
-def _merge(left: Tensor, right: Tensor) -> Tensor:
-    bond, i, o, _ = left.shape
-    _, j, p, next_bond = right.shape
-    return ops.reshape(
-        ops.einsum("aiob,bjpc->aijopc", left, right), (bond, i * j, o * p, next_bond)
-    )
+def _groups(plan: Plan, cores: Sequence[Tensor]) -> list[Tensor]:
+    return [_merge(plan.shape, cores, step.cores) for step in plan.steps]
+
+
+def _merge(shape: TTShape, cores: Sequence[Tensor], group: range) -> Tensor:
+    """Multiply neighbouring cores out, from left to right."""
+    product = cores[group.start]
+    for index in group[1:]:
+        bond, i, o, rank = shape.merged_shape(range(group.start, index))
+        _, j, p, next_bond = shape.merged_shape(range(index, index + 1))
+        pair = ops.reshape(product, (-1, rank)), ops.reshape(cores[index], (rank, -1))
+        product = ops.reshape(ops.matmul(*pair), (bond * i, o, j, p * next_bond))
+        product = ops.transpose(product, (0, 2, 1, 3))  # (bond, i, j, o, p, next bond)
+    return product
+
+
+def _matrices(library: Any, plan: Plan, groups: Sequence[Tensor]) -> list[Tensor]:
+    matrices = []
+    for step, group in zip(plan.steps, groups, strict=True):
+        core = library.reshape(group, plan.shape.merged_shape(step.cores))
+        matrix = library.reshape(library.transpose(core, step.core_order), (step.contracted, -1))
+        matrices.append(matrix if step.summed_axes[1] == 0 else library.transpose(matrix))
+    return matrices
 
 
 def swap(data: Tensor) -> Tensor:

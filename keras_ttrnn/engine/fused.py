@@ -44,9 +44,7 @@ def scan(
     name, shape, dtype = _name(recurrence), recurrence.kernel, ops.dtype(inputs)
     kernel = multiplied_out(shape, cores.kernel)
     recurrent_kernel = multiplied_out(recurrence.recurrent_kernel, cores.recurrent_kernel)
-    bias = cores.bias
-    if bias is None:
-        bias = ops.zeros((2,) * (name == "gru") + (shape.gates * shape.units,), dtype)
+    (bias,) = cores.bias or [ops.zeros((2,) * (name == "gru") + (kernel.shape[1],), dtype)]
     if mask is None:
         final, outputs = fused_loop(name, inputs, states, kernel, recurrent_kernel, bias)
         return final, [outputs] if return_sequences else []

@@ -67,6 +67,11 @@ class Passes(abc.ABC):
     loop: Loop
 
     @property
+    def weight_count(self) -> int:
+        """That of the arrays at the end of `given`, which hold the loop's weights."""
+        return len(self.loop.weights)
+
+    @property
     @abc.abstractmethod
     def forward_pass(self) -> Pass: ...
 
@@ -104,7 +109,7 @@ class Passes(abc.ABC):
         shapes = [
             (*axes, loop.frames[0].size) if to_frames else NOTHING,
             *((axes[0], state.size) for state in loop.states),
-            *(tuple(weight.shape) for weight in given[-len(loop.weights) :]),
+            *(tuple(weight.shape) for weight in given[-self.weight_count :]),
         ]
         frames, *others, _ = call(self.backward_pass, [*given, *rest], shapes)
         return Gradients(frames if to_frames else None, others[:count], others[count:])

@@ -190,7 +190,7 @@ class TTCell(AbstractRNNCell):
         return contraction.Cores(
             kernel.read_trains(self.kernel_shape, self.kernel_cores, dtype),
             self.recurrent_trains(dtype),
-            None if self.bias is None else kernel.read(self.bias, dtype),
+            [] if self.bias is None else [kernel.read(self.bias, dtype)],
             [kernel.read(weight, dtype) for weight in self.activation_weights],
         )
 

@@ -101,8 +101,10 @@ class TTEmbedding(keras.layers.Layer):
             indices = ops.cast(indices, "int32")
         (cores,) = kernel.read_trains(self.kernel_shape, self.embeddings_cores, self.compute_dtype)
         rows = None  # (indices, columns so far, bond)
-        for core, digit in zip(cores, self._digits(indices), strict=True):
-            left, size, columns, right = core.shape
+        for stored, axes, digit in zip(
+            cores, train.core_shapes, self._digits(indices), strict=True
+        ):
+            core, (left, size, columns, right) = ops.reshape(stored, axes), axes
             slices = ops.reshape(ops.transpose(core, (1, 0, 2, 3)), (size, left, columns * right))
             is_shared = size == 1 and rows is not None  # As in a low-rank table.
             picked = slices[0] if is_shared else ops.take(slices, digit, axis=0)

@@ -65,11 +65,9 @@ def assign_dense(shape: KernelShape, variables: list[Any], kernel: Any) -> None:
 
 
 def read_trains(shape: KernelShape, variables: list[Any], dtype: str) -> list[list[Tensor]]:
-    """Return the cores of each train as tensors with their four axes."""
-    return [
-        [ops.reshape(read(variable, dtype), core) for variable, core in train]
-        for train in _by_train(shape, variables)
-    ]
+    """Return the cores of each train as tensors, in the shape in which they are stored."""
+    cores, count = [read(variable, dtype) for variable in variables], shape.train.cores
+    return [cores[first : first + count] for first in range(0, len(cores), count)]
 
 
 def read(variable: Any, dtype: str) -> Tensor:
@@ -82,8 +80,12 @@ def dense_kernel(shape: KernelShape, variables: list[Any]) -> Array:
 
 
 def multiply_out(shape: KernelShape, trains: list[list[Tensor]]) -> Array:
-    matrices = [to_matrix(list(map(as_array, cores))) for cores in trains]
+    matrices = [to_matrix(with_four_axes(shape, cores)) for cores in trains]
     return np.asarray(shape.unpad(matrices), ops.dtype(trains[0][0]))
+
+
+def with_four_axes(shape: KernelShape, cores: list[Tensor]) -> list[Array]:
+    return list(map(np.reshape, map(as_array, cores), shape.train.core_shapes))
 
 
 def require_built(layer: Any) -> None:
@@ -110,10 +112,3 @@ def activity_config(layer: Any) -> dict[str, Any]:
     if layer.activity_regularizer is None:
         return {}
     return {"activity_regularizer": keras.regularizers.serialize(layer.activity_regularizer)}
-
-
-def _by_train(shape: KernelShape, variables: list[Any]) -> list[list[tuple[Any, tuple[int, ...]]]]:
-    remaining = iter(variables)
-    return [
-        [(next(remaining), core) for core in shape.train.core_shapes] for _ in range(shape.trains)
-    ]

@@ -5,18 +5,18 @@ import threading
 from collections.abc import Callable, Hashable
 from typing import TypeVar
 
-from keras_ttrnn.backend.compat import Tensor
+from keras_ttrnn.backend.compat import Tensor, tree
 from keras_ttrnn.backend.ops import known, ops
 from keras_ttrnn.cuda import cards
 from keras_ttrnn.engine import portable
-from keras_ttrnn.engine.contraction import Cores, input_product, prepared
+from keras_ttrnn.engine.contraction import Cores, arranged, input_product, merged
 from keras_ttrnn.engine.native import planning
 from keras_ttrnn.engine.native.bridge import Device, bridge
 from keras_ttrnn.engine.native.job import Job
 from keras_ttrnn.engine.native.planning import Build
 from keras_ttrnn.engine.native.setting import Obstacle, cannot_serve, engine
 from keras_ttrnn.graph.lowering import Form
-from keras_ttrnn.graph.recurrence import Recurrence
+from keras_ttrnn.graph.recurrence import Recurrence, Weights
 from keras_ttrnn.tt.planner import TYPICAL_BATCH
 
 Made = TypeVar("Made")
@@ -70,15 +70,16 @@ def scan(
         raise Obstacle(f"it has no code for the device {device.kind!r}")
     if not planned.plan.steps:
         inputs, cores = input_product(recurrence, cores, inputs), cores._replace(kernel=[[]])
-    weights = prepared(planned, cores)
-    pattern = weights.map(lambda _: None)
+    # The CUDA kernels read the cores as they are stored, and the C takes matrices.
+    cores = merged(planned, cores)
+    weights: Cores | Weights = arranged(planned, cores) if device.kind == "cpu" else cores
 
     def plain(fixed: list[Tensor], x: Tensor, *rest: Tensor) -> list[Tensor]:
         cannot_serve("it has first derivatives alone")
-        others = iter(rest[len(states) :])
+        given = tree.pack_sequence_as(weights, list(rest[len(states) :]))
         final, outputs = portable.scan(
             planned,
-            pattern.map(lambda _: next(others)),
+            arranged(planned, given) if isinstance(given, Cores) else given,
             x,
             list(rest[: len(states)]),
             mask=None if mask is None else fixed[0] > 0,

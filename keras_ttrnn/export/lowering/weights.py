@@ -12,7 +12,7 @@ from keras_ttrnn.engine.contraction import step_matrices
 from keras_ttrnn.graph.lowering import OnNodes
 from keras_ttrnn.graph.nodes import Lookup, Matrix, Node, Product, UnsupportedError
 from keras_ttrnn.graph.recurrence import multiply
-from keras_ttrnn.layers.kernel import read_trains
+from keras_ttrnn.layers.kernel import read_trains, with_four_axes
 from keras_ttrnn.tt.layouts import KernelShape, lay_out
 from keras_ttrnn.tt.plan import Plan, Step
 from keras_ttrnn.tt.planner import in_vectors, lone_row_plan
@@ -61,7 +61,7 @@ def embedded(layer: Any, ids: Node) -> Node:
     (cores,) = read_trains(layer.kernel_shape, layer.embeddings_cores, "float32")
     factors = layer.kernel_shape.train.input_factors
     row: Node | None = None
-    for index, core in enumerate(map(array, cores)):
+    for index, core in enumerate(with_four_axes(layer.kernel_shape, cores)):
         left, count = core.shape[:2]
         picked: Node = Matrix(core.reshape(left, -1), "table", 1)
         if count > 1 or row is None:
