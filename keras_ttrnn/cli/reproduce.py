@@ -3,9 +3,11 @@
 import argparse
 
 from keras_ttrnn.cli.result import Result
+from keras_ttrnn.engine.loop import engines_used
 from keras_ttrnn.experiments.paper.experiments import EXPERIMENTS, group_of, select
 from keras_ttrnn.experiments.paper.setting import Figures, Setting
 from keras_ttrnn.output import files, tables
+from keras_ttrnn.output.report import engine_lines
 
 
 def run(options: argparse.Namespace) -> Result:
@@ -15,7 +17,9 @@ def run(options: argparse.Namespace) -> Result:
         EXPERIMENTS[name].check(name, setting)
     files.prepare_folder(options.out)
     results: dict[str, list[Figures]] = {}
-    for name in names:
-        results.setdefault(group_of(name), []).extend(EXPERIMENTS[name].run(setting))
+    with engines_used() as engines:
+        for name in names:
+            results.setdefault(group_of(name), []).extend(EXPERIMENTS[name].run(setting))
     blocks = [block for name, rows in results.items() for block in (name, tables.of_rows(rows))]
+    blocks += engine_lines(engines)
     return Result(results, [*blocks, f"Models and plots are in {str(options.out)!r}."])

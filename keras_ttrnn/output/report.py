@@ -4,6 +4,7 @@ import base64
 import html
 import io
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from rich.table import Table
@@ -16,6 +17,9 @@ if TYPE_CHECKING:
 
 class Report(ABC):
     """It prints as its command does, and a notebook shows it with its plot."""
+
+    engines: Sequence[str] = ()
+    """Each engine that ran a recurrent layer for this report, with its device."""
 
     @abstractmethod
     def blocks(self) -> list[str | Table]:
@@ -40,6 +44,10 @@ class Report(ABC):
         # Jupyter would take a user's text between two dollar signs for a formula.
         start = '<div class="tex2jax_ignore mathjax_ignore">'
         return "".join([start, *map(_html, self.blocks()), f'<img src="{source}"></div>'])
+
+
+def engine_lines(engines: Sequence[str]) -> list[str]:
+    return [f"Engine: {'; '.join(engines)}."] if engines else []
 
 
 def _html(block: str | Table) -> str:

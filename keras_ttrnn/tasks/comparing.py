@@ -17,11 +17,11 @@ from keras_ttrnn.data.dataset import Dataset, Values
 from keras_ttrnn.data.metrics import ACCURACY
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.output import files, plotting, progress, tables
-from keras_ttrnn.output.report import Report
+from keras_ttrnn.output.report import Report, engine_lines
 from keras_ttrnn.tasks.baselines import Baseline
 from keras_ttrnn.tasks.kinds import Task, task_of
 from keras_ttrnn.tasks.model.architecture import Architecture
-from keras_ttrnn.tasks.results import about_data, about_stream, next_commands
+from keras_ttrnn.tasks.results import about_data, about_stream, naming_engines, next_commands
 from keras_ttrnn.tasks.streams import judging
 from keras_ttrnn.tasks.training.fitting import Candidate, Recipe, train
 from keras_ttrnn.tasks.training.verdict import Outcome, verdict
@@ -38,6 +38,7 @@ _TT_SIZES = (
 )
 
 
+@naming_engines
 def compare(
     data: Any = None,
     *,
@@ -147,7 +148,8 @@ class Comparison(Report):
 
     def blocks(self) -> list[str | Table]:
         blocks: list[str | Table] = [*self._data.notes, self._setting(), self._table()]
-        blocks += [self._ratios(), self.verdict, *self._outcomes[self._advised].notes]
+        blocks += [*engine_lines(self.engines), self._ratios()]
+        blocks += [self.verdict, *self._outcomes[self._advised].notes]
         if self._folder:
             blocks.append(f"Saved {', '.join(_file_names(self.models))} in {str(self._folder)!r}.")
             path = self._folder / f"{self._advised}.keras"
@@ -169,6 +171,7 @@ class Comparison(Report):
             "baselines": self.baselines,
             "metric": self._task.metric.name,
             "verdict": self.verdict,
+            "engines": self.engines,
             "stream": about_stream(self.model),
             **about_data(self._data),
         }

@@ -14,10 +14,11 @@ from keras_ttrnn.data.background import read_background
 from keras_ttrnn.data.dataset import Background, Examples, Split, Values
 from keras_ttrnn.data.stored_schema import stream_of
 from keras_ttrnn.output import files, plotting, tables
-from keras_ttrnn.output.report import Report
+from keras_ttrnn.output.report import Report, engine_lines
 from keras_ttrnn.tasks.baselines import Baseline
 from keras_ttrnn.tasks.kinds import Task
 from keras_ttrnn.tasks.model.copies import has_every_step
+from keras_ttrnn.tasks.results import naming_engines
 from keras_ttrnn.tasks.stored import Model, open_model
 from keras_ttrnn.tasks.streams import showing as detections
 from keras_ttrnn.tasks.streams.judging import Listener, Trial
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 PLOT = "evaluation.png"
 
 
+@naming_engines
 def evaluate(
     model: Model,
     data: Any,
@@ -129,6 +131,7 @@ class Evaluation(Report):
         return [
             *self._examples.notes,
             f"Scored {len(self._examples.x):,} examples.",
+            *engine_lines(self.engines),
             self.table(self._task.metric.title),
             self.sentence(),
             *(detections.blocks(self.detection) if self.detection else []),
@@ -147,6 +150,7 @@ class Evaluation(Report):
             "joined": self.joined,
             "detection": self.detection,
             "examples": len(self._examples.x),
+            "engines": self.engines,
             "notes": self._examples.notes,
             "plot": self.saved and str(self.saved),
         }

@@ -16,7 +16,7 @@ from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.data.metrics import ACCURACY
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.output import files, plotting, tables
-from keras_ttrnn.output.report import Report
+from keras_ttrnn.output.report import Report, engine_lines
 from keras_ttrnn.search import report as trials_report
 from keras_ttrnn.search.code import main_calls
 from keras_ttrnn.search.oracle import best_trial, recover
@@ -26,7 +26,7 @@ from keras_ttrnn.search.tuner import kt
 from keras_ttrnn.tasks.evaluating import PLOT, Evaluation
 from keras_ttrnn.tasks.hypermodel import LIMITS, BudgetHyperModel, TaskHyperModel
 from keras_ttrnn.tasks.kinds import task_of
-from keras_ttrnn.tasks.results import about_data, about_stream, next_commands
+from keras_ttrnn.tasks.results import about_data, about_stream, naming_engines, next_commands
 from keras_ttrnn.tasks.searching.space import BudgetError, in_words
 from keras_ttrnn.tasks.searching.tuner import COSTS, ORACLES, Tuner
 from keras_ttrnn.tasks.streams import judging
@@ -39,6 +39,7 @@ _PROJECT = "trials"
 _FILES = (*FILES, PLOT)
 
 
+@naming_engines
 def find(
     data: Any = None,
     *,
@@ -240,6 +241,7 @@ class Finding(Report):
         blocks: list[str | Table] = [
             *self._data.notes,
             self._table(),
+            *engine_lines(self.engines),
             f"Trial {best['trial']}{kind} wins, with {best['params']:,} parameters:",
             *self._search.code,
             f"Around those layers, the model {task.around}.",
@@ -259,6 +261,7 @@ class Finding(Report):
             "best": no_trains | self.best,
             "dense": self._search.dense,
             "code": self._search.code,
+            "engines": self.engines,
             "test_score": self.score,
             "joined_test_score": self.test.joined,
             "stream": about_stream(self.model),

@@ -1,14 +1,35 @@
-"""What the reports of `compare` and `find` both say."""
+"""What the reports of `compare`, `find` and `evaluate` all say."""
 
 import dataclasses
+import functools
 import shlex
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.data.schema import Text
 from keras_ttrnn.data.stored_schema import stream_of
+from keras_ttrnn.engine.loop import engines_used
+from keras_ttrnn.output.report import Report
+
+Arguments = ParamSpec("Arguments")
+Made = TypeVar("Made", bound=Report | None)
+
+
+def naming_engines(function: Callable[Arguments, Made]) -> Callable[Arguments, Made]:
+    """Give the report that a function returns the engines that ran meanwhile."""
+
+    @functools.wraps(function)
+    def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Made:
+        with engines_used() as engines:
+            report = function(*args, **kwargs)
+        if report is not None:
+            report.engines = engines
+        return report
+
+    return run
 
 
 def about_data(data: Dataset) -> dict[str, Any]:

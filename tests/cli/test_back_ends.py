@@ -45,13 +45,22 @@ def test_arrays_from_compare_to_c_and_onnx(run, rng):
     np.savez("data.npz", x=x, y=y)
     found = run("compare data.npz --cell gru --units 16 --rank 2 --epochs 12 --out out")
     assert min(found[name]["score"] for name in ("dense", "tt")) > 0.9
-    assert run("evaluate out/tt.keras data.npz")["score"] > 0.9
+    scored = run("evaluate out/tt.keras data.npz")
+    assert scored["score"] > 0.9
+    assert found["engines"][0].startswith("generated")
+    assert scored["engines"] == found["engines"][:1]
 
     expected = tt.predict("out/tt.keras", x).filter(like="p(").to_numpy()
     assert_close(tt.native(keras.models.load_model("out/tt.keras"))(x), expected, 1e-5)
     assert run("export out/tt.keras --out m.c --integer --data data.npz")["score"]["after"] > 0.9
     run("export out/tt.keras --out m.onnx")
     assert_close(onnxruntime.InferenceSession("m.onnx").run(None, {"input": x})[0], expected, 1e-5)
+
+
+def test_bench(run):
+    rows = run("bench speed fit --cell gru --units 16 --steps 4 --batch 2 --seconds 0.01")
+    assert [row["pass"] for row in rows["speed"]] == ["forward", "fwd+bwd"]
+    assert all(row["engine"].startswith("generated") for row in rows["speed"] + rows["fit"])
 
 
 def test_a_file_of_pytorch_is_imported_and_exported(run):
