@@ -24,7 +24,9 @@ class CompilerError(OSError):
 
 def find() -> tuple[str, ...] | None:
     """Return the command in `CC`, or else the first of the usual ones that is installed."""
-    named = shlex.split(os.environ.get("CC", ""))
+    text = os.environ.get("CC", "")
+    # On Windows a backslash parts folders, and escapes nothing.
+    named = [text] if shutil.which(text) else shlex.split(text.replace("\\", "\\\\"))
     commands = [named] if named else [["cc"], ["gcc"], ["clang"]]
     return next((tuple(command) for command in commands if shutil.which(command[0])), None)
 
@@ -45,6 +47,8 @@ def load(
     compiler = _found()
     tuning, machine = _tuning(compiler)
     command = [*compiler, *_FLAGS, *tuning]
+    if "__MINGW64__" in machine and "__clang__" not in machine:
+        command.append("-Wa,-muse-unaligned-vector-move")  # Its stack is not aligned for AVX.
     key = [*command, *flags, machine, *headers.values(), source]
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as name:
         # A private copy is loaded, so that no change to the cache can reach a running program.

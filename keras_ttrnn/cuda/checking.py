@@ -3,6 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.linalg import norm
@@ -16,7 +17,7 @@ from keras_ttrnn.graph.nodes import Product
 from keras_ttrnn.graph.passes import Pass, Shape, run_directly
 from keras_ttrnn.graph.schedule import Loop, needed, of_kind
 
-Array = NDArray[np.floating]
+Array = NDArray[Any]
 
 _AXES = 2, 3  # Sequences and steps.
 _TOLERANCE, _DRAWS = 0.05, 3
@@ -53,7 +54,7 @@ def error_of(passes: BlockPasses, card: Card, seed: int = 0) -> float:
     d_weights = np.split(
         np.concatenate(d_stored)[positions], np.cumsum([x.size for x in weights[:-1]])
     )
-    results = [*finals, sequence, d_frames, *d_states, *d_weights]
+    results: list[Any] = [*finals, sequence, d_frames, *d_states, *d_weights]
     pairs = zip(results, interpreted(loop, [*given, *weights], d_results), strict=True)
     return float(np.max([norm(ours - exact) / (norm(exact) + 1e-3) for ours, exact in pairs]))
 
@@ -82,7 +83,8 @@ def interpreted(loop: Loop, given: Sequence[Array], d_results: Sequence[Array]) 
         values |= zip(loop.states, nexts, strict=True)
         outputs.append(nexts[0])
     *d_states, d_outputs = d_results
-    d_frames, d_weights = [], [np.zeros(weight.size) for weight in loop.weights]
+    d_frames: list[Array] = []
+    d_weights = [np.zeros(weight.size) for weight in loop.weights]
     for step, known in reversed(list(enumerate(steps))):
         after = dict(zip(d.after, [d_states[0] + d_outputs[:, step], *d_states[1:]], strict=True))
         d_frame, *rest = one_step([d.frame, *d.states, *d.weights], known | after)

@@ -209,7 +209,9 @@ class Schedule:
         choices = [
             tiles.options(node, self.block)[-1 if node in self.rare else 0 :] for node in products
         ]
-        self.tilings = dict(zip(products, tiles.within(free, choices), strict=True))
+        self.tilings: dict[Node, tiles.Tiling] = dict(
+            zip(products, tiles.within(free, choices), strict=True)
+        )
         self.spare_registers = free - sum(each.registers for each in self.tilings.values())
         usual = [node for node in self.nodes if node not in self.rare]
         work = sum(-(-node.size // tiles.WARP) for node in of_kind(Pointwise, usual))

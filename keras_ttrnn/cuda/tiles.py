@@ -185,8 +185,10 @@ def _options(rows: int, columns: int, depth: int, is_outer: bool, block: Block) 
         ):
             if down * across * splits <= warps:
                 shape = tall, wide, (down, across), splits, length, bool(is_transposed)
-                ways = [(None, False)] if is_outer else [(is_transposed, x) for x in (False, True)]
-                every += [Tiling(*shape, *way, has_tensor_cores) for way in ways]
+                weights = None if is_outer else is_transposed
+                every += [
+                    Tiling(*shape, weights, x, has_tensor_cores) for x in (False, not is_outer)
+                ]
     best: list[Tiling] = []
     for tiling in sorted(every, key=lambda tiling: (tiling.cycles, tiling.registers)):
         if not best or tiling.registers < best[-1].registers:
@@ -220,8 +222,7 @@ class Fragments:
         self.split, self._down, self._across = np.unravel_index(
             job % tiling.jobs, (tiling.splits, *tiling.grid)
         )
-        data = matmul[1 if tiling.weights == 0 else 0]
-        assert isinstance(data, Operand)
+        data = matmul.right if tiling.weights == 0 else matmul.left
         left, right, result = self._places(*map(_is_contiguous, (data.indices, matmul.result)))
         self.operands = self._at(matmul.left.indices, *left), self._at(matmul.right.indices, *right)
         self.result = self._at(matmul.result, *result)

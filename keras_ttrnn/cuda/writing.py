@@ -215,10 +215,10 @@ class Kernel:
         matmul = Matmul.of(node).transposed() if tiling.is_transposed else Matmul.of(node)
         parts = Fragments(matmul, tiling, self._schedule.block.threads, first_warp)
         left, right = (
-            self._weights(name, matmul[side], parts, tiling)
+            self._weights(name, operand, parts, tiling)
             if side == tiling.weights
-            else self._data(node, matmul[side], parts.operands[side], parts.is_active)
-            for side in (0, 1)
+            else self._data(node, operand, parts.operands[side], parts.is_active)
+            for side, operand in enumerate([matmul.left, matmul.right])
         )
         lines = []
         for step in range(tiling.steps):

@@ -92,7 +92,10 @@ def arranged(recurrence: Recurrence, cores: Cores, library: Any = ops) -> Weight
 def multiplied_out(shape: KernelShape, trains: Sequence[Sequence[Tensor]]) -> Tensor:
     """Return the kernel as the Keras twin holds it."""
     train, sizes = shape.train, (shape.train.rows, shape.train.columns)
-    matrices = [ops.reshape(_merge(train, cores, range(train.cores)), sizes) for cores in trains]
+    matrices = [_merge(train, cores, range(train.cores)) for cores in trains]
+    if train.cores > 1:  # cuDNN takes the transpose, which PyTorch then need not copy again.
+        columns_first = (ops.transpose(matrix, (2, 3, 0, 1)) for matrix in matrices)
+        matrices = [ops.transpose(ops.reshape(each, sizes[::-1])) for each in columns_first]
     if shape.trains == 1 and sizes == (shape.inputs, shape.gates * shape.units):
         return matrices[0]
     gates = [gate for matrix in matrices for gate in OnTensors().split(shape, matrix)]

@@ -59,7 +59,8 @@ def scan(
 @contextlib.contextmanager
 def engines_used() -> Iterator[list[str]]:
     """Yield a list that names each engine and device as a layer first runs on it, or is traced."""
-    _watchers.append(used := [])
+    used: list[str] = []
+    _watchers.append(used)
     try:
         yield used
     finally:
@@ -68,7 +69,8 @@ def engines_used() -> Iterator[list[str]]:
 
 def _note(name: str, device: Device) -> None:
     for used in _watchers:
-        if (line := f"{name} on {bridge().name_of(device)}") not in used:
+        where = "the CPU" if device.kind == "cpu" else bridge().name_of(device)
+        if (line := f"{name} on {where}") not in used:
             used.append(line)
 
 

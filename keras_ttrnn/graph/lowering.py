@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -59,6 +59,12 @@ class Form:
     activation_weights: int = 0
     is_masked: bool = False
     has_dropout: bool = False
+
+
+def following(recurrence: Recurrence, plan: Plan, recurrent_plan: Plan) -> Recurrence:
+    """Give it other plans. The operands of a joined product must lie one behind the other."""
+    may_join = recurrent_plan.steps[-1].before == 1
+    return replace(recurrence, plan=plan, recurrent_plan=recurrent_plan, may_join=may_join)
 
 
 def loop_of(recurrence: Recurrence, form: Form) -> Loop:

@@ -14,11 +14,11 @@ from keras_ttrnn.backend import recurrent as recurrent_bases
 from keras_ttrnn.backend.compat import BACKEND, eagerly, framework, keras
 from keras_ttrnn.backend.ops import as_array, ops
 from keras_ttrnn.cuda import cards, sweeps, writing
+from keras_ttrnn.cuda.passes import BlockPasses
 from keras_ttrnn.engine import fused
 from keras_ttrnn.engine.loop import engines_used
 from keras_ttrnn.engine.native import scan
 from keras_ttrnn.engine.native.bridge import Device, bridge
-from keras_ttrnn.engine.native.planning import Build
 from keras_ttrnn.graph.passes import Buffer
 from keras_ttrnn.layers.cell import TTCell
 from keras_ttrnn.layers.sequence import TTSequenceLayer
@@ -141,8 +141,8 @@ def test_an_input_kernel_that_does_not_fit_is_multiplied_first(used, set_engine,
     assert_same_function(
         ours, theirs, rng, tensor(0.02 * rng.normal(size=(2, 3, 4000))), tolerance=TOLERANCE
     )
-    (build,) = (each for each in scan._programs.values() if isinstance(each, Build))
-    assert build.passes.loop.frames[0].size == 3 * 12
+    (passes,) = (each for each in scan._programs if isinstance(each, BlockPasses))
+    assert passes.loop.frames[0].size == 3 * 12
 
 
 class LeakyEquations:

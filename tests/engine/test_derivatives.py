@@ -93,3 +93,29 @@ def test_gradients_for_each_example(x, rng):
     ours, theirs = twins("lstm", "layer", rng, x.shape, 16)
     each = tf.vectorized_map(lambda row: gradient_of(ours, row[None])[0], x)
     assert_close(each, gradient_of(theirs, x))
+
+
+@pytest.mark.parametrize("wrap", [lambda function: function, tf.function])
+def test_a_gradient_from_outside_vectorized_map_is_an_error_and_not_zero(wrap, x, rng):
+    def mapped(layer):
+        return lambda x: tf.vectorized_map(wrap(lambda row: layer(row[None])[0]), x)
+
+    ours, theirs = twins("gru", "layer", rng, x.shape)
+    assert_close(mapped(ours)(x), theirs(x))
+    with pytest.raises(LookupError, match="unroll=True"):
+        gradient_of(mapped(ours), x)
+    ours, theirs = twins("gru", "layer", rng, x.shape, unroll=True)
+    assert_close(gradient_of(mapped(ours), x), gradient_of(theirs, x))
+
+
+def test_a_gpu_with_no_xla(x, rng, monkeypatch, set_engine):
+    """As under tensorflow-metal."""
+    ours, theirs = twins("rnn", "layer", rng, x.shape)
+    gradient_of(ours, x)  # The bridge looks for devices once, and must not see the next one.
+    set_engine("tensorflow")
+    gpu = tf.config.PhysicalDevice("/physical_device:GPU:0", "GPU")
+    monkeypatch.setattr(tf.test, "is_built_with_gpu_support", lambda: False)
+    monkeypatch.setattr(tf.config, "get_visible_devices", lambda kind=None: [gpu])
+    traced = tf.function(partial(gradient_of, ours)).get_concrete_function(x)
+    assert "_XlaMustCompile" not in str(traced.graph.as_graph_def())
+    assert_close(traced(x), gradient_of(theirs, x))

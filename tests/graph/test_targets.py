@@ -1,8 +1,14 @@
 """Every target against the interpreter, on random graphs."""
 
+import functools
+import shutil
+from pathlib import Path
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
+from keras_ttrnn.c import compiler as c_compiler
 from keras_ttrnn.c.lanes import memory
 from keras_ttrnn.c.lanes import writing as lanes_writing
 from keras_ttrnn.c.lanes.passes import LanePasses, numpy_call
@@ -20,6 +26,7 @@ from tests.graph.differences import assert_both_passes
 from tests.oracle import assert_close
 
 SEEDS = range(6)
+MINGW = "x86_64-w64-mingw32-gcc-posix"
 AVX_512, AVX2, NEON = Vectors(16, 32), Vectors(8, 16), Vectors(4, 32)
 
 
@@ -72,6 +79,21 @@ def test_a_record_takes_a_share_of_the_memory(container, expected, tmp_path, mon
     monkeypatch.setattr(memory, "_CONTAINER_LIMITS", [tmp_path / "limit", tmp_path / "missing"])
     monkeypatch.setattr(memory.os, "sysconf", {"SC_PHYS_PAGES": 2**24, "SC_PAGE_SIZE": 2**12}.get)
     assert memory.record_limit() == expected
+
+
+@pytest.mark.skipif(not shutil.which(MINGW), reason="needs MinGW")
+def test_both_passes_compile_for_windows(monkeypatch):
+    monkeypatch.setenv("CC", MINGW)
+    built, load = [], c_compiler.load
+
+    def kept(path):
+        built.append(Path(path).read_bytes()[:2])
+        return SimpleNamespace(run=None)
+
+    monkeypatch.setattr(c_compiler, "load", functools.partial(load, opener=kept))
+    passes = LanePasses(drawing.loop(0, 1, 1)[0], AVX2)
+    passes.forward_pass, passes.backward_pass  # noqa: B018
+    assert built == [b"MZ", b"MZ"]
 
 
 @pytest.mark.optimized

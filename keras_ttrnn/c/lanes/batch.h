@@ -5,7 +5,9 @@
 #define _DEFAULT_SOURCE
 #include <pthread.h>
 #include <stdlib.h>
+#ifdef __linux__
 #include <sys/mman.h>
+#endif
 
 #include "array.h"
 #include "lanes.h"
@@ -163,9 +165,9 @@ static const char *run_tiles(call *c, int64_t threads, size_t scratch_bytes,
     const int64_t each = fewer(tiles, steps / STEPS_A_SHARD) / threads;
     shards s = {c, run, .stride = (scratch_bytes + 127) / 128 * 128};
     s.count = threads * (threads > 1 && each ? fewer(each, SHARDS_A_THREAD) : 1);
-    if (posix_memalign((void **)&s.scratch, 128, s.count * s.stride + sizeof(float) * PACKED)) {
-        return "There is not enough memory for the native engine.";
-    }
+    char *const memory = malloc(127 + s.count * s.stride + sizeof(float) * PACKED);
+    if (!memory) return "There is not enough memory for the native engine.";
+    s.scratch = memory + -(uintptr_t)memory % 128;
     c->packed = (float *)(s.scratch + s.count * s.stride);
     pack_weights(c->packed, c->arrays + FIRST_WEIGHT);
 
@@ -175,7 +177,7 @@ static const char *run_tiles(call *c, int64_t threads, size_t scratch_bytes,
     run_shards(&s);
     EACH(i, started) pthread_join(others[i], NULL);
     if (finish) EACH(i, s.count) finish(c, s.scratch + i * s.stride);
-    free(s.scratch);
+    free(memory);
     return NULL;
 }
 

@@ -10,6 +10,14 @@ from tensorflow.python.ops.parallel_for import pfor
 
 from keras_ttrnn.backend.compat import Tensor
 
+_SCOPE = "ttrnn_scan"
+_VECTORIZED = (
+    "A keras_ttrnn layer inside `vectorized_map` has no gradient from outside it. Take the "
+    "gradient inside, give the layer the whole batch, or make it with `unroll=True`"
+)
+# TensorFlow has no public way to say how an operation is to be vectorized.
+_converters = getattr(pfor, "_pfor_converter_registry", {})
+
 
 def pull_back(function: Callable[..., Any], sources: tuple[Any, ...], d_results: Any) -> Any:
     """Return the gradients of `sources`, given those of `function(*sources)`."""
@@ -44,7 +52,8 @@ def with_backward(
 
         return results, functools.partial(_with_gradient, second, sources)
 
-    return _with_gradient(first, sources)
+    with tf.name_scope(_SCOPE):
+        return _with_gradient(first, sources)
 
 
 def _with_gradient(function: Callable[..., tuple[Any, Callable[..., Any]]], *sources: Any) -> Any:
@@ -96,17 +105,28 @@ def keep_unvectorized(*names: str) -> None:
     """Make `tf.vectorized_map` and Jacobians call the functions of these names once for each row.
 
     They would rewrite each loop in them several times for each loop around it, which takes minutes.
-    TensorFlow has no public way to say so.
     """
-    converters = getattr(pfor, "_pfor_converter_registry", {})
 
     def convert(usual: Callable[[Any], Any], call: Any) -> Any:
         if any(name in call.get_attr("f").name for name in names):
             return pfor._fallback_converter(call, warn=False)
         return usual(call)
 
-    for kind in {"PartitionedCall", "StatefulPartitionedCall"} & converters.keys():
-        converters[kind] = functools.partial(convert, converters[kind])
+    for kind in {"PartitionedCall", "StatefulPartitionedCall"} & _converters.keys():
+        _converters[kind] = functools.partial(convert, _converters[kind])
+
+
+def _without_gradient(usual: Callable[[Any], Any], call: Any) -> Any:
+    """Vectorizing drops a custom gradient, which would then be zero. Make it an error instead."""
+    results = usual(call)
+    if _SCOPE not in call.op.name:
+        return results
+    return [
+        x._replace(t=tf.raw_ops.PreventGradient(input=x.t, message=_VECTORIZED)) for x in results
+    ]
+
+
+_converters["IdentityN"] = functools.partial(_without_gradient, _converters["IdentityN"])
 
 
 def _flat(tensors: Any) -> list[Tensor]:

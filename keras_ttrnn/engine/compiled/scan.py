@@ -19,7 +19,7 @@ from keras_ttrnn.engine.compiled.differentiation import (
     with_backward,
 )
 from keras_ttrnn.engine.compiled.program import Fixed, program
-from keras_ttrnn.engine.compiled.tiling import Tiling, workers
+from keras_ttrnn.engine.compiled.tiling import Tiling, has_xla, workers
 from keras_ttrnn.graph.recurrence import Recurrence, Weights
 
 
@@ -39,7 +39,7 @@ def scan(
         held = local({"mask": mask, "state_dropout": state_dropout})
         return portable.scan(recurrence, *sources, **held, return_sequences=return_sequences)
 
-    if in_forward_mode((weights, inputs, states)):
+    if in_forward_mode((weights, inputs, states)) or not has_xla():
         return plain((weights, inputs, states))
     tiles = Tiling.of(inputs, recurrence.recurrent_kernel)
     loops = program(ChunkLoops(recurrence, return_sequences), workers())

@@ -111,3 +111,8 @@ def _as_integer(condition: Tensor) -> Tensor:
 
 def has_accelerator() -> bool:
     return any(device.device_type != "CPU" for device in tf.config.get_visible_devices())
+
+
+def has_xla() -> bool:
+    """A GPU that comes from a plug-in, such as tensorflow-metal, has none."""
+    return bool(tf.test.is_built_with_gpu_support() or not tf.config.get_visible_devices("GPU"))

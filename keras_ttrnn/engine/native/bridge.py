@@ -28,7 +28,7 @@ class Bridge(Protocol):
     def device_of(self, tensor: Tensor) -> Device: ...
 
     def name_of(self, device: Device) -> str:
-        """Return it as a report shows it."""
+        """Return an accelerator's name."""
 
     def stays_here(self) -> bool:
         """Whether it is certain that what is being run or traced never leaves this process."""

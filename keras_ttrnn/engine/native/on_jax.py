@@ -35,7 +35,7 @@ def device_of(tensor: Tensor) -> Device:
 
 
 def name_of(device: Device) -> str:
-    return "CPU" if device.kind == "cpu" else str(_default_device().device_kind)
+    return str(_default_device().device_kind)
 
 
 def _default_device() -> Any:

@@ -51,7 +51,7 @@ def _obstacle(tensors: Sequence[Tensor]) -> str | None:
     kinds = torch.Tensor, torch.nn.Parameter
     if not all(type(each) in kinds and torch._C._has_storage(each) for each in tensors):
         return "a tensor has no plain memory of its own"
-    if any(torch.autograd.forward_ad.unpack_dual(each).tangent is not None for each in tensors):
+    if torch.autograd.forward_ad._current_level >= 0:
         return "it has no forward mode"
     return None
 

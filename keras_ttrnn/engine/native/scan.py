@@ -10,16 +10,17 @@ from keras_ttrnn.backend.ops import known, ops
 from keras_ttrnn.cuda import cards
 from keras_ttrnn.engine import portable
 from keras_ttrnn.engine.contraction import Cores, arranged, input_product, merged
-from keras_ttrnn.engine.native import planning
+from keras_ttrnn.engine.native import for_card, for_cpu
 from keras_ttrnn.engine.native.bridge import Device, bridge
 from keras_ttrnn.engine.native.job import Job
-from keras_ttrnn.engine.native.planning import Build
 from keras_ttrnn.engine.native.setting import Obstacle, cannot_serve, engine
 from keras_ttrnn.graph.lowering import Form
+from keras_ttrnn.graph.passes import Passes
 from keras_ttrnn.graph.recurrence import Recurrence, Weights
 from keras_ttrnn.tt.planner import TYPICAL_BATCH
 
 Made = TypeVar("Made")
+Build = tuple[Recurrence, Passes]  # The recurrence has the plans that the passes follow.
 
 _MAX_PROGRAMS = 256
 
@@ -96,13 +97,13 @@ def scan(
 
 
 def _for_cpu(recurrence: Recurrence, form: Form, batch_size: int | None) -> Build:
-    vectors = planning.vectors_for(batch_size)
+    vectors = for_cpu.vectors_for(batch_size)
 
     def build() -> Build:
-        made = planning.for_cpu(recurrence, form, vectors)
+        planned, passes = for_cpu.build(recurrence, form, vectors)
         bridge().prepare()
-        made.passes.forward_pass  # noqa: B018
-        return made
+        passes.forward_pass  # noqa: B018
+        return planned, passes
 
     return _once((_unplanned(recurrence), form, vectors), build)
 
@@ -113,11 +114,11 @@ def _for_card(
     card = _once(device, lambda: cards.card(device.number))
     has_tf32 = may_round and card.has_tf32
     key = _unplanned(recurrence), form, card, has_tf32
-    build = _once(key, lambda: planning.for_card(recurrence, form, card, has_tf32))
-    if rivals_batch and not planning.beats_cudnn(build, card, rivals_batch):
+    planned, passes = _once(key, lambda: for_card.build(recurrence, form, card, has_tf32))
+    if rivals_batch and not for_card.beats_cudnn(planned, passes, card, rivals_batch):
         raise Obstacle("cuDNN is faster at this batch size")
-    _once(build.passes, lambda: planning.compile_and_check(build.passes, card))
-    return build
+    _once(passes, lambda: for_card.compile_and_check(passes, card))
+    return planned, passes
 
 
 def _unplanned(recurrence: Recurrence) -> Hashable:

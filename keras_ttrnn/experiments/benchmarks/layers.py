@@ -44,7 +44,8 @@ def fit(case: Case, seconds: float) -> Iterator[Row]:
 
     That is what a long epoch takes more than one of a single step, for each step that it has more.
     """
-    epochs, firsts, steps = {}, {}, {}
+    epochs: dict[tuple[str, int], Callable[[], object]] = {}
+    firsts, steps = {}, {}
     with engines_used() as engines:
         for form in _FORMS:
             epoch = _epoch(case, form)

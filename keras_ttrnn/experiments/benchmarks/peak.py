@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from keras_ttrnn.backend.cores import usable_cores
 from keras_ttrnn.c import compiler, kernels
 from keras_ttrnn.c.lanes.tiles import ONE_LANE
-from keras_ttrnn.engine.native.planning import for_cpu
+from keras_ttrnn.engine.native import for_cpu
 from keras_ttrnn.experiments.benchmarks.cases import Case, Row
 from keras_ttrnn.graph.gradients import StepGradients
 from keras_ttrnn.graph.lowering import Form
@@ -43,7 +43,7 @@ def training(case: Case, seconds: float) -> Iterator[Row]:
     layer = case.tt_layer()
     layer.build((case.batch, case.steps, case.inputs))
     recurrence = layer.cell.sequence_recurrence(case.batch, case.steps)
-    loop = for_cpu(recurrence, Form(layer.cell.state_count, biases=0), ONE_LANE).passes.loop
+    loop = for_cpu.build(recurrence, Form(layer.cell.state_count, biases=0), ONE_LANE)[1].loop
     d = StepGradients.of(loop)
     each = multiplications(needed([*loop.nexts, *d.states, *d.weights], known=loop.arguments))
     total = each * case.steps * case.batch

@@ -83,13 +83,18 @@ class Runner:
     def __call__(self, x: Any) -> Any:
         graph = self._graph
         inputs = list(map(self._checked, graph.inputs, arranged(x, [p.name for p in graph.inputs])))
-        count, lengths = len(inputs[0]), self._lengths(inputs)
-        if self._batches and count >= self._batches.least_size:
-            outputs = [self._batches(inputs[0].reshape(count, -1, graph.input.size))]
-        else:
-            outputs = self._outputs(inputs, lengths)
+        lengths = self._lengths(inputs)
+        outputs = self._in_lanes(inputs[0]) or self._outputs(inputs, lengths)
         shaped = (port.shaped(y) for port, y in zip(graph.outputs, outputs, strict=True))
         return as_given(list(shaped), [port.name for port in graph.outputs])
+
+    def _in_lanes(self, x: Array) -> list[Array] | None:
+        if self._batches and len(x) >= self._batches.least_size:
+            try:
+                return [self._batches(x.reshape(len(x), -1, self._graph.input.size))]
+            except compiler.CompilerError:  # That C needs threads and vectors, which some lack.
+                self._batches = None
+        return None
 
     def _outputs(self, inputs: list[Array], lengths: dict[Clock, int]) -> list[Array]:
         count, integers = len(inputs[0]), self._integers

@@ -1,4 +1,5 @@
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -38,6 +39,25 @@ def test_without_a_compiler(model, tmp_path, monkeypatch):
     assert "m_step" in report.source.read_text()
     with pytest.raises(OSError, match="Install gcc or clang"):
         tt.native(model)
+
+
+def test_a_compiler_at_a_windows_path(tmp_path, monkeypatch):
+    for name in (r"C:\mingw64\gcc.exe", r"C:\Program Files\gcc.exe"):
+        (tmp_path / name).symlink_to(shutil.which("gcc"))
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.setenv("CC", r"C:\mingw64\gcc.exe -O1")
+    assert compiler.find() == (r"C:\mingw64\gcc.exe", "-O1")
+    monkeypatch.setenv("CC", r"C:\Program Files\gcc.exe")
+    assert compiler.find() == (r"C:\Program Files\gcc.exe",)
+
+
+def test_native_takes_a_large_batch_where_the_threaded_c_does_not_compile(
+    model, tmp_path, monkeypatch, rng
+):
+    (tmp_path / "pthread.h").write_text("#error There is no such header here.")
+    monkeypatch.setenv("CC", f"gcc -I{tmp_path}")
+    x = rng.normal(size=(100, 7, 3)).astype("float32")
+    assert_close(tt.native(model)(x), model(x))
 
 
 def test_a_layer_that_is_not_what_its_class_says_is_caught(model, tmp_path):
