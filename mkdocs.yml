@@ -14,6 +14,7 @@ nav:
   - chips.md
   - speaker.md
   - backends.md
+  - On a GPU: gpu.md
   - results.md
   - paper.md
   - api.md

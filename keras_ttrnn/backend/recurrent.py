@@ -1,11 +1,14 @@
 """The base classes of cells and recurrent layers, with one interface on Keras 3 and Keras 2."""
 
+import functools
+import importlib
 from typing import Any
 
 from keras_ttrnn.backend.compat import (
     BACKEND,
     KERAS_VERSION,
     Tensor,
+    framework,
     keras,
     private,
     tensorflow,
@@ -149,6 +152,29 @@ def fused_loop(
     _, outputs, final = run(inputs, *states, None, *weights, *activations, return_sequences=True)
     return [ops.cast(state, dtype) for state in final], ops.cast(outputs, dtype)
 
+
+def _pin_layouts_of_jaxs_lstm() -> None:
+    """Mend JAX's call to cuDNN, which `fused_loop` and every `keras.layers.LSTM` make on a GPU.
+
+    It does not tell XLA that its arrays must be row-major. After a gather or a transpose they may
+    not be, and the results are then wrong with no error.
+    """
+    rnn, layout = (importlib.import_module(f"jax.experimental.{x}") for x in ("rnn", "layout"))
+    usual = rnn.lstm
+
+    def pinned(arrays: Any) -> Any:
+        row_major = tree.map_structure(lambda x: layout.Layout(tuple(range(x.ndim))), arrays)
+        return layout.with_layout_constraint(arrays, row_major)
+
+    @functools.wraps(usual)
+    def lstm(*args: Any, **kwargs: Any) -> Any:
+        return pinned(tuple(usual(*pinned(args[:3]), *args[3:], **kwargs)))
+
+    rnn.lstm = lstm
+
+
+if BACKEND == "jax" and framework.__version_info__ >= (0, 7):  # Earlier ones cannot pin.
+    _pin_layouts_of_jaxs_lstm()
 
 _RNN_BASE: Any = _Keras3RNN if KERAS_VERSION == 3 else _Keras2RNN
 

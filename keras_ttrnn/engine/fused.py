@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from keras_ttrnn.backend.compat import BACKEND, Tensor, keras
+from keras_ttrnn.backend.compat import BACKEND, Tensor, framework, keras
 from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.backend.recurrent import fused_loop
 from keras_ttrnn.engine.contraction import Cores, multiplied_out
@@ -22,7 +22,7 @@ def serves(recurrence: Recurrence, dtype: str, state_dropout: Tensor | None) -> 
         and activations == (keras.activations.tanh, keras.activations.sigmoid)
         and state_dropout is None
         and (kernel.inputs + kernel.units) * kernel.gates * kernel.units <= _MAX_DENSE_SIZE
-        and (BACKEND, dtype) != ("jax", "float64")
+        and (BACKEND != "jax" or (dtype != "float64" and framework.__version_info__ >= (0, 7)))
     )
 
 

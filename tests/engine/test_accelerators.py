@@ -22,6 +22,7 @@ from keras_ttrnn.engine.native.bridge import Device, bridge
 from keras_ttrnn.graph.passes import Buffer
 from keras_ttrnn.layers.cell import TTCell
 from keras_ttrnn.layers.sequence import TTSequenceLayer
+from keras_ttrnn.tasks.model.permutation import PermuteSteps
 from tests.cuda.emulation import EmulatedCard
 from tests.oracle import (
     IS_KERAS_3,
@@ -269,6 +270,25 @@ def test_where_neither_serves(kind, options, used, set_engine):
     set_engine("native")
     with pytest.raises(RuntimeError, match="shared memory"):
         layer(x)
+
+
+@pytest.mark.skipif(not IS_REAL, reason="needs an NVIDIA GPU")
+@pytest.mark.usefixtures("without_kernels")
+@pytest.mark.parametrize("make", [keras.layers.LSTM, tt.TTLSTM])
+@pytest.mark.parametrize(
+    "move", [functools.partial(PermuteSteps, 0), lambda: keras.layers.Permute((2, 1))]
+)
+def test_cudnn_between_layers_that_change_the_layout(make, move, used):
+    def trained(use_cudnn):
+        rng = np.random.default_rng(0)
+        layers = [move(), make(16, return_sequences=True, use_cudnn=use_cudnn), move()]
+        model = keras.Sequential([keras.Input((6, 3)), keras.layers.Dense(5), *layers])
+        model.compile(keras.optimizers.SGD(1.0), "mse")
+        x, y = rng.normal(size=(8, 6, 3)), rng.normal(size=(8, *model.output_shape[1:]))
+        randomize(model, rng).train_on_batch(x, y)
+        return model.predict_on_batch(x), model.get_weights()
+
+    assert_close(trained("auto"), trained(False), TOLERANCE)
 
 
 @pytest.mark.skipif(BACKEND == "jax", reason="JAX takes the kernels in Keras's own steps alone")

@@ -28,7 +28,9 @@ from keras_ttrnn.tt.shape import TTShape
 
 _PLANS_TRIED = 3  # Of each kernel.
 _MOST_WEIGHTS = 2**17  # Their gradients are added up in a multiprocessor's 2**16 registers.
-_CUDNN_STEP = 40_000  # The least cycles of a step, forwards and backwards, on an H100.
+# cuDNN's step, forwards and backwards, in cycles of an H100.
+_CUDNN_STEP = 40_000  # For any batch.
+_CUDNN_TURN = 3500  # For each sequence that a multiprocessor has, besides its products.
 _CUDNN_RATES = {True: 400, False: 64}  # A multiprocessor's multiply-adds a cycle, by use of TF32.
 
 _NUMPY = SimpleNamespace(**vars(np) | {"unstack": list})
@@ -78,8 +80,8 @@ def beats_cudnn(recurrence: Recurrence, passes: BlockPasses, card: Card, batch_s
     inputs = kernel.inputs if recurrence.plan.steps else 0
     dense = 3 * (inputs + kernel.units) * kernel.gates * kernel.units  # Both passes.
     turns = batch_size / card.multiprocessors
-    theirs = _CUDNN_STEP + turns * dense / _CUDNN_RATES[sweeps.block.has_tensor_cores]
-    return math.ceil(turns) * sweeps.cycles < theirs
+    each = _CUDNN_TURN + dense / _CUDNN_RATES[sweeps.block.has_tensor_cores]
+    return math.ceil(turns) * sweeps.cycles < _CUDNN_STEP + turns * each
 
 
 def compile_and_check(passes: BlockPasses, card: Card) -> None:

@@ -18,9 +18,11 @@ def set_engine(engine: str) -> None:
     until it is traced again. A graph that is made for export never holds the native one.
 
     Args:
-        engine: "auto", the default, takes generated C for eager calls and in Keras's `fit`,
-            `evaluate` and `predict`, wherever it can serve. "native" also takes it in your own
-            traced functions, and raises a `RuntimeError` that says why where it cannot serve.
+        engine: "auto", the default, takes generated code in Keras's `fit`, `evaluate` and
+            `predict`, and for eager calls on TensorFlow and PyTorch: C on a CPU, and CUDA on an
+            NVIDIA GPU under JAX or PyTorch. Elsewhere on a GPU it takes cuDNN where it can.
+            "native" always takes generated code, in your own traced functions and on TensorFlow's
+            GPUs too, and raises a `RuntimeError` that says why where that cannot serve.
             "tensorflow" always takes the back end's own operations, on JAX and PyTorch too.
     """
     global _engine
