@@ -95,7 +95,7 @@ def _of_torch(torch: Any) -> Any:
             x if x.dtype == getattr(torch, dtype) else x.to(getattr(torch, dtype))
         ),
         "dtype": lambda x: str(x.dtype).removeprefix("torch."),
-        "matmul": torch.matmul,
+        "matmul": lambda x, y: x @ y if x.dtype == y.dtype else keras.ops.matmul(x, y),
         "reshape": lambda x, shape: x.reshape(shape),
         "transpose": lambda x, axes=None: x.permute(axes or tuple(range(x.ndim))[::-1]),
         "unstack": lambda x, axis=0: list(x.unbind(axis)),

@@ -136,6 +136,8 @@ def fused_loop(
 ) -> tuple[list[Tensor], Tensor]:
     """Run what Keras's "lstm" or "gru" does with cuDNN. Return the final states and the outputs."""
     if KERAS_VERSION == 2:
+        if framework.executing_eagerly():
+            raise NotImplementedError("Keras 2 chooses its fused layer as it optimises a graph.")
         run = private(f"layers.rnn.{name}", f"{name}_with_backend_selection")
         unused = dict.fromkeys(("time_major", "go_backwards", "zero_output_for_mask"), False)
         _, outputs, *final, _ = run(
@@ -150,7 +152,7 @@ def fused_loop(
     activations = keras.activations.tanh, keras.activations.sigmoid
     run = private(f"backend.{BACKEND}.rnn", name)
     _, outputs, final = run(inputs, *states, None, *weights, *activations, return_sequences=True)
-    return [ops.cast(state, dtype) for state in final], ops.cast(outputs, dtype)
+    return [ops.cast(state, dtype) for state in tree.flatten(final)], ops.cast(outputs, dtype)
 
 
 def _pin_layouts_of_jaxs_lstm() -> None:

@@ -69,13 +69,13 @@ template <int size> INLINE void store(const float *node, cursor to, int start)
     UNROLLED(q, SLOTS(size)) if (to.exists && OWNS(q, size)) to.place[start + q * THREADS] = node[q];
 }
 
-/* Number `i` of a weight's gradient, from the parts that lie at `starts` in each block's sums.
-   Here `sequences` counts those blocks, and `steps` says whether to add to what is there. */
+/* Number `i` of a weight's gradient, from the parts that lie at `starts` in each block's sums. */
 template <int... starts> INLINE void add_up(const call &c, float *gradient, int i)
 {
     const array sums = c.arrays[ARRAYS - 1];
-    float total = c.steps ? gradient[i] : 0.0f;
-    _Pragma("unroll 16") for (int block = 0; block < c.sequences; ++block) {
+    const int blocks = c.sequences, adds_to_earlier = c.steps; /* This kernel's use of the two. */
+    float total = adds_to_earlier ? gradient[i] : 0.0f;
+    _Pragma("unroll 16") for (int block = 0; block < blocks; ++block) {
         total += (sums.data[block * sums.stride + starts + i] + ...);
     }
     gradient[i] = total;

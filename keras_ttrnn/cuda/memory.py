@@ -18,7 +18,7 @@ _REGISTER = 6  # What one more register for addresses is worth, in cycles of sha
 
 
 @dataclass(eq=False)
-class Buffer:
+class SharedArray:
     """A node's numbers in shared memory, in rows of `width` that start `pitch` apart.
 
     Attributes:
@@ -73,15 +73,17 @@ class Addresses:
 
     def __init__(self) -> None:
         self.table: list[Indices] = []
-        self._accesses: list[tuple[Buffer | str, Indices]] = []
+        self._accesses: list[tuple[SharedArray | str, Indices]] = []
 
-    def load(self, array: Buffer | str, indices: Indices, is_active: Mask | bool = True) -> str:
+    def load(
+        self, array: SharedArray | str, indices: Indices, is_active: Mask | bool = True
+    ) -> str:
         """Return an expression, which is zero for a thread with no index."""
         number, register = self._tokens(array, indices)
         return f"({register} < 0 ? 0.0f : {number})" if _has_gaps(indices, is_active) else number
 
     def store(
-        self, array: Buffer | str, indices: Indices, value: str, is_active: Mask | bool = True
+        self, array: SharedArray | str, indices: Indices, value: str, is_active: Mask | bool = True
     ) -> list[str]:
         """Return a statement, or none. Of the threads with the same index, the first writes."""
         if indices.max() < 0:
@@ -110,16 +112,16 @@ class Addresses:
         finished = [re.sub(r"([$@])(\d+)", resolve, line) for line in lines]
         return filling + finished
 
-    def _tokens(self, array: Buffer | str, indices: Indices) -> tuple[str, str]:
+    def _tokens(self, array: SharedArray | str, indices: Indices) -> tuple[str, str]:
         """Return the number that is accessed, and the register that holds its address."""
         count = len(self._accesses)
         self._accesses.append((array, indices))
-        if isinstance(array, Buffer):
+        if isinstance(array, SharedArray):
             array.accesses.append(indices)
         return f"{array if isinstance(array, str) else 'shared'}[${count}]", f"@{count}"
 
 
-def lay_out(buffers: list[Buffer]) -> int:
+def lay_out(buffers: list[SharedArray]) -> int:
     """Return the floats that they take together."""
     end = 0
     for buffer in buffers:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from keras_ttrnn.c import syntax
 from keras_ttrnn.c.lanes.passes import fixed_c
 from keras_ttrnn.cuda import memory
-from keras_ttrnn.cuda.memory import Addresses, Buffer
+from keras_ttrnn.cuda.memory import Addresses, SharedArray
 from keras_ttrnn.cuda.schedule import Phase, Piece, Place, Schedule
 from keras_ttrnn.cuda.storage import Storage
 from keras_ttrnn.cuda.tiles import WARP, Fragments, Indices, Mask, Matmul, Operand, Tiling
@@ -37,8 +37,8 @@ class Kernel:
         self._names = {node: f"v{index}" for index, node in enumerate(schedule.nodes)}
         self._addresses = Addresses()
         self._tables: list[str] = []
-        self._staging: list[Buffer] = []
-        self._buffers = {x: Buffer(x.size, schedule.copies(x)) for x in schedule.last_read}
+        self._staging: list[SharedArray] = []
+        self._buffers = {x: SharedArray(x.size, schedule.copies(x)) for x in schedule.last_read}
         self._writes: dict[Node, list[tuple[Node, Piece]]] = collections.defaultdict(list)
         for whole in self._buffers:
             for piece in schedule.pieces(whole):
@@ -275,7 +275,7 @@ class Kernel:
         positions = np.where(indices < 0, -1, self._storage.positions[operand.node][indices])
         runs = list(self._storage.runs(operand.node))
         first = self._sweep.given[operand.node].array - runs[0].array
-        self._staging.append(buffer := Buffer(tiling.staged))
+        self._staging.append(buffer := SharedArray(tiling.staged))
         values = np.empty(indices.shape[:3], object)
         for number, at in enumerate(np.ndindex(values.shape)):
             loads = []

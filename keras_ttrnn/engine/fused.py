@@ -6,6 +6,7 @@ from keras_ttrnn.backend.compat import BACKEND, Tensor, framework, keras
 from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.backend.recurrent import fused_loop
 from keras_ttrnn.engine.contraction import Cores, multiplied_out
+from keras_ttrnn.graph.equations import Equations
 from keras_ttrnn.graph.recurrence import Recurrence
 
 _MAX_DENSE_SIZE = 2**26  # Of both kernels.
@@ -14,12 +15,16 @@ _SATURATED = 1e4  # A gate with this much added is exactly open, in half precisi
 _HOLDING = {"lstm": (-1, 1, 0, 0), "gru": (1, 0, 0)}
 
 
+def has(equations: Equations, *activations: object) -> bool:
+    """Whether cuDNN has this kind of cell."""
+    usual = keras.activations.tanh, keras.activations.sigmoid
+    return _name(equations) in _HOLDING and activations == usual
+
+
 def serves(recurrence: Recurrence, dtype: str, state_dropout: Tensor | None) -> bool:
     kernel = recurrence.kernel
-    activations = recurrence.activation, recurrence.recurrent_activation
     return (
-        _name(recurrence) in _HOLDING
-        and activations == (keras.activations.tanh, keras.activations.sigmoid)
+        has(recurrence.equations, recurrence.activation, recurrence.recurrent_activation)
         and state_dropout is None
         and (kernel.inputs + kernel.units) * kernel.gates * kernel.units <= _MAX_DENSE_SIZE
         and (BACKEND != "jax" or (dtype != "float64" and framework.__version_info__ >= (0, 7)))
@@ -41,10 +46,11 @@ def scan(
     Raises:
         NotImplementedError: If Keras has no fused layer for this device.
     """
-    name, shape, dtype = _name(recurrence), recurrence.kernel, ops.dtype(inputs)
+    name, shape, dtype = _name(recurrence.equations), recurrence.kernel, ops.dtype(inputs)
     kernel = multiplied_out(shape, cores.kernel)
     recurrent_kernel = multiplied_out(recurrence.recurrent_kernel, cores.recurrent_kernel)
-    (bias,) = cores.bias or [ops.zeros((2,) * (name == "gru") + (kernel.shape[1],), dtype)]
+    width = shape.gates * shape.units
+    (bias,) = cores.bias or [ops.zeros((2, width) if name == "gru" else (width,), dtype)]
     if mask is None:
         final, outputs = fused_loop(name, inputs, states, kernel, recurrent_kernel, bias)
         return final, [outputs] if return_sequences else []
@@ -62,8 +68,8 @@ def scan(
     return [outputs[:, -1], *final[1:]], [outputs] if return_sequences else []
 
 
-def _name(recurrence: Recurrence) -> str:
-    return getattr(recurrence.equations, "fused_name", None) or ""
+def _name(equations: Equations) -> str:
+    return getattr(equations, "fused_name", None) or ""
 
 
 def _at_steps(sequences: Tensor, steps: Tensor) -> Tensor:

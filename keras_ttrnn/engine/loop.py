@@ -33,7 +33,8 @@ def scan(
     """Return what `portable.scan` does. Each engine prepares the cores in its own way."""
     device = bridge().device_of(inputs)
     if device.kind == "meta":  # PyTorch is finding shapes, with tensors that hold no numbers.
-        return states, [states[0][:, None] + inputs[:, :, :1]] * options["return_sequences"]
+        outputs = states[0][:, None] + inputs[:, :, :1]
+        return states, [outputs] if options["return_sequences"] else []
     may_fuse = (
         use_cudnn
         and engine() == "auto"

@@ -195,13 +195,13 @@ class TTCell(AbstractRNNCell):
         )
 
     def checked(self, inputs: Tensor) -> Tensor:
-        """Return the inputs in the type that the cell computes in."""
+        """Return the inputs in the type that the cell computes in, on Keras's device."""
         if inputs.shape[-1] != self.kernel_shape.inputs:  # Padding would hide the difference.
             raise ValueError(
                 f"The layer was built for inputs of width {self.kernel_shape.inputs}. "
                 f"Received: inputs of width {inputs.shape[-1]}"
             )
-        return ops.cast(inputs, self.compute_dtype)
+        return ops.convert_to_tensor(inputs, self.compute_dtype)
 
     def dense_weights(self) -> list[Array]:
         """Return the arrays that the Keras twin's `set_weights` takes."""

@@ -7,10 +7,10 @@ from typing import Any, ClassVar
 from keras_ttrnn.backend.compat import BACKEND, Tensor, framework, keras
 from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.backend.recurrent import LoopResult, RNNWithOwnLoop
-from keras_ttrnn.engine import contraction
+from keras_ttrnn.engine import contraction, fused
 from keras_ttrnn.engine.activations import graph_form
 from keras_ttrnn.engine.loop import scan
-from keras_ttrnn.engine.native.setting import cannot_serve
+from keras_ttrnn.engine.native.setting import cannot_serve, engine
 from keras_ttrnn.layers import kernel
 from keras_ttrnn.layers.cell import TTCell
 from keras_ttrnn.tt.decomposition import Array
@@ -33,8 +33,8 @@ class TTSequenceLayer(RNNWithOwnLoop):
         use_cudnn = kwargs.pop("use_cudnn", "auto")
         if use_cudnn not in ("auto", False):
             raise ValueError(
-                "cuDNN has no kernel for tensor trains, so `use_cudnn` must be 'auto' or False. "
-                f"Received: use_cudnn={use_cudnn!r}"
+                "A TT layer takes cuDNN only where its own kernels cannot serve, so `use_cudnn` "
+                f"must be 'auto' or False. Received: use_cudnn={use_cudnn!r}"
             )
         # Keras 3.16's `RNN` drops the mask. Only `compress` asks for that, to keep the outputs.
         supports_masking = bool(kwargs.pop("supports_masking", True))
@@ -45,7 +45,11 @@ class TTSequenceLayer(RNNWithOwnLoop):
         self.input_spec = [keras.layers.InputSpec(ndim=3)]
         self.supports_masking, self.use_cudnn = supports_masking, use_cudnn
         if BACKEND == "tensorflow" and framework.config.get_visible_devices("GPU"):
-            self.supports_jit = False  # As for Keras's layers: XLA can call neither cuDNN nor ours.
+            # As for Keras's layers: XLA can call neither cuDNN nor our kernels.
+            may_fuse = (
+                use_cudnn and not self.unroll and fused.has(cell.equations(), *cell.activations())
+            )
+            self.supports_jit = not may_fuse and engine() != "native"
 
     def __getattr__(self, name: str) -> Any:
         """Offer the cell's arguments, as `keras.layers.LSTM` offers `units` and the rest."""
@@ -88,7 +92,7 @@ class TTSequenceLayer(RNNWithOwnLoop):
         if cell.recurrent_dropout and training:
             state_dropout = cell.state_dropout_mask(states[0])
         if mask is not None:
-            mask = ops.cast(mask if len(mask.shape) == 3 else mask[:, :, None], "bool")
+            mask = ops.convert_to_tensor(mask if len(mask.shape) == 3 else mask[:, :, None], "bool")
         if self.go_backwards:
             sequences = ops.flip(sequences, 1)
             mask = None if mask is None else ops.flip(mask, 1)

@@ -4,6 +4,7 @@ With no card, the bridges take the CPU for one, and the kernels run in their emu
 """
 
 import contextlib
+import dataclasses
 import functools
 
 import numpy as np
@@ -11,13 +12,13 @@ import pytest
 
 import keras_ttrnn as tt
 from keras_ttrnn.backend import recurrent as recurrent_bases
-from keras_ttrnn.backend.compat import BACKEND, eagerly, framework, keras
+from keras_ttrnn.backend.compat import BACKEND, framework, keras
 from keras_ttrnn.backend.ops import as_array, ops
 from keras_ttrnn.cuda import cards, sweeps, writing
 from keras_ttrnn.cuda.passes import BlockPasses
 from keras_ttrnn.engine import fused
 from keras_ttrnn.engine.loop import engines_used
-from keras_ttrnn.engine.native import scan
+from keras_ttrnn.engine.native import for_card, scan
 from keras_ttrnn.engine.native.bridge import Device, bridge
 from keras_ttrnn.graph.passes import Buffer
 from keras_ttrnn.layers.cell import TTCell
@@ -28,6 +29,7 @@ from tests.oracle import (
     IS_KERAS_3,
     assert_close,
     assert_same_function,
+    keras_2_only,
     keras_3_only,
     outputs_and_gradients,
     randomize,
@@ -54,7 +56,7 @@ def used(monkeypatch):
 
 
 def _emulate(monkeypatch):
-    monkeypatch.setattr(cards, "card", lambda index: EmulatedCard())
+    monkeypatch.setattr(cards, "card", lambda index: EmulatedCard(multiprocessors=100))
     moved, device_of = {Device("cpu"): Device("cuda")}, bridge().device_of
     monkeypatch.setattr(bridge(), "device_of", lambda x: moved.get(device_of(x), device_of(x)))
     monkeypatch.setattr(bridge(), "name_of", lambda device: "an emulation")
@@ -62,17 +64,21 @@ def _emulate(monkeypatch):
         monkeypatch.setattr(bridge(), "_CARD", "/device:CPU:0")
     elif BACKEND == "jax":
         monkeypatch.setattr(bridge(), "_on_the_card", _in_host_memory)
-    if IS_KERAS_3 and BACKEND != "torch":  # There, Keras has no fused layer for a CPU.
-        monkeypatch.setattr(fused, "fused_loop", _by_keras_cells)
+    if not IS_KERAS_3:  # Its fused layer needs a graph.
+        traced = framework.function(recurrent_bases.fused_loop, autograph=False)
+        monkeypatch.setattr(fused, "fused_loop", traced)
+    elif BACKEND != "torch":  # There, Keras has no fused layer for a CPU.
+        cells = {"lstm": keras.layers.LSTMCell(1), "gru": keras.layers.GRUCell(1)}
+        monkeypatch.setattr(fused, "fused_loop", functools.partial(_by_keras_cells, cells))
 
 
 def _in_host_memory(device, context, buffers):
     return 0, [Buffer(x.ctypes.data, x.size) for x in map(np.asarray, buffers)]
 
 
-def _by_keras_cells(name, inputs, states, *weights):
-    with eagerly():
-        cell = getattr(keras.layers, f"{name.upper()}Cell")(states[0].shape[1])
+def _by_keras_cells(cells, name, inputs, states, *weights):
+    cell = cells[name]
+    cell.units = states[0].shape[1]
     vars(cell).update(zip(("kernel", "recurrent_kernel", "bias"), weights, strict=True))
     outputs = []
     for x in ops.unstack(inputs, axis=1):
@@ -292,11 +298,15 @@ def test_cudnn_between_layers_that_change_the_layout(make, move, used):
 
 
 @pytest.mark.skipif(BACKEND == "jax", reason="JAX takes the kernels in Keras's own steps alone")
-def test_a_batch_that_cudnn_runs_faster_goes_to_it(used):
+def test_a_batch_that_cudnn_runs_faster_goes_to_it(used, monkeypatch):
+    """Here it spends no time on a sequence but that of its products."""
+    card = dataclasses.replace(cards.card(0), multiprocessors=1)
+    monkeypatch.setattr(cards, "card", lambda index: card)
+    monkeypatch.setattr(for_card, "_CUDNN_TURN", 0)
     layer = tt.TTGRU(32, cores=1)
     layer(tensor(np.ones((2, 1, 4))))
     assert used() == {CUDA}
-    layer(tensor(np.ones((50_000, 1, 4))))
+    layer(tensor(np.ones((200, 1, 4))))
     assert used() == {CUDA, FUSED}
 
 
@@ -308,6 +318,22 @@ def test_kernels_that_are_wrong_are_reported_and_not_used(used, set_engine, monk
     assert used() == {FUSED}
     set_engine("tensorflow")
     assert_close(weights, fitted(tt.TTLSTM), TOLERANCE)
+
+
+@keras_2_only
+def test_keras_2_has_no_fused_layer_for_an_eager_call(used, monkeypatch, rng):
+    monkeypatch.setattr(bridge(), "DEFAULT_KINDS", ("cpu",))
+    monkeypatch.setattr(fused, "fused_loop", recurrent_bases.fused_loop)
+    assert_as_the_twin("lstm", rng, {})
+    assert used() == {OWN}
+
+
+@tensorflow_only
+@keras_3_only
+def test_xla_is_off_on_a_gpu_only_for_a_layer_that_may_take_cudnn(monkeypatch):
+    monkeypatch.setattr(framework.config, "get_visible_devices", lambda kind: ["GPU:0"])
+    layers = tt.TTGRU(4), tt.TTGRU(4, use_cudnn=False), tt.TTSimpleRNN(4)
+    assert [layer.supports_jit for layer in layers] == [False, True, True]
 
 
 @tensorflow_only

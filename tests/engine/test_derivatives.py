@@ -102,10 +102,25 @@ def test_a_gradient_from_outside_vectorized_map_is_an_error_and_not_zero(wrap, x
 
     ours, theirs = twins("gru", "layer", rng, x.shape)
     assert_close(mapped(ours)(x), theirs(x))
-    with pytest.raises(LookupError, match="unroll=True"):
+    with pytest.raises(tf.errors.InvalidArgumentError, match="unroll=True"):
         gradient_of(mapped(ours), x)
+    aside = gradient_of(lambda x: x + tf.reduce_sum(tf.stop_gradient(mapped(ours)(x))), x)
+    assert_close(aside, 2 * (x + tf.reduce_sum(theirs(x))))
     ours, theirs = twins("gru", "layer", rng, x.shape, unroll=True)
     assert_close(gradient_of(mapped(ours), x), gradient_of(theirs, x))
+
+
+def test_so_is_a_gradient_of_a_vectorized_jacobian(x, rng):
+    def jacobian(layer, is_vectorized, x):
+        with tf.GradientTape(persistent=True) as tape:
+            tape.watch(x)
+            y = layer(x)
+        return tape.batch_jacobian(y, x, experimental_use_pfor=is_vectorized)
+
+    ours, theirs = twins("rnn", "layer", rng, x.shape, 2)
+    with pytest.raises(tf.errors.InvalidArgumentError, match="experimental_use_pfor=False"):
+        gradient_of(partial(jacobian, ours, True), x)
+    assert_close(*(gradient_of(partial(jacobian, each, False), x) for each in (ours, theirs)))
 
 
 def test_a_gpu_with_no_xla(x, rng, monkeypatch, set_engine):

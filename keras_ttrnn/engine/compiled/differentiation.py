@@ -1,6 +1,7 @@
 """Give a function a gradient of its own, and keep TensorFlow from looking inside it."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,11 +13,11 @@ from keras_ttrnn.backend.compat import Tensor
 
 _SCOPE = "ttrnn_scan"
 _VECTORIZED = (
-    "A keras_ttrnn layer inside `vectorized_map` has no gradient from outside it. Take the "
-    "gradient inside, give the layer the whole batch, or make it with `unroll=True`"
+    "A keras_ttrnn layer has no gradient from outside `vectorized_map` or a Jacobian. Make the "
+    "layer with `unroll=True`, or give the Jacobian `experimental_use_pfor=False`."
 )
 # TensorFlow has no public way to say how an operation is to be vectorized.
-_converters = getattr(pfor, "_pfor_converter_registry", {})
+_converters = pfor._pfor_converter_registry
 
 
 def pull_back(function: Callable[..., Any], sources: tuple[Any, ...], d_results: Any) -> Any:
@@ -52,8 +53,7 @@ def with_backward(
 
         return results, functools.partial(_with_gradient, second, sources)
 
-    with tf.name_scope(_SCOPE):
-        return _with_gradient(first, sources)
+    return _with_gradient(first, sources)
 
 
 def _with_gradient(function: Callable[..., tuple[Any, Callable[..., Any]]], *sources: Any) -> Any:
@@ -73,7 +73,8 @@ def _with_gradient(function: Callable[..., tuple[Any, Callable[..., Any]]], *sou
 
         return tf.nest.flatten(results), flat_gradient
 
-    results = flat(*local(tf.nest.flatten(sources)))
+    with tf.name_scope(_SCOPE):
+        results = flat(*local(tf.nest.flatten(sources)))
     return tf.nest.pack_sequence_as(structure[0], tf.nest.flatten(results))
 
 
@@ -121,9 +122,18 @@ def _without_gradient(usual: Callable[[Any], Any], call: Any) -> Any:
     results = usual(call)
     if _SCOPE not in call.op.name:
         return results
-    return [
-        x._replace(t=tf.raw_ops.PreventGradient(input=x.t, message=_VECTORIZED)) for x in results
-    ]
+
+    def guarded(values: list[Tensor]) -> tuple[list[Tensor], Callable[..., Any]]:
+        def backward(d_values: list[Tensor]) -> Any:
+            is_needed = tf.reduce_any([tf.reduce_any(d != 0) for d in d_values])
+            with tf.control_dependencies([tf.debugging.Assert(~is_needed, [_VECTORIZED])]):
+                fill = tf.where(is_needed, math.nan, 0.0)  # XLA skips the assertion.
+            return ([tf.zeros_like(x) + tf.cast(fill, x.dtype) for x in values],)
+
+        return local(values), backward
+
+    values = _with_gradient(guarded, [result.t for result in results])
+    return [result._replace(t=x) for result, x in zip(results, values, strict=True)]
 
 
 _converters["IdentityN"] = functools.partial(_without_gradient, _converters["IdentityN"])

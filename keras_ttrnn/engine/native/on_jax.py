@@ -54,7 +54,8 @@ def is_for_export() -> bool:
 
 
 def allows_cudnn(sources: list[Tensor]) -> bool:
-    return not (is_for_export() or _obstacle(sources))
+    is_mapped = any(type(source).__name__ == "BatchTracer" for source in sources)
+    return not (is_mapped or is_for_export() or _obstacle(sources))
 
 
 def check(sources: list[Tensor]) -> None:

@@ -21,7 +21,7 @@ from keras_ttrnn.c import compiler
 from keras_ttrnn.c.lanes.passes import fixed_c
 from keras_ttrnn.cuda import cards
 from keras_ttrnn.engine.compiled import differentiation as d
-from keras_ttrnn.engine.compiled.tiling import workers
+from keras_ttrnn.engine.compiled.tiling import has_xla, workers
 from keras_ttrnn.engine.native.bridge import Device
 from keras_ttrnn.engine.native.job import Job
 from keras_ttrnn.engine.native.keras_steps import callers, is_in_keras_step
@@ -88,7 +88,8 @@ def is_for_export() -> bool:
 
 
 def allows_cudnn(sources: list[Tensor]) -> bool:
-    return not (is_for_export() or _is_for_xla() or d.in_forward_mode(sources))
+    """A GPU from a plug-in may lack it, which would show only when the graph runs."""
+    return has_xla() and not (is_for_export() or _is_for_xla() or d.in_forward_mode(sources))
 
 
 def allows_tf32() -> bool:

@@ -102,7 +102,7 @@ def _for_cpu(recurrence: Recurrence, form: Form, batch_size: int | None) -> Buil
     def build() -> Build:
         planned, passes = for_cpu.build(recurrence, form, vectors)
         bridge().prepare()
-        passes.forward_pass  # noqa: B018
+        _ = passes.forward_pass  # Compile it now, while another engine can still take over.
         return planned, passes
 
     return _once((_unplanned(recurrence), form, vectors), build)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from keras_ttrnn.backend.compat import BACKEND
+from keras_ttrnn.backend.compat import BACKEND, keras
 from keras_ttrnn.backend.compat import framework as torch
 from keras_ttrnn.engine.loop import engines_used
 from tests.oracle import assert_close, tensor, twins
@@ -44,6 +44,19 @@ def test_inputs_that_are_not_contiguous(rng):
     x = tensor(rng.normal(size=(5, 4, 3))).permute(2, 1, 0)
     ours, theirs = twins("gru", "layer", rng, x.shape)
     assert_close(ours(x), theirs(x), 2e-3)
+
+
+@pytest.mark.parametrize("units", [8, 200])
+def test_float64(units, x, rng):
+    ours, theirs = twins("gru", "layer", rng, x.shape, units, {"rank": 1}, dtype="float64")
+    assert_close(ours(x), theirs(x), 2e-3)
+
+
+def test_an_input_is_moved_to_the_layers_device(x, rng):
+    ours, theirs = twins("gru", "layer", rng, x.shape)
+    with keras.device("meta"):
+        assert ours(x.cpu()).is_meta
+    assert_close(ours(x.cpu()), theirs(x), 2e-3)
 
 
 def test_an_array_of_another_type_never_reaches_generated_code(x, rng, monkeypatch):
