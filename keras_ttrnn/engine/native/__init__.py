@@ -1,1 +1,1 @@
-"""The loop over time in generated C, and its bridge to each back end."""
+"""The loop over time in generated C or CUDA, and its bridge to each back end."""
