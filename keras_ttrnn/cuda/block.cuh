@@ -99,5 +99,10 @@ INLINE float erf_of(float x) { return erff(x); }
 INLINE float sin_of(float x) { return sinf(x); }
 INLINE float sigmoid_of(float x) { return 1.0f / (1.0f + exp2f(-1.442695f * x)); }
 
-/* Within 3e-7. The card's own instruction is only within 5e-4. */
-INLINE float tanh_of(float x) { return 2.0f / (1.0f + exp2f(-2.88539f * x)) - 1.0f; }
+/* The card's own instruction is only within 5e-4. Near zero the quotient loses a small number's
+   digits, which a long memory adds up, so the series takes over there. */
+INLINE float tanh_of(float x)
+{
+    const float s = x * x, series = x + x * s * (s * (2.0f / 15) - 1.0f / 3);
+    return s < 0.02f ? series : 2.0f / (1.0f + exp2f(-2.88539f * x)) - 1.0f;
+}

@@ -15,6 +15,7 @@ import pytest
 import keras_ttrnn as tt
 from keras_ttrnn import speaker
 from keras_ttrnn.backend.compat import BACKEND, BackendError, keras
+from keras_ttrnn.backend.devices import without_tf32
 from tests.export.models import needs_compiler
 from tests.oracle import assert_close
 from tests.tasks import samples
@@ -50,7 +51,8 @@ def test_arrays_from_compare_to_c_and_onnx(run, rng):
     assert found["engines"][0].startswith("generated")
     assert scored["engines"] == found["engines"][:1]
 
-    expected = tt.predict("out/tt.keras", x).filter(like="p(").to_numpy()
+    with without_tf32():
+        expected = tt.predict("out/tt.keras", x).filter(like="p(").to_numpy()
     assert_close(tt.native(keras.models.load_model("out/tt.keras"))(x), expected, 1e-5)
     assert run("export out/tt.keras --out m.c --integer --data data.npz")["score"]["after"] > 0.9
     run("export out/tt.keras --out m.onnx")

@@ -89,6 +89,21 @@ def test_rounding_for_tensor_cores_has_no_bias():
     assert abs(errors.mean()) < 1e-4
 
 
+def test_tanh_keeps_the_digits_of_small_numbers(card):
+    """A cell that works in its linear range holds small states, and sums them for long."""
+    x = n.Input(200, clock := Clock(None))
+    state, scale = n.State(200, clock, "state"), n.Argument(1)
+    state.next = f.tanh(x * scale)
+    passes = BlockPasses(Sweeps.of(Loop((x,), (), (state,), (scale,)), False), card)
+    values = np.float32(np.geomspace(1e-6, 50, 100) * [[1], [-1]]).reshape(1, 1, 200)
+    given, call = (
+        [values, values[0], np.ones(1, "float32")],
+        functools.partial(checking.call_on_copies, card),
+    )
+    (final,), *_ = passes.forward(call, given, (1, 1), False, False)
+    np.testing.assert_allclose(final, np.tanh(values[0]), rtol=3e-6)
+
+
 @pytest.mark.usefixtures("any_size")
 def test_a_record_that_would_be_too_large_is_replayed(card):
     loop, given = drawing.loop(1, 3, 14)
