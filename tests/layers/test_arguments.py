@@ -47,7 +47,7 @@ def test_every_argument_of_the_twin_is_taken_with_its_default(ours, sizes):
         ({"layout": "per_gate", "gate_unit_factors": (6, 8)}, "applies to layout='merged' only"),
         ({"dropout": 1.5}, "`dropout` must be"),
         ({"implementation": 1}, "Remove the argument"),
-        ({"use_cudnn": True}, "cuDNN has no kernel"),
+        ({"use_cudnn": True}, "must be 'auto' or False"),
     ],
 )
 def test_bad_arguments(kwargs, message):
