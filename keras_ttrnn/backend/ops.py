@@ -90,7 +90,7 @@ def _of_tensorflow(tf: Any) -> Any:
 
 def _of_torch(torch: Any) -> Any:
     """PyTorch runs a layer's Python at every call, and there `keras.ops` takes most of the time."""
-    direct = {
+    direct: dict[str, Callable[..., Any]] = {
         "cast": lambda x, dtype: (
             x if x.dtype == getattr(torch, dtype) else x.to(getattr(torch, dtype))
         ),

@@ -161,7 +161,8 @@ def _pin_layouts_of_jaxs_lstm() -> None:
     It does not tell XLA that its arrays must be row-major. After a gather or a transpose they may
     not be, and the results are then wrong with no error.
     """
-    rnn, layout = (importlib.import_module(f"jax.experimental.{x}") for x in ("rnn", "layout"))
+    rnn: Any = importlib.import_module("jax.experimental.rnn")
+    layout = importlib.import_module("jax.experimental.layout")
     usual = rnn.lstm
 
     def pinned(arrays: Any) -> Any:
