@@ -69,10 +69,18 @@ def engines_used() -> Iterator[list[str]]:
 
 
 def _note(name: str, device: Device) -> None:
+    if not _watchers or _is_finding_shapes():
+        return
+    line = f"{name} on {'the CPU' if device.kind == 'cpu' else bridge().name_of(device)}"
     for used in _watchers:
-        where = "the CPU" if device.kind == "cpu" else bridge().name_of(device)
-        if (line := f"{name} on {where}") not in used:
+        if line not in used:
             used.append(line)
+
+
+def _is_finding_shapes() -> bool:
+    """On TensorFlow, Keras does that in a graph that never runs."""
+    graph = framework.compat.v1.get_default_graph() if BACKEND == "tensorflow" else None
+    return "scratch_graph" in getattr(graph, "name", "")
 
 
 if BACKEND == "tensorflow":  # Disable AutoGraph, which would convert the code generator.
