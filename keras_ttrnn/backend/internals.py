@@ -176,6 +176,18 @@ def calls(model: Any) -> Iterator[tuple[Any, Any, Any]]:
                 yield node.layer, (node.call_args, node.call_kwargs), node.outputs
 
 
+def source_inputs(outputs: Any) -> list[Any]:
+    """Return the inputs that symbolic tensors depend on. Keras's own takes exponential time."""
+    found, waiting = {}, tree.flatten(outputs)
+    while waiting:
+        if id(tensor := waiting.pop()) not in found:
+            layer, index, _ = tensor._keras_history
+            node = layer._inbound_nodes[index]
+            found[id(tensor)] = tensor, node.is_input
+            waiting += [] if node.is_input else tree.flatten(node.input_tensors)
+    return [tensor for tensor, is_input in found.values() if is_input]
+
+
 def indices(key: Any) -> list[Any]:
     """Return the `key` of `x[key]`, an axis at a time. Keras 2 keeps a slice as a dict."""
     keys = key if isinstance(key, tuple | list) else [key]

@@ -126,14 +126,13 @@ class Placement:
             for node in (each for arg in args for each in self._writers(arg)):
                 last_read[self.places.setdefault(node, Place(node)).array] = index
         spans: dict[Node, range] = {}
+        live: list[Node] = []
         for index, group in enumerate(self.groups):
+            live = [each for each in live if last_read[each] >= index]
             for array in (self.places[node].array for node in group if node in self.places):
                 if isinstance(array, Node) and array not in spans:
-                    held = [
-                        span
-                        for each, span in spans.items()
-                        if last_read[each] >= index and is_wide(each) == is_wide(array)
-                    ]
+                    held = [spans[each] for each in live if is_wide(each) == is_wide(array)]
+                    live += [array] * (last_read[array] >= index)
                     spans[array] = _first_gap(array.size, held, self._grain)
         return spans
 

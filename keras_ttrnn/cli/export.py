@@ -11,7 +11,7 @@ from keras_ttrnn.data.metrics import ACCURACY, BITS, MAE
 from keras_ttrnn.export.c.exporting import CReport, export_c
 from keras_ttrnn.export.onnx.exporting import export_onnx
 from keras_ttrnn.export.report import ExportReport
-from keras_ttrnn.importing.opening import opened
+from keras_ttrnn.importing.opening import is_onnx, opened
 from keras_ttrnn.output import files
 
 _ENDINGS = {".c": "c", ".h": "c", ".onnx": "onnx", ".tflite": "litert"}
@@ -82,7 +82,8 @@ def _findings(report: CReport | ExportReport, options: argparse.Namespace) -> li
     if report.max_error is None:
         return ["It was not compiled or checked here.", *report.notes]
     inputs = "your data" if options.data else "random inputs"
-    lines = [f"Largest error against Keras, on {inputs}: {report.max_error:.2g}."]
+    oracle = "the ONNX file" if options.data and is_onnx(options.model) else "Keras"
+    lines = [f"Largest error against {oracle}, on {inputs}: {report.max_error:.2g}."]
     if score := report.score:
         (metric,) = (each for each in (ACCURACY, BITS, MAE) if each.name == score.metric)
         form = "{:.2%}" if metric is ACCURACY else metric.form

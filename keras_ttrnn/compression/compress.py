@@ -17,7 +17,7 @@ from keras_ttrnn.compression.report import Report, own_metrics
 from keras_ttrnn.compression.stepping import Stepper
 from keras_ttrnn.export.c.budget import MARGIN, Limits
 from keras_ttrnn.export.c.costs import Cost
-from keras_ttrnn.export.checking import Reference
+from keras_ttrnn.export.checking import Reference, check_import
 from keras_ttrnn.export.examples import Examples
 from keras_ttrnn.export.lowering.walk import lower
 from keras_ttrnn.export.ports import arranged, as_given
@@ -130,6 +130,8 @@ def compress_and_report(
     else:
         compressor = Compressor(model, as_taken(model, data), layers, cores, folder)
     examples = _sample(compressor) if goal.limits or source else {}
+    if compressor.teacher and signature_of(model):
+        check_import(model, examples or _sample(compressor), carry)
 
     def finished(small: Any) -> Any:
         return stepper.one_step(small) if carry else small

@@ -151,7 +151,7 @@ class Stepper:
         start = {name: x[:, :_CHECKED_STEPS] for name, x in self._sample.items()}
         whole = sequences({name: ops.convert_to_tensor(x) for name, x in self._sample.items()})
         pairs = (
-            (as_array(y), as_array(whole[name])[:, :_CHECKED_STEPS])
+            (y, as_array(whole[name])[:, :_CHECKED_STEPS])
             for name, y in stepped(step, self._carry, start).items()
         )
         return all(abs(a - b).max() <= 1e-3 * a.std() + 1e-5 * abs(a).max() for a, b in pairs)

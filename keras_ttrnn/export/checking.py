@@ -7,7 +7,7 @@ output or of another, can hide a fault.
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,13 +17,21 @@ from keras_ttrnn.backend.devices import without_tf32
 from keras_ttrnn.backend.ops import as_array, ops
 from keras_ttrnn.data import sampling
 from keras_ttrnn.data.dataset import Values
-from keras_ttrnn.export.examples import MOST_SCORED, Examples, input_shape
+from keras_ttrnn.export.examples import MOST_SCORED, Examples, given_shapes, input_shape
 from keras_ttrnn.export.ports import arranged, as_given
 from keras_ttrnn.export.probes import in_order, random_inputs
 from keras_ttrnn.export.report import Score
 from keras_ttrnn.graph.nodes import Taps, Type
 from keras_ttrnn.graph.schedule import Graph, Port
-from keras_ttrnn.models.carrying import Carry, call_by_name, named_inputs, stepped
+from keras_ttrnn.importing.opening import original_of
+from keras_ttrnn.models.carrying import (
+    ByName,
+    Carry,
+    call_by_name,
+    named_inputs,
+    named_outputs,
+    stepped,
+)
 
 Function = Callable[[Any], Any]  # From a batch to its outputs, nested as the model's are.
 
@@ -35,6 +43,9 @@ _CARRIED_STEPS = 12  # Each is a call of Keras.
 _TOLERANCE = 1e-2  # Of a spread. Rounding stays far below it, and a fault far above.
 _ROUNDING = 2e-6  # Of an output's size. It is a few steps of float32.
 _NOTED, _REFUSED = 0.1, 0.5  # Of a spread: the typical error of a quantised export.
+# What a model is compared with, and why else than by rounding they may differ.
+_OF_KERAS = "Keras's", "a layer does what its class does not"
+_OF_FILE = "its ONNX file", "the file does on your data what it does not on random inputs"
 
 
 class Verdict(NamedTuple):
@@ -44,13 +55,16 @@ class Verdict(NamedTuple):
 
 
 class Reference:
-    """Batches, and Keras's outputs for them.
+    """Batches, and the outputs that they should give.
+
+    Those are Keras's. For an imported model and the user's own data they are its file's.
 
     Args:
         probes: Random batches. They are used unless the user's hold enough different examples.
         own: Batches of the user's. With any, errors are reported on these alone.
         batch_size: The only one that the export takes, if it has one.
         call: It runs the model on tensors, unless those are nested as the model takes them.
+        carry: For a model of one step.
     """
 
     def __init__(
@@ -61,10 +75,14 @@ class Reference:
         examples: Examples | None = None,
         batch_size: int | None = None,
         call: Function | None = None,
+        carry: Carry | None = None,
     ) -> None:
         self._call = call or functools.partial(_called, model)
         self._model, self.examples, self._batch_size = model, examples, batch_size
-        self._own = [(x, _rows(self.answer(x))) for x in own]
+        original = original_of(model) if own else None
+        self._oracle, self._doubt = _OF_FILE if original else _OF_KERAS
+        answer = functools.partial(_by_name, model, carry, original) if original else self.answer
+        self._own = [(x, _rows(answer(x))) for x in own]
         if any(
             np.isnan(each).any() for x, y in self._own if not _is_finite(y) for each in _rows(x)
         ):
@@ -109,16 +127,14 @@ class Reference:
             seed += PROBES * index
             return random_inputs(model, shapes[index], kind, seed, graph.id_limit(port.node))
 
-        def call(x: Any) -> Any:
-            given = dict(zip(names, arranged(x, names), strict=True))
-            y = stepped(model, carry, given) if carry else call_by_name(model, given)
-            return as_given(list(y.values()), list(y))
-
+        call = functools.partial(_by_name, model, carry, functools.partial(call_by_name, model))
         probes = [
             as_given([probe(*each, seed) for each in enumerate(graph.inputs)], names)
             for seed in range(math.ceil(PROBES / shapes[0][0]))
         ]
-        return cls(model, probes, [as_given(own, names)] if own else [], examples, fixed, call)
+        return cls(
+            model, probes, [as_given(own, names)] if own else [], examples, fixed, call, carry
+        )
 
     def check(self, function: Function) -> float:
         """Refuse what differs by more than rounding, and return the largest error."""
@@ -131,9 +147,10 @@ class Reference:
             if not (error <= allowed).all():
                 worst = np.argmax(np.nan_to_num(error - allowed, nan=np.inf).max(0))
                 raise ValueError(
-                    f"The exported model differs from Keras's by {error[:, worst].max():.2g} in an "
-                    f"output whose spread is {y[:, worst].std():.2g}, so nothing was written. "
-                    "Either it magnifies rounding errors, or a layer does what its class does not."
+                    f"The converted model differs from {self._oracle} by "
+                    f"{error[:, worst].max():.2g} in an output whose spread is "
+                    f"{y[:, worst].std():.2g}, so nothing was written. Either it magnifies "
+                    f"rounding errors, or {self._doubt}."
                 )
         reported = self._own or self._probes
         counts = [sum(len(y[i]) for _, y in reported) for i in range(len(errors))]
@@ -196,11 +213,29 @@ class Reference:
         return Verdict(error, tuple(notes), score)
 
 
+def check_import(model: Any, inputs: Mapping[str, Values], carry: Carry | None) -> None:
+    """Refuse an imported model that differs from its file on a batch of the user's."""
+    if original_of(model):
+        batch = [x[:, :_CARRIED_STEPS] if carry else x for x in inputs.values()]
+        call = functools.partial(_by_name, model, carry, functools.partial(call_by_name, model))
+        reference = Reference(model, [], [as_given(batch, list(inputs))], call=call, carry=carry)
+        reference.check(reference.answer)
+
+
 def _called(model: Any, x: Any) -> Any:
     structure = input_structure(model)
     if len(tree.flatten(structure)) == 1 and structure is not None:
         x = tree.map_structure(lambda _: tree.flatten(x)[0], structure)
     return model(x, training=False)
+
+
+def _by_name(model: Any, carry: Carry | None, call: ByName, x: Any) -> Any:
+    """Run a model, or its file, on a batch as `ports.py` has it."""
+    names = list(given_shapes(model, carry))
+    given = dict(zip(names, arranged(x, names), strict=True))
+    y = stepped(model, carry, given, call) if carry else call(given)
+    order = [name for name in named_outputs(model) if name in y]
+    return as_given([y[name] for name in order], order)
 
 
 def _enough_steps(graph: Graph) -> int:

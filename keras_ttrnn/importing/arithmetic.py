@@ -27,12 +27,17 @@ class _Product(NamedTuple):
 
 
 class Arithmetic(Arranger):
-    """An arranger that also computes."""
+    """An arranger that also computes.
+
+    Attributes:
+        scalings: The addresses `x`, the constants and the addresses `y` of each `x * a + b = y`.
+    """
 
     def __init__(self, batch: int) -> None:
         super().__init__(batch)
         self._products: dict[int, _Product] = {}  # By the address at which the result starts.
         self._weighted: dict[Any, Any] = {}
+        self.scalings: list[tuple[Addresses, Any, Any, Addresses]] = []
 
     def weighted(
         self, kind: type, options: dict[str, Any], weights: list[Any], x: Tensor
@@ -56,6 +61,27 @@ class Arithmetic(Arranger):
         self._products[int(y.flat[0])] = _Product(kind, options, weights, x)
         return y
 
+    def as_product(self, y: Addresses) -> tuple[Addresses, Any, Any] | None:
+        """If a sequence is `x @ kernel + bias`, by dense layers of one `x`, return those three."""
+        places, kernels, biases = self.places(y), [], []
+        if any((each != each[:1, :1]).any() for each in (places.block, places.feature)):
+            return None
+        products = [self._products.get(self.blocks[each].start) for each in places.block[0, 0]]
+        for product, feature in zip(products, places.feature[0, 0], strict=True):
+            if not product or product.kind is not _layers.Dense or "activation" in product.options:
+                return None
+            kernel, *bias = product.weights
+            kernels.append(kernel[:, feature])
+            biases.append(bias[0][feature] if bias else 0)
+        (x, *others), steps = (
+            {id(each.x): each.x for each in products if each}.values(),
+            places.step,
+        )
+        if others or len(x.shape) < 3 or (steps != steps[:1, :, :1]).any():
+            return None
+        whole = self.add(x, self.blocks[places.block.flat[0]].shape[1])
+        return whole[:, steps[0, :, 0]], np.transpose(kernels), np.array(biases)
+
     def along(self, x: View, axis: int, function: Callable[[Tensor, int], Addresses]) -> View:
         """Apply a layer to each line along an axis. It is given its input, and that one's steps."""
         axis %= len(x.shape)
@@ -70,6 +96,19 @@ class Arithmetic(Arranger):
         return self.along(
             x, axis, lambda rows, steps: self.product(_layers.Dense, options, [kernel], rows, steps)
         )
+
+    def matrix_product(self, a: Addresses, b: Addresses) -> View:
+        """Multiply two stacks of computed matrices, of fixed sizes."""
+        stack = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+        a, b = (np.broadcast_to(x, (*stack, *x.shape[-2:])) for x in (a, b))
+        order = self.by_example(a, [a.ndim - 2, a.ndim - 1])[..., 0] // a[(0,) * len(stack)].size
+        y = np.zeros((order.size, a.shape[-2], b.shape[-1]), np.int64)
+        for head in order.T:  # One matrix of each example.
+            pair = [
+                self.tensor(x.reshape(-1, *x.shape[-2:])[head]) for x in (a, b.swapaxes(-1, -2))
+            ]
+            y[head] = self.add(self.layer(_layers.Dot, 2)(pair))
+        return View(y.reshape(*stack, *y.shape[1:]))
 
     def apply(self, function: str, *operands: Any) -> View:
         """Apply one of `Elementwise`'s functions to views and constants, which broadcast."""
@@ -106,7 +145,9 @@ class Arithmetic(Arranger):
         def layer(values: list[Any]) -> Tensor:
             return self.layer(_layers.Rescaling, *(each.tolist() for each in values[1:]))(values[0])
 
-        return self._pointwise([x, scale, offset], layer)
+        y = self._pointwise([x, scale, offset], layer)
+        self.scalings.append((x.addresses, scale, offset, y.addresses))
+        return y
 
     def activate(self, x: View, name: str) -> View:
         if product := self._open_product(x):

@@ -13,6 +13,8 @@ from keras_ttrnn.graph.nodes import UnsupportedError
 from keras_ttrnn.importing.views import NONE, ZERO, AddressBook, Addresses, Block, Places
 from keras_ttrnn.layers.plumbing import Elementwise, ReflectionPadding1D, Steps, Take
 
+_MOST_PICKS = 4  # Of single steps from one sequence. In C, each keeps frames of its own.
+
 
 class Arranger(AddressBook):
     """An address book that can give a Keras tensor for its addresses."""
@@ -20,13 +22,16 @@ class Arranger(AddressBook):
     def __init__(self, batch: int) -> None:
         super().__init__(batch)
         self._names: set[str] = set()
+        self._counts: collections.Counter[str] = collections.Counter()  # Of each stem of a name.
         self._tensors: dict[Any, Tensor] = {}
+        self._picks: collections.Counter[int] = collections.Counter()  # Of each block's steps.
 
     def free_name(self, wanted: str) -> str:
         """Return the nearest that Keras allows. Its own depend on what else the process made."""
         stem = re.sub(r"[^A-Za-z0-9_.-]", "_", wanted)
         stem = stem if stem[:1].isalnum() else f"x{stem}"
-        names = (f"{stem}_{number}" if number else stem for number in itertools.count())
+        names = (f"{stem}_{n}" if n else stem for n in itertools.count(self._counts[stem]))
+        self._counts[stem] += 1
         self._names.add(name := next(each for each in names if each not in self._names))
         return name
 
@@ -69,18 +74,24 @@ class Arranger(AddressBook):
         return Places(*(each[0] for each in places))
 
     def _vector(self, places: Places) -> Tensor:
-        """Several steps of a fixed length come from the flattened block, and others one by one."""
+        """Many steps of a fixed length come from the flattened block, and others one by one."""
         used = set(zip(places.block.tolist(), places.step.tolist(), strict=True))
         counts = collections.Counter(number for number, _ in used)
-        flat = [n for n, count in counts.items() if count > 1 and not self.blocks[n].is_free]
-        is_flat, widths = np.isin(places.block, flat), np.array([x.shape[-1] for x in self.blocks])
-        features = places.feature + is_flat * places.step * widths[places.block]
+        self._picks.update(number for number, step in used if step != NONE)
+        many = (n for n, count in counts.items() if count > 1 or self._picks[n] > _MOST_PICKS)
+        flat = [number for number in many if not self.blocks[number].is_free]
+        is_flat = np.isin(places.block, flat)
+        widths = np.array([self.blocks[number].shape[-1] for number in places.block])
+        features = places.feature + is_flat * places.step * widths
         steps = np.where(is_flat, NONE, places.step)
         keys = list(zip(places.block.tolist(), steps.tolist(), strict=True))
         pieces = {}
         for number, step in dict.fromkeys(keys):
             if number in flat:
-                pieces[number, step] = self.layer(keras.layers.Flatten)(self.blocks[number].tensor)
+                if number not in self._tensors:
+                    flatten = self.layer(keras.layers.Flatten)
+                    self._tensors[number] = flatten(self.blocks[number].tensor)
+                pieces[number, step] = self._tensors[number]
             elif not self.blocks[number].is_constant:
                 pieces[number, step] = self._picked(self.blocks[number], step)
         if not pieces:  # Constants alone, which need some tensor for the size of the batch.

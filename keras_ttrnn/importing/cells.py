@@ -116,6 +116,10 @@ def compute(call: Call, batch: int) -> list[Sum]:
         b = b * -1 if call.kind == "Sub" else 1 / b if call.kind == "Div" else b
         a, b = (a, b) if isinstance(a, Sum) else (b, a)
         return [a + b if call.kind in ("Add", "Sub") else a * b]
+    if call.kind == "Concat" and all(isinstance(x, Sum) for x in inputs[:-2]):
+        ends = np.cumsum([x.bias.size for x in inputs[:-2]])
+        places = np.split(np.eye(ends[-1]), ends[:-1])
+        return [functools.reduce(Sum.__add__, map(Sum.__matmul__, inputs, places))]
     if not isinstance(a, Sum) or isinstance(b, Sum):
         raise UnsupportedError(NO_CELL)
     if call.kind in ("MatMul", "Gemm"):
@@ -126,7 +130,7 @@ def compute(call: Call, batch: int) -> list[Sum]:
     if call.kind == "HardSigmoid":
         linear = a * call.get("alpha", 0.2) + call.get("beta", 0.5)
         return [dataclasses.replace(linear, bounds=(0, 1))]
-    if call.kind in ("Identity", "Cast", "Squeeze", "Unsqueeze"):  # They leave it a vector.
+    if call.kind in ("Identity", "Cast", "Squeeze", "Unsqueeze", "Reshape"):  # It stays a vector.
         return [a]
     if call.kind in ("Slice", "Split", "Gather"):
         columns = np.tile(np.arange(a.bias.size), (batch, 1))

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.graph.nodes import UnsupportedError
+from keras_ttrnn.graph.nodes import Taps, UnsupportedError
 from keras_ttrnn.importing.arithmetic import Arithmetic
 from keras_ttrnn.importing.call import Call
 from keras_ttrnn.importing.views import ZERO, Addresses, View
+from keras_ttrnn.layers.plumbing import Steps
 
 _LEAST_FOURIER_WIDTH = 32
 
@@ -31,7 +32,7 @@ class _Window(NamedTuple):
     padding: tuple[int, int]
 
     @classmethod
-    def of(cls, call: Call, widths: Any) -> "_Window":
+    def of(cls, t: Arithmetic, call: Call, widths: Any) -> "_Window":
         """tf2onnx writes two axes, of which one has a size of 1."""
         x, count = call.inputs[0].addresses, len(widths)
         pads = np.reshape(call.get("pads", [0, 0] * count), (2, count)).T
@@ -42,6 +43,8 @@ class _Window(NamedTuple):
         steps, width, (front, back) = x.shape[2 + at], widths[at], pads[at].tolist()
         stride, gap = (call.get(name, [1] * count)[at] for name in ("strides", "dilations"))
         if (rule := call.get("auto_pad", "")).startswith("SAME"):
+            if rule == "SAME_LOWER" and stride > 1 and t.is_free(x).any():
+                raise UnsupportedError("its padding depends on the length")
             total = max((width - 1) * gap - (steps - 1) % stride, 0)
             front = total // 2 if rule == "SAME_UPPER" else total - total // 2
             back = total - front
@@ -58,6 +61,21 @@ class _Window(NamedTuple):
         """Of the output."""
         return int(self.x.shape[1] + sum(self.padding) - self.span) // self.stride + 1
 
+    @property
+    def is_same(self) -> bool:
+        """Whether Keras's "same" padding gives the same steps, at this length."""
+        count = self.x.shape[1]
+        front = Taps.centring(self.span, self.stride, count)
+        return self.padding[0] == front and self.steps == math.ceil(count / self.stride)
+
+    def strided(self, t: Arithmetic, y: Addresses, start: int = 0, cut: int = 0) -> Addresses:
+        """Return the steps that it keeps, of those that a window with no stride gives."""
+        if (start, cut, self.stride) == (0, 0, 1):
+            return y
+        return t.add(
+            t.layer(Steps, None, start, -cut or None, self.stride)(t.tensor(y)), self.steps
+        )
+
     def result(self, y: Addresses, rank: int) -> View:
         shape = [y.shape[1] if axis == self.axis else 1 for axis in range(2, rank)]
         return View(y.swapaxes(1, 2).reshape(len(y), -1, *shape), True)
@@ -68,15 +86,17 @@ class _Window(NamedTuple):
 
 def convolution(t: Arithmetic, call: Call) -> View:
     weights, bias, groups = call.constant(1), call.constant(2), call.get("group", 1)
-    window, rank = _Window.of(call, weights.shape[2:]), weights.ndim
+    window, rank = _Window.of(t, call, weights.shape[2:]), weights.ndim
     kernel = weights.reshape(*weights.shape[:2], -1).T  # (width, channels of a group, filters)
     if (window.width, window.stride, groups, *window.padding) == (1, 1, 1, 0, 0):
         y = t.dense(call.inputs[0], 1, kernel[0])
         return y if bias is None else t.affine(y, 1, bias.reshape(-1, *[1] * (rank - 2)))
-    is_same = call.get("auto_pad") == "SAME_UPPER"
-    x, padding = (window.x, "same") if is_same else _padding(window)
+    has_both = min(window.stride, window.gap) > 1  # Keras takes a stride or a dilation.
+    own = window._replace(stride=1) if has_both else window
+    is_same = call.get("auto_pad") == "SAME_UPPER" and not has_both
+    x, padding = (window.x, "same") if is_same else _padding(own)
     options = {"kernel_size": window.width, "padding": padding}
-    options |= {"strides": window.stride, "dilation_rate": window.gap}
+    options |= {"strides": own.stride, "dilation_rate": window.gap}
     if groups == x.shape[2] > 1 and padding != "causal":
         kind, kernel = keras.layers.DepthwiseConv1D, kernel.reshape(window.width, groups, -1)
         options["depth_multiplier"] = kernel.shape[2]
@@ -85,21 +105,40 @@ def convolution(t: Arithmetic, call: Call) -> View:
         options |= {"filters": kernel.shape[2], "groups": groups}
         options["trainable"] = bias is not None or not _is_fourier_basis(kernel)
     arrays = [kernel] if bias is None else [kernel, bias]
-    return window.result(t.product(kind, options, arrays, t.tensor(x), window.steps), rank)
+    y = t.product(kind, options, arrays, t.tensor(x), own.steps)
+    return window.result(window.strided(t, y) if has_both else y, rank)
 
 
 def pooling(t: Arithmetic, call: Call) -> View:
-    window, is_max = _Window.of(call, call.get("kernel_shape")), call.kind == "MaxPool"
-    if window.gap > 1 or call.get("ceil_mode") or call.wants(1):
-        raise UnsupportedError("it has `dilations` or `ceil_mode`, or gives indices")
-    x, padding = window.padded(), "valid"
-    if any(window.padding) and not call.get("count_include_pad"):
-        x, padding, (front, back) = window.x, "same", window.padding
-        if front != (front + back) // 2 or window.steps != math.ceil(x.shape[1] / window.stride):
-            raise UnsupportedError("its padding is not what Keras calls 'same'")
-    kind = keras.layers.MaxPooling1D if is_max else keras.layers.AveragePooling1D
-    y = t.layer(kind, window.width, window.stride, padding)(t.tensor(x))
-    return window.result(t.add(y, window.steps), len(call.inputs[0].shape))
+    window, rank = _Window.of(t, call, call.get("kernel_shape")), len(call.inputs[0].shape)
+    if window.gap > 1 or call.wants(1):
+        raise UnsupportedError("it has `dilations`, or gives indices")
+    (front, back), width, stride = window.padding, window.width, window.stride
+    # With `ceil_mode` a window may overhang the end, if it starts before the padding there.
+    beyond = min(stride, width - back) - 1 if call.get("ceil_mode") else 0
+    if call.get("count_include_pad"):
+        window, front, back = window._replace(x=window.padded()), 0, 0
+    window = window._replace(padding=(front, back := back + beyond))
+    kind = keras.layers.MaxPooling1D if call.kind == "MaxPool" else keras.layers.AveragePooling1D
+
+    def pooled(stride: int, padding: str, steps: int) -> Addresses:
+        return t.add(t.layer(kind, width, stride, padding)(t.tensor(window.x)), steps)
+
+    if not (front or back):
+        return window.result(pooled(stride, "valid", window.steps), rank)
+    # Only "same" leaves padding out of a window, and with a stride it depends on the length.
+    follows_length = call.get("auto_pad") == "SAME_UPPER" or not t.is_free(window.x).any()
+    if window.is_same and (follows_length or (front, back) == (0, width - 1) == (0, 1)):
+        return window.result(pooled(stride, "same", window.steps), rank)
+    start, cut = (width - 1) // 2 - front, width // 2 - back
+    if (
+        start < 0
+        or (cut < 0 and not follows_length)
+        or start + (window.steps - 1) * stride >= window.x.shape[1]
+    ):
+        raise UnsupportedError("its padding is more than half of its window")
+    every = pooled(1, "same", window.x.shape[1])
+    return window.result(window.strided(t, every, start, max(cut, 0)), rank)
 
 
 def _padding(window: _Window) -> tuple[Addresses, str]:

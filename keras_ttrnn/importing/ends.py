@@ -1,17 +1,26 @@
 """The Keras model's two ends, and the embeddings that read its inputs."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from keras_ttrnn.backend.compat import Tensor, keras
+from keras_ttrnn.backend.internals import source_inputs
 from keras_ttrnn.backend.ops import as_array
 from keras_ttrnn.graph.nodes import UnsupportedError
 from keras_ttrnn.importing.arithmetic import Arithmetic
 from keras_ttrnn.importing.call import Call
 from keras_ttrnn.importing.views import Addresses, Block, View, varying_axes
 from keras_ttrnn.models.signature import Port
+
+
+class Range(NamedTuple):
+    """Where an input's numbers usually lie. Each is a number, or an array like one example."""
+
+    centre: Any
+    spread: Any
 
 
 class Ends(Arithmetic):
@@ -27,6 +36,7 @@ class Ends(Arithmetic):
         self.tensors: dict[str, Tensor] = {}
         self.id_limits: dict[str, int] = {}
         self._entered: dict[str, Block] = {}
+        self._shapes: dict[str, tuple[int, ...]] = {}
 
     def enter(self, port: Port, shape: tuple[int, ...], is_free: bool) -> View:
         """Make an input, which has this shape in the trace. If `is_free`, any length will do."""
@@ -39,8 +49,34 @@ class Ends(Arithmetic):
         x = self._as_block(x, shape, has_steps=is_free or not is_real)
         x = x if is_real else self.layer(keras.layers.Rescaling, 1.0)(x)
         addresses = self._added_as(x, shape)
-        self._entered[port.name] = self.blocks[-1]
+        self._entered[port.name], self._shapes[port.name] = self.blocks[-1], shape
         return View(port.to_file(addresses))
+
+    def expected_ranges(self) -> dict[str, Range]:
+        """Return, for each input that the file scales, the numbers which it makes standard."""
+        known: dict[int, NDArray[np.float64]] = {}  # By block: each centre, and each spread.
+
+        def table(number: int) -> NDArray[np.float64]:
+            size = math.prod(self.blocks[number].shape)
+            return known.setdefault(number, np.repeat([[0.0], [1.0]], size, 1))
+
+        scaled, steps = {int(self.places(x.start).block) for x in self._entered.values()}, []
+        for x, scale, offset, y in self.scalings:
+            if scaled.intersection(blocks := np.unique(self.places(x).block).tolist()):
+                scaled.add(target := int(self.places(y.max()).block))
+                steps += [(number, x, scale, offset, target, y) for number in scaled & {*blocks}]
+        for number, x, scale, offset, target, y in reversed(steps):
+            x, scale, offset, y = np.broadcast_arrays(x, scale, offset, y)
+            own = (self.places(x).block == number) & (scale != 0) & np.isfinite(scale * offset)
+            centre, spread = table(target)[:, y[own] - self.blocks[target].start]
+            undone = (centre - offset[own]) / scale[own], spread / abs(scale[own])
+            table(number)[:, x[own] - self.blocks[number].start] = undone
+        ranges = {}
+        for name, block in self._entered.items():
+            if (number := int(self.places(block.start).block)) in known:
+                both = known[number].reshape(2, *self._shapes[name])[:, 0]
+                ranges[name] = Range(*(np.median(both, 1) if block.is_free else both))
+        return ranges
 
     def embedded(self, call: Call) -> View:
         table, ids = call.inputs[0], call.inputs[1].addresses
@@ -49,7 +85,7 @@ class Ends(Arithmetic):
         rows = np.float32(table).reshape(len(table), -1)
 
         def looked_up(x: Tensor, shape: tuple[int, ...]) -> Addresses:
-            for source in keras.utils.get_source_inputs(x):
+            for source in source_inputs(x):
                 name = next(name for name, each in self.tensors.items() if each is source)
                 self.id_limits[name] = min(len(table), self.id_limits.get(name, len(table)))
             options = {"input_dim": len(rows), "output_dim": rows.shape[1]}
@@ -77,7 +113,9 @@ class Ends(Arithmetic):
     def leave(self, name: str, view: Any) -> tuple[Tensor, list[list[int]]]:
         """Return an output's Keras tensor, and its `Port.axes`."""
         if not isinstance(view, View):
-            raise UnsupportedError(f"its output {name!r} does not depend on the inputs")
+            raise UnsupportedError(
+                f"its output {name!r} does not depend on the inputs. Export the model without it"
+            )
         places = self.places(view.addresses)
         steps = self.free_axes(view.addresses)[:1]
         ones = [axis for axis, size in enumerate(view.shape) if size == 1]
@@ -112,7 +150,7 @@ class Ends(Arithmetic):
         entered, x = self._entered[name], self.tensors[name]
         if block is entered:
             return True
-        sources = keras.utils.get_source_inputs(block.tensor)
+        sources = source_inputs(block.tensor)
         if block.shape != entered.shape or list(map(id, sources)) != [id(x)]:
             return False
         sizes = [size or count for size in x.shape[1:]]

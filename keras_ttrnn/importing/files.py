@@ -13,7 +13,7 @@ onnx, runtime = extras.require("onnx", "onnx"), extras.require("onnxruntime", "o
 FIXED = "keras_ttrnn.fixed"  # In the metadata of a file that we wrote: a default for `fixed`.
 
 MAX_BYTES = 2**30  # Of the file and its external data together.
-MAX_NODES = 20_000
+MAX_NODES = 100_000
 MAX_SECONDS = 30  # For one run on a few examples.
 
 
@@ -54,6 +54,16 @@ def graphs(graph: Any) -> Iterator[Any]:
 
 def bodies(node: Any) -> list[Any]:
     return [each.g for each in node.attribute if each.type == onnx.AttributeProto.GRAPH]
+
+
+def reads(node: Any) -> list[str]:
+    """Return the names of a node's inputs, and those that the nodes of its bodies read."""
+    inside = (each for body in bodies(node) for each in body.node)
+    return [*filter(None, node.input), *(name for each in inside for name in reads(each))]
+
+
+def opset(model: Any) -> int:
+    return int(max(x.version for x in model.opset_import if x.domain in ("", "ai.onnx")))
 
 
 def label(node: Any) -> str:

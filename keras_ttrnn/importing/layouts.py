@@ -20,6 +20,7 @@ _MOST_GUESSES = 8
 # The first that the file takes is traced. It should leave several steps after any strides.
 _LENGTHS = (96, 61, 512, 250, 1024, 4000, 16_000, 8, 2, 1)
 _SHORT_LENGTHS = (3, 7, 12, 20, 33)  # One of these shows a formula such as n / (n - 1).
+_LONG_NUMBERS = 2**20  # The most in one example of an input, at the far longer length.
 _APART = 6  # Between the lengths of two inputs, where the file lets them differ.
 
 
@@ -42,6 +43,11 @@ class Layout:
         """What to try after a failure."""
         return f". {_one_length(list(self.free.values()))}" if self.free else ""
 
+    @property
+    def longest(self) -> int:
+        """Of its free lengths, or 0 if it has none."""
+        return max((self.shapes[name][1] for name in self.free), default=0)
+
     def feeds(self, arrays: Mapping[str, Any]) -> dict[str, Any]:
         """Return ONNX Runtime's inputs, for Keras's."""
         return {
@@ -52,6 +58,9 @@ class Layout:
             )
             for port in self.ports
         }
+
+    def zeros(self) -> dict[str, Any]:
+        return self.feeds({name: np.zeros(shape) for name, shape in self.shapes.items()})
 
 
 def declared(value: Any) -> Port:
@@ -115,6 +124,21 @@ def guesses(
         raise failures[0]
 
 
+def far_longer(layout: Layout, steps: int, session: Session) -> list[Layout]:
+    """Return a layout of about so many steps, or else of the most at which the file runs."""
+    widest = max((math.prod(layout.shapes[name][2:]) for name in layout.free), default=1)
+    steps = min(steps, _LONG_NUMBERS // widest)
+    while layout.free and steps > _LENGTHS[0]:
+        longer = {name: (layout.batch, steps, *layout.shapes[name][2:]) for name in layout.free}
+        tried = replace(layout, shapes=layout.shapes | longer)
+        try:
+            session(tried.zeros())
+            return [tried]
+        except (ValueError, TimeoutError):
+            steps //= 2
+    return []
+
+
 def _batches(shapes: list[list[Any]]) -> Iterator[tuple[tuple[int, int], Axes]]:
     """Yield the sizes of a batch in two runs, and its axis in each input."""
 
@@ -165,7 +189,7 @@ def _runs(
             try:
                 if max(map(math.prod, sized.values())) > MAX_NUMBERS:
                     raise ValueError(f"an input has over {MAX_NUMBERS:,} numbers")
-                session(layout.feeds({name: np.zeros(shape) for name, shape in sized.items()}))
+                session(layout.zeros())
                 return [layout]
             except ValueError as error:
                 failures.append(error)

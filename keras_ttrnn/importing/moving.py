@@ -9,12 +9,12 @@ from keras_ttrnn.importing.call import Call, is_constant
 from keras_ttrnn.importing.views import AddressBook, View
 
 SHAPES = ("Shape", "Size")
+ENDLESS = 2**24  # A bound past this stands for the end.
 
 _OF_THE_FIRST = """
     Expand Flatten Gather GatherElements GatherND Reshape ReverseSequence Slice Split Squeeze Tile
     Transpose Unsqueeze
 """.split()  # noqa: SIM905
-_ENDLESS = 2**24  # A bound past this stands for the end.
 _IDLE = ("Identity", "Dropout", "CastLike")
 
 # The inputs whose numbers each one moves. Its others say how.
@@ -39,6 +39,10 @@ def moved(t: AddressBook, call: Call) -> list[Any]:
     first = call.inputs[0]
     if call.kind in SHAPES:
         return call.fold({0: np.broadcast_to(0, first.shape)})
+    if call.kind == "Dropout":
+        if call.constant(2, False) and call.constant(1, 0.5):
+            raise UnsupportedError("it drops numbers at random. Export the model after `eval()`")
+        return [first, np.ones(first.shape, bool)]
     if call.kind in _IDLE:
         return [first]
     if call.kind == "Slice":
@@ -48,15 +52,21 @@ def moved(t: AddressBook, call: Call) -> list[Any]:
 
 
 def _check_reach(t: AddressBook, call: Call) -> None:
-    """A slice such as the last 100 steps takes all of a short trace, and would go unnoticed."""
-    names, x = ("starts", "ends", "axes"), call.inputs[0].addresses
-    starts, ends, axes = (call.get(name, call.input(1 + i)) for i, name in enumerate(names))
-    for *bounds, axis in zip(
-        starts, ends, range(len(starts)) if axes is None else axes, strict=True
+    """Refuse a slice of a free length that its addresses in this trace would not tell."""
+    names, x = ("starts", "ends", "axes", "steps"), call.inputs[0].addresses
+    starts, ends, axes, steps = (call.get(name, call.input(1 + i)) for i, name in enumerate(names))
+    axes = range(len(starts)) if axes is None else axes
+    for start, end, axis, step in zip(
+        starts, ends, axes, np.broadcast_to(1 if steps is None else steps, len(axes)), strict=True
     ):
-        is_beyond = any(x.shape[axis] < abs(int(each)) < _ENDLESS for each in bounds)
-        if is_beyond and axis % x.ndim in t.free_axes(x):
-            raise UnsupportedError("it takes more steps than were traced")
+        size, reason = x.shape[axis], None
+        # The last 100 steps are all of a short trace.
+        if any(size < abs(int(bound)) < ENDLESS for bound in (start, end)):
+            reason = "it takes more steps than were traced"
+        elif step > 1 and -step < end < 0:
+            reason = "it strides up to a step that counts from the end"
+        if reason and axis % x.ndim in t.free_axes(x):
+            raise UnsupportedError(reason)
 
 
 def _moved_inputs(call: Call) -> list[int]:

@@ -16,6 +16,8 @@ from keras_ttrnn.importing.views import View
 
 Operator = Callable[[Arithmetic, Call], Any]  # It gives its one output, or a list of them.
 
+_SELU_ALPHA, _SELU_GAMMA = 1.67326324, 1.05070098
+
 
 def _function(name: str) -> Operator:
     return lambda t, call: t.apply(name, *call.inputs)
@@ -59,6 +61,8 @@ def _power(t: Arithmetic, x: View, exponent: Any) -> View:
         raise UnsupportedError("it has several exponents")
     if (power := float(np.ravel(exponent)[0])) < 0:
         return t.apply("divide", 1, _power(t, x, -power))
+    if power == 0:
+        return t.affine(x, 0, 1)
     if power == 0.5:
         return t.apply("sqrt", x)
     if power == 1:
@@ -82,6 +86,13 @@ def _gelu(t: Arithmetic, call: Call) -> View:
     return t.apply("multiply", x, t.activate(t.affine(inner, math.sqrt(8 / math.pi), 0), "sigmoid"))
 
 
+def _selu(t: Arithmetic, call: Call) -> View:
+    alpha, gamma = call.get("alpha", _SELU_ALPHA), call.get("gamma", _SELU_GAMMA)
+    if np.allclose([alpha, gamma], [_SELU_ALPHA, _SELU_GAMMA], 1e-6, 0):
+        return t.activate(call.inputs[0], "selu")
+    return t.affine(t.unary(call.inputs[0], t.layer(keras.layers.ELU, alpha)), gamma, 0)
+
+
 def _mish(t: Arithmetic, call: Call) -> View:
     x = View(call.inputs[0].addresses)
     return t.apply("multiply", x, t.activate(t.activate(x, "softplus"), "tanh"))
@@ -93,7 +104,7 @@ def _hard_swish(t: Arithmetic, call: Call) -> View:
 
 
 def _cast(t: Arithmetic, call: Call) -> Any:
-    """Every number stays a float. The check finds a cast to integers that would round."""
+    """Every number stays a float. `refusals.py` finds a cast to integers that would round."""
     (x,) = call.inputs
     return t.apply("if_equal", x, 0, 0, 1) if call.get("to") == onnx.TensorProto.BOOL else x
 
@@ -103,6 +114,9 @@ def _matmul(t: Arithmetic, a: Any, b: Any) -> View:
     if not is_constant(constant):
         if min(len(a.shape), len(b.shape)) < 2:
             raise UnsupportedError("it multiplies computed vectors")
+        is_free = any(t.is_free(x.addresses).any() for x in (a, b))
+        if min(a.shape[-2], *b.shape[-2:]) > 1 and not is_free:
+            return t.matrix_product(a.addresses, b.addresses)
         terms = t.apply(
             "multiply", View(a.addresses[..., None]), View(b.addresses[..., None, :, :])
         )
@@ -195,10 +209,13 @@ def _with_weights(
 
 def _batch_normalization(t: Arithmetic, call: Call) -> View:
     (x, *weights), epsilon = call.inputs, call.get("epsilon", 1e-5)
-    if all(map(is_constant, weights)):
-        return _with_weights(t, x, 1, keras.layers.BatchNormalization, *weights, epsilon=epsilon)
-    # That is how tf2onnx writes Keras 2's layer normalisation.
     shape = -1, *[1] * (len(x.shape) - 2)
+    if all(map(is_constant, weights)):
+        y = _with_weights(t, x, 1, keras.layers.BatchNormalization, *weights, epsilon=epsilon)
+        mean, spread = weights[2].reshape(shape), np.sqrt(weights[3] + epsilon).reshape(shape)
+        t.scalings.append((x.addresses, 1 / spread, -mean / spread, y.addresses))
+        return y
+    # That is how tf2onnx writes Keras 2's layer normalisation.
     mean, variance = (View(t.addresses(each).reshape(shape)) for each in weights[2:])
     spread = t.apply("sqrt", t.affine(variance, 1, epsilon))
     scale, offset = (call.constant(index).reshape(shape) for index in (1, 2))
@@ -235,7 +252,7 @@ def _lp_normalization(t: Arithmetic, call: Call) -> View:
 
 
 ACTIVATIONS = {"Relu": "relu", "Tanh": "tanh", "Sigmoid": "sigmoid", "Softsign": "softsign"}
-ACTIVATIONS |= {"Softplus": "softplus", "Selu": "selu", "Exp": "exponential"}
+ACTIVATIONS |= {"Softplus": "softplus", "Exp": "exponential"}
 
 OPERATORS: dict[str, Operator] = {
     **{kind: _activation(name) for kind, name in ACTIVATIONS.items()},
@@ -259,6 +276,7 @@ OPERATORS: dict[str, Operator] = {
     ),
     "PRelu": lambda t, call: _prelu(t, call.inputs[0], call.constant(1)),
     "Gelu": _gelu,
+    "Selu": _selu,
     "Mish": _mish,
     "HardSwish": _hard_swish,
     "HardSigmoid": lambda t, call: _hard_sigmoid(

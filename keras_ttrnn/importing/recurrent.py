@@ -21,6 +21,11 @@ _KINDS = {
     "RNN": (keras.layers.SimpleRNN, [0], ["Tanh"]),
 }
 
+OWN_LENGTHS = (
+    "its sequences have lengths of their own (`sequence_lens`). Export the model without "
+    "`pack_padded_sequence`, and give it one sequence at a time, with no padding"
+)
+
 
 class Cell(NamedTuple):
     """A Keras layer's class, its arguments and its weights."""
@@ -81,7 +86,7 @@ def recurrent(t: Arithmetic, call: Call) -> list[Any]:
     order = (0, 1, 2) if is_batch_first else (1, 0, 2)
     x, units = t.addresses(call.inputs[0]).transpose(order), len(cells[0].weights[1])
     if (call.constant(4, x.shape[1]) != np.int64(x.shape[1])).any():
-        raise UnsupportedError("its sequences have lengths of their own")
+        raise UnsupportedError(OWN_LENGTHS)
     count = 1 + (call.kind == "LSTM")
     given = [
         np.full((len(x), len(cells), units), ZERO)

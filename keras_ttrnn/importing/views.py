@@ -6,6 +6,7 @@ moves those addresses, and makes no layer. Only when arithmetic needs a view doe
 and most often it has by then returned to the order of a Keras tensor, and needs none.
 """
 
+import array
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -76,6 +77,8 @@ class AddressBook:
     def __init__(self, batch: int) -> None:
         self.batch = batch
         self.blocks = [Block(np.zeros(1), ZERO, (1,))]
+        # For each block: its start, its rank, its steps, its width, and whether it is free.
+        self._table = array.array("q", (ZERO, 1, 1, 1, False))
 
     def add(self, tensor: Tensor, steps: int | None = None) -> Addresses:
         """Give addresses to a Keras tensor, which has so many `steps` in this trace."""
@@ -90,18 +93,15 @@ class AddressBook:
         return np.where(np.equal(value, 0), ZERO, own.reshape(np.shape(value)))
 
     def places(self, addresses: Addresses) -> Places:
-        starts = np.array([each.start for each in self.blocks])
-        block = np.searchsorted(starts, addresses, side="right") - 1
-        sizes = [(len(x.shape), math.prod(x.shape[1:-1]), x.shape[-1]) for x in self.blocks]
-        rank, steps, width = (each[block] for each in np.transpose(sizes))
-        row, feature = np.divmod(addresses - starts[block], width)
+        block, start, rank, steps, width, _ = self._looked_up(addresses)
+        row, feature = np.divmod(addresses - start, width)
         example, step = np.divmod(row, steps)
         example, step = np.where(rank > 1, example, NONE), np.where(rank > 2, step, NONE)
         return Places(block, example, step, feature)
 
     def is_free(self, addresses: Addresses) -> NDArray[np.bool_]:
         """Say of each whether it lies in a sequence of any length."""
-        return np.array([block.is_free for block in self.blocks])[self.places(addresses).block]
+        return self._looked_up(addresses)[-1].astype(bool)
 
     def free_axes(self, addresses: Addresses) -> list[int]:
         return varying_axes(np.where(self.is_free(addresses), self.places(addresses).step, NONE))
@@ -129,8 +129,16 @@ class AddressBook:
 
     def _added(self, tensor: Tensor, shape: tuple[int, ...]) -> Addresses:
         last = self.blocks[-1]
-        self.blocks.append(Block(tensor, last.start + math.prod(last.shape), shape))
-        return self.blocks[-1].addresses
+        self.blocks.append(block := Block(tensor, last.start + math.prod(last.shape), shape))
+        sizes = len(shape), math.prod(shape[1:-1]), shape[-1]
+        self._table.extend((block.start, *sizes, block.is_free))
+        return block.addresses
+
+    def _looked_up(self, addresses: Addresses) -> list[Addresses]:
+        """Return the number of each one's block, and that block's entries in the table."""
+        table = np.frombuffer(self._table, np.int64).reshape(-1, 5)
+        block = np.searchsorted(table[:, 0], addresses, side="right") - 1
+        return [block, *(column[block] for column in table.T)]
 
 
 def varying_axes(numbers: Addresses) -> list[int]:

@@ -2,7 +2,8 @@
 
 import collections
 import dataclasses
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,10 +12,12 @@ from keras_ttrnn.graph.nodes import UnsupportedError
 from keras_ttrnn.importing import convolutions, loops, recurrent
 from keras_ttrnn.importing.call import Call, is_constant
 from keras_ttrnn.importing.ends import Ends
-from keras_ttrnn.importing.files import bodies, first_line, graphs, label, onnx
-from keras_ttrnn.importing.moving import MOVES, SHAPES, moved, moves
+from keras_ttrnn.importing.files import bodies, first_line, graphs, label, onnx, opset
+from keras_ttrnn.importing.moving import ENDLESS, MOVES, SHAPES, moved, moves
 from keras_ttrnn.importing.operators import OPERATORS
+from keras_ttrnn.importing.rolling import Rolled
 from keras_ttrnn.importing.views import View
+from keras_ttrnn.output.progress import tracked
 
 _OPERATORS = {
     **OPERATORS,
@@ -22,40 +25,15 @@ _OPERATORS = {
     **dict.fromkeys(("MaxPool", "AveragePool"), convolutions.pooling),
     "Conv": convolutions.convolution,
 }
-_KNOWN = {*_OPERATORS, *MOVES, *SHAPES, "If", "Loop"}
-_MOST_LISTED = 5  # Nodes of one operator.
+KNOWN = {*_OPERATORS, *MOVES, *SHAPES, "If", "Loop"}
+
+_LEAST_LONGER = 10
 
 
 class Setting(NamedTuple):
     """An input that is one number for all examples, and whose value nobody gave."""
 
     name: str
-
-
-def check_operators(graph: Any) -> None:
-    """Refuse those that touch the inputs' numbers and have no layer. Any other is folded."""
-    varying = {each.name for each in graph.input} - {each.name for each in graph.initializer}
-    unknown = collections.defaultdict(list)
-
-    def visit(graph: Any) -> None:
-        for node in graph.node:
-            for body in bodies(node):
-                varying.update(each.name for each in body.input[2:])
-                visit(body)
-            is_standard = node.domain in ("", "ai.onnx")
-            if not is_standard or bodies(node) or not varying.isdisjoint(node.input):
-                varying.update(() if node.op_type in SHAPES else filter(None, node.output))
-                if not is_standard or node.op_type not in _KNOWN:
-                    unknown[f"{node.domain}.{node.op_type}".lstrip(".")].append(label(node))
-
-    visit(graph)
-    lines = [
-        f"\n  {repr(kind)[1:-1]}: {', '.join(nodes[:_MOST_LISTED])}"
-        + (f" and {len(nodes) - _MOST_LISTED} more" if nodes[_MOST_LISTED:] else "")
-        for kind, nodes in unknown.items()
-    ]
-    if lines:
-        raise ValueError(f"these operators have no layer, at these nodes:{''.join(lines)}")
 
 
 class Walk:
@@ -65,24 +43,46 @@ class Walk:
         progress: The nodes that it has run.
     """
 
-    def __init__(self, model: Any, tracer: Ends) -> None:
-        self._tracer, self.progress = tracer, 0
-        self._opset = max(x.version for x in model.opset_import if x.domain in ("", "ai.onnx"))
-        self._readers: collections.Counter[str] = collections.Counter()
-        for graph in graphs(model.graph):
-            readers = (node for node in graph.node if node.op_type not in SHAPES)
-            self._readers.update(name for node in readers for name in node.input if name)
-            self._readers.update(each.name for each in graph.output)
-        inside = (node for graph in graphs(model.graph) for node in graph.node)
-        self._read = {*self._readers, *(name for node in inside for name in node.input if name)}
+    def __init__(self, model: Any, tracer: Ends, rolled: Rolled) -> None:
+        self._graph, self._opset = model.graph, opset(model)
+        self._tracer, self._rolled, self.progress = tracer, rolled, 0
+        inner = [x for node in rolled.nodes for body in bodies(node) for x in graphs(body)]
+        nodes = [*rolled.nodes, *(node for graph in inner for node in graph.node)]
+        self._readers = collections.Counter(
+            name for node in nodes if node.op_type not in SHAPES for name in node.input if name
+        )
+        self._readers.update(y.name for graph in (model.graph, *inner) for y in graph.output)
+        self._read = {*self._readers, *(name for node in nodes for name in node.input if name)}
+        self._of_sizes: set[str] = set()  # The constants that are computed from shapes.
+        self._largest = 0.0  # Of the numbers that meet those.
 
-    def run(
-        self, graph: Any, given: Mapping[str, Any], own: Callable[[Call], Any] = lambda call: None
+    def outputs(self, given: Mapping[str, Any]) -> list[Any]:
+        def own(call: Call) -> list[Any] | None:
+            operator = self._rolled.operators.get(call.node.output[0])
+            return operator(self._tracer, call, self._results) if operator else None
+
+        return self._run(self._graph, given, own, tracked("importing", self._rolled.nodes, "nodes"))
+
+    def longer_by(self) -> int:
+        """Return how many times longer an input must be, to pass every limit on a length.
+
+        A file may compare a length with a constant, as in `x[:, max(length - 500, 0):]`. A short
+        trace takes one side of that for the only one.
+        """
+        lengths = (x.shape[1] for x in self._tracer.blocks if x.is_free)
+        return max(_LEAST_LONGER, math.ceil(2 * self._largest / min(lengths, default=1)))
+
+    def _run(
+        self,
+        graph: Any,
+        given: Mapping[str, Any],
+        own: Callable[[Call], Any] = lambda call: None,
+        nodes: Iterable[Any] | None = None,
     ) -> list[Any]:
         """Return the graph's outputs. `own` may give a node's, in place of the usual."""
         weights = {each.name: onnx.numpy_helper.to_array(each) for each in graph.initializer}
-        values = collections.ChainMap(weights, dict(given))
-        for node in graph.node:
+        values = collections.ChainMap(weights, given)  # type: ignore[arg-type]
+        for node in graph.node if nodes is None else nodes:
             inputs = [values[name] if name else None for name in node.input]
             call = Call(node, inputs, self._opset, self._read)
             try:
@@ -93,18 +93,31 @@ class Walk:
             for name, value in zip(node.output, results, strict=False):
                 is_shared = isinstance(value, View) and self._readers[name] > 1
                 values[name] = dataclasses.replace(value, is_sole=False) if is_shared else value
+            self._note_sizes(call, results)
             self.progress += 1
         return [values[each.name] for each in graph.output]
 
-    def _results(self, call: Call, values: Mapping[str, Any]) -> list[Any]:
+    def _note_sizes(self, call: Call, results: list[Any]) -> None:
+        is_of_sizes = call.kind in SHAPES or not self._of_sizes.isdisjoint(call.node.input)
+        if is_of_sizes and is_constant(results[0]):
+            self._of_sizes.update(call.node.output)
+            others = zip(call.node.input, call.inputs, strict=True)
+            for value in (x for name, x in others if name not in self._of_sizes):
+                is_limit = call.kind not in MOVES and isinstance(value, np.ndarray)
+                if is_limit and value.size == 1 and abs(number := float(value.item())) < ENDLESS:
+                    self._largest = max(self._largest, abs(number))
+
+    def _results(self, call: Call, values: Mapping[str, Any] = {}) -> list[Any]:
         if any(isinstance(each, Setting) for each in call.inputs):
             return [_of_setting(call)]
         if call.kind == "If":
-            return self.run(call.get("then_branch" if call.constant(0) else "else_branch"), values)
+            return self._run(call.get("then_branch" if call.constant(0) else "else_branch"), values)
         if call.kind == "Loop":
             body = call.get("body")
             return loops.loop(
-                self._tracer, call, lambda x, own: self.run(body, {**values, **x}, own)
+                self._tracer,
+                call,
+                lambda x, own: self._run(body, collections.ChainMap(x, values), own),
             )
         if all(each is None or is_constant(each) for each in call.inputs):
             return call.fold()

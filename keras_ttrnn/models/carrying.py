@@ -1,14 +1,18 @@
 """Models of one step, whose states leave as outputs and come back as inputs."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from keras_ttrnn.backend.compat import Tensor, input_structure, keras, tree
-from keras_ttrnn.backend.ops import ops
+from keras_ttrnn.backend.ops import as_array, ops
 from keras_ttrnn.models.signature import Port, signature_of
 
 Carry = Mapping[str, str]  # From the name of an output to that of the input which it feeds.
+ByName = Callable[[Mapping[str, Any]], dict[str, Any]]  # From inputs to outputs.
 
 
 def named_inputs(model: Any) -> dict[str, Tensor]:
@@ -44,9 +48,12 @@ def check_carry(model: Any, carry: Carry) -> None:
         raise ValueError("`carry` must leave the model an input and an output.")
 
 
-def call_by_name(model: Any, inputs: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    flat = [inputs[name] for name in named_inputs(model)]
-    outputs = model(tree.pack_sequence_as(input_structure(model), flat), training=False)
+def call_by_name(
+    model: Any, inputs: Mapping[str, Tensor], is_traced: bool = False
+) -> dict[str, Tensor]:
+    flat = [ops.convert_to_tensor(inputs[name]) for name in named_inputs(model)]
+    x = tree.pack_sequence_as(input_structure(model), flat)
+    outputs = model.predict_on_batch(x) if is_traced else model(x, training=False)
     return dict(zip(named_outputs(model), tree.flatten(outputs), strict=True))
 
 
@@ -63,19 +70,21 @@ def as_taken(model: Any, data: Any) -> Any:
     return data.get(names[0], data) if isinstance(data, Mapping) and len(names) == 1 else data
 
 
-def stepped(model: Any, carry: Carry, inputs: Mapping[str, Any]) -> dict[str, Tensor]:
-    """Call the model once for each step, from states of zeros.
+def stepped(
+    model: Any, carry: Carry, inputs: Mapping[str, Any], call: ByName | None = None
+) -> dict[str, NDArray[np.float64]]:
+    """Call the model, or `call` in its place, once for each step, from states of zeros.
 
     The inputs and outputs that are not carried have an axis of steps after the examples.
     """
     (count, steps, *_), declared = next(iter(inputs.values())).shape, named_inputs(model)
-    states = {name: ops.zeros((count, *declared[name].shape[1:])) for name in carry.values()}
+    states = {x: np.zeros((count, *declared[x].shape[1:]), "float32") for x in carry.values()}
     rows = []
     for step in range(steps):
-        frames = {name: ops.convert_to_tensor(x[:, step]) for name, x in inputs.items()}
-        rows.append(call_by_name(model, frames | states))
+        given = {name: x[:, step] for name, x in inputs.items()} | states
+        rows.append(call(given) if call else call_by_name(model, given))
         states = {target: rows[-1].pop(source) for source, target in carry.items()}
-    return {name: ops.stack([row[name] for row in rows], axis=1) for name in rows[0]}
+    return {name: np.stack([as_array(row[name]) for row in rows], axis=1) for name in rows[0]}
 
 
 def _as_in_file(named: dict[str, Tensor], ports: list[Port]) -> dict[str, Tensor]:

@@ -1,10 +1,13 @@
 """The layer in which a model carries the description of its data."""
 
 import json
+import sys
 from typing import Any
 
 from keras_ttrnn.backend.compat import Tensor, all_layers, keras, register
 from keras_ttrnn.layers import arguments
+
+_MOST_DEPTH = 100_000
 
 
 @register
@@ -20,7 +23,8 @@ class DataDescription(keras.layers.Layer):
     def __init__(self, content: dict[str, Any], **kwargs: Any) -> None:
         arguments.take_format_version(kwargs)
         super().__init__(**{**kwargs, "autocast": False})
-        self._text = json.dumps(content)  # Keras would track each list in it.
+        self._text = "{}"  # Keras would track each list in a dict.
+        self.add(**content)
         self.supports_masking = True
 
     @property
@@ -29,6 +33,9 @@ class DataDescription(keras.layers.Layer):
 
     def add(self, **entries: Any) -> None:
         self._text = json.dumps(self.content | entries)
+        # Keras follows a graph by recursion, and an imported one can be thousands of layers deep.
+        needed = 2 * min(entries.get("depth", 0), _MOST_DEPTH)
+        sys.setrecursionlimit(max(sys.getrecursionlimit(), needed))
 
     def call(self, x: Tensor) -> Tensor:
         return x

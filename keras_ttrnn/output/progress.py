@@ -65,7 +65,7 @@ def bar(title: str, total: int | None, done: int = 0) -> Iterator[Bar]:
         yield Bar(title, total, done, display)
 
 
-def tracked(title: str, work: Iterable[Item]) -> Iterator[Item]:
+def tracked(title: str, work: Iterable[Item], unit: str = "batches") -> Iterator[Item]:
     """Yield each item. A bar appears only if the work lasts."""
     items, start, done = list(work), time.monotonic(), 0
     while done < len(items) and (done < 2 or time.monotonic() - start < _SECONDS_UNSEEN):
@@ -73,7 +73,7 @@ def tracked(title: str, work: Iterable[Item]) -> Iterator[Item]:
         done += 1
     if done < len(items):
         with bar(title, len(items), done) as shown:
-            shown.note(f"{len(items):,} batches")
+            shown.note(f"{len(items):,} {unit}")
             for item in items[done:]:
                 yield item
                 shown.advance()

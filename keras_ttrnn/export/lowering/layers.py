@@ -18,6 +18,7 @@ from keras_ttrnn.graph.nodes import (
     Join,
     Node,
     Pointwise,
+    Product,
     Reduction,
     Signal,
     Type,
@@ -99,6 +100,16 @@ def elementwise(layer: Elementwise, parts: list[Signal]) -> Signal:
         next(nodes) if each is None else np.clip(each, -_HUGE, _HUGE) for each in layer.operands
     ]
     return Signal(Pointwise(Function[layer.function.upper()], *args), max(x.rank for x in parts))
+
+
+def dot(layer: Any, a: Signal, b: Signal) -> Signal:
+    """Multiply each step of `a` by all of `b`, as attention does."""
+    axes = [int(axis) % 3 for axis in np.broadcast_to(layer.axes, 2)]
+    if (a.rank, b.rank, axes[0]) != (3, 3, 2) or layer.normalize:
+        raise UnsupportedError("it is not a plain product of a sequence's steps and a matrix")
+    matrix = moving.flattened(b.node)
+    places = np.arange(matrix.size).reshape(-1, b.node.size)
+    return Signal(Product(a.node, moving.take(matrix, places.T if axes[1] == 2 else places)), 3)
 
 
 def embedding(layer: Any, x: Signal) -> Signal:

@@ -23,11 +23,12 @@ from keras_ttrnn.graph.nodes import (
     Constant,
     Input,
     LengthError,
+    Node,
     Signal,
     Type,
     UnsupportedError,
 )
-from keras_ttrnn.graph.schedule import Graph, Port, needed, of_kind
+from keras_ttrnn.graph.schedule import Graph, Port, needed
 from keras_ttrnn.layers.plumbing import Elementwise, Reduce
 from keras_ttrnn.models.carrying import named_outputs
 from keras_ttrnn.models.description import DataDescription
@@ -35,7 +36,14 @@ from keras_ttrnn.tt.planner import in_vectors, on_a_chip
 
 _MODELS = keras.Sequential, FUNCTIONAL
 _KNOWN = {
-    *(*_MODELS, keras.layers.TimeDistributed, Elementwise, Reduce, *recurrent.LAYERS),
+    *(
+        *_MODELS,
+        keras.layers.TimeDistributed,
+        keras.layers.Dot,
+        Elementwise,
+        Reduce,
+        *recurrent.LAYERS,
+    ),
     *(*layers.OF_VECTORS, *layers.OF_SEQUENCES, *layers.EMBEDDINGS, *layers.MERGES),
     *(*convolutions.LAYERS, *shapes.LAYERS),
 }
@@ -102,7 +110,7 @@ class _Walk:
                 f"Layer {layer.name!r} ({type(layer).__name__}) cannot be exported: {reason}."
             ) from None
         nodes = [node for each in outputs for node in (each.node, each.mask) if node]
-        if new := [node for node in needed(nodes, within_loop=False) if not node.owner]:
+        if new := [node for node in _unnamed(nodes) if not node.owner]:
             # A class of the user's own lends no name: no text of theirs becomes code.
             homes = ("keras", "keras_ttrnn")
             kind = next(k for k in type(layer).__mro__ if package(k.__module__) in homes)
@@ -134,6 +142,8 @@ class _Walk:
             return [shapes.LAYERS[kind](layer, *args)]
         if kind is keras.layers.Concatenate and (layer.axis + 1) % args[0].rank:
             return [shapes.concatenated(args, layer.axis % args[0].rank - 1)]
+        if kind is keras.layers.Dot:
+            return [layers.dot(layer, *map(shapes.plain, args))]
         if kind is Elementwise or (kind in layers.MERGES and kind is not keras.layers.Concatenate):
             args = shapes.broadcast(args)
         x, *others = args = list(map(shapes.plain, args))
@@ -167,11 +177,18 @@ class _Walk:
         signals = dict(zip(map(id, tree.flatten(model.input)), taken, strict=True))
         makers = {id(each): call for call in calls(model) for each in tree.flatten(call[2])}
 
+        def is_due(tensor: Any) -> bool:
+            return id(tensor) not in signals and id(tensor) in makers
+
         def signal(tensor: Any) -> Any:
-            if id(tensor) not in signals and id(tensor) in makers:
-                layer, (args, kwargs), outputs = makers[id(tensor)]
-                made = self._called(layer, args, kwargs, signal)
-                signals.update(zip(map(id, tree.flatten(outputs)), made, strict=True))
+            waiting = [tensor] if is_due(tensor) else []  # A graph can be too deep for recursion.
+            while waiting:
+                layer, (args, kwargs), outputs = makers[id(waiting[-1])]
+                if due := list(filter(is_due, tree.flatten(args))):
+                    waiting += reversed(due)
+                elif is_due(waiting.pop()):
+                    made = self._called(layer, args, kwargs, signal)
+                    signals.update(zip(map(id, tree.flatten(outputs)), made, strict=True))
             return signals.get(id(tensor), tensor)
 
         return list(map(signal, tree.flatten(model.output)))
@@ -202,10 +219,22 @@ class _Walk:
         return [y._replace(mask=x.mask) if passes else y, *states]
 
 
+class _Named:
+    def __contains__(self, node: object) -> bool:
+        return bool(getattr(node, "owner", ""))
+
+
+def _unnamed(roots: list[Node]) -> list[Node]:
+    """Return the nodes that the latest layer made, and those of earlier ones that they read."""
+    return needed(roots, within_loop=False, known=_Named())
+
+
 def _folded(x: Signal) -> Signal:
     """Work out a vector that depends on no input."""
-    nodes = needed([x.node], within_loop=False)
-    if isinstance(x.node, Constant) or of_kind(Input, nodes) or any(each.clock for each in nodes):
+    varying = (each for each in _unnamed([x.node]) if not isinstance(each, Constant))
+    if isinstance(x.node, Constant) or any(
+        y.owner or y.clock or isinstance(y, Input) for y in varying
+    ):
         return x
     return x._replace(node=Constant(evaluate(x.node, {})))
 
