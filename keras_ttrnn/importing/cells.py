@@ -117,8 +117,8 @@ def compute(call: Call, batch: int) -> list[Sum]:
         a, b = (a, b) if isinstance(a, Sum) else (b, a)
         return [a + b if call.kind in ("Add", "Sub") else a * b]
     if call.kind == "Concat" and all(isinstance(x, Sum) for x in inputs[:-2]):
-        ends = np.cumsum([x.bias.size for x in inputs[:-2]])
-        places = np.split(np.eye(ends[-1]), ends[:-1])
+        stops = np.cumsum([x.bias.size for x in inputs[:-2]])
+        places = np.split(np.eye(stops[-1]), stops[:-1])
         return [functools.reduce(Sum.__add__, map(Sum.__matmul__, inputs, places))]
     if not isinstance(a, Sum) or isinstance(b, Sum):
         raise UnsupportedError(NO_CELL)

@@ -13,6 +13,7 @@ from keras_ttrnn.importing.views import ZERO, Addresses, View
 from keras_ttrnn.layers.plumbing import Steps
 
 _LEAST_FOURIER_WIDTH = 32
+_LOWEST = -1e30
 
 
 class _Window(NamedTuple):
@@ -89,8 +90,8 @@ def convolution(t: Arithmetic, call: Call) -> View:
     window, rank = _Window.of(t, call, weights.shape[2:]), weights.ndim
     kernel = weights.reshape(*weights.shape[:2], -1).T  # (width, channels of a group, filters)
     if (window.width, window.stride, groups, *window.padding) == (1, 1, 1, 0, 0):
-        y = t.dense(call.inputs[0], 1, kernel[0])
-        return y if bias is None else t.affine(y, 1, bias.reshape(-1, *[1] * (rank - 2)))
+        mixed = t.dense(call.inputs[0], 1, kernel[0])
+        return mixed if bias is None else t.affine(mixed, 1, bias.reshape(-1, *[1] * (rank - 2)))
     has_both = min(window.stride, window.gap) > 1  # Keras takes a stride or a dilation.
     own = window._replace(stride=1) if has_both else window
     is_same = call.get("auto_pad") == "SAME_UPPER" and not has_both
@@ -121,24 +122,26 @@ def pooling(t: Arithmetic, call: Call) -> View:
     window = window._replace(padding=(front, back := back + beyond))
     kind = keras.layers.MaxPooling1D if call.kind == "MaxPool" else keras.layers.AveragePooling1D
 
-    def pooled(stride: int, padding: str, steps: int) -> Addresses:
-        return t.add(t.layer(kind, width, stride, padding)(t.tensor(window.x)), steps)
+    def pooled(x: Addresses, stride: int, padding: str, steps: int) -> Addresses:
+        return t.add(t.layer(kind, width, stride, padding)(t.tensor(x)), steps)
 
-    if not (front or back):
-        return window.result(pooled(stride, "valid", window.steps), rank)
-    # Only "same" leaves padding out of a window, and with a stride it depends on the length.
-    follows_length = call.get("auto_pad") == "SAME_UPPER" or not t.is_free(window.x).any()
-    if window.is_same and (follows_length or (front, back) == (0, width - 1) == (0, 1)):
-        return window.result(pooled(stride, "same", window.steps), rank)
-    start, cut = (width - 1) // 2 - front, width // 2 - back
-    if (
-        start < 0
-        or (cut < 0 and not follows_length)
-        or start + (window.steps - 1) * stride >= window.x.shape[1]
-    ):
-        raise UnsupportedError("its padding is more than half of its window")
-    every = pooled(1, "same", window.x.shape[1])
-    return window.result(window.strided(t, every, start, max(cut, 0)), rank)
+    # Keras's "same" leaves padding out of a window. With a stride, it depends on the length.
+    is_same = call.get("auto_pad") == "SAME_UPPER" and not call.get("count_include_pad")
+    if not (front or back or is_same):
+        return window.result(pooled(window.x, stride, "valid", window.steps), rank)
+    if is_same or (window.is_same and not t.is_free(window.x).any()):
+        return window.result(pooled(window.x, stride, "same", window.steps), rank)
+    if min(start := (width - 1) // 2 - front, cut := width // 2 - back) >= 0:
+        every = pooled(window.x, 1, "same", window.x.shape[1])
+        return window.result(window.strided(t, every, start, cut), rank)
+    # There is more padding than "same" has. Ones, padded likewise, tell the real steps.
+    ones = t.affine(View(window.x[..., :1]), 0, 1).addresses
+    x, is_real = window.padded(), window._replace(x=ones).padded()
+    if call.kind == "MaxPool":
+        x = t.apply("if_equal", View(is_real), 0, _LOWEST, View(x)).addresses
+        return window.result(pooled(x, stride, "valid", window.steps), rank)
+    total, count = (View(pooled(each, stride, "valid", window.steps)) for each in (x, is_real))
+    return window.result(t.apply("divide", total, count).addresses, rank)
 
 
 def _padding(window: _Window) -> tuple[Addresses, str]:

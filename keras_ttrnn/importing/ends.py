@@ -60,7 +60,8 @@ class Ends(Arithmetic):
             size = math.prod(self.blocks[number].shape)
             return known.setdefault(number, np.repeat([[0.0], [1.0]], size, 1))
 
-        scaled, steps = {int(self.places(x.start).block) for x in self._entered.values()}, []
+        numbers = {name: self.blocks.index(block) for name, block in self._entered.items()}
+        scaled, steps = set(numbers.values()), []
         for x, scale, offset, y in self.scalings:
             if scaled.intersection(blocks := np.unique(self.places(x).block).tolist()):
                 scaled.add(target := int(self.places(y.max()).block))
@@ -73,7 +74,7 @@ class Ends(Arithmetic):
             table(number)[:, x[own] - self.blocks[number].start] = undone
         ranges = {}
         for name, block in self._entered.items():
-            if (number := int(self.places(block.start).block)) in known:
+            if (number := numbers[name]) in known:
                 both = known[number].reshape(2, *self._shapes[name])[:, 0]
                 ranges[name] = Range(*(np.median(both, 1) if block.is_free else both))
         return ranges

@@ -61,7 +61,8 @@ def _imported(path: Path, fixed: dict[str, Any]) -> Any:
         walk = Walk(proto, ends, rolled(proto, runs[0]))
         try:
             model, outputs = _traced(proto.graph, runs[0], ends, walk)
-            runs += layouts.far_longer(runs[-1], walk.longer_by() * runs[0].longest, session)
+            fewest = min((x.shape[1] for x in ends.blocks if x.is_free), default=1)
+            runs += layouts.extremes(runs, fewest, walk.limit, session)
             opening.remember(model, checking.check(model, session, runs, outputs, ends))
             return model
         except ValueError as error:

@@ -1,5 +1,6 @@
 """Which axis of each input is the batch, and at which sizes to trace. A file says neither."""
 
+import contextlib
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -20,6 +21,7 @@ _MOST_GUESSES = 8
 # The first that the file takes is traced. It should leave several steps after any strides.
 _LENGTHS = (96, 61, 512, 250, 1024, 4000, 16_000, 8, 2, 1)
 _SHORT_LENGTHS = (3, 7, 12, 20, 33)  # One of these shows a formula such as n / (n - 1).
+_LONGER = 10  # The least factor from the traced length to the far longer one.
 _LONG_NUMBERS = 2**20  # The most in one example of an input, at the far longer length.
 _APART = 6  # Between the lengths of two inputs, where the file lets them differ.
 
@@ -42,11 +44,6 @@ class Layout:
     def hint(self) -> str:
         """What to try after a failure."""
         return f". {_one_length(list(self.free.values()))}" if self.free else ""
-
-    @property
-    def longest(self) -> int:
-        """Of its free lengths, or 0 if it has none."""
-        return max((self.shapes[name][1] for name in self.free), default=0)
 
     def feeds(self, arrays: Mapping[str, Any]) -> dict[str, Any]:
         """Return ONNX Runtime's inputs, for Keras's."""
@@ -101,7 +98,7 @@ def inputs_of(graph: Any, fixed: Mapping[str, Any]) -> list[Port]:
 def guesses(
     ports: Sequence[Port], fixed: Mapping[str, Any], session: Session
 ) -> Iterator[list[Layout]]:
-    """Yield, from the likeliest, each guess at the sizes, up to three, at which the file runs."""
+    """Yield, from the likeliest, each guess at the sizes, one or two, at which the file runs."""
     shapes = {
         port.name: [fixed.get(size, size) if isinstance(size, str) else size for size in port.shape]
         for port in ports
@@ -124,19 +121,31 @@ def guesses(
         raise failures[0]
 
 
-def far_longer(layout: Layout, steps: int, session: Session) -> list[Layout]:
-    """Return a layout of about so many steps, or else of the most at which the file runs."""
-    widest = max((math.prod(layout.shapes[name][2:]) for name in layout.free), default=1)
-    steps = min(steps, _LONG_NUMBERS // widest)
-    while layout.free and steps > _LENGTHS[0]:
-        longer = {name: (layout.batch, steps, *layout.shapes[name][2:]) for name in layout.free}
-        tried = replace(layout, shapes=layout.shapes | longer)
-        try:
-            session(tried.zeros())
-            return [tried]
-        except (ValueError, TimeoutError):
-            steps //= 2
-    return []
+def extremes(runs: list[Layout], fewest: int, limit: float, session: Session) -> list[Layout]:
+    """Return a short layout and a far longer one, as far as the file runs at any.
+
+    Args:
+        fewest: The steps of the shortest sequence inside the model, in the first of the `runs`.
+        limit: The largest number that the file compares with a size. A short trace takes one
+            side of such a limit for the only one, as in `x[:, max(length - 500, 0):]`.
+    """
+    layout = runs[-1]
+    if not layout.free:
+        return []
+    traced = max(runs[0].shapes[name][1] for name in layout.free)
+    least = traced - (fewest - 1) * (traced // fewest)  # It leaves every window a step.
+    widest = max(math.prod(layout.shapes[name][2:]) for name in layout.free)
+    most = min(traced * max(_LONGER, math.ceil(2 * limit / fewest)), _LONG_NUMBERS // widest)
+    halves = [most >> count for count in range(most.bit_length()) if most >> count > traced]
+    found = []
+    for lengths in ([each for each in _SHORT_LENGTHS if each >= least], halves):
+        for steps in lengths:
+            sized = {name: (layout.batch, steps, *layout.shapes[name][2:]) for name in layout.free}
+            with contextlib.suppress(ValueError, TimeoutError):
+                session((tried := replace(layout, shapes=layout.shapes | sized)).zeros())
+                found.append(tried)
+                break
+    return found
 
 
 def _batches(shapes: list[list[Any]]) -> Iterator[tuple[tuple[int, int], Axes]]:
@@ -199,7 +208,6 @@ def _runs(
     if found:
         traced = {found[0].shapes[name][1] for name in lengths}
         found += running(batches[1], [x for x in _LENGTHS if x not in traced], found)
-        found += running(batches[1], _SHORT_LENGTHS, found)
     if not found and symbols:
         raise ValueError(f"{failures[0]}. {_one_length(symbols)}")
     if not found:

@@ -163,10 +163,8 @@ class _Step:
         wants = [has_steps, not has_steps, *map(call.wants, range(steps, steps + count - 1))]
         y, (h, *others) = recurrent.run(t, [cell], x, rows[-count:], wants)
         outputs = [*(y.swapaxes(0, 1) if has_steps else [h] * steps), *others]
-        shapes = (self.flow.values[name].shape for name in call.node.output)
-        return [
-            y if y is None else View(y.reshape(s)) for y, s in zip(outputs, shapes, strict=True)
-        ]
+        pairs = zip(outputs, map(self.flow.values.__getitem__, call.node.output), strict=True)
+        return [None if y is None else View(y.reshape(value.shape)) for y, value in pairs]
 
     def _turn_up_to(self, output: str) -> _Turn | None:
         names = _matched(self.flow, self.nodes, self.turn.after[0], output) or {}

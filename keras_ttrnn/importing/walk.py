@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -27,8 +26,6 @@ _OPERATORS = {
 }
 KNOWN = {*_OPERATORS, *MOVES, *SHAPES, "If", "Loop"}
 
-_LEAST_LONGER = 10
-
 
 class Setting(NamedTuple):
     """An input that is one number for all examples, and whose value nobody gave."""
@@ -41,6 +38,7 @@ class Walk:
 
     Attributes:
         progress: The nodes that it has run.
+        limit: The largest number that has met a size in arithmetic.
     """
 
     def __init__(self, model: Any, tracer: Ends, rolled: Rolled) -> None:
@@ -54,7 +52,7 @@ class Walk:
         self._readers.update(y.name for graph in (model.graph, *inner) for y in graph.output)
         self._read = {*self._readers, *(name for node in nodes for name in node.input if name)}
         self._of_sizes: set[str] = set()  # The constants that are computed from shapes.
-        self._largest = 0.0  # Of the numbers that meet those.
+        self.limit = 0.0
 
     def outputs(self, given: Mapping[str, Any]) -> list[Any]:
         def own(call: Call) -> list[Any] | None:
@@ -62,15 +60,6 @@ class Walk:
             return operator(self._tracer, call, self._results) if operator else None
 
         return self._run(self._graph, given, own, tracked("importing", self._rolled.nodes, "nodes"))
-
-    def longer_by(self) -> int:
-        """Return how many times longer an input must be, to pass every limit on a length.
-
-        A file may compare a length with a constant, as in `x[:, max(length - 500, 0):]`. A short
-        trace takes one side of that for the only one.
-        """
-        lengths = (x.shape[1] for x in self._tracer.blocks if x.is_free)
-        return max(_LEAST_LONGER, math.ceil(2 * self._largest / min(lengths, default=1)))
 
     def _run(
         self,
@@ -105,7 +94,7 @@ class Walk:
             for value in (x for name, x in others if name not in self._of_sizes):
                 is_limit = call.kind not in MOVES and isinstance(value, np.ndarray)
                 if is_limit and value.size == 1 and abs(number := float(value.item())) < ENDLESS:
-                    self._largest = max(self._largest, abs(number))
+                    self.limit = max(self.limit, abs(number))
 
     def _results(self, call: Call, values: Mapping[str, Any] = {}) -> list[Any]:
         if any(isinstance(each, Setting) for each in call.inputs):
@@ -117,12 +106,14 @@ class Walk:
             return loops.loop(
                 self._tracer,
                 call,
-                lambda x, own: self._run(body, collections.ChainMap(x, values), own),
+                lambda x, own: self._run(body, {**values, **x}, own),
             )
         if all(each is None or is_constant(each) for each in call.inputs):
             return call.fold()
         if moves(call):
             return moved(self._tracer, call)
+        if any(isinstance(each, View) and not each.addresses.size for each in call.inputs):
+            raise UnsupportedError("its input is empty")
         if call.kind == "Gather" and is_constant(call.inputs[0]):
             return [self._tracer.embedded(call)]
         if call.kind not in _OPERATORS:

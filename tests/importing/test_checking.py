@@ -72,7 +72,8 @@ def test_a_limit_on_the_length_is_never_lost(body, limit, tmp_path, rng):
     [
         "MaxPool <kernel_shape = [3], strides = [2], pads = [1, 1]>",
         "AveragePool <kernel_shape = [5], strides = [3], pads = [2, 2]>",
-        "MaxPool <kernel_shape = [2], strides = [2], ceil_mode = 1>",
+        "MaxPool <kernel_shape = [2], strides = [2], pads = [1, 1]>",
+        "AveragePool <kernel_shape = [3], strides = [3], ceil_mode = 1>",
         "Conv <strides = [2], dilations = [2], pads = [2, 2]>",
     ],
 )

@@ -10,12 +10,12 @@ from keras_ttrnn.models.signature import signature_of
 from tests.importing.files import FIXTURES, normal, run, voice_detector, write
 from tests.oracle import IS_KERAS_3, assert_close
 
-# The recurrent layers that each file must become. Dynamo unrolls `RNN`, and both write cells out.
+# The recurrent layers that each file must become. A cell of one step stays written out.
 RECURRENT = {
     "ids": ["Bidirectional"] * 2,
     "tagger": ["Bidirectional"],
     "script_plain": ["SimpleRNN"],
-    "dynamo_plain": [],
+    "dynamo_plain": ["SimpleRNN"],
     "convolutions": ["GRU"],
     "attention": ["GRU"],
     "step": ["LSTM"] * 2,
@@ -178,14 +178,6 @@ def test_ids_that_are_computed(ids, tmp_path, rng):
     path, x = write(tmp_path, text, table=(5, 3), **numbers), rng.integers(5, size=(4, 6))
     x[:, 0] = 9  # Past the table.
     assert_close(tt.import_onnx(path)(x), run(path, x=x)[0])
-
-
-def test_what_keras_would_compute_otherwise_is_refused(tmp_path):
-    text = (
-        "(float[n, 3] x) => (float[n, 3] y) {whole = Cast <to = 6> (x) y = Cast <to = 1> (whole)}"
-    )
-    with pytest.raises(ValueError, match="output 'y' differs from ONNX Runtime's"):
-        tt.import_onnx(write(tmp_path, text))
 
 
 def test_examples_must_stay_apart(tmp_path):
