@@ -25,6 +25,7 @@ class Question:
         stream: Whether a classifier is never to need a reset. Default: for recordings and windows.
         front_end: The settings that turn recordings into frames, or that made an array's.
         negatives: The path of audio, or of frames, in which no class is heard.
+        is_legacy: No flag. It is true for a stored search that began with `Table.is_legacy`.
     """
 
     target: str | None = None
@@ -37,6 +38,7 @@ class Question:
     stream: bool | None = None
     front_end: Mapping[str, Any] | None = None
     negatives: str | None = None
+    is_legacy: bool = False
 
     def __post_init__(self) -> None:
         """Take what Python and JSON give: one name or several, and any sequence of horizons."""

@@ -83,9 +83,11 @@ class Text:
 
     Attributes:
         steps: The length of the pieces that a text is cut into.
+        code_page: As for `Table`.
     """
 
     steps: int
+    code_page: str = "cp1252"
     kind: Literal["text"] = "text"
 
 

@@ -20,7 +20,7 @@ from keras_ttrnn.data.recordings import learn_recordings, read_recordings
 from keras_ttrnn.data.schema import Arrays, Recordings, Schema, Text
 from keras_ttrnn.data.table.layout import Table
 from keras_ttrnn.data.table.reading import learn_table, read_table
-from keras_ttrnn.data.text import is_text, learn_text, load_text, read_text
+from keras_ttrnn.data.text import learn_text, load_text, read_text
 from keras_ttrnn.data.tfds import read_tfds
 
 _TFDS_PREFIX = "tfds:"
@@ -88,10 +88,10 @@ def _learn(
         return learn_npz(path, seed, validation_share, question.target_is, ignores_validation)
     if path.suffix.lower() in _TABLE_SUFFIXES or question.target is not None:
         return learn_table(path, question, seed)
-    if not is_text(path):
+    if (loaded := load_text(path)) is None:
         raise ValueError(f"{name!r} is a binary file of another kind. {_KINDS}")
     check_flags(question, f"without --target, {name!r} is read as text", has_numbers=False)
-    return learn_text(path, validation_share)
+    return learn_text(path, *loaded, validation_share)
 
 
 def _with_front_end(data: Dataset, analysis: Analysis | None) -> Dataset:
@@ -137,7 +137,7 @@ def _for_stream(data: Dataset, source: Any, question: Question) -> Dataset:
 def read(source: Any, schema: Schema, labelled: bool) -> Examples:
     """Read new data with what was learnt. If `labelled`, its targets are needed too."""
     if isinstance(schema.source, Text):
-        return read_text(text_of(source), schema)
+        return read_text(text_of(source, schema), schema)
     is_table = isinstance(schema.source, Table)
     if is_table and isinstance(source, pd.DataFrame):
         return read_table(source, schema, labelled)
@@ -160,12 +160,13 @@ def read(source: Any, schema: Schema, labelled: bool) -> Examples:
     return read_table(path, schema, labelled)
 
 
-def text_of(source: Any) -> str:
+def text_of(source: Any, schema: Schema) -> str:
     """Return what a text file holds."""
+    assert isinstance(schema.source, Text)
     path = _existing(_name(source, "the path of a text file"))
-    if path.is_dir() or not is_text(path):
+    if path.is_dir() or (loaded := load_text(path, schema.source.code_page)) is None:
         raise ValueError(f"The model was trained on text, and {str(path)!r} is no text file.")
-    return load_text(path)[0]
+    return loaded[0]
 
 
 def check_flags(question: Question, what: str, *, has_numbers: bool = True) -> None:

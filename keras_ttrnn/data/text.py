@@ -1,6 +1,5 @@
 """Read a text file, for predicting each next character."""
 
-import codecs
 import re
 import sys
 import unicodedata
@@ -9,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from keras_ttrnn.data.dataset import TEST_SHARE, Dataset, Examples, Split, Values
+from keras_ttrnn.data.encoding import code_page, encoding_of
 from keras_ttrnn.data.schema import Schema, Target, Text
 
 STEPS = 64
@@ -17,30 +17,14 @@ MAX_CLASSES = 1024
 MIN_CHARACTERS = 1000
 MAX_BYTES = 128 * 2**20
 
-_HEAD_BYTES = 2**16
+_HEAD_CHARACTERS = 2**16
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1f]")
 _MAX_CONTROL_SHARE = 0.01  # Random bytes have a tenth.
-_MARKS = {  # UTF-32's first, since UTF-16's begins it.
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-_WESTERN = "cp1252"  # Latin-1, with Windows's quotes and dashes in place of unused controls.
 
 
-def is_text(path: Path) -> bool:
-    with path.open("rb") as file:
-        head = file.read(_HEAD_BYTES)
-    text = head.decode(_encoding(head), "replace")
-    is_pdf = text.startswith("%PDF-")  # It can begin with pages of plain ASCII.
-    return not is_pdf and len(_CONTROL.findall(text)) <= _MAX_CONTROL_SHARE * len(text)
-
-
-def learn_text(path: Path, validation_share: float) -> Dataset:
+def learn_text(path: Path, text: str, page: str, validation_share: float) -> Dataset:
+    """`text` and `page` are those that `load_text` gave for the path."""
     name = repr(str(path))
-    text, encoding = load_text(path)
     if len(text) < MIN_CHARACTERS:
         raise ValueError(
             f"{name} is too short: it has {len(text):,} characters, and predicting the next one "
@@ -53,7 +37,7 @@ def learn_text(path: Path, validation_share: float) -> Dataset:
     if len(known) < 2:
         raise ValueError(f"The training part of {name} repeats fewer than two characters.")
     target = Target("character", (*map(chr, known), OTHER), is_per_step=True)
-    schema = Schema(Text(STEPS), (None,), target)
+    schema = Schema(Text(STEPS, page), (None,), target)
     examples = read_text(text, schema)
     assert examples.y is not None
     x, y = (np.split(each, [validation_start, test_start]) for each in (examples.x, examples.y))
@@ -63,8 +47,8 @@ def learn_text(path: Path, validation_share: float) -> Dataset:
         f"{test_start * STEPS:,}, counted from 0.",
         *examples.notes,
     ]
-    if encoding == _WESTERN:
-        notes.append(f"{name} is not UTF-8, so it was read as Latin-1 (Windows-1252).")
+    if page:
+        notes.append(f"{name} is not Unicode, so it was read in the code page {page}.")
     train, validation, test = map(Split, x, y)
     return Dataset(schema, train, validation, test, tuple(notes))
 
@@ -93,16 +77,21 @@ def character_numbers(text: str, schema: Schema) -> Values:
     return np.asarray(numbers[_code_points(text)])
 
 
-def load_text(path: Path) -> tuple[str, str]:
-    """Return the text and its encoding."""
+def load_text(path: Path, learnt_code_page: str = "") -> tuple[str, str] | None:
+    """Return the text and its code page, or None if the file is binary."""
     if (size := path.stat().st_size) > MAX_BYTES:
         raise ValueError(
-            f"{str(path)!r} holds {size / 2**20:,.1f} MiB of text, over the limit of "
-            f"{MAX_BYTES // 2**20} MiB. Use a part of it."
+            f"{str(path)!r} holds {size / 2**20:,.1f} MiB, over the limit of "
+            f"{MAX_BYTES // 2**20} MiB for a text. Use a part of it."
         )
     content = path.read_bytes()
-    encoding = _encoding(content)
-    return normalised(content.decode(encoding, "replace")), encoding
+    encoding = encoding_of(content, learnt_code_page)
+    if encoding is None or content.startswith(b"%PDF-"):  # A PDF can be nearly all ASCII.
+        return None
+    text = content.decode(encoding, "replace").removeprefix("\N{BYTE ORDER MARK}")
+    head = text[:_HEAD_CHARACTERS]
+    is_binary = len(_CONTROL.findall(head)) > _MAX_CONTROL_SHARE * len(head)
+    return None if is_binary else (normalised(text), code_page(encoding))
 
 
 def normalised(text: str) -> str:
@@ -112,23 +101,6 @@ def normalised(text: str) -> str:
 
 def _code_points(text: str) -> Values:
     return np.frombuffer(text.encode("utf-32-le", "replace"), "<u4")
-
-
-def _encoding(content: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if content.startswith(mark):
-            return encoding
-    # UTF-16 with no mark: spaces and line ends, at the least, have a zero on one side.
-    head = content[:_HEAD_BYTES]
-    for encoding in ("utf-16-le", "utf-16-be"):
-        spaces = sum(map(head.decode(encoding, "replace").count, " \n"))
-        if spaces > len(head) / 50:
-            return encoding
-    # A few damaged bytes among many sound characters do not make UTF-8 another encoding.
-    text = content.decode("utf-8", "replace")
-    damaged = text.count(OTHER) - content.count(OTHER.encode())
-    beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
-    return "utf-8" if 2 * damaged <= beyond_ascii else _WESTERN
 
 
 def _vocabulary(codes: Values) -> Values:

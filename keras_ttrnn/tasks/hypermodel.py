@@ -58,6 +58,7 @@ class TaskHyperModel(ResumableHyperModel):
             if values["stream"]:
                 raise ValueError("This search began without --stream. Use another folder.")
             values["stream"] = False
+        values["is_legacy"] = stored.get("is_legacy", bool(stored))
         self.limits = Limits.of(**{name: values.get(name) for name in LIMITS})
         question = Question(**{name: values[name] for name in _QUESTION})
         settings = {name: values[name] for name in (*_SIZES, *_RECIPE)}

@@ -11,6 +11,7 @@ import pandas as pd
 from keras_ttrnn.data import sources
 from keras_ttrnn.data.dataset import Examples
 from keras_ttrnn.data.sampling import batches
+from keras_ttrnn.data.schema import Schema
 from keras_ttrnn.data.text import normalised
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.output import files, progress, spreadsheets
@@ -53,7 +54,7 @@ def predict(
             raise ValueError(f"The answers are CSV, so name a .csv file. Received: {str(out)!r}")
         files.prepare([Path(out)], inputs=[model, data])
     if isinstance(stored.task, NextCharacter):
-        prompt = _prompt(data)
+        prompt = _prompt(data, stored.task.schema)
         length = _LENGTH if length is None else arguments.integer("length", length, _MAX_LENGTH)
         if not 0 <= (temperature := temperature or 0) < np.inf:
             raise ValueError(f"`temperature` must be 0 or more. Received: {temperature!r}")
@@ -85,10 +86,10 @@ def _answers(stored: Stored, examples: Examples) -> pd.DataFrame:
     return pd.DataFrame({**keys, **answers}, copy=False)
 
 
-def _prompt(data: Any) -> str:
+def _prompt(data: Any, schema: Schema) -> str:
     is_prompt = isinstance(data, str) and not os.path.isfile(data)
     if is_prompt and _FILE_NAME.fullmatch(data):
         raise ValueError(f"There is no file {data!r}. If that is the prompt, put it in a file.")
-    if not (prompt := normalised(data) if is_prompt else sources.text_of(data)):
+    if not (prompt := normalised(data) if is_prompt else sources.text_of(data, schema)):
         raise ValueError("The prompt is empty. Give at least one character to continue.")
     return prompt

@@ -1,11 +1,14 @@
 import collections
+import dataclasses
 import unicodedata
 
 import numpy as np
 import pytest
 
 from keras_ttrnn.data import text
-from keras_ttrnn.data.sources import learn
+from keras_ttrnn.data.schema import Text
+from keras_ttrnn.data.sources import learn, text_of
+from keras_ttrnn.data.stored_schema import from_json
 from tests.data.test_sources import assert_same
 
 WORDS = ["déjà ", "vu\n", "über ", "the ", "Señor, ", "fox.\n"]
@@ -46,14 +49,30 @@ def test_the_splits_spell_the_text_in_order(load):
         ("\ufeff" + TEXT.replace("\n", "\r\n")).encode("utf-16-be"),
         TEXT.replace("\n", "\r"),
         unicodedata.normalize("NFD", TEXT),
-        (TEXT + "é").encode()[:-1],
     ],
-    ids=range(10),
+    ids=range(9),
 )
 def test_the_same_text_in_another_form(content, load):
     data, expected = load(content), load(TEXT)
     assert data.schema.target.classes == expected.schema.target.classes
     assert_same(data, expected)
+
+
+@pytest.mark.parametrize(
+    ("line", "encoding"),
+    [("Утром над рекой стоял туман.\n", "cp1251"), ("朝、川の上に霧が出ていました。\n", "cp932")],
+)
+def test_a_text_in_another_script(load, line, encoding):
+    assert spelt(load((line * 100).encode(encoding)), "x").startswith(line * 50)
+
+
+def test_a_stored_model_reads_its_code_page(load, tmp_path):
+    content = "Утром над рекой стоял туман.\n".encode("cp1251") * 100
+    schema = load(content).schema
+    (tmp_path / "prompt").write_bytes("Ж".encode("cp1251"))
+    assert text_of(tmp_path / "prompt", schema) == "Ж"
+    released = dataclasses.replace(schema, source=from_json(Text, {"steps": 64}))
+    assert text_of(tmp_path / "book", released) == content.decode("cp1252")
 
 
 def test_rare_and_unseen_characters_share_the_last_class(load):

@@ -23,6 +23,28 @@ _RAISED = re.compile(r"(?<=\d)([\u00b2\u00b3\u00b9\u2070-\u208b]+)")
 
 
 @dataclass(frozen=True)
+class Request:
+    """What to take from a table.
+
+    Attributes:
+        needed: The columns that a model reads. Empty if they are yet to be learnt.
+        wants_all: Whether the other columns are taken too.
+        code_page, is_legacy: As in `Table`.
+    """
+
+    target: str | None
+    needed: Sequence[str] = ()
+    wants_all: bool = True
+    code_page: str = ""
+    is_legacy: bool = False
+
+    @property
+    def sought(self) -> Sequence[str]:
+        """The names that the header must have."""
+        return self.needed or [self.target or ""]
+
+
+@dataclass(frozen=True)
 class Cells:
     """The rows of a file or a DataFrame that hold data.
 
@@ -33,12 +55,15 @@ class Cells:
         separator: Empty for a workbook.
         marks: The decimal marks that the first rows show.
         is_as_learnt: False if those or the separator show that learnt marks do not hold here.
+        code_page, is_legacy: As in `Table`.
     """
 
     columns: Mapping[str, "list[str] | pd.Series"]
     row_numbers: Values
     separator: str
     marks: frozenset[str]
+    code_page: str = ""
+    is_legacy: bool = False
     is_as_learnt: bool = True
 
     def __len__(self) -> int:
@@ -111,18 +136,20 @@ def find_column(names: Sequence[str], name: str | None, flag: str) -> str:
     return found
 
 
-def select_columns(names: list[str], target: str | None, needed: Sequence[str]) -> dict[str, int]:
-    """Return the place of each `needed` column; or of all, if they are yet to be learnt."""
-    if not needed:
-        find_column(names, target, "--target")
-        return {name: index for index, name in enumerate(names)}
-    found = {name: _match(names, name) for name in needed}
+def select_columns(names: list[str], request: Request) -> dict[str, int]:
+    """Return the place of each column that is wanted. Needed ones go by their learnt names."""
+    if not request.needed:
+        find_column(names, request.target, "--target")
+    found = {name: _match(names, name) for name in request.needed}
     if missing := [name for name, match in found.items() if match is None]:
         raise ValueError(
             f"The table lacks {listed(missing, may_cut=False)}, which the model needs. Its header "
             f"has {listed(names) or 'no names'}."
         )
-    return {name: names.index(match) for name, match in found.items() if match}
+    if request.wants_all:
+        found |= {name: name for name in names if name not in found.values()}
+    places = {name: place for place, name in enumerate(names)}
+    return {name: places[match] for name, match in found.items() if match}
 
 
 def _match(names: Sequence[str], name: str) -> str | None:

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -80,8 +81,11 @@ class _Texts:
         return np.asarray(spread[self.codes])
 
     def require_all(self, values: Values, what: str) -> None:
-        if np.isnan(values).any():
-            stray = np.flatnonzero(self.is_filled)[np.isnan(values).argmax()]
+        self.refuse(np.isnan(values), what)
+
+    def refuse(self, is_wrong: Values, what: str) -> None:
+        if is_wrong.any():
+            stray = np.flatnonzero(self.is_filled)[is_wrong.argmax()]
             raise ValueError(
                 f"Row {self._cells.row_numbers[np.argmax(self.codes == stray)]:,} has "
                 f"{quoted(self.distinct[stray])} in the column {quoted(self._name)}, which is "
@@ -110,18 +114,36 @@ def guess_column(cells: Cells, name: str, notes: Notes, is_class: bool = False) 
 
     # A few whole numbers with a word, such as 3G and 4G, are labels.
     is_measured = len(filled) > _MAX_GRADES or any("." in text or "," in text for text in filled)
-    unit = numbers.common_unit(filled) if is_measured and not is_class else ""
-    bare = numbers.without_unit(filled, unit)
+    has_unit = is_measured and not is_class
+    unit = numbers.common_unit(filled) if has_unit else ""
+    bare = numbers.without_unit(filled, unit, has_unit and not cells.is_legacy)
     values, mark = numbers.guess_numbers(bare, name, cells.separator, cells.marks, notes)
     if fit(values, "number"):
-        # As codes, 250.1 and 250.10 differ.
-        if is_class and (values % 1).any() and len(np.unique(values)) < len(values):
-            return _words(name, texts, notes)
-        return Column(ColumnFormat(name, "number", mark, unit), _finite(texts.for_rows(values)))
+        return _with_signs(cells, ColumnFormat(name, "number", mark, unit), texts, values, True)
     reading = dates.guess_dates(filled, name, notes)
     return (
         _dated(name, texts, reading) if fit(reading.seconds, "date") else _words(name, texts, notes)
     )
+
+
+def as_classes(cells: Cells, column: Column, notes: Notes) -> Column:
+    """Read numbers as words if they would merge classes: 007 and 7, 1E2 and 100, or long ids."""
+    texts, distinct = _Texts(cells, column.name), np.unique(column.values[~np.isnan(column.values)])
+    spellings = {re.sub(r"^-(?=0[.,]?0*$)|[.,]00?$", "", text) for text in texts.filled}
+    is_exact = len(spellings) <= len(distinct) and (np.abs(distinct) < 2**53).all()
+    return column if is_exact else _words(column.name, texts, notes)
+
+
+def without_gap_codes(
+    cells: Cells, column: Column, notes: Notes, classes: Sequence[object] = ()
+) -> Column:
+    """Make a gap of each code such as -9999, unless it is one of the `classes`."""
+    if column.kind != "number" or cells.is_legacy:
+        return column
+    is_code = numbers.gap_codes(column.values) & ~np.isin(column.values, np.array(classes, float))
+    for code in np.unique(column.values[is_code]):
+        notes.add(f"{code:.7g} is read as a gap.", column.name)
+    return dataclasses.replace(column, values=np.where(is_code, np.nan, column.values))
 
 
 def guess_rare_dates(cells: Cells, name: str, notes: Notes) -> Column | None:
@@ -136,12 +158,13 @@ def guess_rare_dates(cells: Cells, name: str, notes: Notes) -> Column | None:
 def read_column(cells: Cells, column: ColumnFormat, notes: Notes) -> Column:
     """Read cells as they were learnt. One that does not fit is an error."""
     name = column.name
-    typed = _typed(cells, name)
-    if typed and typed.kind == column.kind:
-        return dataclasses.replace(typed, format=column)
     mark = column.decimal_mark if cells.is_as_learnt else ""
-    if column.kind == "number" and (plain := _plain_numbers(cells, name, mark)) is not None:
-        return Column(column, _finite(plain))
+    if not (column.sign == "%" or numbers.is_multiplier(column.sign)):  # Else bare numbers may err.
+        typed = _typed(cells, name)
+        if typed and typed.kind == column.kind:
+            return dataclasses.replace(typed, format=column)
+        if column.kind == "number" and (plain := _plain_numbers(cells, name, mark)) is not None:
+            return Column(column, _finite(plain))
     texts = _Texts(cells, name)
     fix = "as in the data that the model learnt from. Correct or empty that cell."
     if column.kind == "word":
@@ -153,11 +176,11 @@ def read_column(cells: Cells, column: ColumnFormat, notes: Notes) -> Column:
         texts.require_all(values, f"a time {fix}")
         return Column(column, texts.for_rows(values))
     if column.kind == "number":
-        bare = numbers.without_unit(texts.filled, column.unit)
+        bare = numbers.without_unit(texts.filled, column.unit, not cells.is_legacy)
         if not mark or np.isnan(values := numbers.parse_numbers(bare, mark)).any():
             values, _ = numbers.guess_numbers(bare, name, cells.separator, cells.marks, notes)
         texts.require_all(values, f"a number {fix}")
-        return Column(column, _finite(texts.for_rows(values)))
+        return _with_signs(cells, column, texts, values, False)
     reading = dates.read_dates(texts.filled, column, notes)
     texts.require_all(reading.seconds, f"a {'date' if column.kind == 'date' else 'time'} {fix}")
     return dataclasses.replace(_dated(name, texts, reading), format=column)
@@ -174,12 +197,39 @@ def _typed(cells: Cells, name: str) -> Column | None:
     if column is None or column.dtype.kind not in "iufM" or column.isna().all():
         return None
     if column.dtype.kind != "M":
-        return Column(
-            ColumnFormat(name, "number"), _finite(column.to_numpy(float, na_value=np.nan))
-        )
+        values = _finite(column.to_numpy(float, na_value=np.nan))
+        return Column(ColumnFormat(name, "number", percent=_percent(values)), values)
     written = dates.seconds_since_1970(column)
     seconds = dates.seconds_since_1970(pd.to_datetime(column, utc=True))
     return Column(ColumnFormat(name, "date"), seconds, written - seconds)
+
+
+def _with_signs(
+    cells: Cells, column: ColumnFormat, texts: _Texts, values: Values, is_learning: bool
+) -> Column:
+    """Scale percentages, and refuse a number in another currency or unit than its column's."""
+    if cells.is_legacy:
+        return Column(column, _finite(texts.for_rows(values)))
+    signs = numbers.signs_of(texts.filled)
+    is_bare = signs == ""
+    usual = column.sign or "".join(pd.Series(signs[~is_bare]).mode()[:1])
+    if is_learning:
+        column = dataclasses.replace(column, sign=usual, percent=_percent(values[is_bare]))
+    elif numbers.is_multiplier(usual):
+        usual = column.sign
+    is_wrong = numbers.misfit_signs(signs, values, usual)
+    if column.sign == "%" and column.percent != 1 and not numbers.are_fractions(values[is_bare]):
+        is_wrong |= is_bare & (values != 0)
+    kind = f"in {quoted(usual)}" if usual else "a plain number"
+    others = "others" if is_learning or not column.sign else "data that the model learnt from"
+    texts.refuse(is_wrong, f"{kind} like the {others}. Write the whole column in one unit.")
+    values = np.where(signs == "%", values / round(1 / column.percent), values)
+    return Column(column, _finite(texts.for_rows(values)))
+
+
+def _percent(bare: Values) -> float:
+    """A percentage is a fraction, unless its column's bare numbers are on the scale of 0 to 100."""
+    return 0.01 if numbers.are_fractions(bare) else 1
 
 
 def _plain_numbers(cells: Cells, name: str, mark: str) -> Values | None:

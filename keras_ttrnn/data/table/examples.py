@@ -10,7 +10,7 @@ from keras_ttrnn.data.schema import Target
 from keras_ttrnn.data.table import limits
 from keras_ttrnn.data.table.cells import Cells
 from keras_ttrnn.data.table.layout import Table
-from keras_ttrnn.data.table.notes import Notes, listed
+from keras_ttrnn.data.table.notes import Notes, listed, quoted
 from keras_ttrnn.data.table.ordering import Order
 
 
@@ -48,6 +48,19 @@ def all_runs(order: Order, window: int | None, notes: Notes) -> Runs:
     notes.skipped("too short for a window", (sizes < window).sum(), "group")
     ends = np.flatnonzero(order.places >= window - 1)
     return Runs(ends - (window - 1), np.full(len(ends), window), ends, (0,))
+
+
+def until_last_target(runs: Runs, order: Order, targets: Values, name: str, notes: Notes) -> Runs:
+    """Drop the windows that end in the future: in a group's last rows, whose target is empty."""
+    is_past = pd.Series(targets).groupby(order.groups).bfill().notna().to_numpy()
+    if not is_past[runs.anchors].any():
+        raise ValueError(
+            f"A forecast needs a window of {runs.lengths[0]:,} rows that ends with a value of "
+            f"{quoted(name)}. The rows after its last value are the future, and are not filled in."
+        )
+    if future := (~is_past).sum():
+        notes.add(f"empty in {future:,} row(s) at the end, which are the future.", name)
+    return runs[is_past[runs.anchors]]
 
 
 def labelled_runs(

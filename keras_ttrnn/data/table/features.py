@@ -12,7 +12,7 @@ from keras_ttrnn.data.schema import Feature
 from keras_ttrnn.data.table import limits
 from keras_ttrnn.data.table.calendar import read_calendar
 from keras_ttrnn.data.table.cells import Cells
-from keras_ttrnn.data.table.columns import UNKNOWN_WORD, Column, read_column
+from keras_ttrnn.data.table.columns import UNKNOWN_WORD, Column, read_column, without_gap_codes
 from keras_ttrnn.data.table.layout import ColumnFormat, Table
 from keras_ttrnn.data.table.notes import Notes, quoted, with_progress
 from keras_ttrnn.data.table.ordering import Order
@@ -41,6 +41,7 @@ def learn_features(
             orders_rows = any(each.name == column.name for each in table.tiebreak)
             offset = 0 if orders_rows else learn_offset(values[is_seen])  # Its steps say nothing.
             fate += f" of {quoted(column.format.unit)}" * bool(column.format.unit)
+            fate += f", where 1% is {column.format.percent}" * (column.format.sign == "%")
             fate += f", less {offset:,.12g} to keep their steps" * bool(offset)
             inputs.append(column.format)
             features.append(
@@ -87,7 +88,8 @@ def read_features(
     rows = np.empty((len(order.rows), len(features)), np.float32)
     start = 0
     for column in with_progress(table.inputs, "Reading columns", len(table.inputs), len(cells)):
-        values = read_column(cells, column, notes).values[order.rows]
+        values = without_gap_codes(cells, read_column(cells, column, notes), notes).values
+        values = values[order.rows]
         if np.isnan(values).all():
             notes.add("empty, and so filled as a gap at the start of training is.", column.name)
         values = pd.Series(values).groupby(order.groups).ffill().to_numpy()

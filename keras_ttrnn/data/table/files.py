@@ -1,6 +1,5 @@
 """Open a file as rows of text, in each way that it could be meant."""
 
-import codecs
 import contextlib
 import csv
 import functools
@@ -13,15 +12,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from keras_ttrnn.data.encoding import code_page, encoding_of
 from keras_ttrnn.data.table import limits
-from keras_ttrnn.data.table.notes import Notes, quoted
+from keras_ttrnn.data.table.notes import quoted
 
 Row = list[str]
 
 _SEPARATORS = "\t;|,"  # The comma comes last: in a lone column it is a decimal mark.
 _HEAD_ROWS = 100
-_CHUNK_BYTES = 2**20
-_OR_WINDOWS = "keras_ttrnn.or_cp1252"
+_HEAD_BYTES = 2**20
 _PACKED = (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"PAR1\x15")
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
@@ -35,13 +34,15 @@ class Sheet:
     separator: str = ""
     lines: int = 0
     name: str = ""
+    is_hidden: bool = False
+    code_page: str = ""
 
 
 @contextlib.contextmanager
-def open_sheets(path: Path, notes: Notes) -> Iterator[list[Sheet]]:
+def open_sheets(path: Path, learnt_code_page: str) -> Iterator[list[Sheet]]:
     limits.require_at_most(limits.MAX_FILE_BYTES, path.stat().st_size, "bytes")
     with path.open("rb") as file:
-        start = file.read(_CHUNK_BYTES)
+        start = file.read(_HEAD_BYTES)
     if start.startswith(_OLD_EXCEL):
         raise ValueError(
             f"{str(path)!r} is an old .xls file or has a password. Save it as plain .xlsx or CSV."
@@ -53,20 +54,19 @@ def open_sheets(path: Path, notes: Notes) -> Iterator[list[Sheet]]:
     elif start.startswith(_PACKED):
         raise ValueError(f"{str(path)!r} is compressed or Parquet. Save it as plain CSV or .xlsx.")
     else:
-        yield _text_sheets(path, start, notes)
+        yield _text_sheets(path, start, learnt_code_page)
 
 
-def _text_sheets(path: Path, start: bytes, notes: Notes) -> list[Sheet]:
-    encoding = _encoding(start)
-    lines, is_clean = _survey(path, encoding)
+def _text_sheets(path: Path, start: bytes, learnt_code_page: str) -> list[Sheet]:
+    content = path.read_bytes()
+    lines = max(content.count(b"\n"), content.count(b"\r"))
     limits.require_at_most(limits.MAX_ROWS, lines - 1, "rows")
-    errors = _OR_WINDOWS if encoding == "utf-8-sig" else "backslashreplace"
-    if errors == _OR_WINDOWS and not is_clean:
-        notes.add("What is not UTF-8 in the file was read as Western European (Windows-1252).")
+    if (encoding := encoding_of(content, learnt_code_page)) is None:
+        raise ValueError(f"{str(path)!r} is not text in a known encoding. Save it as UTF-8 CSV.")
 
     def rows(separator: str, is_head: bool = False) -> Iterator[Row]:
         stream = io.BytesIO(start) if is_head else path.open("rb")
-        text = io.TextIOWrapper(stream, encoding, errors, newline="")
+        text = io.TextIOWrapper(stream, encoding, "backslashreplace", newline="")
         # Strictly, or a quote that is never closed would swallow the rest of the file.
         reader = csv.reader(text, delimiter=separator, skipinitialspace=True, strict=not is_head)
         done = 0
@@ -82,42 +82,14 @@ def _text_sheets(path: Path, start: bytes, notes: Notes) -> list[Sheet]:
         finally:
             text.close()
 
+    page = code_page(encoding)
     sheets = [
-        Sheet(_head(rows(mark, is_head=True)), functools.partial(rows, mark), mark, lines)
+        Sheet(_head(rows(mark, True)), functools.partial(rows, mark), mark, lines, code_page=page)
         for mark in _SEPARATORS + " "
     ]
     # Spaces, which R writes, separate cells only if nothing else does.
     is_cut = any(len(row) > 1 for sheet in sheets[:-1] for row in sheet.head[:1])
     return sheets[:-1] if is_cut else sheets
-
-
-def _survey(path: Path, encoding: str) -> tuple[int, bool]:
-    """Count the lines, and tell whether every byte fits the encoding."""
-    decoder = codecs.getincrementaldecoder(encoding)("replace")
-    feeds, returns, is_clean = 0, 0, True
-    with path.open("rb") as file:
-        while chunk := file.read(_CHUNK_BYTES):
-            feeds, returns = feeds + chunk.count(b"\n"), returns + chunk.count(b"\r")
-            is_clean = is_clean and "\N{REPLACEMENT CHARACTER}" not in decoder.decode(chunk)
-    return max(feeds, returns), is_clean
-
-
-def _as_windows(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.end].decode("cp1252", "backslashreplace"), error.end
-
-
-codecs.register_error(_OR_WINDOWS, _as_windows)
-
-
-def _encoding(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if b"\0" in data[:2]:
-        return "utf-16-le" if data[0] else "utf-16-be"
-    return "utf-8-sig"
 
 
 def _worksheets(data: bytes) -> list[Sheet]:
@@ -136,8 +108,10 @@ def _worksheets(data: bytes) -> list[Sheet]:
                 yield list(map(cell_text, row))
 
     return [
-        Sheet(_head(rows(sheet)), functools.partial(rows, sheet), name=sheet.title)
-        for sheet in sorted(book.worksheets, key=lambda sheet: sheet.sheet_state != "visible")
+        Sheet(_head(rows(sheet)), functools.partial(rows, sheet), "", 0, sheet.title, is_hidden)
+        for is_hidden in (False, True)
+        for sheet in book.worksheets
+        if (sheet.sheet_state != "visible") == is_hidden
     ]
 
 

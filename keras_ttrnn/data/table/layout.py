@@ -12,6 +12,8 @@ class ColumnFormat:
         kind: A "clock" is a time of day, and an "ordinal" is a word with an order, such as Q1.
         decimal_mark, date_format: Empty if the training data left it open.
         unit: What stands beside each number, such as kW.
+        sign: The letters and symbols beside each number, such as $, % or kW.
+        percent: The value of 1%.
         first_year: The earliest that a year of two digits can be.
         categories: The words that a column of words is known to hold.
     """
@@ -23,6 +25,8 @@ class ColumnFormat:
     date_format: str = ""
     first_year: int = 1969
     categories: tuple[str, ...] = ()
+    sign: str = ""
+    percent: float = 1
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,11 @@ class Table:
         time: The columns that order a group's rows, the weightiest first.
         tiebreak: Those that order what `time` leaves tied. Unlike it, they may be inputs too.
         separator: Of the file whose decimal marks were learnt.
+        code_page: Of the file, unless it was Unicode. New files that are not Unicode are in it.
+        counts: If nothing gives the time: the inputs that counted upwards, and so must not fall.
+        ignored: The columns that the user left out.
+        is_legacy: Whether it was stored before the reader checked signs, codes for gaps, sheets
+            and falling counts. Such a model reads its data without those checks, as it learnt to.
     """
 
     window: int | None
@@ -46,4 +55,8 @@ class Table:
     tiebreak: tuple[ColumnFormat, ...] = ()
     group: tuple[str, ...] = ()
     separator: str = ","
+    code_page: str = "cp1252"
+    counts: tuple[str, ...] = ()
+    ignored: tuple[str, ...] = ()
+    is_legacy: bool = True
     kind: Literal["table"] = "table"

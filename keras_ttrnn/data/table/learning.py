@@ -10,7 +10,7 @@ from keras_ttrnn.data.schema import Schema, Target
 from keras_ttrnn.data.table import splitting
 from keras_ttrnn.data.table.calendar import learn_calendar, usual_step
 from keras_ttrnn.data.table.cells import Cells, find_column
-from keras_ttrnn.data.table.columns import Column, guess_column
+from keras_ttrnn.data.table.columns import Column, guess_column, without_gap_codes
 from keras_ttrnn.data.table.examples import labelled_runs, varying_groups
 from keras_ttrnn.data.table.features import learn_features, learn_offset, read_features
 from keras_ttrnn.data.table.layout import Table
@@ -18,8 +18,8 @@ from keras_ttrnn.data.table.notes import Notes, listed, quoted, with_progress
 from keras_ttrnn.data.table.ordering import Order, order_rows, read_groups
 from keras_ttrnn.data.table.series import refuse_mixed_series
 from keras_ttrnn.data.table.splitting import TEST, TRAIN, VALIDATION
-from keras_ttrnn.data.table.target import learn_classes, read_targets
-from keras_ttrnn.data.table.time_columns import TimeFinder
+from keras_ttrnn.data.table.target import guess_target, learn_classes, read_targets
+from keras_ttrnn.data.table.time_columns import TimeFinder, falls_like_a_time
 
 
 def learn(cells: Cells, question: Question, seed: int, notes: Notes) -> Dataset:
@@ -122,9 +122,10 @@ def _learn_order(
         if named:
             notes.add(f"{fate}.", *named)
     names = [name for name in cells.columns if name not in question.group + question.ignore]
-    is_class = question.target_is == "class"
     columns = {
-        name: guess_column(cells, name, notes, is_class and name == question.target)
+        name: guess_target(cells, name, question.target_is, notes)
+        if name == question.target
+        else without_gap_codes(cells, guess_column(cells, name, notes), notes)
         for name in with_progress(names, "Learning columns", len(names), len(cells))
     }
     target = columns[str(question.target)]
@@ -134,6 +135,7 @@ def _learn_order(
     time, tiebreak = (time, []) if time else finder.guess()
     if question.window:
         refuse_mixed_series(others, time + tiebreak, groups, question.group)
+    untimed = [] if time or tiebreak else others
     table = Table(
         question.window,
         target=dataclasses.replace(target.format, categories=()),
@@ -141,6 +143,10 @@ def _learn_order(
         tiebreak=tuple(column.format for column in tiebreak),
         group=question.group,
         separator=cells.separator,
+        code_page=cells.code_page,
+        counts=tuple(each.name for each in untimed if falls_like_a_time(each, groups, -1)),
+        ignored=question.ignore,
+        is_legacy=cells.is_legacy,
     )
     return table, columns, order_rows(cells, table, groups, notes)
 

@@ -33,6 +33,11 @@ _WITH_UNIT = re.compile(
     r"[-+]?\d[\d.,' ]*"
     r"|[-+]?\d[\d.,' ]*?(?P<after>(?:[°‰₽\"]|[^\W\d_]){1,6}\d?(?:/\w{1,6}|\(\w\))?)"
 )
+_MULTIPLIER = "[kKmMB万億]|bn|mn|Mio|Tsd"
+_DIGITS = re.compile(r"(?<=[\d.,])[eE](?=[-+]?\d)|[-+\d.,'\u2019 ()]+")
+# What loggers write for a gap: -99, -999.9, 9999 and so on. A price may well be 99.99 or 999.
+_NINES = np.array([10**whole - 0.1**part for whole in range(2, 9) for part in range(4)]).round(3)
+_GAP_CODES = np.concatenate([-_NINES, _NINES[_NINES > 999]])
 _SAMPLE = 200
 _UNGROUP = str.maketrans("", "", "., '\u2019")
 
@@ -50,11 +55,45 @@ def common_unit(texts: Sequence[str]) -> str:
     return collections.Counter(units).most_common(1)[0][0]
 
 
-def without_unit(texts: Sequence[str], unit: str) -> Sequence[str]:
-    if not unit:
-        return texts
-    pattern = re.compile(rf"^([-+]?){re.escape(unit)} ?| ?{re.escape(unit)}$")
-    return [pattern.sub(r"\1", text) for text in texts]
+def without_unit(texts: Sequence[str], unit: str, or_multiplier: bool) -> Sequence[str]:
+    """Remove the unit. Multipliers such as k may go too, for `misfit_signs` to judge."""
+    if unit:
+        pattern = re.compile(rf"^([-+]?){re.escape(unit)} ?| ?{re.escape(unit)}$")
+        texts = [pattern.sub(r"\1", text) for text in texts]
+    if or_multiplier and re.search(_MULTIPLIER, "".join(texts)):
+        pattern = re.compile(rf"(?<=\d) ?({_MULTIPLIER})$")
+        texts = [pattern.sub("", text) for text in texts]
+    return texts
+
+
+def signs_of(texts: Sequence[str]) -> Values:
+    """Return the letters and symbols beside each number, such as $, % or kW."""
+    return np.array(_DIGITS.sub("", "\0".join(texts)).split("\0"), object)
+
+
+def misfit_signs(signs: Values, values: Values, usual: str) -> Values:
+    """Tell which numbers are not in the `usual` currency or unit. A bare number mostly is."""
+    is_bare = signs == ""
+    if is_multiplier(usual):
+        is_bare &= values == 0
+    return np.asarray((signs != usual) & ~is_bare)
+
+
+def is_multiplier(sign: str) -> bool:
+    return bool(re.fullmatch(rf"\W?({_MULTIPLIER})", sign))
+
+
+def are_fractions(values: Values) -> bool:
+    """Tell whether bare numbers would mean 63% by 0.63, and not by 63."""
+    sizes = np.abs(values[np.abs(values) > 0])
+    return not len(sizes) or bool(np.median(sizes) <= 2)
+
+
+def gap_codes(values: Values) -> Values:
+    """Tell which values are all nines, and lie well beyond all the other values and zero."""
+    is_code = np.isin(values.round(3), _GAP_CODES)
+    low, high = np.nanmin(values[~is_code], initial=0), np.nanmax(values[~is_code], initial=0)
+    return np.asarray(is_code & ((values < 1.5 * low) | (values > 1.5 * high)))
 
 
 def guess_numbers(

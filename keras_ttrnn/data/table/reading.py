@@ -1,17 +1,17 @@
 """Read a CSV, TSV or xlsx file, or a DataFrame: to learn from it, or with what was learnt."""
 
 import dataclasses
-from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
 
 from keras_ttrnn.data.dataset import Dataset, Examples
+from keras_ttrnn.data.encoding import WESTERN
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.schema import Schema
 from keras_ttrnn.data.sequences import Sequences
-from keras_ttrnn.data.table.cells import Cells
-from keras_ttrnn.data.table.examples import all_runs, labelled_runs
+from keras_ttrnn.data.table.cells import Cells, Request
+from keras_ttrnn.data.table.examples import all_runs, labelled_runs, until_last_target
 from keras_ttrnn.data.table.features import read_features
 from keras_ttrnn.data.table.frames import frame_cells
 from keras_ttrnn.data.table.layout import Table
@@ -21,13 +21,16 @@ from keras_ttrnn.data.table.notes import Notes, quoted
 from keras_ttrnn.data.table.ordering import order_rows, read_groups
 from keras_ttrnn.data.table.sheets import file_cells
 from keras_ttrnn.data.table.target import read_targets
+from keras_ttrnn.data.table.time_columns import refuse_falling_counts
 
 
 def learn_table(source: Path | pd.DataFrame, question: Question, seed: int) -> Dataset:
     """Return windows split by time, or whole groups split by `seed`, and their schema."""
     _check(question)
     notes = Notes()
-    return learn(_cells(source, question.target, (), notes), question, seed, notes)
+    is_legacy = question.is_legacy
+    request = Request(question.target, code_page=WESTERN * is_legacy, is_legacy=is_legacy)
+    return learn(_cells(source, request, notes), question, seed, notes)
 
 
 def read_table(source: Path | pd.DataFrame, schema: Schema, labelled: bool) -> Examples:
@@ -38,8 +41,13 @@ def read_table(source: Path | pd.DataFrame, schema: Schema, labelled: bool) -> E
     times = [column.name for column in (*table.time, *table.tiebreak)]
     inputs = [column.name for column in table.inputs]
     needed = list(dict.fromkeys([*times, *table.group, *inputs, *[target.name] * labelled]))
-    cells = _with_learnt_marks(_cells(source, target.name, needed, notes), table)
-    order = order_rows(cells, table, read_groups(cells, table.group, notes), notes)
+    may_be_reversed = not (times or table.is_legacy)
+    request = Request(target.name, needed, may_be_reversed, table.code_page, table.is_legacy)
+    cells = _with_learnt_marks(_cells(source, request, notes), table)
+    groups = read_groups(cells, table.group, notes)
+    if may_be_reversed:
+        refuse_falling_counts(cells, table, groups)
+    order = order_rows(cells, table, groups, notes)
     if table.window and (longest := order.places.max() + 1) < table.window:
         raise ValueError(
             f"The model needs a window of {table.window:,} rows, but the "
@@ -58,6 +66,9 @@ def read_table(source: Path | pd.DataFrame, schema: Schema, labelled: bool) -> E
         y = runs.answers(targets, target)
     else:
         runs, y = all_runs(order, table.window, notes), None
+        if target.feature is not None:
+            targets = read_targets(cells, table.target, (), notes)[order.rows]
+            runs = until_last_target(runs, order, targets, target.name, notes)
     rows = read_features(cells, table, schema.features, order, notes)
     last_rows = order.rows[runs.starts + runs.lengths - 1]
     keys = {name: cells.originals(name, last_rows) for name in (*times, *table.group)}
@@ -67,12 +78,10 @@ def read_table(source: Path | pd.DataFrame, schema: Schema, labelled: bool) -> E
     return Examples(x, y, keys, notes.sentences())
 
 
-def _cells(
-    source: Path | pd.DataFrame, target: str | None, needed: Sequence[str], notes: Notes
-) -> Cells:
+def _cells(source: Path | pd.DataFrame, request: Request, notes: Notes) -> Cells:
     if isinstance(source, pd.DataFrame):
-        return frame_cells(source, target, needed, notes)
-    return file_cells(source, target, needed, notes)
+        return frame_cells(source, request, notes)
+    return file_cells(source, request, notes)
 
 
 def _with_learnt_marks(cells: Cells, table: Table) -> Cells:

@@ -10,9 +10,9 @@ import numpy as np
 
 from keras_ttrnn.data.dataset import Values
 from keras_ttrnn.data.table import limits
-from keras_ttrnn.data.table.cells import Cells, column_names, folded, plain, select_columns
+from keras_ttrnn.data.table.cells import Cells, Request, column_names, folded, plain, select_columns
 from keras_ttrnn.data.table.files import Row, Sheet, open_sheets
-from keras_ttrnn.data.table.notes import Notes, quoted, with_progress
+from keras_ttrnn.data.table.notes import Notes, listed, quoted, with_progress
 from keras_ttrnn.data.table.numbers import NO_NUMBER, decimal_marks
 
 _BLOCK_ROWS = 1_000
@@ -26,26 +26,46 @@ _TOTAL = re.compile(
 )
 
 
-def file_cells(path: Path, target: str | None, needed: Sequence[str], notes: Notes) -> Cells:
-    """Return the `needed` columns, or else all. The header names them, or else the target."""
-    with open_sheets(path, notes) as sheets:
+def file_cells(path: Path, request: Request, notes: Notes) -> Cells:
+    """Return the columns that are asked for. The header is the row that names most of them."""
+    with open_sheets(path, request.code_page) as sheets:
         heads = [(sheet, index) for sheet in sheets for index in range(len(sheet.head))]
         if not any(any(sheet.head[index]) for sheet, index in heads):
             raise ValueError(f"{str(path)!r} is empty. A table needs a header, and rows below it.")
-        sought = {folded(name) for name in needed or [target or ""]}
+        sought = {folded(name) for name in request.sought}
         sheet, index = max(heads, key=lambda at: _as_header(at[0], at[1], sought))
         header = sheet.head[index]
         row_names = _row_names(sheet, index)
         header = [""] * bool(row_names) + header
         # R's numbers for the rows are those before any sorting, so they must not order them.
         skipped = bool(row_names) and all(map(str.isdigit, row_names))
-        places = select_columns(column_names(header[skipped:]), target, needed)
+        places = select_columns(column_names(header[skipped:]), request)
         places = {name: place + skipped for name, place in places.items()}
         limits.require_at_most(limits.MAX_CELLS, (sheet.lines - 1) * len(header), "cells")
+        if sheet.code_page:
+            notes.add(f"The file is not Unicode. It was read in the code page {sheet.code_page}.")
         if sheet.name and len(sheets) > 1:
+            if not request.is_legacy:
+                _refuse_several_sheets(sheets, header, sought)
             notes.add(f"Read the sheet {quoted(sheet.name)}.")
         notes.skipped("above the header", index)
-        return _collect(sheet, index, header, places, target, notes)
+        return _collect(sheet, index, header, places, request, notes)
+
+
+def _refuse_several_sheets(sheets: Sequence[Sheet], header: Row, sought: set[str]) -> None:
+    """Refuse if other sheets have much the same header. A cover or a summary has another."""
+    names = set(map(folded, header)) - {""}
+
+    def is_alike(row: Row) -> bool:
+        shared = names.intersection(map(folded, row))
+        return shared >= sought & names and 2 * len(shared) >= len(names)
+
+    alike = [each.name for each in sheets if not each.is_hidden and any(map(is_alike, each.head))]
+    if len(alike) > 1:
+        raise ValueError(
+            f"The sheets {listed(alike)} each hold such a table, and only one can be read. Put "
+            "their rows in one sheet, and delete or hide the others."
+        )
 
 
 def _as_header(sheet: Sheet, index: int, sought: set[str]) -> tuple[int, bool, int]:
@@ -97,7 +117,7 @@ def _body(sheet: Sheet, index: int, header: Row, notes: Notes) -> Iterator[tuple
 
 
 def _collect(
-    sheet: Sheet, index: int, header: Row, places: dict[str, int], target: str | None, notes: Notes
+    sheet: Sheet, index: int, header: Row, places: dict[str, int], request: Request, notes: Notes
 ) -> Cells:
     columns: dict[str, list[str]] = {name: [] for name in places}
     extents = []
@@ -113,7 +133,7 @@ def _collect(
         extents.append(np.array([numbers, lengths]))
         first = first or rows
         last.extend(rows)
-    is_target = [folded(cell) == folded(target or "\0") for cell in header]
+    is_target = [folded(cell) == folded(request.target or "\0") for cell in header]
     above, below = _margins(first, last, starts_with_target=is_target[0])
     count = sum(extent.shape[1] for extent in extents)
     if count <= above + below:
@@ -130,7 +150,7 @@ def _collect(
         _refuse_short_rows(row_numbers, row_lengths, width, ends_with_target=is_target[width - 1])
     else:  # A workbook's own numbers have points in every language.
         marks -= {"."}
-    return Cells(columns, row_numbers, sheet.separator, marks)
+    return Cells(columns, row_numbers, sheet.separator, marks, sheet.code_page, request.is_legacy)
 
 
 def _refuse_short_rows(

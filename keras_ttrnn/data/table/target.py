@@ -9,13 +9,28 @@ from keras_ttrnn.data.dataset import Values
 from keras_ttrnn.data.schema import Label
 from keras_ttrnn.data.table import limits
 from keras_ttrnn.data.table.cells import Cells
-from keras_ttrnn.data.table.columns import Column, read_column
+from keras_ttrnn.data.table.columns import (
+    Column,
+    as_classes,
+    guess_column,
+    read_column,
+    without_gap_codes,
+)
 from keras_ttrnn.data.table.layout import ColumnFormat
 from keras_ttrnn.data.table.notes import Notes, listed, quoted
 
 Classes = tuple[Label, ...]
 
 _MAX_GUESSED_CLASSES = 20
+
+
+def guess_target(cells: Cells, name: str, target_is: str | None, notes: Notes) -> Column:
+    column = guess_column(cells, name, notes, is_class=target_is == "class")
+    if column.kind == "number" and target_is != "number":
+        is_few = column.is_whole and pd.Series(column.values).nunique() <= _MAX_GUESSED_CLASSES
+        if (target_is or is_few) and not (cells.is_legacy and column.is_whole):
+            column = as_classes(cells, column, notes)
+    return column if target_is == "class" else without_gap_codes(cells, column, notes)
 
 
 def learn_classes(
@@ -61,7 +76,7 @@ def read_targets(cells: Cells, column: ColumnFormat, classes: Classes, notes: No
     """Return for each row a number, the index of a class, -1 for a new one, or NaN."""
     if column.kind == "word":
         column = dataclasses.replace(column, categories=tuple(map(str, classes)))
-    values = read_column(cells, column, notes).values
+    values = without_gap_codes(cells, read_column(cells, column, notes), notes, classes).values
     if column.kind == "word" or not classes:
         return values
     places = pd.Index(np.array(classes, float)).get_indexer(values)

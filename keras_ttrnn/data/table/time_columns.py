@@ -1,5 +1,6 @@
 """Find the columns that give the time. Where the order or the series is in doubt, refuse."""
 
+import contextlib
 import itertools
 import re
 from collections.abc import Sequence
@@ -8,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from keras_ttrnn.data.dataset import Values
-from keras_ttrnn.data.table.cells import Cells
-from keras_ttrnn.data.table.columns import MOST, Column, guess_rare_dates
+from keras_ttrnn.data.table.cells import Cells, folded
+from keras_ttrnn.data.table.columns import MOST, Column, guess_column, guess_rare_dates
 from keras_ttrnn.data.table.dates import month_number, ordinals
-from keras_ttrnn.data.table.layout import ColumnFormat
+from keras_ttrnn.data.table.layout import ColumnFormat, Table
 from keras_ttrnn.data.table.notes import Notes, as_flag, listed, quoted
 from keras_ttrnn.data.table.ordering import forward_share, midnight_direction, ranks
 
@@ -31,8 +32,6 @@ _PART = re.compile(
     re.I,
 )
 WHOLE_STEP = re.compile(rf"({_COUNT}|ds|day|week){_UNIT}", re.I)
-# A file in which one of these only falls is likely to be newest first.
-_LONG_STEP = re.compile(r"ds|yr|jahr|ann[eé]e|a[nñ]n?o|quarter|month|week|day|period", re.I)
 _SAMPLE = 2_000
 
 
@@ -43,6 +42,38 @@ def is_time(column: Column) -> bool:
 def is_counter(values: Values) -> bool:
     """Tell whether they are consecutive whole numbers, in any order."""
     return bool(np.ptp(values) == len(values) - 1 and (np.diff(np.sort(values)) == 1).all())
+
+
+def falls_like_a_time(column: Column, groups: Values, way: int = 1) -> bool:
+    """Tell whether it is a count or a date in digits that runs backwards, whatever its name.
+
+    A battery's charge falls too, but in fractions. With a `way` of -1, the rows are read upwards.
+    """
+    if column.kind != "number" or not column.is_full:
+        return False
+    values, groups = column.values[::way], groups[::way]
+    is_large = np.nanmin(values) > 1_700  # As years, 202401 and a spreadsheet's days are.
+    if not (is_large or column.is_whole) or not (forward := forward_share(values, groups)) < 0.25:
+        return False
+    if forward == 0 and (column.is_whole or _may_be_unix(column)):
+        return bool(is_large or pd.Series(values).nunique() > 2)  # A flag is no count.
+    return _even_share(pd.Series(values).groupby(groups).diff().to_numpy()) > 0.75
+
+
+def refuse_falling_counts(cells: Cells, table: Table, groups: Values) -> None:
+    """Refuse new rows that may be newest first, for a model that keeps the file's order."""
+    measured = {each.name for each in (*table.inputs, table.target)} - set(table.counts)
+    skipped = set(map(folded, (*measured, *table.group, *table.ignored)))
+    for name in (name for name in cells.columns if folded(name) not in skipped):
+        is_falling = False
+        with contextlib.suppress(ValueError):  # The model does not need this column to be sound.
+            is_falling = falls_like_a_time(guess_column(cells, name, Notes()), groups)
+        if is_falling:
+            raise ValueError(
+                f"The order of the rows is in doubt: the column {quoted(name)} runs backwards, "
+                "and may be a time. The model reads rows in the file's order, so sort them oldest "
+                "first. If they are, delete that column."
+            )
 
 
 class TimeFinder:
@@ -71,6 +102,8 @@ class TimeFinder:
             return [], []
         if keys := self._declared() or self._sorted_by():
             keys = [self._as_time(key) or key for key in keys]
+            if len(keys) == 1 and self._may_be_measured(keys[0]):
+                raise self._doubt(keys[0], "is named like a time, but may be a measurement")
             self._refuse_restarts(keys)
             return keys, self._tiebreak(keys)
         if not (time := self._undeclared()):
@@ -132,7 +165,24 @@ class TimeFinder:
             options += [[each] for each in numbers if each.is_id and is_counter(each.values)]
         elif distinct(keys) >= MOST:
             return keys
+        else:
+            options = [each for each in options if not self._may_be_measured(each[0], keys)]
         return next((keys + option for option in options if distinct(keys + option) >= MOST), keys)
+
+    def _may_be_measured(self, column: Column, keys: Sequence[Column] = ()) -> bool:
+        """Tell whether it would reorder the rows that `keys` leave tied, on its name alone.
+
+        A time shows itself by even steps. Failing that, a temperature named t and a lap's time
+        must not pass for one.
+        """
+        if column.kind != "number" or is_time(column) or _may_be_unix(column):
+            return False
+        ties = ranks([self._groups, *(key.values for key in keys)], len(self._groups))
+        forward, order = forward_share(column.values, ties), np.lexsort((column.values, ties))
+        steps = np.diff(column.values[order])[np.diff(ties[order]) == 0]
+        if forward == 1 or _even_share(steps) > 0.75 or self._cells.is_legacy:
+            return False
+        return len(column.name) == 1 or (not column.is_whole and 0.25 < forward < 0.75)
 
     def _sorted_by(self) -> list[Column]:
         """Take a column by its name: words that can be ordered, or numbers that are in order."""
@@ -160,19 +210,11 @@ class TimeFinder:
             if column.is_whole and (is_named or is_unix):
                 return column
         for column in filter(self._is_running, self._columns):
-            if column.kind == "number" and self._falls_like_a_time(column):
+            if falls_like_a_time(column, self._groups) and not self._cells.is_legacy:
                 raise self._doubt(column, "runs backwards, and may be a time")
             if column.kind == "word" and self._has_falling_figures(column):
                 raise self._doubt(column, "runs backwards, in dates that cannot be read")
         return None
-
-    def _falls_like_a_time(self, column: Column) -> bool:
-        """Unlike a battery's charge, years and 202401 are large and fall in even steps."""
-        if _may_be_unix(column) or _LONG_STEP.fullmatch(column.name):
-            return self._forward(column) == 0
-        steps = pd.Series(column.values).groupby(self._groups).diff().to_numpy()
-        is_large = np.nanmin(column.values) > 1_700
-        return bool(is_large and self._forward(column) < 0.25 and _even_share(steps) > 0.75)
 
     def _has_falling_figures(self, column: Column) -> bool:
         """In whatever way a date is written, one of its numbers mostly moves as the time does."""

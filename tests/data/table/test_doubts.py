@@ -1,5 +1,8 @@
 """Tables that invite a wrong guess are read rightly, or refused with the flag that settles it."""
 
+import io
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -94,6 +97,14 @@ def test_two_columns_that_run_opposite_ways(tmp_path, columns):
         ({"when": times("2020-11-01", "D", "%d%m%y")}, -1),
         ({"when": times("2020", "7h", "%a %b %d %H:%M:%S %Y")}, -1),
         ({"day": STEPS // 24}, -1),
+        ({"sample": STEPS}, -1),
+        ({"trial": STEPS // 10}, -1),
+        ({"n": STEPS**2}, -1),
+        ({"heure": STEPS % 24}, -1),
+        ({"jahr": 2023 + STEPS // 60}, -1),
+        ({"t": 20 + np.sin(STEPS / 9)}, 1),
+        ({"t": 20 + 70 * np.exp(-STEPS / 40)}, 1),
+        ({"time": 80 + np.sin(STEPS**2)}, 1),
         ({"date": times("2020-11-01", "D", "%b %d")}, 1),
         ({"elapsed": STEPS % 40 + STEPS / 1000}, 1),
     ],
@@ -143,6 +154,7 @@ def test_thousands_beside_decimals(tmp_path):
         (["YES", "NA", "NO"], ("NO", "YES")),
         (["250.1", "250.10"], ("250.1", "250.10")),
         (["1", "1.0", "2"], (1, 2)),
+        (["0", "-0.0", "9999"], (0, 9999)),
     ],
 )
 def test_classes_that_look_like_something_else(tmp_path, cells, classes):
@@ -178,9 +190,150 @@ def test_labels_with_a_number_are_no_quantities(tmp_path):
     assert names(read(tmp_path, frame))[:4] == ("power", "net=3G", "net=4G", "bay=B00")
 
 
-def test_one_windows_byte_in_utf_8(tmp_path):
-    text = series().to_csv(index=False).encode()
-    assert_same(read(tmp_path, text.replace("ö".encode(), b"\xf6", 1)), read(tmp_path, text))
+@pytest.mark.parametrize(
+    ("name", "word", "encoding"),
+    [
+        ("Temp °C", "x", "cp1252"),
+        ("load", "21.5°C", "cp1252"),
+        ("load", "£ or €", "cp1252"),
+        ("température", "été", "cp1252"),
+        ("Größe", "bewölkt", "cp1252"),
+        ("нагрузка", "снег", "cp1251"),
+        ("気温", "晴れ", "cp932"),
+        ("温度", "晴天", "gbk"),
+        ("нагрузка", "снег", "utf-16-le"),
+    ],
+)
+def test_an_encoding(tmp_path, name, word, encoding):
+    text = series().replace("snö", word).rename(columns={"load": name}).to_csv(index=False)
+    data = read(tmp_path, text.encode(encoding))
+    assert_same(data, read(tmp_path, text))
+    few = "\n".join(text.splitlines()[:5]).encode(encoding)
+    new = read_table(write(tmp_path, few), data.schema, False)
+    np.testing.assert_array_equal(new.x.rows, data.train.x.rows[:4])
+
+
+@pytest.mark.parametrize("count", [STEPS, 5 * STEPS, None], ids=["counter", "input", "new"])
+def test_new_rows_whose_count_falls(tmp_path, count):
+    frame = POWER.assign(left=STEPS[::-1], level=STEPS**2 % 89)
+    learnt = frame if count is None else frame.assign(n=count)
+    schema = assert_in_order(tmp_path, learnt, ignore="left")
+    new = frame.assign(n=STEPS, level=STEPS[::-1], remark=["1,234", "987"] * 60)
+    assert len(read_table(write(tmp_path, new), schema, False).x) == 117
+    for source in (new[::-1], write(tmp_path, new[::-1])):
+        with pytest.raises(ValueError, match="'n' runs backwards"):
+            read_table(source, schema, False)
+
+
+def test_a_temperature_named_t_does_not_order_a_days_rows(tmp_path):
+    warmth = np.random.default_rng(0).uniform(0, 12, 120).round(1)
+    schema = assert_in_order(tmp_path, POWER.assign(date=times("2024", "6h", "%F"), t=warmth))
+    assert [feature.name for feature in schema.features] == ["power", "t"]
+
+
+def test_an_evenly_spaced_t_is_a_time(tmp_path):
+    assert_in_order(tmp_path, POWER.assign(t=STEPS / 50).sample(frac=1, random_state=0))
+
+
+SHARES = 20 + STEPS * 7 % 60
+PERCENTS = np.array([f"{share}%" for share in SHARES])
+
+
+def test_a_percentage_has_one_value(tmp_path):
+    plain, book = POWER.assign(wet=SHARES / 100), io.BytesIO()
+    plain.to_excel(book, index=False)
+    mixed = POWER.assign(wet=np.where(STEPS % 3, PERCENTS, (SHARES / 100).astype(str)))
+    forms = [plain, book.getvalue(), mixed, POWER.assign(wet=PERCENTS)]
+    for learnt, new in itertools.product(forms, forms):
+        schema = read(tmp_path, learnt).schema
+        rows = read_table(write(tmp_path, new), schema, False).x.rows
+        np.testing.assert_array_equal(rows, plain.astype("float32"))
+    with pytest.raises(ValueError, match="'20' in the column 'wet', which is not in '%'"):
+        read_table(POWER.assign(wet=SHARES), schema, False)
+
+
+def test_a_percentage_takes_the_scale_of_bare_numbers_up_to_100(tmp_path):
+    schema = learn_table(POWER.assign(wet=SHARES), Question(**FORECAST), 0).schema
+    rows = read_table(POWER.assign(wet=PERCENTS), schema, False).x.rows
+    np.testing.assert_array_equal(rows[:, 1], SHARES)
+
+
+@pytest.mark.parametrize("every", [2, 5, 120])
+@pytest.mark.parametrize(
+    "forms", [("{}k", "{}000"), ("{}000", "{}k"), ("{}k", "{}M"), ("${}", "¥{}"), ("${}", "${}k")]
+)
+def test_two_units_in_one_column(tmp_path, forms, every):
+    cells = [forms[step % every == 1].format(share) for step, share in enumerate(SHARES)]
+    with pytest.raises(ValueError, match=r"Row \d+ has '.+' in the column 'cost'.* one unit"):
+        read(tmp_path, POWER.assign(cost=cells))
+
+
+@pytest.mark.parametrize(
+    ("learnt", "new", "is_read"),
+    [
+        ("${}", "¥{}", False),
+        ("{}k", "{}000", False),
+        ("{}000", "{}k", False),
+        ("${}", "{}", True),
+        ("{}", "${}", True),
+        ("{} kW", "{}", True),
+        ("${}k", "${}k", True),
+    ],
+)
+def test_new_rows_in_another_unit(tmp_path, learnt, new, is_read):
+    schema = read(tmp_path, POWER.assign(cost=list(map(learnt.format, SHARES)))).schema
+    path = write(tmp_path, POWER.assign(cost=list(map(new.format, SHARES))))
+    for source in (path, pd.read_csv(path)):
+        if is_read:
+            np.testing.assert_array_equal(read_table(source, schema, False).x.rows[:, 1], SHARES)
+        else:
+            with pytest.raises(ValueError, match=f"'{new.format(20)}' in the column 'cost'"):
+                read_table(source, schema, False)
+
+
+@pytest.mark.parametrize("code", [-9999, -999, -99.9, 9999.9])
+def test_a_code_for_a_gap(tmp_path, code):
+    gaps = series().astype({"power": "float32"})
+    gaps.loc[[5, 6, 40, 90], ["load", "power"]] = np.nan
+    coded = gaps.fillna({"load": code, "power": code})
+    data = read(tmp_path, coded)
+    assert_same(data, read(tmp_path, gaps))
+    assert f"'load', 'power': {code} is read as a gap." in data.notes
+    clean = read(tmp_path, series()).schema
+    new, expected = (read_table(each, clean, True) for each in (coded, gaps))
+    np.testing.assert_array_equal(new.x[:], expected.x[:])
+    np.testing.assert_array_equal(new.y, expected.y)
+
+
+def test_nines_among_their_like_are_readings(tmp_path):
+    others = {"depth": -999 + STEPS**2 % 89, "price": [5, 99.99, 999] * 40, "sum": STEPS * 99}
+    frame = POWER.assign(**others)
+    np.testing.assert_array_equal(read(tmp_path, frame).train.x.rows, frame[:86].astype("float32"))
+
+
+@pytest.mark.parametrize("target_is", [None, "class"])
+@pytest.mark.parametrize("labels", [["007", "7"], ["100", "1E2"], [2**53, 2**53 + 1]])
+def test_classes_stay_apart_as_written(tmp_path, labels, target_is):
+    frame = POWER.assign(label=labels * 60)
+    for source in (frame, write(tmp_path, frame)):
+        schema = learn_table(source, Question("label", 4, target_is=target_is), 0).schema
+        assert schema.target.classes == tuple(map(str, labels))
+        np.testing.assert_array_equal(read_table(source, schema, True).y, STEPS[3:] % 2)
+
+
+def test_a_sheet_for_each_quarter(tmp_path):
+    frame, path = series(), tmp_path / "year.xlsx"
+    with pd.ExcelWriter(path) as writer:
+        frame[:50].to_excel(writer, sheet_name="Q1", index=False)
+        frame[50:].assign(remark="x").to_excel(writer, sheet_name="Q2", index=False, startrow=2)
+    with pytest.raises(ValueError, match="sheets 'Q1', 'Q2' each hold"):
+        learn_table(path, Question(**FORECAST), 0)
+    with pytest.raises(ValueError, match="sheets 'Q1', 'Q2' each hold"):
+        read_table(path, read(tmp_path, frame).schema, False)
+    with pd.ExcelWriter(path) as writer:
+        frame[["power"]].describe().to_excel(writer, sheet_name="Summary")
+        frame.to_excel(writer, sheet_name="Data", index=False)
+    assert_same(learn_table(path, Question(**FORECAST), 0), read(tmp_path, frame))
 
 
 @pytest.mark.parametrize("separator", [" ", "\t", ","])

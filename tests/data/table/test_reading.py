@@ -120,9 +120,36 @@ def test_the_last_row_may_lack_its_target(tmp_path, columns):
     schema = learn(FRAME[columns]).schema
     path = write(tmp_path, FRAME.assign(power=FRAME.power[:99])[columns])
     new = read_table(path, schema, False)
-    assert (len(new.x), len(read_table(path, schema, True).y)) == (97, 95)
+    assert (len(new.x), len(read_table(path, schema, True).y)) == (96, 95)
     if "date" not in columns:
-        assert new.keys["row"].tolist() == list(range(3, 100))
+        assert new.keys["row"].tolist() == list(range(3, 99))
+
+
+def test_rows_after_a_groups_last_target_are_the_future():
+    early = FRAME.assign(
+        site="a", power=FRAME.power.mask((FRAME.index >= 90) | (FRAME.index == 50))
+    )
+    frame = pd.concat([early, FRAME.assign(site="b")])
+    schema = learn(frame, group="site").schema
+    new = read_table(frame[::-1], schema, False)
+    assert list(new.keys["date"]) == [*FRAME.date[3:90], *FRAME.date[3:]]
+    assert "'power': empty in 10 row(s) at the end, which are the future." in new.notes
+    with pytest.raises(ValueError, match="window of 4 rows that ends with a value of 'power'"):
+        read_table(early[88:], schema, False)
+
+
+@pytest.mark.parametrize("way", [1, -1])
+def test_columns_of_two_levels(way):
+    frame = FRAME.set_index("date")
+    one = frame.set_axis(pd.MultiIndex.from_tuples([(x, "AAA")[::way] for x in frame]), axis=1)
+    assert_same(learn(one), learn(FRAME))
+    two = pd.concat({"AAA": frame, "BBB": frame}, axis=1).swaplevel(axis=1).reset_index()
+    with pytest.raises(ValueError, match="'power AAA'"):
+        learn(two)
+    for target in ("power BBB", ("power", "BBB")):
+        data = learn(two, target=target)
+        np.testing.assert_array_equal(data.test.y, learn(FRAME).test.y)
+        assert len(read_table(two, data.schema, True).y) == 96
 
 
 def test_each_group_is_an_example():

@@ -4,15 +4,20 @@ The digests and names here are those of the released reader. They must never cha
 """
 
 import hashlib
+import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from keras_ttrnn.data.question import Question
-from keras_ttrnn.data.table.reading import learn_table
-from tests.data.table.samples import FORECAST, GROUPED, names, read, series, splits, visits
+from keras_ttrnn.data.schema import Schema
+from keras_ttrnn.data.stored_schema import from_json
+from keras_ttrnn.data.table.reading import learn_table, read_table
+from tests.data.table.samples import FORECAST, GROUPED, names, read, series, splits, visits, write
 
+FIXTURES = Path(__file__).parents[2] / "fixtures"
 FRAME = series()
 GAPS = FRAME.mask(np.arange(400).reshape(100, 4) % 19 == 0)
 SITES = pd.concat([GAPS.assign(site="b"), FRAME[30:].assign(site="a")])[::-1]
@@ -53,6 +58,33 @@ def test_a_table(tmp_path, name):
 def test_a_unix_time_that_is_a_feature_keeps_its_values(tmp_path):
     data = read(tmp_path, FRAME[["power"]].assign(created=1_700_000_000 + 60 * FRAME.index))
     assert data.train.x.rows[0, 1] == 1_700_000_000
+
+
+def awkward():
+    """Return a file that today's reader reads in another way, and its rows as they were read."""
+    steps = np.arange(60)
+    columns = {"power": 5 + steps % 7 / 2, "wet": 20 + steps % 13, "cost": 30 + steps % 11}
+    rows = pd.DataFrame(
+        {**columns, "left": 500 - 2 * steps, "sky": steps % 2, "sun": 1 - steps % 2}
+    )
+    rows.loc[9, "power"] = -9999
+    cells = rows.drop(columns="sun").assign(
+        wet=rows.wet.map("{}%".format),
+        cost=rows.cost.map("{}k".format).mask(steps == 4, "34"),
+        sky=np.where(rows.sky, "дождь", "снег"),
+    )
+    return cells.to_csv(index=False).encode("cp1251"), rows.to_numpy("float32")
+
+
+def test_a_stored_model_reads_its_data_as_it_learnt_to(tmp_path):
+    """The released reader wrote this schema for that file. Never write it again."""
+    content, rows = awkward()
+    stored = json.loads((FIXTURES / "format_1_awkward_schema.json").read_text())
+    schema = from_json(Schema, stored)
+    np.testing.assert_array_equal(read_table(write(tmp_path, content), schema, False).x.rows, rows)
+    resumed = read(tmp_path, content, **FORECAST, is_legacy=True)
+    assert resumed.schema.features == schema.features
+    np.testing.assert_array_equal(resumed.train.x.rows, rows[:43])
 
 
 def test_etth1(shared_data):
