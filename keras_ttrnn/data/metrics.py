@@ -41,8 +41,13 @@ def _bits(y: Values, outputs: Values) -> Any:
     return -np.log2(np.take_along_axis(outputs, y[..., None], -1).clip(_LEAST_PROBABILITY))
 
 
+def _absolute_error(y: Values, outputs: Values) -> Any:
+    has_bounds = outputs.shape[-1] == 3 * y.shape[-1]  # As in `Target.outputs`.
+    return abs((outputs[..., ::3] if has_bounds else outputs) - y)
+
+
 ACCURACY = Metric("accuracy", "accuracy", "max", "{:.1%}", lambda y, p: p.argmax(-1) == y)
-MAE = Metric("mae", "mean absolute error", "min", "{:.4g}", lambda y, p: abs(p - y))
+MAE = Metric("mae", "mean absolute error", "min", "{:.4g}", _absolute_error)
 BITS = Metric("bits_per_character", "bits a character", "min", "{:.3f}", _bits)
 
 

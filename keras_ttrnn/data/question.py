@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 TARGET_KINDS = ("class", "number")
-TABLE_FLAGS = ("target", "window", "horizon", "group", "time", "ignore")
+TABLE_FLAGS = ("target", "window", "horizon", "group", "time", "ignore", "known")
 MAX_HORIZONS = 1_000
 
 
@@ -25,6 +25,8 @@ class Question:
         stream: Whether a classifier is never to need a reset. Default: for recordings and windows.
         front_end: The settings that turn recordings into frames, or that made an array's.
         negatives: The path of audio, or of frames, in which no class is heard.
+        known: The columns whose future values a forecast may read.
+        interval: The share of the targets that each number's low and high bounds are to hold.
         is_legacy: No flag. It is true for a stored search that began with `Table.is_legacy`.
     """
 
@@ -38,12 +40,20 @@ class Question:
     stream: bool | None = None
     front_end: Mapping[str, Any] | None = None
     negatives: str | None = None
+    known: tuple[str, ...] = ()
+    interval: float | None = None
     is_legacy: bool = False
 
     def __post_init__(self) -> None:
         """Take what Python and JSON give: one name or several, and any sequence of horizons."""
-        plain = {name: _names(getattr(self, name)) for name in ("group", "time", "ignore")}
-        vars(self).update(plain)
+        for name in ("group", "time", "ignore", "known"):
+            vars(self)[name] = _names(getattr(self, name))
+        if self.interval is not None:
+            if not (isinstance(self.interval, numbers.Real) and 0 < self.interval < 1):
+                raise ValueError(
+                    f"--interval must lie between 0 and 1, as 0.8 does. Received: {self.interval!r}"
+                )
+            vars(self)["interval"] = float(self.interval)
         if self.target is not None:
             vars(self)["target"] = str(self.target)
         if self.negatives is not None:
@@ -61,10 +71,10 @@ class Question:
     def wants_calendar(self) -> bool:
         """Whether a forecast gains features for the calendar.
 
-        Programs feed a model its features by position, so a question that has neither a range of
-        horizons nor `time` must keep getting the table's own columns alone.
+        Programs feed a model its features by position, so a question that has no range of
+        horizons, `time` or `known` must keep getting the table's own columns alone.
         """
-        return isinstance(self.horizon, tuple) or bool(self.time)
+        return isinstance(self.horizon, tuple) or bool(self.time or self.known)
 
 
 def _names(names: Any) -> tuple[str, ...]:

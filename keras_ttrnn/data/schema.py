@@ -22,12 +22,15 @@ class Feature:
         offset: What was subtracted, in float64, from a column that float32 would blur. `fill` is
             without it too.
         period: For a place in the calendar, such as the hour of the day: where it starts again.
+        ahead, copies: For a known column: it is the feature at `copies`, `ahead` rows later.
     """
 
     name: str
     fill: float = 0
     offset: float = 0
     period: float | None = None
+    ahead: int = 0
+    copies: int | None = None
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,7 @@ class Target:
         is_range: Whether the horizons were given as a range, and so name the outputs.
         feature: In a forecast, the feature that holds the target's own past.
         offset: To be added to each number, as for `Feature`.
+        interval: If each number is followed by a low and a high bound: the share that they hold.
     """
 
     name: str
@@ -52,17 +56,20 @@ class Target:
     is_range: bool = False
     feature: int | None = None
     offset: float = 0
+    interval: float | None = None
 
     @property
     def outputs(self) -> tuple[str, ...]:
         """The name of each output."""
         if self.classes:
             return tuple(f"p({label})" for label in self.classes)
+        names = [f"{self.name}[{index}]" for index in range(self.width)]
         if self.is_range:
-            return tuple(f"{self.name}+{horizon}" for horizon in self.horizons)
-        if self.width == 1:
-            return (self.name,)
-        return tuple(f"{self.name}[{index}]" for index in range(self.width))
+            names = [f"{self.name}+{horizon}" for horizon in self.horizons]
+        elif self.width == 1:
+            names = [self.name]
+        ends = ("", " low", " high") if self.interval else ("",)
+        return tuple(name + end for name in names for end in ends)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Find out what kind of data was given, and hand it to its reader."""
 
 import dataclasses
+import math
 import os
 from pathlib import Path
 from typing import Any
@@ -49,6 +50,7 @@ def learn(
     question = question or Question()
     analysis = None if question.front_end is None else analysis_from(question.front_end)
     data = _learn(source, seed, validation_share, question, analysis, ignores_validation)
+    data = _with_interval(data, question.interval)
     return _for_stream(_with_front_end(data, analysis), source, question)
 
 
@@ -92,6 +94,25 @@ def _learn(
         raise ValueError(f"{name!r} is a binary file of another kind. {_KINDS}")
     check_flags(question, f"without --target, {name!r} is read as text", has_numbers=False)
     return learn_text(path, *loaded, validation_share)
+
+
+def _with_interval(data: Dataset, share: float | None) -> Dataset:
+    target = data.schema.target
+    if share is None:
+        return data
+    if target.classes:
+        raise ValueError(
+            "--interval is for a target that is a number, and this one is a class. If it is a "
+            "quantity, pass --target-is number."
+        )
+    count, least = data.validation.y.size // target.width, math.ceil(round(share / (1 - share), 6))
+    if count < least:
+        raise ValueError(
+            f"--interval {share:g} needs {least:,} validation examples, and there are {count:,}. "
+            "Give more data, or a smaller share."
+        )
+    schema = dataclasses.replace(data.schema, target=dataclasses.replace(target, interval=share))
+    return dataclasses.replace(data, schema=schema)
 
 
 def _with_front_end(data: Dataset, analysis: Analysis | None) -> Dataset:

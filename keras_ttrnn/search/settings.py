@@ -15,7 +15,7 @@ Settings = dict[str, Any]
 
 _FILE = "settings.json"
 # `choose` compares the points of a space, and the digests hold the negatives.
-_NOT_COMPARED = ("max_trials", "space", "negatives", "false_alarms", "device")
+_NOT_COMPARED = ("max_trials", "space", "negatives", "false_alarms", "interval", "device")
 _DIGESTS = ("data", "validation_data")
 # The space of a search that does not record one.
 _FIRST_SPACE = {

@@ -84,13 +84,22 @@ def seasonal_repeat(data: Dataset) -> Repeat:
 
 
 def ridge(data: Dataset) -> Linear:
-    """Return the best on validation: of the target's own past or all columns, and any penalty."""
+    """Return the best on validation, of any penalty and any of these choices of columns.
+
+    They are the target's own past, that and the known columns, and all columns.
+    """
     own, (_, window, count) = _own(data), data.train.x.shape
     others = tuple(index for index in range(count) if index != own)[: _MAX_INPUTS - 1]
+    copies = {index: each.copies for index, each in enumerate(data.schema.features) if each.ahead}
+    plan = tuple(index for index in range(count) if index in (*copies, *copies.values()))
+    horizons = data.schema.target.horizons
+    rows = {chosen: _MAX_INPUTS // (1 + len(chosen)) for chosen in [(), plan, others]}
+    if plan:  # The window's last rows hold the plan, so read all of those.
+        rows[plan] = max(rows[plan], horizons[-1] - horizons[0] + 1)
     fits = [
         fit
-        for chosen in dict.fromkeys([(), others])
-        for fit in _ridges(data.train, own, min(window, _MAX_INPUTS // (1 + len(chosen))), chosen)
+        for chosen, most in rows.items()
+        for fit in _ridges(data.train, own, min(window, most), chosen)
     ]
 
     def error(fit: Linear) -> float:

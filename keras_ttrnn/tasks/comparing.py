@@ -21,7 +21,14 @@ from keras_ttrnn.output.report import Report, engine_lines
 from keras_ttrnn.tasks.baselines import Baseline
 from keras_ttrnn.tasks.kinds import Task, task_of
 from keras_ttrnn.tasks.model.architecture import Architecture
-from keras_ttrnn.tasks.results import about_data, about_stream, naming_engines, next_commands
+from keras_ttrnn.tasks.model.intervals import calibrated, coverage
+from keras_ttrnn.tasks.results import (
+    about_data,
+    about_stream,
+    interval_lines,
+    naming_engines,
+    next_commands,
+)
 from keras_ttrnn.tasks.streams import judging
 from keras_ttrnn.tasks.training.fitting import Candidate, Recipe, train
 from keras_ttrnn.tasks.training.verdict import Outcome, verdict
@@ -48,6 +55,8 @@ def compare(
     group: str | Sequence[str] = (),
     time: str | Sequence[str] = (),
     ignore: str | Sequence[str] = (),
+    known: str | Sequence[str] = (),
+    interval: float | None = None,
     target_is: str | None = None,
     stream: bool | None = None,
     front_end: Mapping[str, Any] | None = None,
@@ -91,8 +100,9 @@ def compare(
         recurrent_rank=recurrent_rank,
     )
     recipe = Recipe(epochs, batch_size, learning_rate, seed)
-    of_table: Any = target, window, horizon, group, target_is, time, ignore
-    question = Question(*of_table, stream, front_end, negatives)  # type: ignore[call-arg]
+    asked: Any = target, window, horizon, group, target_is, time, ignore
+    asked += stream, front_end, negatives, known, interval
+    question = Question(*asked)
     dataset = sources.learn(data, seed, question=question)
     task, folder = task_of(dataset.schema), None if out is None else Path(out)
     task.check_reading(reading)
@@ -145,11 +155,17 @@ class Comparison(Report):
         """The score of each simple answer, by name."""
         self.naive = next(iter(self.baselines.values()))
         """The first of `baselines`."""
+        self.coverage: float | None = None
+        """With `interval`: the share of the targets that lie within `model`'s bounds."""
+        if self._data.schema.target.interval:
+            outputs = self._task.grade(self.model.predict_on_batch, self._data.test).answers
+            self.coverage = coverage(self._data.test.y, outputs)
 
     def blocks(self) -> list[str | Table]:
         blocks: list[str | Table] = [*self._data.notes, self._setting(), self._table()]
         blocks += [*engine_lines(self.engines), self._ratios()]
         blocks += [self.verdict, *self._outcomes[self._advised].notes]
+        blocks += interval_lines(self._data.schema, self.coverage)
         if self._folder:
             blocks.append(f"Saved {', '.join(_file_names(self.models))} in {str(self._folder)!r}.")
             path = self._folder / f"{self._advised}.keras"
@@ -170,6 +186,7 @@ class Comparison(Report):
             "naive": {"answer": next(iter(self.baselines)), "params": 0, "score": self.naive},
             "baselines": self.baselines,
             "metric": self._task.metric.name,
+            "coverage": self.coverage,
             "verdict": self.verdict,
             "engines": self.engines,
             "stream": about_stream(self.model),
@@ -274,6 +291,7 @@ def _try(
     curve = train(trained, data, recipe, [watch], steps_at_once=1)
     model = task.build(data, candidate.architecture, baselines)  # This one has no optimizer.
     model.set_weights(trained.get_weights())
+    model = calibrated(model, data)
     notes = judging.judge(model, data, false_alarms) if data.schema.is_stream else []
     with files.replacing(path) as draft:
         model.save(str(draft))

@@ -18,7 +18,8 @@ from keras_ttrnn.output.report import Report, engine_lines
 from keras_ttrnn.tasks.baselines import Baseline
 from keras_ttrnn.tasks.kinds import Task
 from keras_ttrnn.tasks.model.copies import has_every_step
-from keras_ttrnn.tasks.results import naming_engines
+from keras_ttrnn.tasks.model.intervals import coverage
+from keras_ttrnn.tasks.results import interval_lines, naming_engines
 from keras_ttrnn.tasks.stored import Model, open_model
 from keras_ttrnn.tasks.streams import showing as detections
 from keras_ttrnn.tasks.streams.judging import Listener, Trial
@@ -77,6 +78,7 @@ class Evaluation(Report):
             frequencies, as learnt from the training data.
         baselines: The score of each simple answer, by name. A forecast has the last value, the
             seasonal repeat and a ridge regression.
+        coverage: For a model with an interval: the share of the targets within its bounds.
         joined: For a model of a stream: its accuracy on the examples end to end, with no reset.
         detection: For a model with a detector: the share of words `found` and the `false_alarms`
             an hour at its `threshold`, the `hours` without a word, and the `curve` of those three.
@@ -101,6 +103,9 @@ class Evaluation(Report):
         }
         self.baselines = {name: float(scores.mean()) for name, scores in self._by_target.items()}
         self.naive = next(iter(self.baselines.values()), None)
+        self.coverage: float | None = None
+        if task.schema.target.interval and examples.y is not None:
+            self.coverage = coverage(examples.y, self._graded.answers)
         self.saved: Path | None = None
         listener = Listener(model) if task.schema.is_stream and has_every_step(model) else None
         self.joined = listener.joined_accuracy(examples) if listener else None
@@ -134,6 +139,7 @@ class Evaluation(Report):
             *engine_lines(self.engines),
             self.table(self._task.metric.title),
             self.sentence(),
+            *interval_lines(self._task.schema, self.coverage),
             *(detections.blocks(self.detection) if self.detection else []),
             *filter(None, [saved]),
         ]
@@ -147,6 +153,7 @@ class Evaluation(Report):
             "naive": {"answer": next(iter(self.baselines)), "score": self.naive},
             "baselines": self.baselines,
             "by_horizon": dict(by_horizon),
+            "coverage": self.coverage,
             "joined": self.joined,
             "detection": self.detection,
             "examples": len(self._examples.x),

@@ -26,7 +26,14 @@ from keras_ttrnn.search.tuner import kt
 from keras_ttrnn.tasks.evaluating import PLOT, Evaluation
 from keras_ttrnn.tasks.hypermodel import LIMITS, BudgetHyperModel, TaskHyperModel
 from keras_ttrnn.tasks.kinds import task_of
-from keras_ttrnn.tasks.results import about_data, about_stream, naming_engines, next_commands
+from keras_ttrnn.tasks.model.intervals import calibrated
+from keras_ttrnn.tasks.results import (
+    about_data,
+    about_stream,
+    interval_lines,
+    naming_engines,
+    next_commands,
+)
 from keras_ttrnn.tasks.searching.space import BudgetError, in_words
 from keras_ttrnn.tasks.searching.tuner import COSTS, ORACLES, Tuner
 from keras_ttrnn.tasks.streams import judging
@@ -49,6 +56,8 @@ def find(
     group: str | Sequence[str] | None = None,
     time: str | Sequence[str] | None = None,
     ignore: str | Sequence[str] | None = None,
+    known: str | Sequence[str] | None = None,
+    interval: float | None = None,
     target_is: str | None = None,
     stream: bool | None = None,
     front_end: Mapping[str, Any] | None = None,
@@ -87,6 +96,10 @@ def find(
         group: The columns that tell one series from another.
         time: The columns that order the rows.
         ignore: The columns not to read.
+        known: The columns whose future values you have, such as a planned price. A forecast reads
+            them at each horizon.
+        interval: A share such as 0.8. Each answer that is a number then has a low and a high
+            bound, which hold that share of the validation targets.
         target_is: "class" or "number", where the values alone would mislead.
         stream: Whether a classifier is to run on without resets. Default: for recordings and
             for windows of a table.
@@ -113,6 +126,7 @@ def find(
     """
     given: Settings = {"target": target, "window": window, "horizon": horizon, "group": group}
     given |= {"time": time, "ignore": ignore, "target_is": target_is}
+    given |= {"known": known, "interval": interval}
     given |= {"cell": cell, "units": units, "reading": reading, "seed": seed}
     given |= {"epochs": epochs, "batch_size": batch_size, "learning_rate": learning_rate}
     given |= {"stream": stream, "front_end": front_end, "negatives": negatives}
@@ -179,6 +193,7 @@ def _finding(tuner: Tuner, folder: Path | None) -> "Finding":
         model = tuner.load_model(best)
     except Exception as error:  # Keras, HDF5 and TensorFlow each have errors of their own.
         raise ValueError(f"The search in {str(folder)!r} has lost the winner's weights.") from error
+    model = calibrated(model, hypermodel.data)
     rows = trials_report.trial_rows(tuner.oracle, hypermodel.choices)
     for row in rows if hypermodel.limits else ():
         metrics = tuner.oracle.trials[row["trial"]].metrics
@@ -226,6 +241,8 @@ class Finding(Report):
         """The test score of each simple answer, by name."""
         self.naive = self.test.naive
         """The first of `baselines`."""
+        self.coverage = self.test.coverage
+        """With `interval`: the share of the test targets that lie within the winner's bounds."""
 
     def save(self) -> None:
         assert self._folder
@@ -247,6 +264,7 @@ class Finding(Report):
             f"Around those layers, the model {task.around}.",
             self.test.table(f"test {task.metric.title}"),
             self.test.sentence(),
+            *interval_lines(self._data.schema, self.coverage),
             *self._notes,
         ]
         if self._folder:
@@ -263,6 +281,7 @@ class Finding(Report):
             "code": self._search.code,
             "engines": self.engines,
             "test_score": self.score,
+            "coverage": self.coverage,
             "joined_test_score": self.test.joined,
             "stream": about_stream(self.model),
             **({"test_accuracy": self.score} if self.test.metric == ACCURACY.name else {}),

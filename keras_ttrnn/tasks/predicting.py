@@ -35,8 +35,12 @@ def predict(
 
     For a table with a window, that is each row at which a whole window ends, the last included,
     with its time and group, in time order within each group. The answer's column has the target's
-    name, or `power+1` to `power+24` for a range of horizons. A class comes by name, followed by
-    `p(NAME)` for each class. Notes on the reading, such as of a new category, go to standard error.
+    name, or `power+1` to `power+24` for a range of horizons. With an interval, `NAME low` and
+    `NAME high` follow each. A class comes by name, followed by `p(NAME)` for each class. Notes on
+    the reading, such as of a new category, go to standard error.
+
+    Rows at the end whose target is empty are the future: a forecast reads only their `known`
+    columns, and its answers stop where those run out.
 
     Args:
         model: One from `find` or `compare`, or its path. It may have been compressed or expanded.

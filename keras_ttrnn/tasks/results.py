@@ -9,7 +9,7 @@ from typing import Any, ParamSpec, TypeVar
 
 from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.data.dataset import Dataset
-from keras_ttrnn.data.schema import Text
+from keras_ttrnn.data.schema import Schema, Text
 from keras_ttrnn.data.stored_schema import stream_of
 from keras_ttrnn.engine.loop import engines_used
 from keras_ttrnn.output.report import Report
@@ -40,6 +40,12 @@ def about_data(data: Dataset) -> dict[str, Any]:
         "features": [feature.name for feature in data.schema.features],
         "notes": data.notes,
     }
+
+
+def interval_lines(schema: Schema, coverage: float | None) -> list[str]:
+    if not (share := schema.target.interval):
+        return []
+    return [f"The {100 * share:g}% interval holds {coverage:.1%} of the targets."]
 
 
 def about_stream(model: keras.Model) -> dict[str, Any] | None:

@@ -33,7 +33,7 @@ def compare(parser: ArgumentParser) -> None:
     parser.epilog = (
         "--json gives dense, tt and small_dense (each with units, params, score, step_ms, "
         "file_bytes and validation by epoch; null if no dense model is that small), naive, metric, "
-        "baselines, verdict, stream, classes, features, notes and test_examples."
+        "baselines, coverage, verdict, stream, classes, features, notes and test_examples."
     )
 
 
@@ -69,9 +69,9 @@ def search(parser: ArgumentParser) -> None:
     add("--out", type=Path, metavar="DIR", default=Path("search"), help="for all files (search)")
     parser.epilog = (
         "--json gives trials (each with params, score and its sizes), best, dense, code, metric, "
-        "test_score, joined_test_score, stream, naive, baselines, by_horizon, test_examples, "
-        "classes, features and notes. With --device, each trial also has flash_bytes, ram_bytes "
-        "and instructions."
+        "test_score, joined_test_score, stream, naive, baselines, by_horizon, coverage, "
+        "test_examples, classes, features and notes. With --device, each trial also has "
+        "flash_bytes, ram_bytes and instructions."
     )
 
 
@@ -97,8 +97,8 @@ def evaluate(parser: ArgumentParser) -> None:
     add("--out", type=Path, help="draw the errors in this .png file, or in this folder")
     add("--negatives", type=Path, metavar="AUDIO", help="without a word, to count false alarms in")
     parser.epilog = (
-        "--json gives metric, score, naive, baselines, by_horizon, joined, detection, examples, "
-        "notes and plot."
+        "--json gives metric, score, naive, baselines, by_horizon, coverage, joined, detection, "
+        "examples, notes and plot."
     )
 
 
@@ -173,6 +173,14 @@ def _add_task_flags(parser: ArgumentParser) -> None:
     kinds = "a table, a text file, a folder of audio for each class, an .npz file or tfds:NAME"
     add("data", nargs="?", metavar="DATA", help=f"{kinds} (handwritten digits)")
     _add_table_flags(parser)
+    add(
+        "--known",
+        metavar="COLUMN",
+        nargs="+",
+        action="extend",
+        help="you have their future values, which a forecast reads at each horizon",
+    )
+    add("--interval", type=float, metavar="SHARE", help="as 0.8: add bounds that hold this share")
     add(
         "--stream",
         action=BooleanOptionalAction,

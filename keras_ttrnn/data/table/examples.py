@@ -50,9 +50,14 @@ def all_runs(order: Order, window: int | None, notes: Notes) -> Runs:
     return Runs(ends - (window - 1), np.full(len(ends), window), ends, (0,))
 
 
+def until_last_value(values: Values, order: Order) -> Values:
+    """Tell which rows have a value, or come before one in their group."""
+    return np.asarray(pd.Series(values).groupby(order.groups).bfill().notna())
+
+
 def until_last_target(runs: Runs, order: Order, targets: Values, name: str, notes: Notes) -> Runs:
     """Drop the windows that end in the future: in a group's last rows, whose target is empty."""
-    is_past = pd.Series(targets).groupby(order.groups).bfill().notna().to_numpy()
+    is_past = until_last_value(targets, order)
     if not is_past[runs.anchors].any():
         raise ValueError(
             f"A forecast needs a window of {runs.lengths[0]:,} rows that ends with a value of "

@@ -16,6 +16,7 @@ from keras_ttrnn.data.table.columns import UNKNOWN_WORD, Column, read_column, wi
 from keras_ttrnn.data.table.layout import ColumnFormat, Table
 from keras_ttrnn.data.table.notes import Notes, quoted, with_progress
 from keras_ttrnn.data.table.ordering import Order
+from keras_ttrnn.data.table.plans import read_plan
 from keras_ttrnn.data.table.time_columns import is_counter, is_time
 
 _MAX_CATEGORIES = 50
@@ -103,7 +104,10 @@ def read_features(
                 notes.add("a new category is all zeros.", column.name)
         start += width
     for index, feature in enumerate(features[start:], start):
-        rows[:, index] = read_calendar(feature, table, order)
+        if feature.copies is None:
+            rows[:, index] = read_calendar(feature, table, order)
+        else:
+            rows[:, index] = read_plan(rows[:, feature.copies], feature.ahead, order)
     return rows
 
 

@@ -43,6 +43,7 @@ class Table:
         code_page: Of the file, unless it was Unicode. New files that are not Unicode are in it.
         counts: If nothing gives the time: the inputs that counted upwards, and so must not fall.
         ignored: The columns that the user left out.
+        known: The inputs whose future values a forecast reads.
         is_legacy: Whether it was stored before the reader checked signs, codes for gaps, sheets
             and falling counts. Such a model reads its data without those checks, as it learnt to.
     """
@@ -58,5 +59,6 @@ class Table:
     code_page: str = "cp1252"
     counts: tuple[str, ...] = ()
     ignored: tuple[str, ...] = ()
+    known: tuple[str, ...] = ()
     is_legacy: bool = True
     kind: Literal["table"] = "table"

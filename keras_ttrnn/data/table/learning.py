@@ -16,6 +16,7 @@ from keras_ttrnn.data.table.features import learn_features, learn_offset, read_f
 from keras_ttrnn.data.table.layout import Table
 from keras_ttrnn.data.table.notes import Notes, listed, quoted, with_progress
 from keras_ttrnn.data.table.ordering import Order, order_rows, read_groups
+from keras_ttrnn.data.table.plans import learn_plan
 from keras_ttrnn.data.table.series import refuse_mixed_series
 from keras_ttrnn.data.table.splitting import TEST, TRAIN, VALIDATION
 from keras_ttrnn.data.table.target import guess_target, learn_classes, read_targets
@@ -61,6 +62,13 @@ def learn(cells: Cells, question: Question, seed: int, notes: Notes) -> Dataset:
         notes.add(f"--time {time} would let the model see the calendar.")
     elif is_forecast and question.wants_calendar and not step:
         notes.add("The rows have no dates such as 2024-01-31, so the model sees no calendar.")
+    table = dataclasses.replace(table, seconds_per_row=step, inputs=inputs, known=question.known)
+    if table.known and not is_forecast:
+        raise ValueError(
+            "--known is for a forecast: a number that changes, with --window and a --horizon of 1 "
+            f"or more. If {quoted(column.name)} is a quantity, pass --target-is number."
+        )
+    features += learn_plan(table, features, horizons, notes) if table.known else ()
     target = Target(
         column.name,
         classes,
@@ -70,7 +78,6 @@ def learn(cells: Cells, question: Question, seed: int, notes: Notes) -> Dataset:
         feature=[each.name for each in features].index(column.name) if is_forecast else None,
         offset=0 if classes else learn_offset(targets[is_training & ~np.isnan(targets)]),
     )
-    table = dataclasses.replace(table, seconds_per_row=step, inputs=inputs)
     schema = Schema(table, (table.window, len(features)), target, features)
 
     rows = read_features(cells, table, features, order, notes)
@@ -107,6 +114,7 @@ def _with_own_names(question: Question, names: list[str]) -> Question:
         group=claim("group", question.group),
         time=claim("time", question.time),
         ignore=claim("ignore", question.ignore),
+        known=claim("known", question.known),
     )
 
 

@@ -85,7 +85,7 @@ def is_multiplier(sign: str) -> bool:
 
 def are_fractions(values: Values) -> bool:
     """Tell whether bare numbers would mean 63% by 0.63, and not by 63."""
-    sizes = np.abs(values[np.abs(values) > 0])
+    sizes = np.abs(values[(np.abs(values) > 0) & ~gap_codes(values)])
     return not len(sizes) or bool(np.median(sizes) <= 2)
 
 

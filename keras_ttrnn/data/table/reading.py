@@ -19,6 +19,7 @@ from keras_ttrnn.data.table.learning import learn
 from keras_ttrnn.data.table.limits import MAX_ROWS, MAX_STEPS
 from keras_ttrnn.data.table.notes import Notes, quoted
 from keras_ttrnn.data.table.ordering import order_rows, read_groups
+from keras_ttrnn.data.table.plans import within_plan
 from keras_ttrnn.data.table.sheets import file_cells
 from keras_ttrnn.data.table.target import read_targets
 from keras_ttrnn.data.table.time_columns import refuse_falling_counts
@@ -69,6 +70,8 @@ def read_table(source: Path | pd.DataFrame, schema: Schema, labelled: bool) -> E
         if target.feature is not None:
             targets = read_targets(cells, table.target, (), notes)[order.rows]
             runs = until_last_target(runs, order, targets, target.name, notes)
+        if table.known:
+            runs = within_plan(cells, table, order, runs, target.horizons[-1], notes)
     rows = read_features(cells, table, schema.features, order, notes)
     last_rows = order.rows[runs.starts + runs.lengths - 1]
     keys = {name: cells.originals(name, last_rows) for name in (*times, *table.group)}

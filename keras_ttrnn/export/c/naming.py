@@ -103,6 +103,8 @@ def _names(schema: Schema, macro: str, gap: str) -> Iterator[str]:
         )
         if any(feature.period for feature in features):
             about += " The calendar counts from 0, in local time: 13:30 is 13.5, and Monday is 0."
+        if ahead := max(feature.ahead for feature in features):
+            about += f" COLUMN+{ahead} is the planned value of that column {ahead} row(s) later."
         if schema.shape[0] is None:
             about += f" A frame that is all {gap} is skipped."
         yield _define(about, f"{macro}_FEATURE_NAMES", _list(_string(f.name) for f in features))

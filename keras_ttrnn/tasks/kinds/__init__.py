@@ -4,6 +4,7 @@ from keras_ttrnn.data.schema import Schema, Text
 from keras_ttrnn.tasks.kinds.classes import Classification
 from keras_ttrnn.tasks.kinds.forecast import Forecast
 from keras_ttrnn.tasks.kinds.numbers import Regression
+from keras_ttrnn.tasks.kinds.planned import PlannedForecast
 from keras_ttrnn.tasks.kinds.stream import StreamClassification
 from keras_ttrnn.tasks.kinds.task import Task as Task
 from keras_ttrnn.tasks.kinds.text import NextCharacter
@@ -14,4 +15,6 @@ def task_of(schema: Schema) -> Task:
         return NextCharacter(schema)
     if schema.target.classes:
         return (StreamClassification if schema.is_stream else Classification)(schema)
+    if any(feature.ahead for feature in schema.features):
+        return PlannedForecast(schema)
     return Regression(schema) if schema.target.feature is None else Forecast(schema)

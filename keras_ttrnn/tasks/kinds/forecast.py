@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.backend.compat import Tensor, keras
 from keras_ttrnn.data.dataset import Dataset, Examples, Values
 from keras_ttrnn.data.sequences import Sequences
 from keras_ttrnn.output import plotting
@@ -14,7 +14,7 @@ from keras_ttrnn.tasks.baselines import Baseline, last_value, ridge, seasonal_re
 from keras_ttrnn.tasks.kinds.numbers import Regression
 from keras_ttrnn.tasks.kinds.task import Graded, Layers, Options
 from keras_ttrnn.tasks.model.architecture import Architecture
-from keras_ttrnn.tasks.model.readings import LastValue, Standardise
+from keras_ttrnn.tasks.model.readings import Bounds, LastValue, Standardise
 from keras_ttrnn.tasks.model.scaling import Scale
 from keras_ttrnn.tasks.model.windows import FoldRows, Swing, step_width
 
@@ -44,14 +44,19 @@ class Forecast(Regression):
         assert self.schema.shape[0] is not None
         return self.schema.shape[0]
 
+    @property
+    def cycles(self) -> list[int]:
+        """The features that hold the calendar."""
+        return [index for index, each in enumerate(self.schema.features) if each.period]
+
     def baselines(self, data: Dataset) -> tuple[Baseline, ...]:
         return last_value(data), seasonal_repeat(data), ridge(data)
 
-    def untrained_score(self, data: Dataset) -> float:
+    def untrained_score(self, data: Dataset) -> float | None:
         return float(self.grade(last_value(data), data.validation).by_example.mean())
 
     def options(self, reading: str) -> Options:
-        cycles, has_others = len(self._cycles()), len(self._columns()) > 1
+        cycles, has_others = len(self.cycles), len(self._columns()) > 1
         return {
             "cycles": tuple(dict.fromkeys(min(count, cycles) for count in (1, 2, 0, 3))),
             "columns": ("own", "levels", "all") if has_others else ("own",),
@@ -61,7 +66,7 @@ class Forecast(Regression):
         }
 
     def defaults(self) -> dict[str, Any]:
-        cycles = min(2, len(self._cycles()))
+        cycles = min(2, len(self.cycles))
         return {"fold": self._fold(_STEPS[0]), "cycles": cycles, "weight_decay": _WEIGHT_DECAY}
 
     def output_scale(self, data: Dataset) -> Scale:
@@ -75,18 +80,27 @@ class Forecast(Regression):
     def build(
         self, data: Dataset, architecture: Architecture, baselines: Sequence[Baseline] = ()
     ) -> keras.Model:
-        inputs = self.input()
-        rows = _through(self.front(baselines), inputs)
-        change = _through(self.body(data, architecture), rows)
+        inputs, target = self.input(), self.schema.target
+        outputs, swing = self.forecast(data, architecture, through(self.front(baselines), inputs))
+        if target.interval:  # In units of the swing, it is narrow in calm weeks.
+            layers = [keras.layers.Concatenate(), Bounds.uncalibrated(target.width)]
+            outputs = through(layers, [outputs, swing])
+        return keras.Model(inputs, outputs, name=architecture.kind)
+
+    def forecast(
+        self, data: Dataset, architecture: Architecture, rows: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return the answers for a window with no gaps, and how far the target moves in it."""
+        change = through(self.body(data, architecture), rows)
+        own = [self.own], _usual_moves(data.train.x)[[self.own]]
+        swing = Swing(*own)(rows)
         if architecture.fold:
-            own = [self.own], _usual_moves(data.train.x)[[self.own]]
             if count := self._linear_rows(architecture):
                 straight = keras.layers.Dense(change.shape[1], None, False, "zeros")
                 path = [FoldRows(count, *own), LastValue(0, count), straight]
-                change = keras.layers.Add()([change, _through(path, rows)])
-            change = keras.layers.Multiply()([change, Swing(*own)(rows)])
-        outputs = keras.layers.Add()([LastValue(self.own)(rows), change])
-        return keras.Model(inputs, outputs, name=architecture.kind)
+                change = keras.layers.Add()([change, through(path, rows)])
+            change = keras.layers.Multiply()([change, swing])
+        return keras.layers.Add()([LastValue(self.own)(rows), change]), swing
 
     def scaled_steps(self, data: Dataset, architecture: Architecture, features: int) -> Layers:
         x = data.train.x
@@ -122,15 +136,22 @@ class Forecast(Regression):
         horizons, name = self.schema.target.horizons, plotting.label(self.schema.target.name)
         figure = plotting.figure((11, 4))
         series, errors = figure.subplots(1, 2, width_ratios=(2, 1))
-        truth, answers = (self._by_row(examples, each) for each in (examples.y, model.answers))
+        truth, outputs = (self._by_row(examples, each) for each in (examples.y, model.answers))
+        answers = self.answers(outputs)
         rows = np.arange(len(truth))[:, None] + horizons
         series.plot(rows[:, 0], truth[:, 0], color="black", linewidth=1, label="truth")
         series.plot(rows[-1], truth[-1], color="black", linewidth=1)
         if len(horizons) == 1:
             series.plot(rows, answers, color="C0", linewidth=1, label="forecast")
+            bands = [(rows[:, 0], outputs)]
         else:  # Whole forecasts, each starting where the one before it ends.
             apart = slice(None, None, -(horizons[-1] - horizons[0] + 1))
             series.plot(rows[apart].T, answers[apart].T, color="C0")[0].set_label("forecasts")
+            bands = list(zip(rows[apart], outputs[apart], strict=True))
+        for number, (places, band) in enumerate(bands if self.schema.target.interval else ()):
+            _, low, high = band.reshape(-1, 3).T
+            label = None if number else self.interval_label
+            series.fill_between(places, low, high, color="C0", alpha=0.25, lw=0, label=label)
         groups = ", one group after another" * bool(getattr(self.schema.source, "group", ()))
         series.set(xlabel=f"the last rows{groups}", ylabel=name)
         for label, scores in {"the model": model.by_target, **baselines}.items():
@@ -152,10 +173,8 @@ class Forecast(Regression):
         return laid_out
 
     def _columns(self) -> list[int]:
-        return [index for index, each in enumerate(self.schema.features) if not each.period]
-
-    def _cycles(self) -> list[int]:
-        return [index for index, each in enumerate(self.schema.features) if each.period]
+        features = enumerate(self.schema.features)
+        return [index for index, each in features if not (each.period or each.ahead)]
 
     def _read(self, architecture: Architecture) -> tuple[list[int], list[int], list[int]]:
         """Return the features that a step holds row by row, as levels, and as cycles."""
@@ -165,7 +184,7 @@ class Forecast(Regression):
             | ({self.own} if (architecture.level or self.window == 1) else set())
         )
         folded = others if architecture.columns == "all" else [self.own]
-        return folded, levels, self._cycles()[: architecture.cycles]
+        return folded, levels, self.cycles[: architecture.cycles]
 
     def _fold(self, steps: int) -> int:
         """Return the rows that give about so many steps, with as few as possible left over."""
@@ -179,7 +198,7 @@ class Forecast(Regression):
         return rows if architecture.fold and architecture.linear else 0
 
 
-def _through(layers: Layers, x: Any) -> Any:
+def through(layers: Layers, x: Any) -> Any:
     for layer in layers:
         x = layer(x)
     return x

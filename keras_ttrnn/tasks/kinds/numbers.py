@@ -12,6 +12,7 @@ from keras_ttrnn.output import plotting
 from keras_ttrnn.tasks.baselines import Baseline, Constant
 from keras_ttrnn.tasks.kinds.task import Graded, Layers, Loss, Task
 from keras_ttrnn.tasks.model.architecture import Architecture
+from keras_ttrnn.tasks.model.readings import Bounds
 from keras_ttrnn.tasks.model.scaling import Scale
 
 if TYPE_CHECKING:
@@ -30,22 +31,32 @@ class Regression(Task):
     def head(self, data: Dataset, architecture: Architecture) -> Layers:
         centre, spread, _ = self.output_scale(data)
         rescaling = keras.layers.Rescaling(spread.tolist(), centre.tolist())
-        return [keras.layers.Dense(self.schema.target.width), rescaling]
+        target = self.schema.target
+        bounds = [Bounds.uncalibrated(target.width)] if target.interval else []
+        return [keras.layers.Dense(target.width), rescaling, *bounds]
+
+    def answers(self, outputs: Tensor) -> Tensor:
+        """Return the outputs without their bounds."""
+        return outputs[..., ::3] if self.schema.target.interval else outputs
 
     def loss(self, data: Dataset) -> Loss:
         spread = np.float32(self.output_scale(data).spread)
 
         def scaled_error(y: Tensor, outputs: Tensor) -> Tensor:
-            return self.logged_score(ops.divide(y, spread), ops.divide(outputs, spread))
+            return _error(ops.divide(y, spread), ops.divide(self.answers(outputs), spread))
 
         return scaled_error
 
     def logged_score(self, y: Tensor, outputs: Tensor) -> Tensor:
-        return keras.losses.MeanAbsoluteError().fn(y, outputs)
+        return _error(y, self.answers(outputs))
 
     def baselines(self, data: Dataset) -> tuple[Baseline, ...]:
         mean = tuple(self.output_scale(data).centre.tolist())
         return (Constant("the mean", mean, self.schema.target.is_per_step),)
+
+    @property
+    def interval_label(self) -> str:
+        return f"{100 * (self.schema.target.interval or 0):g}% interval"
 
     def in_own_units(self, values: Values) -> Values:
         offset = self.schema.target.offset
@@ -59,11 +70,12 @@ class Regression(Task):
     ) -> "Figure":
         assert examples.y is not None
         chosen = np.random.default_rng(0).permutation(examples.y.size)[:_MAX_DRAWN]
-        truth, answers = (
-            self.in_own_units(each.flat[chosen]) for each in (examples.y, model.answers)
-        )
+        truth = self.in_own_units(examples.y.flat[chosen])
+        answers, *bounds = self.in_own_units(model.answers.reshape(examples.y.size, -1)[chosen].T)
         figure, name = plotting.figure((4.8, 4.6)), plotting.label(self.schema.target.name)
         axes = figure.subplots()
+        if bounds:
+            axes.vlines(truth, *bounds, color="C0", alpha=0.1, label=self.interval_label)
         axes.plot(truth, answers, ".", alpha=0.4)
         axes.axline((truth[0], truth[0]), slope=1, color="0.4", linestyle=":", label="no error")
         limits = (*axes.get_xlim(), *axes.get_ylim())
@@ -72,3 +84,7 @@ class Regression(Task):
         axes.set(xlabel=f"true {name}", ylabel=f"predicted {name}")
         axes.grid(alpha=0.3)
         return figure
+
+
+def _error(y: Tensor, answers: Tensor) -> Tensor:
+    return keras.losses.MeanAbsoluteError().fn(y, answers)

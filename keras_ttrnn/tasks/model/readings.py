@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from keras_ttrnn.backend.compat import Tensor, keras, register
 from keras_ttrnn.backend.ops import known, ops
 from keras_ttrnn.graph import functions as f
+from keras_ttrnn.graph.moving import take
 from keras_ttrnn.graph.nodes import Constant, Function, Reduction, Signal, State
 from keras_ttrnn.layers import arguments
 
@@ -151,6 +152,44 @@ class LastValue(keras.layers.Layer):
     def get_config(self) -> dict[str, Any]:
         own = {"feature": self.feature, "count": self.count}
         return {**super().get_config(), **own, "format_version": arguments.FORMAT_VERSION}
+
+
+@register
+class Bounds(keras.layers.Layer):
+    """Follows each answer by its low and its high bound, which lie its margin away.
+
+    If the input has one more number than there are `margins`, that is the margins' unit.
+    """
+
+    def __init__(self, margins: ArrayLike, **kwargs: Any) -> None:
+        arguments.take_format_version(kwargs)
+        super().__init__(**{**kwargs, "dtype": "float32"})
+        self.margins = np.asarray(margins, np.float32)
+        self._places = np.arange(len(self.margins), dtype=np.int32).repeat(3)
+        self._offsets = np.outer(self.margins, np.array([0, -1, 1], np.float32)).ravel()
+
+    @classmethod
+    def uncalibrated(cls, answers: int) -> "Bounds":
+        """The margins differ, so that the layer costs a device as much as it will in the end."""
+        return cls(np.linspace(1, 2, answers))
+
+    def call(self, x: Tensor) -> Tensor:
+        offsets = ops.convert_to_tensor(self._offsets)
+        if x.shape[-1] > len(self.margins):
+            offsets = offsets * x[..., -1:]
+        return ops.take(x, self._places, axis=len(x.shape) - 1) + offsets
+
+    def as_graph(self, signal: Signal) -> Signal:
+        x, count, offsets = signal.node, len(self.margins), Constant(self._offsets, "margins")
+        scaled = offsets * x.part(count, 1) if x.size > count else offsets
+        return signal._replace(node=take(x, self._places) + scaled)
+
+    def compute_output_shape(self, input_shape: Any) -> Any:
+        return *input_shape[:-1], len(self._places)
+
+    def get_config(self) -> dict[str, Any]:
+        own = {"margins": self.margins.tolist(), "format_version": arguments.FORMAT_VERSION}
+        return {**super().get_config(), **own}
 
 
 def _is_nan(x: Tensor) -> Tensor:

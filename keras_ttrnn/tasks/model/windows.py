@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from keras_ttrnn.backend.compat import Tensor, keras, register
 from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.graph import functions as f
-from keras_ttrnn.graph.moving import regrouped
+from keras_ttrnn.graph.moving import flattened, regrouped, take
 from keras_ttrnn.graph.nodes import Constant, Join, Node, Signal, Window
 from keras_ttrnn.layers import arguments
 
@@ -86,10 +86,11 @@ class FoldRows(_OfWindow):
 
     def call(self, x: Tensor) -> Tensor:
         rows, (steps, spare) = int(self.rows), divmod(x.shape[1], int(self.rows))
-        moves = _from_last(x, self.features)
-        moves = moves / _swing(moves, self.usual)[:, None]
-        parts = [ops.reshape(moves[:, spare:], (-1, steps, rows * len(self.features)))]
-        ends = x[:, spare + rows - 1 :: rows]
+        parts, ends = [], x[:, spare + rows - 1 :: rows]
+        if len(self.features):
+            moves = _from_last(x, self.features)
+            moves = moves / _swing(moves, self.usual)[:, None]
+            parts.append(ops.reshape(moves[:, spare:], (-1, steps, rows * len(self.features))))
         if len(self.levels):
             centre, spread, reach = map(_tensor, (self.centre, self.spread, self.reach))
             parts.append(ops.clip((_columns(ends, self.levels) - centre) / spread, -reach, reach))
@@ -109,11 +110,15 @@ class FoldRows(_OfWindow):
             return regrouped(Window(row, order), rows * row.size)
 
         def at_end(features: Any) -> Node:
+            if rows == 1 and not len(self.features):
+                return _columns_node(x, features)
             step = folded(_columns_node(x, features))
             return step.part(step.size - len(features), len(features))
 
-        moves = _from_last_node(x, self.features)
-        parts = [folded(moves / _swing_node(moves, self.usual))]
+        parts = []
+        if len(self.features):
+            moves = _from_last_node(x, self.features)
+            parts.append(folded(moves / _swing_node(moves, self.usual)))
         if len(self.levels):
             level = f.affine(f.affine(at_end(self.levels), offset=-self.centre), 1 / self.spread)
             parts.append(f.clip(level, -self.reach, self.reach))
@@ -137,6 +142,49 @@ class FoldRows(_OfWindow):
     def compute_output_shape(self, input_shape: Any) -> Any:
         width = step_width(int(self.rows), len(self.features), len(self.levels), len(self.cycles))
         return input_shape[0], input_shape[1] // int(self.rows), width
+
+
+@register
+class WithoutEffect(_OfWindow):
+    """Subtracts from the feature `own` each of `features`, less its `centre`, times its effect."""
+
+    def __init__(
+        self, own: int, features: ArrayLike, centre: ArrayLike, effects: ArrayLike, **kwargs: Any
+    ) -> None:
+        settings = {"own": own, "features": features, "centre": centre, "effects": effects}
+        super().__init__(settings, kwargs)
+
+    def call(self, x: Tensor) -> Tensor:
+        each = (_columns(x, self.features) - _tensor(self.centre)) * _tensor(self.effects)
+        is_own = _tensor(np.arange(x.shape[2]) == self.own)
+        return x - ops.sum(each, axis=2, keepdims=True) * is_own
+
+    def as_graph(self, signal: Signal) -> Signal:
+        x, own = signal.node, int(self.own)
+        each = f.affine(f.affine(_columns_node(x, self.features), 1, -self.centre), self.effects)
+        before = [x.part(0, own)] if own else []
+        after = [x.part(own + 1, x.size - own - 1)] if own + 1 < x.size else []
+        return Signal(Join(*before, x.part(own, 1) - f.total(each), *after), 3)
+
+    def compute_output_shape(self, input_shape: Any) -> Any:
+        return input_shape
+
+
+@register
+class PickSteps(_OfWindow):
+    """Turns some `steps` of a sequence of single numbers into a vector."""
+
+    def __init__(self, steps: ArrayLike, **kwargs: Any) -> None:
+        super().__init__({"steps": steps}, kwargs)
+
+    def call(self, x: Tensor) -> Tensor:
+        return ops.take(x[:, :, 0], np.int32(self.steps), axis=1)
+
+    def as_graph(self, signal: Signal) -> Signal:
+        return Signal(take(flattened(signal.node), self.steps), 2)
+
+    def compute_output_shape(self, input_shape: Any) -> Any:
+        return input_shape[0], len(self.steps)
 
 
 def step_width(rows: int, features: int, levels: int, cycles: int) -> int:
