@@ -11,6 +11,7 @@ import pandas as pd
 from keras_ttrnn.data import sources
 from keras_ttrnn.data.dataset import Examples
 from keras_ttrnn.data.sampling import batches
+from keras_ttrnn.data.schema import Schema
 from keras_ttrnn.data.text import normalised
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.output import files, progress, spreadsheets
@@ -34,8 +35,12 @@ def predict(
 
     For a table with a window, that is each row at which a whole window ends, the last included,
     with its time and group, in time order within each group. The answer's column has the target's
-    name, or `power+1` to `power+24` for a range of horizons. A class comes by name, followed by
-    `p(NAME)` for each class. Notes on the reading, such as of a new category, go to standard error.
+    name, or `power+1` to `power+24` for a range of horizons. With an interval, `NAME low` and
+    `NAME high` follow each. A class comes by name, followed by `p(NAME)` for each class. Notes on
+    the reading, such as of a new category, go to standard error.
+
+    Rows at the end whose target is empty are the future: a forecast reads only their `known`
+    columns, and its answers stop where those run out.
 
     Args:
         model: One from `find` or `compare`, or its path. It may have been compressed or expanded.
@@ -53,7 +58,7 @@ def predict(
             raise ValueError(f"The answers are CSV, so name a .csv file. Received: {str(out)!r}")
         files.prepare([Path(out)], inputs=[model, data])
     if isinstance(stored.task, NextCharacter):
-        prompt = _prompt(data)
+        prompt = _prompt(data, stored.task.schema)
         length = _LENGTH if length is None else arguments.integer("length", length, _MAX_LENGTH)
         if not 0 <= (temperature := temperature or 0) < np.inf:
             raise ValueError(f"`temperature` must be 0 or more. Received: {temperature!r}")
@@ -85,10 +90,10 @@ def _answers(stored: Stored, examples: Examples) -> pd.DataFrame:
     return pd.DataFrame({**keys, **answers}, copy=False)
 
 
-def _prompt(data: Any) -> str:
+def _prompt(data: Any, schema: Schema) -> str:
     is_prompt = isinstance(data, str) and not os.path.isfile(data)
     if is_prompt and _FILE_NAME.fullmatch(data):
         raise ValueError(f"There is no file {data!r}. If that is the prompt, put it in a file.")
-    if not (prompt := normalised(data) if is_prompt else sources.text_of(data)):
+    if not (prompt := normalised(data) if is_prompt else sources.text_of(data, schema)):
         raise ValueError("The prompt is empty. Give at least one character to continue.")
     return prompt
