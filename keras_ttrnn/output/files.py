@@ -1,24 +1,87 @@
 """Write files without ever leaving half of one."""
 
 import contextlib
+import functools
 import json
 import os
+import shutil
+import sys
 import tempfile
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import IO, Any, TypeVar
+
+if sys.platform != "win32":
+    import fcntl
 
 Result = TypeVar("Result")
+
+_DRAFT = ".draft-"
+_LOCK = ".keras-ttrnn-lock"  # In a draft's folder. Its writer holds it for as long as it lives.
+_SECONDS_TO_LOCK = 1
 
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yield a draft with the same name, which becomes `path` if the block succeeds."""
-    prepare_folder(path.parent)
-    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".draft-") as folder:
+    """Yield a draft with the same name, which becomes `path` if the block succeeds.
+
+    A file that is replaced keeps its permissions, and its owner as far as this user may set that.
+    """
+    _create_folder(path.parent)
+    _remove_drafts_once(path.parent.absolute())
+    with (
+        _naming(path),
+        tempfile.TemporaryDirectory(dir=path.parent, prefix=_DRAFT) as folder,
+        Path(folder, _LOCK).open("w") as lock,
+    ):
+        with contextlib.suppress(OSError):  # Some file systems have no locks.
+            _take(lock)
         draft = Path(folder, path.name)
         yield draft
+        _copy_permissions(path, draft)
         os.replace(draft, path)
+
+
+def remove_drafts(folder: Path) -> None:
+    """Remove those that killed processes left. Other processes may still be writing theirs."""
+    for draft in folder.glob(f"{_DRAFT}*"):
+        with contextlib.suppress(OSError):  # It is in use, or is not ours.
+            if time.time() - draft.stat().st_mtime < _SECONDS_TO_LOCK:
+                continue
+            if any(draft.iterdir()):
+                with (draft / _LOCK).open("r+") as lock:
+                    _take(lock)
+                (draft / _LOCK).unlink()  # On Windows, this is what fails while the writer lives.
+            shutil.rmtree(draft)
+
+
+_remove_drafts_once = functools.cache(remove_drafts)  # A cache may hold 100,000 files to list.
+
+
+def _take(lock: IO[str]) -> None:
+    if sys.platform != "win32":
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+def _copy_permissions(old: Path, new: Path) -> None:
+    with contextlib.suppress(OSError):  # There is no old file, or its file system has no modes.
+        status = old.stat()
+        shutil.copymode(old, new)
+        if sys.platform != "win32":
+            os.chown(new, -1, status.st_gid)  # Any member may set the group.
+            os.chown(new, status.st_uid, -1)
+
+
+@contextlib.contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """Name the file in the system's errors. A failed write names none, or only the draft."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno and (error.filename is None or _DRAFT in str(error.filename)):
+            error.filename = str(path)
+        raise
 
 
 def write_json(path: str | Path, content: Any) -> None:
@@ -56,6 +119,11 @@ def json_made_once(path: Path, make: Callable[[], dict[str, Any]]) -> dict[str, 
 
 def prepare_folder(folder: Path) -> None:
     """Create a folder for results, so that a bad path fails before the work and not after it."""
+    _create_folder(folder)
+    remove_drafts(folder)
+
+
+def _create_folder(folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
@@ -85,6 +153,19 @@ def refuse_overwriting(source: Path, target: Path) -> None:
     if source.exists() and target.exists() and target.samefile(source):
         raise ValueError(
             f"Writing {str(target)!r} would overwrite the input. Choose another place."
+        )
+
+
+def may_replace(path: Path, is_ours: Callable[[Path], bool]) -> bool:
+    """Whether writing there would lose nothing of a user's."""
+    return not (path.is_file() and path.stat().st_size) or is_ours(path)
+
+
+def refuse_replacing(path: Path, is_ours: Callable[[Path], bool]) -> None:
+    if not may_replace(path, is_ours):
+        raise ValueError(
+            f"{str(path)!r} was not written by keras-ttrnn, or has been edited since, so nothing "
+            "was written. Choose another name, or move that file away."
         )
 
 
