@@ -8,6 +8,7 @@ import contextlib
 import gc
 import multiprocessing
 import os
+import resource
 import sys
 import tempfile
 from pathlib import Path
@@ -58,3 +59,14 @@ def run_forked(code, *arguments, **options):
     """Run code in a new process that has TensorFlow and Keras, and return what it prints."""
     with started(code, *arguments, **options) as printed:
         return printed()
+
+
+@contextlib.contextmanager
+def files_of_at_most(size):
+    """Make this process's writes fail beyond that many bytes of a file, as on a full disk."""
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, usual[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)

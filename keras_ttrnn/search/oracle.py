@@ -12,6 +12,7 @@ from typing import Any
 
 from keras_ttrnn.models.overriding import overridden
 from keras_ttrnn.output import files
+from keras_ttrnn.search.saving import stopping_if_full
 from keras_ttrnn.search.space import is_label
 from keras_ttrnn.search.tuner import kt
 
@@ -47,7 +48,9 @@ def save_oracle(oracle: Any) -> None:
 
 
 def save_trial(oracle: Any, trial: Any) -> None:
-    files.write_json(Path(oracle._get_trial_dir(trial.trial_id), "trial.json"), trial.get_state())
+    with stopping_if_full(oracle._project_dir):  # The tuner also calls this as part of a trial.
+        path = Path(oracle._get_trial_dir(trial.trial_id), "trial.json")
+        files.write_json(path, trial.get_state())
 
 
 def save_tuner(tuner: Any) -> None:
@@ -79,6 +82,8 @@ def recover(oracle: Any) -> None:
     # Of equal scores the first wins, and files are loaded in no order.
     oracle.trials = {name: oracle.trials[name] for name in sorted(oracle.trials, key=int)}
     oracle._retry_queue, oracle.ongoing_trials = [], {}
+    for folder in (project := Path(oracle._project_dir), *project.glob("trial_*")):
+        files.remove_drafts(folder)
     for trial in oracle.trials.values():
         oracle._record_values(trial)
         if trial.status not in FINISHED:

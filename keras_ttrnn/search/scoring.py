@@ -16,6 +16,7 @@ import numpy as np
 from keras_ttrnn.backend.compat import keras, tree
 from keras_ttrnn.backend.ops import as_array
 from keras_ttrnn.models.overriding import overridden
+from keras_ttrnn.search import saving
 from keras_ttrnn.search.memory import released
 from keras_ttrnn.search.tuner import kt, tuner_utils
 
@@ -49,7 +50,7 @@ class Scorer:
 
     def _run_trial(self, run_trial: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         self._scores, self.model = {}, None
-        with released():
+        with released(), saving.stopping_if_full(self._tuner.project_dir):
             results = run_trial(*args, **kwargs)
         if results is None:  # It has told the oracle by itself, or keras-tuner will complain.
             return None
@@ -85,7 +86,8 @@ class Scorer:
             if epoch is not None:
                 self.model.set_weights(epoch.weights)
             checkpoint.set_model(self.model)
-            checkpoint.on_epoch_end(0, metrics)
+            with _saving_safely(self.model):
+                checkpoint.on_epoch_end(0, metrics)
         return results
 
     def _metrics(self, results: Any) -> Metrics:
@@ -181,6 +183,12 @@ class _Watcher(keras.callbacks.Callback):
         if old is None or math.isnan(old.score):
             return new
         return new if self._objective.better_than(new.score, old.score) else old
+
+
+def _saving_safely(model: Any) -> contextlib.AbstractContextManager[None]:
+    if getattr(type(model), "save_weights", None) is not keras.Model.save_weights:
+        return contextlib.nullcontext()
+    return overridden(model, save_weights=functools.partial(saving.save_weights, model))
 
 
 def _best_row(columns: dict[str, Any], objective: Any) -> Metrics:

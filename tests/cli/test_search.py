@@ -1,4 +1,6 @@
+import contextlib
 import json
+import os
 import shutil
 from pathlib import Path
 
@@ -9,6 +11,7 @@ import keras_ttrnn as tt  # noqa: F401 - The winner's code names it.
 from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.tasks import hypermodel
 from tests.oracle import assert_close
+from tests.processes import files_of_at_most
 from tests.tasks.samples import drifting, meter
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -38,6 +41,29 @@ def test_a_budget_that_only_the_smallest_trains_meet(command, monkeypatch, rng):
     status, out, log = command("search data.npz --units 16 --max-params 150 --trials 1 --json")
     assert status == 0, log
     assert json.loads(out)["best"]["params"] <= 150
+
+
+def test_a_full_disk_stops_it_in_one_line_and_it_resumes(command, monkeypatch, rng):
+    np.savez("data.npz", x=rng.normal(size=(60, 2, 40)), y=np.arange(60) % 2)
+    line, trained = "search data.npz --max-params 9000 --trials 2 --out found --json", []
+    with contextlib.ExitStack() as stack:
+
+        def train(model, *_):
+            trained.append(model.name)
+            if len(trained) == 2:
+                stack.enter_context(files_of_at_most(8000))
+            return [1 / len(trained)]
+
+        monkeypatch.setattr(hypermodel, "train", train)
+        status, _, log = command(line)
+    assert (status, "Traceback" in log) == (1, False)
+    assert "File too large. The finished trials are kept" in log.splitlines()[-1]
+    for folder in ("found", "found/trials", "found/trials/trial_0"):  # As a kill leaves them.
+        Path(folder, ".draft-abcdefgh").mkdir()
+        os.utime(Path(folder, ".draft-abcdefgh"), (0, 0))
+    scores = [row["score"] for row in json.loads(command(line)[1])["trials"]]
+    assert (trained, scores) == (["dense", "tt", "tt"], [1, 1 / 3])
+    assert not list(Path().rglob(".draft-*"))
 
 
 def test_a_dense_model_can_win_a_forecast(command, rng):

@@ -1,5 +1,6 @@
 import contextlib
 import csv
+import errno
 import json
 import math
 import os
@@ -17,7 +18,7 @@ from keras_ttrnn.backend.compat import BackendError, keras
 from keras_ttrnn.output import files
 from keras_ttrnn.speaker.hypermodel import EncoderHyperModel
 from tests.oracle import assert_close, keras_3_only, tensorflow_only
-from tests.processes import started
+from tests.processes import files_of_at_most, started
 from tests.search.toy import Toy, run
 from tests.speaker.voices import corpus
 
@@ -42,6 +43,33 @@ def test_each_point_is_tried_once_and_the_lowest_wins(tuner, tmp_path):
         rows = {row["rank"]: row for row in csv.DictReader(file)}
     assert (rows["2"]["score"], rows["5"]["score"], rows["5"]["note"]) == ("", "4.0", "'=1+1")
     assert (tmp_path / "p/pareto.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_full_disk_fails_no_trial(tmp_path):
+    class Large(Toy):
+        def build(self, hp):
+            return keras.Sequential([*super().build(hp).layers, keras.layers.Dense(999)])
+
+        def fit(self, hp, model, **options):
+            model.build((None, 16))
+            return super().fit(hp, model, **options)
+
+    with files_of_at_most(30_000), pytest.raises(OSError, match="Make room"):
+        run(tmp_path, Large(ranks=[1, 2]))
+    assert sorted(row["score"] for row in run(tmp_path, Large(ranks=[1, 2])).trials) == [1, 4]
+
+
+def test_a_disk_that_fills_as_the_score_is_saved_prints_no_traceback(tmp_path, monkeypatch, capsys):
+    def write_json(path, content, write=files.write_json):
+        if toy.fitted and Path(path).name == "trial.json":
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        write(path, content)
+
+    toy = Toy()
+    monkeypatch.setattr(files, "write_json", write_json)
+    with pytest.raises(OSError, match="Make room"):
+        run(tmp_path, toy)
+    assert "Traceback" not in capsys.readouterr().err
 
 
 def test_a_stopped_search_resumes_and_a_changed_one_is_refused(tmp_path):

@@ -9,6 +9,7 @@ from keras_ttrnn.backend.compat import KERAS_VERSION, keras
 from keras_ttrnn.models.training import DivergedError
 from keras_ttrnn.output import files, progress
 from keras_ttrnn.search import oracle as safely
+from keras_ttrnn.search import saving
 from keras_ttrnn.search.memory import released
 from keras_ttrnn.search.report import Row
 from keras_ttrnn.search.settings import Settings
@@ -92,8 +93,9 @@ class Tuner(kt.Tuner):
 
     def run_trial(self, trial: Any, **_: Any) -> dict[str, float]:
         weights = Path(self.get_trial_dir(trial.trial_id), _WEIGHTS)
-        title = f"trial {int(trial.trial_id)}"
-        return self._train(title, trial, self.hypermodel.candidate(trial.hyperparameters), weights)
+        candidate = self.hypermodel.candidate(trial.hyperparameters)
+        with saving.stopping_if_full(self.project_dir):
+            return self._train(f"trial {int(trial.trial_id)}", trial, candidate, weights)
 
     def load_model(self, trial: Any) -> keras.Model:
         model = self.hypermodel.build(trial.hyperparameters)
@@ -129,7 +131,7 @@ class Tuner(kt.Tuner):
             step = keras.callbacks.LambdaCallback(on_epoch_end=lambda *_: bar.advance())
             metrics = hypermodel.fit(trial.hyperparameters, model, [step])
             if weights is not None:
-                model.save_weights(str(weights))
+                saving.save_weights(model, weights)
             score = hypermodel.task.metric.form.format(*metrics.values())
             bar.note(f"{model.count_params():,} parameters, validation {score}")
             if weights is not None and (cost := hypermodel.cost_of(model)):
