@@ -20,7 +20,7 @@ from keras_ttrnn.output import progress
 from keras_ttrnn.tasks.baselines import Baseline
 from keras_ttrnn.tasks.model.architecture import Architecture
 from keras_ttrnn.tasks.model.permutation import PERMUTATION_SEED, PermuteSteps
-from keras_ttrnn.tasks.model.readings import FillGaps, Standardise
+from keras_ttrnn.tasks.model.readings import ENDS_MASK, FillGaps, Standardise
 from keras_ttrnn.tasks.model.scaling import MAX_DEVIATIONS, Scale
 from keras_ttrnn.tt.designs import Design, Matrices
 
@@ -173,13 +173,16 @@ class Task(ABC):
 
     def recurrent(self, architecture: Architecture) -> Layers:
         kind, design = LAYERS[architecture.cell], architecture.design
+        is_padded = self.schema.shape[0] is None
         layer = (kind if design else kind.twin)(
             architecture.units,
             return_sequences=self.schema.target.is_per_step or architecture.pools,
+            name=f"{ENDS_MASK}{architecture.cell}" if is_padded else None,
             **(design.arguments() if design else {}),
         )
+        pooling = keras.layers.GlobalMaxPooling1D(name=f"{ENDS_MASK}maximum" if is_padded else None)
         # A masked step repeats the output before it, so padding never changes a maximum.
-        return [layer, keras.layers.GlobalMaxPooling1D()] if architecture.pools else [layer]
+        return [layer, pooling] if architecture.pools else [layer]
 
     def check_reading(self, reading: str) -> None:
         is_image = isinstance(self.schema.source, Arrays) and not self.schema.target.is_per_step

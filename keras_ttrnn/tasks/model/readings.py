@@ -1,5 +1,6 @@
 """The layers that let a model take a table's own numbers, and answer in them."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +14,10 @@ from keras_ttrnn.graph.nodes import Constant, Function, Reduction, Signal, State
 from keras_ttrnn.layers import arguments
 
 _LONGEST_GAP = 2**17  # More than the rows in any example.
+
+# The names of Keras's own layers that take the mask of `Standardise` start with this. Keras 3.16
+# warns that they do not pass it on, but in a task's model no later layer needs it.
+ENDS_MASK = "ttrnn_masked_"
 
 
 @register
@@ -85,6 +90,8 @@ class Standardise(keras.layers.Layer):
         given = {"centre": centre, "spread": spread, "reach": reach, "changes": changes}
         self._sizes = {name: tuple(np.asarray(values).tolist()) for name, values in given.items()}
         self.masks = self.supports_masking = bool(masks)
+        if masks:  # Here, so that it also holds for a model that Keras itself loads.
+            warnings.filterwarnings("ignore", rf"Layer '{ENDS_MASK}\w+' .* input with a mask")
         # For exporters.
         self.looks_back, self.mask_value = bool(self._sizes["changes"]), np.nan if masks else None
 

@@ -1,3 +1,4 @@
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -109,3 +110,16 @@ def test_a_saved_convolution_of_format_1_gives_what_it_gave():
     assert_close(model(x), np.loadtxt(path.with_suffix(".txt")))
     stream = stream_of(model)
     assert (bool(stream.weights), stream.detector.words) == (True, (1, 2))
+
+
+@pytest.mark.parametrize("pools", [False, True])
+def test_keras_does_not_warn_of_our_masks_but_still_does_of_a_user_s(pools, tmp_path, rng):
+    data = of_kind("groups", rng, tmp_path)
+    described(data, rng, pools=pools).save(tmp_path / "m.keras")
+    x = data.train.x[np.arange(4)]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*mask")
+        keras.models.load_model(tmp_path / "m.keras")(x)
+        if IS_KERAS_3:
+            with pytest.raises(UserWarning, match="destroy the mask"):
+                keras.layers.GlobalMaxPooling1D()(keras.layers.Masking()(x))
