@@ -14,8 +14,14 @@ from typing import Any
 
 from keras_ttrnn.c import cache
 
-_FLAGS = ("-std=c99", "-ffp-contract=fast", "-fPIC", "-shared")
+_FLAGS = ("-std=c99", "-fno-fast-math", "-ffp-contract=fast", "-fPIC", "-shared")
 _TUNINGS = ("-march=native -mprefer-vector-width=512", "-march=native", "-mcpu=native", "")
+_PROBE = """
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+float probe(float x) { return expf(x); }
+"""
 
 
 class CompilerError(OSError):
@@ -23,12 +29,16 @@ class CompilerError(OSError):
 
 
 def find() -> tuple[str, ...] | None:
-    """Return the command in `CC`, or else the first of the usual ones that is installed."""
-    text = os.environ.get("CC", "")
-    # On Windows a backslash parts folders, and escapes nothing.
-    named = [text] if shutil.which(text) else shlex.split(text.replace("\\", "\\\\"))
-    commands = [named] if named else [["cc"], ["gcc"], ["clang"]]
-    return next((tuple(command) for command in commands if shutil.which(command[0])), None)
+    """Return the command in `CC`, or else the first usual one, if it builds for this machine."""
+    return next((command for command in _installed() if not _fault(command)), None)
+
+
+def why_none() -> str:
+    """Say why `find` returns None."""
+    if not (installed := _installed()):
+        return "no C compiler was found"
+    command = installed[0]
+    return f"no C compiler was found that works. {command[0]!r} {_fault(command)}"
 
 
 def macros() -> str:
@@ -44,7 +54,17 @@ def load(
     opener: Callable[[str], Any] = ctypes.CDLL,
 ) -> Any:
     """Return `source` as a library. `headers` has the text of each that it includes by name."""
-    compiler = _found()
+    return _load(_found(), source, headers, caches, flags, opener)
+
+
+def _load(
+    compiler: tuple[str, ...],
+    source: str,
+    headers: Mapping[str, str],
+    caches: bool,
+    flags: Sequence[str],
+    opener: Callable[[str], Any],
+) -> Any:
     tuning, machine = _tuning(compiler)
     command = [*compiler, *_FLAGS, *tuning]
     if "__MINGW64__" in machine and "__clang__" not in machine:
@@ -65,11 +85,31 @@ def load(
         return opener(str(library))
 
 
+def _installed() -> list[tuple[str, ...]]:
+    text = os.environ.get("CC", "")
+    # On Windows a backslash parts folders, and escapes nothing.
+    named = [text] if shutil.which(text) else shlex.split(text.replace("\\", "\\\\"))
+    commands = [named] if named else [["cc"], ["gcc"], ["clang"]]
+    return [tuple(command) for command in commands if shutil.which(command[0])]
+
+
+@functools.cache
+def _fault(compiler: tuple[str, ...]) -> str | None:
+    """Build and load a tiny library. A cross compiler fails this, as does one with no C library."""
+    try:
+        _load(compiler, _PROBE, {}, False, (), lambda path: ctypes.CDLL(path).probe)
+    except (OSError, AttributeError) as error:
+        cause = " ".join(str(error).split()).rstrip(".")
+        return f"cannot build a library for this machine ({cause})"
+    return None
+
+
 def _found() -> tuple[str, ...]:
     if not (compiler := find()):
+        cause = why_none()
         raise CompilerError(
-            "No C compiler was found. Install gcc or clang (Debian and Ubuntu: apt install gcc; "
-            "macOS: xcode-select --install), or name yours in the environment variable CC."
+            f"{cause[0].upper()}{cause[1:]}. Install gcc or clang (Debian and Ubuntu: apt install "
+            "gcc; macOS: xcode-select --install), or name yours in the environment variable CC."
         )
     return compiler
 

@@ -83,7 +83,7 @@ def test_a_record_takes_a_share_of_the_memory(container, expected, tmp_path, mon
 
 @pytest.mark.skipif(not shutil.which(MINGW), reason="needs MinGW")
 def test_both_passes_compile_for_windows(monkeypatch):
-    monkeypatch.setenv("CC", MINGW)
+    monkeypatch.setattr(c_compiler, "find", lambda: (MINGW,))  # Its builds do not load here.
     built, load = [], c_compiler.load
 
     def kept(path):

@@ -146,7 +146,8 @@ def test_where_it_cannot_serve(arguments, options, reason, data, set_engine, pas
 
 
 @pytest.mark.parametrize(
-    ("command", "reason"), [("no-such-cc", "No C compiler"), ("false", "failed")]
+    ("command", "reason"),
+    [("no-such-cc", "No C compiler"), ("false", "failed"), ("arm-none-eabi-gcc", "No C compiler")],
 )
 def test_without_a_compiler_that_works(command, reason, data, set_engine, passes, monkeypatch):
     monkeypatch.setenv("CC", command)
