@@ -1,10 +1,14 @@
 """The frames that a model of recordings takes."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from keras_ttrnn.audio.decoding import AudioError, PathLike, read_blocks
+from keras_ttrnn.audio.decoding import AudioError, PathLike, Samples, read_blocks
 from keras_ttrnn.audio.mel import POWER_FLOOR, Analysis, Frames, spectra
 from keras_ttrnn.audio.settings import ANALYSIS, Settings, analysis_from
+
+_LOUDEST = 16  # Times full scale. A float recording may overshoot, but hardly by 24 dB.
 
 
 def log_mels(path: PathLike, front_end: Settings | None = None) -> Frames:
@@ -25,15 +29,26 @@ def log_mels(path: PathLike, front_end: Settings | None = None) -> Frames:
             two, and each column is divided by its sum times the width of a bin in Hz.
 
     Raises:
-        ValueError: If the file is unreadable, cut short, under 0.1 s or over 3 hours long.
+        ValueError: If the file is unreadable, cut short, under 0.1 s or over 3 hours long, or holds
+            floats of over 16 times full scale.
     """
     return frames_of(path, ANALYSIS if front_end is None else analysis_from(front_end))
 
 
 def frames_of(path: PathLike, analysis: Analysis) -> Frames:
-    with np.errstate(over="ignore", invalid="ignore"):
-        blocks = read_blocks(path, analysis.rate)
-        mels = np.concatenate([mels for mels, _ in spectra(blocks, analysis)])
-    if not np.isfinite(mels).all():
-        raise AudioError(path, "holds samples too large to be sound")
+    mels = np.concatenate(
+        [mels for mels, _ in spectra(sound_blocks(path, analysis.rate), analysis)]
+    )
     return np.asarray(np.log(mels + POWER_FLOOR))
+
+
+def sound_blocks(path: PathLike, rate: int) -> Iterator[Samples]:
+    """Yield a file's samples for a model that hears their level, and so needs full scale at 1."""
+    for block in read_blocks(path, rate):
+        if not (peak := np.abs(block).max(initial=0)) <= _LOUDEST:
+            raise AudioError(
+                path,
+                f"holds samples too large to be sound: floats that reach {peak:.5g}, where full "
+                "scale is 1. If they were 16-bit integers, divide them by 32768",
+            )
+        yield block

@@ -12,7 +12,7 @@ from keras_ttrnn.compression.goal import Goal
 from keras_ttrnn.compression.preparing.sources import examples_of
 from keras_ttrnn.export.c.budget import Limits
 from keras_ttrnn.export.lowering.walk import lower
-from keras_ttrnn.export.onnx.exporting import export_onnx
+from keras_ttrnn.export.onnx.exporting import export_onnx, is_ours
 from keras_ttrnn.importing.opening import is_onnx, opened
 from keras_ttrnn.models.loading import load_model
 from keras_ttrnn.output import files
@@ -25,6 +25,7 @@ def run(options: argparse.Namespace) -> Result:
     if path.suffix != ".keras" and not is_onnx(path):
         path /= f"{options.model.stem}_tt{'.onnx' if is_imported else '.keras'}"
     if is_onnx(path):
+        files.refuse_replacing(path, is_ours)
         lower(model)  # It names a layer that cannot be written, before any work is done.
     for source in filter(None, (options.model, options.data)):
         files.refuse_overwriting(source, path)

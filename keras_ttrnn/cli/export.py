@@ -67,7 +67,8 @@ def _c_result(report: CReport, options: argparse.Namespace) -> Result:
         work = f"{report.instructions:,} instructions a step"
         work += f", and {frame:,} for the front end" if frame else ""
         sizes = f"{flash:,} bytes of flash, {ram:,} of RAM"
-        lines += [f"On a {report.device}: about {sizes} and {work}."]
+        whole = ", in total with the front end" if frame else ""
+        lines += [f"On a {report.device}{whole}: about {sizes} and {work}."]
     else:
         sizes = f"{flash / 1000:,.1f} KB of constants, {ram / 1000:,.1f} KB of state and scratch"
         lines += [f"{sizes}. The code comes on top; --device counts it."]

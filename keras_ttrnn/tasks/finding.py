@@ -14,6 +14,7 @@ from rich.table import Table
 from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.data.metrics import ACCURACY
+from keras_ttrnn.export.c.costs import Cost
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.output import files, plotting, tables
 from keras_ttrnn.output.report import Report, engine_lines
@@ -194,12 +195,14 @@ def _finding(tuner: Tuner, folder: Path | None) -> "Finding":
     )
     data, limits = hypermodel.data, hypermodel.limits
     notes = judging.judge(model, data, hypermodel.false_alarms) if data.schema.is_stream else []
+    total = None
     if limits:
         cost = limits.cost_of(model, hypermodel.examples)  # Its trial may have had no device.
         row |= {name: getattr(cost, name) for name in COSTS}
         notes.append(f"In integers it takes {limits.in_words(cost)}.")
+        total = cost.with_front_end
     test = Evaluation(hypermodel.task, model, hypermodel.baselines, data.test)
-    return Finding(data, trials, test, folder, notes)
+    return Finding(data, trials, test, folder, notes, total)
 
 
 @dataclass(repr=False)
@@ -212,6 +215,8 @@ class Finding(Report):
     """The winner on the test set."""
     _folder: Path | None
     _notes: list[str]
+    with_front_end: Cost | None = None
+    """For recordings and a `device`: the winner's `flash_bytes` and `ram_bytes` with `audio`."""
 
     def __post_init__(self) -> None:
         self.model: keras.Model = self._search.model
@@ -256,9 +261,11 @@ class Finding(Report):
 
     def as_json(self) -> dict[str, Any]:
         test, no_trains = self.test.as_json(), dict.fromkeys(("cores", "rank", "layout"))
+        total = self.with_front_end
         return {
             "trials": [no_trains | row for row in self.trials],
             "best": no_trains | self.best,
+            "with_front_end": total and {name: getattr(total, name) for name in COSTS},
             "dense": self._search.dense,
             "code": self._search.code,
             "engines": self.engines,

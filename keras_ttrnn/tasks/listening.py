@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from rich.table import Table
 
-from keras_ttrnn.audio.decoding import read_blocks
+from keras_ttrnn.audio.clips import sound_blocks
 from keras_ttrnn.c import compiler
 from keras_ttrnn.data.stored_schema import stream_of
 from keras_ttrnn.export.c import program
+from keras_ttrnn.export.c.exporting import checked
 from keras_ttrnn.export.c.lowered import Lowered
 from keras_ttrnn.output import plotting, tables
 from keras_ttrnn.output.report import Report
@@ -55,6 +56,7 @@ def listen(
         file: An audio file of up to three hours.
         threshold: The probability at which a word counts. Default: the one chosen in training.
         integer, data: As for `export_c`, to hear what a chip with no floating point would.
+            They are checked as that export is.
     """
     stored = open_model(model)
     schema, stream = stored.task.schema, stream_of(stored.model)
@@ -69,10 +71,13 @@ def listen(
         if not 0 < threshold <= 1:
             raise ValueError(f"`threshold` must be above 0, and 1 at most. Received: {threshold!r}")
         stream = replace(stream, detector=replace(stream.detector, threshold=float(threshold)))
-    blocks = read_blocks(file, schema.front_end.rate)
+    blocks = sound_blocks(file, schema.front_end.rate)
     first = next(blocks)  # So that a bad file is named before the compiler runs.
-    numbers = Lowered.of(stored.model, data, is_for_a_chip=integer).numbers(integer)
-    written = program.write(numbers, "model", audio=schema.front_end, stream=stream)
+    lowered = Lowered.of(stored.model, data, is_for_a_chip=integer)
+    written = program.write(
+        lowered.numbers(integer), "model", audio=schema.front_end, stream=stream
+    )
+    notes = list(checked(lowered, written)[1]) if integer else []
     library = compiler.load(written.source + _CALLER, {"model.h": written.header}, caches=True)
     state = (ctypes.c_int64 * math.ceil(library.state_size() / 8))()
     library.model_reset(state)
@@ -88,7 +93,7 @@ def listen(
                 time = position / schema.front_end.rate
                 events.append({"time": round(time, 3), "class": schema.target.classes[heard.value]})
     assert stream.detector
-    notes = [] if stream.is_endless else [stream.sentence()]
+    notes += [] if stream.is_endless else [stream.sentence()]
     return Listening(events, position / schema.front_end.rate, stream.detector.threshold, notes)
 
 

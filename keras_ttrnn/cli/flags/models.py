@@ -151,7 +151,7 @@ def export(parser: ArgumentParser) -> None:
     add("--integer", action="store_true", help="C: use no floating point. It needs --data")
     add("--device", choices=devices.NAMES, help="C: estimate flash, RAM and instructions for it")
     add("--audio", action="store_true", help="C: add the log mel front end")
-    _add_front_end_flag(parser, "for --audio, if the model does not know its own")
+    _add_front_end_flag(parser, "--audio needs it if the model does not know its own")
     add("--streaming", action="store_true", help="ONNX, LiteRT: one step at a time, with state")
     add("--batch-size", type=integer(), help="LiteRT: sequences that the file takes at once (1)")
     add("--steps", type=integer(), help="LiteRT: fix a length that the model leaves open")

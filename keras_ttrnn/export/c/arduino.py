@@ -1,34 +1,48 @@
 """Lay a program out as an Arduino library, which PlatformIO reads too."""
 
+from typing import NamedTuple
+
 from keras_ttrnn.c import syntax
 from keras_ttrnn.export.c.program import Program
 from keras_ttrnn.graph.clocks import Clock
 from keras_ttrnn.version import __version__
 
 _FRAMES_A_SECOND = 50
+# The specification requires a page to visit. A new library has none, but its format has.
+_URL = "https://docs.arduino.cc/arduino-cli/library-specification"
 
 
-def library(program: Program) -> dict[str, str]:
-    """Return the text of each file, by its path within the library's folder."""
-    stem, name = program.api.stem, program.api.prefix
+class Template(NamedTuple):
+    """A file that is the user's to edit. `released` is its text as the first release wrote it."""
+
+    text: str
+    released: str
+
+
+def templates(program: Program) -> dict[str, Template]:
+    """Return the files that go with the C in `src`, by their paths within the library's folder."""
+    example, sketch = f"{program.api.prefix}_example", _sketch(program)
+    properties = _properties(program, __version__, _URL), _properties(program, "0.1.0", "")
+    return {
+        "library.properties": Template(*properties),
+        f"examples/{example}/{example}.ino": Template(sketch, sketch),
+    }
+
+
+def _properties(program: Program, version: str, url: str) -> str:
     properties = {
-        "name": name,
+        "name": program.api.prefix,
         "version": "1.0.0",
-        "author": f"keras-ttrnn {__version__}",
-        "maintainer": f"keras-ttrnn {__version__}",
+        "author": f"keras-ttrnn {version}",
+        "maintainer": f"keras-ttrnn {version}",
         "sentence": "A trained recurrent model, in plain C.",
         "paragraph": "It needs a 32-bit board, and uses no heap.",
         "category": "Data Processing",
-        "url": "",
+        "url": url,
         "architectures": "*",
-        "includes": f"{stem}.h",
+        "includes": f"{program.api.stem}.h",
     }
-    return {
-        f"src/{stem}.h": program.header,
-        f"src/{stem}.c": program.source,
-        "library.properties": "".join(f"{key}={value}\n" for key, value in properties.items()),
-        f"examples/{name}_example/{name}_example.ino": _sketch(program),
-    }
+    return "".join(f"{key}={value}\n" for key, value in properties.items())
 
 
 def _steps(clock: Clock) -> int:

@@ -1,6 +1,5 @@
 """Find out which front end made the frames that a model was trained on."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -15,18 +14,24 @@ from keras_ttrnn.graph.nodes import Type
 from keras_ttrnn.graph.schedule import Graph
 
 _WIDEST_SPREAD = 30
+_STEADY = 0.5  # Of the training frames' spread. Noise has less, and a clip of a word has more.
 _STATE_IT = (
-    "If its frames are natural logarithms of mel power, as `tasks.log_mels` gives them, state how "
-    "they were made with --front-end."
+    "If it was trained on frames from `tasks.log_mels`, state their settings with --front-end, or "
+    "`--front-end default` (in Python, `front_end={}`). Any other frames need your own front end."
 )
+
+
+def known_front_end(model: Any) -> FrontEnd | None:
+    """Return the one that the model holds."""
+    schema = schema_of(model)
+    return speech_settings(model) or (schema.front_end if schema else None)
 
 
 def front_end_of(
     model: Any, graph: Graph, stated: Settings | None, examples: Examples | None
 ) -> FrontEnd:
-    """A wrong one gives plausible answers, so it must be known, stated or at least fit."""
-    schema = schema_of(model)
-    known = speech_settings(model) or (schema and schema.front_end)
+    """A wrong one gives plausible answers, so it must be known, or else be stated and fit."""
+    known = known_front_end(model)
     audio = known or (ANALYSIS if stated is None else analysis_from(stated))
     if known and stated is not None and analysis_from(stated) != analysis_of(known):
         raise ValueError("The model holds its own front end, which differs from --front-end.")
@@ -39,8 +44,9 @@ def front_end_of(
         )
     if known:
         return known
-    if schema and stated is None:
-        raise ValueError(f"The model was not trained on audio, so it has no front end. {_STATE_IT}")
+    if stated is None:
+        cause = "was not trained on audio" if schema_of(model) else "does not name its front end"
+        raise ValueError(f"The model {cause}, and a wrong front end gives nonsense. {_STATE_IT}")
     centre, spread = working_range(model, graph.input.size)
     if examples:
         centre = np.nanmean(examples.sample[0])
@@ -49,7 +55,20 @@ def front_end_of(
             f"The model takes frames of about {np.mean(centre):.3g} ± {np.mean(spread):.3g}, and "
             f"the front end's log mels lie between {LEVELS[0]} and {LEVELS[1]}. Train it on those."
         )
-    if stated is None:
-        message = "The model does not name its front end, so it gets that of `tasks.log_mels`."
-        warnings.warn(f"{message} State --front-end to be sure.", stacklevel=3)
     return audio
+
+
+def refuse_silence(model: Any, examples: Examples | None) -> None:
+    """Integers calibrated on silence agree with Keras on that silence, and saturate on words."""
+    if not (examples and (schema := schema_of(model)) and schema.front_end):
+        return
+    bands = schema.front_end.bands
+    frames = np.concatenate([np.reshape(x, (-1, bands)) for x in examples.sample])
+    centre, spread = working_range(model, bands)
+    is_steady = np.mean(np.nanstd(frames, 0) / spread) < _STEADY
+    loudest = np.mean((np.nanmax(frames, 0) - centre) / spread)  # Words reach two spreads or so.
+    if loudest < (1 if is_steady else 0):
+        raise ValueError(
+            "`data` (--data) holds only silence or faint sounds, so integers calibrated on it "
+            "would lose words. Give recordings like those that the model is to hear."
+        )

@@ -1,7 +1,7 @@
 """A budget in a device's own terms, and what a model takes of it as C in integers."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +10,7 @@ from keras_ttrnn.c import devices
 from keras_ttrnn.data.stored_schema import schema_of
 from keras_ttrnn.data.stream import Detector, Stream
 from keras_ttrnn.export.c import costs, program
+from keras_ttrnn.export.c.audio import known_front_end
 from keras_ttrnn.export.c.costs import Cost
 from keras_ttrnn.export.c.lowered import Lowered
 from keras_ttrnn.export.examples import Examples
@@ -59,7 +60,13 @@ class Limits:
 
     def in_words(self, cost: Cost) -> str:
         flash, ram, instructions = (f"{n:,} {_UNITS[name]}" for name, n in _used(cost).items())
-        return f"{flash}, {ram} and {instructions} on a {self.device}"
+        words = f"{flash}, {ram} and {instructions} on a {self.device}"
+        if total := cost.with_front_end:
+            words += (
+                f". With the front end that `export --audio` adds, which no limit counts, the "
+                f"total is {total.flash_bytes:,} bytes of flash and {total.ram_bytes:,} of RAM"
+            )
+        return words
 
     def cost_of(self, model: Any, examples: Examples, carry: Carry | None = None) -> Cost:
         integers = Lowered.of(model, examples, carry, is_for_a_chip=True).numbers(integer=True)
@@ -68,8 +75,13 @@ class Limits:
         if schema and schema.is_stream and schema.front_end:  # It is to get a detector.
             words = tuple(range(len(schema.target.classes)))
             stream = Stream(0, 0, None, Detector(words, 1, hold=1, rest=1, false_alarms=1))
-        written = program.write(integers, "model", stream=stream)
-        return costs.of_program(written, devices.named(self.device))
+        device = devices.named(self.device)
+        cost = costs.of_program(program.write(integers, "model", stream=stream), device)
+        audio = known_front_end(model)
+        if audio is None or len(model.inputs) > 1:
+            return cost
+        whole = program.write(integers, "model", audio=audio, stream=stream)
+        return replace(cost, with_front_end=costs.of_program(whole, device))
 
 
 def with_random_weights(model: Any) -> Any:

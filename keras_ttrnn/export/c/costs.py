@@ -10,12 +10,17 @@ from keras_ttrnn.export.c.program import Program
 
 @dataclass(frozen=True)
 class Cost:
-    """The fields of `CReport` that have these names."""
+    """The fields of `CReport` that have these names.
+
+    Attributes:
+        with_front_end: For a model of audio that is costed alone, what `export --audio` takes.
+    """
 
     flash_bytes: int
     ram_bytes: int
     instructions: int | None = None
     front_end_instructions: int | None = None
+    with_front_end: "Cost | None" = None
 
 
 def of_program(program: Program, device: Device | None) -> Cost:

@@ -1,6 +1,7 @@
 """`export_c` and `native`."""
 
 import contextlib
+import functools
 import os
 import warnings
 from collections.abc import Callable, Mapping
@@ -11,8 +12,8 @@ from typing import Any
 from keras_ttrnn.c import compiler, devices
 from keras_ttrnn.data.stored_schema import schema_of, stream_of
 from keras_ttrnn.export.c import arduino as sketches
-from keras_ttrnn.export.c import costs, program
-from keras_ttrnn.export.c.audio import front_end_of
+from keras_ttrnn.export.c import costs, program, stamps
+from keras_ttrnn.export.c.audio import front_end_of, refuse_silence
 from keras_ttrnn.export.c.lowered import Lowered, in_float64
 from keras_ttrnn.export.c.running import MAX_STACK_BYTES, Runner
 from keras_ttrnn.export.checking import Reference, Verdict
@@ -29,8 +30,8 @@ class CReport:
     """What `export_c` wrote.
 
     Attributes:
-        flash_bytes: For a `device`: all that the files add to a program, built with gcc's `-O2`.
-            Without one, their constants alone.
+        flash_bytes: For a `device`: all that the files add to a program, any front end included,
+            built with gcc's `-O2`. Without one, their constants alone.
         ram_bytes: For a `device`: the state and the stack. Without one, their arrays alone. If the
             model does not stream, it is an upper bound.
         max_error: The largest difference from Keras on one batch. None if nothing was compiled.
@@ -39,7 +40,7 @@ class CReport:
         front_end_instructions: Likewise, those that make one frame.
         is_endless: Whether the model is known never to need a reset.
         score: On `data`, if that has targets.
-        notes: Sentences on resets, or on a large error.
+        notes: Sentences on resets, on a large error, or on files that were kept.
         delay: The frames after the first that a stream waits for, before its output has a step.
     """
 
@@ -75,8 +76,11 @@ def export_c(
 
     They include only `<math.h>`, `<stdint.h>` and `<string.h>`, and compile as C++ too. The export
     compiles them with `$CC`, cc, gcc or clang, and writes nothing if the result is wrong. With no
-    compiler it warns. For a model from `find` or `compare`, the header also names the features and
-    the classes in order, and gives the window.
+    compiler that builds for this machine, it warns. For a model from `find` or `compare`, the
+    header also names the features and the classes in order, and gives the window.
+
+    It refuses to replace a header or source file that it did not write, or that was edited since.
+    An Arduino library's edited sketch or `library.properties` is kept, with a note.
 
     Args:
         path: The files without their endings, as "firmware/kws". Its last part starts every name.
@@ -92,7 +96,8 @@ def export_c(
             It needs `data`, and only `<stdint.h>`.
         device: "cortex-m0plus", "cortex-m4" or "rv32imc", for the report's costs. Integers are
             the same on all three, and default to the first.
-        front_end: For `audio`, if the model does not know its own: the settings that `find` takes.
+        front_end: The settings that `find` takes, or `{}` for the defaults. `audio` needs them if
+            the model does not know its own.
         arduino: Make `path` the folder of an Arduino library, with an example sketch.
         carry: For a model of one step: the input that each of some outputs feeds, by name. Those
             then lie in the C state, and one call of the model is one `step`. `data` has the other
@@ -110,15 +115,17 @@ def export_c(
     reference, stream = Reference.of(model, graph, examples, carry), stream_of(model)
     schema = schema_of(model) if graph.has_one_of_each and not carry else None
     written = program.write(lowered.numbers(integer), stem, bool(quantize), sound, schema, stream)
-    files.prepare_folder(folder)
+    if integer:
+        refuse_silence(model, examples)
+    texts, kept = _files(folder, written, arduino, data)
     verdict = None
     if not compiler.find() or written.stack_bytes > MAX_STACK_BYTES:
-        cause = "it needs too much stack" if compiler.find() else "no C compiler was found"
+        cause = "it needs too much stack" if compiler.find() else compiler.why_none()
         warnings.warn(f"The C was not compiled or checked against Keras: {cause}.", stacklevel=2)
     else:
         verdict = _judged(Runner(written), graph, written.integers, reference, bool(quantize))
-    texts = {f"{stem}.h": written.header, f"{stem}.c": written.source}
-    header, source, *_ = _write(folder, sketches.library(written) if arduino else texts, data)
+    _write(texts)
+    header, source, *_ = texts
     cost = costs.of_program(written, chip)
     return CReport(
         header,
@@ -132,7 +139,7 @@ def export_c(
         cost.front_end_instructions,
         bool(graph.window or (stream and stream.is_endless)),
         verdict and verdict.score,
-        (*(verdict.notes if verdict else ()), *([stream.sentence()] if stream else ())),
+        (*(verdict.notes if verdict else ()), *([stream.sentence()] if stream else ()), *kept),
         written.delay,
     )
 
@@ -157,17 +164,25 @@ def native(
         each lane of a vector. The first such batch compiles that code.
 
     Raises:
-        OSError: If there is no C compiler.
+        OSError: If no C compiler builds for this machine.
     """
     lowered = Lowered.of(model, data, carry, is_for_a_chip=integer)
-    graph = lowered.graph
-    reference = Reference.of(lowered.model, graph, lowered.examples, carry)
-    written = program.write(lowered.numbers(integer), "model")
-    run = Runner(written, is_for_speed=True)
-    reference.examples = None  # No score is asked for.
-    for note in _judged(run, graph, written.integers, reference).notes:
+    run, notes = checked(lowered, program.write(lowered.numbers(integer), "model"), carry)
+    for note in notes:
         warnings.warn(note, stacklevel=2)
     return run
+
+
+def checked(
+    lowered: Lowered, written: program.Program, carry: Mapping[str, str] | None = None
+) -> tuple[Runner, tuple[str, ...]]:
+    """Compile a program to run here, refuse it if `export_c` would, and return any warnings."""
+    if written.integers:
+        refuse_silence(lowered.model, lowered.examples)
+    reference = Reference.of(lowered.model, lowered.graph, lowered.examples, carry)
+    reference.examples = None  # No score is asked for.
+    run = Runner(written, is_for_speed=True)
+    return run, _judged(run, lowered.graph, written.integers, reference).notes
 
 
 def compiled(model: Any, data: Any = None, carry: Mapping[str, str] | None = None) -> Runner:
@@ -208,13 +223,29 @@ def _judged(
     return reference.judge_quantised(run, as_given(steps, given))
 
 
-def _write(folder: Path, texts: Mapping[str, str], data: Any) -> list[Path]:
-    """Write all of the files, or none."""
-    paths = [folder / name for name in texts]
-    if taken := [path for path in paths if path.is_dir()]:
+def _files(
+    folder: Path, written: program.Program, arduino: bool, data: Any
+) -> tuple[dict[Path, str], list[str]]:
+    """Return the text of each file to write, and a note on each edited one that is to be kept."""
+    code, stem = folder / "src" if arduino else folder, written.api.stem
+    texts, notes = {code / f"{stem}.h": written.header, code / f"{stem}.c": written.source}, []
+    for path in texts:
+        files.refuse_replacing(path, stamps.is_unedited)
+    for name, (text, released) in sketches.templates(written).items() if arduino else ():
+        is_ours = functools.partial(stamps.is_unedited, released=released)
+        if files.may_replace(path := folder / name, is_ours):
+            texts[path] = text
+        else:
+            notes.append(f"Kept {str(path)!r}, which may hold your edits. Delete it for a new one.")
+    if taken := [path for path in texts if path.is_dir()]:
         raise ValueError(f"Cannot write {str(taken[0])!r}: it is a folder.")
-    files.prepare(paths, inputs=[data])
+    files.prepare(texts, inputs=[data])
+    return texts, notes
+
+
+def _write(texts: Mapping[Path, str]) -> None:
+    """Write all of the files, or none."""
     with contextlib.ExitStack() as stack:
-        for path, text in zip(paths, texts.values(), strict=True):
-            stack.enter_context(files.replacing(path)).write_text(text, "utf-8")
-    return paths
+        for path, text in texts.items():
+            draft = stack.enter_context(files.replacing(path))
+            draft.write_text(stamps.stamped(path, text), "utf-8")

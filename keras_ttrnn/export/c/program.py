@@ -7,13 +7,13 @@ from keras_ttrnn.c.integers import IntegerLibrary
 from keras_ttrnn.c.library import Library
 from keras_ttrnn.data.schema import Schema
 from keras_ttrnn.data.stream import Stream
-from keras_ttrnn.export.c import detector, front_end, naming, streaming, whole, windowed
+from keras_ttrnn.export.c import detector, fast_math, front_end, naming, streaming, whole, windowed
 from keras_ttrnn.export.c.interface import Code, Interface, Parameter
 from keras_ttrnn.graph import streams
 from keras_ttrnn.graph.integers.quantising import Quantised
 from keras_ttrnn.graph.schedule import Graph
 
-_NOTICE = "/* Written by keras-ttrnn. It uses no heap, and no global that changes. */"
+_NOTICE = "/* It uses no heap, and no global that changes. */"
 _NO_AVR = """\
 #ifdef __AVR__
 #error "An AVR copies constants to RAM, and its int has 16 bits. This needs a 32-bit processor."
@@ -90,6 +90,7 @@ def write(
     parts[0].pieces["int8"] = is_int8 and not integers
     functions = [function for part in parts for function in part.functions]
     includes = [f'#include "{stem}.h"', "\n".join(f"#include <{x}>" for x in library.includes)]
+    includes.insert(0, "" if integers else fast_math.guard(graph, functions))
     names = [*naming.declarations(api, schema, integers), *naming.delays(api, by_step)]
     header = _header(graph, api, parts, names, naming.about_resets(graph, stream))
     source = _paragraphs(_NOTICE, *includes, _NO_AVR, *library.definitions(functions), *functions)

@@ -12,7 +12,7 @@ from keras_ttrnn.backend.compat import input_structure, tensorflow
 from keras_ttrnn.backend.internals import has_inferred_input
 from keras_ttrnn.export.checking import Reference
 from keras_ttrnn.export.examples import Examples
-from keras_ttrnn.export.litert.naming import with_names
+from keras_ttrnn.export.litert.naming import is_ours, with_names
 from keras_ttrnn.export.litert.sample import input_specs, own_batches, random_batches, refuse_text
 from keras_ttrnn.export.litert.streaming import (
     MIXES_STEPS,
@@ -74,6 +74,7 @@ def export_litert(
             f"Received: quantize={quantize!r}"
         )
     target = checked_target(path, ".tflite", model)
+    files.refuse_replacing(target, is_ours)
     model = opened(model)
     files.prepare_folder(target.parent)
     refuse_text(model, data)

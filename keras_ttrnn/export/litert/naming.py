@@ -7,10 +7,13 @@ a second signature. It then wants a key too, so a file gets one only where numbe
 import copy
 import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import flatbuffers
 import tensorflow as tf
+from tensorflow.lite.python.conversion_metadata_schema_py_generated import ModelType
+from tensorflow.lite.python.util import get_conversion_metadata
 
 from keras_ttrnn.export.litert.tracing import named
 
@@ -71,6 +74,23 @@ def with_names(content: bytes, model: Any, specs: Any, outputs: Any, streaming: 
     builder = _AligningBuilder()
     builder.Finish(file.Pack(builder), b"TFL3")
     return bytes(builder.Output())
+
+
+def is_ours(path: Path) -> bool:
+    """A file names no author. Ours are converted from a traced function, and number their ports."""
+    from ai_edge_litert import schema_py_generated as schema
+
+    content = path.read_bytes()
+    try:
+        source = get_conversion_metadata(content).environment.modelType
+        signature = schema.ModelT.InitFromPackedBuf(content, 0).signatureDefs[0]
+    except Exception:  # FlatBuffers checks nothing, so any other file can fail in any way.
+        return False
+    return (
+        source == ModelType.TF_CONCRETE_FUNCTIONS
+        and all(_NUMBERED.fullmatch(each.name.decode()) for each in signature.inputs)
+        and any(each.name in (b"output", b"output_1") for each in signature.outputs)
+    )
 
 
 def _is_several(nest: Any) -> bool:

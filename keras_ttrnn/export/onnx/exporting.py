@@ -2,6 +2,7 @@
 
 import functools
 import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,7 @@ def export_onnx(
         data: Examples to measure the error on, as for `export_c`. Default: random ones.
     """
     target = checked_target(path, ".onnx", model)
+    files.refuse_replacing(target, is_ours)
     model = in_float32(opened(model))
     graph, names = lower(model)
     if streaming:
@@ -49,6 +51,17 @@ def export_onnx(
     with files.replacing(target) as draft:
         draft.write_bytes(content)
     return ExportReport(target, len(content), *verdict)
+
+
+def is_ours(path: Path) -> bool:
+    """Whether `export_onnx` wrote the file."""
+    onnx = extras.require("onnx", "onnx")
+    from google.protobuf.message import DecodeError  # It comes with the extra.
+
+    try:
+        return bool(onnx.load_from_string(path.read_bytes()).producer_name == "keras-ttrnn")
+    except DecodeError:
+        return False
 
 
 def onnx_model(model: Any) -> Any:

@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 from pathlib import Path
 
@@ -31,9 +32,21 @@ def test_the_report_tells_of_the_files(model, tmp_path, rng):
     assert tt.export_c(model, tmp_path / "m.c").max_error < 1e-6 < error
 
 
-def test_without_a_compiler(model, tmp_path, monkeypatch):
-    monkeypatch.setenv("PATH", str(tmp_path))
-    with pytest.warns(UserWarning, match="no C compiler"):
+@pytest.mark.parametrize(
+    ("variable", "value", "reason"),
+    [
+        ("PATH", "nowhere", "no C compiler was found"),
+        ("CC", "false", "'false' cannot build"),
+        ("CC", "true", "'true' cannot build"),
+        ("CC", "cc -nostdinc", "math.h"),
+        pytest.param(
+            "CC", "arm-none-eabi-gcc", "cannot build", marks=models.needs("arm-none-eabi-gcc")
+        ),
+    ],
+)
+def test_without_a_compiler_for_this_machine(variable, value, reason, model, tmp_path, monkeypatch):
+    monkeypatch.setenv(variable, value)
+    with pytest.warns(UserWarning, match=reason):
         report = tt.export_c(model, tmp_path / "m")
     assert report.max_error is None
     assert "m_step" in report.source.read_text()
@@ -41,10 +54,19 @@ def test_without_a_compiler(model, tmp_path, monkeypatch):
         tt.native(model)
 
 
+@models.needs("gcc")
+def test_a_cc_that_cannot_build_is_passed_over(tmp_path, monkeypatch):
+    (tmp_path / "cc").symlink_to(shutil.which("false"))
+    monkeypatch.delenv("CC", raising=False)
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.setattr(compiler, "_fault", compiler._fault.__wrapped__)
+    assert compiler.find() == ("gcc",)
+
+
 def test_a_compiler_at_a_windows_path(tmp_path, monkeypatch):
     for name in (r"C:\mingw64\gcc.exe", r"C:\Program Files\gcc.exe"):
         (tmp_path / name).symlink_to(shutil.which("gcc"))
-    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
     monkeypatch.setenv("CC", r"C:\mingw64\gcc.exe -O1")
     assert compiler.find() == (r"C:\mingw64\gcc.exe", "-O1")
     monkeypatch.setenv("CC", r"C:\Program Files\gcc.exe")

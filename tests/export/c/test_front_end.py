@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import soundfile
@@ -59,8 +61,7 @@ def recording(rng):
 
 def test_samples_give_what_the_model_gives_on_their_file(tmp_path, rng):
     model = with_weights(sequential((None, 40), L.Rescaling(0.1, 1.0), L.GRU(4)), rng, 0.1)
-    with pytest.warns(UserWarning, match="does not name its front end"):
-        tt.export_c(model, tmp_path / "m", audio=True)
+    tt.export_c(model, tmp_path / "m", audio=True, front_end={})
     samples = recording(rng)
     frames = tasks.log_mels(voices.write(tmp_path / "a.wav", samples))
     np.testing.assert_allclose(frames_in_c(tmp_path, samples), frames, atol=1e-3)
@@ -114,14 +115,15 @@ def test_any_settings_in_either_arithmetic(settings, is_integer, tmp_path, rng):
     assert abs(frames - expected)[is_clear].max() < (0.05 if is_integer else 2e-3)
 
 
-def test_a_front_end_must_be_known_stated_or_at_least_fit(tmp_path, rng):
+def test_a_front_end_must_be_known_or_stated_and_must_fit(tmp_path, rng):
     path = tmp_path / "m"
     of_arrays = data.described(data.arrays(rng, (49, 40)), rng)
     of_pixels = sequential((49, 40), L.Rescaling(1 / 35, -100 / 35), L.GRU(2))
     for model, front_end, reason in [
         (of_arrays, None, "not trained on audio"),
         (of_arrays, {}, "takes frames of about 100"),
-        (of_pixels, None, "takes frames of about 100"),
+        (of_pixels, {}, "takes frames of about 100"),
+        (sequential((None, 40), L.GRU(2)), None, "does not name its front end"),
         (data.described(data.sounds(rng), rng), {"hop": 10}, "holds its own"),
         (of_pixels, {"rate": 100}, "rate must be"),
     ]:
@@ -132,6 +134,14 @@ def test_a_front_end_must_be_known_stated_or_at_least_fit(tmp_path, rng):
         sequential((None, 8), L.GRU(2)), path, audio=True, front_end={"bands": 8, "rate": 8000}
     )
     assert "M_SAMPLE_RATE 8000" in stated.header.read_text()
+
+
+def test_the_command_adds_a_front_end_only_if_it_is_stated(command):
+    sequential((None, 40), L.GRU(2)).save("own.keras")
+    status, _, error = command("export own.keras --out m.c --audio")
+    assert (status, "--front-end default" in error, Path("m.c").exists()) == (1, True, False)
+    assert command("export own.keras --out m.c --audio --front-end default")[0] == 0
+    assert "m_log_mels" in Path("m.h").read_text()
 
 
 def test_a_model_of_other_features_is_refused(tmp_path):

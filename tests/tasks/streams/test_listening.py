@@ -1,6 +1,7 @@
 """From a folder of recordings to events in a long one."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import soundfile
 import keras_ttrnn as tt
 from keras_ttrnn import tasks
 from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.export import checking
 from tests.export.c import programs
 from tests.export.models import needs_compiler
 from tests.tasks import samples
@@ -73,6 +75,39 @@ def test_the_winner_fits_its_device_and_needs_no_reset(folder, command):
         (f"--negatives {folder}/words", "data changed"),
     ]:
         assert reason in command(f"search {folder}/words --out {folder} {flags}")[2]
+
+
+def test_both_reports_give_the_total_with_the_front_end(folder, command):
+    found = tt.find(folder / "words", out=folder)
+    total = found.as_json()["with_front_end"]
+    words = f"{total['flash_bytes']:,} bytes of flash and {total['ram_bytes']:,} of RAM"
+    assert words in " ".join(str(found).split())
+    flags = f"--out kws.c --integer --data {folder}/words --device cortex-m4 --audio"
+    out = " ".join(command(f"export {folder}/best.keras {flags}")[1].split())
+    sizes = re.search(r"total with the front end: about (\S+) bytes of flash, (\S+) of RAM", out)
+    exported = [int(size.replace(",", "")) for size in sizes.groups()]
+    assert exported == pytest.approx([total["flash_bytes"], total["ram_bytes"]], rel=0.02)
+    assert total["flash_bytes"] > found.best["flash_bytes"] + 2000
+
+
+def test_integers_that_lose_words_are_refused(folder, command, rng, monkeypatch):
+    write(Path("hiss.wav"), noise(rng, 5) / 10)
+    listen = f"listen {folder}/best.keras {folder}/hums/a.wav --integer --data"
+    for line in (listen, f"export {folder}/best.keras --out m.c --integer --data"):
+        status, _, error = command(f"{line} hiss.wav")
+        assert (status, "only silence" in error) == (1, True)
+    monkeypatch.setattr(checking, "_REFUSED", -1)
+    assert "Quantising changes" in command(f"{listen} {folder}/words")[2]
+
+
+def test_floats_at_the_scale_of_integers_are_named(folder, command, rng):
+    sound = word(rng, "rise")
+    soundfile.write("hot.wav", 8 * sound, RATE, "FLOAT")
+    assert tasks.log_mels("hot.wav", FRONT_END).shape[1] == 16
+    soundfile.write("a.wav", 32768 * sound, RATE, "FLOAT")
+    for name in ("listen", "predict"):
+        status, _, error = command(f"{name} {folder}/best.keras a.wav")
+        assert (status, "divide them by 32768" in error) == (1, True)
 
 
 @pytest.mark.parametrize("flags", ["--json", "--json --integer --data {}/words"])
