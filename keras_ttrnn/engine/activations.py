@@ -27,10 +27,18 @@ def modrelu(values: Tensor, offset: Tensor) -> Tensor:
     return ops.where(size >= 0, sign * size, 0 * one)
 
 
+@keras.utils.register_keras_serializable(package="keras_ttrnn")
+def keras_2_hard_sigmoid(x: Tensor) -> Tensor:
+    """Keras 2's `hard_sigmoid`, clip(0.2 x + 0.5, 0, 1). Keras 3 gives that name a slope of 1/6."""
+    return ops.clip(0.2 * x + 0.5, 0.0, 1.0)
+
+
 def graph_form(activation: Any) -> Callable[..., Node] | None:
     """Return the function of nodes, which takes the activation's own weights after its input."""
     if activation is modrelu:
         return _modrelu
+    if activation is keras_2_hard_sigmoid:
+        return lambda x: _hard_sigmoid(x, 0.2)
     homes = keras.activations, getattr(sys.modules.get("tensorflow"), "nn", None)
     forms = (
         form
@@ -61,8 +69,8 @@ def _modrelu(x: Node, offset: Node) -> Node:
     return sign * f.maximum(0, sign * x + offset)
 
 
-def _hard_sigmoid(x: Node) -> Node:
-    return f.clip(x * HARD_SLOPE + 0.5, 0, 1)
+def _hard_sigmoid(x: Node, slope: float = HARD_SLOPE) -> Node:
+    return f.clip(x * slope + 0.5, 0, 1)
 
 
 def _softmax(x: Node) -> Node:

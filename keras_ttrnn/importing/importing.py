@@ -18,6 +18,7 @@ from keras_ttrnn.importing import files, layouts
 from keras_ttrnn.importing.ends import Ends
 from keras_ttrnn.importing.layouts import Layout
 from keras_ttrnn.importing.walk import Setting, Walk, check_operators
+from keras_ttrnn.models.loading import refuse_pytorch
 from keras_ttrnn.models.carrying import call_by_name, functional
 from keras_ttrnn.models.description import DataDescription
 from keras_ttrnn.models.signature import Port, Signature, signature_of
@@ -42,6 +43,7 @@ def import_onnx(path: str | os.PathLike[str], fixed: Mapping[str, float] | None 
     Raises:
         ValueError: If the file is damaged, is over 1 GiB, or does what no layer can.
     """
+    refuse_pytorch(path)
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Layer .* was passed an input with a mask")

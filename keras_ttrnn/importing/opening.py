@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from keras_ttrnn.models.loading import load_model
+from keras_ttrnn.models.loading import load_model, refuse_pytorch
 
 
 def is_onnx(model: Any) -> bool:
@@ -13,6 +13,7 @@ def is_onnx(model: Any) -> bool:
 
 
 def opened(model: Any, fixed: Mapping[str, float] | None = None) -> Any:
+    refuse_pytorch(model)
     if is_onnx(model):
         from keras_ttrnn.importing.importing import import_onnx  # It needs the extra.
 

@@ -13,6 +13,7 @@ from keras_ttrnn.layers.embedding import TTEmbedding
 from keras_ttrnn.layers.modrelu import ModReLU
 from keras_ttrnn.layers.sequence import TTSequenceLayer
 from keras_ttrnn.models import twins
+from keras_ttrnn.models.loading import refuse_pytorch
 from keras_ttrnn.models.obstacles import find_obstacles, hidden_layers
 from keras_ttrnn.models.rebuilding import Rebuilder, walk
 
@@ -37,6 +38,7 @@ def expand(model: Any) -> Any:
     Args:
         model: A built Sequential or functional model.
     """
+    refuse_pytorch(model)
     return with_twins(model, _multiply_out)
 
 

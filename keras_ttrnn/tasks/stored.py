@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.data.stored_schema import from_json, schema_of
 from keras_ttrnn.models.description import description_of
-from keras_ttrnn.models.loading import load_model
+from keras_ttrnn.models.loading import load_model, refuse_pytorch
 from keras_ttrnn.tasks.baselines import Baseline
 from keras_ttrnn.tasks.kinds import Task, task_of
 
@@ -24,6 +24,7 @@ class Stored(NamedTuple):
 
 
 def open_model(model: Model) -> Stored:
+    refuse_pytorch(model)
     if isinstance(model, str | os.PathLike):
         model = load_model(Path(model))
     if not isinstance(model, keras.Model):

@@ -9,6 +9,7 @@ import numpy as np
 from keras_ttrnn.backend import internals
 from keras_ttrnn.backend.compat import is_graph_model, keras, tree
 from keras_ttrnn.compression.planning.weighted_layer import WeightedLayer
+from keras_ttrnn.engine.activations import keras_2_hard_sigmoid
 from keras_ttrnn.models import twins
 from keras_ttrnn.models.rebuilding import additions, walk
 from keras_ttrnn.tt.decomposition import Array
@@ -25,7 +26,7 @@ _UNITWISE_LAYERS = (
     *(_layers.ZeroPadding1D, _layers.Cropping1D, _layers.UpSampling1D, _layers.RepeatVector),
 )
 _UNITWISE_NAMES = ("elu", "gelu", "hard_sigmoid", "linear", "relu", "sigmoid", "swish", "tanh")
-_UNITWISE_FUNCTIONS = tuple(getattr(keras.activations, name) for name in _UNITWISE_NAMES)
+_UNITWISE_FUNCTIONS = (keras_2_hard_sigmoid, *map(keras.activations.get, _UNITWISE_NAMES))
 _WITH_UNITS = (_layers.LSTM, _layers.GRU, _layers.SimpleRNN, _layers.Dense, _layers.Conv1D)
 
 

@@ -16,7 +16,7 @@ from keras_ttrnn.backend.ops import as_array, ops
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.layers.kinds import GATED_LAYERS
 from keras_ttrnn.layers.lstm import TTLSTM
-from keras_ttrnn.models.loading import load_model
+from keras_ttrnn.models.loading import load_model, refuse_pytorch
 from keras_ttrnn.speaker.model.architecture import Architecture
 from keras_ttrnn.speaker.model.ge2e import GE2EHead
 from keras_ttrnn.speaker.model.mel import MelInput
@@ -45,6 +45,7 @@ def load_encoder(encoder: PathLike | None = None, *, path: PathLike | None = Non
 
 def resolve_encoder(encoder: Any) -> Any:
     """Take a model, or what `load_encoder` does. A shipped one is loaded only once."""
+    refuse_pytorch(encoder)
     if not isinstance(encoder, str | os.PathLike | None):
         return encoder
     file = _file(encoder)
