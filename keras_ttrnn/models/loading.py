@@ -12,6 +12,7 @@ from keras_ttrnn.backend.compat import KERAS_VERSION, keras, tree
 from keras_ttrnn.backend.internals import is_a
 from keras_ttrnn.models.keras2 import files
 from keras_ttrnn.models.keras2.graph import translated
+from keras_ttrnn.models.keras2.layers import UntranslatableError
 
 _PYTORCH_SUFFIXES = (".pt", ".pth", ".pt2")
 _FROM_PYTORCH = (
@@ -91,7 +92,7 @@ def _translated_zip(path: Path, compile: bool) -> keras.Model | None:
         if any(member.endswith(".npz") for member in archive.namelist()):
             raise ValueError("its weights are an .npz archive, which may hold pickles.")
         config = archive.read("config.json").decode()
-        if re.search(r'"class_name":\s*"__lambda__"', config):
+        if re.search(r'"class_name":\s*"__lambda__"|"function_type":\s*"lambda"', config):
             raise ValueError(_LAMBDA)
         writer = files.Writer(json.loads(archive.read("metadata.json"))["keras_version"])
         if KERAS_VERSION == 2 or writer.release >= (3,):
@@ -130,4 +131,6 @@ def _compile(model: keras.Model, training: files.Json) -> None:
 
 def _cause(error: BaseException) -> str:
     """Return the innermost message: Keras wraps it in a dump of the config at every level."""
+    if isinstance(error, UntranslatableError) and error.__cause__:
+        return f"{error} {_cause(error.__cause__)}"
     return str(error).rsplit("Exception encountered: ", 1)[-1].split("Full object config")[0][:500]

@@ -3,6 +3,7 @@
 from collections.abc import Container
 from typing import Any
 
+from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.graph.nodes import UnsupportedError
 
 # A subclass that overrides one of these computes something else. The check against Keras finds any
@@ -21,6 +22,10 @@ def known_class(layer: Any, known: Container[type]) -> type:
             if any(name in vars(each) for each in classes[:index] for name in _ARITHMETIC):
                 break
             return kind
-    raise UnsupportedError(
-        f"the arithmetic of {type(layer).__name__} is not among what the export can write"
-    )
+    reason = f"the arithmetic of {type(layer).__name__} is not among what the export can write"
+    if isinstance(layer, keras.layers.Lambda):
+        reason += (
+            ". Put Keras's own layers, a slice such as `x[:, -1]` or `+ - * /` in its place and "
+            "copy the weights with `set_weights`, or use `export_litert`"
+        )
+    raise UnsupportedError(reason)

@@ -22,7 +22,12 @@ Arrays = list[tuple[str, NDArray[Any]]]  # In the file's order, each with its na
 MODELS = ("Sequential", "Model", "Functional")
 _WRAPPED = {"TimeDistributed": "layer", "RNN": "cell"}
 # Where a `.keras` file keeps the weights of one layer, in the order of the layer's own list.
-_GROUPS = ("vars", "cell", "_query_dense", "_key_dense", "_value_dense", "_output_dense")
+_GROUPS = (
+    "vars",
+    "cell",
+    "activation",
+    *(f"_{x}_dense" for x in ("query", "key", "value", "output")),
+)
 
 
 @dataclass(frozen=True)
@@ -71,7 +76,13 @@ class Entry:
 
 
 def parse(text: str | bytes) -> Entry:
-    return entry_of(json.loads(text, object_hook=_decoded))
+    model = entry_of(json.loads(text, object_hook=_decoded))
+    if model.kind not in MODELS:
+        raise ValueError(
+            f"it holds a subclassed model, {model.kind!r}, whose code is not in the file. Build it "
+            "in Keras 2, call `load_weights` on this file, and give the model in place of the path."
+        )
+    return model
 
 
 def entry_of(stored: Json) -> Entry:
@@ -138,11 +149,14 @@ def zip_arrays(archive: zipfile.ZipFile, model: Entry) -> dict[Entry, Arrays]:
             for path, array in _datasets(file).items()
         }
 
-    def place(item: tuple[str, NDArray[Any]]) -> tuple[int, int]:
-        group, *_, number = item[0].split("/")
-        if group not in _GROUPS:
-            raise ValueError(f"the order of its weights under {group!r} is not known.")
-        return _GROUPS.index(group), int(number)
+    def place(item: tuple[str, NDArray[Any]]) -> list[int]:
+        *groups, number = item[0].split("/")
+        if not set(groups) <= set(_GROUPS):
+            raise ValueError(
+                f"Keras 2 wrote it, and the place of its weight {item[0]!r} is not known. Load it "
+                "in Keras 2, and save it as an .h5 file."
+            )
+        return [*map(_GROUPS.index, groups), int(number)]
 
     return {
         leaf: sorted(_under(stored, prefix).items(), key=place) for leaf, prefix in _paths(model)

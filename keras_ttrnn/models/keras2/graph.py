@@ -54,16 +54,12 @@ _FUNCTIONS: dict[str, Callable[..., Tensor]] = {
 
 
 def translated(model: Entry, arrays: dict[Entry, Arrays], writer: Writer) -> keras.Model:
-    if model.kind not in MODELS:
-        raise ValueError(
-            f"it holds a {model.kind}, a subclassed model whose code is not in the file. Build it "
-            "in Python, call `load_weights` on this file, and give the model in place of the path."
-        )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Layer .* was passed an input with a mask")
         made = _Builder(writer).model(model)
     for entry in _owners(model, arrays):
-        set_weights(entry, arrays.get(entry, []))
+        if any(leaf.layer for leaf in entry.leaves()):  # Or else it leads to no output.
+            set_weights(entry, arrays.get(entry, []))
     return made
 
 
@@ -86,12 +82,12 @@ class _Builder:
     def model(self, entry: Entry, shape: tuple[int | None, ...] | None = None) -> keras.Model:
         """`shape` is that of the input, with its batch, if the file's own is not to be used."""
         if entry.kind == "Sequential":
-            first = next(entry.leaves())
-            starts = [first if first.kind == "InputLayer" else _implied_input(entry)]
-            inputs = self._input(starts[0], shape)
+            inputs = self._input(_input_of(entry), shape)
         else:
             parts = {part.name: part for part in entry.parts}
-            inputs = _mapped(entry.config["input_layers"], lambda x: self._input(parts[x[0]], shape))
+            inputs = _mapped(
+                entry.config["input_layers"], lambda x: self._input(parts[x[0]], shape)
+            )
         outputs = self._inline(entry, inputs)
         entry.layer = keras.Model(_single(inputs), outputs, name=self._name(entry.name))
         return entry.layer
@@ -141,9 +137,9 @@ class _Builder:
                 waiting += needs[call]
         for name, index in graphlib.TopologicalSorter(needs).static_order():
             if (name, index) in needs:
-                stored, kwargs = parts[name].calls[index - first[name]], {}
-                _mapped(stored, lambda x: kwargs.update(*x[3:]))  # noqa: B023
-                kwargs = {key: _mapped(x, tensor) for key, x in kwargs.items() if x is not None}
+                stored = parts[name].calls[index - first[name]]
+                given = _keywords(stored).items()
+                kwargs = {key: _mapped(x, tensor) for key, x in given if x is not None}
                 results[name, index] = self._call(parts[name], _mapped(stored, tensor), kwargs)
         return _single(_mapped(ends, tensor))
 
@@ -153,7 +149,7 @@ class _Builder:
         except UntranslatableError:
             raise
         except (TypeError, ValueError) as error:
-            raise UntranslatableError(entry, f"cannot be translated: {error}") from error
+            raise UntranslatableError(entry, "cannot be translated") from error
 
     def _outputs(self, entry: Entry, x: Any, kwargs: dict[str, Any]) -> Any:
         if entry.kind in ("TFOpLambda", "SlicingOpLambda"):
@@ -176,10 +172,9 @@ class _Builder:
             return self._inline(entry, x)
         if masks and entry.kind in (*_ARITHMETIC, "Concatenate"):
             return self._merged(entry, x)
-        is_bidirectional = entry.kind == "Bidirectional"
-        if masks and is_bidirectional and self._writer.is_standalone:
-            if entry.parts[0].config.get("return_sequences"):
-                return self._both_directions(entry, x, kwargs)
+        is_early = entry.kind == "Bidirectional" and self._writer.is_standalone
+        if masks and is_early and entry.parts[0].config.get("return_sequences"):
+            return self._both_directions(entry, x, kwargs)
         layer = entry.layer or self._layer(entry, x)
         if isinstance(layer, _RECURRENT):
             x = self._take_states(entry, x, kwargs, bool(masks))
@@ -188,6 +183,8 @@ class _Builder:
         elif masks and isinstance(layer, (*_RECURRENT, _layers.GlobalAveragePooling1D)):
             if KERAS_VERSION == 3:
                 kwargs.setdefault("mask", _mask_of(x))
+        elif masks and entry.kind in ("Attention", "AdditiveAttention"):
+            kwargs.setdefault("mask", [_mask_of(x[0]), _mask_of(x[1])])
         elif masks and _reads_mask(layer):
             raise UntranslatableError(entry, "gets a mask, which Keras 3 reads in another way")
         return layer(x, **kwargs)
@@ -261,11 +258,13 @@ class _Builder:
         return _single([y, *forward_states, *backward_states])
 
 
-def _implied_input(model: Entry) -> Entry:
+def _input_of(model: Entry) -> Entry:
     """Early Sequential models have no input layer: the first layer holds the shape."""
     first = model
     while first.parts and "batch_input_shape" not in first.config:
         first = first.parts[0]
+    if first.kind == "InputLayer":
+        return first
     shape = first.config.get("batch_input_shape") or model.config.get("build_input_shape")
     config = {"batch_input_shape": shape, "dtype": first.config.get("dtype")}
     return Entry("InputLayer", {**config, "name": f"{model.parts[0].name}_input"})
@@ -276,8 +275,11 @@ def _check_distributed(entry: Entry, layer: keras.layers.Layer, masks: list[Tens
     inner = layer.layer
     makes_mask = getattr(inner, "mask_zero", False) or isinstance(inner, _layers.Masking)
     makes_mask |= any(_mask_of(y) is not None for y in getattr(inner, "outputs", []))
-    if makes_mask or any(len(mask.shape) > 2 for mask in masks):
-        raise UntranslatableError(entry, "has a mask within each step")
+    reads_mask = any(
+        x.layer and (x.kind in _ARITHMETIC or _reads_mask(x.layer)) for x in entry.leaves()
+    )
+    if makes_mask or any(reads_mask or len(mask.shape) > 2 for mask in masks):
+        raise UntranslatableError(entry, "makes or reads a mask within each step")
 
 
 def _reads_mask(layer: keras.layers.Layer) -> bool:
@@ -311,6 +313,13 @@ def _mapped(value: Json, function: Callable[[Json], Any]) -> Any:
     if len(value) in (3, 4) and isinstance(value[0], str) and isinstance(value[1], int):
         return function(value)
     return [_mapped(each, function) for each in value]
+
+
+def _keywords(call: Json) -> dict[str, Json]:
+    """Each tensor of a call's first argument is followed by all its other arguments."""
+    keywords: dict[str, Json] = {}
+    _mapped(call, lambda reference: keywords.update(*reference[3:]))
+    return keywords
 
 
 def _references(value: Json) -> list[Json]:

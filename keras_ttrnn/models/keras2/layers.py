@@ -1,6 +1,7 @@
 """Make today's layer from a Keras 2 layer's config, and give it the old weights."""
 
 import re
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,10 @@ from keras_ttrnn.models.keras2.files import Arrays, Entry, Json, Writer, entry_o
 # Keras's layers that compute the same in both versions, given the arguments below.
 _KINDS = re.compile(
     r"(LSTM|GRU|SimpleRNN)(Cell)?|RNN|StackedRNNCells|Bidirectional|TimeDistributed|Dense|Embedding"
-    r"|(Conv|SeparableConv|ConvLSTM|(Global)?(Max|Average)Pooling|ZeroPadding|Cropping)[12]D"
+    r"|(Conv|SeparableConv|ConvLSTM|(Global)?(Max|Average)Pooling|ZeroPadding|Cropping)[123]D"
     r"|UpSampling1D|Flatten|Reshape|Permute|RepeatVector|Masking|Identity|Rescaling"
     r"|(Batch|Layer|Unit)?Normalization|Activation|(Leaky|P)?ReLU|ELU|Softmax"
-    r"|(Alpha|Gaussian)?Dropout|SpatialDropout[12]D|GaussianNoise|ActivityRegularization"
+    r"|(Alpha|Gaussian)?Dropout|SpatialDropout[123]D|GaussianNoise|ActivityRegularization"
     r"|Add|Subtract|Multiply|Average|Maximum|Minimum|Concatenate|Dot|(Additive|MultiHead)?Attention"
 )
 _ACTIVATIONS = (
@@ -84,7 +85,9 @@ def _modern(entry: Entry, writer: Writer) -> tuple[str, dict[str, Any]]:
             entry, f"ran on {writer.backend!r}, which may flip or pad a window in another way"
         )
     if kind != entry.kind:
-        config |= {"recurrent_activation": "sigmoid"} | ({"reset_after": True} if kind == "GRU" else {})
+        config |= {"recurrent_activation": "sigmoid"} | (
+            {"reset_after": True} if kind == "GRU" else {}
+        )
     elif kind in ("GRU", "GRUCell"):
         config.setdefault("reset_after", False)  # The only form before Keras 2.1.5.
     elif kind == "ThresholdedReLU":
@@ -137,8 +140,9 @@ def set_weights(entry: Entry, arrays: Arrays) -> None:
             entry, f"has {len(owners)} arrays of weights, and the file holds {len(arrays)} for it"
         )
     # A file does not record that a whole model was frozen, so names are surer where they tell.
-    named = [leaf for name, _ in arrays for leaf in layers if leaf.name in name.split("/")]
-    if sorted(map(id, named)) == sorted(map(id, owners)):
+    matches = [[leaf for leaf in layers if leaf.name in name.split("/")] for name, _ in arrays]
+    named = [match[0] for match in matches if len(match) == 1]
+    if Counter(named) == Counter(owners):
         owners = named
     for leaf, layer in layers.items():
         values = [array for owner, (_, array) in zip(owners, arrays, strict=True) if owner is leaf]

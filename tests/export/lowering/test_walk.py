@@ -23,7 +23,7 @@ class Doubled(L.Dense):
 @pytest.mark.parametrize(
     ("build", "reason"),
     [
-        (lambda name: L.Lambda(lambda x: x, name=name), "arithmetic of Lambda"),
+        (lambda name: L.Lambda(lambda x: x, name=name), "arithmetic of Lambda.*in its place"),
         (lambda name: L.UpSampling1D(name=name), "arithmetic of UpSampling1D"),
         (lambda name: L.Conv1D(2, 3, data_format="channels_first", name=name), "another axis"),
         (lambda name: Doubled(2, name=name), "arithmetic of Doubled"),
