@@ -19,6 +19,7 @@ from keras_ttrnn.importing.rolling import rolled
 from keras_ttrnn.importing.walk import Setting, Walk
 from keras_ttrnn.models.carrying import functional
 from keras_ttrnn.models.description import DataDescription
+from keras_ttrnn.models.loading import refuse_pytorch
 from keras_ttrnn.models.signature import Port, Signature
 
 
@@ -36,6 +37,7 @@ def import_onnx(path: str | os.PathLike[str], fixed: Mapping[str, float] | None 
     Raises:
         ValueError: If the file is damaged, is over 1 GiB, or does what no layer can.
     """
+    refuse_pytorch(path)
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Layer .* was passed an input with a mask")

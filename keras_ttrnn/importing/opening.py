@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.models.loading import load_model
+from keras_ttrnn.models.loading import load_model, refuse_pytorch
 
 if TYPE_CHECKING:
     from keras_ttrnn.importing.checking import Original
@@ -23,6 +23,7 @@ def is_onnx(model: Any) -> bool:
 
 
 def opened(model: Any, fixed: Mapping[str, float] | None = None) -> Any:
+    refuse_pytorch(model)
     if is_onnx(model):
         from keras_ttrnn.importing.importing import import_onnx  # It needs the extra.
 
