@@ -8,6 +8,7 @@ import shutil
 from keras_ttrnn.cli.options import QUESTION_FLAGS, carry_of, fixed_of, given
 from keras_ttrnn.cli.result import Result
 from keras_ttrnn.compression.compress import compress_and_report
+from keras_ttrnn.compression.detectors import read_sounds
 from keras_ttrnn.compression.goal import Goal
 from keras_ttrnn.compression.preparing.sources import examples_of
 from keras_ttrnn.export.c.budget import Limits
@@ -36,7 +37,8 @@ def run(options: argparse.Namespace) -> Result:
     flags = given(options, *QUESTION_FLAGS)
     if options.data is None and flags:
         raise ValueError(f"--{next(iter(flags)).replace('_', '-')} needs --data.")
-    data, notes = examples_of(options.data, model, flags, options.seed, carry)
+    sounds = read_sounds(model, options.data, options.negatives, options.seed)
+    data, notes = examples_of(sounds or options.data, model, flags, options.seed, carry)
     if isinstance(data, tuple) and not is_imported:
         with contextlib.suppress(ValueError):  # Its loss may be code that is not here.
             model = load_model(options.model, compile=True)
@@ -50,6 +52,7 @@ def run(options: argparse.Namespace) -> Result:
             folder=checkpoints,
             carry=carry,
             source=options.model if is_imported else None,
+            sounds=sounds,
         )
     except TypeError as error:  # The model is of a kind that cannot be copied.
         raise ValueError(str(error)) from error
@@ -60,5 +63,5 @@ def run(options: argparse.Namespace) -> Result:
             small.save(str(draft))
     if checkpoints:
         shutil.rmtree(checkpoints, ignore_errors=True)
-    results = {"path": str(path), **dataclasses.asdict(report), "notes": notes}
+    results = {"path": str(path), **dataclasses.asdict(report), "notes": [*notes, *report.notes]}
     return Result(results, [*notes, *report.blocks(), f"Saved {str(path)!r}."])

@@ -1,6 +1,7 @@
 """Replace a trained model's layers by TT layers, and win back what that loses."""
 
 import dataclasses
+import os
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -8,13 +9,15 @@ from typing import Any
 import numpy as np
 
 from keras_ttrnn.backend.compat import keras, tree
-from keras_ttrnn.compression import speed
+from keras_ttrnn.compression import detectors, speed
 from keras_ttrnn.compression.compressor import Compressor
 from keras_ttrnn.compression.goal import Goal
 from keras_ttrnn.compression.preparing.candidates import TT_CLASSES, find_candidates
 from keras_ttrnn.compression.preparing.sources import examples_of
-from keras_ttrnn.compression.report import Report, own_metrics
+from keras_ttrnn.compression.report import Report
+from keras_ttrnn.compression.scoring import Score, Scorer, compared, on_labels
 from keras_ttrnn.compression.stepping import Stepper
+from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.export.c.budget import MARGIN, Limits
 from keras_ttrnn.export.c.costs import Cost
 from keras_ttrnn.export.checking import Reference
@@ -45,6 +48,8 @@ def compress(
     max_ram: int | str | None = None,
     max_instructions: int | str | None = None,
     data: Any = None,
+    score: Score | None = None,
+    negatives: str | os.PathLike[str] | None = None,
     carry: Mapping[str, str] | None = None,
     layers: Iterable[Any] | None = None,
     cores: int = 2,
@@ -74,6 +79,12 @@ def compress(
             For a subclassed model, several inputs are a list or a dict, and a
             dataset is batched. A stateful model starts each batch from zero. It may also be a
             path that the command takes, or a DataFrame for a model from `find` or `compare`.
+        score: Your own measure of a model, for the report alone: a function that takes a model and
+            returns a number, or a dict of named numbers. It gets a copy of the original before
+            any training, and a copy of the result. Both are compiled if the original is.
+        negatives: For a keyword model from `find` or `compare`: audio in which no word is said.
+            With it, and the labelled recordings as `data`, the detector is chosen again. Without
+            it, the copy has no detector.
         carry: For a model of one step, each output that feeds an input, and that input's name. The
             other inputs' `data` then has an axis of steps after the examples. States start at zero.
         layers: The layers to replace, or their names. A wrapper means all that it holds.
@@ -88,9 +99,19 @@ def compress(
     )
     goal = Goal(rank, max_params, tolerance, max_error, limits)
     source, model = Path(model) if is_onnx(model) else None, opened(model)
-    data, notes = examples_of(data, model, carry=carry)
+    sounds = detectors.read_sounds(model, data, negatives)
+    data, notes = examples_of(sounds or data, model, carry=carry)
     small, report = compress_and_report(
-        model, goal, data, layers, cores, steps, carry=carry, source=source if verbose else None
+        model,
+        goal,
+        data,
+        layers,
+        cores,
+        steps,
+        carry=carry,
+        source=source if verbose else None,
+        score=score,
+        sounds=sounds,
     )
     if verbose:
         tables.show([*notes, *report.blocks()])
@@ -107,11 +128,14 @@ def compress_and_report(
     folder: Path | None = None,
     carry: Carry | None = None,
     source: Path | None = None,
+    score: Score | None = None,
+    sounds: Dataset | None = None,
 ) -> tuple[Any, Report]:
     """With a `folder` for checkpoints, the same call resumes.
 
     Args:
         source: The ONNX file that the model was imported from, to time it against.
+        sounds: What to choose a keyword model's detector on.
     """
     _check(model, goal, data, cores, steps)
     if goal.limits or source:
@@ -121,6 +145,7 @@ def compress_and_report(
             if goal.limits:
                 raise
             source = None  # There will be nothing to time.
+    scorer = None if score is None else Scorer(model, score)
     if layers is None and signature_of(model):
         layers = [each.layer for each in find_candidates(model, None) if each.layer.trainable]
     if carry:
@@ -129,6 +154,10 @@ def compress_and_report(
         compressor = Compressor(stepper.sequences, stepper.data, names, cores, folder)
     else:
         compressor = Compressor(model, as_taken(model, data), layers, cores, folder)
+    teacher = compressor.teacher
+    evaluator = (
+        on_labels(model, teacher.examples) if teacher and teacher.examples.has_labels else None
+    )
     examples = _sample(compressor) if goal.limits or source else {}
 
     def finished(small: Any) -> Any:
@@ -157,12 +186,11 @@ def compress_and_report(
         report = dataclasses.replace(
             report, speed=speed.measure(source, model, small, example, carry)
         )
-    if compressor.teacher is None or not compressor.teacher.examples.has_labels:
-        return small, report
-    before = own_metrics(model, model, compressor.teacher.examples)
-    after = before and own_metrics(model, small, compressor.teacher.examples)
-    metrics = {name: {"before": before[name], "after": after[name]} for name in after}
-    return small, dataclasses.replace(report, metrics=metrics)
+    about_detector = detectors.renew(small, sounds)  # First, so that a score can use the new one.
+    metrics, about_metrics = compared(evaluator, small)
+    scores, about_scores = compared(scorer, small)
+    notes = *about_detector, *about_metrics, *about_scores
+    return small, dataclasses.replace(report, metrics=metrics, scores=scores, notes=notes)
 
 
 def _on_device(

@@ -1,29 +1,20 @@
 """What compression did."""
 
-import operator
-import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 from rich.table import Table
 
-from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.compression.measuring.teacher import Agreement
 from keras_ttrnn.compression.planning.weighted_layer import WeightedLayer
 from keras_ttrnn.compression.preparing.candidates import Candidate
-from keras_ttrnn.compression.preparing.examples import Examples
-from keras_ttrnn.compression.preparing.reading import common_shape
+from keras_ttrnn.compression.scoring import Scores
 from keras_ttrnn.compression.speed import Speed
 from keras_ttrnn.export.c.costs import Cost
-from keras_ttrnn.models.copying import Copier
-from keras_ttrnn.models.rebuilding import Rebuilder
 from keras_ttrnn.models.twins import count_parameters, holder
 from keras_ttrnn.output.tables import table
 from keras_ttrnn.tt.shape import TTShape
-
-_COMPILE_ARGUMENTS = ("loss", "loss_weights", "metrics", "weighted_metrics")
 
 
 @dataclass(frozen=True)
@@ -55,6 +46,8 @@ class Report:
     Attributes:
         after_svd: At the start, before any training.
         metrics: The model's own, before and after, if it is compiled and the data has labels.
+        scores: Those of the user's `score`, before and after.
+        notes: Sentences on the detector, and on a score that failed.
         on_device: What the new model takes of a device, if one was named, and `cost` the same.
         speed: For a model from an ONNX file.
     """
@@ -64,10 +57,12 @@ class Report:
     layers: list[LayerReport]
     after_svd: Agreement | None = None
     after_distillation: Agreement | None = None
-    metrics: dict[str, dict[str, float]] = field(default_factory=dict)
+    metrics: Scores = field(default_factory=dict)
+    scores: Scores = field(default_factory=dict)
     on_device: str = ""
     cost: Cost | None = None
     speed: Speed | None = None
+    notes: tuple[str, ...] = ()
 
     @property
     def agreement(self) -> Agreement | None:
@@ -81,8 +76,6 @@ class Report:
             *([f"In integers it takes {self.on_device}."] if self.on_device else []),
             *(self.speed.blocks() if self.speed else []),
         ]
-        if self.after_svd is None:
-            return [*blocks, _WITHOUT_DATA]
         for stage, result in (
             ("the fit", self.after_svd),
             ("distillation", self.after_distillation),
@@ -93,12 +86,14 @@ class Report:
                     f"After {stage}, on {result.examples:,} held-out examples: "
                     f"output error {result.error:.3g}{same}."
                 )
-        if self.metrics:
-            rows = (
-                [name, *(f"{x:.4g}" for x in each.values())] for name, each in self.metrics.items()
-            )
-            blocks.append(table(["on their labels", "before", "after"], rows))
-        return blocks
+        if self.agreement is None:
+            blocks.append(_WITHOUT_DATA)
+        else:
+            blocks += [line for each in self.agreement.firings for line in each.lines()]
+        for heading, scores in (("on their labels", self.metrics), ("your score", self.scores)):
+            rows = [[name, *(f"{x:.4g}" for x in each.values())] for name, each in scores.items()]
+            blocks += [table([heading, "before", "after"], rows)] if rows else []
+        return [*blocks, *self.notes]
 
 
 _WITHOUT_DATA = (
@@ -145,30 +140,3 @@ def _row(layer: LayerReport) -> list[str]:
         ", ".join([*units, *layer.trains]) or f"left alone: {layer.note}",
         ", ".join(f"{error:.3f}" for error in layer.errors),
     ]
-
-
-def own_metrics(original: keras.Model, model: keras.Model, examples: Examples) -> dict[str, float]:
-    """Score a model on the held-out labels, with the loss and metrics of the original.
-
-    Return nothing if the labels do not suit the loss: compression does not need them.
-    """
-    copy, config = Rebuilder().rebuild(model), original._compile_config.config
-    batches = []
-    for batch, labels, count in examples.held_out():
-        end = None if examples.has_fixed_batch_size else count
-        pair = tuple(
-            tuple(x) if isinstance(x, list) else x for x in (examples.nested(batch), labels)
-        )
-        batches.append(tf.nest.map_structure(operator.itemgetter(slice(end)), pair))
-    spec = tf.nest.map_structure(lambda *x: tf.TensorSpec(common_shape(x), x[0].dtype), *batches)
-    data = tf.data.Dataset.from_generator(lambda: batches, output_signature=spec)
-    try:
-        # Copies, because `evaluate` changes a model's states and those of its metrics.
-        arguments = Copier().copy({name: config.get(name) for name in _COMPILE_ARGUMENTS})
-        copy.compile("sgd", **arguments)
-        scores = copy.evaluate(data, steps=len(batches), verbose=0, return_dict=True)
-    except Exception as error:  # The user's own code can fail in any way.
-        cause = str(error).strip().splitlines()[-1:]
-        warnings.warn(f"The model's metrics cannot be computed: {''.join(cause)}", stacklevel=4)
-        return {}
-    return {name: float(np.mean(value)) for name, value in scores.items()}

@@ -4,6 +4,12 @@ from dataclasses import dataclass
 
 MOST_LOSS = 0.02  # Of accuracy, from single examples to joined ones.
 
+NO_DETECTOR = (
+    "The model has no detector. `search` and `compare` give one to a model of recordings, or of "
+    "arrays with --stream and --front-end. `compress` chooses it again if it gets those as --data, "
+    "and other sounds as --negatives."
+)
+
 
 @dataclass(frozen=True)
 class Detector:

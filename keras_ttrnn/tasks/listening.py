@@ -13,6 +13,7 @@ from rich.table import Table
 from keras_ttrnn.audio.decoding import read_blocks
 from keras_ttrnn.c import compiler
 from keras_ttrnn.data.stored_schema import stream_of
+from keras_ttrnn.data.stream import NO_DETECTOR
 from keras_ttrnn.export.c import program
 from keras_ttrnn.export.c.lowered import Lowered
 from keras_ttrnn.output import plotting, tables
@@ -59,10 +60,7 @@ def listen(
     stored = open_model(model)
     schema, stream = stored.task.schema, stream_of(stored.model)
     if not (schema.front_end and stream and stream.detector):
-        raise ValueError(
-            "The model has no detector. `search` and `compare` give one to a model of recordings, "
-            "or of arrays with --stream and --front-end."
-        )
+        raise ValueError(NO_DETECTOR)
     if data is not None and not integer:
         raise ValueError("--data is what --integer is calibrated on. Give both, or neither.")
     if threshold is not None:

@@ -125,6 +125,7 @@ def compress(parser: ArgumentParser) -> None:
     _add_device_flags(parser)
     kinds = "an .npy or .npz file, a table, a text file, or a folder of audio for each class"
     add("--data", type=Path, help=f"inputs to distil on: {kinds}")
+    add("--negatives", metavar="AUDIO", help="sounds that are no word, to choose a detector again")
     _add_table_flags(parser)
     add("--seed", type=integer(0), default=0, help="for the split and the sample of --data (0)")
     add("--layers", nargs="+", metavar="NAME", help="replace only these")

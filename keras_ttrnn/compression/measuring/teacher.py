@@ -8,6 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_ttrnn.backend.compat import Tensor, keras
+from keras_ttrnn.compression.measuring.firings import Firings
 from keras_ttrnn.compression.measuring.lessons import Lessons
 from keras_ttrnn.compression.measuring.runner import Rows, Runner
 from keras_ttrnn.compression.preparing.examples import Examples
@@ -75,12 +76,14 @@ class Agreement:
         same_class: How often both give the same class, if the first output is probabilities. A
             lone probability is read at one half.
         loss: What distillation lowers.
+        firings: For each output that is sigmoids, or a softmax that mostly gives one class.
     """
 
     examples: int
     error: float
     same_class: float | None
     loss: float
+    firings: tuple[Firings, ...]
 
 
 class Teacher:
@@ -120,7 +123,13 @@ class Teacher:
         if self.outputs[0].temperature:
             classes = (np.argmax(_softened(x[0], 1), 1) for x in (outputs, self._expected))
             same_class = float(np.mean(np.equal(*classes)))
-        return Agreement(self.examples.held_count, float(np.max(errors)), same_class, loss)
+        firings = (
+            Firings.count(index, self._expected[index], outputs[index], is_sigmoid)
+            for index, is_sigmoid in enumerate(self.runner.is_sigmoid)
+            if is_sigmoid or self.outputs[index].temperature
+        )
+        count, error = self.examples.held_count, float(np.max(errors))
+        return Agreement(count, error, same_class, loss, tuple(filter(None, firings)))
 
     def _held_out(self, runner: Runner) -> list[Rows]:
         """Return each output for all the held-out examples."""

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import tensorflow as tf
 
@@ -12,6 +13,7 @@ from keras_ttrnn.audio.settings import in_settings
 from keras_ttrnn.backend.compat import all_layers, input_structure, keras
 from keras_ttrnn.compression.preparing.examples import BATCH_SIZE
 from keras_ttrnn.data import sources
+from keras_ttrnn.data.dataset import Dataset, Values
 from keras_ttrnn.data.inputs import holds_arrays, load_inputs, load_named
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.sampling import sample_batches
@@ -21,6 +23,7 @@ from keras_ttrnn.data.table.layout import Table
 from keras_ttrnn.data.table.notes import listed
 from keras_ttrnn.layers.embedding import TTEmbedding
 from keras_ttrnn.models.carrying import Carry, named_inputs
+from keras_ttrnn.tasks.streams.sounds import cut
 
 
 def examples_of(
@@ -35,6 +38,8 @@ def examples_of(
     Args:
         flags: Fields of `Question`. With none, a model that knows its table reads it as it learnt.
     """
+    if isinstance(source, Dataset):
+        return _of_training(model, source, seed)
     is_path = isinstance(source, str | os.PathLike)
     if not (is_path or isinstance(source, pd.DataFrame)):
         return source, []
@@ -50,21 +55,32 @@ def examples_of(
         inputs, labels = load_inputs(Path(source))
         return (inputs if labels is None else (inputs, labels)), []
     if schema and knows_table and not flags:
-        examples, which = sources.read(source, schema, labelled=False), ""
-        x, notes = examples.x, examples.notes
-    else:
-        audio = in_settings(schema.front_end) if schema and schema.front_end else None
-        question = Question(**flags, stream=False, front_end=audio)
-        data, which = sources.learn(source, seed, question=question), " training"
-        schema, x, notes = data.schema, data.train.x, data.notes
-    batches = sample_batches(x, BATCH_SIZE, seed)
+        examples = sources.read(source, schema, labelled=False)
+        batches = sample_batches(examples.x, BATCH_SIZE, seed)
+        note = f"Sampled {sum(map(len, batches)):,} of the {len(examples.x):,} examples."
+        return _as_dataset(model, schema, batches), [*examples.notes, note]
+    audio = in_settings(schema.front_end) if schema and schema.front_end else None
+    question = Question(**flags, stream=False, front_end=audio)
+    return _of_training(model, sources.learn(source, seed, question=question), seed)
+
+
+def _of_training(model: keras.Model, data: Dataset, seed: int) -> tuple[Any, list[str]]:
+    """Sample the training split. Any negatives add as many clips again, cut at random."""
+    batches, generator = sample_batches(data.train.x, BATCH_SIZE, seed), np.random.default_rng(seed)
+    note = f"Sampled {sum(map(len, batches)):,} of the {len(data.train.x):,} training examples."
+    if data.backgrounds and len(negatives := data.backgrounds[0].negatives):
+        clips = (np.stack([cut(negatives, len(x), generator) for x in batch]) for batch in batches)
+        batches = [np.concatenate(pair) for pair in zip(batches, clips, strict=True)]
+    return _as_dataset(model, data.schema, batches), [*data.notes, note]
+
+
+def _as_dataset(model: keras.Model, schema: Schema, batches: list[Values]) -> tf.data.Dataset:
     steps = {batch.shape[1] for batch in batches}
     shape = (steps.pop() if len(steps) == 1 else None, *batches[0].shape[2:])
     _check_fit(model, schema, shape)
     # Compression takes no padding, but a dataset's batches may differ in length.
     spec = tf.TensorSpec((None, *shape), batches[0].dtype)
-    note = f"Sampled {sum(map(len, batches)):,} of the {len(x):,}{which} examples."
-    return tf.data.Dataset.from_generator(lambda: batches, output_signature=spec), [*notes, note]
+    return tf.data.Dataset.from_generator(lambda: batches, output_signature=spec)
 
 
 def _check_fit(model: Any, schema: Schema, shape: tuple[int | None, ...]) -> None:

@@ -2,15 +2,15 @@
 
     python -m keras_ttrnn.experiments.benchmarks.compression DATA OUT [CASE ...]
 
-DATA holds mnist.npz, published/ and LibriSpeech/. OUT keeps each finished row and each checkpoint,
-so the same command resumes.
+DATA holds mnist.npz, published/ and LibriSpeech/. For RNNoise 0.1.1 it also holds rnn_data.c, and
+librnnoise.so: a shared library of its sources, with no symbol hidden. OUT keeps each finished row
+and each checkpoint, so the same command resumes.
 """
 
 import argparse
 import functools
 import itertools
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +18,14 @@ import numpy as np
 import tensorflow as tf
 
 from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.compression.compress import compress_and_report
 from keras_ttrnn.compression.compressor import Compressor
 from keras_ttrnn.compression.distillation import distil
 from keras_ttrnn.compression.goal import Goal
 from keras_ttrnn.compression.measuring.runner import Runner
 from keras_ttrnn.compression.planning.options import Option
 from keras_ttrnn.compression.planning.planner import Plan, Planner
+from keras_ttrnn.compression.scoring import Scorer
 from keras_ttrnn.experiments.benchmarks.cases import Row
 from keras_ttrnn.experiments.benchmarks.trained import CASES, Trained
 from keras_ttrnn.export.c.exporting import native
@@ -33,10 +35,6 @@ from keras_ttrnn.output.timing import race
 from keras_ttrnn.tt.designs import Design
 
 _SECONDS = 3
-
-
-def compressed(case: Trained, compressor: Compressor, budget: int, steps: int) -> keras.Model:
-    return compressor.compress(Goal(max_params=budget), steps)[0]
 
 
 def plain_svd(case: Trained, compressor: Compressor, budget: int, steps: int) -> keras.Model:
@@ -85,12 +83,8 @@ def without_data(case: Trained, compressor: Compressor, budget: int, steps: int)
     return Compressor(case.model).compress(Goal(max_params=budget), 0)[0]
 
 
-WAYS: dict[str, Callable[..., Any]] = {
-    "compress": compressed,
-    "plain SVD": plain_svd,
-    "narrower": narrower,
-    "no data": without_data,
-}
+RIVALS = {"plain SVD": plain_svd, "narrower": narrower, "no data": without_data}
+WAYS = ["compress", *RIVALS]
 
 
 def measure(name: str, options: argparse.Namespace) -> Iterator[Row]:
@@ -98,30 +92,31 @@ def measure(name: str, options: argparse.Namespace) -> Iterator[Row]:
     case_of = functools.cache(lambda: load(options.data, options.out))
 
     def train(way: str, ratio: int, path: Path) -> Row:
-        """The minutes are those of this call alone, if it resumed."""
-        case, start = case_of(), time.perf_counter()
-        compressor = Compressor(case.model, case.inputs, folder=options.out / "checkpoints")
+        case, folder = case_of(), options.out / "checkpoints"
+        compressor = Compressor(case.model, case.inputs, folder=folder)
+        budget = case.model.count_params() // ratio
         steps = options.steps or compressor.default_steps()
-        small = WAYS[way](case, compressor, case.model.count_params() // ratio, steps)
-        minutes = (time.perf_counter() - start) / 60
+        if way in RIVALS:
+            small = RIVALS[way](case, compressor, budget, steps)
+            scores = Scorer(case.model, case.score).compare(small)
+        else:
+            goal = Goal(max_params=budget)
+            small, report = compress_and_report(
+                case.model, goal, case.inputs, steps=steps, folder=folder, score=case.score
+            )
+            scores = report.scores
         with files.replacing(path) as draft:
             small.save(str(draft))
-        return {
-            "model": name,
-            "ratio": ratio,
-            "way": way,
-            "params": small.count_params(),
-            "steps": steps,
-            "minutes": minutes,
-            "before": case.own_score,
-            "after": case.score(small),
-        }
+        sizes = {"params": small.count_params(), "examples": len(case.inputs), "steps": steps}
+        return {"model": name, "ratio": ratio, "way": way, **sizes, "scores": scores}
 
     for way, ratio in itertools.product(options.ways, options.ratios or ratios):
         stem = "-".join(str(each) for each in (name, ratio, way, options.steps) if each)
         path, model_path = (options.out / "rows" / f"{stem}.{end}" for end in ("json", "keras"))
         row = files.json_made_once(path, functools.partial(train, way, ratio, model_path))
-        yield row | (_step_times(case_of(), load_model(model_path)) if options.time else {})
+        times = _step_times(case_of(), load_model(model_path)) if options.time else {}
+        for score, values in row.pop("scores").items():
+            yield row | {"score": score} | values | times
 
 
 def _step_times(case: Trained, small: keras.Model) -> Row:
@@ -152,7 +147,7 @@ def main() -> None:
     add("data", type=Path)
     add("out", type=Path)
     add("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(CASES)} (all)")
-    add("--ways", nargs="+", choices=WAYS, default=list(WAYS))
+    add("--ways", nargs="+", choices=WAYS, default=WAYS)
     add("--ratios", nargs="+", type=int, help="how many times smaller, in place of the case's own")
     add("--time", action="store_true", help="also time a step, in Keras and in C")
     add("--steps", type=int, help="in place of the default")

@@ -1,11 +1,13 @@
-"""Inputs for the imported models, made from recordings."""
+"""Inputs for the published models, made from recordings."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import fft
 
 from keras_ttrnn.audio.decoding import SAMPLE_RATE, load_audio
@@ -27,6 +29,23 @@ def noisy_speech(paths: Sequence[Path], seconds: float, seed: int) -> Any:
         if (count := count - len(piece)) <= 0:
             break
     return np.concatenate(pieces)[: round(seconds * SAMPLE_RATE)]
+
+
+def noisy_clips(
+    paths: Sequence[Path], ratios: Sequence[float], seconds: int, seed: int
+) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+    """Return a clip of speech for each signal-to-noise ratio, in dB, and the same with noise."""
+    rng, count, pairs = np.random.default_rng(seed), seconds * SAMPLE_RATE, []
+    voices = [load_audio(paths[index]) for index in rng.integers(len(paths), size=8 * _BABBLERS)]
+    for ratio, index in zip(ratios, itertools.cycle(rng.permutation(len(paths)))):
+        whole = load_audio(paths[index])
+        speech = np.resize(np.roll(whole, rng.integers(len(whole))), count)
+        noise = _noise(count, voices, rng)
+        noisy = speech + speech.std() * 10 ** (-ratio / 20) * noise / noise.std()
+        level = 10 ** (rng.uniform(-25, 0) / 20) / abs(noisy).max()
+        pairs.append(np.float32(level * np.stack([speech, noisy])))
+    clean, noisy = np.stack(pairs, 1)
+    return clean, noisy
 
 
 def silero_chunks(samples: Any) -> Any:

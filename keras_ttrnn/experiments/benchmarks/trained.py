@@ -1,17 +1,21 @@
 """The trained models that compression is measured on, each with its inputs and its score."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from keras_ttrnn.audio.folders import audio_files
 from keras_ttrnn.audio.speech import take_window
 from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.compression.scoring import Score
 from keras_ttrnn.data.sources import learn
-from keras_ttrnn.experiments.benchmarks import published
+from keras_ttrnn.experiments.benchmarks import published, sounds
+from keras_ttrnn.experiments.benchmarks.denoising import Denoiser, Floats, si_sdr
+from keras_ttrnn.models.checkpoint import load_arrays, save_arrays
 from keras_ttrnn.models.loading import load_model
 from keras_ttrnn.output import files
 from keras_ttrnn.speaker.data.sources import find_recordings
@@ -22,6 +26,8 @@ from keras_ttrnn.tasks.training.fitting import accuracy
 _TEST_LINES = 200
 _WRITTEN_LINES = 8000
 _MNIST_EPOCHS = 4
+_CLIP_SECONDS, _TRAINING_CLIPS, _TEST_CLIPS = 5, 1000, 100
+_TEST_RATIOS = 0, 10, 20  # Of signal to noise, in dB.
 
 
 @dataclass(frozen=True)
@@ -35,13 +41,9 @@ class Trained:
 
     model: keras.Model
     inputs: Any
-    score: Callable[[Any], float]
+    score: Score
     of_width: Callable[[int], Any] | None = None
     in_c: Callable[[Any], Any] = lambda model: model
-
-    @functools.cached_property
-    def own_score(self) -> float:
-        return self.score(self.model)
 
     @property
     def example(self) -> Any:
@@ -112,6 +114,36 @@ def speakers(data: Path, out: Path) -> Trained:
     return Trained(model, np.stack(windows), error_rate)
 
 
+def denoiser(data: Path, out: Path) -> Trained:
+    """RNNoise's SI-SDR in dB at each signal-to-noise ratio, beside that of the noisy speech."""
+    rnnoise = Denoiser(data / "librnnoise.so")
+
+    def clips(split: str, ratios: Sequence[float]) -> tuple[Floats, Floats]:
+        paths = sorted(audio_files(data / "LibriSpeech" / split))
+        return sounds.noisy_clips(paths, ratios, _CLIP_SECONDS, seed=0)
+
+    def to_distil_on() -> list[Floats]:
+        ratios = np.linspace(-5, 25, _TRAINING_CLIPS).tolist()
+        return [rnnoise.features(clips("train-clean-100", ratios)[1])]
+
+    (inputs,) = files.made_once(out / "rnnoise.npz", to_distil_on, save_arrays, load_arrays)
+    tests, untouched = {}, {}
+    for ratio in _TEST_RATIOS:
+        speech, noisy = clips("test-clean", [ratio] * _TEST_CLIPS)
+        reference = rnnoise.filtered(speech)
+        tests[ratio] = noisy, rnnoise.features(noisy), reference
+        untouched[f"noisy at {ratio} dB"] = si_sdr(rnnoise.filtered(noisy), reference)
+
+    def score(model: keras.Model) -> dict[str, float]:
+        scores = dict(untouched)
+        for ratio, (noisy, features, reference) in tests.items():
+            gains, _ = model.predict_on_batch(features)
+            scores[f"denoised at {ratio} dB"] = si_sdr(rnnoise.filtered(noisy, gains), reference)
+        return scores
+
+    return Trained(published.rnnoise(data / "rnn_data.c"), inputs, score)
+
+
 # How to load each, and how many times smaller it is to be.
 CASES: dict[str, tuple[Callable[[Path, Path], Trained], tuple[int, ...]]] = {
     "lstm": (functools.partial(mnist, lambda: keras.layers.LSTM(128), "LSTM"), (20,)),
@@ -122,4 +154,5 @@ CASES: dict[str, tuple[Callable[[Path, Path], Trained], tuple[int, ...]]] = {
     "char": (functools.partial(characters, 0), (5, 10)),
     "char_written": (functools.partial(characters, _WRITTEN_LINES), (5, 10)),
     "ge2e": (speakers, (5, 10)),
+    "rnnoise": (denoiser, (2, 5)),
 }

@@ -10,6 +10,7 @@ from typing import Any
 
 from keras_ttrnn.c import compiler, devices
 from keras_ttrnn.data.stored_schema import schema_of, stream_of
+from keras_ttrnn.data.stream import NO_DETECTOR
 from keras_ttrnn.export.c import arduino as sketches
 from keras_ttrnn.export.c import costs, program
 from keras_ttrnn.export.c.audio import front_end_of
@@ -120,6 +121,9 @@ def export_c(
     texts = {f"{stem}.h": written.header, f"{stem}.c": written.source}
     header, source, *_ = _write(folder, sketches.library(written) if arduino else texts, data)
     cost = costs.of_program(written, chip)
+    about_stream = [stream.sentence()] if stream else []
+    if schema and schema.front_end and stream and not stream.detector:
+        about_stream.append(f"The C gives scores, but no events. {NO_DETECTOR}")
     return CReport(
         header,
         source,
@@ -132,7 +136,7 @@ def export_c(
         cost.front_end_instructions,
         bool(graph.window or (stream and stream.is_endless)),
         verdict and verdict.score,
-        (*(verdict.notes if verdict else ()), *([stream.sentence()] if stream else ())),
+        (*(verdict.notes if verdict else ()), *about_stream),
         written.delay,
     )
 

@@ -18,11 +18,12 @@ def case(rng):
     return Trained(model, x, lambda small: float(np.linalg.norm(small(x) - model(x))))
 
 
-@pytest.mark.parametrize("way", ["narrower", "plain SVD"])
-def test_a_rival_meets_the_budget_and_its_row_is_kept(way, case, tmp_path, monkeypatch):
+@pytest.mark.parametrize("way", ["compress", "narrower", "plain SVD"])
+def test_each_way_meets_the_budget_and_its_row_is_kept(way, case, tmp_path, monkeypatch):
     monkeypatch.setitem(compression.CASES, "tiny", (lambda data, out: case, (2,)))
     options = argparse.Namespace(data=None, out=tmp_path, ratios=None, steps=20, time=False)
     options.ways = [way]
     (row,) = compression.measure("tiny", options)
     assert 0.7 < row["params"] / (case.model.count_params() // 2) <= 1
+    assert row["before"] == 0 < row["after"]
     assert list(compression.measure("tiny", options)) == [row]

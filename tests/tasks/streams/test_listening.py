@@ -9,7 +9,8 @@ import soundfile
 
 import keras_ttrnn as tt
 from keras_ttrnn import tasks
-from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.backend.compat import BACKEND, keras
+from keras_ttrnn.data.stored_schema import stream_of
 from tests.export.c import programs
 from tests.export.models import needs_compiler
 from tests.tasks import samples
@@ -128,4 +129,45 @@ def test_what_listen_refuses(folder, command, rng):
         (f"evaluate arrays.keras none.npz --negatives {folder}/hums", "with a detector"),
     ]:
         status, _, error = command(line)
+        assert (status, reason in error) == (1, True)
+
+
+@pytest.mark.skipif(BACKEND != "tensorflow", reason="Compression needs TensorFlow.")
+def test_compression_removes_the_detector_or_chooses_it_again(folder, command, capsys):
+    model, words = keras.models.load_model(folder / "best.keras"), folder / "words"
+    old, size = stream_of(model), model.count_params() * 3 // 4
+    assert stream_of(tt.compress(model, max_params=model.count_params())) == old  # A plain copy.
+    tt.compress(model, max_params=size).save("bare.keras")
+    assert "has no detector" in capsys.readouterr().out
+    assert stream_of(model) == old
+    for line in (f"listen bare.keras {folder}/hums/a.wav", "export bare.keras --audio --out m.c"):
+        assert "--negatives" in " ".join(command(line)[1:])
+    assert "m_listen" not in Path("m.h").read_text()
+
+    flags = f"--data {words} --negatives {folder}/hums --max-params {size} --steps 100"
+    status, out, _ = command(f"compress {folder}/best.keras {flags} --out small.keras")
+    new = stream_of(keras.models.load_model("small.keras"))
+    assert (status, new.detector.false_alarms) == (0, 5)
+    assert new.weights not in (None, old.weights)
+    assert f"threshold of {new.detector.threshold:.3f}" in out
+    detection = tt.evaluate("small.keras", words, negatives=folder / "hums").detection
+    assert detection["found"] > 0.8
+    assert detection["false_alarms"] * detection["hours"] < 1.5
+
+    again = tt.compress("bare.keras", max_params=size, data=words, negatives=folder / "hums")
+    assert stream_of(again).detector
+
+
+@pytest.mark.skipif(BACKEND != "tensorflow", reason="Compression needs TensorFlow.")
+def test_what_compression_refuses_of_negatives(folder, command, rng):
+    samples.described(samples.arrays(rng), rng).save("arrays.keras")
+    for name in ("rise", "other"):
+        for take in range(8):
+            write(Path("others", name, f"{take}.wav"), word(rng, "rise"))
+    for line, reason in [
+        (f"arrays.keras --data {folder}/words", "a stream of sounds"),
+        (f"{folder}/best.keras", "needs --data"),
+        (f"{folder}/best.keras --data others", "['fall', 'rise']"),
+    ]:
+        status, _, error = command(f"compress {line} --negatives {folder}/hums --out small.keras")
         assert (status, reason in error) == (1, True)
