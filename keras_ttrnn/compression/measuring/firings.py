@@ -51,8 +51,7 @@ class Firings:
             # Adding one to each count ranks 0 of 50 below 0 of 1.
             index = firing[np.argmin(((kept + 1) / (fired + 1))[firing])]
             worst = int(index), int(fired[index]), int(kept[index])
-        counts = map(int, (fired.sum(), quiet, kept.sum(), false))
-        return cls(output, usual, *counts, worst=worst)
+        return cls(output, usual, int(fired.sum()), int(quiet), int(kept.sum()), int(false), worst)
 
     def lines(self) -> list[str]:
         rule = "a probability over 0.5" if self.usual is None else f"any class but {self.usual}"
