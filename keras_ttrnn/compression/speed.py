@@ -13,7 +13,6 @@ from keras_ttrnn.export.c import costs
 from keras_ttrnn.export.c.exporting import compiled
 from keras_ttrnn.export.onnx.exporting import onnx_model, session
 from keras_ttrnn.models.carrying import Carry, named_inputs
-from keras_ttrnn.models.signature import Port, signature_of
 from keras_ttrnn.output.tables import table
 from keras_ttrnn.output.timing import race
 
@@ -63,24 +62,28 @@ def measure(
     Args:
         example: A batch of one, for each input that is not carried.
     """
-    from keras_ttrnn.importing import files  # It needs the extra.
+    from keras_ttrnn.importing import embedded, files  # It needs the extra.
 
-    signature, calls, sizes, notes = signature_of(model), {}, {}, []
-    assert signature
+    original, calls, sizes, notes = files.read(path), {}, {}, []
+    signature = embedded.ports_of(original, model)
     first = next(iter(example.values()))
     steps = (
         first.shape[1]
         if carry
         else max(map(_steps, named_inputs(model).values(), example.values()))
     )
-    frames = {name: x[:, 0] for name, x in example.items()} if carry else example
+    frames = {name: x[:, 0] for name, x in example.items()} if carry else dict(example)
     states = {
         name: np.zeros((1, *x.shape[1:]))
         for name, x in named_inputs(model).items()
         if name not in frames
     }
-    feeds = {port.name: _feed(port, {**frames, **states}) for port in signature.inputs}
-    for is_small, proto in enumerate([files.read(path), onnx_model(small)]):
+    # A file that fixes its batch gets that many copies of the example.
+    batch = {
+        name: np.repeat(x, signature.batch_size or 1, 0) for name, x in (frames | states).items()
+    }
+    feeds = signature.feeds(batch)
+    for is_small, proto in enumerate([original, onnx_model(small)]):
         key, content = (_RUNTIMES[0], bool(is_small)), proto.SerializeToString()
         run = functools.partial(session(content).run, None, feeds)
         calls[key], sizes[key] = _repeated(run, steps if carry else 1), len(content)
@@ -99,19 +102,6 @@ def _steps(declared: Any, x: Any) -> int:
     """A second axis is one of steps if it is free, or holds frames or ids."""
     has_steps = x.ndim > 2 or (x.ndim == 2 and (declared.shape[1] is None or x.dtype.kind != "f"))
     return int(x.shape[1]) if has_steps else 1
-
-
-def _feed(port: Port, arrays: Mapping[str, Any]) -> Any:
-    """A file that fixes its batch gets that many copies of the example."""
-    if port.name not in arrays:
-        shape = [1 if isinstance(size, str) else size for size in port.shape]
-        return np.full(shape, port.value or 0, port.dtype)
-    x = port.to_file(np.asarray(arrays[port.name]))
-    shape = [
-        own if isinstance(size, str) else size
-        for size, own in zip(port.shape, x.shape, strict=True)
-    ]
-    return np.broadcast_to(x, shape).astype(port.dtype, order="C")
 
 
 def _repeated(call: Callable[[], Any], count: int) -> Callable[[], Any]:

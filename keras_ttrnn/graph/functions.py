@@ -16,6 +16,7 @@ from keras_ttrnn.graph.nodes import (
     Pointwise,
     Reduction,
     State,
+    Summary,
     Type,
     UnsupportedError,
 )
@@ -102,12 +103,12 @@ def mean_over_time(x: Node, mask: Node | None = None) -> Node:
 
 
 def total_over_time(x: Node) -> Node:
-    so_far = State(x.size, x.clock, "total")
+    so_far = Summary(x, "total")
     so_far.next = so_far + x
     return Final(so_far)
 
 
 def maximum_over_time(x: Node) -> Node:
-    peak = State(x.size, x.clock, "peak", needs_zeros=False)
+    peak = Summary(x, "peak", needs_zeros=False)
     peak.next = where(has_started(x), maximum_of_all([peak, x]), x)
     return Final(peak)

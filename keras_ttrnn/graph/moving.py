@@ -17,7 +17,7 @@ from keras_ttrnn.graph.nodes import (
     Part,
     Pointwise,
     Regrouped,
-    State,
+    Summary,
     Take,
     Taps,
     UnsupportedError,
@@ -72,7 +72,7 @@ def taps(
         return Taps(x, width, stride, left, right, edge)
     if width == 1:
         return x
-    history = State(left * x.size, x.clock, "history")
+    history = Summary(x, "history", steps=left)
     window = Join(history, x)
     history.next = window.part(x.size, history.size)
     return window
@@ -101,6 +101,6 @@ def flattened(x: Node) -> Node:
 
 
 def first(x: Node) -> Node:
-    held = State(x.size, x.clock, "first", needs_zeros=False)
+    held = Summary(x, "first", needs_zeros=False)
     held.next = f.where(f.has_started(x), held, x)
     return Final(held)

@@ -284,7 +284,18 @@ class State(Node):
         self.role, self.needs_zeros = role, needs_zeros
 
 
-class Mean(State):
+class Summary(State):
+    """The "total", "peak", "mean", "first" or "history" of `source` so far, as its role says.
+
+    A target that has the whole sequence can compute it without a loop.
+    """
+
+    def __init__(self, source: Node, role: str, needs_zeros: bool = True, steps: int = 1) -> None:
+        super().__init__(steps * source.size, source.clock, role, needs_zeros)
+        self.source = source
+
+
+class Mean(Summary):
     """The mean of `source` over the real steps so far. A sum would lose its last digits.
 
     Attributes:
@@ -292,8 +303,8 @@ class Mean(State):
     """
 
     def __init__(self, source: Node, mask: Node | None) -> None:
-        super().__init__(source.size, source.clock, "mean", needs_zeros=False)
-        self.source, self.mask = source, mask
+        super().__init__(source, "mean", needs_zeros=False)
+        self.mask = mask
         count, self.lost = State(1, self.clock, "count"), State(self.size, self.clock, "lost")
         count.next = count + (1 if mask is None else mask)
         change = self.lost + (source - self - self.lost) / count.next

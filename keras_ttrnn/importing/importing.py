@@ -14,7 +14,7 @@ import numpy as np
 from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.backend.devices import without_tf32
 from keras_ttrnn.backend.ops import as_array, ops
-from keras_ttrnn.importing import files, layouts
+from keras_ttrnn.importing import embedded, files, layouts
 from keras_ttrnn.importing.ends import Ends
 from keras_ttrnn.importing.layouts import Layout
 from keras_ttrnn.importing.walk import Setting, Walk, check_operators
@@ -53,11 +53,8 @@ def import_onnx(path: str | os.PathLike[str], fixed: Mapping[str, float] | None 
 
 def _imported(path: Path, fixed: dict[str, Any]) -> Any:
     proto = files.read(path)
-    if proto.producer_name == "keras-ttrnn" and any(x.op_type == "Scan" for x in proto.graph.node):
-        raise ValueError(
-            "it is our own export of whole sequences, which cannot be read back. Use the model "
-            "that it was written from, such as `compress --out small.keras` gives"
-        )
+    if (own := embedded.model_in(proto, fixed)) is not None:
+        return own
     check_operators(proto.graph)
     stored = next((each.value for each in proto.metadata_props if each.key == files.FIXED), "{}")
     fixed = {**json.loads(stored), **fixed}

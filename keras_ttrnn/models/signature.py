@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -45,12 +46,37 @@ class Port:
         return x.reshape([shape[axis] for axis in self.order]).transpose(np.argsort(self.order))
 
 
+def in_keras_order(name: str, dtype: str, shape: list[int | str]) -> Port:
+    return Port(name, dtype, shape, [[axis] for axis in range(len(shape))])
+
+
 @dataclass(frozen=True)
 class Signature:
     """The ports, in the file's order."""
 
     inputs: list[Port]
     outputs: list[Port]
+
+    @property
+    def batch_size(self) -> int | None:
+        """The only one that the file takes, if it has one."""
+        port = next(port for port in self.inputs if port.axes)
+        size = port.shape[port.axes.index([0])] if port.axes and [0] in port.axes else 1
+        return None if isinstance(size, str) else size
+
+    def feeds(self, arrays: Mapping[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
+        """Return ONNX Runtime's inputs for Keras's. A setting is zero, unless it was fixed."""
+        if len(arrays) == 1:  # Keras may have another name for it.
+            (x,) = arrays.values()
+            arrays = {port.name: x for port in self.inputs}
+
+        def feed(port: Port) -> NDArray[Any]:
+            if port.axes is not None:
+                return port.to_file(np.asarray(arrays[port.name])).astype(port.dtype, order="C")
+            shape = [1 if isinstance(size, str) else size for size in port.shape]
+            return np.full(shape, port.value or 0, port.dtype)
+
+        return {port.name: feed(port) for port in self.inputs}
 
     def description(self) -> dict[str, Any]:
         return {"signature": dataclasses.asdict(self)}

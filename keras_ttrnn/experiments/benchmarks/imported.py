@@ -29,12 +29,14 @@ from keras_ttrnn.output.timing import race
 _SECONDS = 3
 _TIMED_STEPS = 600
 
+_imported = functools.cache(import_onnx)
+
 
 class Application:
     """Runs an ONNX file in ONNX Runtime as its users do: a call for each block, with the states."""
 
     def __init__(self, case: RealModel, path: Path, block: int = 1) -> None:
-        signature = signature_of(import_onnx(case.path))
+        signature = signature_of(_imported(case.path))
         assert signature
         self._case, self._session, self._block = case, session(path.read_bytes()), block
         self._input, *self._others = signature.inputs
@@ -68,7 +70,7 @@ class Application:
 
 def original(case: RealModel) -> Row:
     """Compare our C with ONNX Runtime over a minute."""
-    model, x = import_onnx(case.path), case.minute()
+    model, x = _imported(case.path), case.minute()
     expected = Application(case, case.path, case.block)(x)
     ours = _judged(
         case, compiled(model, x[:, :8], case.carry) if case.carry else compiled(model), x
@@ -83,7 +85,7 @@ def original(case: RealModel) -> Row:
 
 def compressed(case: RealModel, ratio: int, steps: int | None, path: Path) -> Row:
     """Write the small model to `path` and as ONNX, and test that file in the application."""
-    model, train = import_onnx(case.path), case.train()
+    model, train = _imported(case.path), case.train()
     fixed = count_parameters(model) - trainable_parameters(model)
     budget = fixed + trainable_parameters(model) // ratio
     small = compress(model, max_params=budget, data=train, carry=case.carry or None, steps=steps)
@@ -113,13 +115,17 @@ def times(case: RealModel, ratios: dict[int, Path]) -> dict[int, Row]:
     """Return microseconds a step, on one core, for the original and each small model."""
     x = case.minute()[:1, :_TIMED_STEPS]
     runs: dict[tuple[int, str], Any] = {}
+    rows: dict[int, Row] = {}
     for ratio, path in {1: case.path, **ratios}.items():
+        model = load_model(path) if ratio > 1 else _imported(path)
+        if ratio > 1:
+            export_onnx(model, path.with_suffix(".onnx"))
+        rows[ratio] = {"bytes": path.with_suffix(".onnx").stat().st_size}
         application = Application(case, path.with_suffix(".onnx"), case.block)
         runs[ratio, "onnx_us"] = functools.partial(application.answers, application.calls(x), 1)
-        runs[ratio, "c_us"] = functools.partial(compiled(path, x, case.carry or None), x)
-    rows: dict[int, Row] = {}
+        runs[ratio, "c_us"] = functools.partial(compiled(model, x, case.carry or None), x)
     for (ratio, name), timing in race(runs, _SECONDS).items():
-        rows.setdefault(ratio, {})[name] = 1000 * timing.ms / x.shape[1]
+        rows[ratio][name] = 1000 * timing.ms / x.shape[1]
     return rows
 
 
@@ -134,8 +140,10 @@ def _same(actual: Any, expected: Any) -> float:
 
 def measure(name: str, options: argparse.Namespace) -> list[Row]:
     case, out = REAL_MODELS[name](options.data, options.out), options.out
-    rows = {1: files.json_made_once(out / f"{name}.json", functools.partial(original, case))}
     paths = {x: out / f"{name}-{x}-{options.steps or 'default'}.keras" for x in options.ratios}
+    if options.time_only:
+        return [{"model": name, "ratio": x, **row} for x, row in times(case, paths).items()]
+    rows = {1: files.json_made_once(out / f"{name}.json", functools.partial(original, case))}
     for ratio, path in paths.items():
         make = functools.partial(compressed, case, ratio, options.steps, path)
         rows[ratio] = files.json_made_once(path.with_suffix(".json"), make)
@@ -155,6 +163,7 @@ def main() -> None:
     add("--steps", type=int, help="in place of the default")
     add("--integer", action="store_true", help="also test those that decide in integers")
     add("--time", action="store_true", help="also time a step, in ONNX Runtime and in C")
+    add("--time-only", action="store_true", help="only time the small models that are in OUT")
     options = parser.parse_args()
     files.prepare_folder(options.out)
     rows = [row for name in options.models for row in measure(name, options)]

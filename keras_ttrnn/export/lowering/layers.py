@@ -32,7 +32,7 @@ _HUGE = 1e30  # It stands for the infinity with which a score is masked before a
 
 
 def dense(layer: Any, x: Node) -> Node:
-    return finished(layer, *weights.Kernel.of(layer)(x))
+    return finished(layer, weights.product(layer, x))
 
 
 def finished(layer: Any, product: Node) -> Node:

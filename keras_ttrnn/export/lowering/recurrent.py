@@ -5,7 +5,10 @@ from functools import partial
 from typing import Any
 
 from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.engine.activations import FORMS, graph_form
+from keras_ttrnn.export.lowering import fusing
 from keras_ttrnn.export.lowering.activations import activate
+from keras_ttrnn.export.lowering.fusing import CellCall, CellResult, FusedCell
 from keras_ttrnn.export.lowering.kinds import known_class
 from keras_ttrnn.export.lowering.weights import Kernel, array
 from keras_ttrnn.graph import functions as f
@@ -26,6 +29,12 @@ _CELLS: dict[type, Callable[[Any], tuple[Equations, int, int]]] = {
     keras.layers.GRUCell: lambda cell: (GRUEquations(cell.reset_after), 3, 1),
     keras.layers.SimpleRNNCell: lambda cell: (SimpleRNNEquations(), 1, 1),
 }
+_OPERATORS: dict[type, str] = {
+    LSTMEquations: "LSTM",
+    GRUEquations: "GRU",
+    SimpleRNNEquations: "RNN",
+}
+_FUSED_ACTIVATIONS = "sigmoid", "hard_sigmoid", "tanh", "relu", "linear", "softsign"
 _MERGES: dict[str, Callable[[Node, Node], Node]] = {
     "concat": Join,
     "sum": lambda a, b: a + b,
@@ -41,13 +50,14 @@ def recurrent(layer: Any, x: Signal, starts: Sequence[Node]) -> list[Signal]:
         starts: The initial states, if any are given.
     """
     node, mask = x.node, x.mask
-    states: list[State] = []
+    finals: list[Node] = []
     if layer.go_backwards:
         node, mask = Reversed(node), mask and Reversed(mask)
     is_stack = type(layer.cell) is keras.layers.StackedRNNCells
     for cell in layer.cell.cells if is_stack else [layer.cell]:
-        states += (own := _states(cell, node, mask, starts[len(states) :]))
-        node = own[0].next
+        node, *own = _run(cell, node, mask, starts[len(finals) :])
+        finals += own
+    kept = node
     if mask and layer.zero_output_for_mask:
         node = f.where(mask, node, 0)
     elif mask and starts:  # Before the first real step, Keras gives zeros and not the state.
@@ -57,8 +67,8 @@ def recurrent(layer: Any, x: Signal, starts: Sequence[Node]) -> list[Signal]:
     if layer.return_sequences:
         output = Signal(node, 3, x.mask)
     else:
-        output = Signal(Final(own[0]) if node is own[0].next else f.last(node), 2)
-    return [output, *(Signal(Final(state), 2) for state in states if layer.return_state)]
+        output = Signal(own[0] if node is kept else f.last(node), 2)
+    return [output, *(Signal(final, 2) for final in finals if layer.return_state)]
 
 
 def bidirectional(layer: Any, x: Signal, starts: Sequence[Node]) -> list[Signal]:
@@ -71,30 +81,59 @@ def bidirectional(layer: Any, x: Signal, starts: Sequence[Node]) -> list[Signal]
     return [*(first._replace(node=node) for node in nodes), *first_states, *second_states]
 
 
-def _states(cell: Any, x: Node, mask: Node | None, starts: Sequence[Node]) -> list[State]:
+def _run(cell: Any, x: Node, mask: Node | None, starts: Sequence[Node]) -> Sequence[Node]:
+    """Return the output of each step, and then the final states."""
     equations, gates, count = _CELLS[known_class(cell, _CELLS)](cell)
+    w, u = Kernel.of(cell, gates), Kernel.of(cell, gates, "recurrent")
+    if fusing.IS_ON.get() and (fused := _fused(cell, equations, w, u)):
+        call = CellCall(fused, x, mask, starts[:count])
+        call.results = [CellResult(call, is_sequence=not index) for index in range(1 + count)]
+        return call.results
     states = [State(cell.units, x.clock, "c" if index else "h") for index in range(count)]
     before: list[Node] = [*states]
     if starts:
         has_started = f.has_started(x)
         before = [f.where(has_started, *pair) for pair in zip(states, starts, strict=False)]
-    recurrence, constants = _recurrence(cell, equations, gates)
+    recurrence, constants = _recurrence(cell, equations, w, u)
     after = recurrence.advance(OnNodes(), constants, x, before, mask=mask)
     for state, value in zip(states, after, strict=True):
         state.next = value
-    return states
+    return [after[0], *map(Final, states)]
 
 
-def _recurrence(cell: Any, equations: Equations, gates: int) -> tuple[Recurrence, Weights]:
-    w, u = Kernel.of(cell, gates), Kernel.of(cell, gates, "recurrent")
-    rows = array(cell.bias).reshape(-1, gates, cell.units) if cell.use_bias else []
+def _recurrence(
+    cell: Any, equations: Equations, w: Kernel, u: Kernel
+) -> tuple[Recurrence, Weights]:
+    rows = array(cell.bias).reshape(-1, w.shape.gates, cell.units) if cell.use_bias else []
+    matrices = w.matrices(), u.matrices()
     biases = [[Constant(gate, "bias") for gate in row] for row in rows]
-    sigma = getattr(cell, "recurrent_activation", keras.activations.sigmoid)
-    functions = partial(activate, cell.activation), partial(activate, sigma)
+    functions = partial(activate, cell.activation), partial(activate, _sigma(cell))
     return (
         Recurrence(equations, *functions, w.shape, u.shape, w.plan, u.plan, may_join=False),
-        Weights(w.trains, u.trains, biases, list(getattr(cell, "activation_weights", ()))),
+        Weights(*matrices, biases, list(getattr(cell, "activation_weights", ()))),
     )
+
+
+def _fused(cell: Any, equations: Equations, w: Kernel, u: Kernel) -> FusedCell | None:
+    """Return None if ONNX has no operator for the cell, or a loop over its cores is faster."""
+    names = {FORMS[name]: name for name in _FUSED_ACTIVATIONS}
+    sigma, own = (names.get(graph_form(each)) for each in (_sigma(cell), cell.activation))
+    operator = _OPERATORS.get(type(equations))
+    kernels = [(each.shape, each.plan) for each in (w, u)]
+    if not (operator and sigma and own and fusing.is_faster_dense(kernels, fusing.LOOP_STEP)):
+        return None
+    bias = array(cell.bias).reshape(-1, w.shape.gates * cell.units) if cell.use_bias else None
+    return FusedCell(
+        operator,
+        (w.multiplied_out(), u.multiplied_out()),
+        None if bias is None else bias.astype("float32"),
+        (sigma, own),
+        getattr(equations, "reset_after", False),
+    )
+
+
+def _sigma(cell: Any) -> Any:
+    return getattr(cell, "recurrent_activation", keras.activations.sigmoid)
 
 
 LAYERS: dict[type, Callable[[Any, Signal, Sequence[Node]], list[Signal]]] = {

@@ -9,6 +9,7 @@ from keras_ttrnn.backend.compat import FUNCTIONAL, KERAS_VERSION, keras, tree
 from keras_ttrnn.backend.internals import calls, is_own_mask, package
 from keras_ttrnn.export.lowering import (
     convolutions,
+    fusing,
     inputs,
     layers,
     operators,
@@ -42,19 +43,21 @@ _KNOWN = {
 
 
 def lower(
-    model: Any, is_for_a_chip: bool = False, lengths: Mapping[str, int] = {}
+    model: Any, is_for_a_chip: bool = False, lengths: Mapping[str, int] = {}, fuses: bool = False
 ) -> tuple[Graph, dict[str, str]]:
     """Return the model's graph, and the layer's name for each `owner` in it.
 
     Args:
         is_for_a_chip: Whether to order products for a small processor, and not for vectors.
         lengths: Those to give inputs that declare none, by name.
+        fuses: Whether to use the nodes of `fusing.py`, which only ONNX can write.
 
     Raises:
         ValueError: With the name of the first layer that has no graph, and the reason.
     """
     ports, context = inputs.ports(model, lengths), contextvars.copy_context()
     context.run(weights.STEP_COST.set, on_a_chip if is_for_a_chip else in_vectors)
+    context.run(fusing.IS_ON.set, fuses)
     while True:
         walk = _Walk()
         try:

@@ -8,14 +8,15 @@ import numpy as np
 
 from keras_ttrnn.backend.compat import Tensor
 from keras_ttrnn.backend.ops import as_array, ops
-from keras_ttrnn.engine.contraction import step_matrices
+from keras_ttrnn.export.lowering import fusing
+from keras_ttrnn.export.lowering.fusing import Core, Floats, MultipliedOut
 from keras_ttrnn.graph.lowering import OnNodes
 from keras_ttrnn.graph.nodes import Lookup, Matrix, Node, Product, UnsupportedError
 from keras_ttrnn.graph.recurrence import multiply
 from keras_ttrnn.layers.kernel import read_trains, with_four_axes
 from keras_ttrnn.tt.layouts import KernelShape, lay_out
 from keras_ttrnn.tt.plan import Plan, Step
-from keras_ttrnn.tt.planner import in_vectors, lone_row_plan
+from keras_ttrnn.tt.planner import MAX_MERGED_SIZE, in_vectors, lone_row_plan
 from keras_ttrnn.tt.shape import TTShape
 
 STEP_COST = contextvars.ContextVar("STEP_COST", default=in_vectors)  # What plans minimise.
@@ -29,28 +30,42 @@ def array(weight: Any, default: float = 0) -> Any:
 
 
 class Kernel(NamedTuple):
-    """A kernel as constants. One of Keras's is a train of one core."""
+    """A kernel's trains, whose cores have four axes. One of Keras's is a train of one core."""
 
     shape: KernelShape
     plan: Plan
-    trains: list[list[Matrix]]
+    trains: list[list[Floats]]
+    role: str
 
     @classmethod
     def of(cls, layer: Any, gates: int = 1, role: str = "kernel") -> "Kernel":
         """Read a layer's or a cell's "kernel", or its "recurrent" one."""
         shape, trains = _cores(layer, gates, role == "recurrent")
-        plan = lone_row_plan(shape.train, STEP_COST.get())
+        cores = [_four_axes(shape, train) for train in trains]
+        return cls(shape, lone_row_plan(shape.train, STEP_COST.get()), cores, role)
 
-        def constant(step: Step, matrix: Tensor) -> Matrix:
-            """Export's products take both operands in row-major order."""
-            values = array(matrix) if step.is_last else array(matrix).T  # (contracted, produced)
-            return Matrix(values, role, 1) if step.after == 1 else Matrix(values.T, role, 0)
+    def matrices(self) -> list[list[Matrix]]:
+        """Return that of each step of each train. Products take both operands row by row."""
 
-        matrices = (step_matrices(plan, cores) for cores in trains)
-        return cls(shape, plan, [list(map(constant, plan.steps, each)) for each in matrices])
+        def matrix(step: Step, cores: list[Floats]) -> Matrix:
+            core, order, summed = cores[step.cores.start], step.core_order, 1 + step.sums_left
+            if step.after == 1:
+                return Core(core, order, step.contracted, self.role, 1)
+            summed += step.sums_right
+            return Core(core, (*order[summed:], *order[:summed]), step.produced, self.role, 0)
 
-    def __call__(self, x: Node) -> list[Node]:
-        return multiply(OnNodes(), *self, x)
+        return [[matrix(step, cores) for step in self.plan.steps] for cores in self.trains]
+
+    def multiplied_out(self) -> MultipliedOut:
+        return MultipliedOut(self.shape, self.trains)
+
+
+def product(layer: Any, x: Node) -> Node:
+    """Multiply by a layer's kernel."""
+    kernel = Kernel.of(layer)
+    if fusing.IS_ON.get() and fusing.is_faster_dense([(kernel.shape, kernel.plan)]):
+        return Product(x, kernel.multiplied_out())
+    return multiply(OnNodes(), kernel.shape, kernel.plan, kernel.matrices(), x)[0]
 
 
 def embedded(layer: Any, ids: Node) -> Node:
@@ -58,14 +73,17 @@ def embedded(layer: Any, ids: Node) -> Node:
     if not hasattr(layer, "embeddings_cores"):
         _refuse_quantized(layer)
         return Lookup(ids, Matrix(array(layer.embeddings), "table", 0), layer.input_dim)
-    (cores,) = read_trains(layer.kernel_shape, layer.embeddings_cores, "float32")
+    (train,) = read_trains(layer.kernel_shape, layer.embeddings_cores, "float32")
+    cores = _four_axes(layer.kernel_shape, train)
+    if fusing.IS_ON.get() and layer.input_dim * layer.output_dim <= MAX_MERGED_SIZE:
+        return Lookup(ids, MultipliedOut(layer.kernel_shape, [cores]), layer.input_dim)
     factors = layer.kernel_shape.train.input_factors
     row: Node | None = None
-    for index, core in enumerate(with_four_axes(layer.kernel_shape, cores)):
+    for index, core in enumerate(cores):
         left, count = core.shape[:2]
         picked: Node = Matrix(core.reshape(left, -1), "table", 1)
         if count > 1 or row is None:
-            slices = Matrix(core.swapaxes(0, 1).reshape(count, -1), "table", 0)
+            slices = Core(core, (1, 0, 2, 3), count, "table", 0)
             picked = Lookup(ids, slices, layer.input_dim, math.prod(factors[index + 1 :]))
         row = picked if row is None else Product(row, picked, before=row.size // left)
     assert row
@@ -83,6 +101,10 @@ def _cores(layer: Any, gates: int, is_recurrent: bool) -> tuple[KernelShape, lis
     train = TTShape((rows,), (columns,), ())
     shape = lay_out("merged", train, inputs=rows, units=columns // gates, gates=gates)
     return shape, read_trains(shape, [matrix], "float32")
+
+
+def _four_axes(shape: KernelShape, cores: list[Tensor]) -> list[Floats]:
+    return [core.astype(np.float32) for core in with_four_axes(shape, cores)]
 
 
 def _refuse_quantized(layer: Any) -> None:

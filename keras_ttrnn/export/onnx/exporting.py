@@ -24,11 +24,12 @@ from keras_ttrnn.output import files
 def export_onnx(
     model: Any, path: str | os.PathLike[str], streaming: bool = False, *, data: Any = None
 ) -> ExportReport:
-    """Write `model` as an ONNX file of standard operators, in which cores stay cores.
+    """Write `model` as an ONNX file of standard operators, which holds its cores and no more.
 
     It takes any batch and length. It needs the extra `onnx`. One input and one output are
     "input" and "output". Several keep the model's own names and shapes. A model from
-    `import_onnx`, compressed or not, has the inputs and outputs of its file.
+    `import_onnx`, compressed or not, has the inputs and outputs of its file. `import_onnx` reads
+    the file back.
 
     Args:
         streaming: Write a model of one step, from "input", "state_0", "state_1" and so on to
@@ -40,12 +41,15 @@ def export_onnx(
     graph, names = lower(model)
     if streaming:
         _check_streaming(graph, names)
-    proto = _proto(graph, streaming)
+    checked, written = (
+        (_step_model(model, graph),) * 2 if streaming else _whole_models(model, graph)
+    )
+    extras.require("onnx", "onnx").checker.check_model(checked, full_check=True)
     files.prepare_folder(target.parent)
     reference = Reference.of(model, graph, None if data is None else Examples.of(data, model))
     run = functools.partial(_stream if streaming else _run, graph)
-    verdict = reference.judge(functools.partial(run, session(proto.SerializeToString())))
-    content = (proto if streaming else _as_imported(proto, model)).SerializeToString()
+    verdict = reference.judge(functools.partial(run, session(checked.SerializeToString())))
+    content = written.SerializeToString()
     with files.replacing(target) as draft:
         draft.write_bytes(content)
     return ExportReport(target, len(content), *verdict)
@@ -53,24 +57,28 @@ def export_onnx(
 
 def onnx_model(model: Any) -> Any:
     """Return the `ModelProto` that `export_onnx` writes, without comparing it with Keras."""
-    return _as_imported(_proto(lower(in_float32(model))[0], streaming=False), model)
+    model = in_float32(model)
+    return _whole_models(model, lower(model)[0])[1]
 
 
-def _as_imported(proto: Any, model: Any) -> Any:
-    from keras_ttrnn.export.onnx.signature import restore  # It needs the extra.
+def _whole_models(model: Any, graph: Graph) -> tuple[Any, Any]:
+    """Return the file with its axes in Keras's order, and then the file to write."""
+    from keras_ttrnn.export.onnx.models import whole_model  # These need the extra.
+    from keras_ttrnn.importing.embedded import embed
 
-    if signature := signature_of(model):
-        restore(proto, signature)
-    return proto
+    fused, signature = lower(model, fuses=True)[0], signature_of(model)
+    plain = whole_model(graph, fused)
+    written = whole_model(graph, fused, signature) if signature else plain
+    embed(written, model)
+    return plain, written
 
 
-def _proto(graph: Graph, streaming: bool) -> Any:
+def _step_model(model: Any, graph: Graph) -> Any:
     from keras_ttrnn.export.onnx import models  # It needs the extra.
 
-    one_step = models.window_model if graph.window else models.step_model
-    proto = (one_step if streaming else models.whole_model)(graph)
-    extras.require("onnx", "onnx").checker.check_model(proto, full_check=True)
-    return proto
+    if graph.window:
+        return models.window_model(graph.window, lower(model, fuses=True)[0])
+    return models.step_model(graph)
 
 
 def _check_streaming(graph: Graph, layers: dict[str, str]) -> None:

@@ -1,104 +1,109 @@
-"""Give an imported model's export the names, axes and types of the file that it came from."""
+"""Convert between a file's inputs and outputs and the tensors of a graph's nodes.
 
-import json
-from collections.abc import Iterator
+An imported model's ports have the names, axes and types of the file that it came from.
+"""
+
+import math
 from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.importing.files import FIXED, graphs, onnx
-from keras_ttrnn.models.signature import Port, Signature
+from keras_ttrnn.export.onnx.building import FLOAT, INT32, Builder, onnx
+from keras_ttrnn.graph import schedule
+from keras_ttrnn.graph.nodes import Type
+from keras_ttrnn.models.signature import Port
 
-_helper = onnx.helper
-
-
-def restore(model: Any, signature: Signature) -> None:
-    """Put the file's ports round a graph that has Keras's. A setting is taken, and not read."""
-    graph, names = model.graph, [port.name for port in (*signature.inputs, *signature.outputs)]
-    prefix = "_"
-    while any(name.startswith(prefix) for name in names):
-        prefix += "_"
-    _rename(graph, prefix)
-    inputs = _paired(graph.input, signature.inputs, prefix)
-    outputs = _paired(graph.output, signature.outputs, prefix)
-    nodes = [
-        *(node for own, port in inputs for node in _chain(port.name, own.name, _entry(own, port))),
-        *graph.node,
-        *(node for own, port in outputs for node in _chain(own.name, port.name, _exit(own, port))),
-    ]
-    if fixed := {name: size for own, port in inputs for name, size in _fixed(own, port).items()}:
-        _helper.set_model_props(model, {FIXED: json.dumps(fixed)})
-    ends = (list(map(_declared, ports)) for ports in (signature.inputs, signature.outputs))
-    graph.CopyFrom(_helper.make_graph(nodes, graph.name, *ends, graph.initializer))
-    onnx.checker.check_model(model)
+_MOST_STACKED = 16  # States in one tensor, that are taken apart as such.
 
 
-Operation = tuple[str, dict[str, Any], list[int] | None]  # With attributes, and a second input.
+def declared(port: Port) -> Any:
+    """A size that the file left without a name has none again."""
+    shape: list[Any] = port.shape or [None for _ in port.axes or []]
+    sizes = [None if size == f"{port.name}[{axis}]" else size for axis, size in enumerate(shape)]
+    return onnx.helper.make_tensor_value_info(port.name, _type(port), sizes)
 
 
-def _entry(own: Any, port: Port) -> Iterator[Operation]:
-    yield "Cast", {"to": own.type.tensor_type.elem_type}, None
-    if len(port.order) > len(port.shape):
-        yield "Unsqueeze", {}, [0]
-    if port.order != sorted(port.order):
-        yield "Transpose", {"perm": np.argsort(port.order).tolist()}, None
-    if _fixed(own, port):  # So that another length is an error.
-        yield "Reshape", {}, [0, *(x.dim_value for x in own.type.tensor_type.shape.dim[1:])]
+def batch_size(b: Builder, port: Port) -> str:
+    if [0] not in (axes := port.axes or []):
+        return b.integers(1)
+    return b.op("Shape", port.name, start=axes.index([0]), end=axes.index([0]) + 1)
 
 
-def _fixed(own: Any, port: Port) -> dict[str, int]:
+def fixed_sizes(own: schedule.Port, port: Port) -> dict[str, int]:
     """Return the axes that the file declares free, and for which the model has one size."""
-    sizes = (own.type.tensor_type.shape.dim[axis].dim_value for (axis,) in port.axes or [])
+    sizes = ((None, *own.shape)[axis] for (axis,) in port.axes or [])
     return {
         x: size for x, size in zip(port.shape, sizes, strict=True) if isinstance(x, str) and size
     }
 
 
-def _exit(own: Any, port: Port) -> Iterator[Operation]:
+def entered(b: Builder, own: schedule.Port, port: Port, is_strict: bool) -> str:
+    """Return an input as its node's tensor. With `is_strict`, another length is an error."""
+    node, x, order = own.node, port.name, port.order
+    if _type(port) != (kind := INT32 if node.type is Type.ID else FLOAT):
+        x = b.op("Cast", x, to=kind)
+    if len(order) > len(port.shape):
+        x = b.op("Unsqueeze", x, b.integers(0))
+    if is_strict and fixed_sizes(own, port):
+        sizes = [(0, *own.shape)[axis] or 0 for axis in order]
+        x = b.op("Reshape", x, b.integers(*sizes))
+    if node.clock:
+        x = b.transposed(x, *map(order.index, _steps_first(order)))
+        return x if len(order) == 3 else b.reshaped(x, 0, 0, -1)
+    count = _stacked(own, order)
+    if count is None or count > _MOST_STACKED:
+        return b.reshaped(b.transposed(x, *np.argsort(order).tolist()), -1, node.size)
+    if order[0] == 0:
+        return x if len(order) == 2 else b.reshaped(x, -1, node.size)
+    size = node.size // count
+    x = x if order[1:] == [0, 2] else b.reshaped(x, count, -1, size)
+    rows = b.ops(count, "Split", x) if count > 1 else [x]
+    return b.joined([(b.from_step(row, size), size) for row in rows])
+
+
+def left(b: Builder, own: schedule.Port, port: Port, y: str) -> str:
+    """Return a node's tensor as an output."""
     assert port.axes is not None
-    if port.order != sorted(port.order):
-        yield "Transpose", {"perm": port.order}, None
-    if len(port.order) > len(port.axes):  # The batch joins another axis, or goes.
-        sizes = [each.dim_value or -1 for each in own.type.tensor_type.shape.dim]
-        yield "Reshape", {}, [-1 if group[1:] else sizes[group[0]] for group in port.axes]
-    yield "Cast", {"to": _type(port)}, None
+    node, order = own.node, port.order
+    sizes: list[Any] = [-1, *own.shape]
+    if node.clock:
+        y = y if len(order) == 3 else b.reshaped(y, 0, 0, *sizes[2:])
+        y, sizes[1] = b.transposed(y, *map(_steps_first(order).index, order)), -1
+    elif order[1:] == [0, 2] and (sizes[1] == 1 or y in b.pieces) and sizes[1] <= _MOST_STACKED:
+        size = sizes[2]
+        parts = [b.part(y, at, size) for at in range(0, node.size, size)] if sizes[1] > 1 else [y]
+        rows = [b.as_step(part, size) for part in parts]
+        y = b.op("Concat", *rows, axis=0) if rows[1:] else rows[0]
+    elif _stacked(own, order) == 1:
+        y = y if order == [0, 1] else b.reshaped(y, *(sizes[axis] for axis in order))
+    else:
+        y = b.transposed(b.reshaped(y, *sizes), *order)
+    if len(order) > len(port.axes):  # The batch joins another axis, or goes.
+        y = b.reshaped(y, *(-1 if group[1:] else sizes[group[0]] for group in port.axes))
+    return y if _type(port) == FLOAT else b.op("Cast", y, to=_type(port))
 
 
-def _chain(source: str, target: str, operations: Iterator[Operation]) -> Iterator[Any]:
-    """Its tensors are named after the longer of its ends, which has the prefix."""
-    *first, last = operations
-    stem = max(source, target, key=lambda name: len(name) - len(name.lstrip("_")))
-    for index, (kind, attributes, numbers) in enumerate([*first, last]):
-        inputs, output = [source], f"_{stem}/{index}" if index < len(first) else target
-        if numbers is not None:
-            inputs.append(f"_{stem}/{index}/numbers")
-            value = onnx.numpy_helper.from_array(np.array(numbers, np.int64))
-            yield _helper.make_node("Constant", [], inputs[1:], value=value)
-        yield _helper.make_node(kind, inputs, [source := output], **attributes)
+def guarded(b: Builder, y: str, setting: Port) -> str:
+    """Return `y`, through a reshaping that fails unless the setting has the value that was fixed.
+
+    ONNX has no operator that asserts. The runtime's error quotes this one's name.
+    """
+    value = b.constant(np.array(setting.value, setting.dtype))
+    shape = b.op("Where", b.op("Equal", setting.name, value), b.integers(1), b.integers(-2))
+    return b.op("Expand", y, shape, name=f"{setting.name} must be {setting.value}")
 
 
-def _paired(values: Any, ports: list[Port], prefix: str) -> list[tuple[Any, Port]]:
-    """Several have the file's names already."""
-    by_name = {port.name: port for port in ports if port.axes is not None}
-    if len(values) == 1:
-        return list(zip(values, by_name.values(), strict=True))
-    return [(each, by_name[each.name.removeprefix(prefix)]) for each in values]
+def _stacked(own: schedule.Port, order: list[int]) -> int | None:
+    """Return how many rows of an example lie before the batch axis, or None if it is permuted."""
+    sizes: list[Any] = [None, *own.shape]
+    axes = [axis for axis in order if axis and sizes[axis] > 1]
+    before = order[: order.index(0)]
+    return math.prod(sizes[axis] for axis in before) if axes == sorted(axes) else None
 
 
-def _rename(outermost: Any, prefix: str) -> None:
-    for graph in graphs(outermost):
-        for each in (*graph.input, *graph.output, *graph.initializer):
-            each.name = prefix + each.name
-        for names in (side for node in graph.node for side in (node.input, node.output)):
-            names[:] = [name and prefix + name for name in names]
+def _steps_first(order: list[int]) -> list[int]:
+    return [1, 0, *range(2, len(order))]
 
 
-def _declared(port: Port) -> Any:
-    """A size that the file left without a name has none again."""
-    shape: list[Any] = port.shape or [None for _ in port.axes or []]
-    sizes = [None if size == f"{port.name}[{axis}]" else size for axis, size in enumerate(shape)]
-    return _helper.make_tensor_value_info(port.name, _type(port), sizes)
-
-
-def _type(port: Port) -> Any:
-    return _helper.np_dtype_to_tensor_dtype(np.dtype(port.dtype))
+def _type(port: Port) -> int:
+    return int(onnx.helper.np_dtype_to_tensor_dtype(np.dtype(port.dtype)))

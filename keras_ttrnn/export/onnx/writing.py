@@ -1,15 +1,17 @@
 """Write a graph in ONNX's standard operators.
 
-A node is a `(batch, size)` tensor. A recurrence is a `Scan`, of `(steps, batch, size)`.
+A node is a `(batch, size)` tensor, or `(steps, batch, size)` if it has a clock. So all steps are
+computed at once, but for a recurrence: that is a fused cell, or else a `Scan` of its own.
 """
 
-import itertools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from keras_ttrnn import extras
+from keras_ttrnn.export.lowering.fusing import CellCall, Core, MultipliedOut
+from keras_ttrnn.export.onnx import cells
+from keras_ttrnn.export.onnx.building import END, FLOAT, INT32, MOST_PIECES, Builder, onnx
 from keras_ttrnn.graph.clocks import Clock
 from keras_ttrnn.graph.nodes import (
     Constant,
@@ -19,6 +21,7 @@ from keras_ttrnn.graph.nodes import (
     Input,
     Join,
     Lookup,
+    Mean,
     Node,
     Part,
     Permuted,
@@ -28,18 +31,13 @@ from keras_ttrnn.graph.nodes import (
     Reduction,
     Reversed,
     State,
+    Summary,
     Take,
     Taps,
     Type,
 )
-from keras_ttrnn.graph.schedule import Graph, needed, of_kind
+from keras_ttrnn.graph.schedule import needed, of_kind
 
-onnx = extras.require("onnx", "onnx")
-
-_OPSET, _IR_VERSION = 17, 8  # ONNX Runtime reads these from 1.13 on.
-_END = 2**62  # Of a slice.
-_MOST_SLICES = 6
-_FLOAT, _INT32 = onnx.TensorProto.FLOAT, onnx.TensorProto.INT32
 # Any other function's operator has its name.
 _OPERATORS = {Function.SUBTRACT: "Sub", Function.MULTIPLY: "Mul", Function.DIVIDE: "Div"}
 _OPERATORS |= {Function.MAXIMUM: "Max", Function.MINIMUM: "Min"}
@@ -47,283 +45,302 @@ _CONDITIONS = {Function.IF_LESS: "Less", Function.IF_EQUAL: "Equal"}
 
 
 def tensor(name: str, shape: Sequence[Any], node: Node | None = None) -> Any:
-    kind = _INT32 if node and node.type is Type.ID else _FLOAT
+    kind = INT32 if node and node.type is Type.ID else FLOAT
     return onnx.helper.make_tensor_value_info(name, kind, ["batch", *shape])
 
 
-def _needed(nodes: Sequence[Any], used: set[str]) -> list[Any]:
-    """Return the operators that the tensors in `used` depend on, and add to it what they read."""
-    kept = []
-    for node in reversed(nodes):
-        if used.intersection(node.output):
-            inner = (each for attribute in node.attribute for each in attribute.g.node)
-            used.update(name for each in (node, *inner) for name in each.input)
-            kept.append(node)
-    return kept[::-1]
+class StepWriter:
+    """Writes one step, in which every node is `(batch, size)`.
 
+    Attributes:
+        known: The tensors of the nodes so far. It must be given the inputs and the states.
+    """
 
-class Writer:
-    """Collects a model's operators. `names` are those of its inputs and then its outputs."""
+    def __init__(self, builder: Builder, known: dict[Node, str]) -> None:
+        self._b, self.known = builder, known
 
-    def __init__(self, names: Sequence[str]) -> None:
-        self.sequences: dict[Node, str] = {}
-        self.vectors: dict[Node, str] = {}
-        self._finals: dict[State, str] = {}
-        self._nodes: list[Any] = []
-        self._before_reshaping: dict[str, str] = {}
-        self._constants: dict[Any, Any] = {}
-        self._names = (name for number in itertools.count() if (name := f"t{number}") not in names)
-        self._batch = self.op("Shape", names[0], end=1)
+    def value(self, root: Node) -> str:
+        for node in needed([root], known=self.known):
+            if node not in self.known:
+                self.known[node] = self._new(node)
+        if isinstance(root, Constant):
+            return self._spread(self.known[root], None, root.size)
+        return self.known[root]
 
-    def op(self, kind: str, *inputs: str, **attributes: Any) -> str:
-        self._nodes.append(onnx.helper.make_node(kind, inputs, [next(self._names)], **attributes))
-        return str(self._nodes[-1].output[0])
+    def _kept(self, node: Node) -> tuple[int, ...]:
+        """Return a zero for each axis before the last, which is how a reshaping keeps it."""
+        return (0,)
 
-    def integers(self, *values: int) -> str:
-        return self._constant(np.array(values, np.int64))
+    def _spread(self, x: str, clock: Clock | None, size: int) -> str:
+        """Broadcast it to the whole shape of a node with this clock and size."""
+        b = self._b
+        return b.op("Expand", x, b.op("Concat", b.batch, b.integers(size), axis=0))
 
-    def number(self, value: float) -> str:
-        return self._constant(np.float32(value))
+    def _in_full(self, node: Node, user: Node) -> str:
+        """Return an argument with all the axes of its user."""
+        x = self.known[node]
+        is_short = isinstance(node, Constant) or self._kept(node) != self._kept(user)
+        return self._spread(x, user.clock, node.size) if is_short else x
 
-    def zeros(self, size: int) -> str:
-        return self._for_batch(self.number(0), size)
-
-    def swapped(self, x: str) -> str:
-        return self.op("Transpose", x, perm=(1, 0, 2))
-
-    def model(self, inputs: list[Any], outputs: list[tuple[str, Any]]) -> Any:
-        for name, output in outputs:
-            self._nodes.append(onnx.helper.make_node("Identity", [name], [output.name]))
-        used = {y.name for _, y in outputs}
-        nodes = _needed(self._nodes, used)
-        constants = [each for each in self._constants.values() if each.name in used]
-        graph = onnx.helper.make_graph(nodes, "model", inputs, [y for _, y in outputs], constants)
-        return onnx.helper.make_model(
-            graph,
-            producer_name="keras-ttrnn",
-            ir_version=_IR_VERSION,
-            opset_imports=[onnx.helper.make_opsetid("", _OPSET)],
-        )
-
-    def reshaped(self, x: str, *shape: int) -> str:
-        """One reshaping takes the place of another before it, unless it copies a size from that."""
-        x = x if 0 in shape else self._before_reshaping.get(x, x)
-        self._before_reshaping[y := self.op("Reshape", x, self.integers(*shape))] = x
-        return y
-
-    def outputs(self, graph: Graph, inputs: Sequence[str]) -> list[str]:
-        """Return the graph's outputs. A sequence is `(batch, steps, size)`, here as in `inputs`."""
-        for (_, node, _), x in zip(graph.inputs, inputs, strict=True):
-            if node.clock:
-                self.sequences[node] = self.swapped(x)
-            else:
-                self.vectors[node] = x
-        for states in graph.passes():
-            self.scan(states)
-        ends = [port.node for port in graph.outputs]
-        for clock in dict.fromkeys(node.clock for node in ends if node.clock):
-            rows = [y for y in ends if y.clock == clock and not isinstance(y, Input | Rearranged)]
-            if rows:
-                self.scan([], rows)
-        return [
-            self.swapped(self.sequence(y)) if y.clock else self.values([y], self.vectors)[0]
-            for y in ends
-        ]
-
-    def scan(self, finals: Sequence[State], rows: Sequence[Node] = ()) -> None:
-        """Loop over the steps, for the last values of some states and every value of `rows`."""
-        nodes = needed([*finals, *rows])
-        states = of_kind(State, nodes)
-        scanned = [n for n in nodes if isinstance(n, Input | Rearranged) and n.clock]
-        if not scanned:  # Then something else must count the steps.
-            scanned = [Input(1, clock := next(x.clock for x in nodes if x.clock))]
-            shape = self.op("Concat", self._length(clock), self._batch, self.integers(1), axis=0)
-            self.sequences[scanned[0]] = self.op("Expand", self.number(0), shape)
-        outside = (arg for node in nodes if node.clock for arg in node.args if not arg.clock)
-        self.values([node for node in outside if not isinstance(node, Constant)], self.vectors)
-        inputs = [self.zeros(state.size) for state in states]
-        inputs += map(self.sequence, scanned)
-        if not states:
-            self._all_at_once(rows, scanned)
-            return
-        known: dict[Node, str] = {node: next(self._names) for node in (*states, *scanned)}
-        body_inputs = [tensor(name, [node.size], node) for node, name in known.items()]
-        outer, self._nodes = self._nodes, []
-        results = [*(state.next for state in states), *rows]
-        body_outputs = [
-            tensor(self.op("Identity", name), [node.size])
-            for node, name in zip(results, self.values(results, self.vectors | known), strict=True)
-        ]
-        body = onnx.helper.make_graph(self._nodes, "step", body_inputs, body_outputs)
-        names = [next(self._names) for _ in results]
-        scan = onnx.helper.make_node("Scan", inputs, names, body=body, num_scan_inputs=len(scanned))
-        self._nodes = [*outer, scan]
-        self._finals |= zip(states, names, strict=False)
-        self.sequences |= zip(rows, names[len(states) :], strict=True)
-
-    def _all_at_once(self, rows: Sequence[Node], scanned: Sequence[Node]) -> None:
-        """Without states there need be no loop: each step counts as an example."""
-        batch, first = self._batch, self.sequence(scanned[0])
-        known = {x: self.reshaped(self.sequence(x), -1, x.size) for x in scanned}
-        copies = self.op("Concat", self.op("Shape", first, end=1), self.integers(1), axis=0)
-        known |= {
-            x: self.op("Tile", self.vectors[x], copies)
-            for x in needed(rows, known=self.vectors)
-            if x in self.vectors and not isinstance(x, Constant)
-        }
-        self._batch = self.op("Shape", known[scanned[0]], end=1)
-        for node, y in zip(rows, self.values(rows, known), strict=True):
-            shape = self.op(
-                "Concat", self.op("Shape", first, end=2), self.integers(node.size), axis=0
-            )
-            self.sequences[node] = self.op("Reshape", y, shape)
-        self._batch = batch
-
-    def sequence(self, node: Node) -> str:
-        if node in self.sequences:
-            return self.sequences[node]
-        if not isinstance(node, Rearranged):
-            self.scan([], [node])
-            return self.sequences[node]
-        x = self.sequence(node.source)
-        if isinstance(node, Permuted):
-            x = self.op("Gather", x, self._constant(node.order))
-        elif isinstance(node, Reversed):
-            x = self.op("Slice", x, *map(self.integers, (-1, -_END, 0, -1)))
-        elif isinstance(node, Taps):
-            x = self._taps(node, x)
-        else:
-            x = self.reshaped(self.swapped(x), 0, -1)
-            size = self.integers(node.size)
-            kept = self.op("Mul", self.op("Div", self.op("Shape", x, start=1), size), size)
-            x = self.op("Slice", x, self.integers(0), kept, self.integers(1))
-            x = self.swapped(self.reshaped(x, 0, -1, node.size))
-        return self.sequences.setdefault(node, x)
-
-    def _taps(self, node: Taps, x: str) -> str:
-        """A few are slices, and many are gathered."""
-        if node.is_padded:
-            pads = self.integers(max(node.left, 0), 0, 0, node.right, 0, 0)
-            pads = self._centring(node, x) if node.edge is Edge.CENTRED else pads
-            x = self.op("Pad", x, pads, mode="reflect" if node.edge is Edge.MIRROR else "constant")
-        first, width = max(-node.left, 0), node.width
-        if (first, width, node.stride) == (0, 1, 1):
-            return x
-        if width <= _MOST_SLICES:
-            ends = ((first + j, j + 1 - width or _END, 0, node.stride) for j in range(width))
-            taps = (self.op("Slice", x, *map(self.integers, each)) for each in ends)
-            return self.op("Concat", *taps, axis=2)
-        stop = self.op("Sub", self.op("Shape", x, end=1), self.integers(width - 1))
-        start, stride = (self._constant(np.int64(each)) for each in (first, node.stride))
-        starts = self.reshaped(self.op("Range", start, self.op("Squeeze", stop), stride), -1, 1)
-        x = self.op("Gather", x, self.op("Add", starts, self.integers(*range(width))))
-        return self.reshaped(self.op("Transpose", x, perm=(0, 2, 1, 3)), 0, 0, node.size)
-
-    def _centring(self, node: Taps, x: str) -> str:
-        """Return the pads, which depend on what a stride leaves over of the length."""
-        lefts = [node.centring(node.width, node.stride, steps) for steps in range(node.stride)]
-        pads = np.array([[left, 0, 0, node.width - 1 - left, 0, 0] for left in lefts], np.int64)
-        rest = self.op("Mod", self.op("Shape", x, end=1), self.integers(node.stride))
-        return self.op("Gather", self._constant(pads), self.op("Squeeze", rest))
-
-    def _length(self, clock: Clock) -> str:
-        if clock.origin is None:
-            return self.integers(clock.steps(0))
-        x = next(name for node, name in self.sequences.items() if node.clock == clock.of_input)
-        steps = self.op("Shape", x, end=1)
-        for times, plus, over in clock.changes:
-            steps = self.op("Add", self.op("Mul", steps, self.integers(times)), self.integers(plus))
-            steps = self.op("Div", steps, self.integers(over))
-        return steps
-
-    def values(self, roots: Sequence[Node], known: dict[Node, str]) -> list[str]:
-        """Return a `(batch, size)` tensor for each root, and add what is computed to `known`."""
-        for node in needed(roots, known=known):
-            if node not in known:
-                known[node] = self._value(node, [known[arg] for arg in node.args])
-        return [self._widened(node, known[node]) for node in roots]
-
-    def _value(self, node: Node, args: list[str]) -> str:
-        if isinstance(node, Constant):
-            return self._constant(node.values if node.values.ndim == 2 else node.values.ravel())
-        if isinstance(node, Final):
-            return self._finals[node.source]
-        if isinstance(node, Pointwise):
-            return self._pointwise(node, args)
-        if isinstance(node, Reduction):
-            if node.function is Function.ADD:
-                return self.op("ReduceSum", args[0], self.integers(1))
-            return self.op("ReduceMax", args[0], axes=[1])
-        if isinstance(node, Part):
-            ends = node.start, node.start + node.size, 1
-            return self.op("Slice", args[0], *map(self.integers, ends))
-        if isinstance(node, Take):
-            return self._take(node, *args)
-        if isinstance(node, Join):
-            return self.op("Concat", *map(self._widened, node.args, args), axis=1)
-        if isinstance(node, Lookup):
-            row = self.reshaped(args[0], -1)
-            zero, last = (self._constant(np.int32(each)) for each in (0, node.limit - 1))
-            is_known = self.op("Equal", row, self.op("Clip", row, zero, last))
-            row = self.op("Where", is_known, row, zero)
-            if node.rows < node.limit or node.divisor > 1:
-                row = self.op("Div", row, self._constant(np.int32(node.divisor)))
-                row = self.op("Mod", row, self._constant(np.int32(node.rows)))
-            return self.op("Gather", args[1], row)
+    def _new(self, node: Node) -> str:
+        b, args = self._b, [self.known[arg] for arg in node.args]
+        match node:
+            case MultipliedOut():
+                return cells.dense_kernel(b, node)
+            case Core() if list(node.order) != sorted(node.order):
+                core = b.transposed(b.constant(node.core), *node.order)
+                return b.reshaped(core, *node.values.shape)
+            case Constant():
+                return b.constant(node.values if node.values.ndim == 2 else node.values.ravel())
+            case Pointwise():
+                return self._pointwise(node, args)
+            case Reduction() if node.function is Function.ADD:
+                return b.on_features(1, "ReduceSum", args[0], b.integers(-1))
+            case Reduction():
+                return b.on_features(1, "ReduceMax", args[0], axes=[-1])
+            case Part():
+                return b.part(self._in_full(node.args[0], node), node.start, node.size)
+            case Take():
+                return self._take(node, self._in_full(node.args[0], node))
+            case Join():
+                return b.joined([(self._in_full(arg, node), arg.size) for arg in node.args])
+            case Lookup():
+                return self._lookup(node, *args)
         assert isinstance(node, Product)
-        return self._product(node, *args)
+        return self._product(node, self._in_full(node.args[0], node), args[1])
+
+    def _lookup(self, node: Lookup, ids: str, table: str) -> str:
+        b = self._b
+        row = b.reshaped(ids, *self._kept(node))
+        zero, last = (b.constant(np.int32(each)) for each in (0, node.limit - 1))
+        row = b.op("Where", b.op("Equal", row, b.op("Clip", row, zero, last)), row, zero)
+        if node.rows < node.limit or node.divisor > 1:
+            row = b.op("Div", row, b.constant(np.int32(node.divisor)))
+            row = b.op("Mod", row, b.constant(np.int32(node.rows)))
+        return b.op("Gather", table, row)
 
     def _take(self, node: Take, x: str) -> str:
         """It moves whole runs. Zeros are a run behind the last."""
-        grain, count = node.grain, node.args[0].size // node.grain
-        x = self.reshaped(x, -1, count, grain) if grain > 1 else x
+        b, kept, grain = self._b, self._kept(node), node.grain
+        if grain == 1 and node.indices.min() >= 0:
+            return b.on_features(node.size, "Gather", x, b.constant(node.indices), axis=-1)
+        x = b.reshaped(x, *kept, -1, grain)
         if node.indices.min() < 0:
-            x = self.op(
-                "Pad", x, self.integers(*((0, 0, 0, 0, 1, 0) if grain > 1 else (0, 0, 0, 1)))
-            )
-        x = self.op("Gather", x, self._constant(node.indices[::grain] // grain), axis=1)
-        return self.reshaped(x, -1, node.size) if grain > 1 else x
+            x = b.op("Pad", x, b.integers(*kept, 0, 0, *kept, 1, 0))
+        x = b.op("Gather", x, b.constant(node.indices[::grain] // grain), axis=-2)
+        return b.reshaped(x, *kept, -1)
 
     def _pointwise(self, node: Pointwise, args: list[str]) -> str:
-        function, other = node.function, node.args[-1]
+        b, function, other = self._b, node.function, node.args[-1]
         if function is Function.COPY:
-            return self._widened(other, *args)
-        if (
-            function is Function.MAXIMUM
-            and isinstance(other, Constant)
-            and other.size == 1
-            and not other.values.any()
-        ):
-            return self.op("Relu", args[0])
+            return self._in_full(other, node)
+        is_zero = isinstance(other, Constant) and other.size == 1 and not other.values.any()
+        if function is Function.MAXIMUM and is_zero:
+            return b.on_features(node.size, "Relu", args[0])
         if function is Function.FROM_ID:
-            return self.op("Cast", *args, to=_FLOAT)
+            return b.op("Cast", *args, to=FLOAT)
         if function in _CONDITIONS:
-            return self.op("Where", self.op(_CONDITIONS[function], *args[:2]), *args[2:])
-        return self.op(_OPERATORS.get(function, function.name.capitalize()), *args)
+            size = max(each.size for each in node.args[:2])
+            condition = b.on_features(size, _CONDITIONS[function], *args[:2])
+            return b.on_features(node.size, "Where", condition, *args[2:])
+        return b.on_features(node.size, _OPERATORS.get(function, function.name.title()), *args)
 
     def _product(self, node: Product, x: str, matrix: str) -> str:
-        x = self._widened(node.args[0], x)
+        b, kept = self._b, self._kept(node)
         if not isinstance(node.args[1], Constant):  # One for each example.
-            matrix = self.reshaped(matrix, -1, node.contracted, node.produced)
+            matrix = b.reshaped(matrix, *self._kept(node.args[1]), node.contracted, node.produced)
         elif node.before == node.after == 1:
-            return self.op("MatMul", x, matrix)
+            return b.on_features(node.size, "MatMul", x, matrix)
         if node.after == 1:
-            x = self.reshaped(x, -1, node.before, node.contracted)
-            y = self.op("MatMul", x, matrix)
+            y = b.op("MatMul", b.reshaped(x, *kept, node.before, node.contracted), matrix)
         else:
-            x = self.reshaped(x, -1, node.contracted, node.after)
-            y = self.op("MatMul", matrix, x)
-        return self.reshaped(y, -1, node.size)
+            y = b.op("MatMul", matrix, b.reshaped(x, *kept, -1, node.contracted, node.after))
+        return b.reshaped(y, *kept, -1)
 
-    def _widened(self, node: Node, name: str) -> str:
-        return self._for_batch(name, node.size) if isinstance(node, Constant) else name
 
-    def _for_batch(self, x: str, size: int) -> str:
-        return self.op("Expand", x, self.op("Concat", self._batch, self.integers(size), axis=0))
+class Writer(StepWriter):
+    """Writes whole sequences. It must be given the inputs, and the fused cells that it may meet."""
 
-    def _constant(self, values: Any) -> str:
-        values = np.asarray(values)
-        key = values.dtype, values.shape, values.tobytes()
-        if key not in self._constants:
-            self._constants[key] = onnx.numpy_helper.from_array(values, next(self._names))
-        return str(self._constants[key].name)
+    def __init__(
+        self, builder: Builder, known: dict[Node, str], calls: Sequence[CellCall] = ()
+    ) -> None:
+        super().__init__(builder, known)
+        self._inputs = {x.clock: name for x, name in known.items()}
+        self._calls = {result: call for call in calls for result in call.results}
+        self._finals: dict[State, str] = {}
+
+    def _kept(self, node: Node) -> tuple[int, ...]:
+        return (0, 0) if node.clock else (0,)
+
+    def _spread(self, x: str, clock: Clock | None, size: int) -> str:
+        if not clock:
+            return super()._spread(x, clock, size)
+        b = self._b
+        shape = b.op("Concat", self._length(clock), b.batch, b.integers(size), axis=0)
+        return b.op("Expand", x, shape)
+
+    def _length(self, clock: Clock) -> str:
+        b = self._b
+        if clock.origin is None:
+            return b.integers(clock.steps(0))
+        steps = b.op("Shape", self._inputs[clock.of_input], end=1)
+        for times, plus, over in clock.changes:
+            steps = b.op("Add", b.op("Mul", steps, b.integers(times)), b.integers(plus))
+            steps = b.op("Div", steps, b.integers(over))
+        return steps
+
+    def _new(self, node: Node) -> str:
+        match node:
+            case Input():
+                self._cell(self._calls[node])
+                return self.known[node]
+            case State():
+                return self._state(node)
+            case Final():
+                return self._final(node.source)
+            case Rearranged():
+                return self._rearranged(node, self.value(node.source))
+        return super()._new(node)
+
+    def _cell(self, call: CellCall) -> None:
+        """In an unrolled graph, its sequences are vectors of all their steps."""
+        b, shape = self._b, call.cell.kernels[0].shape
+        steps = None if call.x.clock else call.x.size // shape.inputs
+
+        def sequence(node: Node) -> str:
+            x = self.value(node)
+            if steps in (None, 1):
+                return b.as_step(x, node.size) if steps else x
+            return b.transposed(b.reshaped(x, 0, steps, -1), 1, 0, 2)
+
+        starts = [b.as_step(self.value(each), shape.units) for each in call.starts]
+        mask = sequence(call.mask) if call.mask else None
+        y, *finals = cells.run(b, call.cell, sequence(call.x), starts, mask)
+        finals = [b.from_step(each, shape.units) for each in finals]
+        if steps:
+            y = finals[0] if steps == 1 else b.reshaped(b.transposed(y, 1, 0, 2), 0, -1)
+        self.known |= zip(call.results, [y, *finals], strict=True)
+
+    def _state(self, state: State) -> str:
+        """Return its value before each step."""
+        b = self._b
+        if isinstance(state, Summary) and state.role == "history":
+            steps = state.size // state.source.size
+            window = self._taps(Taps(state.source, steps + 1, 1, steps), self.value(state.source))
+            self.known[state.next.args[0]] = window  # Which joins the history to this step.
+            return b.part(window, 0, state.size)
+        is_recurrent = state in needed([state.next], known=self.known)
+        if is_recurrent:
+            self._scan(state)
+            return self.known[state]
+        return self._delayed(self._after(state))
+
+    def _after(self, state: State) -> str:
+        y, has_shape = self.value(state.next), state.next.clock and state.next.size == state.size
+        return y if has_shape else self._spread(y, state.clock, state.size)
+
+    def _delayed(self, x: str) -> str:
+        b = self._b
+        return b.op("Pad", b.sliced(x, 0, 0, -1), b.integers(1, 0, 0, 0, 0, 0))
+
+    def _final(self, state: State) -> str:
+        b = self._b
+        if isinstance(state, Summary) and state.role != "history":
+            return self._summary(state, self.value(state.source))
+        self.value(state)
+        if state in self._finals:
+            return self._finals[state]
+        return b.op("Gather", self._after(state), b.constant(np.int64(-1)))
+
+    def _summary(self, state: Summary, x: str) -> str:
+        b = self._b
+
+        def total(x: str) -> str:
+            """In float32, a long sum would lose its last digits."""
+            wide = b.op("Cast", x, to=onnx.TensorProto.DOUBLE)
+            return b.op("Cast", b.op("ReduceSum", wide, b.integers(0), keepdims=0), to=FLOAT)
+
+        if state.role == "first":
+            return b.op("Gather", x, b.constant(np.int64(0)))
+        if state.role == "peak":  # `ReduceMax` may drop a NaN, which a sum of magnitudes keeps.
+            sizes = b.op("ReduceSum", b.op("Abs", x), b.integers(0), keepdims=0)
+            peak = b.op("ReduceMax", x, axes=[0], keepdims=0)
+            return b.op("Where", b.op("IsNaN", sizes), sizes, peak)
+        if not isinstance(state, Mean):
+            return total(x)
+        if state.mask is None:
+            return b.op("Div", total(x), b.op("Cast", b.op("Shape", x, end=1), to=FLOAT))
+        mask, zero = self.value(state.mask), b.number(0)
+        real = b.op("Where", b.op("Equal", mask, zero), zero, x)
+        return b.op("Div", total(real), b.op("Max", total(mask), b.number(1)))
+
+    def _scan(self, first: State) -> None:
+        """Loop over the states that feed each other. What does not depend on them comes before."""
+        b, nodes = self._b, needed([first], known=self.known)
+        states = [x for x in of_kind(State, nodes) if first in needed([x], known=self.known)]
+        inside = set[Node](states)
+        for node in nodes:
+            if not inside.isdisjoint(node.args):
+                inside.add(node)
+        outside = dict.fromkeys(x for y in nodes if y in inside for x in y.args if x not in inside)
+        for node in outside:
+            self.value(node)
+        scanned = {x: self.known[x] for x in outside if x.clock}
+        if not scanned:  # Then something else must count the steps.
+            scanned = {Input(1, first.clock): self._spread(b.number(0), first.clock, 1)}
+        starts = [self._spread(b.number(0), None, state.size) for state in states]
+        given: dict[Node, str] = {node: next(b.names) for node in (*states, *scanned)}
+        with b.subgraph() as operators:
+            step = StepWriter(b, {x: self.known[x] for x in outside} | given)
+            ends = [(b.op("Identity", step.value(x.next)), [x.size]) for x in 2 * states]
+        inputs = [tensor(name, [node.size], node) for node, name in given.items()]
+        body = onnx.helper.make_graph(operators, "step", inputs, [tensor(*y) for y in ends])
+        results = b.ops(
+            len(ends), "Scan", *starts, *scanned.values(), body=body, num_scan_inputs=len(scanned)
+        )
+        self._finals |= zip(states, results, strict=False)
+        for state, rows in zip(states, results[len(states) :], strict=True):
+            self.known |= {state: self._delayed(rows), state.next: rows}
+
+    def _rearranged(self, node: Rearranged, x: str) -> str:
+        b = self._b
+        if isinstance(node, Permuted):
+            return b.op("Gather", x, b.constant(node.order))
+        if isinstance(node, Reversed):
+            return b.sliced(x, 0, -1, -END, -1)
+        if isinstance(node, Taps):
+            return self._taps(node, x)
+        x, size = b.reshaped(b.transposed(x, 1, 0, 2), 0, -1), b.integers(node.size)
+        kept = b.op("Mul", b.op("Div", b.op("Shape", x, start=1), size), size)
+        x = b.op("Slice", x, b.integers(0), kept, b.integers(1))
+        return b.transposed(b.reshaped(x, 0, -1, node.size), 1, 0, 2)
+
+    def _taps(self, node: Taps, x: str) -> str:
+        """A few are slices, and many are gathered."""
+        b = self._b
+        if node.is_padded:
+            pads = b.integers(max(node.left, 0), 0, 0, node.right, 0, 0)
+            pads = self._centring(node, x) if node.edge is Edge.CENTRED else pads
+            x = b.op("Pad", x, pads, mode="reflect" if node.edge is Edge.MIRROR else "constant")
+        first, width = max(-node.left, 0), node.width
+        if (first, width, node.stride) == (0, 1, 1):
+            return x
+        ends = ((first + j, j + 1 - width or END, node.stride) for j in range(width))
+        slices = [(b.sliced(x, 0, *each), node.source.size) for each in ends]
+        if width <= MOST_PIECES:
+            return b.joined(slices)
+        stop = b.op("Sub", b.op("Shape", x, end=1), b.integers(width - 1))
+        start, stride = (b.constant(np.int64(each)) for each in (first, node.stride))
+        starts = b.reshaped(b.op("Range", start, b.op("Squeeze", stop), stride), -1, 1)
+        x = b.op("Gather", x, b.op("Add", starts, b.integers(*range(width))))
+        window = b.reshaped(b.transposed(x, 0, 2, 1, 3), 0, 0, node.size)
+        b.pieces[window] = slices  # A dilated convolution reads only a few.
+        return window
+
+    def _centring(self, node: Taps, x: str) -> str:
+        """Return the pads, which depend on what a stride leaves over of the length."""
+        b = self._b
+        lefts = [node.centring(node.width, node.stride, steps) for steps in range(node.stride)]
+        pads = np.array([[left, 0, 0, node.width - 1 - left, 0, 0] for left in lefts], np.int64)
+        rest = b.op("Mod", b.op("Shape", x, end=1), b.integers(node.stride))
+        return b.op("Gather", b.constant(pads), b.op("Squeeze", rest))

@@ -1,0 +1,122 @@
+"""The nodes that only the writer of ONNX knows, and the estimate that says when to use them.
+
+ONNX Runtime takes about a microsecond to start any operator, so one dense product usually beats
+the few small ones of a train, and its `LSTM` beats a loop over a cell's arithmetic. The file still
+holds only the cores: the runtime multiplies them out when it loads it.
+"""
+
+import contextvars
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from keras_ttrnn.graph.nodes import Constant, Input, Matrix, Node
+from keras_ttrnn.graph.schedule import needed, of_kind
+from keras_ttrnn.tt.decomposition import to_matrix
+from keras_ttrnn.tt.layouts import KernelShape
+from keras_ttrnn.tt.plan import Plan
+from keras_ttrnn.tt.planner import MAX_MERGED_SIZE
+
+Floats = NDArray[np.float32]
+
+IS_ON = contextvars.ContextVar("IS_ON", default=False)
+
+# Times in ONNX Runtime, counted in the multiply-adds that a dense product does meanwhile. They are
+# set high, so that a train stays a train only where it wins at every batch size.
+_PRODUCT = 40_000  # To start one of a plan's, with the operators that reshape its operand.
+_MULTIPLY_ADD = 2
+_NUMBER = 20  # To read or write one.
+LOOP_STEP = 300_000  # One step of a `Scan` over a cell's gates.
+
+
+def is_faster_dense(kernels: Sequence[tuple[KernelShape, Plan]], overhead: int = 0) -> bool:
+    """Whether to multiply these kernels out. `overhead` is what keeping their cores adds."""
+    sizes = [shape.inputs * shape.gates * shape.units for shape, _ in kernels]
+    as_trains = overhead + sum(
+        shape.trains
+        * (
+            _PRODUCT
+            + _MULTIPLY_ADD * step.operations // 2
+            + _NUMBER * (step.operand_size + step.result_size)
+        )
+        for shape, plan in kernels
+        for step in plan.steps
+    )
+    is_dense = all(shape.train.cores == 1 for shape, _ in kernels)
+    return is_dense or (sum(sizes) <= as_trains and max(sizes) <= MAX_MERGED_SIZE)
+
+
+class MultipliedOut(Constant):
+    """A dense kernel, of which the file holds the cores. Each core has four axes."""
+
+    def __init__(self, shape: KernelShape, trains: list[list[Floats]]) -> None:
+        super().__init__(shape.unpad(list(map(to_matrix, trains))), "kernel")
+        self.shape, self.trains = shape, trains
+
+
+class Core(Matrix):
+    """A core as a matrix: its axes in this order, in so many rows. The file holds the core."""
+
+    def __init__(
+        self, core: Floats, order: Sequence[int], rows: int, role: str, output_axis: int
+    ) -> None:
+        super().__init__(core.transpose(order).reshape(rows, -1), role, output_axis)
+        self.core, self.order = core, order
+
+
+@dataclass(frozen=True)
+class FusedCell:
+    """A cell over a whole sequence, as ONNX's `LSTM`, `GRU` or `RNN`.
+
+    Attributes:
+        activations: Keras's names for the gates' function and for the cell's own.
+        bias: None, or one or two rows.
+    """
+
+    operator: str
+    kernels: tuple[MultipliedOut, MultipliedOut]
+    bias: Floats | None
+    activations: tuple[str, str]
+    reset_after: bool
+
+
+@dataclass(eq=False)
+class CellCall:
+    """A use of a fused cell. The graph is cut here: it takes the results as further inputs.
+
+    Attributes:
+        results: The output of each step, and then the final states.
+    """
+
+    cell: FusedCell
+    x: Node
+    mask: Node | None
+    starts: Sequence[Node]
+    results: Sequence[Node] = ()
+
+    @property
+    def operands(self) -> list[Node]:
+        return [self.x, *self.starts, *([self.mask] if self.mask else [])]
+
+    def on(self, nodes: Mapping[Node, Node]) -> "CellCall":
+        """Return the same call, with other nodes in place of its own."""
+        starts, results = ([nodes[x] for x in each] for each in (self.starts, self.results))
+        return CellCall(self.cell, nodes[self.x], self.mask and nodes[self.mask], starts, results)
+
+
+class CellResult(Input):
+    def __init__(self, call: CellCall, is_sequence: bool) -> None:
+        super().__init__(call.cell.kernels[0].shape.units, call.x.clock if is_sequence else None)
+        self.call = call
+
+
+def cell_calls(roots: Sequence[Node]) -> list[CellCall]:
+    """Return all that the roots depend on."""
+    calls: dict[CellCall, None] = {}
+    while roots:
+        found = (each.call for each in of_kind(CellResult, needed(roots, within_loop=False)))
+        new = dict.fromkeys(call for call in found if call not in calls)
+        calls, roots = calls | new, [node for call in new for node in call.operands]
+    return list(calls)

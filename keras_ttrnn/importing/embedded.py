@@ -1,0 +1,189 @@
+"""Keep a Keras model inside the ONNX file that is written from it, and read it back.
+
+The file's metadata holds the model's config, and says which of the file's tensors are its weights.
+So reading it back needs no trace, and gives the same layers, tensor trains included. A digest of
+the graph tells whether the file has been edited since. Then it is imported as any other.
+"""
+
+import base64
+import hashlib
+import json
+import re
+import warnings
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from keras_ttrnn.backend.compat import KERAS_VERSION, all_layers, keras
+from keras_ttrnn.backend.devices import without_tf32
+from keras_ttrnn.backend.ops import as_array, ops
+from keras_ttrnn.importing import files, layouts
+from keras_ttrnn.models.carrying import call_by_name, functional, named_inputs, named_outputs
+from keras_ttrnn.models.description import DataDescription
+from keras_ttrnn.models.signature import Signature, in_keras_order, signature_of
+
+_MODEL, _DIGEST = "keras_ttrnn.model", "keras_ttrnn.digest"
+_MOST_PARTS = 8  # A bias may be written gate by gate.
+_LENGTHS = 24, 250, 4000, 64_000  # The first that the file takes is checked.
+_TOLERANCE, _ROUNDING = 1e-2, 1e-5  # Of an output's spread, and of its size.
+# A config may name only layers and their arguments, and none that would run or read anything else.
+_MODULE = re.compile(
+    r"keras_ttrnn\..*|(tf_)?keras(\.src)?"
+    r"(\.(layers|models|engine|ops|initializers|regularizers|constraints|activations)\b.*)?"
+)
+_CODE = re.compile(
+    r'"class_name":"(Lambda|__lambda__|TFSMLayer|\w+Wrapper|\w+Lookup|TextVectorization)"'
+    r'|"function":"(?!math\.|nn\.|__operators__\.|concat"|reshape"|compat\.v1\.(squeeze|transpose))'
+)
+
+
+def embed(proto: Any, model: keras.Model) -> None:
+    """Add to the file what `model_in` needs. A model that has no config leaves it as it is."""
+    try:
+        config = keras.saving.serialize_keras_object(model)
+        config.pop("compile_config", None)
+        text = json.dumps(config, separators=(",", ":"))
+    except (NotImplementedError, TypeError, ValueError):
+        return
+    tensors = {each.raw_data: each.name for each in proto.graph.initializer}
+    names, rest = [], []
+    for weight in model.weights:
+        content = as_array(ops.convert_to_tensor(weight)).astype("<f4").tobytes()
+        names.append(_tensors_of(content, tensors))
+        rest.append(b"" if names[-1] else content)  # Such as those of a batch normalisation.
+    header = json.dumps({"keras": KERAS_VERSION, "weights": names})
+    packed = zlib.compress(b"\n".join([header.encode(), text.encode(), b"".join(rest)]), 9)
+    proto.metadata_props.add(key=_MODEL, value=base64.b85encode(packed).decode())
+    proto.metadata_props.add(key=_DIGEST, value=_digest(proto))
+
+
+def model_in(proto: Any, fixed: Mapping[str, Any]) -> keras.Model | None:
+    """Return the model that we wrote the file from, or None if the file must be traced."""
+    metadata, reason = _metadata(proto), "it does not hold the model that it was written from"
+    if _MODEL in metadata:
+        try:
+            if metadata.get(_DIGEST) != _digest(proto):
+                raise ValueError("it has been edited")
+            if not fixed.items() <= json.loads(metadata.get(files.FIXED, "{}")).items():
+                raise ValueError("it was written with other values for --fix")
+            model = _rebuilt(proto, metadata[_MODEL])
+            _check(model, proto)
+            return _with_ports(model, proto)
+        except Exception as error:  # Any of Keras's layers can fail, in any way.
+            reason = files.first_line(error).rstrip(".")
+    if proto.producer_name == "keras-ttrnn" and any(x.op_type == "Scan" for x in proto.graph.node):
+        raise ValueError(
+            f"keras-ttrnn wrote it, but {reason}, and its `Scan` cannot be traced. Use the Keras "
+            "model that it was written from"
+        )
+    if _MODEL in metadata:
+        warnings.warn(
+            f"The model inside this ONNX file is not used, because {reason}. The file is imported "
+            "from its operators, so its tensor trains may become dense layers.",
+            stacklevel=4,
+        )
+    return None
+
+
+def ports_of(proto: Any, model: keras.Model) -> Signature:
+    """Return those of the model's file. Without a signature, their axes are as in Keras."""
+    sides = (map(layouts.declared, side) for side in (proto.graph.input, proto.graph.output))
+    return signature_of(model) or Signature(
+        *([in_keras_order(x.name, x.dtype, x.shape) for x in side] for side in sides)
+    )
+
+
+def _tensors_of(content: bytes, tensors: Mapping[bytes, str]) -> list[str]:
+    """Return those that make up a weight, one after another, or else none."""
+    for count in range(1, _MOST_PARTS + 1):
+        size = max(len(content) // count, 1)
+        names = [tensors.get(content[at : at + size], "") for at in range(0, len(content), size)]
+        if all(names):
+            return names
+    return []
+
+
+def _metadata(proto: Any) -> dict[str, str]:
+    return {each.key: each.value for each in proto.metadata_props}
+
+
+def _digest(proto: Any) -> str:
+    parts = [each.SerializeToString() for each in (proto.graph, *proto.opset_import)]
+    parts += [_metadata(proto).get(key, "").encode() for key in (_MODEL, files.FIXED)]
+    return hashlib.sha256(b"".join(parts)).hexdigest()[:32]
+
+
+def _rebuilt(proto: Any, packed: str) -> keras.Model:
+    content = zlib.decompressobj().decompress(base64.b85decode(packed), files.MAX_BYTES)
+    first, text, rest = content.split(b"\n", 2)
+    header, config = json.loads(first), json.loads(text)
+    if header["keras"] != KERAS_VERSION:
+        raise ValueError(f"it was written under Keras {header['keras']}")
+    plain = json.dumps(config, separators=(",", ":"))  # With no escapes to hide a name.
+    modules = re.findall(r'"module":"(.*?)"', plain)
+    if _CODE.search(plain) or not all(map(_MODULE.fullmatch, modules)):
+        raise ValueError("its model needs code other than Keras's layers and ours")
+    model = keras.saving.deserialize_keras_object(config, safe_mode=True)
+    tensors, others = {x.name: x.raw_data for x in proto.graph.initializer}, memoryview(rest)
+    for weight, names in zip(model.weights, header["weights"], strict=True):
+        size = 0 if names else 4 * int(np.prod(weight.shape))
+        values = np.frombuffer(b"".join([others[:size], *(tensors[x] for x in names)]), "<f4")
+        others = others[size:]
+        weight.assign(ops.cast(values.reshape(weight.shape), weight.dtype))
+    for layer in all_layers(model):
+        if isinstance(layer, keras.layers.Normalization):
+            layer.finalize_state()
+    return model
+
+
+def _check(model: keras.Model, proto: Any) -> None:
+    """The same config could mean another model to this version of Keras."""
+    signature, session = ports_of(proto, model), files.Session(proto)
+    for length in _LENGTHS:
+        x = _probe(model, signature, length)
+        try:
+            expected = session(signature.feeds(x))
+        except ValueError:
+            continue
+        if all(y.size for y in expected):
+            break
+    else:
+        raise ValueError("ONNX Runtime cannot run it")
+    with without_tf32():
+        outputs = call_by_name(model, {name: ops.convert_to_tensor(y) for name, y in x.items()})
+    for layer in all_layers(model):
+        if isinstance(layer, keras.layers.RNN) and layer.stateful:
+            layer.reset_states()
+    for port, theirs in zip(signature.outputs, expected, strict=True):
+        y = outputs.get(port.name, next(iter(outputs.values())))  # A lone one has another name.
+        ours = port.to_file(as_array(y)).astype(port.dtype).astype(np.float64)
+        values = np.nan_to_num(np.float64(theirs), posinf=0, neginf=0)
+        allowed = _TOLERANCE * values.std() + _ROUNDING * (1 + abs(values).max())
+        if ours.shape != theirs.shape or (abs(ours - theirs) > allowed).any():
+            raise ValueError("this version of Keras computes something else from its model")
+
+
+def _probe(model: keras.Model, signature: Signature, length: int) -> dict[str, Any]:
+    """Return positive inputs, which also serve as ids. The first example has padding."""
+    generator, layers, inputs = np.random.default_rng(0), all_layers(model), {}
+    padding = next((x.mask_value for x in layers if isinstance(x, keras.layers.Masking)), 0)
+    for name, declared in named_inputs(model).items():
+        batch = declared.shape[0] or signature.batch_size or 4
+        x = 2 * generator.random((batch, *(size or length for size in declared.shape[1:])))
+        if x.ndim > 1 and x.shape[1] > 3:
+            x[0, [0, x.shape[1] // 2, -1]] = padding
+        inputs[name] = x.astype(getattr(declared.dtype, "name", declared.dtype))
+    return inputs
+
+
+def _with_ports(model: keras.Model, proto: Any) -> keras.Model:
+    """Several inputs or outputs become dicts, and keep the file's order, as in any import."""
+    inputs, outputs = named_inputs(model), named_outputs(model)
+    if signature_of(model) or len(inputs) == len(outputs) == 1:
+        return model
+    first, signature = next(iter(outputs)), ports_of(proto, model)
+    outputs[first] = DataDescription(signature.description())(outputs[first])
+    ends = (each if len(each) > 1 else next(iter(each.values())) for each in (inputs, outputs))
+    return functional(*ends, name=model.name)
