@@ -14,6 +14,7 @@ import pytest
 
 import keras_ttrnn
 from keras_ttrnn import search, speaker, tasks
+from tests.importing.files import session
 from tests.speaker.voices import corpus
 
 ROOT = Path(__file__).parents[1]
@@ -46,8 +47,20 @@ def test_the_onnx_pages_model_becomes_a_drop_in(tmp_path, monkeypatch):
     shutil.copy(ROOT / "tests/fixtures/onnx/dynamo_step.onnx", "model.onnx")
     code = blocks("onnx", "python")
     Path("page.py").write_text(code[code.index("import numpy") :])
-    runpy.run_path("page.py")
-    assert Path("small.onnx").stat().st_size < Path("model.onnx").stat().st_size
+    sequences = np.float32(runpy.run_path("page.py")["sequences"][:50])
+    assert Path("small.onnx").stat().st_size < Path("model.onnx").stat().st_size / 2
+
+    def application(name):
+        model, state, answers = session(name), np.zeros((2, 2, 50, 16), "float32"), []
+        for frames in sequences.transpose(1, 2, 0, 3).copy():
+            y, state = model.run(["y", "next_state"], {"x": frames, "state": state})
+            answers.append(y)
+        return np.array(answers)
+
+    before, after = application("model.onnx"), application("small.onnx")
+    assert np.sqrt(np.mean((after - before) ** 2)) < 0.6 * before.std((0, 1, 2)).mean()
+    again = keras_ttrnn.import_onnx("small.onnx")
+    assert again.count_params() <= 1200
 
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")

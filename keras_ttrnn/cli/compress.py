@@ -12,7 +12,7 @@ from keras_ttrnn.compression.goal import Goal
 from keras_ttrnn.compression.preparing.sources import examples_of
 from keras_ttrnn.export.c.budget import Limits
 from keras_ttrnn.export.lowering.walk import lower
-from keras_ttrnn.export.onnx.exporting import export_onnx
+from keras_ttrnn.export.onnx.exporting import export_onnx, is_streaming_file
 from keras_ttrnn.importing.opening import is_onnx, opened
 from keras_ttrnn.models.loading import load_model
 from keras_ttrnn.output import files
@@ -54,7 +54,7 @@ def run(options: argparse.Namespace) -> Result:
     except TypeError as error:  # The model is of a kind that cannot be copied.
         raise ValueError(str(error)) from error
     if is_onnx(path):
-        export_onnx(small, path)
+        export_onnx(small, path, streaming=is_imported and is_streaming_file(options.model))
     else:
         with files.replacing(path) as draft:
             small.save(str(draft))

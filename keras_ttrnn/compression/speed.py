@@ -51,7 +51,7 @@ class Speed:
                         "as long as the original's."
                     )
         heads = ["on one core", "bytes before", "after", "µs a step before", "after"]
-        return [table(heads, rows), *warnings, *self.notes]
+        return [*([table(heads, rows)] if rows else []), *warnings, *self.notes]
 
 
 def measure(
@@ -65,6 +65,8 @@ def measure(
     from keras_ttrnn.importing import embedded, files  # It needs the extra.
 
     original, calls, sizes, notes = files.read(path), {}, {}, []
+    if embedded.is_stream(original):
+        return Speed([], ["A streaming file is not timed."])
     signature = embedded.ports_of(original, model)
     first = next(iter(example.values()))
     steps = (

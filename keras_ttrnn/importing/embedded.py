@@ -11,7 +11,7 @@ import json
 import re
 import warnings
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,24 +22,22 @@ from keras_ttrnn.backend.ops import as_array, ops
 from keras_ttrnn.importing import files, layouts
 from keras_ttrnn.models.carrying import call_by_name, functional, named_inputs, named_outputs
 from keras_ttrnn.models.description import DataDescription
-from keras_ttrnn.models.signature import Signature, in_keras_order, signature_of
+from keras_ttrnn.models.signature import Port, Signature, in_keras_order, signature_of
 
-_MODEL, _DIGEST = "keras_ttrnn.model", "keras_ttrnn.digest"
+_MODEL, _STREAM, _DIGEST = "keras_ttrnn.model", "keras_ttrnn.stream", "keras_ttrnn.digest"
 _MOST_PARTS = 8  # A bias may be written gate by gate.
 _LENGTHS = 24, 250, 4000, 64_000  # The first that the file takes is checked.
 _TOLERANCE, _ROUNDING = 1e-2, 1e-5  # Of an output's spread, and of its size.
 # A config may name only layers and their arguments, and none that would run or read anything else.
-_MODULE = re.compile(
+_MODULES = re.compile(
     r"keras_ttrnn\..*|(tf_)?keras(\.src)?"
     r"(\.(layers|models|engine|ops|initializers|regularizers|constraints|activations)\b.*)?"
 )
-_CODE = re.compile(
-    r'"class_name":"(Lambda|__lambda__|TFSMLayer|\w+Wrapper|\w+Lookup|TextVectorization)"'
-    r'|"function":"(?!math\.|nn\.|__operators__\.|concat"|reshape"|compat\.v1\.(squeeze|transpose))'
-)
+_UNSAFE = re.compile(r"Lambda|__lambda__|TFSMLayer|\w+Wrapper|\w+Lookup|TextVectorization")
+_OPERATORS = re.compile(r"(math|nn|__operators__)\.\w+")  # Keras 2 keeps these by name.
 
 
-def embed(proto: Any, model: keras.Model) -> None:
+def embed(proto: Any, model: keras.Model, is_stream: bool = False) -> None:
     """Add to the file what `model_in` needs. A model that has no config leaves it as it is."""
     try:
         config = keras.saving.serialize_keras_object(model)
@@ -56,7 +54,15 @@ def embed(proto: Any, model: keras.Model) -> None:
     header = json.dumps({"keras": KERAS_VERSION, "weights": names})
     packed = zlib.compress(b"\n".join([header.encode(), text.encode(), b"".join(rest)]), 9)
     proto.metadata_props.add(key=_MODEL, value=base64.b85encode(packed).decode())
+    if is_stream:
+        proto.metadata_props.add(key=_STREAM, value="true")
     proto.metadata_props.add(key=_DIGEST, value=_digest(proto))
+
+
+def is_stream(proto: Any) -> bool:
+    """Whether the file takes one step, and is read as the model of sequences that it came from."""
+    metadata = _metadata(proto)
+    return _STREAM in metadata and metadata.get(_DIGEST) == _digest(proto)
 
 
 def model_in(proto: Any, fixed: Mapping[str, Any]) -> keras.Model | None:
@@ -68,15 +74,18 @@ def model_in(proto: Any, fixed: Mapping[str, Any]) -> keras.Model | None:
                 raise ValueError("it has been edited")
             if not fixed.items() <= json.loads(metadata.get(files.FIXED, "{}")).items():
                 raise ValueError("it was written with other values for --fix")
-            model = _rebuilt(proto, metadata[_MODEL])
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "When providing `inputs` as a dict")
+                model = _rebuilt(proto, metadata[_MODEL])
             _check(model, proto)
-            return _with_ports(model, proto)
+            return model if is_stream(proto) else _with_ports(model, proto)
         except Exception as error:  # Any of Keras's layers can fail, in any way.
             reason = files.first_line(error).rstrip(".")
-    if proto.producer_name == "keras-ttrnn" and any(x.op_type == "Scan" for x in proto.graph.node):
+    has_loop = any(node.op_type in ("Scan", "TopK") for node in proto.graph.node)
+    if is_stream(proto) or (proto.producer_name == "keras-ttrnn" and has_loop):
         raise ValueError(
-            f"keras-ttrnn wrote it, but {reason}, and its `Scan` cannot be traced. Use the Keras "
-            "model that it was written from"
+            f"keras-ttrnn wrote it, and cannot read it back because {reason}. Use the Keras model "
+            "that it was written from"
         )
     if _MODEL in metadata:
         warnings.warn(
@@ -89,10 +98,12 @@ def model_in(proto: Any, fixed: Mapping[str, Any]) -> keras.Model | None:
 
 def ports_of(proto: Any, model: keras.Model) -> Signature:
     """Return those of the model's file. Without a signature, their axes are as in Keras."""
+    return signature_of(model) or _declared(proto)
+
+
+def _declared(proto: Any) -> Signature:
     sides = (map(layouts.declared, side) for side in (proto.graph.input, proto.graph.output))
-    return signature_of(model) or Signature(
-        *([in_keras_order(x.name, x.dtype, x.shape) for x in side] for side in sides)
-    )
+    return Signature(*([in_keras_order(x.name, x.dtype, x.shape) for x in side] for side in sides))
 
 
 def _tensors_of(content: bytes, tensors: Mapping[bytes, str]) -> list[str]:
@@ -111,20 +122,16 @@ def _metadata(proto: Any) -> dict[str, str]:
 
 def _digest(proto: Any) -> str:
     parts = [each.SerializeToString() for each in (proto.graph, *proto.opset_import)]
-    parts += [_metadata(proto).get(key, "").encode() for key in (_MODEL, files.FIXED)]
+    parts += [_metadata(proto).get(key, "").encode() for key in (_MODEL, _STREAM, files.FIXED)]
     return hashlib.sha256(b"".join(parts)).hexdigest()[:32]
 
 
 def _rebuilt(proto: Any, packed: str) -> keras.Model:
     content = zlib.decompressobj().decompress(base64.b85decode(packed), files.MAX_BYTES)
     first, text, rest = content.split(b"\n", 2)
-    header, config = json.loads(first), json.loads(text)
+    header, config = json.loads(first), json.loads(text, object_hook=_vetted)
     if header["keras"] != KERAS_VERSION:
         raise ValueError(f"it was written under Keras {header['keras']}")
-    plain = json.dumps(config, separators=(",", ":"))  # With no escapes to hide a name.
-    modules = re.findall(r'"module":"(.*?)"', plain)
-    if _CODE.search(plain) or not all(map(_MODULE.fullmatch, modules)):
-        raise ValueError("its model needs code other than Keras's layers and ours")
     model = keras.saving.deserialize_keras_object(config, safe_mode=True)
     tensors, others = {x.name: x.raw_data for x in proto.graph.initializer}, memoryview(rest)
     for weight, names in zip(model.weights, header["weights"], strict=True):
@@ -138,16 +145,30 @@ def _rebuilt(proto: Any, packed: str) -> keras.Model:
     return model
 
 
+def _vetted(entry: dict[str, Any]) -> dict[str, Any]:
+    module, kind, config = entry.get("module"), str(entry.get("class_name")), entry.get("config")
+    is_our_function = kind == "function" and str(config).startswith("keras_ttrnn>")
+    is_foreign = module and not (_MODULES.fullmatch(module) or is_our_function)
+    operator = (config or {}).get("function", "") if kind.endswith("OpLambda") else None
+    if is_foreign or _UNSAFE.fullmatch(kind) or (operator and not _OPERATORS.fullmatch(operator)):
+        raise ValueError(f"its model needs the code of {kind!r}")
+    return entry
+
+
 def _check(model: keras.Model, proto: Any) -> None:
     """The same config could mean another model to this version of Keras."""
-    signature, session = ports_of(proto, model), files.Session(proto)
+    session, inputs = files.Session(proto), named_inputs(model)
+    signature = own = _declared(proto) if is_stream(proto) else ports_of(proto, model)
+    if is_stream(proto):  # Its states come last.
+        count = len(signature.inputs) - len(inputs)
+        own = Signature(signature.inputs[: len(inputs)], signature.outputs[: -count or None])
     for length in _LENGTHS:
-        x = _probe(model, signature, length)
+        x = _probe(model, own, length)
         try:
-            expected = session(signature.feeds(x))
+            steps = streamed(session, signature.inputs, own.feeds(x))
         except ValueError:
             continue
-        if all(y.size for y in expected):
+        if all(y.size for y in steps[-1]):
             break
     else:
         raise ValueError("ONNX Runtime cannot run it")
@@ -156,24 +177,46 @@ def _check(model: keras.Model, proto: Any) -> None:
     for layer in all_layers(model):
         if isinstance(layer, keras.layers.RNN) and layer.stateful:
             layer.reset_states()
-    for port, theirs in zip(signature.outputs, expected, strict=True):
+    for port, theirs in zip(own.outputs, steps[-1], strict=True):
         y = outputs.get(port.name, next(iter(outputs.values())))  # A lone one has another name.
         ours = port.to_file(as_array(y)).astype(port.dtype).astype(np.float64)
+        ours = ours[:, -theirs.shape[1] :] if steps[1:] and theirs.ndim > 1 else ours
         values = np.nan_to_num(np.float64(theirs), posinf=0, neginf=0)
         allowed = _TOLERANCE * values.std() + _ROUNDING * (1 + abs(values).max())
         if ours.shape != theirs.shape or (abs(ours - theirs) > allowed).any():
             raise ValueError("this version of Keras computes something else from its model")
 
 
+def streamed(
+    run: Callable[[dict[str, Any]], list[Any]], ports: Sequence[Port], feeds: dict[str, Any]
+) -> list[list[Any]]:
+    """Return a file's outputs for each call. It takes several if it declares a single step.
+
+    Args:
+        ports: Its inputs. Those that `feeds` lacks are states, which its last outputs renew.
+    """
+    batch, rows = len(np.atleast_1d(feeds[ports[0].name])), []
+    states = {x.name: np.zeros((batch, *x.shape[1:]), x.dtype) for x in ports[len(feeds) :]}
+    frames = {x.name: feeds[x.name] for x in ports[: len(feeds)] if x.shape[1:2] == [1]}
+    frames = {name: x for name, x in frames.items() if x.shape[1] > 1}
+    for t in range(max([1, *(x.shape[1] for x in frames.values())])):
+        outputs = run(feeds | {name: x[:, t : t + 1] for name, x in frames.items()} | states)
+        rows.append(outputs[: len(outputs) - len(states)])
+        states = dict(zip(states, outputs[len(rows[-1]) :], strict=True))
+    return rows
+
+
 def _probe(model: keras.Model, signature: Signature, length: int) -> dict[str, Any]:
-    """Return positive inputs, which also serve as ids. The first example has padding."""
+    """Return inputs from 0 to 2, which also serve as ids. The first example has padding."""
     generator, layers, inputs = np.random.default_rng(0), all_layers(model), {}
     padding = next((x.mask_value for x in layers if isinstance(x, keras.layers.Masking)), 0)
+    kinds = {port.name: port.dtype for port in signature.inputs if port.axes}
     for name, declared in named_inputs(model).items():
         batch = declared.shape[0] or signature.batch_size or 4
         x = 2 * generator.random((batch, *(size or length for size in declared.shape[1:])))
         if x.ndim > 1 and x.shape[1] > 3:
             x[0, [0, x.shape[1] // 2, -1]] = padding
+        x = x.astype(kinds.get(name) or next(iter(kinds.values())))
         inputs[name] = x.astype(getattr(declared.dtype, "name", declared.dtype))
     return inputs
 

@@ -133,7 +133,7 @@ def test_a_length_that_the_recurrent_layers_take_stays_free(command, tmp_path, r
     prompt = {"ids": rng.integers(9, size=(5, 2)), "h": np.zeros((1, 2, 16), "float32")}
     (ours, _), (theirs, _) = (session(each).run(None, prompt) for each in ("small.onnx", path))
     assert np.std(ours - theirs) < 0.5 * theirs.std()
-    assert "compress --out small.keras" in command("export small.onnx --format c")[2]
+    assert command("export small.onnx --format c")[0] == 0
 
 
 @pytest.mark.parametrize("name", ["script_tagger", "script_ids", "dynamo_step", "script_cached"])

@@ -63,6 +63,8 @@ def test_c_and_onnx_are_as_keras(build, tmp_path, rng):
     in_onnx = session(tt.export_onnx(model, tmp_path / "m.onnx", data=x).path.read_bytes())
     is_single = len(x) == len(expected) == 1
     assert_close(in_onnx.run(None, {"input": listed(x)[0]} if is_single else x), expected)
+    again = onnx_model(tt.import_onnx(tmp_path / "m.onnx")).graph
+    assert again == onnx.load(tmp_path / "m.onnx").graph
     declared = named_inputs(model) | named_outputs(model)
     for end in [] if is_single else [*in_onnx.get_inputs(), *in_onnx.get_outputs()]:
         shape = [None if isinstance(size, str) else size for size in end.shape]

@@ -8,10 +8,13 @@ holds only the cores: the runtime multiplies them out when it loads it.
 import contextvars
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from keras_ttrnn.engine.activations import graph_form
+from keras_ttrnn.graph.interpreter import evaluate
 from keras_ttrnn.graph.nodes import Constant, Input, Matrix, Node
 from keras_ttrnn.graph.schedule import needed, of_kind
 from keras_ttrnn.tt.decomposition import to_matrix
@@ -66,19 +69,46 @@ class Core(Matrix):
         self.core, self.order = core, order
 
 
+class Activation(NamedTuple):
+    """By ONNX's name, with the slope and the offset if it takes them."""
+
+    name: str
+    line: tuple[float, float] | None = None
+
+
+SIGMOID, TANH = Activation("Sigmoid"), Activation("Tanh")
+_POINTS = np.linspace(-8, 8, 33)
+_ACTIVATIONS = {
+    SIGMOID: 1 / (1 + np.exp(-_POINTS)),
+    TANH: np.tanh(_POINTS),
+    Activation("Relu"): np.maximum(_POINTS, 0),
+    Activation("Softsign"): _POINTS / (1 + abs(_POINTS)),
+    Activation("Affine", (1.0, 0.0)): _POINTS,
+    **{Activation("HardSigmoid", (a, 0.5)): np.clip(a * _POINTS + 0.5, 0, 1) for a in (0.2, 1 / 6)},
+}
+
+
+def fused_activation(function: object) -> Activation | None:
+    """Tell it by its values, since versions of Keras differ in what a name means."""
+    if not (form := graph_form(function)):
+        return None
+    values = evaluate(form(Constant(_POINTS)), {})
+    return next((x for x, own in _ACTIVATIONS.items() if np.allclose(values, own, atol=1e-6)), None)
+
+
 @dataclass(frozen=True)
 class FusedCell:
     """A cell over a whole sequence, as ONNX's `LSTM`, `GRU` or `RNN`.
 
     Attributes:
-        activations: Keras's names for the gates' function and for the cell's own.
+        activations: The gates' function, and the cell's own.
         bias: None, or one or two rows.
     """
 
     operator: str
     kernels: tuple[MultipliedOut, MultipliedOut]
     bias: Floats | None
-    activations: tuple[str, str]
+    activations: tuple[Activation, Activation]
     reset_after: bool
 
 

@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.engine.activations import FORMS, graph_form
 from keras_ttrnn.export.lowering import fusing
 from keras_ttrnn.export.lowering.activations import activate
 from keras_ttrnn.export.lowering.fusing import CellCall, CellResult, FusedCell
@@ -34,7 +33,6 @@ _OPERATORS: dict[type, str] = {
     GRUEquations: "GRU",
     SimpleRNNEquations: "RNN",
 }
-_FUSED_ACTIVATIONS = "sigmoid", "hard_sigmoid", "tanh", "relu", "linear", "softsign"
 _MERGES: dict[str, Callable[[Node, Node], Node]] = {
     "concat": Join,
     "sum": lambda a, b: a + b,
@@ -116,8 +114,9 @@ def _recurrence(
 
 def _fused(cell: Any, equations: Equations, w: Kernel, u: Kernel) -> FusedCell | None:
     """Return None if ONNX has no operator for the cell, or a loop over its cores is faster."""
-    names = {FORMS[name]: name for name in _FUSED_ACTIVATIONS}
-    sigma, own = (names.get(graph_form(each)) for each in (_sigma(cell), cell.activation))
+    if getattr(cell, "activation_weights", ()):
+        return None
+    sigma, own = map(fusing.fused_activation, (_sigma(cell), cell.activation))
     operator = _OPERATORS.get(type(equations))
     kernels = [(each.shape, each.plan) for each in (w, u)]
     if not (operator and sigma and own and fusing.is_faster_dense(kernels, fusing.LOOP_STEP)):

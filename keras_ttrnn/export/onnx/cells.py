@@ -9,12 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.engine.activations import HARD_SLOPE
-from keras_ttrnn.export.lowering.fusing import Floats, FusedCell, MultipliedOut
+from keras_ttrnn.export.lowering.fusing import SIGMOID, TANH, Floats, FusedCell, MultipliedOut
 from keras_ttrnn.export.onnx.building import FLOAT, INT32, INT64, Builder
 
 _LSTM_GATES = 0, 3, 1, 2  # Keras's, in ONNX's order. A GRU's are in the same order in both.
-_SLOPES = {"hard_sigmoid": (HARD_SLOPE, 0.5), "linear": (1.0, 0.0)}  # With the offsets.
 
 
 def dense_kernel(b: Builder, kernel: MultipliedOut) -> str:
@@ -103,11 +101,10 @@ def _operator(
 
 def _attributes(cell: FusedCell) -> dict[str, Any]:
     sigma, own = cell.activations
-    names = {"LSTM": [sigma, own, own], "GRU": [sigma, own], "RNN": [own]}[cell.operator]
+    functions = {"LSTM": [sigma, own, own], "GRU": [sigma, own], "RNN": [own]}[cell.operator]
     attributes: dict[str, Any] = {"hidden_size": cell.kernels[0].shape.units}
-    if cell.activations != ("sigmoid", "tanh"):
-        spelt = (name.replace("linear", "affine").title().replace("_", "") for name in names)
-        attributes["activations"] = list(spelt)
-    if slopes := [_SLOPES[name] for name in names if name in _SLOPES]:
-        attributes["activation_alpha"], attributes["activation_beta"] = zip(*slopes, strict=True)
+    if cell.activations != (SIGMOID, TANH):
+        attributes["activations"] = [each.name for each in functions]
+    if lines := [each.line for each in functions if each.line]:
+        attributes["activation_alpha"], attributes["activation_beta"] = zip(*lines, strict=True)
     return attributes | ({"linear_before_reset": 1} if cell.reset_after else {})

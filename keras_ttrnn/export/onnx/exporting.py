@@ -2,6 +2,7 @@
 
 import functools
 import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from keras_ttrnn.graph import streams
 from keras_ttrnn.graph.nodes import Rearranged
 from keras_ttrnn.graph.schedule import Graph, of_kind
 from keras_ttrnn.importing.opening import opened
-from keras_ttrnn.models.signature import signature_of
+from keras_ttrnn.models.signature import Port, signature_of
 from keras_ttrnn.output import files
 
 
@@ -61,6 +62,14 @@ def onnx_model(model: Any) -> Any:
     return _whole_models(model, lower(model)[0])[1]
 
 
+def is_streaming_file(path: Path) -> bool:
+    """Whether `export_onnx` wrote it with `streaming=True`."""
+    from keras_ttrnn.importing import embedded  # These need the extra.
+    from keras_ttrnn.importing import files as onnx_files
+
+    return embedded.is_stream(onnx_files.read(path))
+
+
 def _whole_models(model: Any, graph: Graph) -> tuple[Any, Any]:
     """Return the file with its axes in Keras's order, and then the file to write."""
     from keras_ttrnn.export.onnx.models import whole_model  # These need the extra.
@@ -74,11 +83,15 @@ def _whole_models(model: Any, graph: Graph) -> tuple[Any, Any]:
 
 
 def _step_model(model: Any, graph: Graph) -> Any:
-    from keras_ttrnn.export.onnx import models  # It needs the extra.
+    from keras_ttrnn.export.onnx import models  # These need the extra.
+    from keras_ttrnn.importing.embedded import embed
 
     if graph.window:
-        return models.window_model(graph.window, lower(model, fuses=True)[0])
-    return models.step_model(graph)
+        proto = models.window_model(graph.window, lower(model, fuses=True)[0])
+    else:
+        proto = models.step_model(graph)
+    embed(proto, model, is_stream=True)
+    return proto
 
 
 def _check_streaming(graph: Graph, layers: dict[str, str]) -> None:
@@ -110,23 +123,10 @@ def _run(graph: Graph, model: Any, x: Any) -> Any:
 
 
 def _stream(graph: Graph, model: Any, x: Any) -> Any:
-    feeds, count, rows = _feeds(graph, model, x), len(graph.outputs), []
-    frames = {
-        name: x
-        for (name, x), port in zip(feeds.items(), graph.inputs, strict=True)
-        if port.node.clock
-    }
-    examples, steps = next(iter(frames.values())).shape[:2]
-    states = {
-        state.name: np.zeros((examples, state.shape[1]), np.float32)
-        for state in model.get_inputs()[len(feeds) :]
-    }
-    for t in range(steps):
-        given = model.run(
-            None, feeds | {name: x[:, t : t + 1] for name, x in frames.items()} | states
-        )
-        states = dict(zip(states, given[count:], strict=True))
-        rows.append(given[:count])
+    from keras_ttrnn.importing.embedded import streamed  # It needs the extra.
+
+    ports = [Port(each.name, "float32", each.shape) for each in model.get_inputs()]
+    rows = streamed(functools.partial(model.run, None), ports, _feeds(graph, model, x))
     outputs = zip(graph.outputs, zip(*rows, strict=True), strict=True)
     ends = [np.concatenate(y, 1) if port.node.clock else y[-1] for port, y in outputs]
     return as_given(ends, [y.name for y in graph.outputs])

@@ -12,6 +12,7 @@ import numpy as np
 from keras_ttrnn.export.lowering.fusing import CellCall, Core, MultipliedOut
 from keras_ttrnn.export.onnx import cells
 from keras_ttrnn.export.onnx.building import END, FLOAT, INT32, MOST_PIECES, Builder, onnx
+from keras_ttrnn.export.onnx.patterns import as_one_operator
 from keras_ttrnn.graph.clocks import Clock
 from keras_ttrnn.graph.nodes import (
     Constant,
@@ -47,6 +48,15 @@ _CONDITIONS = {Function.IF_LESS: "Less", Function.IF_EQUAL: "Equal"}
 def tensor(name: str, shape: Sequence[Any], node: Node | None = None) -> Any:
     kind = INT32 if node and node.type is Type.ID else FLOAT
     return onnx.helper.make_tensor_value_info(name, kind, ["batch", *shape])
+
+
+def _transposed_width(node: Take) -> int | None:
+    """Return the length of a matrix's rows, if the node does no more than transpose it."""
+    places, width = np.arange(node.args[0].size), int(node.indices[:2][-1])
+    fits = width > 1 and len(places) % width == 0
+    return (
+        width if fits and np.array_equal(node.indices, places.reshape(-1, width).T.flat) else None
+    )
 
 
 class StepWriter:
@@ -122,6 +132,9 @@ class StepWriter:
     def _take(self, node: Take, x: str) -> str:
         """It moves whole runs. Zeros are a run behind the last."""
         b, kept, grain = self._b, self._kept(node), node.grain
+        if width := _transposed_width(node):
+            axes = *range(len(kept)), len(kept) + 1, len(kept)
+            return b.reshaped(b.transposed(b.reshaped(x, *kept, -1, width), *axes), *kept, -1)
         if grain == 1 and node.indices.min() >= 0:
             return b.on_features(node.size, "Gather", x, b.constant(node.indices), axis=-1)
         x = b.reshaped(x, *kept, -1, grain)
@@ -134,9 +147,8 @@ class StepWriter:
         b, function, other = self._b, node.function, node.args[-1]
         if function is Function.COPY:
             return self._in_full(other, node)
-        is_zero = isinstance(other, Constant) and other.size == 1 and not other.values.any()
-        if function is Function.MAXIMUM and is_zero:
-            return b.on_features(node.size, "Relu", args[0])
+        if found := as_one_operator(node):
+            return b.on_features(node.size, found[0], *(self.known[x] for x in found[1]))
         if function is Function.FROM_ID:
             return b.op("Cast", *args, to=FLOAT)
         if function in _CONDITIONS:
@@ -311,8 +323,9 @@ class Writer(StepWriter):
         if isinstance(node, Taps):
             return self._taps(node, x)
         x, size = b.reshaped(b.transposed(x, 1, 0, 2), 0, -1), b.integers(node.size)
-        kept = b.op("Mul", b.op("Div", b.op("Shape", x, start=1), size), size)
-        x = b.op("Slice", x, b.integers(0), kept, b.integers(1))
+        if node.source.size % node.size:  # A short last step is dropped.
+            kept = b.op("Mul", b.op("Div", b.op("Shape", x, start=1), size), size)
+            x = b.op("Slice", x, b.integers(0), kept, b.integers(1))
         return b.transposed(b.reshaped(x, 0, -1, node.size), 1, 0, 2)
 
     def _taps(self, node: Taps, x: str) -> str:

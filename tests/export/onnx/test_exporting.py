@@ -20,6 +20,12 @@ def opened(path):
     return onnxruntime.InferenceSession(path)
 
 
+def assert_same_model(again, model):
+    assert [type(each) for each in again.layers] == [type(each) for each in model.layers]
+    for pair in zip(again.get_weights(), model.get_weights(), strict=True):
+        np.testing.assert_array_equal(*pair)
+
+
 @pytest.mark.parametrize("build", models.MODELS)
 def test_every_layer_at_any_batch_and_length(build, path, rng):
     model = with_weights(build(), rng)
@@ -27,6 +33,7 @@ def test_every_layer_at_any_batch_and_length(build, path, rng):
     assert (report.size_bytes, report.max_error < 1e-4) == (path.stat().st_size, True)
     for x in (inputs_for(model, rng, 9, 1), inputs_for(model, rng, 4, 5)):
         assert_close(opened(path).run(["output"], {"input": x})[0], model(x))
+    assert_same_model(tt.import_onnx(path), model)
 
 
 @pytest.mark.parametrize("build", models.STREAMING)
@@ -41,6 +48,7 @@ def test_a_stream_gives_the_output_so_far(build, path, rng):
         states = dict(zip(states, after, strict=True))
     expected = np.asarray(model(x[:, :5]))
     assert_close(y, expected[:, -1:] if y.ndim == 3 else expected)
+    assert_same_model(tt.import_onnx(path), model)
 
 
 def test_what_cannot_stream_is_named(path):
@@ -53,3 +61,19 @@ def test_what_cannot_stream_is_named(path):
 def test_cores_stay_cores(path, rng):
     model = with_weights(sequential((160, 40), tt.TTLSTM(768, rank=2)), rng, 0.05)
     assert tt.export_onnx(model, path).size_bytes < 4 * model.count_params() + 10_000 < 100_000
+    (loop,) = (node for node in onnx.load(path).graph.node if node.op_type == "Scan")
+    (body,) = (each.g for each in loop.attribute if each.name == "body")
+    assert [node.op_type for node in body.node].count("MatMul") == 2  # The input's come before.
+    assert_same_model(tt.import_onnx(path), model)
+
+
+def test_a_mean_over_an_endless_stream_keeps_moving(path):
+    tt.export_onnx(sequential((None, 1), models.L.GlobalAveragePooling1D()), path, streaming=True)
+    step, steps = opened(path), 2000
+    # As after 2^24 readings of 1. Each reading of 1.5 now adds a quarter of the mean's last digit.
+    starts = {"state_0": 1, "state_1": 2**24, "state_2": 0}
+    states = {name: np.float32([[value]]) for name, value in starts.items()}
+    for _ in range(steps):
+        y, *after = step.run(None, {"input": np.float32([[[1.5]]]), **states})
+        states = dict(zip(states, after, strict=True))
+    assert y.item() - 1 == pytest.approx(0.5 * steps / (2**24 + steps), rel=0.01)
