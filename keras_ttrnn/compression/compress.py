@@ -1,13 +1,14 @@
 """Replace a trained model's layers by TT layers, and win back what that loses."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.backend.compat import keras, tree
+from keras_ttrnn.backend.compat import all_layers, is_graph_model, keras, tree
 from keras_ttrnn.compression import speed
 from keras_ttrnn.compression.compressor import Compressor
 from keras_ttrnn.compression.goal import Goal
@@ -24,6 +25,7 @@ from keras_ttrnn.export.ports import arranged, as_given
 from keras_ttrnn.importing.opening import is_onnx, opened
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.models.carrying import Carry, as_taken, named_inputs
+from keras_ttrnn.models.expansion import TT_LAYERS, expand
 from keras_ttrnn.models.signature import signature_of
 from keras_ttrnn.models.twins import count_parameters
 from keras_ttrnn.output import tables
@@ -114,6 +116,7 @@ def compress_and_report(
         source: The ONNX file that the model was imported from, to time it against.
     """
     _check(model, goal, data, cores, steps)
+    given, model = model, expand(model) if layers is None and _must_refit(model, goal) else model
     if goal.limits or source:
         try:
             lower(model)  # It names a layer that cannot be exported, before any work is done.
@@ -155,7 +158,7 @@ def compress_and_report(
     if source:
         example = {name: x[:1] for name, x in examples.items()}
         report = dataclasses.replace(
-            report, speed=speed.measure(source, model, small, example, carry)
+            report, speed=speed.measure(source, given, small, example, carry)
         )
     if compressor.teacher is None or not compressor.teacher.examples.has_labels:
         return small, report
@@ -163,6 +166,20 @@ def compress_and_report(
     after = before and own_metrics(model, small, compressor.teacher.examples)
     metrics = {name: {"before": before[name], "after": after[name]} for name in after}
     return small, dataclasses.replace(report, metrics=metrics)
+
+
+def _must_refit(model: Any, goal: Goal) -> bool:
+    """Whether to multiply its TT layers out first. Otherwise they stay as they are.
+
+    That is done if they alone exceed the budget, or if the model is a drop-in that does.
+    """
+    layers = [each for each in all_layers(model) if isinstance(each, TT_LAYERS)]
+    trains = {id(x): math.prod(x.shape) for layer in layers for x in layer.weights}
+    if not (trains and goal.max_params and is_graph_model(model)):
+        return False
+    return goal.max_params < (
+        count_parameters(model) if signature_of(model) else sum(trains.values())
+    )
 
 
 def _on_device(

@@ -43,7 +43,7 @@ def embed(proto: Any, model: keras.Model, is_stream: bool = False) -> None:
         config = keras.saving.serialize_keras_object(model)
         config.pop("compile_config", None)
         text = json.dumps(config, separators=(",", ":"))
-    except (NotImplementedError, TypeError, ValueError):
+    except (NotImplementedError, RecursionError, TypeError, ValueError):
         return
     tensors = {each.raw_data: each.name for each in proto.graph.initializer}
     names, rest = [], []
@@ -196,7 +196,7 @@ def streamed(
         ports: Its inputs. Those that `feeds` lacks are states, which its last outputs renew.
     """
     batch, rows = len(np.atleast_1d(feeds[ports[0].name])), []
-    states = {x.name: np.zeros((batch, *x.shape[1:]), x.dtype) for x in ports[len(feeds) :]}
+    states = {x.name: np.zeros((batch, int(x.shape[1])), x.dtype) for x in ports[len(feeds) :]}
     frames = {x.name: feeds[x.name] for x in ports[: len(feeds)] if x.shape[1:2] == [1]}
     frames = {name: x for name, x in frames.items() if x.shape[1] > 1}
     for t in range(max([1, *(x.shape[1] for x in frames.values())])):
@@ -228,5 +228,5 @@ def _with_ports(model: keras.Model, proto: Any) -> keras.Model:
         return model
     first, signature = next(iter(outputs)), ports_of(proto, model)
     outputs[first] = DataDescription(signature.description())(outputs[first])
-    ends = (each if len(each) > 1 else next(iter(each.values())) for each in (inputs, outputs))
-    return functional(*ends, name=model.name)
+    x, y = (each if len(each) > 1 else next(iter(each.values())) for each in (inputs, outputs))
+    return functional(x, y, name=model.name)

@@ -19,7 +19,7 @@ from keras_ttrnn.graph.nodes import Constant, Input, Matrix, Node
 from keras_ttrnn.graph.schedule import needed, of_kind
 from keras_ttrnn.tt.decomposition import to_matrix
 from keras_ttrnn.tt.layouts import KernelShape
-from keras_ttrnn.tt.plan import Plan
+from keras_ttrnn.tt.plan import Plan, Step
 from keras_ttrnn.tt.planner import MAX_MERGED_SIZE
 
 Floats = NDArray[np.float32]
@@ -28,27 +28,27 @@ IS_ON = contextvars.ContextVar("IS_ON", default=False)
 
 # Times in ONNX Runtime, counted in the multiply-adds that a dense product does meanwhile. They are
 # set high, so that a train stays a train only where it wins at every batch size.
-_PRODUCT = 40_000  # To start one of a plan's, with the operators that reshape its operand.
-_MULTIPLY_ADD = 2
-_NUMBER = 20  # To read or write one.
-LOOP_STEP = 300_000  # One step of a `Scan` over a cell's gates.
+_PRODUCT = 30_000  # To start one of a plan's, with the operators that reshape its operand.
+_MATRIX = 1000  # To start each of a stack of small products.
+_MULTIPLY_ADD = 1.3
+_NUMBER = 10  # To read or write one.
+LOOP_STEP = 200_000  # One step of a `Scan` over a cell's gates.
 
 
 def is_faster_dense(kernels: Sequence[tuple[KernelShape, Plan]], overhead: int = 0) -> bool:
     """Whether to multiply these kernels out. `overhead` is what keeping their cores adds."""
     sizes = [shape.inputs * shape.gates * shape.units for shape, _ in kernels]
     as_trains = overhead + sum(
-        shape.trains
-        * (
-            _PRODUCT
-            + _MULTIPLY_ADD * step.operations // 2
-            + _NUMBER * (step.operand_size + step.result_size)
-        )
-        for shape, plan in kernels
-        for step in plan.steps
+        shape.trains * _time(step) for shape, plan in kernels for step in plan.steps
     )
     is_dense = all(shape.train.cores == 1 for shape, _ in kernels)
     return is_dense or (sum(sizes) <= as_trains and max(sizes) <= MAX_MERGED_SIZE)
+
+
+def _time(step: Step) -> float:
+    starts = _PRODUCT + (_MATRIX * step.before if step.after > 1 else 0)
+    moves = _NUMBER * (step.operand_size + step.result_size)
+    return starts + moves + _MULTIPLY_ADD * step.operations / 2
 
 
 class MultipliedOut(Constant):

@@ -65,7 +65,8 @@ def product(layer: Any, x: Node) -> Node:
     kernel = Kernel.of(layer)
     if fusing.IS_ON.get() and fusing.is_faster_dense([(kernel.shape, kernel.plan)]):
         return Product(x, kernel.multiplied_out())
-    return multiply(OnNodes(), kernel.shape, kernel.plan, kernel.matrices(), x)[0]
+    y: Node = multiply(OnNodes(), kernel.shape, kernel.plan, kernel.matrices(), x)[0]
+    return y
 
 
 def embedded(layer: Any, ids: Node) -> Node:

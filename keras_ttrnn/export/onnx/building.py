@@ -103,7 +103,7 @@ class Builder:
         """Join tensors along the last axis, which has these sizes."""
         names, sizes = zip(*pieces, strict=True)
         if len(pieces) == 1:
-            return names[0]
+            return pieces[0][0]
         self.pieces[y := self.on_features(sum(sizes), "Concat", *names, axis=-1)] = pieces
         return y
 

@@ -89,7 +89,8 @@ def test_two_layers_from_pytorch_go_there_and_back(path, rng):
     carry = {"next_state": "state"}
     ours, direct = (compiled(x, carry=carry).program for x in (tt.import_onnx(path), small))
     assert ours.source == direct.source
-    assert tt.compress(path, rank=1, verbose=False).count_params() < small.count_params()
+    budget = small.count_params() * 3 // 4
+    assert tt.compress(path, max_params=budget, verbose=False).count_params() <= budget
 
 
 def edited(path, change):
@@ -175,6 +176,6 @@ def test_what_was_fixed_must_be_given(tmp_path, path, rng):
             run(each, x=x, sr=np.array(16_000))
     with (
         pytest.warns(UserWarning, match="other values"),
-        pytest.raises(ValueError, match="8000|run"),
+        pytest.raises(ValueError, match="be 16000"),
     ):
         tt.import_onnx(path, {"sr": 8000})
