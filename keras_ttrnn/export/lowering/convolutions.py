@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.export.lowering import layers
+from keras_ttrnn.export.lowering import fusing, layers, weights
+from keras_ttrnn.export.lowering.activations import activate
 from keras_ttrnn.export.lowering.weights import array
 from keras_ttrnn.graph import functions as f
 from keras_ttrnn.graph import moving
@@ -37,17 +38,35 @@ def _taps(layer: Any, x: Node) -> Node:
 def _convolution(layer: Any, x: Node) -> Node:
     taps, groups = _taps(layer, x), layer.groups
     if groups == 1:
-        return layers.dense(layer, taps)
+        y = weights.product(layer, taps)
+        whole = (each for each in y.args if isinstance(each, fusing.MultipliedOut))
+        return _finished(layer, x, y, next(whole, None))
     kernel = array(layer.kernel)  # (width, channels of a group, filters)
     if groups == x.size:
-        return layers.finished(layer, _by_channel(taps, kernel.reshape(len(kernel), groups, -1)))
-    places = np.split(np.arange(taps.size).reshape(-1, x.size), groups, -1)
-    blocks = np.split(kernel.reshape(-1, layer.filters), groups, -1)
-    products = (
-        Product(moving.take(taps, own), Matrix(block, "kernel", 1))
-        for own, block in zip(places, blocks, strict=True)
-    )
-    return layers.finished(layer, Join(*products))
+        y = _by_channel(taps, kernel.reshape(len(kernel), groups, -1))
+    else:
+        places = np.split(np.arange(taps.size).reshape(-1, x.size), groups, -1)
+        blocks = np.split(kernel.reshape(-1, layer.filters), groups, -1)
+        products = (
+            Product(moving.take(taps, own), Matrix(block, "kernel", 1))
+            for own, block in zip(places, blocks, strict=True)
+        )
+        y = Join(*products)
+    return _finished(layer, x, y, Constant(kernel.reshape(-1, layer.filters)))
+
+
+def _finished(layer: Any, x: Node, product: Node, kernel: Constant | None) -> Node:
+    """Apply the bias and the activation. `kernel` is the whole one, if the product is with that."""
+    if not (fusing.IS_ON.get() and kernel) or layer.kernel_size[0] == 1:
+        return layers.finished(layer, product)
+    bias = Constant(array(layer.bias), "bias") if layer.use_bias else None
+    y = fusing.Convolved(product + bias if bias else product)
+    y.source, y.kernel, y.bias = x, kernel, bias
+    (y.width,), (y.stride,), (y.gap,) = layer.kernel_size, layer.strides, layer.dilation_rate
+    reach = (y.width - 1) * y.gap
+    same = (reach // 2, reach - reach // 2) if y.stride == 1 else None
+    y.pads = {"valid": (0, 0), "causal": (reach, 0), "same": same}[layer.padding]
+    return activate(layer.activation, y)
 
 
 def _by_channel(taps: Node, kernel: Any) -> Node:
@@ -63,7 +82,8 @@ def _depthwise(layer: Any, x: Node) -> Node:
     y = _by_channel(_taps(layer, x), array(kernel))
     if hasattr(layer, "pointwise_kernel"):
         y = Product(y, Matrix(array(layer.pointwise_kernel)[0], "kernel", 1))
-    return layers.finished(layer, y)
+        return layers.finished(layer, y)
+    return _finished(layer, x, y, Constant(array(kernel).reshape(-1, y.size)))
 
 
 def _pooling(layer: Any, x: Node) -> Node:

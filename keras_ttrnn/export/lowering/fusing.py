@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from keras_ttrnn.engine.activations import graph_form
 from keras_ttrnn.graph.interpreter import evaluate
-from keras_ttrnn.graph.nodes import Constant, Input, Matrix, Node
+from keras_ttrnn.graph.nodes import Constant, Function, Input, Matrix, Node, Pointwise
 from keras_ttrnn.graph.schedule import needed, of_kind
 from keras_ttrnn.tt.decomposition import to_matrix
 from keras_ttrnn.tt.layouts import KernelShape
@@ -67,6 +67,26 @@ class Core(Matrix):
     ) -> None:
         super().__init__(core.transpose(order).reshape(rows, -1), role, output_axis)
         self.core, self.order = core, order
+
+
+class Convolved(Pointwise):
+    """A copy of a convolution's result, which says how ONNX's `Conv` gets that from `source`.
+
+    Attributes:
+        kernel: `(width * channels of a group, filters)`.
+        pads: The steps of zeros at the two ends. None is "same" with a stride.
+    """
+
+    source: Node
+    kernel: Constant
+    bias: Constant | None
+    width: int
+    stride: int
+    gap: int
+    pads: tuple[int, int] | None
+
+    def __init__(self, result: Node) -> None:
+        super().__init__(Function.COPY, result)
 
 
 class Activation(NamedTuple):

@@ -6,11 +6,12 @@ from keras_ttrnn.engine.activations import FORMS, leaky
 from keras_ttrnn.graph import functions as f
 from keras_ttrnn.graph.nodes import Constant, Input, Node
 
-_X, _SLOPE = Input(1, None), Input(1, None)  # Each stands for any node.
+_X, _Y, _SLOPE = (Input(1, None) for _ in range(3))  # Each stands for any node.
 _PATTERNS = [
     ("Softmax", FORMS["softmax"](_X)),
     ("LogSoftmax", FORMS["log_softmax"](_X)),
     ("Relu", FORMS["relu"](_X)),
+    ("Max", f.maximum_of_all([_X, _Y])),  # ONNX Runtime's keeps a NaN in either.
     ("Elu", FORMS["elu"](_X)),
     ("PRelu", leaky(_X, _SLOPE)),
     ("PRelu", f.if_less(_X, 0, _X * _SLOPE, _X)),
@@ -21,10 +22,9 @@ def as_one_operator(node: Node) -> tuple[str, list[Node]] | None:
     """Return the operator and its inputs."""
     for kind, pattern in _PATTERNS:
         found: dict[Node, Node] = {}
-        if _matches(pattern, node, found) and found[_X].size == node.size:
-            slopes = [found[_SLOPE]] if _SLOPE in found else []
-            if all(isinstance(each, Constant) for each in slopes):
-                return kind, [found[_X], *slopes]
+        is_match = _matches(pattern, node, found) and found[_X].size == node.size
+        if is_match and (_SLOPE not in found or isinstance(found[_SLOPE], Constant)):
+            return kind, [found[each] for each in (_X, _Y, _SLOPE) if each in found]
     return None
 
 

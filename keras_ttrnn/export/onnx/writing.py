@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.export.lowering.fusing import CellCall, Core, MultipliedOut
+from keras_ttrnn.export.lowering.fusing import CellCall, Convolved, Core, MultipliedOut
 from keras_ttrnn.export.onnx import cells
 from keras_ttrnn.export.onnx.building import END, FLOAT, INT32, MOST_PIECES, Builder, onnx
 from keras_ttrnn.export.onnx.patterns import as_one_operator
@@ -212,7 +212,29 @@ class Writer(StepWriter):
                 return self._final(node.source)
             case Rearranged():
                 return self._rearranged(node, self.value(node.source))
+            case Convolved() if node.clock:
+                return self._convolved(node)
         return super()._new(node)
+
+    def _convolved(self, node: Convolved) -> str:
+        b, x, pads = self._b, node.source, node.pads
+        if pads and isinstance(x, Taps) and x.is_padding:
+            x, pads = x.source, (pads[0] + x.left, pads[1] + x.right)
+        channels = node.kernel.size // (node.width * node.size)
+        self.value(node.kernel)
+        kernel = b.reshaped(self.known[node.kernel], node.width, channels, node.size)
+        y = b.op(
+            "Conv",
+            b.transposed(self.value(x), 1, 2, 0),
+            b.transposed(kernel, 2, 1, 0),
+            *([self.known[node.bias]] if node.bias else []),
+            kernel_shape=[node.width],
+            strides=[node.stride],
+            dilations=[node.gap],
+            group=x.size // channels,
+            **({"pads": pads} if pads else {"auto_pad": "SAME_UPPER"}),
+        )
+        return b.transposed(y, 2, 0, 1)
 
     def _cell(self, call: CellCall) -> None:
         """In an unrolled graph, its sequences are vectors of all their steps."""
@@ -259,6 +281,13 @@ class Writer(StepWriter):
         b = self._b
         if isinstance(state, Summary) and state.role != "history":
             return self._summary(state, self.value(state.source))
+        if isinstance(taps := state.next, Taps) and (taps.stride, taps.left, taps.right) == (
+            1,
+            0,
+            0,
+        ):
+            steps = b.sliced(self.value(taps.source), 0, -taps.width)  # As `Flatten` takes them.
+            return b.reshaped(b.transposed(steps, 1, 0, 2), 0, -1)
         self.value(state)
         if state in self._finals:
             return self._finals[state]
@@ -322,8 +351,12 @@ class Writer(StepWriter):
             return b.sliced(x, 0, -1, -END, -1)
         if isinstance(node, Taps):
             return self._taps(node, x)
-        x, size = b.reshaped(b.transposed(x, 1, 0, 2), 0, -1), b.integers(node.size)
-        if node.source.size % node.size:  # A short last step is dropped.
+        source, size = node.source, b.integers(node.size)
+        is_copy = isinstance(source, Pointwise) and source.function is Function.COPY
+        is_vector = is_copy and source.clock == Clock.fixed(1) and not source.args[0].clock
+        x = self.value(source.args[0]) if is_vector else b.transposed(x, 1, 0, 2)
+        x = b.reshaped(x, 0, -1)
+        if source.size % node.size:  # A short last step is dropped.
             kept = b.op("Mul", b.op("Div", b.op("Shape", x, start=1), size), size)
             x = b.op("Slice", x, b.integers(0), kept, b.integers(1))
         return b.transposed(b.reshaped(x, 0, -1, node.size), 1, 0, 2)

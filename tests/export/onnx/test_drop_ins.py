@@ -69,7 +69,7 @@ def test_padding_anywhere_needs_no_loop(kind, path, rng):
 
 
 def test_only_a_recurrence_is_in_a_loop(path, rng):
-    front = L.Conv1D(4, 3, padding="causal", dilation_rate=4), L.Dense(4, "softmax")
+    front = L.SeparableConv1D(4, 3, dilation_rate=4), L.Dense(4, "softmax")
     cell, back = L.SimpleRNN(4, activation="elu", **EVERY), L.GlobalAveragePooling1D()
     model = with_weights(sequential((None, 3), *front, cell, L.Dense(2), back), rng)
     tt.export_onnx(model, path)
@@ -179,3 +179,19 @@ def test_what_was_fixed_must_be_given(tmp_path, path, rng):
         pytest.raises(ValueError, match="be 16000"),
     ):
         tt.import_onnx(path, {"sr": 8000})
+
+
+@pytest.mark.parametrize("padding", ["valid", "same", "causal"])
+def test_convolutions_are_the_runtimes_own(padding, path, rng):
+    layers = [
+        L.ZeroPadding1D((2, 1)),
+        tt.TTConv1D(6, 4, padding=padding, dilation_rate=3, activation="tanh"),
+        L.Conv1D(6, 5, strides=3, padding=padding, groups=2, use_bias=False),
+        L.DepthwiseConv1D(2, padding="same", depth_multiplier=2),
+    ]
+    model = with_weights(sequential((None, 4), *layers), rng)
+    onnx.save(onnx_model(model), path)
+    for steps in (30, 31, 32):
+        x = normal(rng, 2, steps, 4)
+        assert_close(run(path, input=x)[0], model(x))
+    assert [x for x in loaded_operators(path) if x not in ("Transpose", "Tanh")] == ["Conv"] * 3
