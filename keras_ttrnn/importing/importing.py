@@ -12,7 +12,7 @@ import numpy as np
 
 from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.backend.internals import source_inputs
-from keras_ttrnn.importing import checking, files, layouts, opening, refusals
+from keras_ttrnn.importing import checking, embedded, files, layouts, opening, refusals
 from keras_ttrnn.importing.ends import Ends
 from keras_ttrnn.importing.layouts import Layout
 from keras_ttrnn.importing.rolling import rolled
@@ -49,11 +49,8 @@ def import_onnx(path: str | os.PathLike[str], fixed: Mapping[str, float] | None 
 
 def _imported(path: Path, fixed: dict[str, Any]) -> Any:
     proto = files.read(path)
-    if proto.producer_name == "keras-ttrnn" and any(x.op_type == "Scan" for x in proto.graph.node):
-        raise ValueError(
-            "it is our own export of whole sequences, which cannot be read back. Use the model "
-            "that it was written from, such as `compress --out small.keras` gives"
-        )
+    if (own := embedded.model_in(proto, fixed)) is not None:
+        return own
     stored = next((each.value for each in proto.metadata_props if each.key == files.FIXED), "{}")
     fixed = {**json.loads(stored), **fixed}
     refusals.check_operators(proto, fixed)

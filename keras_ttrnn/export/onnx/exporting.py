@@ -18,18 +18,19 @@ from keras_ttrnn.graph import streams
 from keras_ttrnn.graph.nodes import Rearranged
 from keras_ttrnn.graph.schedule import Graph, of_kind
 from keras_ttrnn.importing.opening import opened
-from keras_ttrnn.models.signature import signature_of
+from keras_ttrnn.models.signature import Port, signature_of
 from keras_ttrnn.output import files
 
 
 def export_onnx(
     model: Any, path: str | os.PathLike[str], streaming: bool = False, *, data: Any = None
 ) -> ExportReport:
-    """Write `model` as an ONNX file of standard operators, in which cores stay cores.
+    """Write `model` as an ONNX file of standard operators, which holds its cores and no more.
 
     It takes any batch and length. It needs the extra `onnx`. One input and one output are
     "input" and "output". Several keep the model's own names and shapes. A model from
-    `import_onnx`, compressed or not, has the inputs and outputs of its file.
+    `import_onnx`, compressed or not, has the inputs and outputs of its file. `import_onnx` reads
+    the file back.
 
     Args:
         streaming: Write a model of one step, from "input", "state_0", "state_1" and so on to
@@ -42,12 +43,15 @@ def export_onnx(
     graph, names = lower(model)
     if streaming:
         _check_streaming(graph, names)
-    proto = _proto(graph, streaming)
+    checked, written = (
+        (_step_model(model, graph),) * 2 if streaming else _whole_models(model, graph)
+    )
+    extras.require("onnx", "onnx").checker.check_model(checked, full_check=True)
     files.prepare_folder(target.parent)
     reference = Reference.of(model, graph, None if data is None else Examples.of(data, model))
     run = functools.partial(_stream if streaming else _run, graph)
-    verdict = reference.judge(functools.partial(run, session(proto.SerializeToString())))
-    content = (proto if streaming else _as_imported(proto, model)).SerializeToString()
+    verdict = reference.judge(functools.partial(run, session(checked.SerializeToString())))
+    content = written.SerializeToString()
     with files.replacing(target) as draft:
         draft.write_bytes(content)
     return ExportReport(target, len(content), *verdict)
@@ -66,23 +70,39 @@ def is_ours(path: Path) -> bool:
 
 def onnx_model(model: Any) -> Any:
     """Return the `ModelProto` that `export_onnx` writes, without comparing it with Keras."""
-    return _as_imported(_proto(lower(in_float32(model))[0], streaming=False), model)
+    model = in_float32(model)
+    return _whole_models(model, lower(model)[0])[1]
 
 
-def _as_imported(proto: Any, model: Any) -> Any:
-    from keras_ttrnn.export.onnx.signature import restore  # It needs the extra.
+def is_streaming_file(path: Path) -> bool:
+    """Whether `export_onnx` wrote it with `streaming=True`."""
+    from keras_ttrnn.importing import embedded  # These need the extra.
+    from keras_ttrnn.importing import files as onnx_files
 
-    if signature := signature_of(model):
-        restore(proto, signature)
-    return proto
+    return embedded.is_stream(onnx_files.read(path))
 
 
-def _proto(graph: Graph, streaming: bool) -> Any:
-    from keras_ttrnn.export.onnx import models  # It needs the extra.
+def _whole_models(model: Any, graph: Graph) -> tuple[Any, Any]:
+    """Return the file with its axes in Keras's order, and then the file to write."""
+    from keras_ttrnn.export.onnx.models import whole_model  # These need the extra.
+    from keras_ttrnn.importing.embedded import embed
 
-    one_step = models.window_model if graph.window else models.step_model
-    proto = (one_step if streaming else models.whole_model)(graph)
-    extras.require("onnx", "onnx").checker.check_model(proto, full_check=True)
+    fused, signature = lower(model, fuses=True)[0], signature_of(model)
+    plain = whole_model(graph, fused)
+    written = whole_model(graph, fused, signature) if signature else plain
+    embed(written, model)
+    return plain, written
+
+
+def _step_model(model: Any, graph: Graph) -> Any:
+    from keras_ttrnn.export.onnx import models  # These need the extra.
+    from keras_ttrnn.importing.embedded import embed
+
+    if graph.window:
+        proto = models.window_model(graph.window, lower(model, fuses=True)[0])
+    else:
+        proto = models.step_model(graph)
+    embed(proto, model, is_stream=True)
     return proto
 
 
@@ -115,23 +135,10 @@ def _run(graph: Graph, model: Any, x: Any) -> Any:
 
 
 def _stream(graph: Graph, model: Any, x: Any) -> Any:
-    feeds, count, rows = _feeds(graph, model, x), len(graph.outputs), []
-    frames = {
-        name: x
-        for (name, x), port in zip(feeds.items(), graph.inputs, strict=True)
-        if port.node.clock
-    }
-    examples, steps = next(iter(frames.values())).shape[:2]
-    states = {
-        state.name: np.zeros((examples, state.shape[1]), np.float32)
-        for state in model.get_inputs()[len(feeds) :]
-    }
-    for t in range(steps):
-        given = model.run(
-            None, feeds | {name: x[:, t : t + 1] for name, x in frames.items()} | states
-        )
-        states = dict(zip(states, given[count:], strict=True))
-        rows.append(given[:count])
+    from keras_ttrnn.importing.embedded import streamed  # It needs the extra.
+
+    ports = [Port(each.name, "float32", each.shape) for each in model.get_inputs()]
+    rows = streamed(functools.partial(model.run, None), ports, _feeds(graph, model, x))
     outputs = zip(graph.outputs, zip(*rows, strict=True), strict=True)
     ends = [np.concatenate(y, 1) if port.node.clock else y[-1] for port, y in outputs]
     return as_given(ends, [y.name for y in graph.outputs])
