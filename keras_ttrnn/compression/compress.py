@@ -25,7 +25,7 @@ from keras_ttrnn.export.checking import Reference, check_import
 from keras_ttrnn.export.examples import Examples
 from keras_ttrnn.export.lowering.walk import lower
 from keras_ttrnn.export.ports import arranged, as_given
-from keras_ttrnn.importing.opening import is_onnx, opened
+from keras_ttrnn.importing.opening import is_onnx, opened, original_of
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.models.carrying import Carry, as_taken, named_inputs
 from keras_ttrnn.models.expansion import TT_LAYERS, expand
@@ -162,8 +162,8 @@ def compress_and_report(
         on_labels(model, teacher.examples) if teacher and teacher.examples.has_labels else None
     )
     examples = _sample(compressor) if goal.limits or source else {}
-    if compressor.teacher and signature_of(model):
-        check_import(model, examples or _sample(compressor), carry)
+    if compressor.teacher and original_of(given):
+        check_import(given, examples or _sample(compressor), carry)
 
     def finished(small: Any) -> Any:
         return stepper.one_step(small) if carry else small

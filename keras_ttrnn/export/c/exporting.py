@@ -23,6 +23,7 @@ from keras_ttrnn.export.report import Score
 from keras_ttrnn.graph.integers.quantising import Quantised
 from keras_ttrnn.graph.interpreter import outputs_of
 from keras_ttrnn.graph.schedule import Graph, Port
+from keras_ttrnn.importing.opening import original_of
 from keras_ttrnn.output import files
 
 
@@ -123,6 +124,8 @@ def export_c(
     if not compiler.find() or written.stack_bytes > MAX_STACK_BYTES:
         cause = "it needs too much stack" if compiler.find() else compiler.why_none()
         warnings.warn(f"The C was not compiled or checked against Keras: {cause}.", stacklevel=2)
+        if original_of(model):
+            reference.check(reference.answer)
     else:
         verdict = _judged(Runner(written), graph, written.integers, reference, bool(quantize))
     _write(texts)

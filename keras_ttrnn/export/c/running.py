@@ -19,6 +19,7 @@ from keras_ttrnn.graph.clocks import Clock
 from keras_ttrnn.graph.integers.forms import Form
 from keras_ttrnn.graph.nodes import Type
 from keras_ttrnn.graph.schedule import Port, multiplications
+from keras_ttrnn.output import progress
 
 Array = NDArray[Any]
 
@@ -26,6 +27,7 @@ MAX_STACK_BYTES = 4 << 20
 _MAX_VALUES = 2**31 - 1  # In a sequence, which C counts in `int`.
 _SAFE_STACK_BYTES = 1 << 16  # Any thread has this much to spare.
 _PRODUCTS_A_THREAD = 2_000_000  # Fewer take less time than starting one.
+_MANY_STATEMENTS = 5000  # The compiler takes some seconds for so many.
 
 _STARTING = threading.Lock()
 
@@ -68,6 +70,8 @@ class Runner:
             "steps[{}]".format, range(len(api.lengths))
         )
         source = program.source + _BATCH.format(prefix=api.prefix, arguments=", ".join(arguments))
+        if (statements := source.count(";")) > _MANY_STATEMENTS:
+            progress.notes([f"compiling: {statements:,} statements of C"])
         library = compiler.load(source, {f"{api.stem}.h": program.header}, is_for_speed)
         self.program, self._graph, self._run = program, graph, library.run_batch
         pointer, size = ctypes.c_void_p, ctypes.c_size_t
