@@ -27,7 +27,7 @@ MAX_STACK_BYTES = 4 << 20
 _MAX_VALUES = 2**31 - 1  # In a sequence, which C counts in `int`.
 _SAFE_STACK_BYTES = 1 << 16  # Any thread has this much to spare.
 _PRODUCTS_A_THREAD = 2_000_000  # Fewer take less time than starting one.
-_MANY_STATEMENTS = 5000  # The compiler takes some seconds for so many.
+_MANY_STATEMENTS = 3000  # The compiler takes some seconds for so many.
 
 _STARTING = threading.Lock()
 
