@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.data.dataset import Dataset, Values
 from keras_ttrnn.data.sampling import batches
 from keras_ttrnn.tasks.model.readings import Bounds
@@ -16,7 +17,8 @@ def calibrated(model: keras.Model, data: Dataset) -> keras.Model:
     if target.interval is None:
         return model
     unbounded = keras.Model(model.inputs[0], last.input)
-    outputs = np.concatenate([unbounded.predict_on_batch(x[part]) for part in batches(x)])
+    # `predict_on_batch` would trace it for this one use, and TensorFlow warns of repeated tracing.
+    outputs = np.concatenate([ops.convert_to_numpy(unbounded(x[part])) for part in batches(x)])
     units = outputs[..., -1:] if outputs.shape[-1] > target.width else 1
     errors = (np.abs(outputs[..., : target.width] - y) / units).reshape(-1, target.width)
     # One place further than the plain quantile, for the new example that could be the worst.
