@@ -13,7 +13,7 @@ _GUARD = """\
 #if defined(__GNUC__) && !defined(__clang__)
 #pragma GCC optimize("no-fast-math")
 #else
-#error "Fast math would make this model's answers wrong. Build this file with -fno-fast-math."
+#error "This model would give wrong answers. Build this file without -Ofast and -ffast-math."
 #endif
 #endif"""
 

@@ -34,7 +34,7 @@ def test_a_model_that_needs_exact_floats(case, tmp_path, rng):
     tt.export_c(model, tmp_path / "m")
     expected = np.float64(x).mean(1)[0] - 1000 if case is long_mean else np.asarray(model(x))[0]
     assert_close(programs.run(tmp_path, x[0], expected, "-Ofast", compiler="gcc"), expected, 1e-3)
-    with pytest.raises(AssertionError, match="Build this file with -fno-fast-math"):
+    with pytest.raises(AssertionError, match="Build this file without -Ofast"):
         programs.run(tmp_path, x[0], expected, "-Ofast", compiler="clang")
 
 
