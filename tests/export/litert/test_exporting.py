@@ -6,6 +6,7 @@ from ai_edge_litert.interpreter import Interpreter
 
 import keras_ttrnn as tt
 from keras_ttrnn.backend.compat import keras
+from tests.export.test_overwriting import RELEASED
 from tests.oracle import assert_close, randomize, recurrent
 
 
@@ -134,10 +135,10 @@ def test_subclassed_model_with_two_inputs(path, rng):
     ],
 )
 def test_refusals_leave_an_earlier_file_alone(layers, options, message, path):
-    path.write_bytes(b"earlier")
+    path.write_bytes(earlier := (RELEASED / "m.tflite").read_bytes())
     with pytest.raises(ValueError, match=message):
         tt.export_litert(sequential((4, 5), *layers(), batch_size=1), path, **options)
-    assert [file.read_bytes() for file in path.parent.iterdir()] == [b"earlier"]
+    assert [file.read_bytes() for file in path.parent.iterdir()] == [earlier]
 
 
 def two_named_inputs(as_dict):
