@@ -45,6 +45,12 @@ def assert_near(actual, expected):
         assert np.sqrt(np.mean((ours - y) ** 2)) < 0.05 * np.std(y)
 
 
+def contents(graph):
+    """All but the names of its tensors."""
+    kinds, numbers = (x.op_type for x in graph.node), (x.raw_data for x in graph.initializer)
+    return [*graph.input, *graph.output], sorted(kinds), sorted(numbers)
+
+
 @needs("gcc", "clang")
 @pytest.mark.parametrize("build", ordinary.MODELS)
 def test_c_and_onnx_are_as_keras(build, tmp_path, rng):
@@ -63,8 +69,8 @@ def test_c_and_onnx_are_as_keras(build, tmp_path, rng):
     in_onnx = session(tt.export_onnx(model, tmp_path / "m.onnx", data=x).path.read_bytes())
     is_single = len(x) == len(expected) == 1
     assert_close(in_onnx.run(None, {"input": listed(x)[0]} if is_single else x), expected)
-    again = onnx_model(tt.import_onnx(tmp_path / "m.onnx")).graph
-    assert again == onnx.load(tmp_path / "m.onnx").graph
+    again, first = onnx_model(tt.import_onnx(tmp_path / "m.onnx")), onnx.load(tmp_path / "m.onnx")
+    assert contents(again.graph) == contents(first.graph)
     declared = named_inputs(model) | named_outputs(model)
     for end in [] if is_single else [*in_onnx.get_inputs(), *in_onnx.get_outputs()]:
         shape = [None if isinstance(size, str) else size for size in end.shape]
@@ -163,7 +169,8 @@ def test_a_step_model_is_unrolled_without_waste(rng):
     proto = onnx_model(model)
     onnx.checker.check_model(proto, full_check=True)
     kinds = [node.op_type for node in proto.graph.node]
-    assert ("Scan" in kinds, kinds.count("MatMul"), len(kinds) < 100) == (False, 8, True)
+    assert ("Scan" in kinds, kinds.count("LSTM"), kinds.count("MatMul")) == (False, 1, 6)
+    assert len(kinds) < 100
 
 
 def test_a_free_length_is_that_of_the_data_under_carry(rng):

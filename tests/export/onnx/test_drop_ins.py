@@ -13,6 +13,7 @@ from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.export.c.exporting import compiled
 from keras_ttrnn.export.onnx.exporting import onnx_model
 from keras_ttrnn.importing import embedded
+from keras_ttrnn.layers.convolution import TTConv1D
 from tests.export.models import PADDING, L, needs_compiler, sequential, with_weights
 from tests.importing.files import FIXTURES, normal, run, write
 from tests.oracle import assert_close
@@ -185,7 +186,7 @@ def test_what_was_fixed_must_be_given(tmp_path, path, rng):
 def test_convolutions_are_the_runtimes_own(padding, path, rng):
     layers = [
         L.ZeroPadding1D((2, 1)),
-        tt.TTConv1D(6, 4, padding=padding, dilation_rate=3, activation="tanh"),
+        TTConv1D(6, 4, padding=padding, dilation_rate=3, activation="tanh"),
         L.Conv1D(6, 5, strides=3, padding=padding, groups=2, use_bias=False),
         L.DepthwiseConv1D(2, padding="same", depth_multiplier=2),
     ]
