@@ -35,7 +35,7 @@ def whole_model(graph: Graph, fused: Graph | None = None, imported: Signature | 
     results = {port.name: ends.left(b, y, port, writer.value(y.node)) for y, port in outputs}
     settings = [port for port in signature.inputs if port.value is not None]
     for setting in settings:
-        first = signature.outputs[0].name
+        first = max(signature.outputs, key=lambda port: bool(port.axes)).name  # Not a scalar.
         results[first] = ends.guarded(b, results[first], setting)
     model = b.model(
         list(map(ends.declared, signature.inputs)),

@@ -281,11 +281,8 @@ class Writer(StepWriter):
         b = self._b
         if isinstance(state, Summary) and state.role != "history":
             return self._summary(state, self.value(state.source))
-        if isinstance(taps := state.next, Taps) and (taps.stride, taps.left, taps.right) == (
-            1,
-            0,
-            0,
-        ):
+        taps = state.next
+        if isinstance(taps, Taps) and taps.stride == 1 and taps.left == taps.right == 0:
             steps = b.sliced(self.value(taps.source), 0, -taps.width)  # As `Flatten` takes them.
             return b.reshaped(b.transposed(steps, 1, 0, 2), 0, -1)
         self.value(state)

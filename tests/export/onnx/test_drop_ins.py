@@ -1,6 +1,7 @@
 """A small file is as quick as its original, by holding the same operators, and can be read back."""
 
 import base64
+import shutil
 import zlib
 
 import numpy as np
@@ -81,8 +82,8 @@ def test_only_a_recurrence_is_in_a_loop(path, rng):
 
 
 @needs_compiler
-def test_two_layers_from_pytorch_go_there_and_back(path, rng):
-    original = FIXTURES / "script_step.onnx"
+def test_two_layers_from_pytorch_go_there_and_back(path):
+    original = shutil.copy(FIXTURES / "script_step.onnx", path.with_name("original.onnx"))
     small = tt.compress(original, rank=2, verbose=False)
     tt.export_onnx(small, path)
     operators = loaded_operators(path)
