@@ -219,7 +219,8 @@ class Writer(StepWriter):
     def _convolved(self, node: Convolved) -> str:
         b, x, pads = self._b, node.source, node.pads
         if pads and isinstance(x, Taps) and x.is_padding:
-            x, pads = x.source, (pads[0] + x.left, pads[1] + x.right)
+            pads = pads[0] + x.left, pads[1] + x.right
+            x = x.source
         channels = node.kernel.size // (node.width * node.size)
         self.value(node.kernel)
         kernel = b.reshaped(self.known[node.kernel], node.width, channels, node.size)
