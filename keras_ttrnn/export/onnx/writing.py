@@ -219,7 +219,8 @@ class Writer(StepWriter):
     def _convolved(self, node: Convolved) -> str:
         b, x, pads = self._b, node.source, node.pads
         if pads and isinstance(x, Taps) and x.is_padding:
-            x, pads = x.source, (pads[0] + x.left, pads[1] + x.right)
+            pads = pads[0] + x.left, pads[1] + x.right
+            x = x.source
         channels = node.kernel.size // (node.width * node.size)
         self.value(node.kernel)
         kernel = b.reshaped(self.known[node.kernel], node.width, channels, node.size)
@@ -281,11 +282,8 @@ class Writer(StepWriter):
         b = self._b
         if isinstance(state, Summary) and state.role != "history":
             return self._summary(state, self.value(state.source))
-        if isinstance(taps := state.next, Taps) and (taps.stride, taps.left, taps.right) == (
-            1,
-            0,
-            0,
-        ):
+        taps = state.next
+        if isinstance(taps, Taps) and taps.stride == 1 and taps.left == taps.right == 0:
             steps = b.sliced(self.value(taps.source), 0, -taps.width)  # As `Flatten` takes them.
             return b.reshaped(b.transposed(steps, 1, 0, 2), 0, -1)
         self.value(state)

@@ -1,6 +1,7 @@
 """A small file is as quick as its original, by holding the same operators, and can be read back."""
 
 import base64
+import shutil
 import zlib
 
 import numpy as np
@@ -13,6 +14,7 @@ from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.export.c.exporting import compiled
 from keras_ttrnn.export.onnx.exporting import onnx_model
 from keras_ttrnn.importing import embedded
+from keras_ttrnn.layers.convolution import TTConv1D
 from tests.export.models import PADDING, L, needs_compiler, sequential, with_weights
 from tests.importing.files import FIXTURES, normal, run, write
 from tests.oracle import assert_close
@@ -80,8 +82,8 @@ def test_only_a_recurrence_is_in_a_loop(path, rng):
 
 
 @needs_compiler
-def test_two_layers_from_pytorch_go_there_and_back(path, rng):
-    original = FIXTURES / "script_step.onnx"
+def test_two_layers_from_pytorch_go_there_and_back(path):
+    original = shutil.copy(FIXTURES / "script_step.onnx", path.with_name("original.onnx"))
     small = tt.compress(original, rank=2, verbose=False)
     tt.export_onnx(small, path)
     operators = loaded_operators(path)
@@ -185,7 +187,7 @@ def test_what_was_fixed_must_be_given(tmp_path, path, rng):
 def test_convolutions_are_the_runtimes_own(padding, path, rng):
     layers = [
         L.ZeroPadding1D((2, 1)),
-        tt.TTConv1D(6, 4, padding=padding, dilation_rate=3, activation="tanh"),
+        TTConv1D(6, 4, padding=padding, dilation_rate=3, activation="tanh"),
         L.Conv1D(6, 5, strides=3, padding=padding, groups=2, use_bias=False),
         L.DepthwiseConv1D(2, padding="same", depth_multiplier=2),
     ]
