@@ -4,14 +4,14 @@ import argparse
 import dataclasses
 from pathlib import Path
 
-from keras_ttrnn.backend.compat import tensorflow
+from keras_ttrnn.backend.compat import keras, tensorflow
 from keras_ttrnn.cli.options import carry_of, fixed_of, given
 from keras_ttrnn.cli.result import Result
 from keras_ttrnn.data.metrics import ACCURACY, BITS, MAE
 from keras_ttrnn.export.c.exporting import CReport, export_c
 from keras_ttrnn.export.onnx.exporting import export_onnx
 from keras_ttrnn.export.report import ExportReport
-from keras_ttrnn.importing.opening import is_onnx, opened
+from keras_ttrnn.importing.opening import opened, original_of
 from keras_ttrnn.output import files
 
 _ENDINGS = {".c": "c", ".h": "c", ".onnx": "onnx", ".tflite": "litert"}
@@ -47,7 +47,7 @@ def run(options: argparse.Namespace) -> Result:
     for source in filter(None, (options.model, options.data)):
         files.refuse_overwriting(Path(source), path)
     if kind in ("c", "arduino"):
-        return _c_result(export_c(model, path, **flags, arduino=kind == "arduino"), options)
+        return _c_result(export_c(model, path, **flags, arduino=kind == "arduino"), options, model)
     if kind == "onnx":
         report = export_onnx(model, path, **flags)
     else:
@@ -56,10 +56,10 @@ def run(options: argparse.Namespace) -> Result:
         report = export_litert(model, path, **flags)
     summary = f"Wrote {str(path)!r}: {report.size_bytes / 1000:,.1f} KB."
     data = {**dataclasses.asdict(report), "path": str(path)}
-    return Result(data, [summary, *_findings(report, options)])
+    return Result(data, [summary, *_findings(report, options, model)])
 
 
-def _c_result(report: CReport, options: argparse.Namespace) -> Result:
+def _c_result(report: CReport, options: argparse.Namespace, model: keras.Model) -> Result:
     paths = {"header": str(report.header), "source": str(report.source)}
     lines = [f"Wrote {paths['header']!r} and {paths['source']!r}."]
     flash, ram, frame = report.flash_bytes, report.ram_bytes, report.front_end_instructions
@@ -76,14 +76,18 @@ def _c_result(report: CReport, options: argparse.Namespace) -> Result:
     lines += (
         [] if report.streams else ["The model needs the whole sequence, so it has `run` alone."]
     )
-    return Result({**dataclasses.asdict(report), **paths}, [*lines, *_findings(report, options)])
+    return Result(
+        {**dataclasses.asdict(report), **paths}, [*lines, *_findings(report, options, model)]
+    )
 
 
-def _findings(report: CReport | ExportReport, options: argparse.Namespace) -> list[str]:
+def _findings(
+    report: CReport | ExportReport, options: argparse.Namespace, model: keras.Model
+) -> list[str]:
     if report.max_error is None:
         return ["It was not compiled or checked here.", *report.notes]
     inputs = "your data" if options.data else "random inputs"
-    oracle = "the ONNX file" if options.data and is_onnx(options.model) else "Keras"
+    oracle = "the ONNX file" if options.data and original_of(model) else "Keras"
     lines = [f"Largest error against {oracle}, on {inputs}: {report.max_error:.2g}."]
     if score := report.score:
         (metric,) = (each for each in (ACCURACY, BITS, MAE) if each.name == score.metric)

@@ -44,7 +44,18 @@ class Original:
     outputs: list[Port]
     shapes: Mapping[str, tuple[int | None, ...]]
 
+    @classmethod
+    def of(
+        cls, model: keras.Model, session: files.Session, layout: Layout, outputs: list[Port]
+    ) -> "Original":
+        shapes = {name: tuple(y.shape) for name, y in named_outputs(model).items()}
+        if not outputs[1:]:  # Keras may have another name for a lone output, or input.
+            outputs = [replace(outputs[0], name=next(iter(shapes)))]
+        return cls(session, layout, outputs, shapes)
+
     def __call__(self, inputs: Arrays) -> dict[str, NDArray[Any]]:
+        names = [port.name for port in self.layout.ports if port.axes]
+        inputs = inputs if names[1:] else {names[0]: next(iter(inputs.values()))}
         size, count = self.layout.batch, len(next(iter(inputs.values())))
         unread = {name: np.zeros(shape) for name, shape in self.layout.shapes.items()}
         batches = [
@@ -68,8 +79,7 @@ def check(
     model: keras.Model, session: files.Session, runs: list[Layout], outputs: list[Port], ends: Ends
 ) -> Original:
     """Compare them on random inputs: of each layout's sizes, and at the first of several ranges."""
-    shapes = {name: tuple(y.shape) for name, y in named_outputs(model).items()}
-    original, generator = Original(session, runs[0], outputs, shapes), np.random.default_rng(0)
+    original, generator = Original.of(model, session, runs[0], outputs), np.random.default_rng(0)
     kinds = {x.name: np.dtype(x.dtype) for x in runs[0].ports if x.name in runs[0].shapes}
 
     def drawn(ranges: Mapping[str, Range], layout: Layout = runs[0]) -> Arrays:

@@ -19,13 +19,15 @@ import numpy as np
 from keras_ttrnn.backend.compat import KERAS_VERSION, all_layers, keras
 from keras_ttrnn.backend.devices import without_tf32
 from keras_ttrnn.backend.ops import as_array, ops
-from keras_ttrnn.importing import files, layouts
+from keras_ttrnn.importing import files, layouts, opening
+from keras_ttrnn.importing.checking import Original
 from keras_ttrnn.models.carrying import call_by_name, functional, named_inputs, named_outputs
 from keras_ttrnn.models.description import DataDescription
 from keras_ttrnn.models.signature import Port, Signature, in_keras_order, signature_of
 
 _MODEL, _STREAM, _DIGEST = "keras_ttrnn.model", "keras_ttrnn.stream", "keras_ttrnn.digest"
 _MOST_PARTS = 8  # A bias may be written gate by gate.
+_BATCH = 4
 _LENGTHS = 24, 250, 4000, 64_000  # The first that the file takes is checked.
 _TOLERANCE, _ROUNDING = 1e-2, 1e-5  # Of an output's spread, and of its size.
 # A config may name only layers and their arguments, and none that would run or read anything else.
@@ -77,8 +79,11 @@ def model_in(proto: Any, fixed: Mapping[str, Any]) -> keras.Model | None:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "When providing `inputs` as a dict")
                 model = _rebuilt(proto, metadata[_MODEL])
-            _check(model, proto)
-            return model if is_stream(proto) else _with_ports(model, proto)
+            _check(model, proto, session := files.Session(proto))
+            if not is_stream(proto):
+                model = _with_ports(model, proto)
+                opening.remember(model, _original(model, ports_of(proto, model), session))
+            return model
         except Exception as error:  # Any of Keras's layers can fail, in any way.
             reason = files.first_line(error).rstrip(".")
     has_loop = any(node.op_type in ("Scan", "TopK") for node in proto.graph.node)
@@ -155,9 +160,9 @@ def _vetted(entry: dict[str, Any]) -> dict[str, Any]:
     return entry
 
 
-def _check(model: keras.Model, proto: Any) -> None:
+def _check(model: keras.Model, proto: Any, session: files.Session) -> None:
     """The same config could mean another model to this version of Keras."""
-    session, inputs = files.Session(proto), named_inputs(model)
+    inputs = named_inputs(model)
     signature = own = _declared(proto) if is_stream(proto) else ports_of(proto, model)
     if is_stream(proto):  # Its states come last.
         count = len(signature.inputs) - len(inputs)
@@ -212,13 +217,18 @@ def _probe(model: keras.Model, signature: Signature, length: int) -> dict[str, A
     padding = next((x.mask_value for x in layers if isinstance(x, keras.layers.Masking)), 0)
     kinds = {port.name: port.dtype for port in signature.inputs if port.axes}
     for name, declared in named_inputs(model).items():
-        batch = declared.shape[0] or signature.batch_size or 4
+        batch = declared.shape[0] or signature.batch_size or _BATCH
         x = 2 * generator.random((batch, *(size or length for size in declared.shape[1:])))
         if x.ndim > 1 and x.shape[1] > 3:
             x[0, [0, x.shape[1] // 2, -1]] = padding
         x = x.astype(kinds.get(name) or next(iter(kinds.values())))
         inputs[name] = x.astype(getattr(declared.dtype, "name", declared.dtype))
     return inputs
+
+
+def _original(model: keras.Model, signature: Signature, session: files.Session) -> Original:
+    layout = layouts.Layout(signature.inputs, signature.batch_size or _BATCH, {}, {})
+    return Original.of(model, session, layout, signature.outputs)
 
 
 def _with_ports(model: keras.Model, proto: Any) -> keras.Model:
