@@ -9,6 +9,7 @@ nav:
   - predict.md
   - streams.md
   - compress.md
+  - keras2.md
   - onnx.md
   - export.md
   - chips.md

@@ -18,9 +18,9 @@ from keras_ttrnn.importing import files, layouts
 from keras_ttrnn.importing.ends import Ends
 from keras_ttrnn.importing.layouts import Layout
 from keras_ttrnn.importing.walk import Setting, Walk, check_operators
-from keras_ttrnn.models.loading import refuse_pytorch
 from keras_ttrnn.models.carrying import call_by_name, functional
 from keras_ttrnn.models.description import DataDescription
+from keras_ttrnn.models.loading import refuse_pytorch
 from keras_ttrnn.models.signature import Port, Signature, signature_of
 
 _EXAMPLES = 8

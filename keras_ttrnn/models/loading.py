@@ -8,7 +8,7 @@ from pathlib import Path
 
 import h5py
 
-from keras_ttrnn.backend.compat import KERAS_VERSION, keras, tree
+from keras_ttrnn.backend.compat import KERAS_VERSION, keras, private, tree
 from keras_ttrnn.backend.internals import is_a
 from keras_ttrnn.models.keras2 import files
 from keras_ttrnn.models.keras2.graph import translated
@@ -48,7 +48,9 @@ def load_model(path: Path, compile: bool = False) -> keras.Model:
             model = _translated_zip(path, compile)
         else:
             raise ValueError("it is not a Keras model (.keras or .h5).")
-        return keras.models.load_model(str(path), compile=compile) if model is None else model
+        if model is None:
+            model = keras.models.load_model(str(path), _mask_operations(), compile=compile)
+        return model
     except Exception as error:  # A damaged file can fail in any of Keras's layers, in any way.
         raise ValueError(f"Cannot load {name}: {_cause(error)}") from error
 
@@ -60,6 +62,12 @@ def refuse_pytorch(model: object) -> None:
     # On PyTorch's back end, a Keras layer is a module too.
     if is_a(model, "torch.Module", "torch.ExportedProgram") and not is_a(model, "keras.Layer"):
         raise TypeError(f"{type(model).__name__} is a PyTorch model. {_FROM_PYTORCH}")
+
+
+def _mask_operations() -> dict[str, type]:
+    """Keras 3 writes the operations that make a mask to an `.h5` file, but cannot load them."""
+    names = ("NotEqual", "Any", "LogicalAnd") if KERAS_VERSION == 3 else ()
+    return {name: private("ops.numpy", name) for name in names}
 
 
 def _translated_h5(path: Path, compile: bool) -> keras.Model | None:

@@ -24,14 +24,19 @@ EXAMPLES = 64
 
 
 def inputs_for(model, rng):
-    """Ids for a first `Embedding`. Otherwise normal numbers, with a spread from 0.03 to 3."""
+    """Ids for a first `Embedding`. Otherwise normal numbers, with a spread from 0.03 to 3.
+
+    A fifth of the steps of a sequence are zero, which a mask may skip.
+    """
     tables = [x.input_dim for x in model.layers if isinstance(x, keras.layers.Embedding)]
     for index, tensor in enumerate(model.inputs):
         shape = (EXAMPLES, *(size or 12 for size in tensor.shape[1:]))
         if tables and index == 0:
-            yield rng.integers(tables[0], size=shape).astype("float32")
+            x = rng.integers(tables[0], size=shape)
         else:
-            yield (rng.normal(size=shape).T * np.geomspace(0.03, 3, EXAMPLES)).T.astype("float32")
+            x = (rng.normal(size=shape).T * np.geomspace(0.03, 3, EXAMPLES)).T
+        x[rng.random(shape[:2]) < 0.2] = 0
+        yield x.astype("float32")
 
 
 def by_numpy(file, x):
@@ -58,6 +63,11 @@ def record(path):
         config = text_of(file.attrs["model_config"])
         if '"GRU"' in config and "reset_after" not in config:
             ys = [by_numpy(file, *xs)]
+        elif '"CuDNNLSTM"' in config:  # Keras converts the weights as it loads them.
+            start = '"LSTM", "config": {"recurrent_activation": "sigmoid", '
+            model = keras.models.model_from_json(config.replace('"CuDNNLSTM", "config": {', start))
+            model.load_weights(str(path))
+            ys = tree.flatten(model(xs))
         else:
             ys = tree.flatten(keras.models.load_model(str(path), compile=False)(xs))
     np.savez(f"{path}.npz", *xs, **{f"y{index}": y for index, y in enumerate(ys)})
@@ -68,13 +78,17 @@ def compare(path):
     with np.load(f"{path}.npz") as stored:
         xs, ys = ([stored[key] for key in stored if key.startswith(x)] for x in ("arr", "y"))
     errors = []
-    for run in (load_model(path), tt.native(path)):
-        outputs = run(xs if len(xs) > 1 else xs[0])
+    for where, make in {"Python": load_model, "C": tt.native}.items():
+        try:
+            outputs = make(path)(xs if len(xs) > 1 else xs[0])
+        except ValueError as refusal:
+            errors.append(f"{where}: {refusal}")
+            continue
         outputs = outputs.values() if isinstance(outputs, dict) else tree.flatten(outputs)
         pairs = zip(map(as_array, outputs), ys, strict=True)
-        errors.append(max(abs(ours - y).max() / max(1, abs(y).max()) for ours, y in pairs))
-    outputs = f"outputs from {ys[0].min():.2g} to {ys[0].max():.2g}"
-    print(f"{path.name}: Python {errors[0]:.1e}, C {errors[1]:.1e}, {outputs}", flush=True)
+        error = max(abs(ours - y).max() / max(1, abs(y).max()) for ours, y in pairs)
+        errors.append(f"{where} {error:.1e}")
+    print(path.name, *errors, f"outputs from {ys[0].min():.2g} to {ys[0].max():.2g}", sep=", ")
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ import numpy as np
 
 ACTIVATIONS = {
     "linear": lambda z: z,
+    "relu": lambda z: np.maximum(z, 0),
     "tanh": np.tanh,
     "sigmoid": lambda z: 1 / (1 + np.exp(-z)),
     "hard_sigmoid": lambda z: np.clip(0.2 * z + 0.5, 0, 1),

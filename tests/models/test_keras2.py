@@ -29,9 +29,9 @@ def x(rng):
     return rng.normal(size=(3, 5, 3)).astype("float32")
 
 
-def reloaded(model, path):
-    model.save(str(path.with_suffix(".keras")))
-    return load_model(path.with_suffix(".keras"))
+def reloaded(model, path, name="new.keras"):
+    model.save(str(path.with_name(name)))
+    return load_model(path.with_name(name))
 
 
 def call(*names, **keywords):
@@ -106,10 +106,9 @@ def test_a_mask_reaches_every_later_layer_also_after_saving(version, path, rng):
     )(IDS)
     model = load_model(path)
     assert_close(model(IDS), expected, 1e-5)
-    if version != "2.0.5":
-        again = reloaded(model, path)
-        assert_close(again(IDS), expected, 1e-5)
-        assert_close(tt.native(again)(IDS), expected, 1e-5)
+    again = reloaded(model, path, "new.h5" if version == "2.0.5" else "new.keras")
+    assert_close(again(IDS), expected, 1e-5)
+    assert_close(tt.native(again)(IDS), expected, 1e-5)
 
 
 @tensorflow_only
