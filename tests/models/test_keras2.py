@@ -162,6 +162,16 @@ def test_a_layer_with_an_initial_state_gets_its_mask(path, rng):
         load_model(path)
 
 
+@tensorflow_only
+def test_an_encoder_that_gives_only_its_states_is_distilled(path, x, rng):
+    encoder = old.recurrent(rng, "LSTM", "encoder", 3, 9, return_state=True)
+    ends = [["encoder", 0, 1], ["encoder", 0, 2]]
+    old.write_functional(path, "2.2.4", {"a": [None, 5, 3]}, [(encoder, call("a"))], ends)
+    small = tt.compress(path, rank=2, data=np.repeat(x, 8, 0), steps=2, verbose=False)
+    weights = small.get_layer("encoder").dense_weights()
+    assert_close(small(x), old.scan("LSTM", encoder.config, weights, x)[1], 1e-5)
+
+
 @pytest.mark.parametrize("has_names", [True, False])
 def test_a_shared_nested_model_gets_its_weights(has_names, path, x, rng):
     inner = old.sequential(

@@ -98,7 +98,7 @@ class Runner:
         outputs = _floats(results)
         self.is_sigmoid = list(map(_is_sigmoid, outputs))
         graph = tf.compat.v1.get_default_graph()  # What a loop's body yields cannot leave it.
-        inner = _floats([values for layer, values in calls.made if layer in self._layers])
+        inner = _floats([_distinct(layer, y) for layer, y in calls.made if layer in self._layers])
         inner = [x for x in inner if x.graph is graph and all(x is not y for y in outputs)]
         return [_rows(x, calls.mask(x)) for x in outputs], [_rows(x, calls.mask(x)) for x in inner]
 
@@ -141,6 +141,12 @@ class _Calls:
             if mask is not None:
                 return mask
         return None
+
+
+def _distinct(layer: keras.layers.Layer, outputs: Any) -> Any:
+    """Leave out a last output that repeats a state. Only some layers give one tensor for both."""
+    repeats = getattr(layer, "return_state", False) and not layer.return_sequences
+    return outputs[1:] if repeats else outputs
 
 
 def _rows(tensor: Tensor, mask: Tensor | None) -> Rows:
