@@ -231,7 +231,7 @@ def test_slices_and_arithmetic_between_layers(path, x, rng):
         (function("rest", "math.subtract"), ["_CONSTANT_VALUE", -1, 1.0, {"y": ["scaled", 0, 0]}]),
     ]
     old.write_functional(path, "2.9.0", {"a": [None, 5, 3]}, calls, [["rest", 0, 0]])
-    assert_close(tt.native(path)(x), 1 - lstm.run(x, None)[0][:, -1] * [2, 3], 1e-5)
+    assert_close(load_model(path)(x), 1 - lstm.run(x, None)[0][:, -1] * [2, 3], 1e-5)
 
 
 @keras_3_only
