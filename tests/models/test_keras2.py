@@ -29,9 +29,9 @@ def x(rng):
     return rng.normal(size=(3, 5, 3)).astype("float32")
 
 
-def reloaded(model, path):
-    model.save(str(path.with_suffix(".keras")))
-    return load_model(path.with_suffix(".keras"))
+def reloaded(model, path, name="new.keras"):
+    model.save(str(path.with_name(name)))
+    return load_model(path.with_name(name))
 
 
 def call(*names, **keywords):
@@ -106,10 +106,9 @@ def test_a_mask_reaches_every_later_layer_also_after_saving(version, path, rng):
     )(IDS)
     model = load_model(path)
     assert_close(model(IDS), expected, 1e-5)
-    if version != "2.0.5":
-        again = reloaded(model, path)
-        assert_close(again(IDS), expected, 1e-5)
-        assert_close(tt.native(again)(IDS), expected, 1e-5)
+    again = reloaded(model, path, "new.h5" if version == "2.0.5" else "new.keras")
+    assert_close(again(IDS), expected, 1e-5)
+    assert_close(tt.native(again)(IDS), expected, 1e-5)
 
 
 @tensorflow_only
@@ -161,6 +160,16 @@ def test_a_layer_with_an_initial_state_gets_its_mask(path, rng):
     write_encoder_and_decoder(path, "2.2.4", rng)
     with pytest.raises(ValueError, match=r"'decoder' \(LSTM\) has a mask and an initial state"):
         load_model(path)
+
+
+@tensorflow_only
+def test_an_encoder_that_gives_only_its_states_is_distilled(path, x, rng):
+    encoder = old.recurrent(rng, "LSTM", "encoder", 3, 9, return_state=True)
+    ends = [["encoder", 0, 1], ["encoder", 0, 2]]
+    old.write_functional(path, "2.2.4", {"a": [None, 5, 3]}, [(encoder, call("a"))], ends)
+    small = tt.compress(path, rank=2, data=np.repeat(x, 8, 0), steps=2, verbose=False)
+    weights = small.get_layer("encoder").dense_weights()
+    assert_close(small(x), old.scan("LSTM", encoder.config, weights, x)[1], 1e-5)
 
 
 @pytest.mark.parametrize("has_names", [True, False])
@@ -222,7 +231,7 @@ def test_slices_and_arithmetic_between_layers(path, x, rng):
         (function("rest", "math.subtract"), ["_CONSTANT_VALUE", -1, 1.0, {"y": ["scaled", 0, 0]}]),
     ]
     old.write_functional(path, "2.9.0", {"a": [None, 5, 3]}, calls, [["rest", 0, 0]])
-    assert_close(tt.native(path)(x), 1 - lstm.run(x, None)[0][:, -1] * [2, 3], 1e-5)
+    assert_close(load_model(path)(x), 1 - lstm.run(x, None)[0][:, -1] * [2, 3], 1e-5)
 
 
 @keras_3_only
