@@ -26,6 +26,8 @@ _OPERATORS = {
 }
 KNOWN = {*_OPERATORS, *MOVES, *SHAPES, "If", "Loop"}
 
+_MANY_NODES = 500
+
 
 class Setting(NamedTuple):
     """An input that is one number for all examples, and whose value nobody gave."""
@@ -59,7 +61,9 @@ class Walk:
             operator = self._rolled.operators.get(call.node.output[0])
             return operator(self._tracer, call, self._results) if operator else None
 
-        return self._run(self._graph, given, own, tracked("importing", self._rolled.nodes, "nodes"))
+        nodes = self._rolled.nodes
+        shown = tracked("importing", nodes, "nodes") if len(nodes) > _MANY_NODES else nodes
+        return self._run(self._graph, given, own, shown)
 
     def _run(
         self,
