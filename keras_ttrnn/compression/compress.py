@@ -148,7 +148,7 @@ def compress_and_report(
             if goal.limits:
                 raise
             source = None  # There will be nothing to time.
-    scorer = None if score is None else Scorer(model, score)
+    scorer = None if score is None else Scorer(given, score)
     if layers is None and signature_of(model):
         layers = [each.layer for each in find_candidates(model, None) if each.layer.trainable]
     if carry:
@@ -159,7 +159,7 @@ def compress_and_report(
         compressor = Compressor(model, as_taken(model, data), layers, cores, folder)
     teacher = compressor.teacher
     evaluator = (
-        on_labels(model, teacher.examples) if teacher and teacher.examples.has_labels else None
+        on_labels(given, teacher.examples) if teacher and teacher.examples.has_labels else None
     )
     examples = _sample(compressor) if goal.limits or source else {}
     if compressor.teacher and original_of(given):
