@@ -93,7 +93,8 @@ class Reference:
         if self._own:  # A model need not be finite where its user's data never goes.
             self._probes = [(x, y) for x, y in self._probes if _is_finite(y)]
         if not all(_is_finite(y) for _, y in self._own or self._probes):
-            raise ValueError("The model's outputs are not finite, so nothing was written.")
+            hint = "" if self._own else " If it cannot take random inputs, give `data` (--data)."
+            raise ValueError(f"The model's outputs are not finite, so nothing was written.{hint}")
 
     @property
     def inputs(self) -> Any:

@@ -26,6 +26,9 @@ Array = NDArray[np.float64]
 
 NO_CELL = "its body is not that of an LSTM, a GRU or a simple RNN"
 
+# Of the random rows that a cell is tried on. A limit on a state shows only on large numbers.
+_SCALES = np.array([1, 1, 1, 1, 20, 20, 300, 300])[:, None]
+
 
 @dataclass(frozen=True, eq=False)
 class Term:
@@ -82,6 +85,8 @@ class Sum:
             return self
         if np.isinf(high):
             return (plain + -low).activated("relu") + low
+        if np.isinf(low):
+            return (plain * -1 + high).activated("relu") * -1 + high
         inner = ((plain + -low) * (1 / (high - low)) + -0.5) * (1 / HARD_SLOPE)
         return inner.activated("hard_sigmoid") * (high - low) + low
 
@@ -152,7 +157,7 @@ class _Gate(NamedTuple):
 def recognise(x: Term, nexts: Mapping[Term, Sum]) -> tuple[Cell, list[Term]]:
     """Return the cell that takes each state to its next value, and the states in Keras's order."""
     generator, nexts = np.random.default_rng(0), {h: y.settled for h, y in nexts.items()}
-    known = {term: generator.standard_normal((4, term.size)) for term in (x, *nexts)}
+    known = {term: _SCALES * generator.standard_normal((8, term.size)) for term in (x, *nexts)}
     expected = {state: y.value(known) for state, y in nexts.items()}
     terms = dict.fromkeys(term for y in nexts.values() for term in y.all_terms())
     sums = [(term.function, arg) for term in terms for arg in term.args]
@@ -164,10 +169,12 @@ def recognise(x: Term, nexts: Mapping[Term, Sum]) -> tuple[Cell, list[Term]]:
         if name != "product" or x in y.terms
     ]
     read = [state for state in nexts if state in terms]
-    for states in itertools.permutations(read) if len(read) in (1, 2) else ():
+    may_be_cell = len(read) in (1, 2) and len({state.size for state in read}) == 1
+    for states in itertools.permutations(read) if may_be_cell else ():
         for cell in _candidates(gates, x, states):
             found = _step(cell, known[x], [known[state] for state in states])
-            if np.allclose(found, [expected[state] for state in states], 1e-3, 1e-3):
+            wanted = [expected[state] for state in states]
+            if np.allclose(found / _SCALES, wanted / _SCALES, 1e-3, 1e-3, equal_nan=True):
                 return cell, list(states)
     raise UnsupportedError(NO_CELL)
 

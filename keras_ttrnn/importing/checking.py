@@ -67,12 +67,17 @@ class Original:
         outputs = {}
         for port, parts in zip(self.outputs, zip(*batches, strict=True), strict=True):
             own = [each or -1 for each in self.shapes[port.name][1:]]
-            try:
-                parts = tuple(port.from_file(y, (size, *own)) for y in parts)
-            except ValueError:
-                raise ValueError(f"in Keras, its output {port.name!r} has another shape") from None
-            outputs[port.name] = np.concatenate(parts)
+            outputs[port.name] = np.concatenate(
+                [_as_in_keras(y, port, (size, *own)) for y in parts]
+            )
         return {name: y[:count] for name, y in outputs.items()}
+
+
+def _as_in_keras(y: NDArray[Any], port: Port, shape: tuple[int, ...]) -> NDArray[Any]:
+    with contextlib.suppress(ValueError):
+        if port.to_file(arranged := port.from_file(y, shape)).shape == y.shape:
+            return arranged
+    raise ValueError(f"in Keras, its output {port.name!r} does not have the shape {y.shape}")
 
 
 def check(
@@ -91,18 +96,27 @@ def check(
     standard = dict.fromkeys(kinds, Range(0, 1))
     expected = standard | ends.expected_ranges()
     loud = {name: Range(x.centre, _LOUD * x.spread) for name, x in expected.items()}
-    for name in (name for name, kind in kinds.items() if kind == np.float64):
-        x = drawn(standard | {name: _TIMESTAMP})
-        exact, rounded = original(x), original({**x, name: x[name].astype(np.float32)})
-        if any(_fault(rounded[port.name], exact[port.name], port) for port in outputs):
-            raise ValueError(
-                f"its input {name!r} is in float64, and the outputs can depend on digits that "
-                "float32 lacks. Subtract any large offset beforehand, and export it in float32"
-            )
+    for name, kind in kinds.items():
+        if kind in (np.float64, np.int64, np.int32) and name not in ends.id_limits:
+            _check_digits(original, drawn(standard | {name: _TIMESTAMP}), name)
     _compare(model, original, list(map(drawn, (expected, loud, standard))))
     for layout in runs[1:]:
         _compare(model, replace(original, layout=layout), [drawn(expected, layout)])
     return original
+
+
+def _check_digits(original: Original, inputs: Arrays, name: str) -> None:
+    """Keras computes in float32, so the file must give the same if an input is rounded to that."""
+    x = inputs[name]
+    try:
+        exact, rounded = original(inputs), original({**inputs, name: x.astype(np.float32)})
+    except ValueError:  # It takes no such large numbers.
+        return
+    if any(_fault(rounded[port.name], exact[port.name], port) for port in original.outputs):
+        raise ValueError(
+            f"its input {name!r} is in {x.dtype}, and the outputs can depend on digits that "
+            "float32 lacks. Subtract any large offset beforehand, and export it in float32"
+        )
 
 
 def _compare(model: keras.Model, original: Original, batches: list[Arrays]) -> None:
@@ -160,7 +174,8 @@ def _random(
 ) -> NDArray[Any]:
     """Every other example is positive, for a logarithm or a root. The second has padding."""
     shape, (centre, spread) = (_EXAMPLES, *shape[1:]), scaling
-    if id_limit or dtype.kind == "b" or (dtype.kind != "f" and np.ndim(spread) == 0):
+    is_unscaled = np.ndim(spread) == 0 and not centre
+    if id_limit or dtype.kind == "b" or (dtype.kind != "f" and is_unscaled):
         x = generator.integers(id_limit or 2, size=shape)
     else:
         noise = (generator.standard_normal(shape).T * np.resize(_STRENGTHS, _EXAMPLES)).T
@@ -177,7 +192,9 @@ def _check_finite(ours: NDArray[Any], theirs: NDArray[Any], port: Port) -> None:
     if (np.isfinite(theirs) & ~np.isfinite(ours))[::2].any():
         raise ValueError(f"in Keras, its output {port.name!r} is not finite where the file's is")
     if np.isfinite(ours * theirs).mean() < 0.25:
-        raise ValueError(f"its output {port.name!r} is not finite for random inputs")
+        raise ValueError(
+            f"its output {port.name!r} is not finite for random inputs, so it cannot be checked"
+        )
 
 
 def _fault(

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
@@ -65,7 +66,8 @@ def _imported(path: Path, fixed: dict[str, Any]) -> Any:
             opening.remember(model, checking.check(model, session, runs, outputs, ends))
             return model
         except ValueError as error:
-            hint = "" if "--fix" in str(error) else runs[0].hint
+            has_advice = re.search("--fix|[Ee]xport (it|the model)", str(error))
+            hint = "" if has_advice else runs[0].hint
             failures.append((walk.progress, f"{error}{hint}"))
     raise ValueError(max(failures, key=lambda failure: failure[0])[1])  # The best guess's.
 

@@ -128,7 +128,7 @@ def _matmul(t: Arithmetic, a: Any, b: Any) -> View:
         return View(t.dense(x, axis, constant[:, None]).addresses.squeeze(axis), True)
     matrix = constant.reshape(constant.shape[-2:])
     y = t.dense(x, axis, matrix.T if x is b else matrix).addresses
-    return View(y.reshape((1,) * (constant.ndim - y.ndim) + y.shape), True)
+    return View(y.reshape((1,) * (constant.ndim - max(len(x.shape), 2)) + y.shape), True)
 
 
 def _gemm(t: Arithmetic, call: Call) -> Any:

@@ -8,7 +8,7 @@ import collections
 import functools
 import itertools
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -259,6 +259,10 @@ def _all_at_once(node: Node, t: Arithmetic, call: Call, run: Run) -> list[Any]:
         return View(addresses, all(view.is_sole for view in column))
 
     inputs = [joined(x) if isinstance(x[0], View) else x[0] for x in columns]
-    (y,) = run(Call(node, inputs, call.opset, call.read))
+    own = replace(call, node=node)
+    try:
+        (y,) = run(own.with_inputs(inputs))
+    except UnsupportedError:  # No layer picks just these steps of a free length.
+        return [run(own.with_inputs(list(each)))[0] for each in zip(*columns, strict=True)]
     parts = np.split(y.addresses, len(order))
     return [View(parts[index], y.is_sole) for index in np.argsort(order)]

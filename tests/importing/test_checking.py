@@ -133,6 +133,12 @@ def test_attributes_and_edges(body, tmp_path, rng):
             "float64",
         ),
         (
+            """(int64[n, 3] x) => (float[n, 3] y) {
+                m = ReduceMin <axes = [1]> (x) a = Sub(x, m) y = Cast <to = 1> (a)
+            }""",
+            "is in int64, and the outputs can depend on digits",
+        ),
+        (
             "(float[n, 3] x) => (float[n, 3] y, bool[n, 3] mask) {y, mask = Dropout(x)}",
             "output 'mask' does not depend on the inputs. Export the model without it",
         ),
@@ -153,6 +159,13 @@ def test_a_refusal_names_its_cause(text, reason, tmp_path):
     numbers |= {"half": np.float32(0.5), "yes": True, "W": (1, 2, 3), "R": (1, 2, 2)}
     with pytest.raises(ValueError, match=reason):
         tt.import_onnx(write(tmp_path, text, **numbers))
+
+
+def test_a_vector_times_a_matrix_is_a_vector(tmp_path, rng):
+    path = write(tmp_path, "(float[3] x) => (float[2] y) {y = MatMul(x, W)}", W=(3, 2))
+    copy, x = tt.export_onnx(path, tmp_path / "copy.onnx").path, normal(rng, 3)
+    assert run(copy, x=x)[0].shape == (2,)
+    assert_close(run(copy, x=x)[0], run(path, x=x)[0])
 
 
 def misread(folder, monkeypatch, limit, scaling=""):

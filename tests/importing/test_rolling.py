@@ -33,9 +33,9 @@ GRU = """
 
 def unrolled(folder, cell, steps, start="zeros", frames="forward", outputs="last"):
     """`start` is "zeros", "given", or "folded" or "learnt" for a first product worked out."""
-    rng, width = np.random.default_rng(1), UNITS * (4 if cell is LSTM else 3)
+    rng, width = np.random.default_rng(1), UNITS * (3 if cell is GRU else 4)
     weights = {"W": (width, 3), "R": normal(rng, width, UNITS) / 3, "br": normal(rng, width)}
-    weights |= {"bw": (width,), "head": (UNITS, 3), "one": np.int64([1])}
+    weights |= {"bw": (width,), "head": (UNITS, 3), "one": np.int64([1]), "most": np.float32(10)}
     if start != "given":
         weights["h0"] = normal(rng, 2, UNITS) * (start == "learnt")
         weights["h0"][1] = weights["h0"][0]
@@ -95,6 +95,25 @@ def test_a_cell_becomes_one_layer(cell, start, frames, outputs, tmp_path, rng):
 @pytest.mark.parametrize(("start", "outputs"), [("learnt", "all"), ("zeros", "third")])
 def test_steps_that_no_layer_gives_stay_written_out(start, outputs, tmp_path, rng):
     imported(unrolled(tmp_path, LSTM, 7, start, outputs=outputs), 7, rng)
+
+
+def test_a_cell_with_a_limit_on_its_state_is_no_lstm(tmp_path, rng):
+    limited = LSTM.replace("c{t} = Add(kept{t}, new{t})", "v{t} = Add(kept{t}, new{t})")
+    limited = limited.replace("tc{t} = Tanh", "c{t} = Min(v{t}, most) tc{t} = Tanh")
+    model = imported(unrolled(tmp_path, limited, 6), 6, rng)
+    assert not any(isinstance(layer, keras.layers.RNN) for layer in model.layers)
+
+
+def test_a_decoder_that_reads_its_own_answers(tmp_path, rng):
+    imported(unrolled(tmp_path, LSTM, 6, frames="own", outputs="all"), 6, rng)
+
+
+def test_one_head_on_several_steps_of_a_free_length(tmp_path, rng):
+    lags = {f"at{lag}": np.int64(-lag) for lag in (1, 2, 4, 8)}
+    lines = " ".join(f"x{at} = Gather <axis = 1> (x, {at}) y{at} = MatMul(x{at}, W)" for at in lags)
+    body = f"{lines} y = Concat <axis = 1> ({', '.join(f'y{at}' for at in lags)})"
+    text = f"(float[2, steps, 3] x) => (float[2, 8] y) {{ {body} }}"
+    imported(write(tmp_path, text, W=(3, 2), **lags), 13, rng)
 
 
 def test_the_c_does_not_grow_with_the_steps(tmp_path, rng):
