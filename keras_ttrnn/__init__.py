@@ -13,6 +13,7 @@ from keras_ttrnn.backend.recurrent import AbstractRNNCell
 from keras_ttrnn.engine.native.setting import set_engine
 from keras_ttrnn.layers import convolution as _tt_convolution  # noqa: F401
 from keras_ttrnn.layers import plumbing as _plumbing  # noqa: F401
+from keras_ttrnn.layers.chrono import ChronoBias
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.layers.embedding import TTEmbedding
 from keras_ttrnn.layers.gru import TTGRU, TTGRUCell
@@ -44,6 +45,7 @@ __all__ = [
     "TTGRU",
     "TTLSTM",
     "AbstractRNNCell",
+    "ChronoBias",
     "TTDense",
     "TTEmbedding",
     "TTGRUCell",

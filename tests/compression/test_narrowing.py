@@ -9,6 +9,7 @@ from keras_ttrnn.compression.planning.narrowing import trace_units
 from keras_ttrnn.compression.preparing.candidates import find_candidates
 from keras_ttrnn.layers.plumbing import Steps
 from keras_ttrnn.models import twins
+from keras_ttrnn.tt.designs import Design
 from tests.oracle import assert_close, randomize
 
 layers = keras.layers
@@ -97,3 +98,10 @@ def test_units_that_copy_others_are_dropped_at_no_loss(rng, tmp_path):
     for suffix in ("keras", "h5"):
         small.save(path := str(tmp_path / f"small.{suffix}"))
         assert_close(tt.expand(keras.models.load_model(path))(x), wide(x), 0.05)
+
+
+def test_a_narrower_layer_gets_chrono_biases_of_its_own_width():
+    gru, _ = find_candidates(around(bias_initializer=tt.ChronoBias(8, 50)), None)
+    narrow = gru.twin(Design(cores=2, rank=2), units=6)
+    narrow.build((2, 3, 4))
+    assert narrow.bias_initializer.get_config() == {"units": 6, "steps": 50, "seed": None}

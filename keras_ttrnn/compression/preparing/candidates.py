@@ -9,6 +9,7 @@ import numpy as np
 
 from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.backend.internals import Copy
+from keras_ttrnn.layers.chrono import ChronoBias
 from keras_ttrnn.layers.convolution import TTConv1D
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.layers.embedding import TTEmbedding
@@ -87,6 +88,8 @@ class Candidate:
         if not self.is_table:
             width = "filters" if tt_class is TTConv1D else "units"
             config |= {width: units, "use_bias": bool(self.bias.size)}
+        if isinstance(chrono := config.get("bias_initializer"), ChronoBias):
+            config["bias_initializer"] = ChronoBias(units, chrono.steps, chrono.seed)
         if issubclass(tt_class, TTSequenceLayer | TTDense):
             config["supports_masking"] = self.layer.supports_masking
         return tt_class.from_config({**config, **design.arguments()})
