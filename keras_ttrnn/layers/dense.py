@@ -18,6 +18,8 @@ from keras_ttrnn.tt.planner import TYPICAL_BATCH, Workload, best_plan
 class TTDense(keras.layers.Layer):
     """`keras.layers.Dense` with a tensor train for a kernel.
 
+    Train it with `keras.optimizers.Adam(0.01)`. It learns slowly at Adam's default rate of 0.001.
+
     Examples:
         >>> layer = TTDense(256, cores=2, rank=4, activation="relu")
         >>> tuple(layer(ops.zeros((32, 10, 768))).shape)

@@ -24,6 +24,8 @@ class TTEmbedding(keras.layers.Layer):
     An index is read as one digit for each core. Its row is the product of the slices that those
     digits pick.
 
+    Train it with `keras.optimizers.Adam(0.01)`. It learns slowly at Adam's default rate of 0.001.
+
     Examples:
         >>> layer = TTEmbedding(50_000, 256, cores=3, rank=16)
         >>> tuple(layer(ops.convert_to_tensor([[7, 49_999]])).shape)

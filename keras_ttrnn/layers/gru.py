@@ -34,6 +34,7 @@ class TTGRUCell(TTCell):
     """One step of `TTGRU`, for `keras.layers.RNN` and any other wrapper of cells.
 
     It takes the arguments of `keras.layers.GRUCell`, and the TT arguments of `TTLSTM`.
+    Like `TTGRU`, it trains best with a rate near 0.01: `keras.optimizers.Adam(0.01)`.
     """
 
     twin = keras.layers.GRUCell
@@ -68,6 +69,9 @@ class TTGRUCell(TTCell):
 @register
 class TTGRU(TTSequenceLayer):
     """`keras.layers.GRU` with tensor trains for kernels.
+
+    Train it with `keras.optimizers.Adam(0.01)`. At Adam's default rate of 0.001, it learns much
+    more slowly than the dense layer.
 
     It takes the arguments of `keras.layers.GRU`, and the TT arguments of `TTLSTM`.
 

@@ -29,6 +29,7 @@ class TTLSTMCell(TTCell):
     """One step of `TTLSTM`, for `keras.layers.RNN` and any other wrapper of cells.
 
     It takes the arguments of `keras.layers.LSTMCell`, and the TT arguments of `TTLSTM`.
+    Like `TTLSTM`, it trains best with a rate near 0.01: `keras.optimizers.Adam(0.01)`.
 
     Examples:
         >>> layer = keras.layers.RNN(TTLSTMCell(256, cores=2, rank=4))
@@ -73,6 +74,9 @@ class TTLSTMCell(TTCell):
 @register
 class TTLSTM(TTSequenceLayer):
     """`keras.layers.LSTM` with tensor trains for kernels.
+
+    Train it with `keras.optimizers.Adam(0.01)`. At Adam's default rate of 0.001, it learns much
+    more slowly than the dense layer.
 
     Examples:
         >>> layer = TTLSTM(256, cores=2, rank=4, return_sequences=True)

@@ -28,6 +28,7 @@ class TTSimpleRNNCell(TTCell):
     """One step of `TTSimpleRNN`, for `keras.layers.RNN` and any other wrapper of cells.
 
     It takes the arguments of `keras.layers.SimpleRNNCell`, and those that `TTSimpleRNN` adds.
+    As for that layer, start with `keras.optimizers.Adam(0.003)`.
     """
 
     twin = keras.layers.SimpleRNNCell
@@ -114,6 +115,9 @@ class TTSimpleRNNCell(TTCell):
 @register
 class TTSimpleRNN(TTSequenceLayer):
     """`keras.layers.SimpleRNN` with tensor trains for kernels.
+
+    Start with `keras.optimizers.Adam(0.003)`. Without gates, it may do worse at the rate of 0.01
+    that suits `TTLSTM` and `TTGRU`.
 
     Examples:
         >>> layer = TTSimpleRNN(256, rank=1, orthogonal=True)
