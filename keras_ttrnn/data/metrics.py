@@ -1,7 +1,7 @@
 """The ways to score a model's outputs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,8 @@ def _absolute_error(y: Values, outputs: Values) -> Any:
 
 
 ACCURACY = Metric("accuracy", "accuracy", "max", "{:.1%}", lambda y, p: p.argmax(-1) == y)
+# `Task.grade` weighs each target's score by its class, so that their mean is this.
+BALANCED_ACCURACY = replace(ACCURACY, name="balanced_accuracy", title="balanced accuracy")
 MAE = Metric("mae", "mean absolute error", "min", "{:.4g}", _absolute_error)
 BITS = Metric("bits_per_character", "bits a character", "min", "{:.3f}", _bits)
 

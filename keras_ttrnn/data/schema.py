@@ -46,6 +46,8 @@ class Target:
         feature: In a forecast, the feature that holds the target's own past.
         offset: To be added to each number, as for `Feature`.
         interval: If each number is followed by a low and a high bound: the share that they hold.
+        is_balanced: Whether each class counts equally in training and in the score, since one is
+            rare.
     """
 
     name: str
@@ -57,6 +59,7 @@ class Target:
     feature: int | None = None
     offset: float = 0
     interval: float | None = None
+    is_balanced: bool = False
 
     @property
     def outputs(self) -> tuple[str, ...]:

@@ -13,6 +13,7 @@ from keras_ttrnn.audio.mel import LEVELS, Analysis
 from keras_ttrnn.audio.settings import ANALYSIS, analysis_from
 from keras_ttrnn.data import background
 from keras_ttrnn.data.arrays import Labelled, learn_arrays, read_arrays
+from keras_ttrnn.data.balance import with_balance
 from keras_ttrnn.data.dataset import VALIDATION_SHARE, Dataset, Examples, Values
 from keras_ttrnn.data.inputs import holds_arrays
 from keras_ttrnn.data.npz import is_npz, learn_npz, new_arrays
@@ -39,6 +40,7 @@ def learn(
     question: Question | None = None,
     *,
     ignores_validation: bool = False,
+    adapts_training: bool = True,
 ) -> Dataset:
     """Learn a schema from the data, and split it.
 
@@ -46,12 +48,15 @@ def learn(
         source: A path, "tfds:NAME", a DataFrame, `(x, y)`, or None for the handwritten digits.
         ignores_validation: Hold out a validation set even if an `.npz` file has one, as version 0.1
             did. A search that it stored must resume on the same split.
+        adapts_training: Whether a rare class changes the training and the score. A stored search
+            that began without this must resume without it.
     """
     question = question or Question()
     analysis = None if question.front_end is None else analysis_from(question.front_end)
     data = _learn(source, seed, validation_share, question, analysis, ignores_validation)
     data = _with_interval(data, question.interval)
-    return _for_stream(_with_front_end(data, analysis), source, question)
+    data = _for_stream(_with_front_end(data, analysis), source, question)
+    return with_balance(data) if adapts_training else data
 
 
 def _learn(

@@ -14,11 +14,12 @@ from rich.table import Table
 from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.data import sources
 from keras_ttrnn.data.dataset import Dataset, Values
-from keras_ttrnn.data.metrics import ACCURACY
+from keras_ttrnn.data.metrics import ACCURACY, BALANCED_ACCURACY
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.output import files, plotting, progress, tables
 from keras_ttrnn.output.report import Report, engine_lines
 from keras_ttrnn.tasks.baselines import Baseline
+from keras_ttrnn.tasks.by_class import accuracy_of, class_blocks, class_scores
 from keras_ttrnn.tasks.kinds import Task, task_of
 from keras_ttrnn.tasks.model.architecture import Architecture
 from keras_ttrnn.tasks.model.intervals import calibrated, coverage
@@ -155,6 +156,8 @@ class Comparison(Report):
         """The score of each simple answer, by name."""
         self.naive = next(iter(self.baselines.values()))
         """The first of `baselines`."""
+        self.by_class = self._outcomes[self._advised].by_class
+        """For each `class`: its test `examples`, and `model`'s `recall` and `precision`."""
         self.coverage: float | None = None
         """With `interval`: the share of the targets that lie within `model`'s bounds."""
         if self._data.schema.target.interval:
@@ -165,6 +168,9 @@ class Comparison(Report):
         blocks: list[str | Table] = [*self._data.notes, self._setting(), self._table()]
         blocks += [*engine_lines(self.engines), self._ratios()]
         blocks += [self.verdict, *self._outcomes[self._advised].notes]
+        if self.by_class:
+            blocks.append(f"By class, for the {_TITLES[self._advised]} model:")
+            blocks += class_blocks(self.by_class, "test examples")
         blocks += interval_lines(self._data.schema, self.coverage)
         if self._folder:
             blocks.append(f"Saved {', '.join(_file_names(self.models))} in {str(self._folder)!r}.")
@@ -176,8 +182,11 @@ class Comparison(Report):
         def figures(outcome: Outcome) -> dict[str, Any]:
             names = ("units", "params", "score", "step_ms", "file_bytes", "validation")
             found = {name: getattr(outcome, name) for name in names}
+            if outcome.by_class:
+                accuracy = accuracy_of(outcome.by_class, self._data.test.y.size)
+                found |= {"accuracy": accuracy, "by_class": outcome.by_class}
             if self._task.metric is ACCURACY:
-                found |= {"accuracy": outcome.score, "validation_accuracy": outcome.validation}
+                found["validation_accuracy"] = outcome.validation
             return found
 
         return {
@@ -202,7 +211,7 @@ class Comparison(Report):
             axes.plot(range(epochs + 1)[-len(curve) :], curve, marker=".", label=label)
         axes.set(xlabel="epoch", ylabel=f"validation {self._task.metric.title}")
         axes.locator_params("x", integer=True, min_n_ticks=1)
-        if self._task.metric is ACCURACY:
+        if self._task.metric in (ACCURACY, BALANCED_ACCURACY):
             axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
         axes.grid(alpha=0.3)
         axes.legend()
@@ -295,7 +304,8 @@ def _try(
     notes = judging.judge(model, data, false_alarms) if data.schema.is_stream else []
     with files.replacing(path) as draft:
         model.save(str(draft))
-    scores = task.grade(model.predict_on_batch, data.test).by_example
+    graded = task.grade(model.predict_on_batch, data.test)
+    by_class = class_scores(data.schema, data.test.y, graded.answers)
     step_ms, size = 1000 * statistics.median(watch.durations), path.stat().st_size
-    units = candidate.architecture.units
-    return model, Outcome(units, model.count_params(), scores, step_ms, size, curve, tuple(notes))
+    sizes = candidate.architecture.units, model.count_params()
+    return model, Outcome(*sizes, graded.by_example, step_ms, size, curve, tuple(notes), by_class)

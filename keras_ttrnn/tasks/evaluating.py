@@ -16,6 +16,7 @@ from keras_ttrnn.data.stored_schema import stream_of
 from keras_ttrnn.output import files, plotting, tables
 from keras_ttrnn.output.report import Report, engine_lines
 from keras_ttrnn.tasks.baselines import Baseline
+from keras_ttrnn.tasks.by_class import class_blocks, class_scores
 from keras_ttrnn.tasks.kinds import Task
 from keras_ttrnn.tasks.model.copies import has_every_step
 from keras_ttrnn.tasks.model.intervals import coverage
@@ -73,7 +74,9 @@ class Evaluation(Report):
 
     Attributes:
         score: Accuracy, mean absolute error or bits a character, as `metric` says.
-        metric: "accuracy", "mae" or "bits_per_character".
+        metric: "accuracy", "mae" or "bits_per_character". It is "balanced_accuracy" for a model
+            that was trained with a rare class.
+        by_class: For each `class`: its `examples`, its `recall` and its `precision`.
         naive: The score of the commonest class, the mean, the last value or the characters'
             frequencies, as learnt from the training data.
         baselines: The score of each simple answer, by name. A forecast has the last value, the
@@ -98,17 +101,19 @@ class Evaluation(Report):
         )
         self._graded = task.grade(model.predict_on_batch, examples)
         self.score = float(self._graded.by_example.mean())
+        assert examples.y is not None
+        self.by_class = class_scores(task.schema, examples.y, self._graded.answers)
         self._by_target: dict[str, Values] = {
             baseline.name: task.grade(baseline, examples).by_target for baseline in baselines
         }
         self.baselines = {name: float(scores.mean()) for name, scores in self._by_target.items()}
         self.naive = next(iter(self.baselines.values()), None)
         self.coverage: float | None = None
-        if task.schema.target.interval and examples.y is not None:
+        if task.schema.target.interval:
             self.coverage = coverage(examples.y, self._graded.answers)
         self.saved: Path | None = None
         listener = Listener(model) if task.schema.is_stream and has_every_step(model) else None
-        self.joined = listener.joined_accuracy(examples) if listener else None
+        self.joined = listener.joined_accuracy(examples, task.schema.target) if listener else None
         self.detection: dict[str, Any] | None = None
         if listener and sounds and (stream := stream_of(model)) and stream.detector:
             self.detection = detections.measured(
@@ -139,6 +144,7 @@ class Evaluation(Report):
             *engine_lines(self.engines),
             self.table(self._task.metric.title),
             self.sentence(),
+            *class_blocks(self.by_class),
             *interval_lines(self._task.schema, self.coverage),
             *(detections.blocks(self.detection) if self.detection else []),
             *filter(None, [saved]),
@@ -153,6 +159,7 @@ class Evaluation(Report):
             "naive": {"answer": next(iter(self.baselines)), "score": self.naive},
             "baselines": self.baselines,
             "by_horizon": dict(by_horizon),
+            "by_class": self.by_class,
             "coverage": self.coverage,
             "joined": self.joined,
             "detection": self.detection,

@@ -13,7 +13,6 @@ from rich.table import Table
 
 from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.data.dataset import Dataset
-from keras_ttrnn.data.metrics import ACCURACY
 from keras_ttrnn.export.c.costs import Cost
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.output import files, plotting, tables
@@ -24,6 +23,7 @@ from keras_ttrnn.search.oracle import best_trial, recover
 from keras_ttrnn.search.running import BEST, FILES
 from keras_ttrnn.search.settings import Settings, refuse_changes, stored_settings
 from keras_ttrnn.search.tuner import kt
+from keras_ttrnn.tasks.by_class import accuracy_of, class_blocks
 from keras_ttrnn.tasks.evaluating import PLOT, Evaluation
 from keras_ttrnn.tasks.hypermodel import LIMITS, BudgetHyperModel, TaskHyperModel
 from keras_ttrnn.tasks.kinds import task_of
@@ -246,6 +246,8 @@ class Finding(Report):
         """The test score of each simple answer, by name."""
         self.naive = self.test.naive
         """The first of `baselines`."""
+        self.by_class = self.test.by_class
+        """For each `class`: its test `examples`, and the winner's `recall` and `precision`."""
         self.coverage = self.test.coverage
         """With `interval`: the share of the test targets that lie within the winner's bounds."""
 
@@ -269,6 +271,7 @@ class Finding(Report):
             f"Around those layers, the model {task.around}.",
             self.test.table(f"test {task.metric.title}"),
             self.test.sentence(),
+            *class_blocks(self.by_class, "test examples"),
             *interval_lines(self._data.schema, self.coverage),
             *self._notes,
         ]
@@ -279,7 +282,7 @@ class Finding(Report):
 
     def as_json(self) -> dict[str, Any]:
         test, no_trains = self.test.as_json(), dict.fromkeys(("cores", "rank", "layout"))
-        total = self.with_front_end
+        total, accuracy = self.with_front_end, accuracy_of(self.by_class, self._data.test.y.size)
         return {
             "trials": [no_trains | row for row in self.trials],
             "best": no_trains | self.best,
@@ -291,7 +294,8 @@ class Finding(Report):
             "coverage": self.coverage,
             "joined_test_score": self.test.joined,
             "stream": about_stream(self.model),
-            **({"test_accuracy": self.score} if self.test.metric == ACCURACY.name else {}),
+            **({"test_accuracy": accuracy} if self.by_class else {}),
+            "by_class": self.by_class,
             **{name: test[name] for name in ("metric", "naive", "baselines", "by_horizon")},
             **about_data(self._data),
         }

@@ -42,6 +42,8 @@ class TaskHyperModel(ResumableHyperModel):
         given: Fields of `Question` and `Recipe`, and `cell`, `units` and `reading`.
     """
 
+    adapts_training = True  # As for `sources.learn`, in a new search.
+
     def __init__(
         self, data: Any, given: Settings, space: Settings, stored: Settings | None = None
     ) -> None:
@@ -65,6 +67,8 @@ class TaskHyperModel(ResumableHyperModel):
         base = Candidate(Architecture(), Recipe()).changed(**settings)
         # A search that does not say so began when `x_val` was not read.
         split = {"ignores_validation": stored.get("ignores_validation", bool(stored))}
+        adapts = self.adapts_training and not stored
+        split["adapts_training"] = stored.get("adapts_training", adapts)
         if (key := repr((base.recipe.seed, question, split))) != self._read_with:
             self.data: Dataset = self._learn(base.recipe.seed, question=question, **split)
             self._read_with = key
@@ -254,6 +258,8 @@ def _suited(point: Settings, options: Settings) -> Settings:
 class ClassifierHyperModel(TaskHyperModel):
     """The model and recipe of `keras-ttrnn compare`. Its objective is `val_accuracy`.
 
+    That holds even where a class is rare. `keras_ttrnn.find` weighs such classes.
+
     Args:
         data: An `.npz` file, `(x, y)`, "tfds:NAME", or None for the handwritten digits. A table
             needs a target and a window, which `keras_ttrnn.find` takes.
@@ -261,6 +267,8 @@ class ClassifierHyperModel(TaskHyperModel):
             One that is left out is that of the search that `search.run` resumes, or the default.
         **space: Arguments of `search.choose`. `max_params` counts the whole model.
     """
+
+    adapts_training = False
 
     def __init__(
         self,

@@ -32,8 +32,9 @@ def compare(parser: ArgumentParser) -> None:
     add("--out", type=Path, metavar="DIR", help="save the models and the learning curves here")
     parser.epilog = (
         "--json gives dense, tt and small_dense (each with units, params, score, step_ms, "
-        "file_bytes and validation by epoch; null if no dense model is that small), naive, metric, "
-        "baselines, coverage, verdict, stream, classes, features, notes and test_examples."
+        "file_bytes, by_class and validation by epoch; null if no dense model is that small), "
+        "naive, metric, baselines, "
+        "coverage, verdict, stream, classes, features, notes and test_examples."
     )
 
 
@@ -70,7 +71,7 @@ def search(parser: ArgumentParser) -> None:
     parser.epilog = (
         "--json gives trials (each with params, score and its sizes), best, dense, code, metric, "
         "test_score, joined_test_score, stream, naive, baselines, by_horizon, coverage, "
-        "test_examples, classes, features and notes. With --device, each trial also has "
+        "by_class, test_examples, classes, features and notes. With --device, each trial also has "
         "flash_bytes, ram_bytes and instructions."
     )
 
@@ -98,7 +99,7 @@ def evaluate(parser: ArgumentParser) -> None:
     add("--negatives", type=Path, metavar="AUDIO", help="without a word, to count false alarms in")
     parser.epilog = (
         "--json gives metric, score, naive, baselines, by_horizon, coverage, joined, detection, "
-        "examples, notes and plot."
+        "by_class, examples, notes and plot."
     )
 
 

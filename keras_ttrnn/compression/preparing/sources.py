@@ -61,7 +61,8 @@ def examples_of(
         return _as_dataset(model, schema, batches), [*examples.notes, note]
     audio = in_settings(schema.front_end) if schema and schema.front_end else None
     question = Question(**flags, stream=False, front_end=audio)
-    return _of_training(model, sources.learn(source, seed, question=question), seed)
+    data = sources.learn(source, seed, question=question, adapts_training=False)
+    return _of_training(model, data, seed)
 
 
 def _of_training(model: keras.Model, data: Dataset, seed: int) -> tuple[Any, list[str]]:

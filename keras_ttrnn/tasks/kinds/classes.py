@@ -123,7 +123,8 @@ class Classification(Task):
             axes.text(column, row, text, ha="center", va="center", color=colour, size="small")
         axes.set_xticks(range(len(names)), names, rotation=45, ha="right", rotation_mode="anchor")
         axes.set_yticks(range(len(names)), names)
-        axes.set(xlabel="predicted", ylabel="true", title=f"Accuracy {model.scores.mean():.1%}")
+        title = f"{self.metric.title.capitalize()} {model.scores.mean():.1%}"
+        axes.set(xlabel="predicted", ylabel="true", title=title)
         return figure
 
 

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from keras_ttrnn.backend.compat import Tensor, keras
+from keras_ttrnn.data.balance import class_weights
 from keras_ttrnn.data.dataset import Dataset, Examples, Split, Values
-from keras_ttrnn.data.metrics import Metric, metric_of
+from keras_ttrnn.data.metrics import BALANCED_ACCURACY, Metric, metric_of
 from keras_ttrnn.data.sampling import batches
 from keras_ttrnn.data.schema import Arrays, Schema
 from keras_ttrnn.data.stored_schema import to_json
@@ -39,7 +40,7 @@ class Graded:
 
     Attributes:
         answers: The number of the likeliest class, or the numbers themselves.
-        scores: `(examples, targets of each)`.
+        scores: `(examples, targets of each)`. For a balanced target, each is weighed by its class.
     """
 
     answers: Values
@@ -68,7 +69,7 @@ class Task(ABC):
 
     @property
     def metric(self) -> Metric:
-        return metric_of(self.schema)
+        return BALANCED_ACCURACY if self.schema.target.is_balanced else metric_of(self.schema)
 
     @abstractmethod
     def head(self, data: Dataset, architecture: Architecture) -> Layers:
@@ -123,7 +124,11 @@ class Task(ABC):
             answers.append(self.decide(outputs))
             scored = self.metric.of(examples.y[part], outputs)
             scores.append(scored.astype(np.float32).reshape(len(outputs), -1))
-        return Graded(np.concatenate(answers), np.concatenate(scores))
+        graded = np.concatenate(scores)
+        if self.schema.target.is_balanced:
+            weights = class_weights(examples.y, self.schema.target)
+            graded *= weights[examples.y].reshape(graded.shape)
+        return Graded(np.concatenate(answers), graded)
 
     def build(
         self, data: Dataset, architecture: Architecture, baselines: Sequence[Baseline] = ()

@@ -9,8 +9,9 @@ import scipy.special
 
 from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.data.background import background_classes
+from keras_ttrnn.data.balance import class_weights
 from keras_ttrnn.data.dataset import Background, Dataset, Examples, Split, Values
-from keras_ttrnn.data.schema import Schema
+from keras_ttrnn.data.schema import Schema, Target
 from keras_ttrnn.data.sequences import Sequences
 from keras_ttrnn.data.stored_schema import to_json, weights_digest
 from keras_ttrnn.data.stream import Detector, Stream
@@ -41,8 +42,8 @@ class Listener:
         held = np.repeat(rows, stride, 0)[: max(len(frames) - stride + 1, 0)]
         return np.pad(held, ((len(frames) - len(held), 0), (0, 0)))
 
-    def joined_accuracy(self, examples: Split | Examples) -> float:
-        """Return the share of examples that are right at their last frame.
+    def joined_accuracy(self, examples: Split | Examples, target: Target) -> float:
+        """Return the share of examples that are right at their last frame, balanced if `target` is.
 
         A table's rows run as they are. Other examples are joined in a random order.
         """
@@ -55,7 +56,9 @@ class Listener:
         else:
             chosen, pieces = _some(examples, np.arange(len(examples.y)))
             frames, ends = np.concatenate(pieces), np.cumsum(list(map(len, pieces)))
-        return float(np.mean(self(frames)[ends - 1].argmax(1) == examples.y[chosen]))
+        y = examples.y[chosen]
+        is_right = self(frames)[ends - 1].argmax(1) == y
+        return float(np.mean(is_right * class_weights(y, target)[y], dtype=np.float64))
 
 
 @dataclass(frozen=True)
@@ -144,7 +147,8 @@ def judge(model: keras.Model, data: Dataset, false_alarms: float) -> list[str]:
         trial = Trial(listener, data.schema, validation, data.backgrounds[1])
         best = trial.best(len(data.schema.target.classes), false_alarms)
         detector, notes = best.detector, _about(best, trial.hours)
-    stream = Stream(alone, listener.joined_accuracy(validation), weights_digest(model), detector)
+    joined = listener.joined_accuracy(validation, data.schema.target)
+    stream = Stream(alone, joined, weights_digest(model), detector)
     (description,) = (layer for layer in model.layers if isinstance(layer, DataDescription))
     description.add(stream=to_json(Stream, stream))
     return [stream.sentence(), *notes]

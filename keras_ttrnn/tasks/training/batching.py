@@ -21,22 +21,28 @@ class Source(Protocol):
 
 
 class Taker:
-    """Gives examples one to a row. With a number of `mixed_classes`, they are `augmented`."""
+    """Gives examples one to a row. With a number of `mixed_classes`, they are `augmented`.
 
-    def __init__(self, split: Split, mixed_classes: int = 0) -> None:
+    With the `weights` of the classes, each batch has a third array: the weight of each target.
+    """
+
+    def __init__(self, split: Split, mixed_classes: int = 0, weights: Values | None = None) -> None:
         self._split, self._classes, self.count = split, mixed_classes, len(split.y)
+        self._weights = weights
         y_shape = (mixed_classes,) if mixed_classes else split.y.shape[1:]
         self.shapes: tuple[Shape, ...] = (None, *split.x.shape[1:]), (None, *y_shape)
+        if weights is not None:
+            self.shapes += ((None, *split.y.shape[1:]),)
 
     def __call__(self, chosen: Values) -> Batch:
         x, y = self._split.x[chosen], self._split.y[chosen]
         if self._split.x.shape[1] is None and (extra := padded_length(x.shape[1]) - x.shape[1]):
             x = np.pad(x, ((0, 0), (0, extra), (0, 0)), constant_values=np.nan)
-        return (
-            augmented(x, y, self._classes, np.random.default_rng(chosen))
-            if self._classes
-            else (x, y)
-        )
+        if self._classes:
+            x, y = augmented(x, y, self._classes, np.random.default_rng(chosen))
+        if self._weights is None:
+            return x, y
+        return (x, *weighed(y, self._weights)) if self._classes else (x, y, self._weights[y])
 
 
 class Batches:
@@ -69,6 +75,14 @@ def augmented(
     frames[is_padding] = np.nan  # Padding stays where it is.
     labels = (y[:, None] == np.arange(classes)).astype(np.float32)
     return frames.reshape(x.shape), labels + share * (labels[::-1] - labels)
+
+
+def weighed(shares: Values, weights: Values) -> tuple[Values, Values]:
+    """Return targets and example weights whose cross-entropy weighs each class's share."""
+    parts = shares * weights[:-1]
+    totals = parts.sum(1)
+    totals[totals == 0] = weights[-1]  # A class that training never saw has no share.
+    return parts / totals[:, None], totals
 
 
 def shifted(frames: Values, lengths: Values, generator: np.random.Generator) -> Values:

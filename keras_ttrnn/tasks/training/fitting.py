@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.data.balance import class_weights
 from keras_ttrnn.data.dataset import Dataset, Split
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.models.training import KeepBest, adam
@@ -82,14 +83,14 @@ def train(
         steps_at_once: Between two returns to Python, each of which costs a small model half a step.
     """
     task, batches = task_of(data.schema), recipe.batches_for(data)
-    given, is_stream = model, data.schema.is_stream
+    given, is_stream, target = model, data.schema.is_stream, data.schema.target
     model = on_our_loop(at_every_step(model) if is_stream else model)
     decay = recipe.weight_decay or (_AUGMENTED_DECAY if recipe.augment else None)
     metrics = [keras.metrics.MeanMetricWrapper(task.logged_score, name=task.metric.name)]
     model.compile(
         adam(recipe.learning_rate, batches, weight_decay=decay),
         task.loss(data),
-        **{"weighted_metrics" if is_stream else "metrics": metrics},
+        **{"weighted_metrics" if is_stream or target.is_balanced else "metrics": metrics},
         steps_per_execution=steps_at_once,
     )
     size, seed = recipe.batch_size, recipe.seed
@@ -99,8 +100,13 @@ def train(
         training, validation = joiners = Joiner.both(data, stride_of(model), recipe.augment)
         callbacks = [*joiners[0].callbacks(model), *callbacks]
     else:
-        classes = recipe.augment * len(data.schema.target.classes)
-        training, validation = Taker(data.train, classes), Taker(data.validation)
+        training, validation = (
+            Taker(split, classes, class_weights(split.y, target) if target.is_balanced else None)
+            for split, classes in [
+                (data.train, recipe.augment * len(target.classes)),
+                (data.validation, 0),
+            ]
+        )
     key = f"val_{task.metric.name}"
     best = KeepBest(model, lambda epoch: task.metric.sign * epoch[key], finite=("loss", key))
     if (untrained := task.untrained_score(data)) is not None:

@@ -1,21 +1,31 @@
 """Join examples end to end, so that a model learns to forget each by the end of the next."""
 
 import math
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from keras_ttrnn.backend.batches import Batch, Shape, padded_length
 from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.data.balance import class_weights
 from keras_ttrnn.data.dataset import Dataset, Split, Values
 from keras_ttrnn.data.sequences import Sequences
 from keras_ttrnn.tasks.streams.sounds import Sounds, steps_of
-from keras_ttrnn.tasks.training.batching import augmented, shifted
+from keras_ttrnn.tasks.training.batching import augmented, shifted, weighed
 
 _IN_TRAINING, _IN_VALIDATION = 4, 16  # Examples in a row.
 _EXAMPLES_A_STRETCH = 8  # For each of which training gets a stretch that holds no word.
 _STRETCH_WEIGHT = 2  # In examples. At 1, keywords gained 0.2 points, and 7 in 100 more were missed.
 _REVIEWED_AN_EXAMPLE = 8  # Frames of negatives, after each epoch. That adds about a twentieth.
+
+
+class Piece(NamedTuple):
+    """Part of a row. Its last `taught` frames, or else its last step, have the target `shares`."""
+
+    frames: Values
+    shares: Values
+    weight: float
+    taught: int = 0
 
 
 class Joiner:
@@ -27,6 +37,7 @@ class Joiner:
     Args:
         stride: The frames for each of the model's outputs.
         sounds: What is to be mixed in and put between, for a stream of sounds in training.
+        weights: Of the classes, as `class_weights` gives them. Default: all 1.
     """
 
     def __init__(
@@ -37,7 +48,9 @@ class Joiner:
         in_a_row: int,
         augment: bool = False,
         sounds: Sounds | None = None,
+        weights: Values | None = None,
     ) -> None:
+        self._weights = np.ones(classes + 1, np.float32) if weights is None else weights
         self._split, self._classes, self._stride, self._in_a_row = split, classes, stride, in_a_row
         self._augment, self._sounds, self.count = augment, sounds, len(split.y)
         x_shape = None, None, math.prod(split.x.shape[2:])
@@ -46,11 +59,16 @@ class Joiner:
     @classmethod
     def both(cls, data: Dataset, stride: int, augment: bool) -> tuple[Self, Self]:
         """Return those of training and of validation."""
-        classes = len(data.schema.target.classes)
+        target, x = data.schema.target, data.validation.x
+        classes = len(target.classes)
+        weights = [class_weights(split.y, target) for split in (data.train, data.validation)]
+        # `_in_series` repeats some windows and drops others, which may be all of a rare class.
+        is_alone = target.is_balanced and isinstance(x, Sequences) and x.steps
+        in_a_row = 1 if is_alone else _IN_VALIDATION
         sounds = Sounds(data.schema, data.train, data.backgrounds[0]) if data.backgrounds else None
         return (
-            cls(data.train, classes, stride, _IN_TRAINING, augment, sounds),
-            cls(data.validation, classes, stride, _IN_VALIDATION),
+            cls(data.train, classes, stride, _IN_TRAINING, augment, sounds, weights[0]),
+            cls(data.validation, classes, stride, in_a_row, weights=weights[1]),
         )
 
     def callbacks(self, model: keras.Model) -> list[keras.callbacks.Callback]:
@@ -69,28 +87,30 @@ class Joiner:
         rows = math.ceil(len(chosen) / self._in_a_row)
         pieces = self._examples(self._in_series(chosen, rows), generator)
         if self._sounds:
-            lengths = [len(frames) for frames, _ in pieces[::_EXAMPLES_A_STRETCH]]
-            stretches = [self._sounds.stretch(length, generator) for length in lengths]
+            lengths = [len(piece.frames) for piece in pieces[::_EXAMPLES_A_STRETCH]]
+            stretches = [
+                Piece(*self._sounds.stretch(length, generator), _STRETCH_WEIGHT, length // 2)
+                for length in lengths
+            ]
             rows = math.ceil((len(chosen) + len(stretches)) / (self._in_a_row + 1))
             pieces += stretches
         order = generator.permutation(len(pieces)) if self._sounds else np.arange(len(pieces))
-        longest = max(sum(len(pieces[i][0]) for i in order[row::rows]) for row in range(rows))
+        longest = max(sum(len(pieces[i].frames) for i in order[row::rows]) for row in range(rows))
         if self._split.x.shape[1] is None:
             longest = padded_length(longest)
         steps, stride = max(longest // self._stride, 1), self._stride
-        x = np.empty((rows, max(longest, stride), pieces[0][0].shape[1]), np.float32)
+        x = np.empty((rows, max(longest, stride), pieces[0].frames.shape[1]), np.float32)
         y, weights = np.zeros((rows, steps, self._classes), "f4"), np.zeros((rows, steps), "f4")
         for row in range(rows):
             end = 0
             for index in order[row::rows]:
-                frames, shares = pieces[index]
+                frames, shares, weight, taught_frames = pieces[index]
                 x[row, end : end + len(frames)] = frames
                 end += len(frames)
-                is_stretch = index >= len(chosen)
                 last = max(end // stride, 1)
-                taught = slice(last - max(is_stretch * len(frames) // stride // 2, 1), last)
+                taught = slice(last - max(taught_frames // stride, 1), last)
                 y[row, taught] = shares
-                weights[row, taught] = _STRETCH_WEIGHT / (last - taught.start) if is_stretch else 1
+                weights[row, taught] = weight / (last - taught.start)
             x[row, end:] = np.resize(x[row, :end], x[row, end:].shape)  # Fit for batch statistics.
         return x, y, weights * np.float32(weights.size / len(pieces))  # Keras takes a plain mean.
 
@@ -102,9 +122,7 @@ class Joiner:
             chosen[index] = chosen[index] if successor < 0 else successor
         return chosen
 
-    def _examples(
-        self, chosen: Values, generator: np.random.Generator
-    ) -> list[tuple[Values, Values]]:
+    def _examples(self, chosen: Values, generator: np.random.Generator) -> list[Piece]:
         x, y = self._split.x[chosen], self._split.y[chosen]
         x, lengths = steps_of(x)
         shares = (y[:, None] == np.arange(self._classes)).astype(np.float32)
@@ -112,4 +130,5 @@ class Joiner:
             x = self._sounds.varied(shifted(x, lengths, generator), generator)
         elif self._augment:
             x, shares = augmented(x, y, self._classes, generator)
-        return [(frames[:n], each) for frames, n, each in zip(x, lengths, shares, strict=True)]
+        targets = zip(x, lengths, *weighed(shares, self._weights), strict=True)
+        return [Piece(frames[:n], each, weight) for frames, n, each, weight in targets]

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from keras_ttrnn.data.dataset import Values
+from keras_ttrnn.tasks.by_class import ClassScore
 from keras_ttrnn.tasks.kinds import Task
 
 _NAMES = {"dense": "the wide dense model", "tt": "TT", "small_dense": "the small dense model"}
@@ -36,6 +37,7 @@ class Outcome:
     file_bytes: int
     validation: list[float]
     notes: tuple[str, ...] = ()
+    by_class: list[ClassScore] = field(default_factory=list)
 
     @property
     def score(self) -> float:

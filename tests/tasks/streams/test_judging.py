@@ -59,7 +59,7 @@ def test_a_table_is_learnt_and_judged_as_the_series_that_it_is(rng):
     assert_close(x[:, :, 0], table.value.to_numpy()[np.add.outer([7, 90], np.arange(20))])
     listener, test = Listener(samples.described(data, rng)), data.test
     answers = listener(test.x.rows[test.x.starts[0] :]).argmax(1)[4:]
-    assert listener.joined_accuracy(test) == np.mean(answers == test.y)
+    assert listener.joined_accuracy(test, data.schema.target) == np.mean(answers == test.y)
 
 
 def test_which_data_is_a_stream(tmp_path, rng):
