@@ -3,19 +3,25 @@
 import os
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from keras_ttrnn.audio.mel import Analysis
-from keras_ttrnn.data.dataset import Background, Values
+from keras_ttrnn.data.dataset import Background, Dataset, Split, Values
 from keras_ttrnn.data.inputs import holds_arrays
 from keras_ttrnn.data.npz import new_arrays
 from keras_ttrnn.data.recordings import NOISE, frames_under
-from keras_ttrnn.data.schema import Label
+from keras_ttrnn.data.schema import Label, Recordings
+from keras_ttrnn.data.sequences import Sequences
 from keras_ttrnn.data.targets import require_finite
 
 _HELD_OUT = 1 / 3  # A rate of one an hour takes hours to measure.
+_OTHER = "_other_"  # The class that the negatives become, beside a single word.
+_OTHER_CLIPS = 200  # In each split, or as many as the word has if that is more.
+_TEST_PART = 10  # Of the negatives, one part in so many gives the test's clips.
+_FEW_CLIPS = 100  # Of the commonest word, in training.
 _QUIET = re.compile("silence|noise", re.IGNORECASE)
 
 
@@ -24,6 +30,11 @@ def background_classes(classes: Sequence[Label]) -> tuple[list[int], list[int]]:
     numbers = [number for number, name in enumerate(classes) if str(name).startswith("_")]
     quiet = [number for number in numbers if _QUIET.search(str(classes[number]))]
     return quiet, [number for number in numbers if number not in quiet]
+
+
+def word_classes(classes: Sequence[Label]) -> tuple[int, ...]:
+    """Return those that can be an event."""
+    return tuple(number for number, name in enumerate(classes) if not str(name).startswith("_"))
 
 
 def read_background(
@@ -40,7 +51,50 @@ def read_background(
     return Background(*frames), notes
 
 
-def split(whole: Background) -> tuple[Background, Background]:
+def with_background(data: Dataset, whole: Background) -> Dataset:
+    """Add the sounds that are no word. Beside a single word, negatives also become a class."""
+    target = data.schema.target
+    if len(target.classes) > 1:
+        return replace(data, backgrounds=_split(whole))
+    length, part = int(np.median(data.train.x.lengths)), len(whole.negatives) // _TEST_PART
+    if part < length:
+        raise ValueError(
+            f"The negatives must be at least {_TEST_PART} times as long as a recording of the "
+            "word. Give hours of them if you can."
+        )
+    backgrounds = _split(replace(whole, negatives=whole.negatives[:-part]))
+    sources = *(each.negatives for each in backgrounds), whole.negatives[-part:]
+    splits = zip((data.train, data.validation, data.test), sources, strict=True)
+    train, validation, test = (_with_others(words, frames, length) for words, frames in splits)
+    schema = replace(data.schema, target=replace(target, classes=(*target.classes, _OTHER)))
+    note = f"Clips cut from the negatives are the class {_OTHER!r}."
+    return Dataset(schema, train, validation, test, (*data.notes, note), backgrounds)
+
+
+def with_few_clips(data: Dataset) -> Dataset:
+    """Mark a stream of recordings whose every word has few."""
+    words = word_classes(data.schema.target.classes)
+    if not (data.backgrounds and words and isinstance(data.schema.source, Recordings)):
+        return data
+    if (most := max(np.count_nonzero(data.train.y == word) for word in words)) >= _FEW_CLIPS:
+        return data
+    note = (
+        f"Training has at most {most} recording(s) of a word, so it varies their speed, pitch, "
+        "level, noise and place in the stream."
+    )
+    return replace(data, schema=replace(data.schema, has_few_clips=True), notes=(*data.notes, note))
+
+
+def _with_others(words: Split, frames: Values, length: int) -> Split:
+    """Add evenly spread clips of `frames`, as the second class."""
+    count = min(len(frames) // length, max(len(words.y), _OTHER_CLIPS))
+    starts = np.linspace(0, len(frames) - length, count).astype(int)
+    pieces = np.split(words.x.rows, words.x.starts[1:])
+    pieces += [frames[start : start + length] for start in starts]
+    return Split(Sequences.of(pieces), np.append(words.y, np.ones(count, np.int32)))
+
+
+def _split(whole: Background) -> tuple[Background, Background]:
     """Return the parts for training and validation. Files are in order, so speakers stay apart."""
     noise, negatives = (
         np.split(x, [round(len(x) * (1 - _HELD_OUT))]) for x in (whole.noise, whole.negatives)

@@ -49,12 +49,18 @@ class _Clip:
     frames: Frames
 
 
-def learn_recordings(root: Path, seed: int, validation_share: float, analysis: Analysis) -> Dataset:
-    clips, faults = _decoded(root, _labels(root), analysis, MAX_MINUTES_EACH)
+def learn_recordings(
+    root: Path, seed: int, validation_share: float, analysis: Analysis, has_negatives: bool = False
+) -> Dataset:
+    """With negatives, one word will do, and `root` may be that word's own folder."""
+    labels = _labels(root) or (_own_labels(root) if has_negatives else {})
+    clips, faults = _decoded(root, labels, analysis, MAX_MINUTES_EACH)
     classes = sorted({clip.label for clip in clips})
-    if len(classes) < 2 or len(clips) < MIN_EXAMPLES:
+    is_one_word = has_negatives and len(classes) == 1 and not classes[0].startswith("_")
+    if not is_one_word and (len(classes) < 2 or len(clips) < MIN_EXAMPLES):
         found = f"{str(root)!r} has {len(clips)} usable recording(s) of {len(classes)} class(es)."
         needed = f"At least {MIN_EXAMPLES} recordings are needed."
+        needed += " One word will do, if you give other sounds as --negatives." * (len(classes) < 2)
         raise ValueError(" ".join([found, _LAYOUT, needed, *faults[:3]]))
     y, _ = class_numbers(np.array([clip.label for clip in clips]), classes)
     places, how = _placed(root, clips, y, seed, validation_share)
@@ -64,13 +70,15 @@ def learn_recordings(root: Path, seed: int, validation_share: float, analysis: A
     )
     call = f"keras_ttrnn.tasks.log_mels(path{', front_end' * (analysis != ANALYSIS)})"
     notes = [
-        f"Read {len(clips):,} recordings of {len(classes)} classes as {analysis.bands} log mel "
-        f"bands every {in_settings(analysis)['hop']:.3g} ms, which is what `{call}` gives.",
+        f"Read {len(clips):,} recordings of {len(classes)} class{'es' * (len(classes) > 1)} as "
+        f"{analysis.bands} log mel bands every {in_settings(analysis)['hop']:.3g} ms, "
+        f"which is what `{call}` gives.",
         how,
     ]
     if untested := [classes[number] for number in np.setdiff1d(y, test.y)]:
         notes.append(f"Too few recordings or speakers to test: {_named(untested)}.")
-    if left_out := [name for name in _entries(root) if name not in (*classes, NOISE)]:
+    used = {NOISE, *(clip.path.relative_to(root).parts[0] for clip in clips)}
+    if left_out := [name for name in _entries(root) if name not in used]:
         notes.append(f"Left out, as not a folder of usable audio: {_named(left_out)}.")
     schema = Schema(Recordings(analysis), (None, analysis.bands), Target("class", tuple(classes)))
     return Dataset(schema, train, validation, test, (*notes, *_skipped(faults)))
@@ -82,6 +90,8 @@ def read_recordings(root: Path, schema: Schema, labelled: bool) -> Examples:
     if labelled and not root.is_dir():
         raise ValueError(f"{str(root)!r} has no labels. Give a folder with one for each class.")
     paths = _labels(root) if labelled else dict.fromkeys(_files(root), "")
+    if not paths and root.resolve().name in schema.target.classes:
+        paths = _own_labels(root)
     clips, faults = _decoded(root, paths, schema.front_end, MAX_MINUTES_EACH)
     if not clips:
         where = " in a folder for its class" if labelled else ""
@@ -135,6 +145,11 @@ def _labels(root: Path) -> dict[Path, str]:
             "Give one of them."
         )
     return labels
+
+
+def _own_labels(root: Path) -> dict[Path, str]:
+    """Return the files that lie directly in a word's folder, each with that folder's name."""
+    return {path: root.resolve().name for path in _files(root) if path.parent == root}
 
 
 def _entries(root: Path) -> list[str]:
@@ -228,9 +243,7 @@ def _assigned(groups: Sequence[Hashable], y: Values, shares: Values, seed: int) 
 
 
 def _joined(clips: list[_Clip]) -> Sequences:
-    lengths = np.array([len(clip.frames) for clip in clips], np.int64)
-    rows = np.concatenate([clip.frames for clip in clips])
-    return Sequences(rows, np.cumsum(lengths) - lengths, lengths)
+    return Sequences.of([clip.frames for clip in clips])
 
 
 def _fitted(clips: list[_Clip], steps: int) -> Values:

@@ -117,6 +117,7 @@ class Schema:
         shape: Of an example. Its first axis is None if examples differ in length.
         features: Along the last axis, if they have names.
         is_stream: Whether examples are to follow one another with no reset between.
+        has_few_clips: Whether each word has so few recordings that training varies them.
     """
 
     source: Arrays | Text | Recordings | Table
@@ -124,6 +125,7 @@ class Schema:
     target: Target
     features: tuple[Feature, ...] = ()
     is_stream: bool = False
+    has_few_clips: bool = False
 
     @property
     def front_end(self) -> Analysis | None:

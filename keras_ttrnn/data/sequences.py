@@ -1,8 +1,9 @@
 """Sequences that are runs of one array's rows, so that overlapping windows cost no memory."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,6 +27,12 @@ class Sequences:
     starts: NDArray[np.int64]
     lengths: NDArray[np.int64]
     steps: int | None = None
+
+    @classmethod
+    def of(cls, pieces: Sequence[NDArray[np.float32]]) -> Self:
+        """Return sequences of any lengths, given each one's rows."""
+        lengths = np.array([len(piece) for piece in pieces], np.int64)
+        return cls(np.concatenate(pieces), np.cumsum(lengths) - lengths, lengths)
 
     @property
     def shape(self) -> tuple[int, int | None, int]:

@@ -48,15 +48,15 @@ def learn(
         source: A path, "tfds:NAME", a DataFrame, `(x, y)`, or None for the handwritten digits.
         ignores_validation: Hold out a validation set even if an `.npz` file has one, as version 0.1
             did. A search that it stored must resume on the same split.
-        adapts_training: Whether a rare class changes the training and the score. A stored search
-            that began without this must resume without it.
+        adapts_training: Whether a rare class, or few recordings of each word, change the training.
+            A stored search that began without this must resume without it.
     """
     question = question or Question()
     analysis = None if question.front_end is None else analysis_from(question.front_end)
     data = _learn(source, seed, validation_share, question, analysis, ignores_validation)
     data = _with_interval(data, question.interval)
     data = _for_stream(_with_front_end(data, analysis), source, question)
-    return with_balance(data) if adapts_training else data
+    return with_balance(background.with_few_clips(data)) if adapts_training else data
 
 
 def _learn(
@@ -89,7 +89,8 @@ def _learn(
     path = _existing(name, _KINDS)
     if path.is_dir():
         check_flags(question, f"{name!r} is a folder", has_numbers=False)
-        return learn_recordings(path, seed, validation_share, analysis or ANALYSIS)
+        has_negatives = question.negatives is not None
+        return learn_recordings(path, seed, validation_share, analysis or ANALYSIS, has_negatives)
     if path.suffix.lower() == ".npz" or is_npz(path):
         check_flags(question, f"{name!r} is an .npz file")
         return learn_npz(path, seed, validation_share, question.target_is, ignores_validation)
@@ -155,9 +156,7 @@ def _for_stream(data: Dataset, source: Any, question: Question) -> Dataset:
             )
         return data
     whole, notes = background.read_background(source, question.negatives, schema.front_end)
-    return dataclasses.replace(
-        data, notes=(*data.notes, *notes), backgrounds=background.split(whole)
-    )
+    return background.with_background(dataclasses.replace(data, notes=(*data.notes, *notes)), whole)
 
 
 def read(source: Any, schema: Schema, labelled: bool) -> Examples:

@@ -20,6 +20,7 @@ class Detector:
         threshold: The probability that the likeliest word must reach, for `hold` frames in a row.
         rest: The frames for which the same word is then not heard again.
         false_alarms: The rate an hour that `threshold` and `hold` were chosen for.
+        found: The share of the words that it found when it was chosen, if that was recorded.
     """
 
     words: tuple[int, ...]
@@ -27,6 +28,7 @@ class Detector:
     hold: int
     rest: int
     false_alarms: float
+    found: float | None = None
 
 
 @dataclass(frozen=True)

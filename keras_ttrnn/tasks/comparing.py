@@ -125,6 +125,7 @@ def compare(
     report = Comparison(dataset, tt, models, outcomes, simple, folder, data is not None)
     if folder:
         plotting.save(report.figure(), folder / _PLOT)
+    judging.require_words_found(report.model, report, folder)
     return report
 
 

@@ -38,12 +38,17 @@ from keras_ttrnn.tasks.results import (
 from keras_ttrnn.tasks.searching.space import BudgetError, in_words
 from keras_ttrnn.tasks.searching.tuner import COSTS, ORACLES, Tuner
 from keras_ttrnn.tasks.streams import judging
+from keras_ttrnn.tasks.streams.few_clips import with_all_clips
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _TRIALS, _TRIALS_IN_BUDGET = 10, 12
 _PROJECT = "trials"
+_RETRAINED = (
+    "After that test, the winner was trained again on all recordings of the words, validation's "
+    "and the test's included. That is the model that you get, and the one described below."
+)
 _FILES = (*FILES, PLOT)
 
 
@@ -124,6 +129,10 @@ def find(
 
     Returns:
         The report, or None in a worker of a search across processes.
+
+    Raises:
+        ValueError: If the winner's detector finds no word. `out` is written first, and the error
+            has the `report`.
     """
     given: Settings = {"target": target, "window": window, "horizon": horizon, "group": group}
     given |= {"time": time, "ignore": ignore, "target_is": target_is}
@@ -148,6 +157,7 @@ def find(
         report = _finding(searcher, None if out is None else folder)
     if out is not None:
         report.save()
+    judging.require_words_found(report.model, report, None if out is None else folder)
     return report
 
 
@@ -204,19 +214,23 @@ def _finding(tuner: Tuner, folder: Path | None) -> "Finding":
     dense = (
         {name: row[name] for name in ("params", "score")} if is_dense else tuner.dense_twin(best)
     )
+    data, limits, notes = hypermodel.data, hypermodel.limits, []
+    test = Evaluation(hypermodel.task, model, hypermodel.baselines, data.test)
+    if data.schema.has_few_clips:  # They are too few to leave any unused.
+        again = tuner.retrained(best, whole := with_all_clips(data))
+        if not limits or limits.allows(limits.cost_of(again, hypermodel.examples)):
+            model, data, notes = again, whole, [_RETRAINED]
     objective, code = hypermodel.objective, main_calls(model)
     trials = trials_report.Report(
         objective.name, objective.direction, rows, row, dense, code, model
     )
-    data, limits = hypermodel.data, hypermodel.limits
-    notes = judging.judge(model, data, hypermodel.false_alarms) if data.schema.is_stream else []
+    notes += judging.judge(model, data, hypermodel.false_alarms) if data.schema.is_stream else []
     total = None
     if limits:
         cost = limits.cost_of(model, hypermodel.examples)  # Its trial may have had no device.
         row |= {name: getattr(cost, name) for name in COSTS}
         notes.append(f"In integers it takes {limits.in_words(cost)}.")
         total = cost.with_front_end
-    test = Evaluation(hypermodel.task, model, hypermodel.baselines, data.test)
     return Finding(data, trials, test, folder, notes, total)
 
 
@@ -241,7 +255,7 @@ class Finding(Report):
         self.best = self._search.best
         """The winner's row of `trials`."""
         self.score = self.test.score
-        """The winner's, on the test set."""
+        """The winner's, on the test set. With few recordings, that is before it is retrained."""
         self.baselines = self.test.baselines
         """The test score of each simple answer, by name."""
         self.naive = self.test.naive

@@ -151,7 +151,7 @@ class TaskHyperModel(ResumableHyperModel):
         if epochs is not None:  # Hyperband gives a share of them.
             recipe = dataclasses.replace(recipe, epochs=max(1, epochs - initial_epoch))
         curve = train(model, self.data, recipe, callbacks)
-        return {self.objective.name: self.task.metric.best(curve)}
+        return {self.objective.name: self.task.kept_score(curve)}
 
 
 class BudgetHyperModel(TaskHyperModel):

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FULL_SCALE = 32768
+_PAUSE = 0.5  # Seconds.
 _CALLER = """
 int state_size(void) { return (int)sizeof(model_state); }
 
@@ -80,7 +81,9 @@ def listen(
     state = (ctypes.c_int64 * math.ceil(library.state_size() / 8))()
     library.model_reset(state)
     events, position, heard = [], 0, ctypes.c_int()
-    for block in itertools.chain([first], blocks):
+    # A model of few clips learnt to answer after a word. Give it time for one that ends the file.
+    pause = np.zeros(schema.has_few_clips * round(_PAUSE * schema.front_end.rate))
+    for block in map(np.asarray, itertools.chain([first], blocks, [pause])):
         samples = np.clip(np.rint(block * _FULL_SCALE), -_FULL_SCALE, _FULL_SCALE - 1).astype(
             np.int16
         )
@@ -92,7 +95,9 @@ def listen(
                 events.append({"time": round(time, 3), "class": schema.target.classes[heard.value]})
     assert stream.detector
     notes += [] if stream.is_endless else [stream.sentence()]
-    return Listening(events, position / schema.front_end.rate, stream.detector.threshold, notes)
+    seconds = (position - len(pause)) / schema.front_end.rate
+    events = [event | {"time": min(event["time"], round(seconds, 3))} for event in events]
+    return Listening(events, seconds, stream.detector.threshold, notes)
 
 
 @dataclass(repr=False)

@@ -24,8 +24,9 @@ class StreamClassification(Classification):
         return keras.metrics.categorical_accuracy(y, outputs)
 
     def options(self, reading: str) -> Options:
-        """Sounds gain from both of the others, so they start with them."""
-        options = {name: x for name, x in super().options(reading).items() if name != "pools"}
+        """Sounds gain from both of the others, so they start with them. Few clips always vary."""
+        unused = ("pools", "augment") if self.schema.has_few_clips else ("pools",)
+        options = {name: x for name, x in super().options(reading).items() if name not in unused}
         return {name: x[::-1] for name, x in options.items()} if self.schema.front_end else options
 
     def defaults(self) -> dict[str, Any]:

@@ -103,6 +103,13 @@ class Task(ABC):
         """Return the validation score of a new model, if that is one worth keeping."""
         return None
 
+    def kept_score(self, curve: list[float]) -> float:
+        """Return the validation score of the epoch that training keeps.
+
+        That is the best, or the last if validation has too few recordings to choose one.
+        """
+        return curve[-1] if self.schema.has_few_clips else self.metric.best(curve)
+
     def options(self, reading: str) -> Options:
         """Return what helps some data and harms other, so that validation has to decide."""
         return {"triple_rate" if self.schema.target.is_per_step else "pools": (False, True)}

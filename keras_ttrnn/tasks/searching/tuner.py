@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from keras_ttrnn.backend.compat import KERAS_VERSION, keras
+from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.models.training import DivergedError
 from keras_ttrnn.output import files, progress
 from keras_ttrnn.search import oracle as safely
@@ -14,7 +15,7 @@ from keras_ttrnn.search.memory import released
 from keras_ttrnn.search.report import Row
 from keras_ttrnn.search.settings import Settings
 from keras_ttrnn.search.tuner import kt
-from keras_ttrnn.tasks.training.fitting import Candidate
+from keras_ttrnn.tasks.training.fitting import Candidate, train
 
 if TYPE_CHECKING:
     from keras_ttrnn.tasks.hypermodel import TaskHyperModel
@@ -98,8 +99,27 @@ class Tuner(kt.Tuner):
             return self._train(f"trial {int(trial.trial_id)}", trial, candidate, weights)
 
     def load_model(self, trial: Any) -> keras.Model:
+        return self._loaded(trial, Path(self.get_trial_dir(trial.trial_id)))
+
+    def retrained(self, trial: Any, data: Dataset) -> keras.Model:
+        """Return a trial's model, trained afresh on other data. That happens once."""
+        folder = Path(self.get_trial_dir(trial.trial_id), f"retrained_{data.digest(data.train)}")
+        if not (done := folder / "done.json").exists():
+            candidate = self.hypermodel.candidate(trial.hyperparameters)
+            title, epochs = "the winner, on all recordings", candidate.recipe.epochs_for(data)
+            with released(), progress.bar(title, epochs) as bar:
+                model = self.hypermodel.model_of(candidate)
+                step = keras.callbacks.LambdaCallback(on_epoch_end=lambda *_: bar.advance())
+                train(model, data, candidate.recipe, [step])
+                with saving.stopping_if_full(self.project_dir):
+                    folder.mkdir(exist_ok=True)
+                    saving.save_weights(model, folder / _WEIGHTS)
+                    files.write_json(done, {})
+        return self._loaded(trial, folder)
+
+    def _loaded(self, trial: Any, folder: Path) -> keras.Model:
         model = self.hypermodel.build(trial.hyperparameters)
-        status = model.load_weights(str(Path(self.get_trial_dir(trial.trial_id), _WEIGHTS)))
+        status = model.load_weights(str(folder / _WEIGHTS))
         if KERAS_VERSION == 2:
             status.expect_partial()  # The optimizer's are not needed.
         return model

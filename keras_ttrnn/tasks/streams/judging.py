@@ -3,29 +3,34 @@
 import functools
 import math
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 import scipy.special
 
 from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.data.background import background_classes
+from keras_ttrnn.data.background import word_classes
 from keras_ttrnn.data.balance import class_weights
 from keras_ttrnn.data.dataset import Background, Dataset, Examples, Split, Values
 from keras_ttrnn.data.schema import Schema, Target
 from keras_ttrnn.data.sequences import Sequences
-from keras_ttrnn.data.stored_schema import to_json, weights_digest
+from keras_ttrnn.data.stored_schema import stream_of, to_json, weights_digest
 from keras_ttrnn.data.stream import Detector, Stream
 from keras_ttrnn.models.description import DataDescription
+from keras_ttrnn.output.report import Report
 from keras_ttrnn.tasks.kinds import task_of
 from keras_ttrnn.tasks.model.copies import at_every_step, on_our_loop, stride_of
 from keras_ttrnn.tasks.streams.detection import Leaders
-from keras_ttrnn.tasks.streams.sounds import Sounds, cut, sequences
+from keras_ttrnn.tasks.streams.few_clips import FewClips
+from keras_ttrnn.tasks.streams.sounds import Piece, Sounds, cut, sequences
 
 FALSE_ALARMS = 1.0  # An hour, by default.
 
 _MOST_FRAMES, _MOST_NUMBERS = 2**20, 2**26  # Of a joined stream. Further examples are left out.
 _FRAMES_AT_ONCE = 2**19  # Negatives run in pieces of so many, each from a reset.
-_HOLDS = 0.04, 0.08, 0.16, 0.24, 0.32, 0.4  # Seconds.
+_HOLDS = 0, 0.04, 0.06, 0.08, 0.12, 0.16, 0.24, 0.32, 0.4  # Seconds, but at least a frame.
+_VARIED_WORDS = 128  # From each of training and validation, to choose a detector by few clips.
+_VARIED_EXAMPLES = 512
 _THRESHOLDS = scipy.special.expit(np.linspace(-1, 6, 141))
 
 
@@ -85,7 +90,7 @@ class Trial:
         assert examples.y is not None
         assert schema.front_end
         self.seconds_a_frame = schema.front_end.frame_step / schema.front_end.rate
-        self.words = _words(schema)
+        self.words = word_classes(schema.target.classes)
         noise, generator = Sounds(schema, examples, background).noise, np.random.default_rng(0)
         is_word = np.isin(examples.y, self.words)
         chosen, pieces = _some(examples, np.flatnonzero(is_word))
@@ -141,17 +146,40 @@ class Trial:
 def judge(model: keras.Model, data: Dataset, false_alarms: float) -> list[str]:
     """Judge a model of a stream on validation data, store the result in it, and return notes."""
     listener, validation = Listener(model), data.validation
+    if data.schema.has_few_clips:  # One or two cannot show a loss of a few points.
+        clips = FewClips(data.schema, validation, data.backgrounds[1])
+        validation = _split_of(clips.examples(_VARIED_EXAMPLES, np.random.default_rng(0)))
     alone = float(task_of(data.schema).grade(model.predict_on_batch, validation).by_example.mean())
-    detector, notes = None, []
-    if data.backgrounds and _words(data.schema):
-        trial = Trial(listener, data.schema, validation, data.backgrounds[1])
-        best = trial.best(len(data.schema.target.classes), false_alarms)
-        detector, notes = best.detector, _about(best, trial.hours)
+    detector, notes = None, list[str]()
+    if data.backgrounds and word_classes(data.schema.target.classes):
+        detector, notes = _chosen(listener, data, false_alarms)
     joined = listener.joined_accuracy(validation, data.schema.target)
     stream = Stream(alone, joined, weights_digest(model), detector)
     (description,) = (layer for layer in model.layers if isinstance(layer, DataDescription))
     description.add(stream=to_json(Stream, stream))
     return [stream.sentence(), *notes]
+
+
+class NothingFoundError(ValueError):
+    """A detector finds none of its words. `report` is what would have been returned."""
+
+    report: Report
+
+
+def require_words_found(model: keras.Model, report: Report, folder: Path | None) -> None:
+    """Fail if the model has a detector that never fires. Save all the work before this."""
+    detector = stream.detector if (stream := stream_of(model)) else None
+    if detector is None or detector.found != 0:
+        return
+    kept = f"The models are kept in {str(folder)!r}." if folder else "This error has the `report`."
+    error = NothingFoundError(
+        f"The detector finds none of the words within {detector.false_alarms:g} false alarm(s) an "
+        "hour. Bring 20 or more recordings of each word, by several speakers, and hours of "
+        "--negatives in which no word is said. Or train for more --epochs, or allow more "
+        f"--false-alarms. {kept}"
+    )
+    error.report = report
+    raise error
 
 
 def checked_rate(false_alarms: float | None, schema: Schema) -> float:
@@ -166,22 +194,45 @@ def checked_rate(false_alarms: float | None, schema: Schema) -> float:
     return float(false_alarms)
 
 
-def _about(best: Outcome, hours: float) -> list[str]:
-    detector = best.detector
-    found = f"At a threshold of {detector.threshold:.3f}, its detector found {best.found:.1%} of"
-    found += " validation's words"
-    found += f", with {best.false_alarms:.2g} false alarms an hour." if hours else "."
-    if hours * detector.false_alarms >= 1 or not detector.false_alarms:
-        return [found]
-    return [
-        f"{found} Validation has {60 * hours:.3g} minutes without a word, too few to show a rate "
-        f"of {detector.false_alarms:g} an hour. Give hours of other sounds with --negatives."
-    ]
+def _chosen(listener: Listener, data: Dataset, rate: float) -> tuple[Detector, list[str]]:
+    """Return the detector that validation chooses, and notes on it."""
+    schema, background = data.schema, data.backgrounds[1]
+    examples = _varied_words(data) if schema.has_few_clips else data.validation
+    trial = Trial(listener, schema, examples, background)
+    # The threshold lies just above a false alarm's score, so new sounds will give about one more.
+    spare = 1 / trial.hours if schema.has_few_clips and trial.hours else 0
+    best = trial.best(len(schema.target.classes), max(rate - spare, 0))
+    share = best.found if trial.has_words else None
+    found = f"{best.found:.1%} of validation's words"
+    if schema.has_few_clips:  # Report on the recordings as they are.
+        noise = replace(background, negatives=background.negatives[:0])
+        share = Trial(listener, schema, data.train, noise).outcome(best.detector).found
+        count = int(np.isin(data.train.y, trial.words).sum())
+        found = f"{round(share * count)} of the {count} words that it was trained on"
+    note = f"At a threshold of {best.detector.threshold:.3f}, its detector found {found}"
+    note += f", with {best.false_alarms:.2g} false alarms an hour." if trial.hours else "."
+    note += f" Validation has {60 * trial.hours:,.1f} minutes without a word"
+    if rate and trial.hours * rate < 1:
+        note += f", too few to show a rate of {rate:g} an hour. Give hours of other sounds with "
+        note += "--negatives"
+    return replace(best.detector, false_alarms=rate, found=share), [f"{note}."]
 
 
-def _words(schema: Schema) -> tuple[int, ...]:
-    quiet, others = background_classes(schema.target.classes)
-    return tuple(n for n in range(len(schema.target.classes)) if n not in (*quiet, *others))
+def _varied_words(data: Dataset) -> Split:
+    """Return many varied copies of the few words, and validation's examples of other sounds."""
+    generator, validation = np.random.default_rng(0), data.validation
+    others = np.flatnonzero(~np.isin(validation.y, word_classes(data.schema.target.classes)))
+    shares = np.eye(len(data.schema.target.classes))[validation.y[others]]
+    pieces = [Piece(*pair, 1) for pair in zip(sequences(validation.x, others), shares, strict=True)]
+    for split, background in zip((data.train, validation), data.backgrounds, strict=True):
+        if (clips := FewClips(data.schema, split, background)).words:
+            pieces += clips.examples(_VARIED_WORDS, generator, words_only=True)
+    return _split_of(pieces)
+
+
+def _split_of(pieces: list[Piece]) -> Split:
+    y = np.array([piece.shares.argmax() for piece in pieces])
+    return Split(Sequences.of([piece.frames for piece in pieces]), y)
 
 
 def _some(examples: Split | Examples, among: Values) -> tuple[Values, list[Values]]:

@@ -16,7 +16,7 @@ from keras_ttrnn.tasks.kinds import task_of
 from keras_ttrnn.tasks.model.architecture import Architecture
 from keras_ttrnn.tasks.model.copies import at_every_step, on_our_loop, stride_of
 from keras_ttrnn.tasks.training.batching import Batches, Source, Taker
-from keras_ttrnn.tasks.training.joining import Joiner
+from keras_ttrnn.tasks.training.joining import Joiner, epoch_size
 
 _AUGMENTED_DECAY = 0.05
 _AUGMENTED_LENGTH = 2.5
@@ -47,11 +47,11 @@ class Recipe:
             raise ValueError(f"`learning_rate` must be above 0. Received: {self.learning_rate!r}")
 
     def epochs_for(self, data: Dataset) -> int:
-        default = min(max(round(150_000 / len(data.train.y)), 3), 30)
+        default = min(max(round(150_000 / epoch_size(data)), 3), 30)
         return self.epochs or round(default * (_AUGMENTED_LENGTH if self.augment else 1))
 
     def batches_for(self, data: Dataset) -> int:
-        return self.epochs_for(data) * math.ceil(len(data.train.y) / self.batch_size)
+        return self.epochs_for(data) * math.ceil(epoch_size(data) / self.batch_size)
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,8 @@ def train(
             ]
         )
     key = f"val_{task.metric.name}"
-    best = KeepBest(model, lambda epoch: task.metric.sign * epoch[key], finite=("loss", key))
+    sign = 0 if data.schema.has_few_clips else task.metric.sign  # As in `Task.kept_score`.
+    best = KeepBest(model, lambda epoch: sign * epoch[key], finite=("loss", key))
     if (untrained := task.untrained_score(data)) is not None:
         best.record({key: untrained})
     shuffled = Batches(training, size, seed)

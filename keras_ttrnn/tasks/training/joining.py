@@ -1,7 +1,7 @@
 """Join examples end to end, so that a model learns to forget each by the end of the next."""
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import numpy as np
 
@@ -10,22 +10,18 @@ from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.data.balance import class_weights
 from keras_ttrnn.data.dataset import Dataset, Split, Values
 from keras_ttrnn.data.sequences import Sequences
-from keras_ttrnn.tasks.streams.sounds import Sounds, steps_of
+from keras_ttrnn.tasks.streams.few_clips import FewClips
+from keras_ttrnn.tasks.streams.sounds import Piece, Sounds, steps_of
 from keras_ttrnn.tasks.training.batching import augmented, shifted, weighed
 
 _IN_TRAINING, _IN_VALIDATION = 4, 16  # Examples in a row.
 _EXAMPLES_A_STRETCH = 8  # For each of which training gets a stretch that holds no word.
-_STRETCH_WEIGHT = 2  # In examples. At 1, keywords gained 0.2 points, and 7 in 100 more were missed.
-_REVIEWED_AN_EXAMPLE = 8  # Frames of negatives, after each epoch. That adds about a twentieth.
+_DRAWN_IN_TRAINING, _DRAWN_IN_VALIDATION = 2560, 256  # From few clips, in an epoch.
 
 
-class Piece(NamedTuple):
-    """Part of a row. Its last `taught` frames, or else its last step, have the target `shares`."""
-
-    frames: Values
-    shares: Values
-    weight: float
-    taught: int = 0
+def epoch_size(data: Dataset) -> int:
+    """Return the number of examples in an epoch of training."""
+    return _DRAWN_IN_TRAINING if data.schema.has_few_clips else len(data.train.y)
 
 
 class Joiner:
@@ -39,6 +35,8 @@ class Joiner:
         sounds: What is to be mixed in and put between, for a stream of sounds in training.
         weights: Of the classes, as `class_weights` gives them. Default: all 1.
     """
+
+    _reviewed = 8  # Frames of negatives an example, after each epoch. That adds about a twentieth.
 
     def __init__(
         self,
@@ -57,8 +55,10 @@ class Joiner:
         self.shapes: tuple[Shape, ...] = x_shape, (None, None, classes), (None, None)
 
     @classmethod
-    def both(cls, data: Dataset, stride: int, augment: bool) -> tuple[Self, Self]:
+    def both(cls, data: Dataset, stride: int, augment: bool) -> tuple["Joiner", "Joiner"]:
         """Return those of training and of validation."""
+        if data.schema.has_few_clips:
+            return _FewClipsJoiner(data, stride, True), _FewClipsJoiner(data, stride, False)
         target, x = data.schema.target, data.validation.x
         classes = len(target.classes)
         weights = [class_weights(split.y, target) for split in (data.train, data.validation)]
@@ -78,22 +78,16 @@ class Joiner:
 
         def review(*_: Any) -> None:
             if self._sounds:
-                self._sounds.review(uncompiled.predict_on_batch, _REVIEWED_AN_EXAMPLE * self.count)
+                self._sounds.review(uncompiled.predict_on_batch, self._reviewed * self.count)
 
         return [keras.callbacks.LambdaCallback(on_epoch_end=review)]
 
     def __call__(self, chosen: Values) -> Batch:
         generator = np.random.default_rng(chosen)
         rows = math.ceil(len(chosen) / self._in_a_row)
-        pieces = self._examples(self._in_series(chosen, rows), generator)
+        pieces = self._pieces(chosen, rows, generator)
         if self._sounds:
-            lengths = [len(piece.frames) for piece in pieces[::_EXAMPLES_A_STRETCH]]
-            stretches = [
-                Piece(*self._sounds.stretch(length, generator), _STRETCH_WEIGHT, length // 2)
-                for length in lengths
-            ]
-            rows = math.ceil((len(chosen) + len(stretches)) / (self._in_a_row + 1))
-            pieces += stretches
+            rows = math.ceil(len(pieces) / (self._in_a_row + 1))
         order = generator.permutation(len(pieces)) if self._sounds else np.arange(len(pieces))
         longest = max(sum(len(pieces[i].frames) for i in order[row::rows]) for row in range(rows))
         if self._split.x.shape[1] is None:
@@ -114,6 +108,13 @@ class Joiner:
             x[row, end:] = np.resize(x[row, :end], x[row, end:].shape)  # Fit for batch statistics.
         return x, y, weights * np.float32(weights.size / len(pieces))  # Keras takes a plain mean.
 
+    def _pieces(self, chosen: Values, rows: int, generator: np.random.Generator) -> list[Piece]:
+        pieces = self._examples(self._in_series(chosen, rows), generator)
+        if self._sounds:
+            lengths = [len(piece.frames) for piece in pieces[::_EXAMPLES_A_STRETCH]]
+            pieces += [self._sounds.stretch(length, generator) for length in lengths]
+        return pieces
+
     def _in_series(self, chosen: Values, rows: int) -> Values:
         """Let a table's windows follow each other as in it. Jumps would mark their starts."""
         x, chosen = self._split.x, chosen.copy()
@@ -127,8 +128,27 @@ class Joiner:
         x, lengths = steps_of(x)
         shares = (y[:, None] == np.arange(self._classes)).astype(np.float32)
         if self._augment and self._sounds:
-            x = self._sounds.varied(shifted(x, lengths, generator), generator)
+            x, lengths = self._sounds.varied(shifted(x, lengths, generator), lengths, generator)
         elif self._augment:
             x, shares = augmented(x, y, self._classes, generator)
         targets = zip(x, lengths, *weighed(shares, self._weights), strict=True)
         return [Piece(frames[:n], each, weight) for frames, n, each, weight in targets]
+
+
+class _FewClipsJoiner(Joiner):
+    """Draws varied examples. Validation's are the same in every epoch."""
+
+    _reviewed = 32
+
+    def __init__(self, data: Dataset, stride: int, is_training: bool) -> None:
+        split = data.train if is_training else data.validation
+        self._clips = FewClips(data.schema, split, data.backgrounds[not is_training])
+        classes, sounds = len(data.schema.target.classes), self._clips.sounds
+        super().__init__(
+            split, classes, stride, _IN_TRAINING, sounds=sounds if is_training else None
+        )
+        self.count = _DRAWN_IN_TRAINING if is_training else _DRAWN_IN_VALIDATION
+        self._draw = self._clips.for_training if is_training else self._clips.examples
+
+    def _pieces(self, chosen: Values, rows: int, generator: np.random.Generator) -> list[Piece]:
+        return self._draw(len(chosen), generator)

@@ -55,7 +55,7 @@ def verdict(
     metric, tt, is_series = task.metric, outcomes["tt"], task.is_series
     simple, naive = max(baselines.items(), key=lambda item: metric.sign * item[1].mean())
     validation = {
-        name: metric.sign * metric.best(each.validation) for name, each in outcomes.items()
+        name: metric.sign * task.kept_score(each.validation) for name, each in outcomes.items()
     }
     ranked = sorted(outcomes, key=lambda name: (-validation[name], outcomes[name].params))
     too_small = f"the test set, with {len(naive):,} examples, is too small to tell"

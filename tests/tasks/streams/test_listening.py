@@ -11,6 +11,7 @@ import soundfile
 import keras_ttrnn as tt
 from keras_ttrnn import tasks
 from keras_ttrnn.backend.compat import BACKEND, keras
+from keras_ttrnn.data import background
 from keras_ttrnn.data.stored_schema import stream_of
 from keras_ttrnn.export import checking
 from tests.export.c import programs
@@ -40,6 +41,13 @@ def write(path, sound):
     path.parent.mkdir(parents=True, exist_ok=True)
     soundfile.write(path, sound, RATE)
     return path
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _as_with_many_clips():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(background, "_FEW_CLIPS", 0)
+        yield
 
 
 @pytest.fixture(scope="module")
