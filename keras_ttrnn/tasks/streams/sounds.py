@@ -93,7 +93,7 @@ class Sounds:
     def negative(self, length: int, generator: np.random.Generator) -> Values:
         """Return part of the negatives, most often one in which the model last heard a word."""
         end = np.searchsorted(self._odds, generator.random() * self._odds[-1])
-        return self.negatives.take(end + np.arange(1 - length, 1), 0, mode="wrap")
+        return np.asarray(self.negatives.take(end + np.arange(1 - length, 1), 0, mode="wrap"))
 
     def quiet(self, length: int, generator: np.random.Generator) -> Values:
         frames = cut(self.noise, length, generator) + generator.uniform(-8, 1)
