@@ -46,6 +46,8 @@ class Target:
         feature: In a forecast, the feature that holds the target's own past.
         offset: To be added to each number, as for `Feature`.
         interval: If each number is followed by a low and a high bound: the share that they hold.
+        is_balanced: Whether each class counts equally in training and in the score, since one is
+            rare.
     """
 
     name: str
@@ -57,6 +59,7 @@ class Target:
     feature: int | None = None
     offset: float = 0
     interval: float | None = None
+    is_balanced: bool = False
 
     @property
     def outputs(self) -> tuple[str, ...]:
@@ -114,6 +117,7 @@ class Schema:
         shape: Of an example. Its first axis is None if examples differ in length.
         features: Along the last axis, if they have names.
         is_stream: Whether examples are to follow one another with no reset between.
+        has_few_clips: Whether each word has so few recordings that training varies them.
     """
 
     source: Arrays | Text | Recordings | Table
@@ -121,6 +125,7 @@ class Schema:
     target: Target
     features: tuple[Feature, ...] = ()
     is_stream: bool = False
+    has_few_clips: bool = False
 
     @property
     def front_end(self) -> Analysis | None:

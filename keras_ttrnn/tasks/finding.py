@@ -13,7 +13,6 @@ from rich.table import Table
 
 from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.data.dataset import Dataset
-from keras_ttrnn.data.metrics import ACCURACY
 from keras_ttrnn.export.c.costs import Cost
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.output import files, plotting, tables
@@ -24,6 +23,7 @@ from keras_ttrnn.search.oracle import best_trial, recover
 from keras_ttrnn.search.running import BEST, FILES
 from keras_ttrnn.search.settings import Settings, refuse_changes, stored_settings
 from keras_ttrnn.search.tuner import kt
+from keras_ttrnn.tasks.by_class import accuracy_of, class_blocks
 from keras_ttrnn.tasks.evaluating import PLOT, Evaluation
 from keras_ttrnn.tasks.hypermodel import LIMITS, BudgetHyperModel, TaskHyperModel
 from keras_ttrnn.tasks.kinds import task_of
@@ -38,12 +38,17 @@ from keras_ttrnn.tasks.results import (
 from keras_ttrnn.tasks.searching.space import BudgetError, in_words
 from keras_ttrnn.tasks.searching.tuner import COSTS, ORACLES, Tuner
 from keras_ttrnn.tasks.streams import judging
+from keras_ttrnn.tasks.streams.few_clips import with_all_clips
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _TRIALS, _TRIALS_IN_BUDGET = 10, 12
 _PROJECT = "trials"
+_RETRAINED = (
+    "After that test, the winner was trained again on all recordings of the words, validation's "
+    "and the test's included. That is the model that you get, and the one described below."
+)
 _FILES = (*FILES, PLOT)
 
 
@@ -124,6 +129,10 @@ def find(
 
     Returns:
         The report, or None in a worker of a search across processes.
+
+    Raises:
+        ValueError: If the winner's detector finds no word. `out` is written first, and the error
+            has the `report`.
     """
     given: Settings = {"target": target, "window": window, "horizon": horizon, "group": group}
     given |= {"time": time, "ignore": ignore, "target_is": target_is}
@@ -148,6 +157,7 @@ def find(
         report = _finding(searcher, None if out is None else folder)
     if out is not None:
         report.save()
+    judging.require_words_found(report.model, report, None if out is None else folder)
     return report
 
 
@@ -204,19 +214,23 @@ def _finding(tuner: Tuner, folder: Path | None) -> "Finding":
     dense = (
         {name: row[name] for name in ("params", "score")} if is_dense else tuner.dense_twin(best)
     )
+    data, limits, notes = hypermodel.data, hypermodel.limits, []
+    test = Evaluation(hypermodel.task, model, hypermodel.baselines, data.test)
+    if data.schema.has_few_clips:  # They are too few to leave any unused.
+        again = tuner.retrained(best, whole := with_all_clips(data))
+        if not limits or limits.allows(limits.cost_of(again, hypermodel.examples)):
+            model, data, notes = again, whole, [_RETRAINED]
     objective, code = hypermodel.objective, main_calls(model)
     trials = trials_report.Report(
         objective.name, objective.direction, rows, row, dense, code, model
     )
-    data, limits = hypermodel.data, hypermodel.limits
-    notes = judging.judge(model, data, hypermodel.false_alarms) if data.schema.is_stream else []
+    notes += judging.judge(model, data, hypermodel.false_alarms) if data.schema.is_stream else []
     total = None
     if limits:
         cost = limits.cost_of(model, hypermodel.examples)  # Its trial may have had no device.
         row |= {name: getattr(cost, name) for name in COSTS}
         notes.append(f"In integers it takes {limits.in_words(cost)}.")
         total = cost.with_front_end
-    test = Evaluation(hypermodel.task, model, hypermodel.baselines, data.test)
     return Finding(data, trials, test, folder, notes, total)
 
 
@@ -241,11 +255,13 @@ class Finding(Report):
         self.best = self._search.best
         """The winner's row of `trials`."""
         self.score = self.test.score
-        """The winner's, on the test set."""
+        """The winner's, on the test set. With few recordings, that is before it is retrained."""
         self.baselines = self.test.baselines
         """The test score of each simple answer, by name."""
         self.naive = self.test.naive
         """The first of `baselines`."""
+        self.by_class = self.test.by_class
+        """For each `class`: its test `examples`, and the winner's `recall` and `precision`."""
         self.coverage = self.test.coverage
         """With `interval`: the share of the test targets that lie within the winner's bounds."""
 
@@ -269,6 +285,7 @@ class Finding(Report):
             f"Around those layers, the model {task.around}.",
             self.test.table(f"test {task.metric.title}"),
             self.test.sentence(),
+            *class_blocks(self.by_class, "test examples"),
             *interval_lines(self._data.schema, self.coverage),
             *self._notes,
         ]
@@ -279,7 +296,7 @@ class Finding(Report):
 
     def as_json(self) -> dict[str, Any]:
         test, no_trains = self.test.as_json(), dict.fromkeys(("cores", "rank", "layout"))
-        total = self.with_front_end
+        total, accuracy = self.with_front_end, accuracy_of(self.by_class, self._data.test.y.size)
         return {
             "trials": [no_trains | row for row in self.trials],
             "best": no_trains | self.best,
@@ -291,7 +308,8 @@ class Finding(Report):
             "coverage": self.coverage,
             "joined_test_score": self.test.joined,
             "stream": about_stream(self.model),
-            **({"test_accuracy": self.score} if self.test.metric == ACCURACY.name else {}),
+            **({"test_accuracy": accuracy} if self.by_class else {}),
+            "by_class": self.by_class,
             **{name: test[name] for name in ("metric", "naive", "baselines", "by_horizon")},
             **about_data(self._data),
         }

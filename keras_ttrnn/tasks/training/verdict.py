@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from keras_ttrnn.data.dataset import Values
+from keras_ttrnn.tasks.by_class import ClassScore
 from keras_ttrnn.tasks.kinds import Task
 
 _NAMES = {"dense": "the wide dense model", "tt": "TT", "small_dense": "the small dense model"}
@@ -36,6 +37,7 @@ class Outcome:
     file_bytes: int
     validation: list[float]
     notes: tuple[str, ...] = ()
+    by_class: list[ClassScore] = field(default_factory=list)
 
     @property
     def score(self) -> float:
@@ -53,7 +55,7 @@ def verdict(
     metric, tt, is_series = task.metric, outcomes["tt"], task.is_series
     simple, naive = max(baselines.items(), key=lambda item: metric.sign * item[1].mean())
     validation = {
-        name: metric.sign * metric.best(each.validation) for name, each in outcomes.items()
+        name: metric.sign * task.kept_score(each.validation) for name, each in outcomes.items()
     }
     ranked = sorted(outcomes, key=lambda name: (-validation[name], outcomes[name].params))
     too_small = f"the test set, with {len(naive):,} examples, is too small to tell"
