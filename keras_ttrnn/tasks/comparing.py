@@ -168,10 +168,10 @@ class Comparison(Report):
     def blocks(self) -> list[str | Table]:
         blocks: list[str | Table] = [*self._data.notes, self._setting(), self._table()]
         blocks += [*engine_lines(self.engines), self._ratios()]
-        blocks += [self.verdict, *self._outcomes[self._advised].notes]
         if self.by_class:
             blocks.append(f"By class, for the {_TITLES[self._advised]} model:")
             blocks += class_blocks(self.by_class, "test examples")
+        blocks += [self.verdict, *self._outcomes[self._advised].notes]
         blocks += interval_lines(self._data.schema, self.coverage)
         if self._folder:
             blocks.append(f"Saved {', '.join(_file_names(self.models))} in {str(self._folder)!r}.")
