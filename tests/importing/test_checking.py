@@ -87,8 +87,10 @@ def test_a_strided_stem_on_raw_readings(pooling, steps, tmp_path, rng):
     }}"""
     path = write(tmp_path, text, centre=np.float32(1000), spread=np.float32(200), K=(3, 3, 3))
     model = tt.import_onnx(path)
+    copy = tt.export_onnx(model, tmp_path / "copy.onnx").path
     for length in (24, 25, 26) if steps == "steps" else [24]:
         x = 1000 + 200 * normal(rng, 2, 3, length)
+        assert_close(run(copy, x=x)[0], run(path, x=x)[0], 1e-4)
         order = (0, 2, 1) if steps == "steps" else (0, 1, 2)  # Keras has a free length second.
         actual = tt.native(model)(x.transpose(order)) if length == 24 else model(x.transpose(order))
         assert_close(actual, run(path, x=x)[0].transpose(order), 1e-4)

@@ -95,9 +95,14 @@ def _pooling(layer: Any, x: Node) -> Node:
     marked = _steps(_window(layer, Join(x, Constant(1)), count), x.size + 1)
     steps, are_real = ([y.part(*span) for y in marked] for span in ((0, x.size), (x.size, 1)))
     if is_average:
-        return _total(steps) / _total(are_real)
-    middle = steps[(count - 1) // 2]  # It is never padding.
-    return f.maximum_of_all([f.where(*pair, middle) for pair in zip(are_real, steps, strict=True)])
+        y = _total(steps) / _total(are_real)
+    else:
+        middle = steps[(count - 1) // 2]  # It is never padding.
+        y = f.maximum_of_all([f.where(*each, middle) for each in zip(are_real, steps, strict=True)])
+    if not fusing.IS_ON.get() or layer.strides[0] > 1 or count == 1:
+        return y
+    operator = "AveragePool" if is_average else "MaxPool"
+    return fusing.Pooled(y, x, operator, count, ((count - 1) // 2, count // 2))
 
 
 def _total(terms: Iterable[Node]) -> Node:

@@ -89,6 +89,20 @@ class Convolved(Pointwise):
         super().__init__(Function.COPY, result)
 
 
+class Pooled(Pointwise):
+    """A copy of a pooling's result, which says how ONNX's `operator` gets that from `source`.
+
+    Attributes:
+        pads: The steps at the two ends that count for nothing.
+    """
+
+    def __init__(
+        self, result: Node, source: Node, operator: str, width: int, pads: tuple[int, int]
+    ) -> None:
+        super().__init__(Function.COPY, result)
+        self.source, self.operator, self.width, self.pads = source, operator, width, pads
+
+
 class Activation(NamedTuple):
     """By ONNX's name, with the slope and the offset if it takes them."""
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.export.lowering.fusing import CellCall, Convolved, Core, MultipliedOut
+from keras_ttrnn.export.lowering.fusing import CellCall, Convolved, Core, MultipliedOut, Pooled
 from keras_ttrnn.export.onnx import cells
 from keras_ttrnn.export.onnx.building import END, FLOAT, INT32, MOST_PIECES, Builder, onnx
 from keras_ttrnn.export.onnx.patterns import as_one_operator
@@ -210,6 +210,10 @@ class Writer(StepWriter):
                 return self._state(node)
             case Final():
                 return self._final(node.source)
+            case Taps(source=Pooled() as pool, width=1, left=0, right=0):
+                return self._pooled(pool, node.stride)
+            case Pooled() if node.clock:
+                return self._pooled(node, 1)
             case Rearranged():
                 return self._rearranged(node, self.value(node.source))
             case Convolved() if node.clock:
@@ -235,6 +239,11 @@ class Writer(StepWriter):
             group=x.size // channels,
             **({"pads": pads} if pads else {"auto_pad": "SAME_UPPER"}),
         )
+        return b.transposed(y, 2, 0, 1)
+
+    def _pooled(self, node: Pooled, stride: int) -> str:
+        b, x = self._b, self._b.transposed(self.value(node.source), 1, 2, 0)
+        y = b.op(node.operator, x, kernel_shape=[node.width], strides=[stride], pads=node.pads)
         return b.transposed(y, 2, 0, 1)
 
     def _cell(self, call: CellCall) -> None:
