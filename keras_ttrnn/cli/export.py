@@ -7,7 +7,7 @@ from pathlib import Path
 from keras_ttrnn.backend.compat import keras, tensorflow
 from keras_ttrnn.cli.options import carry_of, fixed_of, given
 from keras_ttrnn.cli.result import Result
-from keras_ttrnn.data.metrics import ACCURACY, BITS, MAE
+from keras_ttrnn.data.metrics import ACCURACY, BALANCED_ACCURACY, BITS, MAE
 from keras_ttrnn.export.c.exporting import CReport, export_c
 from keras_ttrnn.export.onnx.exporting import export_onnx
 from keras_ttrnn.export.report import ExportReport
@@ -90,8 +90,9 @@ def _findings(
     oracle = "the ONNX file" if options.data and original_of(model) else "Keras"
     lines = [f"Largest error against {oracle}, on {inputs}: {report.max_error:.2g}."]
     if score := report.score:
-        (metric,) = (each for each in (ACCURACY, BITS, MAE) if each.name == score.metric)
-        form = "{:.2%}" if metric is ACCURACY else metric.form
+        metrics = ACCURACY, BALANCED_ACCURACY, BITS, MAE
+        (metric,) = (each for each in metrics if each.name == score.metric)
+        form = metric.form.replace(".1%", ".2%")  # Quantising often costs under a tenth of a point.
         lines.append(
             f"{metric.title.capitalize()} on {score.examples:,} examples: "
             f"{form.format(score.before)} before, and {form.format(score.after)} after."

@@ -47,11 +47,13 @@ def _absolute_error(y: Values, outputs: Values) -> Any:
 
 
 ACCURACY = Metric("accuracy", "accuracy", "max", "{:.1%}", lambda y, p: p.argmax(-1) == y)
-# `Task.grade` weighs each target's score by its class, so that their mean is this.
+# It is the mean of the targets' scores, each times its `balance.class_weights`.
 BALANCED_ACCURACY = replace(ACCURACY, name="balanced_accuracy", title="balanced accuracy")
 MAE = Metric("mae", "mean absolute error", "min", "{:.4g}", _absolute_error)
 BITS = Metric("bits_per_character", "bits a character", "min", "{:.3f}", _bits)
 
 
 def metric_of(schema: Schema) -> Metric:
+    if schema.target.is_balanced:
+        return BALANCED_ACCURACY
     return BITS if isinstance(schema.source, Text) else ACCURACY if schema.target.classes else MAE

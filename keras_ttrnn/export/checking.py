@@ -16,6 +16,7 @@ from keras_ttrnn.backend.compat import all_layers, input_structure, keras, tree
 from keras_ttrnn.backend.devices import without_tf32
 from keras_ttrnn.backend.ops import as_array, ops
 from keras_ttrnn.data import sampling
+from keras_ttrnn.data.balance import class_weights
 from keras_ttrnn.data.dataset import Values
 from keras_ttrnn.export.examples import MOST_SCORED, Examples, given_shapes, input_shape
 from keras_ttrnn.export.ports import arranged, as_given
@@ -255,11 +256,14 @@ def _scores(examples: Examples, function: Function, batch_size: int | None) -> V
     x, y = examples.scored
     chosen = np.sort(np.random.default_rng(0).permutation(len(y))[:MOST_SCORED])
     size, scores = batch_size or next(sampling.batches(x)).stop, []
+    target = examples.target
+    weights = class_weights(y[chosen], target) if target and target.is_balanced else None
     for rows in np.split(chosen, range(size, len(chosen), size)):
         outputs = tree.flatten(function(x[np.resize(rows, batch_size or len(rows))]))[0][
             : len(rows)
         ]
-        own = examples.metric.of(y[rows], outputs).reshape(len(rows), -1).mean(1)
+        own = examples.metric.of(y[rows], outputs).reshape(len(rows), -1)
+        own = (own if weights is None else own * weights[y[rows]].reshape(own.shape)).mean(1)
         scores.append(np.where(np.isfinite(outputs).reshape(len(rows), -1).all(1), own, np.nan))
     return np.concatenate(scores)
 

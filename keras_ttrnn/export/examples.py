@@ -23,7 +23,7 @@ from keras_ttrnn.data.metrics import ACCURACY, MAE, Metric, metric_of
 from keras_ttrnn.data.npz import is_npz, new_arrays, read_archive
 from keras_ttrnn.data.recordings import frames_under
 from keras_ttrnn.data.sampling import sample_batches
-from keras_ttrnn.data.schema import Schema
+from keras_ttrnn.data.schema import Schema, Target
 from keras_ttrnn.data.sequences import Sequences
 from keras_ttrnn.data.stored_schema import schema_of
 from keras_ttrnn.export.ports import arranged, as_given
@@ -49,12 +49,14 @@ class Examples:
             dict of those.
         scored: Inputs and their targets, if there are any. Of an `.npz` file, its test part.
         notes: Why there are none.
+        target: What the model says of its targets, if anything.
     """
 
     x: Any
     scored: tuple[Any, Values] | None = None
     metric: Metric = MAE
     notes: tuple[str, ...] = ()
+    target: Target | None = None
 
     @classmethod
     def of(cls, data: Any, model: Any, carry: Carry | None = None) -> "Examples":
@@ -102,7 +104,7 @@ class Examples:
             return cls(x, notes=(f"{_NO_SCORE} The model has several outputs.",))
         if schema := schema_of(model):
             read = sources.read((scored, y), schema, labelled=True)
-            return cls(x, (read.x, np.asarray(read.y)), metric_of(schema))
+            return cls(x, (read.x, np.asarray(read.y)), metric_of(schema), target=schema.target)
         _check(scored := np.asarray(scored), input_shape(model))
         y, metric = _targets(np.asarray(y), len(scored), model)
         if metric is None:
@@ -114,7 +116,9 @@ class Examples:
         try:
             read = sources.read(data, schema, labelled=True)
             if np.any(np.asarray(read.y) != -1):
-                return cls(read.x, (read.x, np.asarray(read.y)), metric_of(schema))
+                return cls(
+                    read.x, (read.x, np.asarray(read.y)), metric_of(schema), target=schema.target
+                )
             reason = "No example is of a class that the model knows."
         except ValueError as error:  # If more than the targets is wrong, it is raised again.
             reason = str(error)

@@ -67,6 +67,15 @@ def test_scores_are_scikit_learn_s(rng):
     assert ("lowest recall" in title, table.row_count) == (True, 24)
 
 
+def test_an_export_is_scored_by_balanced_accuracy_too(tmp_path, rng):
+    (x, y), _ = faults(rng, "examples", 600)
+    model = samples.build_model(learn((x, y), 0), Architecture("gru", 4, kind="dense"))
+    score = tt.export_onnx(model, tmp_path / "faults.onnx", data=(x, y)).score
+    expected = metrics.balanced_accuracy_score(y, model.predict_on_batch(x).argmax(1))
+    assert score.metric == "balanced_accuracy"
+    assert (score.before, score.after) == pytest.approx((expected, expected), abs=1e-5)
+
+
 def test_a_blend_weighs_each_class_s_share(rng):
     shares, outputs = rng.dirichlet([1] * 3, (2, 5))
     weights = rng.uniform(0.1, 9, 4)

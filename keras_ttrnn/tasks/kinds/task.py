@@ -11,7 +11,7 @@ import numpy as np
 from keras_ttrnn.backend.compat import Tensor, keras
 from keras_ttrnn.data.balance import class_weights
 from keras_ttrnn.data.dataset import Dataset, Examples, Split, Values
-from keras_ttrnn.data.metrics import BALANCED_ACCURACY, Metric, metric_of
+from keras_ttrnn.data.metrics import Metric, metric_of
 from keras_ttrnn.data.sampling import batches
 from keras_ttrnn.data.schema import Arrays, Schema
 from keras_ttrnn.data.stored_schema import to_json
@@ -69,7 +69,7 @@ class Task(ABC):
 
     @property
     def metric(self) -> Metric:
-        return BALANCED_ACCURACY if self.schema.target.is_balanced else metric_of(self.schema)
+        return metric_of(self.schema)
 
     @abstractmethod
     def head(self, data: Dataset, architecture: Architecture) -> Layers:
