@@ -83,6 +83,15 @@ def test_a_stored_import_still_loads():
     assert signature_of(model).inputs[0].axes == [[1], [0], [2]]
 
 
+def test_a_stored_export_still_gives_its_layers_back(rng):
+    """Never write these fixtures again. The model inside also holds a `ChronoBias`."""
+    path, x = FIXTURES.parent / f"format_1_own_keras_{2 + IS_KERAS_3}.onnx", normal(rng, 2, 9, 4)
+    model = tt.import_onnx(path)
+    assert_close(model(x), run(path, input=x)[0], 1e-4)
+    (layer,) = (each for each in model.layers if isinstance(each, tt.TTGRU))
+    assert isinstance(layer.cell.bias_initializer, tt.ChronoBias)
+
+
 def test_names_that_keras_does_not_allow(tmp_path, rng):
     text = """(float[n, 3] a, float[n, 3] b) => (float[n, 3] c, float[n, 3] d) {
         c = Add(a, b)
