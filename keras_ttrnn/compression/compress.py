@@ -162,7 +162,7 @@ def compress_and_report(
         on_labels(given, teacher.examples) if teacher and teacher.examples.has_labels else None
     )
     examples = _sample(compressor) if goal.limits or source else {}
-    if compressor.teacher and original_of(given):
+    if teacher and original_of(given):
         check_import(given, examples or _sample(compressor), carry)
 
     def finished(small: Any) -> Any:

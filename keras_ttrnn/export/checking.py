@@ -82,7 +82,9 @@ class Reference:
         self._model, self.examples, self._batch_size = model, examples, batch_size
         original = original_of(model) if own else None
         self._oracle, self._doubt = _OF_FILE if original else _OF_KERAS
-        answer = functools.partial(_by_name, model, carry, original) if original else self.answer
+        answer = (
+            functools.partial(_by_name, model, carry, call=original) if original else self.answer
+        )
         self._own = [(x, _rows(answer(x))) for x in own]
         if any(
             np.isnan(each).any() for x, y in self._own if not _is_finite(y) for each in _rows(x)
@@ -129,7 +131,7 @@ class Reference:
             seed += PROBES * index
             return random_inputs(model, shapes[index], kind, seed, graph.id_limit(port.node))
 
-        call = functools.partial(_by_name, model, carry, functools.partial(call_by_name, model))
+        call = functools.partial(_by_name, model, carry)
         probes = [
             as_given([probe(*each, seed) for each in enumerate(graph.inputs)], names)
             for seed in range(math.ceil(PROBES / shapes[0][0]))
@@ -217,11 +219,10 @@ class Reference:
 
 def check_import(model: Any, inputs: Mapping[str, Values], carry: Carry | None) -> None:
     """Refuse an imported model that differs from its file on a batch of the user's."""
-    if original_of(model):
-        batch = [x[:, :_CARRIED_STEPS] if carry else x for x in inputs.values()]
-        call = functools.partial(_by_name, model, carry, functools.partial(call_by_name, model))
-        reference = Reference(model, [], [as_given(batch, list(inputs))], call=call, carry=carry)
-        reference.check(reference.answer)
+    batch = as_given([x[:, :_CARRIED_STEPS] if carry else x for x in inputs.values()], list(inputs))
+    call = functools.partial(_by_name, model, carry)
+    reference = Reference(model, [], [batch], call=call, carry=carry)
+    reference.check(reference.answer)
 
 
 def _called(model: Any, x: Any) -> Any:
@@ -231,10 +232,11 @@ def _called(model: Any, x: Any) -> Any:
     return model(x, training=False)
 
 
-def _by_name(model: Any, carry: Carry | None, call: ByName, x: Any) -> Any:
-    """Run a model, or its file, on a batch as `ports.py` has it."""
+def _by_name(model: Any, carry: Carry | None, x: Any, call: ByName | None = None) -> Any:
+    """Run a model, or `call` in its place, on a batch as `ports.py` has it."""
     names = list(given_shapes(model, carry))
     given = dict(zip(names, arranged(x, names), strict=True))
+    call = call or functools.partial(call_by_name, model)
     y = stepped(model, carry, given, call) if carry else call(given)
     order = [name for name in named_outputs(model) if name in y]
     return as_given([y[name] for name in order], order)

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,8 +24,8 @@ _EXAMPLES = 8  # Of each kind.
 _STRENGTHS = 1, 0.3, 0.05  # A model that the first saturates could hide a fault.
 _LOUD = 30  # And a weak input could miss a limit.
 _TIMESTAMP = Range(1.7e9, 1e3)  # Such numbers need the digits of a float64.
-_TOLERANCE = 1e-2  # Of an output's spread.
-_ROUNDING = 1e-5  # Of its size.
+TOLERANCE = 1e-2  # Of an output's spread.
+ROUNDING = 1e-5  # Of its size.
 _NUDGE = 1e-5  # Of each weight. A model that this changes cannot be matched more closely.
 _MOST_EAGER_STEPS = 200  # Tracing costs about as much as so many steps.
 
@@ -135,8 +135,7 @@ def _compare(model: keras.Model, original: Original, batches: list[Arrays]) -> N
             _check_finite(ours[:_EXAMPLES], theirs[:_EXAMPLES], port)
         for rows in np.split(np.arange(len(ours)), len(batches)):
             if _fault(ours[rows], theirs[rows], port):
-                with _nudged_weights(model):
-                    nudged = nudged or _outputs(model, inputs)
+                nudged = nudged or _nudged_outputs(model, inputs)
                 if fault := _fault(ours[rows], theirs[rows], port, nudged[port.name][rows]):
                     raise ValueError(f"in Keras, its output {port.name!r} {fault}")
 
@@ -155,12 +154,11 @@ def _outputs(model: keras.Model, inputs: Arrays) -> Arrays:
     return {name: as_array(y) for name, y in outputs.items()}
 
 
-@contextlib.contextmanager
-def _nudged_weights(model: keras.Model) -> Iterator[None]:
+def _nudged_outputs(model: keras.Model, inputs: Arrays) -> Arrays:
     weights, generator = model.get_weights(), np.random.default_rng(0)
     try:
         model.set_weights([x * (1 + _NUDGE * generator.standard_normal(x.shape)) for x in weights])
-        yield
+        return _outputs(model, inputs)
     finally:
         model.set_weights(weights)
 
@@ -204,8 +202,8 @@ def _fault(
     if not (is_finite := np.isfinite(ours) & np.isfinite(theirs)).any():
         return None
     values = theirs[is_finite].astype(np.float64)
-    rounding = max(_ROUNDING, 4 * float(np.finfo(port.dtype).eps)) if "float" in port.dtype else 0
-    allowed = _TOLERANCE * values.std() + rounding * abs(values).max() + 1e-6
+    rounding = max(ROUNDING, 4 * float(np.finfo(port.dtype).eps)) if "float" in port.dtype else 0
+    allowed = TOLERANCE * values.std() + rounding * abs(values).max() + 1e-6
     if nudged is not None:
         allowed += 2 * np.nan_to_num(abs(nudged - ours)[is_finite], nan=np.inf).max()
     if (error := abs(ours[is_finite] - values).max()) <= allowed:

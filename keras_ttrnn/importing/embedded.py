@@ -20,8 +20,14 @@ from keras_ttrnn.backend.compat import KERAS_VERSION, all_layers, keras
 from keras_ttrnn.backend.devices import without_tf32
 from keras_ttrnn.backend.ops import as_array, ops
 from keras_ttrnn.importing import files, layouts, opening
-from keras_ttrnn.importing.checking import Original
-from keras_ttrnn.models.carrying import call_by_name, functional, named_inputs, named_outputs
+from keras_ttrnn.importing.checking import ROUNDING, TOLERANCE, Original
+from keras_ttrnn.models.carrying import (
+    call_by_name,
+    functional,
+    lone_or_all,
+    named_inputs,
+    named_outputs,
+)
 from keras_ttrnn.models.description import DataDescription
 from keras_ttrnn.models.signature import Port, Signature, in_keras_order, signature_of
 
@@ -29,7 +35,6 @@ _MODEL, _STREAM, _DIGEST = "keras_ttrnn.model", "keras_ttrnn.stream", "keras_ttr
 _MOST_PARTS = 8  # A bias may be written gate by gate.
 _BATCH = 4
 _LENGTHS = 24, 250, 4000, 64_000  # The first that the file takes is checked.
-_TOLERANCE, _ROUNDING = 1e-2, 1e-5  # Of an output's spread, and of its size.
 # A config may name only layers and their arguments, and none that would run or read anything else.
 _MODULES = re.compile(
     r"keras_ttrnn\..*|(tf_)?keras(\.src)?"
@@ -70,24 +75,26 @@ def is_stream(proto: Any) -> bool:
 def model_in(proto: Any, fixed: Mapping[str, Any]) -> keras.Model | None:
     """Return the model that we wrote the file from, or None if the file must be traced."""
     metadata, reason = _metadata(proto), "it does not hold the model that it was written from"
+    is_intact = _DIGEST in metadata and metadata[_DIGEST] == _digest(proto)
+    streams = is_intact and _STREAM in metadata
     if _MODEL in metadata:
         try:
-            if metadata.get(_DIGEST) != _digest(proto):
+            if not is_intact:
                 raise ValueError("it has been edited")
             if not fixed.items() <= json.loads(metadata.get(files.FIXED, "{}")).items():
                 raise ValueError("it was written with other values for --fix")
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "When providing `inputs` as a dict")
                 model = _rebuilt(proto, metadata[_MODEL])
-            _check(model, proto, session := files.Session(proto))
-            if not is_stream(proto):
+            _check(model, proto, session := files.Session(proto), streams)
+            if not streams:
                 model = _with_ports(model, proto)
                 opening.remember(model, _original(model, ports_of(proto, model), session))
             return model
         except Exception as error:  # Any of Keras's layers can fail, in any way.
             reason = files.first_line(error).rstrip(".")
     has_loop = any(node.op_type in ("Scan", "TopK") for node in proto.graph.node)
-    if is_stream(proto) or (proto.producer_name == "keras-ttrnn" and has_loop):
+    if streams or (proto.producer_name == "keras-ttrnn" and has_loop):
         raise ValueError(
             f"keras-ttrnn wrote it, and cannot read it back because {reason}. Use the Keras model "
             "that it was written from"
@@ -160,11 +167,11 @@ def _vetted(entry: dict[str, Any]) -> dict[str, Any]:
     return entry
 
 
-def _check(model: keras.Model, proto: Any, session: files.Session) -> None:
+def _check(model: keras.Model, proto: Any, session: files.Session, streams: bool) -> None:
     """The same config could mean another model to this version of Keras."""
     inputs = named_inputs(model)
-    signature = own = _declared(proto) if is_stream(proto) else ports_of(proto, model)
-    if is_stream(proto):  # Its states come last.
+    signature = own = _declared(proto) if streams else ports_of(proto, model)
+    if streams:  # Its states come last.
         count = len(signature.inputs) - len(inputs)
         own = Signature(signature.inputs[: len(inputs)], signature.outputs[: -count or None])
     for length in _LENGTHS:
@@ -178,7 +185,7 @@ def _check(model: keras.Model, proto: Any, session: files.Session) -> None:
     else:
         raise ValueError("ONNX Runtime cannot run it")
     with without_tf32():
-        outputs = call_by_name(model, {name: ops.convert_to_tensor(y) for name, y in x.items()})
+        outputs = call_by_name(model, x)
     for layer in all_layers(model):
         if isinstance(layer, keras.layers.RNN) and layer.stateful:
             layer.reset_states()
@@ -187,7 +194,7 @@ def _check(model: keras.Model, proto: Any, session: files.Session) -> None:
         ours = port.to_file(as_array(y)).astype(port.dtype).astype(np.float64)
         ours = ours[:, -theirs.shape[1] :] if steps[1:] and theirs.ndim > 1 else ours
         values = np.nan_to_num(np.float64(theirs), posinf=0, neginf=0)
-        allowed = _TOLERANCE * values.std() + _ROUNDING * (1 + abs(values).max())
+        allowed = TOLERANCE * values.std() + ROUNDING * (1 + abs(values).max())
         if ours.shape != theirs.shape or (abs(ours - theirs) > allowed).any():
             raise ValueError("this version of Keras computes something else from its model")
 
@@ -238,5 +245,4 @@ def _with_ports(model: keras.Model, proto: Any) -> keras.Model:
         return model
     first, signature = next(iter(outputs)), ports_of(proto, model)
     outputs[first] = DataDescription(signature.description())(outputs[first])
-    x, y = (each if len(each) > 1 else next(iter(each.values())) for each in (inputs, outputs))
-    return functional(x, y, name=model.name)
+    return functional(lone_or_all(inputs), lone_or_all(outputs), name=model.name)

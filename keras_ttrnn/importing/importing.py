@@ -18,7 +18,7 @@ from keras_ttrnn.importing.ends import Ends
 from keras_ttrnn.importing.layouts import Layout
 from keras_ttrnn.importing.rolling import rolled
 from keras_ttrnn.importing.walk import Setting, Walk
-from keras_ttrnn.models.carrying import functional
+from keras_ttrnn.models.carrying import functional, lone_or_all
 from keras_ttrnn.models.description import DataDescription
 from keras_ttrnn.models.loading import refuse_pytorch
 from keras_ttrnn.models.signature import Port, Signature
@@ -97,8 +97,4 @@ def _traced(graph: Any, layout: Layout, ends: Ends, walk: Walk) -> tuple[keras.M
     taken = [port if port.name in inputs else replace(port, axes=None) for port in layout.ports]
     assert description
     description.add(**Signature(taken, ports).description(), depth=len(ends.blocks))
-    return functional(_lone_or_all(inputs), _lone_or_all(outputs), name="imported"), ports
-
-
-def _lone_or_all(tensors: dict[str, Any]) -> Any:
-    return tensors if len(tensors) > 1 else next(iter(tensors.values()))
+    return functional(lone_or_all(inputs), lone_or_all(outputs), name="imported"), ports

@@ -59,17 +59,13 @@ def _rounding(model: Any, nodes: list[Any]) -> Any:
     rounded: dict[str, Any] = {}  # For each tensor of integers, the node that rounded it.
     for node in (each for each in nodes if each.op_type not in SHAPES and not bodies(each)):
         taken, made = kinds.get(node.input[0]), kinds.get(node.output[0])
-        cause = next((rounded[name] for name in node.input[:1] if name in rounded), None)
+        if made == "f" and node.input[0] in rounded:
+            return rounded[node.input[0]]
         if made == "i" and node.op_type in _DIVIDING:
             return node
-        if made == "i" and taken == "f":
-            cause = node
-        if cause and made == "f":
-            return cause
-        if made == "i" and (
-            cause := cause or next(filter(None, map(rounded.get, node.input)), None)
-        ):
-            rounded |= dict.fromkeys(node.output, cause)
+        causes = [node] if taken == "f" else [rounded[x] for x in node.input if x in rounded]
+        if made == "i" and causes:
+            rounded |= dict.fromkeys(node.output, causes[0])
     return next((rounded[y.name] for y in model.graph.output if y.name in rounded), None)
 
 

@@ -139,9 +139,11 @@ class _Step:
             chain = [first]
             while chain[-1].after in by_start:
                 chain.append(by_start[chain[-1].after])
-            fed = self.flow.after(first.after) if chain[_LEAST_STEPS - 1 :] else set()
-            chain = list(itertools.takewhile(lambda x: fed.isdisjoint(x.frames), chain))  # noqa: B023
-            yield from [chain] if chain[_LEAST_STEPS - 1 :] else []
+            if len(chain) >= _LEAST_STEPS:
+                fed = self.flow.after(first.after)
+                is_fed = [not fed.isdisjoint(turn.frames) for turn in chain]
+                if (count := [*is_fed, True].index(True)) >= _LEAST_STEPS:
+                    yield chain[:count]
 
     def node_for(self, chain: list[_Turn]) -> Node:
         inputs = [*(name for turn in chain for name in turn.frames), *chain[0].before]

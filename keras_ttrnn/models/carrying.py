@@ -64,6 +64,10 @@ def functional(inputs: Any, outputs: Any, name: str | None = None) -> Any:
         return keras.Model(inputs, outputs, name=name)
 
 
+def lone_or_all(tensors: dict[str, Tensor]) -> Tensor | dict[str, Tensor]:
+    return tensors if len(tensors) > 1 else next(iter(tensors.values()))
+
+
 def as_taken(model: Any, data: Any) -> Any:
     """Return `data`, or the array in it for an imported model's one input, which Keras renames."""
     names = list(named_inputs(model)) if signature_of(model) else []
