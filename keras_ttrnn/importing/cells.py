@@ -19,7 +19,7 @@ from keras_ttrnn.backend.ops import as_array, ops
 from keras_ttrnn.engine.activations import HARD_SLOPE
 from keras_ttrnn.graph.nodes import UnsupportedError
 from keras_ttrnn.importing.call import Call
-from keras_ttrnn.importing.operators import ACTIVATIONS
+from keras_ttrnn.importing.operators import ACTIVATIONS, is_usual_selu
 from keras_ttrnn.importing.recurrent import Cell
 
 Array = NDArray[np.float64]
@@ -132,6 +132,8 @@ def compute(call: Call, batch: int) -> list[Sum]:
         return [product + (0 if c is None else c * call.get("beta", 1))]
     if call.kind in ACTIVATIONS:
         return [a.activated(ACTIVATIONS[call.kind])]
+    if is_usual_selu(call):
+        return [a.activated("selu")]
     if call.kind == "HardSigmoid":
         linear = a * call.get("alpha", 0.2) + call.get("beta", 0.5)
         return [dataclasses.replace(linear, bounds=(0, 1))]

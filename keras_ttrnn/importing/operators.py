@@ -86,11 +86,17 @@ def _gelu(t: Arithmetic, call: Call) -> View:
     return t.apply("multiply", x, t.activate(t.affine(inner, math.sqrt(8 / math.pi), 0), "sigmoid"))
 
 
+def is_usual_selu(call: Call) -> bool:
+    """Whether it is a `Selu` with the constants that Keras's has."""
+    given = call.get("alpha", _SELU_ALPHA), call.get("gamma", _SELU_GAMMA)
+    return call.kind == "Selu" and np.allclose(given, [_SELU_ALPHA, _SELU_GAMMA], 1e-6, 0)
+
+
 def _selu(t: Arithmetic, call: Call) -> View:
-    alpha, gamma = call.get("alpha", _SELU_ALPHA), call.get("gamma", _SELU_GAMMA)
-    if np.allclose([alpha, gamma], [_SELU_ALPHA, _SELU_GAMMA], 1e-6, 0):
+    if is_usual_selu(call):
         return t.activate(call.inputs[0], "selu")
-    return t.affine(t.unary(call.inputs[0], t.layer(keras.layers.ELU, alpha)), gamma, 0)
+    elu = t.layer(keras.layers.ELU, call.get("alpha", _SELU_ALPHA))
+    return t.affine(t.unary(call.inputs[0], elu), call.get("gamma", _SELU_GAMMA), 0)
 
 
 def _mish(t: Arithmetic, call: Call) -> View:

@@ -104,6 +104,12 @@ def test_a_cell_with_a_limit_on_its_state_is_no_lstm(tmp_path, rng):
     assert not any(isinstance(layer, keras.layers.RNN) for layer in model.layers)
 
 
+@pytest.mark.parametrize(("selu", "layers"), [("Selu", 1), ("Selu <gamma = 2.0>", 0)])
+def test_a_cell_may_have_the_selu_that_keras_has(selu, layers, tmp_path, rng):
+    model = imported(unrolled(tmp_path, LSTM.replace("Tanh", selu), 5), 5, rng)
+    assert sum(isinstance(layer, keras.layers.LSTM) for layer in model.layers) == layers
+
+
 def test_a_decoder_that_reads_its_own_answers(tmp_path, rng):
     imported(unrolled(tmp_path, LSTM, 6, frames="own", outputs="all"), 6, rng)
 
