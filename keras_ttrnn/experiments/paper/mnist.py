@@ -8,12 +8,10 @@ from pathlib import Path
 
 from keras_ttrnn.backend.compat import keras, trainable_parameters
 from keras_ttrnn.data.dataset import Dataset
-from keras_ttrnn.experiments.paper import linear
-from keras_ttrnn.experiments.paper.mnist_models import OrthogonalModel, gated, linear_start
-from keras_ttrnn.experiments.paper.mnist_training import MODEL, Recipe, digest, train
+from keras_ttrnn.experiments.paper.mnist_models import OrthogonalModel, gated
+from keras_ttrnn.experiments.paper.mnist_training import Recipe, digest, train
 from keras_ttrnn.experiments.paper.rows import TABLE_2, Row
 from keras_ttrnn.experiments.paper.setting import Figures, Setting
-from keras_ttrnn.models.training import stored_checkpoint
 from keras_ttrnn.output import files, progress
 from keras_ttrnn.tasks.kinds import task_of
 from keras_ttrnn.tasks.model.architecture import Architecture
@@ -22,10 +20,7 @@ from keras_ttrnn.tt.layouts import LAYOUTS
 
 # The paper gives neither the length nor the schedule. These are its authors' defaults.
 _PAPER = Recipe(epochs=20, batch_size=256, decays=False, drops_at=0.5)
-_RELEASED_AS_PAPER = Recipe(epochs=100, batch_size=256, decays=False)
-_LINEAR_START = Recipe(epochs=30, batch_size=512, learning_rate=0.1)
-# The states are small and the memory is long, so a larger step undoes the start.
-_AFTER_START = Recipe(epochs=0.1, batch_size=64, learning_rate=3e-6)
+_CHRONO = Recipe(epochs=16, batch_size=64, learning_rate=0.015)
 _ORTHOGONAL = Recipe(epochs=16, dropout=0.1)
 
 # A cell with an activation costs ten times as much to train, so those get an eighth of the epochs.
@@ -42,22 +37,13 @@ _LAYOUT_MODEL = Architecture(units=128, rank=2)
 
 
 def table_2(setting: Setting, row: Row) -> Iterator[Figures]:
-    """Train a row by the paper's recipe, or briefly from a linear cell that it imitates."""
-    out = setting.out / "table2" / row.name
+    """Train a row from random weights, by the authors' recipe or by ours."""
+    recipe, name = (_PAPER, row.name) if setting.is_full else (_CHRONO, f"{row.name}-chrono")
     keras.utils.set_random_seed(0)
-    layers, start_accuracy = gated(row), None
-    if setting.is_full:
-        recipe = _RELEASED_AS_PAPER if _halves_its_rate(out) else _PAPER
-    elif (row.cell, row.cores) == ("gru", 3):  # Its factors cannot hold the linear cell's kernels.
-        recipe = dataclasses.replace(_PAPER, epochs=1)
-    else:
-        start, recipe = linear_start(row), _AFTER_START
-        start_accuracy = _train(setting, start, _LINEAR_START, out / "start")["val_accuracy"]
-        linear.imitate(start, layers, row.cell)
+    layers = gated(row, chrono=not setting.is_full)
     yield {
         "row": row.name,
-        **_train(setting, layers, recipe, out),
-        "start_val_accuracy": start_accuracy,
+        **_train(setting, layers, recipe, setting.out / "table2" / name),
         "paper_accuracy": TABLE_2[row] / 100,
     }
 
@@ -95,12 +81,6 @@ def layouts(setting: Setting) -> Iterator[Figures]:
                 "most_accuracy": max(scores),
                 "test_accuracy": statistics.mean(run["test_accuracy"] for run in runs),
             }
-
-
-def _halves_its_rate(out: Path) -> bool:
-    """Whether a release with that recipe began the run, which then goes on as it was begun."""
-    stored = stored_checkpoint(out / MODEL)
-    return stored is not None and not (stored.run["decays"] or stored.run.get("drops_at"))
 
 
 def _train(

@@ -1,10 +1,11 @@
 """The models for permuted MNIST, as lists of layers."""
 
 from dataclasses import dataclass
-from typing import Any
 
-from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.backend.compat import Tensor, keras
+from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.experiments.paper.rows import Row
+from keras_ttrnn.layers.chrono import ChronoBias
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.layers.simple_rnn import TTSimpleRNN
 from keras_ttrnn.tasks.model.permutation import PERMUTATION_SEED, PermuteSteps
@@ -31,8 +32,11 @@ class OrthogonalModel:
     learns: bool = True
     has_hidden_layer: bool = True
 
-    def layers(self) -> list[Any]:
-        cell = _cell(
+    def layers(self) -> list[keras.layers.Layer]:
+        cell = TTSimpleRNN(
+            _UNITS,
+            use_bias=False,
+            kernel_initializer=keras.initializers.RandomNormal(stddev=_INPUT_SPREAD),
             rank=2,
             activation=self.activation,
             orthogonal=self.is_orthogonal,
@@ -44,21 +48,22 @@ class OrthogonalModel:
         return [cell, hidden, TTDense(_CLASSES, rank=6, activation="softmax")]
 
 
-def gated(row: Row) -> list[Any]:
-    """Return the layers of a row of Table 2."""
-    return row.layers(_UNITS, _CLASSES, "softmax")
+def gated(row: Row, chrono: bool = False) -> list[keras.layers.Layer]:
+    """Return the layers of a row of Table 2.
 
-
-def linear_start(row: Row) -> list[Any]:
-    """Return a linear cell that the row's cell can imitate, and the row's read-out.
-
-    Regrouping a kernel's factors to make one gate of it doubles the rank, so this has half.
+    With `chrono`, the units start with memories of up to a whole image. Each step then changes
+    them little, so the input kernel starts large.
     """
-    sizes = {"cores": row.cores, "rank": row.rank // 2} if row.cores else {"rank": 2}
-    return [_cell(**sizes, activation=None, orthogonal=True), gated(row)[1]]
+    options: dict[str, object] = {}
+    if chrono:
+        options["bias_initializer"] = ChronoBias(_UNITS, PIXELS)
+        options["kernel_initializer"] = keras.initializers.RandomNormal(stddev=0.5)
+        if row.cell == "lstm":
+            options["unit_forget_bias"] = False
+    return row.layers(_UNITS, _CLASSES, "softmax", **options)
 
 
-def reader() -> list[Any]:
+def reader() -> list[keras.layers.Layer]:
     """Return the layers from raw images to standardised pixels in the task's order."""
     return [
         keras.layers.Reshape((PIXELS, 1)),
@@ -67,6 +72,25 @@ def reader() -> list[Any]:
     ]
 
 
-def _cell(**options: Any) -> TTSimpleRNN:
-    start = keras.initializers.RandomNormal(stddev=_INPUT_SPREAD)
-    return TTSimpleRNN(_UNITS, use_bias=False, kernel_initializer=start, **options)
+def is_linear(layer: keras.layers.Layer) -> bool:
+    return isinstance(layer, TTSimpleRNN) and layer.cell.activation is keras.activations.linear
+
+
+class ByImpulseResponse(keras.layers.Layer):
+    """The last state of a linear layer with one input and no bias.
+
+    That state is the sum of each input times the layer's response to a 1 at the same step. So the
+    layer reads one impulse, whatever the size of the batch, and the rest is one product.
+    """
+
+    def __init__(self, linear: TTSimpleRNN) -> None:
+        super().__init__(trainable=linear.trainable)
+        self.layer = type(linear).from_config({**linear.get_config(), "return_sequences": True})
+
+    def build(self, input_shape: tuple[int | None, ...]) -> None:
+        self.layer.build(input_shape)
+
+    def call(self, inputs: Tensor) -> Tensor:
+        impulse = ops.one_hot(0, inputs.shape[1], dtype=self.compute_dtype)
+        responses = self.layer(impulse[None, :, None])[0]
+        return inputs[..., 0] @ ops.flip(responses, 0)

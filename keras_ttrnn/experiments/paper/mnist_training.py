@@ -14,8 +14,7 @@ from keras_ttrnn.backend.batches import Batch, dataset
 from keras_ttrnn.backend.compat import keras, trainable_parameters
 from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.data.dataset import Dataset, Split
-from keras_ttrnn.experiments.paper import linear
-from keras_ttrnn.experiments.paper.mnist_models import PIXELS, reader
+from keras_ttrnn.experiments.paper.mnist_models import PIXELS, ByImpulseResponse, is_linear, reader
 from keras_ttrnn.models.checkpoint import Epoch, Values
 from keras_ttrnn.models.training import Run, adam
 from keras_ttrnn.output import files
@@ -35,8 +34,7 @@ class Recipe:
         decays: Whether the rate warms up and falls along a cosine. Otherwise it is constant in
             each epoch.
         dropout: The share of pixels that are hidden in training.
-        drops_at: The share of the epochs after which that constant rate falls to a tenth. With
-            None, it halves whenever three epochs bring no better model.
+        drops_at: The share of the epochs after which that constant rate falls to a tenth.
     """
 
     epochs: float
@@ -61,9 +59,8 @@ class Recipe:
 
     def rate_after(self, history: list[Epoch]) -> float:
         """Return the constant rate of the next epoch."""
-        if self.drops_at is None:
-            return float(self.learning_rate / 2 ** _plateaus(history))
-        return self.learning_rate / (10 if len(history) >= self.drops_at * self.epochs else 1)
+        has_dropped = self.drops_at is not None and len(history) >= self.drops_at * self.epochs
+        return self.learning_rate / (10 if has_dropped else 1)
 
 
 def train(
@@ -72,8 +69,8 @@ def train(
     """Train the layers, save them as a model of raw images, and return its size and accuracies."""
     whole = keras.Sequential([keras.Input((28, 28)), *reader(), *layers], name="permuted_mnist")
     cell, *read_out = layers
-    if linear.is_linear(cell):
-        cell = linear.ByImpulseResponse(cell)
+    if is_linear(cell):
+        cell = ByImpulseResponse(cell)
     model = keras.Sequential([keras.Input((PIXELS, 1)), cell, *read_out])
     model.set_weights(whole.get_weights())
     run = _fit(model, data, recipe, out)
@@ -148,9 +145,3 @@ def _batches(split: Split, recipe: Recipe, start: int) -> Any:
 
 def _merit(epoch: Epoch) -> tuple[float, int]:
     return epoch["val_accuracy"], -epoch["step"]  # A tie is no better model.
-
-
-def _plateaus(history: list[Epoch]) -> int:
-    """Return how often three epochs in a row have brought no better model."""
-    is_best = (max(history[: n + 1], key=_merit) is epoch for n, epoch in enumerate(history))
-    return "".join("+" if each else "-" for each in is_best).count("---")

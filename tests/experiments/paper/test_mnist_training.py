@@ -7,12 +7,7 @@ from keras_ttrnn.experiments.paper import mnist_training
 from keras_ttrnn.models.checkpoint import Checkpoint
 
 
-@pytest.mark.parametrize(
-    ("drops_at", "expected"),
-    [(0.4, [0.4] * 3 + [0.04] * 5), (None, [0.4] * 4 + [0.2] * 3 + [0.1])],
-    ids=["to a tenth", "by half after three epochs with no better model"],
-)
-def test_a_constant_rate_falls(drops_at, expected, rng, tmp_path, monkeypatch):
+def test_a_constant_rate_falls_to_a_tenth(rng, tmp_path, monkeypatch):
     rates = []
 
     def accuracy(model, split, batch_size):
@@ -23,10 +18,10 @@ def test_a_constant_rate_falls(drops_at, expected, rng, tmp_path, monkeypatch):
     monkeypatch.setattr(mnist_training, "accuracy", accuracy)
     split = Split(np.float32(rng.integers(256, size=(10, 28, 28))), np.arange(10))
     layers = [keras.layers.Flatten(), keras.layers.Dense(10, "softmax")]
-    recipe = mnist_training.Recipe(7.5, 4, learning_rate=0.4, decays=False, drops_at=drops_at)
+    recipe = mnist_training.Recipe(7.5, 4, learning_rate=0.4, decays=False, drops_at=0.4)
     mnist_training.train(
         layers, Dataset(split, split, split, tuple("0123456789")), recipe, tmp_path
     )
-    assert rates == pytest.approx(expected)
+    assert rates == pytest.approx([0.4] * 3 + [0.04] * 5)
     history = Checkpoint.load(tmp_path / "checkpoint.npz").history
     assert [epoch["step"] for epoch in history] == [3, 6, 9, 12, 15, 18, 21, 23]

@@ -1,6 +1,5 @@
 """Each experiment runs, at a tiny size."""
 
-import dataclasses
 import json
 from pathlib import Path
 
@@ -86,31 +85,24 @@ def test_stored_layout_runs_serve_their_own_data_alone(reproduce, monkeypatch):
     assert len(trained) == 2
 
 
-def test_a_row_without_a_linear_start_gets_the_papers_recipe(reproduce, monkeypatch):
-    monkeypatch.setattr(mnist, "train", lambda layers, data, recipe, out: vars(recipe))
-    (row,) = reproduce("table2:gru-3-2")["table2"]
-    assert (row["epochs"], row["batch_size"], row["start_val_accuracy"]) == (1, 256, None)
+def test_our_recipe_starts_from_chrono_biases_in_a_folder_of_its_own(reproduce, monkeypatch):
+    def train(layers, data, recipe, out):
+        return {"start": type(layers[0].cell.bias_initializer).__name__, "folder": out.name}
+
+    monkeypatch.setattr(mnist, "train", train)
+    rows = [reproduce(f"table2:gru-3-2 {flag}")["table2"][0] for flag in ("", "--full")]
+    assert [(row["start"], row["folder"]) for row in rows] == [
+        ("ChronoBias", "gru-3-2-chrono"),
+        ("Zeros", "gru-3-2"),
+    ]
 
 
 def test_the_papers_recipe_drops_its_rate_half_way(reproduce, monkeypatch):
-    monkeypatch.setattr(mnist, "gated", lambda row: _linear_model())
+    monkeypatch.setattr(mnist, "gated", lambda row, chrono: _linear_model())
     (row,) = reproduce("table2:gru-2-4 --full --share 0.1")["table2"]
     stored = Checkpoint.load(Path("out/table2/gru-2-4/checkpoint.npz"))
     assert (row["epochs"], stored.optimizer[1]) == (2, pytest.approx(0.001))
     assert reproduce("table2:gru-2-4 --full --share 0.1")["table2"] == [row]
-
-
-def test_a_full_run_of_a_release_goes_on_by_its_own_recipe(reproduce, monkeypatch):
-    monkeypatch.setattr(mnist, "gated", lambda row: _linear_model())
-    line, path = "table2:gru-2-4 --full --share 0.03", Path("out/table2/gru-2-4/checkpoint.npz")
-    reproduce(line)
-    begun = Checkpoint.load(path)
-    run = {"epochs": 3.0, "batch_size": 256, "learning_rate": 0.01, "decays": False, "dropout": 0.0}
-    dataclasses.replace(begun, run={**run, "data": begun.run["data"]}).save(path)
-    for _ in range(2):  # The second time, the checkpoint is one of ours.
-        assert reproduce(line)["table2"][0]["epochs"] == 3
-    history = Checkpoint.load(path).history
-    assert (history[0], len(history)) == (begun.history[0], 3)
 
 
 def _linear_model():
