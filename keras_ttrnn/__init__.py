@@ -3,19 +3,17 @@
 The names in `__all__` are the public API. Importing the package registers its layers with Keras.
 """
 
-import importlib
-import sys
 from typing import TYPE_CHECKING, Any
 
-from keras_ttrnn import extras
-from keras_ttrnn.backend import compat as _compat
-from keras_ttrnn.backend.recurrent import AbstractRNNCell
-from keras_ttrnn.engine.native.setting import set_engine
+from keras_ttrnn import extras, migrations
 from keras_ttrnn.layers import convolution as _tt_convolution  # noqa: F401
 from keras_ttrnn.layers import plumbing as _plumbing  # noqa: F401
+from keras_ttrnn.layers.backend import compat as _compat
+from keras_ttrnn.layers.backend.recurrent import AbstractRNNCell
 from keras_ttrnn.layers.chrono import ChronoBias
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.layers.embedding import TTEmbedding
+from keras_ttrnn.layers.engine.native.setting import set_engine
 from keras_ttrnn.layers.gru import TTGRU, TTGRUCell
 from keras_ttrnn.layers.lstm import TTLSTM, TTLSTMCell
 from keras_ttrnn.layers.simple_rnn import TTSimpleRNN, TTSimpleRNNCell
@@ -23,6 +21,8 @@ from keras_ttrnn.layers.simple_rnn import TTSimpleRNN, TTSimpleRNNCell
 # Importing these registers their classes.
 from keras_ttrnn.models import description as _description  # noqa: F401
 from keras_ttrnn.models import subclassed as _subclassed  # noqa: F401
+from keras_ttrnn.speaker.model import ge2e as _ge2e  # noqa: F401
+from keras_ttrnn.speaker.model import mel as _mel  # noqa: F401
 from keras_ttrnn.tasks.model import convolution as _convolution  # noqa: F401
 from keras_ttrnn.tasks.model import readings as _readings  # noqa: F401
 from keras_ttrnn.tasks.model import windows as _windows  # noqa: F401
@@ -33,8 +33,8 @@ if TYPE_CHECKING:
     from keras_ttrnn.export.c.exporting import export_c, native
     from keras_ttrnn.export.litert.exporting import export_litert
     from keras_ttrnn.export.onnx.exporting import export_onnx
-    from keras_ttrnn.importing.importing import import_onnx
     from keras_ttrnn.models.expansion import expand
+    from keras_ttrnn.models.importing.importing import import_onnx
     from keras_ttrnn.tasks.comparing import compare
     from keras_ttrnn.tasks.evaluating import evaluate
     from keras_ttrnn.tasks.finding import find
@@ -80,7 +80,7 @@ _imported = extras.on_first_use(
         "export_c": "export.c.exporting",
         "export_litert": "export.litert.exporting",
         "export_onnx": "export.onnx.exporting",
-        "import_onnx": "importing.importing",
+        "import_onnx": "models.importing.importing",
         "native": "export.c.exporting",
     },
 )
@@ -93,12 +93,4 @@ def __getattr__(name: str) -> Any:
     return _imported(name)
 
 
-# Importing the applications' layers registers them. Saved models and users' scripts hold the names
-# on the left, and Keras 2 imports the module that a file names.
-for _stored, _module in {
-    "layers.ge2e": "speaker.model.ge2e",
-    "layers.mel": "speaker.model.mel",
-    "layers.permutation": "tasks.model.permutation",
-    "benchmarks": "experiments.benchmarks",
-}.items():
-    sys.modules[f"{__name__}.{_stored}"] = importlib.import_module(f"{__name__}.{_module}")
+migrations.keep_moved_modules()

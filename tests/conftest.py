@@ -20,6 +20,7 @@ hypothesis.settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the tests marked as slow")
     parser.addoption(
         "--without-tensorflow",
         action="store_true",
@@ -54,13 +55,16 @@ def _is_optimized(item):
 
 
 @pytest.hookimpl(trylast=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("slow"):
+        config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("slow")])
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
     items.sort(key=_is_optimized, reverse=True)
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
-    from keras_ttrnn.c.lanes import passes
+    from keras_ttrnn.targets.c.lanes import passes
     from tests import xla
 
     xla.set_flags(_is_optimized(item))
@@ -69,7 +73,7 @@ def pytest_runtest_setup(item):
 
 @functools.cache
 def _as_for_users():
-    from keras_ttrnn.c.lanes import passes
+    from keras_ttrnn.targets.c.lanes import passes
 
     return passes.OPTIMIZATION
 
@@ -83,20 +87,24 @@ def _short_collections():
 
 @pytest.fixture(autouse=True)
 def _seeded():
-    from keras_ttrnn.backend.compat import keras
+    from keras_ttrnn.layers.backend.compat import keras
 
     keras.utils.set_random_seed(0)
 
 
 @pytest.fixture(autouse=True, scope="session")
 def _own_cache(tmp_path_factory):
-    os.environ["KERAS_TTRNN_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+    """Workers share what they compile, with each other and with no earlier run."""
+    folder = tmp_path_factory.getbasetemp()
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        folder = folder.parent
+    os.environ["KERAS_TTRNN_CACHE"] = os.environ.get("KERAS_TTRNN_TEST_CACHE", f"{folder}/cache")
 
 
 @pytest.fixture(autouse=True, scope="session")
 def _as_if_on_a_gpu():
     """NumPy cannot read PyTorch's tensors on a GPU. So here too, the package has to ask Keras."""
-    from keras_ttrnn.backend.compat import BACKEND, framework
+    from keras_ttrnn.layers.backend.compat import BACKEND, framework
 
     if BACKEND != "torch":
         yield

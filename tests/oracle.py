@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import BACKEND, framework, keras, tree
-from keras_ttrnn.backend.ops import as_array, ops
+from keras_ttrnn.layers.backend.compat import BACKEND, framework, keras, tree
+from keras_ttrnn.layers.backend.ops import as_array, ops
 
 IS_KERAS_3 = hasattr(keras, "ops")
 keras_3_only = pytest.mark.skipif(not IS_KERAS_3, reason="a feature of Keras 3")

@@ -22,7 +22,7 @@ def started(code, *arguments, cwd=None, env=None):
 
     The process has the variables `env`, but TensorFlow and Keras were imported with ours.
     """
-    from keras_ttrnn.backend.compat import keras
+    from keras_ttrnn.layers.backend.compat import keras
 
     context = multiprocessing.get_context("forkserver" if sys.platform == "linux" else "spawn")
     context.set_forkserver_preload(["tensorflow", keras.__name__])

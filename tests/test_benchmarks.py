@@ -2,13 +2,13 @@
 
 import runpy
 import sys
-from pathlib import Path
 
 import numpy as np
 
 import keras_ttrnn as tt
+from tests.paths import ROOT
 
-FOLDER = Path(__file__).parents[1] / "benchmarks"
+FOLDER = ROOT / "benchmarks"
 
 
 def script(name):

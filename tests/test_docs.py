@@ -14,10 +14,9 @@ import pytest
 
 import keras_ttrnn
 from keras_ttrnn import search, speaker, tasks
-from tests.importing.files import session
+from tests.models.importing.files import session
+from tests.paths import ROOT
 from tests.speaker.voices import corpus
-
-ROOT = Path(__file__).parents[1]
 
 
 def blocks(page, language):

@@ -7,7 +7,7 @@ of the quick flags cannot be taken back.
 import os
 import warnings
 
-from keras_ttrnn.backend.compat import BACKEND, framework
+from keras_ttrnn.layers.backend.compat import BACKEND, framework
 
 # A seventh of the time: no LLVM optimisation, and the older, simpler way to write fused kernels.
 _QUICK = (

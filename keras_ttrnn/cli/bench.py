@@ -4,11 +4,11 @@ import argparse
 from dataclasses import replace
 from pathlib import Path
 
+from keras_ttrnn.cli.experiments.benchmarks import accuracy, accuracy_plot, speed_map
+from keras_ttrnn.cli.experiments.benchmarks.cases import Row
+from keras_ttrnn.cli.experiments.benchmarks.suites import SPEAKER, SUITES
 from keras_ttrnn.cli.options import given
 from keras_ttrnn.cli.result import Result
-from keras_ttrnn.experiments.benchmarks import accuracy, accuracy_plot, speed_map
-from keras_ttrnn.experiments.benchmarks.cases import Row
-from keras_ttrnn.experiments.benchmarks.suites import SPEAKER, SUITES
 from keras_ttrnn.output import files, progress, tables
 
 _DEFAULT_SUITES = ("speed", "memory", "litert")

@@ -4,14 +4,14 @@ import argparse
 import dataclasses
 from pathlib import Path
 
-from keras_ttrnn.backend.compat import keras, tensorflow
 from keras_ttrnn.cli.options import carry_of, fixed_of, given
 from keras_ttrnn.cli.result import Result
 from keras_ttrnn.data.metrics import ACCURACY, BALANCED_ACCURACY, BITS, MAE
 from keras_ttrnn.export.c.exporting import CReport, export_c
 from keras_ttrnn.export.onnx.exporting import export_onnx
 from keras_ttrnn.export.report import ExportReport
-from keras_ttrnn.importing.opening import opened, original_of
+from keras_ttrnn.layers.backend.compat import keras, tensorflow
+from keras_ttrnn.models.importing.opening import opened, original_of
 from keras_ttrnn.output import files
 
 _ENDINGS = {".c": "c", ".h": "c", ".onnx": "onnx", ".tflite": "litert"}

@@ -2,10 +2,10 @@
 
 import argparse
 
+from keras_ttrnn.cli.experiments.paper.experiments import EXPERIMENTS, group_of, select
+from keras_ttrnn.cli.experiments.paper.setting import Figures, Setting
 from keras_ttrnn.cli.result import Result
-from keras_ttrnn.engine.loop import engines_used
-from keras_ttrnn.experiments.paper.experiments import EXPERIMENTS, group_of, select
-from keras_ttrnn.experiments.paper.setting import Figures, Setting
+from keras_ttrnn.layers.engine.loop import engines_used
 from keras_ttrnn.output import files, tables
 from keras_ttrnn.output.report import engine_lines
 

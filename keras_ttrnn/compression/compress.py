@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.backend.compat import all_layers, is_graph_model, keras, tree
 from keras_ttrnn.compression import detectors, speed
 from keras_ttrnn.compression.compressor import Compressor
 from keras_ttrnn.compression.goal import Goal
@@ -25,10 +24,11 @@ from keras_ttrnn.export.checking import Reference, check_import
 from keras_ttrnn.export.examples import Examples
 from keras_ttrnn.export.lowering.walk import lower
 from keras_ttrnn.export.ports import arranged, as_given
-from keras_ttrnn.importing.opening import is_onnx, opened, original_of
 from keras_ttrnn.layers import arguments
+from keras_ttrnn.layers.backend.compat import all_layers, is_graph_model, keras, tree
 from keras_ttrnn.models.carrying import Carry, as_taken, named_inputs
 from keras_ttrnn.models.expansion import TT_LAYERS, expand
+from keras_ttrnn.models.importing.opening import is_onnx, opened, original_of
 from keras_ttrnn.models.signature import signature_of
 from keras_ttrnn.models.twins import count_parameters
 from keras_ttrnn.output import tables

@@ -9,8 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.backend.compat import all_layers, keras
-from keras_ttrnn.backend.internals import Copy
 from keras_ttrnn.compression.goal import Goal
 from keras_ttrnn.compression.measuring import sensitivity
 from keras_ttrnn.compression.measuring.teacher import Teacher
@@ -19,11 +17,13 @@ from keras_ttrnn.compression.preparing.candidates import find_candidates
 from keras_ttrnn.compression.preparing.examples import Examples
 from keras_ttrnn.compression.report import Report, layer_report
 from keras_ttrnn.compression.student import Student
+from keras_ttrnn.layers.backend.compat import all_layers, keras
+from keras_ttrnn.layers.backend.internals import Copy
+from keras_ttrnn.maths.tt.decomposition import Array
 from keras_ttrnn.models.checkpoint import load_arrays, save_arrays
 from keras_ttrnn.models.rebuilding import walk
 from keras_ttrnn.models.twins import count_parameters
 from keras_ttrnn.output import files
-from keras_ttrnn.tt.decomposition import Array
 
 _FIRST_HEAT = 1 / 16  # Of the steps. A race of four adds half of them in all.
 _LEAST_STEPS_TO_RACE = 400  # With fewer, the heats are too short to tell, and mostly tracing.

@@ -3,13 +3,13 @@
 from dataclasses import replace
 from typing import Any
 
-from keras_ttrnn.audio.settings import in_settings
-from keras_ttrnn.backend.compat import all_layers, keras
 from keras_ttrnn.data import sources
+from keras_ttrnn.data.audio.settings import in_settings
 from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.stored_schema import schema_of, stream_of, to_json
 from keras_ttrnn.data.stream import Stream
+from keras_ttrnn.layers.backend.compat import all_layers, keras
 from keras_ttrnn.models.description import DataDescription
 from keras_ttrnn.tasks.model.copies import has_every_step
 from keras_ttrnn.tasks.streams import judging

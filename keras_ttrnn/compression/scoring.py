@@ -10,9 +10,9 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import tensorflow as tf
 
-from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.compression.preparing.examples import Examples
 from keras_ttrnn.compression.preparing.reading import common_shape
+from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.models.copying import Copier
 from keras_ttrnn.models.rebuilding import Rebuilder
 

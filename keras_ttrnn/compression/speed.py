@@ -62,7 +62,7 @@ def measure(
     Args:
         example: A batch of one, for each input that is not carried.
     """
-    from keras_ttrnn.importing import embedded, files  # It needs the extra.
+    from keras_ttrnn.models.importing import embedded, files  # It needs the extra.
 
     original, calls, sizes, notes = files.read(path), {}, {}, []
     if embedded.is_stream(original):

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_ttrnn.backend.compat import Tensor, keras, tree
-from keras_ttrnn.backend.internals import calls
-from keras_ttrnn.backend.ops import as_array, ops
 from keras_ttrnn.compression.preparing import reading
 from keras_ttrnn.compression.preparing.examples import InPieces
 from keras_ttrnn.export.examples import given_shapes
+from keras_ttrnn.layers.backend.compat import Tensor, keras, tree
+from keras_ttrnn.layers.backend.internals import calls
+from keras_ttrnn.layers.backend.ops import as_array, ops
 from keras_ttrnn.layers.plumbing import Steps, Take
 from keras_ttrnn.models.carrying import (
     Carry,

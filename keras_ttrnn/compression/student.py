@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from keras_ttrnn.backend.internals import Copy
 from keras_ttrnn.compression import distillation
 from keras_ttrnn.compression.measuring.runner import Runner
 from keras_ttrnn.compression.measuring.teacher import Teacher
 from keras_ttrnn.compression.planning.planner import Plan, describe
+from keras_ttrnn.layers.backend.internals import Copy
 from keras_ttrnn.models.twins import own_weights
 
 _EXACT = 1e-4

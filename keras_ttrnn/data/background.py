@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from keras_ttrnn.audio.mel import Analysis
+from keras_ttrnn.data.audio.mel import Analysis
 from keras_ttrnn.data.dataset import Background, Dataset, Split, Values
 from keras_ttrnn.data.inputs import holds_arrays
 from keras_ttrnn.data.npz import new_arrays

@@ -10,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from keras_ttrnn.audio.clips import frames_of
-from keras_ttrnn.audio.decoding import AudioError, stated_seconds
-from keras_ttrnn.audio.folders import ENDINGS, audio_files
-from keras_ttrnn.audio.mel import POWER_FLOOR, Analysis, Frames
-from keras_ttrnn.audio.settings import ANALYSIS, in_settings
+from keras_ttrnn.data.audio.clips import frames_of
+from keras_ttrnn.data.audio.decoding import AudioError, stated_seconds
+from keras_ttrnn.data.audio.folders import ENDINGS, audio_files
+from keras_ttrnn.data.audio.mel import POWER_FLOOR, Analysis, Frames
+from keras_ttrnn.data.audio.settings import ANALYSIS, in_settings
 from keras_ttrnn.data.dataset import (
     MIN_EXAMPLES,
     TEST_SHARE,

@@ -6,7 +6,7 @@ Users' files hold these fields by name. Give a new one a default, and never rena
 from dataclasses import dataclass
 from typing import Literal
 
-from keras_ttrnn.audio.mel import Analysis
+from keras_ttrnn.data.audio.mel import Analysis
 from keras_ttrnn.data.table.layout import Table
 
 Label = int | str

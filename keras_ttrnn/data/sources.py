@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from keras_ttrnn.audio.mel import LEVELS, Analysis
-from keras_ttrnn.audio.settings import ANALYSIS, analysis_from
 from keras_ttrnn.data import background
 from keras_ttrnn.data.arrays import Labelled, learn_arrays, read_arrays
+from keras_ttrnn.data.audio.mel import LEVELS, Analysis
+from keras_ttrnn.data.audio.settings import ANALYSIS, analysis_from
 from keras_ttrnn.data.balance import with_balance
 from keras_ttrnn.data.dataset import VALIDATION_SHARE, Dataset, Examples, Values
 from keras_ttrnn.data.inputs import holds_arrays

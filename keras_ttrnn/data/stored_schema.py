@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 import numpy as np
 import pydantic
 
-from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.data.schema import Schema
 from keras_ttrnn.data.stream import Stream
+from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.models.description import description_of
 
 Value = TypeVar("Value")

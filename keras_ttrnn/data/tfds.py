@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.backend.compat import import_for
 from keras_ttrnn.data.arrays import Labelled
 from keras_ttrnn.data.dataset import check_size
+from keras_ttrnn.layers.backend.compat import import_for
 
 
 def read_tfds(name: str) -> tuple[Labelled, Labelled | None]:

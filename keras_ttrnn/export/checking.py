@@ -12,9 +12,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from keras_ttrnn.backend.compat import all_layers, input_structure, keras, tree
-from keras_ttrnn.backend.devices import without_tf32
-from keras_ttrnn.backend.ops import as_array, ops
 from keras_ttrnn.data import sampling
 from keras_ttrnn.data.balance import class_weights
 from keras_ttrnn.data.dataset import Values
@@ -22,9 +19,11 @@ from keras_ttrnn.export.examples import MOST_SCORED, Examples, given_shapes, inp
 from keras_ttrnn.export.ports import arranged, as_given
 from keras_ttrnn.export.probes import in_order, random_inputs
 from keras_ttrnn.export.report import Score
-from keras_ttrnn.graph.nodes import Taps, Type
-from keras_ttrnn.graph.schedule import Graph, Port
-from keras_ttrnn.importing.opening import original_of
+from keras_ttrnn.layers.backend.compat import all_layers, input_structure, keras, tree
+from keras_ttrnn.layers.backend.devices import without_tf32
+from keras_ttrnn.layers.backend.ops import as_array, ops
+from keras_ttrnn.maths.graph.nodes import Taps, Type
+from keras_ttrnn.maths.graph.schedule import Graph, Port
 from keras_ttrnn.models.carrying import (
     ByName,
     Carry,
@@ -33,6 +32,7 @@ from keras_ttrnn.models.carrying import (
     named_outputs,
     stepped,
 )
+from keras_ttrnn.models.importing.opening import original_of
 
 Function = Callable[[Any], Any]  # From a batch to its outputs, nested as the model's are.
 

@@ -12,11 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from keras_ttrnn.audio import speech
-from keras_ttrnn.audio.decoding import AudioError, read_blocks
-from keras_ttrnn.audio.folders import audio_files
-from keras_ttrnn.backend.compat import all_layers, input_structure, tree
 from keras_ttrnn.data import sources
+from keras_ttrnn.data.audio import speech
+from keras_ttrnn.data.audio.decoding import AudioError, read_blocks
+from keras_ttrnn.data.audio.folders import audio_files
 from keras_ttrnn.data.dataset import Values
 from keras_ttrnn.data.inputs import holds_arrays, load_inputs
 from keras_ttrnn.data.metrics import ACCURACY, MAE, Metric, metric_of
@@ -27,7 +26,8 @@ from keras_ttrnn.data.schema import Schema, Target
 from keras_ttrnn.data.sequences import Sequences
 from keras_ttrnn.data.stored_schema import schema_of
 from keras_ttrnn.export.ports import arranged, as_given
-from keras_ttrnn.graph.integers.forms import HEADROOM
+from keras_ttrnn.layers.backend.compat import all_layers, input_structure, tree
+from keras_ttrnn.maths.graph.integers.forms import HEADROOM
 from keras_ttrnn.models.carrying import Carry, check_carry, named_inputs
 
 MOST_SCORED = 10_000

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.backend.compat import all_layers, framework, keras
-from keras_ttrnn.backend.internals import copy_buffer, is_a, is_buffer
-from keras_ttrnn.backend.ops import ops
+from keras_ttrnn.layers.backend.compat import all_layers, framework, keras
+from keras_ttrnn.layers.backend.internals import copy_buffer, is_a, is_buffer
+from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.models.copying import Copier
 
 _HALF = ("float16", "bfloat16", "mixed_float16", "mixed_bfloat16")

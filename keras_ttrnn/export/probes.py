@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from keras_ttrnn.backend.compat import all_layers, keras
 from keras_ttrnn.data.dataset import Values
 from keras_ttrnn.data.stored_schema import schema_of
 from keras_ttrnn.export.lowering.weights import array
+from keras_ttrnn.layers.backend.compat import all_layers, keras
 from keras_ttrnn.layers.embedding import TTEmbedding
 
 _STRENGTHS = 1, 0.3  # A model that the first saturates could hide a fault.

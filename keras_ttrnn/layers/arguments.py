@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.tt.designs import FACTORINGS, Train
-from keras_ttrnn.tt.factoring import choose_factors
+from keras_ttrnn.maths.tt.designs import FACTORINGS, Train
+from keras_ttrnn.maths.tt.factoring import choose_factors
 
 FORMAT_VERSION = 1
 

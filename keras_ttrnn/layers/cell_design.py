@@ -4,8 +4,8 @@ from dataclasses import replace
 from typing import Any
 
 from keras_ttrnn.layers import arguments
-from keras_ttrnn.tt.designs import Design
-from keras_ttrnn.tt.layouts import LAYOUTS, default_gate_rank
+from keras_ttrnn.maths.tt.designs import Design
+from keras_ttrnn.maths.tt.layouts import LAYOUTS, default_gate_rank
 
 
 def cell_design(units: int, gates: int, **given: Any) -> Design:

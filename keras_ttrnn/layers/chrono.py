@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from keras_ttrnn.backend.compat import Tensor, keras, register
-from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.layers import arguments
+from keras_ttrnn.layers.backend.compat import Tensor, keras, register
+from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.layers.initializers import generator_for
 
 

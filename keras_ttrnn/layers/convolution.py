@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.backend.compat import Tensor, keras, register
-from keras_ttrnn.backend.ops import known, ops
 from keras_ttrnn.layers import arguments
+from keras_ttrnn.layers.backend.compat import Tensor, keras, register
+from keras_ttrnn.layers.backend.ops import known, ops
 from keras_ttrnn.layers.dense import TTDense
-from keras_ttrnn.tt.decomposition import Array
+from keras_ttrnn.maths.tt.decomposition import Array
 
 _PADDINGS = ("valid", "same", "causal")
 

@@ -3,15 +3,15 @@
 import math
 from typing import Any
 
-from keras_ttrnn.backend.compat import Tensor, keras, register
-from keras_ttrnn.backend.ops import known, ops
-from keras_ttrnn.engine import contraction
-from keras_ttrnn.graph.recurrence import multiply
 from keras_ttrnn.layers import arguments, kernel
 from keras_ttrnn.layers.arguments import Factors, Rank
-from keras_ttrnn.tt.decomposition import Array
-from keras_ttrnn.tt.layouts import lay_out
-from keras_ttrnn.tt.planner import TYPICAL_BATCH, Workload, best_plan
+from keras_ttrnn.layers.backend.compat import Tensor, keras, register
+from keras_ttrnn.layers.backend.ops import known, ops
+from keras_ttrnn.layers.engine import contraction
+from keras_ttrnn.maths.graph.recurrence import multiply
+from keras_ttrnn.maths.tt.decomposition import Array
+from keras_ttrnn.maths.tt.layouts import lay_out
+from keras_ttrnn.maths.tt.planner import TYPICAL_BATCH, Workload, best_plan
 
 
 @register

@@ -2,17 +2,17 @@
 
 from typing import Any
 
-from keras_ttrnn.backend.compat import (
+from keras_ttrnn.layers import arguments, kernel
+from keras_ttrnn.layers.arguments import Factors, Rank
+from keras_ttrnn.layers.backend.compat import (
     Tensor,
     embedding_arguments,
     keras,
     register,
 )
-from keras_ttrnn.backend.ops import ops
-from keras_ttrnn.layers import arguments, kernel
-from keras_ttrnn.layers.arguments import Factors, Rank
-from keras_ttrnn.tt.decomposition import Array
-from keras_ttrnn.tt.layouts import lay_out
+from keras_ttrnn.layers.backend.ops import ops
+from keras_ttrnn.maths.tt.decomposition import Array
+from keras_ttrnn.maths.tt.layouts import lay_out
 
 _MAX_ROWS = 2**31 - 1
 

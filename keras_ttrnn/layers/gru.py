@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from keras_ttrnn.backend.compat import keras, register
-from keras_ttrnn.graph.equations import Input, Operations, Value
+from keras_ttrnn.layers.backend.compat import keras, register
 from keras_ttrnn.layers.cell import TTCell
 from keras_ttrnn.layers.sequence import TTSequenceLayer
+from keras_ttrnn.maths.graph.equations import Input, Operations, Value
 
 
 @dataclass(frozen=True)

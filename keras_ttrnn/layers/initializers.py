@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.backend.compat import eagerly, keras
-from keras_ttrnn.backend.ops import as_array
-from keras_ttrnn.tt.decomposition import Array, balanced, root_mean_square, to_matrix, tt_svd
-from keras_ttrnn.tt.layouts import KernelShape
-from keras_ttrnn.tt.shape import TTShape
+from keras_ttrnn.layers.backend.compat import eagerly, keras
+from keras_ttrnn.layers.backend.ops import as_array
+from keras_ttrnn.maths.tt.decomposition import Array, balanced, root_mean_square, to_matrix, tt_svd
+from keras_ttrnn.maths.tt.layouts import KernelShape
+from keras_ttrnn.maths.tt.shape import TTShape
 
 _MAX_DRAWN_SIZE = 2**26
 _MAX_BUILT_SIZE = 2**22

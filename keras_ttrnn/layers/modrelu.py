@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from keras_ttrnn.backend.compat import Tensor, keras, register
-from keras_ttrnn.backend.ops import ops
-from keras_ttrnn.engine.activations import modrelu as modrelu
 from keras_ttrnn.layers import kernel
+from keras_ttrnn.layers.backend.compat import Tensor, keras, register
+from keras_ttrnn.layers.backend.ops import ops
+from keras_ttrnn.layers.engine.activations import modrelu as modrelu
 
 
 def add_offset(layer: Any, units: int) -> Any:

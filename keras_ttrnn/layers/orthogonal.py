@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from keras_ttrnn.backend.compat import UNROUNDED, Tensor
-from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.layers import kernel
+from keras_ttrnn.layers.backend.compat import UNROUNDED, Tensor
+from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.layers.initializers import generator_for
-from keras_ttrnn.tt.decomposition import Array
-from keras_ttrnn.tt.shape import CoreShape, TTShape
+from keras_ttrnn.maths.tt.decomposition import Array
+from keras_ttrnn.maths.tt.shape import CoreShape, TTShape
 
 MAX_FACTOR = 128  # Building a core takes memory in proportion to the cube of its factor.
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.backend.compat import Tensor, keras, register, tree
-from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.layers import arguments
+from keras_ttrnn.layers.backend.compat import Tensor, keras, register, tree
+from keras_ttrnn.layers.backend.ops import ops
 
 
 class _Plumbing(keras.layers.Layer):

@@ -4,16 +4,16 @@ import functools
 import inspect
 from typing import Any, ClassVar
 
-from keras_ttrnn.backend.compat import BACKEND, Tensor, framework, keras
-from keras_ttrnn.backend.ops import ops
-from keras_ttrnn.backend.recurrent import LoopResult, RNNWithOwnLoop
-from keras_ttrnn.engine import contraction, fused
-from keras_ttrnn.engine.activations import graph_form
-from keras_ttrnn.engine.loop import scan
-from keras_ttrnn.engine.native.setting import cannot_serve, engine
 from keras_ttrnn.layers import kernel
+from keras_ttrnn.layers.backend.compat import BACKEND, Tensor, framework, keras
+from keras_ttrnn.layers.backend.ops import ops
+from keras_ttrnn.layers.backend.recurrent import LoopResult, RNNWithOwnLoop
 from keras_ttrnn.layers.cell import TTCell
-from keras_ttrnn.tt.decomposition import Array
+from keras_ttrnn.layers.engine import contraction, fused
+from keras_ttrnn.layers.engine.activations import graph_form
+from keras_ttrnn.layers.engine.loop import scan
+from keras_ttrnn.layers.engine.native.setting import cannot_serve, engine
+from keras_ttrnn.maths.tt.decomposition import Array
 
 # The layer takes these for itself. Every other argument is the cell's.
 _LAYER_ARGUMENTS = (

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from keras_ttrnn.backend.compat import Tensor, keras, register
-from keras_ttrnn.graph.equations import Input, Operations, Value
 from keras_ttrnn.layers import orthogonal
+from keras_ttrnn.layers.backend.compat import Tensor, keras, register
 from keras_ttrnn.layers.cell import TTCell
 from keras_ttrnn.layers.modrelu import ModReLU, add_offset, modrelu
 from keras_ttrnn.layers.sequence import TTSequenceLayer
-from keras_ttrnn.tt.decomposition import Array
+from keras_ttrnn.maths.graph.equations import Input, Operations, Value
+from keras_ttrnn.maths.tt.decomposition import Array
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from keras_ttrnn.backend.compat import Tensor, input_structure, keras, tree
-from keras_ttrnn.backend.ops import as_array, ops
+from keras_ttrnn.layers.backend.compat import Tensor, input_structure, keras, tree
+from keras_ttrnn.layers.backend.ops import as_array, ops
 from keras_ttrnn.models.signature import Port, signature_of
 
 Carry = Mapping[str, str]  # From the name of an output to that of the input which it feeds.

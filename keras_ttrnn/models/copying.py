@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.backend import internals
+from keras_ttrnn.layers.backend import internals
 
 _LIBRARIES = ("builtins", "jax", "keras", "keras_ttrnn", "numpy", "tensorflow", "torch")
 _COLLECTIONS = (dict, list, tuple, set, frozenset, collections.deque)

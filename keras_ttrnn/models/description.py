@@ -4,8 +4,8 @@ import json
 import sys
 from typing import Any
 
-from keras_ttrnn.backend.compat import Tensor, all_layers, keras, register
 from keras_ttrnn.layers import arguments
+from keras_ttrnn.layers.backend.compat import Tensor, all_layers, keras, register
 
 _MOST_DEPTH = 100_000
 

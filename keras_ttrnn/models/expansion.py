@@ -5,8 +5,8 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from keras_ttrnn.backend.compat import is_graph_model, tree, twin_arguments
-from keras_ttrnn.backend.internals import Copy
+from keras_ttrnn.layers.backend.compat import is_graph_model, tree, twin_arguments
+from keras_ttrnn.layers.backend.internals import Copy
 from keras_ttrnn.layers.cell import TTCell
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.layers.embedding import TTEmbedding

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from keras_ttrnn.backend.compat import tree
+from keras_ttrnn.layers.backend.compat import tree
 
 
 def by_name(data: Mapping[str, Any], inputs: Any, allow_others: bool = False) -> list[Any]:

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import h5py
 
-from keras_ttrnn.backend.compat import KERAS_VERSION, keras, private, tree
-from keras_ttrnn.backend.internals import is_a
+from keras_ttrnn.layers.backend.compat import KERAS_VERSION, keras, private, tree
+from keras_ttrnn.layers.backend.internals import is_a
 from keras_ttrnn.models.keras2 import files
 from keras_ttrnn.models.keras2.graph import translated
 from keras_ttrnn.models.keras2.layers import UntranslatableError

@@ -4,7 +4,7 @@ import types
 from collections.abc import Iterator
 from typing import Any
 
-from keras_ttrnn.backend.internals import is_a
+from keras_ttrnn.layers.backend.internals import is_a
 from keras_ttrnn.models import twins
 from keras_ttrnn.models.copying import is_library, names_read, reachable
 from keras_ttrnn.models.rebuilding import additions, walk

@@ -5,8 +5,8 @@ import inspect
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-from keras_ttrnn.backend.compat import is_graph_model, keras
-from keras_ttrnn.backend.internals import Copy, forget_input_shape, left_behind, name_scope
+from keras_ttrnn.layers.backend.compat import is_graph_model, keras
+from keras_ttrnn.layers.backend.internals import Copy, forget_input_shape, left_behind, name_scope
 from keras_ttrnn.models.copying import Copier, is_library
 from keras_ttrnn.models.twins import build_like
 

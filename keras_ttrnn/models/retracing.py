@@ -4,8 +4,8 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from keras_ttrnn.backend.compat import Tensor, input_structure, keras, tree
-from keras_ttrnn.backend.internals import calls
+from keras_ttrnn.layers.backend.compat import Tensor, input_structure, keras, tree
+from keras_ttrnn.layers.backend.internals import calls
 from keras_ttrnn.models.carrying import functional, named_inputs, named_outputs
 
 # It is given a layer, a function that calls any layer on any tensors with that one's other

@@ -7,8 +7,8 @@ user's model, and replaces the layers again.
 import functools
 from typing import Any
 
-from keras_ttrnn.backend.compat import keras, register
 from keras_ttrnn.layers import arguments
+from keras_ttrnn.layers.backend.compat import keras, register
 from keras_ttrnn.models import twins
 from keras_ttrnn.models.rebuilding import Rebuilder, is_subclassed, walk
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.models.checkpoint import Checkpoint, Epoch, Values
 from keras_ttrnn.output import files, progress
 

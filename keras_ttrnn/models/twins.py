@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.backend.compat import KERAS_VERSION, keras, tree
-from keras_ttrnn.backend.internals import Copy, attributes, is_bookkeeping
+from keras_ttrnn.layers.backend.compat import KERAS_VERSION, keras, tree
+from keras_ttrnn.layers.backend.internals import Copy, attributes, is_bookkeeping
 from keras_ttrnn.layers.modrelu import modrelu
 from keras_ttrnn.models.overriding import overridden
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.backend.ops import ops
+from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.output import files
 
 Digests = dict[str, str]

@@ -5,7 +5,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from keras_ttrnn.backend.compat import all_layers
+from keras_ttrnn.layers.backend.compat import all_layers
 from keras_ttrnn.models.expansion import with_twins
 from keras_ttrnn.models.overriding import overridden
 from keras_ttrnn.output import files

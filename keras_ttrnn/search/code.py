@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from keras_ttrnn.backend.compat import all_layers, keras
+from keras_ttrnn.layers.backend.compat import all_layers, keras
 from keras_ttrnn.models.expansion import TT_LAYERS
 from keras_ttrnn.models.rebuilding import walk
 

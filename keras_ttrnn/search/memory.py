@@ -8,7 +8,7 @@ import contextlib
 import importlib
 from collections.abc import Iterator
 
-from keras_ttrnn.backend.compat import BACKEND, tensorflow
+from keras_ttrnn.layers.backend.compat import BACKEND, tensorflow
 
 _CPU = "/job:localhost/replica:0/task:0/device:CPU:0"
 _XLA_CACHE_TYPE = "N10tensorflow14DeviceCompilerIN3xla15LocalExecutableENS1_11LocalClientEEE"
@@ -21,7 +21,7 @@ def released() -> Iterator[None]:
     if BACKEND != "tensorflow":
         yield
         return
-    from keras_ttrnn.engine.compiled import scan  # It imports TensorFlow.
+    from keras_ttrnn.layers.engine.compiled import scan  # It imports TensorFlow.
 
     ops = importlib.import_module("tensorflow.python.framework.ops")
     gradients = getattr(getattr(ops, "_gradient_registry", None), "_registry", {})

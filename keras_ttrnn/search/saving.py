@@ -8,7 +8,7 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from keras_ttrnn.backend.compat import KERAS_VERSION, keras
+from keras_ttrnn.layers.backend.compat import KERAS_VERSION, keras
 from keras_ttrnn.output import files
 from keras_ttrnn.search.tuner import kt
 

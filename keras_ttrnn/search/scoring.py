@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.backend.compat import keras, tree
-from keras_ttrnn.backend.ops import as_array
+from keras_ttrnn.layers.backend.compat import keras, tree
+from keras_ttrnn.layers.backend.ops import as_array
 from keras_ttrnn.models.overriding import overridden
 from keras_ttrnn.search import saving
 from keras_ttrnn.search.memory import released

@@ -19,9 +19,9 @@ from keras_ttrnn.layers.cell import TTCell
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.layers.embedding import TTEmbedding
 from keras_ttrnn.layers.gru import TTGRUCell
+from keras_ttrnn.maths.tt.designs import Design, Matrices, factorings
+from keras_ttrnn.maths.tt.layouts import LAYOUTS
 from keras_ttrnn.search.tuner import kt
-from keras_ttrnn.tt.designs import Design, Matrices, factorings
-from keras_ttrnn.tt.layouts import LAYOUTS
 
 MAX_POINTS = 20_000
 

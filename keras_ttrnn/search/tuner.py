@@ -3,7 +3,7 @@
 from typing import Any
 
 from keras_ttrnn import extras
-from keras_ttrnn.backend.compat import BACKEND
+from keras_ttrnn.layers.backend.compat import BACKEND
 
 kt: Any = extras.require("keras_tuner", "tuning")
 if BACKEND == "tensorflow":  # Only there does each trial import it.

@@ -4,7 +4,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.models.overriding import overridden
 from keras_ttrnn.output import files
 from keras_ttrnn.search.tuner import kt

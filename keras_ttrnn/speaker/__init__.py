@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from keras_ttrnn import extras
 
 if TYPE_CHECKING:
-    from keras_ttrnn.audio.decoding import load_audio as load_audio
+    from keras_ttrnn.data.audio.decoding import load_audio as load_audio
     from keras_ttrnn.speaker.data.batches import ge2e_batches as ge2e_batches
     from keras_ttrnn.speaker.evaluation.metrics import equal_error_rate as equal_error_rate
     from keras_ttrnn.speaker.evaluation.validation import Validation as Validation
@@ -22,7 +22,7 @@ _MODULES = {
     "embed": "model.embedding",
     "equal_error_rate": "evaluation.metrics",
     "ge2e_batches": "data.batches",
-    "load_audio": ".audio.decoding",
+    "load_audio": ".data.audio.decoding",
     "load_encoder": "model.encoder",
 }
 __all__ = list(_MODULES)

@@ -5,9 +5,10 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-from keras_ttrnn.backend.compat import keras, tensorflow
 from keras_ttrnn.layers import arguments
+from keras_ttrnn.layers.backend.compat import keras, tensorflow
 from keras_ttrnn.layers.kinds import GATED_LAYERS
+from keras_ttrnn.maths.tt.designs import Matrices
 from keras_ttrnn.models.training import fit_steps
 from keras_ttrnn.search import choose
 from keras_ttrnn.search.settings import ResumableHyperModel, Settings
@@ -17,7 +18,6 @@ from keras_ttrnn.speaker.evaluation.validation import Validation
 from keras_ttrnn.speaker.model.encoder import projection_design
 from keras_ttrnn.speaker.training import fitting
 from keras_ttrnn.speaker.training.recipes import RECIPES, Recipe
-from keras_ttrnn.tt.designs import Matrices
 
 _LOSS_PARAMS = 2
 

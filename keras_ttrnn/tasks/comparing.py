@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any
 
 from rich.table import Table
 
-from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.data import sources
 from keras_ttrnn.data.dataset import Dataset, Values
 from keras_ttrnn.data.metrics import ACCURACY, BALANCED_ACCURACY
 from keras_ttrnn.data.question import Question
+from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.output import files, plotting, progress, tables
 from keras_ttrnn.output.report import Report, engine_lines
 from keras_ttrnn.tasks.baselines import Baseline

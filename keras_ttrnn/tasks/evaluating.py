@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 from rich.table import Table
 
-from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.data import sources
 from keras_ttrnn.data.background import read_background
 from keras_ttrnn.data.dataset import Background, Examples, Split, Values
 from keras_ttrnn.data.stored_schema import stream_of
+from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.output import files, plotting, tables
 from keras_ttrnn.output.report import Report, engine_lines
 from keras_ttrnn.tasks.baselines import Baseline

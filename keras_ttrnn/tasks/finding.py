@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 
 from rich.table import Table
 
-from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.export.c.costs import Cost
 from keras_ttrnn.layers import arguments
+from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.output import files, plotting, tables
 from keras_ttrnn.output.report import Report, engine_lines
 from keras_ttrnn.search import report as trials_report

@@ -7,14 +7,14 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from keras_ttrnn.audio.settings import in_settings
-from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.data import sources
+from keras_ttrnn.data.audio.settings import in_settings
 from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.export.c.budget import Limits
 from keras_ttrnn.export.c.costs import Cost
 from keras_ttrnn.export.examples import Examples
+from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.kinds import LAYERS
 from keras_ttrnn.search.settings import ResumableHyperModel, Settings
 from keras_ttrnn.search.space import choose, label_of, pick

@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from rich.table import Table
 
-from keras_ttrnn.audio.clips import sound_blocks
-from keras_ttrnn.c import compiler
+from keras_ttrnn.data.audio.clips import sound_blocks
 from keras_ttrnn.data.stored_schema import stream_of
 from keras_ttrnn.data.stream import NO_DETECTOR
 from keras_ttrnn.export.c import program
@@ -19,6 +18,7 @@ from keras_ttrnn.export.c.exporting import checked
 from keras_ttrnn.export.c.lowered import Lowered
 from keras_ttrnn.output import plotting, tables
 from keras_ttrnn.output.report import Report
+from keras_ttrnn.targets.c import compiler
 from keras_ttrnn.tasks.stored import Model, open_model
 
 if TYPE_CHECKING:

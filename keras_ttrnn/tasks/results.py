@@ -7,11 +7,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
-from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.data.schema import Schema, Text
 from keras_ttrnn.data.stored_schema import stream_of
-from keras_ttrnn.engine.loop import engines_used
+from keras_ttrnn.layers.backend.compat import keras
+from keras_ttrnn.layers.engine.loop import engines_used
 from keras_ttrnn.output.report import Report
 
 Arguments = ParamSpec("Arguments")

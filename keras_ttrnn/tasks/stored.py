@@ -4,8 +4,8 @@ import os
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
-from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.data.stored_schema import from_json, schema_of
+from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.models.description import description_of
 from keras_ttrnn.models.loading import load_model, refuse_pytorch
 from keras_ttrnn.tasks.baselines import Baseline

@@ -14,10 +14,11 @@ import pytest
 
 import keras_ttrnn as tt
 from keras_ttrnn import speaker
-from keras_ttrnn.backend.compat import BACKEND, BackendError, keras
-from keras_ttrnn.backend.devices import without_tf32
+from keras_ttrnn.layers.backend.compat import BACKEND, BackendError, keras
+from keras_ttrnn.layers.backend.devices import without_tf32
 from tests.export.models import needs_compiler
 from tests.oracle import assert_close
+from tests.paths import FIXTURES
 from tests.tasks import samples
 from tests.tasks.streams.test_listening import RATE, noise, word, write
 
@@ -66,7 +67,7 @@ def test_bench(run):
 
 
 def test_a_file_of_pytorch_is_imported_and_exported(run):
-    path = Path(__file__).parents[1] / "fixtures/onnx/script_plain.onnx"
+    path = FIXTURES / "onnx/script_plain.onnx"
     assert run(f"export {path} --out m.c")["max_error"] < 1e-5
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.layers.backend.compat import keras
 
 
 @pytest.mark.parametrize(

@@ -6,8 +6,8 @@ import pytest
 from ai_edge_litert.interpreter import Interpreter
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.data.sources import learn
+from keras_ttrnn.layers.backend.compat import keras
 from tests.oracle import assert_close
 from tests.tasks.samples import drifting, visits
 

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.compression.preparing import reading
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.sources import learn
+from keras_ttrnn.layers.backend.compat import keras
 from tests.data.table.samples import series, visits
 from tests.data.test_recordings import TWO_CLASSES, folder
 

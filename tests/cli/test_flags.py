@@ -9,10 +9,10 @@ import pytest
 
 import keras_ttrnn as tt
 from keras_ttrnn.cli import export
+from keras_ttrnn.cli.experiments.benchmarks import accuracy, suites
+from keras_ttrnn.cli.experiments.paper.experiments import GROUPS
 from keras_ttrnn.cli.flags import experiments, models, speaker
 from keras_ttrnn.cli.flags.parsing import parse
-from keras_ttrnn.experiments.benchmarks import accuracy, suites
-from keras_ttrnn.experiments.paper.experiments import GROUPS
 from keras_ttrnn.export.litert.exporting import QUANTIZATIONS
 from keras_ttrnn.layers.kinds import GATED_LAYERS, LAYERS
 from keras_ttrnn.speaker.training.recipes import RECIPES

@@ -8,13 +8,12 @@ import numpy as np
 import pytest
 
 import keras_ttrnn as tt  # noqa: F401 - The winner's code names it.
-from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.tasks import hypermodel
 from tests.oracle import assert_close
+from tests.paths import FIXTURES
 from tests.processes import files_of_at_most
 from tests.tasks.samples import drifting, meter
-
-FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def test_the_command(command, rng):

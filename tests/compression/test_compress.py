@@ -9,15 +9,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.compression import distillation
 from keras_ttrnn.compression.compress import compress_and_report
 from keras_ttrnn.compression.goal import Goal
 from keras_ttrnn.compression.measuring.lessons import Lessons
 from keras_ttrnn.compression.preparing import reading
 from keras_ttrnn.compression.preparing.candidates import Candidate
+from keras_ttrnn.layers.backend.compat import keras
+from keras_ttrnn.maths.tt.designs import Design
 from keras_ttrnn.models.rebuilding import walk
-from keras_ttrnn.tt.designs import Design
 from tests.oracle import assert_close, randomize
 
 layers = keras.layers

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.compression.compress import compress_and_report
 from keras_ttrnn.compression.goal import Goal
+from keras_ttrnn.layers.backend.compat import keras
 from tests.oracle import assert_close, randomize
 
 layers = keras.layers

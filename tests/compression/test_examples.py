@@ -6,9 +6,9 @@ import tensorflow as tf
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.compression.preparing.examples import Examples
 from keras_ttrnn.data.inputs import load_inputs
+from keras_ttrnn.layers.backend.compat import keras
 
 
 def model_of(*shape):

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.compression.measuring.firings import Firings
 from keras_ttrnn.compression.report import Report
+from keras_ttrnn.layers.backend.compat import keras
 from tests.compression.test_teacher import agreement
 
 

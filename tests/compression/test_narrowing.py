@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.compression.compress import compress_and_report
 from keras_ttrnn.compression.goal import Goal
 from keras_ttrnn.compression.planning.narrowing import trace_units
 from keras_ttrnn.compression.preparing.candidates import find_candidates
+from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.plumbing import Steps
+from keras_ttrnn.maths.tt.designs import Design
 from keras_ttrnn.models import twins
-from keras_ttrnn.tt.designs import Design
 from tests.oracle import assert_close, randomize
 
 layers = keras.layers

@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.compression import compressor as compressing
 from keras_ttrnn.compression.compressor import Compressor
 from keras_ttrnn.compression.goal import Goal
 from keras_ttrnn.compression.measuring import lessons
 from keras_ttrnn.compression.planning.planner import describe
 from keras_ttrnn.compression.preparing.examples import Examples
+from keras_ttrnn.layers.backend.compat import keras
 from tests.oracle import assert_close, randomize
 
 layers = keras.layers

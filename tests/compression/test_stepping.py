@@ -9,14 +9,14 @@ import pytest
 import tensorflow as tf
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.compression import stepping
 from keras_ttrnn.compression.measuring.teacher import Teacher
 from keras_ttrnn.compression.preparing.examples import Examples
 from keras_ttrnn.compression.speed import Run, Speed
 from keras_ttrnn.compression.stepping import Looped, Stepper
+from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.models.carrying import stepped
-from tests.importing.files import FIXTURES, normal, session, voice_detector, write
+from tests.models.importing.files import FIXTURES, normal, session, voice_detector, write
 from tests.oracle import assert_close, randomize
 
 STATE = {"stateN": "state"}

@@ -1,14 +1,13 @@
-from pathlib import Path
-
 import numpy as np
 import pytest
 import tensorflow as tf
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import KERAS_VERSION, keras
 from keras_ttrnn.compression.compress import compress_and_report
 from keras_ttrnn.compression.goal import Goal
+from keras_ttrnn.layers.backend.compat import KERAS_VERSION, keras
 from tests.oracle import assert_close, randomize
+from tests.paths import FIXTURES
 from tests.processes import run_forked
 
 layers = keras.layers
@@ -79,7 +78,7 @@ def test_its_layers_are_replaced_in_a_copy_that_loads_in_a_new_process(rng, tmp_
 
 def test_a_format_1_file_still_loads():
     """Never write this fixture again: it stands for what users have stored."""
-    stem = Path(__file__).parents[1] / "fixtures" / f"format_1_subclassed_keras_{KERAS_VERSION}"
+    stem = FIXTURES / f"format_1_subclassed_keras_{KERAS_VERSION}"
     model = keras.models.load_model(f"{stem}.keras")
     assert isinstance(model.cell, tt.TTGRUCell)
     assert_close(model(IDS[:2]), np.loadtxt(f"{stem}.txt"), 1e-4)

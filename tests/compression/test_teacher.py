@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
-from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.compression.compress import compress_and_report
 from keras_ttrnn.compression.goal import Goal
 from keras_ttrnn.compression.measuring.runner import Runner
 from keras_ttrnn.compression.measuring.teacher import Teacher
 from keras_ttrnn.compression.preparing.examples import Examples
+from keras_ttrnn.layers.backend.compat import keras
 from tests.oracle import assert_close, randomize
 
 layers = keras.layers

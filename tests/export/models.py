@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import all_layers, keras
-from keras_ttrnn.backend.ops import as_array
-from keras_ttrnn.c import compiler
+from keras_ttrnn.layers.backend.compat import all_layers, keras
+from keras_ttrnn.layers.backend.ops import as_array
+from keras_ttrnn.targets.c import compiler
 from keras_ttrnn.tasks.model.convolution import CausalBlock
 from tests.oracle import IS_KERAS_3, randomize
 

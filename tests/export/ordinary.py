@@ -1,7 +1,7 @@
 """Models with several inputs and outputs, or with layers that move steps about."""
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.convolution import TTConv1D
 from keras_ttrnn.layers.plumbing import Elementwise, Reduce, ReflectionPadding1D, Steps, Take
 from keras_ttrnn.models.carrying import named_inputs

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import keras, tree
 from keras_ttrnn.export.checking import Reference
 from keras_ttrnn.export.examples import Examples
 from keras_ttrnn.export.lowering.walk import lower
 from keras_ttrnn.export.onnx.exporting import session
+from keras_ttrnn.layers.backend.compat import keras, tree
 from tests import processes
 from tests.export.models import L, inputs_for, needs_compiler, sequential, with_weights
 from tests.oracle import IS_KERAS_3, assert_close, tensor, tensorflow_only
@@ -140,7 +140,7 @@ def test_native_has_stack_enough_whatever_the_limit():
         import threading
         import numpy as np
         import keras_ttrnn as tt
-        from keras_ttrnn.backend.compat import keras
+        from keras_ttrnn.layers.backend.compat import keras
 
         layer = keras.layers.Bidirectional(keras.layers.SimpleRNN(300, return_sequences=True))
         run = tt.native(keras.Sequential([keras.Input((1024, 1)), layer]))

@@ -6,12 +6,13 @@ from pathlib import Path
 import pytest
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.c import compiler
+from keras_ttrnn.layers.backend.compat import keras
+from keras_ttrnn.targets.c import compiler
 from tests.export.models import L, sequential
 from tests.oracle import tensorflow_only
+from tests.paths import FIXTURES
 
-RELEASED = Path(__file__).parents[1] / "fixtures" / "format_1_exports"
+RELEASED = FIXTURES / "format_1_exports"
 SKETCH = "examples/m_example/m_example.ino"
 
 pytestmark = pytest.mark.filterwarnings("ignore:The C was not compiled")

@@ -3,7 +3,7 @@ import json
 import numpy as np
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.layers.backend.compat import keras
 from tests.oracle import assert_close, recurrent
 from tests.processes import run_forked
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.backend.ops import ops
+from keras_ttrnn.layers.backend.compat import keras
+from keras_ttrnn.layers.backend.ops import ops
 from tests.oracle import (
     IS_KERAS_3,
     KINDS,

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.backend.ops import as_array
+from keras_ttrnn.layers.backend.compat import keras
+from keras_ttrnn.layers.backend.ops import as_array
 from tests.oracle import assert_close, tensor
 
 LSTM = {"unit_forget_bias": False}

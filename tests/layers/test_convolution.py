@@ -1,16 +1,15 @@
-from pathlib import Path
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import KERAS_VERSION, keras
+from keras_ttrnn.layers.backend.compat import KERAS_VERSION, keras
 from keras_ttrnn.layers.convolution import TTConv1D
 from tests.oracle import assert_close, randomize
+from tests.paths import FIXTURES
 
-FIXTURE = Path(__file__).parents[1] / "fixtures" / "format_1_convolution"
+FIXTURE = FIXTURES / "format_1_convolution"
 X = np.float32(np.sin(np.arange(2 * 9 * 4)).reshape(2, 9, 4))
 
 

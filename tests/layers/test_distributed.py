@@ -1,12 +1,12 @@
 import os
 import socket
-from pathlib import Path
 
 import tensorflow as tf
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.layers.backend.compat import keras
 from tests.oracle import IS_KERAS_3, assert_close, mirrored, recurrent, tensorflow_only
+from tests.paths import ROOT
 from tests.processes import started
 
 pytestmark = tensorflow_only
@@ -62,7 +62,7 @@ def test_two_worker_processes_train_one_model():
         for listener in (first, second):
             listener.bind(("127.0.0.1", 0))
         addresses = [f"127.0.0.1:{each.getsockname()[1]}" for each in (first, second)]
-    script = Path(__file__).parents[2] / "examples" / "multi_worker.py"
+    script = ROOT / "examples" / "multi_worker.py"
     code = f"import runpy; runpy.run_path({str(script)!r}, run_name='__main__')"
     command = [code, *addresses, *([] if IS_KERAS_3 else ["--fit"]), "--index"]
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}

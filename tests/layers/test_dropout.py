@@ -3,8 +3,8 @@ import pytest
 import tensorflow as tf
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.backend.ops import as_array
+from keras_ttrnn.layers.backend.compat import keras
+from keras_ttrnn.layers.backend.ops import as_array
 from tests.oracle import (
     assert_close,
     outputs_and_gradients,

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.tt.layouts import LAYOUTS
+from keras_ttrnn.layers.backend.compat import keras
+from keras_ttrnn.maths.tt.layouts import LAYOUTS
 from tests.layers.test_saving import FIXTURES, TOKENS
 from tests.oracle import (
     EXACT,

@@ -7,8 +7,8 @@ import pytest
 import tensorflow as tf
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import BACKEND, keras, tree
-from keras_ttrnn.backend.ops import as_array, ops
+from keras_ttrnn.layers.backend.compat import BACKEND, keras, tree
+from keras_ttrnn.layers.backend.ops import as_array, ops
 from tests.oracle import (
     assert_close,
     keras_2_only,

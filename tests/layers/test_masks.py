@@ -3,7 +3,7 @@ import pytest
 import tensorflow as tf
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import BACKEND, keras
+from keras_ttrnn.layers.backend.compat import BACKEND, keras
 from tests.oracle import (
     assert_close,
     assert_same_function,

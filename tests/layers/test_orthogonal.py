@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import BACKEND, keras
-from keras_ttrnn.backend.ops import as_array
+from keras_ttrnn.layers.backend.compat import BACKEND, keras
+from keras_ttrnn.layers.backend.ops import as_array
 from tests.oracle import (
     assert_close,
     outputs_and_gradients,

@@ -1,18 +1,17 @@
 import json
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.backend.ops import as_array
+from keras_ttrnn.layers.backend.compat import keras
+from keras_ttrnn.layers.backend.ops import as_array
 from keras_ttrnn.tasks.model.permutation import PermuteSteps
 from tests.oracle import IS_KERAS_3, assert_close, keras_2_only, randomize
+from tests.paths import FIXTURES
 from tests.processes import run_forked
 
-FIXTURES = Path(__file__).parents[1] / "fixtures"
 TOKENS = np.array([[3, 1, 4, 1, 5], [9, 2, 6, 5, 3]], "int32")
 
 

@@ -9,11 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.engine.contraction import prepared
-from keras_ttrnn.engine.loop import own_scan
-from keras_ttrnn.tt.layouts import LAYOUTS
-from keras_ttrnn.tt.plan import all_plans
+from keras_ttrnn.layers.backend.compat import keras
+from keras_ttrnn.layers.engine.contraction import prepared
+from keras_ttrnn.layers.engine.loop import own_scan
+from keras_ttrnn.maths.tt.layouts import LAYOUTS
+from keras_ttrnn.maths.tt.plan import all_plans
 from tests.oracle import (
     EXACT,
     KINDS,

@@ -14,8 +14,8 @@ import h5py
 import numpy as np
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import KERAS_VERSION, keras, tree
-from keras_ttrnn.backend.ops import as_array
+from keras_ttrnn.layers.backend.compat import KERAS_VERSION, keras, tree
+from keras_ttrnn.layers.backend.ops import as_array
 from keras_ttrnn.models.keras2.files import text_of
 from keras_ttrnn.models.loading import load_model
 from tests.models.keras2 import ACTIVATIONS, scan

@@ -8,8 +8,15 @@ import pytest
 import tensorflow as tf
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import BACKEND, KERAS_VERSION, BackendError, all_layers, keras, tree
-from keras_ttrnn.backend.ops import as_array
+from keras_ttrnn.layers.backend.compat import (
+    BACKEND,
+    KERAS_VERSION,
+    BackendError,
+    all_layers,
+    keras,
+    tree,
+)
+from keras_ttrnn.layers.backend.ops import as_array
 from keras_ttrnn.models.expansion import TT_LAYERS, with_twins
 from keras_ttrnn.models.rebuilding import Rebuilder
 from tests.oracle import assert_close, keras_2_only, keras_3_only, randomize, tensorflow_only

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import all_layers, keras
-from keras_ttrnn.backend.ops import as_array
+from keras_ttrnn.layers.backend.compat import all_layers, keras
+from keras_ttrnn.layers.backend.ops import as_array
 from tests.oracle import assert_close, randomize, tensor
 
 

@@ -1,20 +1,19 @@
 import io
 import json
 import zipfile
-from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.models.loading import load_model
 from tests.models import keras2 as old
 from tests.models.keras2 import Old
 from tests.oracle import assert_close, keras_3_only, tensorflow_only
+from tests.paths import FIXTURES
 
-FIXTURES = Path(__file__).parents[1] / "fixtures"
 IDS = np.array([[3, 1, 4, 0, 0], [0, 0, 2, 6, 5], [8, 0, 7, 0, 1]], "float32")
 SEQUENCES = {"return_sequences": True}
 

@@ -3,7 +3,7 @@ import pytest
 
 import keras_ttrnn as tt
 from keras_ttrnn import speaker
-from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.layers.backend.compat import keras
 from tests.oracle import tensorflow_only
 
 # It stands for PyTorch's class, which is told by its name.

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.models.training import DivergedError, KeepBest, Run, adam
 
 

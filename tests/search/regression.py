@@ -5,7 +5,7 @@ import numpy as np
 
 import keras_ttrnn as tt
 from keras_ttrnn import search
-from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.layers.backend.compat import keras
 
 X, Y = np.float32(np.random.default_rng(0).normal(size=(2, 8, 4)))
 # Training moves away from the validation targets, so the first validated epoch is the best.

@@ -1,14 +1,14 @@
 import json
 import shutil
-from pathlib import Path
 
 import keras_tuner as kt
 import numpy as np
 import pytest
 
 from keras_ttrnn import search
-from keras_ttrnn.backend.ops import ops
+from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.search import arguments
+from tests.paths import FIXTURES
 from tests.search.regression import tuner
 from tests.search.toy import Toy
 
@@ -61,7 +61,7 @@ def test_hyperband_s_baseline_has_all_the_winner_s_epochs(tmp_path):
 
 
 def test_a_baseline_of_format_1_lasts_as_long_as_its_winner(tmp_path):
-    folder = shutil.copytree(Path(__file__).parents[1] / "fixtures/format_1_search", tmp_path / "p")
+    folder = shutil.copytree(FIXTURES / "format_1_search", tmp_path / "p")
     shutil.rmtree(folder / "trial_02")
     state = json.loads((folder / "oracle.json").read_text())
     (folder / "oracle.json").write_text(

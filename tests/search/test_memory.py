@@ -6,7 +6,7 @@ import pytest
 import tensorflow as tf
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.search.memory import destroy_xla_cache, released
 from tests.oracle import assert_close
 

@@ -14,15 +14,14 @@ import pytest
 
 import keras_ttrnn as tt
 from keras_ttrnn import search
-from keras_ttrnn.backend.compat import BackendError, keras
+from keras_ttrnn.layers.backend.compat import BackendError, keras
 from keras_ttrnn.output import files
 from keras_ttrnn.speaker.hypermodel import EncoderHyperModel
 from tests.oracle import assert_close, keras_3_only, tensorflow_only
+from tests.paths import ROOT
 from tests.processes import files_of_at_most, started
 from tests.search.toy import Toy, run
 from tests.speaker.voices import corpus
-
-ROOT = Path(__file__).parents[2]
 
 
 @pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
@@ -208,6 +207,6 @@ def test_a_chief_and_two_workers(tmp_path):
 
 
 def test_a_search_of_encoders_refuses_another_back_end_before_any_work(tmp_path, monkeypatch):
-    monkeypatch.setattr("keras_ttrnn.backend.compat.BACKEND", "jax")
+    monkeypatch.setattr("keras_ttrnn.layers.backend.compat.BACKEND", "jax")
     with pytest.raises(BackendError, match=r"`EncoderHyperModel` needs.*KERAS_BACKEND=tensorflow"):
         EncoderHyperModel(tmp_path / "missing")

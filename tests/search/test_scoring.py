@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from keras_ttrnn import search
-from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.backend.ops import ops
+from keras_ttrnn.layers.backend.compat import keras
+from keras_ttrnn.layers.backend.ops import ops
 from tests.oracle import keras_3_only
 from tests.search.regression import FIT, X, Y, build, layer, saved, tuner, val_loss
 

@@ -4,7 +4,7 @@ import keras_tuner as kt
 
 import keras_ttrnn as tt
 from keras_ttrnn import search
-from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.layers.backend.compat import keras
 
 
 class Toy(kt.HyperModel):

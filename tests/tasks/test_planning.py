@@ -3,7 +3,6 @@
 import json
 import re
 import shutil
-from pathlib import Path
 
 import numpy as np
 import onnxruntime
@@ -16,9 +15,9 @@ from keras_ttrnn.data.sources import learn, read
 from keras_ttrnn.tasks.model.intervals import calibrated
 from tests.export.c import programs
 from tests.oracle import IS_KERAS_3, assert_close, tensorflow_only
+from tests.paths import FIXTURES
 from tests.tasks.samples import described, visits
 
-FIXTURES = Path(__file__).parents[1] / "fixtures"
 NOISE = 2
 
 

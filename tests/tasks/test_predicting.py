@@ -8,14 +8,14 @@ import pandas as pd
 import pytest
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.sources import learn
+from keras_ttrnn.layers.backend.compat import keras
 from tests.data.test_recordings import TWO_CLASSES, folder
 from tests.oracle import IS_KERAS_3, assert_close, tensorflow_only
+from tests.paths import FIXTURES
 from tests.tasks.samples import arrays, described, meter, of_kind, scores, visits
 
-FIXTURES = Path(__file__).parents[1] / "fixtures"
 METER = meter(np.random.default_rng(0))
 
 

@@ -5,7 +5,6 @@ from argparse import ArgumentParser, BooleanOptionalAction
 from pathlib import Path
 from typing import Any
 
-from keras_ttrnn.c import devices
 from keras_ttrnn.cli.flags.values import (
     CELLS,
     add_size_flags,
@@ -16,8 +15,9 @@ from keras_ttrnn.cli.flags.values import (
     settings,
 )
 from keras_ttrnn.data.question import TARGET_KINDS
-from keras_ttrnn.tt.designs import FACTORINGS
-from keras_ttrnn.tt.layouts import LAYOUTS
+from keras_ttrnn.maths.tt.designs import FACTORINGS
+from keras_ttrnn.maths.tt.layouts import LAYOUTS
+from keras_ttrnn.targets.c import devices
 
 
 def compare(parser: ArgumentParser) -> None:

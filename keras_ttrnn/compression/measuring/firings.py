@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from keras_ttrnn.tt.decomposition import Array
+from keras_ttrnn.maths.tt.decomposition import Array
 
 
 @dataclass(frozen=True)

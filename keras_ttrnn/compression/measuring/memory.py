@@ -4,7 +4,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from keras_ttrnn.backend.compat import Tensor, keras
+from keras_ttrnn.layers.backend.compat import Tensor, keras
 from keras_ttrnn.models.overriding import overridden
 
 

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from keras_ttrnn.backend.compat import KERAS_VERSION, Tensor, all_layers, keras
 from keras_ttrnn.compression.measuring.memory import Memory
 from keras_ttrnn.compression.preparing.examples import Examples
-from keras_ttrnn.engine.native.on_tensorflow import local_function
+from keras_ttrnn.layers.backend.compat import KERAS_VERSION, Tensor, all_layers, keras
+from keras_ttrnn.layers.engine.native.on_tensorflow import local_function
 from keras_ttrnn.models.copying import is_library
 from keras_ttrnn.models.overriding import overridden
 from keras_ttrnn.models.rebuilding import is_subclassed

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_ttrnn.backend.compat import Tensor, keras
 from keras_ttrnn.compression.measuring.firings import Firings
 from keras_ttrnn.compression.measuring.lessons import Lessons
 from keras_ttrnn.compression.measuring.runner import Rows, Runner
 from keras_ttrnn.compression.preparing.examples import Examples
-from keras_ttrnn.tt.decomposition import Array
+from keras_ttrnn.layers.backend.compat import Tensor, keras
+from keras_ttrnn.maths.tt.decomposition import Array
 
 TINY = 1e-12
 

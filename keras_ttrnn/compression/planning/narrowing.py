@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.backend import internals
-from keras_ttrnn.backend.compat import is_graph_model, keras, tree
 from keras_ttrnn.compression.planning.weighted_layer import WeightedLayer
-from keras_ttrnn.engine.activations import keras_2_hard_sigmoid
+from keras_ttrnn.layers.backend import internals
+from keras_ttrnn.layers.backend.compat import is_graph_model, keras, tree
+from keras_ttrnn.layers.engine.activations import keras_2_hard_sigmoid
+from keras_ttrnn.maths.tt.decomposition import Array
+from keras_ttrnn.maths.tt.weighted import Indices, Weighted, least_useful_first
 from keras_ttrnn.models import twins
 from keras_ttrnn.models.rebuilding import additions, walk
-from keras_ttrnn.tt.decomposition import Array
-from keras_ttrnn.tt.weighted import Indices, Weighted, least_useful_first
 
 # A tensor's last axis, in runs: the id of the layer whose units each is, if any, and its width.
 Channels = list[tuple[int | None, int]]

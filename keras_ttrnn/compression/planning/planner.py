@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.compression.goal import Goal
 from keras_ttrnn.compression.measuring import sensitivity
 from keras_ttrnn.compression.planning import options
@@ -14,10 +13,11 @@ from keras_ttrnn.compression.planning.narrowing import Narrower, trace_units
 from keras_ttrnn.compression.planning.options import Option
 from keras_ttrnn.compression.planning.weighted_layer import WeightedLayer
 from keras_ttrnn.compression.preparing.candidates import Candidate
+from keras_ttrnn.layers.backend.compat import keras
+from keras_ttrnn.maths.tt.decomposition import Array
 from keras_ttrnn.models.rebuilding import Rebuilder
 from keras_ttrnn.models.subclassed import make_loadable
 from keras_ttrnn.models.twins import count_parameters
-from keras_ttrnn.tt.decomposition import Array
 
 Plan = list[tuple[WeightedLayer, Option]]
 

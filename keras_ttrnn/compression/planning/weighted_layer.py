@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from keras_ttrnn.compression.preparing.candidates import Candidate
-from keras_ttrnn.tt.decomposition import Array
-from keras_ttrnn.tt.designs import Design, Matrices
-from keras_ttrnn.tt.weighted import Indices, Weighted
+from keras_ttrnn.maths.tt.decomposition import Array
+from keras_ttrnn.maths.tt.designs import Design, Matrices
+from keras_ttrnn.maths.tt.weighted import Indices, Weighted
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import NDArray
 
-from keras_ttrnn.backend.compat import all_layers, input_structure, keras
 from keras_ttrnn.compression.preparing import reading
+from keras_ttrnn.layers.backend.compat import all_layers, input_structure, keras
 
 Batch = list[Any]  # An array for each of the model's inputs.
 

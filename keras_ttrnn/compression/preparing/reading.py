@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.data.stored import Store, StoredRows
+from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.models.inputs import by_name
 
 Group = list[Any]  # Examples of one shape: the rows of each input, and then of each label.

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from keras_ttrnn.c import syntax
 from keras_ttrnn.export.c.program import Program
-from keras_ttrnn.graph.clocks import Clock
+from keras_ttrnn.maths.graph.clocks import Clock
+from keras_ttrnn.targets.c import syntax
 from keras_ttrnn.version import __version__
 
 _FRAMES_A_SECOND = 50

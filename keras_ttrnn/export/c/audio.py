@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.audio.mel import LEVELS
-from keras_ttrnn.audio.settings import ANALYSIS, Settings, analysis_from
+from keras_ttrnn.data.audio.mel import LEVELS
+from keras_ttrnn.data.audio.settings import ANALYSIS, Settings, analysis_from
 from keras_ttrnn.data.stored_schema import schema_of
 from keras_ttrnn.export.c.front_end import FrontEnd, analysis_of
 from keras_ttrnn.export.examples import Examples, speech_settings
 from keras_ttrnn.export.probes import working_range
-from keras_ttrnn.graph.nodes import Type
-from keras_ttrnn.graph.schedule import Graph
+from keras_ttrnn.maths.graph.nodes import Type
+from keras_ttrnn.maths.graph.schedule import Graph
 
 _WIDEST_SPREAD = 30
 _STEADY = 0.5  # Of the training frames' spread. Noise has less, and a clip of a word has more.

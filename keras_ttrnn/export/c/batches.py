@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from keras_ttrnn.c.lanes.passes import LanePasses, numpy_call
-from keras_ttrnn.c.lanes.tiles import Vectors
-from keras_ttrnn.graph import streams
-from keras_ttrnn.graph.nodes import Final, Lookup, Matrix, Node, Rearranged, State, Take
-from keras_ttrnn.graph.schedule import Graph, Loop, needed, of_kind
+from keras_ttrnn.maths.graph import streams
+from keras_ttrnn.maths.graph.nodes import Final, Lookup, Matrix, Node, Rearranged, State, Take
+from keras_ttrnn.maths.graph.schedule import Graph, Loop, needed, of_kind
+from keras_ttrnn.targets.c.lanes.passes import LanePasses, numpy_call
+from keras_ttrnn.targets.c.lanes.tiles import Vectors
 
 Array = NDArray[np.float32]
 

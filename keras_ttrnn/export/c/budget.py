@@ -6,7 +6,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from keras_ttrnn.c import devices
 from keras_ttrnn.data.stored_schema import schema_of
 from keras_ttrnn.data.stream import Detector, Stream
 from keras_ttrnn.export.c import costs, program
@@ -15,6 +14,7 @@ from keras_ttrnn.export.c.costs import Cost
 from keras_ttrnn.export.c.lowered import Lowered
 from keras_ttrnn.export.examples import Examples
 from keras_ttrnn.models.carrying import Carry
+from keras_ttrnn.targets.c import devices
 
 # Training changes a few constants' types and a few saturations, and so the costs.
 MARGIN = 0.02

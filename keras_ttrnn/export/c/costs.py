@@ -3,9 +3,9 @@
 import collections
 from dataclasses import dataclass
 
-from keras_ttrnn.c import tally
-from keras_ttrnn.c.devices import Counts, Device
 from keras_ttrnn.export.c.program import Program
+from keras_ttrnn.targets.c import tally
+from keras_ttrnn.targets.c.devices import Counts, Device
 
 
 @dataclass(frozen=True)

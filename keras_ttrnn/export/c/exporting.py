@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from keras_ttrnn.c import compiler, devices
 from keras_ttrnn.data.stored_schema import schema_of, stream_of
 from keras_ttrnn.data.stream import NO_DETECTOR
 from keras_ttrnn.export.c import arduino as sketches
@@ -20,11 +19,12 @@ from keras_ttrnn.export.c.running import MAX_STACK_BYTES, Runner
 from keras_ttrnn.export.checking import Reference, Verdict
 from keras_ttrnn.export.ports import arranged, as_given
 from keras_ttrnn.export.report import Score
-from keras_ttrnn.graph.integers.quantising import Quantised
-from keras_ttrnn.graph.interpreter import outputs_of
-from keras_ttrnn.graph.schedule import Graph, Port
-from keras_ttrnn.importing.opening import original_of
+from keras_ttrnn.maths.graph.integers.quantising import Quantised
+from keras_ttrnn.maths.graph.interpreter import outputs_of
+from keras_ttrnn.maths.graph.schedule import Graph, Port
+from keras_ttrnn.models.importing.opening import original_of
 from keras_ttrnn.output import files
+from keras_ttrnn.targets.c import compiler, devices
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Iterable
 
-from keras_ttrnn.graph.nodes import Function, Mean, Node, Pointwise
-from keras_ttrnn.graph.schedule import Graph
+from keras_ttrnn.maths.graph.nodes import Function, Mean, Node, Pointwise
+from keras_ttrnn.maths.graph.schedule import Graph
 
 _GUARD = """\
 /* This model needs NaN and exact rounding, which -Ofast and -ffast-math give up. */

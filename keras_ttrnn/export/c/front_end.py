@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.audio import mel, speech
-from keras_ttrnn.c import fixed, syntax
-from keras_ttrnn.c.library import Library
+from keras_ttrnn.data.audio import mel, speech
 from keras_ttrnn.export.c.interface import Code, Interface
-from keras_ttrnn.graph.integers.forms import Form
+from keras_ttrnn.maths.graph.integers.forms import Form
+from keras_ttrnn.targets.c import fixed, syntax
+from keras_ttrnn.targets.c.library import Library
 
 FrontEnd = mel.Analysis | speech.FeatureSettings
 

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from keras_ttrnn.c.statements import Step
-from keras_ttrnn.graph.clocks import Clock
-from keras_ttrnn.graph.nodes import Node, Type
-from keras_ttrnn.graph.schedule import Graph, Port
+from keras_ttrnn.maths.graph.clocks import Clock
+from keras_ttrnn.maths.graph.nodes import Node, Type
+from keras_ttrnn.maths.graph.schedule import Graph, Port
+from keras_ttrnn.targets.c.statements import Step
 
 # Under -I, a header of one of these names would stand in for the library's.
 _LIBRARY_HEADERS = """

@@ -11,13 +11,13 @@ from keras_ttrnn.export.lowering import inputs
 from keras_ttrnn.export.lowering.walk import lower
 from keras_ttrnn.export.ports import arranged
 from keras_ttrnn.export.precision import in_float32
-from keras_ttrnn.graph.integers.quantising import Quantised, quantise
-from keras_ttrnn.graph.interpreter import Array
-from keras_ttrnn.graph.nodes import Constant
-from keras_ttrnn.graph.schedule import Graph, of_kind
-from keras_ttrnn.graph.unrolling import carried
-from keras_ttrnn.importing.opening import opened
+from keras_ttrnn.maths.graph.integers.quantising import Quantised, quantise
+from keras_ttrnn.maths.graph.interpreter import Array
+from keras_ttrnn.maths.graph.nodes import Constant
+from keras_ttrnn.maths.graph.schedule import Graph, of_kind
+from keras_ttrnn.maths.graph.unrolling import carried
 from keras_ttrnn.models.carrying import Carry
+from keras_ttrnn.models.importing.opening import opened
 
 MAX_WEIGHTS = 20_000_000
 

@@ -4,16 +4,16 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from keras_ttrnn.c import syntax
 from keras_ttrnn.data.schema import Schema, Text
 from keras_ttrnn.data.stream import Stream
 from keras_ttrnn.data.table.layout import Table
 from keras_ttrnn.export.c.interface import Interface, Parameter
-from keras_ttrnn.graph import streams
-from keras_ttrnn.graph.integers.forms import Form
-from keras_ttrnn.graph.integers.quantising import Quantised
-from keras_ttrnn.graph.nodes import Type
-from keras_ttrnn.graph.schedule import Graph, needed
+from keras_ttrnn.maths.graph import streams
+from keras_ttrnn.maths.graph.integers.forms import Form
+from keras_ttrnn.maths.graph.integers.quantising import Quantised
+from keras_ttrnn.maths.graph.nodes import Type
+from keras_ttrnn.maths.graph.schedule import Graph, needed
+from keras_ttrnn.targets.c import syntax
 
 
 def sizes(api: Interface) -> Iterator[str]:

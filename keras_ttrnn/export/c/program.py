@@ -2,16 +2,16 @@
 
 from dataclasses import dataclass
 
-from keras_ttrnn.c import syntax
-from keras_ttrnn.c.integers import IntegerLibrary
-from keras_ttrnn.c.library import Library
 from keras_ttrnn.data.schema import Schema
 from keras_ttrnn.data.stream import Stream
 from keras_ttrnn.export.c import detector, fast_math, front_end, naming, streaming, whole, windowed
 from keras_ttrnn.export.c.interface import Code, Interface, Parameter
-from keras_ttrnn.graph import streams
-from keras_ttrnn.graph.integers.quantising import Quantised
-from keras_ttrnn.graph.schedule import Graph
+from keras_ttrnn.maths.graph import streams
+from keras_ttrnn.maths.graph.integers.quantising import Quantised
+from keras_ttrnn.maths.graph.schedule import Graph
+from keras_ttrnn.targets.c import syntax
+from keras_ttrnn.targets.c.integers import IntegerLibrary
+from keras_ttrnn.targets.c.library import Library
 
 _NOTICE = "/* It uses no heap, and no global that changes. */"
 _NO_AVR = """\

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from keras_ttrnn.backend.cores import usable_cores
-from keras_ttrnn.c import compiler
 from keras_ttrnn.export.c.batches import Batches
 from keras_ttrnn.export.c.program import Program
 from keras_ttrnn.export.ports import arranged, as_given
-from keras_ttrnn.graph.clocks import Clock
-from keras_ttrnn.graph.integers.forms import Form
-from keras_ttrnn.graph.nodes import Type
-from keras_ttrnn.graph.schedule import Port, multiplications
+from keras_ttrnn.layers.backend.cores import usable_cores
+from keras_ttrnn.maths.graph.clocks import Clock
+from keras_ttrnn.maths.graph.integers.forms import Form
+from keras_ttrnn.maths.graph.nodes import Type
+from keras_ttrnn.maths.graph.schedule import Port, multiplications
 from keras_ttrnn.output import progress
+from keras_ttrnn.targets.c import compiler
 
 Array = NDArray[Any]
 

@@ -8,15 +8,15 @@ import graphlib
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
-from keras_ttrnn.c import syntax
-from keras_ttrnn.c.library import Library
-from keras_ttrnn.c.statements import Step
 from keras_ttrnn.export.c import whole
 from keras_ttrnn.export.c.interface import Code, Interface, Parameter
-from keras_ttrnn.graph.clocks import Clock
-from keras_ttrnn.graph.functions import last
-from keras_ttrnn.graph.nodes import Final, Node, State, Taps
-from keras_ttrnn.graph.schedule import Graph, needed, of_kind
+from keras_ttrnn.maths.graph.clocks import Clock
+from keras_ttrnn.maths.graph.functions import last
+from keras_ttrnn.maths.graph.nodes import Final, Node, State, Taps
+from keras_ttrnn.maths.graph.schedule import Graph, needed, of_kind
+from keras_ttrnn.targets.c import syntax
+from keras_ttrnn.targets.c.library import Library
+from keras_ttrnn.targets.c.statements import Step
 
 
 def code(graph: Graph, api: Interface, library: Library) -> Code:

@@ -9,13 +9,13 @@ import collections
 import itertools
 from collections.abc import Sequence
 
-from keras_ttrnn.c import syntax
-from keras_ttrnn.c.library import Library
-from keras_ttrnn.c.statements import Step
 from keras_ttrnn.export.c.interface import Code, Interface
-from keras_ttrnn.graph.clocks import Clock
-from keras_ttrnn.graph.nodes import Edge, Node, Permuted, Rearranged, Reversed, State, Taps
-from keras_ttrnn.graph.schedule import Graph, needed, of_kind
+from keras_ttrnn.maths.graph.clocks import Clock
+from keras_ttrnn.maths.graph.nodes import Edge, Node, Permuted, Rearranged, Reversed, State, Taps
+from keras_ttrnn.maths.graph.schedule import Graph, needed, of_kind
+from keras_ttrnn.targets.c import syntax
+from keras_ttrnn.targets.c.library import Library
+from keras_ttrnn.targets.c.statements import Step
 
 _USUAL_KEPT_STEPS = 128
 _MOST_KEPT_STEPS = 1024

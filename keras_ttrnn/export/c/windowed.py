@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-from keras_ttrnn.c import syntax
-from keras_ttrnn.c.library import Library
 from keras_ttrnn.export.c import streaming, whole
 from keras_ttrnn.export.c.interface import Code, Interface
-from keras_ttrnn.graph.schedule import Graph
+from keras_ttrnn.maths.graph.schedule import Graph
+from keras_ttrnn.targets.c import syntax
+from keras_ttrnn.targets.c.library import Library
 
 
 def code(graph: Graph, api: Interface, library: Library) -> Code:

@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_ttrnn.backend.compat import input_structure, tensorflow
-from keras_ttrnn.backend.internals import has_inferred_input
 from keras_ttrnn.export.checking import Reference
 from keras_ttrnn.export.examples import Examples
 from keras_ttrnn.export.litert.naming import is_ours, with_names
@@ -24,8 +22,10 @@ from keras_ttrnn.export.litert.streaming import (
 from keras_ttrnn.export.litert.tracing import named, trace
 from keras_ttrnn.export.precision import Float32Copier, has_half_precision
 from keras_ttrnn.export.report import ExportReport, checked_target
-from keras_ttrnn.importing.opening import opened
 from keras_ttrnn.layers import arguments
+from keras_ttrnn.layers.backend.compat import input_structure, tensorflow
+from keras_ttrnn.layers.backend.internals import has_inferred_input
+from keras_ttrnn.models.importing.opening import opened
 from keras_ttrnn.output import files
 
 QUANTIZATIONS = ("float16", "int8")

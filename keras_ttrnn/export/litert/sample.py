@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_ttrnn.backend.compat import all_layers, input_structure, keras
-from keras_ttrnn.backend.internals import has_inferred_input
 from keras_ttrnn.export.checking import PROBES
 from keras_ttrnn.export.probes import random_inputs
+from keras_ttrnn.layers.backend.compat import all_layers, input_structure, keras
+from keras_ttrnn.layers.backend.internals import has_inferred_input
 from keras_ttrnn.models.inputs import by_name
 
 _SAMPLE_STEPS = 16

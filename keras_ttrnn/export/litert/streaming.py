@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_ttrnn.backend.compat import Tensor, all_layers
+from keras_ttrnn.layers.backend.compat import Tensor, all_layers
 
 MIXES_STEPS = (
     "The model cannot stream: some layer other than a recurrent one combines or reshapes time "

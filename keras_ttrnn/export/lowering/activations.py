@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.engine.activations import FORMS, elu, graph_form, leaky, modrelu
 from keras_ttrnn.export.lowering.weights import array
-from keras_ttrnn.graph import functions as f
-from keras_ttrnn.graph.nodes import Constant, Node, UnsupportedError
+from keras_ttrnn.layers.backend.compat import keras
+from keras_ttrnn.layers.engine.activations import FORMS, elu, graph_form, leaky, modrelu
 from keras_ttrnn.layers.modrelu import ModReLU
+from keras_ttrnn.maths.graph import functions as f
+from keras_ttrnn.maths.graph.nodes import Constant, Node, UnsupportedError
 
 
 def activate(activation: Any, x: Node, *weights: Any) -> Node:

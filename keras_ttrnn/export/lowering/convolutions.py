@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.export.lowering import fusing, layers, weights
 from keras_ttrnn.export.lowering.activations import activate
 from keras_ttrnn.export.lowering.weights import array
-from keras_ttrnn.graph import functions as f
-from keras_ttrnn.graph import moving
-from keras_ttrnn.graph.nodes import Constant, Edge, Join, Matrix, Node, Product
+from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.convolution import TTConv1D
 from keras_ttrnn.layers.plumbing import ReflectionPadding1D
+from keras_ttrnn.maths.graph import functions as f
+from keras_ttrnn.maths.graph import moving
+from keras_ttrnn.maths.graph.nodes import Constant, Edge, Join, Matrix, Node, Product
 
 
 def _window(layer: Any, x: Node, width: int) -> Node:

@@ -13,14 +13,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from keras_ttrnn.engine.activations import graph_form
-from keras_ttrnn.graph.interpreter import evaluate
-from keras_ttrnn.graph.nodes import Constant, Function, Input, Matrix, Node, Pointwise
-from keras_ttrnn.graph.schedule import needed, of_kind
-from keras_ttrnn.tt.decomposition import to_matrix
-from keras_ttrnn.tt.layouts import KernelShape
-from keras_ttrnn.tt.plan import Plan, Step
-from keras_ttrnn.tt.planner import MAX_MERGED_SIZE
+from keras_ttrnn.layers.engine.activations import graph_form
+from keras_ttrnn.maths.graph.interpreter import evaluate
+from keras_ttrnn.maths.graph.nodes import Constant, Function, Input, Matrix, Node, Pointwise
+from keras_ttrnn.maths.graph.schedule import needed, of_kind
+from keras_ttrnn.maths.tt.decomposition import to_matrix
+from keras_ttrnn.maths.tt.layouts import KernelShape
+from keras_ttrnn.maths.tt.plan import Plan, Step
+from keras_ttrnn.maths.tt.planner import MAX_MERGED_SIZE
 
 Floats = NDArray[np.float32]
 

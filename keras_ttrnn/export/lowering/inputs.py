@@ -4,13 +4,13 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from keras_ttrnn.backend.compat import input_structure, is_graph_model, keras, tree
-from keras_ttrnn.backend.internals import calls
 from keras_ttrnn.export.lowering.layers import EMBEDDINGS
-from keras_ttrnn.graph.clocks import Clock
-from keras_ttrnn.graph.nodes import Input, Type
-from keras_ttrnn.graph.schedule import Port
+from keras_ttrnn.layers.backend.compat import input_structure, is_graph_model, keras, tree
+from keras_ttrnn.layers.backend.internals import calls
 from keras_ttrnn.layers.plumbing import Steps
+from keras_ttrnn.maths.graph.clocks import Clock
+from keras_ttrnn.maths.graph.nodes import Input, Type
+from keras_ttrnn.maths.graph.schedule import Port
 from keras_ttrnn.models.carrying import named_inputs
 from keras_ttrnn.models.description import DataDescription
 

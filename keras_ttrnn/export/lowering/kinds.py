@@ -3,8 +3,8 @@
 from collections.abc import Container
 from typing import Any
 
-from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.graph.nodes import UnsupportedError
+from keras_ttrnn.layers.backend.compat import keras
+from keras_ttrnn.maths.graph.nodes import UnsupportedError
 
 # A subclass that overrides one of these computes something else. The check against Keras finds any
 # other way to do that.

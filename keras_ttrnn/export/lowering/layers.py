@@ -6,13 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.backend.compat import KERAS_VERSION, keras
-from keras_ttrnn.backend.ops import as_array, ops
 from keras_ttrnn.export.lowering import activations, shapes, weights
 from keras_ttrnn.export.lowering.weights import array
-from keras_ttrnn.graph import functions as f
-from keras_ttrnn.graph import moving
-from keras_ttrnn.graph.nodes import (
+from keras_ttrnn.layers.backend.compat import KERAS_VERSION, keras
+from keras_ttrnn.layers.backend.ops import as_array, ops
+from keras_ttrnn.layers.dense import TTDense
+from keras_ttrnn.layers.embedding import TTEmbedding
+from keras_ttrnn.layers.plumbing import Elementwise, Reduce, Take
+from keras_ttrnn.maths.graph import functions as f
+from keras_ttrnn.maths.graph import moving
+from keras_ttrnn.maths.graph.nodes import (
     Constant,
     Function,
     Join,
@@ -24,9 +27,6 @@ from keras_ttrnn.graph.nodes import (
     Type,
     UnsupportedError,
 )
-from keras_ttrnn.layers.dense import TTDense
-from keras_ttrnn.layers.embedding import TTEmbedding
-from keras_ttrnn.layers.plumbing import Elementwise, Reduce, Take
 
 _UNIT_EPSILON = 1e-12
 _HUGE = 1e30  # It stands for the infinity with which a score is masked before a softmax.

@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
-from keras_ttrnn.backend.compat import keras, tree
 from keras_ttrnn.export.lowering import shapes
-from keras_ttrnn.graph import functions as f
-from keras_ttrnn.graph.nodes import Function, Pointwise, Reduction, Signal, UnsupportedError
+from keras_ttrnn.layers.backend.compat import keras, tree
+from keras_ttrnn.maths.graph import functions as f
+from keras_ttrnn.maths.graph.nodes import Function, Pointwise, Reduction, Signal, UnsupportedError
 
 _SLICES = "GetItem", "__operators__.getitem"
 # What `+ - * /` between tensors leave in a model, in Keras 3 and in Keras 2.

@@ -4,22 +4,22 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.export.lowering import fusing
 from keras_ttrnn.export.lowering.activations import activate
 from keras_ttrnn.export.lowering.fusing import CellCall, CellResult, FusedCell
 from keras_ttrnn.export.lowering.kinds import known_class
 from keras_ttrnn.export.lowering.weights import Kernel, array
-from keras_ttrnn.graph import functions as f
-from keras_ttrnn.graph.equations import Equations
-from keras_ttrnn.graph.lowering import OnNodes
-from keras_ttrnn.graph.nodes import Constant, Final, Join, Node, Reversed, Signal, State
-from keras_ttrnn.graph.recurrence import Recurrence, Weights
+from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.cell import TTCell
 from keras_ttrnn.layers.gru import GRUEquations
 from keras_ttrnn.layers.lstm import LSTMEquations
 from keras_ttrnn.layers.sequence import TTSequenceLayer
 from keras_ttrnn.layers.simple_rnn import SimpleRNNEquations
+from keras_ttrnn.maths.graph import functions as f
+from keras_ttrnn.maths.graph.equations import Equations
+from keras_ttrnn.maths.graph.lowering import OnNodes
+from keras_ttrnn.maths.graph.nodes import Constant, Final, Join, Node, Reversed, Signal, State
+from keras_ttrnn.maths.graph.recurrence import Recurrence, Weights
 
 # Each kind of cell's equations, gates and states.
 _CELLS: dict[type, Callable[[Any], tuple[Equations, int, int]]] = {

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.backend.internals import indices
-from keras_ttrnn.graph import functions as f
-from keras_ttrnn.graph import moving
-from keras_ttrnn.graph.clocks import Clock
-from keras_ttrnn.graph.nodes import Join, Node, Reversed, Signal, UnsupportedError
+from keras_ttrnn.layers.backend.compat import keras
+from keras_ttrnn.layers.backend.internals import indices
 from keras_ttrnn.layers.plumbing import Steps
+from keras_ttrnn.maths.graph import functions as f
+from keras_ttrnn.maths.graph import moving
+from keras_ttrnn.maths.graph.clocks import Clock
+from keras_ttrnn.maths.graph.nodes import Join, Node, Reversed, Signal, UnsupportedError
 
 _ALL = slice(None)
 

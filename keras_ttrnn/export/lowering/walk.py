@@ -5,8 +5,6 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from keras_ttrnn.backend.compat import FUNCTIONAL, KERAS_VERSION, keras, tree
-from keras_ttrnn.backend.internals import calls, is_own_mask, package
 from keras_ttrnn.export.lowering import (
     convolutions,
     fusing,
@@ -18,9 +16,12 @@ from keras_ttrnn.export.lowering import (
     weights,
 )
 from keras_ttrnn.export.lowering.kinds import known_class
-from keras_ttrnn.graph.clocks import Clock
-from keras_ttrnn.graph.interpreter import evaluate
-from keras_ttrnn.graph.nodes import (
+from keras_ttrnn.layers.backend.compat import FUNCTIONAL, KERAS_VERSION, keras, tree
+from keras_ttrnn.layers.backend.internals import calls, is_own_mask, package
+from keras_ttrnn.layers.plumbing import Elementwise, Reduce
+from keras_ttrnn.maths.graph.clocks import Clock
+from keras_ttrnn.maths.graph.interpreter import evaluate
+from keras_ttrnn.maths.graph.nodes import (
     Constant,
     Input,
     LengthError,
@@ -29,11 +30,10 @@ from keras_ttrnn.graph.nodes import (
     Type,
     UnsupportedError,
 )
-from keras_ttrnn.graph.schedule import Graph, Port, needed
-from keras_ttrnn.layers.plumbing import Elementwise, Reduce
+from keras_ttrnn.maths.graph.schedule import Graph, Port, needed
+from keras_ttrnn.maths.tt.planner import in_vectors, on_a_chip
 from keras_ttrnn.models.carrying import named_outputs
 from keras_ttrnn.models.description import DataDescription
-from keras_ttrnn.tt.planner import in_vectors, on_a_chip
 
 _MODELS = keras.Sequential, FUNCTIONAL
 _KNOWN = {

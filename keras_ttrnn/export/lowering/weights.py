@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from keras_ttrnn.backend.compat import Tensor
-from keras_ttrnn.backend.ops import as_array, ops
 from keras_ttrnn.export.lowering import fusing
 from keras_ttrnn.export.lowering.fusing import Core, Floats, MultipliedOut
-from keras_ttrnn.graph.lowering import OnNodes
-from keras_ttrnn.graph.nodes import Lookup, Matrix, Node, Product, UnsupportedError
-from keras_ttrnn.graph.recurrence import multiply
+from keras_ttrnn.layers.backend.compat import Tensor
+from keras_ttrnn.layers.backend.ops import as_array, ops
 from keras_ttrnn.layers.kernel import read_trains, with_four_axes
-from keras_ttrnn.tt.layouts import KernelShape, lay_out
-from keras_ttrnn.tt.plan import Plan, Step
-from keras_ttrnn.tt.planner import MAX_MERGED_SIZE, in_vectors, lone_row_plan
-from keras_ttrnn.tt.shape import TTShape
+from keras_ttrnn.maths.graph.lowering import OnNodes
+from keras_ttrnn.maths.graph.nodes import Lookup, Matrix, Node, Product, UnsupportedError
+from keras_ttrnn.maths.graph.recurrence import multiply
+from keras_ttrnn.maths.tt.layouts import KernelShape, lay_out
+from keras_ttrnn.maths.tt.plan import Plan, Step
+from keras_ttrnn.maths.tt.planner import MAX_MERGED_SIZE, in_vectors, lone_row_plan
+from keras_ttrnn.maths.tt.shape import TTShape
 
 STEP_COST = contextvars.ContextVar("STEP_COST", default=in_vectors)  # What plans minimise.
 

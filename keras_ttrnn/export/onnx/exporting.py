@@ -14,10 +14,10 @@ from keras_ttrnn.export.lowering.walk import lower
 from keras_ttrnn.export.ports import arranged, as_given
 from keras_ttrnn.export.precision import in_float32
 from keras_ttrnn.export.report import ExportReport, checked_target
-from keras_ttrnn.graph import streams
-from keras_ttrnn.graph.nodes import Rearranged
-from keras_ttrnn.graph.schedule import Graph, of_kind
-from keras_ttrnn.importing.opening import opened
+from keras_ttrnn.maths.graph import streams
+from keras_ttrnn.maths.graph.nodes import Rearranged
+from keras_ttrnn.maths.graph.schedule import Graph, of_kind
+from keras_ttrnn.models.importing.opening import opened
 from keras_ttrnn.models.signature import Port, signature_of
 from keras_ttrnn.output import files
 
@@ -76,8 +76,8 @@ def onnx_model(model: Any) -> Any:
 
 def is_streaming_file(path: Path) -> bool:
     """Whether `export_onnx` wrote it with `streaming=True`."""
-    from keras_ttrnn.importing import embedded  # These need the extra.
-    from keras_ttrnn.importing import files as onnx_files
+    from keras_ttrnn.models.importing import embedded  # These need the extra.
+    from keras_ttrnn.models.importing import files as onnx_files
 
     return embedded.is_stream(onnx_files.read(path))
 
@@ -85,7 +85,7 @@ def is_streaming_file(path: Path) -> bool:
 def _whole_models(model: Any, graph: Graph) -> tuple[Any, Any]:
     """Return the file with its axes in Keras's order, and then the file to write."""
     from keras_ttrnn.export.onnx.models import whole_model  # These need the extra.
-    from keras_ttrnn.importing.embedded import embed
+    from keras_ttrnn.models.importing.embedded import embed
 
     fused, signature = lower(model, fuses=True)[0], signature_of(model)
     plain = whole_model(graph, fused)
@@ -96,7 +96,7 @@ def _whole_models(model: Any, graph: Graph) -> tuple[Any, Any]:
 
 def _step_model(model: Any, graph: Graph) -> Any:
     from keras_ttrnn.export.onnx import models  # These need the extra.
-    from keras_ttrnn.importing.embedded import embed
+    from keras_ttrnn.models.importing.embedded import embed
 
     if graph.window:
         proto = models.window_model(graph.window, lower(model, fuses=True)[0])
@@ -135,7 +135,7 @@ def _run(graph: Graph, model: Any, x: Any) -> Any:
 
 
 def _stream(graph: Graph, model: Any, x: Any) -> Any:
-    from keras_ttrnn.importing.embedded import streamed  # It needs the extra.
+    from keras_ttrnn.models.importing.embedded import streamed  # It needs the extra.
 
     ports = [Port(each.name, "float32", each.shape) for each in model.get_inputs()]
     rows = streamed(functools.partial(model.run, None), ports, _feeds(graph, model, x))

@@ -8,11 +8,11 @@ from keras_ttrnn.export.lowering.fusing import CellCall, cell_calls
 from keras_ttrnn.export.onnx import signature as ends
 from keras_ttrnn.export.onnx.building import Builder, onnx
 from keras_ttrnn.export.onnx.writing import StepWriter, Writer, tensor
-from keras_ttrnn.graph import unrolling
-from keras_ttrnn.graph.clocks import Clock
-from keras_ttrnn.graph.nodes import Final, Node, State, Taps, Type
-from keras_ttrnn.graph.schedule import Graph, Port, of_kind
-from keras_ttrnn.importing.files import FIXED
+from keras_ttrnn.maths.graph import unrolling
+from keras_ttrnn.maths.graph.clocks import Clock
+from keras_ttrnn.maths.graph.nodes import Final, Node, State, Taps, Type
+from keras_ttrnn.maths.graph.schedule import Graph, Port, of_kind
+from keras_ttrnn.models.importing.files import FIXED
 from keras_ttrnn.models.signature import Signature, in_keras_order
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from keras_ttrnn.engine.activations import FORMS, leaky
-from keras_ttrnn.graph import functions as f
-from keras_ttrnn.graph.nodes import Constant, Input, Node
+from keras_ttrnn.layers.engine.activations import FORMS, leaky
+from keras_ttrnn.maths.graph import functions as f
+from keras_ttrnn.maths.graph.nodes import Constant, Input, Node
 
 _X, _Y, _SLOPE = (Input(1, None) for _ in range(3))  # Each stands for any node.
 _PATTERNS = [

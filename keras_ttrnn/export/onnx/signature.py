@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from keras_ttrnn.export.onnx.building import FLOAT, INT32, Builder, onnx
-from keras_ttrnn.graph import schedule
-from keras_ttrnn.graph.nodes import Type
+from keras_ttrnn.maths.graph import schedule
+from keras_ttrnn.maths.graph.nodes import Type
 from keras_ttrnn.models.signature import Port
 
 _MOST_STACKED = 16  # States in one tensor, that are taken apart as such.

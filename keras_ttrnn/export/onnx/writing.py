@@ -13,8 +13,8 @@ from keras_ttrnn.export.lowering.fusing import CellCall, Convolved, Core, Multip
 from keras_ttrnn.export.onnx import cells
 from keras_ttrnn.export.onnx.building import END, FLOAT, INT32, MOST_PIECES, Builder, onnx
 from keras_ttrnn.export.onnx.patterns import as_one_operator
-from keras_ttrnn.graph.clocks import Clock
-from keras_ttrnn.graph.nodes import (
+from keras_ttrnn.maths.graph.clocks import Clock
+from keras_ttrnn.maths.graph.nodes import (
     Constant,
     Edge,
     Final,
@@ -37,7 +37,7 @@ from keras_ttrnn.graph.nodes import (
     Taps,
     Type,
 )
-from keras_ttrnn.graph.schedule import needed, of_kind
+from keras_ttrnn.maths.graph.schedule import needed, of_kind
 
 # Any other function's operator has its name.
 _OPERATORS = {Function.SUBTRACT: "Sub", Function.MULTIPLY: "Mul", Function.DIVIDE: "Div"}

@@ -14,7 +14,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from keras_ttrnn.backend.compat import keras, private
+from keras_ttrnn.layers.backend.compat import keras, private
 
 Json = Any
 Arrays = list[tuple[str, NDArray[Any]]]  # In the file's order, each with its name there.

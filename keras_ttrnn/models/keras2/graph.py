@@ -15,8 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.backend.compat import KERAS_VERSION, Tensor, all_layers, keras, tree
-from keras_ttrnn.backend.internals import indices
+from keras_ttrnn.layers.backend.compat import KERAS_VERSION, Tensor, all_layers, keras, tree
+from keras_ttrnn.layers.backend.internals import indices
 from keras_ttrnn.layers.plumbing import Steps
 from keras_ttrnn.models.keras2.files import MODELS, Arrays, Entry, Json, Writer
 from keras_ttrnn.models.keras2.layers import UntranslatableError, make_layer, set_weights

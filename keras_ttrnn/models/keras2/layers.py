@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from keras_ttrnn.backend.compat import KERAS_VERSION, keras
-from keras_ttrnn.engine.activations import keras_2_hard_sigmoid
+from keras_ttrnn.layers.backend.compat import KERAS_VERSION, keras
+from keras_ttrnn.layers.engine.activations import keras_2_hard_sigmoid
 from keras_ttrnn.models.keras2.files import Arrays, Entry, Json, Writer, entry_of
 
 # Keras's layers that compute the same in both versions, given the arguments below.

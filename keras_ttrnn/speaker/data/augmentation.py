@@ -4,9 +4,9 @@ import functools
 
 import numpy as np
 
-from keras_ttrnn.audio.decoding import SAMPLE_RATE
-from keras_ttrnn.audio.mel import Frames
-from keras_ttrnn.audio.speech import FeatureSettings, log_mels
+from keras_ttrnn.data.audio.decoding import SAMPLE_RATE
+from keras_ttrnn.data.audio.mel import Frames
+from keras_ttrnn.data.audio.speech import FeatureSettings, log_mels
 
 _ECHO_SHARE = 0.15
 _NOISE_SHARE = 0.3

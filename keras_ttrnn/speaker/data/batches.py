@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from keras_ttrnn.audio.decoding import PathLike
-from keras_ttrnn.audio.mel import Frames
-from keras_ttrnn.audio.speech import FeatureSettings
-from keras_ttrnn.backend.compat import import_for
+from keras_ttrnn.data.audio.decoding import PathLike
+from keras_ttrnn.data.audio.mel import Frames
+from keras_ttrnn.data.audio.speech import FeatureSettings
 from keras_ttrnn.layers import arguments
+from keras_ttrnn.layers.backend.compat import import_for
 from keras_ttrnn.speaker.data import augmentation
 from keras_ttrnn.speaker.data.corpus import Corpus, load_corpus, warn_of_skipped
 from keras_ttrnn.speaker.data.sources import Source

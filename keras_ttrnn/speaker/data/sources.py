@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.audio.decoding import AudioError, PathLike, Samples, read_blocks
-from keras_ttrnn.audio.folders import audio_files
-from keras_ttrnn.backend.compat import import_for
-from keras_ttrnn.backend.internals import is_a
+from keras_ttrnn.data.audio.decoding import AudioError, PathLike, Samples, read_blocks
+from keras_ttrnn.data.audio.folders import audio_files
+from keras_ttrnn.layers.backend.compat import import_for
+from keras_ttrnn.layers.backend.internals import is_a
 
 # A folder, "tfds:librispeech:SPLIT", a dataset of that set's examples, or a list of these.
 Source = Any

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.audio.mel import Frames
-from keras_ttrnn.audio.speech import FeatureSettings
-from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.data.audio.mel import Frames
+from keras_ttrnn.data.audio.speech import FeatureSettings
+from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.speaker.data.corpus import Corpus, Utterance, load_corpus, warn_of_skipped
 from keras_ttrnn.speaker.data.sources import Source
 from keras_ttrnn.speaker.evaluation.metrics import Values

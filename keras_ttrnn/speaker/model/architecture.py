@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass, field
 
-from keras_ttrnn.audio.speech import FeatureSettings
-from keras_ttrnn.tt.designs import Factors
+from keras_ttrnn.data.audio.speech import FeatureSettings
+from keras_ttrnn.maths.tt.designs import Factors
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from keras_ttrnn.audio.decoding import PathLike, read_blocks
-from keras_ttrnn.audio.mel import Frames
-from keras_ttrnn.audio.speech import log_mels, take_window
-from keras_ttrnn.backend.compat import BACKEND, keras, tensorflow
+from keras_ttrnn.data.audio.decoding import PathLike, read_blocks
+from keras_ttrnn.data.audio.mel import Frames
+from keras_ttrnn.data.audio.speech import log_mels, take_window
+from keras_ttrnn.layers.backend.compat import BACKEND, keras, tensorflow
 from keras_ttrnn.speaker.model.encoder import feature_settings, resolve_encoder
 
 BATCH_SIZE = 128

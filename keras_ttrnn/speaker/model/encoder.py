@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.audio.decoding import PathLike
-from keras_ttrnn.audio.mel import Frames
-from keras_ttrnn.audio.speech import FeatureSettings
-from keras_ttrnn.backend.compat import KERAS_VERSION, keras
-from keras_ttrnn.backend.ops import as_array, ops
+from keras_ttrnn.data.audio.decoding import PathLike
+from keras_ttrnn.data.audio.mel import Frames
+from keras_ttrnn.data.audio.speech import FeatureSettings
+from keras_ttrnn.layers.backend.compat import KERAS_VERSION, keras
+from keras_ttrnn.layers.backend.ops import as_array, ops
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.layers.kinds import GATED_LAYERS
 from keras_ttrnn.layers.lstm import TTLSTM
+from keras_ttrnn.maths.tt.designs import Design
+from keras_ttrnn.maths.tt.factoring import choose_factors
 from keras_ttrnn.models.loading import load_model, refuse_pytorch
 from keras_ttrnn.speaker.model.architecture import Architecture
 from keras_ttrnn.speaker.model.ge2e import GE2EHead
 from keras_ttrnn.speaker.model.mel import MelInput
-from keras_ttrnn.tt.designs import Design
-from keras_ttrnn.tt.factoring import choose_factors
 
 _SHIPPED = {
     name: Path(__file__).parent / "shipped" / f"{name}_keras_{KERAS_VERSION}.keras"

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from keras_ttrnn.backend.compat import BACKEND, Tensor, keras, register, tensorflow
-from keras_ttrnn.backend.ops import ops
-from keras_ttrnn.graph.functions import unit_length
-from keras_ttrnn.graph.nodes import Signal
 from keras_ttrnn.layers import arguments
+from keras_ttrnn.layers.backend.compat import BACKEND, Tensor, keras, register, tensorflow
+from keras_ttrnn.layers.backend.ops import ops
+from keras_ttrnn.maths.graph.functions import unit_length
+from keras_ttrnn.maths.graph.nodes import Signal
 
 _SCALE, _OFFSET = 10.0, -5.0
 _MIN_SCALE = 1e-6

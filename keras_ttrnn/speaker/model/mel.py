@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.backend.compat import Tensor, keras, register
-from keras_ttrnn.backend.ops import ops
-from keras_ttrnn.graph import functions as f
-from keras_ttrnn.graph.nodes import Constant, Product, Signal
 from keras_ttrnn.layers import arguments
+from keras_ttrnn.layers.backend.compat import Tensor, keras, register
+from keras_ttrnn.layers.backend.ops import ops
+from keras_ttrnn.maths.graph import functions as f
+from keras_ttrnn.maths.graph.nodes import Constant, Product, Signal
 
 SCALES = ("power", "log", "cepstrum")
 

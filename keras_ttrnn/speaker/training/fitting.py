@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from keras_ttrnn.audio.decoding import PathLike
-from keras_ttrnn.backend.compat import keras, tensorflow
+from keras_ttrnn.data.audio.decoding import PathLike
+from keras_ttrnn.layers.backend.compat import keras, tensorflow
 from keras_ttrnn.models.training import adam
 from keras_ttrnn.speaker.data.batches import batches
 from keras_ttrnn.speaker.data.corpus import Corpus, load_corpus

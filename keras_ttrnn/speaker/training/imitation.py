@@ -2,8 +2,10 @@
 
 from typing import Any
 
-from keras_ttrnn.backend.compat import Tensor
-from keras_ttrnn.backend.compat import framework as tf  # Training refuses any other back end.
+from keras_ttrnn.layers.backend.compat import Tensor
+from keras_ttrnn.layers.backend.compat import (
+    framework as tf,  # Training refuses any other back end.
+)
 from keras_ttrnn.speaker.model.ge2e import GE2ELoss
 
 

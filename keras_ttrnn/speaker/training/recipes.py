@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any, TypeVar
 
-from keras_ttrnn.audio.speech import FeatureSettings
+from keras_ttrnn.data.audio.speech import FeatureSettings
 from keras_ttrnn.speaker.model.architecture import Architecture
 
 Built = TypeVar("Built")

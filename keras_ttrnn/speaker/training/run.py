@@ -5,7 +5,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
-from keras_ttrnn.backend.compat import trainable_parameters
+from keras_ttrnn.layers.backend.compat import trainable_parameters
 from keras_ttrnn.models.checkpoint import Epoch
 from keras_ttrnn.models.rebuilding import Rebuilder
 from keras_ttrnn.models.training import Run, stored_checkpoint

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from keras_ttrnn.audio import slaney
-from keras_ttrnn.audio.decoding import PathLike
-from keras_ttrnn.audio.mel import Frames
-from keras_ttrnn.audio.speech import FeatureSettings
-from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.data.audio import slaney
+from keras_ttrnn.data.audio.decoding import PathLike
+from keras_ttrnn.data.audio.mel import Frames
+from keras_ttrnn.data.audio.speech import FeatureSettings
+from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.output import files, progress
 from keras_ttrnn.speaker.data.corpus import Corpus, Utterance
 from keras_ttrnn.speaker.evaluation.trials import on_pairs

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from keras_ttrnn.backend.compat import Tensor, keras
 from keras_ttrnn.data.dataset import Dataset, Examples, Values
 from keras_ttrnn.data.sequences import Sequences
+from keras_ttrnn.layers.backend.compat import Tensor, keras
 from keras_ttrnn.output import plotting
 from keras_ttrnn.tasks.baselines import Baseline, last_value, ridge, seasonal_repeat
 from keras_ttrnn.tasks.kinds.numbers import Regression

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from keras_ttrnn.backend.compat import Tensor, keras
-from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.data.dataset import Dataset, Examples, Values
+from keras_ttrnn.layers.backend.compat import Tensor, keras
+from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.output import plotting
 from keras_ttrnn.tasks.baselines import Baseline, Constant
 from keras_ttrnn.tasks.kinds.task import Graded, Layers, Loss, Task

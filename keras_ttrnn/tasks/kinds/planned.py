@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from keras_ttrnn.backend.compat import Tensor, keras
 from keras_ttrnn.data.dataset import Dataset, Split, Values
+from keras_ttrnn.layers.backend.compat import Tensor, keras
 from keras_ttrnn.tasks.kinds.forecast import Forecast, through
 from keras_ttrnn.tasks.model.architecture import Architecture
 from keras_ttrnn.tasks.model.scaling import Scale

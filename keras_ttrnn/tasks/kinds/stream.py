@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from keras_ttrnn.backend.compat import Tensor, keras
+from keras_ttrnn.layers.backend.compat import Tensor, keras
 from keras_ttrnn.tasks.kinds.classes import Classification
 from keras_ttrnn.tasks.kinds.task import Options
 

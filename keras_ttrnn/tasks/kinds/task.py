@@ -8,14 +8,15 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from keras_ttrnn.backend.compat import Tensor, keras
 from keras_ttrnn.data.balance import class_weights
 from keras_ttrnn.data.dataset import Dataset, Examples, Split, Values
 from keras_ttrnn.data.metrics import Metric, metric_of
 from keras_ttrnn.data.sampling import batches
 from keras_ttrnn.data.schema import Arrays, Schema
 from keras_ttrnn.data.stored_schema import to_json
+from keras_ttrnn.layers.backend.compat import Tensor, keras
 from keras_ttrnn.layers.kinds import LAYERS
+from keras_ttrnn.maths.tt.designs import Design, Matrices
 from keras_ttrnn.models.description import DataDescription
 from keras_ttrnn.output import progress
 from keras_ttrnn.tasks.baselines import Baseline
@@ -23,7 +24,6 @@ from keras_ttrnn.tasks.model.architecture import Architecture
 from keras_ttrnn.tasks.model.permutation import PERMUTATION_SEED, PermuteSteps
 from keras_ttrnn.tasks.model.readings import ENDS_MASK, FillGaps, Standardise
 from keras_ttrnn.tasks.model.scaling import MAX_DEVIATIONS, Scale
-from keras_ttrnn.tt.designs import Design, Matrices
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.special
 
-from keras_ttrnn.backend.compat import Tensor, keras
 from keras_ttrnn.data.dataset import Dataset, Examples, Values
 from keras_ttrnn.data.schema import Text
 from keras_ttrnn.data.text import character_numbers
+from keras_ttrnn.layers.backend.compat import Tensor, keras
 from keras_ttrnn.output import plotting
 from keras_ttrnn.tasks.kinds.classes import Classification
 from keras_ttrnn.tasks.kinds.task import Answerer, Graded, Layers

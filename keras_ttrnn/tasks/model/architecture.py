@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Self
 
 from keras_ttrnn.layers.kinds import LAYERS
-from keras_ttrnn.tt.designs import Design, Factors, Matrices, Ranks
+from keras_ttrnn.maths.tt.designs import Design, Factors, Matrices, Ranks
 
 READINGS = ("rows", "pixels", "permuted")
 

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.backend.compat import Tensor, keras, register
-from keras_ttrnn.backend.ops import as_array, ops
-from keras_ttrnn.graph import functions as f
-from keras_ttrnn.graph.moving import regrouped
-from keras_ttrnn.graph.nodes import Constant, Matrix, Node, Product, Signal
 from keras_ttrnn.layers import arguments
+from keras_ttrnn.layers.backend.compat import Tensor, keras, register
+from keras_ttrnn.layers.backend.ops import as_array, ops
+from keras_ttrnn.maths.graph import functions as f
+from keras_ttrnn.maths.graph.moving import regrouped
+from keras_ttrnn.maths.graph.nodes import Constant, Matrix, Node, Product, Signal
 
 TAPS = 5
 

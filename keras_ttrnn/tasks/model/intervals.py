@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.backend.ops import ops
 from keras_ttrnn.data.dataset import Dataset, Values
 from keras_ttrnn.data.sampling import batches
+from keras_ttrnn.layers.backend.compat import keras
+from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.tasks.model.readings import Bounds
 
 

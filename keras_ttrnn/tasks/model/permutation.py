@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.backend.compat import Tensor, keras, register
-from keras_ttrnn.backend.ops import ops
-from keras_ttrnn.graph.nodes import Permuted, Signal
+from keras_ttrnn.layers.backend.compat import Tensor, keras, register
+from keras_ttrnn.layers.backend.ops import ops
+from keras_ttrnn.maths.graph.nodes import Permuted, Signal
 
 PERMUTATION_SEED = 0  # Part of the task, so it does not follow the recipe's seed.
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from keras_ttrnn.backend.compat import Tensor, keras, register
-from keras_ttrnn.backend.ops import known, ops
-from keras_ttrnn.graph import functions as f
-from keras_ttrnn.graph.moving import take
-from keras_ttrnn.graph.nodes import Constant, Function, Reduction, Signal, State
 from keras_ttrnn.layers import arguments
+from keras_ttrnn.layers.backend.compat import Tensor, keras, register
+from keras_ttrnn.layers.backend.ops import known, ops
+from keras_ttrnn.maths.graph import functions as f
+from keras_ttrnn.maths.graph.moving import take
+from keras_ttrnn.maths.graph.nodes import Constant, Function, Reduction, Signal, State
 
 _LONGEST_GAP = 2**17  # More than the rows in any example.
 

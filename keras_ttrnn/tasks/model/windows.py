@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from keras_ttrnn.backend.compat import Tensor, keras, register
-from keras_ttrnn.backend.ops import ops
-from keras_ttrnn.graph import functions as f
-from keras_ttrnn.graph.moving import flattened, regrouped, take
-from keras_ttrnn.graph.nodes import Constant, Join, Node, Signal, Window
 from keras_ttrnn.layers import arguments
+from keras_ttrnn.layers.backend.compat import Tensor, keras, register
+from keras_ttrnn.layers.backend.ops import ops
+from keras_ttrnn.maths.graph import functions as f
+from keras_ttrnn.maths.graph.moving import flattened, regrouped, take
+from keras_ttrnn.maths.graph.nodes import Constant, Join, Node, Signal, Window
 
 HARMONICS = 2
 

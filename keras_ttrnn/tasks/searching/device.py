@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.export.c.budget import MARGIN, Limits, with_random_weights
 from keras_ttrnn.export.c.costs import Cost
 from keras_ttrnn.export.examples import Examples
+from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.tasks.model.architecture import Architecture
 from keras_ttrnn.tasks.searching.space import Budget, BudgetError
 

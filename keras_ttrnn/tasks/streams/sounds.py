@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from keras_ttrnn.audio.mel import POWER_FLOOR
+from keras_ttrnn.data.audio.mel import POWER_FLOOR
 from keras_ttrnn.data.background import background_classes
 from keras_ttrnn.data.dataset import Background, Examples, Split, Values
 from keras_ttrnn.data.schema import Schema

@@ -5,8 +5,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from keras_ttrnn.backend.batches import Batch, Shape, dataset, padded_length
 from keras_ttrnn.data.dataset import Split, Values
+from keras_ttrnn.layers.backend.batches import Batch, Shape, dataset, padded_length
 
 _MAX_SHIFT = 0.1  # Of a sequence's length.
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.backend.batches import Batch, Shape, padded_length
-from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.data.balance import class_weights
 from keras_ttrnn.data.dataset import Dataset, Split, Values
 from keras_ttrnn.data.sequences import Sequences
+from keras_ttrnn.layers.backend.batches import Batch, Shape, padded_length
+from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.tasks.streams.few_clips import FewClips
 from keras_ttrnn.tasks.streams.sounds import Piece, Sounds, steps_of
 from keras_ttrnn.tasks.training.batching import augmented, shifted, weighed

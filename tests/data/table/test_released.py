@@ -5,7 +5,6 @@ The digests and names here are those of the released reader. They must never cha
 
 import hashlib
 import json
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -16,8 +15,8 @@ from keras_ttrnn.data.schema import Schema
 from keras_ttrnn.data.stored_schema import from_json
 from keras_ttrnn.data.table.reading import learn_table, read_table
 from tests.data.table.samples import FORECAST, GROUPED, names, read, series, splits, visits, write
+from tests.paths import FIXTURES
 
-FIXTURES = Path(__file__).parents[2] / "fixtures"
 FRAME = series()
 GAPS = FRAME.mask(np.arange(400).reshape(100, 4) % 19 == 0)
 SITES = pd.concat([GAPS.assign(site="b"), FRAME[30:].assign(site="a")])[::-1]

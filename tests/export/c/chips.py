@@ -3,7 +3,6 @@
 import dataclasses
 import importlib
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,11 +11,12 @@ from keras_ttrnn.export.c import program
 from keras_ttrnn.export.c.front_end import analysis_of
 from keras_ttrnn.export.c.lowered import Lowered
 from keras_ttrnn.export.examples import Examples
-from keras_ttrnn.graph.interpreter import evaluate
-from keras_ttrnn.graph.nodes import Type
+from keras_ttrnn.maths.graph.interpreter import evaluate
+from keras_ttrnn.maths.graph.nodes import Type
+from tests.paths import ROOT
 from tests.speaker import voices
 
-EXAMPLE = Path(__file__).parents[3] / "examples" / "keyword_spotting"
+EXAMPLE = ROOT / "examples" / "keyword_spotting"
 sys.path.append(str(EXAMPLE))
 boards = importlib.import_module("boards")
 

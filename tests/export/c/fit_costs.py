@@ -15,10 +15,10 @@ from scipy.optimize import nnls
 
 import keras_ttrnn as tt
 from keras_ttrnn import speaker
-from keras_ttrnn.audio.settings import analysis_from
-from keras_ttrnn.c import devices
+from keras_ttrnn.data.audio.settings import analysis_from
 from keras_ttrnn.export.c import costs
 from keras_ttrnn.export.examples import speech_settings
+from keras_ttrnn.targets.c import devices
 from tests.export import models
 from tests.export.c import chips
 from tests.export.models import L, inputs_for, sequential, with_weights

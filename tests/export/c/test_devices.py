@@ -9,11 +9,11 @@ import pytest
 
 import keras_ttrnn as tt
 from keras_ttrnn import speaker
-from keras_ttrnn.audio.settings import analysis_from
-from keras_ttrnn.c import devices
+from keras_ttrnn.data.audio.settings import analysis_from
 from keras_ttrnn.export.c import costs
 from keras_ttrnn.export.lowering.walk import lower
-from keras_ttrnn.graph.schedule import multiplications
+from keras_ttrnn.maths.graph.schedule import multiplications
+from keras_ttrnn.targets.c import devices
 from tests.export import ordinary
 from tests.export.c import chips
 from tests.export.c.chips import boards

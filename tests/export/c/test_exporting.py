@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.c import compiler
 from keras_ttrnn.export.c import running
+from keras_ttrnn.layers.backend.compat import keras
+from keras_ttrnn.targets.c import compiler
 from tests.export import models
 from tests.export.c import programs
 from tests.export.models import L, inputs_for, needs_compiler, sequential, with_weights

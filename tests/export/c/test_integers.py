@@ -9,7 +9,7 @@ import pytest
 
 import keras_ttrnn as tt
 from keras_ttrnn import speaker
-from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.layers.backend.compat import keras
 from tests.export import models
 from tests.export.c import chips, programs
 from tests.export.models import L, inputs_for, needs, needs_compiler, sequential, with_weights

@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.export.c import program
 from keras_ttrnn.export.lowering.walk import lower
+from keras_ttrnn.layers.backend.compat import keras
 from tests.export import models
 from tests.export.c import programs
 from tests.export.models import L, inputs_for, needs, needs_compiler, sequential, with_weights

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.export.lowering.walk import lower
+from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.cell import TTCell
 from keras_ttrnn.speaker.model import architecture, encoder
 from keras_ttrnn.tasks.model.architecture import Architecture

@@ -10,13 +10,13 @@ import onnxruntime
 import pytest
 
 import keras_ttrnn as tt
-from keras_ttrnn.backend.compat import keras
 from keras_ttrnn.export.c.exporting import compiled
 from keras_ttrnn.export.onnx.exporting import onnx_model
-from keras_ttrnn.importing import embedded
+from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.convolution import TTConv1D
+from keras_ttrnn.models.importing import embedded
 from tests.export.models import PADDING, L, needs_compiler, sequential, with_weights
-from tests.importing.files import FIXTURES, normal, run, write
+from tests.models.importing.files import FIXTURES, normal, run, write
 from tests.oracle import assert_close
 
 EVERY = {"return_sequences": True}

@@ -1,6 +1,6 @@
 """A later release, whose recipes have nothing in common with ours."""
 
-from keras_ttrnn.audio.speech import FeatureSettings
+from keras_ttrnn.data.audio.speech import FeatureSettings
 from keras_ttrnn.speaker.model.architecture import Architecture
 from keras_ttrnn.speaker.training.recipes import RECIPES, Recipe
 

@@ -9,17 +9,17 @@ import tensorflow as tf
 
 import keras_ttrnn as tt
 from keras_ttrnn import speaker
-from keras_ttrnn.backend.compat import KERAS_VERSION, keras
+from keras_ttrnn.layers.backend.compat import KERAS_VERSION, keras
 from keras_ttrnn.models.checkpoint import Checkpoint
 from keras_ttrnn.speaker.evaluation import validation
 from keras_ttrnn.speaker.model.encoder import build_encoder, feature_settings
 from keras_ttrnn.speaker.training import fitting
 from keras_ttrnn.speaker.training.recipes import RECIPES
 from tests.oracle import assert_close, keras_3_only
+from tests.paths import FIXTURES
 from tests.speaker.training.defaults import change_every_default
 from tests.speaker.voices import corpus, speech, write
 
-FIXTURES = Path(__file__).parents[2] / "fixtures"
 TRAIN = "speaker train data --units 16 --speakers 4 --steps 7 --epoch-steps 3 --json"
 
 

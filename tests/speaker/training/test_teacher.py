@@ -7,9 +7,9 @@ import scipy.special
 import tensorflow as tf
 
 from keras_ttrnn import speaker
-from keras_ttrnn.audio import slaney
-from keras_ttrnn.audio.speech import FeatureSettings, log_mels
-from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.data.audio import slaney
+from keras_ttrnn.data.audio.speech import FeatureSettings, log_mels
+from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.speaker.model.embedding import unit_rows
 from keras_ttrnn.speaker.training import teacher
 from keras_ttrnn.speaker.training.fitting import Data

@@ -3,7 +3,7 @@ import pandas as pd
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from keras_ttrnn.backend.compat import keras
+from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.tasks.model.readings import FillGaps
 from keras_ttrnn.tasks.model.windows import FoldRows, Swing
 from tests.oracle import assert_close

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from keras_ttrnn.c import compiler, fixed
+from keras_ttrnn.targets.c import compiler, fixed
 from keras_ttrnn.tasks.streams.detection import Leaders
 from tests.export.models import needs_compiler
 

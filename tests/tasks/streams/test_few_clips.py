@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import keras_ttrnn as tt
-from keras_ttrnn.audio.mel import POWER_FLOOR
+from keras_ttrnn.data.audio.mel import POWER_FLOOR
 from keras_ttrnn.data.dataset import Background, Split
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.sources import learn

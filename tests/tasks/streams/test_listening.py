@@ -10,10 +10,10 @@ import soundfile
 
 import keras_ttrnn as tt
 from keras_ttrnn import tasks
-from keras_ttrnn.backend.compat import BACKEND, keras
 from keras_ttrnn.data import background
 from keras_ttrnn.data.stored_schema import stream_of
 from keras_ttrnn.export import checking
+from keras_ttrnn.layers.backend.compat import BACKEND, keras
 from tests.export.c import programs
 from tests.export.models import needs_compiler
 from tests.tasks import samples

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from sklearn import metrics
 
-from keras_ttrnn.backend.compat import keras
-from keras_ttrnn.engine.native.job import Job
+from keras_ttrnn.layers.backend.compat import keras
+from keras_ttrnn.layers.engine.native.job import Job
 from keras_ttrnn.tasks.kinds import task_of
 from keras_ttrnn.tasks.model.architecture import Architecture
 from keras_ttrnn.tasks.training import fitting

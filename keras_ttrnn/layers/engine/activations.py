@@ -1,0 +1,106 @@
+"""The activations that have a form in the graph, and so in C.
+
+Each has the same slope as Keras's where two of its branches meet, which a zero input can hit.
+"""
+
+import dataclasses
+import math
+import sys
+from collections.abc import Callable
+from typing import Any
+
+from keras_ttrnn.layers.backend.compat import KERAS_VERSION, Tensor, keras
+from keras_ttrnn.layers.backend.ops import ops
+from keras_ttrnn.maths.graph import functions as f
+from keras_ttrnn.maths.graph.nodes import Function, Node, Reduction
+from keras_ttrnn.maths.graph.recurrence import Recurrence
+
+_SELU_ALPHA, _SELU_SCALE = 1.6732632423543772, 1.0507009873554805
+HARD_SLOPE = 1 / 6 if KERAS_VERSION == 3 else 0.2
+
+
+def modrelu(values: Tensor, offset: Tensor) -> Tensor:
+    """sign(z) relu(|z| + offset), with a slope of 1 at zero while the offset is not negative."""
+    one = ops.convert_to_tensor(1, ops.dtype(values))
+    sign = ops.where(values < 0, -one, one)
+    size = sign * values + offset
+    return ops.where(size >= 0, sign * size, 0 * one)
+
+
+@keras.utils.register_keras_serializable(package="keras_ttrnn")
+def keras_2_hard_sigmoid(x: Tensor) -> Tensor:
+    """Keras 2's `hard_sigmoid`, clip(0.2 x + 0.5, 0, 1). Keras 3 gives that name a slope of 1/6."""
+    return ops.clip(0.2 * x + 0.5, 0.0, 1.0)
+
+
+def graph_form(activation: Any) -> Callable[..., Node] | None:
+    """Return the function of nodes, which takes the activation's own weights after its input."""
+    if activation is modrelu:
+        return _modrelu
+    if activation is keras_2_hard_sigmoid:
+        return lambda x: _hard_sigmoid(x, 0.2)
+    homes = keras.activations, getattr(sys.modules.get("tensorflow"), "nn", None)
+    forms = (
+        form
+        for name, form in FORMS.items()
+        if any(activation is getattr(home, name, FORMS) for home in homes)
+    )
+    return next(forms, None)
+
+
+def in_graph_form(recurrence: Recurrence) -> Recurrence:
+    """Return it with activations that are functions of nodes. Both must have such a form."""
+    activation, sigma = map(graph_form, (recurrence.activation, recurrence.recurrent_activation))
+    assert activation
+    assert sigma
+    return dataclasses.replace(recurrence, activation=activation, recurrent_activation=sigma)
+
+
+def leaky(x: Node, slope: Any) -> Node:
+    return f.if_less(0, x, x, x * slope)
+
+
+def elu(x: Node, alpha: float = 1.0) -> Node:
+    return f.if_less(x, 0, f.affine(f.exp(f.minimum(x, 0)) - 1, alpha), x)
+
+
+def _modrelu(x: Node, offset: Node) -> Node:
+    sign = f.if_less(x, 0, -1, 1)
+    return sign * f.maximum(0, sign * x + offset)
+
+
+def _hard_sigmoid(x: Node, slope: float = HARD_SLOPE) -> Node:
+    return f.clip(x * slope + 0.5, 0, 1)
+
+
+def _softmax(x: Node) -> Node:
+    powers = f.exp(x - Reduction(Function.MAXIMUM, x))
+    return powers / Reduction(Function.ADD, powers)
+
+
+def _log_softmax(x: Node) -> Node:
+    shifted = x - Reduction(Function.MAXIMUM, x)
+    return shifted - f.log(Reduction(Function.ADD, f.exp(shifted)))
+
+
+FORMS: dict[str, Callable[[Node], Node]] = {
+    "linear": lambda x: x,
+    "tanh": f.tanh,
+    "sigmoid": f.sigmoid,
+    "relu": lambda x: f.maximum(x, 0),
+    "relu6": lambda x: f.clip(x, 0, 6),
+    "leaky_relu": lambda x: leaky(x, 0.2),
+    "elu": elu,
+    "selu": lambda x: elu(x, _SELU_ALPHA) * _SELU_SCALE,
+    "gelu": lambda x: x * (0.5 + 0.5 * f.erf(x * math.sqrt(0.5))),
+    "swish": lambda x: x * f.sigmoid(x),
+    "mish": lambda x: x * f.tanh(f.softplus(x)),
+    "softplus": f.softplus,
+    "softsign": lambda x: x / (1 + f.absolute(x)),
+    "exponential": f.exp,
+    "hard_sigmoid": _hard_sigmoid,
+    "hard_silu": lambda x: x * _hard_sigmoid(x),
+    "hard_tanh": lambda x: f.clip(x, -1, 1),
+    "softmax": _softmax,
+    "log_softmax": _log_softmax,
+}

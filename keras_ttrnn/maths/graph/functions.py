@@ -1,0 +1,114 @@
+"""Arithmetic that several layers share, made of nodes."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from keras_ttrnn.maths.graph.nodes import (
+    Constant,
+    Final,
+    Function,
+    Mean,
+    Node,
+    Pointwise,
+    Reduction,
+    State,
+    Summary,
+    Type,
+    UnsupportedError,
+)
+
+
+def _pointwise(function: Function) -> Callable[..., Node]:
+    return lambda *args: Pointwise(function, *args)
+
+
+absolute, sqrt = _pointwise(Function.ABS), _pointwise(Function.SQRT)
+exp, log = _pointwise(Function.EXP), _pointwise(Function.LOG)
+erf, sin = _pointwise(Function.ERF), _pointwise(Function.SIN)
+tanh, sigmoid = _pointwise(Function.TANH), _pointwise(Function.SIGMOID)
+maximum, minimum = _pointwise(Function.MAXIMUM), _pointwise(Function.MINIMUM)
+if_less, if_equal = _pointwise(Function.IF_LESS), _pointwise(Function.IF_EQUAL)
+
+
+def from_ids(x: Node) -> Node:
+    return Pointwise(Function.FROM_ID, x) if x.type is Type.ID else x
+
+
+def where(mask: Node | None, then: Node, otherwise: Any) -> Node:
+    return then if mask is None else if_equal(mask, 0, otherwise, then)
+
+
+def clip(x: Node, lowest: Any, highest: Any) -> Node:
+    return minimum(maximum(x, lowest), highest)
+
+
+def maximum_of_all(nodes: list[Node]) -> Node:
+    """Unlike `maximum`, it is NaN if any of them is, and not only if the first is."""
+    return functools.reduce(lambda a, b: if_equal(b, b, maximum(a, b), b), nodes)
+
+
+def softplus(x: Node) -> Node:
+    return maximum(x, 0) + log(1 + exp(0 - absolute(x)))
+
+
+def affine(x: Node, scale: Any = 1, offset: Any = 0) -> Node:
+    """Return `x * scale + offset`, with no more operations and constants than that needs."""
+
+    def of_features(values: Any, role: str) -> Node:
+        values = np.asarray(values)
+        if math.prod(values.shape[:-1]) > 1:
+            raise UnsupportedError("it has other weights for each step")
+        return Constant(values.ravel() if np.ptp(values) else values.flat[0], role)
+
+    x = x * of_features(scale, "scale") if np.any(np.not_equal(scale, 1)) else x
+    return x + of_features(offset, "offset") if np.any(offset) else x
+
+
+def total(x: Node) -> Node:
+    return Reduction(Function.ADD, x)
+
+
+def mean(x: Node) -> Node:
+    return total(x) / x.size
+
+
+def unit_length(x: Node, least_square: float) -> Node:
+    return x / sqrt(maximum(total(x * x), least_square))
+
+
+def previous(x: Node, role: str = "previous", needs_zeros: bool = True) -> State:
+    """Return the value of the step before, which is zero at first."""
+    state = State(x.size, x.clock, role, needs_zeros)
+    state.next = x
+    return state
+
+
+def has_started(x: Node) -> Node:
+    """Return 0 at the first step of `x`, and 1 from then on."""
+    state = State(1, x.clock, "has_started")
+    state.next = Constant(1)
+    return state
+
+
+def last(x: Node) -> Node:
+    return Final(previous(x, "last", needs_zeros=False))
+
+
+def mean_over_time(x: Node, mask: Node | None = None) -> Node:
+    return Final(Mean(x, mask))
+
+
+def total_over_time(x: Node) -> Node:
+    so_far = Summary(x, "total")
+    so_far.next = so_far + x
+    return Final(so_far)
+
+
+def maximum_over_time(x: Node) -> Node:
+    peak = Summary(x, "peak", needs_zeros=False)
+    peak.next = where(has_started(x), maximum_of_all([peak, x]), x)
+    return Final(peak)

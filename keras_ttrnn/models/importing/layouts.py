@@ -1,0 +1,236 @@
+"""Which axis of each input is the batch, and at which sizes to trace. A file says neither."""
+
+import contextlib
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from keras_ttrnn.models.importing.files import Session, onnx
+from keras_ttrnn.models.signature import Port
+
+Axes = tuple[int | None, ...]  # That of the batch in each input, if it has one.
+
+MAX_NUMBERS = 2**22  # In a batch of an input.
+
+_BATCHES = 3, 2
+_MOST_GUESSES = 8
+# The first that the file takes is traced. It should leave several steps after any strides.
+_LENGTHS = (96, 61, 512, 250, 1024, 4000, 16_000, 8, 2, 1)
+_SHORT_LENGTHS = (3, 7, 12, 20, 33)  # One of these shows a formula such as n / (n - 1).
+_LONGER = 10  # The least factor from the traced length to the far longer one.
+_LONG_NUMBERS = 2**20  # The most in one example of an input, at the far longer length.
+_APART = 6  # Between the lengths of two inputs, where the file lets them differ.
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A guess at the inputs' axes, and one set of sizes for them.
+
+    Attributes:
+        shapes: Of each input but the settings, as Keras has it.
+        free: For each input that takes any length, the name of that axis.
+    """
+
+    ports: list[Port]
+    batch: int
+    shapes: dict[str, tuple[int, ...]]
+    free: dict[str, str]
+
+    @property
+    def hint(self) -> str:
+        """What to try after a failure."""
+        return f". {_one_length(list(self.free.values()))}" if self.free else ""
+
+    def feeds(self, arrays: Mapping[str, Any]) -> dict[str, Any]:
+        """Return ONNX Runtime's inputs, for Keras's."""
+        return {
+            port.name: np.array(
+                port.to_file(arrays[port.name]) if port.axes is not None else _setting(port),
+                port.dtype,
+                order="C",
+            )
+            for port in self.ports
+        }
+
+    def zeros(self) -> dict[str, Any]:
+        return self.feeds({name: np.zeros(shape) for name, shape in self.shapes.items()})
+
+
+def declared(value: Any) -> Port:
+    """Return an input or an output as the file has it. A free size with no name gets one."""
+    names = value.name, *(each.dim_param for each in value.type.tensor_type.shape.dim)
+    if not all(isinstance(each, str) for each in names):  # Protobuf gives bytes for bad UTF-8.
+        raise ValueError("it is damaged: a name is not text")
+    if not value.type.HasField("tensor_type") or not value.type.tensor_type.elem_type:
+        raise ValueError(f"{value.name!r} is not a tensor")
+    tensor = value.type.tensor_type
+    dtype = np.dtype(onnx.helper.tensor_dtype_to_np_dtype(tensor.elem_type))
+    if dtype.kind not in "biuf":
+        raise ValueError(f"{value.name!r} does not hold plain numbers")
+    shape = [
+        each.dim_value if each.dim_value > 0 else each.dim_param or f"{value.name}[{axis}]"
+        for axis, each in enumerate(tensor.shape.dim)
+    ]
+    return Port(value.name, dtype.name, shape)
+
+
+def inputs_of(graph: Any, fixed: Mapping[str, Any]) -> list[Port]:
+    weights = {each.name for each in graph.initializer}
+    ports = [declared(each) for each in graph.input if each.name not in weights]
+    axes = {size for port in ports for size in port.shape if isinstance(size, str)}
+    settings = {port.name for port in ports if port.shape in ([], [1])}
+    for name, value in fixed.items():
+        if name not in axes | settings:
+            raise ValueError(
+                f"{name!r} cannot be fixed. The free axes are {sorted(axes)}, and the inputs of "
+                f"one number {sorted(settings)}"
+            )
+        is_size = isinstance(value, int | np.integer) and value > 0
+        if not (is_size or (name in settings and isinstance(value, int | float | np.number))):
+            raise ValueError(f"{name!r} cannot be fixed at {value!r}")
+    return [replace(port, value=np.asarray(fixed.get(port.name)).tolist()) for port in ports]
+
+
+def guesses(
+    ports: Sequence[Port], fixed: Mapping[str, Any], session: Session
+) -> Iterator[list[Layout]]:
+    """Yield, from the likeliest, each guess at the sizes, one or two, at which the file runs."""
+    shapes = {
+        port.name: [fixed.get(size, size) if isinstance(size, str) else size for size in port.shape]
+        for port in ports
+        if port.shape and port.value is None
+    }
+    if not shapes:
+        raise ValueError("it has no input with an axis")
+    failures: list[ValueError] = []
+    ran: list[Axes] = []
+    for batches, axes in dict.fromkeys(_batches(list(shapes.values()))):
+        if axes not in ran:
+            try:
+                runs = _runs(ports, shapes, dict(zip(shapes, axes, strict=True)), batches, session)
+            except ValueError as error:
+                failures.append(error)
+                continue
+            ran.append(axes)
+            yield runs
+    if not ran:
+        raise failures[0]
+
+
+def extremes(runs: list[Layout], fewest: int, limit: float, session: Session) -> list[Layout]:
+    """Return a short layout and a far longer one, as far as the file runs at any.
+
+    Args:
+        fewest: The steps of the shortest sequence inside the model, in the first of the `runs`.
+        limit: The largest number that the file compares with a size. A short trace takes one
+            side of such a limit for the only one, as in `x[:, max(length - 500, 0):]`.
+    """
+    layout = runs[-1]
+    if not layout.free:
+        return []
+    traced = max(runs[0].shapes[name][1] for name in layout.free)
+    least = traced - (fewest - 1) * (traced // fewest)  # It leaves every window a step.
+    widest = max(math.prod(layout.shapes[name][2:]) for name in layout.free)
+    most = min(traced * max(_LONGER, math.ceil(2 * limit / fewest)), _LONG_NUMBERS // widest)
+    halves = [most >> count for count in range(most.bit_length()) if most >> count > traced]
+    found = []
+    for lengths in ([each for each in _SHORT_LENGTHS if each >= least], halves):
+        for steps in lengths:
+            sized = {name: (layout.batch, steps, *layout.shapes[name][2:]) for name in layout.free}
+            with contextlib.suppress(ValueError, TimeoutError):
+                session((tried := replace(layout, shapes=layout.shapes | sized)).zeros())
+                found.append(tried)
+                break
+    return found
+
+
+def _batches(shapes: list[list[Any]]) -> Iterator[tuple[tuple[int, int], Axes]]:
+    """Yield the sizes of a batch in two runs, and its axis in each input."""
+
+    def at(size: int) -> Axes:
+        return tuple(shape.index(size) if size in shape else None for shape in shapes)
+
+    def free(shape: list[Any]) -> list[int]:
+        axes = [axis for axis, size in enumerate(shape) if isinstance(size, str)]
+        return [axis for axis in axes if "batch" in shape[axis].lower()] or axes
+
+    choices = list(itertools.islice(itertools.product(*map(free, shapes)), _MOST_GUESSES))
+    yield from ((_BATCHES, axes) for axes in choices)
+    is_named = all("batch" in str(shape).lower() for shape in shapes)
+    sizes = [] if is_named else [1, *(size for size in shapes[0][:2] if isinstance(size, int))]
+    yield from (((size, size), at(size)) for size in sizes if None not in at(size))
+    yield from (((1, 1), axes) for axes in choices)  # It may declare any batch, and take just one.
+    yield from [] if is_named else [((1, 1), at(1))]
+
+
+def _runs(
+    ports: Sequence[Port],
+    shapes: dict[str, list[Any]],
+    batch_axes: dict[str, int | None],
+    batches: tuple[int, int],
+    session: Session,
+) -> list[Layout]:
+    orders = {name: _order(name, shape, batch_axes[name]) for name, shape in shapes.items()}
+    own = {name: [shapes[name][axis] for axis in order] for name, order in orders.items()}
+    lengths = {name: x[0] for name, x in own.items() if x and isinstance(x[0], str)}
+    symbols = list(dict.fromkeys(lengths.values()))
+
+    def axes(name: str) -> list[list[int]]:
+        order = orders[name]
+        return [[1 + order.index(x) if x in order else 0] for x in range(len(shapes[name]))]
+
+    ports = [replace(port, axes=axes(port.name)) if port.name in own else port for port in ports]
+    failures: list[ValueError] = []
+
+    def running(batch: int, candidates: Sequence[int], others: list[Layout]) -> list[Layout]:
+        """Return the first layout, if any, at which the file runs."""
+        tried = list(others)
+        for apart, length in itertools.product((_APART, 0), candidates):
+            sizes = {symbol: length + apart * index for index, symbol in enumerate(symbols)}
+            sized = {name: (batch, *(sizes.get(x, x) for x in own[name])) for name in own}
+            if any((each.batch, each.shapes) == (batch, sized) for each in tried):
+                continue
+            tried.append(layout := Layout(ports, batch, sized, lengths))
+            try:
+                if max(map(math.prod, sized.values())) > MAX_NUMBERS:
+                    raise ValueError(f"an input has over {MAX_NUMBERS:,} numbers")
+                session(layout.zeros())
+                return [layout]
+            except ValueError as error:
+                failures.append(error)
+        return []
+
+    found = running(batches[0], _LENGTHS, [])
+    if found:
+        traced = {found[0].shapes[name][1] for name in lengths}
+        found += running(batches[1], [x for x in _LENGTHS if x not in traced], found)
+    if not found and symbols:
+        raise ValueError(f"{failures[0]}. {_one_length(symbols)}")
+    if not found:
+        raise failures[0]
+    return found
+
+
+def _one_length(symbols: Sequence[str]) -> str:
+    return f"If the file is for one size of {symbols[0]!r}, give that with `fixed`, or with --fix"
+
+
+def _order(name: str, shape: list[Any], batch_axis: int | None) -> list[int]:
+    """Return the other axes as Keras has them: a free one comes first."""
+    others = [axis for axis in range(len(shape)) if axis != batch_axis]
+    free = [shape[axis] for axis in others if isinstance(shape[axis], str)]
+    if len(free) > 1:
+        raise ValueError(
+            f"input {name!r} has the free axes {free} beside its batch. Give the sizes of all but "
+            "one with `fixed`, or with --fix"
+        )
+    return sorted(others, key=lambda axis: not isinstance(shape[axis], str))
+
+
+def _setting(port: Port) -> Any:
+    shape = [1 if isinstance(size, str) else size for size in port.shape]
+    return np.full(shape, 1 if port.value is None else port.value)

@@ -1,0 +1,270 @@
+"""Undo a Python loop over the steps, which an exporter writes out with its nodes once a step.
+
+The steps of a cell become one node, and so one recurrent layer. What the loop does to each step
+apart, such as a head, becomes one node for all steps. Any other node stays as it is.
+"""
+
+import collections
+import functools
+import itertools
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from keras_ttrnn.maths.graph.nodes import UnsupportedError
+from keras_ttrnn.models.importing import cells, recurrent
+from keras_ttrnn.models.importing.arithmetic import Arithmetic
+from keras_ttrnn.models.importing.call import Call
+from keras_ttrnn.models.importing.cells import Sum, Term
+from keras_ttrnn.models.importing.files import onnx, reads
+from keras_ttrnn.models.importing.flow import Flow, Node
+from keras_ttrnn.models.importing.layouts import Layout
+from keras_ttrnn.models.importing.moving import MOVES
+from keras_ttrnn.models.importing.operators import OPERATORS
+from keras_ttrnn.models.importing.views import View
+
+Run = Callable[[Call], list[Any]]  # Gives the outputs of one of the file's own nodes.
+Operator = Callable[[Arithmetic, Call, Run], list[Any]]
+
+_LEAST_STEPS = 4
+_PRODUCTS = ("MatMul", "Gemm")
+
+
+class Rolled(NamedTuple):
+    """The nodes to run, and for each new one, by its first output, how to run it."""
+
+    nodes: Sequence[Node]
+    operators: Mapping[str, Operator]
+
+
+def rolled(model: Any, layout: Layout) -> Rolled:
+    if sum(node.op_type in _PRODUCTS for node in model.graph.node) < _LEAST_STEPS:
+        return Rolled(model.graph.node, {})
+    flow = Flow(model, layout.zeros(), [port.name for port in layout.ports if port.value is None])
+    operators: dict[str, Operator] = {}
+    if not (groups := _products_that_share_weights(flow)):
+        return Rolled(model.graph.node, {})
+    for products in groups:
+        for step in _Step.found_by(flow, products, layout.batch):
+            for chain in step.chains():
+                node = step.node_for(chain)
+                operators[node.output[0]] = functools.partial(step.run_all, len(chain))
+                flow.add([node])
+    merged = []
+    for twins in _twins(flow, layout.batch):
+        inputs = [name for node in twins for name in node.input]
+        outputs = [node.output[0] for node in twins]
+        merged.append(onnx.helper.make_node(twins[0].op_type, inputs, outputs, twins[0].name))
+        operators[outputs[0]] = functools.partial(_all_at_once, twins[0])
+    flow.add(merged)
+    return Rolled(flow.nodes, operators)
+
+
+def _products_that_share_weights(flow: Flow) -> list[list[Node]]:
+    groups = collections.defaultdict(list)
+    for node in flow.nodes:
+        if node.op_type in _PRODUCTS and [x in flow.varying for x in node.input[:2]] == [1, 0]:
+            groups[tuple(map(flow.form, node.input[:2]))].append(node)
+    return [each for each in groups.values() if len(each) >= _LEAST_STEPS - 1]
+
+
+class _Turn(NamedTuple):
+    """The names of one step's tensors. A state with no name is zeros."""
+
+    frames: tuple[str, ...]
+    before: tuple[str, ...]
+    after: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class _Step:
+    """One step of a cell, as a pattern by which to find the others.
+
+    Attributes:
+        sums: What each of its tensors is, in `terms`: one for the frames, and one for each state.
+    """
+
+    flow: Flow
+    nodes: list[Node]
+    turn: _Turn
+    cell: recurrent.Cell
+    sums: dict[str, Sum]
+    terms: list[Term]
+
+    @classmethod
+    def found_by(cls, flow: Flow, products: list[Node], batch: int) -> Iterator["_Step"]:
+        """Yield the step, if these products take the outputs of a cell's successive steps."""
+        given = [node.input[0] for node in products[:3]]
+        joins = [flow.makers.get(name) for name in given]
+        is_joined = all(node and node.op_type == "Concat" for node in joins)  # To the frame.
+        for names in zip(*(x.input for x in joins if x), strict=False) if is_joined else [given]:
+            first, second = itertools.starmap(flow.between, itertools.pairwise(names))
+            earlier = first and second and _matched(flow, second, names[2], names[1])
+            try:
+                yield from [cls._of(flow, second, earlier, batch)] if earlier else []
+            except (ValueError, LookupError, TypeError):  # Its arithmetic is no cell's.
+                continue
+
+    @classmethod
+    def _of(cls, flow: Flow, nodes: list[Node], earlier: dict[str, str], batch: int) -> "_Step":
+        """`earlier` has the name that each tensor of the nodes has a step before."""
+        made = [name for node in nodes for name in node.output]
+        taken = dict.fromkeys(x for node in nodes for x in node.input if x in flow.varying)
+        nexts = {earlier[name]: name for name in made if earlier.get(name) in taken}
+        frames = [name for name in taken if name not in (*made, *nexts)]
+        states = {Term(flow.values[name].shape[-1]): name for name in nexts}
+        ends = np.cumsum([0, *(flow.values[name].shape[-1] for name in frames)])
+        x = Term(int(ends[-1]))
+        sums = {name: term.alone() for term, name in states.items()}
+        for name, start, stop in zip(frames, ends, ends[1:], strict=False):
+            sums[name] = x.alone().columns(slice(start, stop))
+        for node in nodes:
+            sums.update(zip(node.output, cells.compute(flow.call(node, sums), batch), strict=True))
+        if not frames or any(flow.values[k].size != batch * y.bias.size for k, y in sums.items()):
+            raise UnsupportedError(cells.NO_CELL)
+        cell, order = cells.recognise(x, {term: sums[nexts[k]] for term, k in states.items()})
+        before = tuple(states[term] for term in order)
+        turn = _Turn(tuple(frames), before, tuple(nexts[name] for name in before))
+        return cls(flow, nodes, turn, cell, sums, [x, *order])
+
+    def chains(self) -> Iterator[list[_Turn]]:
+        """Yield each run of steps, as far as its frames do not depend on its own outputs."""
+        last = self.flow.operation(self.flow.makers[self.turn.after[0]])
+        ends = [x.output[0] for x in self.flow.nodes if self.flow.operation(x) == last]
+        turns = [turn for turn in map(self._turn_up_to, ends) if turn]
+        by_start, continued = {x.before: x for x in turns}, {x.after for x in turns}
+        for first in (turn for turn in turns if turn.before not in continued):
+            chain = [first]
+            while chain[-1].after in by_start:
+                chain.append(by_start[chain[-1].after])
+            if len(chain) >= _LEAST_STEPS:
+                fed = self.flow.after(first.after)
+                is_fed = [not fed.isdisjoint(turn.frames) for turn in chain]
+                if (count := [*is_fed, True].index(True)) >= _LEAST_STEPS:
+                    yield chain[:count]
+
+    def node_for(self, chain: list[_Turn]) -> Node:
+        inputs = [*(name for turn in chain for name in turn.frames), *chain[0].before]
+        outputs = [*(turn.after[0] for turn in chain), *chain[-1].after[1:]]
+        return onnx.helper.make_node(self.cell.kind.__name__, inputs, outputs)
+
+    def run_all(self, steps: int, t: Arithmetic, call: Call, run: Run) -> list[Any]:
+        """Run a node of `node_for`."""
+        cell, count = self.cell, len(self.turn.before)
+        zeros = np.zeros((t.batch, len(cell.weights[1])))
+        rows = [t.addresses(zeros if x is None else x).reshape(t.batch, -1) for x in call.inputs]
+        x = np.hstack(rows[:-count]).reshape(t.batch, steps, -1)
+        kernel, recurrent_kernel, bias = cell.weights
+        if len(kernel) >= kernel.shape[1] and (product := t.as_product(x)):  # Its own kernel.
+            x, matrix, offset = product
+            bias = bias + (offset @ kernel) * (np.eye(2, 1) if bias.ndim > 1 else 1)
+            cell = cell._replace(weights=[matrix @ kernel, recurrent_kernel, bias])
+        has_steps = any(map(call.wants, range(steps - 1)))
+        wants = [has_steps, not has_steps, *map(call.wants, range(steps, steps + count - 1))]
+        y, (h, *others) = recurrent.run(t, [cell], x, rows[-count:], wants)
+        outputs = [*(y.swapaxes(0, 1) if has_steps else [h] * steps), *others]
+        pairs = zip(outputs, map(self.flow.values.__getitem__, call.node.output), strict=True)
+        return [None if y is None else View(y.reshape(value.shape)) for y, value in pairs]
+
+    def _turn_up_to(self, output: str) -> _Turn | None:
+        names = _matched(self.flow, self.nodes, self.turn.after[0], output) or {}
+        if not names.keys() >= {*self.turn.frames, *self.turn.after}:
+            return None
+        turn = _Turn(*(tuple(names.get(name, "") for name in part) for part in self.turn))
+        # An exporter works out what the first step does with constant states. Check its results.
+        constants = {
+            k: x for k, x in names.items() if k in self.sums and x not in self.flow.varying
+        }
+        known = {
+            term: self.flow.values[name].reshape(-1, term.size) if name else np.zeros(term.size)
+            for term, name in zip(self.terms, ("", *turn.before), strict=True)
+        }
+        for own, name in constants.items():
+            value = self.sums[own].settled.value(known)
+            if not np.allclose(self.flow.values[name], value, atol=1e-6):
+                return None
+        return turn
+
+
+def _matched(flow: Flow, nodes: list[Node], output: str, other: str) -> dict[str, str] | None:
+    """If nodes like these make `other` as they make `output`, return their tensors' other names."""
+    names = {output: other}
+    for node in reversed(nodes):
+        made = next((names[name] for name in node.output if name in names), None)
+        twin = flow.makers.get(made or "")
+        if not twin or flow.operation(twin) != flow.operation(node):
+            if made in flow.varying:
+                return None
+            continue  # The exporter has made a constant of it.
+        own, others = ([*each.input, *each.output] for each in (node, twin))
+        for name, alias in itertools.zip_longest(own, others):
+            if name in flow.varying:
+                earlier = names.setdefault(name, alias)  # Two equal constants are the same too.
+                is_alike = earlier == alias or alias not in flow.varying
+                is_alike &= flow.form(earlier) == flow.form(alias)
+                is_alike &= flow.form(name).shape == flow.form(alias).shape
+            else:
+                is_alike = flow.form(name) == flow.form(alias)
+            if not is_alike:
+                return None
+    return names
+
+
+def _twins(flow: Flow, batch: int) -> Iterator[list[Node]]:
+    """Yield groups of nodes that do the same to vectors which were made in the same way."""
+    numbers: dict[Hashable, int] = collections.defaultdict(itertools.count().__next__)
+    origins: dict[str, Hashable] = {}  # A tensor's operations, less the indices that picked it.
+    groups = collections.defaultdict(list)
+    for node in flow.nodes:
+        if flow.varying.isdisjoint(node.output):
+            continue
+        args = [origins.get(name, name) for name in reads(node) if name in flow.varying]
+        is_move = node.op_type in MOVES and node.input[0] in flow.varying
+        forms = [] if is_move else map(flow.form, node.input)
+        origin = numbers[flow.operation(node), *args, *forms, flow.form(node.output[0])]
+        for index, name in enumerate(node.output):
+            origins[name] = origin, index * (len(node.output) <= _LEAST_STEPS and is_move)
+        if not is_move and node.op_type in (*OPERATORS, "Gather") and len(node.output) == 1:
+            groups[origin].append(node)
+    for nodes in groups.values():
+        if len(nodes) >= _LEAST_STEPS and _takes_more_rows(flow, nodes[0], batch):
+            yield nodes
+
+
+def _takes_more_rows(flow: Flow, node: Node, batch: int) -> bool:
+    """Whether it has a row for each example, and does to twice the rows what it does to those."""
+    given = {x: flow.values[x] for x in (*node.input, node.output[0]) if x in flow.varying}
+    if any(
+        np.size(x) not in (batch, batch * np.shape(x)[-1]) for x in given.values() if np.ndim(x)
+    ):
+        return False
+    try:
+        doubled = {name: np.concatenate([x, x]) for name, x in given.items()}
+        with np.errstate(all="ignore"):
+            (y,), expected = flow.call(node, doubled).fold(), doubled[node.output[0]]
+    except ValueError:
+        return False
+    return y.shape == expected.shape and np.allclose(y, expected, 1e-3, 1e-5, equal_nan=True)
+
+
+def _all_at_once(node: Node, t: Arithmetic, call: Call, run: Run) -> list[Any]:
+    """Run `node` on the rows of all its twins, in the order of their steps."""
+    count = len(node.input)
+    columns = [call.inputs[index::count] for index in range(count)]
+    views = next(column for column in columns if isinstance(column[0], View))
+    order = np.argsort([view.addresses.max() for view in views], kind="stable")
+
+    def joined(column: list[View]) -> View:
+        addresses = np.concatenate([column[index].addresses for index in order])
+        return View(addresses, all(view.is_sole for view in column))
+
+    inputs = [joined(x) if isinstance(x[0], View) else x[0] for x in columns]
+    own = replace(call, node=node)
+    try:
+        (y,) = run(own.with_inputs(inputs))
+    except UnsupportedError:  # No layer picks just these steps of a free length.
+        return [run(own.with_inputs(list(each)))[0] for each in zip(*columns, strict=True)]
+    parts = np.split(y.addresses, len(order))
+    return [View(parts[index], y.is_sole) for index in np.argsort(order)]

@@ -1,0 +1,1 @@
+"""What a graph is written as. Nothing here knows Keras."""

@@ -1,0 +1,135 @@
+"""Compile C for this machine, and load it."""
+
+import contextlib
+import ctypes
+import functools
+import os
+import shlex
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from keras_ttrnn.targets.c import cache
+
+_FLAGS = ("-std=c99", "-fno-fast-math", "-ffp-contract=fast", "-fPIC", "-shared")
+_TUNINGS = ("-march=native -mprefer-vector-width=512", "-march=native", "-mcpu=native", "")
+_PROBE = """
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+float probe(float x) { return expf(x); }
+"""
+
+
+class CompilerError(OSError):
+    """There is no C compiler, or it fails."""
+
+
+def find() -> tuple[str, ...] | None:
+    """Return the command in `CC`, or else the first usual one, if it builds for this machine."""
+    return next((command for command in _installed() if not _fault(command)), None)
+
+
+def why_none() -> str:
+    """Say why `find` returns None."""
+    if not (installed := _installed()):
+        return "no C compiler was found"
+    command = installed[0]
+    return f"no C compiler was found that works. {command[0]!r} {_fault(command)}"
+
+
+def macros() -> str:
+    """Return what the compiler defines for this processor."""
+    return _tuning(_found())[1]
+
+
+def load(
+    source: str,
+    headers: Mapping[str, str],
+    caches: bool = False,
+    flags: Sequence[str] = ("-O3",),
+    opener: Callable[[str], Any] = ctypes.CDLL,
+) -> Any:
+    """Return `source` as a library. `headers` has the text of each that it includes by name."""
+    return _load(_found(), source, headers, caches, flags, opener)
+
+
+def _load(
+    compiler: tuple[str, ...],
+    source: str,
+    headers: Mapping[str, str],
+    caches: bool,
+    flags: Sequence[str],
+    opener: Callable[[str], Any],
+) -> Any:
+    tuning, machine = _tuning(compiler)
+    command = [*compiler, *_FLAGS, *tuning]
+    if "__MINGW64__" in machine and "__clang__" not in machine:
+        command.append("-Wa,-muse-unaligned-vector-move")  # Its stack is not aligned for AVX.
+    key = [*command, *flags, machine, *headers.values(), source]
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as name:
+        # A private copy is loaded, so that no change to the cache can reach a running program.
+        folder = Path(name)
+        library = folder / f"{cache.digest(key)}.so"
+
+        def build() -> bytes:
+            for file, text in {**headers, "source.c": source}.items():
+                (folder / file).write_text(text, "utf-8")
+            _run([*command, str(folder / "source.c"), "-o", str(library), *flags, "-lm"])
+            return library.read_bytes()
+
+        library.write_bytes(cache.built_once(key, build) if caches else build())
+        return opener(str(library))
+
+
+def _installed() -> list[tuple[str, ...]]:
+    text = os.environ.get("CC", "")
+    # On Windows a backslash parts folders, and escapes nothing.
+    named = [text] if shutil.which(text) else shlex.split(text.replace("\\", "\\\\"))
+    commands = [named] if named else [["cc"], ["gcc"], ["clang"]]
+    return [tuple(command) for command in commands if shutil.which(command[0])]
+
+
+@functools.cache
+def _fault(compiler: tuple[str, ...]) -> str | None:
+    """Build and load a tiny library. A cross compiler fails this, as does one with no C library."""
+    try:
+        _load(compiler, _PROBE, {}, False, (), lambda path: ctypes.CDLL(path).probe)
+    except (OSError, AttributeError) as error:
+        cause = " ".join(str(error).split()).rstrip(".")
+        return f"cannot build a library for this machine ({cause})"
+    return None
+
+
+def _found() -> tuple[str, ...]:
+    if not (compiler := find()):
+        cause = why_none()
+        raise CompilerError(
+            f"{cause[0].upper()}{cause[1:]}. Install gcc or clang (Debian and Ubuntu: apt install "
+            "gcc; macOS: xcode-select --install), or name yours in the environment variable CC."
+        )
+    return compiler
+
+
+def _run(command: list[str]) -> str:
+    done = subprocess.run(command, input="", capture_output=True, text=True, errors="replace")
+    if done.returncode:
+        raise CompilerError(f"The C compiler {command[0]!r} failed: {done.stderr.strip()[:500]}")
+    return done.stdout
+
+
+@functools.cache
+def _tuning(compiler: tuple[str, ...]) -> tuple[list[str], str]:
+    """Return the flags for this processor, and macros that name it and the compiler's version."""
+
+    def macros(flags: str) -> tuple[list[str], str]:
+        lines = _run([*compiler, *flags.split(), "-dM", "-E", "-x", "c", "-"]).splitlines()
+        return flags.split(), "\n".join(sorted(lines))
+
+    for flags in _TUNINGS[:-1]:
+        with contextlib.suppress(CompilerError):
+            return macros(flags)
+    return macros(_TUNINGS[-1])

@@ -1,0 +1,82 @@
+import pytest
+import tensorflow as tf
+
+import keras_ttrnn as tt
+from keras_ttrnn.layers.engine.compiled import products
+from keras_ttrnn.layers.engine.compiled.scan import forget_programs
+from tests.oracle import (
+    assert_close,
+    assert_same_function,
+    assert_same_slopes,
+    outputs_and_gradients,
+    randomize,
+    twins,
+)
+
+pytestmark = pytest.mark.optimized
+
+
+@pytest.fixture
+def x(rng):
+    return rng.normal(size=(7, 10, 5)).astype("float32")
+
+
+def test_one_trace_serves_every_batch_size_and_length(rng):
+    ours, theirs = twins("gru", "layer", rng, (None, None, 5), return_sequences=True)
+    traced = tf.function(lambda x: ours(x), input_signature=[tf.TensorSpec((None, None, 5))])
+    assert traced.get_concrete_function().structured_outputs.shape.as_list() == [None, None, 12]
+    for batch, steps in ((1, 1), (2, 32), (7, 33), (131, 70)):
+        x = tf.constant(rng.normal(size=(batch, steps, 5)), "float32")
+        assert_close(traced(x), theirs(x))
+    assert traced(tf.zeros((0, 3, 5))).shape == (0, 3, 12)
+
+
+def test_the_fast_layer_is_compiled_with_no_flag(x):
+    def is_compiled(layer):
+        graph = tf.function(lambda x: layer(x)).get_concrete_function(x).graph.as_graph_def()
+        return any(f.attr["_XlaMustCompile"].b for f in graph.library.function)
+
+    assert is_compiled(tt.TTLSTM(4))
+    assert not is_compiled(tt.TTLSTM(4, unroll=True))
+
+
+def test_functions_can_run_eagerly_for_debugging(x, rng):
+    ours, theirs = twins("gru", "layer", rng, x.shape, return_sequences=True)
+    tf.config.run_functions_eagerly(True)
+    try:
+        assert_close(ours(x), theirs(x))
+    finally:
+        tf.config.run_functions_eagerly(False)
+
+
+@pytest.mark.parametrize(
+    ("kind", "shape", "trains", "options"),
+    [
+        ("lstm", (6, 20, 17), {}, {}),
+        ("lstm", (None, 131, 17), {"factoring": "low_rank", "rank": 33}, {"go_backwards": True}),
+        ("gru", (None, 70, 17), {"layout": "per_gate"}, {"reset_after": False}),
+    ],
+)
+def test_gradients_in_a_graph_of_fixed_length(kind, shape, trains, options, rng):
+    """The sums are long enough to be recorded."""
+    ours, theirs = twins(kind, "layer", rng, shape, 36, trains, return_sequences=True, **options)
+    theirs.set_weights(randomize(ours, rng, 0.1).cell.dense_weights())
+    x = tf.constant(rng.normal(size=(6, *shape[1:])), "float32")
+    in_graph = tf.function(lambda x: outputs_and_gradients(ours, x), [tf.TensorSpec(shape)])
+    outputs, d_x, d_weights = in_graph(x)
+    *expected, dense_gradients = outputs_and_gradients(theirs, x)
+    assert_close([outputs, d_x], expected, 1e-4)
+    assert_same_slopes(ours, d_weights, dense_gradients, rng, 1e-3)
+
+
+@pytest.mark.parametrize("has_avx_512", [False, True])
+def test_the_loop_for_either_kind_of_processor(has_avx_512, monkeypatch, rng):
+    monkeypatch.setattr(products, "has_avx_512", lambda: has_avx_512)
+    forget_programs()
+    x = tf.constant(rng.normal(size=(8, 3, 16)), "float32")
+    ours, theirs = twins("lstm", "layer", rng, x.shape, 256, {"rank": 2})
+    theirs.set_weights(randomize(ours, rng, 0.1).cell.dense_weights())
+    graph = tf.function(lambda x: ours(x)).get_concrete_function(x).graph.as_graph_def()
+    assert ("XlaOptimizationBarrier" in str(graph)) == has_avx_512
+    assert_same_function(ours, theirs, rng, x)
+    forget_programs()

@@ -1,0 +1,57 @@
+"""A card that is this processor: it compiles a kernel's own source with g++."""
+
+import contextlib
+import ctypes
+import subprocess
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+from keras_ttrnn.maths.graph.passes import Buffer
+from keras_ttrnn.targets.cuda.cards import Card
+
+
+@dataclass(frozen=True)
+class EmulatedCard(Card):
+    index: int = 0
+    name: str = "emulated"
+    capability: int = 90
+    multiprocessors: int = 1
+    shared_bytes: int = 227 * 1024
+    memory_bytes: int = 2**32
+    flags: tuple = ("-DUNROUNDED",)
+
+    def load(self, source, threads, shared_bytes):
+        with tempfile.TemporaryDirectory() as folder:
+            library = ctypes.CDLL(_built(source, folder, "-shared", "-fPIC", *self.flags))
+
+        def launch(blocks, stream, fields):
+            library.launch(blocks, shared_bytes, (ctypes.c_int64 * len(fields))(*fields))
+
+        return launch
+
+    def synchronize(self):
+        """Every launch has ended when it returns."""
+
+    @contextlib.contextmanager
+    def holding(self, array):
+        yield Buffer(array.ctypes.data, array.size)
+
+
+def races_in(source, folder):
+    """Return whether ThreadSanitizer finds one in a small kernel."""
+    program = _built(source, folder, "-DALONE", "-fsanitize=thread")
+    # It cannot start where addresses are randomised by more bits than it expects.
+    done = subprocess.run(["setarch", "-R", program], capture_output=True, text=True)
+    has_race = "data race" in done.stderr
+    assert has_race or done.returncode == 0, done.stderr
+    return has_race
+
+
+def _built(source, folder, *flags):
+    Path(folder, "kernel.cu").write_text(source)
+    command = ["g++", "-std=c++17", "-w", "-pthread", *flags, "-I.", "-x", "c++"]
+    subprocess.run(
+        [*command, Path(__file__).with_suffix(".h"), "-o", "built"], cwd=folder, check=True
+    )
+    return str(Path(folder, "built"))
