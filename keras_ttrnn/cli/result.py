@@ -8,7 +8,7 @@ from typing import Any
 from rich.table import Table
 
 from keras_ttrnn.output import tables
-from keras_ttrnn.output.report import Report
+from keras_ttrnn.output.report import BaseReport
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Result:
     blocks: Sequence[str | Table]
 
     @classmethod
-    def of(cls, report: Report) -> "Result":
+    def of(cls, report: BaseReport) -> "Result":
         return cls(report.as_json(), report.blocks())
 
     def show(self, as_json: bool) -> None:

@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Report(ABC):
-    """It prints as its command does, and a notebook shows it with its plot."""
+class BaseReport(ABC):
+    """A result that prints as its command does. A notebook also shows its plot, if it has one."""
 
     engines: Sequence[str] = ()
     """Each engine that ran a recurrent layer for this report, with its device."""
@@ -29,9 +29,9 @@ class Report(ABC):
     def as_json(self) -> dict[str, Any]:
         """Return what the command prints with `--json`."""
 
-    @abstractmethod
-    def figure(self) -> "Figure":
-        """Return the plot, as a Matplotlib figure."""
+    def figure(self) -> "Figure | None":
+        """Return the plot as a Matplotlib figure, or None if this kind of report has none."""
+        return None
 
     def __repr__(self) -> str:
         text = io.StringIO()
@@ -39,11 +39,13 @@ class Report(ABC):
         return text.getvalue().rstrip()
 
     def _repr_html_(self) -> str:
-        self.figure().savefig(image := io.BytesIO(), format="png", dpi=90)
-        source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+        parts = [_html(block) for block in self.blocks()]
+        if figure := self.figure():
+            figure.savefig(image := io.BytesIO(), format="png", dpi=90)
+            encoded = base64.b64encode(image.getvalue()).decode()
+            parts.append(f'<img src="data:image/png;base64,{encoded}">')
         # Jupyter would take a user's text between two dollar signs for a formula.
-        start = '<div class="tex2jax_ignore mathjax_ignore">'
-        return "".join([start, *map(_html, self.blocks()), f'<img src="{source}"></div>'])
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
 def engine_lines(engines: Sequence[str]) -> list[str]:

@@ -17,7 +17,7 @@ from keras_ttrnn.data.metrics import ACCURACY, BALANCED_ACCURACY
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.output import files, plotting, progress, tables
-from keras_ttrnn.output.report import Report, engine_lines
+from keras_ttrnn.output.report import BaseReport, engine_lines
 from keras_ttrnn.tasks.baselines import Baseline
 from keras_ttrnn.tasks.by_class import accuracy_of, class_blocks, class_scores
 from keras_ttrnn.tasks.kinds import Task, task_of
@@ -130,7 +130,7 @@ def compare(
 
 
 @dataclass(repr=False)
-class Comparison(Report):
+class Comparison(BaseReport):
     """What `compare` found. Scores are those of the test set."""
 
     _data: Dataset

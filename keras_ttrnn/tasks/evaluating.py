@@ -14,7 +14,7 @@ from keras_ttrnn.data.dataset import Background, Examples, Split, Values
 from keras_ttrnn.data.stored_schema import stream_of
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.output import files, plotting, tables
-from keras_ttrnn.output.report import Report, engine_lines
+from keras_ttrnn.output.report import BaseReport, engine_lines
 from keras_ttrnn.tasks.baselines import Baseline
 from keras_ttrnn.tasks.by_class import class_blocks, class_scores
 from keras_ttrnn.tasks.kinds import Task
@@ -69,7 +69,7 @@ def evaluate(
     return report
 
 
-class Evaluation(Report):
+class Evaluation(BaseReport):
     """A model's score on some examples.
 
     Attributes:

@@ -16,7 +16,7 @@ from keras_ttrnn.export.c.costs import Cost
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.output import files, plotting, tables
-from keras_ttrnn.output.report import Report, engine_lines
+from keras_ttrnn.output.report import BaseReport, engine_lines
 from keras_ttrnn.search import report as trials_report
 from keras_ttrnn.search.code import main_calls
 from keras_ttrnn.search.oracle import best_trial, recover
@@ -235,7 +235,7 @@ def _finding(tuner: Tuner, folder: Path | None) -> "Finding":
 
 
 @dataclass(repr=False)
-class Finding(Report):
+class Finding(BaseReport):
     """What `find` found."""
 
     _data: Dataset

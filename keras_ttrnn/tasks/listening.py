@@ -17,7 +17,7 @@ from keras_ttrnn.export.c import program
 from keras_ttrnn.export.c.exporting import checked
 from keras_ttrnn.export.c.lowered import Lowered
 from keras_ttrnn.output import plotting, tables
-from keras_ttrnn.output.report import Report
+from keras_ttrnn.output.report import BaseReport
 from keras_ttrnn.targets.c import compiler
 from keras_ttrnn.tasks.stored import Model, open_model
 
@@ -101,7 +101,7 @@ def listen(
 
 
 @dataclass(repr=False)
-class Listening(Report):
+class Listening(BaseReport):
     """What `listen` heard."""
 
     events: list[dict[str, Any]]

@@ -12,7 +12,6 @@ from keras_ttrnn.data.schema import Schema, Text
 from keras_ttrnn.data.stored_schema import stream_of
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.engine.loop import engines_used
-from keras_ttrnn.output.report import Report
 
 Arguments = ParamSpec("Arguments")
 Made = TypeVar("Made", bound=Report | None)

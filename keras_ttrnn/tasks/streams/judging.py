@@ -17,7 +17,7 @@ from keras_ttrnn.data.stored_schema import stream_of, to_json, weights_digest
 from keras_ttrnn.data.stream import Detector, Stream
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.models.description import DataDescription
-from keras_ttrnn.output.report import Report
+from keras_ttrnn.output.report import BaseReport
 from keras_ttrnn.tasks.kinds import task_of
 from keras_ttrnn.tasks.model.copies import at_every_step, on_our_loop, stride_of
 from keras_ttrnn.tasks.streams.detection import Leaders
@@ -163,10 +163,10 @@ def judge(model: keras.Model, data: Dataset, false_alarms: float) -> list[str]:
 class NothingFoundError(ValueError):
     """A detector finds none of its words. `report` is what would have been returned."""
 
-    report: Report
+    report: BaseReport
 
 
-def require_words_found(model: keras.Model, report: Report, folder: Path | None) -> None:
+def require_words_found(model: keras.Model, report: BaseReport, folder: Path | None) -> None:
     """Fail if the model has a detector that never fires. Save all the work before this."""
     detector = stream.detector if (stream := stream_of(model)) else None
     if detector is None or detector.found != 0:
