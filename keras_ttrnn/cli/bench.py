@@ -4,12 +4,12 @@ import argparse
 from dataclasses import replace
 from pathlib import Path
 
+from keras_ttrnn import files, progress, reporting
 from keras_ttrnn.cli.experiments.benchmarks import accuracy, accuracy_plot, speed_map
 from keras_ttrnn.cli.experiments.benchmarks.cases import Row
 from keras_ttrnn.cli.experiments.benchmarks.suites import SPEAKER, SUITES
 from keras_ttrnn.cli.options import given
 from keras_ttrnn.cli.result import Result
-from keras_ttrnn.output import files, progress, tables
 
 _DEFAULT_SUITES = ("speed", "memory", "litert")
 
@@ -56,7 +56,7 @@ def run(options: argparse.Namespace) -> Result:
     blocks = [
         block
         for name, rows in results.items()
-        for block in (SUITES[name].title, tables.of_rows(rows))
+        for block in (SUITES[name].title, reporting.table_of_rows(rows))
     ]
     return Result(results, blocks)
 
@@ -66,4 +66,6 @@ def _accuracy(options: argparse.Namespace) -> Result:
     rows = accuracy.measure(options.data or Path(), out, options.trials or accuracy.TRIALS)
     accuracy_plot.draw(rows, out / "accuracy.png")
     title = "Test score of the best model of each kind: the mean of three seeds, and their range"
-    return Result({"accuracy": rows}, [title, tables.of_rows(rows), f"Saved in {str(out)!r}."])
+    return Result(
+        {"accuracy": rows}, [title, reporting.table_of_rows(rows), f"Saved in {str(out)!r}."]
+    )

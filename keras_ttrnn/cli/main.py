@@ -12,7 +12,7 @@ from keras_ttrnn.cli.flags.parsing import parse
 from keras_ttrnn.extras import MissingExtraError
 from keras_ttrnn.layers.backend.compat import BackendError, tensorflow
 from keras_ttrnn.layers.backend.devices import is_out_of_memory
-from keras_ttrnn.output.tables import one_line
+from keras_ttrnn.reporting import one_line
 
 _MISTAKES = (ValueError, OSError, MissingExtraError, BackendError)
 _ON_TENSORFLOW = {

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from keras_ttrnn import files, reporting
 from keras_ttrnn.cli.options import all_given
 from keras_ttrnn.cli.result import Result
-from keras_ttrnn.output import spreadsheets, tables
 from keras_ttrnn.tasks.predicting import predict
 
 
@@ -21,9 +21,9 @@ class _Answers:
         if as_json:
             print(json.dumps({"predictions": self.frame.to_dict("records")}, indent=2, default=str))
         elif list(self.frame) == ["prompt", "continuation"]:
-            print(tables.printable("".join(self.frame.iloc[0])))
+            print(reporting.printable("".join(self.frame.iloc[0])))
         else:
-            spreadsheets.write(self.frame, sys.stdout)
+            files.write_csv(self.frame, sys.stdout)
 
 
 def run(options: argparse.Namespace) -> Result | _Answers:

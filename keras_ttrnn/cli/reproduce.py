@@ -2,12 +2,12 @@
 
 import argparse
 
+from keras_ttrnn import files, reporting
 from keras_ttrnn.cli.experiments.paper.experiments import EXPERIMENTS, group_of, select
 from keras_ttrnn.cli.experiments.paper.setting import Figures, Setting
 from keras_ttrnn.cli.result import Result
 from keras_ttrnn.layers.engine.loop import engines_used
-from keras_ttrnn.output import files, tables
-from keras_ttrnn.output.report import engine_lines
+from keras_ttrnn.reporting import engine_lines
 
 
 def run(options: argparse.Namespace) -> Result:
@@ -20,6 +20,8 @@ def run(options: argparse.Namespace) -> Result:
     with engines_used() as engines:
         for name in names:
             results.setdefault(group_of(name), []).extend(EXPERIMENTS[name].run(setting))
-    blocks = [block for name, rows in results.items() for block in (name, tables.of_rows(rows))]
+    blocks = [
+        block for name, rows in results.items() for block in (name, reporting.table_of_rows(rows))
+    ]
     blocks += engine_lines(engines)
     return Result(results, [*blocks, f"Models and plots are in {str(options.out)!r}."])

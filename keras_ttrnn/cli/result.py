@@ -7,8 +7,8 @@ from typing import Any
 
 from rich.table import Table
 
-from keras_ttrnn.output import tables
-from keras_ttrnn.output.report import BaseReport
+from keras_ttrnn import reporting
+from keras_ttrnn.reporting import BaseReport
 
 
 @dataclass(frozen=True)
@@ -26,4 +26,4 @@ class Result:
         if as_json:
             print(json.dumps(self.data, indent=2))
         else:
-            tables.show(self.blocks)
+            reporting.show(self.blocks)

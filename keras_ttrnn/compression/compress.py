@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from keras_ttrnn import reporting
 from keras_ttrnn.compression import detectors, speed
 from keras_ttrnn.compression.compressor import Compressor
 from keras_ttrnn.compression.goal import Goal
@@ -31,7 +32,6 @@ from keras_ttrnn.models.expansion import TT_LAYERS, expand
 from keras_ttrnn.models.importing.opening import is_onnx, opened, original_of
 from keras_ttrnn.models.signature import signature_of
 from keras_ttrnn.models.twins import count_parameters
-from keras_ttrnn.output import tables
 
 _FEW = 16  # Examples on which to cost a model that may not be kept.
 _SIZE_RESOLUTION = 1.15
@@ -116,7 +116,7 @@ def compress(
         sounds=sounds,
     )
     if verbose:
-        tables.show([*notes, *report.blocks()])
+        reporting.show([*notes, *report.blocks()])
     return small
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from keras_ttrnn import files
 from keras_ttrnn.compression.goal import Goal
 from keras_ttrnn.compression.measuring import sensitivity
 from keras_ttrnn.compression.measuring.teacher import Teacher
@@ -23,7 +24,6 @@ from keras_ttrnn.maths.tt.decomposition import Array
 from keras_ttrnn.models.checkpoint import load_arrays, save_arrays
 from keras_ttrnn.models.rebuilding import walk
 from keras_ttrnn.models.twins import count_parameters
-from keras_ttrnn.output import files
 
 _FIRST_HEAT = 1 / 16  # Of the steps. A race of four adds half of them in all.
 _LEAST_STEPS_TO_RACE = 400  # With fewer, the heats are too short to tell, and mostly tracing.

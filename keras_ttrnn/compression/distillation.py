@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from keras_ttrnn import progress
 from keras_ttrnn.compression.measuring.runner import Rows, Runner
 from keras_ttrnn.compression.measuring.teacher import TINY, Teacher
 from keras_ttrnn.compression.preparing.examples import Batch
 from keras_ttrnn.layers.backend.compat import Tensor, watchable
 from keras_ttrnn.layers.engine.native.on_tensorflow import local_function
 from keras_ttrnn.models.checkpoint import load_arrays, save_arrays
-from keras_ttrnn.output import progress
 
 RATE = 0.02
 

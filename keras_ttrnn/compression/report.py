@@ -14,7 +14,7 @@ from keras_ttrnn.compression.speed import Speed
 from keras_ttrnn.export.c.costs import Cost
 from keras_ttrnn.maths.tt.shape import TTShape
 from keras_ttrnn.models.twins import count_parameters, holder
-from keras_ttrnn.output.tables import table
+from keras_ttrnn.reporting import table
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ from keras_ttrnn.export.c import costs
 from keras_ttrnn.export.c.exporting import compiled
 from keras_ttrnn.export.onnx.exporting import onnx_model, session
 from keras_ttrnn.models.carrying import Carry, named_inputs
-from keras_ttrnn.output.tables import table
-from keras_ttrnn.output.timing import race
+from keras_ttrnn.progress import race
+from keras_ttrnn.reporting import table
 
 _SECONDS = 1.0
 _SLOWER = 1.05  # A smaller difference is noise.

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from keras_ttrnn import progress
 from keras_ttrnn.data.audio.clips import frames_of
 from keras_ttrnn.data.audio.decoding import AudioError, stated_seconds
 from keras_ttrnn.data.audio.folders import ENDINGS, audio_files
@@ -27,7 +28,6 @@ from keras_ttrnn.data.dataset import (
 )
 from keras_ttrnn.data.schema import Recordings, Schema, Target
 from keras_ttrnn.data.sequences import Sequences
-from keras_ttrnn.output import progress
 
 MAX_FILES = 200_000
 MAX_HOURS = 50

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from keras_ttrnn.output import files
+from keras_ttrnn import files
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from keras_ttrnn import files
 from keras_ttrnn.layers.backend.compat import keras
-from keras_ttrnn.output import files
 
 Values = NDArray[Any]
 Epoch = dict[str, Any]  # Its figures, by name.

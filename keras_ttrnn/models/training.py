@@ -9,9 +9,9 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from keras_ttrnn import files, progress
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.models.checkpoint import Checkpoint, Epoch, Values
-from keras_ttrnn.output import files, progress
 
 CHECKPOINT = "checkpoint.npz"
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from keras_ttrnn import files
 from keras_ttrnn.layers.backend.ops import ops
-from keras_ttrnn.output import files
 
 Digests = dict[str, str]
 

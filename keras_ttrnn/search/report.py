@@ -8,7 +8,7 @@ from typing import Any
 
 from rich.table import Table
 
-from keras_ttrnn.output import files, plotting, spreadsheets, tables
+from keras_ttrnn import files, reporting
 from keras_ttrnn.search.oracle import FINISHED
 from keras_ttrnn.search.space import is_label, parse
 
@@ -57,7 +57,7 @@ class Report:
         headings = [self.objective if name == "score" else name for name in columns]
         size = "" if self.best["params"] is None else f", with {self.best['params']:,} parameters"
         return [
-            tables.table([*(heading.replace("_", "\n") for heading in headings), ""], rows),
+            reporting.table([*(heading.replace("_", "\n") for heading in headings), ""], rows),
             f"Trial {self.best['trial']} wins{size}{':' if self.code else '.'}",
             *self.code,
         ]
@@ -66,13 +66,13 @@ class Report:
         columns: list[Any] = self._columns()
         with files.replacing(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
             rows = [columns, *([row.get(name) for name in columns] for row in self.trials)]
-            csv.writer(file).writerows(map(spreadsheets.inert, row) for row in rows)
+            csv.writer(file).writerows(map(files.inert, row) for row in rows)
 
     def plot(self, path: Path) -> None:
         def points(rows: list[Row]) -> tuple[list[int], list[float]]:
             return [row["params"] for row in rows], [row["score"] for row in rows]
 
-        with plotting.axes(path) as axes:
+        with reporting.axes(path) as axes:
             dense = [row for row in self._scored() if row.get("kind") == "dense"]
             others = [row for row in self._scored() if row not in dense]
             axes.plot(*points(others), "o", color="0.65", label="TT trials" if dense else "trials")

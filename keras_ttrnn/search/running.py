@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from keras_ttrnn import files, reporting
 from keras_ttrnn.models.overriding import overridden
-from keras_ttrnn.output import files, tables
 from keras_ttrnn.search import arguments, settings, winner
 from keras_ttrnn.search.baseline import dense_baseline
 from keras_ttrnn.search.code import constructor_calls
@@ -55,7 +55,7 @@ def run(
     """
     report = _search_and_report(tuner, args, kwargs, Path(out or tuner.project_dir), baseline)
     if report is not None:
-        tables.show(report.blocks())
+        reporting.show(report.blocks())
     return report
 
 

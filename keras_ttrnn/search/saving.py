@@ -8,8 +8,8 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
+from keras_ttrnn import files
 from keras_ttrnn.layers.backend.compat import KERAS_VERSION, keras
-from keras_ttrnn.output import files
 from keras_ttrnn.search.tuner import kt
 
 # TensorFlow and HDF5 have errors of their own, which quote the system's message.

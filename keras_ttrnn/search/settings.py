@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.output import files
+from keras_ttrnn import files
 from keras_ttrnn.search.space import choose
 from keras_ttrnn.search.tuner import kt
 

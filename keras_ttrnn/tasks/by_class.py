@@ -5,10 +5,10 @@ from typing import TypedDict
 import numpy as np
 from rich.table import Table
 
+from keras_ttrnn import reporting
 from keras_ttrnn.data.balance import class_counts
 from keras_ttrnn.data.dataset import Values
 from keras_ttrnn.data.schema import Label, Schema, Text
-from keras_ttrnn.output import tables
 
 _MAX_SHOWN = 24
 
@@ -52,7 +52,7 @@ def class_blocks(scores: list[ClassScore], heading: str = "examples") -> list[st
 
     recalls = [np.inf if row["recall"] is None else row["recall"] for row in scores]
     shown = np.sort(np.argsort(recalls, kind="stable")[:_MAX_SHOWN])
-    table = tables.table(
+    table = reporting.table(
         ["class", heading, "recall", "precision"], (cells(scores[index]) for index in shown)
     )
     if len(shown) == len(scores):

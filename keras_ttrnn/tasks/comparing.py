@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Any
 
 from rich.table import Table
 
+from keras_ttrnn import files, progress, reporting
 from keras_ttrnn.data import sources
 from keras_ttrnn.data.dataset import Dataset, Values
 from keras_ttrnn.data.metrics import ACCURACY, BALANCED_ACCURACY
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.layers.backend.compat import keras
-from keras_ttrnn.output import files, plotting, progress, tables
-from keras_ttrnn.output.report import BaseReport, engine_lines
+from keras_ttrnn.reporting import BaseReport, engine_lines
 from keras_ttrnn.tasks.baselines import Baseline
 from keras_ttrnn.tasks.by_class import accuracy_of, class_blocks, class_scores
 from keras_ttrnn.tasks.kinds import Task, task_of
@@ -124,7 +124,7 @@ def compare(
     simple = {each.name: task.grade(each, dataset.test).by_example for each in baselines}
     report = Comparison(dataset, tt, models, outcomes, simple, folder, data is not None)
     if folder:
-        plotting.save(report.figure(), folder / _PLOT)
+        reporting.save_figure(report.figure(), folder / _PLOT)
     judging.require_words_found(report.model, report, folder)
     return report
 
@@ -205,7 +205,7 @@ class Comparison(BaseReport):
 
     def figure(self) -> "Figure":
         """Return the learning curves."""
-        figure, epochs = plotting.figure(), self._tt.recipe.epochs_for(self._data)
+        figure, epochs = reporting.figure(), self._tt.recipe.epochs_for(self._data)
         axes = figure.subplots()
         for name, outcome in self._outcomes.items():
             curve, label = outcome.validation, f"{_TITLES[name]}, {outcome.params:,} parameters"
@@ -230,7 +230,7 @@ class Comparison(BaseReport):
     def _table(self) -> Table:
         models, metric = self._outcomes.values(), self._task.metric
         scores = map(metric.form.format, [*self.scores.values(), *self.baselines.values()])
-        return tables.table(
+        return reporting.table(
             ["", *(_TITLES[name] for name in self._outcomes), *self.baselines],
             [
                 ["units", *(f"{each.units:,}" for each in models)],

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 from rich.table import Table
 
+from keras_ttrnn import files, reporting
 from keras_ttrnn.data import sources
 from keras_ttrnn.data.background import read_background
 from keras_ttrnn.data.dataset import Background, Examples, Split, Values
 from keras_ttrnn.data.stored_schema import stream_of
 from keras_ttrnn.layers.backend.compat import keras
-from keras_ttrnn.output import files, plotting, tables
-from keras_ttrnn.output.report import BaseReport, engine_lines
+from keras_ttrnn.reporting import BaseReport, engine_lines
 from keras_ttrnn.tasks.baselines import Baseline
 from keras_ttrnn.tasks.by_class import class_blocks, class_scores
 from keras_ttrnn.tasks.kinds import Task
@@ -64,7 +64,7 @@ def evaluate(
         examples = replace(examples, notes=(*examples.notes, *notes))
     report = Evaluation(stored.task, stored.model, stored.baselines(), examples, sounds)
     if path is not None:
-        plotting.save(report.figure(), path)
+        reporting.save_figure(report.figure(), path)
         report.saved = path
     return report
 
@@ -124,7 +124,7 @@ class Evaluation(BaseReport):
         joined = {} if self.joined is None else {"the model, with no reset": self.joined}
         scores = {"the model": self.score, **joined, **self.baselines}
         rows = ([name, self._task.metric.form.format(score)] for name, score in scores.items())
-        return tables.table(["", heading], rows)
+        return reporting.table(["", heading], rows)
 
     def sentence(self) -> str:
         """Say plainly whether the best of the simple answers wins."""

@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, Any
 
 from rich.table import Table
 
+from keras_ttrnn import files, reporting
 from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.export.c.costs import Cost
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.layers.backend.compat import keras
-from keras_ttrnn.output import files, plotting, tables
-from keras_ttrnn.output.report import BaseReport, engine_lines
+from keras_ttrnn.reporting import BaseReport, engine_lines
 from keras_ttrnn.search import report as trials_report
 from keras_ttrnn.search.code import main_calls
 from keras_ttrnn.search.oracle import best_trial, recover
@@ -271,7 +271,7 @@ class Finding(BaseReport):
             self.model.save(str(draft))
         self._search.write_csv(self._folder / FILES[1])
         self._search.plot(self._folder / FILES[2])
-        plotting.save(self.figure(), self._folder / PLOT)
+        reporting.save_figure(self.figure(), self._folder / PLOT)
 
     def blocks(self) -> list[str | Table]:
         task, best = task_of(self._data.schema), self.best
@@ -341,4 +341,4 @@ class Finding(BaseReport):
         if twin and self.best.get("kind") != "dense":
             rows.append(["", *cells(twin), "the winner's dense twin"])
         headings = ["trial", *sizes.values(), "validation", "model", "options" * bool(options), ""]
-        return tables.table(headings, rows, words=(len(sizes) + 2, len(sizes) + 3))
+        return reporting.table(headings, rows, words=(len(sizes) + 2, len(sizes) + 3))

@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from rich.table import Table
 
+from keras_ttrnn import reporting
 from keras_ttrnn.data.audio.clips import sound_blocks
 from keras_ttrnn.data.stored_schema import stream_of
 from keras_ttrnn.data.stream import NO_DETECTOR
 from keras_ttrnn.export.c import program
 from keras_ttrnn.export.c.exporting import checked
 from keras_ttrnn.export.c.lowered import Lowered
-from keras_ttrnn.output import plotting, tables
-from keras_ttrnn.output.report import BaseReport
+from keras_ttrnn.reporting import BaseReport
 from keras_ttrnn.targets.c import compiler
 from keras_ttrnn.tasks.stored import Model, open_model
 
@@ -113,7 +113,7 @@ class Listening(BaseReport):
 
     def blocks(self) -> list[str | Table]:
         rows = [[f"{event['time']:.2f}", str(event["class"])] for event in self.events]
-        table = [tables.table(["seconds", "heard"], rows, words=(1,))] if rows else []
+        table = [reporting.table(["seconds", "heard"], rows, words=(1,))] if rows else []
         count = f"{len(rows):,} event{'s' * (len(rows) != 1)}"
         summary = f"{count} in {self.seconds:,.1f} s, at a threshold of {self.threshold:.3f}."
         return [*self.notes, *table, summary]
@@ -122,9 +122,9 @@ class Listening(BaseReport):
         return dict(vars(self))
 
     def figure(self) -> "Figure":
-        figure = plotting.figure()
+        figure = reporting.figure()
         axes = figure.subplots()
-        names = [plotting.label(event["class"]) for event in self.events]
+        names = [reporting.plot_label(event["class"]) for event in self.events]
         axes.plot([event["time"] for event in self.events], names, "|", markersize=12)
         axes.set(xlim=(0, self.seconds), xlabel="seconds")
         return figure

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from keras_ttrnn import files, progress, reporting
 from keras_ttrnn.data import sources
 from keras_ttrnn.data.dataset import Examples
 from keras_ttrnn.data.sampling import batches
 from keras_ttrnn.data.schema import Schema
 from keras_ttrnn.data.text import normalised
 from keras_ttrnn.layers import arguments
-from keras_ttrnn.output import files, progress, spreadsheets
 from keras_ttrnn.tasks.kinds.text import NextCharacter
 from keras_ttrnn.tasks.stored import Model, Stored, open_model
 
@@ -70,13 +70,13 @@ def predict(
     else:
         frame = _answers(stored, sources.read(data, stored.task.schema, labelled=False))
     if out is not None:
-        spreadsheets.save(frame, Path(out))
+        files.save_csv(frame, Path(out))
     return frame
 
 
 def _answers(stored: Stored, examples: Examples) -> pd.DataFrame:
     x, target = examples.x, stored.task.schema.target
-    progress.notes(examples.notes)
+    reporting.notes(examples.notes)
     leading = x.shape[: 1 + target.is_per_step]
     outputs = np.empty((*leading, len(target.outputs)), np.float32)
     for part in progress.tracked("predicting", batches(x)):

@@ -12,9 +12,10 @@ from keras_ttrnn.data.schema import Schema, Text
 from keras_ttrnn.data.stored_schema import stream_of
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.engine.loop import engines_used
+from keras_ttrnn.reporting import BaseReport
 
 Arguments = ParamSpec("Arguments")
-Made = TypeVar("Made", bound=Report | None)
+Made = TypeVar("Made", bound=BaseReport | None)
 
 
 def naming_engines(function: Callable[Arguments, Made]) -> Callable[Arguments, Made]:

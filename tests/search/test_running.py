@@ -13,9 +13,8 @@ import numpy as np
 import pytest
 
 import keras_ttrnn as tt
-from keras_ttrnn import search
+from keras_ttrnn import files, search
 from keras_ttrnn.layers.backend.compat import BackendError, keras
-from keras_ttrnn.output import files
 from keras_ttrnn.speaker.hypermodel import EncoderHyperModel
 from tests.oracle import assert_close, keras_3_only, tensorflow_only
 from tests.paths import ROOT

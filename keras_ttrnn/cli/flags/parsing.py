@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NoReturn
 
 from keras_ttrnn.cli.flags import experiments, models, speaker
-from keras_ttrnn.output.tables import one_line
+from keras_ttrnn.reporting import one_line
 from keras_ttrnn.version import __version__
 
 # Each adds its flags, and has the name of the module in `cli` that runs it.

@@ -2,7 +2,7 @@
 
 import sys
 
-from keras_ttrnn.output import tables
+from keras_ttrnn import reporting
 from keras_ttrnn.speaker.data.corpus import Corpus
 
 
@@ -14,5 +14,5 @@ def describe(corpus: Corpus) -> str:
 def report_skipped(*corpora: Corpus) -> list[str]:
     faults = list(dict.fromkeys(fault for corpus in corpora for fault in corpus.skipped))
     for fault in faults:
-        print(f"Skipped: {tables.one_line(fault)}", file=sys.stderr)
+        print(f"Skipped: {reporting.one_line(fault)}", file=sys.stderr)
     return faults

@@ -3,11 +3,10 @@
 import argparse
 from typing import Any
 
-from keras_ttrnn import extras
+from keras_ttrnn import extras, files, progress, reporting
 from keras_ttrnn.cli.result import Result
 from keras_ttrnn.cli.speaker import plots
 from keras_ttrnn.cli.speaker.corpora import describe, report_skipped
-from keras_ttrnn.output import files, progress, tables
 from keras_ttrnn.speaker.data.corpus import load_corpus
 from keras_ttrnn.speaker.evaluation.trials import ENROLMENT, Trials
 from keras_ttrnn.speaker.evaluation.validation import evaluate
@@ -29,7 +28,7 @@ def run(options: argparse.Namespace) -> Result:
     figures = {name: _figures(trials) for name, trials in protocols.items()}
     blocks: list[Any] = [
         f"{describe(corpus)}. Skipped {len(skipped)} file(s).",
-        tables.table(
+        reporting.table(
             ["protocol", "EER", "95% interval", "same speaker", "impostors", "threshold"],
             [_row(_TITLES[name], **row) for name, row in figures.items()],
         ),

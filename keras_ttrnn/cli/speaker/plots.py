@@ -8,8 +8,7 @@ import numpy as np
 from scipy.spatial.distance import pdist, squareform
 from scipy.special import ndtri
 
-from keras_ttrnn import extras
-from keras_ttrnn.output import plotting
+from keras_ttrnn import extras, reporting
 from keras_ttrnn.speaker.evaluation.metrics import ErrorCurve, Values
 
 _TICKS = np.array([0.001, 0.005, 0.02, 0.05, 0.1, 0.2, 0.4, 0.6])
@@ -18,7 +17,7 @@ _MAX_POINTS = 4000
 
 def det_curves(curves: Mapping[str, ErrorCurve], path: Path) -> None:
     """Plot one error rate against the other, both on the scale of normal deviates."""
-    with plotting.axes(path, size=(5, 5)) as axes:
+    with reporting.axes(path, size=(5, 5)) as axes:
         for title, curve in curves.items():
             rates = curve.false_acceptances, curve.false_rejections
             label = f"{title}: EER {curve.equal_rate:.2%}"
@@ -42,7 +41,7 @@ def embedding_map(embeddings: Values, speakers: Values, path: Path) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # It remarks on small or repeated data.
         points = umap.fit_transform(squareform(pdist(embeddings[kept])))  # Its own is slower.
-    with plotting.axes(path, size=(6, 6)) as axes:
+    with reporting.axes(path, size=(6, 6)) as axes:
         for number in np.unique(speakers[kept]):
             own = points[speakers[kept] == number]
             marker = "o^sxD+v*"[number // 10 % 8]

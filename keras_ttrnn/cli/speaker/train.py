@@ -4,10 +4,10 @@ import argparse
 import sys
 from pathlib import Path
 
+from keras_ttrnn import files
 from keras_ttrnn.cli.options import given
 from keras_ttrnn.cli.result import Result
 from keras_ttrnn.cli.speaker.corpora import describe, report_skipped
-from keras_ttrnn.output import files
 from keras_ttrnn.speaker.data.batches import check_batch
 from keras_ttrnn.speaker.training.fitting import Data
 from keras_ttrnn.speaker.training.recipes import RECIPES

@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from keras_ttrnn import progress
 from keras_ttrnn.compression.measuring.teacher import Teacher
 from keras_ttrnn.compression.preparing.candidates import Candidate
 from keras_ttrnn.layers.backend.compat import Tensor, watchable
 from keras_ttrnn.maths.tt.decomposition import Array
 from keras_ttrnn.maths.tt.weighted import Weighted
 from keras_ttrnn.models import twins
-from keras_ttrnn.output import progress
 
 PROBES = 48
 

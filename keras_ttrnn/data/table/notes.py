@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TypeVar
 
-from keras_ttrnn.output.progress import bar
+from keras_ttrnn.progress import bar
 
 Item = TypeVar("Item")
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from keras_ttrnn import files
 from keras_ttrnn.data.stored_schema import schema_of, stream_of
 from keras_ttrnn.data.stream import NO_DETECTOR
 from keras_ttrnn.export.c import arduino as sketches
@@ -23,7 +24,6 @@ from keras_ttrnn.maths.graph.integers.quantising import Quantised
 from keras_ttrnn.maths.graph.interpreter import outputs_of
 from keras_ttrnn.maths.graph.schedule import Graph, Port
 from keras_ttrnn.models.importing.opening import original_of
-from keras_ttrnn.output import files
 from keras_ttrnn.targets.c import compiler, devices
 
 

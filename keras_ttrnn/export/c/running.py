@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from keras_ttrnn import reporting
 from keras_ttrnn.export.c.batches import Batches
 from keras_ttrnn.export.c.program import Program
 from keras_ttrnn.export.ports import arranged, as_given
@@ -18,7 +19,6 @@ from keras_ttrnn.maths.graph.clocks import Clock
 from keras_ttrnn.maths.graph.integers.forms import Form
 from keras_ttrnn.maths.graph.nodes import Type
 from keras_ttrnn.maths.graph.schedule import Port, multiplications
-from keras_ttrnn.output import progress
 from keras_ttrnn.targets.c import compiler
 
 Array = NDArray[Any]
@@ -71,7 +71,7 @@ class Runner:
         )
         source = program.source + _BATCH.format(prefix=api.prefix, arguments=", ".join(arguments))
         if (statements := source.count(";")) > _MANY_STATEMENTS:
-            progress.notes([f"compiling: {statements:,} statements of C"])
+            reporting.notes([f"compiling: {statements:,} statements of C"])
         library = compiler.load(source, {f"{api.stem}.h": program.header}, is_for_speed)
         self.program, self._graph, self._run = program, graph, library.run_batch
         pointer, size = ctypes.c_void_p, ctypes.c_size_t

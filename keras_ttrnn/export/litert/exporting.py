@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from keras_ttrnn import files
 from keras_ttrnn.export.checking import Reference
 from keras_ttrnn.export.examples import Examples
 from keras_ttrnn.export.litert.naming import is_ours, with_names
@@ -26,7 +27,6 @@ from keras_ttrnn.layers import arguments
 from keras_ttrnn.layers.backend.compat import input_structure, tensorflow
 from keras_ttrnn.layers.backend.internals import has_inferred_input
 from keras_ttrnn.models.importing.opening import opened
-from keras_ttrnn.output import files
 
 QUANTIZATIONS = ("float16", "int8")
 

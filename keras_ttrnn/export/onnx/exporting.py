@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn import extras
+from keras_ttrnn import extras, files
 from keras_ttrnn.export.checking import Reference
 from keras_ttrnn.export.examples import Examples
 from keras_ttrnn.export.lowering.walk import lower
@@ -19,7 +19,6 @@ from keras_ttrnn.maths.graph.nodes import Rearranged
 from keras_ttrnn.maths.graph.schedule import Graph, of_kind
 from keras_ttrnn.models.importing.opening import opened
 from keras_ttrnn.models.signature import Port, signature_of
-from keras_ttrnn.output import files
 
 
 def export_onnx(

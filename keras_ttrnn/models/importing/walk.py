@@ -16,7 +16,7 @@ from keras_ttrnn.models.importing.moving import ENDLESS, MOVES, SHAPES, moved, m
 from keras_ttrnn.models.importing.operators import OPERATORS
 from keras_ttrnn.models.importing.rolling import Rolled
 from keras_ttrnn.models.importing.views import View
-from keras_ttrnn.output.progress import tracked
+from keras_ttrnn.progress import tracked
 
 _OPERATORS = {
     **OPERATORS,

@@ -14,12 +14,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from keras_ttrnn import extras
+from keras_ttrnn import extras, files, progress
 from keras_ttrnn.data.audio.decoding import SAMPLE_RATE, AudioError, PathLike, resampled
 from keras_ttrnn.data.audio.mel import Frames
 from keras_ttrnn.data.audio.speech import FeatureSettings, log_mels, take_window
 from keras_ttrnn.layers.backend.cores import usable_cores
-from keras_ttrnn.output import files, progress
 from keras_ttrnn.speaker.data.sources import Recording, Source, find_recordings
 
 _CACHE_VERSION = 2  # Raise it when a file comes to give other features, or to be refused.

@@ -5,11 +5,11 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
+from keras_ttrnn import files
 from keras_ttrnn.layers.backend.compat import trainable_parameters
 from keras_ttrnn.models.checkpoint import Epoch
 from keras_ttrnn.models.rebuilding import Rebuilder
 from keras_ttrnn.models.training import Run, stored_checkpoint
-from keras_ttrnn.output import files
 from keras_ttrnn.speaker.evaluation.validation import Validation
 from keras_ttrnn.speaker.model.encoder import mel_input
 from keras_ttrnn.speaker.training import fitting

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from keras_ttrnn import files, progress
 from keras_ttrnn.data.audio import slaney
 from keras_ttrnn.data.audio.decoding import PathLike
 from keras_ttrnn.data.audio.mel import Frames
 from keras_ttrnn.data.audio.speech import FeatureSettings
 from keras_ttrnn.layers.backend.compat import keras
-from keras_ttrnn.output import files, progress
 from keras_ttrnn.speaker.data.corpus import Corpus, Utterance
 from keras_ttrnn.speaker.evaluation.trials import on_pairs
 from keras_ttrnn.speaker.model.embedding import embed_frames, unit_rows

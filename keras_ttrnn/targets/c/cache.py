@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from keras_ttrnn.output import files
+from keras_ttrnn import files
 
 _MAX_CACHED = 512
 

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from keras_ttrnn import reporting
 from keras_ttrnn.data.dataset import Dataset, Examples, Values
 from keras_ttrnn.layers.backend.compat import Tensor, keras
 from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.maths.tt.designs import Design, Matrices
-from keras_ttrnn.output import plotting
 from keras_ttrnn.tasks.baselines import Baseline, Constant
 from keras_ttrnn.tasks.kinds.task import Graded, Layers, Loss, Options, Task
 from keras_ttrnn.tasks.model.architecture import Architecture
@@ -109,12 +109,12 @@ class Classification(Task):
         places[drawn] = np.arange(len(drawn))
         counts = np.zeros((len(drawn) + 1,) * 2, int)
         np.add.at(counts, (places[truth], places[answers]), 1)
-        names = [plotting.label(classes[index]) for index in drawn]
+        names = [reporting.plot_label(classes[index]) for index in drawn]
         names += ["(others)"] * bool(counts[-1].any() or counts[:, -1].any())
         counts = counts[: len(names), : len(names)]
         shares = counts / np.maximum(counts.sum(1, keepdims=True), 1)
 
-        figure = plotting.figure((3 + 0.36 * len(names),) * 2)
+        figure = reporting.figure((3 + 0.36 * len(names),) * 2)
         axes = figure.subplots()
         axes.imshow(shares, cmap="Blues", vmin=0, vmax=1)
         for row, column in np.argwhere(counts):

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from keras_ttrnn import reporting
 from keras_ttrnn.data.dataset import Dataset, Examples, Values
 from keras_ttrnn.data.sequences import Sequences
 from keras_ttrnn.layers.backend.compat import Tensor, keras
-from keras_ttrnn.output import plotting
 from keras_ttrnn.tasks.baselines import Baseline, last_value, ridge, seasonal_repeat
 from keras_ttrnn.tasks.kinds.numbers import Regression
 from keras_ttrnn.tasks.kinds.task import Graded, Layers, Options
@@ -133,8 +133,8 @@ class Forecast(Regression):
     ) -> "Figure":
         """Draw the last forecasts over the truth, beside the error at each horizon."""
         assert examples.y is not None
-        horizons, name = self.schema.target.horizons, plotting.label(self.schema.target.name)
-        figure = plotting.figure((11, 4))
+        horizons, name = self.schema.target.horizons, reporting.plot_label(self.schema.target.name)
+        figure = reporting.figure((11, 4))
         series, errors = figure.subplots(1, 2, width_ratios=(2, 1))
         truth, outputs = (self._by_row(examples, each) for each in (examples.y, model.answers))
         answers = self.answers(outputs)

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from keras_ttrnn import reporting
 from keras_ttrnn.data.dataset import Dataset, Examples, Values
 from keras_ttrnn.layers.backend.compat import Tensor, keras
 from keras_ttrnn.layers.backend.ops import ops
-from keras_ttrnn.output import plotting
 from keras_ttrnn.tasks.baselines import Baseline, Constant
 from keras_ttrnn.tasks.kinds.task import Graded, Layers, Loss, Task
 from keras_ttrnn.tasks.model.architecture import Architecture
@@ -72,7 +72,7 @@ class Regression(Task):
         chosen = np.random.default_rng(0).permutation(examples.y.size)[:_MAX_DRAWN]
         truth = self.in_own_units(examples.y.flat[chosen])
         answers, *bounds = self.in_own_units(model.answers.reshape(examples.y.size, -1)[chosen].T)
-        figure, name = plotting.figure((4.8, 4.6)), plotting.label(self.schema.target.name)
+        figure, name = reporting.figure((4.8, 4.6)), reporting.plot_label(self.schema.target.name)
         axes = figure.subplots()
         if bounds:
             axes.vlines(truth, *bounds, color="C0", alpha=0.1, label=self.interval_label)

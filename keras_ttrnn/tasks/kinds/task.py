@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from keras_ttrnn import progress
 from keras_ttrnn.data.balance import class_weights
 from keras_ttrnn.data.dataset import Dataset, Examples, Split, Values
 from keras_ttrnn.data.metrics import Metric, metric_of
@@ -18,7 +19,6 @@ from keras_ttrnn.layers.backend.compat import Tensor, keras
 from keras_ttrnn.layers.kinds import LAYERS
 from keras_ttrnn.maths.tt.designs import Design, Matrices
 from keras_ttrnn.models.description import DataDescription
-from keras_ttrnn.output import progress
 from keras_ttrnn.tasks.baselines import Baseline
 from keras_ttrnn.tasks.model.architecture import Architecture
 from keras_ttrnn.tasks.model.permutation import PERMUTATION_SEED, PermuteSteps

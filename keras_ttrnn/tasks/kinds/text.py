@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.special
 
+from keras_ttrnn import reporting
 from keras_ttrnn.data.dataset import Dataset, Examples, Values
 from keras_ttrnn.data.schema import Text
 from keras_ttrnn.data.text import character_numbers
 from keras_ttrnn.layers.backend.compat import Tensor, keras
-from keras_ttrnn.output import plotting
 from keras_ttrnn.tasks.kinds.classes import Classification
 from keras_ttrnn.tasks.kinds.task import Answerer, Graded, Layers
 from keras_ttrnn.tasks.model.architecture import Architecture
@@ -70,7 +70,7 @@ class NextCharacter(Classification):
     def figure(
         self, examples: Examples, model: Graded, baselines: Mapping[str, Values]
     ) -> "Figure":
-        figure = plotting.figure()
+        figure = reporting.figure()
         axes = figure.subplots()
         for name, scores in {"the model": model.by_target, **baselines}.items():
             axes.plot(np.arange(len(scores)) + 1, scores, label=name)

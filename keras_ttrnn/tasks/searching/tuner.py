@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from keras_ttrnn import files, progress
 from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.layers.backend.compat import KERAS_VERSION, keras
 from keras_ttrnn.models.training import DivergedError
-from keras_ttrnn.output import files, progress
 from keras_ttrnn.search import oracle as safely
 from keras_ttrnn.search import saving
 from keras_ttrnn.search.memory import released

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 from rich.table import Table
 
+from keras_ttrnn import reporting
 from keras_ttrnn.data.stream import Detector
-from keras_ttrnn.output import tables
 from keras_ttrnn.tasks.streams.judging import Outcome, Trial
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ def blocks(detection: dict[str, Any]) -> list[str | Table]:
     minutes = f"{60 * detection['hours']:,.1f} minutes"
     return [
         f"The words, joined by noise into one stream; and {minutes} without a word:",
-        tables.table(["", "threshold", "misses", "false alarms an hour"], cells),
+        reporting.table(["", "threshold", "misses", "false alarms an hour"], cells),
     ]
 
 

@@ -9,6 +9,7 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from keras_ttrnn import files, progress
 from keras_ttrnn.cli.experiments.benchmarks.cases import Row
 from keras_ttrnn.cli.experiments.benchmarks.processes import run_on_each_core
 from keras_ttrnn.data.dataset import Dataset
@@ -16,7 +17,6 @@ from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.sources import learn
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.models.training import DivergedError
-from keras_ttrnn.output import files, progress
 from keras_ttrnn.tasks.kinds import task_of
 from keras_ttrnn.tasks.model.architecture import Architecture
 from keras_ttrnn.tasks.searching import priorities, space

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from keras_ttrnn import reporting
 from keras_ttrnn.cli.experiments.benchmarks.cases import Row
 from keras_ttrnn.data.metrics import ACCURACY, BITS, MAE
-from keras_ttrnn.output import plotting
 
 _STYLES = {"tt": ("best TT", "o-", "C0"), "dense": ("best dense", "s--", "C3")}
 _METRICS = {metric.name: metric for metric in (ACCURACY, BITS, MAE)}
@@ -15,7 +15,7 @@ _METRICS = {metric.name: metric for metric in (ACCURACY, BITS, MAE)}
 
 def draw(rows: Sequence[Row], path: Path) -> None:
     tasks = list(dict.fromkeys(row["task"] for row in rows))
-    with plotting.axes(path, (0.4 + 2.9 * len(tasks), 3), columns=len(tasks)) as panels:
+    with reporting.axes(path, (0.4 + 2.9 * len(tasks), 3), columns=len(tasks)) as panels:
         for axes, task in zip(np.atleast_1d(panels), tasks, strict=True):
             own = [row for row in rows if row["task"] == task]
             for kind, (label, line, colour) in _STYLES.items():

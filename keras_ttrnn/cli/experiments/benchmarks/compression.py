@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from keras_ttrnn import files, reporting
 from keras_ttrnn.cli.experiments.benchmarks.cases import Row
 from keras_ttrnn.cli.experiments.benchmarks.trained import CASES, Trained
 from keras_ttrnn.compression.compress import compress_and_report
@@ -31,8 +32,7 @@ from keras_ttrnn.export.c.exporting import native
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.maths.tt.designs import Design
 from keras_ttrnn.models.loading import load_model
-from keras_ttrnn.output import files, tables
-from keras_ttrnn.output.timing import race
+from keras_ttrnn.progress import race
 
 _SECONDS = 3
 
@@ -155,7 +155,7 @@ def main() -> None:
     if unknown := set(options.cases) - CASES.keys():
         parser.error(f"There is no case {min(unknown)!r}.")
     rows = [row for name in options.cases or CASES for row in measure(name, options)]
-    tables.show([tables.of_rows(rows)])
+    reporting.show([reporting.table_of_rows(rows)])
 
 
 if __name__ == "__main__":

@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from keras_ttrnn import files, reporting
 from keras_ttrnn.cli.experiments.benchmarks.cases import Row
 from keras_ttrnn.compression.compress import compress
 from keras_ttrnn.export.onnx.exporting import onnx_model, session
 from keras_ttrnn.models.importing.importing import import_onnx
 from keras_ttrnn.models.loading import load_model
-from keras_ttrnn.output import files, tables
-from keras_ttrnn.output.timing import race
+from keras_ttrnn.progress import race
 
 _INPUTS, _OUTPUTS, _RATIO = 40, 10, 5
 _SECONDS = 0.5
@@ -117,7 +117,7 @@ def main() -> None:
     options = parser.parse_args()
     files.prepare_folder(options.out)
     rows = [row for name in options.models for row in measure(name, options.out)]
-    tables.show([tables.of_rows(rows)])
+    reporting.show([reporting.table_of_rows(rows)])
 
 
 if __name__ == "__main__":

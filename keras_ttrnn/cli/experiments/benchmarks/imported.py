@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from keras_ttrnn import files, reporting
 from keras_ttrnn.cli.experiments.benchmarks.cases import Row
 from keras_ttrnn.cli.experiments.benchmarks.real_models import REAL_MODELS, RealModel
 from keras_ttrnn.compression.compress import compress
@@ -23,8 +24,7 @@ from keras_ttrnn.models.importing.importing import import_onnx
 from keras_ttrnn.models.loading import load_model
 from keras_ttrnn.models.signature import signature_of
 from keras_ttrnn.models.twins import count_parameters
-from keras_ttrnn.output import files, tables
-from keras_ttrnn.output.timing import race
+from keras_ttrnn.progress import race
 
 _SECONDS = 3
 _TIMED_STEPS = 600
@@ -168,7 +168,7 @@ def main() -> None:
     files.prepare_folder(options.out)
     rows = [row for name in options.models for row in measure(name, options)]
     keys = list(dict.fromkeys(key for row in rows for key in row))
-    tables.show([tables.of_rows([dict.fromkeys(keys) | row for row in rows])])
+    reporting.show([reporting.table_of_rows([dict.fromkeys(keys) | row for row in rows])])
 
 
 if __name__ == "__main__":

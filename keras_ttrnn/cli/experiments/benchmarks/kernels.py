@@ -7,7 +7,7 @@ from keras_ttrnn.cli.experiments.benchmarks.cases import Case, Row
 from keras_ttrnn.layers.backend.compat import BACKEND, Tensor
 from keras_ttrnn.layers.backend.compat import framework as torch
 from keras_ttrnn.layers.engine.loop import engines_used
-from keras_ttrnn.output.timing import race
+from keras_ttrnn.progress import race
 
 _REPLAYS = 10  # Between two waits for the card.
 

@@ -12,7 +12,7 @@ from keras_ttrnn.cli.experiments.benchmarks.memory import training_peak_mb
 from keras_ttrnn.layers.engine.loop import engines_used
 from keras_ttrnn.layers.engine.native.bridge import bridge
 from keras_ttrnn.layers.engine.native.setting import engine, set_engine
-from keras_ttrnn.output.timing import compared, duration, race
+from keras_ttrnn.progress import compared, duration, race
 
 _FORMS = ("tt", *DENSE_FORMS)
 _EPOCH_SECONDS, _MOST_STEPS = 0.4, 300

@@ -12,7 +12,7 @@ from keras_ttrnn.export.litert.exporting import export_litert, interpreter
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.models.expansion import expand
-from keras_ttrnn.output.timing import compared, race
+from keras_ttrnn.progress import compared, race
 
 _PROJECTION = 256
 

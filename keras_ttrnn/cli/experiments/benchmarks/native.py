@@ -13,7 +13,7 @@ from keras_ttrnn.export.lowering.walk import lower
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.backend.cores import usable_cores
 from keras_ttrnn.maths.graph.schedule import multiplications
-from keras_ttrnn.output.timing import race
+from keras_ttrnn.progress import race
 
 
 def lacks() -> str | None:

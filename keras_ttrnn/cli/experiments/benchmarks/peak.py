@@ -10,7 +10,7 @@ from keras_ttrnn.layers.engine.native import for_cpu
 from keras_ttrnn.maths.graph.gradients import StepGradients
 from keras_ttrnn.maths.graph.lowering import Form
 from keras_ttrnn.maths.graph.schedule import multiplications, needed
-from keras_ttrnn.output.timing import race
+from keras_ttrnn.progress import race
 from keras_ttrnn.targets.c import compiler, kernels
 from keras_ttrnn.targets.c.lanes.tiles import ONE_LANE
 

@@ -13,7 +13,7 @@ from keras_ttrnn.cli.experiments.benchmarks.cases import Case, Row
 from keras_ttrnn.export.onnx.exporting import session
 from keras_ttrnn.layers.backend.cores import usable_cores
 from keras_ttrnn.layers.backend.ops import ops
-from keras_ttrnn.output.timing import race
+from keras_ttrnn.progress import race
 
 
 def against(tt: Callable[[], Any], case: Case, training: bool, seconds: float) -> Row:

@@ -12,7 +12,7 @@ from keras_ttrnn.layers.engine.compiled.scan import scan
 from keras_ttrnn.layers.engine.contraction import prepared
 from keras_ttrnn.maths.graph.recurrence import Recurrence
 from keras_ttrnn.maths.tt.plan import all_plans
-from keras_ttrnn.output.timing import race
+from keras_ttrnn.progress import race
 
 _MAX_CORES = 3
 _FINALIST_SLACK = 1.5

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from keras_ttrnn import reporting
 from keras_ttrnn.cli.experiments.benchmarks import layers
 from keras_ttrnn.cli.experiments.benchmarks.cases import Case, Row
-from keras_ttrnn.output import plotting
 
 _TITLES = {"forward": "Forward", "fwd+bwd": "Forward and backward"}
 _DOUBLINGS = 3.5  # From white to the full colour.
@@ -22,7 +22,7 @@ def measure(case: Case, seconds: float) -> Iterator[Row]:
 def draw(rows: Sequence[Row], path: Path) -> None:
     units, ranks = (sorted({row[key] for row in rows}) for key in ("units", "rank"))
     speedups = {(row["pass"], row["rank"], row["units"]): row["speedup"] for row in rows}
-    with plotting.axes(path, (8, 3), columns=2) as both:
+    with reporting.axes(path, (8, 3), columns=2) as both:
         for axes, (name, title) in zip(both, _TITLES.items(), strict=True):
             grid = np.array([[speedups[name, rank, size] for size in units] for rank in ranks])
             axes.imshow(np.log2(grid), "RdBu", aspect="auto", vmin=-_DOUBLINGS, vmax=_DOUBLINGS)

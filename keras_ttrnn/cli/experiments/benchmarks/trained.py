@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from keras_ttrnn import files
 from keras_ttrnn.cli.experiments.benchmarks import published, sounds
 from keras_ttrnn.cli.experiments.benchmarks.denoising import Denoiser, Floats, si_sdr
 from keras_ttrnn.compression.scoring import Score
@@ -17,7 +18,6 @@ from keras_ttrnn.data.sources import learn
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.models.checkpoint import load_arrays, save_arrays
 from keras_ttrnn.models.loading import load_model
-from keras_ttrnn.output import files
 from keras_ttrnn.speaker.data.sources import find_recordings
 from keras_ttrnn.speaker.evaluation.trials import on_pairs
 from keras_ttrnn.speaker.model.embedding import embed_frames

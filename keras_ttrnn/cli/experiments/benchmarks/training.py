@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from keras_ttrnn.cli.experiments.benchmarks.cases import Case, Row
 from keras_ttrnn.layers.backend.compat import keras
-from keras_ttrnn.output.timing import compared, duration, race
+from keras_ttrnn.progress import compared, duration, race
 
 _VARYING_BATCHES = 150
 

@@ -6,6 +6,7 @@ import statistics
 from collections.abc import Iterator
 from pathlib import Path
 
+from keras_ttrnn import files, progress
 from keras_ttrnn.cli.experiments.paper.mnist_models import OrthogonalModel, gated
 from keras_ttrnn.cli.experiments.paper.mnist_training import Recipe, digest, train
 from keras_ttrnn.cli.experiments.paper.rows import TABLE_2, Row
@@ -13,7 +14,6 @@ from keras_ttrnn.cli.experiments.paper.setting import Figures, Setting
 from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.layers.backend.compat import keras, trainable_parameters
 from keras_ttrnn.maths.tt.layouts import LAYOUTS
-from keras_ttrnn.output import files, progress
 from keras_ttrnn.tasks.kinds import task_of
 from keras_ttrnn.tasks.model.architecture import Architecture
 from keras_ttrnn.tasks.training import fitting

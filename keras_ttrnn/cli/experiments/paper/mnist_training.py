@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from keras_ttrnn import files
 from keras_ttrnn.cli.experiments.paper.mnist_models import (
     PIXELS,
     ByImpulseResponse,
@@ -22,7 +23,6 @@ from keras_ttrnn.layers.backend.compat import keras, trainable_parameters
 from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.models.checkpoint import Epoch, Values
 from keras_ttrnn.models.training import Run, adam
-from keras_ttrnn.output import files
 from keras_ttrnn.tasks.training.fitting import accuracy
 
 MODEL = "model.keras"

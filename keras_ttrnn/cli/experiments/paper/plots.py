@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from keras_ttrnn import reporting
 from keras_ttrnn.cli.experiments.paper.setting import Figures
-from keras_ttrnn.output import plotting
 
 _WIDE = (8, 3.2)
 _NARROW = (5.2, 3.2)
@@ -16,7 +16,7 @@ _LEAST_NORM = 1e-12
 
 def speedups(rows: Sequence[Figures], path: Path) -> None:
     places, names = np.arange(len(rows)), [row["row"] for row in rows]
-    with plotting.axes(path, _WIDE, columns=2) as both:
+    with reporting.axes(path, _WIDE, columns=2) as both:
         for axes, name, title in zip(both, ("train", "eval"), ("Training", "Forward"), strict=True):
             for shift, prefix, label in ((-0.2, "", "here"), (0.2, "paper_", "the paper")):
                 values = [row[f"{prefix}{name}_speedup"] for row in rows]
@@ -30,7 +30,7 @@ def speedups(rows: Sequence[Figures], path: Path) -> None:
 
 
 def learning_curves(histories: Mapping[str, Sequence[Figures]], path: Path) -> None:
-    with plotting.axes(path, _WIDE, columns=2) as (loss, error):
+    with reporting.axes(path, _WIDE, columns=2) as (loss, error):
         for name, history in histories.items():
             steps = [row["step"] for row in history]
             loss.plot(steps, [row["loss"] for row in history], "o-", label=name)
@@ -43,7 +43,7 @@ def learning_curves(histories: Mapping[str, Sequence[Figures]], path: Path) -> N
 def error_by_speakers(
     counts: Sequence[int], errors: Mapping[str, Sequence[float]], path: Path
 ) -> None:
-    with plotting.axes(path, _NARROW) as axes:
+    with reporting.axes(path, _NARROW) as axes:
         for name, rates in errors.items():
             axes.plot(counts, 100 * np.array(rates), "o-", label=name)
         axes.set(xlabel="training speakers", xticks=counts, ylabel="test EER, %", ylim=0)
@@ -54,7 +54,7 @@ def gradient_norms(norms: Mapping[str, Any], path: Path) -> None:
     """A norm of zero is drawn in the first bin."""
     logs = {name: np.log10(np.maximum(values, _LEAST_NORM)) for name, values in norms.items()}
     edges = np.histogram_bin_edges(np.concatenate(list(logs.values())), 40)
-    with plotting.axes(path, _NARROW) as axes:
+    with reporting.axes(path, _NARROW) as axes:
         for name, values in logs.items():
             axes.hist(10**values, 10**edges, alpha=0.6, label=name)
         axes.set(xscale="log", xlabel="norm of the gradient", ylabel="steps")

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from keras_ttrnn import files, progress
 from keras_ttrnn.cli.experiments.paper import plots
 from keras_ttrnn.cli.experiments.paper.rows import TABLE_3, Row
 from keras_ttrnn.cli.experiments.paper.setting import Figures, Setting
 from keras_ttrnn.layers.backend.compat import watchable
-from keras_ttrnn.output import files, progress
 from keras_ttrnn.speaker.data.corpus import Corpus, load_corpus
 from keras_ttrnn.speaker.evaluation.validation import evaluate, for_validation
 from keras_ttrnn.speaker.model.encoder import load_encoder

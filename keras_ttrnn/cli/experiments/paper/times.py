@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import tensorflow as tf
 
+from keras_ttrnn import progress
 from keras_ttrnn.cli.experiments.benchmarks.cases import DENSE_FORMS, runner
 from keras_ttrnn.cli.experiments.paper import plots
 from keras_ttrnn.cli.experiments.paper.rows import TABLE_1, Row
 from keras_ttrnn.cli.experiments.paper.setting import Figures, Setting
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.kinds import GATED_LAYERS
-from keras_ttrnn.output import progress
-from keras_ttrnn.output.timing import race
+from keras_ttrnn.progress import race
 
 _INPUTS, _UNITS, _OUTPUTS, _STEPS = 4096, 512, 256, 160
 _PASSES = ("train", "eval")

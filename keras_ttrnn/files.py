@@ -1,16 +1,22 @@
-"""Write files without ever leaving half of one."""
+"""Write files safely: never half of one, never over an input, and with a user's text as text."""
 
 import contextlib
+import csv
 import functools
+import io
 import json
 import os
+import re
 import shutil
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import IO, Any, TypeVar
+from typing import IO, TYPE_CHECKING, Any, TypeVar
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 if sys.platform != "win32":
     import fcntl
@@ -20,6 +26,9 @@ Result = TypeVar("Result")
 _DRAFT = ".draft-"
 _LOCK = ".keras-ttrnn-lock"  # In a draft's folder. Its writer holds it for as long as it lives.
 _SECONDS_TO_LOCK = 1
+_FORMULA = re.compile(r"(?![-+]?\d*\.?\d+$)\s*[-=+@]")  # A plain number is none.
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_ROWS_AT_ONCE = 50_000
 
 
 @contextlib.contextmanager
@@ -181,3 +190,40 @@ def refuse_changed(folder: Path, stored: Mapping[str, Any], now: Mapping[str, An
             f"{str(folder)!r} holds another run: {'; '.join(changes[:3])}. Resume it with the same "
             "data and settings, or use another folder."
         )
+
+
+def save_csv(frame: "pd.DataFrame", path: Path) -> None:
+    with replacing(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+        write_csv(frame, file)
+
+
+def write_csv(frame: "pd.DataFrame", file: IO[str]) -> None:
+    """Write through Arrow, which formats numbers ten times as fast as pandas does."""
+    import pyarrow as pa  # Slow to import, and the layers import this module.
+    import pyarrow.csv
+
+    def cells(column: "pd.Series") -> pa.Array:
+        if column.dtype.kind in "iuf":
+            return pa.array(column)
+        return pa.array([inert(str(value)) for value in column.tolist()], pa.string())
+
+    csv.writer(file, lineterminator="\n").writerow(map(inert, frame.columns))
+    for start in range(0, len(frame), _ROWS_AT_ONCE):
+        columns = [cells(column) for _, column in frame[start : start + _ROWS_AT_ONCE].items()]
+        table = pa.table(columns, [""] * len(columns))
+        for quoting in ("none", "needed"):  # The second quotes every text.
+            options = pyarrow.csv.WriteOptions(include_header=False, quoting_style=quoting)
+            try:
+                pyarrow.csv.write_csv(table, content := io.BytesIO(), options)
+                break
+            except pa.ArrowInvalid:
+                continue
+        file.write(content.getvalue().decode())
+
+
+def inert(value: Any) -> Any:
+    """Keep a spreadsheet from running a text as a formula, and a terminal from acting on it."""
+    if not isinstance(value, str):
+        return value
+    text = _CONTROL.sub(lambda match: match[0].encode("unicode_escape").decode(), value)
+    return f"'{text}" if _FORMULA.match(text) else text

@@ -1,25 +1,28 @@
-"""Progress on standard error: a bar on a terminal, and an occasional line anywhere else."""
+"""Time work: show its progress on standard error, or race rival functions against each other."""
 
 import contextlib
 import datetime
+import statistics
 import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import TypeVar
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 
-from keras_ttrnn.output.tables import one_line
-
 Item = TypeVar("Item")
+Name = TypeVar("Name", bound=Hashable)
 
 _SECONDS_BETWEEN_LINES = 30
 _SECONDS_UNSEEN = 1
+_MIN_ROUNDS = 3
+_MAX_ROUNDS = 200
 
 
 class Bar:
-    """Counts the work done, out of `total`."""
+    """Counts the work done: as a bar on a terminal, and an occasional line anywhere else."""
 
     def __init__(self, title: str, total: int | None, done: int, display: Progress) -> None:
         self._title, self._total, self._done, self._display = title, total, done, display
@@ -79,6 +82,36 @@ def tracked(title: str, work: Iterable[Item], unit: str = "batches") -> Iterator
                 shown.advance()
 
 
-def notes(sentences: Iterable[str]) -> None:
-    for sentence in sentences:
-        print(one_line(sentence), file=sys.stderr)
+@dataclass(frozen=True)
+class Timing:
+    """The median of the later calls, and how much longer the first call took."""
+
+    ms: float
+    compile_s: float
+
+
+def race(rivals: Mapping[Name, Callable[[], object]], seconds: float) -> dict[Name, Timing]:
+    """Call the rivals in turn, so that a slow spell of the machine falls on all of them.
+
+    After a first call of each, it runs three rounds, and more until `seconds` have passed.
+    """
+    first = {name: duration(rival) for name, rival in rivals.items()}
+    later: dict[Name, list[float]] = {name: [] for name in rivals}
+    deadline = time.perf_counter() + seconds
+    for rounds in range(_MAX_ROUNDS):
+        if rounds >= _MIN_ROUNDS and time.perf_counter() > deadline:
+            break
+        for name, rival in rivals.items():
+            later[name].append(duration(rival))
+    medians = {name: statistics.median(durations) for name, durations in later.items()}
+    return {name: Timing(1000 * s, max(0, first[name] - s)) for name, s in medians.items()}
+
+
+def compared(dense: Timing, tt: Timing) -> dict[str, float]:
+    return {"dense_ms": dense.ms, "tt_ms": tt.ms, "speedup": dense.ms / tt.ms}
+
+
+def duration(function: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    function()
+    return time.perf_counter() - start

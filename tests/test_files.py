@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from keras_ttrnn.output import files
+from keras_ttrnn import files
 
 
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):

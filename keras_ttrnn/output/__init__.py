@@ -1,1 +1,0 @@
-"""What reaches the user: files, tables, progress bars and plots."""
