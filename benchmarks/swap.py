@@ -1,6 +1,6 @@
 """Measure the accuracy of a Keras LSTM or GRU, and of the TT layer that replaces it.
 
-    python benchmarks/swap.py activity.npz keywords.npz shakespeare.txt
+    python -m benchmarks.swap activity.npz keywords.npz shakespeare.txt
 
 An .npz file holds sequences and their classes: `x_train`, `y_train`, and likewise `val` and `test`.
 Any other file is a UTF-8 text, for which the task is to predict each next character.

@@ -1,6 +1,6 @@
 """The speaker pipeline's speed beside training, and memory for a large corpus and a long file.
 
-python -m keras_ttrnn.cli.experiments.benchmarks.speaker LibriSpeech/dev-other
+python -m benchmarks.speaker LibriSpeech/dev-other
 """
 
 import argparse

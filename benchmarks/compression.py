@@ -1,6 +1,6 @@
 """What compression keeps of trained models, beside two rivals of the same size.
 
-    python -m keras_ttrnn.cli.experiments.benchmarks.compression DATA OUT [CASE ...]
+    python -m benchmarks.compression DATA OUT [CASE ...]
 
 DATA holds mnist.npz, published/ and LibriSpeech/. For RNNoise 0.1.1 it also holds rnn_data.c, and
 librnnoise.so: a shared library of its sources, with no symbol hidden. OUT keeps each finished row
@@ -17,9 +17,9 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from benchmarks.trained import CASES, Trained
 from keras_ttrnn import files, reporting
 from keras_ttrnn.cli.experiments.benchmarks.cases import Row
-from keras_ttrnn.cli.experiments.benchmarks.trained import CASES, Trained
 from keras_ttrnn.compression.compress import compress_and_report
 from keras_ttrnn.compression.compressor import Compressor
 from keras_ttrnn.compression.distillation import distil

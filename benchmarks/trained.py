@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks import published, sounds
+from benchmarks.denoising import Denoiser, Floats, si_sdr
 from keras_ttrnn import files
-from keras_ttrnn.cli.experiments.benchmarks import published, sounds
-from keras_ttrnn.cli.experiments.benchmarks.denoising import Denoiser, Floats, si_sdr
 from keras_ttrnn.compression.scoring import Score
 from keras_ttrnn.data.audio.folders import audio_files
 from keras_ttrnn.data.audio.speech import take_window

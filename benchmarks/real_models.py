@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks import published, sounds
 from keras_ttrnn import extras
-from keras_ttrnn.cli.experiments.benchmarks import published, sounds
 from keras_ttrnn.data.audio.decoding import SAMPLE_RATE, load_audio, resampled
 from keras_ttrnn.data.audio.folders import audio_files
 

@@ -1,6 +1,6 @@
 """What integers cost the shipped speaker encoder.
 
-python -m keras_ttrnn.cli.experiments.benchmarks.integer_speakers LibriSpeech
+python -m benchmarks.integer_speakers LibriSpeech
 """
 
 import sys

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import soundfile
 
-from keras_ttrnn.cli.experiments.benchmarks import sounds
-from keras_ttrnn.cli.experiments.benchmarks.denoising import si_sdr
+from benchmarks import sounds
+from benchmarks.denoising import si_sdr
 
 
 def test_si_sdr_of_noisy_clips_is_their_ratio_at_any_scale(tmp_path):

@@ -3,8 +3,8 @@ import argparse
 import numpy as np
 import pytest
 
-from keras_ttrnn.cli.experiments.benchmarks import compression
-from keras_ttrnn.cli.experiments.benchmarks.trained import Trained
+from benchmarks import compression
+from benchmarks.trained import Trained
 from keras_ttrnn.layers.backend.compat import keras
 from tests.oracle import randomize
 
