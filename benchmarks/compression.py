@@ -23,11 +23,10 @@ from keras_ttrnn.cli.experiments.benchmarks.cases import Row
 from keras_ttrnn.compression.compress import compress_and_report
 from keras_ttrnn.compression.compressor import Compressor
 from keras_ttrnn.compression.distillation import distil
-from keras_ttrnn.compression.goal import Goal
-from keras_ttrnn.compression.measuring.runner import Runner
-from keras_ttrnn.compression.planning.options import Option
-from keras_ttrnn.compression.planning.planner import Plan, Planner
-from keras_ttrnn.compression.scoring import Scorer
+from keras_ttrnn.compression.options import Option
+from keras_ttrnn.compression.planner import Goal, Plan, Planner
+from keras_ttrnn.compression.runner import ModelRunner
+from keras_ttrnn.compression.scoring import ModelScorer
 from keras_ttrnn.export.c.exporting import native
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.maths.tt.designs import Design
@@ -68,7 +67,9 @@ def narrower(case: Trained, compressor: Compressor, budget: int, steps: int) -> 
     keras.utils.set_random_seed(0)
     model = next(x for x in map(case.of_width, range(80, 0, -1)) if x.count_params() <= budget)
     if (teacher := compressor.teacher) is not None:
-        student = Runner(model, teacher.examples, [model.get_layer(x.name) for x in teacher.layers])
+        student = ModelRunner(
+            model, teacher.examples, [model.get_layer(x.name) for x in teacher.layers]
+        )
         distil(
             teacher,
             student,
@@ -98,7 +99,7 @@ def measure(name: str, options: argparse.Namespace) -> Iterator[Row]:
         steps = options.steps or compressor.default_steps()
         if way in RIVALS:
             small = RIVALS[way](case, compressor, budget, steps)
-            scores = Scorer(case.model, case.score).compare(small)
+            scores = ModelScorer(case.model, case.score).compare(small)
         else:
             goal = Goal(max_params=budget)
             small, report = compress_and_report(

@@ -10,8 +10,8 @@ from keras_ttrnn.cli.options import QUESTION_FLAGS, carry_of, fixed_of, given
 from keras_ttrnn.cli.result import Result
 from keras_ttrnn.compression.compress import compress_and_report
 from keras_ttrnn.compression.detectors import read_sounds
-from keras_ttrnn.compression.goal import Goal
-from keras_ttrnn.compression.preparing.sources import examples_of
+from keras_ttrnn.compression.planner import Goal
+from keras_ttrnn.compression.sources import examples_of
 from keras_ttrnn.export.c.budget import Limits
 from keras_ttrnn.export.lowering.walk import lower
 from keras_ttrnn.export.onnx.exporting import export_onnx, is_ours, is_streaming_file

@@ -11,23 +11,22 @@ import numpy as np
 
 from keras_ttrnn import reporting
 from keras_ttrnn.compression import detectors, speed
+from keras_ttrnn.compression.candidates import TT_CLASSES, find_candidates
 from keras_ttrnn.compression.compressor import Compressor
-from keras_ttrnn.compression.goal import Goal
-from keras_ttrnn.compression.preparing.candidates import TT_CLASSES, find_candidates
-from keras_ttrnn.compression.preparing.sources import examples_of
-from keras_ttrnn.compression.report import Report
-from keras_ttrnn.compression.scoring import Score, Scorer, compared, on_labels
+from keras_ttrnn.compression.planner import Goal
+from keras_ttrnn.compression.report import CompressionReport
+from keras_ttrnn.compression.scoring import ModelScorer, Score, compared, on_labels
+from keras_ttrnn.compression.sources import examples_of
 from keras_ttrnn.compression.stepping import Stepper
 from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.export.c.budget import MARGIN, Limits
 from keras_ttrnn.export.c.costs import Cost
 from keras_ttrnn.export.checking import Reference, check_import
-from keras_ttrnn.export.examples import Examples
+from keras_ttrnn.export.examples import ExportData
 from keras_ttrnn.export.lowering.walk import lower
-from keras_ttrnn.export.ports import arranged, as_given
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.layers.backend.compat import all_layers, is_graph_model, keras, tree
-from keras_ttrnn.models.carrying import Carry, as_taken, named_inputs
+from keras_ttrnn.models.carrying import Carry, arranged, as_given, as_taken, named_inputs
 from keras_ttrnn.models.expansion import TT_LAYERS, expand
 from keras_ttrnn.models.importing.opening import is_onnx, opened, original_of
 from keras_ttrnn.models.signature import signature_of
@@ -132,7 +131,7 @@ def compress_and_report(
     source: Path | None = None,
     score: Score | None = None,
     sounds: Dataset | None = None,
-) -> tuple[Any, Report]:
+) -> tuple[Any, CompressionReport]:
     """With a `folder` for checkpoints, the same call resumes.
 
     Args:
@@ -148,7 +147,7 @@ def compress_and_report(
             if goal.limits:
                 raise
             source = None  # There will be nothing to time.
-    scorer = None if score is None else Scorer(given, score)
+    scorer = None if score is None else ModelScorer(given, score)
     if layers is None and signature_of(model):
         layers = [each.layer for each in find_candidates(model, None) if each.layer.trainable]
     if carry:
@@ -168,8 +167,8 @@ def compress_and_report(
     def finished(small: Any) -> Any:
         return stepper.one_step(small) if carry else small
 
-    def inputs(count: int | None = None) -> Examples:
-        return Examples(as_given([x[:count] for x in examples.values()], list(examples)))
+    def inputs(count: int | None = None) -> ExportData:
+        return ExportData(as_given([x[:count] for x in examples.values()], list(examples)))
 
     if (limits := goal.limits) and goal.has_limits:
 
@@ -218,7 +217,7 @@ def _on_device(
     cost_of: Callable[[Any], Cost],
     max_params: int | None,
     steps: int | None,
-) -> tuple[Any, Report]:
+) -> tuple[Any, CompressionReport]:
     model, planner = compressor.model, compressor.planner
     costs: list[Cost] = []
 
@@ -246,7 +245,9 @@ def _sample(compressor: Compressor) -> dict[str, Any]:
     return dict(zip(names, map(np.asarray, arranged(batch, names)), strict=True))
 
 
-def _smallest_within(compressor: Compressor, most: float, steps: int) -> tuple[Any, Report]:
+def _smallest_within(
+    compressor: Compressor, most: float, steps: int
+) -> tuple[Any, CompressionReport]:
     """Bisect the logarithm of the size. If every smaller model fails, return a plain copy."""
     low, high, best = compressor.planner.smallest, count_parameters(compressor.model), None
     while high > _SIZE_RESOLUTION * low:

@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 
 from keras_ttrnn import files
-from keras_ttrnn.compression.goal import Goal
-from keras_ttrnn.compression.measuring import sensitivity
-from keras_ttrnn.compression.measuring.teacher import Teacher
-from keras_ttrnn.compression.planning.planner import Plan, Planner
-from keras_ttrnn.compression.preparing.candidates import find_candidates
-from keras_ttrnn.compression.preparing.examples import Examples
-from keras_ttrnn.compression.report import Report, layer_report
-from keras_ttrnn.compression.student import Student
+from keras_ttrnn.compression import sensitivity
+from keras_ttrnn.compression.batches import DataBatches
+from keras_ttrnn.compression.candidates import find_candidates
+from keras_ttrnn.compression.distillation import Student
+from keras_ttrnn.compression.planner import Goal, Plan, Planner
+from keras_ttrnn.compression.report import CompressionReport, layer_report
+from keras_ttrnn.compression.teacher import TeacherModel
 from keras_ttrnn.layers.backend.compat import all_layers, keras
 from keras_ttrnn.layers.backend.internals import Copy
 from keras_ttrnn.maths.tt.decomposition import Array
@@ -53,7 +52,7 @@ class Compressor:
         self._candidates = find_candidates(model, layers)
         self.replaceable = [each for each in self._candidates if each.obstacle is None]
         if data is not None:
-            self.teacher = Teacher(model, Examples(data, model), self._taught_layers())
+            self.teacher = TeacherModel(model, DataBatches(data, model), self._taught_layers())
         self.planner = Planner(model, self.replaceable, self._curvatures(), cores)
 
     def default_steps(self) -> int:
@@ -67,18 +66,22 @@ class Compressor:
         steps = _PASSES * examples.count * examples.pieces // examples.batch_size
         return max(least, min(steps, max(most, _WORK // max(work, _LEAST_WORK))))
 
-    def compress(self, goal: Goal, steps: int) -> tuple[keras.Model, Report]:
+    def compress(self, goal: Goal, steps: int) -> tuple[keras.Model, CompressionReport]:
         why_kept = "the budget is better spent so" if goal.max_params else "would not shrink"
         plans = [self.planner.plan(goal)]
         if goal.max_params and self.teacher and steps >= _LEAST_STEPS_TO_RACE:
             plans = self.planner.entrants(goal.max_params)
         return self._best_of(plans, steps, why_kept)
 
-    def carry_out(self, plan: Plan, steps: int, why_kept: str = "") -> tuple[keras.Model, Report]:
+    def carry_out(
+        self, plan: Plan, steps: int, why_kept: str = ""
+    ) -> tuple[keras.Model, CompressionReport]:
         """Build and distil the model. `why_kept` is the report's note on a layer left alone."""
         return self._best_of([plan], steps, why_kept)
 
-    def _best_of(self, plans: list[Plan], steps: int, why_kept: str) -> tuple[keras.Model, Report]:
+    def _best_of(
+        self, plans: list[Plan], steps: int, why_kept: str
+    ) -> tuple[keras.Model, CompressionReport]:
         copies = [self.planner.build(plan).copy for plan in plans]
         reports = [self._report(*each, why_kept) for each in zip(plans, copies, strict=True)]
         if self.teacher is None:
@@ -105,13 +108,15 @@ class Compressor:
             students, heat = ranked[: (len(ranked) + 1) // 2], 2 * heat
         return students[0]
 
-    def _report(self, plan: Plan, copy: Copy, why_kept: str) -> Report:
+    def _report(self, plan: Plan, copy: Copy, why_kept: str) -> CompressionReport:
         layers = {id(layer.candidate): layer for layer, _ in plan}
         rows = [
             layer_report(each, layers.get(id(each)), copy(each.layer), why_kept)
             for each in self._candidates
         ]
-        return Report(count_parameters(self.model), count_parameters(copy(self.model)), rows)
+        return CompressionReport(
+            count_parameters(self.model), count_parameters(copy(self.model)), rows
+        )
 
     def _curvatures(self) -> list[Array] | None:
         if self.teacher is None or not self.replaceable:

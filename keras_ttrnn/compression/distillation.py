@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +10,15 @@ import numpy as np
 import tensorflow as tf
 
 from keras_ttrnn import progress
-from keras_ttrnn.compression.measuring.runner import Rows, Runner
-from keras_ttrnn.compression.measuring.teacher import TINY, Teacher
-from keras_ttrnn.compression.preparing.examples import Batch
+from keras_ttrnn.compression.batches import Batch
+from keras_ttrnn.compression.planner import Plan, describe
+from keras_ttrnn.compression.runner import ModelRunner, Rows
+from keras_ttrnn.compression.teacher import TINY, TeacherModel
 from keras_ttrnn.layers.backend.compat import Tensor, watchable
+from keras_ttrnn.layers.backend.internals import Copy
 from keras_ttrnn.layers.engine.native.on_tensorflow import local_function
 from keras_ttrnn.models.checkpoint import load_arrays, save_arrays
+from keras_ttrnn.models.twins import own_weights
 
 RATE = 0.02
 
@@ -29,8 +32,8 @@ _MOST_BIAS_SCALE = 1.0  # A bias that holds an output's offset has no further to
 
 
 def distil(
-    teacher: Teacher,
-    student: Runner,
+    teacher: TeacherModel,
+    student: ModelRunner,
     weights: Sequence[Any],
     steps: int,
     rate: float = RATE,
@@ -79,7 +82,7 @@ def distil(
             bar.advance()
 
 
-def _maps(teacher: Teacher, student: Runner) -> list[Any]:
+def _maps(teacher: TeacherModel, student: ModelRunner) -> list[Any]:
     """Start each from least squares on one batch."""
     batch, _, states = teacher.lessons.at(0)
     maps: list[Any] = []
@@ -169,3 +172,45 @@ class _WeightState:
             else:
                 matrix = tf.matmul(matrix, basis, transpose_b=back)
         return matrix
+
+
+_EXACT = 1e-4
+
+
+class Student:
+    """The model that a plan gives.
+
+    Args:
+        copy: Returns the new model, or any layer of it, for the original's.
+
+    Attributes:
+        start, agreement: How close it was after the fit, and how close it is now.
+    """
+
+    def __init__(self, teacher: TeacherModel, plan: Plan, copy: Copy) -> None:
+        self._teacher, self.model = teacher, copy(teacher.runner.model)
+        self._runner = ModelRunner(self.model, teacher.examples, list(map(copy, teacher.layers)))
+        cut = (copy(layer.candidate.layer) for layer, option in plan if option.design)
+        weights = [*(x for layer in cut for x in own_weights(layer)), *self.model.trainable_weights]
+        self._weights = list({id(weight): weight for weight in weights}.values())
+        self._history = describe(plan)
+        self.start = self.agreement = teacher.agreement(self._runner)
+
+    @property
+    def is_exact(self) -> bool:
+        return self.start.error < _EXACT
+
+    def learn(self, steps: int, checkpoint_path: Callable[[str], Path | None]) -> None:
+        """Distil for so many more steps. Keep the result only if it is closer."""
+        if self.is_exact:
+            return
+        before = self.model.get_weights()
+        rate = RATE * min(1, 4 * self.start.error)  # A near copy needs only a nudge.
+        for attempt in (1, 10):  # Too high a rate can make a recurrent layer chaotic.
+            self._history += f" {steps}"
+            path = checkpoint_path(self._history)
+            distil(self._teacher, self._runner, self._weights, steps, rate / attempt, path)
+            if (agreement := self._teacher.agreement(self._runner)).error < self.agreement.error:
+                self.agreement = agreement
+                return
+            self.model.set_weights(before)

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 from rich.table import Table
 
-from keras_ttrnn.compression.measuring.teacher import Agreement
-from keras_ttrnn.compression.planning.weighted_layer import WeightedLayer
-from keras_ttrnn.compression.preparing.candidates import Candidate
+from keras_ttrnn.compression.candidates import CandidateLayer, WeightedLayer
 from keras_ttrnn.compression.scoring import Scores
 from keras_ttrnn.compression.speed import Speed
+from keras_ttrnn.compression.teacher import Agreement
 from keras_ttrnn.export.c.costs import Cost
 from keras_ttrnn.maths.tt.shape import TTShape
 from keras_ttrnn.models.twins import count_parameters, holder
@@ -40,7 +39,7 @@ class LayerReport:
 
 
 @dataclass(frozen=True)
-class Report:
+class CompressionReport:
     """The whole model. The agreements are None without data.
 
     Attributes:
@@ -103,7 +102,7 @@ _WITHOUT_DATA = (
 
 
 def layer_report(
-    candidate: Candidate, layer: WeightedLayer | None, new: Any, why_kept: str
+    candidate: CandidateLayer, layer: WeightedLayer | None, new: Any, why_kept: str
 ) -> LayerReport:
     sizes = count_parameters(candidate.layer), count_parameters(new)
     if layer is None or type(new) is type(candidate.layer):

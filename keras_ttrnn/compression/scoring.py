@@ -10,8 +10,8 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import tensorflow as tf
 
-from keras_ttrnn.compression.preparing.examples import Examples
-from keras_ttrnn.compression.preparing.reading import common_shape
+from keras_ttrnn.compression.batches import DataBatches
+from keras_ttrnn.compression.reading import common_shape
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.models.copying import Copier
 from keras_ttrnn.models.rebuilding import Rebuilder
@@ -22,7 +22,7 @@ Scores = dict[str, dict[str, float]]  # For each name, the value "before" and th
 _COMPILE_ARGUMENTS = ("loss", "loss_weights", "metrics", "weighted_metrics")
 
 
-class Scorer:
+class ModelScorer:
     """Scores the original at once, so that a faulty score fails before any training.
 
     The score gets a copy of each model, because even `evaluate` changes states and metrics. If the
@@ -56,16 +56,16 @@ class Scorer:
         return {str(name): float(np.asarray(value).item()) for name, value in named.items()}
 
 
-def on_labels(original: keras.Model, examples: Examples) -> Scorer | None:
+def on_labels(original: keras.Model, examples: DataBatches) -> ModelScorer | None:
     """Score by the model's own loss and metrics. Unsuitable labels only get a warning."""
     try:
-        return Scorer(original, functools.partial(_evaluate, examples))
+        return ModelScorer(original, functools.partial(_evaluate, examples))
     except Exception as error:  # The user's own code can fail in any way.
         warnings.warn(f"The model's metrics cannot be computed: {_cause(error)}", stacklevel=4)
         return None
 
 
-def compared(scorer: Scorer | None, small: keras.Model) -> tuple[Scores, list[str]]:
+def compared(scorer: ModelScorer | None, small: keras.Model) -> tuple[Scores, list[str]]:
     """Return the scores, or else a note on why there are none. An error would lose the model."""
     try:
         return (scorer.compare(small) if scorer else {}), []
@@ -73,7 +73,7 @@ def compared(scorer: Scorer | None, small: keras.Model) -> tuple[Scores, list[st
         return {}, [f"The original was scored, but the new model could not be: {_cause(error)}"]
 
 
-def _evaluate(examples: Examples, model: keras.Model) -> dict[str, float]:
+def _evaluate(examples: DataBatches, model: keras.Model) -> dict[str, float]:
     batches = []
     for batch, labels, count in examples.held_out():
         end = None if examples.has_fixed_batch_size else count

@@ -22,7 +22,7 @@ _RUNTIMES = "ONNX Runtime", "C"
 
 
 @dataclass(frozen=True)
-class Run:
+class TimedRun:
     """One model in one runtime: its file's bytes, or in C its constants', and a step's time."""
 
     runtime: str
@@ -35,7 +35,7 @@ class Run:
 class Speed:
     """All runs, and why any is missing."""
 
-    runs: list[Run]
+    runs: list[TimedRun]
     notes: list[str]
 
     def blocks(self) -> list[str | Table]:
@@ -97,7 +97,7 @@ def measure(
     except (ValueError, OSError) as error:
         notes.append(f"C was not timed: {error}")
     times = race(calls, _SECONDS)
-    return Speed([Run(*key, sizes[key], 1000 * times[key].ms / steps) for key in calls], notes)
+    return Speed([TimedRun(*key, sizes[key], 1000 * times[key].ms / steps) for key in calls], notes)
 
 
 def _steps(declared: Any, x: Any) -> int:

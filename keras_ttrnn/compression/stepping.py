@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_ttrnn.compression.preparing import reading
-from keras_ttrnn.compression.preparing.examples import InPieces
+from keras_ttrnn.compression import reading
+from keras_ttrnn.compression.batches import InPieces
 from keras_ttrnn.export.examples import given_shapes
 from keras_ttrnn.layers.backend.compat import Tensor, keras, tree
 from keras_ttrnn.layers.backend.internals import calls

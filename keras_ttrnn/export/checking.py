@@ -15,9 +15,14 @@ import numpy as np
 from keras_ttrnn.data import sampling
 from keras_ttrnn.data.balance import class_weights
 from keras_ttrnn.data.dataset import Values
-from keras_ttrnn.export.examples import MOST_SCORED, Examples, given_shapes, input_shape
-from keras_ttrnn.export.ports import arranged, as_given
-from keras_ttrnn.export.probes import in_order, random_inputs
+from keras_ttrnn.export.examples import (
+    MOST_SCORED,
+    ExportData,
+    given_shapes,
+    in_order,
+    input_shape,
+    random_inputs,
+)
 from keras_ttrnn.export.report import Score
 from keras_ttrnn.layers.backend.compat import all_layers, input_structure, keras, tree
 from keras_ttrnn.layers.backend.devices import without_tf32
@@ -27,6 +32,8 @@ from keras_ttrnn.maths.graph.schedule import Graph, Port
 from keras_ttrnn.models.carrying import (
     ByName,
     Carry,
+    arranged,
+    as_given,
     call_by_name,
     named_inputs,
     named_outputs,
@@ -73,7 +80,7 @@ class Reference:
         model: Any,
         probes: Sequence[Any],
         own: Sequence[Any] = (),
-        examples: Examples | None = None,
+        examples: ExportData | None = None,
         batch_size: int | None = None,
         call: Function | None = None,
         carry: Carry | None = None,
@@ -106,7 +113,11 @@ class Reference:
 
     @classmethod
     def of(
-        cls, model: Any, graph: Graph, examples: Examples | None = None, carry: Carry | None = None
+        cls,
+        model: Any,
+        graph: Graph,
+        examples: ExportData | None = None,
+        carry: Carry | None = None,
     ) -> "Reference":
         """For a model that has a graph. Batches are then as `ports.py` has them."""
         names, fixed = [port.name for port in graph.inputs], input_shape(model)[0]
@@ -252,7 +263,7 @@ def _enough_steps(graph: Graph) -> int:
     return steps
 
 
-def _scores(examples: Examples, function: Function, batch_size: int | None) -> Values:
+def _scores(examples: ExportData, function: Function, batch_size: int | None) -> Values:
     """Return that of each example, or NaN where its outputs are not finite."""
     assert examples.scored
     x, y = examples.scored

@@ -7,7 +7,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,10 +25,11 @@ from keras_ttrnn.data.sampling import sample_batches
 from keras_ttrnn.data.schema import Schema, Target
 from keras_ttrnn.data.sequences import Sequences
 from keras_ttrnn.data.stored_schema import schema_of
-from keras_ttrnn.export.ports import arranged, as_given
-from keras_ttrnn.layers.backend.compat import all_layers, input_structure, tree
+from keras_ttrnn.export.lowering.weights import array
+from keras_ttrnn.layers.backend.compat import all_layers, input_structure, keras, tree
+from keras_ttrnn.layers.embedding import TTEmbedding
 from keras_ttrnn.maths.graph.integers.forms import HEADROOM
-from keras_ttrnn.models.carrying import Carry, check_carry, named_inputs
+from keras_ttrnn.models.carrying import Carry, arranged, as_given, check_carry, named_inputs
 
 MOST_SCORED = 10_000
 
@@ -41,7 +42,7 @@ _NO_SCORE = "There is no score."
 
 
 @dataclass(frozen=True)
-class Examples:
+class ExportData:
     """What a user gave.
 
     Attributes:
@@ -59,7 +60,7 @@ class Examples:
     target: Target | None = None
 
     @classmethod
-    def of(cls, data: Any, model: Any, carry: Carry | None = None) -> "Examples":
+    def of(cls, data: Any, model: Any, carry: Carry | None = None) -> "ExportData":
         if carry or len(tree.flatten(input_structure(model))) > 1 or isinstance(data, Mapping):
             return cls._of_named(data, model, carry)
         schema, is_path = schema_of(model), isinstance(data, str | os.PathLike)
@@ -75,7 +76,7 @@ class Examples:
         return cls._of_arrays(model, np.asarray(x), x, y)
 
     @classmethod
-    def _of_named(cls, data: Any, model: Any, carry: Carry | None) -> "Examples":
+    def _of_named(cls, data: Any, model: Any, carry: Carry | None) -> "ExportData":
         shapes = given_shapes(model, carry)
         names = list(shapes)
         if isinstance(data, str | os.PathLike):
@@ -96,7 +97,7 @@ class Examples:
         return cls(as_given([_pieces(x) if carry else x for x in arrays], names))
 
     @classmethod
-    def _of_arrays(cls, model: Any, x: Any, scored: Any, y: Any) -> "Examples":
+    def _of_arrays(cls, model: Any, x: Any, scored: Any, y: Any) -> "ExportData":
         _check(x, input_shape(model))
         if y is None:
             return cls(x)
@@ -112,7 +113,7 @@ class Examples:
         return cls(x, (scored, y), metric)
 
     @classmethod
-    def _of_source(cls, data: Any, schema: Schema) -> "Examples":
+    def _of_source(cls, data: Any, schema: Schema) -> "ExportData":
         try:
             read = sources.read(data, schema, labelled=True)
             if np.any(np.asarray(read.y) != -1):
@@ -242,3 +243,76 @@ def _targets(y: Values, count: int, model: Any) -> tuple[Values, Metric | None]:
     if width > 1 and is_flags and (y.sum(-1) == 1).all():
         return y.argmax(-1), ACCURACY
     return y, MAE if y.shape[-1] == width and y.ndim == 2 + len(steps) else None
+
+
+_STRENGTHS = 1, 0.3  # A model that the first saturates could hide a fault.
+
+
+class WorkingRange(NamedTuple):
+    centre: Any
+    spread: Any
+
+
+def in_order(layer: Any) -> list[Any]:
+    """Return a model's layers from the input on, with those of inner models in their place."""
+    is_model = isinstance(layer, keras.Model)
+    return [each for inner in layer.layers for each in in_order(inner)] if is_model else [layer]
+
+
+def working_range(model: Any, features: int) -> WorkingRange:
+    """Return the inputs that the layers before the first with a kernel make standard."""
+    centre, spread = np.zeros(1), np.ones(1)
+    for layer in in_order(model):
+        if own := _undone(layer):
+            if {np.size(own.centre), np.size(own.spread)} <= {1, features}:
+                centre = centre + spread * np.ravel(own.centre)
+                spread = spread * np.ravel(own.spread)
+        elif layer.weights:
+            break
+    if (schema := schema_of(model)) and schema.features and not centre.any():  # A forecast.
+        centre = np.array([feature.fill for feature in schema.features])
+    is_usable = np.isfinite(centre) & np.isfinite(spread)
+    return WorkingRange(np.where(is_usable, centre, 0), np.where(is_usable, abs(spread), 1))
+
+
+def random_inputs(
+    model: Any, shape: tuple[int, ...], dtype: Any, seed: int, id_limit: int | None = None
+) -> Values:
+    """If the model masks, the last example is padded in three places.
+
+    Args:
+        id_limit: 0 if the input holds no ids. By default that is guessed.
+    """
+    generator, layers, dtype = np.random.default_rng(seed), all_layers(model), np.dtype(dtype)
+    tables = [x.input_dim for x in layers if isinstance(x, TTEmbedding | keras.layers.Embedding)]
+    centre, spread = working_range(model, shape[-1])
+    if id_limit is None:  # Keras's inputs are floats by default, ids included.
+        id_limit = min(tables, default=0) if len(shape) <= 2 or dtype.kind != "f" else 0
+    if id_limit:
+        x: Any = generator.integers(min(1, id_limit - 1), id_limit, shape)
+    elif dtype.kind != "f" and not centre.any() and (spread == 1).all():  # Flags, or indices.
+        x = generator.integers(2, size=shape)
+    else:
+        strengths = np.take(_STRENGTHS, seed + np.arange(shape[0]), mode="wrap")
+        x = centre + spread * (generator.standard_normal(shape).T * strengths).T
+        x = x if dtype.kind in "fb" else np.clip(x, np.iinfo(dtype).min, np.iinfo(dtype).max)
+    for layer in layers:
+        padding = 0 if getattr(layer, "mask_zero", False) else getattr(layer, "mask_value", None)
+        if id_limit and not hasattr(layer, "mask_zero"):
+            continue
+        if padding is not None and len(shape) > 1 and shape[1] > 3:
+            x[-1, [0, shape[1] // 2, -1]] = padding
+    return np.asarray(x.astype(dtype))
+
+
+def _undone(layer: Any) -> WorkingRange | None:
+    """Return what a scaling layer turns into a centre of 0 and a spread of 1."""
+    if isinstance(layer, keras.layers.Rescaling):
+        with np.errstate(all="ignore"):
+            return WorkingRange(-array(layer.offset) / array(layer.scale), 1 / array(layer.scale))
+    if isinstance(layer, keras.layers.Normalization) and not layer.invert:
+        return WorkingRange(array(layer.mean), np.sqrt(array(layer.variance)))
+    if isinstance(layer, keras.layers.BatchNormalization):
+        return WorkingRange(array(layer.moving_mean), np.sqrt(array(layer.moving_variance)))
+    own = getattr(layer, "working_range", None)
+    return WorkingRange(*own) if own else None

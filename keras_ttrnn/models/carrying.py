@@ -1,7 +1,7 @@
 """Models of one step, whose states leave as outputs and come back as inputs."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -108,3 +108,23 @@ def _named(structure: Any) -> dict[str, Tensor]:
         name = tensor._keras_history[0].name
         named[f"{name}_{len(named)}" if name in named else name] = tensor
     return named
+
+
+def arranged(batch: Any, names: Sequence[str]) -> list[Any]:
+    """Return its arrays in the order of `names`. A list has them in that order already."""
+    if isinstance(batch, Mapping):
+        if missing := [name for name in names if name not in batch]:
+            raise ValueError(f"The inputs {missing} are missing. Received: {list(batch)[:10]}")
+        return [batch[name] for name in names]
+    if len(names) == 1:
+        return [batch]
+    if not isinstance(batch, list | tuple) or len(batch) != len(names):
+        raise ValueError(
+            f"The model has the inputs {list(names)}. Give a dict of arrays by those names, or a "
+            "list in that order."
+        )
+    return list(batch)
+
+
+def as_given(arrays: Sequence[Any], names: Sequence[str]) -> Any:
+    return dict(zip(names, arrays, strict=True)) if len(names) > 1 else arrays[0]

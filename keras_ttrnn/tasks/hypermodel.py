@@ -13,7 +13,7 @@ from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.export.c.budget import Limits
 from keras_ttrnn.export.c.costs import Cost
-from keras_ttrnn.export.examples import Examples
+from keras_ttrnn.export.examples import ExportData
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.kinds import LAYERS
 from keras_ttrnn.search.settings import ResumableHyperModel, Settings
@@ -73,7 +73,7 @@ class TaskHyperModel(ResumableHyperModel):
             self.data: Dataset = self._learn(base.recipe.seed, question=question, **split)
             self._read_with = key
         self.false_alarms = checked_rate(values.get("false_alarms"), self.data.schema)
-        self.examples, audio = Examples(self.data.train.x), self.data.schema.front_end
+        self.examples, audio = ExportData(self.data.train.x), self.data.schema.front_end
         self.task = task_of(self.data.schema)
         self.task.check_reading(base.architecture.reading)
         self.baselines = self.task.baselines(self.data)

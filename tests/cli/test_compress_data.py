@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from keras_ttrnn.compression.preparing import reading
+from keras_ttrnn.compression import reading
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.sources import learn
 from keras_ttrnn.layers.backend.compat import keras

@@ -9,12 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import keras_ttrnn as tt
-from keras_ttrnn.compression import distillation
+from keras_ttrnn.compression import distillation, reading
+from keras_ttrnn.compression.candidates import CandidateLayer
 from keras_ttrnn.compression.compress import compress_and_report
-from keras_ttrnn.compression.goal import Goal
-from keras_ttrnn.compression.measuring.lessons import Lessons
-from keras_ttrnn.compression.preparing import reading
-from keras_ttrnn.compression.preparing.candidates import Candidate
+from keras_ttrnn.compression.planner import Goal
+from keras_ttrnn.compression.runner import Lessons
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.maths.tt.designs import Design
 from keras_ttrnn.models.rebuilding import walk
@@ -59,7 +58,7 @@ def test_a_model_of_low_rank_is_recovered_wherever_its_layers_lie(rng):
 def test_full_rank_reproduces_any_weights(kind, rng):
     layer, x = getattr(layers, kind)(7), rng.normal(size=(2, 3, 17)).astype("float32")
     layer(x)
-    twin = Candidate(randomize(layer, rng), "").twin(Design(3, 64), 7)
+    twin = CandidateLayer(randomize(layer, rng), "").twin(Design(3, 64), 7)
     twin.build(x.shape)
     twin.approximate(layer.get_weights())
     assert_close(twin(x), layer(x))

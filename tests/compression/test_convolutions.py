@@ -3,7 +3,7 @@ import pytest
 
 import keras_ttrnn as tt
 from keras_ttrnn.compression.compress import compress_and_report
-from keras_ttrnn.compression.goal import Goal
+from keras_ttrnn.compression.planner import Goal
 from keras_ttrnn.layers.backend.compat import keras
 from tests.oracle import assert_close, randomize
 

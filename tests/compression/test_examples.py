@@ -6,7 +6,7 @@ import tensorflow as tf
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from keras_ttrnn.compression.preparing.examples import Examples
+from keras_ttrnn.compression.batches import DataBatches
 from keras_ttrnn.data.inputs import load_inputs
 from keras_ttrnn.layers.backend.compat import keras
 
@@ -22,7 +22,7 @@ def test_a_pass_holds_every_example_but_those_held_out(sizes):
     groups = [np.tile(each[:, None, None], (1, steps, 1)) for steps, each in enumerate(numbers, 1)]
     spec = tf.TensorSpec((None, None, 1))
     data = tf.data.Dataset.from_generator(lambda: groups, output_signature=spec)
-    examples = Examples(data, model_of(None, 1))
+    examples = DataBatches(data, model_of(None, 1))
     held = [row for (batch,), _, count in examples.held_out() for row in batch[:count, 0, 0]]
     steps = range(sum(size // 64 + 1 for size in sizes))
     trained = {row for step in steps for row in examples.batch(step)[0][:, 0, 0]}
@@ -37,7 +37,7 @@ def test_the_data_is_not_copied_into_memory(form, tmp_path):
     dataset = tf.data.Dataset.from_tensor_slices(x)
     tracemalloc.start()
     data = {"array": x, "dataset": dataset}.get(form)
-    examples = Examples(load_inputs(tmp_path / f"x.{form}")[0] if data is None else data, model)
+    examples = DataBatches(load_inputs(tmp_path / f"x.{form}")[0] if data is None else data, model)
     examples.batch(0)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
@@ -50,4 +50,4 @@ def test_labels_of_a_dataset_that_are_not_rows_are_left_out(labels):
     model = model_of(4)
     model.compile("sgd", "mse")
     data = tf.data.Dataset.from_tensors((np.ones((20, 4)), labels))
-    assert [found for _, found, _ in Examples(data, model).held_out()] == [None]
+    assert [found for _, found, _ in DataBatches(data, model).held_out()] == [None]

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from keras_ttrnn.compression.measuring.firings import Firings
-from keras_ttrnn.compression.report import Report
+from keras_ttrnn.compression.report import CompressionReport
+from keras_ttrnn.compression.teacher import Firings
 from keras_ttrnn.layers.backend.compat import keras
 from tests.compression.test_teacher import agreement
 
@@ -16,7 +16,7 @@ def head(activation, kernel, bias):
 
 
 def printed(found):
-    return " ".join(x for x in Report(2, 1, [], found).blocks() if isinstance(x, str))
+    return " ".join(x for x in CompressionReport(2, 1, [], found).blocks() if isinstance(x, str))
 
 
 def test_a_detector_that_never_fires_is_shown_up(rng):

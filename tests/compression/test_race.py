@@ -3,11 +3,10 @@ import pytest
 import tensorflow as tf
 
 from keras_ttrnn.compression import compressor as compressing
+from keras_ttrnn.compression import runner as lessons
+from keras_ttrnn.compression.batches import DataBatches
 from keras_ttrnn.compression.compressor import Compressor
-from keras_ttrnn.compression.goal import Goal
-from keras_ttrnn.compression.measuring import lessons
-from keras_ttrnn.compression.planning.planner import describe
-from keras_ttrnn.compression.preparing.examples import Examples
+from keras_ttrnn.compression.planner import Goal, describe
 from keras_ttrnn.layers.backend.compat import keras
 from tests.oracle import assert_close, randomize
 
@@ -52,8 +51,8 @@ def test_the_original_runs_once_on_each_batch_that_there_is_room_for(
     room, runs, model, rng, monkeypatch
 ):
     monkeypatch.setattr(lessons, "MAX_BYTES", room)
-    examples = Examples(np.float32(rng.normal(size=(200, 16))), model)
-    runner = compressing.Teacher(model, examples, model.layers).runner
+    examples = DataBatches(np.float32(rng.normal(size=(200, 16))), model)
+    runner = compressing.TeacherModel(model, examples, model.layers).runner
     kept, run, calls = lessons.Lessons(runner, examples), runner.run, []
     runner.run = lambda *batch: calls.append(batch) or run(*batch)
     for step in range(9):  # Three passes.

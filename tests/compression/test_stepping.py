@@ -10,10 +10,10 @@ import tensorflow as tf
 
 import keras_ttrnn as tt
 from keras_ttrnn.compression import stepping
-from keras_ttrnn.compression.measuring.teacher import Teacher
-from keras_ttrnn.compression.preparing.examples import Examples
-from keras_ttrnn.compression.speed import Run, Speed
+from keras_ttrnn.compression.batches import DataBatches
+from keras_ttrnn.compression.speed import Speed, TimedRun
 from keras_ttrnn.compression.stepping import Looped, Stepper
+from keras_ttrnn.compression.teacher import TeacherModel
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.models.carrying import stepped
 from tests.models.importing.files import FIXTURES, normal, session, voice_detector, write
@@ -89,7 +89,9 @@ def test_the_pieces_of_a_long_stream_go_on_from_each_other(monkeypatch, rng):
     monkeypatch.setattr(stepping, "_PIECE_STEPS", (5, 5))
     model, carry = tt.import_onnx(FIXTURES / "dynamo_step.onnx"), {"next_state": "state"}
     stepper = Stepper(model, carry, normal(rng, 100, 16, 1, 5))
-    teacher = Teacher(stepper.sequences, examples := Examples(stepper.data, stepper.sequences))
+    teacher = TeacherModel(
+        stepper.sequences, examples := DataBatches(stepper.data, stepper.sequences)
+    )
     assert examples.pieces == 3
     for first, order in ((0, [0, 1, 2]), (3, [2, 0, 1])):  # A resumed run starts anywhere.
         x = np.concatenate([examples.batch(first + piece)[0] for piece in range(3)], 1)
@@ -203,7 +205,7 @@ def test_an_export_never_replaces_its_own_model(tmp_path):
 
 
 def test_a_slower_model_is_warned_of():
-    runs = [Run("C", False, 9, 1.0), Run("C", True, 3, 0.5)]
-    runs += [Run("ONNX Runtime", False, 9, 2.0), Run("ONNX Runtime", True, 3, 5.0)]
+    runs = [TimedRun("C", False, 9, 1.0), TimedRun("C", True, 3, 0.5)]
+    runs += [TimedRun("ONNX Runtime", False, 9, 2.0), TimedRun("ONNX Runtime", True, 3, 5.0)]
     _, warning = Speed(runs, []).blocks()
     assert "in ONNX Runtime, a step of the small model takes 2.5 times as long" in warning

@@ -4,7 +4,7 @@ import tensorflow as tf
 
 import keras_ttrnn as tt
 from keras_ttrnn.compression.compress import compress_and_report
-from keras_ttrnn.compression.goal import Goal
+from keras_ttrnn.compression.planner import Goal
 from keras_ttrnn.layers.backend.compat import KERAS_VERSION, keras
 from tests.oracle import assert_close, randomize
 from tests.paths import FIXTURES

@@ -7,7 +7,7 @@ import pytest
 
 import keras_ttrnn as tt
 from keras_ttrnn.export.checking import Reference
-from keras_ttrnn.export.examples import Examples
+from keras_ttrnn.export.examples import ExportData
 from keras_ttrnn.export.lowering.walk import lower
 from keras_ttrnn.export.onnx.exporting import session
 from keras_ttrnn.layers.backend.compat import keras, tree
@@ -50,7 +50,7 @@ def test_no_offset_or_scale_hides_a_fault(front, back, quantised, tmp_path, rng)
 
 def test_a_quantised_export_is_noted_or_refused_by_its_error(rng):
     model = with_weights(sequential((None, 3), L.GRU(4), L.Rescaling(1, 1000)), rng)
-    reference = Reference.of(model, lower(model)[0], Examples(inputs_for(model, rng, count=40)))
+    reference = Reference.of(model, lower(model)[0], ExportData(inputs_for(model, rng, count=40)))
     spread = np.asarray(model(reference.inputs)).std(0)
 
     def judged(share):

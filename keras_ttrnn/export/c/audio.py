@@ -8,8 +8,7 @@ from keras_ttrnn.data.audio.mel import LEVELS
 from keras_ttrnn.data.audio.settings import ANALYSIS, Settings, analysis_from
 from keras_ttrnn.data.stored_schema import schema_of
 from keras_ttrnn.export.c.front_end import FrontEnd, analysis_of
-from keras_ttrnn.export.examples import Examples, speech_settings
-from keras_ttrnn.export.probes import working_range
+from keras_ttrnn.export.examples import ExportData, speech_settings, working_range
 from keras_ttrnn.maths.graph.nodes import Type
 from keras_ttrnn.maths.graph.schedule import Graph
 
@@ -28,7 +27,7 @@ def known_front_end(model: Any) -> FrontEnd | None:
 
 
 def front_end_of(
-    model: Any, graph: Graph, stated: Settings | None, examples: Examples | None
+    model: Any, graph: Graph, stated: Settings | None, examples: ExportData | None
 ) -> FrontEnd:
     """A wrong one gives plausible answers, so it must be known, or else be stated and fit."""
     known = known_front_end(model)
@@ -58,7 +57,7 @@ def front_end_of(
     return audio
 
 
-def refuse_silence(model: Any, examples: Examples | None) -> None:
+def refuse_silence(model: Any, examples: ExportData | None) -> None:
     """Integers calibrated on silence agree with Keras on that silence, and saturate on words."""
     if not (examples and (schema := schema_of(model)) and schema.front_end):
         return

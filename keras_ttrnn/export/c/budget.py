@@ -12,7 +12,7 @@ from keras_ttrnn.export.c import costs, program
 from keras_ttrnn.export.c.audio import known_front_end
 from keras_ttrnn.export.c.costs import Cost
 from keras_ttrnn.export.c.lowered import Lowered
-from keras_ttrnn.export.examples import Examples
+from keras_ttrnn.export.examples import ExportData
 from keras_ttrnn.models.carrying import Carry
 from keras_ttrnn.targets.c import devices
 
@@ -68,7 +68,7 @@ class Limits:
             )
         return words
 
-    def cost_of(self, model: Any, examples: Examples, carry: Carry | None = None) -> Cost:
+    def cost_of(self, model: Any, examples: ExportData, carry: Carry | None = None) -> Cost:
         integers = Lowered.of(model, examples, carry, is_for_a_chip=True).numbers(integer=True)
         schema = schema_of(model)
         stream = None

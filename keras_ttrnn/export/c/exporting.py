@@ -18,11 +18,11 @@ from keras_ttrnn.export.c.audio import front_end_of, refuse_silence
 from keras_ttrnn.export.c.lowered import Lowered, in_float64
 from keras_ttrnn.export.c.running import MAX_STACK_BYTES, Runner
 from keras_ttrnn.export.checking import Reference, Verdict
-from keras_ttrnn.export.ports import arranged, as_given
 from keras_ttrnn.export.report import Score
 from keras_ttrnn.maths.graph.integers.quantising import Quantised
 from keras_ttrnn.maths.graph.interpreter import outputs_of
 from keras_ttrnn.maths.graph.schedule import Graph, Port
+from keras_ttrnn.models.carrying import arranged, as_given
 from keras_ttrnn.models.importing.opening import original_of
 from keras_ttrnn.targets.c import compiler, devices
 

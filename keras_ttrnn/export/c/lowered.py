@@ -6,17 +6,16 @@ from typing import Any, Self
 import numpy as np
 
 from keras_ttrnn.data.stored_schema import schema_of
-from keras_ttrnn.export.examples import Examples, given_shapes
+from keras_ttrnn.export.examples import ExportData, given_shapes
 from keras_ttrnn.export.lowering import inputs
 from keras_ttrnn.export.lowering.walk import lower
-from keras_ttrnn.export.ports import arranged
 from keras_ttrnn.export.precision import in_float32
 from keras_ttrnn.maths.graph.integers.quantising import Quantised, quantise
 from keras_ttrnn.maths.graph.interpreter import Array
 from keras_ttrnn.maths.graph.nodes import Constant
 from keras_ttrnn.maths.graph.schedule import Graph, of_kind
 from keras_ttrnn.maths.graph.unrolling import carried
-from keras_ttrnn.models.carrying import Carry
+from keras_ttrnn.models.carrying import Carry, arranged
 from keras_ttrnn.models.importing.opening import opened
 
 MAX_WEIGHTS = 20_000_000
@@ -30,17 +29,17 @@ class Lowered:
 
     model: Any
     graph: Graph
-    examples: Examples | None
+    examples: ExportData | None
 
     @classmethod
     def of(
         cls, model: Any, data: Any = None, carry: Carry | None = None, is_for_a_chip: bool = False
     ) -> Self:
-        """`data` is what `export_c` takes, or `Examples`."""
+        """`data` is what `export_c` takes, or `ExportData`."""
         model = in_float32(opened(model))
         inputs.check_declared(model)
-        is_read = data is None or isinstance(data, Examples)
-        examples = data if is_read else Examples.of(data, model, carry)
+        is_read = data is None or isinstance(data, ExportData)
+        examples = data if is_read else ExportData.of(data, model, carry)
         graph, _ = lower(model, is_for_a_chip, _lengths(model, examples, carry) if carry else {})
         graph = carried(graph, carry) if carry else graph
         if (count := sum(node.size for node in of_kind(Constant, graph.nodes))) > MAX_WEIGHTS:
@@ -76,7 +75,7 @@ def in_float64(x: Any) -> Array:
     return np.asarray(x, np.float32).astype(np.float64)
 
 
-def _lengths(model: Any, examples: Examples | None, carry: Carry) -> dict[str, int]:
+def _lengths(model: Any, examples: ExportData | None, carry: Carry) -> dict[str, int]:
     """A frame has a fixed size. Where the model leaves a length free, it is that of the data."""
     shapes = given_shapes(model, carry)
     free = [name for name, shape in shapes.items() if None in shape[2:]]

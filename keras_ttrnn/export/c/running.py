@@ -13,12 +13,12 @@ from numpy.typing import NDArray
 from keras_ttrnn import reporting
 from keras_ttrnn.export.c.batches import Batches
 from keras_ttrnn.export.c.program import Program
-from keras_ttrnn.export.ports import arranged, as_given
 from keras_ttrnn.layers.backend.cores import usable_cores
 from keras_ttrnn.maths.graph.clocks import Clock
 from keras_ttrnn.maths.graph.integers.forms import Form
 from keras_ttrnn.maths.graph.nodes import Type
 from keras_ttrnn.maths.graph.schedule import Port, multiplications
+from keras_ttrnn.models.carrying import arranged, as_given
 from keras_ttrnn.targets.c import compiler
 
 Array = NDArray[Any]

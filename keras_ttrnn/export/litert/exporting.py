@@ -10,7 +10,7 @@ import tensorflow as tf
 
 from keras_ttrnn import files
 from keras_ttrnn.export.checking import Reference
-from keras_ttrnn.export.examples import Examples
+from keras_ttrnn.export.examples import ExportData
 from keras_ttrnn.export.litert.naming import is_ours, with_names
 from keras_ttrnn.export.litert.sample import input_specs, own_batches, random_batches, refuse_text
 from keras_ttrnn.export.litert.streaming import (
@@ -83,7 +83,7 @@ def export_litert(
         model = Float32Copier().copy(model)
     examples, inputs = None, input_structure(model)
     if inputs is not None and len(tf.nest.flatten(inputs)) == 1 and _needs_reading(data):
-        examples = Examples.of(data, model)
+        examples = ExportData.of(data, model)
         data = max(examples.sample, key=len)
     specs = input_specs(model, data, batch_size, steps)
     own = [] if data is None else own_batches(model, specs, data)

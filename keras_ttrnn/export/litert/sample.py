@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_ttrnn.export.checking import PROBES
-from keras_ttrnn.export.probes import random_inputs
+from keras_ttrnn.export.examples import random_inputs
 from keras_ttrnn.layers.backend.compat import all_layers, input_structure, keras
 from keras_ttrnn.layers.backend.internals import has_inferred_input
 from keras_ttrnn.models.inputs import by_name

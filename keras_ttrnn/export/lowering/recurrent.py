@@ -8,7 +8,7 @@ from keras_ttrnn.export.lowering import fusing
 from keras_ttrnn.export.lowering.activations import activate
 from keras_ttrnn.export.lowering.fusing import CellCall, CellResult, FusedCell
 from keras_ttrnn.export.lowering.kinds import known_class
-from keras_ttrnn.export.lowering.weights import Kernel, array
+from keras_ttrnn.export.lowering.weights import PlannedKernel, array
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.cell import TTCell
 from keras_ttrnn.layers.gru import GRUEquations
@@ -82,7 +82,7 @@ def bidirectional(layer: Any, x: Signal, starts: Sequence[Node]) -> list[Signal]
 def _run(cell: Any, x: Node, mask: Node | None, starts: Sequence[Node]) -> Sequence[Node]:
     """Return the output of each step, and then the final states."""
     equations, gates, count = _CELLS[known_class(cell, _CELLS)](cell)
-    w, u = Kernel.of(cell, gates), Kernel.of(cell, gates, "recurrent")
+    w, u = PlannedKernel.of(cell, gates), PlannedKernel.of(cell, gates, "recurrent")
     if fusing.IS_ON.get() and (fused := _fused(cell, equations, w, u)):
         call = CellCall(fused, x, mask, starts[:count])
         call.results = [CellResult(call, is_sequence=not index) for index in range(1 + count)]
@@ -100,7 +100,7 @@ def _run(cell: Any, x: Node, mask: Node | None, starts: Sequence[Node]) -> Seque
 
 
 def _recurrence(
-    cell: Any, equations: Equations, w: Kernel, u: Kernel
+    cell: Any, equations: Equations, w: PlannedKernel, u: PlannedKernel
 ) -> tuple[Recurrence, Weights]:
     rows = array(cell.bias).reshape(-1, w.shape.gates, cell.units) if cell.use_bias else []
     matrices = w.matrices(), u.matrices()
@@ -112,7 +112,7 @@ def _recurrence(
     )
 
 
-def _fused(cell: Any, equations: Equations, w: Kernel, u: Kernel) -> FusedCell | None:
+def _fused(cell: Any, equations: Equations, w: PlannedKernel, u: PlannedKernel) -> FusedCell | None:
     """Return None if ONNX has no operator for the cell, or a loop over its cores is faster."""
     if getattr(cell, "activation_weights", ()):
         return None

@@ -29,7 +29,7 @@ def array(weight: Any, default: float = 0) -> Any:
     return np.asarray(as_array(ops.convert_to_tensor(weight)), np.float64)
 
 
-class Kernel(NamedTuple):
+class PlannedKernel(NamedTuple):
     """A kernel's trains, whose cores have four axes. One of Keras's is a train of one core."""
 
     shape: KernelShape
@@ -38,7 +38,7 @@ class Kernel(NamedTuple):
     role: str
 
     @classmethod
-    def of(cls, layer: Any, gates: int = 1, role: str = "kernel") -> "Kernel":
+    def of(cls, layer: Any, gates: int = 1, role: str = "kernel") -> "PlannedKernel":
         """Read a layer's or a cell's "kernel", or its "recurrent" one."""
         shape, trains = _cores(layer, gates, role == "recurrent")
         cores = [_four_axes(shape, train) for train in trains]
@@ -62,7 +62,7 @@ class Kernel(NamedTuple):
 
 def product(layer: Any, x: Node) -> Node:
     """Multiply by a layer's kernel."""
-    kernel = Kernel.of(layer)
+    kernel = PlannedKernel.of(layer)
     if fusing.IS_ON.get() and fusing.is_faster_dense([(kernel.shape, kernel.plan)]):
         return Product(x, kernel.multiplied_out())
     y: Node = multiply(OnNodes(), kernel.shape, kernel.plan, kernel.matrices(), x)[0]

@@ -9,14 +9,14 @@ import numpy as np
 
 from keras_ttrnn import extras, files
 from keras_ttrnn.export.checking import Reference
-from keras_ttrnn.export.examples import Examples
+from keras_ttrnn.export.examples import ExportData
 from keras_ttrnn.export.lowering.walk import lower
-from keras_ttrnn.export.ports import arranged, as_given
 from keras_ttrnn.export.precision import in_float32
 from keras_ttrnn.export.report import ExportReport, checked_target
 from keras_ttrnn.maths.graph import streams
 from keras_ttrnn.maths.graph.nodes import Rearranged
 from keras_ttrnn.maths.graph.schedule import Graph, of_kind
+from keras_ttrnn.models.carrying import arranged, as_given
 from keras_ttrnn.models.importing.opening import opened
 from keras_ttrnn.models.signature import Port, signature_of
 
@@ -47,7 +47,7 @@ def export_onnx(
     )
     extras.require("onnx", "onnx").checker.check_model(checked, full_check=True)
     files.prepare_folder(target.parent)
-    reference = Reference.of(model, graph, None if data is None else Examples.of(data, model))
+    reference = Reference.of(model, graph, None if data is None else ExportData.of(data, model))
     run = functools.partial(_stream if streaming else _run, graph)
     verdict = reference.judge(functools.partial(run, session(checked.SerializeToString())))
     content = written.SerializeToString()

@@ -10,7 +10,7 @@ import numpy as np
 from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.export.c.budget import MARGIN, Limits, with_random_weights
 from keras_ttrnn.export.c.costs import Cost
-from keras_ttrnn.export.examples import Examples
+from keras_ttrnn.export.examples import ExportData
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.tasks.model.architecture import Architecture
 from keras_ttrnn.tasks.searching.space import Budget, BudgetError
@@ -25,7 +25,7 @@ class DeviceBudget:
         self._budget, self._data, self._limits = budget, data, limits
         x = data.train.x[np.random.default_rng(0).permutation(len(data.train.y))[:_EXAMPLES]]
         takes_any_length = data.schema.is_stream or data.schema.shape[0] is None
-        self._examples = Examples(x[:, :_STEPS] if takes_any_length else x)
+        self._examples = ExportData(x[:, :_STEPS] if takes_any_length else x)
         self._cost = functools.cache(self._cost_of)
 
     def fits(self, model: Architecture) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.compression.planning.weighted_layer import WeightedLayer
+from keras_ttrnn.compression.candidates import WeightedLayer
 from keras_ttrnn.layers.backend import internals
 from keras_ttrnn.layers.backend.compat import is_graph_model, keras, tree
 from keras_ttrnn.layers.engine.activations import keras_2_hard_sigmoid

@@ -1,8 +1,8 @@
 """Find the layers that have a TT twin, and make that twin."""
 
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from keras_ttrnn.layers.sequence import TTSequenceLayer
 from keras_ttrnn.layers.simple_rnn import TTSimpleRNN, TTSimpleRNNCell
 from keras_ttrnn.maths.tt.decomposition import Array
 from keras_ttrnn.maths.tt.designs import Design, Matrices
+from keras_ttrnn.maths.tt.weighted import Indices, Weighted
 from keras_ttrnn.models import twins
 from keras_ttrnn.models.obstacles import find_obstacles
 from keras_ttrnn.models.rebuilding import walk
@@ -38,7 +39,7 @@ _OF_WINDOWS = ("kernel_size", "strides", "padding", "dilation_rate")
 
 
 @dataclass(frozen=True)
-class Candidate:
+class CandidateLayer:
     """A layer that could be replaced.
 
     Attributes:
@@ -95,17 +96,17 @@ class Candidate:
         return tt_class.from_config({**config, **design.arguments()})
 
 
-def find_candidates(model: keras.Model, chosen: Iterable[Any] | None) -> list[Candidate]:
+def find_candidates(model: keras.Model, chosen: Iterable[Any] | None) -> list[CandidateLayer]:
     """Return each such layer once. `chosen` holds layers, containers of them, or names."""
     paths = [path for path in walk(model, opens_subclasses=True) if _has_twin(path[-1])]
     wanted = None if chosen is None else _resolve(paths, chosen)
     obstacles = find_obstacles(model, [path[-1] for path in paths], opens_subclasses=True)
-    found: dict[int, Candidate] = {}
+    found: dict[int, CandidateLayer] = {}
     for path in paths:
         layer, is_wanted = path[-1], wanted is None or any(id(each) in wanted for each in path)
         if is_wanted or id(layer) not in found:
             obstacle = (_obstacle(layer) or obstacles.get(id(layer))) if is_wanted else "not chosen"
-            found[id(layer)] = Candidate(layer, _name(path), obstacle)
+            found[id(layer)] = CandidateLayer(layer, _name(path), obstacle)
     return list(found.values())
 
 
@@ -157,3 +158,59 @@ def _obstacle(layer: keras.layers.Layer) -> str | None:
     if not all(np.isfinite(weight).all() for weight in layer.get_weights()):
         raise ValueError(f"The weights of layer {layer.name!r} hold NaN or infinity.")
     return None
+
+
+@dataclass(frozen=True)
+class WeightedLayer:
+    """The kernels and the bias that a new layer is to come close to.
+
+    Attributes:
+        live_taps: How many of a convolution's taps are not all zeros.
+    """
+
+    candidate: CandidateLayer
+    kernels: list[Weighted]
+    bias: Array
+    live_taps: int
+
+    @classmethod
+    def of(cls, candidate: CandidateLayer, kernels: list[Weighted]) -> "WeightedLayer":
+        is_live = kernels[0].matrix.reshape(candidate.taps, -1).any(1)
+        return cls(candidate, kernels, candidate.bias, int(is_live.sum()))
+
+    @property
+    def matrices(self) -> Matrices:
+        (inputs, columns), whole = self.kernels[0].matrix.shape, self.candidate.matrices
+        return replace(whole, inputs=inputs, units=columns // whole.gates, biases=self.bias.size)
+
+    @property
+    def is_whole(self) -> bool:
+        return self.matrices == self.candidate.matrices
+
+    def fitted(self, design: Design, is_measured: bool) -> list[Array]:
+        """Return the best weights that the design can hold, as Keras has them."""
+        fits = []
+        for kernel, shape in zip(self.kernels, design.kernels(self.matrices), strict=True):
+            if shape.train.is_low_rank:
+                fits.append(kernel.low_rank(shape.train.ranks[-1]))
+            elif is_measured and shape.train.cores > 1:
+                fits.append(kernel.in_train(shape))
+            else:  # The layer's own TT-SVD is the fit.
+                fits.append(kernel.matrix)
+        pairs = zip(self.kernels, fits, strict=True)
+        bias = self._shifted([kernel.mean @ (kernel.matrix - fit) for kernel, fit in pairs])
+        return [*fits, bias[0] if len(bias) == 1 else bias][: len(fits) + bool(bias.size)]
+
+    def cut(self, inputs: Indices, units: Indices) -> tuple["WeightedLayer", float]:
+        """Return the layer with these inputs and units alone, refitted, and what that loses."""
+        whole, kernels, shifts, total = self.matrices, [], [], 0.0
+        columns = (whole.units * np.arange(whole.gates)[:, None] + units).ravel()
+        for old, rows in zip(self.kernels, (inputs, units), strict=False):
+            new, loss = old.of_rows(rows)
+            kernels.append(new.of_columns(columns))
+            shifts.append(old.mean @ old.matrix - new.mean @ new.matrix)
+            total += loss
+        return replace(self, kernels=kernels, bias=self._shifted(shifts)[:, columns]), total
+
+    def _shifted(self, shifts: Sequence[Array]) -> Array:
+        return self.bias + (shifts if len(self.bias) == len(shifts) else sum(shifts))

@@ -3,21 +3,54 @@
 import bisect
 import functools
 import math
+import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-from keras_ttrnn.compression.goal import Goal
-from keras_ttrnn.compression.measuring import sensitivity
-from keras_ttrnn.compression.planning import options
-from keras_ttrnn.compression.planning.narrowing import Narrower, trace_units
-from keras_ttrnn.compression.planning.options import Option
-from keras_ttrnn.compression.planning.weighted_layer import WeightedLayer
-from keras_ttrnn.compression.preparing.candidates import Candidate
+from keras_ttrnn.compression import options, sensitivity
+from keras_ttrnn.compression.candidates import CandidateLayer, WeightedLayer
+from keras_ttrnn.compression.narrowing import Narrower, trace_units
+from keras_ttrnn.compression.options import Option
+from keras_ttrnn.export.c.budget import Limits
+from keras_ttrnn.layers import arguments
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.maths.tt.decomposition import Array
 from keras_ttrnn.models.rebuilding import Rebuilder
 from keras_ttrnn.models.subclassed import make_loadable
 from keras_ttrnn.models.twins import count_parameters
+
+
+@dataclass(frozen=True)
+class Goal:
+    rank: int | None = None
+    max_params: int | None = None
+    tolerance: float | None = None
+    max_error: float | None = None
+    limits: Limits | None = None
+
+    @property
+    def has_limits(self) -> bool:
+        return self.limits is not None and self.limits.has_any
+
+    def __post_init__(self) -> None:
+        given = {name: x for name, x in vars(self).items() if x is not None and name != "limits"}
+        if self.has_limits and given.keys() - {"max_params"}:
+            raise ValueError(f"A device's limits go with `max_params` alone. Received: {given}")
+        if self.has_limits and not given:
+            return
+        if len(given) != 1:
+            raise ValueError(
+                "Give exactly one of `max_params`, `max_error`, `rank` and `tolerance`, or a "
+                "device's limits. "
+                f"Received: {given}"
+            )
+        ((name, value),) = given.items()
+        number = float(value) if isinstance(value, numbers.Real) else math.nan
+        if name in ("rank", "max_params"):
+            arguments.integer(name, value, 2**62)
+        elif not 0 <= number <= 1:
+            raise ValueError(f"`{name}` must be from 0 to 1. Received: {name}={value!r}")
+
 
 Plan = list[tuple[WeightedLayer, Option]]
 
@@ -59,7 +92,7 @@ class Planner:
     def __init__(
         self,
         model: keras.Model,
-        replaceable: Sequence[Candidate],
+        replaceable: Sequence[CandidateLayer],
         curvatures: Sequence[Array] | None,
         cores: int,
     ) -> None:

@@ -7,12 +7,75 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_ttrnn.compression.measuring.firings import Firings
-from keras_ttrnn.compression.measuring.lessons import Lessons
-from keras_ttrnn.compression.measuring.runner import Rows, Runner
-from keras_ttrnn.compression.preparing.examples import Examples
+from keras_ttrnn.compression.batches import DataBatches
+from keras_ttrnn.compression.runner import Lessons, ModelRunner, Rows
 from keras_ttrnn.layers.backend.compat import Tensor, keras
 from keras_ttrnn.maths.tt.decomposition import Array
+
+
+@dataclass(frozen=True)
+class Firings:
+    """Counts for one output of probabilities, over all examples and steps.
+
+    A sigmoid fires above one half. A softmax fires for its likeliest class, unless that is the
+    usual one.
+
+    Attributes:
+        output: Its place among the model's float outputs, from 0.
+        usual: For a softmax, the class that the original gives more often than all the others.
+        fired, quiet: How often the original fires, and how often it does not.
+        kept, false: Of each of those, how often the new model fires. For `kept`, the class must be
+            the same too.
+        worst: If several classes fire, `(class, fired, kept)` for the one that is kept least.
+    """
+
+    output: int
+    usual: int | None
+    fired: int
+    quiet: int
+    kept: int
+    false: int
+    worst: tuple[int, int, int] | None
+
+    @classmethod
+    def count(cls, output: int, original: Array, new: Array, is_sigmoid: bool) -> "Firings | None":
+        """Take `(rows, classes)`. Return None for a softmax that has no usual class."""
+        usual = None
+        if is_sigmoid:
+            theirs, ours = original > 0.5, new > 0.5
+            quiet, false = np.sum(~theirs), np.sum(ours & ~theirs)
+        else:
+            classes = np.arange(original.shape[1])
+            theirs, ours = (x.argmax(1)[:, None] == classes for x in (original, new))
+            usual = int(theirs.sum(0).argmax())
+            quiet, false = np.sum(theirs[:, usual]), np.sum(theirs[:, usual] & ~ours[:, usual])
+            if 2 * quiet <= len(original):
+                return None
+            theirs[:, usual] = False
+        fired, kept, worst = theirs.sum(0), (theirs & ours).sum(0), None
+        if len(firing := np.flatnonzero(fired)) > 1:
+            # Adding one to each count ranks 0 of 50 below 0 of 1.
+            index = firing[np.argmin(((kept + 1) / (fired + 1))[firing])]
+            worst = int(index), int(fired[index]), int(kept[index])
+        return cls(output, usual, int(fired.sum()), int(quiet), int(kept.sum()), int(false), worst)
+
+    def lines(self) -> list[str]:
+        rule = "a probability over 0.5" if self.usual is None else f"any class but {self.usual}"
+        kept = f"the new model agrees on {_share(self.kept, self.fired)}"
+        if not self.fired:
+            kept = "it never does, so detection is untested. Add examples of the event to the data"
+        elif self.worst and self.kept < self.fired:
+            index, fired, of_those = self.worst
+            kept += f", and on {_share(of_those, fired)} for the worst class, {index}"
+        return [
+            f"Where the original's output {self.output} fires ({rule}), {kept}.",
+            f"Where it does not, the new model fires falsely on {_share(self.false, self.quiet)}.",
+        ]
+
+
+def _share(count: int, total: int) -> str:
+    return f"{count:,} of {total:,}" + (f" ({count / total:.1%})" if total else "")
+
 
 TINY = 1e-12
 
@@ -86,7 +149,7 @@ class Agreement:
     firings: tuple[Firings, ...]
 
 
-class Teacher:
+class TeacherModel:
     """The original.
 
     Args:
@@ -94,10 +157,10 @@ class Teacher:
     """
 
     def __init__(
-        self, model: keras.Model, examples: Examples, layers: Sequence[keras.layers.Layer] = ()
+        self, model: keras.Model, examples: DataBatches, layers: Sequence[keras.layers.Layer] = ()
     ) -> None:
         self.examples, self.layers = examples, layers
-        self.runner = Runner(model, examples, layers)
+        self.runner = ModelRunner(model, examples, layers)
         self.lessons = Lessons(self.runner, examples)
         held = self._held_out(self.runner)
         self._is_real = [rows.is_real[:, 0] > 0 for rows in held]
@@ -112,7 +175,7 @@ class Teacher:
         samples = (np.concatenate(pair) for pair in zip(self._expected, more, strict=True))
         self.outputs = list(map(OutputLoss.of, samples, self.runner.is_sigmoid))
 
-    def agreement(self, student: Runner) -> Agreement:
+    def agreement(self, student: ModelRunner) -> Agreement:
         outputs, errors, loss = self._real(self._held_out(student)), [], 0.0
         for kind, ours, theirs in zip(self.outputs, outputs, self._expected, strict=True):
             errors.append(
@@ -131,7 +194,7 @@ class Teacher:
         count, error = self.examples.held_count, float(np.max(errors))
         return Agreement(count, error, same_class, loss, tuple(filter(None, firings)))
 
-    def _held_out(self, runner: Runner) -> list[Rows]:
+    def _held_out(self, runner: ModelRunner) -> list[Rows]:
         """Return each output for all the held-out examples."""
         parts, size = [], self.examples.batch_size
         for step, (batch, _, count) in enumerate(self.examples.held_out()):

@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import NDArray
 
-from keras_ttrnn.compression.preparing import reading
+from keras_ttrnn.compression import reading
 from keras_ttrnn.layers.backend.compat import all_layers, input_structure, keras
 
 Batch = list[Any]  # An array for each of the model's inputs.
@@ -33,7 +33,7 @@ class InPieces(NamedTuple):
     layers: Collection[str] = ()
 
 
-class Examples:
+class DataBatches:
     """Every batch has one size, so that one traced function serves all.
 
     Attributes:

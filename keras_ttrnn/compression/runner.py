@@ -2,18 +2,45 @@
 
 import contextlib
 import functools
+import shutil
+import tempfile
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import tensorflow as tf
 
-from keras_ttrnn.compression.measuring.memory import Memory
-from keras_ttrnn.compression.preparing.examples import Examples
+from keras_ttrnn.compression.batches import Batch, DataBatches
 from keras_ttrnn.layers.backend.compat import KERAS_VERSION, Tensor, all_layers, keras
 from keras_ttrnn.layers.engine.native.on_tensorflow import local_function
 from keras_ttrnn.models.copying import is_library
 from keras_ttrnn.models.overriding import overridden
 from keras_ttrnn.models.rebuilding import is_subclassed
+
+
+class Memory:
+    """The states of one layer. No gradient passes through them."""
+
+    def __init__(self, layer: keras.layers.RNN, batch_size: int) -> None:
+        self._layer, self._call = layer, layer.call
+        sizes = tf.nest.flatten(layer.cell.state_size)
+        self._states = [tf.Variable(tf.zeros((batch_size, size))) for size in sizes]
+
+    def forget(self) -> None:
+        for state in self._states:
+            state.assign(tf.zeros_like(state))
+
+    @tf.autograph.experimental.do_not_convert
+    def call(self, *args: Any, **kwargs: Any) -> Tensor:
+        """Stand in for the layer's `call`, and go on from where the last one ended."""
+        initial = [tf.cast(tf.identity(state), self._layer.compute_dtype) for state in self._states]
+        with overridden(self._layer, return_state=True):
+            output, *finals = self._call(*args, **{**kwargs, "initial_state": initial})
+        for state, final in zip(self._states, finals, strict=True):
+            state.assign(tf.cast(final, state.dtype))
+        return output
+
 
 # TensorFlow's operations after which a probability is still one.
 _KEEP_PROBABILITIES = (
@@ -43,7 +70,7 @@ class Rows(NamedTuple):
         return tf.reduce_sum(values * self.is_real, 0) / tf.maximum(tf.reduce_sum(self.is_real), 1)
 
 
-class Runner:
+class ModelRunner:
     """Runs a model from zero states, and returns its outputs and those of some layers inside.
 
     Attributes:
@@ -51,7 +78,7 @@ class Runner:
     """
 
     def __init__(
-        self, model: keras.Model, examples: Examples, layers: Sequence[keras.layers.Layer] = ()
+        self, model: keras.Model, examples: DataBatches, layers: Sequence[keras.layers.Layer] = ()
     ) -> None:
         self.model, self._examples, self._layers = model, examples, layers
         self._states = [
@@ -192,3 +219,55 @@ def _floats(values: Any) -> list[Tensor]:
     return [
         each for each in tf.nest.flatten(values) if tf.is_tensor(each) and each.dtype.is_floating
     ]
+
+
+MAX_BYTES = 2**32
+
+_SHARE_OF_FREE_DISK = 0.25
+
+
+class Lessons:
+    """Batches that no longer fit in the file are run each time.
+
+    Attributes:
+        signature: A `tf.TensorSpec` for each part of a lesson.
+    """
+
+    def __init__(self, original: ModelRunner, examples: DataBatches) -> None:
+        self._original, self._examples = original, examples
+        targets = original.run.get_concrete_function().structured_outputs
+        specs = tf.nest.map_structure(lambda x: tf.TensorSpec(x.shape, x.dtype), targets)
+        self.signature = [tf.nest.flatten(examples.inputs), *specs]
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+        free = shutil.disk_usage(tempfile.gettempdir()).free
+        self._room = min(MAX_BYTES, _SHARE_OF_FREE_DISK * free)
+        self._starts: dict[int, int] = {}
+        self._next_step: int | None = None  # The one that the original's states are ready for.
+
+    def at(self, step: int) -> tuple[Batch, list[Rows], list[Rows]]:
+        """Return a step's inputs, and the outputs and inner states that are to be learnt."""
+        batch, number = self._examples.batch(step), self._examples.batch_number(step)
+        if number in self._starts:
+            self._file.seek(self._starts[number])
+            outputs, states = tf.nest.map_structure(self._read, self.signature[1:])
+            return batch, outputs, states
+        outputs, states = self._run(step)
+        arrays, end = tf.nest.flatten([outputs, states]), self._file.seek(0, 2)
+        if end + sum(each.nbytes for each in arrays) <= self._room:
+            for each in arrays:
+                np.save(self._file, each)
+            self._starts[number] = end
+        return batch, outputs, states
+
+    def _run(self, step: int) -> Any:
+        """A piece of a long sequence needs those before it."""
+        first = step if step == self._next_step else step - step % self._examples.pieces
+        for each in range(first, step + 1):
+            self._original.prepare(each)
+            results = self._original.run(*self._examples.batch(each))
+        self._next_step = step + 1
+        return tf.nest.map_structure(np.asarray, results)
+
+    def _read(self, spec: Any) -> Any:
+        return np.load(self._file)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from keras_ttrnn.compression.planning.weighted_layer import WeightedLayer
+from keras_ttrnn.compression.candidates import WeightedLayer
 from keras_ttrnn.maths.tt.decomposition import Array, to_matrix, truncation_losses, tt_svd
 from keras_ttrnn.maths.tt.designs import Design, Matrices, Train, factorings
 from keras_ttrnn.maths.tt.layouts import KernelShape

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import tensorflow as tf
 
-from keras_ttrnn.compression.preparing.examples import BATCH_SIZE
+from keras_ttrnn.compression.batches import BATCH_SIZE
 from keras_ttrnn.data import sources
 from keras_ttrnn.data.audio.settings import in_settings
 from keras_ttrnn.data.dataset import Dataset, Values

@@ -15,8 +15,8 @@ import numpy as np
 import tensorflow as tf
 
 from keras_ttrnn import progress
-from keras_ttrnn.compression.measuring.teacher import Teacher
-from keras_ttrnn.compression.preparing.candidates import Candidate
+from keras_ttrnn.compression.candidates import CandidateLayer
+from keras_ttrnn.compression.teacher import TeacherModel
 from keras_ttrnn.layers.backend.compat import Tensor, watchable
 from keras_ttrnn.maths.tt.decomposition import Array
 from keras_ttrnn.maths.tt.weighted import Weighted
@@ -28,7 +28,7 @@ _MAX_FULL_SIZE = 4096  # Of a larger curvature, only the diagonal is kept.
 _DAMPING = 1e-3
 
 
-def measure(teacher: Teacher, candidates: Sequence[Candidate]) -> list[Array]:
+def measure(teacher: TeacherModel, candidates: Sequence[CandidateLayer]) -> list[Array]:
     """Return each kernel's curvature of rows, the bias being the last, and then that of columns."""
     variables = [list(map(watchable, twins.own_weights(each.layer))) for each in candidates]
     generator = tf.random.Generator.from_seed(0)
@@ -58,7 +58,7 @@ def measure(teacher: Teacher, candidates: Sequence[Candidate]) -> list[Array]:
 
 
 def weigh(
-    candidates: Sequence[Candidate], curvatures: Sequence[Array] | None
+    candidates: Sequence[CandidateLayer], curvatures: Sequence[Array] | None
 ) -> list[list[Weighted]]:
     """Return each layer's kernels with what `measure` found, or without it."""
     if curvatures is None:

@@ -1,1 +1,0 @@
-"""Choose the width and the trains of each layer, and fit their weights."""

@@ -1,1 +1,0 @@
-"""Take in what the user gives: the layers that can be replaced, and the data."""
