@@ -7,9 +7,9 @@ import sys
 from pathlib import Path
 
 from keras_ttrnn.export.c.exporting import native
-from keras_ttrnn.speaker.data.corpus import load_corpus
-from keras_ttrnn.speaker.evaluation.validation import evaluate
-from keras_ttrnn.speaker.model.encoder import feature_settings, load_encoder
+from keras_ttrnn.speaker.corpus import load_corpus
+from keras_ttrnn.speaker.encoder import feature_settings, load_encoder
+from keras_ttrnn.speaker.evaluation import evaluate
 
 
 def main(librispeech: Path) -> None:

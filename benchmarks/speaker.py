@@ -15,18 +15,17 @@ from keras_ttrnn.cli.experiments.benchmarks.memory import peak_mb
 from keras_ttrnn.data.audio.decoding import SAMPLE_RATE
 from keras_ttrnn.progress import race
 from keras_ttrnn.speaker import embed, ge2e_batches, load_audio
-from keras_ttrnn.speaker.data.sources import find_recordings
-from keras_ttrnn.speaker.training import fitting
-from keras_ttrnn.speaker.training.recipes import Recipe
+from keras_ttrnn.speaker.corpus import find_recordings
+from keras_ttrnn.speaker.training import EncoderRecipe, SpeakerData, compile_encoder, new_encoder
 
 _BATCHES = 20
 
 
 def speed(folder: Path) -> str:
-    recipe = Recipe()
-    data = fitting.Data.load(folder, None, recipe)
-    encoder, batches = fitting.new_encoder(data, recipe), iter(data.batches(recipe))
-    fitting.compile_encoder(encoder, data, recipe)
+    recipe = EncoderRecipe()
+    data = SpeakerData.load(folder, None, recipe)
+    encoder, batches = new_encoder(data, recipe), iter(data.batches(recipe))
+    compile_encoder(encoder, data, recipe)
     batch = next(batches)
     rivals = {
         "pipeline": lambda: [next(batches) for _ in range(5 * _BATCHES)],

@@ -18,9 +18,9 @@ from keras_ttrnn.data.sources import learn
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.models.checkpoint import load_arrays, save_arrays
 from keras_ttrnn.models.loading import load_model
-from keras_ttrnn.speaker.data.sources import find_recordings
-from keras_ttrnn.speaker.evaluation.trials import on_pairs
-from keras_ttrnn.speaker.model.embedding import embed_frames
+from keras_ttrnn.speaker.corpus import find_recordings
+from keras_ttrnn.speaker.encoder import embed_frames
+from keras_ttrnn.speaker.evaluation import on_pairs
 from keras_ttrnn.tasks.training.fitting import accuracy
 
 _TEST_LINES = 200

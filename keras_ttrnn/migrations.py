@@ -10,8 +10,10 @@ import sys
 # Models
 
 _MOVED_MODULES = {
-    "layers.ge2e": "speaker.model.ge2e",
-    "layers.mel": "speaker.model.mel",
+    "layers.ge2e": "speaker.layers",
+    "layers.mel": "speaker.layers",
+    "speaker.model.ge2e": "speaker.layers",
+    "speaker.model.mel": "speaker.layers",
     "layers.permutation": "tasks.model.permutation",
 }
 

@@ -8,6 +8,8 @@ import pytest
     [
         ("layers.ge2e", "GE2EHead"),
         ("layers.mel", "MelInput"),
+        ("speaker.model.ge2e", "GE2EHead"),
+        ("speaker.model.mel", "MelInput"),
         ("layers.permutation", "PermuteSteps"),
         ("tasks.hypermodel", "ClassifierHyperModel"),
         ("speaker.hypermodel", "EncoderHyperModel"),

@@ -12,12 +12,11 @@ from keras_ttrnn.maths.tt.designs import Matrices
 from keras_ttrnn.models.training import fit_steps
 from keras_ttrnn.search import choose
 from keras_ttrnn.search.settings import ResumableHyperModel, Settings
-from keras_ttrnn.speaker.data.corpus import warn_of_skipped
-from keras_ttrnn.speaker.data.sources import Source
-from keras_ttrnn.speaker.evaluation.validation import Validation
-from keras_ttrnn.speaker.model.encoder import projection_design
-from keras_ttrnn.speaker.training import fitting
-from keras_ttrnn.speaker.training.recipes import RECIPES, Recipe
+from keras_ttrnn.speaker import training
+from keras_ttrnn.speaker.corpus import Source, warn_of_skipped
+from keras_ttrnn.speaker.encoder import projection_design
+from keras_ttrnn.speaker.evaluation import Validation
+from keras_ttrnn.speaker.training import RECIPES, EncoderRecipe
 
 _LOSS_PARAMS = 2
 
@@ -55,13 +54,13 @@ class EncoderHyperModel(ResumableHyperModel):
 
     def prepare(self, stored: Settings, given: Settings) -> Settings:
         default = RECIPES["best"].changed(projection_rank=None, aligns_factors=False)
-        self._recipe = (Recipe.from_settings(stored) if stored else default).changed(**given)
+        self._recipe = (EncoderRecipe.from_settings(stored) if stored else default).changed(**given)
         if (cell := self._recipe.architecture.cell) not in GATED_LAYERS:
             raise ValueError(
                 f"`cell` must be one of {tuple(GATED_LAYERS)}. Received: cell={cell!r}"
             )
         self._data = self._load(self._recipe)
-        return fitting.describe(self._data, self._recipe)
+        return training.describe(self._data, self._recipe)
 
     def build(self, hp: Any) -> Any:
         base = self._recipe.architecture
@@ -80,7 +79,7 @@ class EncoderHyperModel(ResumableHyperModel):
             other_params=other_params,
             **self.space,
         )
-        return fitting.new_encoder(self._data, self._recipe.changed(**sizes))
+        return training.new_encoder(self._data, self._recipe.changed(**sizes))
 
     def fit(
         self,
@@ -95,14 +94,14 @@ class EncoderHyperModel(ResumableHyperModel):
         if epochs is not None:  # Hyperband gives a share of them.
             steps = max(1, epochs - initial_epoch) * recipe.epoch_steps
             recipe = dataclasses.replace(recipe, steps=steps, seed=recipe.seed + initial_epoch)
-        fitting.compile_encoder(model, self._data, recipe)
+        training.compile_encoder(model, self._data, recipe)
         callbacks = [Validation(self._data.validation), *callbacks]
         batches = self._data.batches(recipe)
         return fit_steps(model, batches, recipe.steps, recipe.epoch_steps, callbacks)
 
 
-def _load(source: Source, validation: Source | None, recipe: Recipe) -> fitting.Data:
-    data = fitting.Data.load(source, validation, recipe)
+def _load(source: Source, validation: Source | None, recipe: EncoderRecipe) -> training.SpeakerData:
+    data = training.SpeakerData.load(source, validation, recipe)
     for corpus in (data.train, data.validation):
         warn_of_skipped(corpus)
     return data

@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 
 from keras_ttrnn import search
+from keras_ttrnn.speaker import training
 from keras_ttrnn.speaker.hypermodel import EncoderHyperModel
-from keras_ttrnn.speaker.training import fitting
-from keras_ttrnn.speaker.training.recipes import RECIPES
+from keras_ttrnn.speaker.training import RECIPES
 from keras_ttrnn.tasks import hypermodel
 from tests.oracle import tensorflow_only
 from tests.search.regression import tuner
-from tests.speaker.training.defaults import change_every_default
+from tests.speaker.defaults import change_every_default
 from tests.speaker.voices import corpus
 
 
@@ -63,7 +63,7 @@ def test_a_search_of_encoders_resumes_as_it_started(tmp_path, monkeypatch):
     def compile_encoder(model, data, recipe):
         fits.append((data, recipe, model.output_shape))
 
-    monkeypatch.setattr(fitting, "compile_encoder", compile_encoder)
+    monkeypatch.setattr(training, "compile_encoder", compile_encoder)
     monkeypatch.setattr("keras_ttrnn.speaker.hypermodel.fit_steps", lambda *_: 0.5)
     monkeypatch.setitem(RECIPES, "best", RECIPES["best"].changed(sample_windows=4))
     run(1)

@@ -3,7 +3,7 @@
 import sys
 
 from keras_ttrnn import reporting
-from keras_ttrnn.speaker.data.corpus import Corpus
+from keras_ttrnn.speaker.corpus import Corpus
 
 
 def describe(corpus: Corpus) -> str:

@@ -7,10 +7,9 @@ from keras_ttrnn import extras, files, progress, reporting
 from keras_ttrnn.cli.result import Result
 from keras_ttrnn.cli.speaker import plots
 from keras_ttrnn.cli.speaker.corpora import describe, report_skipped
-from keras_ttrnn.speaker.data.corpus import load_corpus
-from keras_ttrnn.speaker.evaluation.trials import ENROLMENT, Trials
-from keras_ttrnn.speaker.evaluation.validation import evaluate
-from keras_ttrnn.speaker.model.encoder import feature_settings, load_encoder
+from keras_ttrnn.speaker.corpus import load_corpus
+from keras_ttrnn.speaker.encoder import feature_settings, load_encoder
+from keras_ttrnn.speaker.evaluation import ENROLMENT, Trials, evaluate
 
 _TITLES = {"centroids": "against centroids", "pairs": "on pairs"}
 

@@ -9,7 +9,7 @@ from scipy.spatial.distance import pdist, squareform
 from scipy.special import ndtri
 
 from keras_ttrnn import extras, reporting
-from keras_ttrnn.speaker.evaluation.metrics import ErrorCurve, Values
+from keras_ttrnn.speaker.evaluation import ErrorCurve, Values
 
 _TICKS = np.array([0.001, 0.005, 0.02, 0.05, 0.1, 0.2, 0.4, 0.6])
 _MAX_POINTS = 4000

@@ -8,10 +8,8 @@ from keras_ttrnn import files
 from keras_ttrnn.cli.options import given
 from keras_ttrnn.cli.result import Result
 from keras_ttrnn.cli.speaker.corpora import describe, report_skipped
-from keras_ttrnn.speaker.data.batches import check_batch
-from keras_ttrnn.speaker.training.fitting import Data
-from keras_ttrnn.speaker.training.recipes import RECIPES
-from keras_ttrnn.speaker.training.run import CHOICES, ENCODER, as_started, train
+from keras_ttrnn.speaker.batches import check_batch
+from keras_ttrnn.speaker.training import CHOICES, ENCODER, RECIPES, SpeakerData, as_started, train
 
 
 def run(options: argparse.Namespace) -> Result:
@@ -24,7 +22,7 @@ def run(options: argparse.Namespace) -> Result:
     recipe = as_started(RECIPES[name].changed(**chosen), options.out, chosen)
     check_batch(recipe.speakers, recipe.utterances, recipe.seed)
     teaching = options.teacher, options.unlabelled
-    data = Data.load(options.data, options.validation, recipe, options.cache, *teaching)
+    data = SpeakerData.load(options.data, options.validation, recipe, options.cache, *teaching)
     if teacher := data.teacher:
         print(
             f"The teacher is given {teacher.takes}. It errs on {teacher.error_rate:.0%} of pairs "

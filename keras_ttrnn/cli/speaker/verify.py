@@ -3,8 +3,7 @@
 import argparse
 
 from keras_ttrnn.cli.result import Result
-from keras_ttrnn.speaker.model.embedding import embed
-from keras_ttrnn.speaker.model.encoder import load_encoder, mel_input
+from keras_ttrnn.speaker.encoder import embed, load_encoder, mel_input
 
 
 def run(options: argparse.Namespace) -> Result:

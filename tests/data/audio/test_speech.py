@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from keras_ttrnn.data.audio.speech import FeatureSettings, log_mels
-from keras_ttrnn.speaker.data.augmentation import augment
+from keras_ttrnn.speaker.batches import augment_windows
 from tests.oracle import assert_close
 from tests.speaker.voices import RATE, speech
 
@@ -53,7 +53,7 @@ def test_silence_is_refused(kind, rng):
 def test_augmentation_changes_each_window_and_keeps_its_level(rng):
     clean = np.tile(features(speech(1))[:160], (200, 1, 1))
     changed = clean.copy()
-    augment(changed, SETTINGS, rng)
+    augment_windows(changed, SETTINGS, rng)
     gain_db = 10 * np.log10(np.exp(changed).sum((1, 2)) / np.exp(clean[0]).sum())
     assert len(np.unique(gain_db)) == 200
     assert abs(np.median(gain_db)) < 1

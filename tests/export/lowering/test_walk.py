@@ -7,7 +7,7 @@ import keras_ttrnn as tt
 from keras_ttrnn.export.lowering.walk import lower
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.cell import TTCell
-from keras_ttrnn.speaker.model import architecture, encoder
+from keras_ttrnn.speaker import encoder
 from keras_ttrnn.tasks.model.architecture import Architecture
 from tests.export import models
 from tests.export.models import L, inputs_for, needs_compiler, sequential, with_weights
@@ -104,7 +104,7 @@ def test_the_models_of_compare_and_search(kind, tmp_path, rng):
 @needs_compiler
 @pytest.mark.parametrize(("scale", "floor"), [("power", 0.0), ("log", 0.0), ("cepstrum", 0.1)])
 def test_the_models_of_speaker_train(scale, floor, tmp_path, rng):
-    sizes = architecture.Architecture(scale=scale, floor=floor, units=4, is_dense=True)
+    sizes = encoder.EncoderArchitecture(scale=scale, floor=floor, units=4, is_dense=True)
     sizes = replace(sizes, stack=1, centring=0) if scale == "power" else sizes
     x = rng.standard_normal((2, 160, 40), np.float32)
     model = with_weights(encoder.build_encoder(sizes, x), rng, 0.1)

@@ -15,12 +15,11 @@ from keras_ttrnn.cli.experiments.paper import plots
 from keras_ttrnn.cli.experiments.paper.rows import TABLE_3, Row
 from keras_ttrnn.cli.experiments.paper.setting import Figures, Setting
 from keras_ttrnn.layers.backend.compat import watchable
-from keras_ttrnn.speaker.data.corpus import Corpus, load_corpus
-from keras_ttrnn.speaker.evaluation.validation import evaluate, for_validation
-from keras_ttrnn.speaker.model.encoder import load_encoder
-from keras_ttrnn.speaker.training import fitting
-from keras_ttrnn.speaker.training.recipes import RECIPES, Recipe
-from keras_ttrnn.speaker.training.run import train
+from keras_ttrnn.speaker import training
+from keras_ttrnn.speaker.corpus import Corpus, load_corpus
+from keras_ttrnn.speaker.encoder import load_encoder
+from keras_ttrnn.speaker.evaluation import evaluate, for_validation
+from keras_ttrnn.speaker.training import RECIPES, EncoderRecipe, train
 
 _MODELS = ("TT", "dense")
 _SHARES = (0.2, 0.4, 0.6, 0.8, 1.0)
@@ -84,7 +83,7 @@ def gradients(setting: Setting) -> Iterator[Figures]:
     data, norms = _data(setting, base), {}
     for name in _MODELS:
         recipe = _varied(setting, base, is_dense=name == "dense")
-        run = f"{recipe.steps}x{recipe.utterances}-{fitting.describe(data, recipe)['data']}"
+        run = f"{recipe.steps}x{recipe.utterances}-{training.describe(data, recipe)['data']}"
         path = setting.out / "gradients" / f"{name}-{run}.npy"
         measure = functools.partial(_norms_and_losses, data, recipe)
         norms[name], losses = files.made_once(path, measure, np.save, np.load).T
@@ -99,10 +98,10 @@ def gradients(setting: Setting) -> Iterator[Figures]:
     plots.gradient_norms(norms, setting.out / "gradients.png")
 
 
-def _norms_and_losses(data: fitting.Data, recipe: Recipe) -> Any:
+def _norms_and_losses(data: training.SpeakerData, recipe: EncoderRecipe) -> Any:
     """Train, and return each step's gradient norm before clipping, and its loss."""
-    encoder = fitting.new_encoder(data, recipe)
-    fitting.compile_encoder(encoder, data, recipe)
+    encoder = training.new_encoder(data, recipe)
+    training.compile_encoder(encoder, data, recipe)
     weights = encoder.trainable_weights
 
     @tf.function(autograph=False)
@@ -121,13 +120,13 @@ def _norms_and_losses(data: fitting.Data, recipe: Recipe) -> Any:
     return np.array(rows)
 
 
-def _twins(setting: Setting, quick: Recipe) -> dict[str, Recipe]:
+def _twins(setting: Setting, quick: EncoderRecipe) -> dict[str, EncoderRecipe]:
     tt = RECIPES["paper"] if setting.is_full else quick
     dense = tt if setting.is_full else dataclasses.replace(quick, learning_rate=_DENSE_RATE)
     return {"TT": _varied(setting, tt), "dense": _varied(setting, dense, is_dense=True)}
 
 
-def _varied(setting: Setting, recipe: Recipe, **architecture: Any) -> Recipe:
+def _varied(setting: Setting, recipe: EncoderRecipe, **architecture: Any) -> EncoderRecipe:
     return dataclasses.replace(
         recipe,
         architecture=dataclasses.replace(recipe.architecture, **architecture),
@@ -135,15 +134,15 @@ def _varied(setting: Setting, recipe: Recipe, **architecture: Any) -> Recipe:
     )
 
 
-def _data(setting: Setting, recipe: Recipe) -> fitting.Data:
+def _data(setting: Setting, recipe: EncoderRecipe) -> training.SpeakerData:
     """Return the paper's splits. The quick recipes also train on dev-other, if it is there."""
     sources = [setting.split("train-clean-100")]
     if not setting.is_full and setting.split("dev-other").is_dir():
         sources.append(setting.split("dev-other"))
-    return fitting.Data.load(sources, setting.split("dev-clean"), recipe)
+    return training.SpeakerData.load(sources, setting.split("dev-clean"), recipe)
 
 
-def _test_corpus(setting: Setting, recipe: Recipe) -> Corpus:
+def _test_corpus(setting: Setting, recipe: EncoderRecipe) -> Corpus:
     """Return 32 utterances of each speaker, as in the paper."""
     return for_validation(load_corpus(setting.split("test-clean"), recipe.architecture.features))
 

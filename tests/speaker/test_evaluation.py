@@ -5,9 +5,8 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq
 from sklearn.metrics import roc_curve
 
-from keras_ttrnn.speaker import equal_error_rate
-from keras_ttrnn.speaker.evaluation import trials
-from keras_ttrnn.speaker.evaluation.metrics import Ranking
+from keras_ttrnn.speaker import equal_error_rate, evaluation
+from keras_ttrnn.speaker.evaluation import Ranking
 
 scored = st.lists(st.tuples(st.booleans(), st.integers(-5, 5)), min_size=2, max_size=40).filter(
     lambda pairs: len({label for label, _ in pairs}) == 2
@@ -58,16 +57,16 @@ def test_mistakes(labels, scores, cause):
 
 
 def test_identical_embeddings_are_a_coin_toss():
-    for protocol in (trials.against_centroids, trials.on_pairs):
+    for protocol in (evaluation.against_centroids, evaluation.on_pairs):
         assert protocol(np.ones((12, 1)), np.arange(12) % 3).errors.equal_rate == 0.5
 
 
 def test_trial_counts_and_no_utterance_in_its_own_centroid():
     speakers = np.repeat(range(3), (40, 6, 1))
-    centroids = trials.against_centroids(np.eye(47), speakers)
+    centroids = evaluation.against_centroids(np.eye(47), speakers)
     assert (centroids.is_target.sum(), len(centroids.scores)) == (24 + 3, 28 * 2)
     assert not centroids.scores.any()
-    pairs = trials.on_pairs(np.eye(47), speakers)
+    pairs = evaluation.on_pairs(np.eye(47), speakers)
     assert (pairs.is_target.sum(), len(pairs.scores)) == (780 + 15, 47 * 46 // 2)
     assert not pairs.scores.any()
 
@@ -77,7 +76,7 @@ def test_the_interval_narrows_with_more_speakers(rng):
     for count in (6, 54):
         speakers = np.repeat(range(count), 4)
         rows = rng.normal(size=(count, 8))[speakers] + rng.normal(size=(4 * count, 8))
-        result = trials.on_pairs(trials.unit_rows(rows), speakers)
+        result = evaluation.on_pairs(evaluation.unit_rows(rows), speakers)
         low, high = result.interval()
         assert low < result.errors.equal_rate < high
         widths.append(high - low)

@@ -1,4 +1,4 @@
-"""Another encoder, and what it makes of each voice."""
+"""Learn from another encoder: its embedding of each voice, and the loss that imitates those."""
 
 import hashlib
 from collections.abc import Sequence
@@ -14,12 +14,20 @@ from keras_ttrnn.data.audio import slaney
 from keras_ttrnn.data.audio.decoding import PathLike
 from keras_ttrnn.data.audio.mel import Frames
 from keras_ttrnn.data.audio.speech import FeatureSettings
-from keras_ttrnn.layers.backend.compat import keras
-from keras_ttrnn.speaker.data.corpus import Corpus, Utterance
-from keras_ttrnn.speaker.evaluation.trials import on_pairs
-from keras_ttrnn.speaker.model.embedding import embed_frames, unit_rows
-from keras_ttrnn.speaker.model.encoder import feature_settings, load_encoder, mel_input
-from keras_ttrnn.speaker.model.mel import MelInput
+from keras_ttrnn.layers.backend.compat import Tensor, keras
+from keras_ttrnn.layers.backend.compat import (
+    framework as tf,  # Training refuses any other back end.
+)
+from keras_ttrnn.speaker.corpus import Corpus, Utterance
+from keras_ttrnn.speaker.encoder import (
+    embed_frames,
+    feature_settings,
+    load_encoder,
+    mel_input,
+    unit_rows,
+)
+from keras_ttrnn.speaker.evaluation import on_pairs
+from keras_ttrnn.speaker.layers import GE2ELoss, MelInput
 
 _WINDOWS = 8  # Of each voice. A teacher may be a hundred times as slow as its student.
 _VOICES_AT_ONCE = 16
@@ -28,7 +36,7 @@ _USUAL_GAIN = 4  # Recordings as they come, which librosa leaves so, have this t
 
 
 @dataclass(frozen=True)
-class Teacher:
+class SpeakerTeacher:
     """An encoder of log mels.
 
     Attributes:
@@ -43,7 +51,7 @@ class Teacher:
     digest: str
 
     @classmethod
-    def of(cls, model: keras.Model, corpus: Corpus) -> "Teacher":
+    def of(cls, model: keras.Model, corpus: Corpus) -> "SpeakerTeacher":
         """Give a model that does not record its input the one on which it errs least."""
         forms = {"log mels": model}
         if mel_input(model) is None:
@@ -116,3 +124,38 @@ def _on_slaney_power(model: keras.Model, settings: FeatureSettings) -> Any:
     encoder = keras.Sequential([*first, conversion, model])
     conversion.set_weights([_USUAL_GAIN * slaney.conversion(settings.analysis)])
     return encoder
+
+
+class TaughtLoss(GE2ELoss):
+    """GE2E on the voices that have names, plus a loss on which voices are near which.
+
+    That one compares similarities within the batch, and so needs no map between the two widths.
+
+    Args:
+        embeddings: The teacher's, in a row for each label.
+        is_named: For each label, whether it is sure to be another speaker than the rest.
+    """
+
+    def __init__(
+        self, embeddings: Any, is_named: Any, weight: float, sharpness: float, margin: float
+    ) -> None:
+        super().__init__(margin=margin)
+        self._embeddings, self._is_named = tf.constant(embeddings), tf.constant(is_named)
+        self._weight, self._sharpness = weight, sharpness
+
+    def call(self, labels: Tensor, embeddings: Tensor) -> Tensor:
+        labels = tf.cast(tf.reshape(labels, (-1,)), tf.int32)
+        ours, theirs = map(self._neighbours, (embeddings, tf.gather(self._embeddings, labels)))
+        divergence = tf.reduce_mean(tf.reduce_sum(tf.exp(theirs) * (theirs - ours), 1))
+        is_named = tf.gather(self._is_named, labels)
+        # GE2E needs a row. One alone has no centroid, and so no loss.
+        is_named |= (tf.range(tf.size(labels)) == 0) & ~tf.reduce_any(is_named)
+        named = embeddings[is_named]
+        named._ge2e_head = embeddings._ge2e_head
+        return super().call(labels[is_named], named) + self._weight * divergence
+
+    def _neighbours(self, rows: Tensor) -> Tensor:
+        """Return the log chance that each row picks each other one, at any scale of cosines."""
+        cosines, is_self = tf.matmul(rows, rows, transpose_b=True), tf.eye(tf.shape(rows)[0])
+        spread = tf.sqrt(tf.math.reduce_variance(cosines[is_self == 0]) + 1e-12)
+        return tf.nn.log_softmax(self._sharpness * cosines / spread - 1e9 * is_self)

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from keras_ttrnn.layers.backend.compat import keras
-from keras_ttrnn.speaker.model.ge2e import GE2EHead, GE2ELoss
+from keras_ttrnn.speaker.layers import GE2EHead, GE2ELoss
 from tests.oracle import assert_close, mirrored
 
 

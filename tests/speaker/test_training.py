@@ -11,13 +11,12 @@ import keras_ttrnn as tt
 from keras_ttrnn import speaker
 from keras_ttrnn.layers.backend.compat import KERAS_VERSION, keras
 from keras_ttrnn.models.checkpoint import Checkpoint
-from keras_ttrnn.speaker.evaluation import validation
-from keras_ttrnn.speaker.model.encoder import build_encoder, feature_settings
-from keras_ttrnn.speaker.training import fitting
-from keras_ttrnn.speaker.training.recipes import RECIPES
+from keras_ttrnn.speaker import evaluation, training
+from keras_ttrnn.speaker.encoder import build_encoder, feature_settings
+from keras_ttrnn.speaker.training import RECIPES
 from tests.oracle import assert_close, keras_3_only
 from tests.paths import FIXTURES
-from tests.speaker.training.defaults import change_every_default
+from tests.speaker.defaults import change_every_default
 from tests.speaker.voices import corpus, speech, write
 
 TRAIN = "speaker train data --units 16 --speakers 4 --steps 7 --epoch-steps 3 --json"
@@ -54,7 +53,7 @@ def test_weight_decay_spares_the_projection_s_bias_and_the_loss(rng):
     recipe = dataclasses.replace(RECIPES["best"], decays=False, learning_rate=1.0)
     architecture = dataclasses.replace(recipe.architecture, units=16)
     model = build_encoder(architecture, np.float32(rng.normal(-9, 3, (4, 160, 40))))
-    fitting.compile_encoder(model, fitting.Data(None, None), recipe)
+    training.compile_encoder(model, training.SpeakerData(None, None), recipe)
     weights = model.trainable_weights
     before = [weight.numpy() for weight in weights]
     model.optimizer.apply_gradients([(tf.zeros(weight.shape), weight) for weight in weights])
@@ -104,7 +103,7 @@ def test_the_best_epoch_is_kept_and_patience_stops(command, tmp_path, monkeypatc
         logs.update(val_eer=next(rates), val_pair_eer=0.5)
         weights.append(callback.model.get_weights())
 
-    monkeypatch.setattr(validation.Validation, "on_epoch_end", validate)
+    monkeypatch.setattr(evaluation.Validation, "on_epoch_end", validate)
     _, out, _ = command(f"{TRAIN} --dense --cell gru --epoch-steps 1 --patience 2 --out run")
     assert (json.loads(out)["step"], len(weights)) == (2, 4)
     assert_close(speaker.load_encoder("run/encoder.keras").get_weights(), weights[1], 0)

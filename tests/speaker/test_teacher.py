@@ -10,11 +10,10 @@ from keras_ttrnn import speaker
 from keras_ttrnn.data.audio import slaney
 from keras_ttrnn.data.audio.speech import FeatureSettings, log_mels
 from keras_ttrnn.layers.backend.compat import keras
-from keras_ttrnn.speaker.model.embedding import unit_rows
-from keras_ttrnn.speaker.training import teacher
-from keras_ttrnn.speaker.training.fitting import Data
-from keras_ttrnn.speaker.training.imitation import TaughtLoss
-from keras_ttrnn.speaker.training.recipes import RECIPES
+from keras_ttrnn.speaker import teacher
+from keras_ttrnn.speaker.encoder import unit_rows
+from keras_ttrnn.speaker.teacher import TaughtLoss
+from keras_ttrnn.speaker.training import RECIPES, SpeakerData
 from tests.oracle import assert_close
 from tests.speaker.voices import corpus, speech, write
 
@@ -55,20 +54,20 @@ def test_a_teacher_gets_the_input_that_suits_it_and_embeds_each_voice_once(tmp_p
     data, recipe = corpus(tmp_path / "data", range(8)), RECIPES["best"].changed(speeds=(1.0,))
     roots = keras.layers.Activation("relu"), keras.layers.UnitNormalization()  # Logs are negative.
     path = save_teacher(tmp_path / "power.keras", *roots)
-    first = Data.load(data, None, recipe, teacher=path)
+    first = SpeakerData.load(data, None, recipe, teacher=path)
     assert (first.teacher.takes, first.targets.shape) == ("librosa's mel power", (6, 24))
     voices = [[each.read() for each in voice] for voice in first.train.voices()]
     whole = teacher.embed_frames(first.teacher.encoder, map(np.concatenate, voices))
     assert (unit_rows(whole - whole.mean(0)) @ first.targets.T).argmax(1).tolist() == list(range(6))
-    monkeypatch.setattr(teacher.Teacher, "_embed", None)
-    assert_close(Data.load(data, None, recipe, teacher=path).targets, first.targets, 0)
+    monkeypatch.setattr(teacher.SpeakerTeacher, "_embed", None)
+    assert_close(SpeakerData.load(data, None, recipe, teacher=path).targets, first.targets, 0)
 
 
 def test_unlabelled_speech_joins_unless_it_is_known(tmp_path):
     data = corpus(tmp_path / "data", range(5), takes=1)
     write(tmp_path / "loose.wav", speech(9))
     recipe, path = RECIPES["best"].changed(speeds=(1.0,)), save_teacher(tmp_path / "t.keras")
-    loaded = Data.load(data, None, recipe, teacher=path, unlabelled=tmp_path)
+    loaded = SpeakerData.load(data, None, recipe, teacher=path, unlabelled=tmp_path)
     assert loaded.loss(recipe)._is_named.numpy().tolist() == [False, True, True, True]
 
 

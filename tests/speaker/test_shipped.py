@@ -8,7 +8,7 @@ import soxr
 
 import keras_ttrnn as tt
 from keras_ttrnn import speaker
-from keras_ttrnn.speaker.model.encoder import mel_input
+from keras_ttrnn.speaker.encoder import mel_input
 from tests.oracle import assert_close, keras_3_only, tensorflow_only
 from tests.speaker.voices import RATE, corpus, speech, write
 

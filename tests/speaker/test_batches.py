@@ -9,9 +9,9 @@ import tensorflow_datasets as tfds
 from tensorflow_datasets.datasets.librispeech.librispeech_dataset_builder import Builder
 
 from keras_ttrnn.data.audio.speech import FeatureSettings, log_mels
+from keras_ttrnn.speaker import corpus as corpus_module
 from keras_ttrnn.speaker import ge2e_batches, load_audio
-from keras_ttrnn.speaker.data import corpus as corpus_module
-from keras_ttrnn.speaker.data.corpus import load_corpus
+from keras_ttrnn.speaker.corpus import load_corpus
 from tests.speaker.voices import corpus, speech, write
 
 SETTINGS = FeatureSettings()

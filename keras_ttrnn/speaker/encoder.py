@@ -1,33 +1,82 @@
-"""Build a speaker encoder, or load one."""
+"""Build or load a speaker encoder, and embed utterances with it."""
 
 import dataclasses
 import functools
+import itertools
+import math
 import os
+import weakref
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from keras_ttrnn.data.audio.decoding import PathLike
+from keras_ttrnn.data.audio.decoding import PathLike, read_blocks
 from keras_ttrnn.data.audio.mel import Frames
-from keras_ttrnn.data.audio.speech import FeatureSettings
-from keras_ttrnn.layers.backend.compat import KERAS_VERSION, keras
+from keras_ttrnn.data.audio.speech import FeatureSettings, log_mels, take_window
+from keras_ttrnn.layers.backend.compat import BACKEND, KERAS_VERSION, keras, tensorflow
 from keras_ttrnn.layers.backend.ops import as_array, ops
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.layers.kinds import GATED_LAYERS
 from keras_ttrnn.layers.lstm import TTLSTM
-from keras_ttrnn.maths.tt.designs import Design
+from keras_ttrnn.maths.tt.designs import Design, Factors
 from keras_ttrnn.maths.tt.factoring import choose_factors
 from keras_ttrnn.models.loading import load_model, refuse_pytorch
-from keras_ttrnn.speaker.model.architecture import Architecture
-from keras_ttrnn.speaker.model.ge2e import GE2EHead
-from keras_ttrnn.speaker.model.mel import MelInput
+from keras_ttrnn.speaker.layers import GE2EHead, MelInput
 
 _SHIPPED = {
     name: Path(__file__).parent / "shipped" / f"{name}_keras_{KERAS_VERSION}.keras"
     for name in ("v1", "v2")
 }
 _UNTRAINED = {"epsilon": 1e-5, "center": False, "scale": False}
+
+BATCH_SIZE = 128
+
+_functions: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class EncoderArchitecture:
+    """One recurrent layer and a projection. The dense twins ignore the TT sizes.
+
+    Attributes:
+        scale, floor, centring: Those of `MelInput`.
+        stack: The frames that make one step of the recurrent layer.
+        aligns_factors: Whether two cores are factored so that one spans time and the gates, and the
+            other the bands.
+        input_variance: Of the input kernel at the start, times its inputs. None for Keras's
+            defaults, which include an LSTM's forget bias.
+        averages: Whether the projection takes the standardised mean of all states, or the last.
+        normalises: Whether that is then brought to one length for every window.
+        projection_rank: None for the highest rank of the recurrent layer.
+        projection_bias: At the start. It draws the embeddings together, to suit the loss's scale.
+    """
+
+    features: FeatureSettings = field(default_factory=FeatureSettings)
+    scale: str = "cepstrum"
+    floor: float = math.exp(-15)
+    centring: float = 0.85
+    stack: int = 5
+    cell: str = "lstm"
+    is_dense: bool = False
+    units: int = 192
+    cores: int = 2
+    rank: int | tuple[int, ...] = 5
+    layout: str = "merged"
+    input_factors: Factors | None = None
+    unit_factors: Factors | None = None
+    gate_unit_factors: Factors | None = None
+    aligns_factors: bool = True
+    input_variance: float | None = 0.3
+    averages: bool = True
+    normalises: bool = True
+    embedding: int = 64
+    projection_rank: int | None = 14
+    projection_activation: str | None = None
+    projection_bias: float = 3.0
 
 
 def load_encoder(encoder: PathLike | None = None, *, path: PathLike | None = None) -> Any:
@@ -71,7 +120,7 @@ def feature_settings(encoder: Any) -> FeatureSettings:
     return settings
 
 
-def build_encoder(architecture: Architecture, sample: Frames) -> Any:
+def build_encoder(architecture: EncoderArchitecture, sample: Frames) -> Any:
     """Return an untrained encoder, whose input is standardised on a sample of windows."""
     window, bands = architecture.features.window, architecture.features.bands
     layers, stack = keras.layers, architecture.stack
@@ -91,7 +140,7 @@ def build_encoder(architecture: Architecture, sample: Frames) -> Any:
     )
 
 
-def projection_design(architecture: Architecture) -> Design:
+def projection_design(architecture: EncoderArchitecture) -> Design:
     rank = architecture.projection_rank or int(np.max(architecture.rank))
     return Design(architecture.cores, rank)
 
@@ -109,7 +158,7 @@ def _shipped(file: Path) -> Any:
     return load_encoder(file)
 
 
-def _input_layer(architecture: Architecture, sample: Frames) -> MelInput:
+def _input_layer(architecture: EncoderArchitecture, sample: Frames) -> MelInput:
     settings = dataclasses.asdict(architecture.features)
     layer = MelInput(settings, architecture.scale, architecture.floor)
     if architecture.scale != "power":
@@ -120,7 +169,7 @@ def _input_layer(architecture: Architecture, sample: Frames) -> MelInput:
     return layer
 
 
-def _recurrent_layer(architecture: Architecture) -> Any:
+def _recurrent_layer(architecture: EncoderArchitecture) -> Any:
     layer_class, units = GATED_LAYERS[architecture.cell], architecture.units
     options: dict[str, Any] = {"return_sequences": architecture.averages}
     if architecture.input_variance is not None:
@@ -140,7 +189,7 @@ def _recurrent_layer(architecture: Architecture) -> Any:
     return layer_class(units, **sizes, **options)
 
 
-def _projection(architecture: Architecture) -> Any:
+def _projection(architecture: EncoderArchitecture) -> Any:
     options = {
         "units": architecture.embedding,
         "activation": architecture.projection_activation,
@@ -149,3 +198,66 @@ def _projection(architecture: Architecture) -> Any:
     if architecture.is_dense:
         return keras.layers.Dense(**options)
     return TTDense(**options, **projection_design(architecture).arguments())
+
+
+def embed(paths: Iterable[PathLike], encoder: Any = None) -> NDArray[np.float32]:
+    """Return a row of unit length for each audio file. Compare two rows by their dot product.
+
+    Args:
+        paths: The files. One that is unreadable, cut short or silent raises a `ValueError`.
+        encoder: "v2" or "v1", a trained encoder, or the path of one. Default: "v1". Rows from
+            two encoders cannot be compared.
+    """
+    model = resolve_encoder(encoder)
+    settings = feature_settings(model)
+    files = [paths] if isinstance(paths, str | os.PathLike) else paths
+    return embed_frames(model, (log_mels(str(f), read_blocks(f), settings) for f in files))
+
+
+def embed_frames(
+    encoder: keras.Model,
+    utterances: Iterable[Frames],
+    batch_size: int = BATCH_SIZE,
+    run: Callable[[Frames], Any] | None = None,
+) -> NDArray[np.float32]:
+    """Return the mean of each utterance's windows' embeddings, at unit length.
+
+    Args:
+        run: What to call on windows in place of the encoder, such as its C.
+    """
+    windows = _windows(utterances, feature_settings(encoder).window)
+    run = run or _inference(encoder)
+    sums: dict[int, Any] = {}
+    while batch := list(itertools.islice(windows, batch_size)):
+        owners, frames = zip(*batch, strict=True)
+        for owner, row in zip(owners, np.asarray(run(np.array(frames, np.float32))), strict=True):
+            sums[owner] = sums.get(owner, 0) + row
+    rows = np.array(list(sums.values()), np.float32)
+    return unit_rows(rows.reshape(len(sums), encoder.output_shape[1]))
+
+
+def unit_rows(rows: NDArray[Any]) -> NDArray[Any]:
+    return np.asarray(rows / np.maximum(np.linalg.norm(rows, axis=-1, keepdims=True), 1e-12))
+
+
+def _windows(utterances: Iterable[Frames], length: int) -> Iterator[tuple[int, Frames]]:
+    """Cover each utterance with evenly spaced windows that overlap by about half."""
+    for index, frames in enumerate(utterances):
+        spare = max(0, len(frames) - length)
+        for start in np.linspace(0, spare, 1 + round(2 * spare / length)).astype(int):
+            yield index, take_window(frames, start, length)
+
+
+def _inference(encoder: keras.Model) -> Any:
+    """Trace an encoder once, however often it is used, without keeping it alive."""
+    if BACKEND != "tensorflow":
+        return encoder.predict_on_batch
+    tf = tensorflow()
+    if encoder not in _functions:
+        model = weakref.proxy(encoder)
+        _functions[encoder] = tf.function(
+            lambda windows: model(windows, training=False),
+            input_signature=[tf.TensorSpec((None, *encoder.input_shape[1:]))],
+            autograph=False,
+        )
+    return _functions[encoder]

@@ -1,0 +1,249 @@
+"""Measure an encoder: from embeddings to scored trials, and from those to error rates."""
+
+import collections
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from keras_ttrnn.data.audio.mel import Frames
+from keras_ttrnn.data.audio.speech import FeatureSettings
+from keras_ttrnn.layers.backend.compat import keras
+from keras_ttrnn.speaker.corpus import Corpus, Source, Utterance, load_corpus, warn_of_skipped
+from keras_ttrnn.speaker.encoder import BATCH_SIZE, embed_frames, mel_input, unit_rows
+
+Values = NDArray[Any]
+
+ENROLMENT = 16
+MAX_PAIRED = 4000
+
+_RESAMPLES = 500
+_MAX_RESAMPLED = 50_000  # Of each kind. Speakers, not trials, are what makes the figure uncertain.
+
+
+def equal_error_rate(labels: ArrayLike, scores: ArrayLike) -> float:
+    """Return the fraction at which false acceptances equal false rejections.
+
+    It is interpolated on the ROC curve, and depends on the order of the scores alone.
+
+    Examples:
+        >>> equal_error_rate([1, 1, 0, 0], [0.9, 0.4, 0.6, 0.1])
+        0.5
+
+    Args:
+        labels: 1 for each trial of the same speaker, and 0 for each of an impostor.
+        scores: Higher where the speaker is more likely the same.
+    """
+    return Ranking.of(labels, scores).errors().equal_rate
+
+
+@dataclass(frozen=True)
+class ErrorCurve:
+    """The errors of accepting every score from each threshold up, from the highest threshold."""
+
+    thresholds: Values
+    false_acceptances: Values
+    false_rejections: Values
+
+    @property
+    def equal_rate(self) -> float:
+        return self._at_crossing(self.false_acceptances)
+
+    @property
+    def equal_threshold(self) -> float:
+        return self._at_crossing(self.thresholds)
+
+    def _at_crossing(self, values: Values) -> float:
+        return float(np.interp(0, self.false_acceptances - self.false_rejections, values))
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """Trials, sorted once so that they can be weighted many times.
+
+    Attributes:
+        order: The trials, from the highest score down.
+        ends: The place in `order` of the last of each run of equal scores.
+    """
+
+    order: Values
+    is_target: Values
+    ends: Values
+    thresholds: Values
+
+    @classmethod
+    def of(cls, labels: ArrayLike, scores: ArrayLike) -> "Ranking":
+        is_target, values = _checked(np.asarray(labels), np.asarray(scores))
+        order = np.argsort(values)[::-1]
+        values = values[order]
+        ends = np.flatnonzero(np.append(values[1:] != values[:-1], True))
+        return cls(order, is_target[order], ends, values[ends])
+
+    def errors(self, weights: Values | None = None) -> ErrorCurve:
+        weight = 1 if weights is None else weights[self.order]
+        targets, impostors = (
+            np.append(0, np.cumsum(weight * kind)[self.ends])
+            for kind in (self.is_target, ~self.is_target)
+        )
+        thresholds = np.append(self.thresholds[0], self.thresholds)
+        return ErrorCurve(thresholds, impostors / impostors[-1], 1 - targets / targets[-1])
+
+
+def _checked(labels: Values, scores: Values) -> tuple[Values, Values]:
+    if labels.squeeze().shape != scores.squeeze().shape:
+        raise ValueError(
+            "`labels` and `scores` must have one shape. "
+            f"Received: {labels.shape} and {scores.shape}"
+        )
+    if not np.isin(labels, (0, 1)).all():
+        raise ValueError("`labels` must be 1 for the same speaker and 0 for an impostor.")
+    if scores.dtype.kind not in "biuf" or not np.isfinite(scores).all():
+        raise ValueError("`scores` must be finite numbers, with no NaN.")
+    if labels.all() or not labels.any():
+        missing = "impostor" if labels.all() else "same-speaker"
+        raise ValueError(
+            f"An equal error rate needs both kinds of trial: there is no {missing} one."
+        )
+    return labels.ravel().astype(bool), scores.ravel()
+
+
+@dataclass(frozen=True)
+class Trials:
+    """For each trial: who speaks, who they are compared with, and the cosine."""
+
+    speakers: Values
+    claimed: Values
+    scores: Values
+
+    @property
+    def is_target(self) -> Values:
+        return np.asarray(self.speakers == self.claimed)
+
+    @functools.cached_property
+    def errors(self) -> ErrorCurve:
+        return Ranking.of(self.is_target, self.scores).errors()
+
+    def interval(self) -> tuple[float, float]:
+        """Return a 95% interval of the equal error rate, by drawing speakers with replacement."""
+        generator = np.random.default_rng(0)
+        kinds = (np.flatnonzero(self.is_target == kind) for kind in (True, False))
+        kept = np.concatenate([generator.permutation(kind)[:_MAX_RESAMPLED] for kind in kinds])
+        speakers, claimed, is_target = self.speakers[kept], self.claimed[kept], self.is_target[kept]
+        ranking = Ranking.of(is_target, self.scores[kept])
+        count, rates = max(speakers.max(), claimed.max()) + 1, list[float]()
+        while len(rates) < _RESAMPLES:
+            drawn = np.bincount(generator.integers(count, size=count), minlength=count)
+            weights = drawn[speakers] * np.where(is_target, 1, drawn[claimed])
+            if weights[is_target].any() and weights[~is_target].any():
+                rates.append(ranking.errors(weights).equal_rate)
+        low, high = np.percentile(rates, (2.5, 97.5))
+        return float(low), float(high)
+
+
+def against_centroids(embeddings: Values, speakers: Values) -> Trials:
+    """Enrol each speaker on 16 utterances, or half if that is fewer, and score all the others."""
+    generator = np.random.default_rng(0)
+    is_scored = np.ones(len(speakers), bool)
+    centroids, enrolled = [], []
+    for speaker in np.unique(speakers):
+        own = generator.permutation(np.flatnonzero(speakers == speaker))
+        if count := min(ENROLMENT, len(own) // 2):
+            is_scored[own[:count]] = False
+            centroids.append(embeddings[own[:count]].sum(0))
+            enrolled.append(speaker)
+    scores = embeddings[is_scored] @ unit_rows(np.array(centroids)).T
+    actual, claimed = np.meshgrid(speakers[is_scored], enrolled, indexing="ij")
+    return Trials(actual.ravel(), claimed.ravel(), scores.ravel())
+
+
+def on_pairs(embeddings: Values, speakers: Values) -> Trials:
+    """Score every pair of utterances, among at most `MAX_PAIRED` of them."""
+    kept = np.sort(np.random.default_rng(0).permutation(len(speakers))[:MAX_PAIRED])
+    embeddings, speakers = embeddings[kept], speakers[kept]
+    first, second = np.triu_indices(len(kept), 1)
+    return Trials(speakers[first], speakers[second], (embeddings @ embeddings.T)[first, second])
+
+
+@dataclass(frozen=True)
+class SpeakerEvaluation:
+    """Each utterance's embedding and speaker's number, and the trials of both protocols."""
+
+    embeddings: Values
+    speakers: Values
+    centroids: Trials
+    pairs: Trials
+
+
+def evaluate(
+    encoder: keras.Model,
+    corpus: Corpus,
+    batch_size: int = BATCH_SIZE,
+    advance: Callable[[], None] = lambda: None,
+    run: Callable[[Frames], Any] | None = None,
+) -> SpeakerEvaluation:
+    check_scorable(corpus)
+
+    def features() -> Iterator[Frames]:
+        for utterance in corpus.utterances:
+            yield utterance.read()
+            advance()
+
+    embeddings = embed_frames(encoder, features(), batch_size, run)
+    if not np.isfinite(embeddings).all():
+        raise ValueError("The encoder's embeddings are not finite.")
+    _, speakers = np.unique([each.speaker for each in corpus.utterances], return_inverse=True)
+    trials = against_centroids(embeddings, speakers), on_pairs(embeddings, speakers)
+    return SpeakerEvaluation(embeddings, speakers, *trials)
+
+
+def check_scorable(corpus: Corpus) -> None:
+    counts = collections.Counter(each.speaker for each in corpus.utterances)
+    if len(counts) < 2 or max(counts.values()) < 2:
+        raise ValueError(
+            "An error rate needs at least two speakers, one of them with two recordings. The data "
+            f"has {len(corpus.utterances)} recording(s) of {len(counts)} speaker(s)."
+        )
+
+
+def for_validation(corpus: Corpus) -> Corpus:
+    """Keep 32 utterances of a speaker, as the paper does. Cut a speaker's only one in two."""
+    kept: list[Utterance] = []
+    for voice in corpus.at_own_speed().voices():
+        spread = np.linspace(0, len(voice) - 1, min(len(voice), 2 * ENROLMENT)).astype(int)
+        kept += voice[0].halves() if len(voice) == 1 else [voice[index] for index in spread]
+    sample = dataclasses.replace(corpus, utterances=tuple(kept))
+    check_scorable(sample)
+    return sample
+
+
+class Validation(keras.callbacks.Callback):
+    """Adds `val_eer` (against centroids) and `val_pair_eer` to each epoch's logs.
+
+    List it before the callbacks that read them, such as `keras.callbacks.EarlyStopping`.
+
+    Args:
+        source: Speakers that are not trained on, in any form that `ge2e_batches` takes.
+    """
+
+    def __init__(self, source: Source | Corpus) -> None:
+        super().__init__()
+        if not isinstance(source, Corpus):
+            source = for_validation(load_corpus(source, FeatureSettings()))
+            warn_of_skipped(source)
+        self._corpus = source
+
+    def on_epoch_end(self, epoch: int, logs: dict[str, float]) -> None:
+        if not all(np.isfinite(weight).all() for weight in self.model.get_weights()):
+            logs.update(val_eer=math.nan, val_pair_eer=math.nan)
+            self.model.stop_training = True
+            return
+        result = evaluate(self.model, self._corpus)
+        pairs = result.pairs.errors
+        logs.update(val_eer=result.centroids.errors.equal_rate, val_pair_eer=pairs.equal_rate)
+        if (layer := mel_input(self.model)) is not None:
+            layer.threshold = pairs.equal_threshold

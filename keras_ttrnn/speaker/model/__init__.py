@@ -1,1 +1,0 @@
-"""The encoder, its own layers, and the embeddings that it gives."""

@@ -1,1 +1,0 @@
-"""Recipes, and the runs that follow them."""
