@@ -10,11 +10,11 @@ from keras_ttrnn.layers import convolution as _tt_convolution  # noqa: F401
 from keras_ttrnn.layers import plumbing as _plumbing  # noqa: F401
 from keras_ttrnn.layers.backend import compat as _compat
 from keras_ttrnn.layers.backend.recurrent import AbstractRNNCell
-from keras_ttrnn.layers.chrono import ChronoBias
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.layers.embedding import TTEmbedding
-from keras_ttrnn.layers.engine.native.setting import set_engine
+from keras_ttrnn.layers.engine import set_engine
 from keras_ttrnn.layers.gru import TTGRU, TTGRUCell
+from keras_ttrnn.layers.initializers import ChronoBias
 from keras_ttrnn.layers.lstm import TTLSTM, TTLSTMCell
 from keras_ttrnn.layers.simple_rnn import TTSimpleRNN, TTSimpleRNNCell
 

@@ -14,6 +14,7 @@ _MOVED_MODULES = {
     "layers.mel": "speaker.layers",
     "speaker.model.ge2e": "speaker.layers",
     "speaker.model.mel": "speaker.layers",
+    "layers.modrelu": "layers.simple_rnn",
     "layers.permutation": "tasks.model.permutation",
 }
 

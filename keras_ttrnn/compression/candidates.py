@@ -9,17 +9,16 @@ import numpy as np
 
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.backend.internals import Copy
-from keras_ttrnn.layers.chrono import ChronoBias
 from keras_ttrnn.layers.convolution import TTConv1D
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.layers.embedding import TTEmbedding
 from keras_ttrnn.layers.gru import TTGRU, TTGRUCell
+from keras_ttrnn.layers.initializers import ChronoBias
 from keras_ttrnn.layers.lstm import TTLSTM, TTLSTMCell
 from keras_ttrnn.layers.sequence import TTSequenceLayer
 from keras_ttrnn.layers.simple_rnn import TTSimpleRNN, TTSimpleRNNCell
-from keras_ttrnn.maths.tt.decomposition import Array
+from keras_ttrnn.maths.tt.decomposition import Array, Indices, Weighted
 from keras_ttrnn.maths.tt.designs import Design, Matrices
-from keras_ttrnn.maths.tt.weighted import Indices, Weighted
 from keras_ttrnn.models import twins
 from keras_ttrnn.models.obstacles import find_obstacles
 from keras_ttrnn.models.rebuilding import walk

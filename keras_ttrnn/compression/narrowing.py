@@ -10,8 +10,7 @@ from keras_ttrnn.compression.candidates import WeightedLayer
 from keras_ttrnn.layers.backend import internals
 from keras_ttrnn.layers.backend.compat import is_graph_model, keras, tree
 from keras_ttrnn.layers.engine.activations import keras_2_hard_sigmoid
-from keras_ttrnn.maths.tt.decomposition import Array
-from keras_ttrnn.maths.tt.weighted import Indices, Weighted, least_useful_first
+from keras_ttrnn.maths.tt.decomposition import Array, Indices, Weighted, least_useful_first
 from keras_ttrnn.models import twins
 from keras_ttrnn.models.rebuilding import additions, walk
 

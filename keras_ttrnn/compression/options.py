@@ -9,11 +9,10 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from keras_ttrnn.compression.candidates import WeightedLayer
-from keras_ttrnn.maths.tt.decomposition import Array, to_matrix, truncation_losses, tt_svd
+from keras_ttrnn.maths.tt.decomposition import Array, Weighted, to_matrix, truncation_losses, tt_svd
 from keras_ttrnn.maths.tt.designs import Design, Matrices, Train, factorings
-from keras_ttrnn.maths.tt.layouts import KernelShape
-from keras_ttrnn.maths.tt.plan import all_plans
-from keras_ttrnn.maths.tt.weighted import Weighted
+from keras_ttrnn.maths.tt.plans import all_plans
+from keras_ttrnn.maths.tt.shapes import KernelShape
 
 _DENSE = Train(1, (), "balanced")
 _EXACT = 1e-8  # The square of a relative error.

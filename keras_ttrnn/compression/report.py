@@ -11,7 +11,7 @@ from keras_ttrnn.compression.scoring import Scores
 from keras_ttrnn.compression.speed import Speed
 from keras_ttrnn.compression.teacher import Agreement
 from keras_ttrnn.export.c.costs import Cost
-from keras_ttrnn.maths.tt.shape import TTShape
+from keras_ttrnn.maths.tt.shapes import TTShape
 from keras_ttrnn.models.twins import count_parameters, holder
 from keras_ttrnn.reporting import table
 

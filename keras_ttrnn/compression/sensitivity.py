@@ -18,8 +18,7 @@ from keras_ttrnn import progress
 from keras_ttrnn.compression.candidates import CandidateLayer
 from keras_ttrnn.compression.teacher import TeacherModel
 from keras_ttrnn.layers.backend.compat import Tensor, watchable
-from keras_ttrnn.maths.tt.decomposition import Array
-from keras_ttrnn.maths.tt.weighted import Weighted
+from keras_ttrnn.maths.tt.decomposition import Array, Weighted
 from keras_ttrnn.models import twins
 
 PROBES = 48

@@ -3,12 +3,13 @@
 import math
 import numbers
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.maths.tt.designs import FACTORINGS, Train
-from keras_ttrnn.maths.tt.factoring import choose_factors
+from keras_ttrnn.maths.tt.designs import FACTORINGS, Design, Train
+from keras_ttrnn.maths.tt.shapes import LAYOUTS, choose_factors, default_gate_rank
 
 FORMAT_VERSION = 1
 
@@ -160,3 +161,52 @@ def _is_sequence(value: Any) -> bool:
     return isinstance(value, list | tuple | range) or (
         isinstance(value, np.ndarray) and value.ndim == 1
     )
+
+
+def cell_design(units: int, gates: int, **given: Any) -> Design:
+    """A `recurrent_` argument that was left out stays None, and so follows the input kernel's."""
+    design = _with_plain_trains(Design(**given))
+    layout, gate_rank, merged_factors = given["layout"], design.gate_rank, design.gate_unit_factors
+    if layout not in LAYOUTS:
+        raise ValueError(f"`layout` must be one of {LAYOUTS}. Received: layout={layout!r}")
+    if layout != "gate_core":
+        refuse_unused("gate_rank", gate_rank, "gate_core", layout)
+    elif gate_rank is None:
+        gate_rank = default_gate_rank(design.train.ranks, gates)
+    else:
+        gate_rank = integer("gate_rank", gate_rank, gates)
+
+    # The factors of the units are for the recurrent kernel, unless only the other has any.
+    trains = design.recurrent_train, design.train
+    factored = max(trains, key=lambda train: (train.factoring == "balanced") * min(train.cores, 2))
+    unit_factors = factors("unit_factors", design.unit_factors, units, factored)
+    if layout != "merged":
+        refuse_unused("gate_unit_factors", merged_factors, "merged", layout)
+    elif merged_factors is None and gates == 1:
+        merged_factors = unit_factors
+    else:
+        name = "gate_unit_factors"
+        merged_factors = factors(name, merged_factors, gates * units, factored)
+    return replace(
+        design,
+        layout=str(layout),
+        gate_rank=gate_rank,
+        input_factors=factor_list("input_factors", design.input_factors, design.train),
+        unit_factors=unit_factors,
+        gate_unit_factors=merged_factors,
+    )
+
+
+def _with_plain_trains(design: Design) -> Design:
+    """Check both trains, and hold their arguments in types that JSON can."""
+    own = train(design.cores, design.rank, design.factoring)
+    design = replace(design, cores=own.cores, rank=own.rank, factoring=own.factoring)
+    given = {
+        name: value
+        for name in ("cores", "rank", "factoring")
+        if (value := getattr(design, f"recurrent_{name}")) is not None
+    }
+    if "cores" in given:
+        integer("recurrent_cores", given["cores"], MAX_CORES)
+    recurrent = train(**vars(design.recurrent_train) | given, prefix="recurrent_")
+    return replace(design, **{f"recurrent_{name}": getattr(recurrent, name) for name in given})

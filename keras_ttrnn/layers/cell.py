@@ -5,19 +5,16 @@ from dataclasses import asdict
 from typing import Any, ClassVar
 
 from keras_ttrnn.layers import arguments, kernel
-from keras_ttrnn.layers.arguments import Factors, Rank
+from keras_ttrnn.layers.arguments import Factors, Rank, cell_design
 from keras_ttrnn.layers.backend.compat import Tensor, keras, tree
 from keras_ttrnn.layers.backend.ops import known, ops
 from keras_ttrnn.layers.backend.recurrent import AbstractRNNCell
-from keras_ttrnn.layers.cell_design import cell_design
 from keras_ttrnn.layers.engine import contraction, loop
-from keras_ttrnn.maths.graph.equations import Equations
-from keras_ttrnn.maths.graph.recurrence import Recurrence
+from keras_ttrnn.maths.graph.recurrence import Equations, Recurrence
 from keras_ttrnn.maths.tt.decomposition import Array
 from keras_ttrnn.maths.tt.designs import Matrices
-from keras_ttrnn.maths.tt.layouts import KernelShape
-from keras_ttrnn.maths.tt.planner import TYPICAL_BATCH, Workload, best_plan
-from keras_ttrnn.maths.tt.report import describe
+from keras_ttrnn.maths.tt.plans import TYPICAL_BATCH, Workload, best_plan, describe
+from keras_ttrnn.maths.tt.shapes import KernelShape
 
 
 class TTCell(AbstractRNNCell):

@@ -10,8 +10,8 @@ from keras_ttrnn.layers.backend.ops import known, ops
 from keras_ttrnn.layers.engine import contraction
 from keras_ttrnn.maths.graph.recurrence import multiply
 from keras_ttrnn.maths.tt.decomposition import Array
-from keras_ttrnn.maths.tt.layouts import lay_out
-from keras_ttrnn.maths.tt.planner import TYPICAL_BATCH, Workload, best_plan
+from keras_ttrnn.maths.tt.plans import TYPICAL_BATCH, Workload, best_plan
+from keras_ttrnn.maths.tt.shapes import lay_out
 
 
 @register

@@ -12,7 +12,7 @@ from keras_ttrnn.layers.backend.compat import (
 )
 from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.maths.tt.decomposition import Array
-from keras_ttrnn.maths.tt.layouts import lay_out
+from keras_ttrnn.maths.tt.shapes import lay_out
 
 _MAX_ROWS = 2**31 - 1
 

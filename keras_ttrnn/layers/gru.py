@@ -7,7 +7,7 @@ from typing import Any
 from keras_ttrnn.layers.backend.compat import keras, register
 from keras_ttrnn.layers.cell import TTCell
 from keras_ttrnn.layers.sequence import TTSequenceLayer
-from keras_ttrnn.maths.graph.equations import Input, Operations, Value
+from keras_ttrnn.maths.graph.recurrence import Operations, Value
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class GRUEquations:
     def fused_name(self) -> str | None:
         return "gru" if self.reset_after else None
 
-    def __call__(self, op: Operations, x: Input, states: Sequence[Value]) -> list[Value]:
+    def __call__(self, op: Operations, x: Value, states: Sequence[Value]) -> list[Value]:
         (h,) = states
         x_keep, x_reset, x_candidate = op.of_input(x)
         h_keep, h_reset, h_candidate = op.of_state(h)

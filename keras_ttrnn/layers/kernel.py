@@ -9,7 +9,7 @@ from keras_ttrnn.layers.backend.compat import Tensor, keras
 from keras_ttrnn.layers.backend.ops import as_array, ops
 from keras_ttrnn.layers.initializers import initial_cores
 from keras_ttrnn.maths.tt.decomposition import Array, balanced, to_matrix, tt_svd
-from keras_ttrnn.maths.tt.layouts import KernelShape
+from keras_ttrnn.maths.tt.shapes import KernelShape
 
 
 def add_cores(layer: Any, name: str, shape: KernelShape) -> list[Any]:

@@ -8,7 +8,7 @@ from keras_ttrnn.layers.backend.compat import Tensor, keras, register
 from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.layers.cell import TTCell
 from keras_ttrnn.layers.sequence import TTSequenceLayer
-from keras_ttrnn.maths.graph.equations import Input, Operations, Value
+from keras_ttrnn.maths.graph.recurrence import Operations, Value
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,7 @@ class LSTMEquations:
     sums_products = True
     fused_name = "lstm"
 
-    def __call__(self, op: Operations, x: Input, states: Sequence[Value]) -> list[Value]:
+    def __call__(self, op: Operations, x: Value, states: Sequence[Value]) -> list[Value]:
         h, c = states
         write, forget, candidate, output = op.of_both(x, h)
         c = op.sigma(forget) * c + op.sigma(write) * op.activation(candidate)

@@ -19,7 +19,7 @@ from keras_ttrnn.layers.backend.compat import UNROUNDED, Tensor
 from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.layers.initializers import generator_for
 from keras_ttrnn.maths.tt.decomposition import Array
-from keras_ttrnn.maths.tt.shape import CoreShape, TTShape
+from keras_ttrnn.maths.tt.shapes import CoreShape, TTShape
 
 MAX_FACTOR = 128  # Building a core takes memory in proportion to the cube of its factor.
 

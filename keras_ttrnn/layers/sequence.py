@@ -9,10 +9,10 @@ from keras_ttrnn.layers.backend.compat import BACKEND, Tensor, framework, keras
 from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.layers.backend.recurrent import LoopResult, RNNWithOwnLoop
 from keras_ttrnn.layers.cell import TTCell
-from keras_ttrnn.layers.engine import contraction, fused
+from keras_ttrnn.layers.engine import cannot_serve, contraction, engine
+from keras_ttrnn.layers.engine import cudnn as fused
 from keras_ttrnn.layers.engine.activations import graph_form
 from keras_ttrnn.layers.engine.loop import scan
-from keras_ttrnn.layers.engine.native.setting import cannot_serve, engine
 from keras_ttrnn.maths.tt.decomposition import Array
 
 # The layer takes these for itself. Every other argument is the cell's.

@@ -5,20 +5,42 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from keras_ttrnn.layers import orthogonal
+from keras_ttrnn.layers import kernel, orthogonal
 from keras_ttrnn.layers.backend.compat import Tensor, keras, register
+from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.layers.cell import TTCell
-from keras_ttrnn.layers.modrelu import ModReLU, add_offset, modrelu
+from keras_ttrnn.layers.engine.activations import modrelu as modrelu
 from keras_ttrnn.layers.sequence import TTSequenceLayer
-from keras_ttrnn.maths.graph.equations import Input, Operations, Value
+from keras_ttrnn.maths.graph.recurrence import Operations, Value
 from keras_ttrnn.maths.tt.decomposition import Array
+
+
+def add_offset(layer: Any, units: int) -> Any:
+    return layer.add_weight(name="modrelu_offset", shape=(units,), initializer="zeros")
+
+
+@register
+class ModReLU(keras.layers.Layer):
+    """The `activation` that `expand` gives to Keras's `SimpleRNN`, which has no modReLU."""
+
+    def __init__(self, units: int, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.units = units
+        self.offset = add_offset(self, units)  # Keras's cells do not build their activations.
+        self.built = True
+
+    def call(self, inputs: Tensor) -> Tensor:
+        return modrelu(inputs, kernel.read(self.offset, ops.dtype(inputs)))
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "units": self.units}
 
 
 @dataclass(frozen=True)
 class SimpleRNNEquations:
     sums_products = True
 
-    def __call__(self, op: Operations, x: Input, states: Sequence[Value]) -> list[Value]:
+    def __call__(self, op: Operations, x: Value, states: Sequence[Value]) -> list[Value]:
         (total,) = op.of_both(x, states[0])
         return [op.activation(total)]
 

@@ -10,8 +10,8 @@ from keras_ttrnn.layers.backend.internals import Copy
 from keras_ttrnn.layers.cell import TTCell
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.layers.embedding import TTEmbedding
-from keras_ttrnn.layers.modrelu import ModReLU
 from keras_ttrnn.layers.sequence import TTSequenceLayer
+from keras_ttrnn.layers.simple_rnn import ModReLU
 from keras_ttrnn.models import twins
 from keras_ttrnn.models.loading import refuse_pytorch
 from keras_ttrnn.models.obstacles import find_obstacles, hidden_layers

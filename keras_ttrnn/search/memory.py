@@ -21,7 +21,7 @@ def released() -> Iterator[None]:
     if BACKEND != "tensorflow":
         yield
         return
-    from keras_ttrnn.layers.engine.compiled import scan  # It imports TensorFlow.
+    from keras_ttrnn.layers.engine.xla import scan  # It imports TensorFlow.
 
     ops = importlib.import_module("tensorflow.python.framework.ops")
     gradients = getattr(getattr(ops, "_gradient_registry", None), "_registry", {})

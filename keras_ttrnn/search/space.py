@@ -20,7 +20,7 @@ from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.layers.embedding import TTEmbedding
 from keras_ttrnn.layers.gru import TTGRUCell
 from keras_ttrnn.maths.tt.designs import Design, Matrices, factorings
-from keras_ttrnn.maths.tt.layouts import LAYOUTS
+from keras_ttrnn.maths.tt.shapes import LAYOUTS
 from keras_ttrnn.search.tuner import kt
 
 MAX_POINTS = 20_000

@@ -29,7 +29,7 @@ from keras_ttrnn.data.audio.folders import audio_files
 from keras_ttrnn.data.audio.mel import Frames
 from keras_ttrnn.data.audio.speech import FeatureSettings, log_mels, take_window
 from keras_ttrnn.layers.backend.compat import import_for
-from keras_ttrnn.layers.backend.cores import usable_cores
+from keras_ttrnn.layers.backend.devices import usable_cores
 from keras_ttrnn.layers.backend.internals import is_a
 
 # A folder, "tfds:librispeech:SPLIT", a dataset of that set's examples, or a list of these.

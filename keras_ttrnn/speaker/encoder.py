@@ -17,13 +17,13 @@ from numpy.typing import NDArray
 from keras_ttrnn.data.audio.decoding import PathLike, read_blocks
 from keras_ttrnn.data.audio.mel import Frames
 from keras_ttrnn.data.audio.speech import FeatureSettings, log_mels, take_window
+from keras_ttrnn.layers import GATED_LAYERS
 from keras_ttrnn.layers.backend.compat import BACKEND, KERAS_VERSION, keras, tensorflow
 from keras_ttrnn.layers.backend.ops import as_array, ops
 from keras_ttrnn.layers.dense import TTDense
-from keras_ttrnn.layers.kinds import GATED_LAYERS
 from keras_ttrnn.layers.lstm import TTLSTM
 from keras_ttrnn.maths.tt.designs import Design, Factors
-from keras_ttrnn.maths.tt.factoring import choose_factors
+from keras_ttrnn.maths.tt.shapes import choose_factors
 from keras_ttrnn.models.loading import load_model, refuse_pytorch
 from keras_ttrnn.speaker.layers import GE2EHead, MelInput
 

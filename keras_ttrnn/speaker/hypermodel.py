@@ -5,9 +5,8 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-from keras_ttrnn.layers import arguments
+from keras_ttrnn.layers import GATED_LAYERS, arguments
 from keras_ttrnn.layers.backend.compat import keras, tensorflow
-from keras_ttrnn.layers.kinds import GATED_LAYERS
 from keras_ttrnn.maths.tt.designs import Matrices
 from keras_ttrnn.models.training import fit_steps
 from keras_ttrnn.search import choose

@@ -14,8 +14,8 @@ from keras_ttrnn.data.question import Question
 from keras_ttrnn.export.c.budget import Limits
 from keras_ttrnn.export.c.costs import Cost
 from keras_ttrnn.export.examples import ExportData
+from keras_ttrnn.layers import LAYERS
 from keras_ttrnn.layers.backend.compat import keras
-from keras_ttrnn.layers.kinds import LAYERS
 from keras_ttrnn.search.settings import ResumableHyperModel, Settings
 from keras_ttrnn.search.space import choose, label_of, pick
 from keras_ttrnn.search.tuner import kt

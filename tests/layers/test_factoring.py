@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import keras_ttrnn as tt
 from keras_ttrnn.layers.backend.compat import keras
-from keras_ttrnn.maths.tt.layouts import LAYOUTS
+from keras_ttrnn.maths.tt.shapes import LAYOUTS
 from tests.layers.test_saving import FIXTURES, TOKENS
 from tests.oracle import (
     EXACT,

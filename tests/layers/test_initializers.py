@@ -4,7 +4,7 @@ import pytest
 import keras_ttrnn as tt
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.backend.ops import as_array
-from keras_ttrnn.maths.tt.layouts import LAYOUTS
+from keras_ttrnn.maths.tt.shapes import LAYOUTS
 from tests.oracle import (
     assert_close,
     outputs_and_gradients,

@@ -12,8 +12,8 @@ import keras_ttrnn as tt
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.engine.contraction import prepared
 from keras_ttrnn.layers.engine.loop import own_scan
-from keras_ttrnn.maths.tt.layouts import LAYOUTS
-from keras_ttrnn.maths.tt.plan import all_plans
+from keras_ttrnn.maths.tt.plans import all_plans
+from keras_ttrnn.maths.tt.shapes import LAYOUTS
 from tests.oracle import (
     EXACT,
     KINDS,

@@ -16,7 +16,7 @@ from keras_ttrnn.cli.flags.values import (
 )
 from keras_ttrnn.data.question import TARGET_KINDS
 from keras_ttrnn.maths.tt.designs import FACTORINGS
-from keras_ttrnn.maths.tt.layouts import LAYOUTS
+from keras_ttrnn.maths.tt.shapes import LAYOUTS
 from keras_ttrnn.targets.c import devices
 
 

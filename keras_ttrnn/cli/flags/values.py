@@ -5,7 +5,7 @@ import contextlib
 import math
 from collections.abc import Callable
 
-from keras_ttrnn.maths.tt.layouts import LAYOUTS
+from keras_ttrnn.maths.tt.shapes import LAYOUTS
 
 GATED_CELLS = ("lstm", "gru")
 CELLS = (*GATED_CELLS, "rnn")

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from keras_ttrnn.maths.graph import streams
-from keras_ttrnn.maths.graph.nodes import Final, Lookup, Matrix, Node, Rearranged, State, Take
+from keras_ttrnn.maths.graph.nodes import Final, Gather, Lookup, Matrix, Node, Rearranged, State
 from keras_ttrnn.maths.graph.schedule import Graph, Loop, needed, of_kind
 from keras_ttrnn.targets.c.lanes.passes import LanePasses, numpy_call
 from keras_ttrnn.targets.c.lanes.tiles import Vectors
@@ -33,7 +33,7 @@ class Batches:
     def can_run(graph: Graph) -> bool:
         if not (graph.has_one_of_each and graph.clock) or streams.obstacle(graph):
             return False
-        return not any(isinstance(node, Rearranged | Lookup | Take) for node in graph.nodes)
+        return not any(isinstance(node, Rearranged | Lookup | Gather) for node in graph.nodes)
 
     def __call__(self, x: Array) -> Array:
         states, sequence = self._run(self._loops[0], [x], returns_sequence=not self._finals)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from keras_ttrnn import reporting
 from keras_ttrnn.export.c.batches import Batches
 from keras_ttrnn.export.c.program import Program
-from keras_ttrnn.layers.backend.cores import usable_cores
+from keras_ttrnn.layers.backend.devices import usable_cores
 from keras_ttrnn.maths.graph.clocks import Clock
 from keras_ttrnn.maths.graph.integers.forms import Form
 from keras_ttrnn.maths.graph.nodes import Type

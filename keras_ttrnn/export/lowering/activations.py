@@ -6,7 +6,7 @@ from typing import Any
 from keras_ttrnn.export.lowering.weights import array
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.engine.activations import FORMS, elu, graph_form, leaky, modrelu
-from keras_ttrnn.layers.modrelu import ModReLU
+from keras_ttrnn.layers.simple_rnn import ModReLU
 from keras_ttrnn.maths.graph import functions as f
 from keras_ttrnn.maths.graph.nodes import Constant, Node, UnsupportedError
 

@@ -18,9 +18,8 @@ from keras_ttrnn.maths.graph.interpreter import evaluate
 from keras_ttrnn.maths.graph.nodes import Constant, Function, Input, Matrix, Node, Pointwise
 from keras_ttrnn.maths.graph.schedule import needed, of_kind
 from keras_ttrnn.maths.tt.decomposition import to_matrix
-from keras_ttrnn.maths.tt.layouts import KernelShape
-from keras_ttrnn.maths.tt.plan import Plan, Step
-from keras_ttrnn.maths.tt.planner import MAX_MERGED_SIZE
+from keras_ttrnn.maths.tt.plans import MAX_MERGED_SIZE, Plan, Step
+from keras_ttrnn.maths.tt.shapes import KernelShape
 
 Floats = NDArray[np.float32]
 

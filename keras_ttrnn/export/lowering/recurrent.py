@@ -16,10 +16,8 @@ from keras_ttrnn.layers.lstm import LSTMEquations
 from keras_ttrnn.layers.sequence import TTSequenceLayer
 from keras_ttrnn.layers.simple_rnn import SimpleRNNEquations
 from keras_ttrnn.maths.graph import functions as f
-from keras_ttrnn.maths.graph.equations import Equations
-from keras_ttrnn.maths.graph.lowering import OnNodes
 from keras_ttrnn.maths.graph.nodes import Constant, Final, Join, Node, Reversed, Signal, State
-from keras_ttrnn.maths.graph.recurrence import Recurrence, Weights
+from keras_ttrnn.maths.graph.recurrence import Equations, OnNodes, Recurrence, Weights
 
 # Each kind of cell's equations, gates and states.
 _CELLS: dict[type, Callable[[Any], tuple[Equations, int, int]]] = {

@@ -31,7 +31,7 @@ from keras_ttrnn.maths.graph.nodes import (
     UnsupportedError,
 )
 from keras_ttrnn.maths.graph.schedule import Graph, Port, needed
-from keras_ttrnn.maths.tt.planner import in_vectors, on_a_chip
+from keras_ttrnn.maths.tt.plans import in_vectors, on_a_chip
 from keras_ttrnn.models.carrying import named_outputs
 from keras_ttrnn.models.description import DataDescription
 

@@ -11,13 +11,10 @@ from keras_ttrnn.export.lowering.fusing import Core, Floats, MultipliedOut
 from keras_ttrnn.layers.backend.compat import Tensor
 from keras_ttrnn.layers.backend.ops import as_array, ops
 from keras_ttrnn.layers.kernel import read_trains, with_four_axes
-from keras_ttrnn.maths.graph.lowering import OnNodes
 from keras_ttrnn.maths.graph.nodes import Lookup, Matrix, Node, Product, UnsupportedError
-from keras_ttrnn.maths.graph.recurrence import multiply
-from keras_ttrnn.maths.tt.layouts import KernelShape, lay_out
-from keras_ttrnn.maths.tt.plan import Plan, Step
-from keras_ttrnn.maths.tt.planner import MAX_MERGED_SIZE, in_vectors, lone_row_plan
-from keras_ttrnn.maths.tt.shape import TTShape
+from keras_ttrnn.maths.graph.recurrence import OnNodes, multiply
+from keras_ttrnn.maths.tt.plans import MAX_MERGED_SIZE, Plan, Step, in_vectors, lone_row_plan
+from keras_ttrnn.maths.tt.shapes import KernelShape, TTShape, lay_out
 
 STEP_COST = contextvars.ContextVar("STEP_COST", default=in_vectors)  # What plans minimise.
 

@@ -19,6 +19,7 @@ from keras_ttrnn.maths.graph.nodes import (
     Edge,
     Final,
     Function,
+    Gather,
     Input,
     Join,
     Lookup,
@@ -33,7 +34,6 @@ from keras_ttrnn.maths.graph.nodes import (
     Reversed,
     State,
     Summary,
-    Take,
     Taps,
     Type,
 )
@@ -50,7 +50,7 @@ def tensor(name: str, shape: Sequence[Any], node: Node | None = None) -> Any:
     return onnx.helper.make_tensor_value_info(name, kind, ["batch", *shape])
 
 
-def _transposed_width(node: Take) -> int | None:
+def _transposed_width(node: Gather) -> int | None:
     """Return the length of a matrix's rows, if the node does no more than transpose it."""
     places, width = np.arange(node.args[0].size), int(node.indices[:2][-1])
     fits = width > 1 and len(places) % width == 0
@@ -110,7 +110,7 @@ class StepWriter:
                 return b.on_features(1, "ReduceMax", args[0], axes=[-1])
             case Part():
                 return b.part(self._in_full(node.args[0], node), node.start, node.size)
-            case Take():
+            case Gather():
                 return self._take(node, self._in_full(node.args[0], node))
             case Join():
                 return b.joined([(self._in_full(arg, node), arg.size) for arg in node.args])
@@ -129,7 +129,7 @@ class StepWriter:
             row = b.op("Mod", row, b.constant(np.int32(node.rows)))
         return b.op("Gather", table, row)
 
-    def _take(self, node: Take, x: str) -> str:
+    def _take(self, node: Gather, x: str) -> str:
         """It moves whole runs. Zeros are a run behind the last."""
         b, kept, grain = self._b, self._kept(node), node.grain
         if width := _transposed_width(node):

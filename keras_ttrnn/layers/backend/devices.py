@@ -1,7 +1,10 @@
 """What an accelerator does differently on each back end: how it rounds, and how it runs full."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
+
+import numpy as np
 
 from keras_ttrnn.layers.backend.compat import BACKEND, framework
 from keras_ttrnn.layers.backend.internals import is_a
@@ -36,3 +39,17 @@ def is_out_of_memory(error: Exception) -> bool:
     return is_in_words or is_a(
         error, "builtins.MemoryError", "tensorflow.ResourceExhaustedError", "torch.OutOfMemoryError"
     )
+
+
+@functools.cache
+def usable_cores() -> int:
+    """Count the cores that affinity and a container's quota leave. Thread pools, too, ask once."""
+    import joblib  # It is slow to import, and most users of a saved model never get here.
+
+    return int(joblib.cpu_count())
+
+
+@functools.cache
+def has_avx_512() -> bool:
+    found = np.show_config("dicts").get("SIMD Extensions", {}).get("found", ())
+    return any(name.startswith(("AVX512", "X86_V4")) for name in found)

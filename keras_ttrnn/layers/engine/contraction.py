@@ -11,9 +11,8 @@ from keras_ttrnn.layers.backend.compat import Tensor
 from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.layers.engine import products
 from keras_ttrnn.maths.graph.recurrence import Recurrence, Weights, multiply
-from keras_ttrnn.maths.tt.layouts import KernelShape
-from keras_ttrnn.maths.tt.plan import Plan, Step
-from keras_ttrnn.maths.tt.shape import TTShape
+from keras_ttrnn.maths.tt.plans import Plan, Step
+from keras_ttrnn.maths.tt.shapes import KernelShape, TTShape
 
 _product = contextvars.ContextVar[products.Product]("product", default=products.einsum)
 

@@ -5,16 +5,16 @@ from collections.abc import Iterator
 
 from keras_ttrnn.layers.backend.compat import BACKEND, Tensor, framework
 from keras_ttrnn.layers.backend.ops import ops
-from keras_ttrnn.layers.engine import fused
+from keras_ttrnn.layers.engine import cudnn as fused
+from keras_ttrnn.layers.engine import engine, falling_back
 from keras_ttrnn.layers.engine.contraction import Cores, prepared
 from keras_ttrnn.layers.engine.native import scan as native
 from keras_ttrnn.layers.engine.native.bridge import Device, bridge
-from keras_ttrnn.layers.engine.native.setting import engine, falling_back
 from keras_ttrnn.maths.graph.recurrence import Recurrence
 
 if BACKEND == "tensorflow":
-    from keras_ttrnn.layers.engine.compiled.scan import scan as own_scan
-    from keras_ttrnn.layers.engine.compiled.tiling import workload as workload
+    from keras_ttrnn.layers.engine.xla.scan import scan as own_scan
+    from keras_ttrnn.layers.engine.xla.tiling import workload as workload
 else:
     from keras_ttrnn.layers.engine.portable import scan as own_scan
     from keras_ttrnn.layers.engine.portable import workload as workload

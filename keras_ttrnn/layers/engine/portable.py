@@ -7,8 +7,8 @@ from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.layers.engine.contraction import OnTensors, multiplying_with, swap
 from keras_ttrnn.layers.engine.products import batch_first
 from keras_ttrnn.maths.graph.recurrence import Recurrence, Weights
-from keras_ttrnn.maths.tt.layouts import KernelShape
-from keras_ttrnn.maths.tt.planner import TYPICAL_STEPS, Workload
+from keras_ttrnn.maths.tt.plans import TYPICAL_STEPS, Workload
+from keras_ttrnn.maths.tt.shapes import KernelShape
 
 
 def workload(

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from keras_ttrnn.layers.backend.compat import Tensor
 from keras_ttrnn.layers.backend.ops import ops
-from keras_ttrnn.maths.tt.plan import Step
+from keras_ttrnn.maths.tt.plans import Step
 
 Product = Callable[[Step, Tensor, Tensor], Tensor]
 

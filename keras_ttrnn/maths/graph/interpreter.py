@@ -145,7 +145,7 @@ def _computed(node: n.Node, *args: Array) -> Array:
             return np.array(FUNCTIONS[node.function].reduce(args[0], -1, keepdims=True))  # type: ignore[attr-defined]
         case n.Part():
             return args[0][..., node.start : node.start + node.size]
-        case n.Take():
+        case n.Gather():
             return _taken(args[0], node.indices)
         case n.Join():
             batch = np.broadcast_shapes(*(each.shape[:-1] for each in args))

@@ -12,13 +12,13 @@ from keras_ttrnn.maths.graph.nodes import (
     Edge,
     Final,
     Function,
+    Gather,
     Join,
     Node,
     Part,
     Pointwise,
     Regrouped,
     Summary,
-    Take,
     Taps,
     UnsupportedError,
 )
@@ -34,7 +34,7 @@ def take(x: Node, indices: Any) -> Node:
         return Constant(np.zeros(len(indices)), "padding")
     if isinstance(x, Constant):
         return Constant(np.where(is_real, x.values.ravel()[indices], 0), x.role)
-    if isinstance(x, Take):
+    if isinstance(x, Gather):
         return take(x.args[0], np.where(is_real, x.indices[indices], -1))
     if isinstance(x, Part):
         return take(x.args[0], np.where(is_real, indices + x.start, -1))
@@ -46,7 +46,7 @@ def take(x: Node, indices: Any) -> Node:
                 return take(part, np.where(is_real, indices - start, -1))
     if np.array_equal(indices, np.arange(least, most + 1)):
         return x.part(int(least), len(indices))
-    return Take(x, indices)
+    return Gather(x, indices)
 
 
 def joined(parts: list[Node]) -> Node:

@@ -202,7 +202,7 @@ class Part(Node):
         self.start, self.type = start, x.type
 
 
-class Take(Node):
+class Gather(Node):
     """The numbers at `indices`, and zero for each -1.
 
     Attributes:

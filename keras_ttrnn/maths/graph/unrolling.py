@@ -133,7 +133,7 @@ class _Unroller:
             return self._next(node.source, _steps(node.source) - 1)
         if isinstance(node, n.Rearranged):
             return take(self.whole(node.source), node.places(_steps(node.source)))
-        if steps > 1 and isinstance(node, n.Part | n.Take):
+        if steps > 1 and isinstance(node, n.Part | n.Gather):
             own = range(node.start, node.start + node.size) if isinstance(node, n.Part) else None
             places = np.pad(_places(node.args[0]), [(0, 0), (0, 1)], constant_values=-1)
             return take(self._whole[node.args[0]], places[:, own or vars(node)["indices"]])
@@ -161,7 +161,7 @@ def _applied(node: n.Node, args: list[n.Node], steps: int = 1) -> n.Node:
     size = steps * node.size
     if isinstance(node, n.Part):
         return take(args[0], range(node.start, node.start + size))
-    if isinstance(node, n.Take):
+    if isinstance(node, n.Gather):
         return take(args[0], node.indices)
     if isinstance(node, n.Pointwise):
         if node.function is n.Function.COPY:
@@ -177,7 +177,7 @@ def _applied(node: n.Node, args: list[n.Node], steps: int = 1) -> n.Node:
 def _product(node: n.Product, args: list[n.Node], steps: int) -> n.Node:
     """The steps share the matrix, less the rows that only ever meet padding."""
     x, matrix = args
-    if isinstance(x, n.Take) and isinstance(matrix, n.Matrix) and node.after == 1:
+    if isinstance(x, n.Gather) and isinstance(matrix, n.Matrix) and node.after == 1:
         is_used = (x.indices.reshape(-1, node.contracted) >= 0).any(0)
         if not is_used.all():
             x = take(x, np.arange(x.size).reshape(-1, node.contracted)[:, is_used])

@@ -5,10 +5,14 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from keras_ttrnn.maths.tt.factoring import choose_factors
-from keras_ttrnn.maths.tt.layouts import KernelShape, default_gate_rank, lay_out
-from keras_ttrnn.maths.tt.plan import all_plans
-from keras_ttrnn.maths.tt.shape import TTShape
+from keras_ttrnn.maths.tt.plans import all_plans
+from keras_ttrnn.maths.tt.shapes import (
+    KernelShape,
+    TTShape,
+    choose_factors,
+    default_gate_rank,
+    lay_out,
+)
 
 Factors = tuple[int, ...]
 Ranks = int | tuple[int, ...]

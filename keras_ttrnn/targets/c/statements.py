@@ -9,6 +9,7 @@ from keras_ttrnn.maths.graph.nodes import (
     Constant,
     Final,
     Function,
+    Gather,
     Input,
     Lookup,
     Node,
@@ -17,7 +18,6 @@ from keras_ttrnn.maths.graph.nodes import (
     Rearranged,
     Reduction,
     State,
-    Take,
     Type,
 )
 from keras_ttrnn.maths.graph.schedule import needed, of_kind
@@ -102,7 +102,7 @@ class Step:
             yield syntax.block(f"for (int i = 1; i < {x.size}; ++i)", [self._store(node, rest)])
         elif isinstance(node, Lookup):
             yield self._lookup(node)
-        elif isinstance(node, Take):
+        elif isinstance(node, Gather):
             yield self._take(node)
         elif isinstance(node, Rearranged):
             assert self._fetch
@@ -144,7 +144,7 @@ class Step:
         lines = [f"const int32_t row = {row};", f"{self._stored(node)} = {value};"]
         return syntax.loop("i", node.size, lines)
 
-    def _take(self, node: Take) -> str:
+    def _take(self, node: Gather) -> str:
         starts, grain = node.indices[:: node.grain], node.grain
         narrowest = starts.astype(np.min_scalar_type(-1 - max(starts.max(), 1)))
         table = self._library.array(f"{node.owner or 'model'}_places", narrowest)

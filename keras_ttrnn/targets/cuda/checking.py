@@ -14,8 +14,8 @@ from keras_ttrnn.maths.graph.interpreter import one_step
 from keras_ttrnn.maths.graph.nodes import Product
 from keras_ttrnn.maths.graph.passes import Pass, Shape, run_directly
 from keras_ttrnn.maths.graph.schedule import Loop, needed, of_kind
-from keras_ttrnn.targets.cuda.cards import Card
-from keras_ttrnn.targets.cuda.passes import BlockPasses
+from keras_ttrnn.targets.cuda.driver import Card
+from keras_ttrnn.targets.cuda.launching import BlockPasses
 
 Array = NDArray[Any]
 

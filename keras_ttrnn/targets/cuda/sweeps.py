@@ -1,14 +1,58 @@
 """What the two kernels of a loop read and write, and whether they fit in a multiprocessor."""
 
 import itertools
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
 
 from keras_ttrnn.maths.graph.gradients import gradients, recorded, terms_of
 from keras_ttrnn.maths.graph.nodes import Argument, Input, Node, Pointwise, Type
 from keras_ttrnn.maths.graph.schedule import Loop, needed
 from keras_ttrnn.targets.cuda.schedule import Place, Schedule, Sweep
-from keras_ttrnn.targets.cuda.storage import Storage
-from keras_ttrnn.targets.cuda.tiles import Block
+from keras_ttrnn.targets.cuda.tiles import Block, Indices
+
+
+class Run(NamedTuple):
+    """Neighbouring numbers of one array. They start at `position` if all are laid end to end."""
+
+    array: int
+    start: int
+    size: int
+    position: int
+
+
+@dataclass(frozen=True)
+class Storage:
+    """A matrix may take runs of several arrays, in any order. Any other weight is one run.
+
+    Attributes:
+        sizes: Of the arrays.
+        positions: Of each weight's numbers, if all the arrays are laid end to end.
+    """
+
+    sizes: list[int]
+    positions: Mapping[Node, Indices]
+
+    @classmethod
+    def of(cls, loop: Loop) -> "Storage":
+        """Return the one that has an array for each weight."""
+        sizes = [weight.size for weight in loop.weights]
+        positions = np.split(np.arange(sum(sizes)), np.cumsum(sizes[:-1]))
+        return cls(sizes, dict(zip(loop.weights, positions, strict=True)))
+
+    def runs(self, weight: Node) -> Iterator[Run]:
+        positions, ends = self.positions[weight], np.cumsum([0, *self.sizes])
+        arrays = np.searchsorted(ends, positions, "right") - 1
+        for array in np.unique(arrays).tolist():
+            own = positions[arrays == array]
+            yield Run(array, int(own.min() - ends[array]), len(own), int(own.min()))
+
+    def order(self, weight: Node) -> Indices:
+        """Return where each of its numbers lies if its own runs are laid end to end."""
+        return np.argsort(np.argsort(self.positions[weight]))
+
 
 # Four warps for small layers, and eight for the rest. More have too few registers each.
 THREADS = (128, 256)

@@ -13,7 +13,7 @@ from keras_ttrnn.targets.c.lanes.passes import fixed_c
 from keras_ttrnn.targets.cuda import memory
 from keras_ttrnn.targets.cuda.memory import Addresses, SharedArray
 from keras_ttrnn.targets.cuda.schedule import Phase, Piece, Place, Schedule
-from keras_ttrnn.targets.cuda.storage import Storage
+from keras_ttrnn.targets.cuda.sweeps import Storage
 from keras_ttrnn.targets.cuda.tiles import WARP, Fragments, Indices, Mask, Matmul, Operand, Tiling
 
 Expressions = NDArray[np.object_]  # Of C, one for each number of `Fragments.operands`.

@@ -15,8 +15,8 @@ from keras_ttrnn.data.metrics import Metric, metric_of
 from keras_ttrnn.data.sampling import batches
 from keras_ttrnn.data.schema import Arrays, Schema
 from keras_ttrnn.data.stored_schema import to_json
+from keras_ttrnn.layers import LAYERS
 from keras_ttrnn.layers.backend.compat import Tensor, keras
-from keras_ttrnn.layers.kinds import LAYERS
 from keras_ttrnn.maths.tt.designs import Design, Matrices
 from keras_ttrnn.models.description import DataDescription
 from keras_ttrnn.tasks.baselines import Baseline

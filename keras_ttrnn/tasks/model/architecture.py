@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Self
 
-from keras_ttrnn.layers.kinds import LAYERS
+from keras_ttrnn.layers import LAYERS
 from keras_ttrnn.maths.tt.designs import Design, Factors, Matrices, Ranks
 
 READINGS = ("rows", "pixels", "permuted")

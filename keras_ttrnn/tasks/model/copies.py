@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
+from keras_ttrnn.layers import LAYERS
 from keras_ttrnn.layers.backend.compat import keras
-from keras_ttrnn.layers.kinds import LAYERS
 from keras_ttrnn.models.description import DataDescription
 from keras_ttrnn.tasks.model.convolution import CausalBlock
 from keras_ttrnn.tasks.model.readings import FillGaps, Standardise

@@ -15,14 +15,15 @@ from keras_ttrnn.layers.backend import recurrent as recurrent_bases
 from keras_ttrnn.layers.backend.compat import BACKEND, framework, keras
 from keras_ttrnn.layers.backend.ops import as_array, ops
 from keras_ttrnn.layers.cell import TTCell
-from keras_ttrnn.layers.engine import fused
+from keras_ttrnn.layers.engine import cudnn as fused
 from keras_ttrnn.layers.engine.loop import engines_used
 from keras_ttrnn.layers.engine.native import for_card, scan
 from keras_ttrnn.layers.engine.native.bridge import Device, bridge
 from keras_ttrnn.layers.sequence import TTSequenceLayer
 from keras_ttrnn.maths.graph.passes import Buffer
-from keras_ttrnn.targets.cuda import cards, sweeps, writing
-from keras_ttrnn.targets.cuda.passes import BlockPasses
+from keras_ttrnn.targets.cuda import driver as cards
+from keras_ttrnn.targets.cuda import sweeps, writing
+from keras_ttrnn.targets.cuda.launching import BlockPasses
 from keras_ttrnn.tasks.model.permutation import PermuteSteps
 from tests.oracle import (
     IS_KERAS_3,

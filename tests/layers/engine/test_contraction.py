@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from keras_ttrnn.layers.engine import contraction, products
 from keras_ttrnn.maths.tt.decomposition import to_matrix
-from keras_ttrnn.maths.tt.plan import all_plans
+from keras_ttrnn.maths.tt.plans import all_plans
 from tests.maths.tt.strategies import shapes
 from tests.oracle import assert_close
 

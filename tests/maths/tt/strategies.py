@@ -1,6 +1,6 @@
 from hypothesis import strategies as st
 
-from keras_ttrnn.maths.tt.shape import TTShape
+from keras_ttrnn.maths.tt.shapes import TTShape
 
 
 @st.composite

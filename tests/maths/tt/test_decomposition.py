@@ -8,7 +8,7 @@ from keras_ttrnn.maths.tt.decomposition import (
     truncation_losses,
     tt_svd,
 )
-from keras_ttrnn.maths.tt.shape import TTShape
+from keras_ttrnn.maths.tt.shapes import TTShape
 from tests.maths.tt.strategies import shapes
 
 

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from keras_ttrnn.maths.tt.factoring import choose_factors
+from keras_ttrnn.maths.tt.shapes import choose_factors
 
 
 @pytest.mark.parametrize(

@@ -4,9 +4,8 @@ import math
 import pytest
 from hypothesis import given
 
-from keras_ttrnn.maths.tt.plan import all_plans
-from keras_ttrnn.maths.tt.planner import Workload, best_plan
-from keras_ttrnn.maths.tt.shape import TTShape
+from keras_ttrnn.maths.tt.plans import Workload, all_plans, best_plan
+from keras_ttrnn.maths.tt.shapes import TTShape
 from tests.maths.tt.strategies import shapes
 
 

@@ -6,9 +6,8 @@ import scipy.linalg
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from keras_ttrnn.maths.tt.decomposition import to_matrix, tt_svd
+from keras_ttrnn.maths.tt.decomposition import Weighted, least_useful_first, to_matrix, tt_svd
 from keras_ttrnn.maths.tt.designs import Design, Matrices
-from keras_ttrnn.maths.tt.weighted import Weighted, least_useful_first
 
 
 def random(rng, rows, columns, diagonal=()):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from keras_ttrnn.targets.cuda import cards
+from keras_ttrnn.targets.cuda import driver as cards
 
 
 def _found():

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from keras_ttrnn.maths.graph.passes import Buffer
-from keras_ttrnn.targets.cuda.cards import Card
+from keras_ttrnn.targets.cuda.driver import Card
 
 
 @dataclass(frozen=True)

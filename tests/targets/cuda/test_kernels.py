@@ -14,13 +14,13 @@ from keras_ttrnn.layers.lstm import LSTMEquations
 from keras_ttrnn.maths.graph import functions as f
 from keras_ttrnn.maths.graph import nodes as n
 from keras_ttrnn.maths.graph.clocks import Clock
-from keras_ttrnn.maths.graph.lowering import Form, loop_of
-from keras_ttrnn.maths.graph.recurrence import Recurrence
+from keras_ttrnn.maths.graph.recurrence import LoopOptions, Recurrence, loop_of
 from keras_ttrnn.maths.graph.schedule import Loop
 from keras_ttrnn.maths.tt.designs import Design, Matrices
-from keras_ttrnn.maths.tt.planner import in_vectors, lone_row_plan
-from keras_ttrnn.targets.cuda import cards, checking, schedule, sweeps
-from keras_ttrnn.targets.cuda.passes import BlockPasses
+from keras_ttrnn.maths.tt.plans import in_vectors, lone_row_plan
+from keras_ttrnn.targets.cuda import checking, schedule, sweeps
+from keras_ttrnn.targets.cuda import driver as cards
+from keras_ttrnn.targets.cuda.launching import BlockPasses
 from keras_ttrnn.targets.cuda.sweeps import Sweeps, TooLargeError
 from tests.maths.graph import drawing
 from tests.maths.graph.differences import assert_both_passes
@@ -45,8 +45,8 @@ def with_(card, **changes):
 def cell_loop(kind="lstm", inputs=5, units=20, rank=2):
     """Return the loop of a masked layer with dropout."""
     equations, gates, form = {
-        "lstm": (LSTMEquations(), 4, Form(2, 1, 0, True, True)),
-        "gru": (GRUEquations(reset_after=False), 3, Form(1, 1, 0, True, True)),
+        "lstm": (LSTMEquations(), 4, LoopOptions(2, 1, 0, True, True)),
+        "gru": (GRUEquations(reset_after=False), 3, LoopOptions(1, 1, 0, True, True)),
     }[kind]
     kernels = Design(2, rank).kernels(Matrices(inputs, units, 0, gates, True))
     plans = [lone_row_plan(kernel.train, in_vectors) for kernel in kernels]

@@ -6,7 +6,7 @@ import pytest
 from sklearn import metrics
 
 from keras_ttrnn.layers.backend.compat import keras
-from keras_ttrnn.layers.engine.native.job import Job
+from keras_ttrnn.layers.engine.native.bridge import Job
 from keras_ttrnn.tasks.kinds import task_of
 from keras_ttrnn.tasks.model.architecture import Architecture
 from keras_ttrnn.tasks.training import fitting

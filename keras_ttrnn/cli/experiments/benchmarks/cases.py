@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from keras_ttrnn.layers import GATED_LAYERS
 from keras_ttrnn.layers.backend.compat import BACKEND, Tensor, keras
 from keras_ttrnn.layers.backend.ops import ops
-from keras_ttrnn.layers.kinds import GATED_LAYERS
 
 # JAX always compiles with XLA, and PyTorch never does.
 DENSE_FORMS = ("plain", "xla") if BACKEND == "tensorflow" else ("plain",)

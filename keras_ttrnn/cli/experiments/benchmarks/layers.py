@@ -9,9 +9,9 @@ import numpy as np
 from keras_ttrnn.cli.experiments.benchmarks import peers
 from keras_ttrnn.cli.experiments.benchmarks.cases import DENSE_FORMS, Case, Row, targets
 from keras_ttrnn.cli.experiments.benchmarks.memory import training_peak_mb
+from keras_ttrnn.layers.engine import engine, set_engine
 from keras_ttrnn.layers.engine.loop import engines_used
 from keras_ttrnn.layers.engine.native.bridge import bridge
-from keras_ttrnn.layers.engine.native.setting import engine, set_engine
 from keras_ttrnn.progress import compared, duration, race
 
 _FORMS = ("tt", *DENSE_FORMS)

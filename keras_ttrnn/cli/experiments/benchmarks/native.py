@@ -11,7 +11,7 @@ from keras_ttrnn.cli.experiments.benchmarks.peers import has_onnx, onnx_runner
 from keras_ttrnn.export.c.exporting import native
 from keras_ttrnn.export.lowering.walk import lower
 from keras_ttrnn.layers.backend.compat import keras
-from keras_ttrnn.layers.backend.cores import usable_cores
+from keras_ttrnn.layers.backend.devices import usable_cores
 from keras_ttrnn.maths.graph.schedule import multiplications
 from keras_ttrnn.progress import race
 

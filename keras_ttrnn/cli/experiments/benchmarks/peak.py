@@ -5,10 +5,10 @@ import functools
 from collections.abc import Callable, Iterator
 
 from keras_ttrnn.cli.experiments.benchmarks.cases import Case, Row
-from keras_ttrnn.layers.backend.cores import usable_cores
+from keras_ttrnn.layers.backend.devices import usable_cores
 from keras_ttrnn.layers.engine.native import for_cpu
 from keras_ttrnn.maths.graph.gradients import StepGradients
-from keras_ttrnn.maths.graph.lowering import Form
+from keras_ttrnn.maths.graph.recurrence import LoopOptions
 from keras_ttrnn.maths.graph.schedule import multiplications, needed
 from keras_ttrnn.progress import race
 from keras_ttrnn.targets.c import compiler, kernels
@@ -43,7 +43,9 @@ def training(case: Case, seconds: float) -> Iterator[Row]:
     layer = case.tt_layer()
     layer.build((case.batch, case.steps, case.inputs))
     recurrence = layer.cell.sequence_recurrence(case.batch, case.steps)
-    loop = for_cpu.build(recurrence, Form(layer.cell.state_count, biases=0), ONE_LANE)[1].loop
+    loop = for_cpu.build(recurrence, LoopOptions(layer.cell.state_count, biases=0), ONE_LANE)[
+        1
+    ].loop
     d = StepGradients.of(loop)
     each = multiplications(needed([*loop.nexts, *d.states, *d.weights], known=loop.arguments))
     total = each * case.steps * case.batch

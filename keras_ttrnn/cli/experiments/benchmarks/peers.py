@@ -11,7 +11,7 @@ import numpy as np
 from keras_ttrnn import extras
 from keras_ttrnn.cli.experiments.benchmarks.cases import Case, Row
 from keras_ttrnn.export.onnx.exporting import session
-from keras_ttrnn.layers.backend.cores import usable_cores
+from keras_ttrnn.layers.backend.devices import usable_cores
 from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.progress import race
 

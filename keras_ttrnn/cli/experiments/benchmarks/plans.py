@@ -8,10 +8,10 @@ from typing import Any
 import tensorflow as tf
 
 from keras_ttrnn.cli.experiments.benchmarks.cases import Case, Row
-from keras_ttrnn.layers.engine.compiled.scan import scan
 from keras_ttrnn.layers.engine.contraction import prepared
+from keras_ttrnn.layers.engine.xla.scan import scan
 from keras_ttrnn.maths.graph.recurrence import Recurrence
-from keras_ttrnn.maths.tt.plan import all_plans
+from keras_ttrnn.maths.tt.plans import all_plans
 from keras_ttrnn.progress import race
 
 _MAX_CORES = 3

@@ -7,7 +7,7 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any, TypeVar
 from unittest import mock
 
-from keras_ttrnn.layers.backend.cores import usable_cores
+from keras_ttrnn.layers.backend.devices import usable_cores
 
 Result = TypeVar("Result")
 

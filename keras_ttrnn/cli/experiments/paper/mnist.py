@@ -13,7 +13,7 @@ from keras_ttrnn.cli.experiments.paper.rows import TABLE_2, Row
 from keras_ttrnn.cli.experiments.paper.setting import Figures, Setting
 from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.layers.backend.compat import keras, trainable_parameters
-from keras_ttrnn.maths.tt.layouts import LAYOUTS
+from keras_ttrnn.maths.tt.shapes import LAYOUTS
 from keras_ttrnn.tasks.kinds import task_of
 from keras_ttrnn.tasks.model.architecture import Architecture
 from keras_ttrnn.tasks.training import fitting

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from keras_ttrnn.cli.experiments.paper.rows import Row
 from keras_ttrnn.layers.backend.compat import Tensor, keras
 from keras_ttrnn.layers.backend.ops import ops
-from keras_ttrnn.layers.chrono import ChronoBias
 from keras_ttrnn.layers.dense import TTDense
+from keras_ttrnn.layers.initializers import ChronoBias
 from keras_ttrnn.layers.simple_rnn import TTSimpleRNN
 from keras_ttrnn.tasks.model.permutation import PERMUTATION_SEED, PermuteSteps
 

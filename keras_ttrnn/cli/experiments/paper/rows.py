@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+from keras_ttrnn.layers import GATED_LAYERS
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.dense import TTDense
-from keras_ttrnn.layers.kinds import GATED_LAYERS
 
 Figure = TypeVar("Figure")
 

@@ -9,8 +9,8 @@ from keras_ttrnn.cli.experiments.benchmarks.cases import DENSE_FORMS, runner
 from keras_ttrnn.cli.experiments.paper import plots
 from keras_ttrnn.cli.experiments.paper.rows import TABLE_1, Row
 from keras_ttrnn.cli.experiments.paper.setting import Figures, Setting
+from keras_ttrnn.layers import GATED_LAYERS
 from keras_ttrnn.layers.backend.compat import keras
-from keras_ttrnn.layers.kinds import GATED_LAYERS
 from keras_ttrnn.progress import race
 
 _INPUTS, _UNITS, _OUTPUTS, _STEPS = 4096, 512, 256, 160

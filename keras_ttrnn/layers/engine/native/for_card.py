@@ -10,21 +10,17 @@ from types import SimpleNamespace
 import numpy as np
 from numpy.typing import NDArray
 
+from keras_ttrnn.layers.engine import Obstacle
 from keras_ttrnn.layers.engine.activations import in_graph_form
 from keras_ttrnn.layers.engine.contraction import Cores, arranged
-from keras_ttrnn.layers.engine.native.setting import Obstacle
-from keras_ttrnn.maths.graph.lowering import Form, following, loop_of
-from keras_ttrnn.maths.graph.recurrence import Recurrence
+from keras_ttrnn.maths.graph.recurrence import LoopOptions, Recurrence, following, loop_of
 from keras_ttrnn.maths.graph.schedule import Loop
-from keras_ttrnn.maths.tt.layouts import KernelShape
-from keras_ttrnn.maths.tt.plan import Plan
-from keras_ttrnn.maths.tt.planner import allowed_plans
-from keras_ttrnn.maths.tt.shape import TTShape
+from keras_ttrnn.maths.tt.plans import Plan, allowed_plans
+from keras_ttrnn.maths.tt.shapes import KernelShape, TTShape
 from keras_ttrnn.targets.cuda import checking
-from keras_ttrnn.targets.cuda.cards import Card
-from keras_ttrnn.targets.cuda.passes import BlockPasses
-from keras_ttrnn.targets.cuda.storage import Storage
-from keras_ttrnn.targets.cuda.sweeps import Sweeps, TooLargeError
+from keras_ttrnn.targets.cuda.driver import Card
+from keras_ttrnn.targets.cuda.launching import BlockPasses
+from keras_ttrnn.targets.cuda.sweeps import Storage, Sweeps, TooLargeError
 
 _PLANS_TRIED = 3  # Of each kernel.
 _MOST_WEIGHTS = 2**17  # Their gradients are added up in a multiprocessor's 2**16 registers.
@@ -37,7 +33,7 @@ _NUMPY = SimpleNamespace(**vars(np) | {"unstack": list})
 
 
 def build(
-    recurrence: Recurrence, form: Form, card: Card, has_tf32: bool
+    recurrence: Recurrence, form: LoopOptions, card: Card, has_tf32: bool
 ) -> tuple[Recurrence, BlockPasses]:
     """Return it with its plans, and its passes, which are not compiled yet.
 
@@ -51,7 +47,7 @@ def build(
 
 
 def _fitting(
-    recurrence: Recurrence, input_plans: list[Plan], form: Form, card: Card, has_tf32: bool
+    recurrence: Recurrence, input_plans: list[Plan], form: LoopOptions, card: Card, has_tf32: bool
 ) -> tuple[Recurrence, BlockPasses]:
     """Take the quickest pair of plans that fits in a multiprocessor."""
     options = []
@@ -97,7 +93,7 @@ def compile_and_check(passes: BlockPasses, card: Card) -> None:
     raise Obstacle(message)
 
 
-def _storage(recurrence: Recurrence, form: Form, loop: Loop) -> Storage:
+def _storage(recurrence: Recurrence, form: LoopOptions, loop: Loop) -> Storage:
     """Find where `arranged` moves each number of the merged cores, by giving it their positions."""
     sizes: list[int] = []
 

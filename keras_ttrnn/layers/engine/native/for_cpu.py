@@ -2,14 +2,12 @@
 
 import functools
 
+from keras_ttrnn.layers.engine import Obstacle
 from keras_ttrnn.layers.engine.activations import in_graph_form
-from keras_ttrnn.layers.engine.native.setting import Obstacle
-from keras_ttrnn.maths.graph.lowering import Form, following, loop_of
 from keras_ttrnn.maths.graph.passes import Passes
-from keras_ttrnn.maths.graph.recurrence import Recurrence
-from keras_ttrnn.maths.tt.plan import Plan
-from keras_ttrnn.maths.tt.planner import allowed_plans
-from keras_ttrnn.maths.tt.shape import TTShape
+from keras_ttrnn.maths.graph.recurrence import LoopOptions, Recurrence, following, loop_of
+from keras_ttrnn.maths.tt.plans import Plan, allowed_plans
+from keras_ttrnn.maths.tt.shapes import TTShape
 from keras_ttrnn.targets.c.lanes.passes import LanePasses
 from keras_ttrnn.targets.c.lanes.tiles import ONE_LANE, Vectors
 
@@ -27,7 +25,7 @@ def vectors_for(batch_size: int | None) -> Vectors:
     return ONE_LANE if batch_size is not None and 4 * batch_size <= vectors.lanes else vectors
 
 
-def build(recurrence: Recurrence, form: Form, vectors: Vectors) -> tuple[Recurrence, Passes]:
+def build(recurrence: Recurrence, form: LoopOptions, vectors: Vectors) -> tuple[Recurrence, Passes]:
     """Return it with its plans, and its passes. Their time is mostly that of multiplying."""
     recurrent_plan = _cheapest(recurrence.recurrent_kernel.train)
     may_join = recurrent_plan.steps[-1].before == 1 and recurrence.equations.sums_products

@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 
 from keras_ttrnn.layers.backend.compat import Tensor, keras
-from keras_ttrnn.layers.backend.cores import usable_cores
-from keras_ttrnn.layers.engine.native.bridge import Device
-from keras_ttrnn.layers.engine.native.job import Job
+from keras_ttrnn.layers.backend.devices import usable_cores
+from keras_ttrnn.layers.engine import Obstacle
+from keras_ttrnn.layers.engine.native.bridge import Device, Job
 from keras_ttrnn.layers.engine.native.keras_steps import callers, is_in_keras_step
-from keras_ttrnn.layers.engine.native.setting import Obstacle
 from keras_ttrnn.maths.graph.passes import Buffer, Launch, Pass, Shape
 from keras_ttrnn.targets.c import compiler
 from keras_ttrnn.targets.c.lanes.passes import fixed_c

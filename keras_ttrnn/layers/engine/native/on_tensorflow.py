@@ -17,16 +17,15 @@ from tensorflow.python.ops import control_flow_util
 
 from keras_ttrnn.layers.backend.compat import Tensor
 from keras_ttrnn.layers.backend.ops import known, ops
-from keras_ttrnn.layers.engine.compiled import differentiation as d
-from keras_ttrnn.layers.engine.compiled.tiling import has_xla, workers
-from keras_ttrnn.layers.engine.native.bridge import Device
-from keras_ttrnn.layers.engine.native.job import Job
+from keras_ttrnn.layers.engine import Obstacle
+from keras_ttrnn.layers.engine.native.bridge import Device, Job
 from keras_ttrnn.layers.engine.native.keras_steps import callers, is_in_keras_step
-from keras_ttrnn.layers.engine.native.setting import Obstacle
+from keras_ttrnn.layers.engine.xla import differentiation as d
+from keras_ttrnn.layers.engine.xla.tiling import has_xla, workers
 from keras_ttrnn.maths.graph.passes import Buffer, Launch, Pass, Shape, run_directly
 from keras_ttrnn.targets.c import compiler
 from keras_ttrnn.targets.c.lanes.passes import fixed_c
-from keras_ttrnn.targets.cuda import cards
+from keras_ttrnn.targets.cuda import driver as cards
 
 DEFAULT_KINDS = ("cpu",)  # The bridge to a GPU has not run on one.
 

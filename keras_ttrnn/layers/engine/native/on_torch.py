@@ -5,10 +5,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from keras_ttrnn.layers.backend.compat import Tensor
-from keras_ttrnn.layers.backend.cores import usable_cores
-from keras_ttrnn.layers.engine.native.bridge import Device
-from keras_ttrnn.layers.engine.native.job import Job
-from keras_ttrnn.layers.engine.native.setting import Obstacle
+from keras_ttrnn.layers.backend.devices import usable_cores
+from keras_ttrnn.layers.engine import Obstacle
+from keras_ttrnn.layers.engine.native.bridge import Device, Job
 from keras_ttrnn.maths.graph.passes import Buffer, Pass, Shape, run_directly
 
 torch: Any = importlib.import_module("torch")

@@ -7,17 +7,14 @@ from typing import TypeVar
 
 from keras_ttrnn.layers.backend.compat import Tensor, tree
 from keras_ttrnn.layers.backend.ops import known, ops
-from keras_ttrnn.layers.engine import portable
+from keras_ttrnn.layers.engine import Obstacle, cannot_serve, engine, portable
 from keras_ttrnn.layers.engine.contraction import Cores, arranged, input_product, merged
 from keras_ttrnn.layers.engine.native import for_card, for_cpu
-from keras_ttrnn.layers.engine.native.bridge import Device, bridge
-from keras_ttrnn.layers.engine.native.job import Job
-from keras_ttrnn.layers.engine.native.setting import Obstacle, cannot_serve, engine
-from keras_ttrnn.maths.graph.lowering import Form
+from keras_ttrnn.layers.engine.native.bridge import Device, Job, bridge
 from keras_ttrnn.maths.graph.passes import Passes
-from keras_ttrnn.maths.graph.recurrence import Recurrence, Weights
-from keras_ttrnn.maths.tt.planner import TYPICAL_BATCH
-from keras_ttrnn.targets.cuda import cards
+from keras_ttrnn.maths.graph.recurrence import LoopOptions, Recurrence, Weights
+from keras_ttrnn.maths.tt.plans import TYPICAL_BATCH
+from keras_ttrnn.targets.cuda import driver as cards
 
 Made = TypeVar("Made")
 Build = tuple[Recurrence, Passes]  # The recurrence has the plans that the passes follow.
@@ -59,7 +56,7 @@ def scan(
         raise Obstacle("the layer computes in float64")
     bridge().check([inputs, *states, *cores.flat()])
     options = mask is not None, state_dropout is not None
-    form = Form(len(states), cores.biases, len(cores.activation), *options)
+    form = LoopOptions(len(states), cores.biases, len(cores.activation), *options)
     batch_size = known(inputs.shape[0])
     if device.kind == "cpu":
         planned, passes = _for_cpu(recurrence, form, batch_size)
@@ -96,7 +93,7 @@ def scan(
     return results[: len(states)], results[len(states) :]
 
 
-def _for_cpu(recurrence: Recurrence, form: Form, batch_size: int | None) -> Build:
+def _for_cpu(recurrence: Recurrence, form: LoopOptions, batch_size: int | None) -> Build:
     vectors = for_cpu.vectors_for(batch_size)
 
     def build() -> Build:
@@ -109,7 +106,11 @@ def _for_cpu(recurrence: Recurrence, form: Form, batch_size: int | None) -> Buil
 
 
 def _for_card(
-    recurrence: Recurrence, form: Form, device: Device, may_round: bool, rivals_batch: int | None
+    recurrence: Recurrence,
+    form: LoopOptions,
+    device: Device,
+    may_round: bool,
+    rivals_batch: int | None,
 ) -> Build:
     card = _once(device, lambda: cards.card(device.number))
     has_tf32 = may_round and card.has_tf32

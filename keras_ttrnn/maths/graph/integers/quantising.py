@@ -75,7 +75,7 @@ def _sum(values: Values, node: n.Node) -> Sum:
             return _reduction(values, node)
         case n.Part() if node.type is n.Type.ID:
             return values[node.args[0]].part(node.start, node.size)
-        case n.Take():
+        case n.Gather():
             return _take(values, node)
         case n.Part():
             return values.single(node.args[0]).part(node.start, node.size)
@@ -123,13 +123,13 @@ def _join(values: Values, node: n.Join) -> Sum:
     return Sum.of(n.Join(*map(values.at, node.args, forms)), form)
 
 
-def _take(values: Values, node: n.Take) -> Sum:
+def _take(values: Values, node: n.Gather) -> Sum:
     x = values.single(node.args[0])
     offset = np.append(x.offset, 0)[node.indices]
     if not x.terms:
         return Sum((), offset)
     form = Form(x.form.scale[node.indices], offset)
-    return Sum.of(n.Take(x.node, node.indices), form, x.has_gaps)
+    return Sum.of(n.Gather(x.node, node.indices), form, x.has_gaps)
 
 
 def _lookup(values: Values, node: n.Lookup) -> Sum:

@@ -110,7 +110,7 @@ def _spectra(graph: Graph) -> set[n.Node]:
 
 def _keeps_bands_apart(node: n.Node) -> bool:
     is_arithmetic = isinstance(node, n.Pointwise) and node.function in _OF_SQUARES
-    return is_arithmetic or isinstance(node, n.Part | n.Take | n.Constant)
+    return is_arithmetic or isinstance(node, n.Part | n.Gather | n.Constant)
 
 
 def _is_condition(node: n.Node) -> bool:

@@ -10,7 +10,7 @@ import keras_ttrnn as tt
 from keras_ttrnn.layers.backend.compat import BACKEND, keras
 from keras_ttrnn.layers.backend.ops import as_array
 from keras_ttrnn.layers.engine.native import scan
-from keras_ttrnn.layers.engine.native.job import Job
+from keras_ttrnn.layers.engine.native.bridge import Job
 from keras_ttrnn.targets.c import compiler
 from keras_ttrnn.targets.c.lanes.passes import LanePasses
 from tests.oracle import (

@@ -8,9 +8,9 @@ import tensorflow as tf
 
 from keras_ttrnn.layers.backend.compat import Tensor
 from keras_ttrnn.layers.backend.ops import ops
-from keras_ttrnn.layers.engine.compiled.chunk import Chunk, ChunkLoops
-from keras_ttrnn.layers.engine.compiled.differentiation import keep_unvectorized
-from keras_ttrnn.layers.engine.compiled.looping import accumulate, loop
+from keras_ttrnn.layers.engine.xla.chunk import Chunk, ChunkLoops
+from keras_ttrnn.layers.engine.xla.differentiation import keep_unvectorized
+from keras_ttrnn.layers.engine.xla.looping import accumulate, loop
 from keras_ttrnn.maths.graph.recurrence import Weights
 
 

@@ -11,15 +11,15 @@ import tensorflow as tf
 
 from keras_ttrnn.layers.backend.compat import Tensor
 from keras_ttrnn.layers.engine import portable
-from keras_ttrnn.layers.engine.compiled.chunk import ChunkLoops
-from keras_ttrnn.layers.engine.compiled.differentiation import (
+from keras_ttrnn.layers.engine.xla.chunk import ChunkLoops
+from keras_ttrnn.layers.engine.xla.differentiation import (
     in_forward_mode,
     local,
     opaque,
     with_backward,
 )
-from keras_ttrnn.layers.engine.compiled.program import Fixed, program
-from keras_ttrnn.layers.engine.compiled.tiling import Tiling, has_xla, workers
+from keras_ttrnn.layers.engine.xla.program import Fixed, program
+from keras_ttrnn.layers.engine.xla.tiling import Tiling, has_xla, workers
 from keras_ttrnn.maths.graph.recurrence import Recurrence, Weights
 
 

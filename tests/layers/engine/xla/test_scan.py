@@ -2,8 +2,8 @@ import pytest
 import tensorflow as tf
 
 import keras_ttrnn as tt
-from keras_ttrnn.layers.engine.compiled import products
-from keras_ttrnn.layers.engine.compiled.scan import forget_programs
+from keras_ttrnn.layers.engine.xla import products
+from keras_ttrnn.layers.engine.xla.scan import forget_programs
 from tests.oracle import (
     assert_close,
     assert_same_function,

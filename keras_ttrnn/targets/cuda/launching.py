@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 from keras_ttrnn.maths.graph.passes import MISFIT, Buffer, Launch, Pass, Passes
-from keras_ttrnn.targets.cuda.cards import Card, Launcher
+from keras_ttrnn.targets.cuda.driver import Card, Launcher
 from keras_ttrnn.targets.cuda.sweeps import Sweeps, TooLargeError
 from keras_ttrnn.targets.cuda.writing import Kernel, source_of
 

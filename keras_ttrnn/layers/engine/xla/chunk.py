@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import tensorflow as tf
 
 from keras_ttrnn.layers.backend.compat import Tensor
-from keras_ttrnn.layers.engine.compiled.differentiation import pull_back
-from keras_ttrnn.layers.engine.compiled.looping import accumulate, loop
-from keras_ttrnn.layers.engine.compiled.products import recalling, recording, settled
-from keras_ttrnn.layers.engine.compiled.tiling import LENGTH
 from keras_ttrnn.layers.engine.contraction import OnTensors, multiplying_with, swap
+from keras_ttrnn.layers.engine.xla.differentiation import pull_back
+from keras_ttrnn.layers.engine.xla.looping import accumulate, loop
+from keras_ttrnn.layers.engine.xla.products import recalling, recording, settled
+from keras_ttrnn.layers.engine.xla.tiling import LENGTH
 from keras_ttrnn.maths.graph.recurrence import Recurrence, Weights
 
 

@@ -6,9 +6,9 @@ import tensorflow as tf
 from tensorflow.compiler.tf2xla.python import xla
 
 from keras_ttrnn.layers.backend.compat import Tensor
-from keras_ttrnn.layers.backend.cores import has_avx_512
+from keras_ttrnn.layers.backend.devices import has_avx_512
 from keras_ttrnn.layers.engine.products import Product, einsum
-from keras_ttrnn.maths.tt.plan import Step
+from keras_ttrnn.maths.tt.plans import Step
 
 _LEAST_RECORDED_SUM = 32  # A shorter sum is quicker to add up again than to store.
 

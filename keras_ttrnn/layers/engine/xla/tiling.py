@@ -11,9 +11,9 @@ from typing import Any
 import tensorflow as tf
 
 from keras_ttrnn.layers.backend.compat import Tensor
-from keras_ttrnn.layers.backend.cores import usable_cores
-from keras_ttrnn.maths.tt.layouts import KernelShape
-from keras_ttrnn.maths.tt.planner import TYPICAL_BATCH, TYPICAL_STEPS, Workload, power_of_two
+from keras_ttrnn.layers.backend.devices import usable_cores
+from keras_ttrnn.maths.tt.plans import TYPICAL_BATCH, TYPICAL_STEPS, Workload, power_of_two
+from keras_ttrnn.maths.tt.shapes import KernelShape
 
 LENGTH = 32  # The steps in a chunk.
 

@@ -6,8 +6,7 @@ from keras_ttrnn.layers.backend.compat import BACKEND, Tensor, framework, keras
 from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.layers.backend.recurrent import fused_loop
 from keras_ttrnn.layers.engine.contraction import Cores, multiplied_out
-from keras_ttrnn.maths.graph.equations import Equations
-from keras_ttrnn.maths.graph.recurrence import Recurrence
+from keras_ttrnn.maths.graph.recurrence import Equations, Recurrence
 
 _MAX_DENSE_SIZE = 2**26  # Of both kernels.
 _SATURATED = 1e4  # A gate with this much added is exactly open, in half precision too.
