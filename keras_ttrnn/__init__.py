@@ -22,9 +22,7 @@ from keras_ttrnn.layers.simple_rnn import TTSimpleRNN, TTSimpleRNNCell
 from keras_ttrnn.models import description as _description  # noqa: F401
 from keras_ttrnn.models import subclassed as _subclassed  # noqa: F401
 from keras_ttrnn.speaker import layers as _speaker_layers  # noqa: F401
-from keras_ttrnn.tasks.model import convolution as _convolution  # noqa: F401
-from keras_ttrnn.tasks.model import readings as _readings  # noqa: F401
-from keras_ttrnn.tasks.model import windows as _windows  # noqa: F401
+from keras_ttrnn.tasks import layers as _task_layers  # noqa: F401
 from keras_ttrnn.version import __version__ as __version__
 
 if TYPE_CHECKING:

@@ -15,7 +15,11 @@ _MOVED_MODULES = {
     "speaker.model.ge2e": "speaker.layers",
     "speaker.model.mel": "speaker.layers",
     "layers.modrelu": "layers.simple_rnn",
-    "layers.permutation": "tasks.model.permutation",
+    "layers.permutation": "tasks.layers",
+    "tasks.model.convolution": "tasks.layers",
+    "tasks.model.permutation": "tasks.layers",
+    "tasks.model.readings": "tasks.layers",
+    "tasks.model.windows": "tasks.layers",
 }
 
 

@@ -11,7 +11,7 @@ from keras_ttrnn.data.stored_schema import schema_of, stream_of, to_json
 from keras_ttrnn.data.stream import Stream
 from keras_ttrnn.layers.backend.compat import all_layers, keras
 from keras_ttrnn.models.description import DataDescription
-from keras_ttrnn.tasks.model.copies import has_every_step
+from keras_ttrnn.tasks.copies import has_every_step
 from keras_ttrnn.tasks.streams import judging
 
 _REMOVED = (

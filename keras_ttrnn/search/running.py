@@ -9,7 +9,8 @@ from typing import Any
 
 from keras_ttrnn import files, reporting
 from keras_ttrnn.models.overriding import overridden
-from keras_ttrnn.search import arguments, settings, winner
+from keras_ttrnn.search import arguments, winner
+from keras_ttrnn.search import resuming as settings
 from keras_ttrnn.search.baseline import dense_baseline
 from keras_ttrnn.search.code import constructor_calls
 from keras_ttrnn.search.oracle import FINISHED, best_trial, guarded

@@ -10,7 +10,7 @@ from keras_ttrnn.layers.backend.compat import keras, tensorflow
 from keras_ttrnn.maths.tt.designs import Matrices
 from keras_ttrnn.models.training import fit_steps
 from keras_ttrnn.search import choose
-from keras_ttrnn.search.settings import ResumableHyperModel, Settings
+from keras_ttrnn.search.resuming import ResumableHyperModel, Settings
 from keras_ttrnn.speaker import training
 from keras_ttrnn.speaker.corpus import Source, warn_of_skipped
 from keras_ttrnn.speaker.encoder import projection_design

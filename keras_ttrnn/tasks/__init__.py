@@ -7,7 +7,7 @@ from keras_ttrnn import extras
 if TYPE_CHECKING:
     from keras_ttrnn.data.audio.clips import log_mels as log_mels
 
-# Importing `keras_ttrnn` registers the layers in `model`, and must not load the rest.
+# Importing `keras_ttrnn` registers the classes in `layers`, and must not load the rest.
 _MODULES = {"log_mels": ".data.audio.clips"}
 __all__ = list(_MODULES)
 __getattr__ = extras.on_first_use(__name__, _MODULES)

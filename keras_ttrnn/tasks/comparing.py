@@ -18,11 +18,11 @@ from keras_ttrnn.data.metrics import ACCURACY, BALANCED_ACCURACY
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.reporting import BaseReport, engine_lines
+from keras_ttrnn.tasks.architecture import Architecture
 from keras_ttrnn.tasks.baselines import Baseline
 from keras_ttrnn.tasks.by_class import accuracy_of, class_blocks, class_scores
+from keras_ttrnn.tasks.copies import calibrated, coverage
 from keras_ttrnn.tasks.kinds import Task, task_of
-from keras_ttrnn.tasks.model.architecture import Architecture
-from keras_ttrnn.tasks.model.intervals import calibrated, coverage
 from keras_ttrnn.tasks.results import (
     about_data,
     about_stream,

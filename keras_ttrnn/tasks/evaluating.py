@@ -17,9 +17,8 @@ from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.reporting import BaseReport, engine_lines
 from keras_ttrnn.tasks.baselines import Baseline
 from keras_ttrnn.tasks.by_class import class_blocks, class_scores
+from keras_ttrnn.tasks.copies import coverage, has_every_step
 from keras_ttrnn.tasks.kinds import Task
-from keras_ttrnn.tasks.model.copies import has_every_step
-from keras_ttrnn.tasks.model.intervals import coverage
 from keras_ttrnn.tasks.results import interval_lines, naming_engines
 from keras_ttrnn.tasks.stored import Model, open_model
 from keras_ttrnn.tasks.streams import showing as detections

@@ -20,14 +20,15 @@ from keras_ttrnn.reporting import BaseReport, engine_lines
 from keras_ttrnn.search import report as trials_report
 from keras_ttrnn.search.code import main_calls
 from keras_ttrnn.search.oracle import best_trial, recover
+from keras_ttrnn.search.resuming import Settings, refuse_changes, stored_settings
 from keras_ttrnn.search.running import BEST, FILES
-from keras_ttrnn.search.settings import Settings, refuse_changes, stored_settings
 from keras_ttrnn.search.tuner import kt
+from keras_ttrnn.tasks.budget import BudgetError, in_words
 from keras_ttrnn.tasks.by_class import accuracy_of, class_blocks
+from keras_ttrnn.tasks.copies import calibrated
 from keras_ttrnn.tasks.evaluating import PLOT, Evaluation
 from keras_ttrnn.tasks.hypermodel import LIMITS, BudgetHyperModel, TaskHyperModel
 from keras_ttrnn.tasks.kinds import task_of
-from keras_ttrnn.tasks.model.intervals import calibrated
 from keras_ttrnn.tasks.results import (
     about_data,
     about_stream,
@@ -35,7 +36,6 @@ from keras_ttrnn.tasks.results import (
     naming_engines,
     next_commands,
 )
-from keras_ttrnn.tasks.searching.space import BudgetError, in_words
 from keras_ttrnn.tasks.searching.tuner import COSTS, ORACLES, Tuner
 from keras_ttrnn.tasks.streams import judging
 from keras_ttrnn.tasks.streams.few_clips import with_all_clips

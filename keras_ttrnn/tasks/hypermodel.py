@@ -16,13 +16,19 @@ from keras_ttrnn.export.c.costs import Cost
 from keras_ttrnn.export.examples import ExportData
 from keras_ttrnn.layers import LAYERS
 from keras_ttrnn.layers.backend.compat import keras
-from keras_ttrnn.search.settings import ResumableHyperModel, Settings
+from keras_ttrnn.search.resuming import ResumableHyperModel, Settings
 from keras_ttrnn.search.space import choose, label_of, pick
 from keras_ttrnn.search.tuner import kt
+from keras_ttrnn.tasks.architecture import Architecture
+from keras_ttrnn.tasks.budget import (
+    DEFAULTS,
+    Budget,
+    DeviceBudget,
+    best_of_each_family,
+    neighbours,
+    points_within,
+)
 from keras_ttrnn.tasks.kinds import task_of
-from keras_ttrnn.tasks.model.architecture import Architecture
-from keras_ttrnn.tasks.searching import priorities, space
-from keras_ttrnn.tasks.searching.device import DeviceBudget
 from keras_ttrnn.tasks.streams.judging import checked_rate
 from keras_ttrnn.tasks.training.fitting import Candidate, Recipe, train
 
@@ -161,7 +167,7 @@ class BudgetHyperModel(TaskHyperModel):
     """
 
     def default_space(self) -> Settings:
-        return dict(space.DEFAULTS)
+        return dict(DEFAULTS)
 
     def prepare(self, stored: Settings, given: Settings) -> Settings:
         settings = super().prepare(stored, given)
@@ -178,10 +184,10 @@ class BudgetHyperModel(TaskHyperModel):
             "units": given.get("units", stored.get("units")),
             "tries_dense": True,
         }
-        trains = {name: self.space[name] for name in space.DEFAULTS}
+        trains = {name: self.space[name] for name in DEFAULTS}
         first = self._with({name: values[0] for name, values in options.items()}, own)
         sizes = self.space.get("max_params", math.inf), self.space.get("max_operations")
-        self._budget = rough = space.Budget(self.task, *sizes, own["units"])
+        self._budget = rough = Budget(self.task, *sizes, own["units"])
         self._on_device = None
         if self.limits and self.limits.has_any:
             self._on_device = DeviceBudget(self._budget, self.data, self.limits)
@@ -189,7 +195,7 @@ class BudgetHyperModel(TaskHyperModel):
                 first.architecture
             )
             own["rough_params"], rough = most, dataclasses.replace(rough, parameters=most)
-        points = space.points(rough, first.architecture, **trains)
+        points = points_within(rough, first.architecture, **trains)
         self._points = {label_of(point): point for point in points}
         return settings | own
 
@@ -221,7 +227,7 @@ class BudgetHyperModel(TaskHyperModel):
     def proposals(self, best: Settings | None, tried: Sequence[Settings]) -> Iterator[Settings]:
         """Start with a dense and a TT model. Then change one thing in the best trial so far."""
         points = list(self._points.values())
-        likely = priorities.best_of_each_family(points)
+        likely = best_of_each_family(points)
         first = {name: values[0] for name, values in self._options.items()}
         for kind in ("dense", "tt"):
             of_kind = (point for point in likely if point["kind"] == kind)
@@ -231,7 +237,7 @@ class BudgetHyperModel(TaskHyperModel):
         best = best or {**first, "model": label_of(likely[0])}
         options = [(name, value) for name, values in self._options.items() for value in values[1:]]
         families = [("model", label_of(point)) for point in likely]
-        near = priorities.neighbours(self._points[best["model"]], points)
+        near = neighbours(self._points[best["model"]], points)
         untried = [
             (name, value)
             for name, value in (*options, *families[:_FIRST_FAMILIES])

@@ -9,7 +9,7 @@ import keras_ttrnn as tt
 from keras_ttrnn.layers.backend.compat import all_layers, keras
 from keras_ttrnn.layers.backend.ops import as_array
 from keras_ttrnn.targets.c import compiler
-from keras_ttrnn.tasks.model.convolution import CausalBlock
+from keras_ttrnn.tasks.layers import CausalBlock
 from tests.oracle import IS_KERAS_3, randomize
 
 L = keras.layers

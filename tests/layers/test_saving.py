@@ -7,7 +7,7 @@ import pytest
 import keras_ttrnn as tt
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.backend.ops import as_array
-from keras_ttrnn.tasks.model.permutation import PermuteSteps
+from keras_ttrnn.tasks.layers import PermuteSteps
 from tests.oracle import IS_KERAS_3, assert_close, keras_2_only, randomize
 from tests.paths import FIXTURES
 from tests.processes import run_forked

@@ -6,8 +6,8 @@ import pandas as pd
 from keras_ttrnn.data.arrays import Labelled, learn_arrays
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.sources import learn
+from keras_ttrnn.tasks.architecture import Architecture
 from keras_ttrnn.tasks.kinds import task_of
-from keras_ttrnn.tasks.model.architecture import Architecture
 from tests.export.models import with_weights
 
 

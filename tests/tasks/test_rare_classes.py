@@ -11,10 +11,10 @@ import keras_ttrnn as tt
 from keras_ttrnn.data.dataset import Split
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.sources import learn
+from keras_ttrnn.tasks.architecture import Architecture
 from keras_ttrnn.tasks.by_class import accuracy_of, class_blocks, class_scores
 from keras_ttrnn.tasks.hypermodel import ClassifierHyperModel, TaskHyperModel
 from keras_ttrnn.tasks.kinds import task_of
-from keras_ttrnn.tasks.model.architecture import Architecture
 from keras_ttrnn.tasks.training.batching import weighed
 from keras_ttrnn.tasks.training.fitting import Recipe, train
 from tests.tasks import samples

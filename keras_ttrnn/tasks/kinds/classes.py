@@ -11,10 +11,10 @@ from keras_ttrnn.layers.backend.compat import Tensor, keras
 from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.maths.tt.designs import Design, Matrices
+from keras_ttrnn.tasks.architecture import Architecture
 from keras_ttrnn.tasks.baselines import Baseline, Constant
 from keras_ttrnn.tasks.kinds.task import Graded, Layers, Loss, Options, Task
-from keras_ttrnn.tasks.model.architecture import Architecture
-from keras_ttrnn.tasks.model.convolution import CausalBlock
+from keras_ttrnn.tasks.layers import CausalBlock
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,13 +10,11 @@ from keras_ttrnn import reporting
 from keras_ttrnn.data.dataset import Dataset, Examples, Values
 from keras_ttrnn.data.sequences import Sequences
 from keras_ttrnn.layers.backend.compat import Tensor, keras
+from keras_ttrnn.tasks.architecture import Architecture, Scale
 from keras_ttrnn.tasks.baselines import Baseline, last_value, ridge, seasonal_repeat
 from keras_ttrnn.tasks.kinds.numbers import Regression
 from keras_ttrnn.tasks.kinds.task import Graded, Layers, Options
-from keras_ttrnn.tasks.model.architecture import Architecture
-from keras_ttrnn.tasks.model.readings import Bounds, LastValue, Standardise
-from keras_ttrnn.tasks.model.scaling import Scale
-from keras_ttrnn.tasks.model.windows import FoldRows, Swing, step_width
+from keras_ttrnn.tasks.layers import Bounds, FoldRows, LastValue, Standardise, Swing, step_width
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,11 +9,10 @@ from keras_ttrnn import reporting
 from keras_ttrnn.data.dataset import Dataset, Examples, Values
 from keras_ttrnn.layers.backend.compat import Tensor, keras
 from keras_ttrnn.layers.backend.ops import ops
+from keras_ttrnn.tasks.architecture import Architecture, Scale
 from keras_ttrnn.tasks.baselines import Baseline, Constant
 from keras_ttrnn.tasks.kinds.task import Graded, Layers, Loss, Task
-from keras_ttrnn.tasks.model.architecture import Architecture
-from keras_ttrnn.tasks.model.readings import Bounds
-from keras_ttrnn.tasks.model.scaling import Scale
+from keras_ttrnn.tasks.layers import Bounds
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,10 +10,9 @@ import numpy as np
 
 from keras_ttrnn.data.dataset import Dataset, Split, Values
 from keras_ttrnn.layers.backend.compat import Tensor, keras
+from keras_ttrnn.tasks.architecture import Architecture, Scale
 from keras_ttrnn.tasks.kinds.forecast import Forecast, through
-from keras_ttrnn.tasks.model.architecture import Architecture
-from keras_ttrnn.tasks.model.scaling import Scale
-from keras_ttrnn.tasks.model.windows import FoldRows, PickSteps, WithoutEffect, step_width
+from keras_ttrnn.tasks.layers import FoldRows, PickSteps, WithoutEffect, step_width
 
 _MAX_HIDDEN = 16
 _PENALTY = 1e-3  # Categories, and columns that move together, leave the effects open without one.

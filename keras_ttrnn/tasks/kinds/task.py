@@ -19,11 +19,15 @@ from keras_ttrnn.layers import LAYERS
 from keras_ttrnn.layers.backend.compat import Tensor, keras
 from keras_ttrnn.maths.tt.designs import Design, Matrices
 from keras_ttrnn.models.description import DataDescription
+from keras_ttrnn.tasks.architecture import MAX_DEVIATIONS, Architecture, Scale
 from keras_ttrnn.tasks.baselines import Baseline
-from keras_ttrnn.tasks.model.architecture import Architecture
-from keras_ttrnn.tasks.model.permutation import PERMUTATION_SEED, PermuteSteps
-from keras_ttrnn.tasks.model.readings import ENDS_MASK, FillGaps, Standardise
-from keras_ttrnn.tasks.model.scaling import MAX_DEVIATIONS, Scale
+from keras_ttrnn.tasks.layers import (
+    ENDS_MASK,
+    PERMUTATION_SEED,
+    FillGaps,
+    PermuteSteps,
+    Standardise,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -12,9 +12,9 @@ from keras_ttrnn.data.dataset import Dataset, Examples, Values
 from keras_ttrnn.data.schema import Text
 from keras_ttrnn.data.text import character_numbers
 from keras_ttrnn.layers.backend.compat import Tensor, keras
+from keras_ttrnn.tasks.architecture import Architecture
 from keras_ttrnn.tasks.kinds.classes import Classification
 from keras_ttrnn.tasks.kinds.task import Answerer, Graded, Layers
-from keras_ttrnn.tasks.model.architecture import Architecture
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

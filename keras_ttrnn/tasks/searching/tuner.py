@@ -13,7 +13,7 @@ from keras_ttrnn.search import oracle as safely
 from keras_ttrnn.search import saving
 from keras_ttrnn.search.memory import released
 from keras_ttrnn.search.report import Row
-from keras_ttrnn.search.settings import Settings
+from keras_ttrnn.search.resuming import Settings
 from keras_ttrnn.search.tuner import kt
 from keras_ttrnn.tasks.training.fitting import Candidate, train
 

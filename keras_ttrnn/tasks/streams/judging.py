@@ -18,8 +18,8 @@ from keras_ttrnn.data.stream import Detector, Stream
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.models.description import DataDescription
 from keras_ttrnn.reporting import BaseReport
+from keras_ttrnn.tasks.copies import at_every_step, on_our_loop, stride_of
 from keras_ttrnn.tasks.kinds import task_of
-from keras_ttrnn.tasks.model.copies import at_every_step, on_our_loop, stride_of
 from keras_ttrnn.tasks.streams.detection import Leaders
 from keras_ttrnn.tasks.streams.few_clips import FewClips
 from keras_ttrnn.tasks.streams.sounds import Piece, Sounds, cut, sequences

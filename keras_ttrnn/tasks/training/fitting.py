@@ -12,9 +12,9 @@ from keras_ttrnn.data.dataset import Dataset, Split
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.models.training import KeepBest, adam
+from keras_ttrnn.tasks.architecture import Architecture
+from keras_ttrnn.tasks.copies import at_every_step, on_our_loop, stride_of
 from keras_ttrnn.tasks.kinds import task_of
-from keras_ttrnn.tasks.model.architecture import Architecture
-from keras_ttrnn.tasks.model.copies import at_every_step, on_our_loop, stride_of
 from keras_ttrnn.tasks.training.batching import Batches, Source, Taker
 from keras_ttrnn.tasks.training.joining import Joiner, epoch_size
 

@@ -8,7 +8,7 @@ from keras_ttrnn.export.lowering.walk import lower
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.cell import TTCell
 from keras_ttrnn.speaker import encoder
-from keras_ttrnn.tasks.model.architecture import Architecture
+from keras_ttrnn.tasks.architecture import Architecture
 from tests.export import models
 from tests.export.models import L, inputs_for, needs_compiler, sequential, with_weights
 from tests.oracle import assert_close

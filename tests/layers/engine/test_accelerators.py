@@ -24,7 +24,7 @@ from keras_ttrnn.maths.graph.passes import Buffer
 from keras_ttrnn.targets.cuda import driver as cards
 from keras_ttrnn.targets.cuda import sweeps, writing
 from keras_ttrnn.targets.cuda.launching import BlockPasses
-from keras_ttrnn.tasks.model.permutation import PermuteSteps
+from keras_ttrnn.tasks.layers import PermuteSteps
 from tests.oracle import (
     IS_KERAS_3,
     assert_close,

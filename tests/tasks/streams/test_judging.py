@@ -7,8 +7,8 @@ from keras_ttrnn.data.dataset import Split
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.sequences import Sequences
 from keras_ttrnn.data.sources import learn
+from keras_ttrnn.tasks.architecture import Architecture
 from keras_ttrnn.tasks.kinds import task_of
-from keras_ttrnn.tasks.model.architecture import Architecture
 from keras_ttrnn.tasks.streams.judging import Listener
 from keras_ttrnn.tasks.training.joining import Joiner
 from tests.export.models import needs_compiler

@@ -7,8 +7,8 @@ from sklearn import metrics
 
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.engine.native.bridge import Job
+from keras_ttrnn.tasks.architecture import Architecture
 from keras_ttrnn.tasks.kinds import task_of
-from keras_ttrnn.tasks.model.architecture import Architecture
 from keras_ttrnn.tasks.training import fitting
 from keras_ttrnn.tasks.training.fitting import Recipe, accuracy, train
 from tests.oracle import assert_close

@@ -17,9 +17,9 @@ from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.sources import learn
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.models.training import DivergedError
+from keras_ttrnn.tasks.architecture import Architecture
+from keras_ttrnn.tasks.budget import Budget, Point, likeliest_first, points_within
 from keras_ttrnn.tasks.kinds import task_of
-from keras_ttrnn.tasks.model.architecture import Architecture
-from keras_ttrnn.tasks.searching import priorities, space
 from keras_ttrnn.tasks.training.fitting import Recipe, train
 
 BUDGETS = (1500, 3000, 6000, 12_000)
@@ -85,7 +85,7 @@ def best_of_kind(
     stored = {"settings": settings, "fits": {}} | files.read_json(path)
     files.refuse_changed(store, stored["settings"], settings)
 
-    def fit(point: space.Point, seed: int) -> Any:
+    def fit(point: Point, seed: int) -> Any:
         key = f"{_label(point)}, seed={seed}"
         if key not in stored["fits"]:
             architecture = Architecture(pools=case.pools, **point)
@@ -111,12 +111,12 @@ def best_of_kind(
     }
 
 
-def _candidates(data: Dataset, budget: int, kind: str) -> Iterator[space.Point]:
+def _candidates(data: Dataset, budget: int, kind: str) -> Iterator[Point]:
     """Yield GRUs and LSTMs in turn, in the order in which `search` would begin."""
 
-    def of_cell(cell: str) -> Sequence[space.Point]:
-        points = space.points(space.Budget(task_of(data.schema), budget), Architecture(cell))
-        points = priorities.likeliest_first(points)
+    def of_cell(cell: str) -> Sequence[Point]:
+        points = points_within(Budget(task_of(data.schema), budget), Architecture(cell))
+        points = likeliest_first(points)
         return [{"cell": cell, **point} for point in points if point["kind"] == kind]
 
     pairs = itertools.zip_longest(of_cell("gru"), of_cell("lstm"))
@@ -134,5 +134,5 @@ def _fit(data: Dataset, architecture: Architecture, recipe: Recipe) -> dict[str,
     return {"params": model.count_params(), "validation": validation, "test": test}
 
 
-def _label(point: space.Point) -> str:
+def _label(point: Point) -> str:
     return ", ".join(f"{name}={value}" for name, value in point.items())

@@ -14,8 +14,8 @@ from keras_ttrnn.cli.experiments.paper.setting import Figures, Setting
 from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.layers.backend.compat import keras, trainable_parameters
 from keras_ttrnn.maths.tt.shapes import LAYOUTS
+from keras_ttrnn.tasks.architecture import Architecture
 from keras_ttrnn.tasks.kinds import task_of
-from keras_ttrnn.tasks.model.architecture import Architecture
 from keras_ttrnn.tasks.training import fitting
 
 # The paper gives neither the length nor the schedule. These are its authors' defaults.

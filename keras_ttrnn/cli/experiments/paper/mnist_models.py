@@ -8,7 +8,7 @@ from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.layers.initializers import ChronoBias
 from keras_ttrnn.layers.simple_rnn import TTSimpleRNN
-from keras_ttrnn.tasks.model.permutation import PERMUTATION_SEED, PermuteSteps
+from keras_ttrnn.tasks.layers import PERMUTATION_SEED, PermuteSteps
 
 PIXELS = 784
 

@@ -14,7 +14,7 @@ from keras_ttrnn.cli.experiments.paper.setting import SPLITS
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.models.checkpoint import Checkpoint
 from keras_ttrnn.speaker.training import RECIPES
-from keras_ttrnn.tasks.model.architecture import Architecture
+from keras_ttrnn.tasks.architecture import Architecture
 from tests.oracle import assert_close
 from tests.speaker.voices import corpus
 

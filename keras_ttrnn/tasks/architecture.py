@@ -3,8 +3,11 @@
 import bisect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Self
+from typing import NamedTuple, Self
 
+import numpy as np
+
+from keras_ttrnn.data.dataset import Values
 from keras_ttrnn.layers import LAYERS
 from keras_ttrnn.maths.tt.designs import Design, Factors, Matrices, Ranks
 
@@ -96,3 +99,22 @@ class Architecture:
         """Return this with the last of the ascending `widths` that fits, found by bisection."""
         count = bisect.bisect(widths, False, key=lambda n: not fits(replace(self, units=n)))
         return replace(self, units=widths[count - 1]) if count else None
+
+
+MAX_DEVIATIONS = 8  # A feature that is nearly always one value must not become huge elsewhere.
+
+
+class Scale(NamedTuple):
+    """Of each column of some values. `reach` is the farthest from the centre, in spreads."""
+
+    centre: Values
+    spread: Values
+    reach: Values
+
+    @classmethod
+    def of(cls, values: Values) -> "Scale":
+        centre = values.mean(0, dtype=np.float64)
+        reach = np.maximum(values.max(0) - centre, centre - values.min(0))
+        spread = np.maximum(values.std(0, dtype=np.float64), reach / MAX_DEVIATIONS)
+        spread = np.where(spread == 0, 1, spread)
+        return cls(centre, spread, reach / spread)

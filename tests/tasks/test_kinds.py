@@ -7,8 +7,8 @@ import keras_ttrnn as tt
 from keras_ttrnn.data.sources import learn
 from keras_ttrnn.data.stored_schema import stream_of
 from keras_ttrnn.layers.backend.compat import keras
+from keras_ttrnn.tasks.architecture import Architecture
 from keras_ttrnn.tasks.kinds import task_of
-from keras_ttrnn.tasks.model.architecture import Architecture
 from tests.oracle import IS_KERAS_3, assert_close, randomize, tensorflow_only
 from tests.paths import FIXTURES
 from tests.speaker import voices

@@ -2,16 +2,22 @@ from dataclasses import replace
 
 import pytest
 
+from keras_ttrnn.tasks.architecture import Architecture
+from keras_ttrnn.tasks.budget import (
+    Budget,
+    best_of_each_family,
+    likeliest_first,
+    neighbours,
+    points_within,
+)
 from keras_ttrnn.tasks.kinds import task_of
-from keras_ttrnn.tasks.model.architecture import Architecture
-from keras_ttrnn.tasks.searching import priorities, space
 from tests.tasks.samples import arrays, build_model, of_kind
 
 GRU = Architecture("gru")
 
 
 def points_of(data, parameters, **limits):
-    return space.points(space.Budget(task_of(data.schema), parameters, **limits), GRU)
+    return points_within(Budget(task_of(data.schema), parameters, **limits), GRU)
 
 
 @pytest.mark.parametrize("kind", ["classes", "text", "forecast"])
@@ -19,7 +25,7 @@ def test_every_family_fills_the_budget_and_none_passes_it(kind, rng, tmp_path):
     data = of_kind(kind, rng, tmp_path)
     points = points_of(data, 1500)
     assert max(task_of(data.schema).parameters(replace(GRU, **point)) for point in points) <= 1500
-    for point in priorities.best_of_each_family(points):
+    for point in best_of_each_family(points):
         assert 1200 < build_model(data, replace(GRU, **point)).count_params() <= 1500
 
 
@@ -52,9 +58,9 @@ def test_given_units_and_operations_bind(rng):
 
 def test_the_order_of_trials_holds_each_point_once_and_each_family_early(rng):
     points = points_of(arrays(rng, (3, 40)), 3000)
-    ordered, first = priorities.likeliest_first(points), priorities.best_of_each_family(points)
+    ordered, first = likeliest_first(points), best_of_each_family(points)
     assert sorted(map(str, ordered)) == sorted(map(str, points))
     assert ordered[:10] == first
     assert [point["kind"] for point in first] == ["dense"] * 2 + ["tt"] * 8
-    near = priorities.neighbours(first[0], points)
+    near = neighbours(first[0], points)
     assert sorted(point["projection"] for point in near) == [4, 6, 12, 16, 24]

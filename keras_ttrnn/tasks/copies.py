@@ -3,11 +3,15 @@
 import math
 from typing import Any
 
+import numpy as np
+
+from keras_ttrnn.data.dataset import Dataset, Values
+from keras_ttrnn.data.sampling import batches
 from keras_ttrnn.layers import LAYERS
 from keras_ttrnn.layers.backend.compat import keras
+from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.models.description import DataDescription
-from keras_ttrnn.tasks.model.convolution import CausalBlock
-from keras_ttrnn.tasks.model.readings import FillGaps, Standardise
+from keras_ttrnn.tasks.layers import Bounds, CausalBlock, FillGaps, Standardise
 
 
 def on_our_loop(model: keras.Model) -> keras.Model:
@@ -49,3 +53,25 @@ def at_every_step(model: keras.Model) -> keras.Model:
 def stride_of(model: keras.Model) -> int:
     """Return the frames for each of the recurrent layer's steps."""
     return math.prod(layer.stride for layer in model.layers if isinstance(layer, CausalBlock))
+
+
+def calibrated(model: keras.Model, data: Dataset) -> keras.Model:
+    """Return a model on the same weights, whose bounds hold their share of validation's targets."""
+    target, last, x, y = data.schema.target, model.layers[-1], data.validation.x, data.validation.y
+    if target.interval is None:
+        return model
+    unbounded = keras.Model(model.inputs[0], last.input)
+    # `predict_on_batch` would trace it for this one use, and TensorFlow warns of repeated tracing.
+    outputs = np.concatenate([ops.convert_to_numpy(unbounded(x[part])) for part in batches(x)])
+    units = outputs[..., -1:] if outputs.shape[-1] > target.width else 1
+    errors = (np.abs(outputs[..., : target.width] - y) / units).reshape(-1, target.width)
+    # One place further than the plain quantile, for the new example that could be the worst.
+    margins = np.sort(errors, axis=0)[math.ceil(round((len(errors) + 1) * target.interval, 6)) - 1]
+    return keras.models.clone_model(
+        model, clone_function=lambda layer: Bounds(margins) if layer is last else layer
+    )
+
+
+def coverage(y: Values, outputs: Values) -> float:
+    """Return the share of the targets that lie within their bounds."""
+    return float(np.mean((outputs[..., 1::3] <= y) & (y <= outputs[..., 2::3])))

@@ -4,8 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from keras_ttrnn.layers.backend.compat import keras
-from keras_ttrnn.tasks.model.readings import FillGaps
-from keras_ttrnn.tasks.model.windows import FoldRows, Swing
+from keras_ttrnn.tasks.layers import FillGaps, FoldRows, Swing
 from tests.oracle import assert_close
 
 

@@ -1,14 +1,22 @@
 """The models worth trying within a budget: each kind of kernel, as wide as the budget allows."""
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
+from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.data.schema import Text
+from keras_ttrnn.export.c.budget import MARGIN, Limits, with_random_weights
+from keras_ttrnn.export.c.costs import Cost
+from keras_ttrnn.export.examples import ExportData
+from keras_ttrnn.layers.backend.compat import keras
+from keras_ttrnn.tasks.architecture import Architecture
 from keras_ttrnn.tasks.kinds import Task
-from keras_ttrnn.tasks.model.architecture import Architecture
 
 Point = dict[str, Any]  # Fields of `Architecture`.
 
@@ -47,7 +55,7 @@ class Budget:
         return kind.widest(self.widths(kind), self.fits)
 
 
-def points(budget: Budget, base: Architecture, **values: Sequence[Any]) -> list[Point]:
+def points_within(budget: Budget, base: Architecture, **values: Sequence[Any]) -> list[Point]:
     """Return each distinct model once, with like ones side by side.
 
     Args:
@@ -148,3 +156,117 @@ def _is_wasteful(task: Task, model: Architecture) -> bool:
         count > 1 and kernel.parameters >= kernel.inputs * kernel.gates * kernel.units
         for kernel, count in zip(kernels, (model.cores, model.recurrent_cores or 0), strict=False)
     )
+
+
+# On speech and text, a TT layer did best with these ranks and twice a dense layer's width.
+_RANKS = {"low_rank": 8, "balanced": 4}
+_WIDENING = 2
+_EMBEDDING = 8
+_PROJECTION_SHARE = 0.3  # Of a dense layer's width.
+_HEAD_PENALTIES = {"dense": 0, "low_rank": 0.25, "balanced": 0.75}
+
+
+def likeliest_first(points: Sequence[Point]) -> list[Point]:
+    """Take the families in turn, each from its likeliest point on, so none goes untried."""
+    rounds = itertools.zip_longest(*_families(points).values())
+    return [point for each in rounds for point in each if point]
+
+
+def best_of_each_family(points: Sequence[Point]) -> list[Point]:
+    return [family[0] for family in _families(points).values()]
+
+
+def neighbours(point: Point, points: Sequence[Point]) -> list[Point]:
+    """Return the others of its family that differ from it in one choice, the likeliest first."""
+
+    def changes(other: Point) -> int:
+        names = (other.keys() | point.keys()) - {"units", "head"}  # `head_rank` tells heads apart.
+        return sum(other.get(name) != point.get(name) for name in names)
+
+    return [other for other in _families(points)[_family(point)] if changes(other) == 1]
+
+
+def _families(points: Sequence[Point]) -> dict[Any, list[Point]]:
+    dense = [point for point in points if point["kind"] == "dense"] or points
+    width = max(point["units"] for point in dense)
+    families: dict[Any, list[Point]] = {}
+    for point in sorted(points, key=functools.partial(_penalty, dense_width=width)):
+        families.setdefault(_family(point), []).append(point)
+    return families
+
+
+def _family(point: Point) -> tuple[Any, ...]:
+    """Return whether a dense model has a projection, or the factoring of each kernel, if any."""
+    if point["kind"] == "dense":
+        return ("projection" in point,)
+    return tuple(point[f"{p}cores"] > 1 and point[f"{p}factoring"] for p in ("", "recurrent_"))
+
+
+def _penalty(point: Point, dense_width: int) -> float:
+    """Return how far a point is from what did well, in doublings of its sizes."""
+
+    def doublings(value: int, usual: float) -> float:
+        return abs(math.log2(value / usual))
+
+    if point["kind"] == "dense":  # First, since they are the quickest to train.
+        usual = _PROJECTION_SHARE * dense_width
+        return doublings(point["projection"], usual) - 3 if "projection" in point else -2
+    inputs, recurrent = _family(point)
+    ranks = [(inputs, point["rank"]), (recurrent, point["recurrent_rank"])]
+    return (
+        2 * doublings(point["units"], _WIDENING * dense_width)
+        + sum(doublings(rank, _RANKS[factoring]) for factoring, rank in ranks if factoring) / 2
+        + doublings(point.get("projection", _EMBEDDING), _EMBEDDING) / 2
+        + _HEAD_PENALTIES[point["head"]]
+        + (0.5 if inputs == "balanced" else 0)
+        + (0.5 if recurrent != "balanced" else 0)
+    )
+
+
+_EXAMPLES, _STEPS = 32, 12
+
+
+class DeviceBudget:
+    """A `Budget`, and a device's limits besides."""
+
+    def __init__(self, budget: Budget, data: Dataset, limits: Limits) -> None:
+        self._budget, self._data, self._limits = budget, data, limits
+        x = data.train.x[np.random.default_rng(0).permutation(len(data.train.y))[:_EXAMPLES]]
+        takes_any_length = data.schema.is_stream or data.schema.shape[0] is None
+        self._examples = ExportData(x[:, :_STEPS] if takes_any_length else x)
+        self._cost = functools.cache(self._cost_of)
+
+    def fits(self, model: Architecture) -> bool:
+        return self._budget.fits(model) and self._limits.allows(self._cost(model), MARGIN)
+
+    def widest(self, kind: Architecture) -> int:
+        """Return its units, or else the fewest."""
+        widths = self._widths(kind)
+        widest = kind.widest(widths, self.fits)
+        return widest.units if widest else widths[0]
+
+    def rough_parameters(self, first: Architecture) -> int:
+        """Return a count by which to choose the kinds of model that are worth trying."""
+        dense = replace(first, kind="dense")
+        kinds = [dense, replace(dense, convolves=False)]
+        kinds += [replace(first, kind="tt", rank=2)] * bool(self._budget.units)
+        models = [replace(kind, units=self.widest(kind)) for kind in kinds]
+        if not (fitting := list(filter(self.fits, models))):
+            smallest = min(map(self._cost, models), key=lambda cost: cost.flash_bytes)
+            raise BudgetError(self._limits.refusal(smallest))
+        most = max(map(self._budget.task.parameters, fitting))
+        if self._budget.units:
+            most = max(most, self._limits.max_flash or self._budget.task.parameters(models[0]))
+        return int(min(most, self._budget.parameters))
+
+    def _widths(self, kind: Architecture) -> Sequence[int]:
+        """Return those that counting parameters does not rule out, or else the first."""
+        most = min(self._budget.parameters, self._limits.max_flash or math.inf)
+        widest = replace(self._budget, parameters=most).widest(kind)
+        widths = self._budget.widths(kind)
+        return widths[: widths.index(widest.units) + 1 if widest else 1]
+
+    def _cost_of(self, model: Architecture) -> Cost:
+        keras.utils.set_random_seed(0)
+        built = with_random_weights(self._budget.task.build(self._data, model))
+        return self._limits.cost_of(built, self._examples)

@@ -1,1 +1,0 @@
-"""The models of a task, and their own layers."""
