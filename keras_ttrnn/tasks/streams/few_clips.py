@@ -37,7 +37,7 @@ class FewClips:
         self._parts = functools.cache(self._parts_of)
 
     def for_training(self, count: int, generator: np.random.Generator) -> list[Piece]:
-        """Return examples, decoys and stretches that hold no word, in a random order."""
+        """Return examples, decoys and stretches that hold no word."""
         examples, decoys = (max(1, round(share * count)) for share in (_EXAMPLES, _DECOYS))
         pieces = [self._example(list(self._members), generator) for _ in range(examples)]
         pieces += [self._decoy(generator) for _ in range(decoys)]
@@ -46,14 +46,15 @@ class FewClips:
         pieces += [
             self.sounds.stretch(length, generator, quiet) for _ in range(count - len(pieces))
         ]
-        return self._varied([pieces[i] for i in generator.permutation(len(pieces))], generator)
+        return self.sounds.varied(pieces, generator, _STRENGTH)
 
     def examples(
         self, count: int, generator: np.random.Generator, words_only: bool = False
     ) -> list[Piece]:
         """Return examples alone, to be scored at their last step."""
         classes = self.words if words_only else list(self._members)
-        pieces = self._varied([self._example(classes, generator) for _ in range(count)], generator)
+        pieces = [self._example(classes, generator) for _ in range(count)]
+        pieces = self.sounds.varied(pieces, generator, _STRENGTH)
         return [piece._replace(taught=0) for piece in pieces]
 
     def _example(self, classes: list[int], generator: np.random.Generator) -> Piece:
@@ -98,17 +99,6 @@ class FewClips:
         excess = np.maximum(levels - (np.quantile(levels, 0.1) + levels.max()) / 2, 1e-6).cumsum()
         first, last = np.searchsorted(excess, [0.02 * excess[-1], 0.98 * excess[-1]])
         return np.split(frames, [first, last + 1])
-
-    def _varied(self, pieces: list[Piece], generator: np.random.Generator) -> list[Piece]:
-        """All kinds are varied alike, so that the variation says nothing of the class."""
-        lengths = np.array([len(piece.frames) for piece in pieces])
-        steps = np.arange(lengths.max())
-        x = np.stack([piece.frames.take(steps, 0, mode="clip") for piece in pieces])
-        x, new_lengths = self.sounds.varied(x, lengths, generator, _STRENGTH)
-        return [
-            piece._replace(frames=frames[:new], taught=piece.taught * new // old)
-            for piece, frames, old, new in zip(pieces, x, lengths, new_lengths, strict=True)
-        ]
 
     def _frames(self, seconds: float) -> int:
         return max(1, round(seconds * self._frames_a_second))

@@ -1,5 +1,6 @@
 """What lies between the words of a stream of sounds. All of it is log mel frames."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,6 +17,9 @@ _SAMPLE = 500  # Examples, from which to take noise if there is no other.
 _GAIN = 0.9  # The spread of a change in level. In these logarithms, 1 is 4.3 dB.
 _NOISE_BELOW = 2.3, 8  # How far below an example the noise is that half of them get.
 _FAINT_BELOW = 8, 18  # Likewise, down to what rounding to 16 bits adds to an empty band.
+_MILDER_HISS = 5  # How much lower a hiss that stands in for that noise is, at a strength of 0.
+_LONGEST_PAUSE = 0.3  # After an example, as a share of its length.
+_PAUSE_GAIN = 5  # The most by which its level differs from the example's.
 _NEGATIVE_SHARE = 0.75  # Of the stretches, if there are negatives.
 _STRETCH_WEIGHT = 2  # In examples. At 1, keywords gained 0.2 points, and 7 in 100 more were missed.
 # At a strength of 1, the most by which these change.
@@ -114,37 +118,63 @@ class Sounds:
         self._hardness[places] = np.clip(hardness, self._least_hardness, _MOST_HARDNESS)
         self._odds, self._reviewed = self._hardness.cumsum(dtype=np.float64), places[-1] + 1
 
-    def varied(
-        self, x: Values, lengths: Values, generator: np.random.Generator, strength: float = 0
-    ) -> tuple[Values, Values]:
-        """Change each example's level, hide a few bands, and add the user's noise to half.
+    def with_pause(self, piece: Piece, generator: np.random.Generator) -> Piece:
+        """Add noise after half of the examples, and teach the answer to last through it."""
+        longest = int(_LONGEST_PAUSE * len(piece.frames))
+        if (length := int(generator.integers(-longest, longest + 1))) <= 0:
+            return piece
+        pause = cut(self.noise, length, generator)
+        pause += piece.frames.mean() - pause.mean() + generator.uniform(-_PAUSE_GAIN, _PAUSE_GAIN)
+        return piece._replace(frames=np.concatenate([piece.frames, pause]), taught=length + 1)
 
-        A `strength` above 0 also changes the speed, and so the lengths that are returned, the pitch
-        and the spectrum's shape. A hiss then stands in if the user gave no noise, and most of
-        the other half get a faint one.
+    def varied(
+        self, pieces: list[Piece], generator: np.random.Generator, strength: float
+    ) -> list[Piece]:
+        """Change each piece's speed, pitch, tone and level, add noise, and hide a few bands.
+
+        Give it the pieces with no word too, or a model could take the variation for a word.
         """
-        if strength:
-            x, lengths = _warped(x, lengths, generator, strength)
-        count, steps, bands = x.shape
-        x = x + generator.normal(0, _GAIN, (count, 1, 1)).astype(np.float32)
-        noisy = count * 7 // 8 if strength else count // 2 * bool(len(self._own_noise))
-        for number, row in enumerate(x[:noisy]):
-            is_faint = number >= count // 2
-            if len(self._own_noise) and not is_faint:
-                noise = np.exp(cut(self._own_noise, steps, generator))
-            else:
-                slope = np.linspace(0, generator.uniform(-6, 3), bands, dtype=np.float32)
-                noise = np.exp(slope + generator.standard_normal(row.shape, np.float32) / 2)
-            power, below = (
-                np.exp(row),
-                generator.uniform(*_FAINT_BELOW if is_faint else _NOISE_BELOW),
-            )
-            share = power.mean() / noise.mean() / np.exp(below)
-            row[:] = np.log(power + noise * np.float32(share))
+        lengths = np.array([len(piece.frames) for piece in pieces])
+        steps = np.arange(lengths.max())
+        x = np.stack([piece.frames.take(steps, 0, mode="clip") for piece in pieces])
+        x, new_lengths = _warped(x, lengths, generator, strength)
+        count, _, bands = x.shape
+        x += generator.normal(0, _GAIN, (count, 1, 1)).astype(np.float32)
+        x = np.maximum(self._with_noise(x, generator, strength), _SILENCE)
         middle = generator.integers(bands, size=(count, 1))
         reach = generator.integers(3, size=(count, 1))
         is_hidden = abs(np.arange(bands) - middle) < reach * (bands >= 20)
-        return np.where(is_hidden[:, None], x.mean((0, 1)), np.maximum(x, _SILENCE)), lengths
+        x = np.where(is_hidden[:, None], x.mean((0, 1)), x)
+        return [
+            piece._replace(frames=frames[:new], taught=piece.taught * new // old)
+            for piece, frames, old, new in zip(pieces, x, lengths, new_lengths, strict=True)
+        ]
+
+    def _with_noise(self, x: Values, generator: np.random.Generator, strength: float) -> Values:
+        """Add the user's noise (or a hiss) to half of a batch, and a faint hiss to most others."""
+        count, steps, bands = x.shape
+        kind = generator.random(count)
+        is_loud, is_clean = kind < 1 / 2, kind > 7 / 8
+        slopes = generator.uniform(-6, 3, (count, 1, 1)) * np.linspace(0, 1, bands)
+        noise = _cuts(_hiss(bands), count, steps, generator) + slopes.astype(np.float32)
+        below = generator.uniform(*np.where(is_loud[:, None], _NOISE_BELOW, _FAINT_BELOW).T)
+        if len(self._own_noise):
+            noise[is_loud] = _cuts(self._own_noise, is_loud.sum(), steps, generator)
+        else:
+            below += is_loud * _MILDER_HISS * max(1 - strength, 0)
+        power, noise = np.exp(x), np.exp(noise)
+        share = ~is_clean * power.mean((1, 2)) / noise.mean((1, 2)) / np.exp(below)
+        return np.asarray(np.log(power + noise * share[:, None, None].astype(np.float32)))
+
+
+@functools.cache
+def _hiss(bands: int) -> Values:
+    return np.random.default_rng(0).standard_normal((2**14, bands), np.float32) / 2
+
+
+def _cuts(frames: Values, count: int, length: int, generator: np.random.Generator) -> Values:
+    starts = generator.integers(len(frames), size=(count, 1))
+    return frames.take(starts + np.arange(length), 0, mode="wrap")
 
 
 def _warped(
@@ -169,4 +199,4 @@ def _warped(
 
 
 def cut(frames: Values, length: int, generator: np.random.Generator) -> Values:
-    return frames.take(generator.integers(len(frames)) + np.arange(length), 0, mode="wrap")
+    return np.asarray(_cuts(frames, 1, length, generator)[0])

@@ -16,6 +16,7 @@ from keras_ttrnn.tasks.training.batching import augmented, shifted, weighed
 
 _IN_TRAINING, _IN_VALIDATION = 4, 16  # Examples in a row.
 _EXAMPLES_A_STRETCH = 8  # For each of which training gets a stretch that holds no word.
+_STRENGTH = 0.3  # Of `Sounds.varied`. With many recordings, mild changes do best.
 _DRAWN_IN_TRAINING, _DRAWN_IN_VALIDATION = 2560, 256  # From few clips, in an epoch.
 
 
@@ -90,7 +91,7 @@ class Joiner:
             rows = math.ceil(len(pieces) / (self._in_a_row + 1))
         order = generator.permutation(len(pieces)) if self._sounds else np.arange(len(pieces))
         longest = max(sum(len(pieces[i].frames) for i in order[row::rows]) for row in range(rows))
-        if self._split.x.shape[1] is None:
+        if self._split.x.shape[1] is None or (self._sounds and self._augment):
             longest = padded_length(longest)
         steps, stride = max(longest // self._stride, 1), self._stride
         x = np.empty((rows, max(longest, stride), pieces[0].frames.shape[1]), np.float32)
@@ -110,10 +111,15 @@ class Joiner:
 
     def _pieces(self, chosen: Values, rows: int, generator: np.random.Generator) -> list[Piece]:
         pieces = self._examples(self._in_series(chosen, rows), generator)
-        if self._sounds:
-            lengths = [len(piece.frames) for piece in pieces[::_EXAMPLES_A_STRETCH]]
-            pieces += [self._sounds.stretch(length, generator) for length in lengths]
-        return pieces
+        if not (sounds := self._sounds):
+            return pieces
+        stretches = [
+            sounds.stretch(len(piece.frames), generator) for piece in pieces[::_EXAMPLES_A_STRETCH]
+        ]
+        if not self._augment:
+            return pieces + stretches
+        pieces = [sounds.with_pause(piece, generator) for piece in pieces]
+        return sounds.varied(pieces + stretches, generator, _STRENGTH)
 
     def _in_series(self, chosen: Values, rows: int) -> Values:
         """Let a table's windows follow each other as in it. Jumps would mark their starts."""
@@ -128,7 +134,7 @@ class Joiner:
         x, lengths = steps_of(x)
         shares = (y[:, None] == np.arange(self._classes)).astype(np.float32)
         if self._augment and self._sounds:
-            x, lengths = self._sounds.varied(shifted(x, lengths, generator), lengths, generator)
+            x = shifted(x, lengths, generator)
         elif self._augment:
             x, shares = augmented(x, y, self._classes, generator)
         targets = zip(x, lengths, *weighed(shares, self._weights), strict=True)

@@ -14,7 +14,7 @@ from keras_ttrnn.data.sources import learn
 from keras_ttrnn.tasks.searching import tuner
 from keras_ttrnn.tasks.streams import judging
 from keras_ttrnn.tasks.streams.few_clips import FewClips
-from keras_ttrnn.tasks.streams.sounds import Sounds
+from keras_ttrnn.tasks.streams.sounds import Piece, Sounds
 from keras_ttrnn.tasks.training import joining
 from tests.export.models import needs_compiler
 from tests.tasks import samples
@@ -90,19 +90,33 @@ def test_a_detector_that_finds_nothing_fails_and_loses_nothing(data, command, mo
 
 def test_speed_pitch_and_level_vary_with_the_strength(rng):
     data = samples.sounds(rng)
-    x, lengths = np.full((200, 30, 40), np.log(POWER_FLOOR), "float32"), np.full(200, 30)
-    x[:, :, 20] = 0
+    frames = np.full((30, 40), np.log(POWER_FLOOR), "float32")
+    frames[:, 20] = 0
     sounds = Sounds(data.schema, data.train, data.backgrounds[0])
-    plain, same = sounds.varied(x, lengths, rng)
-    assert (set(same), set(plain.mean(1).argmax(1))) == ({30}, {20})
-    varied, lengths = sounds.varied(x, lengths, rng, strength=1)
-    assert 20 < lengths.min() < 27 < 33 < lengths.max() == varied.shape[1] < 45
-    assert {18, 20, 22} <= set(varied.mean(1).argmax(1))
-    assert varied.mean((1, 2)).std() > plain.mean((1, 2)).std()
+    plain, varied = (
+        [piece.frames for piece in sounds.varied([Piece(frames, None, 1)] * 200, rng, strength)]
+        for strength in (0, 1)
+    )
+    assert {len(x) for x in plain} == {30}
+    assert np.mean([x.mean(0).argmax() == 20 for x in plain]) > 0.9  # Some have that band hidden.
+    assert 20 < min(map(len, varied)) < 27 < 33 < max(map(len, varied)) < 45
+    assert {18, 20, 22} <= {x.mean(0).argmax() for x in varied}
+    assert np.std([x.max() for x in varied]) > np.std([x.max() for x in plain])
+
+
+def test_augment_varies_examples_and_negatives_alike(rng, monkeypatch):
+    data, given = samples.sounds(rng), []
+    monkeypatch.setattr(Sounds, "varied", lambda self, pieces, *_: given.extend(pieces) or pieces)
+    joining.Joiner.both(data, 1, augment=True)[0](np.arange(16))
+    examples, stretches = given[:16], given[16:]
+    assert [piece.weight for piece in stretches] == [2, 2]
+    # An answer is taught from the example's last frame to the end of the pause after it.
+    assert {len(piece.frames) - max(piece.taught, 1) + 1 for piece in examples} == {20}
+    assert len({len(piece.frames) for piece in examples}) > 2
 
 
 def test_a_word_is_taught_after_its_end_wherever_it_lies(data, rng, monkeypatch):
-    monkeypatch.setattr(Sounds, "varied", lambda self, x, lengths, *_: (x, lengths))
+    monkeypatch.setattr(Sounds, "varied", lambda self, pieces, *_: pieces)
     rows = data.train.x.rows
     rows[:] = -15
     for start in data.train.x.starts[data.train.y == 0]:
