@@ -10,8 +10,7 @@ import numpy as np
 
 from benchmarks import published, sounds
 from keras_ttrnn import extras
-from keras_ttrnn.data.audio.decoding import SAMPLE_RATE, load_audio, resampled
-from keras_ttrnn.data.audio.folders import audio_files
+from keras_ttrnn.data.audio.decoding import SAMPLE_RATE, audio_files, load_audio, resampled
 
 _AMPLIFIER_RATE = 44_100
 

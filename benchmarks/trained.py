@@ -12,7 +12,7 @@ from benchmarks import published, sounds
 from benchmarks.denoising import Denoiser, Floats, si_sdr
 from keras_ttrnn import files
 from keras_ttrnn.compression.scoring import Score
-from keras_ttrnn.data.audio.folders import audio_files
+from keras_ttrnn.data.audio.decoding import audio_files
 from keras_ttrnn.data.audio.speech import take_window
 from keras_ttrnn.data.sources import learn
 from keras_ttrnn.layers.backend.compat import keras

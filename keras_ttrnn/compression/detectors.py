@@ -4,11 +4,10 @@ from dataclasses import replace
 from typing import Any
 
 from keras_ttrnn.data import sources
-from keras_ttrnn.data.audio.settings import in_settings
+from keras_ttrnn.data.audio.mel import in_settings
 from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.data.question import Question
-from keras_ttrnn.data.stored_schema import schema_of, stream_of, to_json
-from keras_ttrnn.data.stream import Stream
+from keras_ttrnn.data.stored_schema import Stream, schema_of, stream_of, to_json
 from keras_ttrnn.layers.backend.compat import all_layers, keras
 from keras_ttrnn.models.description import DataDescription
 from keras_ttrnn.tasks.copies import has_every_step

@@ -11,14 +11,12 @@ import tensorflow as tf
 
 from keras_ttrnn.compression.batches import BATCH_SIZE
 from keras_ttrnn.data import sources
-from keras_ttrnn.data.audio.settings import in_settings
-from keras_ttrnn.data.dataset import Dataset, Values
+from keras_ttrnn.data.audio.mel import in_settings
+from keras_ttrnn.data.dataset import Dataset, Values, sample_batches
 from keras_ttrnn.data.inputs import holds_arrays, load_inputs, load_named
 from keras_ttrnn.data.question import Question
-from keras_ttrnn.data.sampling import sample_batches
-from keras_ttrnn.data.schema import Schema, Text
+from keras_ttrnn.data.schema import Schema, Table, Text
 from keras_ttrnn.data.stored_schema import schema_of
-from keras_ttrnn.data.table.layout import Table
 from keras_ttrnn.data.table.notes import listed
 from keras_ttrnn.layers.backend.compat import all_layers, input_structure, keras
 from keras_ttrnn.layers.embedding import TTEmbedding

@@ -8,14 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
+from keras_ttrnn.data.arrays import require_finite
 from keras_ttrnn.data.audio.mel import Analysis
-from keras_ttrnn.data.dataset import Background, Dataset, Split, Values
+from keras_ttrnn.data.dataset import Background, Dataset, Sequences, Split, Values
 from keras_ttrnn.data.inputs import holds_arrays
 from keras_ttrnn.data.npz import new_arrays
 from keras_ttrnn.data.recordings import NOISE, frames_under
 from keras_ttrnn.data.schema import Label, Recordings
-from keras_ttrnn.data.sequences import Sequences
-from keras_ttrnn.data.targets import require_finite
 
 _HELD_OUT = 1 / 3  # A rate of one an hour takes hours to measure.
 _OTHER = "_other_"  # The class that the negatives become, beside a single word.

@@ -1,15 +1,64 @@
 """What the readers give: three splits to learn from, or new examples to answer."""
 
+import functools
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from keras_ttrnn.data.schema import Label, Schema
-from keras_ttrnn.data.sequences import Sequences
+
+
+@dataclass(frozen=True)
+class Sequences:
+    """It is indexed like an array of `(sequences, steps, features)`, and copies only what is asked.
+
+    >>> rows = np.arange(4, dtype="float32")[:, None]
+    >>> Sequences(rows, starts=np.array([0, 1]), lengths=np.array([3, 2]))[:][..., 0]
+    array([[ 0.,  1.,  2.],
+           [ 1.,  2., nan]], dtype=float32)
+
+    Attributes:
+        rows: `(rows, features)`, all finite. It holds no row of another split but a window's past.
+        steps: The length, if every sequence of every split has that one.
+    """
+
+    rows: NDArray[np.float32]
+    starts: NDArray[np.int64]
+    lengths: NDArray[np.int64]
+    steps: int | None = None
+
+    @classmethod
+    def of(cls, pieces: Sequence[NDArray[np.float32]]) -> Self:
+        """Return sequences of any lengths, given each one's rows."""
+        lengths = np.array([len(piece) for piece in pieces], np.int64)
+        return cls(np.concatenate(pieces), np.cumsum(lengths) - lengths, lengths)
+
+    @property
+    def shape(self) -> tuple[int, int | None, int]:
+        return len(self), self.steps, self.rows.shape[1]
+
+    @functools.cached_property
+    def successors(self) -> NDArray[np.int64]:
+        """For each window, the one that starts where it ends, or else -1."""
+        by_start = np.full(len(self.rows) + 1, -1)
+        by_start[self.starts] = np.arange(len(self))
+        return np.asarray(by_start[self.starts + self.lengths])
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def __getitem__(self, chosen: Any) -> NDArray[np.float32]:
+        """Return some sequences, with rows of NaN after those that are shorter than the longest."""
+        starts, lengths = self.starts[chosen][:, None], self.lengths[chosen][:, None]
+        offsets = np.arange(lengths.max())
+        batch: NDArray[np.float32] = self.rows.take(starts + offsets, axis=0, mode="clip")
+        batch[offsets >= lengths] = np.nan
+        return batch
+
 
 Values = NDArray[Any]
 
@@ -115,3 +164,35 @@ def hold_out(split: Split, share: float, generator: np.random.Generator) -> tupl
     ranked = order[np.argsort(position, kind="stable")]
     held, kept = map(np.sort, np.split(ranked, [max(1, round(share * len(order)))]))
     return Split(split.x[kept], split.y[kept]), Split(split.x[held], split.y[held])
+
+
+MAX_SAMPLE_EXAMPLES = 50_000
+MAX_SAMPLE_BYTES = 2**28
+
+_MAX_LENGTH_RATIO = 1.25
+_MAX_BATCH_SIZE = 1024
+_STEPS_IN_A_BATCH = 2**17
+_NUMBERS_IN_A_BATCH = 2**23
+
+
+def batches(x: Values | Sequences, count: int | None = None) -> Iterator[slice]:
+    """Cut `count` examples, or else all, into runs that are small enough to hold at once."""
+    steps = int(x.lengths.max()) if isinstance(x, Sequences) else x.shape[1]
+    fitting = min(_STEPS_IN_A_BATCH, _NUMBERS_IN_A_BATCH // x[:1][0, 0].size) // steps
+    size = min(max(fitting, 1), _MAX_BATCH_SIZE)
+    return (slice(start, start + size) for start in range(0, count or len(x), size))
+
+
+def sample_batches(x: Values | Sequences, batch_size: int, seed: int) -> list[Values]:
+    """Return a sample with no padding: each batch is cut to its shortest, by under a fifth."""
+    lengths = x.lengths if isinstance(x, Sequences) else np.full(len(x), x.shape[1])
+    chosen = np.random.default_rng(seed).permutation(len(x))[:MAX_SAMPLE_EXAMPLES]
+    sizes = lengths[chosen].cumsum() * x[chosen[:1]][0, 0].nbytes
+    chosen = chosen[: max(2, np.count_nonzero(sizes <= MAX_SAMPLE_BYTES))]
+    chosen = chosen[np.argsort(lengths[chosen], kind="stable")]
+    bands = np.log(lengths[chosen]) // np.log(_MAX_LENGTH_RATIO)
+    return [
+        x[batch][:, : lengths[batch[0]]]
+        for band in np.split(chosen, np.flatnonzero(np.diff(bands)) + 1)
+        for batch in np.split(band, range(batch_size, len(band), batch_size))
+    ]

@@ -11,23 +11,27 @@ from pathlib import Path
 import numpy as np
 
 from keras_ttrnn import progress
-from keras_ttrnn.data.audio.clips import frames_of
-from keras_ttrnn.data.audio.decoding import AudioError, stated_seconds
-from keras_ttrnn.data.audio.folders import ENDINGS, audio_files
-from keras_ttrnn.data.audio.mel import POWER_FLOOR, Analysis, Frames
-from keras_ttrnn.data.audio.settings import ANALYSIS, in_settings
+from keras_ttrnn.data.audio.decoding import ENDINGS, AudioError, audio_files, stated_seconds
+from keras_ttrnn.data.audio.mel import (
+    ANALYSIS,
+    POWER_FLOOR,
+    Analysis,
+    Frames,
+    frames_of,
+    in_settings,
+)
 from keras_ttrnn.data.dataset import (
     MIN_EXAMPLES,
     TEST_SHARE,
     Dataset,
     Examples,
+    Sequences,
     Split,
     Values,
     class_numbers,
     unseen_notes,
 )
 from keras_ttrnn.data.schema import Recordings, Schema, Target
-from keras_ttrnn.data.sequences import Sequences
 
 MAX_FILES = 200_000
 MAX_HOURS = 50

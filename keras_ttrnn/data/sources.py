@@ -10,20 +10,17 @@ import numpy as np
 import pandas as pd
 
 from keras_ttrnn.data import background
-from keras_ttrnn.data.arrays import Labelled, learn_arrays, read_arrays
-from keras_ttrnn.data.audio.mel import LEVELS, Analysis
-from keras_ttrnn.data.audio.settings import ANALYSIS, analysis_from
-from keras_ttrnn.data.balance import with_balance
+from keras_ttrnn.data.arrays import Labelled, learn_arrays, read_arrays, read_tfds
+from keras_ttrnn.data.audio.mel import ANALYSIS, LEVELS, Analysis, analysis_from
 from keras_ttrnn.data.dataset import VALIDATION_SHARE, Dataset, Examples, Values
 from keras_ttrnn.data.inputs import holds_arrays
+from keras_ttrnn.data.metrics import with_balance
 from keras_ttrnn.data.npz import is_npz, learn_npz, new_arrays
 from keras_ttrnn.data.question import TABLE_FLAGS, Question
 from keras_ttrnn.data.recordings import learn_recordings, read_recordings
-from keras_ttrnn.data.schema import Arrays, Recordings, Schema, Text
-from keras_ttrnn.data.table.layout import Table
+from keras_ttrnn.data.schema import Arrays, Recordings, Schema, Table, Text
 from keras_ttrnn.data.table.reading import learn_table, read_table
 from keras_ttrnn.data.text import learn_text, load_text, read_text
-from keras_ttrnn.data.tfds import read_tfds
 
 _TFDS_PREFIX = "tfds:"
 _TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")

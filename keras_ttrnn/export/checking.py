@@ -12,9 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from keras_ttrnn.data import sampling
-from keras_ttrnn.data.balance import class_weights
-from keras_ttrnn.data.dataset import Values
+from keras_ttrnn.data.dataset import Values, batches
+from keras_ttrnn.data.metrics import class_weights
 from keras_ttrnn.export.examples import (
     MOST_SCORED,
     ExportData,
@@ -268,7 +267,7 @@ def _scores(examples: ExportData, function: Function, batch_size: int | None) ->
     assert examples.scored
     x, y = examples.scored
     chosen = np.sort(np.random.default_rng(0).permutation(len(y))[:MOST_SCORED])
-    size, scores = batch_size or next(sampling.batches(x)).stop, []
+    size, scores = batch_size or next(batches(x)).stop, []
     target = examples.target
     weights = class_weights(y[chosen], target) if target and target.is_balanced else None
     for rows in np.split(chosen, range(size, len(chosen), size)):

@@ -14,16 +14,13 @@ import pandas as pd
 
 from keras_ttrnn.data import sources
 from keras_ttrnn.data.audio import speech
-from keras_ttrnn.data.audio.decoding import AudioError, read_blocks
-from keras_ttrnn.data.audio.folders import audio_files
-from keras_ttrnn.data.dataset import Values
+from keras_ttrnn.data.audio.decoding import AudioError, audio_files, read_blocks
+from keras_ttrnn.data.dataset import Sequences, Values, sample_batches
 from keras_ttrnn.data.inputs import holds_arrays, load_inputs
 from keras_ttrnn.data.metrics import ACCURACY, MAE, Metric, metric_of
 from keras_ttrnn.data.npz import is_npz, new_arrays, read_archive
 from keras_ttrnn.data.recordings import frames_under
-from keras_ttrnn.data.sampling import sample_batches
 from keras_ttrnn.data.schema import Schema, Target
-from keras_ttrnn.data.sequences import Sequences
 from keras_ttrnn.data.stored_schema import schema_of
 from keras_ttrnn.export.lowering.weights import array
 from keras_ttrnn.layers.backend.compat import all_layers, input_structure, keras, tree

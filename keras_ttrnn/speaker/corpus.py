@@ -22,10 +22,10 @@ from keras_ttrnn.data.audio.decoding import (
     AudioError,
     PathLike,
     Samples,
+    audio_files,
     read_blocks,
     resampled,
 )
-from keras_ttrnn.data.audio.folders import audio_files
 from keras_ttrnn.data.audio.mel import Frames
 from keras_ttrnn.data.audio.speech import FeatureSettings, log_mels, take_window
 from keras_ttrnn.layers.backend.compat import import_for

@@ -7,9 +7,8 @@ from functools import cached_property
 import numpy as np
 import scipy.signal
 
-from keras_ttrnn.data.dataset import Dataset, Split, Values
-from keras_ttrnn.data.sampling import batches
-from keras_ttrnn.data.table.layout import Table
+from keras_ttrnn.data.dataset import Dataset, Split, Values, batches
+from keras_ttrnn.data.schema import Table
 
 _CYCLE_SECONDS = (86_400, 7 * 86_400, 365.25 * 86_400)
 _MAX_EXAMPLES = 20_000

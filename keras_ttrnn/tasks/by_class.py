@@ -6,8 +6,8 @@ import numpy as np
 from rich.table import Table
 
 from keras_ttrnn import reporting
-from keras_ttrnn.data.balance import class_counts
 from keras_ttrnn.data.dataset import Values
+from keras_ttrnn.data.metrics import class_counts
 from keras_ttrnn.data.schema import Label, Schema, Text
 
 _MAX_SHOWN = 24

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.data.dataset import Dataset, Values
-from keras_ttrnn.data.sampling import batches
+from keras_ttrnn.data.dataset import Dataset, Values, batches
 from keras_ttrnn.layers import LAYERS
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.backend.ops import ops

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from keras_ttrnn.data import sources
-from keras_ttrnn.data.audio.settings import in_settings
+from keras_ttrnn.data.audio.mel import in_settings
 from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.export.c.budget import Limits

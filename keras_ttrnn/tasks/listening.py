@@ -11,9 +11,8 @@ import numpy as np
 from rich.table import Table
 
 from keras_ttrnn import reporting
-from keras_ttrnn.data.audio.clips import sound_blocks
-from keras_ttrnn.data.stored_schema import stream_of
-from keras_ttrnn.data.stream import NO_DETECTOR
+from keras_ttrnn.data.audio.mel import sound_blocks
+from keras_ttrnn.data.stored_schema import NO_DETECTOR, stream_of
 from keras_ttrnn.export.c import program
 from keras_ttrnn.export.c.exporting import checked
 from keras_ttrnn.export.c.lowered import Lowered

@@ -10,8 +10,7 @@ import pandas as pd
 
 from keras_ttrnn import files, progress, reporting
 from keras_ttrnn.data import sources
-from keras_ttrnn.data.dataset import Examples
-from keras_ttrnn.data.sampling import batches
+from keras_ttrnn.data.dataset import Examples, batches
 from keras_ttrnn.data.schema import Schema
 from keras_ttrnn.data.text import normalised
 from keras_ttrnn.layers import arguments

@@ -8,7 +8,7 @@ import importlib
 import importlib.util
 import os
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -230,3 +230,21 @@ def _mono(block: Samples) -> Samples:
     norms = np.linalg.norm(block, axis=0)
     signs = np.where(block[:, 0] @ block < -0.8 * norms[0] * norms, -1, 1)
     return np.asarray(block @ (signs / len(signs)).astype(np.float32))
+
+
+ENDINGS = frozenset({".wav", ".flac", ".mp3", ".ogg", ".oga", ".opus", ".aiff", ".aif", ".aifc"})
+
+
+def audio_files(
+    folder: Path, endings: Collection[str] = ENDINGS, parents: frozenset[Path] = frozenset()
+) -> Iterator[Path]:
+    """Walk a folder, through links but not round them, and pass over what systems leave behind."""
+    if folder.resolve() in parents:
+        return
+    for path in sorted(folder.iterdir()):
+        if path.name.startswith(".") or path.name == "__MACOSX":
+            continue
+        if path.is_dir():
+            yield from audio_files(path, endings, parents | {folder.resolve()})
+        elif path.suffix.lower() in endings:
+            yield path

@@ -5,9 +5,8 @@ from collections.abc import Collection
 import numpy as np
 
 from keras_ttrnn.data.dataset import Values
-from keras_ttrnn.data.schema import Feature
+from keras_ttrnn.data.schema import Feature, Table
 from keras_ttrnn.data.table.dates import DAY, HOUR, day_or_month
-from keras_ttrnn.data.table.layout import Table
 from keras_ttrnn.data.table.ordering import Order
 
 _HOURS_A_DAY, _DAYS_A_WEEK, _DAYS_A_YEAR = 24.0, 7.0, 365.25

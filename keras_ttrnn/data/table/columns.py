@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from keras_ttrnn.data.dataset import Values
+from keras_ttrnn.data.schema import ColumnFormat
 from keras_ttrnn.data.table import dates, numbers
 from keras_ttrnn.data.table.cells import Cells
-from keras_ttrnn.data.table.layout import ColumnFormat
 from keras_ttrnn.data.table.notes import Notes, listed, quoted
 
 UNKNOWN_WORD = -1

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from keras_ttrnn.data.dataset import Values
-from keras_ttrnn.data.table.layout import ColumnFormat
+from keras_ttrnn.data.schema import ColumnFormat
 from keras_ttrnn.data.table.notes import Notes, quoted
 
 HOUR = 3_600

@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 
 from keras_ttrnn.data.dataset import Values
-from keras_ttrnn.data.schema import Target
+from keras_ttrnn.data.schema import Table, Target
 from keras_ttrnn.data.table import limits
 from keras_ttrnn.data.table.cells import Cells
-from keras_ttrnn.data.table.layout import Table
 from keras_ttrnn.data.table.notes import Notes, listed, quoted
 from keras_ttrnn.data.table.ordering import Order
 

@@ -8,12 +8,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from keras_ttrnn.data.dataset import Values
-from keras_ttrnn.data.schema import Feature
+from keras_ttrnn.data.schema import ColumnFormat, Feature, Table
 from keras_ttrnn.data.table import limits
 from keras_ttrnn.data.table.calendar import read_calendar
 from keras_ttrnn.data.table.cells import Cells
 from keras_ttrnn.data.table.columns import UNKNOWN_WORD, Column, read_column, without_gap_codes
-from keras_ttrnn.data.table.layout import ColumnFormat, Table
 from keras_ttrnn.data.table.notes import Notes, quoted, with_progress
 from keras_ttrnn.data.table.ordering import Order
 from keras_ttrnn.data.table.plans import read_plan

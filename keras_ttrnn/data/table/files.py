@@ -12,9 +12,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from keras_ttrnn.data.encoding import code_page, encoding_of
 from keras_ttrnn.data.table import limits
 from keras_ttrnn.data.table.notes import quoted
+from keras_ttrnn.data.text import code_page, encoding_of
 
 Row = list[str]
 

@@ -6,14 +6,13 @@ import numpy as np
 
 from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.data.question import Question
-from keras_ttrnn.data.schema import Schema, Target
+from keras_ttrnn.data.schema import Schema, Table, Target
 from keras_ttrnn.data.table import splitting
 from keras_ttrnn.data.table.calendar import learn_calendar, usual_step
 from keras_ttrnn.data.table.cells import Cells, find_column
 from keras_ttrnn.data.table.columns import Column, guess_column, without_gap_codes
 from keras_ttrnn.data.table.examples import labelled_runs, varying_groups
 from keras_ttrnn.data.table.features import learn_features, learn_offset, read_features
-from keras_ttrnn.data.table.layout import Table
 from keras_ttrnn.data.table.notes import Notes, listed, quoted, with_progress
 from keras_ttrnn.data.table.ordering import Order, order_rows, read_groups
 from keras_ttrnn.data.table.plans import learn_plan

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from keras_ttrnn.data.dataset import Values
+from keras_ttrnn.data.schema import Table
 from keras_ttrnn.data.table.cells import Cells
 from keras_ttrnn.data.table.columns import MOST, Column, read_column, read_names
 from keras_ttrnn.data.table.dates import DAY, HOUR
-from keras_ttrnn.data.table.layout import Table
 from keras_ttrnn.data.table.notes import Notes, listed, quoted
 
 # With this share of the rows at a time that another has, they may be of several series.

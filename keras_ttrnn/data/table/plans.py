@@ -10,11 +10,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from keras_ttrnn.data.dataset import Values
-from keras_ttrnn.data.schema import Feature
+from keras_ttrnn.data.schema import Feature, Table
 from keras_ttrnn.data.table.cells import Cells
 from keras_ttrnn.data.table.columns import read_column, without_gap_codes
 from keras_ttrnn.data.table.examples import Runs, until_last_value
-from keras_ttrnn.data.table.layout import Table
 from keras_ttrnn.data.table.notes import Notes, listed, quoted
 from keras_ttrnn.data.table.ordering import Order
 

@@ -5,16 +5,13 @@ from pathlib import Path
 
 import pandas as pd
 
-from keras_ttrnn.data.dataset import Dataset, Examples
-from keras_ttrnn.data.encoding import WESTERN
+from keras_ttrnn.data.dataset import Dataset, Examples, Sequences
 from keras_ttrnn.data.question import Question
-from keras_ttrnn.data.schema import Schema
-from keras_ttrnn.data.sequences import Sequences
+from keras_ttrnn.data.schema import Schema, Table
 from keras_ttrnn.data.table.cells import Cells, Request
 from keras_ttrnn.data.table.examples import all_runs, labelled_runs, until_last_target
 from keras_ttrnn.data.table.features import read_features
 from keras_ttrnn.data.table.frames import frame_cells
-from keras_ttrnn.data.table.layout import Table
 from keras_ttrnn.data.table.learning import learn
 from keras_ttrnn.data.table.limits import MAX_ROWS, MAX_STEPS
 from keras_ttrnn.data.table.notes import Notes, quoted
@@ -23,6 +20,7 @@ from keras_ttrnn.data.table.plans import within_plan
 from keras_ttrnn.data.table.sheets import file_cells
 from keras_ttrnn.data.table.target import read_targets
 from keras_ttrnn.data.table.time_columns import refuse_falling_counts
+from keras_ttrnn.data.text import WESTERN
 
 
 def learn_table(source: Path | pd.DataFrame, question: Question, seed: int) -> Dataset:

@@ -6,15 +6,14 @@ from keras_ttrnn.data.dataset import (
     MIN_EXAMPLES,
     TEST_SHARE,
     VALIDATION_SHARE,
+    Sequences,
     Split,
     Values,
     hold_out,
 )
-from keras_ttrnn.data.schema import Schema
-from keras_ttrnn.data.sequences import Sequences
+from keras_ttrnn.data.schema import Schema, Table
 from keras_ttrnn.data.table.cells import Cells
 from keras_ttrnn.data.table.examples import Runs, first_in_each_group
-from keras_ttrnn.data.table.layout import Table
 from keras_ttrnn.data.table.notes import Notes, listed, quoted
 from keras_ttrnn.data.table.ordering import Order
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from keras_ttrnn.data.dataset import Values
-from keras_ttrnn.data.schema import Label
+from keras_ttrnn.data.schema import ColumnFormat, Label
 from keras_ttrnn.data.table import limits
 from keras_ttrnn.data.table.cells import Cells
 from keras_ttrnn.data.table.columns import (
@@ -16,7 +16,6 @@ from keras_ttrnn.data.table.columns import (
     read_column,
     without_gap_codes,
 )
-from keras_ttrnn.data.table.layout import ColumnFormat
 from keras_ttrnn.data.table.notes import Notes, listed, quoted
 
 Classes = tuple[Label, ...]

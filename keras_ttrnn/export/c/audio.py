@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.data.audio.mel import LEVELS
-from keras_ttrnn.data.audio.settings import ANALYSIS, Settings, analysis_from
+from keras_ttrnn.data.audio.mel import ANALYSIS, LEVELS, Settings, analysis_from
 from keras_ttrnn.data.stored_schema import schema_of
 from keras_ttrnn.export.c.front_end import FrontEnd, analysis_of
 from keras_ttrnn.export.examples import ExportData, speech_settings, working_range

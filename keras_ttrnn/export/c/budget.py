@@ -6,8 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from keras_ttrnn.data.stored_schema import schema_of
-from keras_ttrnn.data.stream import Detector, Stream
+from keras_ttrnn.data.stored_schema import Detector, Stream, schema_of
 from keras_ttrnn.export.c import costs, program
 from keras_ttrnn.export.c.audio import known_front_end
 from keras_ttrnn.export.c.costs import Cost

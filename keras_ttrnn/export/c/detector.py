@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from keras_ttrnn.data.stream import Detector
+from keras_ttrnn.data.stored_schema import Detector
 from keras_ttrnn.export.c.interface import Code, Interface
 from keras_ttrnn.maths.graph.integers.forms import Form
 from keras_ttrnn.targets.c import fixed, syntax

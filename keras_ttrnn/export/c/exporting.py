@@ -10,8 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from keras_ttrnn import files
-from keras_ttrnn.data.stored_schema import schema_of, stream_of
-from keras_ttrnn.data.stream import NO_DETECTOR
+from keras_ttrnn.data.stored_schema import NO_DETECTOR, schema_of, stream_of
 from keras_ttrnn.export.c import arduino as sketches
 from keras_ttrnn.export.c import costs, program, stamps
 from keras_ttrnn.export.c.audio import front_end_of, refuse_silence

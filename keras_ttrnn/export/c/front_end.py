@@ -1,4 +1,4 @@
-"""From 16-bit samples to the log mel frames of `audio.clips`, or those of `audio.speech`.
+"""From 16-bit samples to the log mel frames of `audio.mel`, or those of `audio.speech`.
 
 The code is in `fixed/`. This gives it its tables, and its functions their public names.
 """

@@ -4,9 +4,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from keras_ttrnn.data.schema import Schema, Text
-from keras_ttrnn.data.stream import Stream
-from keras_ttrnn.data.table.layout import Table
+from keras_ttrnn.data.schema import Schema, Table, Text
+from keras_ttrnn.data.stored_schema import Stream
 from keras_ttrnn.export.c.interface import Interface, Parameter
 from keras_ttrnn.maths.graph import streams
 from keras_ttrnn.maths.graph.integers.forms import Form

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from keras_ttrnn.data.schema import Schema
-from keras_ttrnn.data.stream import Stream
+from keras_ttrnn.data.stored_schema import Stream
 from keras_ttrnn.export.c import detector, fast_math, front_end, naming, streaming, whole, windowed
 from keras_ttrnn.export.c.interface import Code, Interface, Parameter
 from keras_ttrnn.maths.graph import streams

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from keras_ttrnn import reporting
-from keras_ttrnn.data.dataset import Dataset, Examples, Values
-from keras_ttrnn.data.sequences import Sequences
+from keras_ttrnn.data.dataset import Dataset, Examples, Sequences, Values
 from keras_ttrnn.layers.backend.compat import Tensor, keras
 from keras_ttrnn.tasks.architecture import Architecture, Scale
 from keras_ttrnn.tasks.baselines import Baseline, last_value, ridge, seasonal_repeat

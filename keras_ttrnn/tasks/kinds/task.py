@@ -9,10 +9,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from keras_ttrnn import progress
-from keras_ttrnn.data.balance import class_weights
-from keras_ttrnn.data.dataset import Dataset, Examples, Split, Values
-from keras_ttrnn.data.metrics import Metric, metric_of
-from keras_ttrnn.data.sampling import batches
+from keras_ttrnn.data.dataset import Dataset, Examples, Split, Values, batches
+from keras_ttrnn.data.metrics import Metric, class_weights, metric_of
 from keras_ttrnn.data.schema import Arrays, Schema
 from keras_ttrnn.data.stored_schema import to_json
 from keras_ttrnn.layers import LAYERS

@@ -6,9 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from keras_ttrnn.data.background import word_classes
-from keras_ttrnn.data.dataset import Background, Dataset, Split, Values
+from keras_ttrnn.data.dataset import Background, Dataset, Sequences, Split, Values
 from keras_ttrnn.data.schema import Schema
-from keras_ttrnn.data.sequences import Sequences
 from keras_ttrnn.tasks.streams.sounds import Piece, Sounds, sequences
 
 _STRENGTH = 1.7  # Of `Sounds.varied`. At 1.3, a tenth fewer of unseen recordings were found.

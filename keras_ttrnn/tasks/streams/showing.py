@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 from rich.table import Table
 
 from keras_ttrnn import reporting
-from keras_ttrnn.data.stream import Detector
+from keras_ttrnn.data.stored_schema import Detector
 from keras_ttrnn.tasks.streams.judging import Outcome, Trial
 
 if TYPE_CHECKING:

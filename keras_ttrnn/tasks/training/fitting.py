@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from keras_ttrnn.data.balance import class_weights
 from keras_ttrnn.data.dataset import Dataset, Split
+from keras_ttrnn.data.metrics import class_weights
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.models.training import KeepBest, adam

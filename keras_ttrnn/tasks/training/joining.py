@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.data.balance import class_weights
-from keras_ttrnn.data.dataset import Dataset, Split, Values
-from keras_ttrnn.data.sequences import Sequences
+from keras_ttrnn.data.dataset import Dataset, Sequences, Split, Values
+from keras_ttrnn.data.metrics import class_weights
 from keras_ttrnn.layers.backend.batches import Batch, Shape, padded_length
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.tasks.streams.few_clips import FewClips

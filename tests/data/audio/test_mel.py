@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from keras_ttrnn.data.audio import mel
-from keras_ttrnn.data.audio.settings import analysis_from
+from keras_ttrnn.data.audio.mel import analysis_from
 
 
 @pytest.mark.parametrize(

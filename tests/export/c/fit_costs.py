@@ -15,7 +15,7 @@ from scipy.optimize import nnls
 
 import keras_ttrnn as tt
 from keras_ttrnn import speaker
-from keras_ttrnn.data.audio.settings import analysis_from
+from keras_ttrnn.data.audio.mel import analysis_from
 from keras_ttrnn.export.c import costs
 from keras_ttrnn.export.examples import speech_settings
 from keras_ttrnn.targets.c import devices

@@ -9,7 +9,7 @@ import pytest
 
 import keras_ttrnn as tt
 from keras_ttrnn import speaker
-from keras_ttrnn.data.audio.settings import analysis_from
+from keras_ttrnn.data.audio.mel import analysis_from
 from keras_ttrnn.export.c import costs
 from keras_ttrnn.export.lowering.walk import lower
 from keras_ttrnn.maths.graph.schedule import multiplications

@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 import keras_ttrnn as tt
 from keras_ttrnn import speaker, tasks
 from keras_ttrnn.data.audio import speech
-from keras_ttrnn.data.audio.settings import analysis_from
+from keras_ttrnn.data.audio.mel import analysis_from
 from tests.export.c import chips, programs
 from tests.export.models import L, needs_compiler, sequential, with_weights
 from tests.oracle import assert_close

@@ -3,9 +3,8 @@ import pandas as pd
 import pytest
 
 import keras_ttrnn as tt
-from keras_ttrnn.data.dataset import Split
+from keras_ttrnn.data.dataset import Sequences, Split
 from keras_ttrnn.data.question import Question
-from keras_ttrnn.data.sequences import Sequences
 from keras_ttrnn.data.sources import learn
 from keras_ttrnn.tasks.architecture import Architecture
 from keras_ttrnn.tasks.kinds import task_of
