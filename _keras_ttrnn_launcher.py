@@ -19,7 +19,7 @@ def main() -> int:
     # An exception in the midst of an import can come out as any other, or not at all.
     usual = signal.signal(signal.SIGINT, _exit_at_once)
     with _package_unloaded():
-        from keras_ttrnn.cli.flags.parsing import parse
+        from keras_ttrnn.cli.flags import parse
 
         parse()  # For help or a mistake, it exits.
     # keras.json counts only without TensorFlow: some commands need it, and all have it by default.

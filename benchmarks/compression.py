@@ -19,7 +19,7 @@ import tensorflow as tf
 
 from benchmarks.trained import CASES, Trained
 from keras_ttrnn import files, reporting
-from keras_ttrnn.cli.experiments.benchmarks.cases import Row
+from keras_ttrnn.cli.bench.cases import Row
 from keras_ttrnn.compression.compress import compress_and_report
 from keras_ttrnn.compression.compressor import Compressor
 from keras_ttrnn.compression.distillation import distil

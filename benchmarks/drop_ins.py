@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from keras_ttrnn import files, reporting
-from keras_ttrnn.cli.experiments.benchmarks.cases import Row
+from keras_ttrnn.cli.bench.cases import Row
 from keras_ttrnn.compression.compress import compress
 from keras_ttrnn.export.onnx.exporting import onnx_model, session
 from keras_ttrnn.models.importing.importing import import_onnx

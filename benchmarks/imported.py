@@ -15,7 +15,7 @@ import numpy as np
 
 from benchmarks.real_models import REAL_MODELS, RealModel
 from keras_ttrnn import files, reporting
-from keras_ttrnn.cli.experiments.benchmarks.cases import Row
+from keras_ttrnn.cli.bench.cases import Row
 from keras_ttrnn.compression.compress import compress
 from keras_ttrnn.export.c.exporting import compiled, export_c, native
 from keras_ttrnn.export.onnx.exporting import export_onnx, session

@@ -6,6 +6,8 @@ passes what it has read through one function here.
 
 import importlib
 import sys
+from collections.abc import Mapping
+from typing import Any
 
 # Models
 
@@ -33,6 +35,24 @@ def keep_moved_modules() -> None:
 
 
 # Checkpoints
+
+# What a speaker encoder's run did before each setting was stored. A new field of its recipe needs an
+# entry here, and no entry may ever change.
+_UNRECORDED_BY_ENCODERS = {
+    "normalises": False,
+    "weight_decay": None,
+    "warm_up_steps": 20,
+    "max_gradient_norm": 3.0,
+    "held_out_share": 0.1,
+    "sample_windows": 1024,
+    "teacher_weight": 6.0,
+    "teacher_sharpness": 2.0,
+}
+
+
+def encoder_recipe(stored: Mapping[str, Any]) -> dict[str, Any]:
+    name = "paper" if stored.get("scale") == "power" else "best"
+    return {"name": name, **_UNRECORDED_BY_ENCODERS, **stored}
 
 
 # Searches

@@ -107,10 +107,6 @@ def race(rivals: Mapping[Name, Callable[[], object]], seconds: float) -> dict[Na
     return {name: Timing(1000 * s, max(0, first[name] - s)) for name, s in medians.items()}
 
 
-def compared(dense: Timing, tt: Timing) -> dict[str, float]:
-    return {"dense_ms": dense.ms, "tt_ms": tt.ms, "speedup": dense.ms / tt.ms}
-
-
 def duration(function: Callable[[], object]) -> float:
     start = time.perf_counter()
     function()

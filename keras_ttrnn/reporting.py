@@ -7,6 +7,7 @@ import io
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
@@ -57,6 +58,20 @@ class BaseReport(ABC):
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
+@dataclass(frozen=True, repr=False)
+class Result(BaseReport):
+    """A report that is complete when it is made: `data` for programs, and `text` for people."""
+
+    data: dict[str, Any]
+    text: Sequence[str | Table]
+
+    def blocks(self) -> list[str | Table]:
+        return list(self.text)
+
+    def as_json(self) -> dict[str, Any]:
+        return self.data
+
+
 def engine_lines(engines: Sequence[str]) -> list[str]:
     return [f"Engine: {'; '.join(engines)}."] if engines else []
 
@@ -91,6 +106,10 @@ def table_of_rows(rows: Sequence[Mapping[str, Any]]) -> Table:
     """Return a table of figures, with their keys for headings."""
     headings = (key.replace("_", "\n") for key in rows[0])
     return table(headings, ([_formatted(*item) for item in row.items()] for row in rows))
+
+
+def titled_tables(rows: Mapping[str, Sequence[Mapping[str, Any]]]) -> list[str | Table]:
+    return [block for title in rows for block in (title, table_of_rows(rows[title]))]
 
 
 def show(blocks: Iterable[str | Table], file: IO[str] | None = None) -> None:

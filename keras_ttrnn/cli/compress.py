@@ -7,7 +7,6 @@ import shutil
 
 from keras_ttrnn import files
 from keras_ttrnn.cli.options import QUESTION_FLAGS, carry_of, fixed_of, given
-from keras_ttrnn.cli.result import Result
 from keras_ttrnn.compression.compress import compress_and_report
 from keras_ttrnn.compression.detectors import read_sounds
 from keras_ttrnn.compression.planner import Goal
@@ -17,6 +16,7 @@ from keras_ttrnn.export.lowering.walk import lower
 from keras_ttrnn.export.onnx.exporting import export_onnx, is_ours, is_streaming_file
 from keras_ttrnn.models.importing.opening import is_onnx, opened
 from keras_ttrnn.models.loading import load_model
+from keras_ttrnn.reporting import Result
 
 
 def run(options: argparse.Namespace) -> Result:

@@ -6,13 +6,13 @@ from pathlib import Path
 
 from keras_ttrnn import files
 from keras_ttrnn.cli.options import carry_of, fixed_of, given
-from keras_ttrnn.cli.result import Result
 from keras_ttrnn.data.metrics import ACCURACY, BALANCED_ACCURACY, BITS, MAE
 from keras_ttrnn.export.c.exporting import CReport, export_c
 from keras_ttrnn.export.onnx.exporting import export_onnx
 from keras_ttrnn.export.report import ExportReport
 from keras_ttrnn.layers.backend.compat import keras, tensorflow
 from keras_ttrnn.models.importing.opening import opened, original_of
+from keras_ttrnn.reporting import Result
 
 _ENDINGS = {".c": "c", ".h": "c", ".onnx": "onnx", ".tflite": "litert"}
 _OF_C = ("data", "quantize", "audio", "integer", "device", "front_end", "carry")

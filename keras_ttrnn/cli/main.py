@@ -1,24 +1,40 @@
-"""Run a command, and turn a user's mistake into one line."""
+"""Run a command and print its report. A user's mistake becomes one line, not a traceback."""
 
 import contextlib
-import importlib
+import json
 import logging
 import os
+import pkgutil
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
-from keras_ttrnn.cli.flags.parsing import parse
+import keras_ttrnn as tt
+from keras_ttrnn import files, reporting
+from keras_ttrnn.cli.flags import parse
+from keras_ttrnn.cli.options import all_given
 from keras_ttrnn.extras import MissingExtraError
 from keras_ttrnn.layers.backend.compat import BackendError, tensorflow
 from keras_ttrnn.layers.backend.devices import is_out_of_memory
-from keras_ttrnn.reporting import one_line
+from keras_ttrnn.reporting import BaseReport, Result, one_line
 
-_MISTAKES = (ValueError, OSError, MissingExtraError, BackendError)
-_ON_TENSORFLOW = {
-    "keras_ttrnn.cli.compress": "`compress`",
-    "keras_ttrnn.cli.speaker.train": "`speaker train`",
+if TYPE_CHECKING:
+    import pandas as pd
+
+# The commands that do more than call one public function. Each is imported only when it runs.
+_RUNNERS = {
+    "compress": "compress:run",
+    "export": "export:run",
+    "speaker train": "speaker:train",
+    "speaker eval": "speaker:evaluate",
+    "speaker verify": "speaker:verify",
+    "bench": "bench.command:run",
+    "reproduce": "reproduce.command:run",
 }
+_ON_TENSORFLOW = ("compress", "speaker train")
+_MISTAKES = (ValueError, OSError, MissingExtraError, BackendError)
 _INTERRUPTED = 130
 _MASK_NOTICE = ".* .of type (TT)?(LSTM|GRU|SimpleRNN|GlobalMaxPooling1D). was passed an input with"
 
@@ -30,11 +46,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     # Keras 3.16 says this of its recurrent layers and their compressed twins, which do mask.
     warnings.filterwarnings("ignore", _MASK_NOTICE)
     try:
-        if options.module in _ON_TENSORFLOW:
-            tensorflow(_ON_TENSORFLOW[options.module])
         with contextlib.redirect_stdout(sys.stderr):  # Libraries print notices of their own.
-            result = importlib.import_module(options.module).run(options)
-        result.show(options.json)
+            result = _run(options)
+        if not isinstance(result, BaseReport):
+            _print_predictions(result, options.json)
+        elif options.json:
+            print(json.dumps(result.as_json(), indent=2))
+        else:
+            reporting.show(result.blocks())
     except BrokenPipeError:  # As under `head`. Python would report it again when it flushes.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except Exception as error:
@@ -46,3 +65,26 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("keras-ttrnn: interrupted", file=sys.stderr)
         return _INTERRUPTED
     return 0
+
+
+def _run(options: Namespace) -> "BaseReport | pd.DataFrame":
+    if (command := options.command) in _ON_TENSORFLOW:
+        tensorflow(f"`{command}`")
+    if command in _RUNNERS:
+        return pkgutil.resolve_name(f"{__package__}.{_RUNNERS[command]}")(options)
+    result = getattr(tt, "find" if command == "search" else command)(**all_given(options))
+    if command == "search" and result is None:
+        return Result({}, ["This worker has finished. The chief writes the results."])
+    if command == "predict" and options.out is not None:
+        written = {"path": str(options.out), "rows": len(result), "columns": list(result)}
+        return Result(written, [f"Wrote {len(result):,} row(s) to {str(options.out)!r}."])
+    return result
+
+
+def _print_predictions(frame: "pd.DataFrame", as_json: bool) -> None:
+    if as_json:
+        print(json.dumps({"predictions": frame.to_dict("records")}, indent=2, default=str))
+    elif list(frame) == ["prompt", "continuation"]:
+        print(reporting.printable("".join(frame.iloc[0])))
+    else:
+        files.write_csv(frame, sys.stdout)

@@ -4,7 +4,7 @@ import bisect
 import functools
 import numbers
 import threading
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,8 +13,11 @@ from keras_ttrnn.data.audio.decoding import SAMPLE_RATE, PathLike
 from keras_ttrnn.data.audio.mel import Frames
 from keras_ttrnn.data.audio.speech import FeatureSettings, log_mels
 from keras_ttrnn.layers import arguments
-from keras_ttrnn.layers.backend.compat import import_for
+from keras_ttrnn.layers.backend.compat import Tensor, import_for
 from keras_ttrnn.speaker.corpus import Corpus, Source, load_corpus, warn_of_skipped
+
+if TYPE_CHECKING:
+    import tensorflow as tf
 
 MAX_WINDOWS = 8192
 
@@ -34,7 +37,7 @@ def ge2e_batches(
     *,
     augment: bool = False,
     cache: PathLike | None = None,
-) -> Any:
+) -> "tf.data.Dataset":
     """Return an endless `tf.data.Dataset` of `(features, labels)` for `GE2ELoss`.
 
     The features are `(speakers * utterances, 160, 40)` log mel windows, speaker by speaker. A label
@@ -70,7 +73,7 @@ def check_batch(speakers: int, utterances: int, seed: int) -> None:
 
 def batches(
     corpus: Corpus, speakers: int, utterances: int, seed: int, *, augment: bool, start: int = 0
-) -> Any:
+) -> "tf.data.Dataset":
     """Return the batches from number `start` on. Each depends on the seed and its number alone."""
     tf = import_for("`ge2e_batches`", "tensorflow")
     sampler = _Sampler(corpus, speakers, utterances)
@@ -86,7 +89,7 @@ def batches(
             augment_windows(windows, settings, generator)
         return windows, labels
 
-    def batch(number: Any) -> tuple[Any, Any]:
+    def batch(number: Tensor) -> tuple[Tensor, Tensor]:
         windows, labels = tf.numpy_function(draw, [number], (tf.float32, tf.int32), stateful=False)
         size = speakers * utterances
         shape = (size, settings.window, settings.bands)
@@ -108,7 +111,7 @@ class _Sampler:
             )
         # Each voice's recordings lie end to end, and these are the frames at which they end.
         self._ends = [np.cumsum([each.frames for each in voice]).tolist() for voice in self._voices]
-        # Equal shares would repeat a voice of ten seconds until the model knew it by heart.
+        # Drawn equally often, a voice with only ten seconds of speech would be memorised.
         weights = np.sqrt([ends[-1] for ends in self._ends])
         self._shares = weights / weights.sum()
 
@@ -188,7 +191,7 @@ def _white_noise(settings: FeatureSettings) -> Frames:
 def _microphones(count: int, bands: int, generator: np.random.Generator) -> Frames:
     """Return responses in dB that differ as one LibriSpeech reader's chapters can.
 
-    That is in broad waves more than in narrow ones, and most of all in the lowest two bands.
+    They vary smoothly over the bands, and most in the lowest two.
     """
     numbers = np.arange(1, 17)[:, None]
     waves = 3 * np.cos(numbers * np.linspace(0, np.pi, bands)) / numbers**0.7

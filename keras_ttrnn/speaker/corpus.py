@@ -1,6 +1,7 @@
 """Find the recordings of a corpus, compute their features once, and cache those on disk."""
 
 import collections
+import contextlib
 import dataclasses
 import functools
 import hashlib
@@ -12,9 +13,10 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from keras_ttrnn import extras, files, progress
 from keras_ttrnn.data.audio.decoding import (
@@ -32,15 +34,18 @@ from keras_ttrnn.layers.backend.compat import import_for
 from keras_ttrnn.layers.backend.devices import usable_cores
 from keras_ttrnn.layers.backend.internals import is_a
 
-# A folder, "tfds:librispeech:SPLIT", a dataset of that set's examples, or a list of these.
-Source = Any
+if TYPE_CHECKING:
+    import tensorflow as tf
 
-UNNAMED = "/"  # No folder's name starts with it.
+# A folder, "tfds:librispeech:SPLIT", a dataset of that set's examples, or a list of these.
+Source = PathLike | Iterable[object]
+
+UNNAMED = "/"  # Starts the name of an unlabelled speaker. No folder's name can start with it.
 
 _TFDS_PREFIX = "tfds:"
 _LIBRISPEECH_NAME = re.compile(r"(\d+)-(\d+)-\d+")
 
-_CACHE_VERSION = 2  # Raise it when a file comes to give other features, or to be refused.
+_CACHE_VERSION = 2  # Raise it whenever a file would give other features, or be refused.
 _STORED = np.dtype("<f2")
 # The float32 of each stored bit pattern. Looking it up is twice as fast as NumPy's cast.
 _WIDENED = np.arange(2**16, dtype="<u2").view(_STORED).astype(np.float32)
@@ -77,15 +82,15 @@ def find_recordings(
     parts = (
         list(source) if isinstance(source, Sequence) and not isinstance(source, str) else [source]
     )
-    files: dict[Path, Recording] = {}  # Folders may overlap.
-    datasets = []
+    by_path: dict[Path, Recording] = {}  # Folders may overlap.
+    datasets: list["tf.data.Dataset"] = []
     for part in parts:
         if is_a(part, "tensorflow.DatasetV2"):
             datasets.append(part)
         elif isinstance(part, str) and part.startswith(_TFDS_PREFIX):
             datasets += _prepared_splits(part)
         elif isinstance(part, str | os.PathLike):
-            files = {**dict(_in_folder(part, is_labelled)), **files}
+            by_path = _in_folder(part, is_labelled) | by_path
         else:
             raise ValueError(
                 "A source is a folder, 'tfds:librispeech:SPLIT', a dataset of LibriSpeech "
@@ -93,25 +98,25 @@ def find_recordings(
             )
 
     def recordings() -> Iterator[Recording]:
-        yield from (files[path] for path in sorted(files))
+        yield from (by_path[path] for path in sorted(by_path))
         for dataset in datasets:
             yield from map(_from_example, dataset.as_numpy_iterator())
 
     sizes = [int(dataset.cardinality()) for dataset in datasets]
-    return recordings(), None if min(sizes, default=0) < 0 else len(files) + sum(sizes)
+    return recordings(), None if min(sizes, default=0) < 0 else len(by_path) + sum(sizes)
 
 
-def _in_folder(folder: PathLike, is_labelled: bool) -> list[tuple[Path, Recording]]:
+def _in_folder(folder: PathLike, is_labelled: bool) -> dict[Path, Recording]:
     root = Path(folder)
     if not root.is_dir():
         raise ValueError(f"There is no folder {str(root)!r}.")
-    found = []
+    found = {}
     for path in audio_files(root):
         unnamed = f"{UNNAMED}{root.resolve().name}/{path.relative_to(root)}"
         if speaker := _speaker(path, root) if is_labelled else unnamed:
             real = Path(os.path.realpath(path))
             stamp, read = functools.partial(_stamp, real), functools.partial(read_blocks, path)
-            found.append((real, Recording(str(path), speaker, stamp, read)))
+            found[real] = Recording(str(path), speaker, stamp, read)
     if not found and not is_labelled:
         raise ValueError(f"{str(root)!r} holds no audio files.")
     if not found:
@@ -139,7 +144,7 @@ def _stamp(path: Path) -> str:
     return repr((str(path), status.st_size, status.st_mtime_ns, status.st_ctime_ns))
 
 
-def _prepared_splits(source: str) -> list[Any]:
+def _prepared_splits(source: str) -> list["tf.data.Dataset"]:
     tfds = import_for("A `tfds:` source", "tensorflow_datasets")
     name, _, splits = source.removeprefix(_TFDS_PREFIX).partition(":")
     if name != "librispeech":
@@ -160,7 +165,7 @@ def _prepared_splits(source: str) -> list[Any]:
     return [builder.as_dataset(split) for split in wanted]
 
 
-def _from_example(example: Any) -> Recording:
+def _from_example(example: object) -> Recording:
     if not isinstance(example, dict) or not {"speech", "speaker_id", "id"} <= example.keys():
         raise ValueError("A dataset's examples must hold 'speech', 'speaker_id' and 'id'.")
     speech = example["speech"]
@@ -220,8 +225,12 @@ class Corpus:
     def speakers(self) -> list[str]:
         return sorted({utterance.speaker for utterance in self.utterances})
 
+    def summary(self) -> str:
+        count = len(self.at_own_speed().utterances)
+        return f"{count:,} utterances of {len(self.speakers):,} speakers"
+
     def voices(self) -> list[list[Utterance]]:
-        """Group the utterances by speaker and speed: at another speed, a voice is a new one."""
+        """Group the utterances by speaker and speed. Another speed counts as another voice."""
         groups = collections.defaultdict(list)
         for utterance in self.utterances:
             groups[utterance.speaker, utterance.speed].append(utterance)
@@ -250,15 +259,14 @@ def load_corpus(
     cache: PathLike | None = None,
     is_labelled: bool = True,
 ) -> Corpus:
-    """Compute whatever features the cache lacks, on every core, and return the index."""
+    """Compute the features that are not yet cached, in parallel, and return the index."""
     recordings, count = find_recordings(source, is_labelled)
-    folder = Path(cache) if cache else files.cache_folder()
-    files.prepare_folder(folder)
+    files.prepare_folder(Path(cache or files.cache_folder()))
     utterances: list[Utterance] = []
     skipped = []
-    work = functools.partial(_cached, folder, settings, speeds)
+    work = functools.partial(_utterances, cache, settings, speeds)
     limit = extras.require("threadpoolctl", "speaker").threadpool_limits
-    with progress.bar("features", count) as bar, limit(1, "blas"):  # Files share out the cores.
+    with progress.bar("features", count) as bar, limit(1, "blas"):  # Each file gets one CPU core.
         for future in _in_parallel(work, recordings):
             try:
                 utterances += future.result()
@@ -288,27 +296,32 @@ def _in_parallel(work: Callable[[Item], Result], items: Iterable[Item]) -> Itera
         yield from pending
 
 
-def _cached(
-    folder: Path, settings: FeatureSettings, speeds: Sequence[float], recording: Recording
-) -> list[Utterance]:
-    stamp, utterances = recording.stamp(), []
-    for speed in speeds:
-        key = hashlib.sha256(repr((_CACHE_VERSION, settings, float(speed), stamp)).encode())
-        path = folder / f"{key.hexdigest()[:32]}.npy"
-        try:
-            stored = _open(path)
-        except (OSError, ValueError):  # It is missing, or damaged.
-            blocks = resampled(recording.read(), SAMPLE_RATE * speed, SAMPLE_RATE)
-            frames = log_mels(recording.name, blocks, settings)
-            with files.replacing(path) as draft:
-                np.save(draft, frames.astype(_STORED))
-            stored = _open(path)
-        utterances.append(
-            Utterance(recording.speaker, speed, str(path), stored.offset, *stored.shape)
-        )
-    return utterances
-
-
-def _open(path: Path) -> np.memmap:
+def cached_array(
+    cache: PathLike | None, key: tuple[object, ...], make: Callable[[], NDArray[np.floating]]
+) -> np.memmap:
+    """Return the array that is cached under `key`. If it is missing or damaged, make it first."""
+    digest = hashlib.sha256(repr(key).encode()).hexdigest()
+    path = Path(cache or files.cache_folder(), f"{digest[:32]}.npy")
+    with contextlib.suppress(OSError, ValueError), _PARSING:
+        return np.lib.format.open_memmap(path, "r")
+    array = make()
+    with files.replacing(path) as draft:
+        np.save(draft, array)
     with _PARSING:
         return np.lib.format.open_memmap(path, "r")
+
+
+def _utterances(
+    cache: PathLike | None, settings: FeatureSettings, speeds: Sequence[float], recording: Recording
+) -> list[Utterance]:
+    def features(speed: float) -> NDArray[np.float16]:
+        blocks = resampled(recording.read(), SAMPLE_RATE * speed, SAMPLE_RATE)
+        return log_mels(recording.name, blocks, settings).astype(_STORED)
+
+    stamp, utterances = recording.stamp(), []
+    for speed in speeds:
+        key = _CACHE_VERSION, settings, float(speed), stamp
+        stored = cached_array(cache, key, functools.partial(features, speed))
+        place = str(stored.filename), stored.offset
+        utterances.append(Utterance(recording.speaker, speed, *place, *stored.shape))
+    return utterances

@@ -9,7 +9,7 @@ import weakref
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +18,7 @@ from keras_ttrnn.data.audio.decoding import PathLike, read_blocks
 from keras_ttrnn.data.audio.mel import Frames
 from keras_ttrnn.data.audio.speech import FeatureSettings, log_mels, take_window
 from keras_ttrnn.layers import GATED_LAYERS
-from keras_ttrnn.layers.backend.compat import BACKEND, KERAS_VERSION, keras, tensorflow
+from keras_ttrnn.layers.backend.compat import BACKEND, KERAS_VERSION, Tensor, keras, tensorflow
 from keras_ttrnn.layers.backend.ops import as_array, ops
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.layers.lstm import TTLSTM
@@ -35,24 +35,26 @@ _UNTRAINED = {"epsilon": 1e-5, "center": False, "scale": False}
 
 BATCH_SIZE = 128
 
-_functions: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+Embedder = Callable[[Frames], Tensor]
+
+_functions: weakref.WeakKeyDictionary[keras.Model, Embedder] = weakref.WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
 class EncoderArchitecture:
-    """One recurrent layer and a projection. The dense twins ignore the TT sizes.
+    """One recurrent layer and a projection. With `is_dense`, the TT sizes are ignored.
 
     Attributes:
         scale, floor, centring: Those of `MelInput`.
         stack: The frames that make one step of the recurrent layer.
         aligns_factors: Whether two cores are factored so that one spans time and the gates, and the
             other the bands.
-        input_variance: Of the input kernel at the start, times its inputs. None for Keras's
+        input_variance: The input kernel's initial variance, times its fan-in. None for Keras's
             defaults, which include an LSTM's forget bias.
         averages: Whether the projection takes the standardised mean of all states, or the last.
-        normalises: Whether that is then brought to one length for every window.
+        normalises: Whether layer normalisation follows that.
         projection_rank: None for the highest rank of the recurrent layer.
-        projection_bias: At the start. It draws the embeddings together, to suit the loss's scale.
+        projection_bias: Its initial value. It brings embeddings together, to suit the loss's scale.
     """
 
     features: FeatureSettings = field(default_factory=FeatureSettings)
@@ -79,7 +81,7 @@ class EncoderArchitecture:
     projection_bias: float = 3.0
 
 
-def load_encoder(encoder: PathLike | None = None, *, path: PathLike | None = None) -> Any:
+def load_encoder(encoder: PathLike | None = None, *, path: PathLike | None = None) -> keras.Model:
     """Return a Keras model from `(batch, 160, 40)` log mel windows to unit-length embeddings.
 
     Args:
@@ -92,7 +94,7 @@ def load_encoder(encoder: PathLike | None = None, *, path: PathLike | None = Non
     return model
 
 
-def resolve_encoder(encoder: Any) -> Any:
+def _resolved(encoder: keras.Model | PathLike | None) -> keras.Model:
     """Take a model, or what `load_encoder` does. A shipped one is loaded only once."""
     refuse_pytorch(encoder)
     if not isinstance(encoder, str | os.PathLike | None):
@@ -101,12 +103,12 @@ def resolve_encoder(encoder: Any) -> Any:
     return _shipped(file) if file in _SHIPPED.values() else load_encoder(file)
 
 
-def mel_input(encoder: Any) -> Any:
-    """Return the layer that holds the settings and the threshold. A user's own model has none."""
+def mel_input(encoder: keras.Model) -> keras.layers.Layer:
+    """Return the `MelInput`, which holds the settings and threshold, or None if there is none."""
     return next((layer for layer in encoder.layers if isinstance(layer, MelInput)), None)
 
 
-def feature_settings(encoder: Any) -> FeatureSettings:
+def feature_settings(encoder: keras.Model) -> FeatureSettings:
     """Return the encoder's own settings, or those of `ge2e_batches`."""
     takes, gives = (getattr(encoder, name, None) for name in ("input_shape", "output_shape"))
     layer = mel_input(encoder) if takes else None
@@ -120,7 +122,7 @@ def feature_settings(encoder: Any) -> FeatureSettings:
     return settings
 
 
-def build_encoder(architecture: EncoderArchitecture, sample: Frames) -> Any:
+def build_encoder(architecture: EncoderArchitecture, sample: Frames) -> keras.Model:
     """Return an untrained encoder, whose input is standardised on a sample of windows."""
     window, bands = architecture.features.window, architecture.features.bands
     layers, stack = keras.layers, architecture.stack
@@ -154,7 +156,7 @@ def _file(encoder: PathLike | None) -> Path:
 
 
 @functools.cache
-def _shipped(file: Path) -> Any:
+def _shipped(file: Path) -> keras.Model:
     return load_encoder(file)
 
 
@@ -169,9 +171,9 @@ def _input_layer(architecture: EncoderArchitecture, sample: Frames) -> MelInput:
     return layer
 
 
-def _recurrent_layer(architecture: EncoderArchitecture) -> Any:
+def _recurrent_layer(architecture: EncoderArchitecture) -> keras.layers.Layer:
     layer_class, units = GATED_LAYERS[architecture.cell], architecture.units
-    options: dict[str, Any] = {"return_sequences": architecture.averages}
+    options: dict[str, object] = {"return_sequences": architecture.averages}
     if architecture.input_variance is not None:
         variance = architecture.input_variance
         options["kernel_initializer"] = keras.initializers.VarianceScaling(variance)
@@ -189,7 +191,7 @@ def _recurrent_layer(architecture: EncoderArchitecture) -> Any:
     return layer_class(units, **sizes, **options)
 
 
-def _projection(architecture: EncoderArchitecture) -> Any:
+def _projection(architecture: EncoderArchitecture) -> keras.layers.Layer:
     options = {
         "units": architecture.embedding,
         "activation": architecture.projection_activation,
@@ -200,7 +202,9 @@ def _projection(architecture: EncoderArchitecture) -> Any:
     return TTDense(**options, **projection_design(architecture).arguments())
 
 
-def embed(paths: Iterable[PathLike], encoder: Any = None) -> NDArray[np.float32]:
+def embed(
+    paths: Iterable[PathLike], encoder: keras.Model | PathLike | None = None
+) -> NDArray[np.float32]:
     """Return a row of unit length for each audio file. Compare two rows by their dot product.
 
     Args:
@@ -208,7 +212,7 @@ def embed(paths: Iterable[PathLike], encoder: Any = None) -> NDArray[np.float32]
         encoder: "v2" or "v1", a trained encoder, or the path of one. Default: "v1". Rows from
             two encoders cannot be compared.
     """
-    model = resolve_encoder(encoder)
+    model = _resolved(encoder)
     settings = feature_settings(model)
     files = [paths] if isinstance(paths, str | os.PathLike) else paths
     return embed_frames(model, (log_mels(str(f), read_blocks(f), settings) for f in files))
@@ -218,7 +222,7 @@ def embed_frames(
     encoder: keras.Model,
     utterances: Iterable[Frames],
     batch_size: int = BATCH_SIZE,
-    run: Callable[[Frames], Any] | None = None,
+    run: Embedder | None = None,
 ) -> NDArray[np.float32]:
     """Return the mean of each utterance's windows' embeddings, at unit length.
 
@@ -227,7 +231,7 @@ def embed_frames(
     """
     windows = _windows(utterances, feature_settings(encoder).window)
     run = run or _inference(encoder)
-    sums: dict[int, Any] = {}
+    sums: dict[int, NDArray[np.float32]] = {}
     while batch := list(itertools.islice(windows, batch_size)):
         owners, frames = zip(*batch, strict=True)
         for owner, row in zip(owners, np.asarray(run(np.array(frames, np.float32))), strict=True):
@@ -236,7 +240,7 @@ def embed_frames(
     return unit_rows(rows.reshape(len(sums), encoder.output_shape[1]))
 
 
-def unit_rows(rows: NDArray[Any]) -> NDArray[Any]:
+def unit_rows(rows: NDArray[np.float32]) -> NDArray[np.float32]:
     return np.asarray(rows / np.maximum(np.linalg.norm(rows, axis=-1, keepdims=True), 1e-12))
 
 
@@ -248,10 +252,10 @@ def _windows(utterances: Iterable[Frames], length: int) -> Iterator[tuple[int, F
             yield index, take_window(frames, start, length)
 
 
-def _inference(encoder: keras.Model) -> Any:
+def _inference(encoder: keras.Model) -> Embedder:
     """Trace an encoder once, however often it is used, without keeping it alive."""
     if BACKEND != "tensorflow":
-        return encoder.predict_on_batch
+        return cast(Embedder, encoder.predict_on_batch)
     tf = tensorflow()
     if encoder not in _functions:
         model = weakref.proxy(encoder)

@@ -6,22 +6,30 @@ import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from rich.table import Table
+from scipy.special import ndtri
 
+from keras_ttrnn import reporting
 from keras_ttrnn.data.audio.mel import Frames
 from keras_ttrnn.data.audio.speech import FeatureSettings
 from keras_ttrnn.layers.backend.compat import keras
+from keras_ttrnn.reporting import BaseReport
 from keras_ttrnn.speaker.corpus import Corpus, Source, Utterance, load_corpus, warn_of_skipped
-from keras_ttrnn.speaker.encoder import BATCH_SIZE, embed_frames, mel_input, unit_rows
+from keras_ttrnn.speaker.encoder import BATCH_SIZE, Embedder, embed_frames, mel_input, unit_rows
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Values = NDArray[Any]
 
 ENROLMENT = 16
 MAX_PAIRED = 4000
 
+_DET_TICKS = (0.001, 0.005, 0.02, 0.05, 0.1, 0.2, 0.4, 0.6)
 _RESAMPLES = 500
 _MAX_RESAMPLED = 50_000  # Of each kind. Speakers, not trials, are what makes the figure uncertain.
 
@@ -44,7 +52,7 @@ def equal_error_rate(labels: ArrayLike, scores: ArrayLike) -> float:
 
 @dataclass(frozen=True)
 class ErrorCurve:
-    """The errors of accepting every score from each threshold up, from the highest threshold."""
+    """The error rates at each threshold, from the highest. A score at or above it is accepted."""
 
     thresholds: Values
     false_acceptances: Values
@@ -128,8 +136,23 @@ class Trials:
     def errors(self) -> ErrorCurve:
         return Ranking.of(self.is_target, self.scores).errors()
 
+    @property
+    def counts(self) -> tuple[int, int]:
+        """The trials of the same speaker, and those of impostors."""
+        return int(self.is_target.sum()), int((~self.is_target).sum())
+
+    def as_json(self) -> dict[str, object]:
+        return {
+            "eer": self.errors.equal_rate,
+            "interval": self.interval,
+            "target_trials": self.counts[0],
+            "impostor_trials": self.counts[1],
+            "threshold": self.errors.equal_threshold,
+        }
+
+    @functools.cached_property
     def interval(self) -> tuple[float, float]:
-        """Return a 95% interval of the equal error rate, by drawing speakers with replacement."""
+        """A 95% interval of the equal error rate, by drawing speakers with replacement."""
         generator = np.random.default_rng(0)
         kinds = (np.flatnonzero(self.is_target == kind) for kind in (True, False))
         kept = np.concatenate([generator.permutation(kind)[:_MAX_RESAMPLED] for kind in kinds])
@@ -169,14 +192,62 @@ def on_pairs(embeddings: Values, speakers: Values) -> Trials:
     return Trials(speakers[first], speakers[second], (embeddings @ embeddings.T)[first, second])
 
 
-@dataclass(frozen=True)
-class SpeakerEvaluation:
+@dataclass(frozen=True, repr=False)
+class SpeakerEvaluation(BaseReport):
     """Each utterance's embedding and speaker's number, and the trials of both protocols."""
 
+    corpus: Corpus
     embeddings: Values
     speakers: Values
     centroids: Trials
     pairs: Trials
+
+    def blocks(self) -> list[str | Table]:
+        rows = [
+            [
+                title,
+                f"{trials.errors.equal_rate:.2%}",
+                " to ".join(f"{end:.2%}" for end in trials.interval),
+                *(f"{count:,}" for count in trials.counts),
+                f"{trials.errors.equal_threshold:.4f}",
+            ]
+            for title, trials in self._by_title().items()
+        ]
+        headings = "protocol", "EER", "95% interval", "same speaker", "impostors", "threshold"
+        return [
+            f"{self.corpus.summary()}. Skipped {len(self.corpus.skipped)} file(s).",
+            reporting.table(headings, rows),
+            f"A centroid is the mean of {ENROLMENT} of a speaker's utterances, or of half if that "
+            "is fewer. Intervals resample the speakers.",
+        ]
+
+    def as_json(self) -> dict[str, object]:
+        return {
+            "centroids": self.centroids.as_json(),
+            "pairs": self.pairs.as_json(),
+            "speakers": len(self.corpus.speakers),
+            "utterances": len(self.corpus.utterances),
+            "skipped": list(self.corpus.skipped),
+        }
+
+    def figure(self) -> "Figure":
+        """Return the DET curves: one error rate against the other, both as normal deviates."""
+        axes = (figure := reporting.figure((5, 5))).subplots()
+        for title, trials in self._by_title().items():
+            curve = trials.errors
+            rates = np.clip((curve.false_acceptances, curve.false_rejections), 1e-6, 1 - 1e-6)
+            (line,) = axes.plot(*ndtri(rates), label=f"{title}: EER {curve.equal_rate:.2%}")
+            axes.plot(*ndtri([curve.equal_rate] * 2), "o", color=line.get_color())
+        places, labels = ndtri(_DET_TICKS), [f"{100 * tick:g}%" for tick in _DET_TICKS]
+        ends = places[[0, -1]]
+        axes.set(xticks=places, xticklabels=labels, xlim=ends, xlabel="false acceptances")
+        axes.set(yticks=places, yticklabels=labels, ylim=ends, ylabel="false rejections")
+        axes.grid(alpha=0.3)
+        axes.legend()
+        return figure
+
+    def _by_title(self) -> dict[str, Trials]:
+        return {"against centroids": self.centroids, "on pairs": self.pairs}
 
 
 def evaluate(
@@ -184,9 +255,9 @@ def evaluate(
     corpus: Corpus,
     batch_size: int = BATCH_SIZE,
     advance: Callable[[], None] = lambda: None,
-    run: Callable[[Frames], Any] | None = None,
+    run: Embedder | None = None,
 ) -> SpeakerEvaluation:
-    check_scorable(corpus)
+    _check_scorable(corpus)
 
     def features() -> Iterator[Frames]:
         for utterance in corpus.utterances:
@@ -198,10 +269,10 @@ def evaluate(
         raise ValueError("The encoder's embeddings are not finite.")
     _, speakers = np.unique([each.speaker for each in corpus.utterances], return_inverse=True)
     trials = against_centroids(embeddings, speakers), on_pairs(embeddings, speakers)
-    return SpeakerEvaluation(embeddings, speakers, *trials)
+    return SpeakerEvaluation(corpus, embeddings, speakers, *trials)
 
 
-def check_scorable(corpus: Corpus) -> None:
+def _check_scorable(corpus: Corpus) -> None:
     counts = collections.Counter(each.speaker for each in corpus.utterances)
     if len(counts) < 2 or max(counts.values()) < 2:
         raise ValueError(
@@ -217,7 +288,7 @@ def for_validation(corpus: Corpus) -> Corpus:
         spread = np.linspace(0, len(voice) - 1, min(len(voice), 2 * ENROLMENT)).astype(int)
         kept += voice[0].halves() if len(voice) == 1 else [voice[index] for index in spread]
     sample = dataclasses.replace(corpus, utterances=tuple(kept))
-    check_scorable(sample)
+    _check_scorable(sample)
     return sample
 
 

@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 from keras_ttrnn.layers import GATED_LAYERS, arguments
 from keras_ttrnn.layers.backend.compat import keras, tensorflow
@@ -16,6 +16,9 @@ from keras_ttrnn.speaker.corpus import Source, warn_of_skipped
 from keras_ttrnn.speaker.encoder import projection_design
 from keras_ttrnn.speaker.evaluation import Validation
 from keras_ttrnn.speaker.training import RECIPES, EncoderRecipe
+
+if TYPE_CHECKING:
+    import keras_tuner as kt
 
 _LOSS_PARAMS = 2
 
@@ -61,12 +64,12 @@ class EncoderHyperModel(ResumableHyperModel):
         self._data = self._load(self._recipe)
         return training.describe(self._data, self._recipe)
 
-    def build(self, hp: Any) -> Any:
+    def build(self, hp: "kt.HyperParameters") -> keras.Model:
         base = self._recipe.architecture
         projection = Matrices(base.units, base.embedding, base.embedding)
 
-        def other_params(sizes: dict[str, Any]) -> int:
-            design = projection_design(dataclasses.replace(base, **sizes))
+        def other_params(sizes: Mapping[str, object]) -> int:
+            design = projection_design(self._recipe.changed(**sizes).architecture)
             return design.parameters(projection) + 2 * base.units + _LOSS_PARAMS  # With statistics.
 
         inputs = base.stack * base.features.bands
@@ -82,13 +85,13 @@ class EncoderHyperModel(ResumableHyperModel):
 
     def fit(
         self,
-        hp: Any,
+        hp: "kt.HyperParameters",
         model: keras.Model,
-        callbacks: Sequence[Any] = (),
+        callbacks: Sequence[keras.callbacks.Callback] = (),
         epochs: int | None = None,
         initial_epoch: int = 0,
-        verbose: Any = 0,
-    ) -> Any:
+        verbose: int | str = 0,
+    ) -> keras.callbacks.History:
         recipe = self._recipe
         if epochs is not None:  # Hyperband gives a share of them.
             steps = max(1, epochs - initial_epoch) * recipe.epoch_steps

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.layers.backend.compat import BACKEND, Tensor, keras, register, tensorflow
@@ -11,6 +12,8 @@ from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.maths.graph import functions as f
 from keras_ttrnn.maths.graph.functions import unit_length
 from keras_ttrnn.maths.graph.nodes import Constant, Product, Signal
+
+Shape = tuple[int | None, ...]
 
 SCALES = ("power", "log", "cepstrum")
 
@@ -24,18 +27,18 @@ class MelInput(keras.layers.Layer):
     """Scales log mel frames, and records in the saved model how they are to be computed.
 
     Args:
-        settings: The fields of `audio.speech.FeatureSettings`.
+        settings: The fields of `FeatureSettings`.
         scale: "power" undoes the logarithm. "cepstrum" applies a cosine transform to it.
         floor: Power that is added first, to hide faint noise.
         mean, deviation: Of each scaled feature, which they standardise.
         centring: The share of a window's mean over time that is then taken from each frame. That
-            mean says much about the speaker, and as much about the microphone.
+            mean depends on the microphone as much as on the speaker.
         threshold: The cosine above which two embeddings count as one speaker, once it is known.
     """
 
     def __init__(
         self,
-        settings: Mapping[str, Any],
+        settings: Mapping[str, float],
         scale: str,
         floor: float = 0.0,
         mean: Sequence[float] = (0.0,),
@@ -54,7 +57,7 @@ class MelInput(keras.layers.Layer):
         self.mean, self.deviation = tuple(mean), tuple(deviation)
 
     def call(self, log_mels: Tensor) -> Tensor:
-        def constant(values: Any) -> Tensor:
+        def constant(values: ArrayLike) -> Tensor:
             return ops.convert_to_tensor(np.asarray(values), self.compute_dtype)
 
         features = ops.exp(log_mels) + self.floor
@@ -83,13 +86,13 @@ class MelInput(keras.layers.Layer):
         return -12.0, 2.0
 
     @property
-    def speech_settings(self) -> dict[str, Any]:
+    def speech_settings(self) -> dict[str, object]:
         return dict(self.settings)
 
-    def compute_output_shape(self, input_shape: Any) -> Any:
+    def compute_output_shape(self, input_shape: Shape) -> Shape:
         return input_shape
 
-    def get_config(self) -> dict[str, Any]:
+    def get_config(self) -> dict[str, object]:
         return {
             **super().get_config(),
             "settings": dict(self.settings),
@@ -103,10 +106,10 @@ class MelInput(keras.layers.Layer):
         }
 
 
-def _cosine_transform(size: int) -> Any:
+def _cosine_transform(size: int) -> NDArray[np.float64]:
     from scipy.fft import dct  # Not at the top, which every user of the package imports.
 
-    return dct(np.eye(size), norm="ortho")
+    return np.asarray(dct(np.eye(size), norm="ortho"))
 
 
 @register
@@ -135,14 +138,14 @@ class GE2EHead(keras.layers.Layer):
         return x._replace(node=unit_length(x.node, _MIN_SQUARE))
 
     @property
-    def speech_settings(self) -> dict[str, Any]:
+    def speech_settings(self) -> dict[str, object]:
         """For the C export's front end: the defaults, unless a `MelInput` says more."""
         return {}
 
-    def compute_output_shape(self, input_shape: Any) -> Any:
+    def compute_output_shape(self, input_shape: Shape) -> Shape:
         return input_shape
 
-    def get_config(self) -> dict[str, Any]:
+    def get_config(self) -> dict[str, object]:
         return {**super().get_config(), "format_version": arguments.FORMAT_VERSION}
 
 
@@ -185,7 +188,7 @@ class GE2ELoss(keras.losses.Loss):
         counts = tf.cast(own @ tf.reduce_sum(own, 0)[:, None] > 1, tf.float32)[:, 0]
         return tf.math.divide_no_nan(tf.reduce_sum(losses * counts), tf.reduce_sum(counts))[None]
 
-    def get_config(self) -> dict[str, Any]:
+    def get_config(self) -> dict[str, object]:
         return {"margin": self.margin, "name": self.name}
 
 

@@ -1,15 +1,14 @@
 """Learn from another encoder: its embedding of each voice, and the loss that imitates those."""
 
+import functools
 import hashlib
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from keras_ttrnn import files, progress
+from keras_ttrnn import progress
 from keras_ttrnn.data.audio import slaney
 from keras_ttrnn.data.audio.decoding import PathLike
 from keras_ttrnn.data.audio.mel import Frames
@@ -18,7 +17,7 @@ from keras_ttrnn.layers.backend.compat import Tensor, keras
 from keras_ttrnn.layers.backend.compat import (
     framework as tf,  # Training refuses any other back end.
 )
-from keras_ttrnn.speaker.corpus import Corpus, Utterance
+from keras_ttrnn.speaker.corpus import Corpus, Utterance, cached_array
 from keras_ttrnn.speaker.encoder import (
     embed_frames,
     feature_settings,
@@ -32,7 +31,7 @@ from keras_ttrnn.speaker.layers import GE2ELoss, MelInput
 _WINDOWS = 8  # Of each voice. A teacher may be a hundred times as slow as its student.
 _VOICES_AT_ONCE = 16
 _SCORED_VOICES = 32
-_USUAL_GAIN = 4  # Recordings as they come, which librosa leaves so, have this times our power.
+_USUAL_GAIN = 4  # librosa does not level recordings, which then have this times our power.
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,7 @@ class SpeakerTeacher:
     """An encoder of log mels.
 
     Attributes:
-        takes: In words, the input of the model inside it.
+        takes: The name of the features that the user's model is given.
         error_rate: On pairs of single windows of some training speakers.
         digest: Of its weights.
     """
@@ -52,7 +51,7 @@ class SpeakerTeacher:
 
     @classmethod
     def of(cls, model: keras.Model, corpus: Corpus) -> "SpeakerTeacher":
-        """Give a model that does not record its input the one on which it errs least."""
+        """If the model does not record which features it takes, choose those with the least error."""
         forms = {"log mels": model}
         if mel_input(model) is None:
             forms["librosa's mel power"] = _on_slaney_power(model, corpus.settings)
@@ -70,26 +69,21 @@ class SpeakerTeacher:
 
     def embed_voices(self, corpus: Corpus, cache: PathLike | None) -> NDArray[np.float32]:
         """Return a row for each of `corpus.voices()`: the mean over its recordings, centred."""
-        voices, folder = corpus.voices(), Path(cache) if cache else files.cache_folder()
-        method = self.digest, self.takes, _WINDOWS, _USUAL_GAIN
+        voices, method = corpus.voices(), (self.digest, self.takes, _WINDOWS, _USUAL_GAIN)
         rows, starts = [], range(0, len(voices), _VOICES_AT_ONCE)
         with progress.bar("teacher", len(starts)) as bar:
             for start in starts:
                 some = voices[start : start + _VOICES_AT_ONCE]
-                key = hashlib.sha256(repr((*method, some)).encode())
-                path = folder / f"{key.hexdigest()[:32]}.npy"
-                try:
-                    rows.append(np.load(path))
-                except (OSError, ValueError, EOFError):  # It is missing, or damaged.
-                    rows.append(self._embed(some, corpus.settings))
-                    with files.replacing(path) as draft:
-                        np.save(draft, rows[-1])
+                embed = functools.partial(self._embed, some, corpus.settings)
+                rows.append(np.array(cached_array(cache, (*method, some), embed)))
                 bar.advance()
-        # After a ReLU, all rows share a part that says nothing, and blurs their cosines.
+        # After a ReLU, all rows share an offset, which would push every cosine towards 1.
         embeddings = np.concatenate(rows)
         return unit_rows(embeddings - embeddings.mean(0))
 
-    def _embed(self, voices: list[list[Utterance]], settings: FeatureSettings) -> NDArray[Any]:
+    def _embed(
+        self, voices: list[list[Utterance]], settings: FeatureSettings
+    ) -> NDArray[np.float32]:
         windows = []
         for voice in voices:
             halves = 2 * sum(each.frames for each in voice) // settings.window
@@ -98,7 +92,7 @@ class SpeakerTeacher:
         return unit_rows(np.add.reduceat(rows, np.cumsum([0, *map(len, windows[:-1])])))
 
 
-def load_teacher(path: PathLike, student: FeatureSettings) -> Any:
+def load_teacher(path: PathLike, student: FeatureSettings) -> keras.Model:
     model = load_encoder(path)
     if feature_settings(model) != student:
         raise ValueError(
@@ -118,7 +112,7 @@ def _windows(voice: Sequence[Utterance], settings: FeatureSettings, count: int) 
     return windows
 
 
-def _on_slaney_power(model: keras.Model, settings: FeatureSettings) -> Any:
+def _on_slaney_power(model: keras.Model, settings: FeatureSettings) -> keras.Model:
     conversion = keras.layers.Dense(settings.bands, use_bias=False)
     first = keras.Input((settings.window, settings.bands)), MelInput(asdict(settings), "power")
     encoder = keras.Sequential([*first, conversion, model])
@@ -127,17 +121,22 @@ def _on_slaney_power(model: keras.Model, settings: FeatureSettings) -> Any:
 
 
 class TaughtLoss(GE2ELoss):
-    """GE2E on the voices that have names, plus a loss on which voices are near which.
+    """GE2E on the labelled voices, plus a loss for differing from the teacher's similarities.
 
-    That one compares similarities within the batch, and so needs no map between the two widths.
+    Similarities are taken within the batch, so the two encoders may differ in width.
 
     Args:
         embeddings: The teacher's, in a row for each label.
-        is_named: For each label, whether it is sure to be another speaker than the rest.
+        is_named: For each label, whether it is known to be a different speaker from the others.
     """
 
     def __init__(
-        self, embeddings: Any, is_named: Any, weight: float, sharpness: float, margin: float
+        self,
+        embeddings: ArrayLike,
+        is_named: ArrayLike,
+        weight: float,
+        sharpness: float,
+        margin: float,
     ) -> None:
         super().__init__(margin=margin)
         self._embeddings, self._is_named = tf.constant(embeddings), tf.constant(is_named)
@@ -155,7 +154,7 @@ class TaughtLoss(GE2ELoss):
         return super().call(labels[is_named], named) + self._weight * divergence
 
     def _neighbours(self, rows: Tensor) -> Tensor:
-        """Return the log chance that each row picks each other one, at any scale of cosines."""
+        """Return each row's log softmax over its standardised cosines with the other rows."""
         cosines, is_self = tf.matmul(rows, rows, transpose_b=True), tf.eye(tf.shape(rows)[0])
         spread = tf.sqrt(tf.math.reduce_variance(cosines[is_self == 0]) + 1e-12)
         return tf.nn.log_softmax(self._sharpness * cosines / spread - 1e9 * is_self)

@@ -7,15 +7,15 @@ import json
 from collections.abc import Collection, Mapping
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from keras_ttrnn import files
+from keras_ttrnn import files, migrations
 from keras_ttrnn.data.audio.decoding import PathLike
 from keras_ttrnn.data.audio.speech import FeatureSettings
-from keras_ttrnn.layers.backend.compat import keras, tensorflow, trainable_parameters
+from keras_ttrnn.layers.backend.compat import keras, tensorflow
 from keras_ttrnn.models.checkpoint import Epoch
 from keras_ttrnn.models.rebuilding import Rebuilder
 from keras_ttrnn.models.training import Run, adam, stored_checkpoint
@@ -26,20 +26,11 @@ from keras_ttrnn.speaker.evaluation import Validation, for_validation
 from keras_ttrnn.speaker.layers import GE2ELoss
 from keras_ttrnn.speaker.teacher import SpeakerTeacher, TaughtLoss, load_teacher
 
+if TYPE_CHECKING:
+    import tensorflow as tf
+
 Built = TypeVar("Built")
 
-# What runs did before each of these was recorded. These are facts, not defaults: a new field gets
-# an entry, and no entry ever changes.
-_UNRECORDED = {
-    "normalises": False,
-    "weight_decay": None,
-    "warm_up_steps": 20,
-    "max_gradient_norm": 3.0,
-    "held_out_share": 0.1,
-    "sample_windows": 1024,
-    "teacher_weight": 6.0,
-    "teacher_sharpness": 2.0,
-}
 
 ENCODER = "encoder.keras"
 # The settings that a user can choose. The rest of a recipe is tuned, and changes between releases.
@@ -95,16 +86,17 @@ class EncoderRecipe:
 
     @classmethod
     def from_settings(cls, stored: Mapping[str, Any]) -> "EncoderRecipe":
-        """Undo `settings`, of this or an earlier release. No default has a part in it."""
-        name = "paper" if stored.get("scale") == "power" else "best"
-        settings = {"name": name, **_UNRECORDED, **stored}
+        """The inverse of `settings`. Today's defaults never fill a gap."""
+        settings = migrations.encoder_recipe(stored)
         try:
             settings["features"] = _built(FeatureSettings, settings["features"])
             return _built(cls, {**settings, "architecture": _built(EncoderArchitecture, settings)})
         except (KeyError, TypeError) as error:
-            raise ValueError(f"The stored recipe is damaged, or no encoder's: {error!r}") from None
+            raise ValueError(
+                f"The stored recipe is damaged, or not that of an encoder: {error!r}"
+            ) from None
 
-    def changed(self, **settings: Any) -> "EncoderRecipe":
+    def changed(self, **settings: object) -> "EncoderRecipe":
         return self.from_settings(self.settings() | settings)
 
 
@@ -206,26 +198,19 @@ class SpeakerData:
         return cls(train, sample, chosen, chosen.embed_voices(train, cache))
 
     def loss(self, recipe: EncoderRecipe) -> GE2ELoss:
-        if self.teacher is None:
+        if self.targets is None:
             return GE2ELoss(margin=recipe.margin)
         is_named = [not voice[0].speaker.startswith(UNNAMED) for voice in self.train.voices()]
         settings = recipe.teacher_weight, recipe.teacher_sharpness, recipe.margin
         return TaughtLoss(self.targets, is_named, *settings)
 
-    def batches(self, recipe: EncoderRecipe, start: int = 0) -> Any:
-        speakers = min(recipe.speakers, len(self.train.voices()))
-        return batches(
-            self.train,
-            speakers,
-            recipe.utterances,
-            recipe.seed,
-            augment=recipe.augment,
-            start=start,
-        )
+    def batches(self, recipe: EncoderRecipe, start: int = 0) -> "tf.data.Dataset":
+        sizes = min(recipe.speakers, len(self.train.voices())), recipe.utterances
+        return batches(self.train, *sizes, recipe.seed, augment=recipe.augment, start=start)
 
 
 def describe(data: SpeakerData, recipe: EncoderRecipe) -> dict[str, Any]:
-    """Return all that decides a run, as plain JSON that does not change if the data is moved."""
+    """Return everything that determines a run, as plain JSON that does not change if the data is moved."""
     corpora = data.train, data.validation
     index = [[(each.speaker, each.frames) for each in corpus.utterances] for corpus in corpora]
     settings = recipe.settings()
@@ -256,17 +241,8 @@ def compile_encoder(encoder: keras.Model, data: SpeakerData, recipe: EncoderReci
     optimizer.build(encoder.trainable_weights)
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """The trainable parameters, a row for each epoch, and the row of the saved encoder."""
-
-    params: int
-    history: list[Epoch]
-    best: Epoch
-
-
 def as_started(recipe: EncoderRecipe, out: Path, given: Collection[str] = CHOICES) -> EncoderRecipe:
-    """Return the recipe of the run in `out`, if there is one. Refuse to change what is `given`."""
+    """Return the stored recipe of the run in `out`, if any. Its `given` settings must match."""
     stored = stored_checkpoint(out / ENCODER)
     if stored is None:
         return recipe
@@ -276,9 +252,7 @@ def as_started(recipe: EncoderRecipe, out: Path, given: Collection[str] = CHOICE
     return started
 
 
-def train(
-    data: SpeakerData, recipe: EncoderRecipe, out: Path, patience: int | None = None
-) -> Outcome:
+def train(data: SpeakerData, recipe: EncoderRecipe, out: Path, patience: int | None = None) -> Run:
     """Train to the recipe's last step, or until `patience` epochs bring no better encoder."""
     recipe, path = as_started(recipe, out), out / ENCODER
     settings = describe(data, recipe)
@@ -303,11 +277,11 @@ def train(
         note="step {step:,}, val_eer {val_eer:.2%}",
         patience=patience,
     )
-    return Outcome(trainable_parameters(encoder), run.history, run.best)
+    return run
 
 
 class _ValidationWithThreshold(Validation):
-    """The threshold is no weight, so the history has to keep that of the best epoch."""
+    """Also logs the threshold. It is not a weight, so the best epoch's would otherwise be lost."""
 
     def on_epoch_end(self, epoch: int, logs: Epoch) -> None:
         super().on_epoch_end(epoch, logs)

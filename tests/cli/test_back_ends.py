@@ -119,7 +119,7 @@ def test_a_row_of_table_2(run, rng):
     x, y = rng.integers(256, size=(70, 28, 28), dtype="uint8"), np.arange(70) % 10
     np.savez("mnist.npz", x_train=x[:60], y_train=y[:60], x_test=x[60:], y_test=y[60:])
     (row,) = run("reproduce table2:gru-2-4 --share 0.05 --mnist mnist.npz --out out")["table2"]
-    answers = tt.native(keras.models.load_model("out/table2/gru-2-4/model.keras"))(x[60:])
+    answers = tt.native(keras.models.load_model("out/table2/gru-2-4-chrono/model.keras"))(x[60:])
     assert (row["params"], row["test_accuracy"]) == (5802, np.mean(answers.argmax(1) == y[60:]))
 
 

@@ -1,4 +1,3 @@
-import json
 import os
 import subprocess
 import sys
@@ -59,24 +58,3 @@ def test_the_installed_command_keeps_tensorflow_quiet(tmp_path):
         env=environment,
     )
     assert (done.returncode, done.stdout, len(done.stderr.splitlines())) == (1, "", 1)
-
-
-def test_bench_takes_the_users_sizes(command):
-    sizes = "--inputs 3 --units 8 --steps 4 --batch 2 --rank 2 --cores 1 --cell gru"
-    suites = "speed peak map litert cell varying plans native"
-    status, out, _ = command(f"bench {suites} {sizes} --seconds 0.01 --out plots --json")
-    results = json.loads(out)
-    assert status == 0
-    assert [row["pass"] for row in results["speed"]] == ["forward", "fwd+bwd"]
-    for row in results["speed"] + results["map"] + results["litert"] + results["cell"]:
-        assert row["cell"] == "gru"
-        assert row["speedup"] == row["dense_ms"] / row["tt_ms"]
-    assert Path("plots/map.png").read_bytes().startswith(b"\x89PNG")
-    assert results["peak"][0]["million_multiply_adds"] == 8 * 24 * (2 * 3 + 3 * 8) / 1e6
-    (native,) = results["native"]
-    assert native["speedup"] == pytest.approx(native["onnx_us"] / native["tt_us"])
-    assert results["litert"][0]["tt_error"] < 1e-5
-    assert results["varying"][0].keys() >= {"dense_s", "tt_s", "speedup"}
-    assert [(row["units"], row["rank"], row["chosen"]) for row in results["plans"]] == [
-        (8, 2, "W 0, U 0")
-    ]

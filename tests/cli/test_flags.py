@@ -9,10 +9,11 @@ import pytest
 
 import keras_ttrnn as tt
 from keras_ttrnn.cli import export
-from keras_ttrnn.cli.experiments.benchmarks import accuracy, suites
-from keras_ttrnn.cli.experiments.paper.experiments import GROUPS
-from keras_ttrnn.cli.flags import experiments, models, speaker
-from keras_ttrnn.cli.flags.parsing import parse
+from keras_ttrnn.cli import flags as cli
+from keras_ttrnn.cli.bench import accuracy
+from keras_ttrnn.cli.bench.command import SPEAKER, SUITES
+from keras_ttrnn.cli.flags import parse
+from keras_ttrnn.cli.reproduce.command import EXPERIMENTS, group_of
 from keras_ttrnn.export.litert.exporting import QUANTIZATIONS
 from keras_ttrnn.layers import GATED_LAYERS, LAYERS
 from keras_ttrnn.speaker.training import RECIPES
@@ -30,16 +31,17 @@ def flags(command):
 @pytest.mark.parametrize(
     ("command", "defaults", "count"),
     [
-        (models.compare, asdict(Architecture()) | asdict(Recipe()), 9),
-        (experiments.bench, asdict(suites.SPEAKER) | {"trials": accuracy.TRIALS}, 8),
-        (speaker.train, RECIPES["best"].settings(), 11),
+        (cli.compare, asdict(Architecture()) | asdict(Recipe()), 9),
+        (cli.bench, asdict(SPEAKER) | {"trials": accuracy.TRIALS}, 8),
+        (cli.speaker_train, RECIPES["best"].settings(), 11),
     ],
 )
 def test_help_gives_the_real_defaults(command, defaults, count):
     stated = {
         name: found[1]
         for name, flag in flags(command).items()
-        if defaults.get(name) is not None and (found := re.search(r"\(([\w.]+)\)$", flag.help))
+        if defaults.get(name) is not None
+        and (found := re.search(r"\(default: ([\w.]+)\)$", flag.help))
     }
     assert stated == {name: str(defaults[name]) for name in stated}
     assert len(stated) == count
@@ -48,13 +50,13 @@ def test_help_gives_the_real_defaults(command, defaults, count):
 @pytest.mark.parametrize(
     ("command", "flag", "real"),
     [
-        (models.compare, "cell", LAYERS),
-        (models.compare, "reading", READINGS),
-        (models.search, "tuner", ORACLES),
-        (models.export, "format", export._FLAGS),
-        (models.export, "quantize", QUANTIZATIONS),
-        (speaker.train, "cell", GATED_LAYERS),
-        (speaker.train, "name", RECIPES),
+        (cli.compare, "cell", LAYERS),
+        (cli.compare, "reading", READINGS),
+        (cli.search, "tuner", ORACLES),
+        (cli.export, "format", export._FLAGS),
+        (cli.export, "quantize", QUANTIZATIONS),
+        (cli.speaker_train, "cell", GATED_LAYERS),
+        (cli.speaker_train, "name", RECIPES),
     ],
 )
 def test_a_flag_offers_the_real_choices(command, flag, real):
@@ -62,7 +64,8 @@ def test_a_flag_offers_the_real_choices(command, flag, real):
 
 
 def test_help_names_every_suite_and_experiment():
-    assert (tuple(suites.SUITES), GROUPS) == (experiments.SUITES, experiments.EXPERIMENTS)
+    assert tuple(SUITES) == cli.SUITES
+    assert tuple(dict.fromkeys(map(group_of, EXPERIMENTS))) == cli.EXPERIMENTS
 
 
 @pytest.mark.parametrize(("line", "status"), [("search --help", 0), ("export a --oot b", 2)])
@@ -80,10 +83,10 @@ except SystemExit as stop:
 @pytest.mark.parametrize(
     ("command", "function"),
     [
-        (models.compare, "compare"),
-        (models.search, "find"),
-        (models.predict, "predict"),
-        (models.evaluate, "evaluate"),
+        (cli.compare, "compare"),
+        (cli.search, "find"),
+        (cli.predict, "predict"),
+        (cli.evaluate, "evaluate"),
     ],
 )
 def test_a_function_takes_its_commands_flags(command, function):

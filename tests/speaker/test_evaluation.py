@@ -77,7 +77,7 @@ def test_the_interval_narrows_with_more_speakers(rng):
         speakers = np.repeat(range(count), 4)
         rows = rng.normal(size=(count, 8))[speakers] + rng.normal(size=(4 * count, 8))
         result = evaluation.on_pairs(evaluation.unit_rows(rows), speakers)
-        low, high = result.interval()
+        low, high = result.interval
         assert low < result.errors.equal_rate < high
         widths.append(high - low)
     assert widths[1] < 0.6 * widths[0]

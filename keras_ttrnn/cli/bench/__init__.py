@@ -1,0 +1,1 @@
+"""`keras-ttrnn bench`: TT layers and their rivals, always measured side by side in one run."""

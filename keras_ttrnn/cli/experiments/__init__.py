@@ -1,1 +1,0 @@
-"""What `bench` and `reproduce` run: evidence about the product, and no part of it."""

@@ -1,0 +1,1 @@
+"""`keras-ttrnn reproduce`: the experiments of the paper by Onu, Miller and Precup."""

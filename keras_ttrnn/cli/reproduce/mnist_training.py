@@ -1,0 +1,236 @@
+"""The models for permuted MNIST, and how one is trained in a folder from which it resumes."""
+
+import dataclasses
+import functools
+import hashlib
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from keras_ttrnn import files
+from keras_ttrnn.cli.reproduce.paper import Figures, PaperRow
+from keras_ttrnn.data.dataset import Dataset, Split
+from keras_ttrnn.layers.backend.batches import Batch, dataset
+from keras_ttrnn.layers.backend.compat import Tensor, keras, trainable_parameters
+from keras_ttrnn.layers.backend.ops import ops
+from keras_ttrnn.layers.dense import TTDense
+from keras_ttrnn.layers.initializers import ChronoBias
+from keras_ttrnn.layers.simple_rnn import TTSimpleRNN
+from keras_ttrnn.models.checkpoint import Epoch, Values
+from keras_ttrnn.models.training import Run, adam
+from keras_ttrnn.tasks.layers import PERMUTATION_SEED, PermuteSteps
+from keras_ttrnn.tasks.training.fitting import accuracy
+
+PIXELS = 784
+
+_UNITS = 256
+_CLASSES = 10
+_MEAN, _DEVIATION = 0.1307, 0.3081  # Of MNIST's pixels, from 0 to 1.
+_INPUT_SPREAD = 0.06  # A state sums 784 inputs, and this leaves it near 1.
+
+MODEL = "model.keras"
+
+_WARM_UP_STEPS = 30
+_EVALUATION_BATCH = 256
+
+
+@dataclass(frozen=True)
+class OrthogonalModel:
+    """A linear orthogonal cell, and a read-out of its last state. Each field changes one part.
+
+    Attributes:
+        learns: False to leave the cell as it was drawn.
+        has_hidden_layer: False to put a dense softmax straight on the state.
+    """
+
+    activation: str | None = None
+    is_orthogonal: bool = True
+    learns: bool = True
+    has_hidden_layer: bool = True
+
+    def layers(self) -> list[keras.layers.Layer]:
+        cell = TTSimpleRNN(
+            _UNITS,
+            use_bias=False,
+            kernel_initializer=keras.initializers.RandomNormal(stddev=_INPUT_SPREAD),
+            rank=2,
+            activation=self.activation,
+            orthogonal=self.is_orthogonal,
+            trainable=self.learns,
+        )
+        if not self.has_hidden_layer:
+            return [cell, keras.layers.Dense(_CLASSES, activation="softmax")]
+        hidden = TTDense(_UNITS, rank=12, activation="relu")
+        return [cell, hidden, TTDense(_CLASSES, rank=6, activation="softmax")]
+
+
+def gated(row: PaperRow, chrono: bool = False) -> list[keras.layers.Layer]:
+    """Return the layers of a row of Table 2.
+
+    With `chrono`, the units start with memories of up to a whole image. Each step then changes
+    them little, so the input kernel starts large.
+    """
+    options: dict[str, object] = {}
+    if chrono:
+        options["bias_initializer"] = ChronoBias(_UNITS, PIXELS)
+        options["kernel_initializer"] = keras.initializers.RandomNormal(stddev=0.5)
+        if row.cell == "lstm":
+            options["unit_forget_bias"] = False
+    return row.layers(_UNITS, _CLASSES, "softmax", **options)
+
+
+def reader() -> list[keras.layers.Layer]:
+    """Return the layers from raw images to standardised pixels in the task's order."""
+    return [
+        keras.layers.Reshape((PIXELS, 1)),
+        keras.layers.Rescaling(1 / (255 * _DEVIATION), -_MEAN / _DEVIATION),
+        PermuteSteps(PERMUTATION_SEED),
+    ]
+
+
+class ByImpulseResponse(keras.layers.Layer):
+    """The last state of a linear layer with one input and no bias.
+
+    That state is the sum of each input times the layer's response to a 1 at the same step. So the
+    layer reads one impulse, whatever the size of the batch, and the rest is one product.
+    """
+
+    def __init__(self, linear: TTSimpleRNN) -> None:
+        super().__init__(trainable=linear.trainable)
+        self.layer = type(linear).from_config({**linear.get_config(), "return_sequences": True})
+
+    def build(self, input_shape: tuple[int | None, ...]) -> None:
+        self.layer.build(input_shape)
+
+    def call(self, inputs: Tensor) -> Tensor:
+        impulse = ops.one_hot(0, inputs.shape[1], dtype=self.compute_dtype)
+        responses = self.layer(impulse[None, :, None])[0]
+        return inputs[..., 0] @ ops.flip(responses, 0)
+
+
+@dataclass(frozen=True)
+class MnistRecipe:
+    """Adam with clipped gradients. The epoch that is best on validation is kept.
+
+    Attributes:
+        decays: Whether the rate warms up and falls along a cosine. Otherwise it is constant in
+            each epoch.
+        dropout: The share of pixels that are hidden in training.
+        drops_at: The share of the epochs after which that constant rate falls to a tenth.
+    """
+
+    epochs: float
+    batch_size: int = 128
+    learning_rate: float = 0.01
+    decays: bool = True
+    dropout: float = 0.0
+    drops_at: float | None = None
+
+    def shortened(self, share: float) -> "MnistRecipe":
+        return dataclasses.replace(self, epochs=self.epochs * share)
+
+    def epoch_steps(self, examples: int) -> int:
+        return math.ceil(examples / self.batch_size)
+
+    def steps(self, examples: int) -> int:
+        """The last epoch may be short."""
+        whole, part = divmod(self.epochs, 1)
+        return int(whole) * self.epoch_steps(examples) + math.ceil(
+            part * examples / self.batch_size
+        )
+
+    def rate_after(self, history: list[Epoch]) -> float:
+        """Return the constant rate of the next epoch."""
+        has_dropped = self.drops_at is not None and len(history) >= self.drops_at * self.epochs
+        return self.learning_rate / (10 if has_dropped else 1)
+
+
+def train(
+    layers: list[keras.layers.Layer], data: Dataset, recipe: MnistRecipe, out: Path, seed: int = 0
+) -> Figures:
+    """Train the layers, save them as a model of raw images, and return its size and accuracies.
+
+    The seed decides the order of the examples.
+    """
+    whole = keras.Sequential([keras.Input((28, 28)), *reader(), *layers], name="permuted_mnist")
+    cell, *read_out = layers
+    if isinstance(cell, TTSimpleRNN) and cell.cell.activation is keras.activations.linear:
+        cell = ByImpulseResponse(cell)
+    model = keras.Sequential([keras.Input((PIXELS, 1)), cell, *read_out])
+    model.set_weights(whole.get_weights())
+    run = _fit(model, data, recipe, out, seed)
+    whole.set_weights(run.best_weights)
+    with files.replacing(out / MODEL) as draft:
+        whole.save(str(draft))
+    return {
+        "params": trainable_parameters(whole),
+        "epochs": float(recipe.epochs),
+        "val_accuracy": run.best["val_accuracy"],
+        "test_accuracy": accuracy(whole, data.test, _EVALUATION_BATCH),
+    }
+
+
+def digest(split: Split) -> str:
+    """Return a short name for the images, by which a stored run is matched to its data."""
+    return hashlib.sha256(np.ascontiguousarray(split.x).data).hexdigest()[:12]
+
+
+def _fit(model: keras.Model, data: Dataset, recipe: MnistRecipe, out: Path, seed: int) -> Run:
+    steps = recipe.steps(len(data.train.y))
+    optimizer = adam(recipe.learning_rate, steps if recipe.decays else None, _WARM_UP_STEPS)
+    model.compile(optimizer, "sparse_categorical_crossentropy")
+    optimizer.build(model.trainable_weights)
+    settings = {**dataclasses.asdict(recipe), "data": digest(data.train)}
+    # A model that diverges is a result too, and must not stop the rest of its table.
+    run = Run(model, _merit, finite=(), result=out / MODEL, settings=settings)
+    training, validation = _as_sequences(data.train), _as_sequences(data.validation)
+
+    def set_rate(epoch: int, logs: Epoch) -> None:
+        if not recipe.decays:
+            optimizer.learning_rate = recipe.rate_after(run.history)
+
+    def validate(epoch: int, logs: Epoch) -> None:
+        logs["val_accuracy"] = accuracy(model, validation, _EVALUATION_BATCH)
+
+    run.fit(
+        functools.partial(_batches, training, recipe, seed),
+        steps,
+        recipe.epoch_steps(len(training.y)),
+        [keras.callbacks.LambdaCallback(on_epoch_begin=set_rate, on_epoch_end=validate)],
+        title=out.name,
+        note="epoch {epoch}, loss {loss:.3f}, val_accuracy {val_accuracy:.2%}",
+    )
+    return run
+
+
+def _as_sequences(split: Split) -> Split:
+    return Split(ops.convert_to_numpy(keras.Sequential(reader())(split.x)), split.y)
+
+
+def _batches(split: Split, recipe: MnistRecipe, seed: int, start: int) -> Iterable[Batch]:
+    """Return the batches from step `start` on. Each depends only on the seed and its step."""
+    count, size = recipe.epoch_steps(len(split.y)), recipe.batch_size
+
+    @functools.lru_cache(maxsize=1)
+    def order(epoch: int) -> Values:
+        generator = np.random.default_rng((epoch, seed))
+        return np.resize(generator.permutation(len(split.y)), (count, size))
+
+    def batch(number: int) -> Batch:
+        epoch, place = divmod(start + number, count)
+        rows = order(epoch)[place]
+        pixels = split.x[rows]
+        if recipe.dropout:
+            draws = np.random.default_rng((epoch, place)).random(pixels.shape, np.float32)
+            pixels *= (draws >= recipe.dropout) / np.float32(1 - recipe.dropout)
+        return pixels, split.y[rows]
+
+    shapes = (size, *split.x.shape[1:]), (size,)
+    return dataset(batch, math.ceil(recipe.epochs) * count - start, shapes)
+
+
+def _merit(epoch: Epoch) -> tuple[float, int]:
+    return epoch["val_accuracy"], -epoch["step"]  # Of equally good epochs, the first is kept.

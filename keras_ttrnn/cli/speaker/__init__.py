@@ -1,1 +1,0 @@
-"""Train and use a speaker encoder."""
