@@ -24,7 +24,9 @@ def accuracy(layer_class: type, is_chrono: bool, seed: int) -> float:
     """Train for one pass over 9,600 examples, and return the percentage right of 1,000 others."""
     keras.utils.set_random_seed(seed)
     generator = np.random.default_rng(seed)
-    options = {"bias_initializer": tt.ChronoBias(UNITS, STEPS)} if is_chrono else {}
+    options: dict[str, object] = {}
+    if is_chrono:
+        options["bias_initializer"] = tt.ChronoBias(UNITS, STEPS)
     if layer_class is tt.TTLSTM:
         options["unit_forget_bias"] = not is_chrono
     layers = [layer_class(UNITS, **options), keras.layers.Dense(CLASSES, activation="softmax")]

@@ -48,8 +48,10 @@ def read_text(path: Path, split: str) -> Task:
     letters, ids = np.unique(list(path.read_text("utf-8")), return_inverse=True)
     windows = np.lib.stride_tricks.sliding_window_view(ids, WINDOW + 1)[::WINDOW]
     train, val, test = np.split(windows, [len(windows) * 18 // 20, len(windows) * 19 // 20])
-    examples = [(part[:, :-1], part[:, 1:]) for part in (train, val if split == "val" else test)]
-    return Task(*examples, len(letters), epochs=1)
+    seen, held_out = [
+        (part[:, :-1], part[:, 1:]) for part in (train, val if split == "val" else test)
+    ]
+    return Task(seen, held_out, len(letters), epochs=1)
 
 
 def build(task: Task, layer_class: type) -> keras.Model:

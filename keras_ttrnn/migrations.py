@@ -36,8 +36,8 @@ def keep_moved_modules() -> None:
 
 # Checkpoints
 
-# What a speaker encoder's run did before each setting was stored. A new field of its recipe needs an
-# entry here, and no entry may ever change.
+# What a speaker encoder's run did before each setting was stored. A new field of its recipe needs
+# an entry here, and no entry may ever change.
 _UNRECORDED_BY_ENCODERS = {
     "normalises": False,
     "weight_decay": None,

@@ -78,7 +78,7 @@ def carry_of(options: argparse.Namespace) -> dict[str, str] | None:
     return carry or None
 
 
-def fixed_of(options: argparse.Namespace) -> dict[str, float | str]:
+def fixed_of(options: argparse.Namespace) -> dict[str, Any]:
     return {name: number_or_text(value) for name, value in options.fix or ()}
 
 

@@ -83,7 +83,7 @@ def find_recordings(
         list(source) if isinstance(source, Sequence) and not isinstance(source, str) else [source]
     )
     by_path: dict[Path, Recording] = {}  # Folders may overlap.
-    datasets: list["tf.data.Dataset"] = []
+    datasets: list[tf.data.Dataset] = []
     for part in parts:
         if is_a(part, "tensorflow.DatasetV2"):
             datasets.append(part)

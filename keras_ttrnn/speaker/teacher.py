@@ -51,7 +51,7 @@ class SpeakerTeacher:
 
     @classmethod
     def of(cls, model: keras.Model, corpus: Corpus) -> "SpeakerTeacher":
-        """If the model does not record which features it takes, choose those with the least error."""
+        """If the model does not record which features it takes, choose those that work best."""
         forms = {"log mels": model}
         if mel_input(model) is None:
             forms["librosa's mel power"] = _on_slaney_power(model, corpus.settings)

@@ -210,7 +210,7 @@ class SpeakerData:
 
 
 def describe(data: SpeakerData, recipe: EncoderRecipe) -> dict[str, Any]:
-    """Return everything that determines a run, as plain JSON that does not change if the data is moved."""
+    """Return everything that determines a run, as JSON that is the same wherever the data lies."""
     corpora = data.train, data.validation
     index = [[(each.speaker, each.frames) for each in corpus.utterances] for corpus in corpora]
     settings = recipe.settings()

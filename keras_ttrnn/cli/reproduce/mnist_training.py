@@ -4,9 +4,9 @@ import dataclasses
 import functools
 import hashlib
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -210,7 +210,7 @@ def _as_sequences(split: Split) -> Split:
     return Split(ops.convert_to_numpy(keras.Sequential(reader())(split.x)), split.y)
 
 
-def _batches(split: Split, recipe: MnistRecipe, seed: int, start: int) -> Iterable[Batch]:
+def _batches(split: Split, recipe: MnistRecipe, seed: int, start: int) -> Any:
     """Return the batches from step `start` on. Each depends only on the seed and its step."""
     count, size = recipe.epoch_steps(len(split.y)), recipe.batch_size
 

@@ -42,7 +42,7 @@ class PaperRow:
         recurrent = GATED_LAYERS[self.cell]
         if self.cores is None:
             return [recurrent.twin(units, **options), keras.layers.Dense(outputs, activation)]
-        sizes = {"cores": self.cores, "rank": self.rank}
+        sizes: dict[str, Any] = {"cores": self.cores, "rank": self.rank}
         projection = TTDense(outputs, activation=activation, **sizes)
         return [recurrent(units, **sizes, **options), projection]
 
