@@ -5,6 +5,7 @@ passes what it has read through one function here.
 """
 
 import importlib
+import re
 import sys
 from collections.abc import Mapping
 from typing import Any
@@ -32,6 +33,21 @@ def keep_moved_modules() -> None:
 
 
 # Descriptions of data, which a model's first layer holds
+
+
+# Exported C
+
+_FIRST_C_HEADING = "/* Written by keras-ttrnn. It uses no heap, and no global that changes. */\n"
+
+
+def is_export_without_checksum(text: str, template: str) -> bool:
+    """Whether version 0.1.0, which put no checksum on its files, exported this text.
+
+    Args:
+        template: For a file of an Arduino library, what an export would write there today.
+    """
+    template = re.sub(r"(?m)^((author|maintainer)=keras-ttrnn) .*", r"\1 0.1.0", template)
+    return text.startswith(_FIRST_C_HEADING) or text == re.sub(r"(?m)^url=.*", "url=", template)
 
 
 # Checkpoints

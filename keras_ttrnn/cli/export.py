@@ -1,17 +1,14 @@
 """Run `keras-ttrnn export`."""
 
 import argparse
-import dataclasses
 from pathlib import Path
 
 from keras_ttrnn import files
 from keras_ttrnn.cli.options import carry_of, fixed_of, given
-from keras_ttrnn.data.metrics import ACCURACY, BALANCED_ACCURACY, BITS, MAE
-from keras_ttrnn.export.c.exporting import CReport, export_c
+from keras_ttrnn.export.c.exporting import export_c
 from keras_ttrnn.export.onnx.exporting import export_onnx
-from keras_ttrnn.export.report import ExportReport
-from keras_ttrnn.layers.backend.compat import keras, tensorflow
-from keras_ttrnn.models.importing.opening import opened, original_of
+from keras_ttrnn.layers.backend.compat import tensorflow
+from keras_ttrnn.models.importing.opening import opened
 from keras_ttrnn.reporting import Result
 
 _ENDINGS = {".c": "c", ".h": "c", ".onnx": "onnx", ".tflite": "litert"}
@@ -47,54 +44,9 @@ def run(options: argparse.Namespace) -> Result:
     for source in filter(None, (options.model, options.data)):
         files.refuse_overwriting(Path(source), path)
     if kind in ("c", "arduino"):
-        return _c_result(export_c(model, path, **flags, arduino=kind == "arduino"), options, model)
+        return Result.of(export_c(model, path, **flags, arduino=kind == "arduino"))
     if kind == "onnx":
-        report = export_onnx(model, path, **flags)
-    else:
-        from keras_ttrnn.export.litert.exporting import export_litert  # It imports TensorFlow.
+        return Result.of(export_onnx(model, path, **flags))
+    from keras_ttrnn.export.litert.exporting import export_litert  # It imports TensorFlow.
 
-        report = export_litert(model, path, **flags)
-    summary = f"Wrote {str(path)!r}: {report.size_bytes / 1000:,.1f} KB."
-    data = {**dataclasses.asdict(report), "path": str(path)}
-    return Result(data, [summary, *_findings(report, options, model)])
-
-
-def _c_result(report: CReport, options: argparse.Namespace, model: keras.Model) -> Result:
-    paths = {"header": str(report.header), "source": str(report.source)}
-    lines = [f"Wrote {paths['header']!r} and {paths['source']!r}."]
-    flash, ram, frame = report.flash_bytes, report.ram_bytes, report.front_end_instructions
-    if report.device:
-        work = f"{report.instructions:,} instructions a step"
-        work += f", and {frame:,} for the front end" if frame else ""
-        sizes = f"{flash:,} bytes of flash, {ram:,} of RAM"
-        whole = ", in total with the front end" if frame else ""
-        lines += [f"On a {report.device}{whole}: about {sizes} and {work}."]
-    else:
-        sizes = f"{flash / 1000:,.1f} KB of constants, {ram / 1000:,.1f} KB of state and scratch"
-        lines += [f"{sizes}. The code comes on top; --device counts it."]
-    lines += [f"A stream's output lags by {report.delay} frames."] if report.delay else []
-    lines += (
-        [] if report.streams else ["The model needs the whole sequence, so it has `run` alone."]
-    )
-    return Result(
-        {**dataclasses.asdict(report), **paths}, [*lines, *_findings(report, options, model)]
-    )
-
-
-def _findings(
-    report: CReport | ExportReport, options: argparse.Namespace, model: keras.Model
-) -> list[str]:
-    if report.max_error is None:
-        return ["It was not compiled or checked here.", *report.notes]
-    inputs = "your data" if options.data else "random inputs"
-    oracle = "the ONNX file" if options.data and original_of(model) else "Keras"
-    lines = [f"Largest error against {oracle}, on {inputs}: {report.max_error:.2g}."]
-    if score := report.score:
-        metrics = ACCURACY, BALANCED_ACCURACY, BITS, MAE
-        (metric,) = (each for each in metrics if each.name == score.metric)
-        form = metric.form.replace(".1%", ".2%")  # Quantising often costs under a tenth of a point.
-        lines.append(
-            f"{metric.title.capitalize()} on {score.examples:,} examples: "
-            f"{form.format(score.before)} before, and {form.format(score.after)} after."
-        )
-    return [*lines, *report.notes]
+    return Result.of(export_litert(model, path, **flags))

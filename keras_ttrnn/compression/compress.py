@@ -20,7 +20,6 @@ from keras_ttrnn.compression.sources import examples_of
 from keras_ttrnn.compression.stepping import Stepper
 from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.export.c.budget import MARGIN, Limits
-from keras_ttrnn.export.c.costs import Cost
 from keras_ttrnn.export.checking import Reference, check_import
 from keras_ttrnn.export.examples import ExportData
 from keras_ttrnn.export.lowering.walk import lower
@@ -31,6 +30,7 @@ from keras_ttrnn.models.expansion import TT_LAYERS, expand
 from keras_ttrnn.models.importing.opening import is_onnx, opened, original_of
 from keras_ttrnn.models.signature import signature_of
 from keras_ttrnn.models.twins import count_parameters
+from keras_ttrnn.targets.c.devices import Cost
 
 _FEW = 16  # Examples on which to cost a model that may not be kept.
 _SIZE_RESOLUTION = 1.15

@@ -10,10 +10,10 @@ from keras_ttrnn.compression.candidates import CandidateLayer, WeightedLayer
 from keras_ttrnn.compression.scoring import Scores
 from keras_ttrnn.compression.speed import Speed
 from keras_ttrnn.compression.teacher import Agreement
-from keras_ttrnn.export.c.costs import Cost
 from keras_ttrnn.maths.tt.shapes import TTShape
 from keras_ttrnn.models.twins import count_parameters, holder
 from keras_ttrnn.reporting import table
+from keras_ttrnn.targets.c.devices import Cost
 
 
 @dataclass(frozen=True)

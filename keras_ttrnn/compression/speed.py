@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from rich.table import Table
 
-from keras_ttrnn.export.c import costs
 from keras_ttrnn.export.c.exporting import compiled
 from keras_ttrnn.export.onnx.exporting import onnx_model, session
 from keras_ttrnn.models.carrying import Carry, named_inputs
 from keras_ttrnn.progress import race
 from keras_ttrnn.reporting import table
+from keras_ttrnn.targets.c import devices
 
 _SECONDS = 1.0
 _SLOWER = 1.05  # A smaller difference is noise.
@@ -93,7 +93,7 @@ def measure(
         for is_small, each in enumerate([model, small]):
             key, runner = (_RUNTIMES[1], bool(is_small)), compiled(each, carry and example, carry)
             calls[key] = functools.partial(runner, example)
-            sizes[key] = costs.of_program(runner.program, None).flash_bytes
+            sizes[key] = devices.cost_of(runner.program, None).flash_bytes
     except (ValueError, OSError) as error:
         notes.append(f"C was not timed: {error}")
     times = race(calls, _SECONDS)

@@ -25,7 +25,7 @@ from keras_ttrnn.data.stored_schema import schema_of
 from keras_ttrnn.export.lowering.weights import array
 from keras_ttrnn.layers.backend.compat import all_layers, input_structure, keras, tree
 from keras_ttrnn.layers.embedding import TTEmbedding
-from keras_ttrnn.maths.graph.integers.forms import HEADROOM
+from keras_ttrnn.maths.graph.integers.calibration import HEADROOM
 from keras_ttrnn.models.carrying import Carry, arranged, as_given, check_carry, named_inputs
 
 MOST_SCORED = 10_000

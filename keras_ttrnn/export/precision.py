@@ -14,7 +14,7 @@ _HALF = ("float16", "bfloat16", "mixed_float16", "mixed_bfloat16")
 _CONSTANTS = ("tensorflow._EagerTensorBase", "jax.Array")
 
 
-def has_half_precision(model: Any) -> bool:
+def has_half_precision(model: keras.Model) -> bool:
     return any(layer.compute_dtype in _HALF for layer in all_layers(model))
 
 
@@ -30,7 +30,7 @@ class Float32Copier(Copier):
             return ops.cast(value, "float32")
         return super().copy(value)
 
-    def make(self, value: Any) -> Any:
+    def make(self, value: object) -> object:
         if is_buffer(value) and ops.dtype(value) in _HALF:
             return copy_buffer(value, "float32")
         made = super().make(value)
@@ -39,12 +39,12 @@ class Float32Copier(Copier):
         return made
 
 
-def in_float32(model: Any) -> Any:
+def in_float32(model: keras.Model) -> keras.Model:
     return Float32Copier().copy(model) if has_half_precision(model) else model
 
 
-def _restore_statistics(layer: Any) -> None:
-    """It keeps a rounded copy of them, whether they were learnt or given."""
+def _restore_statistics(layer: keras.layers.Normalization) -> None:
+    """The layer keeps a copy of its mean and variance, which was rounded to half precision."""
     layer.finalize_state()
     if layer.built and layer.input_mean is not None:
         for name in ("mean", "variance"):

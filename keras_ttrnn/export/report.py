@@ -1,11 +1,16 @@
-"""Where an export of one file writes, and what it returns."""
+"""What an export returns and prints, and where it may write."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
+
+from rich.table import Table
 
 from keras_ttrnn import files
+from keras_ttrnn.data.metrics import ACCURACY, BALANCED_ACCURACY, BITS, MAE
+from keras_ttrnn.layers.backend.compat import keras
+from keras_ttrnn.models.importing.opening import original_of
+from keras_ttrnn.reporting import BaseReport
 
 
 @dataclass(frozen=True)
@@ -17,9 +22,33 @@ class Score:
     after: float
     examples: int
 
+    def sentence(self) -> str:
+        (metric,) = (x for x in (ACCURACY, BALANCED_ACCURACY, BITS, MAE) if x.name == self.metric)
+        form = metric.form.replace(".1%", ".2%")  # Quantising often costs under a tenth of a point.
+        return (
+            f"{metric.title.capitalize()} on {self.examples:,} examples: "
+            f"{form.format(self.before)} before, and {form.format(self.after)} after."
+        )
 
-@dataclass(frozen=True)
-class ExportReport:
+
+@dataclass(frozen=True, repr=False)
+class CheckedExport(BaseReport):
+    """What the reports of all formats share. `checked_against` says how `max_error` was found."""
+
+    checked_against: str = field(kw_only=True)
+
+    def as_json(self) -> dict[str, object]:
+        return {name: str(x) if isinstance(x, Path) else x for name, x in asdict(self).items()}
+
+    def _findings(self, max_error: float | None, score: Score | None) -> list[str]:
+        if max_error is None:
+            return ["It was not compiled or checked here."]
+        error = f"Largest error against {self.checked_against}: {max_error:.2g}."
+        return [error, score.sentence()] if score else [error]
+
+
+@dataclass(frozen=True, repr=False)
+class ExportReport(CheckedExport):
     """What `export_litert` or `export_onnx` wrote.
 
     Attributes:
@@ -37,8 +66,18 @@ class ExportReport:
     notes: tuple[str, ...] = ()
     score: Score | None = None
 
+    def blocks(self) -> list[str | Table]:
+        wrote = f"Wrote {str(self.path)!r}: {self.size_bytes / 1000:,.1f} KB."
+        return [wrote, *self._findings(self.max_error, self.score), *self.notes]
 
-def checked_target(path: str | os.PathLike[str], ending: str, model: Any) -> Path:
+
+def checked_against(model: keras.Model, data: object) -> str:
+    if data is None:
+        return "Keras, on random inputs"
+    return f"{'the ONNX file' if original_of(model) else 'Keras'}, on your data"
+
+
+def checked_target(path: str | os.PathLike[str], ending: str, model: object) -> Path:
     """Refuse a folder, and a name that may well be the model's own file."""
     target = Path(path)
     if target.suffix.lower() in (".keras", ".h5") or target.is_dir():

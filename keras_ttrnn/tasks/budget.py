@@ -12,9 +12,9 @@ import numpy as np
 from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.data.schema import Text
 from keras_ttrnn.export.c.budget import MARGIN, Limits, with_random_weights
-from keras_ttrnn.export.c.costs import Cost
 from keras_ttrnn.export.examples import ExportData
 from keras_ttrnn.layers.backend.compat import keras
+from keras_ttrnn.targets.c.devices import Cost
 from keras_ttrnn.tasks.architecture import Architecture
 from keras_ttrnn.tasks.kinds import Task
 

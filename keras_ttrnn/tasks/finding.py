@@ -13,7 +13,6 @@ from rich.table import Table
 
 from keras_ttrnn import files, reporting
 from keras_ttrnn.data.dataset import Dataset
-from keras_ttrnn.export.c.costs import Cost
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.reporting import BaseReport, engine_lines
@@ -23,6 +22,7 @@ from keras_ttrnn.search.oracle import best_trial, recover
 from keras_ttrnn.search.resuming import Settings, refuse_changes, stored_settings
 from keras_ttrnn.search.running import BEST, FILES
 from keras_ttrnn.search.tuner import kt
+from keras_ttrnn.targets.c.devices import Cost
 from keras_ttrnn.tasks.budget import BudgetError, in_words
 from keras_ttrnn.tasks.by_class import accuracy_of, class_blocks
 from keras_ttrnn.tasks.copies import calibrated

@@ -12,13 +12,13 @@ from keras_ttrnn.data.audio.mel import in_settings
 from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.export.c.budget import Limits
-from keras_ttrnn.export.c.costs import Cost
 from keras_ttrnn.export.examples import ExportData
 from keras_ttrnn.layers import LAYERS
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.search.resuming import ResumableHyperModel, Settings
 from keras_ttrnn.search.space import choose, label_of, pick
 from keras_ttrnn.search.tuner import kt
+from keras_ttrnn.targets.c.devices import Cost
 from keras_ttrnn.tasks.architecture import Architecture
 from keras_ttrnn.tasks.budget import (
     DEFAULTS,

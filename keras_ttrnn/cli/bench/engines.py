@@ -27,7 +27,7 @@ from keras_ttrnn.models.expansion import expand
 from keras_ttrnn.progress import race
 from keras_ttrnn.targets.c import compiler
 from keras_ttrnn.targets.c.kernels import PREAMBLE
-from keras_ttrnn.targets.c.lanes.tiles import ONE_LANE
+from keras_ttrnn.targets.c.lanes.products import ONE_LANE
 
 _ROUNDS = 100_000
 _SUMS = 12

@@ -1,16 +1,21 @@
-"""Find out which front end made the frames that a model was trained on."""
+"""Find the front end that made a model's training frames, and describe it for C."""
 
-from typing import Any
+import math
 
 import numpy as np
 
-from keras_ttrnn.data.audio.mel import ANALYSIS, LEVELS, Settings, analysis_from
+from keras_ttrnn.data.audio import mel, speech
+from keras_ttrnn.data.audio.mel import ANALYSIS, Settings, analysis_from
 from keras_ttrnn.data.stored_schema import schema_of
-from keras_ttrnn.export.c.front_end import FrontEnd, analysis_of
 from keras_ttrnn.export.examples import ExportData, speech_settings, working_range
+from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.maths.graph.nodes import Type
 from keras_ttrnn.maths.graph.schedule import Graph
+from keras_ttrnn.targets.c.audio import MelBank, SpeechRule
 
+FrontEnd = mel.Analysis | speech.FeatureSettings
+
+_DECIBEL = math.log(10) / 10  # As a natural logarithm of power.
 _WIDEST_SPREAD = 30
 _STEADY = 0.5  # Of the training frames' spread. Noise has less, and a clip of a word has more.
 _STATE_IT = (
@@ -19,16 +24,41 @@ _STATE_IT = (
 )
 
 
-def known_front_end(model: Any) -> FrontEnd | None:
-    """Return the one that the model holds."""
+def analysis_of(audio: FrontEnd) -> mel.Analysis:
+    return audio if isinstance(audio, mel.Analysis) else audio.analysis
+
+
+def mel_bank(audio: FrontEnd) -> MelBank:
+    analysis, rule = analysis_of(audio), None
+    taper, _, widths = mel.weights(analysis)
+    if isinstance(audio, speech.FeatureSettings):
+        levels = {
+            "INAUDIBLE": speech.INAUDIBLE_DB * _DECIBEL,
+            "FAINT": speech.FAINT_DB * _DECIBEL,
+            "WANTED": audio.level_db * _DECIBEL,
+            "FLOOR": math.log(mel.POWER_FLOOR),
+        }
+        ratios = {
+            "PAUSE": -audio.pause_db * _DECIBEL,
+            "ACTIVE": math.log(speech.ACTIVE_SHARE),
+            "STEADY": math.log(speech.STEADY_RATIO),
+            "CLICK": math.log(speech.CLICK_RATIO),
+        }
+        counts = {"LOUD_FRAMES": speech.LOUD_FRAMES, "MIN_FRAMES": speech.MIN_FRAMES}
+        rule = SpeechRule(widths, levels, ratios, counts | {"MARGIN": int(audio.pause_margin)})
+    sizes = analysis.rate, analysis.frame_step, analysis.fft_length
+    return MelBank(*sizes, taper, mel.places(analysis), mel.hertz(analysis), mel.POWER_FLOOR, rule)
+
+
+def known_front_end(model: keras.Model) -> FrontEnd | None:
     schema = schema_of(model)
     return speech_settings(model) or (schema.front_end if schema else None)
 
 
 def front_end_of(
-    model: Any, graph: Graph, stated: Settings | None, examples: ExportData | None
+    model: keras.Model, graph: Graph, stated: Settings | None, examples: ExportData | None
 ) -> FrontEnd:
-    """A wrong one gives plausible answers, so it must be known, or else be stated and fit."""
+    """A wrong front end gives plausible answers, so it must be known, or be stated and fit."""
     known = known_front_end(model)
     audio = known or (ANALYSIS if stated is None else analysis_from(stated))
     if known and stated is not None and analysis_from(stated) != analysis_of(known):
@@ -48,15 +78,16 @@ def front_end_of(
     centre, spread = working_range(model, graph.input.size)
     if examples:
         centre = np.nanmean(examples.sample[0])
-    if not LEVELS[0] <= np.mean(centre) <= LEVELS[1] or np.mean(spread) > _WIDEST_SPREAD:
+    low, high = mel.LEVELS
+    if not low <= np.mean(centre) <= high or np.mean(spread) > _WIDEST_SPREAD:
         raise ValueError(
             f"The model takes frames of about {np.mean(centre):.3g} ± {np.mean(spread):.3g}, and "
-            f"the front end's log mels lie between {LEVELS[0]} and {LEVELS[1]}. Train it on those."
+            f"the front end's log mels lie between {low} and {high}. Train it on those."
         )
     return audio
 
 
-def refuse_silence(model: Any, examples: ExportData | None) -> None:
+def refuse_silence(model: keras.Model, examples: ExportData | None) -> None:
     """Integers calibrated on silence agree with Keras on that silence, and saturate on words."""
     if not (examples and (schema := schema_of(model)) and schema.front_end):
         return

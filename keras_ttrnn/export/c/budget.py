@@ -2,20 +2,20 @@
 
 import re
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from keras_ttrnn.data.stored_schema import Detector, Stream, schema_of
-from keras_ttrnn.export.c import costs, program
 from keras_ttrnn.export.c.audio import known_front_end
-from keras_ttrnn.export.c.costs import Cost
-from keras_ttrnn.export.c.lowered import Lowered
+from keras_ttrnn.export.c.lowered import Lowered, write_program
 from keras_ttrnn.export.examples import ExportData
+from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.models.carrying import Carry
 from keras_ttrnn.targets.c import devices
+from keras_ttrnn.targets.c.devices import Cost
 
-# Training changes a few constants' types and a few saturations, and so the costs.
+# The share of a limit to leave free, since training changes the C, and so its costs, a little.
 MARGIN = 0.02
 
 _UNITS = {
@@ -27,7 +27,7 @@ _UNITS = {
 
 @dataclass(frozen=True)
 class Limits:
-    """The flags of these names. They are for the model alone, without a front end."""
+    """A device, and the most that a model may take of it. A front end does not count."""
 
     device: str
     max_flash: int | None = None
@@ -38,7 +38,7 @@ class Limits:
     def of(cls, device: str | None = None, **limits: int | str | None) -> Self | None:
         """Return None if nothing was given."""
         given = {name: _amount(name, value) for name, value in limits.items() if value is not None}
-        return cls(devices.named(device).name, **given) if device or given else None
+        return cls(devices.named(device), **given) if device or given else None
 
     @property
     def has_any(self) -> bool:
@@ -67,24 +67,23 @@ class Limits:
             )
         return words
 
-    def cost_of(self, model: Any, examples: ExportData, carry: Carry | None = None) -> Cost:
+    def cost_of(self, model: keras.Model, examples: ExportData, carry: Carry | None = None) -> Cost:
         integers = Lowered.of(model, examples, carry, is_for_a_chip=True).numbers(integer=True)
         schema = schema_of(model)
         stream = None
         if schema and schema.is_stream and schema.front_end:  # It is to get a detector.
             words = tuple(range(len(schema.target.classes)))
             stream = Stream(0, 0, None, Detector(words, 1, hold=1, rest=1, false_alarms=1))
-        device = devices.named(self.device)
-        cost = costs.of_program(program.write(integers, "model", stream=stream), device)
+        cost = devices.cost_of(write_program(integers, stream=stream), self.device)
         audio = known_front_end(model)
         if audio is None or len(model.inputs) > 1:
             return cost
-        whole = program.write(integers, "model", audio=audio, stream=stream)
-        return replace(cost, with_front_end=costs.of_program(whole, device))
+        whole = write_program(integers, audio=audio, stream=stream)
+        return replace(cost, with_front_end=devices.cost_of(whole, self.device))
 
 
-def with_random_weights(model: Any) -> Any:
-    """Move every weight of a new model. Its zeros and ones would cost less than trained ones do."""
+def with_random_weights(model: keras.Model) -> keras.Model:
+    """Add noise to a new model's weights, whose zeros and ones cost less than trained ones."""
     generator = np.random.default_rng(0)
     for weight in model.weights:
         noise = generator.normal(size=weight.shape).astype(np.float32)
@@ -93,12 +92,11 @@ def with_random_weights(model: Any) -> Any:
 
 
 def _used(cost: Cost) -> dict[str, int]:
-    return dict(
-        zip(_UNITS, (cost.flash_bytes, cost.ram_bytes, cost.instructions or 0), strict=True)
-    )
+    amounts = cost.flash_bytes, cost.ram_bytes, cost.instructions or 0
+    return dict(zip(_UNITS, amounts, strict=True))
 
 
-def _amount(name: str, value: Any) -> int:
+def _amount(name: str, value: int | str) -> int:
     """K and M count in 1,024s for bytes, and in thousands for instructions."""
     match = re.fullmatch(r"(\d+(?:\.\d+)?) ?([km]?)i?b?", str(value).lower())
     base = 1000 if name == "max_instructions" else 1024

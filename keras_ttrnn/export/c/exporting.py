@@ -1,7 +1,8 @@
-"""`export_c` and `native`."""
+"""Export a model as C files, or compile that C to run here. Both check it against Keras."""
 
 import contextlib
 import functools
+import hashlib
 import os
 import warnings
 from collections.abc import Callable, Mapping
@@ -9,25 +10,30 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from keras_ttrnn import files
+from rich.table import Table
+
+from keras_ttrnn import files, migrations
+from keras_ttrnn.data.audio.mel import Settings
 from keras_ttrnn.data.stored_schema import NO_DETECTOR, schema_of, stream_of
-from keras_ttrnn.export.c import arduino as sketches
-from keras_ttrnn.export.c import costs, program, stamps
 from keras_ttrnn.export.c.audio import front_end_of, refuse_silence
-from keras_ttrnn.export.c.lowered import Lowered, in_float64
-from keras_ttrnn.export.c.running import MAX_STACK_BYTES, Runner
+from keras_ttrnn.export.c.lowered import Lowered, in_float64, write_program
+from keras_ttrnn.export.c.running import MAX_STACK_BYTES, CRunner
 from keras_ttrnn.export.checking import Reference, Verdict
-from keras_ttrnn.export.report import Score
-from keras_ttrnn.maths.graph.integers.quantising import Quantised
+from keras_ttrnn.export.report import CheckedExport, Score, checked_against
+from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.maths.graph.interpreter import outputs_of
 from keras_ttrnn.maths.graph.schedule import Graph, Port
 from keras_ttrnn.models.carrying import arranged, as_given
 from keras_ttrnn.models.importing.opening import original_of
 from keras_ttrnn.targets.c import compiler, devices
+from keras_ttrnn.targets.c.arduino import templates
+from keras_ttrnn.targets.c.program import CProgram
+
+_STAMP = "Written by keras-ttrnn, which replaces it unless you edit it. Checksum: {}"
 
 
-@dataclass(frozen=True)
-class CReport:
+@dataclass(frozen=True, repr=False)
+class CReport(CheckedExport):
     """What `export_c` wrote.
 
     Attributes:
@@ -38,7 +44,7 @@ class CReport:
         max_error: The largest difference from Keras on one batch. None if nothing was compiled.
         streams: Whether there are `reset`, `step` and `output` beside `run`.
         instructions: For a `device`: those of one step, on average, without the front end.
-        front_end_instructions: Likewise, those that make one frame.
+        front_end_instructions: For a `device`: those that the front end takes for one frame.
         is_endless: Whether the model is known never to need a reset.
         score: On `data`, if that has targets.
         notes: Sentences on resets, on a large error, or on files that were kept.
@@ -59,17 +65,37 @@ class CReport:
     notes: tuple[str, ...] = ()
     delay: int = 0
 
+    def blocks(self) -> list[str | Table]:
+        flash, ram, frame = self.flash_bytes, self.ram_bytes, self.front_end_instructions
+        lines = [f"Wrote {str(self.header)!r} and {str(self.source)!r}."]
+        if self.device:
+            work = f"{self.instructions:,} instructions a step"
+            work += f", and {frame:,} for the front end" if frame else ""
+            sizes = f"{flash:,} bytes of flash, {ram:,} of RAM"
+            whole = ", in total with the front end" if frame else ""
+            lines.append(f"On a {self.device}{whole}: about {sizes} and {work}.")
+        else:
+            lines.append(
+                f"{flash / 1000:,.1f} KB of constants, {ram / 1000:,.1f} KB of state and scratch. "
+                "The code comes on top; --device counts it."
+            )
+        if self.delay:
+            lines.append(f"A stream's output lags by {self.delay} frames.")
+        if not self.streams:
+            lines.append("The model needs the whole sequence, so it has `run` alone.")
+        return [*lines, *self._findings(self.max_error, self.score), *self.notes]
+
 
 def export_c(
-    model: Any,
+    model: keras.Model,
     path: str | os.PathLike[str],
     quantize: str | None = None,
     *,
     audio: bool = False,
-    data: Any = None,
+    data: object = None,
     integer: bool = False,
     device: str | None = None,
-    front_end: Mapping[str, Any] | None = None,
+    front_end: Settings | None = None,
     arduino: bool = False,
     carry: Mapping[str, str] | None = None,
 ) -> CReport:
@@ -89,7 +115,7 @@ def export_c(
         audio: Add the log mel front end of a model of recordings, or of a speaker encoder. For an
             encoder, `log_mels` takes a whole utterance, sets its level, drops its pauses, and
             returns 0 for silence; `speaker.embed` averages the outputs for windows of 160 frames.
-        data: Examples to measure the error on, and to calibrate integers: an array, `(x, y)`, an
+        data: ExportData to measure the error on, and to calibrate integers: an array, `(x, y)`, an
             `.npy` or `.npz` file, or whatever `evaluate` takes for this model. With targets, the
             report has the score before and after. Several inputs are a dict or an `.npz` file of
             arrays by name, or a list. Default: random inputs.
@@ -115,43 +141,51 @@ def export_c(
     sound = front_end_of(model, graph, front_end, examples) if audio else None
     reference, stream = Reference.of(model, graph, examples, carry), stream_of(model)
     schema = schema_of(model) if graph.has_one_of_each and not carry else None
-    written = program.write(lowered.numbers(integer), stem, bool(quantize), sound, schema, stream)
+    program = write_program(lowered.numbers(integer), stem, bool(quantize), sound, schema, stream)
     if integer:
         refuse_silence(model, examples)
-    texts, kept = _files(folder, written, arduino, data)
+    texts, kept = _planned_files(folder, program, arduino)
+    files.prepare(texts, inputs=[data])
     verdict = None
-    if not compiler.find() or written.stack_bytes > MAX_STACK_BYTES:
+    if not compiler.find() or program.stack_bytes > MAX_STACK_BYTES:
         cause = "it needs too much stack" if compiler.find() else compiler.why_none()
         warnings.warn(f"The C was not compiled or checked against Keras: {cause}.", stacklevel=2)
         if original_of(model):
             reference.check(reference.answer)
     else:
-        verdict = _judged(Runner(written), graph, written.integers, reference, bool(quantize))
-    _write(texts)
+        verdict = _judged(CRunner(program), graph, reference, bool(quantize))
+    with contextlib.ExitStack() as drafts:  # Write all of the files, or none.
+        for file, text in texts.items():
+            drafts.enter_context(files.replacing(file)).write_text(_stamped(file, text), "utf-8")
     header, source, *_ = texts
-    cost = costs.of_program(written, chip)
-    about_stream = [stream.sentence()] if stream else []
+    cost = devices.cost_of(program, chip)
+    notes = [*(verdict.notes if verdict else ()), *([stream.sentence()] if stream else ())]
     if schema and schema.front_end and stream and not stream.detector:
-        about_stream.append(f"The C gives scores, but no events. {NO_DETECTOR}")
+        notes.append(f"The C gives scores, but no events. {NO_DETECTOR}")
     return CReport(
         header,
         source,
         cost.flash_bytes,
         cost.ram_bytes,
         verdict and verdict.max_error,
-        written.streams,
-        chip.name if chip else None,
+        program.streams,
+        chip,
         cost.instructions,
         cost.front_end_instructions,
         bool(graph.window or (stream and stream.is_endless)),
         verdict and verdict.score,
-        (*(verdict.notes if verdict else ()), *about_stream, *kept),
-        written.delay,
+        (*notes, *kept),
+        program.delay,
+        checked_against=checked_against(model, data),
     )
 
 
 def native(
-    model: Any, *, integer: bool = False, data: Any = None, carry: Mapping[str, str] | None = None
+    model: keras.Model,
+    *,
+    integer: bool = False,
+    data: object = None,
+    carry: Mapping[str, str] | None = None,
 ) -> Callable[[Any], Any]:
     """Compile the C of `model` for this machine, with the weights that it has now.
 
@@ -161,11 +195,11 @@ def native(
     Args:
         integer, data: As for `export_c`. The function still takes and gives floats. Between, it has
             the arithmetic of the exported C, bit for bit.
-        carry: Likewise. The function's arrays then have an axis of steps after the examples.
+        carry: As for `export_c`. Arrays then have an axis of steps after the examples.
 
     Returns:
         A function from a NumPy batch to the model's outputs. Several inputs are a dict by name or a
-        list, and several outputs a dict. It shares a batch among the cores.
+        list, and several outputs a dict. It shares a batch among the CPU cores.
         If the model can stream and takes no ids, a large batch of floats runs with one sequence in
         each lane of a vector. The first such batch compiles that code.
 
@@ -173,31 +207,31 @@ def native(
         OSError: If no C compiler builds for this machine.
     """
     lowered = Lowered.of(model, data, carry, is_for_a_chip=integer)
-    run, notes = checked(lowered, program.write(lowered.numbers(integer), "model"), carry)
+    run, notes = checked(lowered, write_program(lowered.numbers(integer)))
     for note in notes:
         warnings.warn(note, stacklevel=2)
     return run
 
 
-def checked(
-    lowered: Lowered, written: program.Program, carry: Mapping[str, str] | None = None
-) -> tuple[Runner, tuple[str, ...]]:
+def checked(lowered: Lowered, program: CProgram) -> tuple[CRunner, tuple[str, ...]]:
     """Compile a program to run here, refuse it if `export_c` would, and return any warnings."""
-    if written.integers:
+    if program.integers:
         refuse_silence(lowered.model, lowered.examples)
-    reference = Reference.of(lowered.model, lowered.graph, lowered.examples, carry)
+    reference = Reference.of(lowered.model, lowered.graph, lowered.examples, lowered.carry)
     reference.examples = None  # No score is asked for.
-    run = Runner(written, is_for_speed=True)
-    return run, _judged(run, lowered.graph, written.integers, reference).notes
+    run = CRunner(program, is_for_speed=True)
+    return run, _judged(run, lowered.graph, reference).notes
 
 
-def compiled(model: Any, data: Any = None, carry: Mapping[str, str] | None = None) -> Runner:
+def compiled(
+    model: keras.Model, data: object = None, carry: Mapping[str, str] | None = None
+) -> CRunner:
     """Return the exported C in floats, as `native` does but without comparing it with Keras."""
-    return Runner(program.write(Lowered.of(model, data, carry).graph, "model"))
+    return CRunner(write_program(Lowered.of(model, data, carry).graph))
 
 
 def _place(path: str | os.PathLike[str], is_library: bool) -> tuple[Path, str]:
-    """Return the folder, and the files' name."""
+    """Return the folder to write in, and the files' name without its ending."""
     target, is_folder = Path(path), os.fspath(path).endswith(("/", os.sep)) and not is_library
     if target.suffix.lower() in (".keras", ".h5") or is_folder:
         raise ValueError(f"`path` must name the files, as 'firmware/kws'. Received: {str(path)!r}")
@@ -205,19 +239,14 @@ def _place(path: str | os.PathLike[str], is_library: bool) -> tuple[Path, str]:
     return target.parent / stem if is_library else target.parent, stem
 
 
-def _judged(
-    run: Runner,
-    graph: Graph,
-    integers: Quantised | None,
-    reference: Reference,
-    is_int8: bool = False,
-) -> Verdict:
+def _judged(run: CRunner, graph: Graph, reference: Reference, is_int8: bool = False) -> Verdict:
     """Rounded weights could hide a fault, so their graph is first checked in the interpreter."""
+    integers = run.program.integers
     if not (integers or is_int8):
         return reference.judge(run)
     taken, given = ([port.name for port in ports] for ports in (graph.inputs, graph.outputs))
 
-    def interpreted(x: Any) -> Any:
+    def interpreted(x: object) -> object:
         outputs = outputs_of(graph, list(map(in_float64, arranged(x, taken))))
         return as_given(list(map(Port.shaped, graph.outputs, outputs)), given)
 
@@ -229,29 +258,31 @@ def _judged(
     return reference.judge_quantised(run, as_given(steps, given))
 
 
-def _files(
-    folder: Path, written: program.Program, arduino: bool, data: Any
+def _planned_files(
+    folder: Path, program: CProgram, arduino: bool
 ) -> tuple[dict[Path, str], list[str]]:
     """Return the text of each file to write, and a note on each edited one that is to be kept."""
-    code, stem = folder / "src" if arduino else folder, written.api.stem
-    texts, notes = {code / f"{stem}.h": written.header, code / f"{stem}.c": written.source}, []
+    code, stem = folder / "src" if arduino else folder, program.api.stem
+    texts, notes = {code / f"{stem}.h": program.header, code / f"{stem}.c": program.source}, []
     for path in texts:
-        files.refuse_replacing(path, stamps.is_unedited)
-    for name, (text, released) in sketches.templates(written).items() if arduino else ():
-        is_ours = functools.partial(stamps.is_unedited, released=released)
-        if files.may_replace(path := folder / name, is_ours):
+        files.refuse_replacing(path, _is_unedited)
+    for name, text in templates(program).items() if arduino else ():
+        if files.may_replace(path := folder / name, functools.partial(_is_unedited, template=text)):
             texts[path] = text
         else:
             notes.append(f"Kept {str(path)!r}, which may hold your edits. Delete it for a new one.")
     if taken := [path for path in texts if path.is_dir()]:
         raise ValueError(f"Cannot write {str(taken[0])!r}: it is a folder.")
-    files.prepare(texts, inputs=[data])
     return texts, notes
 
 
-def _write(texts: Mapping[Path, str]) -> None:
-    """Write all of the files, or none."""
-    with contextlib.ExitStack() as stack:
-        for path, text in texts.items():
-            draft = stack.enter_context(files.replacing(path))
-            draft.write_text(stamps.stamped(path, text), "utf-8")
+def _stamped(path: Path, text: str) -> str:
+    """Put a checksum above the text, so that a later export can tell whether it was edited."""
+    stamp = _STAMP.format(hashlib.sha256(text.encode()).hexdigest()[:12])
+    return f"# {stamp}\n{text}" if path.suffix == ".properties" else f"/* {stamp} */\n{text}"
+
+
+def _is_unedited(path: Path, template: str = "") -> bool:
+    text = path.read_text("utf-8", "replace")
+    has_checksum = text == _stamped(path, text.partition("\n")[2])
+    return has_checksum or migrations.is_export_without_checksum(text, template)

@@ -8,18 +8,18 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from keras_ttrnn import reporting
-from keras_ttrnn.export.c.batches import Batches
-from keras_ttrnn.export.c.program import Program
 from keras_ttrnn.layers.backend.devices import usable_cores
 from keras_ttrnn.maths.graph.clocks import Clock
-from keras_ttrnn.maths.graph.integers.forms import Form
+from keras_ttrnn.maths.graph.integers.calibration import Form
 from keras_ttrnn.maths.graph.nodes import Type
 from keras_ttrnn.maths.graph.schedule import Port, multiplications
 from keras_ttrnn.models.carrying import arranged, as_given
 from keras_ttrnn.targets.c import compiler
+from keras_ttrnn.targets.c.lanes.passes import LaneModel
+from keras_ttrnn.targets.c.program import CProgram
 
 Array = NDArray[Any]
 
@@ -44,17 +44,17 @@ void run_batch(void *const *arrays, const size_t *sizes, const int *steps, size_
 """
 
 
-class Runner:
+class CRunner:
     """A model as a function from a NumPy batch to a NumPy batch. Threads may share it.
 
     Several inputs are a dict by name, or a list. Several outputs are a dict.
 
     Args:
-        is_for_speed: Whether to cache builds, and to run large batches in `Batches`. If not, every
-            result comes from the program itself.
+        is_for_speed: Whether to cache builds, and to run large batches as a `LaneModel`. If not,
+            every result comes from the program itself.
     """
 
-    def __init__(self, program: Program, is_for_speed: bool = False) -> None:
+    def __init__(self, program: CProgram, is_for_speed: bool = False) -> None:
         graph, self._integers, self._stack = program.graph, program.integers, program.stack_bytes
         if self._stack > MAX_STACK_BYTES:
             raise ValueError(
@@ -66,9 +66,8 @@ class Runner:
             f"({x.type} *)arrays[{index}] + i * sizes[{index}]"
             for index, x in enumerate([*api.inputs, *api.outputs])
         ]
-        arguments[len(api.inputs) : len(api.inputs)] = map(
-            "steps[{}]".format, range(len(api.lengths))
-        )
+        lengths = (f"steps[{index}]" for index in range(len(api.lengths)))
+        arguments.insert(len(api.inputs), ", ".join(lengths))
         source = program.source + _BATCH.format(prefix=api.prefix, arguments=", ".join(arguments))
         if (statements := source.count(";")) > _MANY_STATEMENTS:
             reporting.notes([f"compiling: {statements:,} statements of C"])
@@ -81,8 +80,8 @@ class Runner:
         self._id_limits = {port.node: graph.id_limit(port.node) for port in graph.inputs}
         self._products = multiplications(graph.nodes)
         self._cores = usable_cores()
-        has_batches = is_for_speed and not self._integers and Batches.can_run(graph)
-        self._batches = Batches(graph, self._cores) if has_batches else None
+        has_lanes = is_for_speed and not self._integers and LaneModel.can_run(graph)
+        self._lanes = LaneModel(graph, self._cores) if has_lanes else None
 
     def __call__(self, x: Any) -> Any:
         graph = self._graph
@@ -93,21 +92,19 @@ class Runner:
         return as_given(list(shaped), [port.name for port in graph.outputs])
 
     def _in_lanes(self, x: Array) -> list[Array] | None:
-        if self._batches and len(x) >= self._batches.least_size:
+        if self._lanes and len(x) >= self._lanes.least_batch:
             try:
-                return [self._batches(x.reshape(len(x), -1, self._graph.input.size))]
+                return [self._lanes(x.reshape(len(x), -1, self._graph.input.size))]
             except compiler.CompilerError:  # That C needs threads and vectors, which some lack.
-                self._batches = None
+                self._lanes = None
         return None
 
     def _outputs(self, inputs: list[Array], lengths: dict[Clock, int]) -> list[Array]:
         count, integers = len(inputs[0]), self._integers
-        outputs = []
+        outputs, kind = [], np.int16 if integers else np.float32
         for _, node, _ in self._graph.outputs:
             rows = [node.clock.steps(lengths.get(node.clock.of_input, 0))] if node.clock else []
-            outputs.append(
-                np.empty((count, *rows, node.size), np.int16 if integers else np.float32)
-            )
+            outputs.append(np.empty((count, *rows, node.size), kind))
         arrays, steps = [*inputs, *outputs], [*lengths.values()] or [1]
         run = functools.partial(
             self._run,
@@ -134,8 +131,8 @@ class Runner:
                 raise ValueError(f"The model needs at least {least} steps. Received: {steps}")
         return {clock: dict(lengths)[clock] for clock in self._graph.clocks}
 
-    def _checked(self, port: Port, x: Any) -> Array:
-        x, graph, shape = np.asarray(x), self._graph, (None, *port.shape)
+    def _checked(self, port: Port, values: ArrayLike) -> Array:
+        x, graph, shape = np.asarray(values), self._graph, (None, *port.shape)
         if graph.takes_any_length(port.node.clock):
             shape = None, None, *shape[2:]
         fits = x.ndim == len(shape) and all(
@@ -148,12 +145,11 @@ class Runner:
                 f"Received: {x.dtype} of shape {x.shape}"
             )
         if port.node.type is not Type.ID:
+            x = np.ascontiguousarray(x, np.float32)
             if not self._integers:
-                return np.ascontiguousarray(x, np.float32)
+                return x
             form = self._integers.inputs[graph.inputs.index(port)]
-            return form.integers(
-                np.ascontiguousarray(x, np.float32).reshape(-1, port.node.size)
-            ).reshape(x.shape)
+            return form.integers(x.reshape(-1, port.node.size)).reshape(x.shape)
         limit = self._id_limits[port.node]
         if not ((x >= 0) & (x < limit)).all():
             raise ValueError(
@@ -163,7 +159,7 @@ class Runner:
 
 
 def _in_threads(calls: list[Callable[[], None]], stack_bytes: int) -> None:
-    """ctypes lets go of the interpreter. A thread's stack may be far smaller than `ulimit` says."""
+    """ctypes releases the GIL. A thread's stack may be far smaller than `ulimit` says."""
     own = calls[: stack_bytes <= _SAFE_STACK_BYTES]
     threads = [threading.Thread(target=call) for call in calls[len(own) :]]
     if threads:

@@ -22,7 +22,7 @@ from keras_ttrnn.export.litert.streaming import (
 )
 from keras_ttrnn.export.litert.tracing import named, trace
 from keras_ttrnn.export.precision import Float32Copier, has_half_precision
-from keras_ttrnn.export.report import ExportReport, checked_target
+from keras_ttrnn.export.report import ExportReport, checked_against, checked_target
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.layers.backend.compat import input_structure, tensorflow
 from keras_ttrnn.layers.backend.internals import has_inferred_input
@@ -109,7 +109,8 @@ def export_litert(
     with files.replacing(target) as draft:
         draft.write_bytes(content)
     notes += _notes(content) if quantize == "int8" else ()
-    return ExportReport(target, len(content), error, notes, score)
+    against = checked_against(model, data)
+    return ExportReport(target, len(content), error, notes, score, checked_against=against)
 
 
 def interpreter(content: bytes) -> Any:

@@ -12,7 +12,7 @@ from keras_ttrnn.export.checking import Reference
 from keras_ttrnn.export.examples import ExportData
 from keras_ttrnn.export.lowering.walk import lower
 from keras_ttrnn.export.precision import in_float32
-from keras_ttrnn.export.report import ExportReport, checked_target
+from keras_ttrnn.export.report import ExportReport, checked_against, checked_target
 from keras_ttrnn.maths.graph import streams
 from keras_ttrnn.maths.graph.nodes import Rearranged
 from keras_ttrnn.maths.graph.schedule import Graph, of_kind
@@ -53,7 +53,9 @@ def export_onnx(
     content = written.SerializeToString()
     with files.replacing(target) as draft:
         draft.write_bytes(content)
-    return ExportReport(target, len(content), *verdict)
+    return ExportReport(
+        target, len(content), *verdict, checked_against=checked_against(model, data)
+    )
 
 
 def is_ours(path: Path) -> bool:

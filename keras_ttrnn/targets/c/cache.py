@@ -12,7 +12,7 @@ _MAX_CACHED = 512
 
 
 def built_once(key: Sequence[str], build: Callable[[], bytes]) -> bytes:
-    """Return what `build` does. `key` must hold everything that its result depends on."""
+    """Return the result of `build`, cached. `key` must hold all that the result depends on."""
     if not (folder := _folder()):
         return build()
     entry = folder / digest(key)
@@ -36,7 +36,7 @@ def _folder() -> Path | None:
 
 
 def _read(entry: Path) -> bytes | None:
-    """Return the code in an entry, if it is whole. Loading half of a library would crash."""
+    """Return an entry's code if its checksum is right. Loading half of a library would crash."""
     with contextlib.suppress(OSError):
         checksum, _, content = entry.read_bytes().partition(b"\n")
         entry.touch()

@@ -42,7 +42,7 @@ def why_none() -> str:
 
 
 def macros() -> str:
-    """Return what the compiler defines for this processor."""
+    """Return the macros that the compiler predefines for this processor."""
     return _tuning(_found())[1]
 
 
@@ -52,19 +52,15 @@ def load(
     caches: bool = False,
     flags: Sequence[str] = ("-O3",),
     opener: Callable[[str], Any] = ctypes.CDLL,
+    compiler: tuple[str, ...] | None = None,
 ) -> Any:
-    """Return `source` as a library. `headers` has the text of each that it includes by name."""
-    return _load(_found(), source, headers, caches, flags, opener)
+    """Compile `source`, and return what `opener` makes of the shared library's path.
 
-
-def _load(
-    compiler: tuple[str, ...],
-    source: str,
-    headers: Mapping[str, str],
-    caches: bool,
-    flags: Sequence[str],
-    opener: Callable[[str], Any],
-) -> Any:
+    Args:
+        headers: The text of each header that the source includes, by name.
+        caches: Whether to keep the build on disk for later processes.
+    """
+    compiler = compiler or _found()
     tuning, machine = _tuning(compiler)
     command = [*compiler, *_FLAGS, *tuning]
     if "__MINGW64__" in machine and "__clang__" not in machine:
@@ -87,7 +83,7 @@ def _load(
 
 def _installed() -> list[tuple[str, ...]]:
     text = os.environ.get("CC", "")
-    # On Windows a backslash parts folders, and escapes nothing.
+    # On Windows a backslash separates folders, so it must not be read as an escape.
     named = [text] if shutil.which(text) else shlex.split(text.replace("\\", "\\\\"))
     commands = [named] if named else [["cc"], ["gcc"], ["clang"]]
     return [tuple(command) for command in commands if shutil.which(command[0])]
@@ -95,9 +91,9 @@ def _installed() -> list[tuple[str, ...]]:
 
 @functools.cache
 def _fault(compiler: tuple[str, ...]) -> str | None:
-    """Build and load a tiny library. A cross compiler fails this, as does one with no C library."""
+    """Say why it cannot build and load a tiny library, as a cross compiler cannot."""
     try:
-        _load(compiler, _PROBE, {}, False, (), lambda path: ctypes.CDLL(path).probe)
+        load(_PROBE, {}, False, (), lambda path: ctypes.CDLL(path).probe, compiler)
     except (OSError, AttributeError) as error:
         cause = " ".join(str(error).split()).rstrip(".")
         return f"cannot build a library for this machine ({cause})"

@@ -52,7 +52,7 @@ _USUAL_LANES = 8
 
 
 @dataclass(frozen=True)
-class Shape:
+class ProductShape:
     """`c = a b`, of `(rows, inner)` by `(inner, columns)`.
 
     Attributes:
@@ -65,13 +65,13 @@ class Shape:
     in_int8: str | None
 
     @classmethod
-    def of(cls, node: Product, is_int8: bool) -> "Shape":
+    def of(cls, node: Product, is_int8: bool) -> "ProductShape":
         if node.after == 1:
             return cls(node.before, node.contracted, node.produced, "b" if is_int8 else None)
         return cls(node.produced, node.contracted, node.after, "a" if is_int8 else None)
 
 
-def function(name: str, shape: Shape) -> str:
+def function(name: str, shape: ProductShape) -> str:
     rows, vectors, lanes = _tile(shape)
     inner, columns = shape.inner, shape.columns
     sums = [[f"s{i}_{j}" for j in range(vectors)] for i in range(rows)]
@@ -126,7 +126,7 @@ def _tiles(index: str, count: int, size: str, divides: bool, lines: list[str]) -
     return syntax.block(f"for (int {at} = 0; {at} < {count}; {at} += {size})", [start, *lines])
 
 
-def _tile(shape: Shape) -> tuple[int, int, int]:
+def _tile(shape: ProductShape) -> tuple[int, int, int]:
     """Return the rows, vectors in a row and most lanes of the tile that should be quickest."""
 
     def cost(tile: tuple[int, int, int]) -> tuple[float, int]:
@@ -147,5 +147,5 @@ def _tile(shape: Shape) -> tuple[int, int, int]:
 
 def sums_at_once(node: Product) -> int:
     """Return how many sums the code of a product spells out."""
-    rows, vectors, _ = _tile(Shape.of(node, is_int8=False))
+    rows, vectors, _ = _tile(ProductShape.of(node, is_int8=False))
     return rows * vectors

@@ -1,33 +1,67 @@
-"""Lay out C."""
+"""Lay out generated C, and read the C that is the same in every program."""
 
+import functools
+import re
 import textwrap
 from collections.abc import Iterable, Mapping
-from typing import Any
+from importlib import resources
 
 import numpy as np
 from numpy.typing import NDArray
 
 _COMMENT_WIDTH = 94
+_PARAGRAPH_BREAK = re.compile(r"\n\n(?=\S)")  # A blank line in a function is followed by an indent.
+# The name that a paragraph defines: of a function, a struct, or a macro that starts it.
+_DEFINED_NAME = re.compile(
+    r"^(?:static|INLINE|SHARED)\b.*? ([a-z]\w*)\(|^} (\w+);|\A#define (\w+)\(", re.MULTILINE
+)
+
+Numbers = NDArray[np.generic]
+Value = float | str | list[float] | list[str] | tuple[str, ...]  # Of a macro in a header.
 
 
-def literal(value: Any) -> str:
-    """Return an integer as one, and any other number as a float."""
+def literal(value: float | np.floating) -> str:
+    """Return an int as an integer literal, and any other number as a float literal."""
     (word,) = literals(np.array(value, None if isinstance(value, int) else np.float32))
     return f"({word})" if word[0] == "-" else word
 
 
-def literals(values: NDArray[Any]) -> list[str]:
+def literals(values: Numbers) -> list[str]:
     if values.dtype == np.uint32:
         return [f"{value:#010x}" for value in values.ravel().tolist()]
     return list(np.char.add(values.ravel().astype(str), "f" * (values.dtype.kind == "f")))
 
 
-def type_of(values: NDArray[Any]) -> str:
+def type_of(values: Numbers) -> str:
     return "float" if values.dtype.kind == "f" else f"{values.dtype.name}_t"
 
 
 def defines(values: Mapping[str, float]) -> str:
     return "\n".join(f"#define {name} {literal(value)}" for name, value in values.items())
+
+
+def macro(name: str, value: Value, about: str = "") -> str:
+    """Return a `#define`, under its comment. Floats keep the digits of a double."""
+    text = f"({value})" if isinstance(value, float) and value < 0 else _spelled(value)
+    return f"{comment(about)}\n" * bool(about) + f"#define {name} {text}"
+
+
+def _spelled(value: Value) -> str:
+    if isinstance(value, str):
+        return string(value)
+    if isinstance(value, list | tuple):
+        rows = (f"    /* {index} */ {_spelled(each)}, \\\n" for index, each in enumerate(value))
+        return f"{{ \\\n{''.join(rows)}}}"
+    return str(value)
+
+
+def string(text: str) -> str:
+    """Return a literal, with octal for all that could end it or a comment, or start a trigraph."""
+    spelled = (
+        chr(byte) if 32 <= byte < 127 and chr(byte) not in '"\\?*' else f"\\{byte:03o}"
+        for byte in text.encode(errors="replace")
+    )
+    return f'"{"".join(spelled)}"'
 
 
 def comment(text: str) -> str:
@@ -46,6 +80,39 @@ def loop(index: str, count: int | str, lines: Iterable[str]) -> str:
 
 def function(head: str, lines: Iterable[str]) -> str:
     return f"{head}\n{{\n{_indented(lines)}\n}}"
+
+
+def paragraphs(*texts: str) -> str:
+    return "\n\n".join(filter(None, texts)) + "\n"
+
+
+@functools.cache
+def fixed_c(name: str, package: str | None = None) -> str:
+    """Return the text of a file in `fixed/`, or else in `package`."""
+    folder = resources.files(package) if package else resources.files(__package__) / "fixed"
+    return (folder / name).read_text("utf-8")
+
+
+def fixed_parts(*names: str, used_by: Iterable[str] | None = None) -> list[str]:
+    """Return the paragraphs of files in `fixed/`, without their headings and includes.
+
+    With `used_by`, leave out what that code never calls, since a compiler would warn of it.
+    """
+    parts = [part for name in names for part in _PARAGRAPH_BREAK.split(fixed_c(name).strip())[1:]]
+    parts = [part for part in parts if not part.startswith("#include")]
+    if used_by is None:
+        return parts
+    used, code = list[str](), _without_comments("\n".join(used_by))
+    for part in reversed(parts):
+        match = _DEFINED_NAME.search(part)
+        if not match or re.search(rf"\b{match[match.lastindex or 1]}\b", code):
+            used.insert(0, part)
+            code += _without_comments(part)
+    return used
+
+
+def _without_comments(code: str) -> str:
+    return re.sub(r"/\*.*?\*/", "", code, flags=re.DOTALL)
 
 
 def _indented(lines: Iterable[str]) -> str:

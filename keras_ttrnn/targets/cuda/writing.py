@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from keras_ttrnn.maths.graph.nodes import Constant, Node, Outer, Pointwise, Product, Reduction, Type
 from keras_ttrnn.targets.c import syntax
-from keras_ttrnn.targets.c.lanes.passes import fixed_c
+from keras_ttrnn.targets.c.syntax import fixed_c
 from keras_ttrnn.targets.cuda import memory
 from keras_ttrnn.targets.cuda.memory import Addresses, SharedArray
 from keras_ttrnn.targets.cuda.schedule import Phase, Piece, Place, Schedule

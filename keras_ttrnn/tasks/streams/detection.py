@@ -1,4 +1,4 @@
-"""Find the events in a stream of scores, as `export/c/fixed/detector.h` does a frame at a time."""
+"""Find the events in a stream of scores, as `targets/c/fixed/detector.h` does a frame at a time."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""Fit `keras_ttrnn/c/devices.json` to what the cross compilers and QEMU give.
+"""Fit `keras_ttrnn/targets/c/devices.json` to what the cross compilers and QEMU give.
 
     python -m tests.export.c.fit_costs
 
@@ -16,7 +16,6 @@ from scipy.optimize import nnls
 import keras_ttrnn as tt
 from keras_ttrnn import speaker
 from keras_ttrnn.data.audio.mel import analysis_from
-from keras_ttrnn.export.c import costs
 from keras_ttrnn.export.examples import speech_settings
 from keras_ttrnn.targets.c import devices
 from tests.export import models
@@ -86,7 +85,7 @@ def main():
         for number, (model, x, audio) in enumerate(cases(rng, folder := Path(name))):
             for arithmetic in ("integers", "floats"):
                 written = chips.write(model, x, folder, arithmetic == "integers", audio, number % 2)
-                counts = costs.counted(written)
+                counts = devices.counted(written)
                 known = written.library.constant_bytes, written.array_bytes
                 for device in chips.devices_for(written):
                     cost = chips.measure(device, written, folder, x[0], audio)

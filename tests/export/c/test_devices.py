@@ -10,7 +10,6 @@ import pytest
 import keras_ttrnn as tt
 from keras_ttrnn import speaker
 from keras_ttrnn.data.audio.mel import analysis_from
-from keras_ttrnn.export.c import costs
 from keras_ttrnn.export.lowering.walk import lower
 from keras_ttrnn.maths.graph.schedule import multiplications
 from keras_ttrnn.targets.c import devices
@@ -65,7 +64,7 @@ def test_each_chip_gives_the_interpreter_s_integers_at_the_estimated_cost(case, 
         if not audio:
             expected = chips.interpreted(written, chips.frames_for(written, sequence))
             np.testing.assert_array_equal(cost.outputs[0], expected)
-        estimate = costs.of_program(written, devices.named(device))
+        estimate = devices.cost_of(written, device)
         assert estimate.flash_bytes == pytest.approx(cost.flash_bytes, rel=0.1)
         assert estimate.ram_bytes == pytest.approx(cost.ram_bytes, rel=0.1)
         assert estimate.instructions == pytest.approx(cost.instructions, rel=0.2)
@@ -82,7 +81,7 @@ def test_a_step_model_with_its_states_carried(tmp_path, rng):
     cost = chips.measure("cortex-m4", written, tmp_path, x[0])
     expected = chips.interpreted(written, chips.frames_for(written, x[0]))
     np.testing.assert_array_equal(cost.outputs, expected)
-    estimate = costs.of_program(written, devices.named("cortex-m4"))
+    estimate = devices.cost_of(written, "cortex-m4")
     assert (estimate.flash_bytes, estimate.ram_bytes) == pytest.approx(
         (cost.flash_bytes, cost.ram_bytes), rel=0.1
     )

@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import keras_ttrnn as tt
-from keras_ttrnn.export.c import program
 from keras_ttrnn.export.lowering.walk import lower
 from keras_ttrnn.layers.backend.compat import keras
+from keras_ttrnn.targets.c import writing
 from tests.export import models
 from tests.export.c import programs
 from tests.export.models import L, inputs_for, needs, needs_compiler, sequential, with_weights
@@ -18,7 +18,7 @@ pytestmark = needs_compiler
 
 
 def write(model, folder, stem="m", is_int8=False):
-    written = program.write(lower(model)[0], stem, is_int8)
+    written = writing.write(lower(model)[0], stem, is_int8)
     (folder / f"{stem}.h").write_text(written.header)
     (folder / f"{stem}.c").write_text(written.source)
     return written

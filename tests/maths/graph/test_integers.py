@@ -5,18 +5,18 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from keras_ttrnn.export.c import program
-from keras_ttrnn.export.c.running import Runner
+from keras_ttrnn.export.c.running import CRunner
 from keras_ttrnn.maths.graph import functions as f
 from keras_ttrnn.maths.graph import nodes as n
 from keras_ttrnn.maths.graph.clocks import Clock
 from keras_ttrnn.maths.graph.integers import nodes as i
-from keras_ttrnn.maths.graph.integers import products
-from keras_ttrnn.maths.graph.integers.forms import Form
+from keras_ttrnn.maths.graph.integers import operations
+from keras_ttrnn.maths.graph.integers.calibration import Form
 from keras_ttrnn.maths.graph.integers.quantising import quantise
 from keras_ttrnn.maths.graph.integers.sums import Sum
 from keras_ttrnn.maths.graph.interpreter import evaluate
 from keras_ttrnn.maths.graph.schedule import Graph, of_kind
+from keras_ttrnn.targets.c import writing
 from tests.export.models import needs_compiler
 from tests.maths.graph import drawing
 
@@ -60,7 +60,7 @@ def test_random_graphs_stay_close_and_their_c_is_exact(seed, rng):
     assert np.sqrt(np.mean((through(integers, x) - expected) ** 2)) < 0.05 * expected.std(0).mean()
 
     x = np.float32([*x[:20], *(1e4 * x[:20]), *np.sign(x[:20]) * 1e30])
-    run = Runner(program.write(integers, "m"))
+    run = CRunner(writing.write(integers, "m"))
     np.testing.assert_array_equal(run(x), through(integers, x))
     frames = rng.choice(EXTREMES, x.shape)
     evaluate(integers.graph.output, {integers.graph.input: frames}, assert_within_bounds)
@@ -111,7 +111,7 @@ def test_later_rows_make_up_for_the_rounding_of_earlier_ones(rng):
     weights = rng.uniform(-100, 100, (30, 20))
     errors = [
         (x @ (each - weights)).std()
-        for each in (products._rounded(weights, x.T @ x), np.rint(weights))
+        for each in (operations._rounded(weights, x.T @ x), np.rint(weights))
     ]
     assert errors[0] < 0.6 * errors[1]
 

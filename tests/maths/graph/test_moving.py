@@ -7,8 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from keras_ttrnn.export.c import program
-from keras_ttrnn.export.c.running import Runner
+from keras_ttrnn.export.c.running import CRunner
 from keras_ttrnn.export.onnx import models
 from keras_ttrnn.export.onnx.exporting import session
 from keras_ttrnn.maths.graph import moving, streams, unrolling
@@ -17,6 +16,7 @@ from keras_ttrnn.maths.graph.clocks import Clock
 from keras_ttrnn.maths.graph.integers.quantising import quantise
 from keras_ttrnn.maths.graph.interpreter import evaluate, outputs_of
 from keras_ttrnn.maths.graph.schedule import Graph
+from keras_ttrnn.targets.c import writing
 from tests.export.models import needs_compiler
 from tests.maths.graph import drawing
 from tests.oracle import assert_close
@@ -67,7 +67,7 @@ def test_taps_are_windows_of_the_padded_sequence(width, stride, ends, edge):
 def test_exported_code(seed, kinds, rng):
     graph = drawing.with_taps(seed, kinds)
     integers = quantise(graph, [inputs_for(graph, rng, 100, 30)])
-    in_c, in_integers = (Runner(program.write(each, "m")) for each in (graph, integers))
+    in_c, in_integers = (CRunner(writing.write(each, "m")) for each in (graph, integers))
     in_onnx = session(models.whole_model(graph).SerializeToString())
     for steps in (150, 151, 152):  # More than are kept.
         x = inputs_for(graph, rng, steps)
@@ -98,10 +98,10 @@ def test_a_stream_in_c(seed, rng):
     graph = drawing.with_taps(seed, KINDS[seed])
     x = inputs_for(graph, rng, 96)
     stream = streams.as_stream(graph)
-    assert_close(list(Runner(program.write(stream, "m"))(x).values()), outputs_of(stream, x))
+    assert_close(list(CRunner(writing.write(stream, "m"))(x).values()), outputs_of(stream, x))
     integers = quantise(graph, [x])
-    run = Runner(program.write(replace(integers, graph=streams.as_stream(integers.graph)), "m"))
-    early, whole = (each(x)["rows"] for each in (run, Runner(program.write(integers, "m"))))
+    run = CRunner(writing.write(replace(integers, graph=streams.as_stream(integers.graph)), "m"))
+    early, whole = (each(x)["rows"] for each in (run, CRunner(writing.write(integers, "m"))))
     np.testing.assert_array_equal(early, whole[:, : early.shape[1]])
 
 

@@ -8,19 +8,17 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from keras_ttrnn.export.c import program
-from keras_ttrnn.export.c.batches import Batches
-from keras_ttrnn.export.c.running import Runner
+from keras_ttrnn.export.c.running import CRunner
 from keras_ttrnn.export.onnx import models
 from keras_ttrnn.export.onnx.exporting import session
 from keras_ttrnn.maths.graph import nodes as n
 from keras_ttrnn.maths.graph.interpreter import evaluate
 from keras_ttrnn.maths.graph.schedule import needed, of_kind
 from keras_ttrnn.targets.c import compiler as c_compiler
-from keras_ttrnn.targets.c.lanes import memory
-from keras_ttrnn.targets.c.lanes import writing as lanes_writing
-from keras_ttrnn.targets.c.lanes.passes import LanePasses, numpy_call
-from keras_ttrnn.targets.c.lanes.tiles import ONE_LANE, Vectors
+from keras_ttrnn.targets.c import writing
+from keras_ttrnn.targets.c.lanes import passes as lanes
+from keras_ttrnn.targets.c.lanes.passes import LaneModel, LanePasses, numpy_call
+from keras_ttrnn.targets.c.lanes.products import ONE_LANE, Vectors
 from tests.maths.graph import drawing
 from tests.maths.graph.differences import assert_both_passes
 from tests.oracle import assert_close
@@ -46,12 +44,12 @@ def test_exported_code(seed, rng):
     expected = evaluate(graph.output, {graph.input: x})
     assert_close(evaluate(graph.output, {graph.input: x[3]}), expected[3], 1e-12)
     assert expected.std(0).max() > 0.01
-    assert_close(Runner(program.write(graph, "m"))(x), expected)
+    assert_close(CRunner(writing.write(graph, "m"))(x), expected)
     in_onnx = session(models.whole_model(graph).SerializeToString())
     assert_close(in_onnx.run(None, {"input": x})[0], expected)
-    assert Batches.can_run(graph) == (seed in (0, 1, 3))
-    if Batches.can_run(graph):
-        assert_close(Batches(graph, threads=2)(x), expected)
+    assert LaneModel.can_run(graph) == (seed in (0, 1, 3))
+    if LaneModel.can_run(graph):
+        assert_close(LaneModel(graph, threads=2)(x), expected)
 
 
 @pytest.mark.parametrize("steps", [8, 9, 10])
@@ -65,7 +63,7 @@ def test_a_record_that_would_be_too_large_is_replayed(steps, monkeypatch):
         return record.nbytes, passes.backward(call, given, (17, steps), rest, True)
 
     whole, expected = record_size_and_gradients()
-    monkeypatch.setattr(lanes_writing, "record_limit", lambda: whole // (steps + 1) * 4)
+    monkeypatch.setattr(lanes, "record_limit", lambda: whole // (steps + 1) * 4)
     size, gradients = record_size_and_gradients()
     assert size < whole / 2
     assert_close(gradients, expected, 1e-6)
@@ -76,9 +74,9 @@ def test_a_record_that_would_be_too_large_is_replayed(steps, monkeypatch):
 )
 def test_a_record_takes_a_share_of_the_memory(container, expected, tmp_path, monkeypatch):
     (tmp_path / "limit").write_text(container)
-    monkeypatch.setattr(memory, "_CONTAINER_LIMITS", [tmp_path / "limit", tmp_path / "missing"])
-    monkeypatch.setattr(memory.os, "sysconf", {"SC_PHYS_PAGES": 2**24, "SC_PAGE_SIZE": 2**12}.get)
-    assert memory.record_limit() == expected
+    monkeypatch.setattr(lanes, "_CONTAINER_LIMITS", [tmp_path / "limit", tmp_path / "missing"])
+    monkeypatch.setattr(lanes.os, "sysconf", {"SC_PHYS_PAGES": 2**24, "SC_PAGE_SIZE": 2**12}.get)
+    assert lanes.record_limit() == expected
 
 
 @pytest.mark.skipif(not shutil.which(MINGW), reason="needs MinGW")

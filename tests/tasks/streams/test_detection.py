@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from keras_ttrnn.targets.c import compiler, fixed
+from keras_ttrnn.targets.c import compiler, syntax
 from keras_ttrnn.tasks.streams.detection import Leaders
 from tests.export.models import needs_compiler
 
@@ -24,7 +24,7 @@ def in_c():
             HOLD = hold, REST = rest;
             for (int t = 0; t < frames; ++t) heard[t] = detect(&state, scores + 4 * t, 0.5f);
         }"""
-    rule = "\n".join(fixed.paragraphs("keras_ttrnn.export.c", "fixed/detector.h"))
+    rule = "\n".join(syntax.fixed_parts("detector.h"))
     return compiler.load(source.replace("RULE", rule), {}).run
 
 

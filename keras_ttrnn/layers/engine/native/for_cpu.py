@@ -9,7 +9,7 @@ from keras_ttrnn.maths.graph.recurrence import LoopOptions, Recurrence, followin
 from keras_ttrnn.maths.tt.plans import Plan, allowed_plans
 from keras_ttrnn.maths.tt.shapes import TTShape
 from keras_ttrnn.targets.c.lanes.passes import LanePasses
-from keras_ttrnn.targets.c.lanes.tiles import ONE_LANE, Vectors
+from keras_ttrnn.targets.c.lanes.products import ONE_LANE, Vectors
 
 _MAX_STEP_SIZE = 2**22  # Numbers of one product, for one sequence.
 

@@ -16,7 +16,7 @@ from keras_ttrnn.layers.engine.native.bridge import Device, Job
 from keras_ttrnn.layers.engine.native.keras_steps import callers, is_in_keras_step
 from keras_ttrnn.maths.graph.passes import Buffer, Launch, Pass, Shape
 from keras_ttrnn.targets.c import compiler
-from keras_ttrnn.targets.c.lanes.passes import fixed_c
+from keras_ttrnn.targets.c.syntax import fixed_c
 
 jax: Any = importlib.import_module("jax")
 

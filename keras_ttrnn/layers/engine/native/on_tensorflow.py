@@ -24,7 +24,7 @@ from keras_ttrnn.layers.engine.xla import differentiation as d
 from keras_ttrnn.layers.engine.xla.tiling import has_xla, workers
 from keras_ttrnn.maths.graph.passes import Buffer, Launch, Pass, Shape, run_directly
 from keras_ttrnn.targets.c import compiler
-from keras_ttrnn.targets.c.lanes.passes import fixed_c
+from keras_ttrnn.targets.c.syntax import fixed_c
 from keras_ttrnn.targets.cuda import driver as cards
 
 DEFAULT_KINDS = ("cpu",)  # The bridge to a GPU has not run on one.

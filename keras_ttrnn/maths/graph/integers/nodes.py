@@ -1,26 +1,27 @@
 """The nodes that only a graph of integers has.
 
-Each knows the least and the most that it can be, whatever the input. So it is known which need 32
-bits and which need saturating, and that none can overflow.
+Each has bounds that hold for any input. They show which nodes need 32 bits and which need
+saturating, and they prove that none overflows.
 """
 
 import itertools
 import math
 import operator
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from keras_ttrnn.maths.graph.nodes import Constant, Function, Node, Part, Pointwise, Product, Type
 
 LEAST, MOST = -(2**15), 2**15 - 1
 MOST_WIDE = 2**31 - 1
 GAP = LEAST  # In a frame, it stands for NaN.
-SEGMENTS = 128  # Of a table, which spans the arguments from 0 to `MOST`.
+SEGMENTS = 128  # In an activation's table, which covers the arguments from 0 to `MOST`.
 PRODUCT_SHIFT = 8
 
-_AT_CORNERS: dict[Function, Any] = {
+# These functions are most extreme where their arguments are.
+_AT_CORNERS: dict[Function, Callable[..., int]] = {
     Function.ADD: operator.add,
     Function.SUBTRACT: operator.sub,
     Function.MULTIPLY: operator.mul,
@@ -36,7 +37,7 @@ _AT_CORNERS: dict[Function, Any] = {
 class Whole(Constant):
     """Constant integers, in the narrowest type that holds them."""
 
-    def __init__(self, values: Any, role: str = "constant", least_bytes: int = 1) -> None:
+    def __init__(self, values: ArrayLike, role: str = "constant", least_bytes: int = 1) -> None:
         super().__init__(values, role)
         values = np.asarray(values, np.int64)
         least = min(values.min(), -1 - values.max(), -(256**least_bytes) // 2)
@@ -48,13 +49,13 @@ class Exact(Pointwise):
     """A function of integers, which is computed in 32 bits.
 
     Args:
-        within: Its bounds, if they are tighter than those of its arguments show.
+        within: Its bounds, if they are tighter than its arguments' bounds imply.
     """
 
     def __init__(
         self,
         function: Function,
-        *args: Any,
+        *args: Node | ArrayLike,
         table: Whole | None = None,
         within: tuple[int, int] | None = None,
     ) -> None:
@@ -86,7 +87,9 @@ class ScaledProduct(Product):
         multipliers: One for each output, from 1 to 255. None of this can overflow 32 bits.
     """
 
-    def __init__(self, x: Node, weights: Whole, multipliers: NDArray[Any], like: Product) -> None:
+    def __init__(
+        self, x: Node, weights: Whole, multipliers: NDArray[np.float64], like: Product
+    ) -> None:
         super().__init__(x, weights, like.before, like.after, is_transposed=False)
         self.multipliers = multipliers.astype(np.uint8)
 
@@ -117,6 +120,7 @@ def bounded(node: Node, least: int, most: int) -> Node:
 
 
 def reach(node: Node) -> int:
+    """Return the largest magnitude that a node can have."""
     return max(map(abs, bounds(node)))
 
 

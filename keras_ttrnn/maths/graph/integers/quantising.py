@@ -8,28 +8,22 @@ import numpy as np
 
 from keras_ttrnn.maths.graph import nodes as n
 from keras_ttrnn.maths.graph.integers import nodes as i
-from keras_ttrnn.maths.graph.integers.calibration import Calibration
-from keras_ttrnn.maths.graph.integers.forms import Form, scale_for
+from keras_ttrnn.maths.graph.integers.calibration import Calibration, Form, scale_for
 from keras_ttrnn.maths.graph.integers.nodes import Exact, Whole
-from keras_ttrnn.maths.graph.integers.pointwise import compared, pointwise, with_clock
-from keras_ttrnn.maths.graph.integers.products import product
-from keras_ttrnn.maths.graph.integers.sums import Sum
-from keras_ttrnn.maths.graph.integers.values import Values, is_in_own_units
+from keras_ttrnn.maths.graph.integers.operations import compared, pointwise, product, with_clock
+from keras_ttrnn.maths.graph.integers.sums import Sum, Values, is_in_own_units
 from keras_ttrnn.maths.graph.interpreter import Array
 from keras_ttrnn.maths.graph.nodes import Function
 from keras_ttrnn.maths.graph.schedule import Graph, name_after, of_kind
 
-# Outputs that end so are probabilities or the like, which a program wants to compare.
+# Outputs of these are probabilities or the like. They share a scale, so that C can compare them.
 _BOUNDED = Function.DIVIDE, Function.TANH, Function.SIGMOID
 _MOST_COUNT = 2**30
 
 
 @dataclass(frozen=True)
 class Quantised:
-    """A graph of integers, and what those of its inputs and outputs stand for.
-
-    Ids stay as they are.
-    """
+    """A graph of integers, and the scales of its inputs and outputs. Ids are not scaled."""
 
     graph: Graph
     inputs: tuple[Form, ...]
@@ -76,7 +70,7 @@ def _sum(values: Values, node: n.Node) -> Sum:
         case n.Part() if node.type is n.Type.ID:
             return values[node.args[0]].part(node.start, node.size)
         case n.Gather():
-            return _take(values, node)
+            return _gather(values, node)
         case n.Part():
             return values.single(node.args[0]).part(node.start, node.size)
         case n.Join():
@@ -123,7 +117,7 @@ def _join(values: Values, node: n.Join) -> Sum:
     return Sum.of(n.Join(*map(values.at, node.args, forms)), form)
 
 
-def _take(values: Values, node: n.Gather) -> Sum:
+def _gather(values: Values, node: n.Gather) -> Sum:
     x = values.single(node.args[0])
     offset = np.append(x.offset, 0)[node.indices]
     if not x.terms:
@@ -177,7 +171,7 @@ def _rearranged(values: Values, node: n.Rearranged) -> Sum:
 
 
 def _outside_means(graph: Graph) -> list[n.Node]:
-    """Return the graph's nodes, less those with which its means are computed in floats."""
+    """Return the graph's nodes, without those that compute its means in floats."""
     means = of_kind(n.Mean, graph.nodes)
     insides = [range(mean.serial + 1, mean.lost.next.serial + 1) for mean in means]
     return [node for node in graph.nodes if not any(node.serial in each for each in insides)]

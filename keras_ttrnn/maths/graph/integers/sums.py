@@ -7,23 +7,34 @@ scaling layers and biases cost nothing of their own, and a whole sum is rounded 
 import functools
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
-from keras_ttrnn.maths.graph.integers.forms import Form
+from keras_ttrnn.maths.graph import nodes as n
+from keras_ttrnn.maths.graph.integers.calibration import (
+    HEADROOM,
+    Calibration,
+    Form,
+    Span,
+    scale_for,
+)
 from keras_ttrnn.maths.graph.integers.nodes import MOST, Exact, Whole, is_narrow, reach
 from keras_ttrnn.maths.graph.interpreter import Array
 from keras_ttrnn.maths.graph.nodes import Function, Node
+from keras_ttrnn.maths.graph.schedule import Graph, name_after, needed, of_kind
 
-MOST_OFFSET = 2**24  # In steps of a sum's result.
+MOST_OFFSET = 2**24  # In units of the result's scale.
 
-_ROOM = 2**31 - 2**26  # For the terms of a sum. The rest is for rounding its factors.
+_ROOM = 2**31 - 2**26  # The most that a sum's terms may reach. The rest allows for rounding.
 _LEAST_MULTIPLIER = 128  # Below this, a factor that is not whole gets a shift of its own.
+_OF_SQUARES = Function.ADD, Function.MULTIPLY
+_WILD = 64  # A constant element that could swing this many times a form's range is fixed.
 
 
 class Term(NamedTuple):
-    """A node of 32 bits has factors that are powers of two, since only shifts are left for it."""
+    """If the node has 32 bits, its factors are powers of two: any other would overflow."""
 
     node: Node
     factor: Array
@@ -34,7 +45,7 @@ class Sum:
     """`offset` plus each term's integers times its factors.
 
     Attributes:
-        has_gaps: Whether it is a frame's own integers, among which one stands for NaN.
+        has_gaps: Whether it holds an input's own integers, among which `GAP` stands for NaN.
     """
 
     terms: tuple[Term, ...]
@@ -47,13 +58,13 @@ class Sum:
 
     @property
     def node(self) -> Node:
-        """Of a sum that has one term."""
+        """The node of a sum that has only one term."""
         ((node, _),) = self.terms
         return node
 
     @property
     def form(self) -> Form:
-        """Likewise."""
+        """The scale and zero of a sum that has only one term."""
         ((_, factor),) = self.terms
         return Form(factor, self.offset)
 
@@ -70,7 +81,7 @@ class Sum:
 
     @property
     def swing(self) -> Array:
-        """How far from its offset it can be."""
+        """The furthest that it can be from its offset."""
         return sum((abs(factor) * reach(node) for node, factor in self.terms), 0 * self.offset)
 
     def plus(self, other: "Sum") -> "Sum":
@@ -81,11 +92,11 @@ class Sum:
     def of_size(self, size: int) -> "Sum":
         return self if len(self.offset) == size else self.plus(Sum((), np.zeros(size)))
 
-    def times(self, values: Any) -> "Sum":
+    def times(self, values: Array | float) -> "Sum":
         terms = (Term(node, factor * values) for node, factor in self.terms)
         return Sum(tuple(terms), self.offset * values)
 
-    def fixed(self, where: Any, values: Array) -> "Sum":
+    def fixed(self, where: NDArray[np.bool_], values: Array) -> "Sum":
         """Return it with constants in place of some of its numbers."""
         terms = (Term(x, np.where(where, 0, f)) for x, f in self.terms)
         return Sum(tuple(terms), np.where(where, values, self.offset)) if self.is_narrow else self
@@ -105,6 +116,7 @@ class Sum:
         return node if is_narrow(node) else Exact(Function.SATURATE, node)
 
     def wide_at(self, form: Form) -> Node:
+        """Return its integers in a form, in up to 32 bits."""
         constant = np.clip((self.offset - form.zero) / form.scale, -MOST_OFFSET, MOST_OFFSET)
         if not self.terms:
             return Whole(np.rint(constant))
@@ -124,9 +136,9 @@ def is_power_of_two(values: Array) -> bool:
     return bool((abs(np.frexp(values)[0]) == 0.5).all())
 
 
-def whole(values: Any, role: str = "constant") -> Whole:
+def whole(values: ArrayLike, role: str = "constant") -> Whole:
     """Return a constant for arithmetic. If its numbers are all equal, one stands for them."""
-    return Whole(values if np.ptp(values) else np.ravel(values)[:1], role)
+    return Whole(values if np.ptp(np.ravel(values)) else np.ravel(values)[:1], role)
 
 
 def _total(terms: list[Term]) -> float:
@@ -143,7 +155,7 @@ def _clipped(term: Term, most: int) -> Term:
 
 
 def _guard_bits(terms: list[Term]) -> int:
-    """Return the bits below the result's last that the sum is to be computed with."""
+    """Return how many fractional bits to keep while the terms are added up."""
     most = min(int(math.log2(_ROOM / max(_total(terms), 1))), 24)
     if largest := max((abs(f).max() for x, f in terms if is_narrow(x)), default=0):
         most = min(most, max(math.floor(math.log2(MOST / largest)), 0))  # Factors keep to 16 bits.
@@ -152,7 +164,7 @@ def _guard_bits(terms: list[Term]) -> int:
 
 
 def _times(node: Node, factor: Array) -> Node:
-    bits: Any = 0
+    bits: Array | int = 0
     if not is_narrow(node):
         bits = np.clip(-np.log2(abs(factor)), 0, 31)
     elif (factor % 1).any() and abs(factor).max() < _LEAST_MULTIPLIER:
@@ -163,9 +175,111 @@ def _times(node: Node, factor: Array) -> Node:
     return _shifted(node, bits)
 
 
-def _shifted(node: Node, bits: Any) -> Node:
+def _shifted(node: Node, bits: ArrayLike) -> Node:
     return Exact(Function.SHIFT, node, whole(bits, "shifts")) if np.any(bits) else node
 
 
-def _plus(node: Node, constant: Any) -> Node:
+def _plus(node: Node, constant: ArrayLike) -> Node:
     return Exact(Function.ADD, node, whole(constant, "offsets")) if np.any(constant) else node
+
+
+class Values:
+    """Maps each float node to its `Sum`, and rounds that to 16 bits only where that is needed.
+
+    Attributes:
+        spectra: The nodes from a product to the root of a sum of its outputs' squares. Their
+            numbers differ too much in size to share a scale.
+    """
+
+    def __init__(self, graph: Graph, calibration: Calibration) -> None:
+        self.calibration, self.spectra = calibration, _spectra(graph)
+        self._sums: dict[Node, Sum] = {}
+        self._made: dict[tuple[Node, bytes], Node] = {}
+        self._state_of = {state.next: state for state in of_kind(n.State, graph.nodes)}
+
+    def __getitem__(self, node: Node) -> Sum:
+        return self._sums[node]
+
+    def __setitem__(self, node: Node, value: Sum) -> None:
+        self._sums[node] = value
+        name_after(node, *(term.node for term in value.terms))
+
+    def span(self, node: Node) -> Span:
+        """Return the calibrated range, widened by constants that the examples may not have hit."""
+        if isinstance(node, n.State):
+            source = node.source if isinstance(node, n.Mean) else node.next
+            span = (self.calibration if isinstance(source, n.State) else self).span(source)
+            return span.including(np.zeros(1)) if node.needs_zeros else span
+        constants = list(node.args[2:]) if _is_condition(node) else []
+        met = (each.values.astype(np.float64).ravel() for each in of_kind(n.Constant, constants))
+        return functools.reduce(Span.including, met, self.calibration.span(node))
+
+    def form(self, node: Node, may_move_zero: bool = True) -> Form:
+        """Return the form that suits a node, or the state that it becomes."""
+        node = self._state_of.get(node, node)
+        if is_in_own_units(node):
+            has_zeros = isinstance(node, n.State) and node.needs_zeros
+            return Form.separate(self.span(node), may_move_zero and not has_zeros)
+        known = None if isinstance(node, n.State) else self._sums.get(node)
+        if node in self.spectra and known and known.is_plain and is_power_of_two(known.form.scale):
+            peak = np.maximum(-self.span(node).low, self.span(node).high)
+            return Form.of(node.size, np.maximum(abs(known.form.scale), scale_for(HEADROOM * peak)))
+        limit = (abs(known.offset) + known.swing).max() if known else np.inf
+        return Form.shared(self.span(node), limit)
+
+    def at(self, node: Node, form: Form) -> Node:
+        if (key := (node, form.scale.tobytes() + form.zero.tobytes())) not in self._made:
+            # A number that never varied may have any factor, as after a variance of zero.
+            x, span = self[node], self.span(node)
+            is_wild = (span.low == span.high) & (x.swing > _WILD * MOST * form.scale)
+            self._made[key] = (x.fixed(is_wild, span.low) if is_wild.any() else x).at(form)
+            name_after(node, self._made[key])
+        return self._made[key]
+
+    def single(self, node: Node) -> Sum:
+        """Return it as one node of 16 bits, with any factors. A constant stays one."""
+        x = self[node]
+        return x if x.is_plain or not x.terms else self._converted(node, may_move_zero=True)
+
+    def plain(self, node: Node, may_move_zero: bool = True) -> Sum:
+        """Return it as one node of 16 bits, whose scales are powers of two."""
+        x = self[node]
+        is_plain = x.is_plain and is_power_of_two(x.form.scale) and x.form.scale.min() > 0
+        is_usable = is_plain and (may_move_zero or not x.offset.any())
+        return x if is_usable else self._converted(node, may_move_zero)
+
+    def uniform(self, node: Node) -> Sum:
+        """Return it as one node of 16 bits, with one scale and no offset."""
+        form = Form.shared(self.span(node))
+        return Sum.of(self.at(node, form), form)
+
+    def _converted(self, node: Node, may_move_zero: bool) -> Sum:
+        form = self.form(node, may_move_zero)
+        made = Sum.of(self.at(node, form), form)
+        if self[node].terms and not self[node].is_plain:  # So that it is added up only once.
+            self[node] = made
+        return made
+
+
+def is_in_own_units(node: Node) -> bool:
+    """Whether no matrix has mixed its numbers, so that each may have a unit of its own."""
+    return not any(isinstance(x, n.Product | n.Lookup) for x in needed([node], within_loop=False))
+
+
+def _spectra(graph: Graph) -> set[Node]:
+    products, found = set(of_kind(n.Product, graph.nodes)), set[Node]()
+    for root in of_kind(n.Pointwise, graph.nodes):
+        if root.function is Function.SQRT:
+            inside = needed(root.args, known=products)
+            if all(x in products or _keeps_bands_apart(x) for x in inside):
+                found.update(inside, [root])
+    return found
+
+
+def _keeps_bands_apart(node: Node) -> bool:
+    is_arithmetic = isinstance(node, n.Pointwise) and node.function in _OF_SQUARES
+    return is_arithmetic or isinstance(node, n.Part | n.Gather | n.Constant)
+
+
+def _is_condition(node: Node) -> bool:
+    return isinstance(node, n.Pointwise) and node.function in n.CONDITIONS

@@ -3,6 +3,8 @@
 #include <stdint.h>
 #include <string.h>
 
+#include "tanh.h"
+
 #define INLINE static inline __attribute__((always_inline))
 #define EACH(i, count) for (int i = 0; i < (count); ++i)
 #ifdef __clang__ /* Given a number, it would unroll before it knows the count. */
@@ -57,15 +59,10 @@ INLINE lanes held(lanes a) { return a; }
 
 INLINE lanes abs_of(lanes x) { return maximum_of(x, -x); }
 
-/* The rational fit of exported C, within 5e-7 of tanh. */
 INLINE lanes tanh_of(lanes x)
 {
     x = minimum_of(maximum_of(x, splat(-8.3f)), splat(8.3f));
-    const lanes s = x * x;
-    const lanes above =
-        1.0f + s * (0.13425122f + s * (0.0035482827f + s * (2.149402e-05f + s * 1.4628353e-08f)));
-    const lanes below =
-        1.0f + s * (0.4675845f + s * (0.026076572f + s * (0.00033725056f + s * 8.286935e-07f)));
+    const lanes s = x * x, above = TANH_ABOVE(s), below = TANH_BELOW(s);
     return x * above / below;
 }
 

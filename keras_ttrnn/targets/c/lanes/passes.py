@@ -1,13 +1,20 @@
-"""Compile a loop's passes for this processor."""
+"""Write the `step.h` of a loop's forward and backward passes, and compile them."""
 
+import contextlib
 import ctypes
 import functools
-import importlib.resources
-from collections.abc import Callable
-from typing import Any
+import itertools
+import os
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
+from keras_ttrnn.maths.graph import nodes as n
+from keras_ttrnn.maths.graph import streams
+from keras_ttrnn.maths.graph.gradients import StepGradients, recorded, terms_of
+from keras_ttrnn.maths.graph.nodes import Node
 from keras_ttrnn.maths.graph.passes import (
     NOTHING,
     Buffer,
@@ -18,40 +25,131 @@ from keras_ttrnn.maths.graph.passes import (
     Shape,
     run_directly,
 )
-from keras_ttrnn.maths.graph.schedule import Loop
-from keras_ttrnn.targets.c import compiler
-from keras_ttrnn.targets.c.lanes.tiles import Vectors
-from keras_ttrnn.targets.c.lanes.writing import Writer
+from keras_ttrnn.maths.graph.schedule import Graph, Loop, multiplications, needed, of_kind
+from keras_ttrnn.targets.c import compiler, syntax
+from keras_ttrnn.targets.c.lanes.products import LaneLibrary, Vectors
+from keras_ttrnn.targets.c.steps import CStep
+
+Floats = NDArray[np.float32]
 
 OPTIMIZATION = "-O2"
 _FLAGS = ("-pthread", "-ftree-vectorize", "-fno-trapping-math", "-fno-math-errno")
-_HEADERS = ("array.h", "lanes.h", "products.h", "batch.h")
 _PASS = ctypes.CFUNCTYPE(ctypes.c_char_p, *[ctypes.c_int64] * 3, ctypes.c_void_p)  # In `array.h`.
+
+_LEAST_RECORD_BYTES = 2**29
+_RECORDS_IN_MEMORY = 16  # Each layer and direction has one, and other programs need memory too.
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+_LEAST_RECORDED_SUM = 40  # A shorter sum is quicker to add up again than to fetch from memory.
+_OPERATIONS_A_THREAD = 500_000  # On vectors. Fewer take less time than starting a thread.
+_SHARED = (
+    "const array *weights, const float *restrict packed, const lanes *restrict inputs, "
+    "lanes *restrict slot, lanes *restrict work"
+)
+_BACKWARD = (
+    "const lanes *restrict d_after, lanes *restrict d_before, lanes *restrict d_frame, "
+    "lanes *restrict sums"
+)
 
 
 class LanePasses(Passes):
-    """Each is compiled when it is first needed."""
+    """Each pass is compiled when it is first needed.
+
+    The forward pass keeps a *record* for the backward pass. Each step's *slot* in it holds the
+    states before the step, and then its costly sums or gates. The rest is computed again.
+    """
 
     def __init__(self, loop: Loop, vectors: Vectors) -> None:
-        self.loop, self._lanes, self._writer = loop, vectors.lanes, Writer(loop, vectors)
+        self.loop, self._vectors = loop, vectors
+        self._nodes = needed(loop.nexts, known=loop.arguments)
+        self._recorded = recorded(self._nodes, _LEAST_RECORDED_SUM)
+        self._slot = _arrays("slot", [*loop.states, *self._recorded])
+        self._slot_size = _size([*loop.states, *self._recorded])
+        self._most_slots = max(1, record_limit() // (4 * vectors.lanes * self._slot_size))
 
     @functools.cached_property
     def forward_pass(self) -> Pass:
-        return self._compiled("forward.c", self._writer.forward(), self._record_shape)
+        library = LaneLibrary(self._vectors, self.loop.weights)
+        step = self._header(library, [self._forward_step(library)])
+        return self._compiled("forward.c", step, self._record_shape)
 
     @functools.cached_property
     def backward_pass(self) -> Pass:
-        return self._compiled("backward.c", self._writer.backward(), lambda batch, steps: NOTHING)
+        loop, library = self.loop, LaneLibrary(self._vectors, self.loop.weights)
+        d_after, d_frame, d_states, d_weights = StepGradients.of(loop)
+        sums = {
+            library.sum_of(weight, term): term
+            for weight, total in zip(loop.weights, d_weights, strict=True)
+            for term in terms_of(total)
+        }
+        results = dict(zip(_arrays("d_before", loop.states).values(), d_states, strict=True))
+        given = self._slot | _arrays("d_after", d_after)
+        functions = []
+        for suffix, more in (("", {}), ("_to_frame", {"d_frame": d_frame})):
+            head = f"static void backward_step{suffix}({_SHARED}, {_BACKWARD})"
+            functions += [syntax.function(head, self._step(library, results | more, given, sums))]
+        head = "static void add_sums(const array *gradients, const lanes *sums)"
+        functions += [self._forward_step(library), syntax.function(head, library.adding)]
+        return self._compiled("backward.c", self._header(library, functions), lambda *_: NOTHING)
 
-    def _record_shape(self, batch: Any, steps: Any) -> Shape:
-        tiles = (batch + self._lanes - 1) // self._lanes
-        steps_a_slot = 1 + tiles * steps // self._writer.most_slots  # As in `batch.h`.
-        return tiles, steps // steps_a_slot + 1, self._writer.slot_size, self._lanes
+    def _record_shape(self, batch: int, steps: int) -> Shape:
+        tiles = (batch + self._vectors.lanes - 1) // self._vectors.lanes
+        steps_a_slot = 1 + tiles * steps // self._most_slots  # As in `batch.h`.
+        return tiles, steps // steps_a_slot + 1, self._slot_size, self._vectors.lanes
 
-    def _compiled(self, source: str, step: str, memory: Callable[[Any, Any], Shape]) -> Pass:
-        headers = {name: fixed_c(name) for name in _HEADERS} | {"step.h": step}
-        flags = OPTIMIZATION, *_FLAGS, f"-DLANES={self._lanes}"
-        library = compiler.load(fixed_c(source), headers, caches=True, flags=flags)
+    def _forward_step(self, library: LaneLibrary) -> str:
+        states = self.loop.states
+        results = {self._slot[each]: each for each in self._recorded}
+        results |= zip(_arrays("next", states).values(), self.loop.nexts, strict=True)
+        lines = self._step(library, results, {each: self._slot[each] for each in states})
+        return syntax.function(f"static void forward_step({_SHARED}, lanes *restrict next)", lines)
+
+    def _step(
+        self,
+        library: LaneLibrary,
+        results: dict[str, Node],
+        given: Mapping[Node, str],
+        sums: Mapping[str, Node] = {},
+    ) -> list[str]:
+        loop = self.loop
+        weights = {weight: f"w{number}" for number, weight in enumerate(loop.weights)}
+        given = {**given, **weights, **_arrays("inputs", [*loop.frames, *loop.held])}
+        names = [f"const float *const w{i} = weights[{i}].data;" for i in range(len(weights))]
+        return [*names, *CStep(library, {**results, **sums}, given=given, sums=sums).lines]
+
+    def _header(self, library: LaneLibrary, functions: list[str]) -> str:
+        loop = self.loop
+        operations = multiplications(self._nodes) + _size(self._nodes)
+        sizes = {name.upper(): len(each) for name, each in vars(loop).items()}
+        sizes |= {
+            "FRAME": _size(loop.frames),
+            "INPUTS": _size([*loop.frames, *loop.held]),
+            "STATE": _size(loop.states),
+            "SLOT": self._slot_size,
+            "MOST_SLOTS": self._most_slots,
+            "SPARE": library.work_size,
+            "WORK": library.work_size + library.spare_size + 1,
+            "PACKED": library.packed_size,
+            "SUMS": library.sums_size,
+            "STEPS_A_THREAD": 1 + _OPERATIONS_A_THREAD // operations,
+        }
+        widths = ", ".join(str(each.size) for each in loop.arguments)
+        packing = "static void pack_weights(float *packed, const array *weights)"
+        return syntax.paragraphs(
+            "#define ALIGNED",
+            f"enum {{ {', '.join(f'{name} = {size}' for name, size in sizes.items())} }};",
+            f"static const int sizes[] = {{{widths}}};",
+            *library.definitions(functions),
+            syntax.function(packing, library.packing),
+            *functions,
+        )
+
+    def _compiled(self, source: str, step: str, memory: Callable[[int, int], Shape]) -> Pass:
+        own = functools.partial(syntax.fixed_c, package=__package__)
+        headers = {name: own(name) for name in ("lanes.h", "products.h", "batch.h")}
+        headers |= {name: syntax.fixed_c(name) for name in ("array.h", "tanh.h")}
+        flags = OPTIMIZATION, *_FLAGS, f"-DLANES={self._vectors.lanes}"
+        library = compiler.load(own(source), headers | {"step.h": step}, caches=True, flags=flags)
         address = int(ctypes.cast(library.run, ctypes.c_void_p).value or 0)  # It is never unloaded.
 
         def run(launch: Launch) -> None:
@@ -63,8 +161,41 @@ class LanePasses(Passes):
         return Pass(run, memory, address)
 
 
-def fixed_c(name: str, package: str = "keras_ttrnn.targets.c.lanes") -> str:
-    return importlib.resources.files(package).joinpath(name).read_text("utf-8")
+class LaneModel:
+    """Runs a whole streaming model on a batch, as the forward pass of a loop over its steps.
+
+    If the model's output is a function of its final states, a second loop of one step computes it.
+    """
+
+    def __init__(self, graph: Graph, threads: int) -> None:
+        self._call, vectors = numpy_call(threads), Vectors.here()
+        self.least_batch = vectors.lanes * threads
+        self._states, self._finals = of_kind(n.State, graph.nodes), of_kind(n.Final, graph.nodes)
+        output = n.State(graph.output.size, graph.input.clock, "output")
+        output.next = graph.output
+        states = self._states if self._finals else [output, *self._states]
+        self._steps = LanePasses(_loop([graph.input], states), vectors)
+        self._ending = LanePasses(_loop(self._finals, [output]), vectors) if self._finals else None
+
+    @staticmethod
+    def can_run(graph: Graph) -> bool:
+        if not (graph.has_one_of_each and graph.clock) or streams.obstacle(graph):
+            return False
+        return not any(isinstance(x, n.Rearranged | n.Lookup | n.Gather) for x in graph.nodes)
+
+    def __call__(self, x: Floats) -> Floats:
+        states, sequence = self._run(self._steps, [x])
+        if not self._ending:
+            return sequence
+        finals = [states[self._states.index(final.source)][:, None] for final in self._finals]
+        return self._run(self._ending, finals)[0][0]
+
+    def _run(self, passes: LanePasses, frames: list[Floats]) -> tuple[list[Floats], Floats]:
+        axes, loop = frames[0].shape[:2], passes.loop
+        states = [np.zeros((axes[0], state.size), np.float32) for state in loop.states]
+        weights = [np.ascontiguousarray(each.values) for each in of_kind(n.Matrix, loop.weights)]
+        given = [*frames, *states, *weights]
+        return passes.forward(self._call, given, axes, not self._finals, records=False)[:2]
 
 
 def numpy_call(threads: int) -> Call:
@@ -74,3 +205,29 @@ def numpy_call(threads: int) -> Call:
         locate=lambda array: Buffer(array.ctypes.data, array.size),
         threads=threads,
     )
+
+
+def record_limit() -> int:
+    """Return a record's most bytes. Past that, steps are replayed, which takes a third longer."""
+    sizes = []
+    with contextlib.suppress(AttributeError, OSError, ValueError):  # Not every system tells.
+        sizes.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for path in _CONTAINER_LIMITS:
+        with contextlib.suppress(OSError, ValueError):  # "max" is no limit.
+            sizes.append(int(Path(path).read_bytes()))
+    return max(_LEAST_RECORD_BYTES, min(sizes, default=0) // _RECORDS_IN_MEMORY)
+
+
+def _loop(frames: Sequence[Node], states: Sequence[n.State]) -> Loop:
+    matrices = of_kind(n.Matrix, needed(states, known=frames))
+    return Loop(tuple(frames), (), tuple(states), tuple(matrices))
+
+
+def _arrays(name: str, nodes: Sequence[Node]) -> dict[Node, str]:
+    """Put nodes side by side in an array."""
+    starts = itertools.accumulate((node.size for node in nodes), initial=0)
+    return {node: f"{name} + {start}" for node, start in zip(nodes, starts, strict=False)}
+
+
+def _size(nodes: Sequence[Node]) -> int:
+    return sum(node.size for node in nodes)

@@ -1,61 +1,47 @@
 """Lay a program out as an Arduino library, which PlatformIO reads too."""
 
-from typing import NamedTuple
-
-from keras_ttrnn.export.c.program import Program
 from keras_ttrnn.maths.graph.clocks import Clock
 from keras_ttrnn.targets.c import syntax
+from keras_ttrnn.targets.c.program import CProgram
 from keras_ttrnn.version import __version__
 
 _FRAMES_A_SECOND = 50
-# The specification requires a page to visit. A new library has none, but its format has.
+# The specification requires a URL. A new library has none, so this points to the specification.
 _URL = "https://docs.arduino.cc/arduino-cli/library-specification"
 
 
-class Template(NamedTuple):
-    """A file that is the user's to edit. `released` is its text as the first release wrote it."""
-
-    text: str
-    released: str
-
-
-def templates(program: Program) -> dict[str, Template]:
-    """Return the files that go with the C in `src`, by their paths within the library's folder."""
-    example, sketch = f"{program.api.prefix}_example", _sketch(program)
-    properties = _properties(program, __version__, _URL), _properties(program, "0.1.0", "")
-    return {
-        "library.properties": Template(*properties),
-        f"examples/{example}/{example}.ino": Template(sketch, sketch),
-    }
-
-
-def _properties(program: Program, version: str, url: str) -> str:
+def templates(program: CProgram) -> dict[str, str]:
+    """Return the files that the user may edit, by their paths within the library's folder."""
+    api, author = program.api, f"keras-ttrnn {__version__}"
     properties = {
-        "name": program.api.prefix,
+        "name": api.prefix,
         "version": "1.0.0",
-        "author": f"keras-ttrnn {version}",
-        "maintainer": f"keras-ttrnn {version}",
+        "author": author,
+        "maintainer": author,
         "sentence": "A trained recurrent model, in plain C.",
         "paragraph": "It needs a 32-bit board, and uses no heap.",
         "category": "Data Processing",
-        "url": url,
+        "url": _URL,
         "architectures": "*",
-        "includes": f"{program.api.stem}.h",
+        "includes": f"{api.stem}.h",
     }
-    return "".join(f"{key}={value}\n" for key, value in properties.items())
+    return {
+        "library.properties": "".join(f"{key}={value}\n" for key, value in properties.items()),
+        f"examples/{api.prefix}_example/{api.prefix}_example.ino": _sketch(program),
+    }
 
 
 def _steps(clock: Clock) -> int:
     return clock.declared or _FRAMES_A_SECOND
 
 
-def _sketch(program: Program) -> str:
+def _sketch(program: CProgram) -> str:
     api, graph = program.api, program.graph
     name, macro = api.prefix, api.macro
     reset = f"{name}_reset({', '.join(['&state', *(x.whole for x in api.held)])});"
     setup = ["Serial.begin(115200);", *([reset] if program.streams else [])]
     held = [f"static {name}_state state;"] if program.streams else []
-    if program.listens:
+    if {"front end", "detector"} <= program.pieces.keys():
         held += [f"static const char *const classes[] = {macro}_CLASS_NAMES;"]
         loop = [
             "const int16_t sample = 0; /* Wait here for your microphone's next. */",
@@ -83,4 +69,4 @@ def _sketch(program: Program) -> str:
             f"delay({1000 // _FRAMES_A_SECOND});",
         ]
     functions = [syntax.function("void setup()", setup), syntax.function("void loop()", loop)]
-    return "\n\n".join([f"#include <{api.stem}.h>", "\n".join(held), *functions]) + "\n"
+    return syntax.paragraphs(f"#include <{api.stem}.h>", "\n".join(held), *functions)

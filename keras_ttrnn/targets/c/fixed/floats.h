@@ -2,6 +2,7 @@
 
 #include <stdint.h>
 #include <string.h>
+#include "tanh.h"
 
 static inline float maximum(float a, float b) { return a < b ? b : a; }
 
@@ -17,7 +18,7 @@ static inline float if_equal(float a, float b, float then, float otherwise)
     return a == b ? then : otherwise;
 }
 
-/* A rational fit, within 5e-7 of tanh. Unlike tanhf, it vectorises. */
+/* Unlike tanhf, this vectorises. */
 static inline float fast_tanh(float x)
 {
     /* Clamp to 8.3, but keep NaN. In floats, gcc would make a branch of this. */
@@ -28,11 +29,7 @@ static inline float fast_tanh(float x)
     bits -= size > infinity ? 0 : excess;
     memcpy(&x, &bits, sizeof x);
 
-    const float s = x * x;
-    const float above = 1.0f + s * (0.13425122f + s * (0.0035482827f
-        + s * (2.149402e-05f + s * 1.4628353e-08f)));
-    const float below = 1.0f + s * (0.4675845f + s * (0.026076572f
-        + s * (0.00033725056f + s * 8.286935e-07f)));
+    const float s = x * x, above = TANH_ABOVE(s), below = TANH_BELOW(s);
     return x * above / below;
 }
 

@@ -1,4 +1,4 @@
-/* Turns the scores of each frame into events, as `tasks/streams/detection.py` does. */
+/* Turns the scores of each frame into events, by the rule that chose the threshold. */
 
 /* A word is heard once it has led, at the threshold or above, for HOLD frames in a row. It is not
  * heard again for REST frames. Returns its class, or -1. */
