@@ -9,7 +9,7 @@ from keras_ttrnn.export.c.exporting import export_c
 from keras_ttrnn.export.onnx.exporting import export_onnx
 from keras_ttrnn.layers.backend.compat import tensorflow
 from keras_ttrnn.models.importing.opening import opened
-from keras_ttrnn.reporting import Result
+from keras_ttrnn.reporting import BaseReport
 
 _ENDINGS = {".c": "c", ".h": "c", ".onnx": "onnx", ".tflite": "litert"}
 _OF_C = ("data", "quantize", "audio", "integer", "device", "front_end", "carry")
@@ -21,7 +21,7 @@ _FLAGS = {
 }
 
 
-def run(options: argparse.Namespace) -> Result:
+def run(options: argparse.Namespace) -> BaseReport:
     path = Path(options.out or options.model.parent)
     implied = None if path.is_dir() else _ENDINGS.get(path.suffix.lower())
     kind = options.format or implied or ("c" if options.integer else "litert")
@@ -44,9 +44,9 @@ def run(options: argparse.Namespace) -> Result:
     for source in filter(None, (options.model, options.data)):
         files.refuse_overwriting(Path(source), path)
     if kind in ("c", "arduino"):
-        return Result.of(export_c(model, path, **flags, arduino=kind == "arduino"))
+        return export_c(model, path, **flags, arduino=kind == "arduino")
     if kind == "onnx":
-        return Result.of(export_onnx(model, path, **flags))
+        return export_onnx(model, path, **flags)
     from keras_ttrnn.export.litert.exporting import export_litert  # It imports TensorFlow.
 
-    return Result.of(export_litert(model, path, **flags))
+    return export_litert(model, path, **flags)
