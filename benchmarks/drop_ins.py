@@ -16,10 +16,11 @@ import numpy as np
 from keras_ttrnn import files, reporting
 from keras_ttrnn.cli.bench.cases import Row
 from keras_ttrnn.compression.compress import compress
-from keras_ttrnn.export.onnx.exporting import onnx_model, session
+from keras_ttrnn.export.onnx import onnx_model
 from keras_ttrnn.models.importing.importing import import_onnx
 from keras_ttrnn.models.loading import load_model
 from keras_ttrnn.progress import race
+from keras_ttrnn.targets.onnx.runtime import session
 
 _INPUTS, _OUTPUTS, _RATIO = 40, 10, 5
 _SECONDS = 0.5

@@ -18,13 +18,14 @@ from keras_ttrnn import files, reporting
 from keras_ttrnn.cli.bench.cases import Row
 from keras_ttrnn.compression.compress import compress
 from keras_ttrnn.export.c.exporting import compiled, export_c, native
-from keras_ttrnn.export.onnx.exporting import export_onnx, session
+from keras_ttrnn.export.onnx import export_onnx
 from keras_ttrnn.layers.backend.compat import trainable_parameters
+from keras_ttrnn.models.description import signature_of
 from keras_ttrnn.models.importing.importing import import_onnx
 from keras_ttrnn.models.loading import load_model
-from keras_ttrnn.models.signature import signature_of
 from keras_ttrnn.models.twins import count_parameters
 from keras_ttrnn.progress import race
+from keras_ttrnn.targets.onnx.runtime import session
 
 _SECONDS = 3
 _TIMED_STEPS = 600

@@ -16,8 +16,8 @@ from keras_ttrnn.data.audio.decoding import audio_files
 from keras_ttrnn.data.audio.speech import take_window
 from keras_ttrnn.data.sources import learn
 from keras_ttrnn.layers.backend.compat import keras
-from keras_ttrnn.models.checkpoint import load_arrays, save_arrays
 from keras_ttrnn.models.loading import load_model
+from keras_ttrnn.models.training import load_arrays, save_arrays
 from keras_ttrnn.speaker.corpus import find_recordings
 from keras_ttrnn.speaker.encoder import embed_frames
 from keras_ttrnn.speaker.evaluation import on_pairs

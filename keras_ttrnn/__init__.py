@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from keras_ttrnn.compression.compress import compress
     from keras_ttrnn.export.c.exporting import export_c, native
     from keras_ttrnn.export.litert.exporting import export_litert
-    from keras_ttrnn.export.onnx.exporting import export_onnx
+    from keras_ttrnn.export.onnx import export_onnx
     from keras_ttrnn.models.expansion import expand
     from keras_ttrnn.models.importing.importing import import_onnx
     from keras_ttrnn.tasks.comparing import compare
@@ -76,7 +76,7 @@ _imported = extras.on_first_use(
         "expand": "models.expansion",
         "export_c": "export.c.exporting",
         "export_litert": "export.litert.exporting",
-        "export_onnx": "export.onnx.exporting",
+        "export_onnx": "export.onnx",
         "import_onnx": "models.importing.importing",
         "native": "export.c.exporting",
     },

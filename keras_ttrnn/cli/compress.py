@@ -13,9 +13,8 @@ from keras_ttrnn.compression.planner import Goal
 from keras_ttrnn.compression.sources import examples_of
 from keras_ttrnn.export.c.budget import Limits
 from keras_ttrnn.export.lowering.walk import lower
-from keras_ttrnn.export.onnx.exporting import export_onnx, is_ours, is_streaming_file
-from keras_ttrnn.models.importing.opening import is_onnx, opened
-from keras_ttrnn.models.loading import load_model
+from keras_ttrnn.export.onnx import export_onnx, is_ours, is_streaming_file
+from keras_ttrnn.models.loading import is_onnx, load_model, opened
 from keras_ttrnn.reporting import Result
 
 

@@ -6,9 +6,9 @@ from pathlib import Path
 from keras_ttrnn import files
 from keras_ttrnn.cli.options import carry_of, fixed_of, given
 from keras_ttrnn.export.c.exporting import export_c
-from keras_ttrnn.export.onnx.exporting import export_onnx
+from keras_ttrnn.export.onnx import export_onnx
 from keras_ttrnn.layers.backend.compat import tensorflow
-from keras_ttrnn.models.importing.opening import opened
+from keras_ttrnn.models.loading import opened
 from keras_ttrnn.reporting import BaseReport
 
 _ENDINGS = {".c": "c", ".h": "c", ".onnx": "onnx", ".tflite": "litert"}

@@ -20,8 +20,7 @@ from keras_ttrnn.layers.simple_rnn import TTSimpleRNN, TTSimpleRNNCell
 from keras_ttrnn.maths.tt.decomposition import Array, Indices, Weighted
 from keras_ttrnn.maths.tt.designs import Design, Matrices
 from keras_ttrnn.models import twins
-from keras_ttrnn.models.obstacles import find_obstacles
-from keras_ttrnn.models.rebuilding import walk
+from keras_ttrnn.models.rebuilding import find_obstacles, walk
 
 _RECURRENT: tuple[Any, ...] = (TTLSTM, TTGRU, TTSimpleRNN, TTLSTMCell, TTGRUCell, TTSimpleRNNCell)
 # By exact type: a subclass may compute something else.

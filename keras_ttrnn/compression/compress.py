@@ -26,9 +26,9 @@ from keras_ttrnn.export.lowering.walk import lower
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.layers.backend.compat import all_layers, is_graph_model, keras, tree
 from keras_ttrnn.models.carrying import Carry, arranged, as_given, as_taken, named_inputs
+from keras_ttrnn.models.description import signature_of
 from keras_ttrnn.models.expansion import TT_LAYERS, expand
-from keras_ttrnn.models.importing.opening import is_onnx, opened, original_of
-from keras_ttrnn.models.signature import signature_of
+from keras_ttrnn.models.loading import is_onnx, opened, original_of
 from keras_ttrnn.models.twins import count_parameters
 from keras_ttrnn.targets.c.devices import Cost
 

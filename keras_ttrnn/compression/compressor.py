@@ -20,8 +20,8 @@ from keras_ttrnn.compression.teacher import TeacherModel
 from keras_ttrnn.layers.backend.compat import all_layers, keras
 from keras_ttrnn.layers.backend.internals import Copy
 from keras_ttrnn.maths.tt.decomposition import Array
-from keras_ttrnn.models.checkpoint import load_arrays, save_arrays
 from keras_ttrnn.models.rebuilding import walk
+from keras_ttrnn.models.training import load_arrays, save_arrays
 from keras_ttrnn.models.twins import count_parameters
 
 _FIRST_HEAT = 1 / 16  # Of the steps. A race of four adds half of them in all.

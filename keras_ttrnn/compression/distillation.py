@@ -17,7 +17,7 @@ from keras_ttrnn.compression.teacher import TINY, TeacherModel
 from keras_ttrnn.layers.backend.compat import Tensor, watchable
 from keras_ttrnn.layers.backend.internals import Copy
 from keras_ttrnn.layers.engine.native.on_tensorflow import local_function
-from keras_ttrnn.models.checkpoint import load_arrays, save_arrays
+from keras_ttrnn.models.training import load_arrays, save_arrays
 from keras_ttrnn.models.twins import own_weights
 
 RATE = 0.02

@@ -14,8 +14,7 @@ import tensorflow as tf
 from keras_ttrnn.compression.batches import Batch, DataBatches
 from keras_ttrnn.layers.backend.compat import KERAS_VERSION, Tensor, all_layers, keras
 from keras_ttrnn.layers.engine.native.on_tensorflow import local_function
-from keras_ttrnn.models.copying import is_library
-from keras_ttrnn.models.overriding import overridden
+from keras_ttrnn.models.copying import is_library, overridden
 from keras_ttrnn.models.rebuilding import is_subclassed
 
 

@@ -10,11 +10,12 @@ import numpy as np
 from rich.table import Table
 
 from keras_ttrnn.export.c.exporting import compiled
-from keras_ttrnn.export.onnx.exporting import onnx_model, session
+from keras_ttrnn.export.onnx import onnx_model
 from keras_ttrnn.models.carrying import Carry, named_inputs
 from keras_ttrnn.progress import race
 from keras_ttrnn.reporting import table
 from keras_ttrnn.targets.c import devices
+from keras_ttrnn.targets.onnx.runtime import session
 
 _SECONDS = 1.0
 _SLOWER = 1.05  # A smaller difference is noise.

@@ -22,8 +22,7 @@ from keras_ttrnn.models.carrying import (
     named_outputs,
     stepped,
 )
-from keras_ttrnn.models.rebuilding import Rebuilder
-from keras_ttrnn.models.retracing import nested_like, retraced, unchanged
+from keras_ttrnn.models.rebuilding import Rebuilder, nested_like, retraced, unchanged
 from keras_ttrnn.models.twins import count_parameters, live_config
 
 _CHECKED_STEPS = 4

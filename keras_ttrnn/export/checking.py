@@ -38,7 +38,7 @@ from keras_ttrnn.models.carrying import (
     named_outputs,
     stepped,
 )
-from keras_ttrnn.models.importing.opening import original_of
+from keras_ttrnn.models.loading import original_of
 
 Function = Callable[[Any], Any]  # From a batch to its outputs, nested as the model's are.
 

@@ -9,7 +9,7 @@ from rich.table import Table
 from keras_ttrnn import files
 from keras_ttrnn.data.metrics import ACCURACY, BALANCED_ACCURACY, BITS, MAE
 from keras_ttrnn.layers.backend.compat import keras
-from keras_ttrnn.models.importing.opening import original_of
+from keras_ttrnn.models.loading import original_of
 from keras_ttrnn.reporting import BaseReport
 
 

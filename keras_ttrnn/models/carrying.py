@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from keras_ttrnn.layers.backend.compat import Tensor, input_structure, keras, tree
 from keras_ttrnn.layers.backend.ops import as_array, ops
-from keras_ttrnn.models.signature import Port, signature_of
+from keras_ttrnn.models.description import signature_of
+from keras_ttrnn.targets.onnx.runtime import OnnxPort
 
 Carry = Mapping[str, str]  # From the name of an output to that of the input which it feeds.
 ByName = Callable[[Mapping[str, Any]], dict[str, Any]]  # From inputs to outputs.
@@ -91,7 +92,7 @@ def stepped(
     return {name: np.stack([as_array(row[name]) for row in rows], axis=1) for name in rows[0]}
 
 
-def _as_in_file(named: dict[str, Tensor], ports: list[Port]) -> dict[str, Tensor]:
+def _as_in_file(named: dict[str, Tensor], ports: list[OnnxPort]) -> dict[str, Tensor]:
     """A lone tensor has the name of its layer, in which Keras allows no "/" or ":"."""
     names = [port.name for port in ports if port.axes is not None]
     return {names[0]: next(iter(named.values()))} if len(names) == len(named) == 1 else named

@@ -5,8 +5,10 @@ the original.
 """
 
 import collections
+import contextlib
 import dis
 import functools
+import threading
 import types
 from collections.abc import Container, Iterator
 from typing import Any
@@ -26,7 +28,7 @@ class Copier:
     """
 
     def __init__(self) -> None:
-        self._copies: dict[int, tuple[Any, Any]] = {}  # The original is held, to keep its id.
+        self._copies: dict[int, tuple[object, object]] = {}  # The original is held, to keep its id.
 
     def copy(self, value: Any) -> Any:
         if id(value) not in self._copies:
@@ -54,11 +56,11 @@ class Copier:
             return _native(kind, "__new__")(kind, map(self.copy, value))
         return self._object(value)
 
-    def _keep(self, value: Any, made: Any) -> Any:
-        """Note a copy. Doing so before it is filled in lets its parts refer back to it."""
+    def _keep(self, value: object, made: Any) -> Any:
+        """Record a copy. Doing so before it is filled in lets its parts refer back to it."""
         return self._copies.setdefault(id(value), (value, made))[1]
 
-    def _object(self, value: Any) -> Any:
+    def _object(self, value: object) -> object:
         kind = type(value)
         made = self._keep(value, _native(kind, "__new__")(kind))
         attributes, slots = _state(value)
@@ -76,7 +78,7 @@ class Copier:
         internals.settle(value, made, self.copy)
         return made
 
-    def _function(self, function: Any) -> Any:
+    def _function(self, function: types.FunctionType) -> object:
         used = {name: each for name, each in _globals(function).items() if _leads_to_state(each)}
         scope = dict(function.__globals__) if used else function.__globals__
         cells = tuple(types.CellType() for _ in function.__closure__ or ())
@@ -89,7 +91,7 @@ class Copier:
         return made
 
 
-def reachable(start: Any, stops: Container[int] = ()) -> Iterator[Any]:
+def reachable(start: object, stops: Container[int] = ()) -> Iterator[object]:
     """Yield `start` and all that it refers to, without entering objects whose id is in `stops`."""
     seen, waiting = {id(start): start}, [start]
     while waiting:
@@ -99,6 +101,20 @@ def reachable(start: Any, stops: Container[int] = ()) -> Iterator[Any]:
             if id(part) not in seen and id(part) not in stops:
                 seen[id(part)] = part
                 waiting.append(part)
+
+
+@contextlib.contextmanager
+def overridden(layer: object, **values: object) -> Iterator[None]:
+    """Set attributes for a while, unseen by Keras's tracking."""
+    attributes = vars(layer)
+    before = {name: attributes[name] for name in values if name in attributes}
+    attributes.update(values)
+    try:
+        yield
+    finally:
+        for name in values:
+            del attributes[name]
+        attributes.update(before)
 
 
 def is_library(module: str | None) -> bool:
@@ -114,21 +130,19 @@ def names_read(code: types.CodeType, *operations: str) -> Iterator[str]:
             yield from names_read(instruction.argval, *operations)
 
 
-def _needs_copy(value: Any) -> bool:
+def _needs_copy(value: object) -> bool:
     if internals.is_shared(value):
         return False
-    is_own = isinstance(value, (*_COLLECTIONS, np.ndarray)) or internals.is_a(
-        value, "_thread._local"
-    )
-    return is_own or internals.is_bookkeeping(value) or _leads_to_state(value)
+    is_container = isinstance(value, (*_COLLECTIONS, np.ndarray, threading.local))
+    return is_container or internals.is_bookkeeping(value) or _leads_to_state(value)
 
 
-def _leads_to_state(value: Any) -> bool:
+def _leads_to_state(value: object) -> bool:
     kinds = ("keras.Layer", "keras.Operation", "keras.Variable")
     return any(internals.is_a(x, *kinds) or internals.is_buffer(x) for x in reachable(value))
 
 
-def _parts(value: Any) -> list[Any]:
+def _parts(value: Any) -> list[object]:
     if internals.is_shared(value) or internals.is_buffer(value):
         return []
     if isinstance(value, types.FunctionType):
@@ -148,7 +162,7 @@ def _parts(value: Any) -> list[Any]:
     return [*attributes.values(), *slots.values(), *arguments]
 
 
-def _state(value: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+def _state(value: object) -> tuple[dict[str, object], dict[str, object]]:
     """Return an object's attributes and its slots."""
     state: Any = object.__getstate__(value)
     attributes, slots = state if isinstance(state, tuple) else (state, {})
@@ -157,17 +171,17 @@ def _state(value: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     return {**(attributes or {}), **internals.left_behind(value)}, slots
 
 
-def _enclosed(function: Any) -> dict[int, Any]:
+def _enclosed(function: types.FunctionType) -> dict[int, object]:
     cells = enumerate(function.__closure__ or ())
     return {index: cell.cell_contents for index, cell in cells if cell != types.CellType()}
 
 
-def _globals(function: Any) -> dict[str, Any]:
+def _globals(function: types.FunctionType) -> dict[str, object]:
     """Return the globals that a user's function reads. In a script, layers are among them."""
     scope = function.__globals__
-    names = (
-        () if is_library(scope.get("__name__")) else names_read(function.__code__, "LOAD_GLOBAL")
-    )
+    if is_library(scope.get("__name__")):
+        return {}
+    names = names_read(function.__code__, "LOAD_GLOBAL")
     return {name: scope[name] for name in names if name in scope}
 
 

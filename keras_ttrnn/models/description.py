@@ -1,11 +1,12 @@
-"""The layer in which a model carries the description of its data."""
+"""The layer in which a model carries the description of its data, or of its ONNX file's ports."""
 
 import json
 import sys
 from typing import Any
 
 from keras_ttrnn.layers import arguments
-from keras_ttrnn.layers.backend.compat import Tensor, all_layers, keras, register
+from keras_ttrnn.layers.backend.compat import Tensor, all_layers, input_structure, keras, register
+from keras_ttrnn.targets.onnx.runtime import OnnxPort, Signature
 
 _MOST_DEPTH = 100_000
 
@@ -20,7 +21,7 @@ class DataDescription(keras.layers.Layer):
         content: Plain JSON values.
     """
 
-    def __init__(self, content: dict[str, Any], **kwargs: Any) -> None:
+    def __init__(self, content: dict[str, Any], **kwargs: object) -> None:
         arguments.take_format_version(kwargs)
         super().__init__(**{**kwargs, "autocast": False})
         self._text = "{}"  # Keras would track each list in a dict.
@@ -40,10 +41,10 @@ class DataDescription(keras.layers.Layer):
     def call(self, x: Tensor) -> Tensor:
         return x
 
-    def compute_output_shape(self, input_shape: Any) -> Any:
+    def compute_output_shape(self, input_shape: tuple[int | None, ...]) -> tuple[int | None, ...]:
         return input_shape
 
-    def get_config(self) -> dict[str, Any]:
+    def get_config(self) -> dict[str, object]:
         version = {"format_version": arguments.FORMAT_VERSION}
         return {**super().get_config(), "content": self.content, **version}
 
@@ -52,3 +53,14 @@ def description_of(model: keras.Model) -> dict[str, Any] | None:
     """Return None for a model that has none, or that joins several models which have."""
     found = [layer for layer in all_layers(model) if isinstance(layer, DataDescription)]
     return found[0].content if len(found) == 1 else None
+
+
+def signature_of(model: keras.Model) -> Signature | None:
+    """Return None for a model that was not imported, or that has since been given other outputs."""
+    outputs = [] if input_structure(model) is None else model.outputs
+    layers = (y._keras_history[0] for y in outputs)
+    found = (x.content.get("signature") for x in layers if isinstance(x, DataDescription))
+    stored = next(found, None)
+    if stored is None or len(stored["outputs"]) != len(outputs):
+        return None
+    return Signature(*([OnnxPort(**x) for x in stored[side]] for side in ("inputs", "outputs")))

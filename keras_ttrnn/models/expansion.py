@@ -2,10 +2,8 @@
 
 import functools
 import warnings
-from collections.abc import Callable
-from typing import Any
 
-from keras_ttrnn.layers.backend.compat import is_graph_model, tree, twin_arguments
+from keras_ttrnn.layers.backend.compat import is_graph_model, keras, tree, twin_arguments
 from keras_ttrnn.layers.backend.internals import Copy
 from keras_ttrnn.layers.cell import TTCell
 from keras_ttrnn.layers.dense import TTDense
@@ -14,13 +12,12 @@ from keras_ttrnn.layers.sequence import TTSequenceLayer
 from keras_ttrnn.layers.simple_rnn import ModReLU
 from keras_ttrnn.models import twins
 from keras_ttrnn.models.loading import refuse_pytorch
-from keras_ttrnn.models.obstacles import find_obstacles, hidden_layers
-from keras_ttrnn.models.rebuilding import Rebuilder, walk
+from keras_ttrnn.models.rebuilding import Rebuilder, Transfer, find_obstacles, hidden_layers, walk
 
 TT_LAYERS = (TTCell, TTSequenceLayer, TTDense, TTEmbedding)
 
 
-def expand(model: Any) -> Any:
+def expand(model: keras.Model) -> keras.Model:
     """Return a copy of `model` in which every TT layer is its Keras twin, with equal outputs.
 
     It looks inside `RNN`, `StackedRNNCells`, `Bidirectional`, `TimeDistributed` and nested
@@ -42,7 +39,7 @@ def expand(model: Any) -> Any:
     return with_twins(model, _multiply_out)
 
 
-def with_twins(model: Any, transfer: Callable[[Any, Any], None]) -> Any:
+def with_twins(model: keras.Model, transfer: Transfer) -> keras.Model:
     """Copy a model with twins for TT layers. `transfer(layer, twin)` may give one its weights."""
     if not is_graph_model(model):
         raise _opaque(model)
@@ -70,11 +67,11 @@ def with_twins(model: Any, transfer: Callable[[Any, Any], None]) -> Any:
     return plain
 
 
-def _twin(layer: Any, copy: Copy) -> Any:
+def _twin(layer: keras.layers.Layer, copy: Copy) -> keras.layers.Layer:
     return layer.twin.from_config(twin_arguments(twins.live_config(layer, layer.twin_config, copy)))
 
 
-def _multiply_out(layer: Any, twin: Any) -> None:
+def _multiply_out(layer: keras.layers.Layer, twin: keras.layers.Layer) -> None:
     activation = getattr(twin, "activation", None)
     offset = [activation.offset] if isinstance(activation, ModReLU) else []
     for variable, value in zip(
@@ -83,12 +80,12 @@ def _multiply_out(layer: Any, twin: Any) -> None:
         variable.assign(value)
 
 
-def _yields_mask(layer: Any) -> bool:
+def _yields_mask(layer: keras.layers.Layer) -> bool:
     outputs = tree.flatten(getattr(layer, "output", []))
     return any(getattr(output, "_keras_mask", None) is not None for output in outputs)
 
 
-def _opaque(layer: Any) -> TypeError:
+def _opaque(layer: keras.layers.Layer) -> TypeError:
     return TypeError(
         "`expand` takes Sequential and functional models, and cannot see inside "
         f"{type(layer).__name__}. Build the Keras twin of each TT layer there, and call "

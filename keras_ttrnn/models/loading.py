@@ -1,9 +1,12 @@
-"""Load a user's model file without running any code that it holds."""
+"""Open a model as a user gives it: itself, or a Keras or ONNX file, whose code is never run."""
 
+import hashlib
 import json
 import os
 import re
+import weakref
 import zipfile
+from collections.abc import Mapping
 from pathlib import Path
 
 import h5py
@@ -13,6 +16,7 @@ from keras_ttrnn.layers.backend.internals import is_a
 from keras_ttrnn.models.keras2 import files
 from keras_ttrnn.models.keras2.graph import translated
 from keras_ttrnn.models.keras2.layers import UntranslatableError
+from keras_ttrnn.targets.onnx.runtime import OnnxFunction
 
 _PYTORCH_SUFFIXES = (".pt", ".pth", ".pt2")
 _FROM_PYTORCH = (
@@ -28,6 +32,40 @@ _LAMBDA = (
     "that defines the model, put Keras's own layers, slices or arithmetic in its place, call "
     "`load_weights` on this file, and save the model again."
 )
+
+# For each imported model: its file, and a digest of the weights that it was given.
+_ORIGINALS = weakref.WeakKeyDictionary[keras.Model, tuple[OnnxFunction, bytes]]()
+
+
+def opened(
+    model: keras.Model | str | os.PathLike[str], fixed: Mapping[str, float] | None = None
+) -> keras.Model:
+    refuse_pytorch(model)
+    if is_onnx(model):
+        from keras_ttrnn.models.importing.importing import import_onnx  # It needs the extra.
+
+        return import_onnx(model, fixed)
+    if fixed:
+        raise ValueError("--fix is for an .onnx file.")
+    return load_model(Path(model)) if isinstance(model, str | os.PathLike) else model
+
+
+def is_onnx(model: object) -> bool:
+    return isinstance(model, str | os.PathLike) and Path(model).suffix.lower() == ".onnx"
+
+
+def remember_original(model: keras.Model, original: OnnxFunction) -> None:
+    _ORIGINALS[model] = original, _digest(model)
+
+
+def original_of(model: keras.Model) -> OnnxFunction | None:
+    """Return the file that a model was imported from, unless its weights have changed since."""
+    original, digest = _ORIGINALS.get(model, (None, b""))
+    return original if original and digest == _digest(model) else None
+
+
+def _digest(model: keras.Model) -> bytes:
+    return hashlib.sha256(b"".join(each.tobytes() for each in model.get_weights())).digest()
 
 
 def load_model(path: Path, compile: bool = False) -> keras.Model:
@@ -71,42 +109,42 @@ def _mask_operations() -> dict[str, type]:
 
 
 def _translated_h5(path: Path, compile: bool) -> keras.Model | None:
-    """Return None for a file that the installed Keras reads correctly and safely."""
+    """Refuse an unsafe file, and return None for one that the installed Keras reads correctly."""
     with h5py.File(path) as file:
         if "model_config" not in file.attrs:
             raise ValueError(_WEIGHTS_ONLY)
         config = files.text_of(file.attrs["model_config"])
         if re.search(r'"class_name":\s*"(Lambda|__lambda__)"', config):
             raise ValueError(_LAMBDA)
-        writer = files.Writer(
+        release = files.KerasRelease(
             files.text_of(file.attrs.get("keras_version", "1")),
             files.text_of(file.attrs.get("backend", "tensorflow")),
         )
-        if writer.release < (2,):
+        if release.number < (2,):
             raise ValueError("Keras 1 wrote it. Load it in Keras 2, and save it again.")
-        is_like_2_15 = not writer.is_standalone and '"CuDNN' not in config
-        if writer.release >= (3,) or (KERAS_VERSION == 2 and is_like_2_15):
+        is_like_2_15 = not release.is_standalone and '"CuDNN' not in config
+        if release.number >= (3,) or (KERAS_VERSION == 2 and is_like_2_15):
             return None
         entry = files.parse(config)
-        model = translated(entry, files.h5_arrays(file, entry), writer)
+        model = translated(entry, files.h5_arrays(file, entry), release)
         if compile and "training_config" in file.attrs:
             _compile(model, json.loads(file.attrs["training_config"]))
         return model
 
 
 def _translated_zip(path: Path, compile: bool) -> keras.Model | None:
-    """Likewise. Keras 2 would unpickle an `.npz` archive, even in safe mode."""
+    """Do the same for a `.keras` file. Keras 2 would unpickle an `.npz`, even in safe mode."""
     with zipfile.ZipFile(path) as archive:
         if any(member.endswith(".npz") for member in archive.namelist()):
             raise ValueError("its weights are an .npz archive, which may hold pickles.")
         config = archive.read("config.json").decode()
         if re.search(r'"class_name":\s*"__lambda__"|"function_type":\s*"lambda"', config):
             raise ValueError(_LAMBDA)
-        writer = files.Writer(json.loads(archive.read("metadata.json"))["keras_version"])
-        if KERAS_VERSION == 2 or writer.release >= (3,):
+        release = files.KerasRelease(json.loads(archive.read("metadata.json"))["keras_version"])
+        if KERAS_VERSION == 2 or release.number >= (3,):
             return None
         entry = files.parse(config)
-        model = translated(entry, files.zip_arrays(archive, entry), writer)
+        model = translated(entry, files.zip_arrays(archive, entry), release)
         if compile and (training := json.loads(config).get("compile_config")):
             _compile(model, training)
         return model

@@ -1,21 +1,39 @@
-"""Copy a model with some of its layers replaced, wherever they lie."""
+"""Copy a model with some of its layers replaced, and find the layers that cannot be replaced."""
 
 import contextlib
+import functools
 import inspect
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+import types
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import TypeAlias
 
-from keras_ttrnn.layers.backend.compat import is_graph_model, keras
-from keras_ttrnn.layers.backend.internals import Copy, forget_input_shape, left_behind, name_scope
-from keras_ttrnn.models.copying import Copier, is_library
-from keras_ttrnn.models.twins import build_like
+from keras_ttrnn.layers.backend.compat import Tensor, input_structure, is_graph_model, keras, tree
+from keras_ttrnn.layers.backend.internals import (
+    Copy,
+    calls,
+    forget_input_shape,
+    is_a,
+    left_behind,
+    name_scope,
+)
+from keras_ttrnn.models import twins
+from keras_ttrnn.models.carrying import functional, named_inputs, named_outputs
+from keras_ttrnn.models.copying import Copier, is_library, names_read, reachable
+
+Layer: TypeAlias = keras.layers.Layer
+Transfer = Callable[[Layer, Layer], None]  # Gives the weights of a layer to its replacement.
+# `retraced` gives this a layer, a function that calls any layer on any tensors with that one's
+# other arguments, and its old and new input tensors. It returns the new outputs, or None.
+Recall = Callable[[Layer, Callable[..., Tensor], list[Tensor], list[Tensor]], object]
 
 _CONSTRUCTION = ("get_config", "from_config")
+# What a layer has and its twin lacks.
+_UNMATCHED = {*twins.ROLES[0], *twins.ROLES[1], "dense_weights", "gate_mixing"}
 
 
 def walk(
-    layer: Any, opens_subclasses: bool = False, parents: tuple[Any, ...] = ()
-) -> Iterator[tuple[Any, ...]]:
+    layer: Layer, opens_subclasses: bool = False, parents: tuple[Layer, ...] = ()
+) -> Iterator[tuple[Layer, ...]]:
     """Yield the path to each layer that `Rebuilder` can replace, and cannot see inside.
 
     A path runs from `layer` through nested models and wrappers. A shared layer has several.
@@ -34,11 +52,11 @@ def walk(
         yield from walk(each, opens_subclasses, path)
 
 
-def is_subclassed(layer: Any) -> bool:
+def is_subclassed(layer: Layer) -> bool:
     return isinstance(layer, keras.Model) and not is_graph_model(layer)
 
 
-def additions(layer: Any) -> list[str]:
+def additions(layer: Layer) -> list[str]:
     """Return what the user's subclass defines besides construction, and any patched method."""
     kind = type(layer)
     defined = [
@@ -58,7 +76,7 @@ class Rebuilder(Copier):
     Args:
         replacements: For the `id` of each layer that is to go, a function that makes the new,
             unbuilt layer. It is given `copy`, for whatever it takes over from the old one.
-        transfer: Gives a built replacement its weights: it is called with the old and the new.
+        transfer: It is called with each old layer and its built replacement.
         widths: For the `id` of each layer whose replacement takes fewer inputs, how many.
 
     Attributes:
@@ -67,21 +85,21 @@ class Rebuilder(Copier):
 
     def __init__(
         self,
-        replacements: Mapping[int, Callable[[Copy], Any]] | None = None,
-        transfer: Callable[[Any, Any], None] = lambda *_: None,
+        replacements: Mapping[int, Callable[[Copy], Layer]] | None = None,
+        transfer: Transfer = lambda *_: None,
         widths: Mapping[int, int] | None = None,
     ) -> None:
         super().__init__()
         self._widths = widths or {}
         self._replacements, self._transfer = replacements or {}, transfer
-        self.made_to_mask: list[Any] = []
+        self.made_to_mask: list[Layer] = []
 
-    def rebuild(self, model: Any) -> Any:
+    def rebuild(self, model: keras.Model) -> keras.Model:
         """Return the copy, which has weights of its own and is not compiled."""
         self._parents = {id(path[-1]): path[:-1] for path in walk(model, True)}
         return self.copy(model)
 
-    def make(self, value: Any) -> Any:
+    def make(self, value: object) -> object:
         if id(value) in self._replacements:
             return self._replacement(value)
         if self._replacements and _only_constructs(value):
@@ -91,18 +109,18 @@ class Rebuilder(Copier):
             forget_input_shape(made)
         return made
 
-    def _plain(self, model: Any) -> Any:
+    def _plain(self, model: keras.Model) -> keras.Model:
         """Copy a subclass as a plain model. Loading a file of it would build the old layers."""
-        plain: Any = object.__new__(_library_base(model))
+        plain: keras.Model = object.__new__(_library_base(model))
         vars(plain).update(vars(model), **left_behind(model))
         return keras.models.clone_model(plain, clone_function=self.copy)
 
-    def _replacement(self, layer: Any) -> Any:
+    def _replacement(self, layer: Layer) -> Layer:
         twin = self._replacements[id(layer)](self.copy)
         with contextlib.ExitStack() as scopes:  # Files and PyTorch need distinct names for weights.
             for each in (*self._parents[id(layer)], layer):
                 scopes.enter_context(name_scope(each.name))
-            build_like(twin, layer, self._widths.get(id(layer)))
+            twins.build_like(twin, layer, self._widths.get(id(layer)))
         self._transfer(layer, twin)
         if layer.supports_masking and not twin.supports_masking:
             twin.supports_masking = True  # Keras 3.16's recurrent layers would drop the mask.
@@ -110,7 +128,7 @@ class Rebuilder(Copier):
         return twin
 
 
-def _only_constructs(value: Any) -> bool:
+def _only_constructs(value: keras.Model) -> bool:
     """Whether this is a subclass of a model that adds neither a method nor a weight."""
     if not is_graph_model(value) or is_library(type(value).__module__) or additions(value):
         return False
@@ -118,17 +136,17 @@ def _only_constructs(value: Any) -> bool:
     return wired.issuperset(map(id, value.weights))
 
 
-def _is_custom(layer: Any) -> bool:
+def _is_custom(layer: Layer) -> bool:
     """Whether all that it does is the user's code. A subclass of `LSTM`, say, is not."""
     base = _library_base(layer)
-    return is_subclassed(layer) or (base is keras.layers.Layer and type(layer) is not base)
+    return is_subclassed(layer) or (base is Layer and type(layer) is not base)
 
 
-def _library_base(layer: Any) -> Any:
+def _library_base(layer: Layer) -> type:
     return next(kind for kind in type(layer).__mro__ if is_library(kind.__module__))
 
 
-def _parts(layer: Any) -> list[Any]:
+def _parts(layer: Layer) -> list[Layer]:
     """Return the layers that one of Keras's wrappers holds."""
     layers, kind = keras.layers, type(layer)
     if kind is layers.Bidirectional:
@@ -138,3 +156,95 @@ def _parts(layer: Any) -> list[Any]:
     if kind is layers.StackedRNNCells:
         return list(layer.cells)
     return [layer.cell] if kind is layers.RNN else []
+
+
+def find_obstacles(
+    model: keras.Model, layers: list[Layer], opens_subclasses: bool = False
+) -> dict[int, str]:
+    """Return why a twin could not stand in, for the id of each of `layers` where that is so."""
+    paths = list(walk(model, opens_subclasses))
+    leaves = {id(path[-1]): path[-1] for path in paths}
+    containers = {id(each): each for path in paths for each in path[:-1]}
+    stops = {*leaves, *containers}
+    # A container only calls its layers. Any other holder may do anything with them.
+    held = [(each, _ids(reachable(each))) for each in leaves.values()]
+    held += [(each, _ids(reachable(each, stops))) for each in containers.values()]
+    reads = [(each, name) for each in containers.values() for name in _reads(each, stops)]
+
+    def obstacles(layer: Layer) -> Iterator[str]:
+        for part in (layer, twins.holder(layer)):
+            bases = [kind for kind in type(part).__mro__ if is_library(kind.__module__)]
+            for name in additions(part):
+                if any(hasattr(kind, name) for kind in bases):
+                    yield f"{type(part).__name__} has its own `{name}`"
+        weights = _ids(twins.own_weights(layer))
+        for other, ids in held:
+            if other is not layer and ids & weights:
+                yield f"its weights are tied to {type(other).__name__} {other.name!r}"
+        for container, name in reads:
+            if hasattr(twins.holder(layer), name):
+                yield f"{type(container).__name__} reads `{name}`"
+
+    return {id(layer): why for layer in layers if (why := next(obstacles(layer), None))}
+
+
+def hidden_layers(model: keras.Model) -> Iterator[tuple[Layer, Layer]]:
+    """Yield each layer that `walk` does not reach, after the layer or model that holds it."""
+    reached = {id(each): each for path in walk(model) for each in path}
+    for owner in reached.values():
+        for each in reachable(owner, reached):
+            if is_a(each, "keras.Layer") and each not in (owner, twins.holder(owner)):
+                yield owner, each
+
+
+def _ids(values: Iterable[object]) -> set[int]:
+    return set(map(id, values))
+
+
+def _reads(container: Layer, stops: set[int]) -> Iterator[str]:
+    """Yield the unmatched attributes that the user's methods and functions there mention."""
+    methods = (getattr(type(container), name, None) for name in additions(container))
+    code = [each.fget if isinstance(each, property) else each for each in methods]
+    for each in reachable([container, code], stops - {id(container)}):
+        if type(each) is types.FunctionType and not is_library(each.__module__):
+            yield from _UNMATCHED & {*names_read(each.__code__, "LOAD_ATTR", "LOAD_METHOD")}
+
+
+def retraced(
+    model: keras.Model, inputs: dict[str, Tensor], call: Recall
+) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+    """Call a functional model's layers again on new inputs. Return those, and the new outputs."""
+    tensors = {id(x): inputs[name] for name, x in named_inputs(model).items()}
+    for layer, arguments, outputs in calls(model):
+        if isinstance(layer, keras.layers.InputLayer):
+            continue
+        old = [each for each in tree.flatten(arguments) if id(each) in tensors]
+        run = functools.partial(_call_on, arguments, old)
+        results = tree.flatten(call(layer, run, old, [tensors[id(each)] for each in old]))
+        ids = list(map(id, tree.flatten(outputs)))
+        tensors |= dict.fromkeys(ids) | dict(zip(ids, results, strict=False))
+    return inputs, {name: tensors[id(y)] for name, y in named_outputs(model).items()}
+
+
+def _call_on(arguments: object, old: list[Tensor], layer: Layer, new: list[Tensor]) -> Tensor:
+    replaced = dict(zip(map(id, old), new, strict=True))
+    args, kwargs = tree.map_structure(lambda each: replaced.get(id(each), each), arguments)
+    return layer(*args, **kwargs)
+
+
+def unchanged(
+    layer: Layer, run: Callable[..., Tensor], old: list[Tensor], new: list[Tensor]
+) -> Tensor:
+    return run(layer, new)
+
+
+def nested_like(
+    model: keras.Model, ends: tuple[dict[str, Tensor], dict[str, Tensor]]
+) -> keras.Model:
+    """Return a model of these inputs and outputs, nested as those of `model` are."""
+    nests = input_structure(model), model.output
+    inputs, outputs = (
+        tree.pack_sequence_as(nest, list(named.values()))
+        for nest, named in zip(nests, ends, strict=True)
+    )
+    return functional(inputs, outputs, name=model.name)

@@ -15,10 +15,10 @@ from keras_ttrnn.models.rebuilding import Rebuilder, is_subclassed, walk
 
 @register
 class Rewired:
-    """Comes before the user's class among the bases of the model's."""
+    """A mix-in that goes before the user's class, and adds the TT layers to its config."""
 
-    def get_config(self) -> dict[str, Any]:
-        plain: Any = object.__new__(type(self).__bases__[1])
+    def get_config(self) -> dict[str, object]:
+        plain: keras.Model = object.__new__(type(self).__bases__[1])
         vars(plain).update(vars(self))
         model = keras.saving.serialize_keras_object(plain)
         model.pop("compile_config", None)
@@ -27,7 +27,7 @@ class Rewired:
         return {"model": model, "twins": layers, "format_version": arguments.FORMAT_VERSION}
 
     @classmethod
-    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Any:
+    def from_config(cls, config: dict[str, Any], custom_objects: object = None) -> keras.Model:
         arguments.check_format_version(config["format_version"])
         model = keras.saving.deserialize_keras_object(config["model"], custom_objects)
         if not model.built and (shapes := config["model"].get("build_config")):
@@ -46,7 +46,7 @@ class Rewired:
         return make_loadable(Rebuilder(replacements).rebuild(model))
 
 
-def make_loadable(model: Any) -> Any:
+def make_loadable(model: keras.Model) -> keras.Model:
     """Give each subclassed model in it that holds TT layers a class that records them."""
     for *holders, layer in walk(model, opens_subclasses=True):
         for each in holders if hasattr(layer, "twin") else ():
@@ -56,16 +56,16 @@ def make_loadable(model: Any) -> Any:
 
 
 @functools.cache
-def _rewired(kind: Any) -> type:
+def _rewired(kind: type) -> type:
     made = type(kind.__name__, (Rewired, kind), {"__module__": kind.__module__})
     keras.utils.register_keras_serializable("keras_ttrnn", Rewired.__name__)(made)
     return made
 
 
-def _layers(model: Any) -> list[Any]:
+def _layers(model: keras.Model) -> list[keras.layers.Layer]:
     leaves = dict.fromkeys(path[-1] for path in walk(model, opens_subclasses=True))
     return [layer for layer in leaves if layer.built and twins.own_weights(layer)]
 
 
-def _twin(stored: dict[str, Any], _: Any) -> Any:
+def _twin(stored: dict[str, object], _: object) -> keras.layers.Layer:
     return keras.layers.deserialize({k: v for k, v in stored.items() if k != "build_config"})

@@ -1,19 +1,76 @@
-"""What all training by epochs shares: the optimizer, the best epoch, and a folder to resume from.
+"""What all training by epochs shares: the optimizer, the best epoch, and the checkpoint.
 
 The loop itself is Keras's `fit`. An application brings its batches, its loss and its validation.
 """
 
 import itertools
+import json
 import math
-from collections.abc import Callable, Sequence
+import zipfile
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from keras_ttrnn import files, progress
 from keras_ttrnn.layers.backend.compat import keras
-from keras_ttrnn.models.checkpoint import Checkpoint, Epoch, Values
+
+Epoch = dict[str, Any]  # Its figures, by name.
 
 CHECKPOINT = "checkpoint.npz"
+FORMAT_VERSION = 1
+
+_ARRAYS = ("weights", "optimizer", "best_weights")
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """Training as it stood after an epoch. The batches follow from the seed and the step.
+
+    Attributes:
+        run: The recipe and a digest of the data, as plain JSON.
+        history: For each epoch so far: `step`, `loss` and the figures of validation.
+    """
+
+    run: dict[str, Any]
+    history: list[Epoch]
+    weights: list[np.ndarray]
+    optimizer: list[np.ndarray]
+    best_weights: list[np.ndarray]
+
+    def save(self, path: Path) -> None:
+        state = {"format_version": FORMAT_VERSION, "run": self.run, "history": self.history}
+        arrays: dict[str, Any] = {
+            f"{name}_{index}": array
+            for name in _ARRAYS
+            for index, array in enumerate(getattr(self, name))
+        }
+        with files.replacing(path) as draft:
+            np.savez(draft, state=json.dumps(state), **arrays)
+
+    @classmethod
+    def load(cls, path: Path) -> "Checkpoint":
+        try:
+            with np.load(path, allow_pickle=False) as file:
+                state = json.loads(str(file["state"]))
+                lists = [[file[key] for key in file if key.startswith(name)] for name in _ARRAYS]
+            version, run, history = state["format_version"], state["run"], state["history"]
+        except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+            raise ValueError(f"{str(path)!r} is not a checkpoint, or is damaged.") from None
+        if version > FORMAT_VERSION:
+            raise ValueError(f"{str(path)!r} is of a later format. Upgrade keras-ttrnn to read it.")
+        return cls(run, history, *lists)
+
+
+def save_arrays(path: Path, arrays: list[np.ndarray]) -> None:
+    """Write a checkpoint of work that has no epochs."""
+    Checkpoint({}, [], arrays, [], []).save(path)
+
+
+def load_arrays(path: Path) -> list[np.ndarray]:
+    return Checkpoint.load(path).weights
 
 
 class DivergedError(ValueError):
@@ -31,7 +88,7 @@ def adam(
 
     Args:
         decay_steps: When the rate reaches zero, along a cosine. None keeps it constant.
-        warm_up_steps: In which it first rises. They are at most a tenth of `decay_steps`.
+        warm_up_steps: The steps in which the rate first rises: at most a tenth of `decay_steps`.
     """
     schedule = rate
     if decay_steps is not None:
@@ -49,7 +106,7 @@ def adam(
 
 def fit_steps(
     model: keras.Model,
-    batches: Any,
+    batches: Iterable[object],
     steps: int,
     epoch_steps: int,
     callbacks: Sequence[keras.callbacks.Callback],
@@ -88,7 +145,7 @@ class KeepBest(keras.callbacks.Callback):
         self.set_model(model)
         self._merit, self._finite = merit, finite
         self.history: list[Epoch] = []
-        self.best_weights: list[Values] = model.get_weights()
+        self.best_weights: list[np.ndarray] = model.get_weights()
 
     @property
     def best(self) -> Epoch:
@@ -110,13 +167,13 @@ class KeepBest(keras.callbacks.Callback):
         self.model.set_weights(self.best_weights)
 
 
-class Run(KeepBest):
-    """Training in a folder, with a checkpoint after each epoch. It goes on from the one there.
+class TrainingRun(KeepBest):
+    """Training in a folder, with a checkpoint after each epoch. It resumes from the one there.
 
     Args:
         model: Compiled, and with its optimizer built.
         result: The file that the trained model is for. The checkpoint lies beside it.
-        settings: All that decides the run, as plain JSON. A checkpoint of others is refused.
+        settings: All that decides the run, as plain JSON. They must be the checkpoint's.
         save_best: Called whenever there is a new best epoch.
     """
 
@@ -127,26 +184,30 @@ class Run(KeepBest):
         finite: Sequence[str],
         result: Path,
         settings: dict[str, Any],
-        save_best: Callable[["Run"], None] = lambda run: None,
+        save_best: Callable[["TrainingRun"], None] = lambda run: None,
     ) -> None:
         super().__init__(model, merit, finite)
         self._path, self._settings = result.with_name(CHECKPOINT), settings
         self._save_best = save_best
         if (stored := stored_checkpoint(result)) is not None:
             files.refuse_changed(result.parent, stored.run, settings)
-            stored.restore(model)
+            model.set_weights(stored.weights)
+            for variable, value in zip(model.optimizer.variables, stored.optimizer, strict=True):
+                variable.assign(value)
             self.history, self.best_weights = stored.history, stored.best_weights
-            save_best(self)  # The kill may have come between the two files.
+            save_best(self)  # The process may have been killed between the two files.
 
     def record(self, figures: Epoch) -> None:
         super().record({"step": int(self.model.optimizer.iterations.numpy()), **figures})
-        Checkpoint.of(self.model, self._settings, self.history, self.best_weights).save(self._path)
+        optimizer = [np.array(variable.numpy()) for variable in self.model.optimizer.variables]
+        arrays = self.model.get_weights(), optimizer, self.best_weights
+        Checkpoint(self._settings, self.history, *arrays).save(self._path)
         if self.best is self.history[-1]:
             self._save_best(self)
 
     def fit(
         self,
-        batches_from: Callable[[int], Any],
+        batches_from: Callable[[int], Iterable[object]],
         steps: int,
         epoch_steps: int,
         callbacks: Sequence[keras.callbacks.Callback],

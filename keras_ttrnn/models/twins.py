@@ -1,4 +1,4 @@
-"""What passes between a TT layer and its Keras twin, in either direction."""
+"""What a TT layer shares with its twin, which is the Keras layer that it stands in for."""
 
 import contextlib
 import math
@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.layers.backend.compat import KERAS_VERSION, keras, tree
+from keras_ttrnn.layers.backend.compat import KERAS_VERSION, Tensor, keras, tree
 from keras_ttrnn.layers.backend.internals import Copy, attributes, is_bookkeeping
 from keras_ttrnn.layers.simple_rnn import modrelu
-from keras_ttrnn.models.overriding import overridden
+from keras_ttrnn.models.copying import overridden
 
 # Where each role's variables are: in Keras's layers, and in ours.
 ROLES = (
@@ -22,28 +22,30 @@ ROLES = (
 _FUNCTIONS = ("activation", "_initializer", "_regularizer", "_constraint")
 
 
-def holder(layer: Any) -> Any:
+def holder(layer: keras.layers.Layer) -> keras.layers.Layer:
     """Return the layer that has the weights: a recurrent layer's cell."""
     return getattr(layer, "cell", layer)
 
 
-def by_role(layer: Any) -> list[list[Any]]:
+def by_role(layer: keras.layers.Layer) -> list[list[Tensor]]:
     """Return the variables of the kernel, recurrent kernel and bias, but no activation's."""
     found = ([getattr(holder(layer), name, None) for name in names] for names in ROLES)
     return [[each for each in tree.flatten(role) if each is not None] for role in found]
 
 
-def own_weights(layer: Any) -> list[Any]:
+def own_weights(layer: keras.layers.Layer) -> list[Tensor]:
     return [variable for role in by_role(layer) for variable in role]
 
 
-def count_parameters(model: Any) -> int:
+def count_parameters(model: keras.Model) -> int:
     # Keras 2 lists a vocabulary among the weights, with no shape.
     shapes = {id(each): each.shape for each in model.weights if hasattr(each, "shape")}
     return sum(map(math.prod, shapes.values()))
 
 
-def live_config(layer: Any, get_config: Callable[[], dict[str, Any]], copy: Copy) -> dict[str, Any]:
+def live_config(
+    layer: keras.layers.Layer, get_config: Callable[[], dict[str, Any]], copy: Copy
+) -> dict[str, Any]:
     """Return a config that holds functions and layers as objects, serializable or not."""
     live = {}
     with contextlib.ExitStack() as hidden:
@@ -59,13 +61,15 @@ def live_config(layer: Any, get_config: Callable[[], dict[str, Any]], copy: Copy
     return {**basics, **config, **{name: copy(live[name]) for name in live.keys() & known}}
 
 
-def _is_live(name: str, value: Any) -> bool:
+def _is_live(name: str, value: object) -> bool:
     # Keras's initializers are made anew, because one that is used twice repeats its numbers.
     is_stock = name.endswith("_initializer") and is_bookkeeping(value)
     return callable(value) and not is_stock and value is not modrelu
 
 
-def build_like(twin: Any, layer: Any, width: int | None = None) -> None:
+def build_like(
+    twin: keras.layers.Layer, layer: keras.layers.Layer, width: int | None = None
+) -> None:
     """Build `twin` for the inputs of `layer`, with its states and with the same weights frozen."""
     states = tree.flatten(layer.states) if getattr(layer, "stateful", False) else []
     shape = [states[0].shape[0] if states else None, width or _width(layer)]
@@ -83,7 +87,7 @@ def build_like(twin: Any, layer: Any, width: int | None = None) -> None:
                 variable.trainable = any(each.trainable for each in old)
 
 
-def _width(layer: Any) -> int:
+def _width(layer: keras.layers.Layer) -> int:
     if hasattr(layer, "input_dim") and hasattr(layer, "output_dim"):
         return 1  # A table takes indices of any shape.
     kernel = layer.dense_weights()[0] if hasattr(layer, "twin") else by_role(layer)[0][0]

@@ -7,8 +7,8 @@ from typing import Any
 
 from keras_ttrnn import files
 from keras_ttrnn.layers.backend.compat import all_layers
+from keras_ttrnn.models.copying import overridden
 from keras_ttrnn.models.expansion import with_twins
-from keras_ttrnn.models.overriding import overridden
 from keras_ttrnn.search import arguments
 from keras_ttrnn.search.report import Row
 from keras_ttrnn.search.scoring import Scorer

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from keras_ttrnn import files
-from keras_ttrnn.models.overriding import overridden
+from keras_ttrnn.models.copying import overridden
 from keras_ttrnn.search.saving import stopping_if_full
 from keras_ttrnn.search.space import is_label
 from keras_ttrnn.search.tuner import kt

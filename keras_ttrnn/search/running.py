@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from keras_ttrnn import files, reporting
-from keras_ttrnn.models.overriding import overridden
+from keras_ttrnn.models.copying import overridden
 from keras_ttrnn.search import arguments, winner
 from keras_ttrnn.search import resuming as settings
 from keras_ttrnn.search.baseline import dense_baseline

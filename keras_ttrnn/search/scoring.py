@@ -15,7 +15,7 @@ import numpy as np
 
 from keras_ttrnn.layers.backend.compat import keras, tree
 from keras_ttrnn.layers.backend.ops import as_array
-from keras_ttrnn.models.overriding import overridden
+from keras_ttrnn.models.copying import overridden
 from keras_ttrnn.search import saving
 from keras_ttrnn.search.memory import released
 from keras_ttrnn.search.tuner import kt, tuner_utils

@@ -6,7 +6,7 @@ from typing import Any
 
 from keras_ttrnn import files
 from keras_ttrnn.layers.backend.compat import keras
-from keras_ttrnn.models.overriding import overridden
+from keras_ttrnn.models.copying import overridden
 from keras_ttrnn.search.tuner import kt
 
 _SHAPES = "build_config.json"  # keras-tuner writes this on Keras 3 alone.

@@ -16,9 +16,8 @@ from keras_ttrnn import files, migrations
 from keras_ttrnn.data.audio.decoding import PathLike
 from keras_ttrnn.data.audio.speech import FeatureSettings
 from keras_ttrnn.layers.backend.compat import keras, tensorflow
-from keras_ttrnn.models.checkpoint import Epoch
 from keras_ttrnn.models.rebuilding import Rebuilder
-from keras_ttrnn.models.training import Run, adam, stored_checkpoint
+from keras_ttrnn.models.training import Epoch, TrainingRun, adam, stored_checkpoint
 from keras_ttrnn.speaker.batches import batches
 from keras_ttrnn.speaker.corpus import UNNAMED, Corpus, Source, load_corpus
 from keras_ttrnn.speaker.encoder import EncoderArchitecture, build_encoder, mel_input
@@ -252,7 +251,9 @@ def as_started(recipe: EncoderRecipe, out: Path, given: Collection[str] = CHOICE
     return started
 
 
-def train(data: SpeakerData, recipe: EncoderRecipe, out: Path, patience: int | None = None) -> Run:
+def train(
+    data: SpeakerData, recipe: EncoderRecipe, out: Path, patience: int | None = None
+) -> TrainingRun:
     """Train to the recipe's last step, or until `patience` epochs bring no better encoder."""
     recipe, path = as_started(recipe, out), out / ENCODER
     settings = describe(data, recipe)
@@ -261,7 +262,9 @@ def train(data: SpeakerData, recipe: EncoderRecipe, out: Path, patience: int | N
         files.refuse_changed(out, {"teacher": None} | stored.run, settings)
     encoder = new_encoder(data, recipe)
     compile_encoder(encoder, data, recipe)
-    run = Run(encoder, _merit, ["val_eer"], path, settings, functools.partial(_save_best, path))
+    run = TrainingRun(
+        encoder, _merit, ["val_eer"], path, settings, functools.partial(_save_best, path)
+    )
     validation = _ValidationWithThreshold(data.validation)
     if recipe.steps == 0 and not run.history:
         untrained: Epoch = {"loss": None}
@@ -292,7 +295,7 @@ def _merit(epoch: Epoch) -> tuple[float, float]:
     return -epoch["val_eer"], -epoch["val_pair_eer"]
 
 
-def _save_best(path: Path, run: Run) -> None:
+def _save_best(path: Path, run: TrainingRun) -> None:
     copy = Rebuilder().rebuild(run.model)  # It has no optimizer.
     copy.set_weights(run.best_weights)
     mel_input(copy).threshold = run.best["threshold"]

@@ -11,7 +11,7 @@ from keras_ttrnn.cli.reproduce import mnist, speakers
 from keras_ttrnn.cli.reproduce.command import select
 from keras_ttrnn.cli.reproduce.paper import SPLITS, TABLE_1, PaperRow
 from keras_ttrnn.layers.backend.compat import keras
-from keras_ttrnn.models.checkpoint import Checkpoint
+from keras_ttrnn.models.training import Checkpoint
 from keras_ttrnn.speaker.training import RECIPES
 from keras_ttrnn.tasks.architecture import Architecture
 from tests.oracle import assert_close

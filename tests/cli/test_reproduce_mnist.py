@@ -9,7 +9,7 @@ from keras_ttrnn.cli.reproduce.mnist_training import ByImpulseResponse, Orthogon
 from keras_ttrnn.cli.reproduce.paper import PaperRow
 from keras_ttrnn.data.dataset import Dataset, Split
 from keras_ttrnn.layers.backend.compat import keras, trainable_parameters
-from keras_ttrnn.models.checkpoint import Checkpoint
+from keras_ttrnn.models.training import Checkpoint
 from tests.oracle import assert_close
 from tests.paths import ROOT
 

@@ -9,8 +9,8 @@ import keras_ttrnn as tt
 from keras_ttrnn.export.checking import Reference
 from keras_ttrnn.export.examples import ExportData
 from keras_ttrnn.export.lowering.walk import lower
-from keras_ttrnn.export.onnx.exporting import session
 from keras_ttrnn.layers.backend.compat import keras, tree
+from keras_ttrnn.targets.onnx.runtime import session
 from tests import processes
 from tests.export.models import L, inputs_for, needs_compiler, sequential, with_weights
 from tests.oracle import IS_KERAS_3, assert_close, tensor, tensorflow_only

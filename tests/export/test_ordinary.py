@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import keras_ttrnn as tt
 from keras_ttrnn.export.c.exporting import compiled
 from keras_ttrnn.export.lowering.walk import lower
-from keras_ttrnn.export.onnx.exporting import onnx_model, session
+from keras_ttrnn.export.onnx import onnx_model
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.backend.ops import as_array, ops
 from keras_ttrnn.layers.plumbing import Elementwise
@@ -20,6 +20,7 @@ from keras_ttrnn.maths.graph.interpreter import outputs_of
 from keras_ttrnn.maths.graph.nodes import Matrix
 from keras_ttrnn.maths.graph.schedule import of_kind
 from keras_ttrnn.models.carrying import call_by_name, named_inputs, named_outputs, stepped
+from keras_ttrnn.targets.onnx.runtime import session
 from tests.export import ordinary
 from tests.export.c import programs
 from tests.export.models import L, needs, needs_compiler, sequential, with_weights

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from keras_ttrnn.layers.backend.compat import keras
-from keras_ttrnn.models.training import DivergedError, KeepBest, Run, adam
+from keras_ttrnn.models.training import DivergedError, KeepBest, TrainingRun, adam
 
 
 def one_weight():
@@ -45,7 +45,9 @@ def test_a_run_resumes_with_its_own_settings_alone(tmp_path):
     saved = []
 
     def start(**settings):
-        return Run(one_weight(), merit, [], tmp_path / "model.keras", settings, saved.append)
+        return TrainingRun(
+            one_weight(), merit, [], tmp_path / "model.keras", settings, saved.append
+        )
 
     run_epochs(start(seed=0), [1, 3, 2])
     assert len(saved) == 2

@@ -10,7 +10,7 @@ import tensorflow as tf
 import keras_ttrnn as tt
 from keras_ttrnn import speaker
 from keras_ttrnn.layers.backend.compat import KERAS_VERSION, keras
-from keras_ttrnn.models.checkpoint import Checkpoint
+from keras_ttrnn.models.training import Checkpoint
 from keras_ttrnn.speaker import evaluation, training
 from keras_ttrnn.speaker.encoder import build_encoder, feature_settings
 from keras_ttrnn.speaker.training import RECIPES

@@ -15,12 +15,12 @@ from unittest import mock
 import numpy as np
 
 from keras_ttrnn import extras
-from keras_ttrnn.export.onnx.exporting import session
 from keras_ttrnn.layers import GATED_LAYERS
 from keras_ttrnn.layers.backend.compat import BACKEND, Tensor, keras
 from keras_ttrnn.layers.backend.devices import usable_cores
 from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.progress import race
+from keras_ttrnn.targets.onnx.runtime import session
 
 # JAX always compiles with XLA, and PyTorch never does.
 DENSE_FORMS = ("plain", "xla") if BACKEND == "tensorflow" else ("plain",)

@@ -19,8 +19,7 @@ from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.layers.initializers import ChronoBias
 from keras_ttrnn.layers.simple_rnn import TTSimpleRNN
-from keras_ttrnn.models.checkpoint import Epoch, Values
-from keras_ttrnn.models.training import Run, adam
+from keras_ttrnn.models.training import Epoch, TrainingRun, adam
 from keras_ttrnn.tasks.layers import PERMUTATION_SEED, PermuteSteps
 from keras_ttrnn.tasks.training.fitting import accuracy
 
@@ -178,14 +177,16 @@ def digest(split: Split) -> str:
     return hashlib.sha256(np.ascontiguousarray(split.x).data).hexdigest()[:12]
 
 
-def _fit(model: keras.Model, data: Dataset, recipe: MnistRecipe, out: Path, seed: int) -> Run:
+def _fit(
+    model: keras.Model, data: Dataset, recipe: MnistRecipe, out: Path, seed: int
+) -> TrainingRun:
     steps = recipe.steps(len(data.train.y))
     optimizer = adam(recipe.learning_rate, steps if recipe.decays else None, _WARM_UP_STEPS)
     model.compile(optimizer, "sparse_categorical_crossentropy")
     optimizer.build(model.trainable_weights)
     settings = {**dataclasses.asdict(recipe), "data": digest(data.train)}
     # A model that diverges is a result too, and must not stop the rest of its table.
-    run = Run(model, _merit, finite=(), result=out / MODEL, settings=settings)
+    run = TrainingRun(model, _merit, finite=(), result=out / MODEL, settings=settings)
     training, validation = _as_sequences(data.train), _as_sequences(data.validation)
 
     def set_rate(epoch: int, logs: Epoch) -> None:
@@ -215,7 +216,7 @@ def _batches(split: Split, recipe: MnistRecipe, seed: int, start: int) -> Any:
     count, size = recipe.epoch_steps(len(split.y)), recipe.batch_size
 
     @functools.lru_cache(maxsize=1)
-    def order(epoch: int) -> Values:
+    def order(epoch: int) -> np.ndarray:
         generator = np.random.default_rng((epoch, seed))
         return np.resize(generator.permutation(len(split.y)), (count, size))
 

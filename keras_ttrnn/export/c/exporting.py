@@ -24,7 +24,7 @@ from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.maths.graph.interpreter import outputs_of
 from keras_ttrnn.maths.graph.schedule import Graph, Port
 from keras_ttrnn.models.carrying import arranged, as_given
-from keras_ttrnn.models.importing.opening import original_of
+from keras_ttrnn.models.loading import original_of
 from keras_ttrnn.targets.c import compiler, devices
 from keras_ttrnn.targets.c.arduino import templates
 from keras_ttrnn.targets.c.program import CProgram

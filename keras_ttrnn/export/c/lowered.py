@@ -20,7 +20,7 @@ from keras_ttrnn.maths.graph.nodes import Constant
 from keras_ttrnn.maths.graph.schedule import Graph, of_kind
 from keras_ttrnn.maths.graph.unrolling import carried
 from keras_ttrnn.models.carrying import Carry, arranged
-from keras_ttrnn.models.importing.opening import opened
+from keras_ttrnn.models.loading import opened
 from keras_ttrnn.targets.c import writing
 from keras_ttrnn.targets.c.audio import add_detector, add_front_end
 from keras_ttrnn.targets.c.program import CProgram

@@ -26,7 +26,7 @@ from keras_ttrnn.export.report import ExportReport, checked_against, checked_tar
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.layers.backend.compat import input_structure, tensorflow
 from keras_ttrnn.layers.backend.internals import has_inferred_input
-from keras_ttrnn.models.importing.opening import opened
+from keras_ttrnn.models.loading import opened
 
 QUANTIZATIONS = ("float16", "int8")
 

@@ -10,7 +10,7 @@ import tensorflow as tf
 from keras_ttrnn.export.litert.streaming import SingleSteps
 from keras_ttrnn.layers.backend.compat import Tensor, all_layers, is_graph_model, keras
 from keras_ttrnn.layers.engine.contraction import for_converter
-from keras_ttrnn.models.overriding import overridden
+from keras_ttrnn.models.copying import overridden
 
 
 def named(stem: str, values: Any) -> dict[str, Any]:

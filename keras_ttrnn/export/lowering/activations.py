@@ -5,7 +5,7 @@ from typing import Any
 
 from keras_ttrnn.export.lowering.weights import array
 from keras_ttrnn.layers.backend.compat import keras
-from keras_ttrnn.layers.engine.activations import FORMS, elu, graph_form, leaky, modrelu
+from keras_ttrnn.layers.engine.activations import FORMS, graph_form, modrelu
 from keras_ttrnn.layers.simple_rnn import ModReLU
 from keras_ttrnn.maths.graph import functions as f
 from keras_ttrnn.maths.graph.nodes import Constant, Node, UnsupportedError
@@ -34,11 +34,11 @@ def _prelu(layer: Any, x: Node) -> Node:
 LAYERS: dict[type, Callable[[Any, Node], Node]] = {
     keras.layers.Activation: lambda layer, x: activate(layer.activation, x),
     keras.layers.ReLU: _relu_layer,
-    keras.layers.LeakyReLU: lambda layer, x: leaky(
+    keras.layers.LeakyReLU: lambda layer, x: f.leaky(
         x, float(layer.negative_slope if hasattr(layer, "negative_slope") else layer.alpha)
     ),
     keras.layers.PReLU: _prelu,
-    keras.layers.ELU: lambda layer, x: elu(x, float(layer.alpha)),
+    keras.layers.ELU: lambda layer, x: f.elu(x, float(layer.alpha)),
     keras.layers.Softmax: lambda layer, x: FORMS["softmax"](x),
     ModReLU: lambda layer, x: activate(modrelu, x, layer.offset),
 }

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.export.lowering import fusing, layers, weights
+from keras_ttrnn.export.lowering import layers, weights
 from keras_ttrnn.export.lowering.activations import activate
 from keras_ttrnn.export.lowering.weights import array
 from keras_ttrnn.layers.backend.compat import keras
@@ -15,6 +15,7 @@ from keras_ttrnn.layers.plumbing import ReflectionPadding1D
 from keras_ttrnn.maths.graph import functions as f
 from keras_ttrnn.maths.graph import moving
 from keras_ttrnn.maths.graph.nodes import Constant, Edge, Join, Matrix, Node, Product
+from keras_ttrnn.targets.onnx import nodes as fusing
 
 
 def _window(layer: Any, x: Node, width: int) -> Node:
@@ -59,13 +60,12 @@ def _finished(layer: Any, x: Node, product: Node, kernel: Constant | None) -> No
     """Apply the bias and the activation. `kernel` is the whole one, if the product is with that."""
     if not (fusing.IS_ON.get() and kernel) or layer.kernel_size[0] == 1:
         return layers.finished(layer, product)
-    bias = Constant(array(layer.bias), "bias") if layer.use_bias else None
-    y = fusing.Convolved(product + bias if bias else product)
-    y.source, y.kernel, y.bias = x, kernel, bias
-    (y.width,), (y.stride,), (y.gap,) = layer.kernel_size, layer.strides, layer.dilation_rate
-    reach = (y.width - 1) * y.gap
-    same = (reach // 2, reach - reach // 2) if y.stride == 1 else None
-    y.pads = {"valid": (0, 0), "causal": (reach, 0), "same": same}[layer.padding]
+    bias = [Constant(array(layer.bias), "bias")] if layer.use_bias else []
+    (width,), (stride,), (gap,) = layer.kernel_size, layer.strides, layer.dilation_rate
+    reach = (width - 1) * gap
+    same = (reach // 2, reach - reach // 2) if stride == 1 else None
+    pads = {"valid": (0, 0), "causal": (reach, 0), "same": same}[layer.padding]
+    y = fusing.Windowed(sum(bias, product), x, "Conv", width, pads, stride, gap, [kernel, *bias])
     return activate(layer.activation, y)
 
 
@@ -102,7 +102,7 @@ def _pooling(layer: Any, x: Node) -> Node:
     if not fusing.IS_ON.get() or layer.strides[0] > 1 or count == 1:
         return y
     operator = "AveragePool" if is_average else "MaxPool"
-    return fusing.Pooled(y, x, operator, count, ((count - 1) // 2, count // 2))
+    return fusing.Windowed(y, x, operator, count, ((count - 1) // 2, count // 2))
 
 
 def _total(terms: Iterable[Node]) -> Node:

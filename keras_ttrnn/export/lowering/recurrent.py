@@ -4,13 +4,12 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from keras_ttrnn.export.lowering import fusing
 from keras_ttrnn.export.lowering.activations import activate
-from keras_ttrnn.export.lowering.fusing import CellCall, CellResult, FusedCell
 from keras_ttrnn.export.lowering.kinds import known_class
 from keras_ttrnn.export.lowering.weights import PlannedKernel, array
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.cell import TTCell
+from keras_ttrnn.layers.engine.activations import graph_form
 from keras_ttrnn.layers.gru import GRUEquations
 from keras_ttrnn.layers.lstm import LSTMEquations
 from keras_ttrnn.layers.sequence import TTSequenceLayer
@@ -18,6 +17,8 @@ from keras_ttrnn.layers.simple_rnn import SimpleRNNEquations
 from keras_ttrnn.maths.graph import functions as f
 from keras_ttrnn.maths.graph.nodes import Constant, Final, Join, Node, Reversed, Signal, State
 from keras_ttrnn.maths.graph.recurrence import Equations, OnNodes, Recurrence, Weights
+from keras_ttrnn.targets.onnx import nodes as fusing
+from keras_ttrnn.targets.onnx.nodes import CellCall, CellResult, FusedCell
 
 # Each kind of cell's equations, gates and states.
 _CELLS: dict[type, Callable[[Any], tuple[Equations, int, int]]] = {
@@ -114,7 +115,8 @@ def _fused(cell: Any, equations: Equations, w: PlannedKernel, u: PlannedKernel) 
     """Return None if ONNX has no operator for the cell, or a loop over its cores is faster."""
     if getattr(cell, "activation_weights", ()):
         return None
-    sigma, own = map(fusing.fused_activation, (_sigma(cell), cell.activation))
+    forms = map(graph_form, (_sigma(cell), cell.activation))
+    sigma, own = (fusing.fused_activation(form) if form else None for form in forms)
     operator = _OPERATORS.get(type(equations))
     kernels = [(each.shape, each.plan) for each in (w, u)]
     if not (operator and sigma and own and fusing.is_faster_dense(kernels, fusing.LOOP_STEP)):

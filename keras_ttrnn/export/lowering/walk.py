@@ -7,7 +7,6 @@ from typing import Any
 
 from keras_ttrnn.export.lowering import (
     convolutions,
-    fusing,
     inputs,
     layers,
     operators,
@@ -34,6 +33,7 @@ from keras_ttrnn.maths.graph.schedule import Graph, Port, needed
 from keras_ttrnn.maths.tt.plans import in_vectors, on_a_chip
 from keras_ttrnn.models.carrying import named_outputs
 from keras_ttrnn.models.description import DataDescription
+from keras_ttrnn.targets.onnx import nodes as fusing
 
 _MODELS = keras.Sequential, FUNCTIONAL
 _KNOWN = {
@@ -58,7 +58,7 @@ def lower(
     Args:
         is_for_a_chip: Whether to order products for a small processor, and not for vectors.
         lengths: Those to give inputs that declare none, by name.
-        fuses: Whether to use the nodes of `fusing.py`, which only ONNX can write.
+        fuses: Whether to use the nodes of `targets/onnx/nodes.py`, which only ONNX can write.
 
     Raises:
         ValueError: With the name of the first layer that has no graph, and the reason.

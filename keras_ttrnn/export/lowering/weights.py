@@ -6,8 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from keras_ttrnn.export.lowering import fusing
-from keras_ttrnn.export.lowering.fusing import Core, Floats, MultipliedOut
 from keras_ttrnn.layers.backend.compat import Tensor
 from keras_ttrnn.layers.backend.ops import as_array, ops
 from keras_ttrnn.layers.kernel import read_trains, with_four_axes
@@ -15,6 +13,8 @@ from keras_ttrnn.maths.graph.nodes import Lookup, Matrix, Node, Product, Unsuppo
 from keras_ttrnn.maths.graph.recurrence import OnNodes, multiply
 from keras_ttrnn.maths.tt.plans import MAX_MERGED_SIZE, Plan, Step, in_vectors, lone_row_plan
 from keras_ttrnn.maths.tt.shapes import KernelShape, TTShape, lay_out
+from keras_ttrnn.targets.onnx import nodes as fusing
+from keras_ttrnn.targets.onnx.nodes import Core, Floats, MultipliedOut
 
 STEP_COST = contextvars.ContextVar("STEP_COST", default=in_vectors)  # What plans minimise.
 

@@ -12,7 +12,7 @@ from typing import Any
 from keras_ttrnn.layers.backend.compat import KERAS_VERSION, Tensor, keras
 from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.maths.graph import functions as f
-from keras_ttrnn.maths.graph.nodes import Function, Node, Reduction
+from keras_ttrnn.maths.graph.nodes import Node
 from keras_ttrnn.maths.graph.recurrence import Recurrence
 
 _SELU_ALPHA, _SELU_SCALE = 1.6732632423543772, 1.0507009873554805
@@ -56,14 +56,6 @@ def in_graph_form(recurrence: Recurrence) -> Recurrence:
     return dataclasses.replace(recurrence, activation=activation, recurrent_activation=sigma)
 
 
-def leaky(x: Node, slope: Any) -> Node:
-    return f.if_less(0, x, x, x * slope)
-
-
-def elu(x: Node, alpha: float = 1.0) -> Node:
-    return f.if_less(x, 0, f.affine(f.exp(f.minimum(x, 0)) - 1, alpha), x)
-
-
 def _modrelu(x: Node, offset: Node) -> Node:
     sign = f.if_less(x, 0, -1, 1)
     return sign * f.maximum(0, sign * x + offset)
@@ -73,25 +65,15 @@ def _hard_sigmoid(x: Node, slope: float = HARD_SLOPE) -> Node:
     return f.clip(x * slope + 0.5, 0, 1)
 
 
-def _softmax(x: Node) -> Node:
-    powers = f.exp(x - Reduction(Function.MAXIMUM, x))
-    return powers / Reduction(Function.ADD, powers)
-
-
-def _log_softmax(x: Node) -> Node:
-    shifted = x - Reduction(Function.MAXIMUM, x)
-    return shifted - f.log(Reduction(Function.ADD, f.exp(shifted)))
-
-
 FORMS: dict[str, Callable[[Node], Node]] = {
     "linear": lambda x: x,
     "tanh": f.tanh,
     "sigmoid": f.sigmoid,
     "relu": lambda x: f.maximum(x, 0),
     "relu6": lambda x: f.clip(x, 0, 6),
-    "leaky_relu": lambda x: leaky(x, 0.2),
-    "elu": elu,
-    "selu": lambda x: elu(x, _SELU_ALPHA) * _SELU_SCALE,
+    "leaky_relu": lambda x: f.leaky(x, 0.2),
+    "elu": f.elu,
+    "selu": lambda x: f.elu(x, _SELU_ALPHA) * _SELU_SCALE,
     "gelu": lambda x: x * (0.5 + 0.5 * f.erf(x * math.sqrt(0.5))),
     "swish": lambda x: x * f.sigmoid(x),
     "mish": lambda x: x * f.tanh(f.softplus(x)),
@@ -101,6 +83,6 @@ FORMS: dict[str, Callable[[Node], Node]] = {
     "hard_sigmoid": _hard_sigmoid,
     "hard_silu": lambda x: x * _hard_sigmoid(x),
     "hard_tanh": lambda x: f.clip(x, -1, 1),
-    "softmax": _softmax,
-    "log_softmax": _log_softmax,
+    "softmax": f.softmax,
+    "log_softmax": f.log_softmax,
 }

@@ -55,6 +55,24 @@ def softplus(x: Node) -> Node:
     return maximum(x, 0) + log(1 + exp(0 - absolute(x)))
 
 
+def leaky(x: Node, slope: Node | float) -> Node:
+    return if_less(0, x, x, x * slope)
+
+
+def elu(x: Node, alpha: float = 1.0) -> Node:
+    return if_less(x, 0, affine(exp(minimum(x, 0)) - 1, alpha), x)
+
+
+def softmax(x: Node) -> Node:
+    powers = exp(x - Reduction(Function.MAXIMUM, x))
+    return powers / total(powers)
+
+
+def log_softmax(x: Node) -> Node:
+    shifted = x - Reduction(Function.MAXIMUM, x)
+    return shifted - log(total(exp(shifted)))
+
+
 def affine(x: Node, scale: Any = 1, offset: Any = 0) -> Node:
     """Return `x * scale + offset`, with no more operations and constants than that needs."""
 

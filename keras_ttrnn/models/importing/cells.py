@@ -1,7 +1,8 @@
 """Recognise the cell in a loop's body, however its arithmetic was spelt.
 
-The body runs on `Sum`s, which multiply all that is linear into one matrix for each term. That
-leaves each gate as an activation of a sum. Which is which is found by trying each order on numbers.
+The body is run on `Affine` values, which fold all that is linear into one matrix for each term.
+Each gate is then an activation of one such sum. To tell the gates apart, each order is tried in
+Keras's own cell on random numbers.
 """
 
 import dataclasses
@@ -18,9 +19,9 @@ from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.backend.ops import as_array, ops
 from keras_ttrnn.layers.engine.activations import HARD_SLOPE
 from keras_ttrnn.maths.graph.nodes import UnsupportedError
-from keras_ttrnn.models.importing.call import Call
-from keras_ttrnn.models.importing.operators import ACTIVATIONS, is_usual_selu
-from keras_ttrnn.models.importing.recurrent import Cell
+from keras_ttrnn.models.importing.files import NodeCall
+from keras_ttrnn.models.importing.operators import ACTIVATIONS, clip_limits, is_usual_selu
+from keras_ttrnn.models.importing.tracer import Constant, LayerSpec
 
 Array = NDArray[np.float64]
 
@@ -31,56 +32,55 @@ _SCALES = np.array([1, 1, 1, 1, 20, 20, 300, 300])[:, None]
 
 
 @dataclass(frozen=True, eq=False)
-class Term:
+class BodyTerm:
     """An input of the body, or else an activation of one sum, or the "product" of two."""
 
     size: int
     function: str = ""
-    args: tuple["Sum", ...] = ()
+    args: tuple["Affine", ...] = ()
 
-    def alone(self) -> "Sum":
-        return Sum({self: np.eye(self.size)}, np.zeros(self.size))
+    def alone(self) -> "Affine":
+        return Affine({self: np.eye(self.size)}, np.zeros(self.size))
 
 
 @dataclass(frozen=True, eq=False)
-class Sum:
+class Affine:
     """A bias, plus each term times its matrix: a vector for each example.
 
     Attributes:
-        bounds: Between which it is clipped. They gather here, since a file may set one at a time.
+        bounds: The limits to which it is clipped. A file may apply them one at a time.
     """
 
-    terms: Mapping[Term, Array]
+    terms: Mapping[BodyTerm, Array]
     bias: Array
     bounds: tuple[float, float] = (-np.inf, np.inf)
 
-    def __matmul__(self, matrix: Array) -> "Sum":
-        return Sum({term: x @ matrix for term, x in self.terms.items()}, self.bias @ matrix)
+    def __matmul__(self, matrix: Array) -> "Affine":
+        return Affine({term: x @ matrix for term, x in self.terms.items()}, self.bias @ matrix)
 
-    def __add__(self, other: Any) -> "Sum":
-        if not isinstance(other, Sum):
-            return Sum(self.terms, self.bias + _features(other))
+    def __add__(self, other: "Affine | Constant") -> "Affine":
+        if not isinstance(other, Affine):
+            return Affine(self.terms, self.bias + _features(other))
         shared = {x: y + other.terms[x] for x, y in self.terms.items() if x in other.terms}
-        terms = {**self.terms, **other.terms, **shared}
-        return Sum(terms, self.bias + other.bias)
+        return Affine({**self.terms, **other.terms, **shared}, self.bias + other.bias)
 
-    def __mul__(self, other: Any) -> "Sum":
-        if isinstance(other, Sum):
-            return Term(self.bias.size, "product", (self, other)).alone()
+    def __mul__(self, other: "Affine | Constant") -> "Affine":
+        if isinstance(other, Affine):
+            return BodyTerm(self.bias.size, "product", (self, other)).alone()
         scale = _features(other)
         terms = {term: x * scale for term, x in self.terms.items() if scale.any()}
-        return Sum(terms, self.bias * scale)
+        return Affine(terms, self.bias * scale)
 
-    def columns(self, chosen: Any) -> "Sum":
-        return Sum({term: x[:, chosen] for term, x in self.terms.items()}, self.bias[chosen])
+    def columns(self, chosen: slice | np.ndarray) -> "Affine":
+        return Affine({term: x[:, chosen] for term, x in self.terms.items()}, self.bias[chosen])
 
-    def activated(self, function: str) -> "Sum":
-        return Term(self.bias.size, function, (self,)).alone()
+    def activated(self, function: str) -> "Affine":
+        return BodyTerm(self.bias.size, function, (self,)).alone()
 
     @functools.cached_property
-    def settled(self) -> "Sum":
+    def settled(self) -> "Affine":
         """The same, with its bounds turned into an activation."""
-        (low, high), plain = self.bounds, Sum(self.terms, self.bias)
+        (low, high), plain = self.bounds, Affine(self.terms, self.bias)
         if np.isinf(high) and np.isinf(low):
             return self
         if np.isinf(high):
@@ -90,42 +90,39 @@ class Sum:
         inner = ((plain + -low) * (1 / (high - low)) + -0.5) * (1 / HARD_SLOPE)
         return inner.activated("hard_sigmoid") * (high - low) + low
 
-    def value(self, known: dict[Term, Array]) -> Array:
+    def value(self, known: dict[BodyTerm, Array]) -> Array:
         for term in self.terms.keys() - known.keys():
             args = [arg.value(known) for arg in term.args]
             is_product = term.function == "product"
             known[term] = np.multiply(*args) if is_product else _activation(term.function, *args)
         return np.asarray(self.bias + sum(known[term] @ x for term, x in self.terms.items()))
 
-    def all_terms(self) -> Iterator[Term]:
+    def all_terms(self) -> Iterator[BodyTerm]:
         for term in self.terms:
             yield term
             yield from (each for arg in term.args for each in arg.all_terms())
 
 
-def compute(call: Call, batch: int) -> list[Sum]:
+def compute(call: NodeCall, batch: int) -> list[Affine]:
     """Run a node of the body, whose inputs are sums and constants."""
-    first, *others = sorted(call.inputs, key=lambda x: not isinstance(x, Sum))
-    if call.kind in ("Min", "Max", "Clip") and not any(isinstance(x, Sum) for x in others):
+    first, *others = sorted(call.inputs, key=lambda x: not isinstance(x, Affine))
+    if call.kind in ("Min", "Max", "Clip") and not any(isinstance(x, Affine) for x in others):
         ends = {"Min": (None, others[:1]), "Max": (others[:1], None)}.get(call.kind)
-        low, high = ends or (call.get("min", call.input(1)), call.get("max", call.input(2)))
+        low, high = ends or clip_limits(call)
         low = first.bounds[0] if low is None else float(np.max(low))
         high = first.bounds[1] if high is None else float(np.min(high))
         return [dataclasses.replace(first, bounds=(low, high))]
-    inputs: list[Any] = [x.settled if isinstance(x, Sum) else x for x in call.inputs]
-    inputs += [None, None]
-    a, b, c = inputs[:3]
-    if call.kind in ("Add", "Sub", "Mul", "Div") and not (
-        call.kind == "Div" and isinstance(b, Sum)
-    ):
+    inputs: list[Any] = [x.settled if isinstance(x, Affine) else x for x in call.inputs]
+    a, b, c, *_ = *inputs, None, None
+    if call.kind in ("Add", "Sub", "Mul") or (call.kind == "Div" and not isinstance(b, Affine)):
         b = b * -1 if call.kind == "Sub" else 1 / b if call.kind == "Div" else b
-        a, b = (a, b) if isinstance(a, Sum) else (b, a)
+        a, b = (a, b) if isinstance(a, Affine) else (b, a)
         return [a + b if call.kind in ("Add", "Sub") else a * b]
-    if call.kind == "Concat" and all(isinstance(x, Sum) for x in inputs[:-2]):
-        stops = np.cumsum([x.bias.size for x in inputs[:-2]])
+    if call.kind == "Concat" and all(isinstance(x, Affine) for x in inputs):
+        stops = np.cumsum([x.bias.size for x in inputs])
         places = np.split(np.eye(stops[-1]), stops[:-1])
-        return [functools.reduce(Sum.__add__, map(Sum.__matmul__, inputs, places))]
-    if not isinstance(a, Sum) or isinstance(b, Sum):
+        return [functools.reduce(Affine.__add__, map(Affine.__matmul__, inputs, places))]
+    if not isinstance(a, Affine) or isinstance(b, Affine):
         raise UnsupportedError(NO_CELL)
     if call.kind in ("MatMul", "Gemm"):
         product = a @ (call.get("alpha", 1) * (b.T if call.get("transB") else b))
@@ -156,7 +153,7 @@ class _Gate(NamedTuple):
         return _Gate(self.activation, *(-each for each in self[1:]))
 
 
-def recognise(x: Term, nexts: Mapping[Term, Sum]) -> tuple[Cell, list[Term]]:
+def recognise(x: BodyTerm, nexts: Mapping[BodyTerm, Affine]) -> tuple[LayerSpec, list[BodyTerm]]:
     """Return the cell that takes each state to its next value, and the states in Keras's order."""
     generator, nexts = np.random.default_rng(0), {h: y.settled for h, y in nexts.items()}
     known = {term: _SCALES * generator.standard_normal((8, term.size)) for term in (x, *nexts)}
@@ -165,11 +162,7 @@ def recognise(x: Term, nexts: Mapping[Term, Sum]) -> tuple[Cell, list[Term]]:
     sums = [(term.function, arg) for term in terms for arg in term.args]
     sums += [("product", y) for y in list(nexts.values())[:1]]
     # A sum of the input that enters a product as it is has the activation "linear".
-    gates = [
-        (name.replace("product", "linear"), y)
-        for name, y in sums
-        if name != "product" or x in y.terms
-    ]
+    gates = [(f.replace("product", "linear"), y) for f, y in sums if f != "product" or x in y.terms]
     read = [state for state in nexts if state in terms]
     may_be_cell = len(read) in (1, 2) and len({state.size for state in read}) == 1
     for states in itertools.permutations(read) if may_be_cell else ():
@@ -181,7 +174,9 @@ def recognise(x: Term, nexts: Mapping[Term, Sum]) -> tuple[Cell, list[Term]]:
     raise UnsupportedError(NO_CELL)
 
 
-def _candidates(gates: list[tuple[str, Sum]], x: Term, states: Sequence[Term]) -> Iterator[Cell]:
+def _candidates(
+    gates: list[tuple[str, Affine]], x: BodyTerm, states: Sequence[BodyTerm]
+) -> Iterator[LayerSpec]:
     h, plain, resets = states[0], [], []
     zeros = np.zeros((x.size + h.size, h.size))
     for name, whole in gates:  # One activation may serve several gates.
@@ -204,16 +199,16 @@ def _candidates(gates: list[tuple[str, Sum]], x: Term, states: Sequence[Term]) -
                 yield _cell(keras.layers.GRU, [update, r, new], reset_after=is_after)
 
 
-def _cell(kind: type, gates: Sequence[_Gate], **options: Any) -> Cell:
+def _cell(kind: type, gates: Sequence[_Gate], **options: object) -> LayerSpec:
     names, *parts = zip(*gates, strict=True)
     kernel, recurrent, *biases = (np.concatenate(part, -1) for part in parts)
     options["activation"] = names[2 if gates[1:] else 0]
     options |= {"recurrent_activation": names[0]} if gates[1:] else {}
-    bias = np.stack(biases) if options.get("reset_after") else sum(biases)
-    return Cell(kind, options, [kernel, recurrent, bias])
+    bias = np.stack(biases) if options.get("reset_after") else np.sum(biases, 0)
+    return LayerSpec(kind, options, [kernel, recurrent, bias])
 
 
-def _step(cell: Cell, x: Array, states: list[Array]) -> list[Array]:
+def _step(cell: LayerSpec, x: Array, states: list[Array]) -> list[Array]:
     own = cell.kind(len(cell.weights[1]), **cell.options, recurrent_initializer="zeros").cell
     own.build(x.shape)
     own.set_weights(cell.weights)
@@ -225,7 +220,7 @@ def _activation(name: str, x: Array) -> Array:
     return as_array(keras.activations.get(name)(ops.convert_to_tensor(x, "float32")))
 
 
-def _features(constant: Any) -> Any:
+def _features(constant: Constant) -> Array:
     """Return one example's part of a constant, which may have been made for the whole batch."""
     values = np.atleast_1d(constant)
-    return values.reshape(-1, values.shape[-1])[0]
+    return np.asarray(values.reshape(-1, values.shape[-1])[0])

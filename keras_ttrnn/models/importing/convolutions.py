@@ -1,15 +1,16 @@
 """Convolution and pooling along one axis."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.plumbing import Steps
 from keras_ttrnn.maths.graph.nodes import Taps, UnsupportedError
-from keras_ttrnn.models.importing.arithmetic import Arithmetic
-from keras_ttrnn.models.importing.call import Call
+from keras_ttrnn.models.importing.files import NodeCall
+from keras_ttrnn.models.importing.tracer import LayerSpec, Tracer
 from keras_ttrnn.models.importing.views import ZERO, Addresses, View
 
 _LEAST_FOURIER_WIDTH = 32
@@ -21,19 +22,21 @@ class _Window(NamedTuple):
 
     Attributes:
         x: The input, as `(batch, steps, channels)`.
-        axis: That of the steps, in the file.
+        axis, rank: The axis of the steps in the file, and the number of axes there.
+        gap: The dilation.
         padding: In front and behind.
     """
 
     x: Addresses
     axis: int
+    rank: int
     width: int
     stride: int
     gap: int
     padding: tuple[int, int]
 
     @classmethod
-    def of(cls, t: Arithmetic, call: Call, widths: Any) -> "_Window":
+    def of(cls, t: Tracer, call: NodeCall, widths: Sequence[int]) -> "_Window":
         """tf2onnx writes two axes, of which one has a size of 1."""
         x, count = call.inputs[0].addresses, len(widths)
         pads = np.reshape(call.get("pads", [0, 0] * count), (2, count)).T
@@ -49,9 +52,8 @@ class _Window(NamedTuple):
             total = max((width - 1) * gap - (steps - 1) % stride, 0)
             front = total // 2 if rule == "SAME_UPPER" else total - total // 2
             back = total - front
-        return cls(
-            x.reshape(*x.shape[:2], steps).swapaxes(1, 2), 2 + at, width, stride, gap, (front, back)
-        )
+        x = x.reshape(*x.shape[:2], steps).swapaxes(1, 2)
+        return cls(x, 2 + at, 2 + count, width, stride, gap, (front, back))
 
     @property
     def span(self) -> int:
@@ -69,29 +71,32 @@ class _Window(NamedTuple):
         front = Taps.centring(self.span, self.stride, count)
         return self.padding[0] == front and self.steps == math.ceil(count / self.stride)
 
-    def strided(self, t: Arithmetic, y: Addresses, start: int = 0, cut: int = 0) -> Addresses:
+    def strided(self, t: Tracer, y: Addresses, start: int = 0, cut: int = 0) -> Addresses:
         """Return the steps that it keeps, of those that a window with no stride gives."""
         if (start, cut, self.stride) == (0, 0, 1):
             return y
-        return t.add(
-            t.layer(Steps, None, start, -cut or None, self.stride)(t.tensor(y)), self.steps
-        )
+        layer = t.layer(Steps, None, start, -cut or None, self.stride)
+        return t.add(layer(t.tensor(y)), self.steps)
 
-    def result(self, y: Addresses, rank: int) -> View:
-        shape = [y.shape[1] if axis == self.axis else 1 for axis in range(2, rank)]
+    def result(self, y: Addresses) -> View:
+        shape = [y.shape[1] if axis == self.axis else 1 for axis in range(2, self.rank)]
         return View(y.swapaxes(1, 2).reshape(len(y), -1, *shape), True)
 
     def padded(self) -> Addresses:
         return np.pad(self.x, [(0, 0), self.padding, (0, 0)], constant_values=ZERO)
 
 
-def convolution(t: Arithmetic, call: Call) -> View:
+def convolution(t: Tracer, call: NodeCall) -> View:
     weights, bias, groups = call.constant(1), call.constant(2), call.get("group", 1)
-    window, rank = _Window.of(t, call, weights.shape[2:]), weights.ndim
+    window = _Window.of(t, call, weights.shape[2:])
     kernel = weights.reshape(*weights.shape[:2], -1).T  # (width, channels of a group, filters)
     if (window.width, window.stride, groups, *window.padding) == (1, 1, 1, 0, 0):
         mixed = t.dense(call.inputs[0], 1, kernel[0])
-        return mixed if bias is None else t.affine(mixed, 1, bias.reshape(-1, *[1] * (rank - 2)))
+        return (
+            mixed
+            if bias is None
+            else t.affine(mixed, 1, bias.reshape(-1, *[1] * (window.rank - 2)))
+        )
     has_both = min(window.stride, window.gap) > 1  # Keras takes a stride or a dilation.
     own = window._replace(stride=1) if has_both else window
     is_same = call.get("auto_pad") == "SAME_UPPER" and not has_both
@@ -106,12 +111,12 @@ def convolution(t: Arithmetic, call: Call) -> View:
         options |= {"filters": kernel.shape[2], "groups": groups}
         options["trainable"] = bias is not None or not _is_fourier_basis(kernel)
     arrays = [kernel] if bias is None else [kernel, bias]
-    y = t.product(kind, options, arrays, t.tensor(x), own.steps)
-    return window.result(window.strided(t, y) if has_both else y, rank)
+    y = t.product(LayerSpec(kind, options, arrays), t.tensor(x), own.steps)
+    return window.result(window.strided(t, y) if has_both else y)
 
 
-def pooling(t: Arithmetic, call: Call) -> View:
-    window, rank = _Window.of(t, call, call.get("kernel_shape")), len(call.inputs[0].shape)
+def pooling(t: Tracer, call: NodeCall) -> View:
+    window = _Window.of(t, call, call.get("kernel_shape"))
     if window.gap > 1 or call.wants(1):
         raise UnsupportedError("it has `dilations`, or gives indices")
     (front, back), width, stride = window.padding, window.width, window.stride
@@ -122,26 +127,26 @@ def pooling(t: Arithmetic, call: Call) -> View:
     window = window._replace(padding=(front, back := back + beyond))
     kind = keras.layers.MaxPooling1D if call.kind == "MaxPool" else keras.layers.AveragePooling1D
 
-    def pooled(x: Addresses, stride: int, padding: str, steps: int) -> Addresses:
-        return t.add(t.layer(kind, width, stride, padding)(t.tensor(x)), steps)
+    def pooled(x: Addresses, padding: str = "valid") -> Addresses:
+        return t.add(t.layer(kind, width, stride, padding)(t.tensor(x)), window.steps)
 
     # Keras's "same" leaves padding out of a window. With a stride, it depends on the length.
     is_same = call.get("auto_pad") == "SAME_UPPER" and not call.get("count_include_pad")
     if not (front or back or is_same):
-        return window.result(pooled(window.x, stride, "valid", window.steps), rank)
+        return window.result(pooled(window.x))
     if is_same or (window.is_same and not t.is_free(window.x).any()):
-        return window.result(pooled(window.x, stride, "same", window.steps), rank)
+        return window.result(pooled(window.x, "same"))
     if min(start := (width - 1) // 2 - front, cut := width // 2 - back) >= 0:
-        every = pooled(window.x, 1, "same", window.x.shape[1])
-        return window.result(window.strided(t, every, start, cut), rank)
+        every = t.add(t.layer(kind, width, 1, "same")(t.tensor(window.x)), window.x.shape[1])
+        return window.result(window.strided(t, every, start, cut))
     # There is more padding than "same" has. Ones, padded likewise, tell the real steps.
     ones = t.affine(View(window.x[..., :1]), 0, 1).addresses
     x, is_real = window.padded(), window._replace(x=ones).padded()
     if call.kind == "MaxPool":
         x = t.apply("if_equal", View(is_real), 0, _LOWEST, View(x)).addresses
-        return window.result(pooled(x, stride, "valid", window.steps), rank)
-    total, count = (View(pooled(each, stride, "valid", window.steps)) for each in (x, is_real))
-    return window.result(t.apply("divide", total, count).addresses, rank)
+        return window.result(pooled(x))
+    total, count = (View(pooled(each)) for each in (x, is_real))
+    return window.result(t.apply("divide", total, count).addresses)
 
 
 def _padding(window: _Window) -> tuple[Addresses, str]:
@@ -153,8 +158,8 @@ def _padding(window: _Window) -> tuple[Addresses, str]:
     return (x[:, real[0] : real[-1] + 1], name) if name and total else (x, "valid")
 
 
-def _is_fourier_basis(kernel: Any) -> bool:
-    """Whether each filter is a windowed wave. Those were never trained, and are kept fixed."""
+def _is_fourier_basis(kernel: np.ndarray) -> bool:
+    """Whether each filter is a windowed sine wave. Such filters are not trained, so stay frozen."""
     if kernel.shape[1] > 1 or min(kernel.shape[::2]) < _LEAST_FOURIER_WIDTH:
         return False
     power = np.sort(abs(np.fft.rfft(kernel[:, 0], axis=0)) ** 2, axis=0)

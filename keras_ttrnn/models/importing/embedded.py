@@ -6,30 +6,28 @@ the graph tells whether the file has been edited since. Then it is imported as a
 """
 
 import base64
+import contextlib
+import dataclasses
+import functools
 import hashlib
 import json
 import re
 import warnings
 import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import onnx
 
 from keras_ttrnn.layers.backend.compat import KERAS_VERSION, all_layers, keras
-from keras_ttrnn.layers.backend.devices import without_tf32
 from keras_ttrnn.layers.backend.ops import as_array, ops
-from keras_ttrnn.models.carrying import (
-    call_by_name,
-    functional,
-    lone_or_all,
-    named_inputs,
-    named_outputs,
-)
-from keras_ttrnn.models.description import DataDescription
-from keras_ttrnn.models.importing import files, layouts, opening
-from keras_ttrnn.models.importing.checking import ROUNDING, TOLERANCE, Original
-from keras_ttrnn.models.signature import Port, Signature, in_keras_order, signature_of
+from keras_ttrnn.models.carrying import functional, lone_or_all, named_inputs, named_outputs
+from keras_ttrnn.models.description import DataDescription, signature_of
+from keras_ttrnn.models.importing import checking, files, layouts
+from keras_ttrnn.models.loading import remember_original
+from keras_ttrnn.targets.onnx import runtime
+from keras_ttrnn.targets.onnx.runtime import Arrays, OnnxFunction, OnnxPort, Session, Signature
 
 _MODEL, _STREAM, _DIGEST = "keras_ttrnn.model", "keras_ttrnn.stream", "keras_ttrnn.digest"
 _MOST_PARTS = 8  # A bias may be written gate by gate.
@@ -44,7 +42,7 @@ _UNSAFE = re.compile(r"Lambda|__lambda__|TFSMLayer|\w+Wrapper|\w+Lookup|TextVect
 _OPERATORS = re.compile(r"(math|nn|__operators__)\.\w+")  # Keras 2 keeps these by name.
 
 
-def embed(proto: Any, model: keras.Model, is_stream: bool = False) -> None:
+def embed(proto: onnx.ModelProto, model: keras.Model, streams: bool) -> None:
     """Add to the file what `model_in` needs. A model that has no config leaves it as it is."""
     try:
         config = keras.saving.serialize_keras_object(model)
@@ -61,65 +59,93 @@ def embed(proto: Any, model: keras.Model, is_stream: bool = False) -> None:
     header = json.dumps({"keras": KERAS_VERSION, "weights": names})
     packed = zlib.compress(b"\n".join([header.encode(), text.encode(), b"".join(rest)]), 9)
     proto.metadata_props.add(key=_MODEL, value=base64.b85encode(packed).decode())
-    if is_stream:
+    if streams:
         proto.metadata_props.add(key=_STREAM, value="true")
     proto.metadata_props.add(key=_DIGEST, value=_digest(proto))
 
 
-def is_stream(proto: Any) -> bool:
+def is_stream(proto: onnx.ModelProto) -> bool:
     """Whether the file takes one step, and is read as the model of sequences that it came from."""
-    metadata = _metadata(proto)
-    return _STREAM in metadata and metadata.get(_DIGEST) == _digest(proto)
+    return _STREAM in files.metadata(proto) and _is_intact(proto)
 
 
-def model_in(proto: Any, fixed: Mapping[str, Any]) -> keras.Model | None:
+def model_in(proto: onnx.ModelProto, fixed: Mapping[str, float]) -> keras.Model | None:
     """Return the model that we wrote the file from, or None if the file must be traced."""
-    metadata, reason = _metadata(proto), "it does not hold the model that it was written from"
-    is_intact = _DIGEST in metadata and metadata[_DIGEST] == _digest(proto)
-    streams = is_intact and _STREAM in metadata
-    if _MODEL in metadata:
+    has_model, reason = (
+        _MODEL in files.metadata(proto),
+        "it does not hold the model that it was written from",
+    )
+    if has_model:
         try:
-            if not is_intact:
-                raise ValueError("it has been edited")
-            if not fixed.items() <= json.loads(metadata.get(files.FIXED, "{}")).items():
-                raise ValueError("it was written with other values for --fix")
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "When providing `inputs` as a dict")
-                model = _rebuilt(proto, metadata[_MODEL])
-            _check(model, proto, session := files.Session(proto), streams)
-            if not streams:
-                model = _with_ports(model, proto)
-                opening.remember(model, _original(model, ports_of(proto, model), session))
-            return model
+            return _checked_model(proto, fixed)
         except Exception as error:  # Any of Keras's layers can fail, in any way.
-            reason = files.first_line(error).rstrip(".")
+            reason = runtime.first_line(error).rstrip(".")
     has_loop = any(node.op_type in ("Scan", "TopK") for node in proto.graph.node)
-    if streams or (proto.producer_name == "keras-ttrnn" and has_loop):
+    if is_stream(proto) or (proto.producer_name == runtime.PRODUCER and has_loop):
         raise ValueError(
             f"keras-ttrnn wrote it, and cannot read it back because {reason}. Use the Keras model "
             "that it was written from"
         )
-    if _MODEL in metadata:
+    if has_model:
         warnings.warn(
             f"The model inside this ONNX file is not used, because {reason}. The file is imported "
             "from its operators, so its tensor trains may become dense layers.",
-            stacklevel=4,
+            stacklevel=3,
         )
     return None
 
 
-def ports_of(proto: Any, model: keras.Model) -> Signature:
-    """Return those of the model's file. Without a signature, their axes are as in Keras."""
-    return signature_of(model) or _declared(proto)
+def ports_of(proto: onnx.ModelProto, model: keras.Model) -> Signature:
+    return signature_of(model) or declared_ports(proto)
 
 
-def _declared(proto: Any) -> Signature:
+def declared_ports(proto: onnx.ModelProto) -> Signature:
+    """Return those of a file whose axes are in Keras's order."""
     sides = (map(layouts.declared, side) for side in (proto.graph.input, proto.graph.output))
-    return Signature(*([in_keras_order(x.name, x.dtype, x.shape) for x in side] for side in sides))
+    return Signature(
+        *([OnnxPort.in_keras_order(x.name, x.dtype, x.shape) for x in y] for y in sides)
+    )
+
+
+def as_function(
+    session: Session, ports: Signature, model: keras.Model, streams: bool
+) -> OnnxFunction:
+    """Return a file that we wrote, as a function that takes and gives what its model does."""
+    outputs = named_outputs(model)
+    if not streams:
+        return OnnxFunction(session, ports, list(outputs), ports.batch_size)
+    own = Signature(ports.inputs[: len(named_inputs(model))], ports.outputs[: len(outputs)])
+    are_sequences = [
+        port.shape[1:2] == [1] and tuple(outputs[name].shape[1:2]) not in ((), (1,))
+        for name, port in runtime.paired(outputs, own.outputs).items()
+    ]
+    run = functools.partial(runtime.streamed, session, ports.inputs, are_sequences)
+    return OnnxFunction(run, own, list(outputs), None)
+
+
+def _checked_model(proto: onnx.ModelProto, fixed: Mapping[str, float]) -> keras.Model:
+    if not _is_intact(proto):
+        raise ValueError("it has been edited")
+    if not fixed.items() <= files.stored_fixed(proto).items():
+        raise ValueError("it was written with other values for --fix")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "When providing `inputs` as a dict")
+        model, streams = _rebuilt(proto), _STREAM in files.metadata(proto)
+    ports = declared_ports(proto) if streams else ports_of(proto, model)
+    original = as_function(Session(proto, files.MAX_SECONDS), ports, model, streams)
+    probe = _probe(model, original)
+    try:  # The same config could mean another model to this version of Keras.
+        checking.compare(model, original, [probe], needs_finite=False)
+    except ValueError:
+        raise ValueError("this version of Keras computes something else from its model") from None
+    if not streams:
+        model = _with_ports(model, ports)
+        remember_original(model, original)
+    return model
 
 
 def _tensors_of(content: bytes, tensors: Mapping[bytes, str]) -> list[str]:
-    """Return those that make up a weight, one after another, or else none."""
+    """Return the names of the tensors that make up a weight, in order, or else none."""
     for count in range(1, _MOST_PARTS + 1):
         size = max(len(content) // count, 1)
         names = [tensors.get(content[at : at + size], "") for at in range(0, len(content), size)]
@@ -128,18 +154,22 @@ def _tensors_of(content: bytes, tensors: Mapping[bytes, str]) -> list[str]:
     return []
 
 
-def _metadata(proto: Any) -> dict[str, str]:
-    return {each.key: each.value for each in proto.metadata_props}
+def _is_intact(proto: onnx.ModelProto) -> bool:
+    metadata = files.metadata(proto)
+    return _DIGEST in metadata and metadata[_DIGEST] == _digest(proto)
 
 
-def _digest(proto: Any) -> str:
+def _digest(proto: onnx.ModelProto) -> str:
     parts = [each.SerializeToString() for each in (proto.graph, *proto.opset_import)]
-    parts += [_metadata(proto).get(key, "").encode() for key in (_MODEL, _STREAM, files.FIXED)]
+    parts += [
+        files.metadata(proto).get(key, "").encode() for key in (_MODEL, _STREAM, runtime.FIXED)
+    ]
     return hashlib.sha256(b"".join(parts)).hexdigest()[:32]
 
 
-def _rebuilt(proto: Any, packed: str) -> keras.Model:
-    content = zlib.decompressobj().decompress(base64.b85decode(packed), files.MAX_BYTES)
+def _rebuilt(proto: onnx.ModelProto) -> keras.Model:
+    packed = base64.b85decode(files.metadata(proto)[_MODEL])
+    content = zlib.decompressobj().decompress(packed, files.MAX_BYTES)
     first, text, rest = content.split(b"\n", 2)
     header, config = json.loads(first), json.loads(text, object_hook=_vetted)
     if header["keras"] != KERAS_VERSION:
@@ -167,82 +197,32 @@ def _vetted(entry: dict[str, Any]) -> dict[str, Any]:
     return entry
 
 
-def _check(model: keras.Model, proto: Any, session: files.Session, streams: bool) -> None:
-    """The same config could mean another model to this version of Keras."""
-    inputs = named_inputs(model)
-    signature = own = _declared(proto) if streams else ports_of(proto, model)
-    if streams:  # Its states come last.
-        count = len(signature.inputs) - len(inputs)
-        own = Signature(signature.inputs[: len(inputs)], signature.outputs[: -count or None])
-    for length in _LENGTHS:
-        x = _probe(model, own, length)
-        try:
-            steps = streamed(session, signature.inputs, own.feeds(x))
-        except ValueError:
-            continue
-        if all(y.size for y in steps[-1]):
-            break
-    else:
-        raise ValueError("ONNX Runtime cannot run it")
-    with without_tf32():
-        outputs = call_by_name(model, x)
-    for layer in all_layers(model):
-        if isinstance(layer, keras.layers.RNN) and layer.stateful:
-            layer.reset_states()
-    for port, theirs in zip(own.outputs, steps[-1], strict=True):
-        y = outputs.get(port.name, next(iter(outputs.values())))  # A lone one has another name.
-        ours = port.to_file(as_array(y)).astype(port.dtype).astype(np.float64)
-        ours = ours[:, -theirs.shape[1] :] if steps[1:] and theirs.ndim > 1 else ours
-        values = np.nan_to_num(np.float64(theirs), posinf=0, neginf=0)
-        allowed = TOLERANCE * values.std() + ROUNDING * (1 + abs(values).max())
-        if ours.shape != theirs.shape or (abs(ours - theirs) > allowed).any():
-            raise ValueError("this version of Keras computes something else from its model")
-
-
-def streamed(
-    run: Callable[[dict[str, Any]], list[Any]], ports: Sequence[Port], feeds: dict[str, Any]
-) -> list[list[Any]]:
-    """Return a file's outputs for each call. It takes several if it declares a single step.
-
-    Args:
-        ports: Its inputs. Those that `feeds` lacks are states, which its last outputs renew.
-    """
-    batch, rows = len(np.atleast_1d(feeds[ports[0].name])), []
-    states = {x.name: np.zeros((batch, int(x.shape[1])), x.dtype) for x in ports[len(feeds) :]}
-    frames = {x.name: feeds[x.name] for x in ports[: len(feeds)] if x.shape[1:2] == [1]}
-    frames = {name: x for name, x in frames.items() if x.shape[1] > 1}
-    for t in range(max([1, *(x.shape[1] for x in frames.values())])):
-        outputs = run(feeds | {name: x[:, t : t + 1] for name, x in frames.items()} | states)
-        rows.append(outputs[: len(outputs) - len(states)])
-        states = dict(zip(states, outputs[len(rows[-1]) :], strict=True))
-    return rows
-
-
-def _probe(model: keras.Model, signature: Signature, length: int) -> dict[str, Any]:
-    """Return inputs from 0 to 2, which also serve as ids. The first example has padding."""
-    generator, layers, inputs = np.random.default_rng(0), all_layers(model), {}
+def _probe(model: keras.Model, original: OnnxFunction) -> Arrays:
+    """Return inputs that the file takes: from 0 to 2, so that they also serve as ids."""
+    generator, layers, declared = np.random.default_rng(0), all_layers(model), named_inputs(model)
     padding = next((x.mask_value for x in layers if isinstance(x, keras.layers.Masking)), 0)
-    kinds = {port.name: port.dtype for port in signature.inputs if port.axes}
-    for name, declared in named_inputs(model).items():
-        batch = declared.shape[0] or signature.batch_size or _BATCH
-        x = 2 * generator.random((batch, *(size or length for size in declared.shape[1:])))
+
+    def drawn(name: str, port: OnnxPort, length: int) -> np.ndarray:
+        (batch, *sizes), dtype = declared[name].shape, declared[name].dtype
+        x = 2 * generator.random((batch or _BATCH, *(size or length for size in sizes)))
         if x.ndim > 1 and x.shape[1] > 3:
             x[0, [0, x.shape[1] // 2, -1]] = padding
-        x = x.astype(kinds.get(name) or next(iter(kinds.values())))
-        inputs[name] = x.astype(getattr(declared.dtype, "name", declared.dtype))
-    return inputs
+        return x.astype(port.dtype).astype(getattr(dtype, "name", dtype))
+
+    ports = runtime.paired(declared, original.signature.inputs)
+    for length in _LENGTHS:
+        inputs = {name: drawn(name, port, length) for name, port in ports.items()}
+        with contextlib.suppress(ValueError):
+            if all(y.size for y in original(inputs).values()):
+                return inputs
+    raise ValueError("ONNX Runtime cannot run it")
 
 
-def _original(model: keras.Model, signature: Signature, session: files.Session) -> Original:
-    layout = layouts.Layout(signature.inputs, signature.batch_size or _BATCH, {}, {})
-    return Original.of(model, session, layout, signature.outputs)
-
-
-def _with_ports(model: keras.Model, proto: Any) -> keras.Model:
+def _with_ports(model: keras.Model, ports: Signature) -> keras.Model:
     """Several inputs or outputs become dicts, and keep the file's order, as in any import."""
     inputs, outputs = named_inputs(model), named_outputs(model)
     if signature_of(model) or len(inputs) == len(outputs) == 1:
         return model
-    first, signature = next(iter(outputs)), ports_of(proto, model)
-    outputs[first] = DataDescription(signature.description())(outputs[first])
+    first = next(iter(outputs))
+    outputs[first] = DataDescription({"signature": dataclasses.asdict(ports)})(outputs[first])
     return functional(lone_or_all(inputs), lone_or_all(outputs), name=model.name)

@@ -1,23 +1,32 @@
-"""Read an ONNX file that may be damaged, and run it in ONNX Runtime."""
+"""Read an ONNX file that may be damaged, and look into its graphs and nodes."""
 
+import json
 import math
-import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from keras_ttrnn import extras
+import numpy as np
+import onnx
+import onnx.inliner
+import onnx.reference
 
-onnx, runtime = extras.require("onnx", "onnx"), extras.require("onnxruntime", "onnx")
-
-FIXED = "keras_ttrnn.fixed"  # In the metadata of a file that we wrote: a default for `fixed`.
+from keras_ttrnn.maths.graph.nodes import UnsupportedError
+from keras_ttrnn.targets.onnx.runtime import FIXED, first_line
 
 MAX_BYTES = 2**30  # Of the file and its external data together.
 MAX_NODES = 100_000
 MAX_SECONDS = 30  # For one run on a few examples.
 
+SHAPES = ("Shape", "Size")  # The operators that read a tensor's shape, and none of its numbers.
 
-def read(path: Path) -> Any:
+
+class FixableError(UnsupportedError):
+    """Its message says what to do about it, so it needs no further hint."""
+
+
+def read(path: Path) -> onnx.ModelProto:
     """Return the model, with all its weights inside it and no functions of its own."""
     if not path.is_file():
         raise ValueError("there is no such file")
@@ -25,11 +34,11 @@ def read(path: Path) -> Any:
     try:
         model = onnx.load_model_from_string(path.read_bytes())
     except Exception:  # Each of protobuf's parsers has errors of its own.
-        raise ValueError("it is damaged, or is not ONNX") from None
+        model = onnx.ModelProto()
     if not (model.graph.output and model.opset_import):
         raise ValueError("it is damaged, or is not ONNX")
     if model.functions:
-        model = extras.require("onnx.inliner", "onnx").inline_local_functions(model)
+        model = onnx.inliner.inline_local_functions(model)
     inside = list(graphs(model.graph))
     if (count := sum(len(graph.node) for graph in inside)) > MAX_NODES:
         raise ValueError(f"it has {count:,} nodes, and the limit is {MAX_NODES:,}")
@@ -44,70 +53,12 @@ def read(path: Path) -> Any:
     return model
 
 
-def graphs(graph: Any) -> Iterator[Any]:
-    """Yield a graph, and the branches and loop bodies in it at any depth."""
-    yield graph
-    for node in graph.node:
-        for body in bodies(node):
-            yield from graphs(body)
-
-
-def bodies(node: Any) -> list[Any]:
-    return [each.g for each in node.attribute if each.type == onnx.AttributeProto.GRAPH]
-
-
-def reads(node: Any) -> list[str]:
-    """Return the names of a node's inputs, and those that the nodes of its bodies read."""
-    inside = (each for body in bodies(node) for each in body.node)
-    return [*filter(None, node.input), *(name for each in inside for name in reads(each))]
-
-
-def opset(model: Any) -> int:
-    return int(max(x.version for x in model.opset_import if x.domain in ("", "ai.onnx")))
-
-
-def label(node: Any) -> str:
-    return repr(node.name or next(iter(node.output), ""))
-
-
-def first_line(error: BaseException) -> str:
-    """A library's message may quote the file, so it is made printable."""
-    return repr(next(iter(str(error).strip().splitlines()), type(error).__name__)[:300])[1:-1]
-
-
-class Session:
-    """ONNX Runtime on one core. Any failure is a `ValueError`."""
-
-    def __init__(self, model: Any) -> None:
-        options = runtime.SessionOptions()
-        options.intra_op_num_threads, options.log_severity_level = 1, 4
-        content, providers = model.SerializeToString(), ["CPUExecutionProvider"]
-        try:
-            self._own = runtime.InferenceSession(content, options, providers, enable_fallback=False)
-        except Exception as error:  # Its errors share no other base.
-            raise ValueError(f"ONNX Runtime cannot load it: {first_line(error)}") from None
-
-    def __call__(self, inputs: Mapping[str, Any]) -> list[Any]:
-        options = runtime.RunOptions()
-        options.log_severity_level = 4
-        timer = threading.Timer(MAX_SECONDS, setattr, (options, "terminate", True))
-        timer.start()
-        try:
-            return list(self._own.run(None, dict(inputs), options))
-        except Exception as error:
-            if options.terminate:
-                raise TimeoutError(f"it runs for over {MAX_SECONDS} s on one batch") from None
-            raise ValueError(f"ONNX Runtime cannot run it: {first_line(error)}") from None
-        finally:
-            timer.cancel()
-
-
 def _check_size(size: int) -> None:
     if size > MAX_BYTES:
         raise ValueError(f"it has {size:,} bytes, and the limit is {MAX_BYTES:,}")
 
 
-def _tensors(graph: Any) -> Iterator[Any]:
+def _tensors(graph: onnx.GraphProto) -> Iterator[onnx.TensorProto]:
     yield from graph.initializer
     for attribute in (each for node in graph.node for each in node.attribute):
         yield from [attribute.t] if attribute.HasField("t") else attribute.tensors
@@ -115,15 +66,15 @@ def _tensors(graph: Any) -> Iterator[Any]:
             raise ValueError("it has sparse weights")
 
 
-def _bytes(tensor: Any) -> int:
+def _bytes(tensor: onnx.TensorProto) -> int:
     if tensor.data_type not in onnx.helper.get_all_tensor_dtypes() or min([0, *tensor.dims]) < 0:
         raise ValueError(f"its tensor {tensor.name!r} is damaged")
     size = onnx.helper.tensor_dtype_to_np_dtype(tensor.data_type).itemsize
     return int(math.prod(tensor.dims) * size)
 
 
-def _load_external(tensor: Any, size: int, folder: Path) -> None:
-    """ONNX's own reader has let a file name any path, in versions that are still in use."""
+def _load_external(tensor: onnx.TensorProto, size: int, folder: Path) -> None:
+    """Read it here: in some versions, ONNX's own reader follows a path out of the folder."""
     entries = {each.key: each.value for each in tensor.external_data}
     location, offset = entries.get("location", ""), entries.get("offset", "0")
     source = (folder / location).resolve()
@@ -138,3 +89,109 @@ def _load_external(tensor: Any, size: int, folder: Path) -> None:
         tensor.raw_data = file.read(size)
     tensor.data_location = onnx.TensorProto.DEFAULT
     del tensor.external_data[:]
+
+
+def metadata(proto: onnx.ModelProto) -> dict[str, str]:
+    return {each.key: each.value for each in proto.metadata_props}
+
+
+def stored_fixed(proto: onnx.ModelProto) -> dict[str, float]:
+    """Return the `fixed` with which the model of one of our own files was first imported."""
+    return dict(json.loads(metadata(proto).get(FIXED, "{}")))
+
+
+def weights(graph: onnx.GraphProto) -> dict[str, np.ndarray]:
+    return {each.name: onnx.numpy_helper.to_array(each) for each in graph.initializer}
+
+
+def inputs(graph: onnx.GraphProto) -> list[onnx.ValueInfoProto]:
+    """Older files list their weights among the inputs too."""
+    names = {each.name for each in graph.initializer}
+    return [each for each in graph.input if each.name not in names]
+
+
+def graphs(graph: onnx.GraphProto) -> Iterator[onnx.GraphProto]:
+    """Yield a graph, and the branches and loop bodies in it at any depth."""
+    yield graph
+    for node in graph.node:
+        for body in bodies(node):
+            yield from graphs(body)
+
+
+def bodies(node: onnx.NodeProto) -> list[onnx.GraphProto]:
+    return [each.g for each in node.attribute if each.type == onnx.AttributeProto.GRAPH]
+
+
+def reads(node: onnx.NodeProto) -> list[str]:
+    """Return the names of a node's inputs, and those that the nodes of its bodies read."""
+    inside = (each for body in bodies(node) for each in body.node)
+    return [*filter(None, node.input), *(name for each in inside for name in reads(each))]
+
+
+def untyped(names: Iterable[str]) -> list[onnx.ValueInfoProto]:
+    return list(map(onnx.helper.make_empty_tensor_value_info, names))
+
+
+def opset(model: onnx.ModelProto) -> int:
+    return int(max(x.version for x in model.opset_import if x.domain in ("", "ai.onnx")))
+
+
+def label(node: onnx.NodeProto) -> str:
+    return repr(node.name or next(iter(node.output), ""))
+
+
+@dataclass(frozen=True)
+class NodeCall:
+    """One of the file's nodes, with the values that it is given.
+
+    Attributes:
+        inputs: An array for a constant, a `View` for a computed tensor, and None for one left out.
+        read: The names of all the tensors that something reads.
+    """
+
+    node: onnx.NodeProto
+    inputs: list[Any]
+    opset: int
+    read: Container[str]
+
+    @property
+    def kind(self) -> str:
+        return str(self.node.op_type)
+
+    def get(self, name: str, default: object = None) -> Any:
+        found = (each for each in self.node.attribute if each.name == name)
+        value = next(map(onnx.helper.get_attribute_value, found), default)
+        if isinstance(value, list):
+            return [each.decode() if isinstance(each, bytes) else each for each in value]
+        return value.decode() if isinstance(value, bytes) else value
+
+    def input(self, index: int) -> Any:
+        return self.inputs[index] if index < len(self.inputs) else None
+
+    def constant(self, index: int, default: object = None) -> Any:
+        if (value := self.input(index)) is not None and not is_constant(value):
+            raise UnsupportedError(f"its input {index + 1} is computed, and must be a constant")
+        return default if value is None else value
+
+    def wants(self, index: int) -> bool:
+        """Whether anything reads this output."""
+        return index < len(self.node.output) and self.node.output[index] in self.read
+
+    def fold(self, replaced: Mapping[int, np.ndarray] = {}) -> list[Any]:
+        """Compute the outputs with ONNX's reference implementation, for arrays alone."""
+        values = [replaced.get(index, each) for index, each in enumerate(self.inputs)]
+        node = onnx.NodeProto()
+        node.CopyFrom(self.node)
+        node.input[:] = ["" if x is None else f"in{index}" for index, x in enumerate(values)]
+        node.output[:] = [f"out{index}" for index in range(len(node.output))]
+        given = {name: x for name, x in zip(node.input, values, strict=True) if name}
+        graph = onnx.helper.make_graph([node], "node", untyped(given), untyped(node.output))
+        try:
+            results = onnx.reference.ReferenceEvaluator(graph, {"": self.opset}).run(None, given)
+        except Exception as error:  # It raises whatever NumPy does.
+            raise UnsupportedError(f"it cannot be computed: {first_line(error)}") from None
+        return [each if isinstance(each, list) else np.asarray(each) for each in results]
+
+
+def is_constant(value: object) -> bool:
+    return isinstance(value, np.ndarray | list)

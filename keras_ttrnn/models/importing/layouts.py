@@ -5,14 +5,15 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+import onnx
 
-from keras_ttrnn.models.importing.files import Session, onnx
-from keras_ttrnn.models.signature import Port
+from keras_ttrnn.models.importing import files
+from keras_ttrnn.targets.onnx.runtime import Arrays, OnnxPort, Session, Signature
 
-Axes = tuple[int | None, ...]  # That of the batch in each input, if it has one.
+Axes = tuple[int | None, ...]  # The axis of the batch in each input, if it has one.
+Shape = list[int | str]  # As a file declares it, with a name for each free size.
 
 MAX_NUMBERS = 2**22  # In a batch of an input.
 
@@ -35,32 +36,20 @@ class Layout:
         free: For each input that takes any length, the name of that axis.
     """
 
-    ports: list[Port]
+    ports: list[OnnxPort]
     batch: int
     shapes: dict[str, tuple[int, ...]]
     free: dict[str, str]
 
-    @property
-    def hint(self) -> str:
-        """What to try after a failure."""
-        return f". {_one_length(list(self.free.values()))}" if self.free else ""
+    def zeros(self) -> Arrays:
+        return {name: np.zeros(shape) for name, shape in self.shapes.items()}
 
-    def feeds(self, arrays: Mapping[str, Any]) -> dict[str, Any]:
-        """Return ONNX Runtime's inputs, for Keras's."""
-        return {
-            port.name: np.array(
-                port.to_file(arrays[port.name]) if port.axes is not None else _setting(port),
-                port.dtype,
-                order="C",
-            )
-            for port in self.ports
-        }
-
-    def zeros(self) -> dict[str, Any]:
-        return self.feeds({name: np.zeros(shape) for name, shape in self.shapes.items()})
+    def feeds(self) -> Arrays:
+        """Return those zeros as ONNX Runtime takes them."""
+        return Signature(self.ports, []).feeds(self.zeros())
 
 
-def declared(value: Any) -> Port:
+def declared(value: onnx.ValueInfoProto) -> OnnxPort:
     """Return an input or an output as the file has it. A free size with no name gets one."""
     names = value.name, *(each.dim_param for each in value.type.tensor_type.shape.dim)
     if not all(isinstance(each, str) for each in names):  # Protobuf gives bytes for bad UTF-8.
@@ -75,12 +64,11 @@ def declared(value: Any) -> Port:
         each.dim_value if each.dim_value > 0 else each.dim_param or f"{value.name}[{axis}]"
         for axis, each in enumerate(tensor.shape.dim)
     ]
-    return Port(value.name, dtype.name, shape)
+    return OnnxPort(value.name, dtype.name, shape)
 
 
-def inputs_of(graph: Any, fixed: Mapping[str, Any]) -> list[Port]:
-    weights = {each.name for each in graph.initializer}
-    ports = [declared(each) for each in graph.input if each.name not in weights]
+def _input_ports(graph: onnx.GraphProto, fixed: Mapping[str, float]) -> list[OnnxPort]:
+    ports = list(map(declared, files.inputs(graph)))
     axes = {size for port in ports for size in port.shape if isinstance(size, str)}
     settings = {port.name for port in ports if port.shape in ([], [1])}
     for name, value in fixed.items():
@@ -96,11 +84,12 @@ def inputs_of(graph: Any, fixed: Mapping[str, Any]) -> list[Port]:
 
 
 def guesses(
-    ports: Sequence[Port], fixed: Mapping[str, Any], session: Session
+    graph: onnx.GraphProto, fixed: Mapping[str, float], session: Session
 ) -> Iterator[list[Layout]]:
-    """Yield, from the likeliest, each guess at the sizes, one or two, at which the file runs."""
-    shapes = {
-        port.name: [fixed.get(size, size) if isinstance(size, str) else size for size in port.shape]
+    """For each guess at the batch's axes, likeliest first, yield one or two layouts that run."""
+    ports = _input_ports(graph, fixed)
+    shapes: dict[str, Shape] = {
+        port.name: [int(fixed[x]) if isinstance(x, str) and x in fixed else x for x in port.shape]
         for port in ports
         if port.shape and port.value is None
     }
@@ -142,21 +131,21 @@ def extremes(runs: list[Layout], fewest: int, limit: float, session: Session) ->
         for steps in lengths:
             sized = {name: (layout.batch, steps, *layout.shapes[name][2:]) for name in layout.free}
             with contextlib.suppress(ValueError, TimeoutError):
-                session((tried := replace(layout, shapes=layout.shapes | sized)).zeros())
+                session((tried := replace(layout, shapes=layout.shapes | sized)).feeds())
                 found.append(tried)
                 break
     return found
 
 
-def _batches(shapes: list[list[Any]]) -> Iterator[tuple[tuple[int, int], Axes]]:
+def _batches(shapes: list[Shape]) -> Iterator[tuple[tuple[int, int], Axes]]:
     """Yield the sizes of a batch in two runs, and its axis in each input."""
 
     def at(size: int) -> Axes:
         return tuple(shape.index(size) if size in shape else None for shape in shapes)
 
-    def free(shape: list[Any]) -> list[int]:
+    def free(shape: Shape) -> list[int]:
         axes = [axis for axis, size in enumerate(shape) if isinstance(size, str)]
-        return [axis for axis in axes if "batch" in shape[axis].lower()] or axes
+        return [axis for axis in axes if "batch" in str(shape[axis]).lower()] or axes
 
     choices = list(itertools.islice(itertools.product(*map(free, shapes)), _MOST_GUESSES))
     yield from ((_BATCHES, axes) for axes in choices)
@@ -168,16 +157,17 @@ def _batches(shapes: list[list[Any]]) -> Iterator[tuple[tuple[int, int], Axes]]:
 
 
 def _runs(
-    ports: Sequence[Port],
-    shapes: dict[str, list[Any]],
+    ports: list[OnnxPort],
+    shapes: dict[str, Shape],
     batch_axes: dict[str, int | None],
     batches: tuple[int, int],
     session: Session,
 ) -> list[Layout]:
+    """Return a layout for each of the two batch sizes, or for the first if only that runs."""
     orders = {name: _order(name, shape, batch_axes[name]) for name, shape in shapes.items()}
     own = {name: [shapes[name][axis] for axis in order] for name, order in orders.items()}
     lengths = {name: x[0] for name, x in own.items() if x and isinstance(x[0], str)}
-    symbols = list(dict.fromkeys(lengths.values()))
+    symbols: Shape = list(dict.fromkeys(lengths.values()))
 
     def axes(name: str) -> list[list[int]]:
         order = orders[name]
@@ -186,40 +176,37 @@ def _runs(
     ports = [replace(port, axes=axes(port.name)) if port.name in own else port for port in ports]
     failures: list[ValueError] = []
 
-    def running(batch: int, candidates: Sequence[int], others: list[Layout]) -> list[Layout]:
-        """Return the first layout, if any, at which the file runs."""
-        tried = list(others)
+    def first_that_runs(
+        batch: int, candidates: Sequence[int], others: list[Layout]
+    ) -> list[Layout]:
+        tried = [each.shapes for each in others]
         for apart, length in itertools.product((_APART, 0), candidates):
             sizes = {symbol: length + apart * index for index, symbol in enumerate(symbols)}
-            sized = {name: (batch, *(sizes.get(x, x) for x in own[name])) for name in own}
-            if any((each.batch, each.shapes) == (batch, sized) for each in tried):
+            sized = {name: (batch, *(int(sizes.get(x, x)) for x in own[name])) for name in own}
+            if sized in tried:
                 continue
-            tried.append(layout := Layout(ports, batch, sized, lengths))
+            tried.append(sized)
             try:
                 if max(map(math.prod, sized.values())) > MAX_NUMBERS:
                     raise ValueError(f"an input has over {MAX_NUMBERS:,} numbers")
-                session(layout.zeros())
+                session((layout := Layout(ports, batch, sized, lengths)).feeds())
                 return [layout]
             except ValueError as error:
                 failures.append(error)
         return []
 
-    found = running(batches[0], _LENGTHS, [])
-    if found:
-        traced = {found[0].shapes[name][1] for name in lengths}
-        found += running(batches[1], [x for x in _LENGTHS if x not in traced], found)
-    if not found and symbols:
-        raise ValueError(f"{failures[0]}. {_one_length(symbols)}")
-    if not found:
-        raise failures[0]
-    return found
+    if not (found := first_that_runs(batches[0], _LENGTHS, [])):
+        raise ValueError(f"{failures[0]}{length_hint(lengths)}")
+    traced = {found[0].shapes[name][1] for name in lengths}
+    return found + first_that_runs(batches[1], [x for x in _LENGTHS if x not in traced], found)
 
 
-def _one_length(symbols: Sequence[str]) -> str:
-    return f"If the file is for one size of {symbols[0]!r}, give that with `fixed`, or with --fix"
+def length_hint(free: Mapping[str, str]) -> str:
+    hint = ". If the file is for one size of {!r}, give that with `fixed`, or with --fix"
+    return hint.format(next(iter(free.values()))) if free else ""
 
 
-def _order(name: str, shape: list[Any], batch_axis: int | None) -> list[int]:
+def _order(name: str, shape: Shape, batch_axis: int | None) -> list[int]:
     """Return the other axes as Keras has them: a free one comes first."""
     others = [axis for axis in range(len(shape)) if axis != batch_axis]
     free = [shape[axis] for axis in others if isinstance(shape[axis], str)]
@@ -229,8 +216,3 @@ def _order(name: str, shape: list[Any], batch_axis: int | None) -> list[int]:
             "one with `fixed`, or with --fix"
         )
     return sorted(others, key=lambda axis: not isinstance(shape[axis], str))
-
-
-def _setting(port: Port) -> Any:
-    shape = [1 if isinstance(size, str) else size for size in port.shape]
-    return np.full(shape, 1 if port.value is None else port.value)

@@ -6,48 +6,132 @@ apart, such as a head, becomes one node for all steps. Any other node stays as i
 
 import collections
 import functools
+import graphlib
+import hashlib
 import itertools
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import onnx
+from onnx import NodeProto
 
 from keras_ttrnn.maths.graph.nodes import UnsupportedError
-from keras_ttrnn.models.importing import cells, recurrent
-from keras_ttrnn.models.importing.arithmetic import Arithmetic
-from keras_ttrnn.models.importing.call import Call
-from keras_ttrnn.models.importing.cells import Sum, Term
-from keras_ttrnn.models.importing.files import onnx, reads
-from keras_ttrnn.models.importing.flow import Flow, Node
+from keras_ttrnn.models.importing import cells, files
+from keras_ttrnn.models.importing.cells import Affine, BodyTerm
+from keras_ttrnn.models.importing.files import SHAPES, NodeCall, reads
 from keras_ttrnn.models.importing.layouts import Layout
-from keras_ttrnn.models.importing.moving import MOVES
-from keras_ttrnn.models.importing.operators import OPERATORS
+from keras_ttrnn.models.importing.operators import MOVES, OPERATORS
+from keras_ttrnn.models.importing.recurrent import run_cells
+from keras_ttrnn.models.importing.tracer import LayerSpec, Tracer
 from keras_ttrnn.models.importing.views import View
+from keras_ttrnn.targets.onnx.runtime import Session
 
-Run = Callable[[Call], list[Any]]  # Gives the outputs of one of the file's own nodes.
-Operator = Callable[[Arithmetic, Call, Run], list[Any]]
+RunNode = Callable[[NodeCall], Sequence[Any]]  # Gives the outputs of one of the file's own nodes.
+RolledOperator = Callable[[Tracer, NodeCall, RunNode], Sequence[View | None]]
 
 _LEAST_STEPS = 4
 _PRODUCTS = ("MatMul", "Gemm")
 
 
-class Rolled(NamedTuple):
-    """The nodes to run, and for each new one, by its first output, how to run it."""
+class _Fingerprint(NamedTuple):
+    """Equal for equal constants, and for varying tensors of one shape."""
 
-    nodes: Sequence[Node]
-    operators: Mapping[str, Operator]
+    shape: tuple[int, ...] | None
+    digest: bytes | None
 
 
-def rolled(model: Any, layout: Layout) -> Rolled:
-    if sum(node.op_type in _PRODUCTS for node in model.graph.node) < _LEAST_STEPS:
-        return Rolled(model.graph.node, {})
-    flow = Flow(model, layout.zeros(), [port.name for port in layout.ports if port.value is None])
-    operators: dict[str, Operator] = {}
-    if not (groups := _products_that_share_weights(flow)):
-        return Rolled(model.graph.node, {})
+class _Flow:
+    """Says which node makes each tensor, and which tensors depend on the inputs' numbers.
+
+    Attributes:
+        nodes: Those that the outputs need, in an order in which to compute them.
+        makers: The node that makes each tensor.
+        varying: The tensors that depend on the inputs' numbers. The others are constants.
+        values: Those of every tensor, in one run on zeros.
+    """
+
+    def __init__(self, model: onnx.ModelProto, layout: Layout) -> None:
+        self._graph, self._opset = model.graph, files.opset(model)
+        self._set_nodes(list(model.graph.node))
+        self.makers = {name: node for node in self.nodes for name in node.output if name}
+        self.varying = self.after(port.name for port in layout.ports if port.value is None)
+        exposed, feeds = onnx.ModelProto(), layout.feeds()  # Every tensor is one of its outputs.
+        exposed.CopyFrom(model)
+        del exposed.graph.output[:]
+        exposed.graph.output.extend(files.untyped(self.makers))
+        results = zip(self.makers, Session(exposed, files.MAX_SECONDS)(feeds), strict=True)
+        self.values = {**files.weights(model.graph), **feeds, **dict(results)}
+        self._fingerprints: dict[str, _Fingerprint] = {}
+
+    def after(self, names: Iterable[str], nodes: Iterable[NodeProto] | None = None) -> set[str]:
+        """Return these tensors, and all that the `nodes` compute from their numbers."""
+        found = set(names)
+        for node in self.nodes if nodes is None else nodes:
+            if node.op_type not in SHAPES and not found.isdisjoint(reads(node)):
+                found.update(filter(None, node.output))
+        return found
+
+    def between(self, first: str, last: str) -> list[NodeProto]:
+        """Return the nodes through which the numbers of `first` reach `last`, in order."""
+        start, end = (self._places.get(id(self.makers.get(name)), -1) for name in (first, last))
+        span, wanted, found = self.nodes[start + 1 : end + 1], {last}, []
+        reached = self.after([first], span)
+        for node in reversed(span):
+            if any(name in wanted and name in reached for name in node.output):
+                found.append(node)
+                wanted.update(reads(node))
+        return found[::-1]
+
+    def fingerprint(self, name: str) -> _Fingerprint:
+        if name not in self._fingerprints:
+            value = self.values.get(name)
+            is_constant = isinstance(value, np.ndarray) and name not in self.varying
+            digest = hashlib.sha256(np.asarray(value).tobytes()).digest() if is_constant else None
+            self._fingerprints[name] = _Fingerprint(getattr(value, "shape", None), digest)
+        return self._fingerprints[name]
+
+    def operation(self, node: NodeProto) -> Hashable:
+        """Return a key that is equal for nodes of the same operator and attributes."""
+        return node.op_type, *(each.SerializeToString() for each in node.attribute)
+
+    def call(self, node: NodeProto, given: Mapping[str, object]) -> NodeCall:
+        """Return the node with its inputs, which are `given` or else have their values."""
+        inputs = [given.get(name, self.values.get(name)) for name in node.input]
+        return NodeCall(node, inputs, self._opset, ())
+
+    def add(self, nodes: Iterable[NodeProto]) -> None:
+        """Let these nodes make their outputs, and drop the nodes that are then unused."""
+        self.makers |= {name: node for node in nodes for name in node.output}
+        needed: dict[int, NodeProto] = {}
+        waiting = [each.name for each in self._graph.output]
+        while waiting:
+            if (node := self.makers.get(waiting.pop())) and id(node) not in needed:
+                needed[id(node)] = node
+                waiting += reads(node)
+        sources = {
+            key: [id(self.makers[name]) for name in reads(node) if name in self.makers]
+            for key, node in needed.items()
+        }
+        self._set_nodes([needed[key] for key in graphlib.TopologicalSorter(sources).static_order()])
+
+    def _set_nodes(self, nodes: list[NodeProto]) -> None:
+        self.nodes, self._places = nodes, {id(node): index for index, node in enumerate(nodes)}
+
+
+def rolled(
+    model: onnx.ModelProto, layout: Layout
+) -> tuple[list[NodeProto], dict[str, RolledOperator]]:
+    """Return the nodes to run, and for each new one, by its first output, how to run it."""
+    operators: dict[str, RolledOperator] = {}
+    has_products = sum(node.op_type in _PRODUCTS for node in model.graph.node) >= _LEAST_STEPS
+    if not (
+        has_products and (groups := _products_that_share_weights(flow := _Flow(model, layout)))
+    ):
+        return list(model.graph.node), operators
     for products in groups:
-        for step in _Step.found_by(flow, products, layout.batch):
+        for step in _CellPattern.found_by(flow, products, layout.batch):
             for chain in step.chains():
                 node = step.node_for(chain)
                 operators[node.output[0]] = functools.partial(step.run_all, len(chain))
@@ -59,14 +143,14 @@ def rolled(model: Any, layout: Layout) -> Rolled:
         merged.append(onnx.helper.make_node(twins[0].op_type, inputs, outputs, twins[0].name))
         operators[outputs[0]] = functools.partial(_all_at_once, twins[0])
     flow.add(merged)
-    return Rolled(flow.nodes, operators)
+    return flow.nodes, operators
 
 
-def _products_that_share_weights(flow: Flow) -> list[list[Node]]:
+def _products_that_share_weights(flow: _Flow) -> list[list[NodeProto]]:
     groups = collections.defaultdict(list)
     for node in flow.nodes:
         if node.op_type in _PRODUCTS and [x in flow.varying for x in node.input[:2]] == [1, 0]:
-            groups[tuple(map(flow.form, node.input[:2]))].append(node)
+            groups[tuple(map(flow.fingerprint, node.input[:2]))].append(node)
     return [each for each in groups.values() if len(each) >= _LEAST_STEPS - 1]
 
 
@@ -79,22 +163,24 @@ class _Turn(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Step:
+class _CellPattern:
     """One step of a cell, as a pattern by which to find the others.
 
     Attributes:
         sums: What each of its tensors is, in `terms`: one for the frames, and one for each state.
     """
 
-    flow: Flow
-    nodes: list[Node]
+    flow: _Flow
+    nodes: list[NodeProto]
     turn: _Turn
-    cell: recurrent.Cell
-    sums: dict[str, Sum]
-    terms: list[Term]
+    cell: LayerSpec
+    sums: dict[str, Affine]
+    terms: list[BodyTerm]
 
     @classmethod
-    def found_by(cls, flow: Flow, products: list[Node], batch: int) -> Iterator["_Step"]:
+    def found_by(
+        cls, flow: _Flow, products: list[NodeProto], batch: int
+    ) -> Iterator["_CellPattern"]:
         """Yield the step, if these products take the outputs of a cell's successive steps."""
         given = [node.input[0] for node in products[:3]]
         joins = [flow.makers.get(name) for name in given]
@@ -108,15 +194,17 @@ class _Step:
                 continue
 
     @classmethod
-    def _of(cls, flow: Flow, nodes: list[Node], earlier: dict[str, str], batch: int) -> "_Step":
+    def _of(
+        cls, flow: _Flow, nodes: list[NodeProto], earlier: dict[str, str], batch: int
+    ) -> "_CellPattern":
         """`earlier` has the name that each tensor of the nodes has a step before."""
         made = [name for node in nodes for name in node.output]
         taken = dict.fromkeys(x for node in nodes for x in node.input if x in flow.varying)
         nexts = {earlier[name]: name for name in made if earlier.get(name) in taken}
         frames = [name for name in taken if name not in (*made, *nexts)]
-        states = {Term(flow.values[name].shape[-1]): name for name in nexts}
+        states = {BodyTerm(flow.values[name].shape[-1]): name for name in nexts}
         ends = np.cumsum([0, *(flow.values[name].shape[-1] for name in frames)])
-        x = Term(int(ends[-1]))
+        x = BodyTerm(int(ends[-1]))
         sums = {name: term.alone() for term, name in states.items()}
         for name, start, stop in zip(frames, ends, ends[1:], strict=False):
             sums[name] = x.alone().columns(slice(start, stop))
@@ -145,13 +233,13 @@ class _Step:
                 if (count := [*is_fed, True].index(True)) >= _LEAST_STEPS:
                     yield chain[:count]
 
-    def node_for(self, chain: list[_Turn]) -> Node:
+    def node_for(self, chain: list[_Turn]) -> NodeProto:
         inputs = [*(name for turn in chain for name in turn.frames), *chain[0].before]
         outputs = [*(turn.after[0] for turn in chain), *chain[-1].after[1:]]
         return onnx.helper.make_node(self.cell.kind.__name__, inputs, outputs)
 
-    def run_all(self, steps: int, t: Arithmetic, call: Call, run: Run) -> list[Any]:
-        """Run a node of `node_for`."""
+    def run_all(self, steps: int, t: Tracer, call: NodeCall, run: RunNode) -> Sequence[View | None]:
+        """RunNode a node of `node_for`."""
         cell, count = self.cell, len(self.turn.before)
         zeros = np.zeros((t.batch, len(cell.weights[1])))
         rows = [t.addresses(zeros if x is None else x).reshape(t.batch, -1) for x in call.inputs]
@@ -163,10 +251,10 @@ class _Step:
             cell = cell._replace(weights=[matrix @ kernel, recurrent_kernel, bias])
         has_steps = any(map(call.wants, range(steps - 1)))
         wants = [has_steps, not has_steps, *map(call.wants, range(steps, steps + count - 1))]
-        y, (h, *others) = recurrent.run(t, [cell], x, rows[-count:], wants)
+        y, (h, *others) = run_cells(t, [cell], x, rows[-count:], wants)
         outputs = [*(y.swapaxes(0, 1) if has_steps else [h] * steps), *others]
-        pairs = zip(outputs, map(self.flow.values.__getitem__, call.node.output), strict=True)
-        return [None if y is None else View(y.reshape(value.shape)) for y, value in pairs]
+        pairs, values = zip(outputs, call.node.output, strict=True), self.flow.values
+        return [View(y.reshape(values[x].shape)) if x in call.read else None for y, x in pairs]
 
     def _turn_up_to(self, output: str) -> _Turn | None:
         names = _matched(self.flow, self.nodes, self.turn.after[0], output) or {}
@@ -174,21 +262,19 @@ class _Step:
             return None
         turn = _Turn(*(tuple(names.get(name, "") for name in part) for part in self.turn))
         # An exporter works out what the first step does with constant states. Check its results.
-        constants = {
-            k: x for k, x in names.items() if k in self.sums and x not in self.flow.varying
-        }
         known = {
             term: self.flow.values[name].reshape(-1, term.size) if name else np.zeros(term.size)
             for term, name in zip(self.terms, ("", *turn.before), strict=True)
         }
-        for own, name in constants.items():
-            value = self.sums[own].settled.value(known)
-            if not np.allclose(self.flow.values[name], value, atol=1e-6):
-                return None
+        for own, name in names.items():
+            if own in self.sums and name not in self.flow.varying:
+                value = self.sums[own].settled.value(known)
+                if not np.allclose(self.flow.values[name], value, atol=1e-6):
+                    return None
         return turn
 
 
-def _matched(flow: Flow, nodes: list[Node], output: str, other: str) -> dict[str, str] | None:
+def _matched(flow: _Flow, nodes: list[NodeProto], output: str, other: str) -> dict[str, str] | None:
     """If nodes like these make `other` as they make `output`, return their tensors' other names."""
     names = {output: other}
     for node in reversed(nodes):
@@ -203,16 +289,16 @@ def _matched(flow: Flow, nodes: list[Node], output: str, other: str) -> dict[str
             if name in flow.varying:
                 earlier = names.setdefault(name, alias)  # Two equal constants are the same too.
                 is_alike = earlier == alias or alias not in flow.varying
-                is_alike &= flow.form(earlier) == flow.form(alias)
-                is_alike &= flow.form(name).shape == flow.form(alias).shape
+                is_alike &= flow.fingerprint(earlier) == flow.fingerprint(alias)
+                is_alike &= flow.fingerprint(name).shape == flow.fingerprint(alias).shape
             else:
-                is_alike = flow.form(name) == flow.form(alias)
+                is_alike = flow.fingerprint(name) == flow.fingerprint(alias)
             if not is_alike:
                 return None
     return names
 
 
-def _twins(flow: Flow, batch: int) -> Iterator[list[Node]]:
+def _twins(flow: _Flow, batch: int) -> Iterator[list[NodeProto]]:
     """Yield groups of nodes that do the same to vectors which were made in the same way."""
     numbers: dict[Hashable, int] = collections.defaultdict(itertools.count().__next__)
     origins: dict[str, Hashable] = {}  # A tensor's operations, less the indices that picked it.
@@ -222,8 +308,8 @@ def _twins(flow: Flow, batch: int) -> Iterator[list[Node]]:
             continue
         args = [origins.get(name, name) for name in reads(node) if name in flow.varying]
         is_move = node.op_type in MOVES and node.input[0] in flow.varying
-        forms = [] if is_move else map(flow.form, node.input)
-        origin = numbers[flow.operation(node), *args, *forms, flow.form(node.output[0])]
+        forms = [] if is_move else map(flow.fingerprint, node.input)
+        origin = numbers[flow.operation(node), *args, *forms, flow.fingerprint(node.output[0])]
         for index, name in enumerate(node.output):
             origins[name] = origin, index * (len(node.output) <= _LEAST_STEPS and is_move)
         if not is_move and node.op_type in (*OPERATORS, "Gather") and len(node.output) == 1:
@@ -233,7 +319,7 @@ def _twins(flow: Flow, batch: int) -> Iterator[list[Node]]:
             yield nodes
 
 
-def _takes_more_rows(flow: Flow, node: Node, batch: int) -> bool:
+def _takes_more_rows(flow: _Flow, node: NodeProto, batch: int) -> bool:
     """Whether it has a row for each example, and does to twice the rows what it does to those."""
     given = {x: flow.values[x] for x in (*node.input, node.output[0]) if x in flow.varying}
     if any(
@@ -249,8 +335,8 @@ def _takes_more_rows(flow: Flow, node: Node, batch: int) -> bool:
     return y.shape == expected.shape and np.allclose(y, expected, 1e-3, 1e-5, equal_nan=True)
 
 
-def _all_at_once(node: Node, t: Arithmetic, call: Call, run: Run) -> list[Any]:
-    """Run `node` on the rows of all its twins, in the order of their steps."""
+def _all_at_once(node: NodeProto, t: Tracer, call: NodeCall, run: RunNode) -> Sequence[View | None]:
+    """RunNode `node` on the rows of all its twins, in the order of their steps."""
     count = len(node.input)
     columns = [call.inputs[index::count] for index in range(count)]
     views = next(column for column in columns if isinstance(column[0], View))
@@ -261,10 +347,9 @@ def _all_at_once(node: Node, t: Arithmetic, call: Call, run: Run) -> list[Any]:
         return View(addresses, all(view.is_sole for view in column))
 
     inputs = [joined(x) if isinstance(x[0], View) else x[0] for x in columns]
-    own = replace(call, node=node)
     try:
-        (y,) = run(own.with_inputs(inputs))
+        (y,) = run(replace(call, node=node, inputs=inputs))
     except UnsupportedError:  # No layer picks just these steps of a free length.
-        return [run(own.with_inputs(list(each)))[0] for each in zip(*columns, strict=True)]
+        return [run(replace(call, node=node, inputs=[*x]))[0] for x in zip(*columns, strict=True)]
     parts = np.split(y.addresses, len(order))
     return [View(parts[index], y.is_sole) for index in np.argsort(order)]

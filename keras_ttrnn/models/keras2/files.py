@@ -12,12 +12,11 @@ from typing import Any
 
 import h5py
 import numpy as np
-from numpy.typing import NDArray
 
 from keras_ttrnn.layers.backend.compat import keras, private
 
-Json = Any
-Arrays = list[tuple[str, NDArray[Any]]]  # In the file's order, each with its name there.
+Json = Any  # Whatever `json.loads` gave, from a file that may be damaged.
+Arrays = list[tuple[str, np.ndarray]]  # In the file's order, each with its name there.
 
 MODELS = ("Sequential", "Model", "Functional")
 _WRAPPED = {"TimeDistributed": "layer", "RNN": "cell"}
@@ -31,20 +30,20 @@ _GROUPS = (
 
 
 @dataclass(frozen=True)
-class Writer:
+class KerasRelease:
     """The Keras that wrote a file, as the file records it."""
 
     version: str
     backend: str = "tensorflow"
 
     @property
-    def release(self) -> tuple[int, ...]:
+    def number(self) -> tuple[int, ...]:
         return tuple(map(int, re.findall(r"\d+", self.version)[:3]))
 
     @property
     def is_standalone(self) -> bool:
         """Whether it is the `keras` package up to 2.3, and not TensorFlow's `tf.keras`."""
-        return self.release < (2, 4) and not self.version.endswith("-tf")
+        return self.number < (2, 4) and not self.version.endswith("-tf")
 
 
 @dataclass(eq=False)
@@ -149,7 +148,7 @@ def zip_arrays(archive: zipfile.ZipFile, model: Entry) -> dict[Entry, Arrays]:
             for path, array in _datasets(file).items()
         }
 
-    def place(item: tuple[str, NDArray[Any]]) -> list[int]:
+    def place(item: tuple[str, np.ndarray]) -> list[int]:
         *groups, number = item[0].split("/")
         if not set(groups) <= set(_GROUPS):
             raise ValueError(
@@ -181,7 +180,7 @@ def _paths(entry: Entry, prefix: str = "") -> Iterator[tuple[Entry, str]]:
         yield from _paths(part, f"{prefix}{name}/")
 
 
-def _datasets(file: h5py.File, prefix: str = "") -> dict[str, NDArray[Any]]:
+def _datasets(file: h5py.File, prefix: str = "") -> dict[str, np.ndarray]:
     """Read the arrays that lie in the file itself. HDF5 can also point to other files."""
     found = {}
 
@@ -195,5 +194,5 @@ def _datasets(file: h5py.File, prefix: str = "") -> dict[str, NDArray[Any]]:
     return _under(found, prefix)
 
 
-def _under(arrays: dict[str, NDArray[Any]], prefix: str) -> dict[str, NDArray[Any]]:
+def _under(arrays: dict[str, np.ndarray], prefix: str) -> dict[str, np.ndarray]:
     return {path.removeprefix(prefix): x for path, x in arrays.items() if path.startswith(prefix)}

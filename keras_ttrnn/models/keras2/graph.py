@@ -18,7 +18,7 @@ import numpy as np
 from keras_ttrnn.layers.backend.compat import KERAS_VERSION, Tensor, all_layers, keras, tree
 from keras_ttrnn.layers.backend.internals import indices
 from keras_ttrnn.layers.plumbing import Steps
-from keras_ttrnn.models.keras2.files import MODELS, Arrays, Entry, Json, Writer
+from keras_ttrnn.models.keras2.files import MODELS, Arrays, Entry, Json, KerasRelease
 from keras_ttrnn.models.keras2.layers import UntranslatableError, make_layer, set_weights
 
 _layers = keras.layers
@@ -53,10 +53,10 @@ _FUNCTIONS: dict[str, Callable[..., Tensor]] = {
 }
 
 
-def translated(model: Entry, arrays: dict[Entry, Arrays], writer: Writer) -> keras.Model:
+def translated(model: Entry, arrays: dict[Entry, Arrays], release: KerasRelease) -> keras.Model:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Layer .* was passed an input with a mask")
-        made = _Builder(writer).model(model)
+        made = _Translator(release).model(model)
     for entry in _owners(model, arrays):
         if any(leaf.layer for leaf in entry.leaves()):  # Or else it leads to no output.
             set_weights(entry, arrays.get(entry, []))
@@ -72,11 +72,11 @@ def _owners(entry: Entry, arrays: dict[Entry, Arrays]) -> Iterator[Entry]:
             yield from _owners(part, arrays)
 
 
-class _Builder:
-    """Builds one model."""
+class _Translator:
+    """Builds one functional model, whose layers have distinct names."""
 
-    def __init__(self, writer: Writer) -> None:
-        self._writer = writer
+    def __init__(self, release: KerasRelease) -> None:
+        self._release = release
         self._names: set[str] = set()
 
     def model(self, entry: Entry, shape: tuple[int | None, ...] | None = None) -> keras.Model:
@@ -85,9 +85,8 @@ class _Builder:
             inputs = self._input(_input_of(entry), shape)
         else:
             parts = {part.name: part for part in entry.parts}
-            inputs = _mapped(
-                entry.config["input_layers"], lambda x: self._input(parts[x[0]], shape)
-            )
+            references = entry.config["input_layers"]
+            inputs = _mapped(references, lambda x: self._input(parts[x[0]], shape))
         outputs = self._inline(entry, inputs)
         entry.layer = keras.Model(_single(inputs), outputs, name=self._name(entry.name))
         return entry.layer
@@ -123,7 +122,7 @@ class _Builder:
         starts = zip(_references(model.config["input_layers"]), tree.flatten(inputs), strict=True)
         results = {(name, index): x for (name, index, *_), x in starts}
 
-        def tensor(reference: Json) -> Any:
+        def tensor(reference: Json) -> Tensor:
             name, index, place = reference[:3]
             return place if name == _CONSTANT else tree.flatten(results[name, index])[place]
 
@@ -143,7 +142,7 @@ class _Builder:
                 results[name, index] = self._call(parts[name], _mapped(stored, tensor), kwargs)
         return _single(_mapped(ends, tensor))
 
-    def _call(self, entry: Entry, inputs: Any, kwargs: dict[str, Any]) -> Any:
+    def _call(self, entry: Entry, inputs: Any, kwargs: dict[str, Json]) -> Any:
         try:
             return self._outputs(entry, _single(inputs), kwargs)
         except UntranslatableError:
@@ -151,7 +150,7 @@ class _Builder:
         except (TypeError, ValueError) as error:
             raise UntranslatableError(entry, "cannot be translated") from error
 
-    def _outputs(self, entry: Entry, x: Any, kwargs: dict[str, Any]) -> Any:
+    def _outputs(self, entry: Entry, x: Any, kwargs: dict[str, Json]) -> Any:
         if entry.kind in ("TFOpLambda", "SlicingOpLambda"):
             if (name := entry.config["function"]) not in _FUNCTIONS or KERAS_VERSION == 2:
                 raise UntranslatableError(entry, f"calls `tf.{name}`, which has no translation")
@@ -170,9 +169,9 @@ class _Builder:
             if kwargs.get("training") or "mask" in kwargs:
                 raise UntranslatableError(entry, "is called with `training=True` or with `mask`")
             return self._inline(entry, x)
-        if masks and entry.kind in (*_ARITHMETIC, "Concatenate"):
+        if masks and entry.kind in (*_ARITHMETIC, "Concatenate") and KERAS_VERSION == 3:
             return self._merged(entry, x)
-        is_early = entry.kind == "Bidirectional" and self._writer.is_standalone
+        is_early = entry.kind == "Bidirectional" and self._release.is_standalone
         if masks and is_early and entry.parts[0].config.get("return_sequences"):
             return self._both_directions(entry, x, kwargs)
         layer = entry.layer or self._layer(entry, x)
@@ -191,22 +190,24 @@ class _Builder:
 
     def _may_have_lost_mask(self, entry: Entry) -> bool:
         last = {"ReLU": (2, 4, 0), "Sequential": (2, 2, 4)}.get(entry.kind, ())
-        return not self._writer.is_standalone and self._writer.release <= last
+        return not self._release.is_standalone and self._release.number <= last
 
-    def _layer(self, entry: Entry, x: Any, prefix: str = "") -> keras.layers.Layer:
+    def _layer(self, entry: Entry, x: Tensor, prefix: str = "") -> keras.layers.Layer:
         """Make a layer and those that it wraps. `x` is its input, or that of its wrapper."""
         if entry.kind in MODELS:  # Inside `TimeDistributed`.
-            return _Builder(self._writer).model(entry, (None, *x.shape[2:]))
+            return _Translator(self._release).model(entry, (None, *x.shape[2:]))
         for index, part in enumerate(entry.parts):
             is_backward = entry.kind == "Bidirectional" and index and KERAS_VERSION == 3
             self._layer(part, x, "backward_" if is_backward else "")
-        layer = make_layer(entry, self._writer, name=self._name(prefix + entry.name))
+        layer = make_layer(entry, self._release, name=self._name(prefix + entry.name))
         for each in all_layers(layer):
             if isinstance(each, (*_RECURRENT, _layers.TimeDistributed)):
                 each.supports_masking = True
         return layer
 
-    def _take_states(self, entry: Entry, x: Any, kwargs: dict[str, Any], is_masked: bool) -> Tensor:
+    def _take_states(
+        self, entry: Entry, x: Any, kwargs: dict[str, Json], is_masked: bool
+    ) -> Tensor:
         """Keras 2 lists the initial states behind the input. Move them to `kwargs`."""
         x, *states = tree.flatten(x)
         if states:
@@ -216,7 +217,12 @@ class _Builder:
             raise UntranslatableError(
                 entry, "takes or gives the states of stacked cells, whose order changed in Keras 2"
             )
-        if states and is_masked and self._writer.is_standalone and self._writer.release < (2, 2, 5):
+        if (
+            states
+            and is_masked
+            and self._release.is_standalone
+            and self._release.number < (2, 2, 5)
+        ):
             raise UntranslatableError(
                 entry,
                 "has a mask and an initial state. Before the first unmasked step its Keras gave "
@@ -227,8 +233,6 @@ class _Builder:
 
     def _merged(self, entry: Entry, inputs: list[Tensor]) -> Tensor:
         """Keras 2 masks a step that any input masks, and Keras 3 one that all do."""
-        if KERAS_VERSION == 2:
-            return (entry.layer or self._layer(entry, inputs))(inputs)
         ranks = {len(x.shape) for x in inputs}
         if len(ranks) > 1 or entry.config.get("axis", -1) not in (-1, min(ranks) - 1):
             raise UntranslatableError(entry, "joins masked inputs other than step by step")
@@ -241,7 +245,7 @@ class _Builder:
         y._keras_mask = functools.reduce(keras.ops.logical_and, masks.values())
         return y
 
-    def _both_directions(self, entry: Entry, x: Any, kwargs: dict[str, Any]) -> Any:
+    def _both_directions(self, entry: Entry, x: Any, kwargs: dict[str, Json]) -> Any:
         """At a masked step, this `Bidirectional` repeated its last output. Today's gives zeros."""
         if not (mode := entry.config.get("merge_mode", "concat")):
             raise UntranslatableError(entry, "gets a mask, and has `merge_mode=None`")
@@ -291,12 +295,12 @@ def _reads_mask(layer: keras.layers.Layer) -> bool:
     return is_own and takes and not isinstance(layer, _layers.BatchNormalization)
 
 
-def _operand(x: Any) -> Any:
+def _operand(x: Tensor | list[float]) -> Tensor:
     """A constant array is stored as a list."""
     return np.array(x, "float32") if isinstance(x, list) else x
 
 
-def _mask_of(x: Any) -> Tensor | None:
+def _mask_of(x: object) -> Tensor | None:
     return getattr(x, "_keras_mask", None)
 
 
@@ -304,7 +308,7 @@ def _single(value: Any) -> Any:
     return value[0] if isinstance(value, list) and len(value) == 1 else value
 
 
-def _mapped(value: Json, function: Callable[[Json], Any]) -> Any:
+def _mapped(value: Json, function: Callable[[Json], object]) -> Any:
     """Apply a function to each `[layer, call, output, keywords]` in a nest of them."""
     if isinstance(value, dict):
         return {key: _mapped(each, function) for key, each in value.items()}

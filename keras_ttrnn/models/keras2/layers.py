@@ -5,11 +5,10 @@ from collections import Counter
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from keras_ttrnn.layers.backend.compat import KERAS_VERSION, keras
 from keras_ttrnn.layers.engine.activations import keras_2_hard_sigmoid
-from keras_ttrnn.models.keras2.files import Arrays, Entry, Json, Writer, entry_of
+from keras_ttrnn.models.keras2.files import Arrays, Entry, Json, KerasRelease, entry_of
 
 # Keras's layers that compute the same in both versions, given the arguments below.
 _KINDS = re.compile(
@@ -38,9 +37,9 @@ class UntranslatableError(ValueError):
         super().__init__(f"its layer {entry.name!r} ({entry.kind}) {reason}.")
 
 
-def make_layer(entry: Entry, writer: Writer, **changes: Any) -> keras.layers.Layer:
+def make_layer(entry: Entry, release: KerasRelease, **changes: str) -> keras.layers.Layer:
     """Return an unbuilt layer. The layers that it wraps must be made already."""
-    kind, config = _modern(entry, writer)
+    kind, config = _modern(entry, release)
     config |= changes
     parts = [part.layer for part in entry.parts]
     if kind == "Bidirectional":
@@ -59,8 +58,7 @@ def _class_of(entry: Entry, kind: str) -> Any:
     if _KINDS.fullmatch(kind):
         return getattr(keras.layers, kind)
     # Inside a wrapper, Keras 2 wrote a registered class without its package.
-    found = map(keras.utils.get_registered_object, (kind, f"keras_ttrnn>{kind}"))
-    for each in found:
+    for each in map(keras.utils.get_registered_object, (kind, f"keras_ttrnn>{kind}")):
         if isinstance(each, type) and issubclass(each, keras.layers.Layer):
             return each
     raise UntranslatableError(
@@ -72,7 +70,7 @@ def _class_of(entry: Entry, kind: str) -> Any:
     )
 
 
-def _modern(entry: Entry, writer: Writer) -> tuple[str, dict[str, Any]]:
+def _modern(entry: Entry, release: KerasRelease) -> tuple[str, dict[str, Any]]:
     """Return the name of today's class, and its arguments."""
     kind = entry.kind.removeprefix("CuDNN")
     config = {key: value for key, value in entry.config.items() if not _IGNORED.fullmatch(key)}
@@ -80,16 +78,14 @@ def _modern(entry: Entry, writer: Writer) -> tuple[str, dict[str, Any]]:
         if config.pop(key, None):
             raise UntranslatableError(entry, f"sets `{key}`, which cannot be translated")
     is_window = "Conv" in kind or ("Pooling" in kind and config.get("padding") == "same")
-    if is_window and writer.backend != "tensorflow":
+    if is_window and release.backend != "tensorflow":
         raise UntranslatableError(
-            entry, f"ran on {writer.backend!r}, which may flip or pad a window in another way"
+            entry, f"ran on {release.backend!r}, which may flip or pad a window in another way"
         )
-    if kind != entry.kind:
-        config |= {"recurrent_activation": "sigmoid"} | (
-            {"reset_after": True} if kind == "GRU" else {}
-        )
-    elif kind in ("GRU", "GRUCell"):
-        config.setdefault("reset_after", False)  # The only form before Keras 2.1.5.
+    if is_cudnn := kind != entry.kind:
+        config["recurrent_activation"] = "sigmoid"
+    if kind in ("GRU", "GRUCell"):
+        config.setdefault("reset_after", is_cudnn)  # Keras's own had no choice before 2.1.5.
     elif kind == "ThresholdedReLU":
         kind, config["threshold"] = "ReLU", config.pop("theta")
     elif kind == "LeakyReLU" and KERAS_VERSION == 3:
@@ -101,7 +97,7 @@ def _modern(entry: Entry, writer: Writer) -> tuple[str, dict[str, Any]]:
     elif kind.startswith("SeparableConv"):
         config.pop("groups", None)
     for key in config.keys() & {"activation", "recurrent_activation"}:
-        config[key] = _activation(config[key], entry, writer)
+        config[key] = _activation(config[key], entry, release)
     dtype = config.get("dtype") or "float32"
     dtype = dtype if isinstance(dtype, str) else dtype["config"]["name"]
     # An early first layer records the type of its input, which for an `Embedding` is an integer.
@@ -109,10 +105,10 @@ def _modern(entry: Entry, writer: Writer) -> tuple[str, dict[str, Any]]:
     return kind, config
 
 
-def _activation(stored: Json, entry: Entry, writer: Writer) -> Any:
+def _activation(stored: Json, entry: Entry, release: KerasRelease) -> object:
     if isinstance(stored, dict):
         if isinstance(stored["config"], dict):
-            return make_layer(entry_of(stored), writer)
+            return make_layer(entry_of(stored), release)
         stored = stored["config"]
     if stored == "hard_sigmoid":
         return keras_2_hard_sigmoid if KERAS_VERSION == 3 else stored
@@ -158,9 +154,7 @@ def set_weights(entry: Entry, arrays: Arrays) -> None:
             layer.finalize_state()
 
 
-def _from_cudnn(
-    kernel: NDArray[Any], recurrent: NDArray[Any], bias: NDArray[Any]
-) -> list[NDArray[Any]]:
+def _from_cudnn(kernel: np.ndarray, recurrent: np.ndarray, bias: np.ndarray) -> list[np.ndarray]:
     """cuDNN reads each gate's matrix as (units, inputs), and has two biases for each gate."""
     units = len(recurrent)
     gates = kernel.shape[1] // units

@@ -11,7 +11,7 @@ import pytest
 
 import keras_ttrnn as tt
 from keras_ttrnn.export.c.exporting import compiled
-from keras_ttrnn.export.onnx.exporting import onnx_model
+from keras_ttrnn.export.onnx import onnx_model
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.convolution import TTConv1D
 from keras_ttrnn.models.importing import embedded

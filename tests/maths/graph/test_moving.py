@@ -8,8 +8,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from keras_ttrnn.export.c.running import CRunner
-from keras_ttrnn.export.onnx import models
-from keras_ttrnn.export.onnx.exporting import session
 from keras_ttrnn.maths.graph import moving, streams, unrolling
 from keras_ttrnn.maths.graph import nodes as n
 from keras_ttrnn.maths.graph.clocks import Clock
@@ -17,6 +15,8 @@ from keras_ttrnn.maths.graph.integers.quantising import quantise
 from keras_ttrnn.maths.graph.interpreter import evaluate, outputs_of
 from keras_ttrnn.maths.graph.schedule import Graph
 from keras_ttrnn.targets.c import writing
+from keras_ttrnn.targets.onnx import models
+from keras_ttrnn.targets.onnx.runtime import session
 from tests.export.models import needs_compiler
 from tests.maths.graph import drawing
 from tests.oracle import assert_close

@@ -9,8 +9,6 @@ import numpy as np
 import pytest
 
 from keras_ttrnn.export.c.running import CRunner
-from keras_ttrnn.export.onnx import models
-from keras_ttrnn.export.onnx.exporting import session
 from keras_ttrnn.maths.graph import nodes as n
 from keras_ttrnn.maths.graph.interpreter import evaluate
 from keras_ttrnn.maths.graph.schedule import needed, of_kind
@@ -19,6 +17,8 @@ from keras_ttrnn.targets.c import writing
 from keras_ttrnn.targets.c.lanes import passes as lanes
 from keras_ttrnn.targets.c.lanes.passes import LaneModel, LanePasses, numpy_call
 from keras_ttrnn.targets.c.lanes.products import ONE_LANE, Vectors
+from keras_ttrnn.targets.onnx import models
+from keras_ttrnn.targets.onnx.runtime import session
 from tests.maths.graph import drawing
 from tests.maths.graph.differences import assert_both_passes
 from tests.oracle import assert_close

@@ -6,7 +6,8 @@ import pytest
 import keras_ttrnn as tt
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.backend.ops import as_array
-from keras_ttrnn.models.importing import checking, files
+from keras_ttrnn.models.importing import checking
+from keras_ttrnn.targets.onnx.runtime import Session
 from tests.models.importing.drawing import END, Drawing
 from tests.models.importing.files import normal, run, session, write
 from tests.oracle import assert_close
@@ -224,7 +225,7 @@ def test_a_file_of_our_own_is_the_judge_too(tmp_path, rng, monkeypatch):
     model = keras.Sequential([keras.Input((None, 3)), tt.TTGRU(16), keras.layers.Dense(2)])
     path, x = tt.export_onnx(model, tmp_path / "own.onnx").path, normal(rng, 10, 7, 3)
     assert tt.export_c(path, tmp_path / "right", data=x).max_error < 1e-5
-    model, run_file = tt.import_onnx(path), files.Session.__call__
-    monkeypatch.setattr(files.Session, "__call__", lambda *args: [run_file(*args)[0] + 1])
+    model, run_file = tt.import_onnx(path), Session.__call__
+    monkeypatch.setattr(Session, "__call__", lambda *args: [run_file(*args)[0] + 1])
     with pytest.raises(ValueError, match="differs from its ONNX file by 1 "):
         tt.export_c(model, tmp_path / "wrong", data=x)

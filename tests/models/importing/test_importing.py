@@ -6,7 +6,7 @@ import keras_ttrnn as tt
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.backend.ops import as_array
 from keras_ttrnn.models.carrying import call_by_name
-from keras_ttrnn.models.signature import signature_of
+from keras_ttrnn.models.description import signature_of
 from tests.models.importing.files import FIXTURES, normal, run, voice_detector, write
 from tests.oracle import IS_KERAS_3, assert_close
 

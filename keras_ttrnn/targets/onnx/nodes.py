@@ -1,4 +1,4 @@
-"""The nodes that only the writer of ONNX knows, and the estimate that says when to use them.
+"""The nodes that only the ONNX writer knows, and the estimate that says when to use them.
 
 ONNX Runtime takes about a microsecond to start any operator, so one dense product usually beats
 the few small ones of a train, and its `LSTM` beats a loop over a cell's arithmetic. The file still
@@ -6,14 +6,13 @@ holds only the cores: the runtime multiplies them out when it loads it.
 """
 
 import contextvars
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from keras_ttrnn.layers.engine.activations import graph_form
 from keras_ttrnn.maths.graph.interpreter import evaluate
 from keras_ttrnn.maths.graph.nodes import Constant, Function, Input, Matrix, Node, Pointwise
 from keras_ttrnn.maths.graph.schedule import needed, of_kind
@@ -23,14 +22,14 @@ from keras_ttrnn.maths.tt.shapes import KernelShape
 
 Floats = NDArray[np.float32]
 
-IS_ON = contextvars.ContextVar("IS_ON", default=False)
+IS_ON = contextvars.ContextVar("IS_ON", default=False)  # Whether lowering may use these nodes.
 
 # Times in ONNX Runtime, counted in the multiply-adds that a dense product does meanwhile. They are
 # set high, so that a train stays a train only where it wins at every batch size.
-_PRODUCT = 30_000  # To start one of a plan's, with the operators that reshape its operand.
+_PRODUCT = 30_000  # To start one product of a plan, with the operators that reshape its operand.
 _MATRIX = 1000  # To start each of a stack of small products.
 _MULTIPLY_ADD = 1.3
-_NUMBER = 10  # To read or write one.
+_NUMBER = 10  # To read or write one number.
 LOOP_STEP = 200_000  # One step of a `Scan` over a cell's gates.
 
 
@@ -68,63 +67,54 @@ class Core(Matrix):
         self.core, self.order = core, order
 
 
-class Convolved(Pointwise):
-    """A copy of a convolution's result, which says how ONNX's `Conv` gets that from `source`.
+class Windowed(Pointwise):
+    """A copy of a convolution's or a pooling's result, which one operator can get from `source`.
 
-    Attributes:
-        kernel: `(width * channels of a group, filters)`.
-        pads: The steps of zeros at the two ends. None is "same" with a stride.
-    """
-
-    source: Node
-    kernel: Constant
-    bias: Constant | None
-    width: int
-    stride: int
-    gap: int
-    pads: tuple[int, int] | None
-
-    def __init__(self, result: Node) -> None:
-        super().__init__(Function.COPY, result)
-
-
-class Pooled(Pointwise):
-    """A copy of a pooling's result, which says how ONNX's `operator` gets that from `source`.
-
-    Attributes:
-        pads: The steps at the two ends that count for nothing.
+    Args:
+        pads: The steps of padding at the two ends. None is "same" with a stride.
+        weights: A convolution's kernel, `(width * channels of a group, filters)`, and any bias.
     """
 
     def __init__(
-        self, result: Node, source: Node, operator: str, width: int, pads: tuple[int, int]
+        self,
+        result: Node,
+        source: Node,
+        operator: str,
+        width: int,
+        pads: tuple[int, int] | None,
+        stride: int = 1,
+        dilation: int = 1,
+        weights: Sequence[Constant] = (),
     ) -> None:
         super().__init__(Function.COPY, result)
-        self.source, self.operator, self.width, self.pads = source, operator, width, pads
+        self.source, self.operator, self.weights = source, operator, weights
+        self.width, self.pads, self.stride, self.dilation = width, pads, stride, dilation
 
 
-class Activation(NamedTuple):
+class CellActivation(NamedTuple):
     """By ONNX's name, with the slope and the offset if it takes them."""
 
     name: str
     line: tuple[float, float] | None = None
 
 
-SIGMOID, TANH = Activation("Sigmoid"), Activation("Tanh")
+SIGMOID, TANH = CellActivation("Sigmoid"), CellActivation("Tanh")
 _POINTS = np.linspace(-8, 8, 33)
 _ACTIVATIONS = {
     SIGMOID: 1 / (1 + np.exp(-_POINTS)),
     TANH: np.tanh(_POINTS),
-    Activation("Relu"): np.maximum(_POINTS, 0),
-    Activation("Softsign"): _POINTS / (1 + abs(_POINTS)),
-    Activation("Affine", (1.0, 0.0)): _POINTS,
-    **{Activation("HardSigmoid", (a, 0.5)): np.clip(a * _POINTS + 0.5, 0, 1) for a in (0.2, 1 / 6)},
+    CellActivation("Relu"): np.maximum(_POINTS, 0),
+    CellActivation("Softsign"): _POINTS / (1 + abs(_POINTS)),
+    CellActivation("Affine", (1.0, 0.0)): _POINTS,
+    **{
+        CellActivation("HardSigmoid", (a, 0.5)): np.clip(a * _POINTS + 0.5, 0, 1)
+        for a in (0.2, 1 / 6)
+    },
 }
 
 
-def fused_activation(function: object) -> Activation | None:
-    """Tell it by its values, since versions of Keras differ in what a name means."""
-    if not (form := graph_form(function)):
-        return None
+def fused_activation(form: Callable[[Node], Node]) -> CellActivation | None:
+    """Recognise it by its values, since versions of Keras differ in what a name means."""
     values = evaluate(form(Constant(_POINTS)), {})
     return next((x for x, own in _ACTIVATIONS.items() if np.allclose(values, own, atol=1e-6)), None)
 
@@ -141,7 +131,7 @@ class FusedCell:
     operator: str
     kernels: tuple[MultipliedOut, MultipliedOut]
     bias: Floats | None
-    activations: tuple[Activation, Activation]
+    activations: tuple[CellActivation, CellActivation]
     reset_after: bool
 
 
@@ -176,7 +166,7 @@ class CellResult(Input):
 
 
 def cell_calls(roots: Sequence[Node]) -> list[CellCall]:
-    """Return all that the roots depend on."""
+    """Return the calls of fused cells that the roots depend on, however indirectly."""
     calls: dict[CellCall, None] = {}
     while roots:
         found = (each.call for each in of_kind(CellResult, needed(roots, within_loop=False)))

@@ -1,7 +1,7 @@
-"""Collect ONNX operators into a model, without those that it does not need.
+"""Collect ONNX operators into a model, and write those that stand for a whole kernel or cell.
 
-In a small model, starting the operators takes most of the time. So this class remembers where a
-tensor came from, and skips what only changes a shape and later changes it back.
+In a small model, starting the operators takes most of the time. So the builder remembers where a
+tensor came from, and skips operators that only change a shape and later change it back.
 """
 
 import contextlib
@@ -10,20 +10,21 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import onnx
 from numpy.typing import ArrayLike
 
-from keras_ttrnn import extras
+from keras_ttrnn.targets.onnx.nodes import SIGMOID, TANH, Floats, FusedCell, MultipliedOut
+from keras_ttrnn.targets.onnx.runtime import PRODUCER
 
-onnx = extras.require("onnx", "onnx")
-
-END = 2**62  # Of a slice.
-MOST_PIECES = 6  # That are worth slicing one by one.
+END = 2**62  # A slice that stops here goes on to the end.
+MOST_PIECES = 6  # The most that are worth slicing one by one.
 FLOAT, INT32, INT64 = onnx.TensorProto.FLOAT, onnx.TensorProto.INT32, onnx.TensorProto.INT64
 
 _OPSET, _IR_VERSION = 17, 8  # ONNX Runtime reads these from 1.13 on.
+_LSTM_GATES = 0, 3, 1, 2  # Keras's, in ONNX's order. A GRU's are in the same order in both.
 
 
-class Builder:
+class OnnxBuilder:
     """Tensors are known by their names. `taken` are those of the model's inputs and outputs.
 
     Attributes:
@@ -35,15 +36,15 @@ class Builder:
 
     def __init__(self, taken: Sequence[str]) -> None:
         self.names = (name for number in itertools.count() if (name := f"t{number}") not in taken)
-        self._nodes: list[Any] = []
-        self._constants: dict[str, Any] = {}
+        self._nodes: list[onnx.NodeProto] = []
+        self._constants: dict[str, onnx.TensorProto] = {}
         self._constant_names: dict[object, str] = {}
         self._reshaped_from: dict[str, tuple[str, int]] = {}  # With the number of axes it kept.
         self._steps: dict[str, str] = {}  # From `(batch, size)` to the same as `(1, batch, size)`.
         self._foldable: set[str] = set()  # What depends on constants alone.
         self.pieces: dict[str, list[tuple[str, int]]] = {}
 
-    def op(self, kind: str, *inputs: str, **attributes: Any) -> str:
+    def op(self, kind: str, *inputs: str, **attributes: object) -> str:
         return self.ops(1, kind, *inputs, **attributes)[0]
 
     def ops(self, count: int, kind: str, *inputs: str, **attributes: Any) -> list[str]:
@@ -91,7 +92,7 @@ class Builder:
     def as_step(self, x: str, size: int) -> str:
         return self._steps.get(x) or self.reshaped(x, 1, -1, size)
 
-    def on_features(self, size: int, kind: str, *inputs: str, **attributes: Any) -> str:
+    def on_features(self, size: int, kind: str, *inputs: str, **attributes: object) -> str:
         """Add an operator that reads only the last axis, and gives `size` numbers along it."""
         varying = [x for x in inputs if x not in self._foldable]
         if varying and all(x in self._steps for x in varying):
@@ -120,13 +121,15 @@ class Builder:
         return self.on_features(size, "Slice", x, *map(self.integers, (start, start + size, -1)))
 
     @contextlib.contextmanager
-    def subgraph(self) -> Iterator[list[Any]]:
+    def subgraph(self) -> Iterator[list[onnx.NodeProto]]:
         """Yield the list that collects operators meanwhile. They may read any outer tensor."""
         outer, self._nodes = self._nodes, []
         yield self._nodes
         self._nodes = outer
 
-    def model(self, inputs: list[Any], outputs: list[tuple[str, Any]]) -> Any:
+    def model(
+        self, inputs: list[onnx.ValueInfoProto], outputs: list[tuple[str, onnx.ValueInfoProto]]
+    ) -> onnx.ModelProto:
         for name, output in outputs:
             self._nodes.append(onnx.helper.make_node("Identity", [name], [output.name]))
         used = {y.name for _, y in outputs}
@@ -135,13 +138,13 @@ class Builder:
         graph = onnx.helper.make_graph(nodes, "model", inputs, [y for _, y in outputs], constants)
         return onnx.helper.make_model(
             graph,
-            producer_name="keras-ttrnn",
+            producer_name=PRODUCER,
             ir_version=_IR_VERSION,
             opset_imports=[onnx.helper.make_opsetid("", _OPSET)],
         )
 
 
-def _needed(nodes: Sequence[Any], used: set[str]) -> list[Any]:
+def _needed(nodes: Sequence[onnx.NodeProto], used: set[str]) -> list[onnx.NodeProto]:
     """Return the operators that the tensors in `used` depend on, and add to it what they read."""
     kept = []
     for node in reversed(nodes):
@@ -155,7 +158,7 @@ def _needed(nodes: Sequence[Any], used: set[str]) -> list[Any]:
     return kept[::-1]
 
 
-def _trim_scan(node: Any, used: set[str]) -> None:
+def _trim_scan(node: onnx.NodeProto, used: set[str]) -> None:
     """Its outputs are each state's last value, and then each state's value at every step."""
     body = next(each.g for each in node.attribute if each.name == "body")
     for index in reversed(range(len(node.output) // 2, len(node.output))):
@@ -164,3 +167,102 @@ def _trim_scan(node: Any, used: set[str]) -> None:
     used.update(each.name for each in body.output)
     nodes = _needed(body.node, used)
     body.CopyFrom(onnx.helper.make_graph(nodes, body.name, body.input, body.output))
+
+
+def dense_kernel(b: OnnxBuilder, kernel: MultipliedOut) -> str:
+    """Multiply the cores out, to `(inputs, gates * units)`.
+
+    These operators read only constants, so ONNX Runtime runs them once, when it loads the file.
+    The file thus holds each weight exactly as Keras does, which `importing/embedded.py` relies on.
+    """
+    shape = kernel.shape
+    trains = [_train(b, cores) for cores in kernel.trains]
+    matrix = b.op("Concat", *trains, axis=1) if trains[1:] else trains[0]
+    if shape.train.rows > shape.inputs:
+        matrix = b.sliced(matrix, 0, 0, shape.inputs)
+    if shape.trains * shape.train.columns > shape.gates * shape.stride:
+        matrix = b.sliced(matrix, 1, 0, shape.gates * shape.stride)
+    if shape.stride > shape.units:
+        gates = b.sliced(b.reshaped(matrix, 0, shape.gates, -1), 2, 0, shape.units)
+        matrix = b.reshaped(gates, 0, -1)
+    return matrix
+
+
+def _train(b: OnnxBuilder, cores: Sequence[Floats]) -> str:
+    first, *others = cores
+    matrix = b.constant(first.reshape(-1, first.shape[3 if others else 2]))
+    for index, core in enumerate(others):
+        left = b.reshaped(matrix, -1, len(core)) if index else matrix
+        matrix = b.op("MatMul", left, b.constant(core.reshape(len(core), -1)))
+    if not others:
+        return matrix
+    factors = [size for core in cores for size in core.shape[1:3]]  # A row's, then a column's.
+    order = *range(0, len(factors), 2), *range(1, len(factors), 2)
+    by_rows = b.transposed(b.reshaped(matrix, *factors), *order)
+    return b.reshaped(by_rows, int(np.prod(factors[::2])), -1)
+
+
+def run_cell(
+    b: OnnxBuilder, cell: FusedCell, x: str, starts: Sequence[str], mask: str | None = None
+) -> list[str]:
+    """Return the outputs, and then the final states. All are `(steps or 1, batch, size)`."""
+    if mask is None:
+        return _operator(b, cell, x, starts)
+    # The operator takes only padding at the end. So the real steps move to the front, in order.
+    is_real = b.op("Not", b.op("Equal", b.reshaped(mask, 0, 0), b.number(0)))
+    ones, zero = b.op("Cast", is_real, to=INT64), b.constant(np.int64(0))
+    _, order = b.ops(2, "TopK", b.op("Cast", is_real, to=FLOAT), b.op("Shape", x, end=1), axis=0)
+    counts = b.op("CumSum", ones, zero)
+    lengths = b.op("Gather", counts, b.constant(np.int64(-1)))
+    examples = b.op("Range", zero, b.op("Squeeze", b.batch), b.constant(np.int64(1)))
+
+    def at(steps: str, sequence: str, size: int) -> str:
+        rows = b.op("Add", b.op("Mul", steps, b.batch), examples)
+        return b.op("Gather", b.reshaped(sequence, -1, size), rows)
+
+    shape = cell.kernels[0].shape
+    taken = b.op("Cast", b.op("Max", lengths, b.integers(1)), to=INT32)
+    y, *finals = _operator(b, cell, at(order, x, shape.inputs), starts, taken)
+    sizes = b.op("Concat", b.integers(1), b.batch, b.integers(shape.units), axis=0)
+    starts = starts or [b.op("Expand", b.number(0), sizes)] * len(finals)
+    is_empty = b.reshaped(b.op("Equal", lengths, zero), -1, 1)
+    return [
+        at(counts, b.op("Concat", starts[0], y, axis=0), shape.units),
+        *(b.op("Where", is_empty, *pair) for pair in zip(starts, finals, strict=True)),
+    ]
+
+
+def _operator(
+    b: OnnxBuilder, cell: FusedCell, x: str, starts: Sequence[str], lengths: str = ""
+) -> list[str]:
+    shape, is_lstm = cell.kernels[0].shape, cell.operator == "LSTM"
+
+    def in_order(x: str) -> str:
+        """Reorder the gates along the columns."""
+        if not is_lstm:
+            return x
+        return b.op("Gather", b.reshaped(x, 0, 4, -1), b.integers(*_LSTM_GATES), axis=1)
+
+    def by_gate(kernel: MultipliedOut) -> str:
+        rows = b.reshaped(in_order(dense_kernel(b, kernel)), 1, kernel.shape.inputs, -1)
+        return b.transposed(rows, 0, 2, 1)
+
+    bias = ""
+    if cell.bias is not None:
+        bias = b.reshaped(in_order(b.constant(cell.bias)), 1, -1)
+        if len(cell.bias) == 1:
+            bias = b.op("Pad", bias, b.integers(0, 0, 0, cell.bias.size))
+    inputs = x, *map(by_gate, cell.kernels), bias, lengths, *starts
+    y, *finals = b.ops(2 + is_lstm, cell.operator, *inputs, **_attributes(cell))
+    return [b.reshaped(y, 0, -1, shape.units), *finals]
+
+
+def _attributes(cell: FusedCell) -> dict[str, object]:
+    sigma, own = cell.activations
+    functions = {"LSTM": [sigma, own, own], "GRU": [sigma, own], "RNN": [own]}[cell.operator]
+    attributes: dict[str, object] = {"hidden_size": cell.kernels[0].shape.units}
+    if cell.activations != (SIGMOID, TANH):
+        attributes["activations"] = [each.name for each in functions]
+    if lines := [each.line for each in functions if each.line]:
+        attributes["activation_alpha"], attributes["activation_beta"] = zip(*lines, strict=True)
+    return attributes | ({"linear_before_reset": 1} if cell.reset_after else {})

@@ -5,14 +5,11 @@ computed at once, but for a recurrence: that is a fused cell, or else a `Scan` o
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+import onnx
 
-from keras_ttrnn.export.lowering.fusing import CellCall, Convolved, Core, MultipliedOut, Pooled
-from keras_ttrnn.export.onnx import cells
-from keras_ttrnn.export.onnx.building import END, FLOAT, INT32, MOST_PIECES, Builder, onnx
-from keras_ttrnn.export.onnx.patterns import as_one_operator
+from keras_ttrnn.maths.graph import functions as f
 from keras_ttrnn.maths.graph.clocks import Clock
 from keras_ttrnn.maths.graph.nodes import (
     Constant,
@@ -38,14 +35,57 @@ from keras_ttrnn.maths.graph.nodes import (
     Type,
 )
 from keras_ttrnn.maths.graph.schedule import needed, of_kind
+from keras_ttrnn.targets.onnx.building import (
+    END,
+    FLOAT,
+    INT32,
+    MOST_PIECES,
+    OnnxBuilder,
+    dense_kernel,
+    run_cell,
+)
+from keras_ttrnn.targets.onnx.nodes import CellCall, Core, MultipliedOut, Windowed
 
 # Any other function's operator has its name.
 _OPERATORS = {Function.SUBTRACT: "Sub", Function.MULTIPLY: "Mul", Function.DIVIDE: "Div"}
 _OPERATORS |= {Function.MAXIMUM: "Max", Function.MINIMUM: "Min"}
 _CONDITIONS = {Function.IF_LESS: "Less", Function.IF_EQUAL: "Equal"}
 
+# Functions that take several nodes in a graph, and a single operator in ONNX.
+_X, _Y, _SLOPE = (Input(1, None) for _ in range(3))  # Each stands for any node.
+_PATTERNS = [
+    ("Softmax", f.softmax(_X)),
+    ("LogSoftmax", f.log_softmax(_X)),
+    ("Relu", f.maximum(_X, 0)),
+    ("Max", f.maximum_of_all([_X, _Y])),  # ONNX Runtime's keeps a NaN in either.
+    ("Elu", f.elu(_X)),
+    ("PRelu", f.leaky(_X, _SLOPE)),
+    ("PRelu", f.if_less(_X, 0, _X * _SLOPE, _X)),
+]
 
-def tensor(name: str, shape: Sequence[Any], node: Node | None = None) -> Any:
+
+def _as_one_operator(node: Node) -> tuple[str, list[Node]] | None:
+    """Return the operator and its inputs."""
+    for kind, pattern in _PATTERNS:
+        found: dict[Node, Node] = {}
+        is_match = _matches(pattern, node, found) and found[_X].size == node.size
+        if is_match and (_SLOPE not in found or isinstance(found[_SLOPE], Constant)):
+            return kind, [found[each] for each in (_X, _Y, _SLOPE) if each in found]
+    return None
+
+
+def _matches(pattern: Node, node: Node, found: dict[Node, Node]) -> bool:
+    if isinstance(pattern, Input):
+        return found.setdefault(pattern, node) is node
+    if isinstance(pattern, Constant):
+        return isinstance(node, Constant) and np.array_equal(node.values, pattern.values)
+    is_alike = type(node) is type(pattern) and vars(node)["function"] is vars(pattern)["function"]
+    return is_alike and all(
+        _matches(*pair, found) for pair in zip(pattern.args, node.args, strict=True)
+    )
+
+
+def tensor(name: str, shape: Sequence[int | None], node: Node | None = None) -> onnx.ValueInfoProto:
     kind = INT32 if node and node.type is Type.ID else FLOAT
     return onnx.helper.make_tensor_value_info(name, kind, ["batch", *shape])
 
@@ -53,20 +93,19 @@ def tensor(name: str, shape: Sequence[Any], node: Node | None = None) -> Any:
 def _transposed_width(node: Gather) -> int | None:
     """Return the length of a matrix's rows, if the node does no more than transpose it."""
     places, width = np.arange(node.args[0].size), int(node.indices[:2][-1])
-    fits = width > 1 and len(places) % width == 0
-    return (
-        width if fits and np.array_equal(node.indices, places.reshape(-1, width).T.flat) else None
-    )
+    if width <= 1 or len(places) % width:
+        return None
+    return width if np.array_equal(node.indices, places.reshape(-1, width).T.flat) else None
 
 
-class StepWriter:
+class OnnxStepWriter:
     """Writes one step, in which every node is `(batch, size)`.
 
     Attributes:
         known: The tensors of the nodes so far. It must be given the inputs and the states.
     """
 
-    def __init__(self, builder: Builder, known: dict[Node, str]) -> None:
+    def __init__(self, builder: OnnxBuilder, known: dict[Node, str]) -> None:
         self._b, self.known = builder, known
 
     def value(self, root: Node) -> str:
@@ -83,8 +122,12 @@ class StepWriter:
 
     def _spread(self, x: str, clock: Clock | None, size: int) -> str:
         """Broadcast it to the whole shape of a node with this clock and size."""
-        b = self._b
-        return b.op("Expand", x, b.op("Concat", b.batch, b.integers(size), axis=0))
+        b, steps = self._b, self._length(clock)
+        return b.op("Expand", x, b.op("Concat", *steps, b.batch, b.integers(size), axis=0))
+
+    def _length(self, clock: Clock | None) -> list[str]:
+        """Return the number of steps, if a node with this clock has an axis for them."""
+        return []
 
     def _in_full(self, node: Node, user: Node) -> str:
         """Return an argument with all the axes of its user."""
@@ -96,7 +139,7 @@ class StepWriter:
         b, args = self._b, [self.known[arg] for arg in node.args]
         match node:
             case MultipliedOut():
-                return cells.dense_kernel(b, node)
+                return dense_kernel(b, node)
             case Core() if list(node.order) != sorted(node.order):
                 core = b.transposed(b.constant(node.core), *node.order)
                 return b.reshaped(core, *node.values.shape)
@@ -130,7 +173,7 @@ class StepWriter:
         return b.op("Gather", table, row)
 
     def _take(self, node: Gather, x: str) -> str:
-        """It moves whole runs. Zeros are a run behind the last."""
+        """Gather whole runs of `grain` numbers. An index of -1 picks a run of zeros."""
         b, kept, grain = self._b, self._kept(node), node.grain
         if width := _transposed_width(node):
             axes = *range(len(kept)), len(kept) + 1, len(kept)
@@ -147,7 +190,7 @@ class StepWriter:
         b, function, other = self._b, node.function, node.args[-1]
         if function is Function.COPY:
             return self._in_full(other, node)
-        if found := as_one_operator(node):
+        if found := _as_one_operator(node):
             return b.on_features(node.size, found[0], *(self.known[x] for x in found[1]))
         if function is Function.FROM_ID:
             return b.op("Cast", *args, to=FLOAT)
@@ -170,11 +213,11 @@ class StepWriter:
         return b.reshaped(y, *kept, -1)
 
 
-class Writer(StepWriter):
+class OnnxWriter(OnnxStepWriter):
     """Writes whole sequences. It must be given the inputs, and the fused cells that it may meet."""
 
     def __init__(
-        self, builder: Builder, known: dict[Node, str], calls: Sequence[CellCall] = ()
+        self, builder: OnnxBuilder, known: dict[Node, str], calls: Sequence[CellCall] = ()
     ) -> None:
         super().__init__(builder, known)
         self._inputs = {x.clock: name for x, name in known.items()}
@@ -184,22 +227,15 @@ class Writer(StepWriter):
     def _kept(self, node: Node) -> tuple[int, ...]:
         return (0, 0) if node.clock else (0,)
 
-    def _spread(self, x: str, clock: Clock | None, size: int) -> str:
-        if not clock:
-            return super()._spread(x, clock, size)
+    def _length(self, clock: Clock | None) -> list[str]:
         b = self._b
-        shape = b.op("Concat", self._length(clock), b.batch, b.integers(size), axis=0)
-        return b.op("Expand", x, shape)
-
-    def _length(self, clock: Clock) -> str:
-        b = self._b
-        if clock.origin is None:
-            return b.integers(clock.steps(0))
+        if clock is None or clock.origin is None:
+            return [b.integers(clock.steps(0))] if clock else []
         steps = b.op("Shape", self._inputs[clock.of_input], end=1)
         for times, plus, over in clock.changes:
             steps = b.op("Add", b.op("Mul", steps, b.integers(times)), b.integers(plus))
             steps = b.op("Div", steps, b.integers(over))
-        return steps
+        return [steps]
 
     def _new(self, node: Node) -> str:
         match node:
@@ -210,40 +246,27 @@ class Writer(StepWriter):
                 return self._state(node)
             case Final():
                 return self._final(node.source)
-            case Taps(source=Pooled() as pool, width=1, left=0, right=0):
-                return self._pooled(pool, node.stride)
-            case Pooled() if node.clock:
-                return self._pooled(node, 1)
+            case Taps(source=Windowed(weights=()) as pooling, width=1, left=0, right=0):
+                return self._windowed(pooling, node.stride)
+            case Windowed() if node.clock:
+                return self._windowed(node, node.stride)
             case Rearranged():
                 return self._rearranged(node, self.value(node.source))
-            case Convolved() if node.clock:
-                return self._convolved(node)
         return super()._new(node)
 
-    def _convolved(self, node: Convolved) -> str:
-        b, x, pads = self._b, node.source, node.pads
-        if pads and isinstance(x, Taps) and x.is_padding:
-            pads = pads[0] + x.left, pads[1] + x.right
-            x = x.source
-        channels = node.kernel.size // (node.width * node.size)
-        self.value(node.kernel)
-        kernel = b.reshaped(self.known[node.kernel], node.width, channels, node.size)
-        y = b.op(
-            "Conv",
-            b.transposed(self.value(x), 1, 2, 0),
-            b.transposed(kernel, 2, 1, 0),
-            *([self.known[node.bias]] if node.bias else []),
-            kernel_shape=[node.width],
-            strides=[node.stride],
-            dilations=[node.gap],
-            group=x.size // channels,
-            **({"pads": pads} if pads else {"auto_pad": "SAME_UPPER"}),
-        )
-        return b.transposed(y, 2, 0, 1)
-
-    def _pooled(self, node: Pooled, stride: int) -> str:
-        b, x = self._b, self._b.transposed(self.value(node.source), 1, 2, 0)
-        y = b.op(node.operator, x, kernel_shape=[node.width], strides=[stride], pads=node.pads)
+    def _windowed(self, node: Windowed, stride: int) -> str:
+        b, x, pads, weights = self._b, node.source, node.pads, []
+        attributes: dict[str, object] = {"kernel_shape": [node.width], "strides": [stride]}
+        if node.weights:
+            if pads and isinstance(x, Taps) and x.is_padding:
+                pads, x = (pads[0] + x.left, pads[1] + x.right), x.source
+            kernel, *bias = map(self._new, node.weights)
+            channels = node.weights[0].size // (node.width * node.size)
+            kernel = b.transposed(b.reshaped(kernel, node.width, channels, node.size), 2, 1, 0)
+            weights = [kernel, *bias]
+            attributes |= {"dilations": [node.dilation], "group": x.size // channels}
+        attributes |= {"pads": pads} if pads else {"auto_pad": "SAME_UPPER"}
+        y = b.op(node.operator, b.transposed(self.value(x), 1, 2, 0), *weights, **attributes)
         return b.transposed(y, 2, 0, 1)
 
     def _cell(self, call: CellCall) -> None:
@@ -259,7 +282,7 @@ class Writer(StepWriter):
 
         starts = [b.as_step(self.value(each), shape.units) for each in call.starts]
         mask = sequence(call.mask) if call.mask else None
-        y, *finals = cells.run(b, call.cell, sequence(call.x), starts, mask)
+        y, *finals = run_cell(b, call.cell, sequence(call.x), starts, mask)
         finals = [b.from_step(each, shape.units) for each in finals]
         if steps:
             y = finals[0] if steps == 1 else b.reshaped(b.transposed(y, 1, 0, 2), 0, -1)
@@ -273,8 +296,7 @@ class Writer(StepWriter):
             window = self._taps(Taps(state.source, steps + 1, 1, steps), self.value(state.source))
             self.known[state.next.args[0]] = window  # Which joins the history to this step.
             return b.part(window, 0, state.size)
-        is_recurrent = state in needed([state.next], known=self.known)
-        if is_recurrent:
+        if state in needed([state.next], known=self.known):  # It is a recurrence.
             self._scan(state)
             return self.known[state]
         return self._delayed(self._after(state))
@@ -339,10 +361,10 @@ class Writer(StepWriter):
         starts = [self._spread(b.number(0), None, state.size) for state in states]
         given: dict[Node, str] = {node: next(b.names) for node in (*states, *scanned)}
         with b.subgraph() as operators:
-            step = StepWriter(b, {x: self.known[x] for x in outside} | given)
-            ends = [(b.op("Identity", step.value(x.next)), [x.size]) for x in 2 * states]
+            step = OnnxStepWriter(b, {x: self.known[x] for x in outside} | given)
+            ends = [tensor(b.op("Identity", step.value(x.next)), [x.size]) for x in 2 * states]
         inputs = [tensor(name, [node.size], node) for node, name in given.items()]
-        body = onnx.helper.make_graph(operators, "step", inputs, [tensor(*y) for y in ends])
+        body = onnx.helper.make_graph(operators, "step", inputs, ends)
         results = b.ops(
             len(ends), "Scan", *starts, *scanned.values(), body=body, num_scan_inputs=len(scanned)
         )
@@ -369,7 +391,7 @@ class Writer(StepWriter):
         return b.transposed(b.reshaped(x, 0, -1, node.size), 1, 0, 2)
 
     def _taps(self, node: Taps, x: str) -> str:
-        """A few are slices, and many are gathered."""
+        """Return a window of steps for each step: by slices if it is narrow, or else gathered."""
         b = self._b
         if node.is_padded:
             pads = b.integers(max(node.left, 0), 0, 0, node.right, 0, 0)

@@ -1,1 +1,0 @@
-"""Write a graph as an ONNX file."""
