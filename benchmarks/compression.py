@@ -20,6 +20,7 @@ import tensorflow as tf
 from benchmarks.trained import CASES, Trained
 from keras_ttrnn import files, reporting
 from keras_ttrnn.cli.bench.cases import Row
+from keras_ttrnn.compression.batches import DataBatches
 from keras_ttrnn.compression.compress import compress_and_report
 from keras_ttrnn.compression.compressor import Compressor
 from keras_ttrnn.compression.distillation import distil
@@ -27,6 +28,7 @@ from keras_ttrnn.compression.options import Option
 from keras_ttrnn.compression.planner import Goal, Plan, Planner
 from keras_ttrnn.compression.runner import ModelRunner
 from keras_ttrnn.compression.scoring import ModelScorer
+from keras_ttrnn.compression.sources import read_examples
 from keras_ttrnn.export.c.exporting import native
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.maths.tt.designs import Design
@@ -55,7 +57,7 @@ def plain_svd(case: Trained, compressor: Compressor, budget: int, steps: int) ->
         return found
 
     plans = map(plan, np.sort(np.concatenate(list(itertools.chain(*worth)))))
-    return compressor.carry_out(_first_within(compressor, plans, budget), steps)[0]
+    return compressor.best_of([_first_within(compressor, plans, budget)], steps)[0]
 
 
 def narrower(case: Trained, compressor: Compressor, budget: int, steps: int) -> keras.Model:
@@ -63,7 +65,7 @@ def narrower(case: Trained, compressor: Compressor, budget: int, steps: int) -> 
     if case.of_width is None:
         if (plan := compressor.planner.narrower(budget)) is None:
             raise ValueError(f"No narrower model fits in {budget:,} parameters.")
-        return compressor.carry_out(plan, steps)[0]
+        return compressor.best_of([plan], steps)[0]
     keras.utils.set_random_seed(0)
     model = next(x for x in map(case.of_width, range(80, 0, -1)) if x.count_params() <= budget)
     if (teacher := compressor.teacher) is not None:
@@ -94,7 +96,8 @@ def measure(name: str, options: argparse.Namespace) -> Iterator[Row]:
 
     def train(way: str, ratio: int, path: Path) -> Row:
         case, folder = case_of(), options.out / "checkpoints"
-        compressor = Compressor(case.model, case.inputs, folder=folder)
+        batches = DataBatches(read_examples(case.inputs, case.model)[0], case.model)
+        compressor = Compressor(case.model, batches, folder=folder)
         budget = case.model.count_params() // ratio
         steps = options.steps or compressor.default_steps()
         if way in RIVALS:

@@ -2,18 +2,18 @@
 
 import argparse
 import contextlib
-import dataclasses
 import shutil
+from pathlib import Path
 
 from keras_ttrnn import files
 from keras_ttrnn.cli.options import QUESTION_FLAGS, carry_of, fixed_of, given
 from keras_ttrnn.compression.compress import compress_and_report
-from keras_ttrnn.compression.detectors import read_sounds
 from keras_ttrnn.compression.planner import Goal
-from keras_ttrnn.compression.sources import examples_of
+from keras_ttrnn.compression.speed import OnnxSource
+from keras_ttrnn.data.npz import holds_arrays
 from keras_ttrnn.export.c.budget import Limits
 from keras_ttrnn.export.lowering.walk import lower
-from keras_ttrnn.export.onnx import export_onnx, is_ours, is_streaming_file
+from keras_ttrnn.export.onnx import export_onnx, is_ours
 from keras_ttrnn.models.loading import is_onnx, load_model, opened
 from keras_ttrnn.reporting import Result
 
@@ -27,8 +27,8 @@ def run(options: argparse.Namespace) -> Result:
     if is_onnx(path):
         files.refuse_replacing(path, is_ours)
         lower(model)  # It names a layer that cannot be written, before any work is done.
-    for source in filter(None, (options.model, options.data)):
-        files.refuse_overwriting(source, path)
+    for each in filter(None, (options.model, options.data)):
+        files.refuse_overwriting(each, path)
     files.prepare_folder(path.parent)
     goal = given(options, "rank", "max_params", "tolerance", "max_error")
     limits = Limits.of(**given(options, "device", "max_flash", "max_ram", "max_instructions"))
@@ -37,31 +37,31 @@ def run(options: argparse.Namespace) -> Result:
     flags = given(options, *QUESTION_FLAGS)
     if options.data is None and flags:
         raise ValueError(f"--{next(iter(flags)).replace('_', '-')} needs --data.")
-    sounds = read_sounds(model, options.data, options.negatives, options.seed)
-    data, notes = examples_of(sounds or options.data, model, flags, options.seed, carry)
-    if isinstance(data, tuple) and not is_imported:
+    if options.data and holds_arrays(Path(options.data)) and not is_imported:  # It may hold labels.
         with contextlib.suppress(ValueError):  # Its loss may be code that is not here.
             model = load_model(options.model, compile=True)
+    source = OnnxSource.read(options.model) if is_imported else None
     checkpoints = path.with_name(f".{path.name}.partial") if options.out else None
     try:
         small, report = compress_and_report(
             model,
             Goal(**goal, limits=limits),
-            data,
-            **given(options, "layers", "cores", "steps"),
+            options.data,
+            **given(options, "layers", "cores", "steps", "negatives", "seed"),
+            flags=flags,
             folder=checkpoints,
             carry=carry,
-            source=options.model if is_imported else None,
-            sounds=sounds,
+            timed=source,
         )
     except TypeError as error:  # The model is of a kind that cannot be copied.
         raise ValueError(str(error)) from error
     if is_onnx(path):
-        export_onnx(small, path, streaming=is_imported and is_streaming_file(options.model))
+        export_onnx(small, path, streaming=source is not None and source.is_stream)
     else:
         with files.replacing(path) as draft:
             small.save(str(draft))
     if checkpoints:
         shutil.rmtree(checkpoints, ignore_errors=True)
-    results = {"path": str(path), **dataclasses.asdict(report), "notes": [*notes, *report.notes]}
-    return Result(results, [*notes, *report.blocks(), f"Saved {str(path)!r}."])
+    return Result(
+        {"path": str(path), **report.as_json()}, [*report.blocks(), f"Saved {str(path)!r}."]
+    )

@@ -3,63 +3,53 @@
 import functools
 import math
 from collections.abc import Collection, Iterator
-from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 from numpy.typing import NDArray
 
-from keras_ttrnn.compression import reading
-from keras_ttrnn.layers.backend.compat import all_layers, input_structure, keras
+from keras_ttrnn.data.dataset import Values
+from keras_ttrnn.data.inputs import ExampleGroup, Rows, UserData
+from keras_ttrnn.layers.backend.compat import keras, tree
+from keras_ttrnn.models.carrying import Nest, kept_states
 
-Batch = list[Any]  # An array for each of the model's inputs.
+Batch = list[Values]  # An array for each of the model's inputs.
 
 BATCH_SIZE = 64
 
-# An answer at every step of a long sequence teaches much, so more steps of fewer do better.
+# An answer at every step of a long sequence teaches much, so more updates on fewer do better.
 _LONG, _BATCH_OF_LONG = 64, 16
 _MAX_HELD_OUT = 32  # Batches.
-
-
-class InPieces(NamedTuple):
-    """Data whose sequences are `pieces` times as long as the model's, or a little more.
-
-    Attributes:
-        layers: The names of the recurrent layers that go on from one piece to the next.
-    """
-
-    data: Any
-    pieces: int = 1
-    layers: Collection[str] = ()
+_ROWS_AT_ONCE = 256
 
 
 class DataBatches:
     """Every batch has one size, so that one traced function serves all.
 
+    Args:
+        pieces: Each sequence is cut into so many pieces, which are batches in a row.
+        continuing: The names of the recurrent layers that keep their states from piece to piece.
+
     Attributes:
-        inputs: A `tf.TensorSpec` for each input, nested as the model takes them.
-        count: The examples to train on.
-        pieces: The batches in a row that each set of examples is cut into, along its steps.
-        continuing: The layers of `InPieces`.
+        signature: A `tf.TensorSpec` for each input.
+        count, held_count: The examples to train on, and those held out.
     """
 
-    def __init__(self, data: Any, model: keras.Model) -> None:
-        is_compiled = getattr(model, "_compile_config", None) is not None
-        data, self.pieces, self.continuing = data if isinstance(data, InPieces) else InPieces(data)
-        declared = input_structure(model)
-        if self.pieces > 1 and declared is not None:
-            declared = _any_length(declared)
-        given = reading.read(data, declared, keeps_labels=is_compiled)
-        self._groups, self._labels = given.groups, given.labels
-        fixed = _fixed_batch_size(model, given.inputs)
-        self.batch_size = fixed or _free_batch_size(model, self._groups)
+    def __init__(
+        self, data: UserData, model: keras.Model, pieces: int = 1, continuing: Collection[str] = ()
+    ) -> None:
+        self.inputs, self._groups = data
+        self.pieces, self.continuing = pieces, continuing
+        sizes = np.array([group.size for group in self._groups])
+        if sizes.sum() < 2:
+            raise ValueError("`data` must hold at least 2 examples: some are held out.")
+        if not all(_is_finite(rows) for group in self._groups for rows in group.inputs):
+            raise ValueError("`data` must hold finite numbers, with no NaN.")
+        fixed = self.inputs.batch_size or next((x.shape[0] for x in kept_states(model)), None)
+        self.batch_size: int = fixed or _free_batch_size(model, self._groups)
         self.has_fixed_batch_size = fixed is not None
-        steps = [self._groups[0][0].shape[1] // self.pieces] if self.pieces > 1 else []
-        self.inputs = tf.nest.map_structure(
-            lambda x: tf.TensorSpec((self.batch_size, *steps, *x.shape[1 + len(steps) :]), x.dtype),
-            given.inputs,
-        )
-        sizes = np.array([len(group[0]) for group in self._groups])
+        specs = self.inputs.with_size(0, self.batch_size).specs.values()
+        self.signature = [tf.TensorSpec(spec.shape, spec.dtype) for spec in specs]
         self._held = _held_out_counts(sizes, self.batch_size)
         self._trained = sizes - self._held
         self._ends = np.cumsum(-(-self._trained // self.batch_size))
@@ -68,7 +58,7 @@ class DataBatches:
 
     @property
     def has_labels(self) -> bool:
-        return self._labels is not None
+        return self._groups[0].labels is not None
 
     def batch(self, step: int) -> Batch:
         number, piece = divmod(self.batch_number(step), self.pieces)
@@ -78,24 +68,18 @@ class DataBatches:
         """Say which batch a step gets. Each pass takes the same ones, in an order of its own."""
         turn, piece = divmod(step, self.pieces)
         epoch, place = divmod(turn, int(self._ends[-1]))
-        return int(_shuffled(place, self._ends[-1], epoch)) * self.pieces + piece
+        return int(_shuffled(np.array(place), int(self._ends[-1]), epoch)) * self.pieces + piece
 
-    def held_out(self) -> Iterator[tuple[Batch, Any, int]]:
+    def held_out(self) -> Iterator[tuple[Batch, Nest, int]]:
         """Yield batches, their labels, and how many of the rows are not repeats."""
         for group, count in enumerate(self._held):
             for first in range(0, count, self.batch_size):
                 batch, labels = self._read(group, (first + np.arange(self.batch_size)) % count)
+                distinct = int(min(self.batch_size, count - first))
                 for piece in range(self.pieces):
-                    yield (
-                        self._piece(batch, piece),
-                        labels,
-                        int(min(self.batch_size, count - first)),
-                    )
+                    yield self._piece(batch, piece), labels, distinct
 
-    def nested(self, batch: Any) -> Any:
-        return tf.nest.pack_sequence_as(self.inputs, batch)
-
-    def sample(self) -> list[Any]:
+    def fingerprint(self) -> list[Values]:
         """Return arrays that tell one set of data from another: its sizes, and the first batch."""
         return [self._trained, *self.batch(0)]
 
@@ -111,29 +95,22 @@ class DataBatches:
         steps = batch[0].shape[1] // self.pieces
         return [x[:, piece * steps : (piece + 1) * steps] for x in batch]
 
-    def _read(self, group: int, places: NDArray[np.int_]) -> tuple[Batch, Any]:
-        arrays, specs = self._groups[group], tf.nest.flatten(self.inputs)
-        rows = _shuffled(places, len(arrays[0]), None)
-        values = [each[rows] for each in arrays]
-        labels = values[len(specs) :]
-        batch = list(map(reading.as_input, values, specs))
-        return batch, tf.nest.pack_sequence_as(self._labels, labels) if labels else None
+    def _read(self, group: int, places: NDArray[np.int_]) -> tuple[Batch, Nest]:
+        inputs, labels = self._groups[group]
+        rows = _shuffled(places, len(inputs[0]), None)
+        pairs = zip(inputs, self.signature, strict=True)
+        batch = [x[rows].astype(spec.dtype.as_numpy_dtype, copy=False) for x, spec in pairs]
+        return batch, None if labels is None else tree.map_structure(lambda y: y[rows], labels)
 
 
-def _any_length(inputs: Any) -> Any:
-    return tf.nest.map_structure(lambda x: keras.Input((None, *x.shape[2:]), dtype=x.dtype), inputs)
+def _is_finite(rows: Rows) -> bool:
+    parts = np.array_split(np.arange(len(rows)), math.ceil(len(rows) / _ROWS_AT_ONCE))
+    return rows.dtype.kind != "f" or all(np.isfinite(rows[part]).all() for part in parts)
 
 
-def _fixed_batch_size(model: keras.Model, inputs: Any) -> int | None:
-    stateful = (each for each in all_layers(model) if getattr(each, "stateful", False))
-    states = tf.nest.flatten([getattr(layer, "states", []) for layer in stateful])
-    sizes = (each.shape[0] for each in (*tf.nest.flatten(inputs), *states) if each is not None)
-    return next(filter(None, sizes), None)
-
-
-def _free_batch_size(model: keras.Model, groups: list[reading.Group]) -> int:
+def _free_batch_size(model: keras.Model, groups: list[ExampleGroup]) -> int:
     answers_each_step = any(len(x.shape) > 2 for x in getattr(model, "outputs", None) or ())
-    steps = np.median([(*group[0].shape, 1)[1] for group in groups])
+    steps = np.median([(*group.inputs[0].shape, 1)[1] for group in groups])
     return _BATCH_OF_LONG if answers_each_step and steps >= _LONG else BATCH_SIZE
 
 
@@ -147,9 +124,8 @@ def _held_out_counts(sizes: NDArray[np.int_], batch_size: int) -> NDArray[np.int
     return held
 
 
-def _shuffled(places: Any, count: Any, seed: int | None) -> Any:
+def _shuffled(places: NDArray[np.int_], count: int, seed: int | None) -> NDArray[np.int_]:
     """Permute `range(count)` by a stride, which needs no memory. No seed gives an even spread."""
-    count = int(count)
     share, shift = (
         (0.618034, 0) if seed is None else np.random.default_rng(seed).uniform(0.1, 0.9, 2)
     )

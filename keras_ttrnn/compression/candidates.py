@@ -1,4 +1,4 @@
-"""Find the layers that have a TT twin, and make that twin."""
+"""The layers that have a TT twin, and their weights as something to approximate."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.layers.backend.compat import keras
+from keras_ttrnn.layers.backend.compat import Tensor, keras
 from keras_ttrnn.layers.backend.internals import Copy
 from keras_ttrnn.layers.convolution import TTConv1D
 from keras_ttrnn.layers.dense import TTDense
@@ -76,7 +76,9 @@ class CandidateLayer:
         units = recurrent[0].shape[0] if recurrent else columns
         return Matrices(inputs, units, self.bias.size, columns // units, bool(recurrent))
 
-    def twin(self, design: Design, units: int, copy: Copy = lambda value: value) -> Any:
+    def twin(
+        self, design: Design, units: int, copy: Copy = lambda value: value
+    ) -> keras.layers.Layer:
         """Return an unbuilt TT layer with all of this layer's options."""
         config = twins.live_config(self.layer, self.layer.get_config, copy)
         config = {name: value for name, value in config.items() if name not in _NOT_FOR_TWINS}
@@ -92,70 +94,6 @@ class CandidateLayer:
         if issubclass(tt_class, TTSequenceLayer | TTDense):
             config["supports_masking"] = self.layer.supports_masking
         return tt_class.from_config({**config, **design.arguments()})
-
-
-def find_candidates(model: keras.Model, chosen: Iterable[Any] | None) -> list[CandidateLayer]:
-    """Return each such layer once. `chosen` holds layers, containers of them, or names."""
-    paths = [path for path in walk(model, opens_subclasses=True) if _has_twin(path[-1])]
-    wanted = None if chosen is None else _resolve(paths, chosen)
-    obstacles = find_obstacles(model, [path[-1] for path in paths], opens_subclasses=True)
-    found: dict[int, CandidateLayer] = {}
-    for path in paths:
-        layer, is_wanted = path[-1], wanted is None or any(id(each) in wanted for each in path)
-        if is_wanted or id(layer) not in found:
-            obstacle = (_obstacle(layer) or obstacles.get(id(layer))) if is_wanted else "not chosen"
-            found[id(layer)] = CandidateLayer(layer, _name(path), obstacle)
-    return list(found.values())
-
-
-def _as_matrix(weight: Any) -> Array:
-    return np.asarray(weight.numpy(), "float64").reshape(-1, weight.shape[-1])
-
-
-def _name(path: tuple[Any, ...]) -> str:
-    return "/".join(each.name for each in path[1:] or path)
-
-
-def _has_twin(layer: keras.layers.Layer) -> bool:
-    """A layer of a subclassed model that was never called has no weights."""
-    if type(layer) not in TT_CLASSES or not twins.holder(layer).built:
-        return False
-    if type(layer) is keras.layers.EinsumDense:
-        match = _MATRIX.fullmatch(layer.equation.replace(" ", ""))
-        return match is not None and layer.bias_axes in (None, match[3])
-    return True
-
-
-def _resolve(paths: list[tuple[Any, ...]], chosen: Iterable[Any]) -> set[int]:
-    starts = [path[:end] for path in paths for end in range(1, len(path) + 1)]
-    wanted = set()
-    for item in [chosen] if isinstance(chosen, str | keras.layers.Layer) else chosen:
-        matches = {
-            id(path[-1]) for path in starts if item in (path[-1], path[-1].name, _name(path))
-        }
-        if not matches:
-            raise ValueError(
-                f"{getattr(item, 'name', item)!r} is no layer that can be compressed. Choose from "
-                f"{list(dict.fromkeys(map(_name, paths)))}."
-            )
-        wanted |= matches
-    return wanted
-
-
-def _obstacle(layer: keras.layers.Layer) -> str | None:
-    if getattr(layer, "lora_enabled", False) or getattr(layer, "quantization_mode", None):
-        return "has LoRA or is quantized"
-    if getattr(layer, "groups", 1) > 1:
-        return "its channels are in groups"
-    if getattr(layer, "data_format", None) == "channels_first":
-        return "its channels come before its steps"
-    owner = twins.holder(layer)
-    has_bias = getattr(owner, "bias", None) is not None
-    if getattr(owner, "use_bias", has_bias) != has_bias:
-        return "`use_bias` was changed after it was built"
-    if not all(np.isfinite(weight).all() for weight in layer.get_weights()):
-        raise ValueError(f"The weights of layer {layer.name!r} hold NaN or infinity.")
-    return None
 
 
 @dataclass(frozen=True)
@@ -212,3 +150,71 @@ class WeightedLayer:
 
     def _shifted(self, shifts: Sequence[Array]) -> Array:
         return self.bias + (shifts if len(self.bias) == len(shifts) else sum(shifts))
+
+
+def find_candidates(
+    model: keras.Model, chosen: Iterable[str | keras.layers.Layer] | None
+) -> list[CandidateLayer]:
+    """Return each such layer once. `chosen` holds layers, containers of them, or names."""
+    paths = [path for path in walk(model, opens_subclasses=True) if _has_twin(path[-1])]
+    wanted = None if chosen is None else _resolve(paths, chosen)
+    obstacles = find_obstacles(model, [path[-1] for path in paths], opens_subclasses=True)
+    found: dict[int, CandidateLayer] = {}
+    for path in paths:
+        layer, is_wanted = path[-1], wanted is None or any(id(each) in wanted for each in path)
+        if is_wanted or id(layer) not in found:
+            obstacle = (_obstacle(layer) or obstacles.get(id(layer))) if is_wanted else "not chosen"
+            found[id(layer)] = CandidateLayer(layer, _name(path), obstacle)
+    return list(found.values())
+
+
+def _as_matrix(weight: Tensor) -> Array:
+    return np.asarray(weight.numpy(), "float64").reshape(-1, weight.shape[-1])
+
+
+def _name(path: tuple[keras.layers.Layer, ...]) -> str:
+    return "/".join(each.name for each in path[1:] or path)
+
+
+def _has_twin(layer: keras.layers.Layer) -> bool:
+    """A layer of a subclassed model that was never called has no weights."""
+    if type(layer) not in TT_CLASSES or not twins.holder(layer).built:
+        return False
+    if type(layer) is keras.layers.EinsumDense:
+        match = _MATRIX.fullmatch(layer.equation.replace(" ", ""))
+        return match is not None and layer.bias_axes in (None, match[3])
+    return True
+
+
+def _resolve(
+    paths: list[tuple[keras.layers.Layer, ...]], chosen: Iterable[str | keras.layers.Layer]
+) -> set[int]:
+    starts = [path[:end] for path in paths for end in range(1, len(path) + 1)]
+    wanted = set()
+    for item in [chosen] if isinstance(chosen, str | keras.layers.Layer) else chosen:
+        matches = {
+            id(path[-1]) for path in starts if item in (path[-1], path[-1].name, _name(path))
+        }
+        if not matches:
+            raise ValueError(
+                f"{getattr(item, 'name', item)!r} is no layer that can be compressed. Choose from "
+                f"{list(dict.fromkeys(map(_name, paths)))}."
+            )
+        wanted |= matches
+    return wanted
+
+
+def _obstacle(layer: keras.layers.Layer) -> str | None:
+    if getattr(layer, "lora_enabled", False) or getattr(layer, "quantization_mode", None):
+        return "has LoRA or is quantized"
+    if getattr(layer, "groups", 1) > 1:
+        return "its channels are in groups"
+    if getattr(layer, "data_format", None) == "channels_first":
+        return "its channels come before its steps"
+    owner = twins.holder(layer)
+    has_bias = getattr(owner, "bias", None) is not None
+    if getattr(owner, "use_bias", has_bias) != has_bias:
+        return "`use_bias` was changed after it was built"
+    if not all(np.isfinite(weight).all() for weight in layer.get_weights()):
+        raise ValueError(f"The weights of layer {layer.name!r} hold NaN or infinity.")
+    return None

@@ -1,44 +1,45 @@
 """Replace a trained model's layers by TT layers, and win back what that loses."""
 
-import dataclasses
 import math
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from keras_ttrnn import reporting
-from keras_ttrnn.compression import detectors, speed
+from keras_ttrnn.compression import speed
+from keras_ttrnn.compression.batches import DataBatches
 from keras_ttrnn.compression.candidates import TT_CLASSES, find_candidates
-from keras_ttrnn.compression.compressor import Compressor
+from keras_ttrnn.compression.compressor import Compressed, Compressor
 from keras_ttrnn.compression.planner import Goal
-from keras_ttrnn.compression.report import CompressionReport
 from keras_ttrnn.compression.scoring import ModelScorer, Score, compared, on_labels
-from keras_ttrnn.compression.sources import examples_of
+from keras_ttrnn.compression.sources import read_examples, read_sounds, renew_detector
 from keras_ttrnn.compression.stepping import Stepper
-from keras_ttrnn.data.dataset import Dataset
-from keras_ttrnn.export.c.budget import MARGIN, Limits
-from keras_ttrnn.export.checking import Reference, check_import
+from keras_ttrnn.data.dataset import Values
+from keras_ttrnn.export.c.budget import Limits
+from keras_ttrnn.export.checking import Reference
 from keras_ttrnn.export.examples import ExportData
 from keras_ttrnn.export.lowering.walk import lower
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.layers.backend.compat import all_layers, is_graph_model, keras, tree
-from keras_ttrnn.models.carrying import Carry, arranged, as_given, as_taken, named_inputs
+from keras_ttrnn.models.carrying import (
+    Carry,
+    arranged,
+    given_inputs,
+    lone_or_all,
+    named_inputs,
+)
 from keras_ttrnn.models.description import signature_of
 from keras_ttrnn.models.expansion import TT_LAYERS, expand
 from keras_ttrnn.models.loading import is_onnx, opened, original_of
 from keras_ttrnn.models.twins import count_parameters
-from keras_ttrnn.targets.c.devices import Cost
 
 _FEW = 16  # Examples on which to cost a model that may not be kept.
-_SIZE_RESOLUTION = 1.15
-_STEPS_A_SIZE = 0.25  # Of the default, when several sizes are tried.
 
 
 def compress(
-    model: Any,
+    model: keras.layers.Layer | str | os.PathLike[str],
     *,
     rank: int | None = None,
     max_params: int | None = None,
@@ -48,15 +49,15 @@ def compress(
     max_flash: int | str | None = None,
     max_ram: int | str | None = None,
     max_instructions: int | str | None = None,
-    data: Any = None,
+    data: object = None,
     score: Score | None = None,
     negatives: str | os.PathLike[str] | None = None,
     carry: Mapping[str, str] | None = None,
-    layers: Iterable[Any] | None = None,
+    layers: Iterable[str | keras.layers.Layer] | None = None,
     cores: int = 2,
     steps: int | None = None,
     verbose: bool = True,
-) -> Any:
+) -> keras.Model:
     """Return an uncompiled copy of `model` with TT recurrent, dense, Conv1D and embedding layers.
 
     Give exactly one of `max_params`, `max_error`, `rank` and `tolerance`, or a device's limits. All
@@ -99,9 +100,7 @@ def compress(
         device, max_flash=max_flash, max_ram=max_ram, max_instructions=max_instructions
     )
     goal = Goal(rank, max_params, tolerance, max_error, limits)
-    source, model = Path(model) if is_onnx(model) else None, opened(model)
-    sounds = detectors.read_sounds(model, data, negatives)
-    data, notes = examples_of(sounds or data, model, carry=carry)
+    path, model = Path(model) if verbose and is_onnx(model) else None, opened(model)
     small, report = compress_and_report(
         model,
         goal,
@@ -110,94 +109,100 @@ def compress(
         cores,
         steps,
         carry=carry,
-        source=source if verbose else None,
         score=score,
-        sounds=sounds,
+        negatives=negatives,
+        timed=speed.OnnxSource.read(path) if path else None,
     )
     if verbose:
-        reporting.show([*notes, *report.blocks()])
+        reporting.show(report.blocks())
     return small
 
 
 def compress_and_report(
-    model: Any,
+    model: keras.Model,
     goal: Goal,
-    data: Any = None,
-    layers: Iterable[Any] | None = None,
+    data: object = None,
+    layers: Iterable[str | keras.layers.Layer] | None = None,
     cores: int = 2,
     steps: int | None = None,
-    folder: Path | None = None,
+    *,
     carry: Carry | None = None,
-    source: Path | None = None,
     score: Score | None = None,
-    sounds: Dataset | None = None,
-) -> tuple[Any, CompressionReport]:
-    """With a `folder` for checkpoints, the same call resumes.
+    negatives: str | os.PathLike[str] | None = None,
+    flags: Mapping[str, Any] = {},
+    seed: int = 0,
+    folder: Path | None = None,
+    timed: speed.OnnxSource | None = None,
+) -> Compressed:
+    """Do the work of `compress`, and of the command.
 
     Args:
-        source: The ONNX file that the model was imported from, to time it against.
-        sounds: What to choose a keyword model's detector on.
+        flags, seed: How to read and split a table.
+        folder: For checkpoints, so that the same call resumes.
+        timed: The ONNX file that the model was imported from, to time the result against.
     """
-    _check(model, goal, data, cores, steps)
+    _check(model, goal, data, carry, cores, steps)
+    sounds = read_sounds(model, data, negatives, seed)
+    read, data_notes = None, list[str]()
+    if data is not None:
+        read, data_notes = read_examples(sounds or data, model, carry, flags, seed)
     given, model = model, expand(model) if layers is None and _must_refit(model, goal) else model
-    if goal.limits or source:
+    if goal.limits or timed:
         try:
             lower(model)  # It names a layer that cannot be exported, before any work is done.
         except ValueError:
             if goal.limits:
                 raise
-            source = None  # There will be nothing to time.
+            timed = None
     scorer = None if score is None else ModelScorer(given, score)
     if layers is None and signature_of(model):
         layers = [each.layer for each in find_candidates(model, None) if each.layer.trainable]
-    if carry:
-        stepper = Stepper(model, carry, data)
-        names = layers and [getattr(each, "name", each) for each in tree.flatten(layers)]
-        compressor = Compressor(stepper.sequences, stepper.data, names, cores, folder)
+    stepper = Stepper(model, carry, read) if carry and read else None
+    batches: DataBatches | None
+    if stepper:
+        model, batches = stepper.sequences, stepper.batches
+        layers = layers and [getattr(each, "name", each) for each in tree.flatten(layers)]
     else:
-        compressor = Compressor(model, as_taken(model, data), layers, cores, folder)
-    teacher = compressor.teacher
-    evaluator = (
-        on_labels(given, teacher.examples) if teacher and teacher.examples.has_labels else None
-    )
-    examples = _sample(compressor) if goal.limits or source else {}
-    if teacher and original_of(given):
-        check_import(given, examples or _sample(compressor), carry)
+        batches = DataBatches(read, model) if read else None
+    compressor = Compressor(model, batches, layers, cores, folder)
+    evaluator = on_labels(given, batches) if batches and batches.has_labels else None
 
-    def finished(small: Any) -> Any:
-        return stepper.one_step(small) if carry else small
+    sample = _sample(model, batches) if batches or goal.limits or timed else {}
 
-    def inputs(count: int | None = None) -> ExportData:
-        return ExportData(as_given([x[:count] for x in examples.values()], list(examples)))
+    def first(count: int) -> dict[str, Values]:
+        return {name: x[:count] for name, x in sample.items()}
+
+    if batches and original_of(given):  # Does the import agree with its file on this data?
+        examples = ExportData(lone_or_all(sample))
+        reference = Reference(given, given_inputs(given, carry), examples, carry)
+        reference.check(reference.answer)
+
+    def finished(small: keras.Model) -> keras.Model:
+        return stepper.one_step(small) if stepper else small
 
     if (limits := goal.limits) and goal.has_limits:
-
-        def cost_of(small: Any) -> Cost:
-            return limits.cost_of(finished(small), inputs(_FEW), carry)
-
-        small, report = _on_device(compressor, limits, cost_of, goal.max_params, steps)
-    elif goal.max_error is None:
-        small, report = compressor.compress(goal, steps or compressor.default_steps())
+        few = ExportData(lone_or_all(first(_FEW)))
+        small, report = compressor.fit_device(
+            limits, lambda each: limits.cost_of(finished(each), few, carry), goal.max_params, steps
+        )
     else:
-        steps = steps or max(300, round(_STEPS_A_SIZE * compressor.default_steps()))
-        small, report = _smallest_within(compressor, goal.max_error, steps)
+        small, report = compressor.compress(goal, steps)
     small = finished(small)
     if limits:
-        taken = limits.cost_of(small, inputs(), carry)
-        report = dataclasses.replace(report, cost=taken, on_device=limits.in_words(taken))
-    if source:
-        example = {name: x[:1] for name, x in examples.items()}
-        report = dataclasses.replace(
-            report, speed=speed.measure(source, given, small, example, carry)
-        )
-    about_detector = detectors.renew(small, sounds)  # First, so that a score can use the new one.
+        cost = limits.cost_of(small, ExportData(lone_or_all(sample)), carry)
+        report = replace(report, cost=cost, on_device=limits.in_words(cost))
+    if timed:
+        report = replace(report, speed=speed.measure(timed, given, small, first(1), carry))
+    about_detector = renew_detector(small, sounds)  # First, so that a score can use the new one.
     metrics, about_metrics = compared(evaluator, small)
     scores, about_scores = compared(scorer, small)
     notes = *about_detector, *about_metrics, *about_scores
-    return small, dataclasses.replace(report, metrics=metrics, scores=scores, notes=notes)
+    return small, replace(
+        report, metrics=metrics, scores=scores, data_notes=tuple(data_notes), notes=notes
+    )
 
 
-def _must_refit(model: Any, goal: Goal) -> bool:
+def _must_refit(model: keras.Model, goal: Goal) -> bool:
     """Whether to multiply its TT layers out first. Otherwise they stay as they are.
 
     That is done if they alone exceed the budget, or if the model is a drop-in that does.
@@ -211,56 +216,19 @@ def _must_refit(model: Any, goal: Goal) -> bool:
     )
 
 
-def _on_device(
-    compressor: Compressor,
-    limits: Limits,
-    cost_of: Callable[[Any], Cost],
-    max_params: int | None,
-    steps: int | None,
-) -> tuple[Any, CompressionReport]:
-    model, planner = compressor.model, compressor.planner
-    costs: list[Cost] = []
-
-    def fits(plan: Any) -> bool:
-        costs.append(cost_of(planner.build(plan).copy(model)))
-        return limits.allows(costs[-1], MARGIN)
-
-    most = max_params or max(count_parameters(model), planner.smallest)
-    whole = planner.plan(Goal(max_params=most))
-    most = max(min(most, limits.max_flash or most), planner.smallest)
-    if (plan := whole if fits(whole) else planner.fitting(fits, most)) is None:
-        raise ValueError(limits.refusal(min(costs, key=lambda cost: cost.flash_bytes)))
-    why_kept = "the budget is better spent so"
-    return compressor.carry_out(plan, steps or compressor.default_steps(), why_kept)
+def _sample(model: keras.Model, batches: DataBatches | None) -> dict[str, Values]:
+    """Costs and times hardly depend on the examples, so one batch will do, or a random one."""
+    if batches:
+        return dict(zip(batches.inputs.specs, batches.batch(0), strict=True))
+    names = list(named_inputs(model))
+    return dict(
+        zip(names, arranged(Reference.of(model, lower(model)[0]).inputs, names), strict=True)
+    )
 
 
-def _sample(compressor: Compressor) -> dict[str, Any]:
-    """Costs hardly depend on the examples, so a batch will do, or else random ones."""
-    model = compressor.model
-    if compressor.teacher is None:
-        batch = Reference.of(model, lower(model)[0]).inputs
-    else:
-        batch = compressor.teacher.examples.nested(compressor.teacher.examples.batch(0))
-    names = list(batch if isinstance(batch, Mapping) else named_inputs(model))
-    return dict(zip(names, map(np.asarray, arranged(batch, names)), strict=True))
-
-
-def _smallest_within(
-    compressor: Compressor, most: float, steps: int
-) -> tuple[Any, CompressionReport]:
-    """Bisect the logarithm of the size. If every smaller model fails, return a plain copy."""
-    low, high, best = compressor.planner.smallest, count_parameters(compressor.model), None
-    while high > _SIZE_RESOLUTION * low:
-        budget = round((low * high) ** 0.5)
-        small, report = compressor.compress(Goal(max_params=budget), steps)
-        if report.agreement is not None and report.agreement.error <= most:
-            high, best = report.params_after, (small, report)
-        else:
-            low = budget + 1
-    return best or compressor.compress(Goal(max_params=high), steps)
-
-
-def _check(model: Any, goal: Goal, data: Any, cores: int, steps: int | None) -> None:
+def _check(
+    model: keras.Model, goal: Goal, data: object, carry: Carry | None, cores: int, steps: int | None
+) -> None:
     if not isinstance(model, keras.Model) and type(model) not in TT_CLASSES:
         raise TypeError(
             "`compress` takes a Keras model, or one layer that has a TT twin. "
@@ -270,6 +238,8 @@ def _check(model: Any, goal: Goal, data: Any, cores: int, steps: int | None) -> 
         raise ValueError("The model has no weights yet. Train it, or load a trained one, first.")
     if goal.max_error is not None and data is None:
         raise ValueError("`max_error` is measured on `data`. Give some inputs.")
+    if carry and data is None:
+        raise ValueError("`carry` needs `data`: sequences of the inputs that are not carried.")
     if arguments.integer("cores", cores, arguments.MAX_CORES) < 2:
         raise ValueError("One core is the dense matrix, so `cores` must be at least 2.")
     if steps is not None:

@@ -3,9 +3,9 @@
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
@@ -17,19 +17,26 @@ from keras_ttrnn.compression.distillation import Student
 from keras_ttrnn.compression.planner import Goal, Plan, Planner
 from keras_ttrnn.compression.report import CompressionReport, layer_report
 from keras_ttrnn.compression.teacher import TeacherModel
+from keras_ttrnn.export.c.budget import MARGIN, Limits
 from keras_ttrnn.layers.backend.compat import all_layers, keras
 from keras_ttrnn.layers.backend.internals import Copy
 from keras_ttrnn.maths.tt.decomposition import Array
 from keras_ttrnn.models.rebuilding import walk
 from keras_ttrnn.models.training import load_arrays, save_arrays
 from keras_ttrnn.models.twins import count_parameters
+from keras_ttrnn.targets.c.devices import Cost
+
+Compressed: TypeAlias = tuple[keras.Model, CompressionReport]
 
 _FIRST_HEAT = 1 / 16  # Of the steps. A race of four adds half of them in all.
 _LEAST_STEPS_TO_RACE = 400  # With fewer, the heats are too short to tell, and mostly tracing.
+_SIZE_RESOLUTION = 1.15  # Of the search for the smallest size within an error.
+_STEPS_A_SIZE = 0.25  # Of the default, when several sizes are tried.
 _PASSES = 30
 _STEP_LIMITS = (300, 3000)
 _WORK = 8 * 10**12  # Multiplications by the original. A cheap model gets more steps, up to this.
 _LEAST_WORK = 2 * 10**8  # What any step costs, however small the model.
+_BETTER_SPENT = "the budget is better spent so"
 _WRAPPERS = keras.layers.Wrapper, keras.layers.Bidirectional, keras.layers.RNN
 
 
@@ -43,16 +50,16 @@ class Compressor:
     def __init__(
         self,
         model: keras.Model,
-        data: Any = None,
-        layers: Iterable[Any] | None = None,
+        examples: DataBatches | None = None,
+        layers: Iterable[str | keras.layers.Layer] | None = None,
         cores: int = 2,
         folder: Path | None = None,
     ) -> None:
         self.model, self._folder, self.teacher = model, folder, None
         self._candidates = find_candidates(model, layers)
         self.replaceable = [each for each in self._candidates if each.obstacle is None]
-        if data is not None:
-            self.teacher = TeacherModel(model, DataBatches(data, model), self._taught_layers())
+        if examples:
+            self.teacher = TeacherModel(model, examples, self._taught_layers())
         self.planner = Planner(model, self.replaceable, self._curvatures(), cores)
 
     def default_steps(self) -> int:
@@ -66,22 +73,38 @@ class Compressor:
         steps = _PASSES * examples.count * examples.pieces // examples.batch_size
         return max(least, min(steps, max(most, _WORK // max(work, _LEAST_WORK))))
 
-    def compress(self, goal: Goal, steps: int) -> tuple[keras.Model, CompressionReport]:
-        why_kept = "the budget is better spent so" if goal.max_params else "would not shrink"
-        plans = [self.planner.plan(goal)]
+    def compress(self, goal: Goal, steps: int | None = None) -> Compressed:
+        """Meet any goal but a device's limits."""
+        if goal.max_error is not None:
+            steps = steps or max(300, round(_STEPS_A_SIZE * self.default_steps()))
+            return self._smallest_within(goal.max_error, steps)
+        plans, steps = [self.planner.plan(goal)], steps or self.default_steps()
         if goal.max_params and self.teacher and steps >= _LEAST_STEPS_TO_RACE:
             plans = self.planner.entrants(goal.max_params)
-        return self._best_of(plans, steps, why_kept)
+        return self.best_of(plans, steps, _BETTER_SPENT if goal.max_params else "would not shrink")
 
-    def carry_out(
-        self, plan: Plan, steps: int, why_kept: str = ""
-    ) -> tuple[keras.Model, CompressionReport]:
-        """Build and distil the model. `why_kept` is the report's note on a layer left alone."""
-        return self._best_of([plan], steps, why_kept)
+    def fit_device(
+        self,
+        limits: Limits,
+        cost_of: Callable[[keras.Model], Cost],
+        max_params: int | None,
+        steps: int | None,
+    ) -> Compressed:
+        planner, costs = self.planner, []
 
-    def _best_of(
-        self, plans: list[Plan], steps: int, why_kept: str
-    ) -> tuple[keras.Model, CompressionReport]:
+        def fits(plan: Plan) -> bool:
+            costs.append(cost_of(planner.build(plan).copy(self.model)))
+            return limits.allows(costs[-1], MARGIN)
+
+        most = max_params or max(count_parameters(self.model), planner.smallest)
+        whole = planner.plan(Goal(max_params=most))
+        most = max(min(most, limits.max_flash or most), planner.smallest)
+        if (plan := whole if fits(whole) else planner.fitting(fits, most)) is None:
+            raise ValueError(limits.refusal(min(costs, key=lambda cost: cost.flash_bytes)))
+        return self.best_of([plan], steps or self.default_steps())
+
+    def best_of(self, plans: list[Plan], steps: int, why_kept: str = _BETTER_SPENT) -> Compressed:
+        """Build the models and distil the best. `why_kept` is the note on a layer left alone."""
         copies = [self.planner.build(plan).copy for plan in plans]
         reports = [self._report(*each, why_kept) for each in zip(plans, copies, strict=True)]
         if self.teacher is None:
@@ -94,6 +117,18 @@ class Compressor:
             after_svd=winner.start,
             after_distillation=None if winner.is_exact else winner.agreement,
         )
+
+    def _smallest_within(self, max_error: float, steps: int) -> Compressed:
+        """Bisect the logarithm of the size. If every smaller model fails, return a plain copy."""
+        low, high, best = self.planner.smallest, count_parameters(self.model), None
+        while high > _SIZE_RESOLUTION * low:
+            budget = round((low * high) ** 0.5)
+            small, report = self.compress(Goal(max_params=budget), steps)
+            if report.agreement is not None and report.agreement.error <= max_error:
+                high, best = report.params_after, (small, report)
+            else:
+                low = budget + 1
+        return best or self.compress(Goal(max_params=high), steps)
 
     def _race(self, students: list[Student], steps: int) -> Student:
         """Distil each briefly, then the closer half for twice as long, until one is left.
@@ -129,11 +164,13 @@ class Compressor:
         if self._folder is None or self.teacher is None:
             return None
         digest = hashlib.sha256(repr([name, *(each.name for each in self.replaceable)]).encode())
-        for each in map(np.asarray, (*self.model.get_weights(), *self.teacher.examples.sample())):
+        for each in map(
+            np.asarray, (*self.model.get_weights(), *self.teacher.examples.fingerprint())
+        ):
             digest.update(repr(each.tolist()).encode() if each.dtype == object else each.tobytes())
         return self._folder / f"{digest.hexdigest()[:16]}.npz"
 
-    def _taught_layers(self) -> list[Any]:
+    def _taught_layers(self) -> list[keras.layers.Layer]:
         """Return the layers to be replaced, or the wrappers that call them from inside a loop."""
         replaceable = {id(each.layer) for each in self.replaceable}
         outermost = (

@@ -1,10 +1,9 @@
-"""Teach a model the states and outputs of another."""
+"""Train a small model to give the outputs and inner states of the original."""
 
 import math
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -20,23 +19,62 @@ from keras_ttrnn.layers.engine.native.on_tensorflow import local_function
 from keras_ttrnn.models.training import load_arrays, save_arrays
 from keras_ttrnn.models.twins import own_weights
 
-RATE = 0.02
-
+_RATE = 0.02
+_EXACT = 1e-4  # A model with a smaller error is not trained.
 _STATE_WEIGHT = 2.0  # At the start. It falls to zero, because only the outputs matter in the end.
 _SECONDS_BETWEEN_CHECKPOINTS = 15
 _MOMENTUM = 0.9
-_MEMORY = 0.99
+_DECAY = 0.99
 _MAX_ROTATED = 256  # Rotating a longer axis costs more time than it saves.
 _LEAST_SCALE = 0.05  # So that a bias that starts at zero can move.
 _MOST_BIAS_SCALE = 1.0  # A bias that holds an output's offset has no further to go than another.
 
 
+class Student:
+    """The model that a plan gives.
+
+    Args:
+        copy: Returns the new model, or any layer of it, for the original's.
+
+    Attributes:
+        start, agreement: How close it was after the fit, and how close it is now.
+    """
+
+    def __init__(self, teacher: TeacherModel, plan: Plan, copy: Copy) -> None:
+        self._teacher, self.model = teacher, copy(teacher.runner.model)
+        self._runner = ModelRunner(self.model, teacher.examples, list(map(copy, teacher.layers)))
+        cut = (copy(layer.candidate.layer) for layer, option in plan if option.design)
+        weights = [*(x for layer in cut for x in own_weights(layer)), *self.model.trainable_weights]
+        self._weights = list({id(weight): weight for weight in weights}.values())
+        self._history = describe(plan)
+        self.start = self.agreement = teacher.agreement(self._runner)
+
+    @property
+    def is_exact(self) -> bool:
+        return self.start.error < _EXACT
+
+    def learn(self, steps: int, checkpoint_path: Callable[[str], Path | None]) -> None:
+        """Distil for so many more steps. Keep the result only if it is closer."""
+        if self.is_exact:
+            return
+        before = self.model.get_weights()
+        rate = _RATE * min(1, 4 * self.start.error)  # A near copy needs only a nudge.
+        for attempt in (1, 10):  # Too high a rate can make a recurrent layer chaotic.
+            self._history += f" {steps}"
+            path = checkpoint_path(self._history)
+            distil(self._teacher, self._runner, self._weights, steps, rate / attempt, path)
+            if (agreement := self._teacher.agreement(self._runner)).error < self.agreement.error:
+                self.agreement = agreement
+                return
+            self.model.set_weights(before)
+
+
 def distil(
     teacher: TeacherModel,
     student: ModelRunner,
-    weights: Sequence[Any],
+    weights: Sequence[Tensor],
     steps: int,
-    rate: float = RATE,
+    rate: float = _RATE,
     path: Path | None = None,
 ) -> None:
     """Train these weights of the student. With a `path`, go on from the checkpoint there.
@@ -74,7 +112,7 @@ def distil(
         for done in range(start + 1, steps + 1):
             student.prepare(done - 1)
             traced(*teacher.lessons.at(done - 1))
-            if math.isqrt(done) ** 2 == done:  # Ever more seldom.
+            if math.isqrt(done) ** 2 == done:  # At steps 1, 4, 9 and so on.
                 optimizer.update_axes()
             if path and (done == steps or time.monotonic() - saved > _SECONDS_BETWEEN_CHECKPOINTS):
                 save_arrays(path, [each.numpy() for each in state])
@@ -82,10 +120,10 @@ def distil(
             bar.advance()
 
 
-def _maps(teacher: TeacherModel, student: ModelRunner) -> list[Any]:
-    """Start each from least squares on one batch."""
+def _maps(teacher: TeacherModel, student: ModelRunner) -> list[Tensor]:
+    """Return a least-squares map from each narrower state to the teacher's."""
     batch, _, states = teacher.lessons.at(0)
-    maps: list[Any] = []
+    maps: list[Tensor] = []
     student.prepare(0)
     for ours, theirs in zip(student.run(*batch)[1], states, strict=True):
         if ours.values.shape == theirs.values.shape:
@@ -117,7 +155,7 @@ class Soap:
     This is SOAP (Vyas and others, 2024). A rate is a share of each weight's own size at the start.
     """
 
-    def __init__(self, weights: Sequence[Any]) -> None:
+    def __init__(self, weights: Sequence[Tensor]) -> None:
         self._states = list(map(_WeightState, weights))
         self.steps = tf.Variable(0.0)
         self.variables = [self.steps, *(each for state in self._states for each in state.variables)]
@@ -125,20 +163,20 @@ class Soap:
     def apply(self, gradients: Sequence[Tensor], rate: Tensor) -> None:
         gradients = [tf.cast(tf.convert_to_tensor(each), tf.float32) for each in gradients]
         self.steps.assign_add(1)
-        rate *= tf.sqrt(1 - _MEMORY**self.steps) / (1 - _MOMENTUM**self.steps)
+        rate *= tf.sqrt(1 - _DECAY**self.steps) / (1 - _MOMENTUM**self.steps)
         clipped, _ = tf.clip_by_global_norm(gradients, 1.0)
         for state, gradient in zip(self._states, clipped, strict=True):
             state.apply(gradient, rate)
 
     def update_axes(self) -> None:
-        """Find the axes anew. This is slow, and they change little after the first steps."""
+        """Recompute the eigenvectors. This is slow, and they soon stop changing much."""
         for state in self._states:
             for gram, basis in state.axes.values():
                 basis.assign(np.linalg.eigh(np.nan_to_num(gram.numpy()))[1])
 
 
 class _WeightState:
-    def __init__(self, weight: Any) -> None:
+    def __init__(self, weight: Tensor) -> None:
         self._weight, values = weight, np.float32(weight.numpy())
         self._shape = (-1, values.shape[-1] if values.ndim else 1)
         matrix = values.reshape(self._shape)
@@ -158,9 +196,9 @@ class _WeightState:
     def apply(self, gradient: Tensor, rate: Tensor) -> None:
         gradient = tf.reshape(gradient, self._shape)
         for axis, (gram, _) in self.axes.items():
-            gram.assign(_MEMORY * gram + tf.matmul(gradient, gradient, axis == 1, axis == 0))
+            gram.assign(_DECAY * gram + tf.matmul(gradient, gradient, axis == 1, axis == 0))
         mean = self._mean.assign(_MOMENTUM * self._mean + (1 - _MOMENTUM) * gradient)
-        square = _MEMORY * self._square + (1 - _MEMORY) * self._rotated(gradient) ** 2
+        square = _DECAY * self._square + (1 - _DECAY) * self._rotated(gradient) ** 2
         step = self._rotated(mean) * tf.math.rsqrt(self._square.assign(square) + 1e-24)
         step = self._rotated(tf.clip_by_value(step, -10, 10), back=True) * (rate * self._scale)
         self._weight.assign_sub(tf.cast(tf.reshape(step, self._weight.shape), self._weight.dtype))
@@ -172,45 +210,3 @@ class _WeightState:
             else:
                 matrix = tf.matmul(matrix, basis, transpose_b=back)
         return matrix
-
-
-_EXACT = 1e-4
-
-
-class Student:
-    """The model that a plan gives.
-
-    Args:
-        copy: Returns the new model, or any layer of it, for the original's.
-
-    Attributes:
-        start, agreement: How close it was after the fit, and how close it is now.
-    """
-
-    def __init__(self, teacher: TeacherModel, plan: Plan, copy: Copy) -> None:
-        self._teacher, self.model = teacher, copy(teacher.runner.model)
-        self._runner = ModelRunner(self.model, teacher.examples, list(map(copy, teacher.layers)))
-        cut = (copy(layer.candidate.layer) for layer, option in plan if option.design)
-        weights = [*(x for layer in cut for x in own_weights(layer)), *self.model.trainable_weights]
-        self._weights = list({id(weight): weight for weight in weights}.values())
-        self._history = describe(plan)
-        self.start = self.agreement = teacher.agreement(self._runner)
-
-    @property
-    def is_exact(self) -> bool:
-        return self.start.error < _EXACT
-
-    def learn(self, steps: int, checkpoint_path: Callable[[str], Path | None]) -> None:
-        """Distil for so many more steps. Keep the result only if it is closer."""
-        if self.is_exact:
-            return
-        before = self.model.get_weights()
-        rate = RATE * min(1, 4 * self.start.error)  # A near copy needs only a nudge.
-        for attempt in (1, 10):  # Too high a rate can make a recurrent layer chaotic.
-            self._history += f" {steps}"
-            path = checkpoint_path(self._history)
-            distil(self._teacher, self._runner, self._weights, steps, rate / attempt, path)
-            if (agreement := self._teacher.agreement(self._runner)).error < self.agreement.error:
-                self.agreement = agreement
-                return
-            self.model.set_weights(before)

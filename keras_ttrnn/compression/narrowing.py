@@ -8,7 +8,7 @@ import numpy as np
 
 from keras_ttrnn.compression.candidates import WeightedLayer
 from keras_ttrnn.layers.backend import internals
-from keras_ttrnn.layers.backend.compat import is_graph_model, keras, tree
+from keras_ttrnn.layers.backend.compat import Tensor, is_graph_model, keras, tree
 from keras_ttrnn.layers.engine.activations import keras_2_hard_sigmoid
 from keras_ttrnn.maths.tt.decomposition import Array, Indices, Weighted, least_useful_first
 from keras_ttrnn.models import twins
@@ -126,7 +126,7 @@ def trace_units(model: keras.Model, replaceable: Collection[int]) -> dict[int, C
     }
 
 
-def _graphs(model: keras.Model) -> list[Any]:
+def _graphs(model: keras.Model) -> list[keras.layers.Layer]:
     """Return the graph of each model in it, or none if code may count on a layer's width."""
     holders = {id(each): each for path in walk(model) for each in path[:-1]}.values()
     graphs = [getattr(x, "_functional", None) or x for x in holders if is_graph_model(x)]
@@ -134,11 +134,11 @@ def _graphs(model: keras.Model) -> list[Any]:
     return graphs if is_plain else []
 
 
-def _width(tensor: Any) -> Any:
+def _width(tensor: Tensor) -> Any:
     return tensor.shape[-1] if len(tensor.shape) else 0
 
 
-def _parts(layer: keras.layers.Layer) -> list[Any]:
+def _parts(layer: keras.layers.Layer) -> list[keras.layers.Layer]:
     if type(layer) is _layers.Bidirectional:
         return [layer.forward_layer, layer.backward_layer]
     return [layer.layer if type(layer) is _layers.TimeDistributed else layer]
@@ -158,7 +158,7 @@ def _acts_unitwise(layer: keras.layers.Layer) -> bool:
     return all(getattr(layer, x) in _UNITWISE_FUNCTIONS for x in names if hasattr(layer, x))
 
 
-def _is_unitwise(layer: keras.layers.Layer, tensors: list[Any]) -> bool:
+def _is_unitwise(layer: keras.layers.Layer, tensors: list[Tensor]) -> bool:
     if type(layer) is _layers.Concatenate:
         return bool(layer.axis in (-1, len(tensors[0].shape) - 1))
     return (
@@ -170,7 +170,7 @@ def _is_unitwise(layer: keras.layers.Layer, tensors: list[Any]) -> bool:
     )
 
 
-def _picks_steps(operation: Any, args: Sequence[Any]) -> bool:
+def _picks_steps(operation: keras.layers.Layer, args: Sequence[Tensor]) -> bool:
     """Whether this is indexing that leaves the last axis alone, such as `x[:, -1]`."""
     if not internals.is_a(operation, "keras.GetItem", "keras.SlicingOpLambda") or len(args) != 2:
         return False

@@ -19,9 +19,22 @@ from keras_ttrnn.models.rebuilding import Rebuilder
 from keras_ttrnn.models.subclassed import make_loadable
 from keras_ttrnn.models.twins import count_parameters
 
+Plan = list[tuple[WeightedLayer, Option]]
+
+_SHARES = (1, 0.75, 0.5, 0.375, 0.25, 0.1875, 0.125, 0)  # Of the hidden units. A layer keeps a few.
+_FINE_SHARES = [share / 256 for share in range(1, 257)]
+_ENTRANTS = 4
+_RESOLUTION = 1.02  # Of the size that just fits a device.
+_LANES = 4  # Widths are multiples of this, which vectorize and factor well.
+# Distillation wins back most of what is lost in a recurrent layer, in a table or by dropping units,
+# but little of the rank that a dense layer lacks. This was chosen on a character model.
+_DENSE_WEIGHT = 20
+
 
 @dataclass(frozen=True)
 class Goal:
+    """What the user asks for."""
+
     rank: int | None = None
     max_params: int | None = None
     tolerance: float | None = None
@@ -41,8 +54,7 @@ class Goal:
         if len(given) != 1:
             raise ValueError(
                 "Give exactly one of `max_params`, `max_error`, `rank` and `tolerance`, or a "
-                "device's limits. "
-                f"Received: {given}"
+                f"device's limits. Received: {given}"
             )
         ((name, value),) = given.items()
         number = float(value) if isinstance(value, numbers.Real) else math.nan
@@ -50,18 +62,6 @@ class Goal:
             arguments.integer(name, value, 2**62)
         elif not 0 <= number <= 1:
             raise ValueError(f"`{name}` must be from 0 to 1. Received: {name}={value!r}")
-
-
-Plan = list[tuple[WeightedLayer, Option]]
-
-_SHARES = (1, 0.75, 0.5, 0.375, 0.25, 0.1875, 0.125, 0)  # Of the hidden units. A layer keeps a few.
-_FINE_SHARES = [share / 256 for share in range(1, 257)]
-_ENTRANTS = 4
-_RESOLUTION = 1.02  # Of the size that just fits a device.
-_LANES = 4  # Widths are multiples of this, which vectorize and factor well.
-# Distillation wins back most of what is lost in a recurrent layer, in a table or by dropping units,
-# but little of the rank that a dense layer lacks. This was chosen on a character model.
-_DENSE_WEIGHT = 20
 
 
 def describe(plan: Plan) -> str:

@@ -1,6 +1,6 @@
 """What compression did."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,16 @@ from keras_ttrnn.compression.candidates import CandidateLayer, WeightedLayer
 from keras_ttrnn.compression.scoring import Scores
 from keras_ttrnn.compression.speed import Speed
 from keras_ttrnn.compression.teacher import Agreement
+from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.maths.tt.shapes import TTShape
 from keras_ttrnn.models.twins import count_parameters, holder
-from keras_ttrnn.reporting import table
+from keras_ttrnn.reporting import BaseReport, table
 from keras_ttrnn.targets.c.devices import Cost
+
+_WITHOUT_DATA = (
+    "Without data, each matrix was fitted by its own error, nothing was distilled, and no outputs "
+    "were compared. That can leave a model near chance: give it some inputs, which need no labels."
+)
 
 
 @dataclass(frozen=True)
@@ -38,14 +44,15 @@ class LayerReport:
     units: tuple[int, ...] = ()
 
 
-@dataclass(frozen=True)
-class CompressionReport:
+@dataclass(frozen=True, repr=False)
+class CompressionReport(BaseReport):
     """The whole model. The agreements are None without data.
 
     Attributes:
         after_svd: At the start, before any training.
         metrics: The model's own, before and after, if it is compiled and the data has labels.
         scores: Those of the user's `score`, before and after.
+        data_notes: Sentences on how the data was read.
         notes: Sentences on the detector, and on a score that failed.
         on_device: What the new model takes of a device, if one was named, and `cost` the same.
         speed: For a model from an ONNX file.
@@ -61,11 +68,17 @@ class CompressionReport:
     on_device: str = ""
     cost: Cost | None = None
     speed: Speed | None = None
+    data_notes: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
 
     @property
     def agreement(self) -> Agreement | None:
         return self.after_distillation or self.after_svd
+
+    def as_json(self) -> dict[str, Any]:
+        fields = asdict(self)
+        fields["notes"] = [*fields.pop("data_notes"), *self.notes]
+        return fields
 
     def blocks(self) -> list[str | Table]:
         ratio = self.params_before / max(1, self.params_after)
@@ -75,10 +88,8 @@ class CompressionReport:
             *([f"In integers it takes {self.on_device}."] if self.on_device else []),
             *(self.speed.blocks() if self.speed else []),
         ]
-        for stage, result in (
-            ("the fit", self.after_svd),
-            ("distillation", self.after_distillation),
-        ):
+        stages = {"the fit": self.after_svd, "distillation": self.after_distillation}
+        for stage, result in stages.items():
             if result is not None:
                 same = "" if result.same_class is None else f", same class {result.same_class:.1%}"
                 blocks.append(
@@ -92,17 +103,11 @@ class CompressionReport:
         for heading, scores in (("on their labels", self.metrics), ("your score", self.scores)):
             rows = [[name, *(f"{x:.4g}" for x in each.values())] for name, each in scores.items()]
             blocks += [table([heading, "before", "after"], rows)] if rows else []
-        return [*blocks, *self.notes]
-
-
-_WITHOUT_DATA = (
-    "Without data, each matrix was fitted by its own error, nothing was distilled, and no outputs "
-    "were compared. That can leave a model near chance: give it some inputs, which need no labels."
-)
+        return [*self.data_notes, *blocks, *self.notes]
 
 
 def layer_report(
-    candidate: CandidateLayer, layer: WeightedLayer | None, new: Any, why_kept: str
+    candidate: CandidateLayer, layer: WeightedLayer | None, new: keras.layers.Layer, why_kept: str
 ) -> LayerReport:
     sizes = count_parameters(candidate.layer), count_parameters(new)
     if layer is None or type(new) is type(candidate.layer):

@@ -6,7 +6,7 @@ import shutil
 import tempfile
 import weakref
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -14,35 +14,15 @@ import tensorflow as tf
 from keras_ttrnn.compression.batches import Batch, DataBatches
 from keras_ttrnn.layers.backend.compat import KERAS_VERSION, Tensor, all_layers, keras
 from keras_ttrnn.layers.engine.native.on_tensorflow import local_function
+from keras_ttrnn.models.carrying import Nest, kept_states
 from keras_ttrnn.models.copying import is_library, overridden
 from keras_ttrnn.models.rebuilding import is_subclassed
 
+MAX_BYTES = 2**32  # Of the file of `Lessons`.
 
-class Memory:
-    """The states of one layer. No gradient passes through them."""
-
-    def __init__(self, layer: keras.layers.RNN, batch_size: int) -> None:
-        self._layer, self._call = layer, layer.call
-        sizes = tf.nest.flatten(layer.cell.state_size)
-        self._states = [tf.Variable(tf.zeros((batch_size, size))) for size in sizes]
-
-    def forget(self) -> None:
-        for state in self._states:
-            state.assign(tf.zeros_like(state))
-
-    @tf.autograph.experimental.do_not_convert
-    def call(self, *args: Any, **kwargs: Any) -> Tensor:
-        """Stand in for the layer's `call`, and go on from where the last one ended."""
-        initial = [tf.cast(tf.identity(state), self._layer.compute_dtype) for state in self._states]
-        with overridden(self._layer, return_state=True):
-            output, *finals = self._call(*args, **{**kwargs, "initial_state": initial})
-        for state, final in zip(self._states, finals, strict=True):
-            state.assign(tf.cast(final, state.dtype))
-        return output
-
-
+_SHARE_OF_FREE_DISK = 0.25
 # TensorFlow's operations after which a probability is still one.
-_KEEP_PROBABILITIES = (
+_KEEP_PROBABILITIES = {
     "Identity",
     "Cast",
     "Reshape",
@@ -50,7 +30,7 @@ _KEEP_PROBABILITIES = (
     "ExpandDims",
     "StridedSlice",
     "Mean",
-)
+}
 
 
 class Rows(NamedTuple):
@@ -80,16 +60,11 @@ class ModelRunner:
         self, model: keras.Model, examples: DataBatches, layers: Sequence[keras.layers.Layer] = ()
     ) -> None:
         self.model, self._examples, self._layers = model, examples, layers
-        self._states = [
-            state
-            for layer in all_layers(model)
-            if isinstance(layer, keras.layers.RNN) and layer.stateful
-            for state in tf.nest.flatten(layer.states)
-        ]
+        self._states = kept_states(model)
         continuing = (model.get_layer(name) for name in examples.continuing if examples.pieces > 1)
-        self._memories = {layer: Memory(layer, examples.batch_size) for layer in continuing}
+        self._memories = {layer: _PieceStates(layer, examples.batch_size) for layer in continuing}
         self.is_sigmoid: list[bool] = []
-        self.run = self.traced(self)
+        self.run = local_function(self, examples.signature)
 
     @tf.autograph.experimental.do_not_convert
     def __call__(self, *batch: Tensor) -> tuple[list[Rows], list[Rows]]:
@@ -104,7 +79,7 @@ class ModelRunner:
                 if is_library(type(layer).__module__) and not isinstance(layer, keras.Model):
                     changes.enter_context(overridden(layer, call=calls.recording(layer)))
             gather = functools.partial(self._gathered, calls)
-            outputs, inner = _call(self.model, self._examples.nested(batch), gather)
+            outputs, inner = _call(self.model, self._examples.inputs.nested(batch), gather)
         for state, value in zip(self._states, before, strict=True):
             state.assign(value)
         return outputs, inner
@@ -115,18 +90,85 @@ class ModelRunner:
             for memory in self._memories.values():
                 memory.forget()
 
-    def traced(self, function: Callable[..., Any]) -> Any:
-        signature = tf.nest.flatten(self._examples.inputs)
-        return local_function(function, signature)
-
     @tf.autograph.experimental.do_not_convert
-    def _gathered(self, calls: "_Calls", results: Any) -> tuple[list[Rows], list[Rows]]:
+    def _gathered(self, calls: "_Calls", results: Nest) -> tuple[list[Rows], list[Rows]]:
         outputs = _floats(results)
         self.is_sigmoid = list(map(_is_sigmoid, outputs))
         graph = tf.compat.v1.get_default_graph()  # What a loop's body yields cannot leave it.
         inner = _floats([_distinct(layer, y) for layer, y in calls.made if layer in self._layers])
         inner = [x for x in inner if x.graph is graph and all(x is not y for y in outputs)]
         return [_rows(x, calls.mask(x)) for x in outputs], [_rows(x, calls.mask(x)) for x in inner]
+
+
+class Lessons:
+    """What the original gives for each batch, kept in a temporary file so that it runs only once.
+
+    Batches that do not fit in the file are run each time.
+
+    Attributes:
+        signature: A `tf.TensorSpec` for each part of a lesson.
+    """
+
+    def __init__(self, original: ModelRunner, examples: DataBatches) -> None:
+        self._original, self._examples = original, examples
+        targets = original.run.get_concrete_function().structured_outputs
+        specs = tf.nest.map_structure(lambda x: tf.TensorSpec(x.shape, x.dtype), targets)
+        self.signature = [examples.signature, *specs]
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+        free = shutil.disk_usage(tempfile.gettempdir()).free
+        self._room = min(MAX_BYTES, _SHARE_OF_FREE_DISK * free)
+        self._starts: dict[int, int] = {}
+        self._next_step: int | None = None  # The one that the original's states are ready for.
+
+    def at(self, step: int) -> tuple[Batch, list[Rows], list[Rows]]:
+        """Return a step's inputs, and the outputs and inner states that are to be learnt."""
+        batch, number = self._examples.batch(step), self._examples.batch_number(step)
+        if number in self._starts:
+            self._file.seek(self._starts[number])
+            outputs, states = tf.nest.map_structure(
+                lambda _: np.load(self._file), self.signature[1:]
+            )
+            return batch, outputs, states
+        outputs, states = self._run(step)
+        arrays, end = tf.nest.flatten([outputs, states]), self._file.seek(0, 2)
+        if end + sum(each.nbytes for each in arrays) <= self._room:
+            for each in arrays:
+                np.save(self._file, each)
+            self._starts[number] = end
+        return batch, outputs, states
+
+    def _run(self, step: int) -> Nest:
+        """A piece of a long sequence needs those before it."""
+        first = step if step == self._next_step else step - step % self._examples.pieces
+        for each in range(first, step + 1):
+            self._original.prepare(each)
+            results = self._original.run(*self._examples.batch(each))
+        self._next_step = step + 1
+        return tf.nest.map_structure(np.asarray, results)
+
+
+class _PieceStates:
+    """The states that a layer keeps from one piece of a sequence to the next, with no gradient."""
+
+    def __init__(self, layer: keras.layers.RNN, batch_size: int) -> None:
+        self._layer, self._call = layer, layer.call
+        sizes = tf.nest.flatten(layer.cell.state_size)
+        self._states = [tf.Variable(tf.zeros((batch_size, size))) for size in sizes]
+
+    def forget(self) -> None:
+        for state in self._states:
+            state.assign(tf.zeros_like(state))
+
+    @tf.autograph.experimental.do_not_convert
+    def call(self, *args: Nest, **kwargs: Nest) -> Tensor:
+        """Stand in for the layer's `call`, and go on from where the last one ended."""
+        initial = [tf.cast(tf.identity(state), self._layer.compute_dtype) for state in self._states]
+        with overridden(self._layer, return_state=True):
+            output, *finals = self._call(*args, **{**kwargs, "initial_state": initial})
+        for state, final in zip(self._states, finals, strict=True):
+            state.assign(tf.cast(final, state.dtype))
+        return output
 
 
 class _Calls:
@@ -137,14 +179,13 @@ class _Calls:
     """
 
     def __init__(self) -> None:
-        self.made: list[tuple[keras.layers.Layer, Any]] = []
-        self._origins: dict[int, tuple[Any, Any]] = {}  # By output: the input and the mask given.
+        self.made: list[tuple[keras.layers.Layer, Nest]] = []
+        self._origins: dict[int, tuple[Nest, Nest]] = {}  # By output: the input and the mask given.
 
-    def recording(self, layer: keras.layers.Layer) -> Any:
+    def recording(self, layer: keras.layers.Layer) -> object:
         call = layer.call
 
-        @tf.autograph.experimental.do_not_convert
-        def record(*args: Any, **kwargs: Any) -> Any:
+        def record(*args: Nest, **kwargs: Nest) -> Nest:
             outputs = call(*args, **kwargs)
             self.made.append((layer, outputs))
             given = tf.nest.flatten([args, *kwargs.values()])
@@ -152,7 +193,7 @@ class _Calls:
                 self._origins[each] = _first(given), _first(kwargs.get("mask"))
             return outputs
 
-        return record
+        return tf.autograph.experimental.do_not_convert(record)
 
     def mask(self, tensor: Tensor) -> Tensor | None:
         while tensor is not None:
@@ -169,8 +210,8 @@ class _Calls:
         return None
 
 
-def _distinct(layer: keras.layers.Layer, outputs: Any) -> Any:
-    """Leave out a last output that repeats a state. Only some layers give one tensor for both."""
+def _distinct(layer: keras.layers.Layer, outputs: Nest) -> Nest:
+    """Leave out a last output that repeats the first state, so that it does not count twice."""
     repeats = getattr(layer, "return_state", False) and not layer.return_sequences
     return outputs[1:] if repeats else outputs
 
@@ -192,7 +233,7 @@ def _rows(tensor: Tensor, mask: Tensor | None) -> Rows:
     return Rows(values, tf.cond(has_same_steps, masked, lambda: all_real))
 
 
-def _call(model: keras.Model, inputs: Any, gather: Callable[[Any], Any]) -> Any:
+def _call(model: keras.Model, inputs: Nest, gather: Callable[[Nest], Nest]) -> Nest:
     """Call it as `fit` would. In Keras 2, a subclass's own code may branch on tensors."""
     call = functools.partial(model, training=False)
     if KERAS_VERSION == 2 and any(map(is_subclassed, all_layers(model))):
@@ -210,63 +251,11 @@ def _is_sequence(tensor: Tensor) -> bool:
     return tf.is_symbolic_tensor(tensor) and (tensor.shape.rank or 0) >= 3
 
 
-def _first(values: Any) -> Tensor | None:
+def _first(values: Nest) -> Tensor | None:
     return next(iter(tf.nest.flatten(values)), None)
 
 
-def _floats(values: Any) -> list[Tensor]:
+def _floats(values: Nest) -> list[Tensor]:
     return [
         each for each in tf.nest.flatten(values) if tf.is_tensor(each) and each.dtype.is_floating
     ]
-
-
-MAX_BYTES = 2**32
-
-_SHARE_OF_FREE_DISK = 0.25
-
-
-class Lessons:
-    """Batches that no longer fit in the file are run each time.
-
-    Attributes:
-        signature: A `tf.TensorSpec` for each part of a lesson.
-    """
-
-    def __init__(self, original: ModelRunner, examples: DataBatches) -> None:
-        self._original, self._examples = original, examples
-        targets = original.run.get_concrete_function().structured_outputs
-        specs = tf.nest.map_structure(lambda x: tf.TensorSpec(x.shape, x.dtype), targets)
-        self.signature = [tf.nest.flatten(examples.inputs), *specs]
-        self._file = tempfile.TemporaryFile()  # noqa: SIM115
-        weakref.finalize(self, self._file.close)
-        free = shutil.disk_usage(tempfile.gettempdir()).free
-        self._room = min(MAX_BYTES, _SHARE_OF_FREE_DISK * free)
-        self._starts: dict[int, int] = {}
-        self._next_step: int | None = None  # The one that the original's states are ready for.
-
-    def at(self, step: int) -> tuple[Batch, list[Rows], list[Rows]]:
-        """Return a step's inputs, and the outputs and inner states that are to be learnt."""
-        batch, number = self._examples.batch(step), self._examples.batch_number(step)
-        if number in self._starts:
-            self._file.seek(self._starts[number])
-            outputs, states = tf.nest.map_structure(self._read, self.signature[1:])
-            return batch, outputs, states
-        outputs, states = self._run(step)
-        arrays, end = tf.nest.flatten([outputs, states]), self._file.seek(0, 2)
-        if end + sum(each.nbytes for each in arrays) <= self._room:
-            for each in arrays:
-                np.save(self._file, each)
-            self._starts[number] = end
-        return batch, outputs, states
-
-    def _run(self, step: int) -> Any:
-        """A piece of a long sequence needs those before it."""
-        first = step if step == self._next_step else step - step % self._examples.pieces
-        for each in range(first, step + 1):
-            self._original.prepare(each)
-            results = self._original.run(*self._examples.batch(each))
-        self._next_step = step + 1
-        return tf.nest.map_structure(np.asarray, results)
-
-    def _read(self, spec: Any) -> Any:
-        return np.load(self._file)

@@ -11,7 +11,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_ttrnn.compression.batches import DataBatches
-from keras_ttrnn.compression.reading import common_shape
+from keras_ttrnn.data.inputs import common_shape
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.models.copying import Copier
 from keras_ttrnn.models.rebuilding import Rebuilder
@@ -66,7 +66,7 @@ def on_labels(original: keras.Model, examples: DataBatches) -> ModelScorer | Non
 
 
 def compared(scorer: ModelScorer | None, small: keras.Model) -> tuple[Scores, list[str]]:
-    """Return the scores, or else a note on why there are none. An error would lose the model."""
+    """Return the scores, or else a note on why there are none. Raising would lose the model."""
     try:
         return (scorer.compare(small) if scorer else {}), []
     except Exception as error:
@@ -77,9 +77,8 @@ def _evaluate(examples: DataBatches, model: keras.Model) -> dict[str, float]:
     batches = []
     for batch, labels, count in examples.held_out():
         end = None if examples.has_fixed_batch_size else count
-        pair = tuple(
-            tuple(x) if isinstance(x, list) else x for x in (examples.nested(batch), labels)
-        )
+        inputs = examples.inputs.nested(batch)
+        pair = tuple(tuple(x) if isinstance(x, list) else x for x in (inputs, labels))
         batches.append(tf.nest.map_structure(operator.itemgetter(slice(end)), pair))
     spec = tf.nest.map_structure(lambda *x: tf.TensorSpec(common_shape(x), x[0].dtype), *batches)
     data = tf.data.Dataset.from_generator(lambda: batches, output_signature=spec)

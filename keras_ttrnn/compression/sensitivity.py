@@ -9,7 +9,6 @@ Only gradients are needed, so it works wherever the layer lies.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -18,6 +17,7 @@ from keras_ttrnn import progress
 from keras_ttrnn.compression.candidates import CandidateLayer
 from keras_ttrnn.compression.teacher import TeacherModel
 from keras_ttrnn.layers.backend.compat import Tensor, watchable
+from keras_ttrnn.layers.engine.native.on_tensorflow import local_function
 from keras_ttrnn.maths.tt.decomposition import Array, Weighted
 from keras_ttrnn.models import twins
 
@@ -41,7 +41,7 @@ def measure(teacher: TeacherModel, candidates: Sequence[CandidateLayer]) -> list
         gradients = tape.gradient(total, variables, unconnected_gradients="zero")
         return list(tf.nest.map_structure(tf.convert_to_tensor, gradients))
 
-    traced = teacher.runner.traced(probe)
+    traced = local_function(probe, teacher.examples.signature)
     layers = [[_CurvatureSums(each.is_table) for _ in each.kernels] for each in candidates]
     with progress.bar("measuring", PROBES) as bar:
         for step in range(PROBES):
@@ -72,8 +72,8 @@ def weigh(
 class _CurvatureSums:
     def __init__(self, is_table: bool) -> None:
         self._is_table = is_table
-        self.rows: Any = np.zeros(1)
-        self.columns: Any = np.zeros(1)
+        self.rows: Array = np.zeros(1)
+        self.columns: Array = np.zeros(1)
 
     def add(self, kernel: Array, bias: Array) -> None:
         self.rows = self.rows + _gram(np.vstack([kernel, bias]), self._is_table)

@@ -2,20 +2,22 @@
 
 import itertools
 from collections.abc import Callable, Mapping
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import tensorflow as tf
 
-from keras_ttrnn.compression import reading
-from keras_ttrnn.compression.batches import InPieces
-from keras_ttrnn.export.examples import given_shapes
+from keras_ttrnn.compression.batches import DataBatches
+from keras_ttrnn.data.inputs import UserData
 from keras_ttrnn.layers.backend.compat import Tensor, keras, tree
 from keras_ttrnn.layers.backend.internals import calls
 from keras_ttrnn.layers.backend.ops import as_array, ops
 from keras_ttrnn.layers.plumbing import Steps, Take
 from keras_ttrnn.models.carrying import (
     Carry,
+    InputSpec,
+    Nest,
+    Shape,
     call_by_name,
     functional,
     named_inputs,
@@ -25,9 +27,11 @@ from keras_ttrnn.models.carrying import (
 from keras_ttrnn.models.rebuilding import Rebuilder, nested_like, retraced, unchanged
 from keras_ttrnn.models.twins import count_parameters, live_config
 
+_Run = Callable[..., Nest]  # Calls a layer on new tensors, with the old call's other arguments.
+
 _CHECKED_STEPS = 4
-_PIECE_STEPS = 64, 1024  # The least and the most,
-_PIECE_WORK = 20_000_000  # and between those, the steps times the parameters.
+_PIECE_STEPS = 64, 1024  # The least and the most steps in a piece.
+_PIECE_WORK = 20_000_000  # Between those, a piece's steps times the model's parameters.
 
 
 class Stepper:
@@ -44,12 +48,17 @@ class Stepper:
 
     Attributes:
         sequences: The model to compress. It takes and gives dicts.
-        data: The same, as that model takes it.
+        batches: The data, as that model takes it.
     """
 
-    def __init__(self, model: keras.Model, carry: Carry, data: Any) -> None:
+    def __init__(self, model: keras.Model, carry: Carry, data: UserData) -> None:
         self._carry = carry
-        self.data, self._sample = _read(model, carry, data)
+        first = zip(data.inputs.specs.items(), data.groups[0].inputs, strict=True)
+        self._sample = {
+            name: x[np.arange(len(x))[:2]].astype(spec.dtype) for (name, spec), x in first
+        }
+        if len(data.groups) > 1:
+            raise ValueError("With `carry`, all of `data` must have the same shape.")
         length = next(iter(self._sample.values())).shape[1]
         piece = int(np.clip(_PIECE_WORK // count_parameters(model), *_PIECE_STEPS))
         pieces = max(1, length // piece)
@@ -63,9 +72,14 @@ class Stepper:
         self.sequences = self._folded()
         if self.sequences is None or not self._agree(self._step, self.sequences):
             self.sequences = Looped(self._step, carry)
-            self.sequences({name: _start(x) for name, x in self._sample.items()})
+            self.sequences(self._first_steps())
             pieces, self._continuing = max(1, length // max(_PIECE_STEPS)), set()
-        self.data = InPieces(self.data, pieces, sorted(self._continuing))
+        specs = {
+            name: InputSpec((None, length // pieces, *x.shape[2:]), x.dtype.name)
+            for name, x in self._sample.items()
+        }
+        data = data._replace(inputs=replace(data.inputs, specs=specs))
+        self.batches = DataBatches(data, self.sequences, pieces, sorted(self._continuing))
 
     def one_step(self, small: keras.Model) -> keras.Model:
         """Return the model of one step that has the layers of a compressed `sequences`."""
@@ -73,7 +87,9 @@ class Stepper:
             return nested_like(small.step, retraced(small.step, self._final_inputs(), unchanged))
         own = {layer.name: layer for layer in Rebuilder().rebuild(small).layers}
 
-        def call(layer: Any, run: Callable[..., Any], old: list[Tensor], new: list[Tensor]) -> Any:
+        def call(
+            layer: keras.layers.Layer, run: _Run, old: list[Tensor], new: list[Tensor]
+        ) -> Nest:
             if layer.name not in own:  # It only packs or unpacks states.
                 return run(layer, list(map(self._resized, new, (x.shape[-1] for x in old))))
             if not (isinstance(layer, keras.layers.RNN) and new[1:]):
@@ -90,8 +106,8 @@ class Stepper:
             raise ValueError("The small model's states do not fit where the original kept its own.")
         return step
 
-    def _inputs(self, shapes: Mapping[str, Any]) -> dict[str, Tensor]:
-        """Return new ones like the model's own, but for these shapes."""
+    def _inputs(self, shapes: Mapping[str, Shape]) -> dict[str, Tensor]:
+        """Return new inputs like the model's own, but for these shapes."""
         return {
             name: keras.Input(
                 shapes.get(name, x.shape[1:]), name=x._keras_history[0].name, dtype=x.dtype
@@ -111,9 +127,11 @@ class Stepper:
         return self._inputs({name: x for name, x in shapes.items() if {*x[:1]} != lengths})
 
     def _folded(self) -> keras.Model | None:
-        """Return None if a carried tensor reaches an output by any other way than as a state."""
+        """Return the model without a loop, or None if a carried tensor is more than a state."""
 
-        def call(layer: Any, run: Callable[..., Any], old: list[Tensor], new: list[Tensor]) -> Any:
+        def call(
+            layer: keras.layers.Layer, run: _Run, old: list[Tensor], new: list[Tensor]
+        ) -> Nest:
             x, *states = new
             is_carried = states and all(state is None for state in states)
             if x is None or not (is_carried and hasattr(layer, "units")):
@@ -146,12 +164,14 @@ class Stepper:
             return y
         return keras.layers.Rescaling((1.0 * is_real).tolist(), name=next(self._names))(y)
 
+    def _first_steps(self) -> dict[str, Tensor]:
+        return {k: ops.convert_to_tensor(x[:, :_CHECKED_STEPS]) for k, x in self._sample.items()}
+
     def _agree(self, step: keras.Model, sequences: keras.Model) -> bool:
-        start = {name: x[:, :_CHECKED_STEPS] for name, x in self._sample.items()}
         whole = sequences({name: ops.convert_to_tensor(x) for name, x in self._sample.items()})
         pairs = (
             (y, as_array(whole[name])[:, :_CHECKED_STEPS])
-            for name, y in stepped(step, self._carry, start).items()
+            for name, y in stepped(step, self._carry, self._first_steps()).items()
         )
         return all(abs(a - b).max() <= 1e-3 * a.std() + 1e-5 * abs(a).max() for a, b in pairs)
 
@@ -190,45 +210,10 @@ class Looped(keras.Model):
         return {name: _swapped(y) for name, y in outputs.items() if name not in dict(self._carry)}
 
 
-def _read(model: keras.Model, carry: Carry, data: Any) -> tuple[Any, dict[str, Any]]:
-    """Return the inputs as a dict or as a dataset of dicts, and two examples of each."""
-    shapes, inputs = given_shapes(model, carry), named_inputs(model)
-    declared = {name: keras.Input(x[1:], dtype=inputs[name].dtype) for name, x in shapes.items()}
-    if data is None:
-        raise ValueError("`carry` needs `data`: sequences of the inputs that are not carried.")
-
-    @tf.autograph.experimental.do_not_convert
-    def named(*element: Any) -> Any:
-        inputs, _ = reading.inputs_and_labels(element, declared, keeps_labels=False)
-        if isinstance(inputs, Mapping):
-            return inputs
-        if len(declared) > 1:
-            raise ValueError(
-                f"The inputs {list(declared)} are not carried. Carry any that is a state, and give "
-                "`data` for the others by name, as a dict or an .npz file."
-            )
-        return dict.fromkeys(declared, inputs)
-
-    is_dataset = isinstance(data, tf.data.Dataset)
-    data = data.map(named) if is_dataset else named(*(data if isinstance(data, tuple) else [data]))
-    try:
-        group, *others = reading.read(data, declared, keeps_labels=False).groups
-    except ValueError as error:
-        axes = (["examples", "steps", *(n or "length" for n in x[2:])] for x in shapes.values())
-        due = " and ".join(f"({', '.join(map(str, each))})" for each in axes)
-        raise ValueError(f"With `carry`, `data` is {due}. {error}") from None
-    specs = (tf.TensorSpec(x.shape, x.dtype) for x in tree.flatten(declared))
-    sample = [reading.as_input(rows[np.arange(2)], next(specs)) for rows in group]
-    if others or len({x.shape[1] for x in sample}) > 1:
-        raise ValueError("With `carry`, all of `data` must have the same number of steps.")
-    return data, dict(zip(sorted(declared), sample, strict=True))
-
-
-def _call_as(layer: Any, flags: dict[str, bool], x: Tensor, **arguments: Any) -> Any:
-    """Call a recurrent layer's twin, which returns other things."""
-    twin = type(layer).from_config(
-        live_config(layer, layer.get_config, lambda value: value) | flags
-    )
+def _call_as(layer: keras.layers.RNN, flags: dict[str, bool], x: Tensor, **arguments: Nest) -> Nest:
+    """Call a copy of a recurrent layer that has these `return_` flags."""
+    config = live_config(layer, layer.get_config, lambda value: value)
+    twin = type(layer).from_config(config | flags)
     outputs = twin(x, **arguments)
     twin.set_weights(layer.get_weights())
     return outputs
@@ -236,7 +221,3 @@ def _call_as(layer: Any, flags: dict[str, bool], x: Tensor, **arguments: Any) ->
 
 def _swapped(x: Tensor) -> Tensor:
     return ops.transpose(x, (1, 0, *range(2, len(x.shape))))
-
-
-def _start(x: Any) -> Tensor:
-    return ops.convert_to_tensor(x[:, :_CHECKED_STEPS])

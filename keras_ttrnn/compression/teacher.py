@@ -1,8 +1,7 @@
-"""Say how close another model comes to the original."""
+"""Run the original on the held-out examples, and say how close another model comes to it."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -12,10 +11,61 @@ from keras_ttrnn.compression.runner import Lessons, ModelRunner, Rows
 from keras_ttrnn.layers.backend.compat import Tensor, keras
 from keras_ttrnn.maths.tt.decomposition import Array
 
+TINY = 1e-12
+
+_TEMPERATURES = (1.0, 1.5, 2.0, 3.0, 4.0)
+_MOST_CERTAIN = 0.7
+_ROUNDING = 1e-12  # A variance below this share of the mean square is that of float32.
+_LEAST_DIVERGENCE = 1e-5  # And so is a smaller divergence.
+
+
+@dataclass(frozen=True)
+class OutputLoss:
+    """One output of the original, and the loss that draws another model's to it.
+
+    The best constant has a loss of one, so that neither an output's offset nor its scale matters.
+
+    Attributes:
+        temperature: For probabilities, which are matched by their KL divergence at it. It is the
+            lowest at which the original is unsure enough to show which classes are alike.
+        spread: The root mean square distance of a row from the mean row.
+        scale: The best constant's divergence, or its squared distance.
+    """
+
+    temperature: float | None
+    spread: float
+    scale: float
+
+    @classmethod
+    def of(cls, rows: Array, is_sigmoid: bool) -> "OutputLoss":
+        variance, square = rows.var(0, "float64").sum(), np.mean(np.sum(np.float64(rows) ** 2, 1))
+        variance = float(variance if variance > _ROUNDING * square else square) or 1
+        kind = cls(_temperature(rows, is_sigmoid), variance**0.5, variance)
+        if kind.temperature is None:
+            return kind
+        logs = np.float64(_softened(rows, kind.temperature))
+        divergence = np.mean(np.sum(np.exp(logs) * (logs - np.log(np.exp(logs).mean(0))), 1))
+        return replace(kind, scale=max(float(divergence), _LEAST_DIVERGENCE))
+
+    def loss(self, output: Tensor, target: Rows) -> Tensor:
+        if self.temperature is None:
+            terms = (output - target.values) ** 2
+        else:
+            ours, theirs = (_softened(x, self.temperature) for x in (output, target.values))
+            terms = tf.exp(theirs) * (theirs - ours)
+        return tf.reduce_sum(target.mean(terms)) / self.scale
+
+    def coordinates(self, output: Rows) -> Tensor:
+        """Return values whose squared distance, for a small change, is the loss."""
+        values, count = output.values, tf.maximum(tf.reduce_sum(output.is_real), 1)
+        if self.temperature is not None:
+            values = 2**0.5 * tf.exp(_softened(values, self.temperature) / 2)
+        return values * output.is_real * tf.math.rsqrt(count * self.scale)
+
 
 @dataclass(frozen=True)
 class Firings:
-    """Counts for one output of probabilities, over all examples and steps.
+    """Where one output of probabilities fires. A rare event hardly shows in an average error.
 
     A sigmoid fires above one half. A softmax fires for its likeliest class, unless that is the
     usual one.
@@ -73,62 +123,6 @@ class Firings:
         ]
 
 
-def _share(count: int, total: int) -> str:
-    return f"{count:,} of {total:,}" + (f" ({count / total:.1%})" if total else "")
-
-
-TINY = 1e-12
-
-_TEMPERATURES = (1.0, 1.5, 2.0, 3.0, 4.0)
-_MOST_CERTAIN = 0.7
-_ROUNDING = 1e-12  # A variance below this share of the mean square is that of float32.
-_LEAST_DIVERGENCE = 1e-5  # Likewise.
-
-
-@dataclass(frozen=True)
-class OutputLoss:
-    """One output of the original, and the loss that draws another model's to it.
-
-    The best constant has a loss of one, so that neither an output's offset nor its scale matters.
-
-    Attributes:
-        temperature: For probabilities, which are matched by their KL divergence at it. It is the
-            lowest at which the original is unsure enough to show which classes are alike.
-        spread: The root mean square distance of a row from the mean row.
-        scale: The best constant's divergence, or its squared distance.
-    """
-
-    temperature: float | None
-    spread: float
-    scale: float
-
-    @classmethod
-    def of(cls, rows: Any, is_sigmoid: bool) -> "OutputLoss":
-        variance, square = rows.var(0, "float64").sum(), np.mean(np.sum(np.float64(rows) ** 2, 1))
-        variance = float(variance if variance > _ROUNDING * square else square) or 1
-        kind = cls(_temperature(rows, is_sigmoid), variance**0.5, variance)
-        if kind.temperature is None:
-            return kind
-        logs = np.float64(_softened(rows, kind.temperature))
-        divergence = np.mean(np.sum(np.exp(logs) * (logs - np.log(np.exp(logs).mean(0))), 1))
-        return replace(kind, scale=max(float(divergence), _LEAST_DIVERGENCE))
-
-    def loss(self, output: Tensor, target: Rows) -> Tensor:
-        if self.temperature is None:
-            terms = (output - target.values) ** 2
-        else:
-            ours, theirs = (_softened(x, self.temperature) for x in (output, target.values))
-            terms = tf.exp(theirs) * (theirs - ours)
-        return tf.reduce_sum(target.mean(terms)) / self.scale
-
-    def coordinates(self, output: Rows) -> Tensor:
-        """Return values whose squared distance, for a small change, is the loss."""
-        values, count = output.values, tf.maximum(tf.reduce_sum(output.is_real), 1)
-        if self.temperature is not None:
-            values = 2**0.5 * tf.exp(_softened(values, self.temperature) / 2)
-        return values * output.is_real * tf.math.rsqrt(count * self.scale)
-
-
 @dataclass(frozen=True)
 class Agreement:
     """How close the outputs are to the original's, on examples that were not trained on.
@@ -150,7 +144,7 @@ class Agreement:
 
 
 class TeacherModel:
-    """The original.
+    """The original, and the loss of each of its outputs.
 
     Args:
         layers: Those whose outputs a student is to learn too.
@@ -208,7 +202,7 @@ class TeacherModel:
         return [x.values[is_real] for x, is_real in zip(outputs, self._is_real, strict=True)]
 
 
-def _temperature(rows: Any, is_sigmoid: bool) -> float | None:
+def _temperature(rows: Array, is_sigmoid: bool) -> float | None:
     if rows.shape[1] == 1:
         return 1.0 if is_sigmoid else None
     if rows.min() < 0 or not np.allclose(rows.sum(1), 1, atol=0.02):
@@ -222,3 +216,7 @@ def _softened(probabilities: Tensor, temperature: float) -> Tensor:
     if probabilities.shape[-1] == 1:
         probabilities = tf.concat([1 - probabilities, probabilities], -1)
     return tf.nn.log_softmax(tf.math.log(probabilities + TINY) / temperature)
+
+
+def _share(count: int, total: int) -> str:
+    return f"{count:,} of {total:,}" + (f" ({count / total:.1%})" if total else "")

@@ -11,8 +11,7 @@ import numpy as np
 from keras_ttrnn.data.arrays import require_finite
 from keras_ttrnn.data.audio.mel import Analysis
 from keras_ttrnn.data.dataset import Background, Dataset, Sequences, Split, Values
-from keras_ttrnn.data.inputs import holds_arrays
-from keras_ttrnn.data.npz import new_arrays
+from keras_ttrnn.data.npz import holds_arrays, new_arrays
 from keras_ttrnn.data.recordings import NOISE, frames_under
 from keras_ttrnn.data.schema import Label, Recordings
 

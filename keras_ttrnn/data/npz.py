@@ -27,6 +27,15 @@ def is_npz(path: Path) -> bool:
         return False
 
 
+def holds_arrays(path: Path) -> bool:
+    """Tell whether it is one of NumPy's files, by its name or its content."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        is_npy = file.read(np.lib.format.MAGIC_LEN).startswith(np.lib.format.MAGIC_PREFIX)
+    return is_npy or path.suffix.lower() in (".npy", ".npz") or is_npz(path)
+
+
 def learn_npz(
     path: Path, seed: int, validation_share: float, target_is: str | None, ignores_validation: bool
 ) -> Dataset:

@@ -13,9 +13,8 @@ from keras_ttrnn.data import background
 from keras_ttrnn.data.arrays import Labelled, learn_arrays, read_arrays, read_tfds
 from keras_ttrnn.data.audio.mel import ANALYSIS, LEVELS, Analysis, analysis_from
 from keras_ttrnn.data.dataset import VALIDATION_SHARE, Dataset, Examples, Values
-from keras_ttrnn.data.inputs import holds_arrays
 from keras_ttrnn.data.metrics import with_balance
-from keras_ttrnn.data.npz import is_npz, learn_npz, new_arrays
+from keras_ttrnn.data.npz import holds_arrays, is_npz, learn_npz, new_arrays
 from keras_ttrnn.data.question import TABLE_FLAGS, Question
 from keras_ttrnn.data.recordings import learn_recordings, read_recordings
 from keras_ttrnn.data.schema import Arrays, Recordings, Schema, Table, Text

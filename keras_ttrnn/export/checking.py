@@ -7,50 +7,49 @@ output or of another, can hide a fault.
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from keras_ttrnn.data.dataset import Values, batches
 from keras_ttrnn.data.metrics import class_weights
-from keras_ttrnn.export.examples import (
-    MOST_SCORED,
-    ExportData,
-    given_shapes,
-    in_order,
-    input_shape,
-    random_inputs,
-)
+from keras_ttrnn.export.examples import ExportData, in_order, random_inputs
 from keras_ttrnn.export.report import Score
-from keras_ttrnn.layers.backend.compat import all_layers, input_structure, keras, tree
+from keras_ttrnn.layers.backend.compat import Tensor, input_structure, keras, tree
 from keras_ttrnn.layers.backend.devices import without_tf32
 from keras_ttrnn.layers.backend.ops import as_array, ops
 from keras_ttrnn.maths.graph.nodes import Taps, Type
-from keras_ttrnn.maths.graph.schedule import Graph, Port
+from keras_ttrnn.maths.graph.schedule import Graph
 from keras_ttrnn.models.carrying import (
     ByName,
     Carry,
+    InputSpec,
+    ModelInputs,
+    Nest,
     arranged,
     as_given,
     call_by_name,
-    named_inputs,
+    given_inputs,
+    kept_states,
     named_outputs,
     stepped,
 )
 from keras_ttrnn.models.loading import original_of
 
-Function = Callable[[Any], Any]  # From a batch to its outputs, nested as the model's are.
+Function = Callable[[Nest], Nest]  # From a batch to its outputs. A batch is an array, or a dict.
+Answered = tuple[Nest, list[Values]]  # A batch, and the `_rows` of the outputs that it should give.
 
-PROBES = 6
-
+_PROBES = 6  # Random examples. Fewer different examples than this have no reliable spread.
+_MOST_SCORED = 10_000
 _MOST_EXAMPLES = 64
-_STEPS = 24
+_PROBE_STEPS = 24
 _CARRIED_STEPS = 12  # Each is a call of Keras.
 _TOLERANCE = 1e-2  # Of a spread. Rounding stays far below it, and a fault far above.
 _ROUNDING = 2e-6  # Of an output's size. It is a few steps of float32.
 _NOTED, _REFUSED = 0.1, 0.5  # Of a spread: the typical error of a quantised export.
-# What a model is compared with, and why else than by rounding they may differ.
+# What an export is compared with, and a cause of differences other than rounding.
 _OF_KERAS = "Keras's", "a layer does what its class does not"
 _OF_FILE = "its ONNX file", "the file does on your data what it does not on random inputs"
 
@@ -67,88 +66,72 @@ class Reference:
     Those are Keras's. For an imported model and the user's own data they are its file's.
 
     Args:
-        probes: Random batches. They are used unless the user's hold enough different examples.
-        own: Batches of the user's. With any, errors are reported on these alone.
-        batch_size: The only one that the export takes, if it has one.
-        call: It runs the model on tensors, unless those are nested as the model takes them.
-        carry: For a model of one step.
+        inputs: Those that the export takes.
+        examples: The user's. With any, errors are reported on these alone.
+        call: Runs the model on a batch of tensors. By default, its outputs are given by name.
+        steps: The length of a random sequence, where `inputs` leave that open.
+        id_limits: For each input, the number of different ids, or 0. By default that is guessed.
     """
 
     def __init__(
         self,
-        model: Any,
-        probes: Sequence[Any],
-        own: Sequence[Any] = (),
+        model: keras.Model,
+        inputs: ModelInputs,
         examples: ExportData | None = None,
-        batch_size: int | None = None,
-        call: Function | None = None,
         carry: Carry | None = None,
+        *,
+        call: Function | None = None,
+        steps: int = _PROBE_STEPS,
+        id_limits: Mapping[str, int] = {},
     ) -> None:
-        self._call = call or functools.partial(_called, model)
-        self._model, self.examples, self._batch_size = model, examples, batch_size
+        self._call = call or functools.partial(_by_name, model, carry)
+        self._model, self.examples, self._batch_size = model, examples, inputs.batch_size
+        own = _own_batches(examples, inputs) if examples else []
         original = original_of(model) if own else None
         self._oracle, self._doubt = _OF_FILE if original else _OF_KERAS
-        answer = (
-            functools.partial(_by_name, model, carry, call=original) if original else self.answer
-        )
-        self._own = [(x, _rows(answer(x))) for x in own]
-        if any(
-            np.isnan(each).any() for x, y in self._own if not _is_finite(y) for each in _rows(x)
-        ):
+        self._own: list[Answered] = [
+            (x, _rows(_by_name(model, carry, x, original) if original else self.answer(x)))
+            for x in own
+        ]
+        failed = [x for x, y in self._own if not _is_finite(y)]
+        if any(np.isnan(x).any() for x in _rows(failed)):
             raise ValueError("`data` holds NaN, which this model does not fill.")
         distinct = np.unique(np.concatenate([_by_example(x) for x in own]), axis=0) if own else ()
-        # Too few examples have no spread.
-        self._probes = [(x, _rows(self.answer(x))) for x in probes if len(distinct) < PROBES]
+        self._probes: list[Answered] = []
+        # Only the user's own examples say what a subclassed model takes.
+        if len(distinct) < _PROBES and input_structure(model) is not None:
+            probes = _random_batches(model, inputs, own, steps, id_limits)
+            self._probes = [(x, _rows(self.answer(x))) for x in probes]
         if self._own:  # A model need not be finite where its user's data never goes.
             self._probes = [(x, y) for x, y in self._probes if _is_finite(y)]
         if not all(_is_finite(y) for _, y in self._own or self._probes):
             hint = "" if self._own else " If it cannot take random inputs, give `data` (--data)."
             raise ValueError(f"The model's outputs are not finite, so nothing was written.{hint}")
 
-    @property
-    def inputs(self) -> Any:
-        """One of the batches."""
-        return (self._own or self._probes)[0][0]
-
     @classmethod
     def of(
         cls,
-        model: Any,
+        model: keras.Model,
         graph: Graph,
         examples: ExportData | None = None,
         carry: Carry | None = None,
-    ) -> "Reference":
-        """For a model that has a graph. Batches are then as `ports.py` has them."""
-        names, fixed = [port.name for port in graph.inputs], input_shape(model)[0]
-        own: list[Any] = []
-        if examples:
-            own = arranged(max(examples.sample, key=len), names)
-            own = [
-                x[:_MOST_EXAMPLES, :_CARRIED_STEPS] if carry else x[:_MOST_EXAMPLES] for x in own
-            ]
-            own = [np.resize(x, (fixed or len(x), *x.shape[1:])) for x in own]
-        # Keras compiles for each shape, so the probes take those of the user's examples.
+    ) -> Self:
+        """Return the reference for an export of the model's graph."""
+        given, batch_size = given_inputs(model, carry), given_inputs(model).batch_size
+        specs = {}
+        for port in graph.inputs:
+            dtype = "int32" if port.node.type is Type.ID else given.specs[port.name].dtype
+            dtype = "float32" if "float" in dtype else dtype
+            specs[port.name] = InputSpec((batch_size, *port.shape), dtype)
         steps = _CARRIED_STEPS if carry else _enough_steps(graph)
-        usual = [(fixed or PROBES, *(size or steps for size in x.shape)) for x in graph.inputs]
-        shapes = [x.shape for x in own] or usual
+        limits = {port.name: graph.id_limit(port.node) for port in graph.inputs}
+        inputs = replace(given, specs=specs)
+        return cls(model, inputs, examples, carry, steps=steps, id_limits=limits)
 
-        def probe(index: int, port: Port, seed: int) -> Values:
-            declared = named_inputs(model)[port.name].dtype
-            kind = np.dtype(getattr(declared, "name", declared))
-            kind = (
-                np.int32 if port.node.type is Type.ID else np.float32 if kind.kind == "f" else kind
-            )
-            seed += PROBES * index
-            return random_inputs(model, shapes[index], kind, seed, graph.id_limit(port.node))
-
-        call = functools.partial(_by_name, model, carry)
-        probes = [
-            as_given([probe(*each, seed) for each in enumerate(graph.inputs)], names)
-            for seed in range(math.ceil(PROBES / shapes[0][0]))
-        ]
-        return cls(
-            model, probes, [as_given(own, names)] if own else [], examples, fixed, call, carry
-        )
+    @property
+    def inputs(self) -> Nest:
+        """One of the batches."""
+        return (self._own or self._probes)[0][0]
 
     def check(self, function: Function) -> float:
         """Refuse what differs by more than rounding, and return the largest error."""
@@ -173,8 +156,8 @@ class Reference:
     def judge(self, function: Function) -> Verdict:
         return self._verdict(function, self.check(function), [])
 
-    def judge_quantised(self, function: Function, resolution: Any = None) -> Verdict:
-        """Allow what rounding weights does, and refuse what leaves little of the model.
+    def judge_quantised(self, function: Function, resolution: Nest = None) -> Verdict:
+        """Allow the small errors of rounded weights, warn of larger ones, and refuse the worst.
 
         Args:
             resolution: The steps of integer outputs, nested as those are.
@@ -199,16 +182,20 @@ class Reference:
         notes = [f"{finding}. Check the score before you use it."] if is_noted else []
         return self._verdict(function, max(float(each.max()) for each in errors), notes)
 
-    def answer(self, x: Any) -> Any:
-        def tensor(values: Values) -> Any:
+    def answer(self, x: Nest) -> Nest:
+        """Run the model in Keras."""
+
+        def tensor(values: Values) -> Tensor:
             is_real = values.dtype.kind == "f"
             return ops.convert_to_tensor(values, "float32" if is_real else values.dtype.name)
 
-        with zeroed_states(self._model), without_tf32():
+        with _zeroed_states(self._model), without_tf32():
             y = self._call(tree.map_structure(tensor, x))
         return tree.map_structure(as_array, y)
 
-    def _errors(self, function: Function, pairs: list[Any]) -> tuple[list[Values], list[Values]]:
+    def _errors(
+        self, function: Function, pairs: list[Answered]
+    ) -> tuple[list[Values], list[Values]]:
         expected = _joined([y for _, y in pairs])
         actual = _joined([_rows(function(x)) for x, _ in pairs])
         return expected, [
@@ -220,31 +207,46 @@ class Reference:
         examples = self.examples
         if examples is None or examples.scored is None:
             return Verdict(error, (*notes, *(examples.notes if examples else ())), None)
-        before = _scores(examples, self.answer, input_shape(self._model)[0])
+        before = _scores(examples, self.answer, given_inputs(self._model).batch_size)
         after, is_finite = _scores(examples, function, self._batch_size), np.isfinite(before)
         before, after = before[is_finite], after[is_finite]
         score = Score(examples.metric.name, float(before.mean()), float(after.mean()), len(before))
         return Verdict(error, tuple(notes), score)
 
 
-def check_import(model: Any, inputs: Mapping[str, Values], carry: Carry | None) -> None:
-    """Refuse an imported model that differs from its file on a batch of the user's."""
-    batch = as_given([x[:, :_CARRIED_STEPS] if carry else x for x in inputs.values()], list(inputs))
-    call = functools.partial(_by_name, model, carry)
-    reference = Reference(model, [], [batch], call=call, carry=carry)
-    reference.check(reference.answer)
+def _own_batches(examples: ExportData, inputs: ModelInputs) -> list[Nest]:
+    """Return one batch of the user's, or a few if the batch size is fixed and small."""
+    names = list(inputs.specs)
+    arrays = arranged(max(examples.sample, key=len), names)
+    arrays = [x[:, :_CARRIED_STEPS] if inputs.is_carried else x for x in arrays]
+    count = len(arrays[0])
+    rows = np.arange(inputs.batch_size or min(count, _MOST_EXAMPLES))
+    starts = range(0, min(count, _PROBES), len(rows))
+    return [as_given([x[(start + rows) % count] for x in arrays], names) for start in starts]
 
 
-def _called(model: Any, x: Any) -> Any:
-    structure = input_structure(model)
-    if len(tree.flatten(structure)) == 1 and structure is not None:
-        x = tree.map_structure(lambda _: tree.flatten(x)[0], structure)
-    return model(x, training=False)
+def _random_batches(
+    model: keras.Model,
+    inputs: ModelInputs,
+    own: list[Nest],
+    steps: int,
+    id_limits: Mapping[str, int],
+) -> Iterator[Nest]:
+    names, specs = list(inputs.specs), inputs.specs.values()
+    shapes = [(x.shape[0] or _PROBES, *(size or steps for size in x.shape[1:])) for x in specs]
+    if own:  # Keras compiles again for each new shape.
+        shapes = [x.shape for x in arranged(own[0], names)]
+    for seed in range(math.ceil(_PROBES / shapes[0][0])):
+        arrays = [
+            random_inputs(model, shape, spec.dtype, seed + _PROBES * index, id_limits.get(name))
+            for index, (name, spec, shape) in enumerate(zip(names, specs, shapes, strict=True))
+        ]
+        yield as_given(arrays, names)
 
 
-def _by_name(model: Any, carry: Carry | None, x: Any, call: ByName | None = None) -> Any:
-    """Run a model, or `call` in its place, on a batch as `ports.py` has it."""
-    names = list(given_shapes(model, carry))
+def _by_name(model: keras.Model, carry: Carry | None, x: Nest, call: ByName | None = None) -> Nest:
+    """Run a model, or `call` in its place, on a batch. Several outputs are a dict."""
+    names = list(given_inputs(model, carry).specs)
     given = dict(zip(names, arranged(x, names), strict=True))
     call = call or functools.partial(call_by_name, model)
     y = stepped(model, carry, given, call) if carry else call(given)
@@ -254,7 +256,7 @@ def _by_name(model: Any, carry: Carry | None, x: Any, call: ByName | None = None
 
 def _enough_steps(graph: Graph) -> int:
     """Return a length that leaves every layer a few steps."""
-    steps = _STEPS
+    steps = _PROBE_STEPS
     for node in graph.nodes:
         if node.clock and node.clock.declared is None:
             padding = max(node.left, node.right) if isinstance(node, Taps) else 0
@@ -263,17 +265,16 @@ def _enough_steps(graph: Graph) -> int:
 
 
 def _scores(examples: ExportData, function: Function, batch_size: int | None) -> Values:
-    """Return that of each example, or NaN where its outputs are not finite."""
+    """Return the score of each example, or NaN where its outputs are not finite."""
     assert examples.scored
     x, y = examples.scored
-    chosen = np.sort(np.random.default_rng(0).permutation(len(y))[:MOST_SCORED])
+    chosen = np.sort(np.random.default_rng(0).permutation(len(y))[:_MOST_SCORED])
     size, scores = batch_size or next(batches(x)).stop, []
     target = examples.target
     weights = class_weights(y[chosen], target) if target and target.is_balanced else None
     for rows in np.split(chosen, range(size, len(chosen), size)):
-        outputs = tree.flatten(function(x[np.resize(rows, batch_size or len(rows))]))[0][
-            : len(rows)
-        ]
+        batch = x[np.resize(rows, batch_size or len(rows))]
+        outputs = tree.flatten(function(batch))[0][: len(rows)]
         own = examples.metric.of(y[rows], outputs).reshape(len(rows), -1)
         own = (own if weights is None else own * weights[y[rows]].reshape(own.shape)).mean(1)
         scores.append(np.where(np.isfinite(outputs).reshape(len(rows), -1).all(1), own, np.nan))
@@ -281,12 +282,9 @@ def _scores(examples: ExportData, function: Function, batch_size: int | None) ->
 
 
 @contextlib.contextmanager
-def zeroed_states(model: Any) -> Iterator[None]:
+def _zeroed_states(model: keras.Model) -> Iterator[None]:
     """Start stateful layers from zero, and afterwards leave them as they were."""
-    recurrent = (layer for layer in all_layers(model) if isinstance(layer, keras.layers.RNN))
-    states = [
-        state for layer in recurrent if layer.stateful for state in tree.flatten(layer.states)
-    ]
+    states = kept_states(model)
     held = [np.array(state.numpy()) for state in states]
     try:
         for state, value in zip(states, held, strict=True):
@@ -297,13 +295,13 @@ def zeroed_states(model: Any) -> Iterator[None]:
             state.assign(value)
 
 
-def _rows(outputs: Any) -> list[Values]:
+def _rows(outputs: Nest) -> list[Values]:
     """Return each output as a column for each of its numbers, and a row for each step."""
     arrays = (np.asarray(each, np.float64) for each in tree.flatten(outputs))
     return [each.reshape(-1, each.shape[-1] if each.ndim > 1 else 1) for each in arrays]
 
 
-def _by_example(batch: Any) -> Values:
+def _by_example(batch: Nest) -> Values:
     return np.hstack(
         [np.nan_to_num(np.reshape(x, (len(x), -1)) * 1.0) for x in tree.flatten(batch)]
     )
@@ -317,7 +315,7 @@ def _is_finite(outputs: list[Values]) -> bool:
     return all(np.isfinite(each).all() for each in outputs)
 
 
-def _ends_linearly(model: Any) -> bool:
+def _ends_linearly(model: keras.Model) -> bool:
     """Whether the last layer may give outputs of any scale."""
     idle = keras.layers.Reshape | keras.layers.Flatten | keras.layers.Activation
     layers = [x for x in in_order(model) if not (isinstance(x, idle) and _is_linear(x))]
@@ -327,5 +325,5 @@ def _ends_linearly(model: Any) -> bool:
     return has_one and (is_scaling or (hasattr(last, "activation") and _is_linear(last)))
 
 
-def _is_linear(layer: Any) -> bool:
+def _is_linear(layer: keras.layers.Layer) -> bool:
     return getattr(layer, "activation", keras.activations.linear) is keras.activations.linear

@@ -1,13 +1,12 @@
-"""The inputs that an export is checked on, calibrated on and scored on."""
+"""The inputs that an export is checked, calibrated and scored on: the user's, or random ones."""
 
 import contextlib
 import functools
 import math
 import os
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,31 +15,38 @@ from keras_ttrnn.data import sources
 from keras_ttrnn.data.audio import speech
 from keras_ttrnn.data.audio.decoding import AudioError, audio_files, read_blocks
 from keras_ttrnn.data.dataset import Sequences, Values, sample_batches
-from keras_ttrnn.data.inputs import holds_arrays, load_inputs
+from keras_ttrnn.data.inputs import Rows, read_data
 from keras_ttrnn.data.metrics import ACCURACY, MAE, Metric, metric_of
-from keras_ttrnn.data.npz import is_npz, new_arrays, read_archive
+from keras_ttrnn.data.npz import holds_arrays, is_npz, new_arrays
 from keras_ttrnn.data.recordings import frames_under
 from keras_ttrnn.data.schema import Schema, Target
+from keras_ttrnn.data.stored import StoredRows
 from keras_ttrnn.data.stored_schema import schema_of
 from keras_ttrnn.export.lowering.weights import array
-from keras_ttrnn.layers.backend.compat import all_layers, input_structure, keras, tree
+from keras_ttrnn.layers.backend.compat import all_layers, keras
 from keras_ttrnn.layers.embedding import TTEmbedding
 from keras_ttrnn.maths.graph.integers.calibration import HEADROOM
-from keras_ttrnn.models.carrying import Carry, arranged, as_given, check_carry, named_inputs
+from keras_ttrnn.models.carrying import (
+    Carry,
+    ModelInputs,
+    Nest,
+    as_given,
+    given_inputs,
+)
 
-MOST_SCORED = 10_000
-
-_COUNTS = 64, 1024  # The least and the most examples to calibrate on,
-_STEPS = 2**16  # and between those, the steps.
-_LONGEST, _CLIP = 2000, 50  # Frames: of a recording, and of a piece of one that has no label.
-_EXTREMES, _MOST_SEARCHED = 8, 100_000  # Examples.
+_LEAST_EXAMPLES, _MOST_EXAMPLES = 64, 1024  # To calibrate on.
+_CALIBRATION_STEPS = 2**16  # Between those limits, the sample has about so many steps.
+_MOST_FRAMES = 2000  # A longer recording or stream is cut.
+_CLIP_FRAMES = 50  # The length of the clips that unlabelled recordings are cut into.
+_EXTREMES, _MOST_SEARCHED = 8, 100_000  # Unusual examples to add, and examples to look among.
 _FURTHEST = 64  # Times the usual range. Beyond it lie glitches, which would cost all others digits.
+_STRENGTHS = 1, 0.3  # Of random inputs. A model that the first saturates could hide a fault.
 _NO_SCORE = "There is no score."
 
 
 @dataclass(frozen=True)
 class ExportData:
-    """What a user gave.
+    """The `data` of an export.
 
     Attributes:
         x: Inputs to calibrate on. They are indexed by an array of numbers. Several inputs are a
@@ -50,67 +56,54 @@ class ExportData:
         target: What the model says of its targets, if anything.
     """
 
-    x: Any
-    scored: tuple[Any, Values] | None = None
+    x: Rows | Sequences | dict[str, Rows]
+    scored: tuple[Values | Sequences, Values] | None = None
     metric: Metric = MAE
     notes: tuple[str, ...] = ()
     target: Target | None = None
 
     @classmethod
-    def of(cls, data: Any, model: Any, carry: Carry | None = None) -> "ExportData":
-        if carry or len(tree.flatten(input_structure(model))) > 1 or isinstance(data, Mapping):
-            return cls._of_named(data, model, carry)
-        schema, is_path = schema_of(model), isinstance(data, str | os.PathLike)
-        if is_path and holds_arrays(Path(data)):
-            scored, y, _ = new_arrays(Path(data), labelled=True)
-            return cls._of_arrays(model, load_inputs(Path(data))[0], scored, y)
-        if schema and (is_path or isinstance(data, pd.DataFrame)):
+    def of(
+        cls,
+        data: object,
+        model: keras.Model,
+        carry: Carry | None = None,
+        inputs: ModelInputs | None = None,
+    ) -> "ExportData":
+        """Read the data. `inputs` are those of the export, if they differ from the model's."""
+        inputs = inputs or given_inputs(model, carry)
+        can_score = len(inputs.specs) == 1 and not carry
+        path = Path(data) if isinstance(data, str | os.PathLike) else None
+        is_source = not holds_arrays(path) if path else isinstance(data, pd.DataFrame)
+        if can_score and is_source and (schema := schema_of(model)):
             return cls._of_source(data, schema)
-        if is_path:
-            return cls(_speech(Path(data), model))
-        is_pair = isinstance(data, tuple) and len(data) == 2
-        x, y = data if is_pair and np.ndim(data[0]) == len(input_shape(model)) else (data, None)
-        return cls._of_arrays(model, np.asarray(x), x, y)
-
-    @classmethod
-    def _of_named(cls, data: Any, model: Any, carry: Carry | None) -> "ExportData":
-        shapes = given_shapes(model, carry)
-        names = list(shapes)
-        if isinstance(data, str | os.PathLike):
-            if not holds_arrays(path := Path(data)):
-                raise ValueError(f"{str(path)!r} is no .npz file with the arrays {names}.")
-            if is_npz(path):
-                data = read_archive(path, lambda present, _: [x for x in present if x in shapes])
-            if not names[1:] and not (isinstance(data, dict) and data):
-                data = new_arrays(path, labelled=False)[0]
-        arrays = list(map(np.asarray, arranged(data, names)))
-        for name, x in zip(names, arrays, strict=True):
-            _check(x, shapes[name], f"`data` for {name!r}")
-        if len({x.shape[: 1 + bool(carry)] for x in arrays}) > 1:
-            raise ValueError(
-                f"In `data`, all inputs need as many examples{' and steps' * bool(carry)}. "
-                f"Received: the shapes {[x.shape for x in arrays]}"
-            )
-        return cls(as_given([_pieces(x) if carry else x for x in arrays], names))
-
-    @classmethod
-    def _of_arrays(cls, model: Any, x: Any, scored: Any, y: Any) -> "ExportData":
-        _check(x, input_shape(model))
+        if path and is_source and len(inputs.specs) == 1:
+            return cls(_speech(path, model))
+        groups = read_data(data, inputs, with_labels=can_score).groups
+        arrays, y = max(groups, key=lambda group: group.size)
+        x = as_given(list(map(_pieces, arrays)) if carry else arrays, list(inputs.specs))
+        scored = x
+        if can_score and path and is_npz(path):  # It may have a test part.
+            scored, y, _ = new_arrays(path, labelled=True)
         if y is None:
             return cls(x)
         if len(model.outputs) > 1:
             return cls(x, notes=(f"{_NO_SCORE} The model has several outputs.",))
+        (scored,) = read_data(scored, inputs).groups[0].inputs
+        return cls._with_score(x, _in_memory(scored), _in_memory(y), model)
+
+    @classmethod
+    def _with_score(cls, x: Rows, scored: Values, y: Values, model: keras.Model) -> "ExportData":
         if schema := schema_of(model):
             read = sources.read((scored, y), schema, labelled=True)
             return cls(x, (read.x, np.asarray(read.y)), metric_of(schema), target=schema.target)
-        _check(scored := np.asarray(scored), input_shape(model))
-        y, metric = _targets(np.asarray(y), len(scored), model)
+        y, metric = _targets(y, len(scored), model)
         if metric is None:
             return cls(x, notes=(f"{_NO_SCORE} The targets are not like the model's outputs.",))
         return cls(x, (scored, y), metric)
 
     @classmethod
-    def _of_source(cls, data: Any, schema: Schema) -> "ExportData":
+    def _of_source(cls, data: object, schema: Schema) -> "ExportData":
         try:
             read = sources.read(data, schema, labelled=True)
             if np.any(np.asarray(read.y) != -1):
@@ -120,46 +113,43 @@ class ExportData:
             reason = "No example is of a class that the model knows."
         except ValueError as error:  # If more than the targets is wrong, it is raised again.
             reason = str(error)
-        is_audio = schema.front_end and isinstance(data, str | os.PathLike) and Path(data).exists()
-        x = _clips(Path(data), schema) if is_audio else sources.read(data, schema, False).x
-        return cls(x, notes=(f"{_NO_SCORE} {reason}",))
+        notes = (f"{_NO_SCORE} {reason}",)
+        if schema.front_end and isinstance(data, str | os.PathLike) and Path(data).exists():
+            return cls(_clips(Path(data), schema), notes=notes)
+        return cls(sources.read(data, schema, labelled=False).x, notes=notes)
 
     @functools.cached_property
-    def sample(self) -> list[Any]:
-        """Batches without padding. The same data always gives the same."""
+    def sample(self) -> list[Nest]:
+        """Batches without padding. The same data always gives the same sample."""
         x = self.x
-        arrays = list(x.values()) if isinstance(x, dict) else [x]
+        arrays: list[Rows | Sequences] = [*x.values()] if isinstance(x, dict) else [x]
         steps = np.median(x.lengths) if isinstance(x, Sequences) else max(map(_length, arrays))
-        count = int(np.clip(_STEPS / steps, *_COUNTS))
+        count = int(np.clip(_CALIBRATION_STEPS / steps, _LEAST_EXAMPLES, _MOST_EXAMPLES))
         chosen = np.sort(np.random.default_rng(0).permutation(len(arrays[0]))[:count])
         if isinstance(x, dict):
             return [{name: each[chosen] for name, each in x.items()}]
         if isinstance(x, Sequences) and not x.steps:
-            few = Sequences(x.rows, x.starts[chosen], np.minimum(x.lengths[chosen], _LONGEST))
+            few = Sequences(x.rows, x.starts[chosen], np.minimum(x.lengths[chosen], _MOST_FRAMES))
             return sample_batches(few, count, seed=0)
         return [np.concatenate([_extremes(x, usual := x[chosen]), usual])]
 
 
-def given_shapes(model: Any, carry: Carry | None) -> dict[str, tuple[Any, ...]]:
-    """Return those of the inputs that a caller gives. Under `carry` they have an axis of steps."""
-    shapes = {name: (None, *x.shape[1:]) for name, x in named_inputs(model).items()}
-    if not carry:
-        return shapes
-    check_carry(model, carry)
-    return {name: (None, *shape) for name, shape in shapes.items() if name not in carry.values()}
+def _in_memory(rows: Rows) -> Values:
+    return rows[np.arange(len(rows))] if isinstance(rows, StoredRows) else np.asarray(rows)
 
 
-def _pieces(x: Values) -> Values:
+def _pieces(rows: Rows) -> Values:
     """Cut long streams, so that the pieces can be run side by side."""
-    count = math.ceil(x.shape[1] / _LONGEST)
+    x = _in_memory(rows)
+    count = math.ceil(x.shape[1] / _MOST_FRAMES)
     return x[:, : x.shape[1] // count * count].reshape(len(x) * count, -1, *x.shape[2:])
 
 
-def _length(x: Any) -> int:
+def _length(x: Rows | Sequences) -> int:
     return int(x.shape[1]) if len(x.shape) > 1 else 1
 
 
-def _extremes(x: Any, usual: Values) -> Values:
+def _extremes(x: Rows | Sequences, usual: Values) -> Values:
     """Return the few examples that go furthest beyond the usual ones, as rare events do."""
     rows = np.asarray(usual, np.float64).reshape(-1, usual.shape[-1])
     low, high = np.fmin.reduce(rows), np.fmax.reduce(rows)
@@ -175,11 +165,7 @@ def _extremes(x: Any, usual: Values) -> Values:
     return np.asarray(x[furthest]) if len(furthest) else usual[:0]
 
 
-def input_shape(model: Any) -> tuple[Any, ...]:
-    return tuple(tree.flatten(input_structure(model))[0].shape)
-
-
-def speech_settings(model: Any) -> speech.FeatureSettings | None:
+def speech_settings(model: keras.Model) -> speech.FeatureSettings | None:
     """Return the front end of a speaker encoder."""
     found = (x.speech_settings for x in all_layers(model) if hasattr(x, "speech_settings"))
     settings = max(found, key=len, default=None)
@@ -189,13 +175,13 @@ def speech_settings(model: Any) -> speech.FeatureSettings | None:
 def _clips(path: Path, schema: Schema) -> Values:
     """Cut recordings of any length into examples."""
     assert schema.front_end
-    (frames, faults), steps = frames_under(path, schema.front_end), schema.shape[0] or _CLIP
+    (frames, faults), steps = frames_under(path, schema.front_end), schema.shape[0] or _CLIP_FRAMES
     if not len(frames):
         raise ValueError(" ".join([f"{str(path)!r} has no usable recording.", *faults[:3]]))
     return np.resize(frames, (math.ceil(len(frames) / steps), steps, frames.shape[1]))
 
 
-def _speech(path: Path, model: Any) -> Values:
+def _speech(path: Path, model: keras.Model) -> Values:
     """Return a window from the middle of each of some utterances."""
     if not path.exists():
         raise ValueError(f"There is no file or folder {str(path)!r}.")
@@ -205,7 +191,7 @@ def _speech(path: Path, model: Any) -> Values:
             "does. Give its inputs as an array, or as an .npy or .npz file."
         )
     paths, windows = list(audio_files(path)) if path.is_dir() else [path], []
-    for each in paths[:: math.ceil(len(paths) / _COUNTS[1]) or 1]:
+    for each in paths[:: math.ceil(len(paths) / _MOST_EXAMPLES) or 1]:
         with contextlib.suppress(AudioError):
             frames = speech.log_mels(str(each), read_blocks(each), settings)
             start = max(0, len(frames) - settings.window) // 2
@@ -215,18 +201,7 @@ def _speech(path: Path, model: Any) -> Values:
     return np.array(windows)
 
 
-def _check(x: Any, shape: tuple[Any, ...], name: str = "`data`") -> None:
-    sizes = zip(shape[1:], x.shape[1:], strict=False)
-    fits = len(x.shape) == len(shape) and all(due in (None, size) for due, size in sizes)
-    kind = np.dtype(getattr(x, "dtype", np.float32))
-    if not fits or 0 in x.shape or kind.kind not in "biuf":
-        raise ValueError(
-            f"{name} must be numbers of shape {(None, *shape[1:])}. "
-            f"Received: {kind} of shape {x.shape}"
-        )
-
-
-def _targets(y: Values, count: int, model: Any) -> tuple[Values, Metric | None]:
+def _targets(y: Values, count: int, model: keras.Model) -> tuple[Values, Metric | None]:
     """Tell classes from numbers, for a model that does not say which it gives."""
     *steps, width = model.output_shape[1:]
     if y.shape[:1] != (count,):
@@ -242,22 +217,19 @@ def _targets(y: Values, count: int, model: Any) -> tuple[Values, Metric | None]:
     return y, MAE if y.shape[-1] == width and y.ndim == 2 + len(steps) else None
 
 
-_STRENGTHS = 1, 0.3  # A model that the first saturates could hide a fault.
-
-
 class WorkingRange(NamedTuple):
-    centre: Any
-    spread: Any
+    centre: Values
+    spread: Values
 
 
-def in_order(layer: Any) -> list[Any]:
+def in_order(layer: keras.layers.Layer) -> list[keras.layers.Layer]:
     """Return a model's layers from the input on, with those of inner models in their place."""
     is_model = isinstance(layer, keras.Model)
     return [each for inner in layer.layers for each in in_order(inner)] if is_model else [layer]
 
 
-def working_range(model: Any, features: int) -> WorkingRange:
-    """Return the inputs that the layers before the first with a kernel make standard."""
+def working_range(model: keras.Model, features: int) -> WorkingRange:
+    """Return the centre and spread of inputs that the model's scaling layers would standardise."""
     centre, spread = np.zeros(1), np.ones(1)
     for layer in in_order(model):
         if own := _undone(layer):
@@ -273,26 +245,28 @@ def working_range(model: Any, features: int) -> WorkingRange:
 
 
 def random_inputs(
-    model: Any, shape: tuple[int, ...], dtype: Any, seed: int, id_limit: int | None = None
+    model: keras.Model, shape: tuple[int, ...], dtype: str, seed: int, id_limit: int | None = None
 ) -> Values:
-    """If the model masks, the last example is padded in three places.
+    """Return inputs that reach the model's working range, whatever their units are.
+
+    If the model masks, the last example is padded in three places.
 
     Args:
         id_limit: 0 if the input holds no ids. By default that is guessed.
     """
-    generator, layers, dtype = np.random.default_rng(seed), all_layers(model), np.dtype(dtype)
+    generator, layers, kind = np.random.default_rng(seed), all_layers(model), np.dtype(dtype).kind
     tables = [x.input_dim for x in layers if isinstance(x, TTEmbedding | keras.layers.Embedding)]
     centre, spread = working_range(model, shape[-1])
     if id_limit is None:  # Keras's inputs are floats by default, ids included.
-        id_limit = min(tables, default=0) if len(shape) <= 2 or dtype.kind != "f" else 0
+        id_limit = min(tables, default=0) if len(shape) <= 2 or kind != "f" else 0
     if id_limit:
-        x: Any = generator.integers(min(1, id_limit - 1), id_limit, shape)
-    elif dtype.kind != "f" and not centre.any() and (spread == 1).all():  # Flags, or indices.
+        x: Values = generator.integers(min(1, id_limit - 1), id_limit, shape)
+    elif kind != "f" and not centre.any() and (spread == 1).all():  # Flags, or indices.
         x = generator.integers(2, size=shape)
     else:
         strengths = np.take(_STRENGTHS, seed + np.arange(shape[0]), mode="wrap")
         x = centre + spread * (generator.standard_normal(shape).T * strengths).T
-        x = x if dtype.kind in "fb" else np.clip(x, np.iinfo(dtype).min, np.iinfo(dtype).max)
+        x = x if kind in "fb" else np.clip(x, np.iinfo(dtype).min, np.iinfo(dtype).max)
     for layer in layers:
         padding = 0 if getattr(layer, "mask_zero", False) else getattr(layer, "mask_value", None)
         if id_limit and not hasattr(layer, "mask_zero"):
@@ -302,7 +276,7 @@ def random_inputs(
     return np.asarray(x.astype(dtype))
 
 
-def _undone(layer: Any) -> WorkingRange | None:
+def _undone(layer: keras.layers.Layer) -> WorkingRange | None:
     """Return what a scaling layer turns into a centre of 0 and a spread of 1."""
     if isinstance(layer, keras.layers.Rescaling):
         with np.errstate(all="ignore"):

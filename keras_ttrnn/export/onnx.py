@@ -93,14 +93,6 @@ def onnx_model(model: keras.Model) -> "ModelProto":
     return _written(model, lower(model)[0], lower(model, fuses=True)[0], streaming=False)
 
 
-def is_streaming_file(path: Path) -> bool:
-    """Whether `export_onnx` wrote it with `streaming=True`."""
-    from keras_ttrnn.models.importing.embedded import is_stream
-    from keras_ttrnn.models.importing.files import read
-
-    return is_stream(read(path))
-
-
 def _written(model: keras.Model, graph: Graph, fused: Graph, streaming: bool) -> "ModelProto":
     """`fused` is the same graph, but with the nodes that only ONNX can write."""
     from keras_ttrnn.models.importing.embedded import embed

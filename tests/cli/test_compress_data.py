@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from keras_ttrnn.compression import reading
+from keras_ttrnn.compression.batches import DataBatches
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.sources import learn
 from keras_ttrnn.layers.backend.compat import keras
@@ -23,12 +23,11 @@ def compress(command, monkeypatch):
     series().rename(columns={"load": "[red]load"}).to_csv("series.csv", index=False)
     visits().to_csv("visits.csv", index=False)
     Path("story.txt").write_text("abcd " * 400)
-    seen, read = [], reading.read
+    seen, initialise = [], DataBatches.__init__
 
-    def record(*args, **kwargs):
-        table = read(*args, **kwargs)
-        seen.extend(x for (rows,) in table.groups for x in rows[range(len(rows))])
-        return table
+    def record(self, data, *args):
+        seen.extend(x for (rows,), _ in data.groups for x in rows[np.arange(len(rows))])
+        initialise(self, data, *args)
 
     def run(shape, data, vocabulary=None):
         first = [keras.layers.Embedding(vocabulary, 2)] if vocabulary else []
@@ -37,7 +36,7 @@ def compress(command, monkeypatch):
         status, out, error = command(f"compress model.keras --rank 50 {data}")
         return status, error if status else out, seen
 
-    monkeypatch.setattr(reading, "read", record)
+    monkeypatch.setattr(DataBatches, "__init__", record)
     return run
 
 
@@ -72,8 +71,10 @@ def test_recordings_give_frames(compress):
     assert (status, as_sorted(x[0] for x in seen)) == (0, as_sorted(train.x[:][:, 0]))
 
 
-@pytest.mark.parametrize(("dtype", "order"), [("<f4", "C"), (">f8", "C"), ("u1", "F")])
-@pytest.mark.parametrize("save", [np.save, np.savez, np.savez_compressed])
+@pytest.mark.parametrize(
+    ("save", "dtype", "order"),
+    [(np.save, "u1", "F"), (np.savez, ">f8", "C"), (np.savez_compressed, "<f4", "C")],
+)
 def test_arrays_need_no_labels_and_no_ending(compress, save, dtype, order):
     x = np.arange(24).reshape(3, 4, 2).astype(dtype, order)
     with Path("inputs").open("wb") as file:

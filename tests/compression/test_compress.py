@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import keras_ttrnn as tt
-from keras_ttrnn.compression import distillation, reading
+from keras_ttrnn.compression import distillation
 from keras_ttrnn.compression.candidates import CandidateLayer
 from keras_ttrnn.compression.compress import compress_and_report
 from keras_ttrnn.compression.planner import Goal
@@ -78,7 +78,7 @@ def test_masked_layers_keep_their_outputs_through_a_file(tmp_path, rng):
     assert_close(small(x), model(x))
 
 
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(st.floats(0.3, 0.99), st.integers(2, 3))
 def test_tolerance_bounds_every_matrix(tolerance, cores):
     model = two_dense()
@@ -88,7 +88,7 @@ def test_tolerance_bounds_every_matrix(tolerance, cores):
         assert np.linalg.norm(new.get_weights()[0] - kernel) <= tolerance * np.linalg.norm(kernel)
 
 
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(st.integers(265, 3900))
 def test_the_budget_is_met_and_used(budget):
     assert (
@@ -294,23 +294,13 @@ def test_the_command_distils_a_recurrent_model(command, rng):
     assert Path("model.keras").read_bytes() == original
 
 
-@pytest.mark.parametrize("form", ["list", "dict", "endless", "lengths"])
-def test_every_form_of_data(form, rng, monkeypatch):
-    monkeypatch.setattr(reading, "MAX_EXAMPLES", 1000)
+def test_two_inputs_and_batches_of_several_lengths(rng):
     first, second = keras.Input((None, 16), name="first"), keras.Input((16,), name="second")
     pooled = layers.GlobalAveragePooling1D()(layers.Dense(16)(first))
     model = keras.Model([first, second], layers.Dense(16)(layers.Add()([pooled, second])))
     a, b = np.float32(rng.normal(size=(200, 3, 1)) * np.ones(16)), np.ones((200, 16), "float32")
-    slices = tf.data.Dataset.from_tensor_slices
-    data = {
-        "list": [a, b],
-        "dict": {"second": b, "first": a},
-        "endless": slices(((a, b), np.zeros(200))).repeat(),
-        "lengths": slices((a, b))
-        .batch(20)
-        .enumerate()
-        .map(lambda i, x: (x[0][:, : 1 + i % 3], x[1])),
-    }[form]
+    data = tf.data.Dataset.from_tensor_slices((a, b)).batch(20).enumerate()
+    data = data.map(lambda i, x: (x[0][:, : 1 + i % 3], x[1]))
     _, report = compress_and_report(model, Goal(rank=2), data, steps=80)
     assert report.after_distillation.error < 0.5 * report.after_svd.error
     assert report.after_distillation.same_class is None

@@ -4,10 +4,10 @@ import tensorflow as tf
 
 from keras_ttrnn.compression import compressor as compressing
 from keras_ttrnn.compression import runner as lessons
-from keras_ttrnn.compression.batches import DataBatches
 from keras_ttrnn.compression.compressor import Compressor
 from keras_ttrnn.compression.planner import Goal, describe
 from keras_ttrnn.layers.backend.compat import keras
+from tests.compression.test_batches import batches_of
 from tests.oracle import assert_close, randomize
 
 layers = keras.layers
@@ -22,7 +22,7 @@ def model(rng):
 def test_the_measured_winner_goes_on_and_the_race_resumes(model, rng, tmp_path, monkeypatch):
     """The planner's favourite is made a far smaller model, which cannot win."""
     monkeypatch.setattr(compressing, "_LEAST_STEPS_TO_RACE", 0)
-    compressor = Compressor(model, np.float32(rng.normal(size=(500, 16))), folder=tmp_path)
+    compressor = Compressor(model, batches_of(rng.normal(size=(500, 16)), model), folder=tmp_path)
     planner = compressor.planner
     assert describe(planner.narrower(900)) in map(describe, planner.entrants(900))
     plans = [planner.narrower(budget) for budget in (100, 900)]
@@ -42,7 +42,7 @@ def test_units_stay_in_the_layer_that_needs_them(model, rng):
     """The second layer has four different units, eight times over."""
     kernel, bias = model.layers[1].get_weights()
     model.layers[1].set_weights([kernel[:, :4].repeat(8, 1), bias[:4].repeat(8)])
-    planner = Compressor(model, np.float32(rng.normal(size=(500, 16)))).planner
+    planner = Compressor(model, batches_of(rng.normal(size=(500, 16)), model)).planner
     assert [layer.matrices.units for layer, _ in planner.narrower(720)] == [32, 4, 8]
 
 
@@ -51,7 +51,7 @@ def test_the_original_runs_once_on_each_batch_that_there_is_room_for(
     room, runs, model, rng, monkeypatch
 ):
     monkeypatch.setattr(lessons, "MAX_BYTES", room)
-    examples = DataBatches(np.float32(rng.normal(size=(200, 16))), model)
+    examples = batches_of(np.float32(rng.normal(size=(200, 16))), model)
     runner = compressing.TeacherModel(model, examples, model.layers).runner
     kept, run, calls = lessons.Lessons(runner, examples), runner.run, []
     runner.run = lambda *batch: calls.append(batch) or run(*batch)

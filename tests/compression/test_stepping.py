@@ -10,7 +10,7 @@ import tensorflow as tf
 
 import keras_ttrnn as tt
 from keras_ttrnn.compression import stepping
-from keras_ttrnn.compression.batches import DataBatches
+from keras_ttrnn.compression.sources import read_examples
 from keras_ttrnn.compression.speed import Speed, TimedRun
 from keras_ttrnn.compression.stepping import Looped, Stepper
 from keras_ttrnn.compression.teacher import TeacherModel
@@ -20,6 +20,10 @@ from tests.models.importing.files import FIXTURES, normal, session, voice_detect
 from tests.oracle import assert_close, randomize
 
 STATE = {"stateN": "state"}
+
+
+def stepper_of(model, carry, x):
+    return Stepper(model, carry, read_examples(x, model, carry)[0])
 
 
 def ports(path):
@@ -74,7 +78,7 @@ def test_the_small_file_takes_the_originals_place(command, tmp_path, rng):
 )
 def test_sequences_are_what_stepping_gives(name, carry, frame, is_looped, rng, monkeypatch):
     model, x = tt.import_onnx(FIXTURES / f"{name}.onnx"), normal(rng, 40, 6, *frame)
-    stepper = Stepper(model, carry, x)
+    stepper = stepper_of(model, carry, x)
     assert isinstance(stepper.sequences, Looped) == is_looped
     assert_close(stepper.sequences({"x": x})["y"], stepped(model, carry, {"x": x})["y"], 1e-4)
     monkeypatch.setattr(stepping, "_PIECE_STEPS", (3, 3))
@@ -88,10 +92,8 @@ def test_sequences_are_what_stepping_gives(name, carry, frame, is_looped, rng, m
 def test_the_pieces_of_a_long_stream_go_on_from_each_other(monkeypatch, rng):
     monkeypatch.setattr(stepping, "_PIECE_STEPS", (5, 5))
     model, carry = tt.import_onnx(FIXTURES / "dynamo_step.onnx"), {"next_state": "state"}
-    stepper = Stepper(model, carry, normal(rng, 100, 16, 1, 5))
-    teacher = TeacherModel(
-        stepper.sequences, examples := DataBatches(stepper.data, stepper.sequences)
-    )
+    stepper = stepper_of(model, carry, normal(rng, 100, 16, 1, 5))
+    teacher = TeacherModel(stepper.sequences, examples := stepper.batches)
     assert examples.pieces == 3
     for first, order in ((0, [0, 1, 2]), (3, [2, 0, 1])):  # A resumed run starts anywhere.
         x = np.concatenate([examples.batch(first + piece)[0] for piece in range(3)], 1)

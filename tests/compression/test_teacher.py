@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
-from keras_ttrnn.compression.batches import DataBatches
 from keras_ttrnn.compression.compress import compress_and_report
 from keras_ttrnn.compression.planner import Goal
 from keras_ttrnn.compression.runner import ModelRunner
 from keras_ttrnn.compression.teacher import TeacherModel
 from keras_ttrnn.layers.backend.compat import keras
+from tests.compression.test_batches import batches_of
 from tests.oracle import assert_close, randomize
 
 layers = keras.layers
@@ -16,7 +16,7 @@ layers = keras.layers
 
 def agreement(model, other, x):
     """Return it, and both models' outputs for the examples that it was measured on."""
-    examples = DataBatches(x, model)
+    examples = batches_of(x, model)
     held = np.concatenate([batch[:count] for (batch,), _, count in examples.held_out()])
     found = TeacherModel(model, examples).agreement(ModelRunner(other, examples))
     return found, held, model(held).numpy(), other(held).numpy()
@@ -103,5 +103,5 @@ def test_a_mask_is_not_laid_over_other_steps(rng):
     stack = layers.Masking(), layers.Conv1D(2, 2, strides=2)
     model = keras.Sequential([keras.Input((None, 1)), *stack])
     x = np.float32(rng.normal(size=(50, 4, 1)) * np.array([1, 1, 1, 0])[:, None])
-    (rows,), _ = ModelRunner(model, DataBatches(x, model)).run(x[:1].repeat(64, 0))
+    (rows,), _ = ModelRunner(model, batches_of(x, model)).run(x[:1].repeat(64, 0))
     assert rows.is_real.numpy().tolist() == [[1]] * 128

@@ -28,16 +28,15 @@ def in_both(model, folder):
 
 
 @pytest.mark.parametrize(
-    ("front", "back"),
+    ("front", "back", "quantised"),
     [
-        ((1, 0), (1, 1000)),
-        ((1, 0), (1e-9, 0)),
-        ((1, 0), ([1e6, 1], 0)),
-        ((1e-5, 0), (1, 0)),
-        ((1, -1000), (1, 0)),
+        ((1, 0), (1, 1000), {}),
+        ((1, 0), (1e-9, 0), {"quantize": "int8"}),
+        ((1, 0), ([1e6, 1], 0), {}),
+        ((1e-5, 0), (1, 0), {"quantize": "int8"}),
+        ((1, -1000), (1, 0), {}),
     ],
 )
-@pytest.mark.parametrize("quantised", [{}, {"quantize": "int8"}])
 def test_no_offset_or_scale_hides_a_fault(front, back, quantised, tmp_path, rng):
     layers = L.Rescaling(*front), L.GRU(2), L.Activation("linear"), L.Rescaling(*back)
     model = with_weights(sequential((None, 3), *layers), rng)

@@ -77,7 +77,7 @@ def front_end_of(
         raise ValueError(f"The model {cause}, and a wrong front end gives nonsense. {_STATE_IT}")
     centre, spread = working_range(model, graph.input.size)
     if examples:
-        centre = np.nanmean(examples.sample[0])
+        centre = np.array(np.nanmean(examples.sample[0]))
     low, high = mel.LEVELS
     if not low <= np.mean(centre) <= high or np.mean(spread) > _WIDEST_SPREAD:
         raise ValueError(

@@ -9,9 +9,8 @@ from numpy.typing import ArrayLike
 from keras_ttrnn.data.schema import Schema, Table, Text
 from keras_ttrnn.data.stored_schema import Stream, schema_of
 from keras_ttrnn.export.c.audio import FrontEnd, mel_bank
-from keras_ttrnn.export.examples import ExportData, given_shapes
-from keras_ttrnn.export.lowering import inputs
-from keras_ttrnn.export.lowering.walk import lower
+from keras_ttrnn.export.examples import ExportData
+from keras_ttrnn.export.lowering.walk import check_declared, lower
 from keras_ttrnn.export.precision import in_float32
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.maths.graph.integers.quantising import Quantised, quantise
@@ -19,7 +18,7 @@ from keras_ttrnn.maths.graph.interpreter import Array
 from keras_ttrnn.maths.graph.nodes import Constant
 from keras_ttrnn.maths.graph.schedule import Graph, of_kind
 from keras_ttrnn.maths.graph.unrolling import carried
-from keras_ttrnn.models.carrying import Carry, arranged
+from keras_ttrnn.models.carrying import Carry, arranged, given_inputs
 from keras_ttrnn.models.loading import opened
 from keras_ttrnn.targets.c import writing
 from keras_ttrnn.targets.c.audio import add_detector, add_front_end
@@ -49,7 +48,7 @@ class Lowered:
     ) -> Self:
         """`data` is what `export_c` takes, or `ExportData`."""
         model = in_float32(opened(model))
-        inputs.check_declared(model)
+        check_declared(model)
         examples = (
             data if isinstance(data, ExportData | None) else ExportData.of(data, model, carry)
         )
@@ -144,7 +143,7 @@ def in_float64(x: ArrayLike) -> Array:
 
 def _lengths(model: keras.Model, examples: ExportData | None, carry: Carry) -> dict[str, int]:
     """A frame has a fixed size. Where the model leaves a length free, it is that of the data."""
-    shapes = given_shapes(model, carry)
+    shapes = {name: spec.shape for name, spec in given_inputs(model, carry).specs.items()}
     free = [name for name, shape in shapes.items() if None in shape[2:]]
     if free and examples is None:
         raise ValueError(

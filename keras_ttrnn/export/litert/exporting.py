@@ -1,45 +1,52 @@
 """Convert a model to a LiteRT file, and check the file in the LiteRT interpreter."""
 
+import functools
 import os
 import re
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import tensorflow as tf
 
 from keras_ttrnn import files
+from keras_ttrnn.data.dataset import Values
+from keras_ttrnn.data.inputs import read_data
 from keras_ttrnn.export.checking import Reference
 from keras_ttrnn.export.examples import ExportData
 from keras_ttrnn.export.litert.naming import is_ours, with_names
-from keras_ttrnn.export.litert.sample import input_specs, own_batches, random_batches, refuse_text
-from keras_ttrnn.export.litert.streaming import (
-    MIXES_STEPS,
-    one_step,
-    refuse_looking_back,
-    stream,
-    zero_states,
-)
-from keras_ttrnn.export.litert.tracing import named, trace
+from keras_ttrnn.export.litert.tracing import MIXES_STEPS, ConcreteFunction, named, stream, trace
 from keras_ttrnn.export.precision import Float32Copier, has_half_precision
 from keras_ttrnn.export.report import ExportReport, checked_against, checked_target
 from keras_ttrnn.layers import arguments
-from keras_ttrnn.layers.backend.compat import input_structure, tensorflow
+from keras_ttrnn.layers.backend.compat import Tensor, all_layers, keras, tensorflow
 from keras_ttrnn.layers.backend.internals import has_inferred_input
+from keras_ttrnn.models.carrying import (
+    ByName,
+    ModelInputs,
+    Nest,
+    arranged,
+    as_given,
+    declared_inputs,
+)
 from keras_ttrnn.models.loading import opened
+
+if TYPE_CHECKING:
+    from ai_edge_litert.interpreter import Interpreter
 
 QUANTIZATIONS = ("float16", "int8")
 
 
 def export_litert(
-    model: Any,
+    model: keras.Model | str | os.PathLike[str],
     path: str | os.PathLike[str],
     batch_size: int = 1,
     quantize: str | None = None,
     streaming: bool = False,
     *,
     steps: int | None = None,
-    data: Any = None,
+    data: object = None,
 ) -> ExportReport:
     """Write `model` as a LiteRT file of built-in operators, in which cores stay cores.
 
@@ -62,8 +69,8 @@ def export_litert(
         steps: The length of a sequence, if the model leaves it open. By default it stays open.
             It can also change the length that a Sequential model with no `Input` first saw.
         data: Example inputs, to measure the error on. A dict is matched by name. Default:
-            random ones. A subclassed model needs them, and its file takes their shape. A model
-            with one input also takes all that `export_c` does.
+            random ones. A subclassed model needs them, and its file takes their shape. Any other
+            model takes all that `export_c` does.
     """
     tensorflow("`export_litert`")
     batch_size = arguments.integer("batch_size", batch_size)
@@ -77,85 +84,138 @@ def export_litert(
     files.refuse_replacing(target, is_ours)
     model = opened(model)
     files.prepare_folder(target.parent)
-    refuse_text(model, data)
+    _refuse_text(model)
     # Keras 2 changes a model's inferred input whenever it is called on another shape.
     if has_half_precision(model) or (model.built and has_inferred_input(model)):
         model = Float32Copier().copy(model)
-    examples, inputs = None, input_structure(model)
-    if inputs is not None and len(tf.nest.flatten(inputs)) == 1 and _needs_reading(data):
-        examples = ExportData.of(data, model)
-        data = max(examples.sample, key=len)
-    specs = input_specs(model, data, batch_size, steps)
-    own = [] if data is None else own_batches(model, specs, data)
-    # Nothing says which inputs a subclassed model takes, but for the user's own.
-    probes = [] if inputs is None else random_batches(model, specs)
-    reference = Reference(model, probes, own, examples, batch_size)
+    inputs, examples = _inputs_and_examples(model, data, batch_size, steps)
+
+    def nested(x: Nest) -> Nest:
+        return inputs.nested(arranged(x, list(inputs.specs)))
+
+    reference = Reference(model, inputs, examples, call=lambda x: model(nested(x), training=False))
     outputs = reference.answer(reference.inputs)
-    function = _trace_stream(model, specs) if streaming else trace(model, specs, streaming=False)
+    traced, like = trace(model, inputs, streaming), named("output", outputs)
+    dtypes = named("input", inputs.nested(spec.dtype for spec in inputs.specs.values()))
 
-    def through(step: Callable[..., Any]) -> Callable[[Any], list[Any]]:
-        def run(x: Any) -> list[Any]:
-            inputs, like = named("input", x), named("output", outputs)
-            y = stream(step, zero_states(function), inputs, like) if streaming else step(**inputs)
-            return [np.array(y[name]) for name in like]
+    def through(call: ByName, x: Nest) -> list[Values]:
+        feeds = {name: a.astype(dtypes[name]) for name, a in named("input", nested(x)).items()}
+        y = stream(call, traced, feeds, like) if streaming else call(feeds)
+        return [np.array(y[name]) for name in like]
 
-        return run
+    def eagerly(feeds: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        return dict(traced(**{name: tf.constant(x) for name, x in feeds.items()}))
 
-    if streaming:
-        _refuse_mixed_steps(reference, through(_eagerly(function)))
-    content = with_names(_convert(function, quantize), model, specs, outputs, streaming)
-    run = through(_from_reset(interpreter(content)))
+    if streaming:  # Only a check can show that a run of single steps is the model.
+        try:
+            reference.check(functools.partial(through, eagerly))
+        except ValueError:
+            raise ValueError(MIXES_STEPS) from None
+    content = with_names(_convert(traced, quantize), model, inputs.nest, outputs, streaming)
+    run = functools.partial(through, _runner(content))
     error, notes, score = reference.judge_quantised(run) if quantize else reference.judge(run)
     with files.replacing(target) as draft:
         draft.write_bytes(content)
-    notes += _notes(content) if quantize == "int8" else ()
+    notes += _int8_notes(content) if quantize == "int8" else ()
     against = checked_against(model, data)
     return ExportReport(target, len(content), error, notes, score, checked_against=against)
 
 
-def interpreter(content: bytes) -> Any:
+def interpreter(content: bytes) -> "Interpreter":
     """Return the LiteRT interpreter for a file's content, on one thread."""
     from ai_edge_litert.interpreter import Interpreter  # A large library that few runs need.
 
     return Interpreter(model_content=content, num_threads=1)
 
 
-def _needs_reading(data: Any) -> bool:
-    """Whether it is a path, a DataFrame, or inputs with their targets."""
-    is_pair = isinstance(data, tuple) and len(data) == 2
-    return is_pair or isinstance(data, str | os.PathLike) or hasattr(data, "columns")
+def _inputs_and_examples(
+    model: keras.Model, data: object, batch_size: int, steps: int | None
+) -> tuple[ModelInputs, ExportData | None]:
+    """Return the inputs that the file is to have, and the user's examples for them."""
+    if declared := declared_inputs(model):
+        inputs, examples = _declared_inputs_and_examples(model, declared, data, steps)
+        # `fit` fixes a Sequential model's batch size, and its file cannot tell that from a choice.
+        is_stateful = any(getattr(layer, "stateful", False) for layer in all_layers(model))
+        is_binding = is_stateful or not isinstance(model, keras.Sequential)
+        if is_binding and declared.batch_size not in (None, batch_size):
+            raise ValueError(
+                f"The model's batch size is {declared.batch_size}. "
+                f"Received: batch_size={batch_size}"
+            )
+    elif data is None:
+        raise ValueError(
+            "The model does not declare its inputs. Start it with `keras.Input`, or pass example "
+            "inputs as `data`."
+        )
+    else:  # For a subclassed model, a tuple is several inputs and holds no labels.
+        inputs, (group, *_) = read_data((data,) if isinstance(data, tuple) else data, None)
+        examples = ExportData(as_given(group.inputs, list(inputs.specs)))
+        if any(spec.dtype == "string" for spec in inputs.specs.values()):
+            raise _text_error(model)
+    inputs = (inputs.with_size(1, steps) if steps else inputs).with_size(0, batch_size)
+    if examples:
+        batch = max(examples.sample, key=len)
+        read_data(batch, inputs)  # Examples from a table or recordings may have another length.
+        if any(np.isinf(x).any() for x in tf.nest.flatten(batch)):
+            raise ValueError("`data` holds infinity.")
+    return inputs, examples
 
 
-def _trace_stream(model: Any, specs: Any) -> Any:
-    refuse_looking_back(model)
-    return trace(model, tf.nest.map_structure(one_step, specs), streaming=True)
+def _declared_inputs_and_examples(
+    model: keras.Model, inputs: ModelInputs, data: object, steps: int | None
+) -> tuple[ModelInputs, ExportData | None]:
+    is_inferred = has_inferred_input(model)
+    for shape in (spec.shape for spec in inputs.specs.values()) if steps else ():
+        if len(shape) < 2 or not (is_inferred or shape[1] in (None, steps)):
+            raise ValueError(f"steps={steps} does not fit the model's input, {shape}")
+    if not is_inferred:
+        return inputs, None if data is None else ExportData.of(data, model, inputs=inputs)
+    # The first data that the model saw set its length and its type. Neither is binding.
+    ((name, spec),) = inputs.specs.items()
+    spec = replace(spec, dtype="float32") if spec.dtype == "float64" else spec
+    inputs = replace(inputs, specs={name: spec})
+    if data is None:
+        return inputs, None
+    examples = ExportData.of(data, model, inputs=inputs.with_size(1, None))
+    if any(spec.shape[1:2]):
+        inputs = inputs.with_size(1, max(examples.sample, key=len).shape[1])
+    return inputs, examples
 
 
-def _eagerly(function: Any) -> Callable[..., Any]:
-    return lambda **values: function(**{name: tf.constant(x) for name, x in values.items()})
+def _refuse_text(model: keras.Model) -> None:
+    """LiteRT has no built-in operators that split or look up strings."""
+    for layer in all_layers(model):
+        if isinstance(layer, keras.Model | keras.layers.InputLayer):
+            continue
+        dtypes = (getattr(x, "dtype", None) for x in tf.nest.flatten(getattr(layer, "input", None)))
+        takes_text = any(getattr(dtype, "name", dtype) == "string" for dtype in dtypes)
+        if takes_text or isinstance(
+            layer, keras.layers.TextVectorization | keras.layers.StringLookup
+        ):
+            raise _text_error(layer)
 
 
-def _from_reset(loaded: Any) -> Callable[..., Any]:
-    """Keras 2's own LSTM becomes an operator that keeps its state from one call to the next."""
-    runner = loaded.get_signature_runner("serving_default")
+def _text_error(layer: keras.layers.Layer) -> ValueError:
+    return ValueError(
+        f"Layer {layer.name!r} ({type(layer).__name__}) works on strings, which LiteRT's built-in "
+        "operators cannot. Export the model from the ids on: make a model of the layers after it, "
+        "and turn text into ids in your program."
+    )
 
-    def call(**values: Any) -> Any:
-        outputs = runner(**values)
-        loaded.reset_all_variables()
+
+def _runner(content: bytes) -> ByName:
+    loaded = interpreter(content)
+    run = loaded.get_signature_runner("serving_default")
+
+    def call(feeds: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        outputs = dict(run(**feeds))
+        loaded.reset_all_variables()  # Keras 2's LSTM becomes an operator that keeps its state.
         return outputs
 
     return call
 
 
-def _refuse_mixed_steps(reference: Reference, run: Callable[[Any], Any]) -> None:
-    """Make sure that a run of single steps is the model."""
-    try:
-        reference.check(run)
-    except ValueError:
-        raise ValueError(MIXES_STEPS) from None
-
-
-def _convert(function: Any, quantize: str | None) -> bytes:
+def _convert(function: ConcreteFunction, quantize: str | None) -> bytes:
     owner = tf.Module()
     owner.weights = list(function.variables)
     converter = tf.lite.TFLiteConverter.from_concrete_functions([function], owner)
@@ -174,7 +234,7 @@ def _convert(function: Any, quantize: str | None) -> bytes:
         ) from error
 
 
-def _notes(content: bytes) -> tuple[str, ...]:
+def _int8_notes(content: bytes) -> tuple[str, ...]:
     """Say how much the converter left out of int8. It has no setting for that."""
     from ai_edge_litert import schema_py_generated as schema
 

@@ -1,28 +1,30 @@
 """Put the user's names for inputs and outputs in a file's signatures, beside the numbered ones.
 
 The interpreter wants a value for every input of a signature, so a second name for an input takes
-a second signature. It then wants a key too, so a file gets one only where numbers could mislead.
+a second signature. Callers must then name the signature, so only a file with several inputs has it.
 """
 
 import copy
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import flatbuffers
 import tensorflow as tf
 from tensorflow.lite.python.conversion_metadata_schema_py_generated import ModelType
 from tensorflow.lite.python.util import get_conversion_metadata
 
+from keras_ttrnn.data.dataset import Values
 from keras_ttrnn.export.litert.tracing import named
+from keras_ttrnn.layers.backend.compat import Tensor, keras
+from keras_ttrnn.models.carrying import Nest
 
 NAMED_SIGNATURE = "with_names"
 
 _NUMBERED = re.compile(r"(input|output|state)(_\d+)?")
 
 
-def given_names(stem: str, nest: Any, symbols: Any) -> dict[str, str]:
+def _given_names(stem: str, nest: Nest, symbols: list[Tensor] | None) -> dict[str, str]:
     """Map numbered names to those that the user chose: keys of `nest`, or names of layers.
 
     Args:
@@ -44,19 +46,21 @@ def given_names(stem: str, nest: Any, symbols: Any) -> dict[str, str]:
     }
 
 
-def _chosen_name(layer: Any) -> str:
+def _chosen_name(layer: keras.layers.Layer) -> str:
     """Return a layer's name, or nothing if Keras made it up."""
     stem = re.sub(r"_\d+$|_", "", layer.name)
     is_made_up = stem in (type(layer).__name__.lower(), "model") or stem.startswith("tf.")
     return "" if is_made_up else str(layer.name)
 
 
-def with_names(content: bytes, model: Any, specs: Any, outputs: Any, streaming: bool) -> bytes:
+def with_names(
+    content: bytes, model: keras.Model, specs: Nest, outputs: Nest, streaming: bool
+) -> bytes:
     """Return the file with the names added. They point at the tensors that it already has."""
     from ai_edge_litert import schema_py_generated as schema  # Large, and few runs need it.
 
-    inputs = given_names("input", specs, getattr(model, "inputs", None))
-    results = given_names("output", outputs, getattr(model, "outputs", None))
+    inputs = _given_names("input", specs, getattr(model, "inputs", None))
+    results = _given_names("output", outputs, getattr(model, "outputs", None))
     needs_signature = inputs and _is_several(specs)
     # A streaming program feeds back every output but the numbered ones, so it must see no more.
     if not needs_signature and not (results and _is_several(outputs) and not streaming):
@@ -77,7 +81,7 @@ def with_names(content: bytes, model: Any, specs: Any, outputs: Any, streaming: 
 
 
 def is_ours(path: Path) -> bool:
-    """A file names no author. Ours are converted from a traced function, and number their ports."""
+    """Whether `export_litert` wrote it: from a traced function, with numbered inputs."""
     from ai_edge_litert import schema_py_generated as schema
 
     content = path.read_bytes()
@@ -93,13 +97,13 @@ def is_ours(path: Path) -> bool:
     )
 
 
-def _is_several(nest: Any) -> bool:
+def _is_several(nest: Nest) -> bool:
     return isinstance(nest, Mapping) or len(tf.nest.flatten(nest)) > 1
 
 
 class _AligningBuilder(flatbuffers.Builder):
-    """The schema has weights start on 16 bytes, which its Python code does not see to."""
+    """Aligns weights to 16 bytes, which the schema requires and its Python code omits."""
 
-    def CreateNumpyVector(self, x: Any) -> Any:
+    def CreateNumpyVector(self, x: Values) -> object:
         self.Prep(16, x.nbytes)
         return super().CreateNumpyVector(x)

@@ -2,10 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
-from keras_ttrnn.export.lowering.activations import activate
-from keras_ttrnn.export.lowering.kinds import known_class
+from keras_ttrnn.export.lowering.layers import activate, known_class
 from keras_ttrnn.export.lowering.weights import PlannedKernel, array
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.cell import TTCell
@@ -21,7 +19,7 @@ from keras_ttrnn.targets.onnx import nodes as fusing
 from keras_ttrnn.targets.onnx.nodes import CellCall, CellResult, FusedCell
 
 # Each kind of cell's equations, gates and states.
-_CELLS: dict[type, Callable[[Any], tuple[Equations, int, int]]] = {
+_CELLS: dict[type, Callable[[keras.layers.Layer], tuple[Equations, int, int]]] = {
     TTCell: lambda cell: (cell.equations(), cell.gate_count, cell.state_count),
     keras.layers.LSTMCell: lambda cell: (LSTMEquations(), 4, 2),
     keras.layers.GRUCell: lambda cell: (GRUEquations(cell.reset_after), 3, 1),
@@ -40,7 +38,7 @@ _MERGES: dict[str, Callable[[Node, Node], Node]] = {
 }
 
 
-def recurrent(layer: Any, x: Signal, starts: Sequence[Node]) -> list[Signal]:
+def recurrent(layer: keras.layers.Layer, x: Signal, starts: Sequence[Node]) -> list[Signal]:
     """Return the output, and then the final states if the layer returns them.
 
     Args:
@@ -68,7 +66,7 @@ def recurrent(layer: Any, x: Signal, starts: Sequence[Node]) -> list[Signal]:
     return [output, *(Signal(final, 2) for final in finals if layer.return_state)]
 
 
-def bidirectional(layer: Any, x: Signal, starts: Sequence[Node]) -> list[Signal]:
+def bidirectional(layer: keras.layers.Layer, x: Signal, starts: Sequence[Node]) -> list[Signal]:
     for each in (layer.forward_layer, layer.backward_layer):
         known_class(each, LAYERS)
     first, *first_states = recurrent(layer.forward_layer, x, starts[: len(starts) // 2])
@@ -78,7 +76,9 @@ def bidirectional(layer: Any, x: Signal, starts: Sequence[Node]) -> list[Signal]
     return [*(first._replace(node=node) for node in nodes), *first_states, *second_states]
 
 
-def _run(cell: Any, x: Node, mask: Node | None, starts: Sequence[Node]) -> Sequence[Node]:
+def _run(
+    cell: keras.layers.Layer, x: Node, mask: Node | None, starts: Sequence[Node]
+) -> Sequence[Node]:
     """Return the output of each step, and then the final states."""
     equations, gates, count = _CELLS[known_class(cell, _CELLS)](cell)
     w, u = PlannedKernel.of(cell, gates), PlannedKernel.of(cell, gates, "recurrent")
@@ -99,9 +99,9 @@ def _run(cell: Any, x: Node, mask: Node | None, starts: Sequence[Node]) -> Seque
 
 
 def _recurrence(
-    cell: Any, equations: Equations, w: PlannedKernel, u: PlannedKernel
+    cell: keras.layers.Layer, equations: Equations, w: PlannedKernel, u: PlannedKernel
 ) -> tuple[Recurrence, Weights]:
-    rows = array(cell.bias).reshape(-1, w.shape.gates, cell.units) if cell.use_bias else []
+    rows = list(array(cell.bias).reshape(-1, w.shape.gates, cell.units)) if cell.use_bias else []
     matrices = w.matrices(), u.matrices()
     biases = [[Constant(gate, "bias") for gate in row] for row in rows]
     functions = partial(activate, cell.activation), partial(activate, _sigma(cell))
@@ -111,7 +111,9 @@ def _recurrence(
     )
 
 
-def _fused(cell: Any, equations: Equations, w: PlannedKernel, u: PlannedKernel) -> FusedCell | None:
+def _fused(
+    cell: keras.layers.Layer, equations: Equations, w: PlannedKernel, u: PlannedKernel
+) -> FusedCell | None:
     """Return None if ONNX has no operator for the cell, or a loop over its cores is faster."""
     if getattr(cell, "activation_weights", ()):
         return None
@@ -131,11 +133,11 @@ def _fused(cell: Any, equations: Equations, w: PlannedKernel, u: PlannedKernel) 
     )
 
 
-def _sigma(cell: Any) -> Any:
+def _sigma(cell: keras.layers.Layer) -> object:
     return getattr(cell, "recurrent_activation", keras.activations.sigmoid)
 
 
-LAYERS: dict[type, Callable[[Any, Signal, Sequence[Node]], list[Signal]]] = {
+LAYERS: dict[type, Callable[[keras.layers.Layer, Signal, Sequence[Node]], list[Signal]]] = {
     keras.layers.Bidirectional: bidirectional,
     **dict.fromkeys(
         (keras.layers.RNN, keras.layers.LSTM, keras.layers.GRU, keras.layers.SimpleRNN), recurrent

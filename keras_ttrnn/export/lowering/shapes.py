@@ -1,20 +1,40 @@
-"""Layers and operators that give the same numbers in another shape, or some of them."""
+"""Layers that reshape or slice, and what a model does to tensors outside any layer."""
 
 import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from keras_ttrnn.layers.backend.compat import keras
+from keras_ttrnn.layers.backend.compat import keras, tree
 from keras_ttrnn.layers.backend.internals import indices
 from keras_ttrnn.layers.plumbing import Steps
 from keras_ttrnn.maths.graph import functions as f
 from keras_ttrnn.maths.graph import moving
 from keras_ttrnn.maths.graph.clocks import Clock
-from keras_ttrnn.maths.graph.nodes import Join, Node, Reversed, Signal, UnsupportedError
+from keras_ttrnn.maths.graph.nodes import (
+    Function,
+    Join,
+    Node,
+    Pointwise,
+    Reduction,
+    Reversed,
+    Signal,
+    UnsupportedError,
+)
+
+_Places = NDArray[np.int_]  # For each entry of a tensor, its index in a node.
 
 _ALL = slice(None)
+_SLICES = "GetItem", "__operators__.getitem"
+# What `+ - * /` between tensors leave in a model, in Keras 3 and in Keras 2.
+_OPERATORS = {
+    **dict.fromkeys(("Add", "__operators__.add", "math.add"), Function.ADD),
+    **dict.fromkeys(("Subtract", "math.subtract"), Function.SUBTRACT),
+    **dict.fromkeys(("Multiply", "math.multiply"), Function.MULTIPLY),
+    **dict.fromkeys(("TrueDivide", "Divide", "math.truediv"), Function.DIVIDE),
+}
 
 
 def shaped(node: Node, shape: tuple[int | None, ...]) -> Signal:
@@ -51,13 +71,13 @@ def broadcast(parts: list[Any]) -> list[Any]:
     return [Signal(_as_vector(x)[0], 3) if steps == 1 else x for x, steps in pairs]
 
 
-def _as_vector(x: Signal) -> tuple[Node, Any]:
+def _as_vector(x: Signal) -> tuple[Node, _Places]:
     """Return all its numbers, and their places in its shape."""
     node = moving.flattened(f.from_ids(x.node)) if x.node.clock else x.node
     return node, np.arange(node.size).reshape([size or -1 for size in shape_of(x)])
 
 
-def _rearranged(x: Signal, change: Callable[[Any], Any]) -> Signal:
+def _rearranged(x: Signal, change: Callable[[_Places], _Places]) -> Signal:
     node, places = _as_vector(x)
     places = change(places)
     if not places.size:
@@ -87,7 +107,7 @@ def _reshaped(x: Signal, target: tuple[int, ...]) -> Signal:
     return shaped(node, (target[0] if clock.length else None, *target[1:]))
 
 
-def sliced(x: Signal, key: Any) -> Signal:
+def sliced(x: Signal, key: object) -> Signal:
     """Return `x[key]`."""
     keys = list(map(_checked, indices(key)))
     at = keys.index(...) if ... in keys else len(keys)
@@ -143,24 +163,59 @@ def _from_one_end(x: Node, start: int, stop: int) -> Node:
     return moving.first(moving.taps(x, stop - start, left=-start))
 
 
-def _steps(layer: Any, x: Signal) -> Signal:
+def _steps(layer: keras.layers.Layer, x: Signal) -> Signal:
     key = (
         slice(None, None, -1) if layer.stride < 0 else slice(layer.start, layer.stop, layer.stride)
     )
     return sliced(x, (_ALL, key if layer.index is None else layer.index))
 
 
-def _permute(layer: Any, x: Signal) -> Signal:
+def _permute(layer: keras.layers.Layer, x: Signal) -> Signal:
     return _rearranged(x, lambda places: places.transpose([axis - 1 for axis in layer.dims]))
 
 
-def _flatten(layer: Any, x: Signal) -> Signal:
+def _flatten(layer: keras.layers.Layer, x: Signal) -> Signal:
     if layer.data_format == "channels_first":
         raise UnsupportedError("it works along another axis than the last")
     return _reshaped(x, (-1,))
 
 
-LAYERS: dict[type, Callable[[Any, Signal], Signal]] = {
+def is_slice(layer: keras.layers.Layer) -> bool:
+    return _operation(layer) in _SLICES
+
+
+def _operation(layer: keras.layers.Layer) -> str | None:
+    """Return the name of what is done to tensors outside any layer."""
+    is_layer = isinstance(layer, keras.layers.Layer)
+    return getattr(layer, "symbol", None) if is_layer else type(layer).__name__
+
+
+def operator_result(layer: keras.layers.Layer, args: list[Any]) -> Signal | None:
+    """Return None for a layer, or for an operator that has no graph."""
+    if is_slice(layer):
+        return sliced(*args)
+    name = _operation(layer)
+    if name not in (*_OPERATORS, "NotEqual", "Any"):
+        return None
+    args = broadcast(args)
+    signals = [each for each in args if isinstance(each, Signal)]
+    if len({each.shape for each in signals}) > 1:
+        args = [plain(each) if isinstance(each, Signal) else each for each in args]
+    shape = next(each.shape for each in args if isinstance(each, Signal))
+    rank = max(each.rank for each in signals)
+    values = [f.from_ids(each.node) if isinstance(each, Signal) else each for each in args]
+    if name in _OPERATORS and len(args) == 2:
+        if any(math.prod(getattr(x, "shape", ())[:-1]) > 1 for x in values):
+            raise UnsupportedError("it has values for each step, where one for each feature can be")
+        return Signal(Pointwise(_OPERATORS[name], *values), rank, shape=shape)
+    if name == "NotEqual":
+        return Signal(f.if_equal(*values, 0, 1), rank, shape=shape)
+    if name == "Any" and tree.flatten(layer.axis) == [-1]:
+        return Signal(Reduction(Function.MAXIMUM, *values), rank - 1)
+    return None
+
+
+LAYERS: dict[type, Callable[[keras.layers.Layer, Signal], Signal]] = {
     keras.layers.Reshape: lambda layer, x: _reshaped(x, tuple(layer.target_shape)),
     keras.layers.Flatten: _flatten,
     keras.layers.Permute: _permute,

@@ -1,23 +1,23 @@
 """Walk a Keras model, and make its graph."""
 
 import contextvars
+import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-from keras_ttrnn.export.lowering import (
-    convolutions,
-    inputs,
-    layers,
-    operators,
-    recurrent,
-    shapes,
-    weights,
+from keras_ttrnn.export.lowering import convolutions, layers, recurrent, shapes, weights
+from keras_ttrnn.layers.backend.compat import (
+    FUNCTIONAL,
+    KERAS_VERSION,
+    Tensor,
+    input_structure,
+    is_graph_model,
+    keras,
+    tree,
 )
-from keras_ttrnn.export.lowering.kinds import known_class
-from keras_ttrnn.layers.backend.compat import FUNCTIONAL, KERAS_VERSION, keras, tree
 from keras_ttrnn.layers.backend.internals import calls, is_own_mask, package
-from keras_ttrnn.layers.plumbing import Elementwise, Reduce
+from keras_ttrnn.layers.plumbing import Elementwise, Reduce, Steps
 from keras_ttrnn.maths.graph.clocks import Clock
 from keras_ttrnn.maths.graph.interpreter import evaluate
 from keras_ttrnn.maths.graph.nodes import (
@@ -31,27 +31,23 @@ from keras_ttrnn.maths.graph.nodes import (
 )
 from keras_ttrnn.maths.graph.schedule import Graph, Port, needed
 from keras_ttrnn.maths.tt.plans import in_vectors, on_a_chip
-from keras_ttrnn.models.carrying import named_outputs
+from keras_ttrnn.models.carrying import Nest, named_inputs, named_outputs
 from keras_ttrnn.models.description import DataDescription
 from keras_ttrnn.targets.onnx import nodes as fusing
 
 _MODELS = keras.Sequential, FUNCTIONAL
 _KNOWN = {
-    *(
-        *_MODELS,
-        keras.layers.TimeDistributed,
-        keras.layers.Dot,
-        Elementwise,
-        Reduce,
-        *recurrent.LAYERS,
-    ),
+    *(*_MODELS, keras.layers.TimeDistributed, keras.layers.Dot, Elementwise, Reduce),
     *(*layers.OF_VECTORS, *layers.OF_SEQUENCES, *layers.EMBEDDINGS, *layers.MERGES),
-    *(*convolutions.LAYERS, *shapes.LAYERS),
+    *(*convolutions.LAYERS, *shapes.LAYERS, *recurrent.LAYERS),
 }
 
 
 def lower(
-    model: Any, is_for_a_chip: bool = False, lengths: Mapping[str, int] = {}, fuses: bool = False
+    model: keras.Model,
+    is_for_a_chip: bool = False,
+    lengths: Mapping[str, int] = {},
+    fuses: bool = False,
 ) -> tuple[Graph, dict[str, str]]:
     """Return the model's graph, and the layer's name for each `owner` in it.
 
@@ -63,7 +59,7 @@ def lower(
     Raises:
         ValueError: With the name of the first layer that has no graph, and the reason.
     """
-    ports, context = inputs.ports(model, lengths), contextvars.copy_context()
+    ports, context = _input_ports(model, lengths), contextvars.copy_context()
     context.run(weights.STEP_COST.set, on_a_chip if is_for_a_chip else in_vectors)
     context.run(fusing.IS_ON.set, fuses)
     while True:
@@ -80,6 +76,77 @@ def lower(
     if ids := [port.name for port in outputs if port.node.type is Type.ID]:
         raise ValueError(f"Output {ids[0]!r} holds ids, where only numbers can be given.")
     return Graph(tuple(ports), outputs), walk.names
+
+
+def check_declared(model: keras.Model) -> None:
+    if input_structure(model) is None:
+        raise ValueError(
+            f"Model {model.name!r} is subclassed, or does not declare its input. This export needs "
+            "a Sequential or functional model that starts with `keras.Input`."
+        )
+
+
+def _input_ports(model: keras.Model, lengths: Mapping[str, int]) -> list[Port]:
+    """Tell which inputs are sequences or ids. Sequences of one declared length share a clock."""
+    check_declared(model)
+    made: list[Port] = []
+    origins: dict[int | str, int] = {}
+    for index, (name, tensor) in enumerate(named_inputs(model).items()):
+        shape, users = tuple(tensor.shape[1:]), list(_users(model, index))
+        if None in shape[1:]:
+            raise ValueError(
+                f"An input must be (batch, steps, features), or have a fixed shape. Received: "
+                f"{name!r} of shape {(None, *shape)}"
+            )
+        is_id = any(isinstance(each, layers.EMBEDDINGS) for each in users)
+        clock = None
+        is_one_id = is_id and shape == (1,) and len(model.inputs) > 1  # Such as a speaker's.
+        if _is_sequence(shape, users, is_id) and not is_one_id:
+            shape = shape[0] or lengths.get(name), *shape[1:]
+            clock = Clock(shape[0], origins.setdefault(shape[0] or name, len(origins)))
+        size = math.prod(shape[bool(clock) :])
+        made.append(Port(name, Input(size, clock, Type.ID if is_id else Type.REAL), shape))
+    return made
+
+
+def _is_sequence(
+    shape: tuple[int | None, ...], users: list[keras.layers.Layer], is_id: bool
+) -> bool:
+    """What is only ever taken apart, as a packed state is, counts as a vector."""
+    if None in shape or (shape and is_id):
+        return True
+    has_steps = len(shape) > 1 or (bool(shape) and any(map(_keeps_steps, users)))
+    if len(users) == 1 and _keeps_steps(users[0]):  # Whatever takes that lies outside its model.
+        return has_steps
+    return has_steps and not all(
+        isinstance(each, keras.layers.Flatten | keras.layers.Reshape)
+        or (isinstance(each, Steps) and each.index is not None)
+        for each in users
+    )
+
+
+def _keeps_steps(layer: keras.layers.Layer) -> bool:
+    return isinstance(layer, keras.layers.Reshape) and len(layer.target_shape) > 1
+
+
+def _users(model: keras.Model, index: int) -> Iterator[keras.layers.Layer]:
+    """Yield the layers that take one of a model's inputs, as it is or as a sequence."""
+    if isinstance(model, keras.Sequential):
+        for layer in model.layers:
+            if not isinstance(layer, DataDescription):
+                yield from _users(layer, 0) if is_graph_model(layer) else [layer]
+                if not _keeps_steps(layer):
+                    return
+        return
+    same = {id(tree.flatten(model.input)[index])}
+    for layer, arguments, outputs in calls(model):
+        for place, tensor in enumerate(tree.flatten(arguments)):
+            if id(tensor) not in same or isinstance(layer, keras.layers.InputLayer):
+                continue
+            if isinstance(layer, DataDescription) or _keeps_steps(layer):
+                same.update(map(id, tree.flatten(outputs)))
+            if not isinstance(layer, DataDescription):
+                yield from _users(layer, place) if is_graph_model(layer) else [layer]
 
 
 def _agreed(clash: set[Clock]) -> dict[Clock | None, Clock]:
@@ -104,7 +171,7 @@ class _Walk:
         self.names: dict[str, str] = {}
         self.clash: set[Clock] = set()  # Of sequences that a layer could not combine.
 
-    def call(self, layer: Any, args: list[Any]) -> list[Signal]:
+    def call(self, layer: keras.layers.Layer, args: list[Any]) -> list[Signal]:
         try:
             outputs = list(map(_folded, self._outputs(layer, args)))
         except UnsupportedError as reason:
@@ -114,7 +181,7 @@ class _Walk:
             ) from None
         nodes = [node for each in outputs for node in (each.node, each.mask) if node]
         if new := [node for node in _unnamed(nodes) if not node.owner]:
-            # A class of the user's own lends no name: no text of theirs becomes code.
+            # The name comes from a library's class, so that no text of the user's becomes code.
             homes = ("keras", "keras_ttrnn")
             kind = next(k for k in type(layer).__mro__ if package(k.__module__) in homes)
             owner = f"{re.sub('[^a-z0-9]', '', kind.__name__.lower())}_{len(self.names) + 1}"
@@ -125,12 +192,12 @@ class _Walk:
             return outputs
         return [each._replace(mask=None) for each in outputs]
 
-    def _outputs(self, layer: Any, args: list[Any]) -> list[Signal]:
-        if operator := operators.result(layer, args):
+    def _outputs(self, layer: keras.layers.Layer, args: list[Any]) -> list[Signal]:
+        if operator := shapes.operator_result(layer, args):
             return [operator]
         if type(layer) in (DataDescription, keras.layers.Identity):
             return args
-        kind = known_class(layer, _KNOWN)
+        kind = layers.known_class(layer, _KNOWN)
         if kind is keras.Sequential:
             for inner in layer.layers:
                 args = self.call(inner, args)
@@ -175,15 +242,15 @@ class _Walk:
             return [Signal(y, 3, x.mask if y.clock == x.node.clock else None)]
         return [layers.OF_SEQUENCES[kind](layer, x)]
 
-    def _functional(self, model: Any, taken: list[Signal]) -> list[Signal]:
+    def _functional(self, model: keras.Model, taken: list[Signal]) -> list[Signal]:
         """Work back from the outputs: Keras 3's graph also holds masks that nothing needs."""
         signals = dict(zip(map(id, tree.flatten(model.input)), taken, strict=True))
         makers = {id(each): call for call in calls(model) for each in tree.flatten(call[2])}
 
-        def is_due(tensor: Any) -> bool:
+        def is_due(tensor: Tensor) -> bool:
             return id(tensor) not in signals and id(tensor) in makers
 
-        def signal(tensor: Any) -> Any:
+        def signal(tensor: Tensor) -> Signal | Tensor:
             waiting = [tensor] if is_due(tensor) else []  # A graph can be too deep for recursion.
             while waiting:
                 layer, (args, kwargs), outputs = makers[id(waiting[-1])]
@@ -197,13 +264,17 @@ class _Walk:
         return list(map(signal, tree.flatten(model.output)))
 
     def _called(
-        self, layer: Any, args: Any, kwargs: dict[str, Any], signal: Callable[[Any], Any]
+        self,
+        layer: keras.layers.Layer,
+        args: Nest,
+        kwargs: dict[str, Nest],
+        signal: Callable[[Tensor], Tensor],
     ) -> list[Signal]:
-        """`signal` gives that of a tensor, and any other argument as it is."""
+        """`signal` returns a tensor's signal, and any other argument as it is."""
         if kwargs.get("training"):
             raise ValueError(f"Layer {layer.name!r} is called with `training=True`.")
         others = {name: value for name, value in kwargs.items() if name != "mask"}
-        if operators.slices(layer):
+        if shapes.is_slice(layer):
             key = (*args[1:], *others.values(), getattr(layer, "key", None))[0]
             return self.call(layer, [signal(args[0]), key])
         if "y" in others:  # Where Keras 2's files put an operator's second operand.
@@ -233,7 +304,7 @@ def _unnamed(roots: list[Node]) -> list[Node]:
 
 
 def _folded(x: Signal) -> Signal:
-    """Work out a vector that depends on no input."""
+    """Replace a vector that depends on no input by a constant."""
     varying = (each for each in _unnamed([x.node]) if not isinstance(each, Constant))
     if isinstance(x.node, Constant) or any(
         y.owner or y.clock or isinstance(y, Input) for y in varying
@@ -242,7 +313,7 @@ def _folded(x: Signal) -> Signal:
     return x._replace(node=Constant(evaluate(x.node, {})))
 
 
-def _check_axes(layer: Any, x: Signal) -> None:
+def _check_axes(layer: keras.layers.Layer, x: Signal) -> None:
     """Every layer from here on must see the features as the last axis, and the steps before it."""
     if getattr(layer, "time_major", False) or getattr(layer, "keepdims", False):
         raise UnsupportedError("it has `time_major` or `keepdims`")

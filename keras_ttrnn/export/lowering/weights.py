@@ -2,15 +2,16 @@
 
 import contextvars
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from keras_ttrnn.layers.backend.compat import Tensor
+from keras_ttrnn.layers.backend.compat import Tensor, keras
 from keras_ttrnn.layers.backend.ops import as_array, ops
 from keras_ttrnn.layers.kernel import read_trains, with_four_axes
 from keras_ttrnn.maths.graph.nodes import Lookup, Matrix, Node, Product, UnsupportedError
 from keras_ttrnn.maths.graph.recurrence import OnNodes, multiply
+from keras_ttrnn.maths.tt.decomposition import Array
 from keras_ttrnn.maths.tt.plans import MAX_MERGED_SIZE, Plan, Step, in_vectors, lone_row_plan
 from keras_ttrnn.maths.tt.shapes import KernelShape, TTShape, lay_out
 from keras_ttrnn.targets.onnx import nodes as fusing
@@ -19,10 +20,10 @@ from keras_ttrnn.targets.onnx.nodes import Core, Floats, MultipliedOut
 STEP_COST = contextvars.ContextVar("STEP_COST", default=in_vectors)  # What plans minimise.
 
 
-def array(weight: Any, default: float = 0) -> Any:
+def array(weight: Tensor, default: float = 0) -> Array:
     """Return a weight in float64, or `default` for one that the layer does without."""
     if weight is None:
-        return np.float64(default)
+        return np.array(default, np.float64)
     return np.asarray(as_array(ops.convert_to_tensor(weight)), np.float64)
 
 
@@ -35,7 +36,7 @@ class PlannedKernel(NamedTuple):
     role: str
 
     @classmethod
-    def of(cls, layer: Any, gates: int = 1, role: str = "kernel") -> "PlannedKernel":
+    def of(cls, layer: keras.layers.Layer, gates: int = 1, role: str = "kernel") -> "PlannedKernel":
         """Read a layer's or a cell's "kernel", or its "recurrent" one."""
         shape, trains = _cores(layer, gates, role == "recurrent")
         cores = [_four_axes(shape, train) for train in trains]
@@ -57,7 +58,7 @@ class PlannedKernel(NamedTuple):
         return MultipliedOut(self.shape, self.trains)
 
 
-def product(layer: Any, x: Node) -> Node:
+def product(layer: keras.layers.Layer, x: Node) -> Node:
     """Multiply by a layer's kernel."""
     kernel = PlannedKernel.of(layer)
     if fusing.IS_ON.get() and fusing.is_faster_dense([(kernel.shape, kernel.plan)]):
@@ -66,7 +67,7 @@ def product(layer: Any, x: Node) -> Node:
     return y
 
 
-def embedded(layer: Any, ids: Node) -> Node:
+def embedded(layer: keras.layers.Layer, ids: Node) -> Node:
     """Each digit of the id picks a slice of a core, and the row is the product of the slices."""
     if not hasattr(layer, "embeddings_cores"):
         _refuse_quantized(layer)
@@ -88,7 +89,9 @@ def embedded(layer: Any, ids: Node) -> Node:
     return row.part(0, layer.output_dim)
 
 
-def _cores(layer: Any, gates: int, is_recurrent: bool) -> tuple[KernelShape, list[list[Tensor]]]:
+def _cores(
+    layer: keras.layers.Layer, gates: int, is_recurrent: bool
+) -> tuple[KernelShape, list[list[Tensor]]]:
     if hasattr(layer, "kernel_cores"):
         if is_recurrent:
             return layer.recurrent_shape, layer.recurrent_trains("float32")
@@ -105,6 +108,6 @@ def _four_axes(shape: KernelShape, cores: list[Tensor]) -> list[Floats]:
     return [core.astype(np.float32) for core in with_four_axes(shape, cores)]
 
 
-def _refuse_quantized(layer: Any) -> None:
+def _refuse_quantized(layer: keras.layers.Layer) -> None:
     if getattr(layer, "quantization_mode", None):
         raise UnsupportedError("Keras has quantized it. Export the model from before that")

@@ -96,6 +96,26 @@ def test_streaming(stateful, path, rng):
         assert_close(states.pop("output"), expected[:, t : t + 1])
 
 
+def test_a_subclassed_model_streams_and_is_left_as_it_was(path, rng):
+    class Squares(keras.Model):
+        def __init__(self):
+            super().__init__()
+            self.gru = tt.TTGRU(6, return_sequences=True, recurrent_dropout=0.5)
+
+        def call(self, x):
+            return self.gru(x * x)
+
+    model, x = Squares(), rng.normal(size=(1, 3, 5)).astype("float32")
+    expected = model(x)
+    tt.export_litert(model, path, streaming=True, data=x)
+    step, states = load(path), {"state_0": np.zeros((1, 6), "float32")}
+    for t in range(3):
+        states = step(input=x[:, t : t + 1], **states)
+        assert_close(states.pop("output"), expected[:, t : t + 1])
+    assert model.gru.cell.recurrent_dropout == 0.5
+    assert_close(model(x), expected, 0)
+
+
 def test_subclassed_model_with_two_inputs(path, rng):
     class Pair(keras.Model):
         def __init__(self):
@@ -121,7 +141,11 @@ def test_subclassed_model_with_two_inputs(path, rng):
             {"quantize": "int8", "data": np.full((1, 4, 5), -np.inf)},
             "infinity",
         ),
-        (lambda: [tt.TTGRU(4)], {"data": np.ones((1, 4, 6))}, "must have the shape"),
+        (
+            lambda: [tt.TTGRU(4)],
+            {"data": np.ones((1, 4, 6))},
+            r"shape \(4, 5\), but the data gives \(4, 6\)",
+        ),
         (lambda: [tt.TTGRU(4)], {"steps": 9}, "does not fit"),
         (lambda: [tt.TTGRU(4, stateful=True)], {}, "Export with streaming"),
         (lambda: [keras.layers.Bidirectional(tt.TTGRU(4))], {"streaming": True}, "backwards"),
@@ -176,10 +200,10 @@ def test_several_named_inputs_get_a_second_signature(as_dict, streaming, path, r
 def test_data_is_matched_by_name(path):
     words, extra = keras.Input((2,), name="words"), keras.Input((3,), name="extra")
     model = keras.Model([words, extra], keras.layers.Concatenate()([words, extra]))
-    data = {"words": np.ones((1, 2)), "extra": np.ones((1, 3))}
+    data = {"extra": np.ones((1, 3)), "words": np.ones((1, 2)), "label": 1}
     assert tt.export_litert(model, path, data=data).max_error == 0
-    for wrong in ({"words": data["words"]}, {**data, "label": 1}, {"a": 1, "b": 2}):
-        with pytest.raises(ValueError, match=r"names of the model's inputs, \['words', 'extra'\]"):
+    for wrong in ({"words": data["words"]}, {"a": 1, "b": 2}):
+        with pytest.raises(ValueError, match=r"'extra'\] are missing"):
             tt.export_litert(model, path, data=wrong)
 
 

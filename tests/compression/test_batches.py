@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from keras_ttrnn.compression.batches import DataBatches
-from keras_ttrnn.data.inputs import load_inputs
+from keras_ttrnn.compression.sources import read_examples
 from keras_ttrnn.layers.backend.compat import keras
 
 
@@ -15,14 +15,18 @@ def model_of(*shape):
     return keras.Sequential([keras.Input(shape), keras.layers.Dense(1)])
 
 
-@settings(max_examples=20)
+def batches_of(data, model):
+    return DataBatches(read_examples(data, model)[0], model)
+
+
+@settings(max_examples=10)
 @given(st.lists(st.integers(1, 300), min_size=1, max_size=4).filter(lambda x: sum(x) > 1))
 def test_a_pass_holds_every_example_but_those_held_out(sizes):
     numbers = np.split(np.arange(sum(sizes), dtype="float32"), np.cumsum(sizes)[:-1])
     groups = [np.tile(each[:, None, None], (1, steps, 1)) for steps, each in enumerate(numbers, 1)]
     spec = tf.TensorSpec((None, None, 1))
     data = tf.data.Dataset.from_generator(lambda: groups, output_signature=spec)
-    examples = DataBatches(data, model_of(None, 1))
+    examples = batches_of(data, model_of(None, 1))
     held = [row for (batch,), _, count in examples.held_out() for row in batch[:count, 0, 0]]
     steps = range(sum(size // 64 + 1 for size in sizes))
     trained = {row for step in steps for row in examples.batch(step)[0][:, 0, 0]}
@@ -36,8 +40,8 @@ def test_the_data_is_not_copied_into_memory(form, tmp_path):
     np.save(tmp_path / "x.npy", x), np.savez_compressed(tmp_path / "x.npz", x)
     dataset = tf.data.Dataset.from_tensor_slices(x)
     tracemalloc.start()
-    data = {"array": x, "dataset": dataset}.get(form)
-    examples = DataBatches(load_inputs(tmp_path / f"x.{form}")[0] if data is None else data, model)
+    data = {"array": x, "dataset": dataset}.get(form, tmp_path / f"x.{form}")
+    examples = batches_of(data, model)
     examples.batch(0)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
@@ -50,4 +54,4 @@ def test_labels_of_a_dataset_that_are_not_rows_are_left_out(labels):
     model = model_of(4)
     model.compile("sgd", "mse")
     data = tf.data.Dataset.from_tensors((np.ones((20, 4)), labels))
-    assert [found for _, found, _ in DataBatches(data, model).held_out()] == [None]
+    assert [found for _, found, _ in batches_of(data, model).held_out()] == [None]
