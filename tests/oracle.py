@@ -24,10 +24,26 @@ KINDS = {
     "gru": (tt.TTGRU, tt.TTGRUCell, keras.layers.GRU),
     "rnn": (tt.TTSimpleRNN, tt.TTSimpleRNNCell, keras.layers.SimpleRNN),
 }
+FORMS = {"native": ("layer", "auto"), "einsum": ("layer", "tensorflow"), "cell": ("cell", "auto")}
 _LOOP_ARGUMENTS = (
     *("return_sequences", "return_state", "go_backwards", "stateful", "unroll"),
     "zero_output_for_mask",
 )
+
+
+def on_forms(names, *cases):
+    """Parametrize a test by cases that each start with the one of `FORMS` to run it on.
+
+    That covers forms and options in pairs, where the fixture `form` alone would cross them all.
+    A case may end with marks.
+    """
+    params = []
+    for index, case in enumerate(cases):
+        form, *rest = case if isinstance(case, tuple) else (case,)
+        marks = [each for each in rest if isinstance(each, pytest.MarkDecorator)]
+        values = FORMS[form], *rest[: len(rest) - len(marks)]
+        params.append(pytest.param(*values, marks=marks, id=f"{form}-{index}"))
+    return pytest.mark.parametrize(names.split(), params, indirect=["form"])
 
 
 def tensor(values, dtype="float32"):

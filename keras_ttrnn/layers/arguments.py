@@ -2,12 +2,13 @@
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
+from keras_ttrnn.layers.backend.compat import Tensor, keras
 from keras_ttrnn.maths.tt.designs import FACTORINGS, Design, Train
 from keras_ttrnn.maths.tt.shapes import LAYOUTS, choose_factors, default_gate_rank
 
@@ -19,14 +20,18 @@ MAX_PARAMETERS = 2**28
 
 Rank = int | Sequence[int]
 Factors = Sequence[int] | None
+InputShape = Sequence[int | None]
+Config = dict[str, object]
+# An activation, an initializer, a regularizer or a constraint: itself, its name or its config.
+Identifier = Callable[..., Tensor] | str | Config | None
 
 
-def take_format_version(config: dict[str, Any]) -> None:
-    """Remove it from a layer's arguments, and refuse one that this release cannot read."""
+def take_format_version(config: Config) -> None:
+    """Remove `format_version` from a layer's arguments, and check that it can be read."""
     check_format_version(config.pop("format_version", FORMAT_VERSION))
 
 
-def check_format_version(version: Any) -> None:
+def check_format_version(version: object) -> None:
     if not _is_integer(version) or version < 1:
         raise ValueError(
             "The layer's config is damaged: `format_version` must be a positive integer. "
@@ -39,7 +44,7 @@ def check_format_version(version: Any) -> None:
         )
 
 
-def integer(name: str, value: Any, maximum: int = MAX_WIDTH) -> int:
+def integer(name: str, value: object, maximum: int = MAX_WIDTH) -> int:
     """Return `value` as a plain `int`, which JSON can hold."""
     if not _is_integer(value) or not 1 <= value <= maximum:
         raise ValueError(
@@ -48,13 +53,13 @@ def integer(name: str, value: Any, maximum: int = MAX_WIDTH) -> int:
     return int(value)
 
 
-def rate(name: str, value: Any) -> float:
+def rate(name: str, value: object) -> float:
     if not isinstance(value, numbers.Real) or not 0 <= float(value) < 1:
         raise ValueError(f"`{name}` must be at least 0 and below 1. Received: {name}={value!r}")
     return float(value)
 
 
-def train(cores: Any, rank: Any, factoring: Any, prefix: str = "") -> Train:
+def train(cores: object, rank: object, factoring: object, prefix: str = "") -> Train:
     """Return a kernel's kind of train. Its arguments' names start with `prefix`."""
     cores = integer(f"{prefix}cores", cores, MAX_CORES)
     if not isinstance(factoring, str) or factoring not in FACTORINGS:
@@ -77,7 +82,7 @@ def train(cores: Any, rank: Any, factoring: Any, prefix: str = "") -> Train:
     return Train(cores, tuple(integer(f"{prefix}rank", bond) for bond in rank), str(factoring))
 
 
-def factor_list(name: str, value: Any, train: Train) -> tuple[int, ...] | None:
+def factor_list(name: str, value: object, train: Train) -> tuple[int, ...] | None:
     """Check factors as far as is possible before the width is known."""
     if value is None:
         return None
@@ -95,7 +100,7 @@ def factor_list(name: str, value: Any, train: Train) -> tuple[int, ...] | None:
     return tuple(integer(name, factor) for factor in value)
 
 
-def factors(name: str, value: Any, width: int, train: Train) -> tuple[int, ...] | None:
+def factors(name: str, value: object, width: int, train: Train) -> tuple[int, ...] | None:
     """Return the given factors if they fit `width`, or chosen ones if none are given."""
     given, cores = factor_list(name, value, train), train.cores
     if given is None:
@@ -109,7 +114,7 @@ def factors(name: str, value: Any, width: int, train: Train) -> tuple[int, ...] 
     return given
 
 
-def input_width(input_shape: Sequence[int | None]) -> int:
+def input_width(input_shape: InputShape) -> int:
     width = input_shape[-1]
     if width is None or not 1 <= width <= MAX_WIDTH:
         raise ValueError(
@@ -127,7 +132,7 @@ def check_parameters(name: str, count: int) -> None:
         )
 
 
-def refuse_dense_only(kwargs: dict[str, Any]) -> None:
+def refuse_dense_only(kwargs: Config) -> None:
     """Take out the twin's arguments that need a dense matrix. Only their defaults pass."""
     for name in ("lora_rank", "lora_alpha", "quantization_config", "sparse"):
         value = kwargs.pop(name, None)
@@ -138,75 +143,63 @@ def refuse_dense_only(kwargs: dict[str, Any]) -> None:
             )
 
 
-def refuse_unused(name: str, value: Any, its_layout: str, layout: str) -> None:
-    if value is not None:
-        raise ValueError(
-            f"`{name}` applies to layout={its_layout!r} only; remove it or change the layout. "
-            f"Received: {name}={value!r}, layout={layout!r}"
-        )
-
-
-def train_config(layer: Any, *names: str) -> dict[str, Any]:
+def train_config(layer: keras.layers.Layer, *names: str) -> Config:
     """Return a layer's format version, kind of train and the named attributes, as plain JSON."""
     values = {name: getattr(layer, name) for name in ("cores", "rank", "factoring", *names)}
     plain = {name: list(value) if _is_sequence(value) else value for name, value in values.items()}
     return {**plain, "format_version": FORMAT_VERSION}
 
 
-def _is_integer(value: Any) -> bool:
+def _is_integer(value: object) -> TypeGuard[int]:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)
 
 
-def _is_sequence(value: Any) -> bool:
+def _is_sequence(value: object) -> TypeGuard[Sequence[object]]:
     return isinstance(value, list | tuple | range) or (
         isinstance(value, np.ndarray) and value.ndim == 1
     )
 
 
-def cell_design(units: int, gates: int, **given: Any) -> Design:
-    """A `recurrent_` argument that was left out stays None, and so follows the input kernel's."""
-    design = _with_plain_trains(Design(**given))
-    layout, gate_rank, merged_factors = given["layout"], design.gate_rank, design.gate_unit_factors
+def cell_design(units: int, gates: int, **arguments: Any) -> Design:
+    """Check the arguments that shape a cell's two kernels, and fill in the factors and gate rank.
+
+    A `recurrent_` argument that was omitted stays None, and so follows the input kernel's.
+    """
+    given = Design(**arguments)
+    own = train(given.cores, given.rank, given.factoring)
+    design = replace(given, **vars(own))
+    values = ((name, getattr(given, f"recurrent_{name}")) for name in vars(own))
+    chosen = {name: value for name, value in values if value is not None}
+    if "cores" in chosen:
+        integer("recurrent_cores", chosen["cores"], MAX_CORES)
+    recurrent = train(**vars(design.recurrent_train) | chosen, prefix="recurrent_")
+    design = replace(design, **{f"recurrent_{name}": vars(recurrent)[name] for name in chosen})
+
+    layout, gate_rank, merged_factors = given.layout, given.gate_rank, given.gate_unit_factors
     if layout not in LAYOUTS:
         raise ValueError(f"`layout` must be one of {LAYOUTS}. Received: layout={layout!r}")
-    if layout != "gate_core":
-        refuse_unused("gate_rank", gate_rank, "gate_core", layout)
-    elif gate_rank is None:
-        gate_rank = default_gate_rank(design.train.ranks, gates)
-    else:
+    for name, its_layout in (("gate_rank", "gate_core"), ("gate_unit_factors", "merged")):
+        if layout != its_layout and (value := getattr(given, name)) is not None:
+            raise ValueError(
+                f"`{name}` applies to layout={its_layout!r} only; remove it or change the layout. "
+                f"Received: {name}={value!r}, layout={layout!r}"
+            )
+    if layout == "gate_core":
+        gate_rank = default_gate_rank(own.ranks, gates) if gate_rank is None else gate_rank
         gate_rank = integer("gate_rank", gate_rank, gates)
 
     # The factors of the units are for the recurrent kernel, unless only the other has any.
-    trains = design.recurrent_train, design.train
-    factored = max(trains, key=lambda train: (train.factoring == "balanced") * min(train.cores, 2))
-    unit_factors = factors("unit_factors", design.unit_factors, units, factored)
-    if layout != "merged":
-        refuse_unused("gate_unit_factors", merged_factors, "merged", layout)
-    elif merged_factors is None and gates == 1:
-        merged_factors = unit_factors
-    else:
-        name = "gate_unit_factors"
-        merged_factors = factors(name, merged_factors, gates * units, factored)
+    factored = max(recurrent, own, key=lambda x: (x.factoring == "balanced") * min(x.cores, 2))
+    unit_factors = factors("unit_factors", given.unit_factors, units, factored)
+    if layout == "merged":
+        if merged_factors is None and gates == 1:
+            merged_factors = unit_factors
+        merged_factors = factors("gate_unit_factors", merged_factors, gates * units, factored)
     return replace(
         design,
         layout=str(layout),
         gate_rank=gate_rank,
-        input_factors=factor_list("input_factors", design.input_factors, design.train),
+        input_factors=factor_list("input_factors", given.input_factors, own),
         unit_factors=unit_factors,
         gate_unit_factors=merged_factors,
     )
-
-
-def _with_plain_trains(design: Design) -> Design:
-    """Check both trains, and hold their arguments in types that JSON can."""
-    own = train(design.cores, design.rank, design.factoring)
-    design = replace(design, cores=own.cores, rank=own.rank, factoring=own.factoring)
-    given = {
-        name: value
-        for name in ("cores", "rank", "factoring")
-        if (value := getattr(design, f"recurrent_{name}")) is not None
-    }
-    if "cores" in given:
-        integer("recurrent_cores", given["cores"], MAX_CORES)
-    recurrent = train(**vars(design.recurrent_train) | given, prefix="recurrent_")
-    return replace(design, **{f"recurrent_{name}": getattr(recurrent, name) for name in given})

@@ -1,16 +1,16 @@
 """What the TT cells share: arguments, weights, planning and the step for `keras.layers.RNN`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from keras_ttrnn.layers import arguments, kernel
-from keras_ttrnn.layers.arguments import Factors, Rank, cell_design
+from keras_ttrnn.layers.arguments import Config, Factors, Identifier, InputShape, Rank
 from keras_ttrnn.layers.backend.compat import Tensor, keras, tree
 from keras_ttrnn.layers.backend.ops import known, ops
-from keras_ttrnn.layers.backend.recurrent import AbstractRNNCell
+from keras_ttrnn.layers.backend.recurrent import AbstractRNNCell, States
 from keras_ttrnn.layers.engine import contraction, loop
-from keras_ttrnn.maths.graph.recurrence import Equations, Recurrence
+from keras_ttrnn.maths.graph.recurrence import Cores, Equations, Recurrence
 from keras_ttrnn.maths.tt.decomposition import Array
 from keras_ttrnn.maths.tt.designs import Matrices
 from keras_ttrnn.maths.tt.plans import TYPICAL_BATCH, Workload, best_plan, describe
@@ -23,10 +23,10 @@ class TTCell(AbstractRNNCell):
     A subclass sets the class attributes, and returns its arithmetic from `equations`.
     """
 
-    twin: ClassVar[Any]
+    twin: ClassVar[type]  # The Keras cell that it stands in for.
     gate_count: ClassVar[int]
     state_count: ClassVar[int] = 1
-    activation_weights: Sequence[Any] = ()
+    activation_weights: Sequence[Tensor] = ()
 
     def __init__(
         self,
@@ -43,21 +43,21 @@ class TTCell(AbstractRNNCell):
         input_factors: Factors = None,
         unit_factors: Factors = None,
         gate_unit_factors: Factors = None,
-        activation: Any = "tanh",
+        activation: Identifier = "tanh",
         use_bias: bool = True,
-        kernel_initializer: Any = "glorot_uniform",
-        recurrent_initializer: Any = "orthogonal",
-        bias_initializer: Any = "zeros",
-        kernel_regularizer: Any = None,
-        recurrent_regularizer: Any = None,
-        bias_regularizer: Any = None,
-        kernel_constraint: Any = None,
-        recurrent_constraint: Any = None,
-        bias_constraint: Any = None,
+        kernel_initializer: Identifier = "glorot_uniform",
+        recurrent_initializer: Identifier = "orthogonal",
+        bias_initializer: Identifier = "zeros",
+        kernel_regularizer: Identifier = None,
+        recurrent_regularizer: Identifier = None,
+        bias_regularizer: Identifier = None,
+        kernel_constraint: Identifier = None,
+        recurrent_constraint: Identifier = None,
+        bias_constraint: Identifier = None,
         dropout: float = 0.0,
         recurrent_dropout: float = 0.0,
         seed: int | None = None,
-        **kwargs: Any,
+        **kwargs: object,
     ) -> None:
         arguments.take_format_version(kwargs)
         if kwargs.pop("implementation", 2) != 2:
@@ -69,7 +69,7 @@ class TTCell(AbstractRNNCell):
         super().__init__(seed=seed, **kwargs)
         self.seed = seed
         self.units = arguments.integer("units", units)
-        self._design = cell_design(
+        self._design = arguments.cell_design(
             self.units,
             self.gate_count,
             cores=cores,
@@ -113,26 +113,26 @@ class TTCell(AbstractRNNCell):
     def equations(self) -> Equations:
         raise NotImplementedError
 
-    def activations(self) -> tuple[Any, Any]:
+    def activations(self) -> tuple[Callable[..., Tensor], Callable[..., Tensor]]:
         """Return what the equations know as `activation` and as `sigma`."""
         return self.activation, getattr(self, "recurrent_activation", keras.activations.sigmoid)
 
     def bias_shape(self) -> tuple[int, ...]:
         return (self.gate_count * self.units,)
 
-    def initial_bias(self, shape: tuple[int, ...], dtype: Any = None) -> Tensor:
+    def initial_bias(self, shape: tuple[int, ...], dtype: str | None = None) -> Tensor:
         return self.bias_initializer(shape, dtype=dtype)
 
-    def add_recurrent_weights(self) -> list[Any]:
+    def add_recurrent_weights(self) -> list[Tensor]:
         return kernel.add_cores(self, "recurrent", self.recurrent_shape)
 
     def recurrent_trains(self, dtype: str) -> list[list[Tensor]]:
         return kernel.read_trains(self.recurrent_shape, self.recurrent_kernel_cores, dtype)
 
-    def serialized_activation(self) -> Any:
+    def serialized_activation(self) -> object:
         return keras.activations.serialize(self.activation)
 
-    def build(self, input_shape: Any) -> None:
+    def build(self, input_shape: InputShape) -> None:
         inputs = arguments.input_width(input_shape)
         design = self._design
         self.input_factors = arguments.factors(
@@ -144,13 +144,13 @@ class TTCell(AbstractRNNCell):
         self.bias = kernel.add_bias(self, self.bias_shape(), self.initial_bias)
         self.built = True
 
-    def borrow(self, twin: Any) -> None:
+    def borrow(self, twin: keras.layers.Layer) -> None:
         """Build on the variables of a Keras cell, whose kernels are trains of one core."""
         self.kernel_shape = self._kernel_shapes(twin.kernel.shape[0])[0]
         self.kernel_cores, self.recurrent_kernel_cores = [twin.kernel], [twin.recurrent_kernel]
         self.bias, self.built = twin.bias, True
 
-    def call(self, inputs: Tensor, states: Any, training: bool = False) -> tuple[Tensor, Any]:
+    def call(self, inputs: Tensor, states: States, training: bool = False) -> tuple[Tensor, States]:
         previous = tree.flatten(states)
         inputs = self.checked(inputs)
         if self.dropout and training:
@@ -158,7 +158,7 @@ class TTCell(AbstractRNNCell):
         state_dropout = None
         if self.recurrent_dropout and training:
             state_dropout = self.state_dropout_mask(previous[0])
-        # `keras.layers.RNN` has no hook that runs once a sequence: merging would recur each step.
+        # `keras.layers.RNN` has no hook that runs once a sequence, so cores merge at every step.
         may_merge = not contraction.is_for_converter()
         recurrence = self.recurrence(Workload.of(known(inputs.shape[0]), may_merge=may_merge))
         weights = contraction.prepared(recurrence, self.read_weights())
@@ -178,13 +178,13 @@ class TTCell(AbstractRNNCell):
     def sequence_recurrence(
         self, batch_size: int | None, steps: int | None, training: bool = False
     ) -> Recurrence:
-        """Plan the step of the fast layer."""
+        """Plan the step of a sequence layer's einsum path."""
         workload = loop.workload(self.recurrent_shape, known(batch_size), known(steps), training)
         return self.recurrence(workload)
 
-    def read_weights(self) -> contraction.Cores:
+    def read_weights(self) -> Cores:
         dtype = self.compute_dtype
-        return contraction.Cores(
+        return Cores(
             kernel.read_trains(self.kernel_shape, self.kernel_cores, dtype),
             self.recurrent_trains(dtype),
             [] if self.bias is None else [kernel.read(self.bias, dtype)],
@@ -247,14 +247,14 @@ class TTCell(AbstractRNNCell):
         print(describe("kernel", chosen.kernel, chosen.plan, rows))
         print(describe("recurrent kernel", chosen.recurrent_kernel, chosen.recurrent_plan, rows))
 
-    def get_config(self) -> dict[str, Any]:
+    def get_config(self) -> Config:
         return {**super().get_config(), **self.twin_config(), **self.train_config()}
 
-    def train_config(self) -> dict[str, Any]:
+    def train_config(self) -> Config:
         """Return the arguments that the Keras twin does not have."""
         return arguments.train_config(self, *asdict(self._design))
 
-    def twin_config(self) -> dict[str, Any]:
+    def twin_config(self) -> Config:
         """Return the arguments that the Keras twin shares."""
         return {
             "units": self.units,

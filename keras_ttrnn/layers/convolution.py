@@ -1,10 +1,12 @@
 """The convolution over time."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from keras_ttrnn.layers import arguments
+from keras_ttrnn.layers.arguments import Config, InputShape
 from keras_ttrnn.layers.backend.compat import Tensor, keras, register
 from keras_ttrnn.layers.backend.ops import known, ops
 from keras_ttrnn.layers.dense import TTDense
@@ -37,11 +39,11 @@ class TTConv1D(TTDense):
     def __init__(
         self,
         filters: int,
-        kernel_size: Any,
+        kernel_size: int | Sequence[int],
         *,
-        strides: Any = 1,
+        strides: int | Sequence[int] = 1,
         padding: str = "valid",
-        dilation_rate: Any = 1,
+        dilation_rate: int | Sequence[int] = 1,
         **kwargs: Any,
     ) -> None:
         if padding not in _PADDINGS:
@@ -59,7 +61,7 @@ class TTConv1D(TTDense):
         """How many steps lie after a window's first."""
         return (self.kernel_size[0] - 1) * self.dilation_rate[0]
 
-    def build(self, input_shape: Any) -> None:
+    def build(self, input_shape: InputShape) -> None:
         channels = arguments.input_width(input_shape)
         super().build((None, self.kernel_size[0] * channels))
         self.input_spec = keras.layers.InputSpec(ndim=3, axes={-1: channels})
@@ -83,7 +85,7 @@ class TTConv1D(TTDense):
         front = total // 2 if self.padding == "same" else total
         return ops.pad(inputs, [(0, 0), (front, total - front), (0, 0)])
 
-    def compute_output_shape(self, input_shape: Any) -> tuple[int | None, ...]:
+    def compute_output_shape(self, input_shape: InputShape) -> tuple[int | None, ...]:
         batch, steps, _ = input_shape
         if steps is not None:
             steps = len(range(0, steps - self._reach * (self.padding == "valid"), self.strides[0]))
@@ -98,16 +100,17 @@ class TTConv1D(TTDense):
         """Set the cores to the TT-SVD of the Keras twin's weights."""
         super().approximate([np.reshape(weights[0], (-1, self.filters)), *weights[1:]])
 
-    def get_config(self) -> dict[str, Any]:
+    def get_config(self) -> Config:
         return {**super().get_config(), "supports_masking": self.supports_masking}
 
-    def twin_config(self) -> dict[str, Any]:
+    def twin_config(self) -> Config:
         config = super().twin_config()
         sizes = {x: list(getattr(self, x)) for x in ("kernel_size", "strides", "dilation_rate")}
         return {"filters": config.pop("units"), **config, **sizes, "padding": self.padding}
 
 
-def _one(name: str, value: Any) -> tuple[int]:
+def _one(name: str, value: object) -> tuple[int]:
     """Keras takes a number, or a sequence of one, and holds a tuple."""
-    is_listed = isinstance(value, list | tuple) and len(value) == 1
-    return (arguments.integer(name, value[0] if is_listed else value),)
+    if isinstance(value, list | tuple) and len(value) == 1:
+        (value,) = value
+    return (arguments.integer(name, value),)

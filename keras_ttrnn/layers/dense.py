@@ -1,10 +1,9 @@
 """The fully connected layer."""
 
 import math
-from typing import Any
 
 from keras_ttrnn.layers import arguments, kernel
-from keras_ttrnn.layers.arguments import Factors, Rank
+from keras_ttrnn.layers.arguments import Config, Factors, Identifier, InputShape, Rank
 from keras_ttrnn.layers.backend.compat import Tensor, keras, register
 from keras_ttrnn.layers.backend.ops import known, ops
 from keras_ttrnn.layers.engine import contraction
@@ -49,20 +48,20 @@ class TTDense(keras.layers.Layer):
         factoring: str = "balanced",
         input_factors: Factors = None,
         unit_factors: Factors = None,
-        activation: Any = None,
+        activation: Identifier = None,
         use_bias: bool = True,
-        kernel_initializer: Any = "glorot_uniform",
-        bias_initializer: Any = "zeros",
-        kernel_regularizer: Any = None,
-        bias_regularizer: Any = None,
-        activity_regularizer: Any = None,
-        kernel_constraint: Any = None,
-        bias_constraint: Any = None,
-        **kwargs: Any,
+        kernel_initializer: Identifier = "glorot_uniform",
+        bias_initializer: Identifier = "zeros",
+        kernel_regularizer: Identifier = None,
+        bias_regularizer: Identifier = None,
+        activity_regularizer: Identifier = None,
+        kernel_constraint: Identifier = None,
+        bias_constraint: Identifier = None,
+        **kwargs: object,
     ) -> None:
         arguments.take_format_version(kwargs)
         arguments.refuse_dense_only(kwargs)
-        # `Conv1D` and `EinsumDense` drop the mask. Only `compress` asks for that, to keep outputs.
+        # `Conv1D` and `EinsumDense` drop the mask. Only `compress` asks for that, to match them.
         supports_masking = bool(kwargs.pop("supports_masking", True))
         super().__init__(activity_regularizer=activity_regularizer, **kwargs)
         self.units = arguments.integer("units", units)
@@ -81,7 +80,7 @@ class TTDense(keras.layers.Layer):
         self.input_spec = keras.layers.InputSpec(min_ndim=2)
         self.supports_masking = supports_masking
 
-    def build(self, input_shape: Any) -> None:
+    def build(self, input_shape: InputShape) -> None:
         inputs = arguments.input_width(input_shape)
         factors = arguments.factors("input_factors", self.input_factors, inputs, self._train)
         self.input_factors = factors
@@ -98,9 +97,8 @@ class TTDense(keras.layers.Layer):
         inputs = ops.convert_to_tensor(inputs, sparse=False)
         shape, dtype = self.kernel_shape, self.compute_dtype
         rows = math.prod(known(size) or TYPICAL_BATCH for size in inputs.shape[:-1])
-        plan = best_plan(
-            shape.train, Workload.of(rows, may_merge=not contraction.is_for_converter())
-        )
+        may_merge = not contraction.is_for_converter()
+        plan = best_plan(shape.train, Workload.of(rows, may_merge=may_merge))
         (cores,) = kernel.read_trains(shape, self.kernel_cores, dtype)
         data = ops.reshape(ops.cast(inputs, dtype), (-1, shape.inputs))
         matrices = contraction.step_matrices(plan, cores)
@@ -109,7 +107,7 @@ class TTDense(keras.layers.Layer):
             outputs = outputs + kernel.read(self.bias, dtype)
         return self.activation(ops.reshape(outputs, (*ops.shape(inputs)[:-1], self.units)))
 
-    def compute_output_shape(self, input_shape: Any) -> tuple[int | None, ...]:
+    def compute_output_shape(self, input_shape: InputShape) -> tuple[int | None, ...]:
         return (*input_shape[:-1], self.units)
 
     def dense_weights(self) -> list[Array]:
@@ -124,14 +122,14 @@ class TTDense(keras.layers.Layer):
         if self.bias is not None:
             self.bias.assign(weights[1])
 
-    def get_config(self) -> dict[str, Any]:
+    def get_config(self) -> Config:
         return {
             **self.twin_config(),
             **arguments.train_config(self, "input_factors", "unit_factors"),
             **({} if self.supports_masking else {"supports_masking": False}),
         }
 
-    def twin_config(self) -> dict[str, Any]:
+    def twin_config(self) -> Config:
         """Return the arguments that the Keras twin shares."""
         return {
             **super().get_config(),

@@ -1,15 +1,10 @@
 """The look-up table."""
 
-from typing import Any
+from numpy.typing import ArrayLike
 
 from keras_ttrnn.layers import arguments, kernel
-from keras_ttrnn.layers.arguments import Factors, Rank
-from keras_ttrnn.layers.backend.compat import (
-    Tensor,
-    embedding_arguments,
-    keras,
-    register,
-)
+from keras_ttrnn.layers.arguments import Config, Factors, Identifier, InputShape, Rank
+from keras_ttrnn.layers.backend.compat import Tensor, embedding_arguments, keras, register
 from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.maths.tt.decomposition import Array
 from keras_ttrnn.maths.tt.shapes import lay_out
@@ -49,7 +44,7 @@ class TTEmbedding(keras.layers.Layer):
 
     twin = keras.layers.Embedding
     built: bool
-    embeddings_cores: list[Any]
+    embeddings_cores: list[Tensor]
 
     def __init__(
         self,
@@ -61,12 +56,12 @@ class TTEmbedding(keras.layers.Layer):
         factoring: str = "balanced",
         input_factors: Factors = None,
         unit_factors: Factors = None,
-        embeddings_initializer: Any = "uniform",
-        embeddings_regularizer: Any = None,
-        embeddings_constraint: Any = None,
+        embeddings_initializer: Identifier = "uniform",
+        embeddings_regularizer: Identifier = None,
+        embeddings_constraint: Identifier = None,
         mask_zero: bool = False,
-        weights: Any = None,
-        **kwargs: Any,
+        weights: ArrayLike | None = None,
+        **kwargs: object,
     ) -> None:
         arguments.take_format_version(kwargs)
         arguments.refuse_dense_only(kwargs)
@@ -89,7 +84,7 @@ class TTEmbedding(keras.layers.Layer):
             self.build()
             self.approximate(weights)
 
-    def build(self, input_shape: Any = None) -> None:
+    def build(self, input_shape: InputShape | None = None) -> None:
         if not self.built:
             self.embeddings_cores = kernel.add_cores(self, "embeddings", self.kernel_shape)
             self.built = True
@@ -103,9 +98,8 @@ class TTEmbedding(keras.layers.Layer):
             indices = ops.cast(indices, "int32")
         (cores,) = kernel.read_trains(self.kernel_shape, self.embeddings_cores, self.compute_dtype)
         rows = None  # (indices, columns so far, bond)
-        for stored, axes, digit in zip(
-            cores, train.core_shapes, self._digits(indices), strict=True
-        ):
+        digits = self._digits(indices)
+        for stored, axes, digit in zip(cores, train.core_shapes, digits, strict=True):
             core, (left, size, columns, right) = ops.reshape(stored, axes), axes
             slices = ops.reshape(ops.transpose(core, (1, 0, 2, 3)), (size, left, columns * right))
             is_shared = size == 1 and rows is not None  # As in a low-rank table.
@@ -118,10 +112,10 @@ class TTEmbedding(keras.layers.Layer):
     def compute_mask(self, inputs: Tensor, mask: Tensor = None) -> Tensor:
         return ops.not_equal(inputs, 0) if self.mask_zero else None
 
-    def compute_output_shape(self, input_shape: Any) -> tuple[int | None, ...]:
+    def compute_output_shape(self, input_shape: InputShape) -> tuple[int | None, ...]:
         return (*input_shape, self.output_dim)
 
-    def compute_output_spec(self, inputs: Any) -> Any:
+    def compute_output_spec(self, inputs: Tensor) -> Tensor:
         """Keep symbolic ragged inputs ragged. Only Keras 3 calls this."""
         shape = self.compute_output_shape(inputs.shape)
         return keras.KerasTensor(shape, self.compute_dtype, ragged=getattr(inputs, "ragged", False))
@@ -131,17 +125,17 @@ class TTEmbedding(keras.layers.Layer):
         kernel.require_built(self)
         return [kernel.dense_kernel(self.kernel_shape, self.embeddings_cores)]
 
-    def approximate(self, weights: Any) -> None:
+    def approximate(self, weights: ArrayLike) -> None:
         """Set the cores to the TT-SVD of the Keras twin's weights."""
         kernel.assign_dense(self.kernel_shape, self.embeddings_cores, weights)
 
-    def get_config(self) -> dict[str, Any]:
+    def get_config(self) -> Config:
         return {
             **self.twin_config(),
             **arguments.train_config(self, "input_factors", "unit_factors"),
         }
 
-    def twin_config(self) -> dict[str, Any]:
+    def twin_config(self) -> Config:
         """Return the arguments that the Keras twin shares."""
         return {
             **super().get_config(),

@@ -1,9 +1,10 @@
-"""The gated recurrent unit."""
+"""The GRU: its equations, its cell and its sequence layer."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from keras_ttrnn.layers.arguments import Config, Identifier
 from keras_ttrnn.layers.backend.compat import keras, register
 from keras_ttrnn.layers.cell import TTCell
 from keras_ttrnn.layers.sequence import TTSequenceLayer
@@ -44,7 +45,7 @@ class TTGRUCell(TTCell):
         self,
         units: int,
         *,
-        recurrent_activation: Any = "sigmoid",
+        recurrent_activation: Identifier = "sigmoid",
         reset_after: bool = True,
         **kwargs: Any,
     ) -> None:
@@ -58,7 +59,7 @@ class TTGRUCell(TTCell):
     def bias_shape(self) -> tuple[int, ...]:
         return (2, *super().bias_shape()) if self.reset_after else super().bias_shape()
 
-    def twin_config(self) -> dict[str, Any]:
+    def twin_config(self) -> Config:
         return {
             **super().twin_config(),
             "recurrent_activation": keras.activations.serialize(self.recurrent_activation),

@@ -1,9 +1,8 @@
-"""Draw cores whose full matrix has the spread that a Keras initializer would give it."""
+"""Initial values: cores whose matrix has the spread of a Keras initializer, and chrono biases."""
 
 import math
 import random
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -18,7 +17,9 @@ _MAX_BUILT_SIZE = 2**22
 _TRUNCATED_NORMAL_SPREAD = 0.8796256610342398  # Of a unit normal, cut at two deviations.
 
 
-def initial_cores(initializer: Any, shape: KernelShape) -> list[list[Array]]:
+def initial_cores(
+    initializer: keras.initializers.Initializer, shape: KernelShape
+) -> list[list[Array]]:
     """Return the cores of each of the kernel's trains.
 
     Keras's zero-mean random initializers give Gaussian cores, for a matrix of any size. Any
@@ -40,13 +41,15 @@ def initial_cores(initializer: Any, shape: KernelShape) -> list[list[Array]]:
     return [_fitted_cores(matrix, shape.train, generator) for matrix in shape.pad(kernel)]
 
 
-def generator_for(initializer: Any) -> np.random.Generator:
+def generator_for(initializer: keras.initializers.Initializer) -> np.random.Generator:
     seed = getattr(initializer, "seed", None)
     # `keras.utils.set_random_seed` seeds Python's generator on both versions of Keras.
     return np.random.default_rng(abs(seed) if isinstance(seed, int) else random.getrandbits(32))
 
 
-def _known_spread(initializer: Any, rows: int, columns: int) -> float | None:
+def _known_spread(
+    initializer: keras.initializers.Initializer, rows: int, columns: int
+) -> float | None:
     kinds = keras.initializers
     if not type(initializer).__module__.startswith(keras.__name__ + "."):
         return None  # A user's subclass may draw something else.

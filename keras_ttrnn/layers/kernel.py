@@ -1,10 +1,10 @@
 """The variables of one TT kernel."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from keras_ttrnn.layers import arguments
+from keras_ttrnn.layers.arguments import Config
 from keras_ttrnn.layers.backend.compat import Tensor, keras
 from keras_ttrnn.layers.backend.ops import as_array, ops
 from keras_ttrnn.layers.initializers import initial_cores
@@ -12,7 +12,7 @@ from keras_ttrnn.maths.tt.decomposition import Array, balanced, to_matrix, tt_sv
 from keras_ttrnn.maths.tt.shapes import KernelShape
 
 
-def add_cores(layer: Any, name: str, shape: KernelShape) -> list[Any]:
+def add_cores(layer: keras.layers.Layer, name: str, shape: KernelShape) -> list[Tensor]:
     """Add a variable to `layer` for each core of a kernel, train by train.
 
     The layer's `{name}_initializer`, `{name}_regularizer` and `{name}_constraint` apply.
@@ -21,26 +21,24 @@ def add_cores(layer: Any, name: str, shape: KernelShape) -> list[Any]:
     regularizers and constraints see inputs on axis 0 and outputs on axis 1, as in a dense kernel.
     """
     arguments.check_parameters(name, shape.parameters)
+    options = {kind: getattr(layer, f"{name}_{kind}") for kind in ("regularizer", "constraint")}
     variables = []
     for train, cores in enumerate(initial_cores(getattr(layer, f"{name}_initializer"), shape)):
         prefix = f"{name}_gate_{train}" if shape.trains > 1 else name
         for index, core in enumerate(cores):
             matrix = core.reshape(core.shape[0] * core.shape[1], -1)
-            variables.append(
-                layer.add_weight(
-                    name=f"{prefix}_core_{index}",
-                    shape=matrix.shape,
-                    initializer=lambda shape, dtype, value=matrix: ops.convert_to_tensor(
-                        value, dtype
-                    ),
-                    regularizer=getattr(layer, f"{name}_regularizer"),
-                    constraint=getattr(layer, f"{name}_constraint"),
-                )
-            )
+            variables.append(add_variable(layer, f"{prefix}_core_{index}", matrix, **options))
     return variables
 
 
-def add_bias(layer: Any, shape: tuple[int, ...], initializer: Any) -> Any:
+def add_variable(layer: keras.layers.Layer, name: str, values: Array, **options: object) -> Tensor:
+    def initializer(shape: object, dtype: str) -> Tensor:
+        return ops.convert_to_tensor(values, dtype)
+
+    return layer.add_weight(name=name, shape=values.shape, initializer=initializer, **options)
+
+
+def add_bias(layer: keras.layers.Layer, shape: tuple[int, ...], initializer: object) -> Tensor:
     if not layer.use_bias:
         return None
     return layer.add_weight(
@@ -52,7 +50,7 @@ def add_bias(layer: Any, shape: tuple[int, ...], initializer: Any) -> Any:
     )
 
 
-def assign_dense(shape: KernelShape, variables: list[Any], kernel: Any) -> None:
+def assign_dense(shape: KernelShape, variables: list[Tensor], kernel: ArrayLike) -> None:
     """Set the cores to the TT-SVD of a dense kernel, which may come in a list of one."""
     matrix = np.asarray(kernel, "float64")
     expected = (shape.inputs, shape.gates * shape.units)
@@ -64,17 +62,17 @@ def assign_dense(shape: KernelShape, variables: list[Any], kernel: Any) -> None:
         variable.assign(ops.convert_to_tensor(core.reshape(variable.shape), variable.dtype))
 
 
-def read_trains(shape: KernelShape, variables: list[Any], dtype: str) -> list[list[Tensor]]:
+def read_trains(shape: KernelShape, variables: list[Tensor], dtype: str) -> list[list[Tensor]]:
     """Return the cores of each train as tensors, in the shape in which they are stored."""
     cores, count = [read(variable, dtype) for variable in variables], shape.train.cores
     return [cores[first : first + count] for first in range(0, len(cores), count)]
 
 
-def read(variable: Any, dtype: str) -> Tensor:
+def read(variable: Tensor, dtype: str) -> Tensor:
     return ops.cast(ops.convert_to_tensor(variable), dtype)
 
 
-def dense_kernel(shape: KernelShape, variables: list[Any]) -> Array:
+def dense_kernel(shape: KernelShape, variables: list[Tensor]) -> Array:
     """Return the kernel as the Keras twin would hold it."""
     return multiply_out(shape, read_trains(shape, variables, variables[0].dtype))
 
@@ -88,7 +86,7 @@ def with_four_axes(shape: KernelShape, cores: list[Tensor]) -> list[Array]:
     return list(map(np.reshape, map(as_array, cores), shape.train.core_shapes))
 
 
-def require_built(layer: Any) -> None:
+def require_built(layer: keras.layers.Layer) -> None:
     if not layer.built:
         raise ValueError(
             f"Layer {layer.name!r} has no weights yet. Call it on some data, or call "
@@ -96,9 +94,9 @@ def require_built(layer: Any) -> None:
         )
 
 
-def weight_config(layer: Any, *prefixes: str) -> dict[str, Any]:
+def weight_config(layer: keras.layers.Layer, *prefixes: str) -> Config:
     """Serialize the initializer, regularizer and constraint of each named weight."""
-    config = {}
+    config: Config = {}
     for prefix in prefixes:
         for kind in ("initializer", "regularizer", "constraint"):
             value = getattr(layer, f"{prefix}_{kind}")
@@ -107,7 +105,7 @@ def weight_config(layer: Any, *prefixes: str) -> dict[str, Any]:
     return config
 
 
-def activity_config(layer: Any) -> dict[str, Any]:
+def activity_config(layer: keras.layers.Layer) -> Config:
     """Serialize the activity regularizer, which Keras 2's `Layer.get_config` leaves out."""
     if layer.activity_regularizer is None:
         return {}

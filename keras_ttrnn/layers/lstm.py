@@ -1,9 +1,10 @@
-"""Long short-term memory."""
+"""The LSTM: its equations, its cell and its sequence layer."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from keras_ttrnn.layers.arguments import Config, Identifier
 from keras_ttrnn.layers.backend.compat import Tensor, keras, register
 from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.layers.cell import TTCell
@@ -13,12 +14,14 @@ from keras_ttrnn.maths.graph.recurrence import Operations, Value
 
 @dataclass(frozen=True)
 class LSTMEquations:
+    """One step. Every engine and every export runs this code, on its own kind of values."""
+
     sums_products = True
     fused_name = "lstm"
 
     def __call__(self, op: Operations, x: Value, states: Sequence[Value]) -> list[Value]:
         h, c = states
-        write, forget, candidate, output = op.of_both(x, h)
+        write, forget, candidate, output = op.of_both(x, h)  # x W + h U + b
         c = op.sigma(forget) * c + op.sigma(write) * op.activation(candidate)
         h = op.sigma(output) * op.activation(c)
         return [h, c]
@@ -45,7 +48,7 @@ class TTLSTMCell(TTCell):
         self,
         units: int,
         *,
-        recurrent_activation: Any = "sigmoid",
+        recurrent_activation: Identifier = "sigmoid",
         unit_forget_bias: bool = True,
         **kwargs: Any,
     ) -> None:
@@ -56,14 +59,14 @@ class TTLSTMCell(TTCell):
     def equations(self) -> LSTMEquations:
         return LSTMEquations()
 
-    def initial_bias(self, shape: tuple[int, ...], dtype: Any = None) -> Tensor:
+    def initial_bias(self, shape: tuple[int, ...], dtype: str | None = None) -> Tensor:
         if not self.unit_forget_bias:
             return super().initial_bias(shape, dtype)
         write = self.bias_initializer((self.units,), dtype=dtype)
         rest = self.bias_initializer((2 * self.units,), dtype=dtype)
         return ops.concatenate([write, ops.ones_like(write), rest], axis=0)
 
-    def twin_config(self) -> dict[str, Any]:
+    def twin_config(self) -> Config:
         return {
             **super().twin_config(),
             "recurrent_activation": keras.activations.serialize(self.recurrent_activation),

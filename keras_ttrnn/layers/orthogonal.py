@@ -9,13 +9,12 @@ are different rows of one orthogonal matrix, which makes them orthogonal.
 
 import functools
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from keras_ttrnn.layers import kernel
-from keras_ttrnn.layers.backend.compat import UNROUNDED, Tensor
+from keras_ttrnn.layers.backend.compat import UNROUNDED, Tensor, keras
 from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.layers.initializers import generator_for
 from keras_ttrnn.maths.tt.decomposition import Array
@@ -28,7 +27,7 @@ MAX_FACTOR = 128  # Building a core takes memory in proportion to the cube of it
 _RADIANS_PER_UNIT = 1 / 64
 
 
-def add_angles(layer: Any, shape: TTShape) -> list[Any]:
+def add_angles(layer: keras.layers.Layer, shape: TTShape) -> list[Tensor]:
     """Add a variable to `layer` for each core that can rotate: (left bond, rounds, pairs)."""
     generator, variables = generator_for(layer.recurrent_initializer), []
     for index, (bond, size, _, _) in enumerate(shape.core_shapes):
@@ -37,19 +36,12 @@ def add_angles(layer: Any, shape: TTShape) -> list[Any]:
         angles = np.zeros((bond, len(_rounds(size)), size // 2))
         # Eigenvalues spread around the unit circle keep the inputs of different steps apart.
         angles[:, 0] = generator.uniform(-math.pi, math.pi, (bond, size // 2)) / _RADIANS_PER_UNIT
-        variables.append(
-            layer.add_weight(
-                name=f"recurrent_angles_{index}",
-                shape=angles.shape,
-                initializer=lambda shape, dtype, value=angles: ops.convert_to_tensor(value, dtype),
-                dtype=_precise(layer.variable_dtype),
-                **UNROUNDED,
-            )
-        )
+        name, dtype = f"recurrent_angles_{index}", _precise(layer.variable_dtype)
+        variables.append(kernel.add_variable(layer, name, angles, dtype=dtype, **UNROUNDED))
     return variables
 
 
-def read_train(shape: TTShape, variables: list[Any], dtype: str) -> list[Tensor]:
+def read_train(shape: TTShape, variables: list[Tensor], dtype: str) -> list[Tensor]:
     """Return the cores that the angles stand for, with their four axes."""
     precise, cores = _precise(dtype), []
     angles = (kernel.read(variable, precise) for variable in variables)

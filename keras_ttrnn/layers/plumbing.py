@@ -4,11 +4,12 @@ Each takes vectors, `(batch, features)`, or sequences, `(batch, steps, features)
 """
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from keras_ttrnn.layers import arguments
+from keras_ttrnn.layers.arguments import Config
 from keras_ttrnn.layers.backend.compat import Tensor, keras, register, tree
 from keras_ttrnn.layers.backend.ops import ops
 
@@ -16,12 +17,12 @@ from keras_ttrnn.layers.backend.ops import ops
 class _Plumbing(keras.layers.Layer):
     """Its arguments are plain JSON values, and become attributes of the same names."""
 
-    def __init__(self, own: dict[str, Any], kwargs: dict[str, Any]) -> None:
+    def __init__(self, own: Config, kwargs: Config) -> None:
         arguments.take_format_version(kwargs)
         super().__init__(**kwargs)
         self.__dict__.update(own, _own=tuple(own))  # Keras would track each list.
 
-    def get_config(self) -> dict[str, Any]:
+    def get_config(self) -> Config:
         own = {name: getattr(self, name) for name in self._own}
         return {**super().get_config(), **own, "format_version": arguments.FORMAT_VERSION}
 
@@ -32,7 +33,7 @@ class Take(_Plumbing):
 
     indices: list[int]
 
-    def __init__(self, indices: Iterable[int], **kwargs: Any) -> None:
+    def __init__(self, indices: Iterable[int], **kwargs: object) -> None:
         super().__init__({"indices": list(map(int, indices))}, kwargs)
 
     def call(self, x: Tensor) -> Tensor:
@@ -58,14 +59,14 @@ class Steps(_Plumbing):
         start: int | None = None,
         stop: int | None = None,
         stride: int = 1,
-        **kwargs: Any,
+        **kwargs: object,
     ) -> None:
         super().__init__({"index": index, "start": start, "stop": stop, "stride": stride}, kwargs)
 
     def call(self, x: Tensor) -> Tensor:
         if self.index is not None:
             return x[:, self.index]
-        if self.stride < 0:  # PyTorch has no negative stride, so that stands for all, reversed.
+        if self.stride < 0:  # It means all steps, reversed. PyTorch has no negative stride.
             return ops.flip(x, axis=1)
         return x[:, self.start : self.stop : self.stride]
 
@@ -77,7 +78,7 @@ class ReflectionPadding1D(_Plumbing):
     is_unitwise = True
     padding: list[int]
 
-    def __init__(self, padding: Sequence[int], **kwargs: Any) -> None:
+    def __init__(self, padding: Sequence[int], **kwargs: object) -> None:
         super().__init__({"padding": list(map(int, padding))}, kwargs)
 
     def call(self, x: Tensor) -> Tensor:
@@ -93,7 +94,7 @@ class Reduce(_Plumbing):
     function: str
     axis: int
 
-    def __init__(self, function: str, axis: int, **kwargs: Any) -> None:
+    def __init__(self, function: str, axis: int, **kwargs: object) -> None:
         super().__init__({"function": function, "axis": axis}, kwargs)
 
     def call(self, x: Tensor) -> Tensor:
@@ -105,7 +106,7 @@ class Reduce(_Plumbing):
 class Elementwise(_Plumbing):
     """One of the graph's functions, by its name in lower case, of a list of tensors.
 
-    A vector beside a sequence holds for every step, and one feature stands for any number.
+    A vector is broadcast over a sequence's steps, and a single feature over all features.
 
     Args:
         operands: For each of the function's arguments, None for the next tensor, or else numbers.
@@ -114,22 +115,21 @@ class Elementwise(_Plumbing):
     function: str
     operands: list[list[float] | None]
 
-    def __init__(self, function: str, operands: Sequence[Any], **kwargs: Any) -> None:
-        operands = [each if each is None else np.ravel(each).tolist() for each in operands]
-        super().__init__({"function": function, "operands": operands}, kwargs)
+    def __init__(
+        self, function: str, operands: Sequence[ArrayLike | None], **kwargs: object
+    ) -> None:
+        lists = [each if each is None else np.ravel(each).tolist() for each in operands]
+        super().__init__({"function": function, "operands": lists}, kwargs)
 
     def call(self, inputs: Sequence[Tensor]) -> Tensor:
         inputs = tree.flatten(inputs)  # From a file, Keras 2 gives a lone tensor without its list.
         rank = max(len(x.shape) for x in inputs)
         tensors = (x if len(x.shape) == rank else x[:, None] for x in inputs)
-        dtype = self.compute_dtype
-        values = [
-            next(tensors)
-            if each is None
-            else ops.convert_to_tensor(np.array(each, "float32"), dtype)
-            for each in self.operands
-        ]
+        values = [next(tensors) if x is None else self._constant(x) for x in self.operands]
         if self.function in ("if_less", "if_equal"):
             a, b, then, otherwise = values
             return ops.where(getattr(ops, self.function[3:])(a, b), then, otherwise)
         return getattr(ops, self.function)(*values)
+
+    def _constant(self, numbers: list[float]) -> Tensor:
+        return ops.convert_to_tensor(np.array(numbers, "float32"), self.compute_dtype)

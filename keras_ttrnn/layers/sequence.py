@@ -1,17 +1,18 @@
-"""What the fast layers share: `keras.layers.RNN` around a TT cell, with a compiled loop."""
+"""What the sequence layers share: `keras.layers.RNN` around a TT cell, with a compiled loop."""
 
 import functools
 import inspect
 from typing import Any, ClassVar
 
 from keras_ttrnn.layers import kernel
+from keras_ttrnn.layers.arguments import Config
 from keras_ttrnn.layers.backend.compat import BACKEND, Tensor, framework, keras
 from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.layers.backend.recurrent import LoopResult, RNNWithOwnLoop
 from keras_ttrnn.layers.cell import TTCell
-from keras_ttrnn.layers.engine import cannot_serve, contraction, engine
-from keras_ttrnn.layers.engine import cudnn as fused
+from keras_ttrnn.layers.engine import contraction, cudnn, engine, raise_if_native
 from keras_ttrnn.layers.engine.activations import graph_form
+from keras_ttrnn.layers.engine.contraction import ScanInputs
 from keras_ttrnn.layers.engine.loop import scan
 from keras_ttrnn.maths.tt.decomposition import Array
 
@@ -27,16 +28,16 @@ class TTSequenceLayer(RNNWithOwnLoop):
     """A recurrent layer with the weights and results of `keras.layers.RNN(cell_class(...))`."""
 
     cell_class: ClassVar[Any]  # A subclass of `TTCell`.
-    twin: ClassVar[Any]
+    twin: ClassVar[type]  # The Keras layer that it stands in for.
 
     def __init__(self, units: int, **kwargs: Any) -> None:
         use_cudnn = kwargs.pop("use_cudnn", "auto")
         if use_cudnn not in ("auto", False):
             raise ValueError(
-                "A TT layer takes cuDNN only where its own kernels cannot serve, so `use_cudnn` "
+                "A TT layer uses cuDNN only as a fallback for its own kernels, so `use_cudnn` "
                 f"must be 'auto' or False. Received: use_cudnn={use_cudnn!r}"
             )
-        # Keras 3.16's `RNN` drops the mask. Only `compress` asks for that, to keep the outputs.
+        # Keras 3.16's `RNN` drops the mask. Only `compress` asks for that, to match its outputs.
         supports_masking = bool(kwargs.pop("supports_masking", True))
         own = {name: kwargs.pop(name) for name in _LAYER_ARGUMENTS if name in kwargs}
         shared = {name: kwargs[name] for name in ("dtype", "trainable") if name in kwargs}
@@ -46,10 +47,9 @@ class TTSequenceLayer(RNNWithOwnLoop):
         self.supports_masking, self.use_cudnn = supports_masking, use_cudnn
         if BACKEND == "tensorflow" and framework.config.get_visible_devices("GPU"):
             # As for Keras's layers: XLA can call neither cuDNN nor our kernels.
-            may_fuse = (
-                use_cudnn and not self.unroll and fused.has(cell.equations(), *cell.activations())
-            )
-            self.supports_jit = not may_fuse and engine() != "native"
+            has_cudnn = cudnn.has_cell(cell.equations(), *cell.activations())
+            may_use_cudnn = has_cudnn and use_cudnn and not self.unroll
+            self.supports_jit = not may_use_cudnn and engine() != "native"
 
     def __getattr__(self, name: str) -> Any:
         """Offer the cell's arguments, as `keras.layers.LSTM` offers `units` and the rest."""
@@ -59,7 +59,7 @@ class TTSequenceLayer(RNNWithOwnLoop):
             return super().__getattr__(name)
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         if name in _cell_attributes(self.cell_class) and hasattr(self, "cell"):
             raise AttributeError(f"`{name}` belongs to the layer's cell, and is read-only here.")
         super().__setattr__(name, value)
@@ -78,7 +78,9 @@ class TTSequenceLayer(RNNWithOwnLoop):
         # Any other activation may hold weights, draw random numbers or use what XLA lacks.
         is_known = all(map(graph_form, self.cell.activations()))
         if self.unroll or not is_known:
-            cannot_serve("the layer is unrolled" if self.unroll else "an activation has no C form")
+            raise_if_native(
+                "the layer is unrolled" if self.unroll else "an activation has no C form"
+            )
         return is_known and not self.unroll
 
     def own_loop(
@@ -98,33 +100,25 @@ class TTSequenceLayer(RNNWithOwnLoop):
             mask = None if mask is None else ops.flip(mask, 1)
 
         recurrence = cell.sequence_recurrence(*sequences.shape[:2], training is True)
-        states, outputs = scan(
-            recurrence,
-            cell.read_weights(),
-            sequences,
-            states,
-            bool(self.use_cudnn),
-            mask=mask,
-            state_dropout=state_dropout,
-            return_sequences=self.return_sequences,
-        )
+        data, cores = ScanInputs(sequences, states, mask, state_dropout), cell.read_weights()
+        states, outputs = scan(recurrence, cores, data, self.return_sequences, bool(self.use_cudnn))
         last = states[0]
         if mask is not None:
             # A masked step repeats the output before it. Before any real step that is zero, not
             # the initial state.
-            is_shown = (
-                mask if self.zero_output_for_mask else ops.cumsum(ops.cast(mask, "int32"), 1) > 0
-            )
+            is_shown = mask
+            if not self.zero_output_for_mask:
+                is_shown = ops.cumsum(ops.cast(mask, "int32"), 1) > 0
             zero = ops.zeros((), cell.compute_dtype)
             last = ops.where(is_shown[:, -1], last, zero)
             outputs = [ops.where(is_shown, each, zero) for each in outputs]
         return last, (outputs[0] if outputs else None), states
 
-    def get_config(self) -> dict[str, Any]:
+    def get_config(self) -> Config:
         masking = {} if self.supports_masking else {"supports_masking": False}
         return {**self.twin_config(), **self.cell.train_config(), **masking}
 
-    def twin_config(self) -> dict[str, Any]:
+    def twin_config(self) -> Config:
         """Return the arguments that the Keras twin shares."""
         config = super().get_config()
         del config["cell"]
@@ -136,7 +130,7 @@ class TTSequenceLayer(RNNWithOwnLoop):
 
 
 @functools.cache
-def _cell_attributes(cell_class: Any) -> frozenset[str]:
+def _cell_attributes(cell_class: type[TTCell]) -> frozenset[str]:
     signatures = (inspect.signature(each.__init__) for each in (TTCell, cell_class))
     arguments = {name for signature in signatures for name in signature.parameters}
     return frozenset(arguments - {"self", "kwargs"} | {"plan", "gate_mixing"})

@@ -1,4 +1,4 @@
-"""The plain recurrent cell, with no gates, and its orthogonal form."""
+"""The recurrent cell with no gates, its orthogonal form, and the modReLU that suits that."""
 
 import math
 from collections.abc import Sequence
@@ -6,34 +6,35 @@ from dataclasses import dataclass
 from typing import Any
 
 from keras_ttrnn.layers import kernel, orthogonal
+from keras_ttrnn.layers.arguments import Config, InputShape
 from keras_ttrnn.layers.backend.compat import Tensor, keras, register
 from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.layers.cell import TTCell
-from keras_ttrnn.layers.engine.activations import modrelu as modrelu
+from keras_ttrnn.layers.engine.activations import modrelu
 from keras_ttrnn.layers.sequence import TTSequenceLayer
 from keras_ttrnn.maths.graph.recurrence import Operations, Value
 from keras_ttrnn.maths.tt.decomposition import Array
 
 
-def add_offset(layer: Any, units: int) -> Any:
-    return layer.add_weight(name="modrelu_offset", shape=(units,), initializer="zeros")
-
-
 @register
 class ModReLU(keras.layers.Layer):
-    """The `activation` that `expand` gives to Keras's `SimpleRNN`, which has no modReLU."""
+    """modReLU (Arjovsky, Shah and Bengio, 2016), as the layer that `expand` gives `SimpleRNN`."""
 
-    def __init__(self, units: int, **kwargs: Any) -> None:
+    def __init__(self, units: int, **kwargs: object) -> None:
         super().__init__(**kwargs)
         self.units = units
-        self.offset = add_offset(self, units)  # Keras's cells do not build their activations.
+        self.offset = _add_offset(self)  # Keras's cells do not build their activations.
         self.built = True
 
     def call(self, inputs: Tensor) -> Tensor:
         return modrelu(inputs, kernel.read(self.offset, ops.dtype(inputs)))
 
-    def get_config(self) -> dict[str, Any]:
+    def get_config(self) -> Config:
         return {**super().get_config(), "units": self.units}
+
+
+def _add_offset(layer: keras.layers.Layer) -> Tensor:
+    return layer.add_weight(name="modrelu_offset", shape=(layer.units,), initializer="zeros")
 
 
 @dataclass(frozen=True)
@@ -67,23 +68,20 @@ class TTSimpleRNNCell(TTCell):
     def equations(self) -> SimpleRNNEquations:
         return SimpleRNNEquations()
 
-    def build(self, input_shape: Any) -> None:
+    def build(self, input_shape: InputShape) -> None:
         super().build(input_shape)
         if self.activation is modrelu:
-            self.activation_weights = [add_offset(self, self.units)]
+            self.activation_weights = [_add_offset(self)]
 
-    def add_recurrent_weights(self) -> list[Any]:
+    def add_recurrent_weights(self) -> list[Tensor]:
         if self.orthogonal:
             return orthogonal.add_angles(self, self.recurrent_shape.train)
         return super().add_recurrent_weights()
 
     def recurrent_trains(self, dtype: str) -> list[list[Tensor]]:
         if self.orthogonal:
-            return [
-                orthogonal.read_train(
-                    self.recurrent_shape.train, self.recurrent_kernel_cores, dtype
-                )
-            ]
+            angles = self.recurrent_kernel_cores
+            return [orthogonal.read_train(self.recurrent_shape.train, angles, dtype)]
         return super().recurrent_trains(dtype)
 
     def approximate(self, weights: list[Array]) -> None:
@@ -91,11 +89,11 @@ class TTSimpleRNNCell(TTCell):
             raise ValueError("TT-SVD does not give orthogonal cores. Use `orthogonal=False`.")
         super().approximate(weights)
 
-    def train_config(self) -> dict[str, Any]:
+    def train_config(self) -> Config:
         named = {"activation": "modrelu"} if self.activation is modrelu else {}
         return {**super().train_config(), "orthogonal": self.orthogonal, **named}
 
-    def serialized_activation(self) -> Any:
+    def serialized_activation(self) -> object:
         if self.activation is not modrelu:
             return super().serialized_activation()
         layer = ModReLU(self.units, name="modrelu", dtype=self.dtype_policy.name)

@@ -9,7 +9,7 @@ import numpy as np
 
 from keras_ttrnn.layers.backend.compat import KERAS_VERSION, Tensor, keras, tree
 from keras_ttrnn.layers.backend.internals import Copy, attributes, is_bookkeeping
-from keras_ttrnn.layers.simple_rnn import modrelu
+from keras_ttrnn.layers.engine.activations import modrelu
 from keras_ttrnn.models.copying import overridden
 
 # Where each role's variables are: in Keras's layers, and in ours.

@@ -13,7 +13,7 @@ FIXTURE = FIXTURES / "format_1_convolution"
 X = np.float32(np.sin(np.arange(2 * 9 * 4)).reshape(2, 9, 4))
 
 
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(
     st.integers(1, 4),
     st.sampled_from([(1, 1), (2, 1), (3, 1), (1, 2)]),

@@ -5,7 +5,7 @@ import tensorflow as tf
 
 import keras_ttrnn as tt
 from keras_ttrnn.layers.backend.compat import keras
-from tests.oracle import IS_KERAS_3, assert_close, mirrored, recurrent, tensorflow_only
+from tests.oracle import IS_KERAS_3, assert_close, mirrored, on_forms, recurrent, tensorflow_only
 from tests.paths import ROOT
 from tests.processes import started
 
@@ -25,6 +25,7 @@ def on_one_device_and_two(form, train):
     return results
 
 
+@on_forms("form", "native", "cell")
 def test_mirrored_fit_with_a_short_last_batch(form, rng):
     """Keras averages the devices' mean losses, so for any layer it needs equal shares."""
     x, y = rng.integers(9, size=(6, 6)), rng.normal(size=(6, 2))

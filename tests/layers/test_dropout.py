@@ -1,5 +1,4 @@
 import numpy as np
-import pytest
 import tensorflow as tf
 
 import keras_ttrnn as tt
@@ -7,6 +6,7 @@ from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.backend.ops import as_array
 from tests.oracle import (
     assert_close,
+    on_forms,
     outputs_and_gradients,
     randomize,
     recurrent,
@@ -15,7 +15,13 @@ from tests.oracle import (
 )
 
 
-@pytest.mark.parametrize("traced", [False, pytest.param(True, marks=tensorflow_only)])
+@on_forms(
+    "form traced",
+    ("native", False),
+    ("einsum", True, tensorflow_only),
+    ("cell", False),
+    ("cell", True, tensorflow_only),
+)
 def test_masks_change_each_call_hold_across_steps_and_vanish_at_inference(form, traced):
     """With identity kernels and ones for input and state, step t gives d + r * h[t - 1]."""
     layer = recurrent(
@@ -46,7 +52,7 @@ def test_masks_change_each_call_hold_across_steps_and_vanish_at_inference(form, 
     assert_close(run(tensor(np.ones((4, 3, 16))), False)[0, :, 0], np.array([1.25, 2.25, 3.25]))
 
 
-@pytest.mark.parametrize("reset_after", [True, False])
+@on_forms("form reset_after", ("native", True), ("einsum", False), ("cell", False))
 def test_a_gru_that_keeps_its_state_keeps_all_of_it(form, reset_after, rng):
     layer = recurrent("gru", form, recurrent_dropout=0.5, reset_after=reset_after)
     layer.build((4, 5, 6))
@@ -57,9 +63,9 @@ def test_a_gru_that_keeps_its_state_keeps_all_of_it(form, reset_after, rng):
     assert_close(layer(tensor(np.ones((4, 5, 6))), initial_state=[state], training=True), state)
 
 
-def test_equal_seeds_give_equal_masks_in_both_forms(form, rng):
+def test_equal_seeds_give_equal_masks_in_both_forms(rng):
     x, results, weights = tensor(rng.normal(size=(6, 4, 5))), [], None
-    for each, seed in (("layer", 1), (form, 1), (form, 2)):
+    for each, seed in (("layer", 1), ("cell", 1), ("layer", 2)):
         keras.utils.set_random_seed(0)
         layer = recurrent("lstm", each, dropout=0.3, recurrent_dropout=0.3, seed=seed)
         layer.build(x.shape)
@@ -70,6 +76,7 @@ def test_equal_seeds_give_equal_masks_in_both_forms(form, rng):
     assert not np.allclose(as_array(results[2][0][0]), as_array(results[0][0][0]))
 
 
+@on_forms("form", "native", "cell")
 def test_stacked_layers_and_cells_draw_new_masks(form):
     options = {"dropout": 0.5, "recurrent_dropout": 0.5}
     if form == "cell":

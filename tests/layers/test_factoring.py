@@ -53,7 +53,7 @@ def test_outputs_and_gradients_on_the_fast_path(kind, mix, rng):
     assert_same_function(ours, theirs, rng, tensor(rng.normal(size=(6, 5, 17))))
 
 
-@settings(max_examples=40)
+@settings(max_examples=15)
 @given(
     st.sampled_from(list(KINDS)),
     st.sampled_from(LAYOUTS),

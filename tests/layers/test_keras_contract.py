@@ -13,6 +13,7 @@ from tests.oracle import (
     assert_close,
     keras_2_only,
     keras_3_only,
+    on_forms,
     outputs_and_gradients,
     randomize,
     recurrent,
@@ -28,10 +29,13 @@ def x(rng):
 
 
 @pytest.fixture
-def policy(request):
-    keras.mixed_precision.set_global_policy(request.param)
-    yield request.param
+def set_policy():
+    yield keras.mixed_precision.set_global_policy
     keras.mixed_precision.set_global_policy("float32")
+
+
+def normalized(x):
+    return x * ops.rsqrt(ops.sum(x * x, 1, keepdims=True))
 
 
 def regressor(form, **kwargs):
@@ -59,9 +63,11 @@ def test_fit_gives_one_result_however_it_runs(x):
         assert_close(result, results[0])
 
 
-@pytest.mark.parametrize(
-    "options",
-    [{"unroll": True}, {"activation": lambda x: x * ops.rsqrt(ops.sum(x * x, 1, keepdims=True))}],
+@on_forms(
+    "form options",
+    ("native", {"unroll": True}),
+    ("einsum", {"activation": normalized}),
+    ("cell", {"activation": normalized, "unroll": True}),
 )
 def test_options_that_take_the_ordinary_loop(form, options, x, rng):
     ours, theirs = twins("lstm", form, rng, x.shape, return_sequences=True, **options)
@@ -69,12 +75,16 @@ def test_options_that_take_the_ordinary_loop(form, options, x, rng):
 
 
 @pytest.mark.optimized
-@pytest.mark.parametrize(
-    ("policy", "tolerance"),
-    [("float32", 1e-6), ("mixed_float16", 0.01), ("mixed_bfloat16", 0.05)],
-    indirect=["policy"],
+@on_forms(
+    "form dtype tolerance",
+    ("native", "float32", 1e-6),
+    ("native", "mixed_bfloat16", 0.05),
+    ("einsum", "mixed_float16", 0.01),
+    ("einsum", "mixed_bfloat16", 0.05),
+    ("cell", "mixed_float16", 0.01),
 )
-def test_stateful(form, policy, tolerance, x, rng):
+def test_stateful(form, dtype, tolerance, set_policy, x, rng):
+    set_policy(dtype)
     layer = recurrent("lstm", form, stateful=True, return_sequences=True)
     layer.build(x.shape)
     _, _, gradients = outputs_and_gradients(layer, tensor(x[:, :5]))
@@ -82,7 +92,7 @@ def test_stateful(form, policy, tolerance, x, rng):
     assert all(np.isfinite(g).all() and g.any() for g in map(as_array, gradients))
     layer.reset_states()
     first = layer(tensor(x[:, :5]))
-    assert ops.dtype(first) == policy.removeprefix("mixed_")
+    assert ops.dtype(first) == dtype.removeprefix("mixed_")
     assert all(weight.dtype == np.float32 for weight in layer.get_weights())
 
     theirs = keras.layers.LSTM(12, return_sequences=True, dtype="float32")
@@ -94,8 +104,8 @@ def test_stateful(form, policy, tolerance, x, rng):
     assert_close(layer(tensor(x[:, :5])), first, 0)
 
 
-@pytest.mark.parametrize("policy", ["mixed_float16"], indirect=True)
-def test_mixed_precision_model_trains(policy):
+def test_mixed_precision_model_trains(set_policy):
+    set_policy("mixed_float16")
     model = keras.Sequential(
         [keras.Input((3,)), tt.TTEmbedding(5000, 5), tt.TTGRU(12), tt.TTDense(1)]
     )
@@ -105,6 +115,7 @@ def test_mixed_precision_model_trains(policy):
 
 
 @keras_3_only
+@on_forms("form", "native", "cell")
 def test_integer_inputs(form, rng):
     ours, theirs = twins("gru", form, rng, (2, 3, 5))
     counts = tensor(rng.integers(3, size=(2, 3, 5)), "int32")
@@ -140,6 +151,7 @@ def test_stacked_cells_with_unknown_sizes(rng):
     assert_close(*(keras.Model(inputs, y).predict(x, verbose=0) for y in (outputs, expected)))
 
 
+@on_forms("form", "native", "cell")
 def test_encoder_hands_its_state_to_a_decoder(form, x, rng):
     inputs, outputs = keras.Input((None, 5)), []
     encoders = twins("lstm", form, rng, x.shape, return_state=True)
@@ -149,6 +161,7 @@ def test_encoder_hands_its_state_to_a_decoder(form, x, rng):
     assert_close(*keras.Model(inputs, outputs)(x))
 
 
+@on_forms("form", "native", "einsum")
 def test_time_distributed(form, rng):
     ours, theirs = twins("gru", form, rng, (None, 4, 5))
     x = tensor(rng.normal(size=(2, 3, 4, 5)))
@@ -156,6 +169,7 @@ def test_time_distributed(form, rng):
 
 
 @tensorflow_only
+@on_forms("form", "native", "cell")
 def test_subclassed_model_with_a_frozen_layer_in_a_custom_loop(form, x):
     class Network(keras.Model):
         def __init__(self):
@@ -184,6 +198,7 @@ def test_subclassed_model_with_a_frozen_layer_in_a_custom_loop(form, x):
     assert_close(model.frozen.get_weights(), frozen, 0)
 
 
+@on_forms("form", "native", "cell")
 def test_clone_and_deepcopy(form, x, rng):
     model = randomize(regressor(form, rank=(np.int64(2),)), rng)
     clone = keras.models.clone_model(model)

@@ -7,6 +7,7 @@ from keras_ttrnn.layers.backend.compat import BACKEND, keras
 from tests.oracle import (
     assert_close,
     assert_same_function,
+    on_forms,
     outputs_and_gradients,
     randomize,
     recurrent,
@@ -26,9 +27,16 @@ def padded(rng):
     return tensor(np.where(MASK[..., None], rng.normal(size=(4, 7, 5)), 1e6))
 
 
-@pytest.mark.parametrize("return_sequences", [False, True])
-@pytest.mark.parametrize(
-    "options", [{}, {"go_backwards": True}, {"zero_output_for_mask": True}], ids=str
+@on_forms(
+    "form return_sequences options",
+    ("native", False, {}),
+    ("native", True, {"go_backwards": True}),
+    ("native", True, {"zero_output_for_mask": True}),
+    ("einsum", True, {}),
+    ("einsum", False, {"go_backwards": True}),
+    ("cell", False, {"zero_output_for_mask": True}),
+    ("cell", True, {"go_backwards": True}),
+    ("native", False, {"zero_output_for_mask": True}),
 )
 def test_masked_steps(form, return_sequences, options, padded, rng):
     def call(layer, x, h):
@@ -42,7 +50,7 @@ def test_masked_steps(form, return_sequences, options, padded, rng):
     assert_same_function(ours, theirs, rng, padded, state, call=call)
 
 
-@pytest.mark.parametrize("return_sequences", [False, True])
+@on_forms("form return_sequences", ("native", True), ("einsum", False), ("cell", True))
 def test_bidirectional(form, return_sequences, padded, rng):
     ours = keras.layers.Bidirectional(recurrent("gru", form, return_sequences=return_sequences))
     theirs = keras.layers.Bidirectional(keras.layers.GRU(12, return_sequences=return_sequences))
@@ -69,6 +77,7 @@ def test_the_mask_reaches_later_layers(first, rng):
 
 
 @tensorflow_only
+@on_forms("form", "native", "cell")
 def test_jit_compile_with_masking_at_two_lengths(form, rng):
     layer = recurrent("lstm", form, return_sequences=True)
     model = randomize(

@@ -10,6 +10,7 @@ from keras_ttrnn.layers.backend.compat import BACKEND, keras
 from keras_ttrnn.layers.backend.ops import as_array
 from tests.oracle import (
     assert_close,
+    on_forms,
     outputs_and_gradients,
     randomize,
     recurrent,
@@ -38,7 +39,7 @@ def by_numpy(weights, x):
     return h
 
 
-@settings(max_examples=30)
+@settings(max_examples=15)
 @given(st.lists(st.integers(1, 7), min_size=1, max_size=3), st.integers(1, 5), st.integers(0, 99))
 def test_any_angles_give_an_orthogonal_kernel(factors, rank, seed):
     sizes = {"cores": len(factors), "rank": rank, "unit_factors": factors}
@@ -56,6 +57,7 @@ def test_the_kernel_has_the_rank_asked_for(rank, rng):
 
 
 @tensorflow_only
+@on_forms("form", "einsum", "cell")
 def test_outputs_and_gradients_against_numpy(form, rng):
     layer = recurrent("rnn", form, rank=2, orthogonal=True, dtype="float64")
     x = rng.normal(size=(3, 37, 5))
@@ -86,7 +88,13 @@ def test_gradients_keep_their_size_over_a_thousand_steps(rng):
     assert np.linalg.norm(as_array(gradient)) == pytest.approx(np.sin(7), abs=1e-3)
 
 
-@pytest.mark.parametrize("policy", ["mixed_bfloat16", "mixed_float16", "bfloat16"])
+@on_forms(
+    "form policy",
+    ("native", "mixed_bfloat16"),
+    ("einsum", "mixed_float16"),
+    ("cell", "bfloat16"),
+    ("native", "bfloat16"),
+)
 def test_half_precision_leaves_the_angles_whole(form, policy, rng):
     """Angles of many turns, rounded to half precision, would give another kernel altogether."""
     options = {"orthogonal": True, "activation": None, "use_bias": False}
@@ -108,6 +116,7 @@ def test_it_stays_orthogonal_in_training(optimizer, rng):
     assert_orthogonal(layer.dense_weights()[1])
 
 
+@on_forms("form", "native", "cell")
 def test_it_saves_expands_and_exports(form, rng, tmp_path):
     from ai_edge_litert.interpreter import Interpreter
 

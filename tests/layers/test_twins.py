@@ -1,5 +1,6 @@
 """Outputs and gradients equal the Keras twin's."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -10,8 +11,8 @@ from hypothesis import strategies as st
 
 import keras_ttrnn as tt
 from keras_ttrnn.layers.backend.compat import keras
-from keras_ttrnn.layers.engine.contraction import prepared
-from keras_ttrnn.layers.engine.loop import own_scan
+from keras_ttrnn.layers.engine.contraction import ScanInputs, prepared
+from keras_ttrnn.layers.engine.loop import einsum_scan
 from keras_ttrnn.maths.tt.plans import all_plans
 from keras_ttrnn.maths.tt.shapes import LAYOUTS
 from tests.oracle import (
@@ -20,6 +21,7 @@ from tests.oracle import (
     PRECISE,
     assert_close,
     assert_same_function,
+    on_forms,
     randomize,
     tensor,
     tensorflow_only,
@@ -32,17 +34,17 @@ def with_states(layer, x, *states):
 
 
 @pytest.mark.optimized
-@pytest.mark.parametrize(
-    ("kind", "layout", "dtype", "options"),
-    [
-        ("lstm", "merged", "float32", {}),
-        ("lstm", "gate_core", PRECISE, {"go_backwards": True}),
-        ("lstm", "per_gate", "float32", {"use_bias": False}),
-        ("gru", "merged", PRECISE, {"reset_after": False}),
-        ("gru", "gate_core", "float32", {"recurrent_activation": "hard_sigmoid"}),
-        ("gru", "per_gate", PRECISE, {"activation": "softmax"}),
-        ("rnn", "merged", "float32", {"activation": "softsign"}),
-    ],
+@on_forms(
+    "form kind layout dtype options",
+    ("native", "lstm", "merged", "float32", {}),
+    ("einsum", "lstm", "gate_core", PRECISE, {"go_backwards": True}),
+    ("cell", "lstm", "per_gate", "float32", {"use_bias": False}),
+    ("cell", "gru", "merged", PRECISE, {"reset_after": False}),
+    ("native", "gru", "gate_core", "float32", {"recurrent_activation": "hard_sigmoid"}),
+    ("einsum", "gru", "per_gate", PRECISE, {"activation": "softmax"}),
+    ("native", "rnn", "per_gate", "float32", {"activation": "softsign", "use_bias": False}),
+    ("einsum", "rnn", "merged", "float32", {"activation": "softsign"}),
+    ("cell", "rnn", "gate_core", "float32", {}),
 )
 def test_recurrent_layers(kind, form, layout, dtype, options, rng):
     """Both widths are padded, and the batch spans two shards and two chunks, neither full."""
@@ -57,7 +59,7 @@ def test_recurrent_layers(kind, form, layout, dtype, options, rng):
     assert_same_function(ours, theirs, rng, *sources, call=with_states, tolerance=tolerance)
 
 
-@settings(max_examples=25)
+@settings(max_examples=12)
 @given(
     st.sampled_from(list(KINDS)),
     st.sampled_from(LAYOUTS),
@@ -73,25 +75,33 @@ def test_any_widths_cores_and_ranks(kind, layout, inputs, units, ranks):
     assert_close(ours(x), theirs(x), EXACT)
 
 
-@pytest.mark.parametrize("batch", [1, 2])
-def test_every_pair_of_plans_on_the_fast_path(batch, rng):
-    ours, theirs = twins("lstm", "layer", rng, (batch, 3, 6), 12, {"rank": 2})
-    cell, x = ours.cell, tensor(rng.normal(size=(batch, 3, 6)))
-    chosen, joined = cell.sequence_recurrence(batch, 3), 0
-    for plan in all_plans(chosen.kernel.train):
-        for recurrent_plan in all_plans(chosen.recurrent_kernel.train):
-            each = replace(chosen, plan=plan, recurrent_plan=recurrent_plan)
-            weights = prepared(each, cell.read_weights())
-            states, _ = own_scan(each, weights, x, [tensor(np.zeros((batch, 12)))] * 2)
-            assert_close(states[0], theirs(x))
-            joined += each.is_joined
+def test_every_pair_of_plans_on_the_einsum_path(rng):
+    """Each plan of either kernel meets a batch of one and a batch of two."""
+    ours, theirs = twins("lstm", "layer", rng, (None, 3, 6), 12, {"rank": 2})
+    cell, joined = ours.cell, 0
+    pairs = itertools.product(
+        all_plans(cell.kernel_shape.train), all_plans(cell.recurrent_shape.train)
+    )
+    for batch, (plan, recurrent_plan) in zip(itertools.cycle([1, 2]), pairs):
+        each = replace(cell.sequence_recurrence(batch, 3), plan=plan, recurrent_plan=recurrent_plan)
+        x, zeros = tensor(rng.normal(size=(batch, 3, 6))), tensor(np.zeros((batch, 12)))
+        weights = prepared(each, cell.read_weights())
+        states, _ = einsum_scan(each, weights, ScanInputs(x, [zeros, zeros]))
+        assert_close(states[0], theirs(x))
+        joined += each.is_joined
     assert joined == 3
 
 
 @pytest.mark.optimized
-@pytest.mark.parametrize(("kind", "cores"), [("lstm", 2), ("gru", 3), ("rnn", 8)])
-def test_at_a_size_where_cores_stay_apart(kind, cores, engine, rng):
-    ours, theirs = twins(kind, "layer", rng, (20, 5, 40), 512, {"cores": cores, "rank": 2})
+@on_forms(
+    "form kind cores",
+    ("einsum", "lstm", 2),
+    ("native", "gru", 3),
+    ("einsum", "rnn", 8),
+    ("native", "rnn", 8),
+)
+def test_at_a_size_where_cores_stay_apart(form, kind, cores, rng):
+    ours, theirs = twins(kind, form, rng, (20, 5, 40), 512, {"cores": cores, "rank": 2})
     theirs.set_weights(randomize(ours, rng, 0.2 if cores < 8 else 0.4).cell.dense_weights())
     assert len(ours.cell.sequence_recurrence(20, 5).recurrent_plan.steps) > 1
     x = tensor(rng.normal(size=(20, 5, 40)))

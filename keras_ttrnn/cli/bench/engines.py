@@ -16,18 +16,18 @@ from keras_ttrnn.layers.backend.compat import Tensor, keras, tensorflow
 from keras_ttrnn.layers.backend.compat import framework as torch
 from keras_ttrnn.layers.backend.devices import usable_cores
 from keras_ttrnn.layers.dense import TTDense
-from keras_ttrnn.layers.engine.contraction import prepared
+from keras_ttrnn.layers.engine.activations import in_graph_form
+from keras_ttrnn.layers.engine.contraction import ScanInputs, prepared
 from keras_ttrnn.layers.engine.loop import engines_used
-from keras_ttrnn.layers.engine.native import for_cpu
+from keras_ttrnn.layers.engine.native.scan import planned_for_cpu
 from keras_ttrnn.maths.graph.gradients import StepGradients
-from keras_ttrnn.maths.graph.recurrence import LoopOptions, Recurrence
+from keras_ttrnn.maths.graph.recurrence import LoopOptions, Recurrence, loop_of
 from keras_ttrnn.maths.graph.schedule import multiplications, needed
 from keras_ttrnn.maths.tt.plans import all_plans
 from keras_ttrnn.models.expansion import expand
 from keras_ttrnn.progress import race
 from keras_ttrnn.targets.c import compiler
 from keras_ttrnn.targets.c.kernels import PREAMBLE
-from keras_ttrnn.targets.c.lanes.products import ONE_LANE
 
 _ROUNDS = 100_000
 _SUMS = 12
@@ -62,7 +62,7 @@ def peak(case: Case, seconds: float) -> Iterator[Row]:
     layer.build((case.batch, case.steps, case.inputs))
     recurrence = layer.cell.sequence_recurrence(case.batch, case.steps)
     options = LoopOptions(layer.cell.state_count, biases=0)
-    loop = for_cpu.build(recurrence, options, ONE_LANE)[1].loop
+    loop = loop_of(in_graph_form(planned_for_cpu(recurrence)), options)
     d = StepGradients.of(loop)
     each = multiplications(needed([*loop.nexts, *d.states, *d.weights], known=loop.arguments))
     total = each * case.steps * case.batch
@@ -200,7 +200,7 @@ def _forward(cell: keras.layers.Layer, recurrence: Recurrence) -> Callable[[Tens
     def run(x: Tensor) -> Tensor:
         weights = prepared(recurrence, cell.read_weights())
         states = cell.get_initial_state(x, dtype=x.dtype)
-        return scan(recurrence, weights, x, states)[0][0]
+        return scan(recurrence, weights, ScanInputs(x, states))[0][0]
 
     traced = tensorflow().function(run, autograph=False)
     return lambda x: traced(x).numpy()

@@ -11,7 +11,7 @@ Batch = tuple[NDArray[Any], ...]
 Shape = tuple[int | None, ...]
 
 
-def dataset(make_batch: Callable[[int], Batch], count: int, shapes: Sequence[Shape]) -> Any:
+def dataset(make_batch: Callable[[int], Batch], count: int, shapes: Sequence[Shape]) -> object:
     """Return what `fit` takes as `x` or `validation_data`. Give it `shuffle=False`.
 
     Args:

@@ -21,7 +21,7 @@ except ModuleNotFoundError as error:
         "one that is: tensorflow, jax or torch.",
         name=missing,
     ) from None
-_IS_KERAS_3 = keras.__version__.startswith("3.") if not _IS_LEGACY else False
+_IS_KERAS_3 = not _IS_LEGACY and keras.__version__.startswith("3.")
 
 KERAS_VERSION = 3 if _IS_KERAS_3 else 2  # For naming files: neither opens the other's `.keras`.
 
@@ -78,7 +78,7 @@ def register(layer_class: LayerClass) -> LayerClass:
     return layer_class
 
 
-def embedding_arguments(kwargs: dict[str, Any]) -> dict[str, Any]:
+def embedding_arguments(kwargs: dict[str, object]) -> dict[str, object]:
     """Return the arguments for the base class of a layer that takes indices."""
     kwargs = {**kwargs, "autocast": False}  # Half precision would round indices given as floats.
     length = kwargs.pop("input_length", None)
@@ -91,38 +91,39 @@ def embedding_arguments(kwargs: dict[str, Any]) -> dict[str, Any]:
     return kwargs
 
 
-def twin_arguments(config: dict[str, Any]) -> dict[str, Any]:
+def twin_arguments(config: dict[str, object]) -> dict[str, object]:
     """Return the config of a TT layer's twin. Not every Keras 2 twin takes a seed."""
     return {name: value for name, value in config.items() if _IS_KERAS_3 or name != "seed"}
 
 
-def watchable(weight: Any) -> Any:
+def watchable(weight: Tensor) -> Tensor:
     """Return the TensorFlow variable that holds a weight, which a tape can watch."""
     return weight.value if _IS_KERAS_3 else weight
 
 
-def trainable_parameters(layer: Any) -> int:
+def trainable_parameters(layer: keras.layers.Layer) -> int:
     return sum(math.prod(weight.shape) for weight in layer.trainable_weights)
 
 
-def all_layers(layer: Any) -> list[Any]:
+def all_layers(layer: keras.layers.Layer) -> list[keras.layers.Layer]:
     """Return a layer and every layer inside it, cells too, at any depth."""
     return list(layer._flatten_layers())
 
 
-def input_structure(model: Any) -> Any:
+def input_structure(model: keras.Model) -> Any:
     """Return a model's symbolic inputs, nested as it takes them, or None if it declares none."""
     if not is_graph_model(model) or not getattr(model, "inputs", None):
         return None
     return model.inputs[0] if isinstance(model, keras.Sequential) else model.input
 
 
-def is_graph_model(layer: Any) -> bool:
+def is_graph_model(layer: keras.layers.Layer) -> bool:
     """Whether this is a Sequential or functional model, which Keras can clone layer by layer."""
     return isinstance(layer, keras.Sequential | FUNCTIONAL)
 
 
 def private(module: str, name: str) -> Any:
+    """Return something that Keras does not export, from under `keras.src`."""
     return getattr(importlib.import_module(f"{keras.__name__}.src.{module}"), name)
 
 

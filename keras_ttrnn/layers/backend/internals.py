@@ -1,6 +1,6 @@
-"""The private books that Keras and its back ends keep on a layer, which a copy must put right.
+"""The private state that Keras and its back ends keep on a layer, for copying and walking models.
 
-Classes are told by name, so that no back end is imported for the sake of asking.
+Classes are matched by name, so that no back end has to be imported just for `isinstance`.
 """
 
 import copy
@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.layers.backend.compat import KERAS_VERSION, keras, tree
+from keras_ttrnn.layers.backend.compat import KERAS_VERSION, Tensor, keras, tree
 
 Copy = Callable[[Any], Any]
 
@@ -40,7 +40,7 @@ _SHARED = (
 _OPTIMIZERS = tuple(name for name in _SHARED if "Optimizer" in name)
 
 
-def is_a(value: Any, *names: str) -> bool:
+def is_a(value: object, *names: str) -> bool:
     """`isinstance`, for classes given as "package.Class". Either Keras is "keras"."""
     kind: type = type(value)
     return not _lineage(kind).isdisjoint(names)
@@ -56,31 +56,31 @@ def package(module: str | None) -> str:
     return "keras" if name == "tf_keras" else name
 
 
-def attributes(layer: Any) -> dict[str, Any]:
+def attributes(layer: object) -> dict[str, Any]:
     """`vars`, with the layers that PyTorch keeps apart."""
     return {**vars(layer).get("_modules", {}), **vars(layer)}
 
 
-def is_shared(value: Any) -> bool:
+def is_shared(value: object) -> bool:
     return is_a(value, *_SHARED)
 
 
-def is_buffer(value: Any) -> bool:
-    """Whether this is a back end's own store of numbers that change in place."""
+def is_buffer(value: object) -> bool:
+    """Whether this is a back end's own mutable tensor."""
     return is_a(value, "tensorflow.Variable", "torch.Tensor") and not is_bookkeeping(value)
 
 
-def is_tf_function(value: Any) -> bool:
+def is_tf_function(value: object) -> bool:
     return is_a(value, "tensorflow.PolymorphicFunction", "tensorflow.GenericFunction")
 
 
-def is_bookkeeping(value: Any) -> bool:
+def is_bookkeeping(value: object) -> bool:
     """Whether Keras made this, or TensorFlow's tracking did."""
     kind = type(value)
     return package(kind.__module__) == "keras" or kind.__name__.startswith("ObjectIdentity")
 
 
-def copy_buffer(buffer: Any, dtype: str | None = None) -> Any:
+def copy_buffer(buffer: Tensor, dtype: str | None = None) -> Tensor:
     if is_a(buffer, "torch.Tensor"):
         made = copy.deepcopy(buffer) if buffer.is_leaf else buffer.detach().clone()
         if dtype:
@@ -114,12 +114,12 @@ def remade(value: Any, copy: Copy) -> Any:
     return threading.local() if type(value) is threading.local else None
 
 
-def left_behind(value: Any) -> dict[str, Any]:
+def left_behind(value: keras.layers.Layer) -> dict[str, object]:
     """Return the attributes that a copy starts afresh, with their new values."""
     if not is_a(value, "keras.Layer", "keras.Operation"):
         return {}
     suffix = "" if _IS_KERAS_3 else "_value"
-    fresh: dict[str, Any] = {f"_inbound_nodes{suffix}": [], f"_outbound_nodes{suffix}": []}
+    fresh: dict[str, object] = {f"_inbound_nodes{suffix}": [], f"_outbound_nodes{suffix}": []}
     if "_modules" in vars(value):  # PyTorch's list of the variables is made again on first use.
         fresh["_modules"] = {k: v for k, v in value._modules.items() if k != "_torch_params"}
     if isinstance(value, keras.Model):
@@ -132,8 +132,8 @@ def left_behind(value: Any) -> dict[str, Any]:
     return fresh
 
 
-def settle(original: Any, made: Any, copy: Copy) -> None:
-    """Put right the books of `made`, which has just been given copies of all the attributes."""
+def settle(original: object, made: Any, copy: Copy) -> None:
+    """Repair the private state of `made`, which has just been given copies of all attributes."""
     if is_a(made, "keras.Variable") and keras.backend.backend() == "jax":
         made._value = keras.ops.copy(made._value)  # `fit` frees the arrays that it is given.
     if _IS_KERAS_3 and isinstance(made, keras.layers.Layer):
@@ -145,7 +145,7 @@ def settle(original: Any, made: Any, copy: Copy) -> None:
         _settle_model(original, made, copy)
 
 
-def _settle_keras_2_bidirectional(original: Any, made: Any) -> None:
+def _settle_keras_2_bidirectional(original: keras.layers.Layer, made: keras.layers.Layer) -> None:
     """Its config comes from a template and a stored config, not from the layers that run."""
     directions = ("forward_layer", "backward_layer")
     if any(type(getattr(original, name)) is not type(getattr(made, name)) for name in directions):
@@ -154,7 +154,7 @@ def _settle_keras_2_bidirectional(original: Any, made: Any) -> None:
         made._backward_layer_config = keras.layers.serialize(made.backward_layer)
 
 
-def _settle_model(original: Any, made: Any, copy: Copy) -> None:
+def _settle_model(original: keras.Model, made: keras.Model, copy: Copy) -> None:
     for name, value in list(vars(made).items()):
         if is_a(value, *_OPTIMIZERS):  # A subclass's own.
             setattr(made, name, type(value).from_config(value.get_config()))
@@ -165,7 +165,7 @@ def _settle_model(original: Any, made: Any, copy: Copy) -> None:
         _rewire(original, made, copy)
 
 
-def calls(model: Any) -> Iterator[tuple[Any, Any, Any]]:
+def calls(model: keras.Model) -> Iterator[tuple[keras.layers.Layer, Any, Tensor]]:
     """Yield each layer or operation of a model's graph, with its arguments and outputs."""
     nodes = vars(model).get("_nodes_by_depth", {})
     for depth in sorted(nodes, reverse=True):
@@ -176,7 +176,7 @@ def calls(model: Any) -> Iterator[tuple[Any, Any, Any]]:
                 yield node.layer, (node.call_args, node.call_kwargs), node.outputs
 
 
-def source_inputs(outputs: Any) -> list[Any]:
+def source_inputs(outputs: object) -> list[Tensor]:
     """Return the inputs that symbolic tensors depend on. Keras's own takes exponential time."""
     found, waiting = {}, tree.flatten(outputs)
     while waiting:
@@ -188,16 +188,16 @@ def source_inputs(outputs: Any) -> list[Any]:
     return [tensor for tensor, is_input in found.values() if is_input]
 
 
-def indices(key: Any) -> list[Any]:
+def indices(key: object) -> list[Any]:
     """Return the `key` of `x[key]`, an axis at a time. Keras 2 keeps a slice as a dict."""
     keys = key if isinstance(key, tuple | list) else [key]
     return [slice(x["start"], x["stop"], x["step"]) if isinstance(x, dict) else x for x in keys]
 
 
-def is_own_mask(tensor: Any, mask: Any) -> bool:
+def is_own_mask(tensor: Tensor, mask: Tensor) -> bool:
     """Whether a call's `mask` is its input's own. Some versions of Keras record that one too."""
 
-    def is_same(a: Any, b: Any) -> bool:
+    def is_same(a: Tensor, b: Tensor) -> bool:
         if a is b or not all(hasattr(each, "_keras_history") for each in (a, b)):
             return a is b or (np.isscalar(a) and np.isscalar(b) and bool(a == b))
         (first, at, _), (second, other, _) = a._keras_history, b._keras_history
@@ -210,11 +210,11 @@ def is_own_mask(tensor: Any, mask: Any) -> bool:
     return is_same(getattr(tensor, "_keras_mask", None), mask)
 
 
-def _rewire(original: Any, made: Any, copy: Copy) -> None:
+def _rewire(original: keras.Model, made: keras.Model, copy: Copy) -> None:
     """Give `made` a graph of its own, by calling the copies as the originals were called."""
-    tensors: dict[int, Any] = {}
+    tensors: dict[int, Tensor] = {}
 
-    def mapped(nest: Any) -> Any:
+    def mapped(nest: object) -> Any:
         return tree.map_structure(lambda x: tensors[id(x)] if id(x) in tensors else copy(x), nest)
 
     for layer, arguments, outputs in calls(original):
@@ -241,7 +241,7 @@ def _rewire(original: Any, made: Any, copy: Copy) -> None:
     vars(made)["_self_tracked_trackables"] = held
 
 
-def forget_input_shape(wrapper: Any) -> None:
+def forget_input_shape(wrapper: keras.layers.Layer) -> None:
     """Let a built wrapper take inputs of another width, now and when it is loaded."""
     vars(wrapper)["_build_shapes_dict" if _IS_KERAS_3 else "_build_input_shape"] = None
     wrapper.input_spec = None
@@ -251,7 +251,7 @@ def name_scope(name: str) -> Any:
     return keras.name_scope(name) if _IS_KERAS_3 else keras.backend.name_scope(name)
 
 
-def has_inferred_input(model: Any) -> bool:
+def has_inferred_input(model: keras.Model) -> bool:
     """Whether a Sequential model took its input's shape from the first data that it saw.
 
     A model file does not record this.

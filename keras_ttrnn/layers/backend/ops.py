@@ -1,14 +1,14 @@
 """`ops`: the functions on tensors that layers and the engine use, under the names of `keras.ops`.
 
 On JAX it is `keras.ops`, and on PyTorch nearly so. On TensorFlow it is TensorFlow's own functions:
-Keras 2 has no `keras.ops`, and Keras 3's rewrites products whose form the fast path depends on.
+Keras 2 has no `keras.ops`, and Keras 3's rewrites products whose exact form decides XLA's speed.
 """
 
 import itertools
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from types import SimpleNamespace
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -16,35 +16,37 @@ from numpy.typing import NDArray
 
 from keras_ttrnn.layers.backend.compat import BACKEND, KERAS_VERSION, Tensor, framework, keras, tree
 
+_Scanned = tuple[list[Tensor], Tensor]  # The carry, and the output.
+
 # TensorFlow cannot vectorize the derivatives of a traced loop, or take them in forward mode.
 _MAX_UNROLLED_STEPS = 32
 
 
-def known(size: Any) -> int | None:
+def known(size: object) -> int | None:
     """Return the size of an axis, or None where a trace holds a symbol in its place."""
     return size if isinstance(size, int) else None
 
 
-def as_array(values: Any) -> NDArray[np.float64]:
+def as_array(values: Tensor) -> NDArray[np.float64]:
     return np.asarray(ops.convert_to_numpy(values), "float64")
 
 
-def _of_tensorflow(tf: Any) -> Any:
-    def convert_to_tensor(values: Any, dtype: Any = None, sparse: bool = False) -> Tensor:
+def _of_tensorflow(tf: ModuleType) -> SimpleNamespace:
+    def convert_to_tensor(values: Tensor, dtype: str | None = None, sparse: bool = False) -> Tensor:
         if isinstance(values, tf.SparseTensor) and not sparse:
             values = tf.sparse.to_dense(tf.sparse.reorder(values))
         return tf.convert_to_tensor(values) if dtype is None else tf.cast(values, dtype)
 
-    def shape(x: Tensor) -> tuple[Any, ...]:
+    def shape(x: Tensor) -> tuple[int | Tensor, ...]:
         return tuple(tf.shape(x)[i] if size is None else size for i, size in enumerate(x.shape))
 
-    def split(x: Tensor, indices: Sequence[int], axis: int) -> Any:
+    def split(x: Tensor, indices: Sequence[int], axis: int) -> object:
         return tf.split(x, np.diff([0, *indices, x.shape[axis]]).tolist(), axis)
 
-    def scan(step: Callable[[Any, Any], Any], start: Any, xs: Any) -> Any:
+    def scan(step: Callable[..., _Scanned], start: list[Tensor], xs: list[Tensor]) -> _Scanned:
         """Return the last carry, and the stacked outputs. Each output is shaped as `start[0]`."""
 
-        def advance(before: Any, x: Any) -> Any:
+        def advance(before: _Scanned, x: Sequence[Tensor]) -> _Scanned:
             after = step(before[0], x)
             for new, old in zip(tree.flatten(after), tree.flatten(before), strict=True):
                 new.set_shape(old.shape)
@@ -88,9 +90,9 @@ def _of_tensorflow(tf: Any) -> Any:
     )
 
 
-def _of_torch(torch: Any) -> Any:
+def _of_torch(torch: ModuleType) -> SimpleNamespace:
     """PyTorch runs a layer's Python at every call, and there `keras.ops` takes most of the time."""
-    direct: dict[str, Callable[..., Any]] = {
+    direct: dict[str, Callable[..., object]] = {
         "cast": lambda x, dtype: (
             x if x.dtype == getattr(torch, dtype) else x.to(getattr(torch, dtype))
         ),
@@ -101,7 +103,7 @@ def _of_torch(torch: Any) -> Any:
         "unstack": lambda x, axis=0: list(x.unbind(axis)),
     }
 
-    def run(name: str, x: Any, *args: Any, **kwargs: Any) -> Any:
+    def run(name: str, x: Tensor, *args: object, **kwargs: object) -> object:
         function = direct[name] if isinstance(x, torch.Tensor) else getattr(keras.ops, name)
         return function(x, *args, **kwargs)
 

@@ -1,21 +1,11 @@
 """The base classes of cells and recurrent layers, with one interface on Keras 3 and Keras 2."""
 
-import functools
-import importlib
 from typing import Any
 
-from keras_ttrnn.layers.backend.compat import (
-    BACKEND,
-    KERAS_VERSION,
-    Tensor,
-    framework,
-    keras,
-    private,
-    tensorflow,
-    tree,
-)
+from keras_ttrnn.layers.backend.compat import KERAS_VERSION, Tensor, framework, keras, private, tree
 from keras_ttrnn.layers.backend.ops import ops
 
+States = Tensor | list[Tensor]
 # The last output, the outputs of all steps (if they are wanted) and the final states.
 LoopResult = tuple[Tensor, Tensor, list[Tensor]]
 
@@ -23,7 +13,7 @@ LoopResult = tuple[Tensor, Tensor, list[Tensor]]
 class _Keras3Cell(keras.layers.Layer):
     """The contract of Keras 2's `AbstractRNNCell`, which Keras 3 removed."""
 
-    def __init__(self, seed: int | None = None, **kwargs: Any) -> None:
+    def __init__(self, seed: int | None = None, **kwargs: object) -> None:
         super().__init__(**kwargs)
         self.seed_generator = keras.random.SeedGenerator(seed)
 
@@ -35,11 +25,11 @@ class _Keras3Cell(keras.layers.Layer):
     def output_size(self) -> int:
         raise NotImplementedError
 
-    def call(self, inputs: Tensor, states: Any) -> tuple[Tensor, Any]:
+    def call(self, inputs: Tensor, states: States) -> tuple[Tensor, States]:
         raise NotImplementedError
 
     def get_initial_state(
-        self, inputs: Tensor = None, batch_size: Any = None, dtype: Any = None
+        self, inputs: Tensor = None, batch_size: int | None = None, dtype: str | None = None
     ) -> list[Tensor]:
         rows = batch_size if inputs is None else ops.shape(inputs)[0]
         sizes = tree.flatten(self.state_size)
@@ -61,8 +51,8 @@ class _Keras2Cell(keras.layers.Layer):
 
 
 def _held_mask(cache: Any, like: Tensor) -> Tensor:
-    """Return the mask drawn before the loop. Keras 2 would draw anew inside a traced loop."""
-    graph = tensorflow().compat.v1.get_default_graph()
+    """Return the mask drawn before the loop. Keras 2 would draw another inside a traced loop."""
+    graph = framework.compat.v1.get_default_graph()
     if getattr(graph, "is_control_flow_graph", False) and graph.outer_graph in cache:
         return cache.get(graph.outer_graph)
     return cache.setdefault(kwargs={"inputs": like, "training": True})
@@ -95,7 +85,7 @@ class AbstractRNNCell(*_CELL_BASES):  # type: ignore[misc]
 
 class _Keras3RNN(keras.layers.RNN):
     def inner_loop(
-        self, sequences: Tensor, initial_state: Any, mask: Any, training: bool = False
+        self, sequences: Tensor, initial_state: list[Tensor], mask: Tensor, training: bool = False
     ) -> LoopResult:
         if not self.has_own_loop():
             return tuple(super().inner_loop(sequences, initial_state, mask, training))
@@ -114,9 +104,13 @@ class _Keras2RNN(keras.layers.RNN):
         self.build(tuple(shape[0] if tree.is_nested(shape[0]) else shape))
 
     def call(
-        self, inputs: Any, mask: Any = None, training: Any = None, initial_state: Any = None
-    ) -> Any:
-        is_ragged = isinstance(tree.flatten(inputs)[0], tensorflow().RaggedTensor)
+        self,
+        inputs: Tensor,
+        mask: Tensor = None,
+        training: Any = None,
+        initial_state: States = None,
+    ) -> Tensor | list[Tensor]:
+        is_ragged = isinstance(tree.flatten(inputs)[0], framework.RaggedTensor)
         if is_ragged or self.time_major or not self.has_own_loop():
             return super().call(inputs, mask, training, initial_state)
         sequences, initial_state, _ = self._process_inputs(inputs, initial_state, None)
@@ -131,64 +125,6 @@ class _Keras2RNN(keras.layers.RNN):
         return [output, *states] if self.return_state else output
 
 
-def fused_loop(
-    name: str, inputs: Tensor, states: list[Tensor], *weights: Tensor
-) -> tuple[list[Tensor], Tensor]:
-    """Run what Keras's "lstm" or "gru" does with cuDNN. Return the final states and the outputs."""
-    if KERAS_VERSION == 2:
-        if framework.executing_eagerly():
-            raise NotImplementedError("Keras 2 chooses its fused layer as it optimises a graph.")
-        run = private(f"layers.rnn.{name}", f"{name}_with_backend_selection")
-        unused = dict.fromkeys(("time_major", "go_backwards", "zero_output_for_mask"), False)
-        _, outputs, *final, _ = run(
-            inputs, *states, *weights, None, sequence_lengths=None, return_sequences=True, **unused
-        )
-        return final, outputs
-    dtype = ops.dtype(inputs)
-    if BACKEND == "jax":  # Its cuDNN call takes float32 alone.
-        inputs, states, weights = tree.map_structure(
-            lambda x: ops.cast(x, "float32"), (inputs, states, weights)
-        )
-    activations = keras.activations.tanh, keras.activations.sigmoid
-    run = private(f"backend.{BACKEND}.rnn", name)
-    _, outputs, final = run(inputs, *states, None, *weights, *activations, return_sequences=True)
-    return [ops.cast(state, dtype) for state in tree.flatten(final)], ops.cast(outputs, dtype)
-
-
-def _pin_layouts_of_jaxs_lstm() -> None:
-    """Mend JAX's call to cuDNN, which `fused_loop` and every `keras.layers.LSTM` make on a GPU.
-
-    It does not tell XLA that its arrays must be row-major. After a gather or a transpose they may
-    not be, and the results are then wrong with no error.
-    """
-    rnn: Any = importlib.import_module("jax.experimental.rnn")
-    layout = importlib.import_module("jax.experimental.layout")
-    usual = rnn.lstm
-
-    def pinned(arrays: Any) -> Any:
-        row_major = tree.map_structure(lambda x: layout.Layout(tuple(range(x.ndim))), arrays)
-        return layout.with_layout_constraint(arrays, row_major)
-
-    @functools.wraps(usual)
-    def lstm(*args: Any, **kwargs: Any) -> Any:
-        return pinned(tuple(usual(*pinned(args[:3]), *args[3:], **kwargs)))
-
-    rnn.lstm = lstm
-
-
-if BACKEND == "jax" and framework.__version_info__ >= (0, 7):  # Earlier ones cannot pin.
-    _pin_layouts_of_jaxs_lstm()
-
-_RNN_BASE: Any = _Keras3RNN if KERAS_VERSION == 3 else _Keras2RNN
-
-
-class RNNWithOwnLoop(_RNN_BASE):
-    """A `keras.layers.RNN` whose subclass may replace the loop over time, and nothing else."""
-
-    def has_own_loop(self) -> bool:
-        raise NotImplementedError
-
-    def own_loop(
-        self, sequences: Tensor, states: list[Tensor], mask: Tensor | None, training: bool
-    ) -> LoopResult:
-        raise NotImplementedError
+# A `keras.layers.RNN` that runs its subclass's `own_loop(sequences, states, mask, training)` in
+# place of Keras's loop over time, whenever the subclass's `has_own_loop()` is true.
+RNNWithOwnLoop: Any = _Keras3RNN if KERAS_VERSION == 3 else _Keras2RNN

@@ -1,29 +1,32 @@
-"""Which engine the user has asked for."""
+"""Runs a sequence layer's loop over time. `loop.py` chooses among four engines:
 
-import contextlib
-from collections.abc import Iterator
+- `native/` compiles the step to C on a CPU, or to CUDA on an NVIDIA GPU, and calls that.
+- `cudnn.py` multiplies the cores out, and runs the dense layer in cuDNN.
+- `xla/` runs the step in TensorFlow's operations, compiled by XLA.
+- `contraction.py` runs it in any back end's operations.
+"""
 
 _ENGINES = ("auto", "native", "tensorflow")
 _engine = "auto"
 
 
-class Obstacle(Exception):
-    """The native engine cannot serve. The message says why."""
+class NativeUnavailableError(Exception):
+    """Generated code cannot run this call. The message says why."""
 
 
 def set_engine(engine: str) -> None:
     """Choose what runs the sequence layers' loops, for the whole process.
 
     A model that has been fitted keeps its engine until it is compiled again, and a `tf.function`
-    until it is traced again. A graph that is made for export never holds the native one.
+    until it is traced again. A graph that is traced for export never calls generated code.
 
     Args:
-        engine: "auto", the default, takes generated code in Keras's `fit`, `evaluate` and
+        engine: "auto", the default, uses generated code in Keras's `fit`, `evaluate` and
             `predict`, and for eager calls on TensorFlow and PyTorch: C on a CPU, and CUDA on an
-            NVIDIA GPU under JAX or PyTorch. Elsewhere on a GPU it takes cuDNN where it can.
-            "native" always takes generated code, in your own traced functions and on TensorFlow's
-            GPUs too, and raises a `RuntimeError` that says why where that cannot serve.
-            "tensorflow" always takes the back end's own operations, on JAX and PyTorch too.
+            NVIDIA GPU under JAX or PyTorch. Elsewhere on a GPU it uses cuDNN where it can.
+            "native" always uses generated code, in your own traced functions and on TensorFlow's
+            GPUs too. Where that is not possible, it raises a `RuntimeError` that says why.
+            "tensorflow" always uses the back end's own operations, on JAX and PyTorch too.
     """
     global _engine
     if engine not in _ENGINES:
@@ -35,18 +38,10 @@ def engine() -> str:
     return _engine
 
 
-@contextlib.contextmanager
-def falling_back() -> Iterator[None]:
-    """End the block quietly at an `Obstacle` or a failed build, unless the engine is forced."""
-    try:
-        yield
-    except (Obstacle, OSError) as obstacle:
-        cannot_serve(obstacle)
-
-
-def cannot_serve(reason: str | Exception) -> None:
+def raise_if_native(reason: str | Exception) -> None:
+    """Call this before falling back to another engine, which `set_engine("native")` forbids."""
     if _engine == "native":
         raise RuntimeError(
-            f"The native engine cannot serve: {str(reason).rstrip('.')}. With set_engine('auto'), "
-            "the back end's own operations take over."
+            f"The native engine cannot run this layer: {str(reason).rstrip('.')}. With "
+            "set_engine('auto'), the back end's own operations are used instead."
         )

@@ -7,7 +7,6 @@ import dataclasses
 import math
 import sys
 from collections.abc import Callable
-from typing import Any
 
 from keras_ttrnn.layers.backend.compat import KERAS_VERSION, Tensor, keras
 from keras_ttrnn.layers.backend.ops import ops
@@ -33,19 +32,17 @@ def keras_2_hard_sigmoid(x: Tensor) -> Tensor:
     return ops.clip(0.2 * x + 0.5, 0.0, 1.0)
 
 
-def graph_form(activation: Any) -> Callable[..., Node] | None:
+def graph_form(activation: object) -> Callable[..., Node] | None:
     """Return the function of nodes, which takes the activation's own weights after its input."""
     if activation is modrelu:
         return _modrelu
     if activation is keras_2_hard_sigmoid:
         return lambda x: _hard_sigmoid(x, 0.2)
     homes = keras.activations, getattr(sys.modules.get("tensorflow"), "nn", None)
-    forms = (
-        form
-        for name, form in FORMS.items()
-        if any(activation is getattr(home, name, FORMS) for home in homes)
-    )
-    return next(forms, None)
+    for name, form in FORMS.items():
+        if any(hasattr(home, name) and activation is getattr(home, name) for home in homes):
+            return form
+    return None
 
 
 def in_graph_form(recurrence: Recurrence) -> Recurrence:

@@ -1,24 +1,88 @@
-"""Run a plan on tensors."""
+"""Run plans and loops in the back end's own operations: the *einsum path*."""
 
 import contextlib
 import contextvars
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from keras_ttrnn.layers.backend.compat import Tensor
+from keras_ttrnn.layers.backend.compat import BACKEND, Tensor, framework
 from keras_ttrnn.layers.backend.ops import ops
-from keras_ttrnn.layers.engine import products
-from keras_ttrnn.maths.graph.recurrence import Recurrence, Weights, multiply
+from keras_ttrnn.maths.graph.recurrence import Cores, Recurrence, Weights, as_matrices, multiply
 from keras_ttrnn.maths.tt.plans import Plan, Step
 from keras_ttrnn.maths.tt.shapes import KernelShape, TTShape
 
-_product = contextvars.ContextVar[products.Product]("product", default=products.einsum)
+# The final states, and a list that holds the outputs of all steps if they are wanted.
+ScanResult = tuple[list[Tensor], list[Tensor]]
+
+
+class ScanInputs(NamedTuple):
+    """The data that every engine's loop takes."""
+
+    inputs: Tensor  # (batch, steps, width)
+    states: list[Tensor]  # Each is (batch, units).
+    mask: Tensor | None = None  # (batch, steps, 1), false where a step leaves the states alone.
+    state_dropout: Tensor | None = None  # (batch, units), for the state that enters a product.
+
+
+def portable_scan(
+    recurrence: Recurrence, weights: Weights, data: ScanInputs, return_sequences: bool = False
+) -> ScanResult:
+    """Run the loop as one scan, which any back end can differentiate, to any order."""
+
+    def step(states: list[Tensor], at: list[Tensor]) -> tuple[list[Tensor], Tensor]:
+        x, *mask = at
+        states = recurrence.advance(OnTensors(), weights, x, states, data.state_dropout, *mask)
+        return states, states[0]
+
+    by_step = [swap(each) for each in (data.inputs, data.mask) if each is not None]
+    # Computing a step again is twice as fast as storing its gates for the gradient.
+    body = framework.checkpoint(step, prevent_cse=False) if BACKEND == "jax" else step
+    with multiplying_with(batch_first):
+        final, outputs = ops.scan(body, list(data.states), by_step)
+    return final, [swap(outputs)] if return_sequences else []
+
+
+if BACKEND == "jax":  # Otherwise each call outside `fit` and `predict` compiles the loop again.
+    portable_scan = framework.jit(portable_scan, static_argnames=("recurrence", "return_sequences"))
+
+# Three ways to compute one step of a plan. They differ in speed, and in where they can run.
+Multiplier = Callable[[Step, Tensor, Tensor], Tensor]
+
+
+def einsum(step: Step, matrix: Tensor, operand: Tensor) -> Tensor:
+    if step.is_last and matrix.shape[0] == 1:
+        # XLA would fuse an outer product into the gates' arithmetic, and not vectorize that.
+        operand = ops.pad(operand, [(0, 0), (0, 0), (0, 1)])
+        matrix = ops.pad(matrix, [(0, 1), (0, 0)])
+    return ops.einsum(step.equation, *((operand, matrix) if step.is_last else (matrix, operand)))
+
+
+def batch_first(step: Step, matrix: Tensor, operand: Tensor) -> Tensor:
+    """Put the batch axis first in each product. On JAX, that saves a third of the time."""
+    if not step.is_last:
+        operand = ops.reshape(operand, (*operand.shape[:2], -1, step.after))
+        product = ops.transpose(ops.einsum("oi,aibk->baok", matrix, operand), (1, 2, 0, 3))
+        return ops.reshape(product, (step.before, step.produced, -1))
+    rows = ops.reshape(ops.transpose(operand, (1, 0, 2)), (-1, matrix.shape[0]))
+    return ops.reshape(ops.matmul(rows, matrix), (-1, step.before, step.produced))
+
+
+def by_rows(step: Step, matrix: Tensor, operand: Tensor) -> Tensor:
+    """Multiply rows by weights, which is all that LiteRT can quantize."""
+    if not step.is_last:
+        operand, matrix = ops.transpose(operand, (0, 2, 1)), ops.transpose(matrix)
+    product = ops.matmul(ops.reshape(operand, (-1, matrix.shape[0])), matrix)
+    product = ops.reshape(product, (step.before, -1, step.produced))
+    return ops.transpose(product, (1, 0, 2) if step.is_last else (0, 2, 1))
+
+
+_product = contextvars.ContextVar[Multiplier]("product", default=einsum)
 
 
 @contextlib.contextmanager
-def multiplying_with(product: products.Product) -> Iterator[None]:
+def multiplying_with(product: Multiplier) -> Iterator[None]:
     token = _product.set(product)
     try:
         yield
@@ -28,64 +92,29 @@ def multiplying_with(product: products.Product) -> Iterator[None]:
 
 def for_converter() -> contextlib.AbstractContextManager[None]:
     """Make layers trace for a converter: no XLA, no einsum, and no product of two cores."""
-    return multiplying_with(products.by_rows)
+    return multiplying_with(by_rows)
 
 
 def is_for_converter() -> bool:
-    return _product.get() is products.by_rows
-
-
-class Cores(NamedTuple):
-    """A cell's weights as it stores them.
-
-    Each kernel has the cores of each of its trains. A core has the order of its four axes, and may
-    have any shape.
-    """
-
-    kernel: list[list[Tensor]]
-    recurrent_kernel: list[list[Tensor]]
-    bias: list[Tensor]  # One, or none.
-    activation: list[Tensor]
-
-    def flat(self) -> list[Tensor]:
-        return list(itertools.chain(*self.kernel, *self.recurrent_kernel, *self[2:]))
-
-    @property
-    def biases(self) -> int:
-        """A bias with two axes has a row for each kernel."""
-        return len(self.bias[0].shape) if self.bias else 0
+    return _product.get() is by_rows
 
 
 def step_matrices(plan: Plan, cores: Sequence[Tensor]) -> list[Tensor]:
     """Return the matrix of each step. They do not depend on the data."""
-    return _matrices(ops, plan, _groups(plan, cores))
+    return as_matrices(plan, _groups(plan, cores), ops)
 
 
 def prepared(recurrence: Recurrence, cores: Cores) -> Weights:
     """Do the work on the cores that is the same at every step."""
-    return arranged(recurrence, merged(recurrence, cores))
+    return recurrence.arranged(merged(recurrence, cores), ops)
 
 
 def merged(recurrence: Recurrence, cores: Cores) -> Cores:
-    """Return one core for each step of the plans, in their order."""
+    """Multiply together the cores that each step of the plans applies at once."""
     return cores._replace(
         kernel=[_groups(recurrence.plan, train) for train in cores.kernel],
         recurrent_kernel=[_groups(recurrence.recurrent_plan, x) for x in cores.recurrent_kernel],
     )
-
-
-def arranged(recurrence: Recurrence, cores: Cores, library: Any = ops) -> Weights:
-    """Make matrices of `merged` cores. This only moves numbers, with the library's functions."""
-    kernel = [_matrices(library, recurrence.plan, train) for train in cores.kernel]
-    plan, gates, biases = recurrence.recurrent_plan, recurrence.kernel.gates, []
-    recurrent = [_matrices(library, plan, train) for train in cores.recurrent_kernel]
-    if recurrence.is_joined:
-        for u, w in zip(recurrent, kernel, strict=True):
-            u[-1] = library.concatenate([u[-1], w.pop()], plan.steps[-1].summed_axes[1])
-    for bias in cores.bias:
-        each = library.unstack(library.reshape(bias, (cores.biases * gates, -1)))
-        biases = [each[first : first + gates] for first in range(0, len(each), gates)]
-    return Weights(kernel, recurrent, biases, cores.activation)
 
 
 def multiplied_out(shape: KernelShape, trains: Sequence[Sequence[Tensor]]) -> Tensor:
@@ -115,10 +144,11 @@ class OnTensors:
     """The `Arithmetic` of the back end. A value is `(batch, width)`, and a mask `(batch, 1)`.
 
     Attributes:
-        settle: An identity, for the transposed values around a joined product.
+        barrier: An identity function. It is applied around a joined product, where a compiler
+            may be slower for fusing a transpose.
     """
 
-    settle: Callable[[Tensor], Tensor] = lambda values: values
+    barrier: Callable[[Tensor], Tensor] = lambda values: values
 
     where = staticmethod(ops.where)
 
@@ -134,11 +164,11 @@ class OnTensors:
     def finish(self, plan: Plan, matrix: Tensor, *operands: Tensor) -> Tensor:
         step, columns, tail = plan.steps[-1], plan.shape.columns, plan.tails[1]
         is_joined, is_transposed = len(operands) > 1, len(plan.steps) > 1
-        settle = self.settle if is_joined and is_transposed else lambda values: values
-        parts = list(map(settle, operands))
+        barrier = self.barrier if is_joined and is_transposed else lambda values: values
+        parts = list(map(barrier, operands))
         operand = ops.concatenate(parts, step.summed_axes[0]) if is_joined else parts[0]
         folded = ops.reshape(_apply(plan, step, matrix, operand), (columns // tail, -1, tail))
-        return settle(ops.reshape(swap(folded), (-1, columns)))
+        return barrier(ops.reshape(swap(folded), (-1, columns)))
 
     def split(self, shape: KernelShape, product: Tensor) -> list[Tensor]:
         sizes, is_gate = zip(*shape.column_pieces, strict=True)
@@ -163,27 +193,18 @@ def _merge(shape: TTShape, cores: Sequence[Tensor], group: range) -> Tensor:
     return product
 
 
-def _matrices(library: Any, plan: Plan, groups: Sequence[Tensor]) -> list[Tensor]:
-    matrices = []
-    for step, group in zip(plan.steps, groups, strict=True):
-        core = library.reshape(group, plan.shape.merged_shape(step.cores))
-        matrix = library.reshape(library.transpose(core, step.core_order), (step.contracted, -1))
-        matrices.append(matrix if step.summed_axes[1] == 0 else library.transpose(matrix))
-    return matrices
-
-
 def swap(data: Tensor) -> Tensor:
     """Exchange the first two of three axes."""
     return ops.transpose(data, (1, 0, 2))
 
 
 def _operand(plan: Plan, step: Step, data: Tensor) -> Tensor:
+    """Reshape folded data, as `maths.tt.plans` describes it, into the operand of a step."""
     if not step.is_last:
         return ops.reshape(data, (step.before, step.contracted, -1))
     tail = plan.tails[0]
-    data = ops.reshape(
-        data, (step.before, step.contracted // tail, -1, tail)
-    )  # (a, bond, batch, i)
+    bond = step.contracted // tail
+    data = ops.reshape(data, (step.before, bond, -1, tail))  # (a, bond, batch, i)
     return ops.reshape(ops.transpose(data, (0, 2, 1, 3)), (step.before, -1, step.contracted))
 
 

@@ -1,60 +1,61 @@
-"""Choose the loop over time: generated code, or else cuDNN, or else the back end's operations."""
+"""Choose the engine of a call: generated code, or else cuDNN, or else the back end's operations."""
 
 import contextlib
 from collections.abc import Iterator
 
-from keras_ttrnn.layers.backend.compat import BACKEND, Tensor, framework
-from keras_ttrnn.layers.backend.ops import ops
-from keras_ttrnn.layers.engine import cudnn as fused
-from keras_ttrnn.layers.engine import engine, falling_back
-from keras_ttrnn.layers.engine.contraction import Cores, prepared
+from keras_ttrnn.layers.backend.compat import BACKEND, framework
+from keras_ttrnn.layers.engine import NativeUnavailableError, cudnn, engine, raise_if_native
+from keras_ttrnn.layers.engine.contraction import ScanInputs, ScanResult, prepared
 from keras_ttrnn.layers.engine.native import scan as native
-from keras_ttrnn.layers.engine.native.bridge import Device, bridge
-from keras_ttrnn.maths.graph.recurrence import Recurrence
+from keras_ttrnn.layers.engine.native.bridge import TensorDevice, bridge
+from keras_ttrnn.maths.graph.recurrence import Cores, Recurrence
+from keras_ttrnn.maths.tt.plans import TYPICAL_STEPS, Workload
+from keras_ttrnn.maths.tt.shapes import KernelShape
 
 if BACKEND == "tensorflow":
-    from keras_ttrnn.layers.engine.xla.scan import scan as own_scan
-    from keras_ttrnn.layers.engine.xla.tiling import workload as workload
+    from keras_ttrnn.layers.engine.xla import tiling
+    from keras_ttrnn.layers.engine.xla.scan import scan as einsum_scan
 else:
-    from keras_ttrnn.layers.engine.portable import scan as own_scan
-    from keras_ttrnn.layers.engine.portable import workload as workload
+    from keras_ttrnn.layers.engine.contraction import portable_scan as einsum_scan
 
 _watchers: list[list[str]] = []
 
 
+def workload(kernel: KernelShape, batch: int | None, steps: int | None, training: bool) -> Workload:
+    """Return the products that `einsum_scan` will compute with a kernel, for the planner."""
+    if BACKEND == "tensorflow":
+        return tiling.workload(kernel, batch, steps, training)
+    return Workload.of(batch, steps or TYPICAL_STEPS)
+
+
 def scan(
-    recurrence: Recurrence,
-    cores: Cores,
-    inputs: Tensor,
-    states: list[Tensor],
-    use_cudnn: bool = True,
-    **options: Tensor,
-) -> tuple[list[Tensor], list[Tensor]]:
-    """Return what `portable.scan` does. Each engine prepares the cores in its own way."""
+    recurrence: Recurrence, cores: Cores, data: ScanInputs, return_sequences: bool, use_cudnn: bool
+) -> ScanResult:
+    inputs, states = data.inputs, data.states
     device = bridge().device_of(inputs)
     if device.kind == "meta":  # PyTorch is finding shapes, with tensors that hold no numbers.
-        outputs = states[0][:, None] + inputs[:, :, :1]
-        return states, [outputs] if options["return_sequences"] else []
-    may_fuse = (
+        return states, [states[0][:, None] + inputs[:, :, :1]] if return_sequences else []
+    may_use_cudnn = (
         use_cudnn
         and engine() == "auto"
         and device.kind != "cpu"
-        and fused.serves(recurrence, ops.dtype(inputs), options["state_dropout"])
+        and cudnn.can_run(recurrence, data)
         and bridge().allows_cudnn([inputs, *states, *cores.flat()])
     )
     if native.is_wanted(device):
-        with falling_back():
-            made = native.scan(device, recurrence, cores, inputs, states, may_fuse, **options)
+        try:
+            result = native.scan(recurrence, cores, data, return_sequences, device, may_use_cudnn)
             _note("generated C" if device.kind == "cpu" else "generated CUDA", device)
-            return made
-    if may_fuse:
+            return result
+        except (NativeUnavailableError, OSError) as error:  # The latter is a failed build.
+            raise_if_native(error)
+    if may_use_cudnn:
         with contextlib.suppress(NotImplementedError):
-            made = fused.scan(recurrence, cores, inputs, states, **options)
+            result = cudnn.scan(recurrence, cores, data, return_sequences)
             _note("Keras's fused layer", device)
-            return made
+            return result
     _note("the back end's operations", device)
-    final, outputs = own_scan(recurrence, prepared(recurrence, cores), inputs, states, **options)
-    return final, outputs
+    return einsum_scan(recurrence, prepared(recurrence, cores), data, return_sequences)
 
 
 @contextlib.contextmanager
@@ -68,7 +69,7 @@ def engines_used() -> Iterator[list[str]]:
         _watchers[:] = [each for each in _watchers if each is not used]
 
 
-def _note(name: str, device: Device) -> None:
+def _note(name: str, device: TensorDevice) -> None:
     if not _watchers or _is_finding_shapes():
         return
     line = f"{name} on {'the CPU' if device.kind == 'cpu' else bridge().name_of(device)}"

@@ -20,8 +20,8 @@ class Clock:
 
     Attributes:
         declared: The input's length, if the model fixes it.
-        origin: It tells apart inputs whose lengths may differ. With None, the sequence has
-            `declared` steps whatever the inputs.
+        origin: A number that tells apart inputs whose lengths may differ. With None, the sequence
+            has `declared` steps whatever the inputs.
         changes: From the input's length to its own.
     """
 
@@ -39,7 +39,7 @@ class Clock:
 
     @property
     def length(self) -> int | None:
-        """Its own steps, if the model fixes them."""
+        """Its number of steps, if the model fixes that."""
         return None if self.declared is None else self.steps(self.declared)
 
     @property
@@ -49,7 +49,7 @@ class Clock:
 
     @property
     def delay(self) -> int:
-        """The input's step with which its first is complete, counted from 0."""
+        """The index of the input's step at which its own first step is complete."""
         steps = 1
         for times, plus, over in reversed(self.changes):
             steps = -((plus - steps * over) // times)

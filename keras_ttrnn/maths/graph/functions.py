@@ -3,27 +3,16 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from keras_ttrnn.maths.graph.nodes import (
-    Constant,
-    Final,
-    Function,
-    Mean,
-    Node,
-    Pointwise,
-    Reduction,
-    State,
-    Summary,
-    Type,
-    UnsupportedError,
-)
+from keras_ttrnn.maths.graph import nodes as n
+from keras_ttrnn.maths.graph.nodes import Function, Node
 
 
 def _pointwise(function: Function) -> Callable[..., Node]:
-    return lambda *args: Pointwise(function, *args)
+    return lambda *args: n.Pointwise(function, *args)
 
 
 absolute, sqrt = _pointwise(Function.ABS), _pointwise(Function.SQRT)
@@ -35,14 +24,14 @@ if_less, if_equal = _pointwise(Function.IF_LESS), _pointwise(Function.IF_EQUAL)
 
 
 def from_ids(x: Node) -> Node:
-    return Pointwise(Function.FROM_ID, x) if x.type is Type.ID else x
+    return n.Pointwise(Function.FROM_ID, x) if x.type is n.Type.ID else x
 
 
-def where(mask: Node | None, then: Node, otherwise: Any) -> Node:
+def where(mask: Node | None, then: Node, otherwise: n.Operand) -> Node:
     return then if mask is None else if_equal(mask, 0, otherwise, then)
 
 
-def clip(x: Node, lowest: Any, highest: Any) -> Node:
+def clip(x: Node, lowest: n.Operand, highest: n.Operand) -> Node:
     return minimum(maximum(x, lowest), highest)
 
 
@@ -64,30 +53,30 @@ def elu(x: Node, alpha: float = 1.0) -> Node:
 
 
 def softmax(x: Node) -> Node:
-    powers = exp(x - Reduction(Function.MAXIMUM, x))
+    powers = exp(x - n.Reduction(Function.MAXIMUM, x))
     return powers / total(powers)
 
 
 def log_softmax(x: Node) -> Node:
-    shifted = x - Reduction(Function.MAXIMUM, x)
+    shifted = x - n.Reduction(Function.MAXIMUM, x)
     return shifted - log(total(exp(shifted)))
 
 
-def affine(x: Node, scale: Any = 1, offset: Any = 0) -> Node:
+def affine(x: Node, scale: ArrayLike = 1, offset: ArrayLike = 0) -> Node:
     """Return `x * scale + offset`, with no more operations and constants than that needs."""
 
-    def of_features(values: Any, role: str) -> Node:
+    def of_features(values: ArrayLike, role: str) -> Node:
         values = np.asarray(values)
         if math.prod(values.shape[:-1]) > 1:
-            raise UnsupportedError("it has other weights for each step")
-        return Constant(values.ravel() if np.ptp(values) else values.flat[0], role)
+            raise n.UnsupportedError("it has other weights for each step")
+        return n.Constant(values.ravel() if np.ptp(values) else values.flat[0], role)
 
     x = x * of_features(scale, "scale") if np.any(np.not_equal(scale, 1)) else x
     return x + of_features(offset, "offset") if np.any(offset) else x
 
 
 def total(x: Node) -> Node:
-    return Reduction(Function.ADD, x)
+    return n.Reduction(Function.ADD, x)
 
 
 def mean(x: Node) -> Node:
@@ -98,35 +87,35 @@ def unit_length(x: Node, least_square: float) -> Node:
     return x / sqrt(maximum(total(x * x), least_square))
 
 
-def previous(x: Node, role: str = "previous", needs_zeros: bool = True) -> State:
+def previous(x: Node, role: str = "previous", needs_zeros: bool = True) -> n.State:
     """Return the value of the step before, which is zero at first."""
-    state = State(x.size, x.clock, role, needs_zeros)
+    state = n.State(x.size, x.clock, role, needs_zeros)
     state.next = x
     return state
 
 
 def has_started(x: Node) -> Node:
     """Return 0 at the first step of `x`, and 1 from then on."""
-    state = State(1, x.clock, "has_started")
-    state.next = Constant(1)
+    state = n.State(1, x.clock, "has_started")
+    state.next = n.Constant(1)
     return state
 
 
 def last(x: Node) -> Node:
-    return Final(previous(x, "last", needs_zeros=False))
+    return n.Final(previous(x, "last", needs_zeros=False))
 
 
 def mean_over_time(x: Node, mask: Node | None = None) -> Node:
-    return Final(Mean(x, mask))
+    return n.Final(n.Mean(x, mask))
 
 
 def total_over_time(x: Node) -> Node:
-    so_far = Summary(x, "total")
+    so_far = n.Summary(x, "total")
     so_far.next = so_far + x
-    return Final(so_far)
+    return n.Final(so_far)
 
 
 def maximum_over_time(x: Node) -> Node:
-    peak = Summary(x, "peak", needs_zeros=False)
+    peak = n.Summary(x, "peak", needs_zeros=False)
     peak.next = where(has_started(x), maximum_of_all([peak, x]), x)
-    return Final(peak)
+    return n.Final(peak)

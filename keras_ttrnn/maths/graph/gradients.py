@@ -1,4 +1,4 @@
-"""Reverse mode, as a pass from graph to graph."""
+"""Reverse-mode differentiation, as a pass from graph to graph."""
 
 import collections
 import functools
@@ -11,19 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from keras_ttrnn.maths.graph import functions as f
-from keras_ttrnn.maths.graph.nodes import (
-    Argument,
-    Constant,
-    Function,
-    Join,
-    Node,
-    Outer,
-    Part,
-    Pointwise,
-    Product,
-    Reduction,
-    Type,
-)
+from keras_ttrnn.maths.graph import nodes as n
+from keras_ttrnn.maths.graph.nodes import Function, Node
 from keras_ttrnn.maths.graph.schedule import Loop, needed
 
 # From the gradient `d` of a result `y`, and the arguments, to the gradient of each argument.
@@ -61,28 +50,28 @@ class _Term(NamedTuple):
 class StepGradients(NamedTuple):
     """A step of a loop, backwards. All follow from `after`, the gradients of the next states."""
 
-    after: list[Argument]
+    after: list[n.Argument]
     frame: Node
     states: list[Node]
     weights: list[Node]
 
     @classmethod
     def of(cls, loop: Loop) -> "StepGradients":
-        after = [Argument(state.size, Type.REAL) for state in loop.states]
+        after = [n.Argument(state.size, n.Type.REAL) for state in loop.states]
         sources = loop.frames[0], *loop.states, *loop.weights
         frame, *rest = gradients(zip(loop.nexts, after, strict=True), sources)
         return cls(after, frame, rest[: len(after)], rest[len(after) :])
 
 
 def gradients(seeds: Iterable[tuple[Node, Node]], sources: Sequence[Node]) -> list[Node]:
-    """Return the gradient of each source within one step, given pairs of a result and its own.
+    """Return the gradient of each source within one step, given results and their gradients.
 
     A state counts as an argument of the step. A weight's gradient is one sequence's share of it.
     """
     terms: dict[Node, list[_Term]] = collections.defaultdict(list)
     for result, d in seeds:
         terms[result].append(_Term(0, d))
-    joined = functools.cache(Join)  # Two products that are added get one gradient.
+    joined = functools.cache(n.Join)  # Two products that are added get one gradient.
     for node in reversed(needed(list(terms), known=sources)):
         if terms[node] and node.args and node not in sources:
             for arg, term in _passed_back(node, _total(node, terms[node], joined)):
@@ -93,16 +82,16 @@ def gradients(seeds: Iterable[tuple[Node, Node]], sources: Sequence[Node]) -> li
 def recorded(nodes: Sequence[Node], least_terms: int, users: type[Node] = Node) -> list[Node]:
     """Choose what a forward step keeps for the backward one, besides the states.
 
-    That is each product, or sum of several, that has so many terms and is used by one of `users`.
+    That is each product, or sum of several, of at least `least_terms` terms that `users` read.
     If the backward step needs only its activation, that takes its place.
     """
     terms: dict[Node, int] = {}
     used: set[Node] = set()
     for node in nodes:
-        if isinstance(node, Part) or _is_sum(node):
+        if isinstance(node, n.Part) or _is_sum(node):
             terms[node] = sum(terms.get(arg, 0) for arg in node.args)
         else:
-            terms[node] = node.contracted if isinstance(node, Product) else 0
+            terms[node] = node.contracted if isinstance(node, n.Product) else 0
             used.update(node.args if isinstance(node, users) else ())
     return [_activated(x, nodes) for x in nodes if x in used and terms[x] >= least_terms]
 
@@ -117,40 +106,42 @@ def terms_of(total: Node) -> Iterator[Node]:
 
 def _activated(total: Node, nodes: Sequence[Node]) -> Node:
     user, *others = (node for node in nodes if total in node.args)
-    is_enough = isinstance(user, Pointwise) and user.function in _DERIVED_FROM_RESULT
+    is_enough = isinstance(user, n.Pointwise) and user.function in _DERIVED_FROM_RESULT
     return user if is_enough and not others else total
 
 
 def _is_sum(node: Node) -> bool:
-    is_added = isinstance(node, Pointwise) and node.function is Function.ADD
+    is_added = isinstance(node, n.Pointwise) and node.function is Function.ADD
     return is_added and all(term.size == node.size for term in node.args)
 
 
 def _passed_back(node: Node, d: Node) -> Iterator[tuple[Node, _Term]]:
     x = node.args[0]
     match node:
-        case Pointwise():
-            for arg, share in zip(
-                node.args, _RULES[node.function](d, node, *node.args), strict=True
-            ):
+        case n.Pointwise():
+            shares = _RULES[node.function](d, node, *node.args)
+            for arg, share in zip(node.args, shares, strict=True):
                 if share is not None:
                     is_spread = arg.size < share.size
-                    yield arg, _Term(0, Reduction(Function.ADD, share) if is_spread else share)
-        case Reduction(function=Function.ADD):
+                    yield arg, _Term(0, n.Reduction(Function.ADD, share) if is_spread else share)
+        case n.Reduction(function=Function.ADD):
             yield x, _Term(0, d + _zeros(x.size))
-        case Reduction():
+        case n.Reduction():
             is_largest = f.if_equal(x, node, 1, 0)
-            yield x, _Term(0, is_largest * (d / Reduction(Function.ADD, is_largest)))
-        case Part():
+            yield x, _Term(0, is_largest * (d / n.Reduction(Function.ADD, is_largest)))
+        case n.Part():
             yield x, _Term(node.start, d)
-        case Join():
+        case n.Join():
             starts = itertools.accumulate((part.size for part in node.args), initial=0)
             for part, start in zip(node.args, starts, strict=False):
                 yield part, _Term(0, d.part(start, part.size))
-        case Product():
+        case n.Product():
             matrix, axes = node.args[1], (node.before, node.after)
-            yield matrix, _Term(0, Outer(d, x, *axes) if node.is_transposed else Outer(x, d, *axes))
-            yield x, _Term(0, Product(d, matrix, *axes, not node.is_transposed))
+            yield (
+                matrix,
+                _Term(0, n.Outer(d, x, *axes) if node.is_transposed else n.Outer(x, d, *axes)),
+            )
+            yield x, _Term(0, n.Product(d, matrix, *axes, not node.is_transposed))
         case _:
             raise NotImplementedError(f"{type(node).__name__} has no gradient.")
 
@@ -174,4 +165,4 @@ def _branches(choose: Callable[..., Node], a: Node, b: Node, d: Node) -> tuple[N
 
 
 def _zeros(size: int) -> Node:
-    return Constant(np.zeros(size), "zeros")
+    return n.Constant(np.zeros(size), "zeros")

@@ -1,4 +1,4 @@
-"""Run any graph in NumPy, in float64. It is slow and plain: the oracle of every target.
+"""Run any graph in NumPy, in float64. It is slow and simple: the reference for every target.
 
 float64 holds every integer that a graph of integers computes, so those come out exactly.
 """
@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from keras_ttrnn.maths.graph import nodes as n
 from keras_ttrnn.maths.graph.integers import nodes as i
@@ -73,7 +73,7 @@ def evaluate(
     Args:
         given: The inputs and arguments, and any state that is not to start at zero. Axes in front
             of an input's steps are a batch, and stand in front of the result's too.
-        observe: It is shown the values of each step of each loop.
+        observe: It is called with the values of each step of each loop.
     """
     inputs = {x: given[x].shape for x in of_kind(n.Input, given)}
     batch = max((shape[: -2 if x.clock else -1] for x, shape in inputs.items()), default=())
@@ -118,7 +118,7 @@ def evaluate(
         return run(root)[0] if root.clock else run(root)[0][..., 0, :]
 
 
-def one_step(roots: Sequence[n.Node], given: Mapping[n.Node, Any]) -> list[Array]:
+def one_step(roots: Sequence[n.Node], given: Mapping[n.Node, ArrayLike]) -> list[Array]:
     """Return `(batch, size)` for each root, given that for the states and the other arguments.
 
     A weight has no batch axis.
@@ -178,7 +178,7 @@ def _product(node: n.Product, x: Array, matrix: Array) -> Array:
     return np.asarray(sums)
 
 
-def _taken(x: Array, indices: NDArray[Any]) -> Array:
+def _taken(x: Array, indices: NDArray[np.integer]) -> Array:
     """-1 takes a zero."""
     return np.concatenate([x, np.zeros((*x.shape[:-1], 1))], -1)[..., indices]
 

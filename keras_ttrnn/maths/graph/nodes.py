@@ -1,7 +1,7 @@
 """The operations of a graph. A target that can write these can run every model.
 
 A node is a vector of `size` numbers: one for each step if it has a `clock`, or else one for the
-whole sequence. A vector of one number stands for any size.
+whole sequence. A vector of one number is broadcast to any size.
 """
 
 import copy
@@ -9,18 +9,20 @@ import enum
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from keras_ttrnn.maths.graph.clocks import Clock
+
+Operand: TypeAlias = "Node | ArrayLike"
 
 _serials = itertools.count()
 
 
 class UnsupportedError(ValueError):
-    """The message is a reason, which follows a layer's name."""
+    """A layer has no form as a graph. The message is a reason, to follow the layer's name."""
 
 
 class LengthError(UnsupportedError):
@@ -30,14 +32,14 @@ class LengthError(UnsupportedError):
 
 
 class Type(enum.Enum):
-    REAL = "numbers that each sequence has its own of. In a graph of integers they have 16 bits"
+    REAL = "numbers that differ between sequences. In a graph of integers they have 16 bits"
     WIDE = "the same, as integers of 32 bits"
     WEIGHT = "numbers that all sequences share"
     ID = "a whole number, which picks a row of a table"
 
 
 class Function(enum.Enum):
-    """Of each number in turn. The two conditions take `a, b, then, otherwise`."""
+    """An elementwise function. The two conditions take `a, b, then, otherwise`."""
 
     ADD = enum.auto()
     SUBTRACT = enum.auto()
@@ -57,7 +59,7 @@ class Function(enum.Enum):
     IF_EQUAL = enum.auto()
     COPY = enum.auto()
     FROM_ID = enum.auto()
-    # Of integers alone.
+    # Only for integers.
     SHIFT = enum.auto()  # To the right, which rounds down.
     SATURATE = enum.auto()  # To 16 bits.
     QUOTIENT = enum.auto()  # It rounds towards zero, and takes a divisor of 0 for 1.
@@ -78,12 +80,12 @@ class Edge(enum.Enum):
 
 
 class Node:
-    """Nodes are numbered as they are made, which is an order in which they can be computed."""
+    """Nodes are numbered as they are made, so `serial` gives a topological order."""
 
     __array_ufunc__ = None  # So that `array * node` comes here.
     role = "value"
     type = Type.REAL
-    takes_id = False  # As its first argument.
+    takes_id = False  # Whether its first argument may be an id.
 
     def __init__(self, size: int, args: Sequence["Node"] = (), clock: Clock | None = None) -> None:
         clocks = {each for each in (clock, *(arg.clock for arg in args)) if each}
@@ -95,19 +97,19 @@ class Node:
         self.clock: Clock | None = clocks.pop() if clocks else None
         self.owner = ""  # The kind and number of its layer, as an identifier.
 
-    def __add__(self, other: Any) -> "Node":
+    def __add__(self, other: Operand) -> "Node":
         return Pointwise(Function.ADD, self, other)
 
-    def __sub__(self, other: Any) -> "Node":
+    def __sub__(self, other: Operand) -> "Node":
         return Pointwise(Function.SUBTRACT, self, other)
 
-    def __rsub__(self, other: Any) -> "Node":
+    def __rsub__(self, other: Operand) -> "Node":
         return Pointwise(Function.SUBTRACT, other, self)
 
-    def __mul__(self, other: Any) -> "Node":
+    def __mul__(self, other: Operand) -> "Node":
         return Pointwise(Function.MULTIPLY, self, other)
 
-    def __truediv__(self, other: Any) -> "Node":
+    def __truediv__(self, other: Operand) -> "Node":
         return Pointwise(Function.DIVIDE, self, other)
 
     __radd__, __rmul__ = __add__, __mul__
@@ -143,7 +145,7 @@ class Argument(Node):
 class Constant(Node):
     type = Type.WEIGHT
 
-    def __init__(self, values: Any, role: str = "constant") -> None:
+    def __init__(self, values: ArrayLike, role: str = "constant") -> None:
         self.values, self.role = np.asarray(values, np.float32), role
         if not np.isfinite(self.values).all():
             raise UnsupportedError("its weights are not all finite")
@@ -153,11 +155,11 @@ class Constant(Node):
 class Matrix(Constant):
     """A kernel, a core or a table. Each index of `output_axis` gets its own scale in int8."""
 
-    def __init__(self, values: Any, role: str, output_axis: int) -> None:
+    def __init__(self, values: ArrayLike, role: str, output_axis: int) -> None:
         super().__init__(values, role)
         self.output_axis = output_axis
 
-    def in_int8(self) -> tuple[Any, Any]:
+    def in_int8(self) -> tuple[NDArray[np.int8], NDArray[np.floating]]:
         peaks = np.abs(self.values).max(1 - self.output_axis, keepdims=True)
         scales = np.maximum(peaks / 127, np.finfo(np.float32).tiny)
         return np.rint(self.values / scales).astype(np.int8), scales.ravel()
@@ -175,7 +177,7 @@ class Pointwise(Node):
     is_rounded = False
     table: Constant | None = None
 
-    def __init__(self, function: Function, *args: Any) -> None:
+    def __init__(self, function: Function, *args: Operand) -> None:
         self.function, self.takes_id = function, function is Function.FROM_ID
         nodes = [arg if isinstance(arg, Node) else Constant(arg) for arg in args]
         sizes = {node.size for node in nodes}
@@ -195,6 +197,8 @@ class Reduction(Node):
 
 
 class Part(Node):
+    """A slice."""
+
     takes_id = True
 
     def __init__(self, x: Node, start: int, size: int) -> None:
@@ -206,10 +210,10 @@ class Gather(Node):
     """The numbers at `indices`, and zero for each -1.
 
     Attributes:
-        grain: They come in runs of this many neighbours, each from a multiple of it.
+        grain: The indices come in consecutive runs of this length, each from a multiple of it.
     """
 
-    def __init__(self, x: Node, indices: Any) -> None:
+    def __init__(self, x: Node, indices: ArrayLike) -> None:
         self.indices = np.asarray(indices, np.int32)
         super().__init__(len(self.indices), [x])
         before, after = self.indices[:-1], self.indices[1:]
@@ -219,6 +223,8 @@ class Gather(Node):
 
 
 class Join(Node):
+    """A concatenation."""
+
     def __init__(self, *parts: Node) -> None:
         super().__init__(sum(part.size for part in parts), parts)
 
@@ -325,7 +331,7 @@ class Final(Node):
 class Rearranged(Node):
     """Another sequence's numbers at other steps."""
 
-    may_stream = False  # Or it takes the whole of that sequence.
+    may_stream = False  # If not, it needs the whole of that sequence at once.
 
     def __init__(self, source: Node, size: int | None = None, clock: Clock | None = None) -> None:
         if source.type is Type.ID:
@@ -333,17 +339,17 @@ class Rearranged(Node):
         super().__init__(size or source.size, clock=clock or source.clock)
         self.source = source
 
-    def rows(self, steps: int) -> NDArray[Any]:
-        """Return the steps that each of its own holds, of a source with so many. -1 is zeros."""
+    def rows(self, steps: int) -> NDArray[np.integer]:
+        """Return which of a source's `steps` each of its own steps holds. -1 stands for zeros."""
         raise NotImplementedError
 
-    def places(self, steps: int) -> NDArray[Any]:
+    def places(self, steps: int) -> NDArray[np.integer]:
         """Return where its numbers lie among all those of the source, as `(its steps, size)`."""
         rows, size = self.rows(steps)[..., None], self.source.size
         return np.where(rows < 0, -1, rows * size + np.arange(size)).reshape(-1, self.size)
 
     def of(self, source: Node) -> "Rearranged":
-        """Return the same of another source."""
+        """Return the same rearrangement of another source."""
         made = copy.copy(self)
         Rearranged.__init__(made, source, self.size, self.clock)
         return made
@@ -352,7 +358,7 @@ class Rearranged(Node):
 class Reversed(Rearranged):
     """From the last step to the first."""
 
-    def rows(self, steps: int) -> NDArray[Any]:
+    def rows(self, steps: int) -> NDArray[np.integer]:
         return np.arange(steps)[::-1]
 
 
@@ -396,7 +402,7 @@ class Taps(Rearranged):
         """Return the `left` of `Edge.CENTRED`."""
         return max(width - 1 - (steps - 1) % stride, 0) // 2
 
-    def rows(self, steps: int) -> NDArray[Any]:
+    def rows(self, steps: int) -> NDArray[np.integer]:
         is_centred = self.edge is Edge.CENTRED
         left = self.centring(self.width, self.stride, steps) if is_centred else self.left
         starts = np.arange(0, steps + self.left + self.right - self.width + 1, self.stride)
@@ -413,18 +419,18 @@ class Regrouped(Rearranged):
         assert source.clock
         super().__init__(source, size, source.clock.changed(source.size, 0, size))
 
-    def places(self, steps: int) -> NDArray[Any]:
+    def places(self, steps: int) -> NDArray[np.integer]:
         return np.arange(steps * self.source.size // self.size * self.size).reshape(-1, self.size)
 
 
 class Permuted(Rearranged):
     """Step t is the source's step `order[t]`. The length is then fixed."""
 
-    def __init__(self, source: Node, order: Any) -> None:
+    def __init__(self, source: Node, order: ArrayLike) -> None:
         super().__init__(source)
         self.order = np.asarray(order, np.int32)
 
-    def rows(self, steps: int) -> NDArray[Any]:
+    def rows(self, steps: int) -> NDArray[np.integer]:
         return self.order
 
 

@@ -1,15 +1,15 @@
-"""What a target that trains must offer: a loop's forward and backward passes, on plain memory."""
+"""What the C and CUDA targets offer: a loop's forward and backward passes, on raw memory."""
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 from keras_ttrnn.maths.graph.schedule import Loop
 
 Array = Any  # Of any framework. Generated code takes contiguous float32 alone.
 Shape = tuple[Any, ...]  # A size may be a tensor, in a graph that does not know it.
 
-NOTHING = (0,)  # The shape of an array that is left out.
+NOTHING = (0,)  # The shape of an array that is omitted.
 MISFIT = "The sequences, the mask and the initial states differ in batch size, length or width."
 
 
@@ -44,31 +44,29 @@ class Pass(NamedTuple):
     """
 
     run: Callable[[Launch], None]
-    memory: Callable[[Any, Any], Shape] = lambda batch, steps: NOTHING
+    memory: Callable[..., Shape] = lambda batch, steps: NOTHING
     address: int | None = None
 
 
-class Call(Protocol):
-    """A framework's way to make the arrays for a pass's results, and to run it."""
-
-    def __call__(self, code: Pass, arrays: Sequence[Array], shapes: Sequence[Shape]) -> list[Array]:
-        """The first array is `(batch, steps, size)`. The results end with the pass's `memory`."""
+# A framework's way to allocate results of some shapes, and then the pass's `memory`, and to run the
+# pass on its arrays. The first of those is `(batch, steps, size)`.
+Call = Callable[[Pass, Sequence[Array], Sequence[Shape]], list[Array]]
 
 
 class Gradients(NamedTuple):
-    frames: Array | None
+    frames: Array  # None unless it was asked for.
     states: list[Array]
     weights: list[Array]
 
 
 class Passes(abc.ABC):
-    """They take any batch and length. `given` has an array for each of the loop's `arguments`."""
+    """A compiled loop, for any batch and length. `given` has an array for each of its arguments."""
 
     loop: Loop
 
     @property
     def weight_count(self) -> int:
-        """That of the arrays at the end of `given`, which hold the loop's weights."""
+        """How many arrays at the end of `given` hold the loop's weights."""
         return len(self.loop.weights)
 
     @property
@@ -88,10 +86,8 @@ class Passes(abc.ABC):
             axes: The batch size and the length.
         """
         code, states = self.forward_pass, self.loop.states
-        shapes = [
-            *((axes[0], state.size) for state in states),
-            (*axes, states[0].size) if returns_sequence else NOTHING,
-        ]
+        shapes: list[Shape] = [(axes[0], state.size) for state in states]
+        shapes.append((*axes, states[0].size) if returns_sequence else NOTHING)
         code = code if records else Pass(code.run, address=code.address)
         *finals, sequence, record = call(code, given, shapes)
         return finals, sequence, record

@@ -4,23 +4,16 @@ import collections
 import functools
 from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
+import numpy as np
+from numpy.typing import NDArray
+
+from keras_ttrnn.maths.graph import nodes as n
 from keras_ttrnn.maths.graph.clocks import Clock
-from keras_ttrnn.maths.graph.nodes import (
-    Argument,
-    Final,
-    Input,
-    Lookup,
-    Node,
-    Outer,
-    Permuted,
-    Product,
-    Rearranged,
-    State,
-    Window,
-)
+from keras_ttrnn.maths.graph.nodes import Node
 
+Number = TypeVar("Number", bound=np.generic)
 Kind = TypeVar("Kind", bound=Node)
 
 
@@ -39,7 +32,7 @@ class Port(NamedTuple):
     def of(cls, name: str, node: Node) -> "Port":
         return cls(name, node, (node.clock.length, node.size) if node.clock else (node.size,))
 
-    def shaped(self, values: Any) -> Any:
+    def shaped(self, values: NDArray[Number]) -> NDArray[Number]:
         """Give a batch of its node's values the shape that the model gives."""
         axes = 1 + bool(self.node.clock)
         return values.reshape(*values.shape[:axes], *self.shape[axes - 1 :])
@@ -53,7 +46,7 @@ class Graph:
     outputs: tuple[Port, ...]
 
     @classmethod
-    def of(cls, x: Input, y: Node) -> "Graph":
+    def of(cls, x: n.Input, y: Node) -> "Graph":
         return cls((Port.of("input", x),), (Port.of("output", y),))
 
     @functools.cached_property
@@ -66,19 +59,18 @@ class Graph:
 
     @property
     def input(self) -> Node:
-        """Of a model that has one."""
+        """The input of a model that has only one."""
         (port,) = self.inputs
         return port.node
 
     @property
     def output(self) -> Node:
-        """Likewise."""
         (port,) = self.outputs
         return port.node
 
     @property
     def clocks(self) -> list[Clock]:
-        """Those of the inputs, each once."""
+        """The inputs' distinct clocks."""
         return list(dict.fromkeys(port.node.clock for port in self.inputs if port.node.clock))
 
     @property
@@ -88,13 +80,13 @@ class Graph:
 
     def id_limit(self, x: Node) -> int:
         """The ids of an input are to be below this. It is 0 for numbers."""
-        lookups = (each for each in of_kind(Lookup, self.nodes) if x in needed([each.args[0]]))
+        lookups = (each for each in of_kind(n.Lookup, self.nodes) if x in needed([each.args[0]]))
         return min((each.limit for each in lookups), default=0)
 
     def takes_any_length(self, clock: Clock | None) -> bool:
         if clock is None or clock.origin is None:
             return False
-        return all(x.clock and x.clock.of_input != clock for x in of_kind(Permuted, self.nodes))
+        return all(x.clock and x.clock.of_input != clock for x in of_kind(n.Permuted, self.nodes))
 
     def least_steps(self, clock: Clock) -> int:
         """Return the shortest that an input can be, if every layer is to have a step."""
@@ -103,25 +95,27 @@ class Graph:
 
     @property
     def usual_steps(self) -> int:
-        """Those over which to spread the cost of one output."""
+        """The number of steps over which to spread the cost of one output."""
         return (self.clock.declared or 50) if self.clock else 1
 
     @property
     def window(self) -> int | None:
         """How many of a stream's last frames the one output is for, if that is fixed."""
-        has_window = self.has_one_of_each and of_kind(Window, self.nodes) and not self.output.clock
+        has_window = (
+            self.has_one_of_each and of_kind(n.Window, self.nodes) and not self.output.clock
+        )
         return self.clock.declared if has_window and self.clock else None
 
-    def passes(self) -> list[list[State]]:
+    def passes(self) -> list[list[n.State]]:
         """Group the states whose final values are needed into loops, in the order to run them."""
 
         @functools.cache
-        def depth(state: State) -> int:
-            earlier = of_kind(Final, needed([state], within_loop=False))
+        def depth(state: n.State) -> int:
+            earlier = of_kind(n.Final, needed([state], within_loop=False))
             return max((1 + depth(final.source) for final in earlier), default=0)
 
         groups = collections.defaultdict(list)
-        for state in dict.fromkeys(final.source for final in of_kind(Final, self.nodes)):
+        for state in dict.fromkeys(final.source for final in of_kind(n.Final, self.nodes)):
             groups[depth(state), state.clock].append(state)
         return [groups[key] for key in sorted(groups, key=lambda key: key[0])]
 
@@ -138,8 +132,8 @@ class Loop:
     """
 
     frames: tuple[Node, ...]
-    held: tuple[Argument, ...]
-    states: tuple[State, ...]
+    held: tuple[n.Argument, ...]
+    states: tuple[n.State, ...]
     weights: tuple[Node, ...]
 
     @property
@@ -167,9 +161,9 @@ def needed(
             if node in known:
                 continue
             waiting += node.args
-            if isinstance(node, State):
+            if isinstance(node, n.State):
                 waiting.append(node.next)
-            elif isinstance(node, Final | Rearranged) and not within_loop:
+            elif isinstance(node, n.Final | n.Rearranged) and not within_loop:
                 waiting.append(node.source)
     return sorted(found, key=lambda node: node.serial)
 
@@ -184,9 +178,9 @@ def name_after(node: Node, *made: Node) -> None:
 
 
 def multiplications(nodes: Sequence[Node]) -> int:
-    """Count those of the matrix products, for one step of one sequence."""
-    plain = sum(each.size * each.contracted for each in of_kind(Product, nodes))
-    return plain + sum(each.size * each.before * each.after for each in of_kind(Outer, nodes))
+    """Count the multiplications in matrix products, for one step of one sequence."""
+    plain = sum(each.size * each.contracted for each in of_kind(n.Product, nodes))
+    return plain + sum(each.size * each.before * each.after for each in of_kind(n.Outer, nodes))
 
 
 def of_kind(kind: type[Kind], nodes: Iterable[Node]) -> list[Kind]:

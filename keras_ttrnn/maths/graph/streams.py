@@ -48,7 +48,7 @@ def as_stream(graph: Graph) -> Graph | None:
 
 
 class _OutOfStepError(Exception):
-    """Two branches are ready no whole number of their steps apart, or one follows no frame."""
+    """Two branches lag each other by a fraction of a step, or one depends on no frame."""
 
 
 class _Delayer:

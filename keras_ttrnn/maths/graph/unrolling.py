@@ -196,9 +196,8 @@ def _of_size(x: n.Node, size: int) -> n.Node:
 def _places(node: n.Node, steps: int | None = None) -> np.ndarray:
     """Return where each number of each step lies in the whole."""
     shape = _steps(node), node.size
-    return np.broadcast_to(
-        np.arange(math.prod(shape)).reshape(shape), (steps or shape[0], node.size)
-    )
+    places = np.arange(math.prod(shape)).reshape(shape)
+    return np.broadcast_to(places, (steps or shape[0], node.size))
 
 
 def _steps(node: n.Node) -> int:

@@ -1,17 +1,16 @@
-"""Pass between a dense matrix and the cores of its train."""
+"""Multiply a train out, and fit a train to a dense matrix."""
 
 import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from keras_ttrnn.maths.tt.shapes import KernelShape, TTShape
 
-Array = NDArray[np.floating[Any]]
+Array = NDArray[np.floating]
 
 
 def to_matrix(cores: Sequence[Array]) -> Array:
@@ -79,9 +78,9 @@ def by_core(matrix: Array, shape: TTShape) -> Array:
     return digits.transpose([k + side for k in range(shape.cores) for side in (0, shape.cores)])
 
 
-Indices = NDArray[np.integer[Any]]
+Indices = NDArray[np.integer]
 
-_SWEEPS = 100
+_MAX_EVALUATIONS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +121,7 @@ class Weighted:
 
     def in_train(self, shape: KernelShape) -> Array:
         """Return a matrix that the train can hold: TT-SVD, moved downhill by L-BFGS."""
-        from scipy.optimize import minimize  # Not at the top, which every user imports.
+        from scipy.optimize import minimize  # It is slow to import.
 
         start = balanced(tt_svd(shape.pad(self.matrix)[0], shape.train))
         ends = np.cumsum([core.size for core in start])[:-1]
@@ -134,14 +133,13 @@ class Weighted:
             cores = cores_of(values)
             error = shape.unpad([to_matrix(cores)]) - self.matrix
             slope = self._weigh(error) / first
-            slopes = _core_slopes(cores, by_core(shape.pad(2 * slope)[0], shape.train))
+            slopes = _core_gradients(cores, by_core(shape.pad(2 * slope)[0], shape.train))
             return float(np.sum(error * slope)), np.concatenate(slopes, axis=None)
 
         values = np.concatenate(start, axis=None)
         if first := self.loss(shape.unpad([to_matrix(start)])):
-            values = minimize(
-                loss, values, jac=True, method="L-BFGS-B", options={"maxfun": _SWEEPS}
-            ).x
+            options = {"maxfun": _MAX_EVALUATIONS}
+            values = minimize(loss, values, jac=True, method="L-BFGS-B", options=options).x
         return shape.unpad([to_matrix(cores_of(values))])
 
     def of_rows(self, kept: Indices) -> tuple["Weighted", float]:
@@ -163,7 +161,7 @@ class Weighted:
         return _times(self.rows, _times(self.columns, error.T).T)
 
     @functools.cached_property
-    def _svd(self) -> Any:
+    def _svd(self) -> tuple[Array, Array, Array]:
         scaled = _times(_root(self.columns).T, self.matrix.T).T
         return np.linalg.svd(_times(_root(self.rows).T, scaled), full_matrices=False)
 
@@ -171,7 +169,7 @@ class Weighted:
 def least_useful_first(readers: Sequence[tuple[Weighted, Indices]]) -> dict[int, float]:
     """Order some inputs by dropping, again and again, the one that the rest best stand in for.
 
-    Each comes with what its turn loses. This is Hassibi and Stork's optimal brain surgeon, on
+    Each maps to the loss it adds. This is Hassibi and Stork's optimal brain surgeon, on
     whole rows.
 
     Args:
@@ -193,7 +191,7 @@ def least_useful_first(readers: Sequence[tuple[Weighted, Indices]]) -> dict[int,
     return order
 
 
-def _core_slopes(cores: list[Array], slope: Array) -> list[Array]:
+def _core_gradients(cores: list[Array], slope: Array) -> list[Array]:
     """Take a gradient with respect to the matrix, laid out by core, to each core."""
     slopes, before = [], np.ones((1, 1))
     for index, core in enumerate(cores):

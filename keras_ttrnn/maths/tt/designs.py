@@ -51,7 +51,7 @@ class Train:
     def shape(
         self, rows: int, columns: int, row_factors: Factors | None, column_factors: Factors | None
     ) -> TTShape:
-        """Factors that were given for a train of another length are not this one's."""
+        """Return its shape for a matrix. Factors for another number of cores are ignored."""
         if self.factoring == "low_rank" and self.cores == 2:
             return TTShape((rows, 1), (1, columns), self.ranks)
         row_factors, column_factors = (
@@ -124,7 +124,7 @@ def factorings(matrices: Matrices, cores: int, layout: str | None) -> Iterator[d
     smaller cores, and a first core that spans all the gates lets the others follow the units.
     """
     inputs = choose_factors(matrices.inputs, cores)
-    columns: list[dict[str, Any]] = [{}]
+    columns: list[dict[str, Factors]] = [{}]
     if layout == "merged" and matrices.gates > 1:
         first, *others = choose_factors(matrices.units, cores)
         columns.append({"gate_unit_factors": (matrices.gates * first, *others)})

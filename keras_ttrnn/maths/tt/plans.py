@@ -1,4 +1,4 @@
-"""The orders in which a batch of rows can meet the cores of a train.
+"""The orders in which to multiply a batch of rows by the cores of a train, and their costs.
 
 A plan cuts the train into groups of neighbouring cores. Each group is multiplied out once a
 sequence, so a single group of all the cores is the dense matrix. The data then meets the groups
@@ -94,7 +94,7 @@ class Plan:
 
     @property
     def largest_intermediate(self) -> int:
-        """The most numbers that a step yields for one row."""
+        """The size of the largest result of a step, for one row."""
         return max(step.result_size for step in self.steps)
 
     @property
@@ -232,7 +232,7 @@ def best_plan(shape: TTShape, workload: Workload, added_to: Plan | None = None) 
 
 
 def allowed_plans(shape: TTShape, may_merge: bool = True) -> list[Plan]:
-    """Return those whose merged cores stay small."""
+    """Return the plans whose merged cores stay small."""
 
     def is_allowed(step: Step) -> bool:
         is_small = step.contracted * step.produced <= MAX_MERGED_SIZE
@@ -248,15 +248,16 @@ def lone_row_plan(shape: TTShape, cost: Callable[[Step], float]) -> Plan:
 
 
 def in_vectors(step: Step) -> float:
-    """Return its operations, once its last axis is filled up to whole vectors."""
+    """Return a step's operations, once its last axis is filled up to whole vectors."""
     width = step.produced if step.after == 1 else step.after
     return step.operations * math.ceil(width / _LANES) / width
 
 
 def on_a_chip(step: Step) -> float:
-    """Return its time in multiply-adds, where each output is scaled and each input gathered.
+    """Return a step's time on a microcontroller, in multiply-adds of integers.
 
-    The ratios are alike on all small processors, so one plan gives them all the same integers.
+    Each output is also scaled, and each input gathered. Those costs are alike on all small
+    processors, so they all get one plan, and so the same results.
     """
     inputs, outputs = (_TILE * math.ceil(n / _TILE) for n in (step.contracted, step.produced))
     return step.before * step.after * (inputs * outputs + 5 * outputs + 2 * inputs + 15)

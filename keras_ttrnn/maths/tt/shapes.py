@@ -1,4 +1,4 @@
-"""The shape of a matrix held as a tensor train."""
+"""The shape of a tensor train, how its factors are chosen, and how a kernel's gates lie in it."""
 
 import functools
 import math
@@ -50,7 +50,7 @@ class TTShape:
 
     @property
     def is_low_rank(self) -> bool:
-        """Whether the last bond parts all of a row's number from all of a column's."""
+        """Whether the matrix is a product of two narrow ones, which meet at the last bond."""
         last_factors = self.input_factors[-1], self.output_factors[-1]
         return self.cores > 1 and last_factors == (1, self.columns)
 

@@ -1,5 +1,10 @@
-"""A loop over a batch on an NVIDIA GPU, forwards and backwards, with one sequence in each block.
+"""A loop and its gradient as CUDA kernels, in which one thread block runs one sequence.
 
-A dense recurrent matrix does not fit in one multiprocessor, so cuDNN must bring the whole GPU
-together at every step. A train does fit, and so needs nothing but a block's own barriers.
+A dense recurrent matrix does not fit in one multiprocessor, so cuDNN must synchronize the whole GPU
+at every step. A tensor train does fit, so a block needs only its own barriers.
+
+From a graph to a launch: `sweeps.py` says what the forward and the backward kernel read and write.
+`schedule.py` orders the nodes of a step, `tiles.py` shares each product among the warps, and
+`memory.py` lays out shared memory. `writing.py` writes the source. `launching.py` launches it, and
+`driver.py` makes the calls to NVRTC and the driver. `checking.py` tests each new build.
 """

@@ -1,6 +1,6 @@
 /* What the kernels share. Their source defines THREADS and ARRAYS first. */
 
-/* An array that is left out has no data: it reads as zeros, and is not written. */
+/* An array that the caller omits has null data: it reads as zeros, and is not written. */
 struct array {
     float *data;
     long long stride; /* From one sequence to the next. */
@@ -19,7 +19,7 @@ struct call {
 #define SLOTS(size) ((size + THREADS - 1) / THREADS)
 #define UNROLLED(i, count) _Pragma("unroll") for (int i = 0; i < count; ++i)
 
-/* Number `q * THREADS + thread` of a node is `node[q]`. Every thread has a node of one number. */
+/* Number `q * THREADS + thread` of a node is `node[q]`. A scalar is in every thread. */
 #define OWNS(q, size) ((q + 1) * THREADS <= size || q * THREADS + (int)threadIdx.x < size)
 #define EACH(q, size) UNROLLED(q, SLOTS(size)) if (size == 1 || OWNS(q, size))
 
@@ -43,8 +43,8 @@ INLINE void add_tile(float *c, float a0, float a1, float b0, float b1)
     c[0] += a0 * b0, c[1] += a0 * b1, c[2] += a1 * b0, c[3] += a1 * b1;
 }
 
-/* Tensor cores cut a number's last 13 bits off, which takes 0.035% from it on average. To add that
-   first rounds as well as the instruction for it, which costs four times as much. */
+/* Tensor cores drop a number's last 13 bits, which shrinks it by 0.035% on average. Scaling it up
+   first removes that bias as well as the rounding instruction does, at a quarter of the cost. */
 INLINE float rounded(float value) { return value * ROUNDING; }
 
 /* A thread's place in a sequence of an array. */
@@ -99,7 +99,7 @@ INLINE float erf_of(float x) { return erff(x); }
 INLINE float sin_of(float x) { return sinf(x); }
 INLINE float sigmoid_of(float x) { return 1.0f / (1.0f + exp2f(-1.442695f * x)); }
 
-/* The card's own instruction is only within 5e-4. Near zero the quotient loses a small number's
+/* The GPU's own instruction is only within 5e-4. Near zero the quotient loses a small number's
    digits, which a long memory adds up, so the series takes over there. */
 INLINE float tanh_of(float x)
 {

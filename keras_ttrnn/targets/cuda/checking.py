@@ -1,9 +1,8 @@
-"""Hold a new build to the interpreter, on the card itself, before anything depends on it."""
+"""Compare a new build with the interpreter, on the GPU itself, before a layer uses it."""
 
 import contextlib
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.linalg import norm
@@ -14,21 +13,21 @@ from keras_ttrnn.maths.graph.interpreter import one_step
 from keras_ttrnn.maths.graph.nodes import Product
 from keras_ttrnn.maths.graph.passes import Pass, Shape, run_directly
 from keras_ttrnn.maths.graph.schedule import Loop, needed, of_kind
-from keras_ttrnn.targets.cuda.driver import Card
-from keras_ttrnn.targets.cuda.launching import BlockPasses
+from keras_ttrnn.targets.cuda.driver import Gpu
+from keras_ttrnn.targets.cuda.launching import CudaPasses
 
-Array = NDArray[Any]
+Array = NDArray[np.floating]
 
 _AXES = 2, 3  # Sequences and steps.
 _TOLERANCE, _DRAWS = 0.05, 3
 
 
-def agrees(passes: BlockPasses, card: Card) -> bool:
-    """Rounding can tip a ReLU over, which changes gradients a lot. A fault shows on every draw."""
-    return any(error_of(passes, card, seed) < _TOLERANCE for seed in range(_DRAWS))
+def agrees(passes: CudaPasses) -> bool:
+    """One good draw is enough: a bug shows on all, but rounding that flips a ReLU on only some."""
+    return any(error_of(passes, seed) < _TOLERANCE for seed in range(_DRAWS))
 
 
-def error_of(passes: BlockPasses, card: Card, seed: int = 0) -> float:
+def error_of(passes: CudaPasses, seed: int = 0) -> float:
     """Return the largest relative error of any result or gradient, on random numbers."""
     loop, generator = passes.loop, np.random.default_rng(seed)
 
@@ -47,20 +46,19 @@ def error_of(passes: BlockPasses, card: Card, seed: int = 0) -> float:
     positions = np.concatenate([storage.positions[weight] for weight in loop.weights])
     stored = np.concatenate(weights)[np.argsort(positions)]
     arrays = [*given, *np.split(stored, np.cumsum(storage.sizes[:-1]))]
-    call = functools.partial(call_on_copies, card)
+    call = functools.partial(call_on_copies, passes.gpu)
     finals, sequence, record = passes.forward(call, arrays, _AXES, True, True)
     d_results = [drawn(*each.shape) for each in (*finals, sequence)]
     d_frames, d_states, d_stored = passes.backward(call, arrays, _AXES, [record, *d_results], True)
-    d_weights = np.split(
-        np.concatenate(d_stored)[positions], np.cumsum([x.size for x in weights[:-1]])
-    )
-    results: list[Any] = [*finals, sequence, d_frames, *d_states, *d_weights]
+    ends = np.cumsum([weight.size for weight in weights[:-1]])
+    d_weights = np.split(np.concatenate(d_stored)[positions], ends)
+    results = [*finals, sequence, d_frames, *d_states, *d_weights]
     pairs = zip(results, interpreted(loop, [*given, *weights], d_results), strict=True)
     return float(np.max([norm(ours - exact) / (norm(exact) + 1e-3) for ours, exact in pairs]))
 
 
 def call_on_copies(
-    card: Card, code: Pass, arrays: Sequence[Array], shapes: Sequence[Shape]
+    gpu: Gpu, code: Pass, arrays: Sequence[Array], shapes: Sequence[Shape]
 ) -> list[Array]:
     """Run a pass on NumPy's arrays. A number that it fails to write is NaN."""
     with contextlib.ExitStack() as copies:
@@ -69,12 +67,12 @@ def call_on_copies(
             arrays,
             shapes,
             empty=lambda shape: np.full(shape, np.nan, np.float32),
-            locate=lambda array: copies.enter_context(card.holding(array)),
+            locate=lambda array: copies.enter_context(gpu.copied(array)),
         )
 
 
 def interpreted(loop: Loop, given: Sequence[Array], d_results: Sequence[Array]) -> list[Array]:
-    """Return the results of both passes, in their order."""
+    """Return the interpreter's results for both passes, in the order in which they give theirs."""
     values, d = dict(zip(loop.arguments, given, strict=True)), StepGradients.of(loop)
     steps, outputs = [], []
     for step in range(given[0].shape[1]):
@@ -88,7 +86,7 @@ def interpreted(loop: Loop, given: Sequence[Array], d_results: Sequence[Array]) 
     for step, known in reversed(list(enumerate(steps))):
         after = dict(zip(d.after, [d_states[0] + d_outputs[:, step], *d_states[1:]], strict=True))
         d_frame, *rest = one_step([d.frame, *d.states, *d.weights], known | after)
-        d_frames, d_states = [d_frame, *d_frames], rest[: len(after)]
+        d_frames, d_states = [d_frame, *d_frames], [*rest[: len(after)]]
         d_weights = [a + b.sum(0) for a, b in zip(d_weights, rest[len(after) :], strict=True)]
     finals = [values[state] for state in loop.states]
     return [*finals, np.stack(outputs, 1), np.stack(d_frames, 1), *d_states, *d_weights]

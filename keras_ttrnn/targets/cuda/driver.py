@@ -1,4 +1,4 @@
-"""Compile CUDA with NVRTC and launch it, through NVIDIA's own Python bindings."""
+"""Every call to NVRTC and to the CUDA driver, through NVIDIA's Python bindings."""
 
 import contextlib
 import ctypes
@@ -14,23 +14,23 @@ from keras_ttrnn import extras
 from keras_ttrnn.maths.graph.passes import Buffer
 from keras_ttrnn.targets.c import cache
 
-# Takes the count of blocks, the stream, and the fields of `call` in `block.cuh`.
+# Launches a kernel, given the number of blocks, the stream, and the fields of the struct `call`.
 Launcher = Callable[[int, int, Sequence[int]], None]
 
 _FLAGS = ("--std=c++17", "--use_fast_math", "--disable-warnings")
 
 
 class CudaError(OSError):
-    """The extra is missing, or NVRTC or the driver has failed."""
+    """The extra `cuda` is missing, or NVRTC or the driver has failed."""
 
 
 @dataclass(frozen=True)
-class Card:
+class Gpu:
     """An NVIDIA GPU.
 
     Attributes:
         capability: Its compute capability, such as 90 for 9.0.
-        shared_bytes: The most that one block can have.
+        shared_bytes: The most shared memory that one block can have.
     """
 
     index: int
@@ -56,11 +56,9 @@ class Card:
         def launch(blocks: int, stream: int, fields: Sequence[int]) -> None:
             call = (ctypes.c_int64 * len(fields))(*fields)
             arguments = ctypes.c_void_p(ctypes.addressof(call))
-            sizes = blocks, 1, 1, threads, 1, 1, shared_bytes
+            config = blocks, 1, 1, threads, 1, 1, shared_bytes, stream
             with self._current():
-                _checked(
-                    driver.cuLaunchKernel(kernel, *sizes, stream, ctypes.addressof(arguments), 0)
-                )
+                _checked(driver.cuLaunchKernel(kernel, *config, ctypes.addressof(arguments), 0))
 
         return launch
 
@@ -69,8 +67,8 @@ class Card:
             _checked(_library("driver").cuCtxSynchronize())
 
     @contextlib.contextmanager
-    def holding(self, array: NDArray[np.float32]) -> Iterator[Buffer]:
-        """Yield a copy on the card, and copy that back afterwards."""
+    def copied(self, array: NDArray[np.float32]) -> Iterator[Buffer]:
+        """Yield a copy of the array on the GPU, and copy that back afterwards."""
         driver, host, size = _library("driver"), array.ctypes.data, array.nbytes
         with self._current():
             address = _checked(driver.cuMemAlloc(max(size, 1)))
@@ -83,7 +81,7 @@ class Card:
 
     @contextlib.contextmanager
     def _current(self) -> Iterator[None]:
-        """Enter the context that every framework uses for this card."""
+        """Enter the GPU's primary context, which every framework uses too."""
         driver = _library("driver")
         _checked(driver.cuCtxPushCurrent(_context(self.index)))
         try:
@@ -93,7 +91,7 @@ class Card:
 
 
 @functools.cache
-def card(index: int) -> Card:
+def find_gpu(index: int) -> Gpu:
     driver = _library("driver")
     try:
         _checked(driver.cuInit(0))
@@ -105,7 +103,7 @@ def card(index: int) -> Card:
         key = getattr(driver.CUdevice_attribute, f"CU_DEVICE_ATTRIBUTE_{name}")
         return int(_checked(driver.cuDeviceGetAttribute(key, device)))
 
-    return Card(
+    return Gpu(
         index,
         _checked(driver.cuDeviceGetName(256, device)).partition(b"\0")[0].decode(),
         10 * attribute("COMPUTE_CAPABILITY_MAJOR") + attribute("COMPUTE_CAPABILITY_MINOR"),
@@ -116,7 +114,7 @@ def card(index: int) -> Card:
 
 
 def compiled(source: str, capability: int) -> bytes:
-    """Return the machine code for a kind of card. This needs no card and no driver."""
+    """Return the machine code for a compute capability. This needs no GPU and no driver."""
     nvrtc, flags = _library("nvrtc"), [*_FLAGS, f"--gpu-architecture=sm_{capability}"]
     try:
         version = nvrtc.nvrtcVersion()[1:]
@@ -149,7 +147,7 @@ def _library(name: str) -> Any:
 
 
 @functools.cache
-def _context(index: int) -> Any:
+def _context(index: int) -> object:
     driver = _library("driver")
     return _checked(driver.cuDevicePrimaryCtxRetain(_checked(driver.cuDeviceGet(index))))
 

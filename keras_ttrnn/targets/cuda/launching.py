@@ -1,4 +1,4 @@
-"""Compile a loop's kernels for a card, and launch them."""
+"""Launch a loop's three kernels: forward, backward, and one that adds up weights' gradients."""
 
 import functools
 import itertools
@@ -8,17 +8,17 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 from keras_ttrnn.maths.graph.passes import MISFIT, Buffer, Launch, Pass, Passes
-from keras_ttrnn.targets.cuda.driver import Card, Launcher
+from keras_ttrnn.targets.cuda.driver import Gpu, Launcher
 from keras_ttrnn.targets.cuda.sweeps import Sweeps, TooLargeError
-from keras_ttrnn.targets.cuda.writing import Kernel, source_of
+from keras_ttrnn.targets.cuda.writing import KernelWriter, source_of
 
 _FORWARD, _BACKWARD, _ADDING = range(3)  # The kernels.
 _BUSY_THREADS = 512  # Small blocks share a multiprocessor, up to so many threads.
-_RECORD_SHARE = 16  # Of the card's memory. Each layer and direction has a record.
+_RECORD_SHARE = 16  # A record gets 1/16 of the GPU's memory, as each layer and direction has one.
 
 
 class _Rows(NamedTuple):
-    """The struct `array` of `block.cuh`."""
+    """An array with a row for each sequence: the struct `array` of `block.cuh`."""
 
     address: int = 0
     stride: int = 0
@@ -27,25 +27,30 @@ class _Rows(NamedTuple):
         return _Rows(self.address and self.address + 4 * floats, self.stride)
 
 
-class BlockPasses(Passes):
-    """The passes on one card.
+class CudaPasses(Passes):
+    """The passes on one GPU.
 
-    A record that would be too large holds only the states at the start of each *segment* of steps.
-    The backward pass then runs each segment forwards again, into its scratch memory.
+    The forward pass saves a *record* for the backward one. If that would be too large, it holds
+    only the states at the start of each *segment* of steps, and the backward pass runs each segment
+    forwards again, into its scratch memory.
     """
 
-    def __init__(self, sweeps: Sweeps, card: Card) -> None:
-        self.loop, self.sweeps, self._card = sweeps.loop, sweeps, card
-        self._require(sweeps.backward.least_shared_bytes)  # It takes a while to write them.
-        self._kernels = [Kernel(each, sweeps.storage) for each in (sweeps.forward, sweeps.backward)]
+    def __init__(self, sweeps: Sweeps, gpu: Gpu) -> None:
+        self.loop, self.sweeps, self.gpu = sweeps.loop, sweeps, gpu
+        self._require(
+            sweeps.backward.least_shared_bytes
+        )  # Fail early: writing the kernels is slow.
+        self._kernels = [
+            KernelWriter(each, sweeps.storage) for each in (sweeps.forward, sweeps.backward)
+        ]
         self._require(max(kernel.shared_bytes for kernel in self._kernels))
         self._threads, self._sums_size = sweeps.block.threads, self._kernels[_BACKWARD].sums_size
         self._state_size = sum(state.size for state in self.loop.states)
 
     def _require(self, shared_bytes: int) -> None:
-        if shared_bytes > (most := self._card.shared_bytes):
+        if shared_bytes > (most := self.gpu.shared_bytes):
             raise TooLargeError(
-                f"a step needs {shared_bytes:,} bytes of shared memory, and the card has {most:,}"
+                f"a step needs {shared_bytes:,} bytes of shared memory, and the GPU has {most:,}"
             )
 
     @property
@@ -61,14 +66,13 @@ class BlockPasses(Passes):
         return Pass(self._run_backward, lambda *axes: (sum(self._scratch_sizes(*axes)),))
 
     def sources(self) -> list[str]:
-        """The third kernel adds up the blocks' sums, in a fixed order."""
+        """The third kernel adds the blocks' sums in a fixed order, so that results repeat."""
         lines = ["int i = blockIdx.x * THREADS + threadIdx.x;"]
         for weight, terms in zip(self.loop.weights, self.sweeps.terms, strict=True):
             starts = [at for term in terms for at in self._kernels[_BACKWARD].sum_starts[term]]
             for array, start, size, _ in self.sweeps.storage.runs(weight):
-                adding = (
-                    f"add_up<{', '.join(map(str, starts))}>(c, c.arrays[{array}].data + {start}, i)"
-                )
+                parts = ", ".join(map(str, starts))
+                adding = f"add_up<{parts}>(c, c.arrays[{array}].data + {start}, i)"
                 lines += [f"if (i < {size}) return {adding};", f"i -= {size};"]
                 starts = [at + size for at in starts]
         adding = source_of(self._threads, self.weight_count + 1, lines)
@@ -77,13 +81,11 @@ class BlockPasses(Passes):
     @functools.cached_property
     def _launchers(self) -> list[Launcher]:
         shared_bytes = *(kernel.shared_bytes for kernel in self._kernels), 0
-        with ThreadPoolExecutor() as pool:  # NVRTC lets other threads run.
-            return list(
-                pool.map(self._card.load, self.sources(), [self._threads] * 3, shared_bytes)
-            )
+        with ThreadPoolExecutor() as pool:  # NVRTC releases the GIL.
+            return list(pool.map(self.gpu.load, self.sources(), [self._threads] * 3, shared_bytes))
 
     def _segments(self, batch: int, steps: int) -> list[range]:
-        slots = self._card.memory_bytes // _RECORD_SHARE // (4 * self.sweeps.slot_size)
+        slots = self.gpu.memory_bytes // _RECORD_SHARE // (4 * self.sweeps.slot_size)
         length = max(slots // max(batch, 1), math.isqrt(steps), 1)
         return [range(first, min(first + length, steps)) for first in range(0, steps or 1, length)]
 
@@ -92,26 +94,25 @@ class BlockPasses(Passes):
         return batch * (count * self._state_size if count > 1 else steps * self.sweeps.slot_size)
 
     def _scratch_sizes(self, batch: int, steps: int) -> tuple[int, int]:
-        """Return that of the blocks' sums, and that of one segment's record."""
+        """Return the floats of the blocks' sums, and those of one segment's record."""
         first, *others = self._segments(batch, steps)
         replayed = batch * len(first) * self.sweeps.slot_size if others else 0
         return self._blocks(batch) * self._sums_size, replayed
 
     def _blocks(self, batch: int) -> int:
-        return max(1, min(batch, self._card.multiprocessors * _BUSY_THREADS // self._threads))
+        return max(1, min(batch, self.gpu.multiprocessors * _BUSY_THREADS // self._threads))
 
     def _run_forward(self, launch: Launch) -> None:
         given, results = self._given(launch)
         *finals, sequence, record = _by_sequence(launch, results)
         segments = self._segments(launch.batch, launch.steps)
         if not (record.address and segments[1:]):
-            return self._sweep(
-                _FORWARD, launch, range(launch.steps), given, record, finals, sequence
-            )
+            steps = range(launch.steps)
+            return self._launch(_FORWARD, launch, steps, given, record, finals, sequence)
         for index, steps in enumerate(segments):
             ends = finals if steps is segments[-1] else self._saved(record, index + 1)
             started = self._started(given, record, index)
-            self._sweep(_FORWARD, launch, steps, started, _Rows(), ends, sequence)
+            self._launch(_FORWARD, launch, steps, started, _Rows(), ends, sequence)
 
     def _run_backward(self, launch: Launch) -> None:
         loop, count = self.loop, len(self.loop.states)
@@ -128,9 +129,9 @@ class BlockPasses(Passes):
         for index, steps in reversed(list(enumerate(segments))):
             if replayed:
                 started = self._started(given, record, index)
-                self._sweep(_FORWARD, launch, steps, started, slots, [_Rows()] * count, _Rows())
+                self._launch(_FORWARD, launch, steps, started, slots, [_Rows()] * count, _Rows())
             results = d_frames.after(steps.start * loop.frames[0].size), *d_states, sums
-            self._sweep(_BACKWARD, launch, steps, given, slots, d_after, d_sequence, *results)
+            self._launch(_BACKWARD, launch, steps, given, slots, d_after, d_sequence, *results)
             d_after, is_added = d_states, steps is not segments[-1]
             fields = _fields([*d_weights, sums], self._blocks(launch.batch), is_added)
             self._launchers[_ADDING](adders, launch.stream, fields)
@@ -158,7 +159,7 @@ class BlockPasses(Passes):
         saved = self._saved(record, segment) if segment else []
         return [*given[:first], *saved, *given[first + len(saved) :]]
 
-    def _sweep(
+    def _launch(
         self,
         kernel: int,
         launch: Launch,

@@ -13,7 +13,7 @@ import numpy as np
 from keras_ttrnn.targets.cuda.tiles import WARP, Indices, Mask
 
 _BANKS = 32
-_MOST_PADDING = 12
+_MAX_PADDING = 12
 _REGISTER = 6  # What one more register for addresses is worth, in cycles of shared memory.
 
 
@@ -22,8 +22,8 @@ class SharedArray:
     """A node's numbers in shared memory, in rows of `width` that start `pitch` apart.
 
     Attributes:
-        copies: They lie one behind the other, and a reader adds them up.
-        widths: Those that its readers and writers see, among which `width` is chosen.
+        copies: How many partial sums of it lie one after another. A reader adds them up.
+        widths: The row widths that its readers and writers use, among which `width` is chosen.
     """
 
     size: int
@@ -36,7 +36,7 @@ class SharedArray:
 
     @property
     def span(self) -> int:
-        """Of one copy."""
+        """The floats that one copy takes."""
         return -(-self.size // self.width) * self.pitch
 
     def addresses(self, indices: Indices) -> Indices:
@@ -46,7 +46,7 @@ class SharedArray:
         return np.where(indices < 0, -1, address + index % self.width)
 
     def choose_pitch(self) -> None:
-        """Try each on the accesses that the code makes."""
+        """Choose the padding with the fewest bank conflicts and address registers."""
         accesses = np.array(self.accesses)
         warps = accesses.reshape(len(accesses), -1, WARP)
         one_warp = warps[np.arange(len(warps)), (warps >= 0).sum(2).argmax(1)]
@@ -60,15 +60,15 @@ class SharedArray:
         layouts = [(1, 1)] + [
             (width, width + padding)
             for width in sorted(self.widths)
-            for padding in range(1, 1 + min(width, _MOST_PADDING))
+            for padding in range(1, 1 + min(width, _MAX_PADDING))
         ]
         self.width, self.pitch = min(layouts, key=cost)
 
 
 class Addresses:
-    """Writes each access with a token, and replaces those once the buffers are laid out.
+    """Writes each access with a placeholder, and fills those in once the buffers are laid out.
 
-    An array is a buffer, or the C of a pointer. Only the active threads run the code.
+    An array is a `SharedArray`, or the C of a pointer. Only the active threads run the code.
     """
 
     def __init__(self) -> None:
@@ -100,9 +100,8 @@ class Addresses:
 
         def resolve(token: re.Match[str]) -> str:
             array, indices = self._accesses[int(token[2])]
-            pattern, least = _pattern(
-                indices if isinstance(array, str) else array.addresses(indices)
-            )
+            addresses = indices if isinstance(array, str) else array.addresses(indices)
+            pattern, least = _pattern(addresses)
             if (key := pattern.tobytes()) not in names:
                 names[key] = f"a{len(self.table)}"
                 filling.append(f"const int {names[key]} = places[{len(self.table)}][thread];")
@@ -122,7 +121,7 @@ class Addresses:
 
 
 def lay_out(buffers: list[SharedArray]) -> int:
-    """Return the floats that they take together."""
+    """Place the buffers one after another, and return the floats that they take together."""
     end = 0
     for buffer in buffers:
         buffer.start = end
@@ -143,7 +142,7 @@ def _pattern(addresses: Indices) -> tuple[Indices, Indices]:
 
 
 def _cycles(addresses: Indices) -> Indices:
-    """A bank serves one address a cycle, to any number of a warp's lanes."""
+    """Count each access's cycles. A bank serves one address a cycle, to any number of lanes."""
     ordered = np.sort(addresses)
     is_new = np.diff(ordered, prepend=-1) > 0
     in_bank = (ordered[..., None] % _BANKS == np.arange(_BANKS)) & is_new[..., None]

@@ -1,7 +1,7 @@
 """Decide when a block computes each node of a step, and what passes through shared memory.
 
-Number `i` of a pointwise node lies in a register of thread `i % threads`, and every thread has a
-node of one number. Only a product, a reduction, a part and a join need other threads' numbers.
+Number `i` of a pointwise node lies in a register of thread `i % threads`, and a scalar lies in
+every thread. Only a product, a reduction, a part and a join need other threads' numbers.
 Those come through shared memory and a barrier, and the barriers cut a step into *phases*.
 """
 
@@ -15,7 +15,7 @@ from keras_ttrnn.maths.graph.schedule import needed, of_kind
 from keras_ttrnn.targets.cuda import tiles
 
 _REGISTERS = 255  # Of a thread, in a block of up to 256.
-_SPARE_REGISTERS = 40  # For the loop itself, and for values that are in passing.
+_SPARE_REGISTERS = 40  # For the loop itself, and for temporaries.
 _ADDRESS_REGISTERS = 4  # For each product.
 
 # In cycles, on an H100.
@@ -23,7 +23,7 @@ _PHASE = 90  # A barrier, and the first load after it.
 _POINTWISE = 0.5  # For a warp, of which four run at once.
 
 
-class Place(NamedTuple):
+class ArrayPlace(NamedTuple):
     """Where a sequence's numbers lie in one of a kernel's arrays.
 
     Attributes:
@@ -37,32 +37,32 @@ class Place(NamedTuple):
 
 @dataclass(frozen=True)
 class Sweep:
-    """What a kernel does as it passes over a sequence.
+    """What a kernel reads and writes as it goes over the steps of a sequence.
 
     Attributes:
-        arrays: How many it is given.
+        arrays: How many arrays it takes.
         given: Where each argument comes from.
-        carried: The next value of each of those that is a state, and where its last one goes.
+        carried: For each argument that is a state: its next value, and where its last one goes.
         results: What each step writes.
-        sums: What is added up over all steps and sequences, and a weight whose gradient has it.
-        rare: A result that only some calls ask for.
+        sums: Each term that is summed over all steps and sequences, and the weight it belongs to.
+        optional: A result that only some calls ask for.
     """
 
     arrays: int
-    given: Mapping[Node, Place]
-    carried: Mapping[Node, tuple[Node, Place]]
-    results: Sequence[tuple[Node, Place]]
+    given: Mapping[Node, ArrayPlace]
+    carried: Mapping[Node, tuple[Node, ArrayPlace]]
+    results: Sequence[tuple[Node, ArrayPlace]]
     sums: Mapping[Node, Node] = field(default_factory=dict)
-    rare: tuple[Node, Place] | None = None
+    optional: tuple[Node, ArrayPlace] | None = None
     is_reversed: bool = False
 
     @property
-    def written(self) -> list[tuple[Node, Place]]:
-        return [*self.results, *([self.rare] if self.rare else [])]
+    def written(self) -> list[tuple[Node, ArrayPlace]]:
+        return [*self.results, *([self.optional] if self.optional else [])]
 
 
-class Piece(NamedTuple):
-    """A run of a computed node's numbers, which lies at `position` in a join."""
+class JoinPiece(NamedTuple):
+    """Consecutive numbers of a computed node, which lie at `position` in a `Join`."""
 
     node: Node
     start: int
@@ -72,31 +72,31 @@ class Piece(NamedTuple):
 
 @dataclass
 class Phase:
-    """Its nodes, in the order in which they are run."""
+    """What a block does between two barriers, in this order."""
 
     read: list[Node] = field(default_factory=list)  # From shared memory into registers.
     computed: list[Node] = field(default_factory=list)  # In registers.
     products: list[Product | Outer] = field(default_factory=list)
 
 
-class Schedule:
+class BlockSchedule:
     """The phases of a sweep's step, and the tiling of each of its products.
 
     Attributes:
-        last_read: The last phase that reads each of the whole nodes in shared memory.
-        exact: Those of them that more than tensor cores read, so that they may not be rounded.
-        rare: The nodes that only the sweep's rare result needs.
+        last_read: For each node that is held in shared memory, the last phase that reads it.
+        exact: Those of them that must not be rounded to TF32, as not only tensor cores read them.
+        optional: The nodes that only the sweep's optional result needs.
         cycles: An estimate of a step's time, without those.
-        spare_registers: Below zero, a thread keeps more than it can hold.
+        spare_registers: It is negative if a thread needs more than it has.
     """
 
-    def __init__(self, sweep: Sweep, block: tiles.Block) -> None:
+    def __init__(self, sweep: Sweep, block: tiles.ThreadBlock) -> None:
         self.sweep, self.block = sweep, block
         ends = [*(x for x, _ in (*sweep.carried.values(), *sweep.results)), *sweep.sums]
         usual = needed([*ends, *sweep.carried], known=sweep.given)
-        ends += sweep.rare[:1] if sweep.rare else ()
+        ends += sweep.optional[:1] if sweep.optional else ()
         self.nodes = needed([*ends, *sweep.carried], known=sweep.given)
-        self.rare = set(self.nodes) - set(usual)
+        self.optional = set(self.nodes) - set(usual)
         computed = [node for node in self.nodes if node not in sweep.given]
         self._in_registers = {arg for node in of_kind(Pointwise, computed) for arg in node.args}
         self._in_registers |= {node for node in ends if not isinstance(node, Outer)}
@@ -113,7 +113,7 @@ class Schedule:
         self._tile()
 
     def slots(self, node: Node) -> int:
-        """Return the registers that it takes of each thread."""
+        """Return how many registers a node takes in each thread."""
         return -(-node.size // self.block.threads)
 
     def is_used(self, node: Node) -> bool:
@@ -127,11 +127,11 @@ class Schedule:
             return whole, start + node.start
         return node, 0
 
-    def pieces(self, node: Node) -> Iterator[Piece]:
+    def pieces(self, node: Node) -> Iterator[JoinPiece]:
         """Yield the computed nodes that make this one up."""
         whole, start = self.whole(node)
         if not isinstance(whole, Join) or whole in self.sweep.given:
-            yield Piece(whole, start, node.size, 0)
+            yield JoinPiece(whole, start, node.size, 0)
             return
         offset = -start
         for part in whole.args:
@@ -139,17 +139,17 @@ class Schedule:
                 position = offset + piece.position
                 first, stop = max(position, 0), min(position + piece.size, node.size)
                 if first < stop:
-                    yield Piece(piece.node, piece.start + first - position, stop - first, first)
+                    yield JoinPiece(piece.node, piece.start + first - position, stop - first, first)
             offset += part.size
 
     def copies(self, whole: Node) -> int:
-        """A product whose sum is split among warps writes one for each part."""
+        """Count its copies in shared memory. A sum that is split among warps has one a part."""
         tilings = (self.tilings.get(piece.node) for piece in self.pieces(whole))
         return max(tiling.splits if tiling else 1 for tiling in tilings)
 
     @property
     def least_shared_bytes(self) -> int:
-        """That is without the padding of rows."""
+        """The shared memory that it needs before rows are padded."""
         values = sum(whole.size * self.copies(whole) for whole in self.last_read)
         return 4 * (values + sum(tiling.staged for tiling in self.tilings.values()))
 
@@ -175,26 +175,26 @@ class Schedule:
         elif isinstance(node, Product | Outer):
             shared = node.args[: 1 + isinstance(node, Outer)]
             self.phases[self._reads(node, shared)].products.append(node)
-        if node in self._in_registers and self._is_elsewhere(node):
+        if node in self._in_registers and self._is_in_shared_memory(node):
             self.phases[self.held_from(node)].read.append(node)
-            self._note([node], self.held_from(node), is_exact=True)
+            self._note_read([node], self.held_from(node), is_exact=True)
 
-    def _is_elsewhere(self, node: Node) -> bool:
+    def _is_in_shared_memory(self, node: Node) -> bool:
         return isinstance(node, Product | Part | Join) and node not in self.sweep.given
 
     def held_from(self, node: Node) -> int:
         """Return the phase from which it can be in registers."""
-        return self._written(node) + 1 if self._is_elsewhere(node) else self.phase_of[node]
+        return self._written(node) + 1 if self._is_in_shared_memory(node) else self.phase_of[node]
 
     def _written(self, node: Node) -> int:
         return max(self.phase_of[piece.node] for piece in self.pieces(self.whole(node)[0]))
 
     def _reads(self, node: Node, args: Sequence[Node]) -> int:
         self.phase_of[node] = 1 + max(map(self._written, args))
-        self._note(args, self.phase_of[node], isinstance(node, Reduction))
+        self._note_read(args, self.phase_of[node], isinstance(node, Reduction))
         return self.phase_of[node]
 
-    def _note(self, args: Sequence[Node], phase: int, is_exact: bool) -> None:
+    def _note_read(self, args: Sequence[Node], phase: int, is_exact: bool) -> None:
         for whole, _ in map(self.whole, args):
             self.exact |= {whole} if is_exact else set()
             self.last_read[whole] = max(phase, self.last_read.get(whole, 0))
@@ -206,14 +206,16 @@ class Schedule:
         kept += [node for node in sweep.sums if not isinstance(node, Outer)]
         free = _REGISTERS - _SPARE_REGISTERS
         free -= sum(map(self.slots, kept)) + _ADDRESS_REGISTERS * len(products)
+        # A product that is seldom run gets the tiling with the fewest registers.
         choices = [
-            tiles.options(node, self.block)[-1 if node in self.rare else 0 :] for node in products
+            tiles.options(x, self.block)[-1 if x in self.optional else 0 :] for x in products
         ]
-        self.tilings: dict[Node, tiles.Tiling] = dict(
-            zip(products, tiles.within(free, choices), strict=True)
-        )
+        chosen = tiles.within(free, choices)
+        self.tilings: dict[Node, tiles.WarpTiling] = dict(zip(products, chosen, strict=True))
         self.spare_registers = free - sum(each.registers for each in self.tilings.values())
-        usual = [node for node in self.nodes if node not in self.rare]
+        usual = [node for node in self.nodes if node not in self.optional]
         work = sum(-(-node.size // tiles.WARP) for node in of_kind(Pointwise, usual))
         self.cycles = _PHASE * len(self.phases) + _POINTWISE * work
-        self.cycles += sum(each.cycles for x, each in self.tilings.items() if x not in self.rare)
+        self.cycles += sum(
+            each.cycles for x, each in self.tilings.items() if x not in self.optional
+        )

@@ -27,11 +27,11 @@ _TILE = {True: 7.0, False: 4.0}  # A scheduler's time for one tile, with and wit
 _TILE_LATENCY = {True: 24.0, False: 4.0}
 _ACCESS = 3.0  # A warp's own time for a load or a store. Shared memory serves one a cycle.
 _SPLIT_READS = 3.0  # How often each number of a split sum is read again.
-_TOGETHER, _ALONE = 0.65, 1.3  # Fitted shares of the block's time, and of one warp's own.
+_TOGETHER, _ALONE = 0.65, 1.3  # Fitted weights of the whole block's time, and of one warp's.
 _SUM_REGISTER = 2.0  # A gradient that is split takes more registers, and so risks a spill.
 
 
-class Block(NamedTuple):
+class ThreadBlock(NamedTuple):
     """How the kernels of a loop use a multiprocessor.
 
     Attributes:
@@ -66,11 +66,8 @@ class Matmul(NamedTuple):
             return cls(left, right, np.arange(node.size).reshape(node.rows, node.columns))
         x, matrix = node.args
         flat = np.arange(matrix.size)
-        weights = (
-            flat.reshape(node.produced, -1)
-            if node.is_transposed
-            else (flat.reshape(-1, node.produced).T)
-        )
+        rows = node.produced
+        weights = flat.reshape(rows, -1) if node.is_transposed else flat.reshape(-1, rows).T
         data = by_middle_axis(x.size).T
         return cls(Operand(matrix, weights), Operand(x, data), by_middle_axis(node.size))
 
@@ -79,12 +76,12 @@ class Matmul(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Tiling:
+class WarpTiling:
     """Each warp has a job of `tall` by `wide` tiles, and one of `splits` parts of the sum.
 
     Attributes:
-        grid: The count of jobs along the rows and along the columns.
-        steps: Those of a job's sum. Each takes 8 terms with tensor cores, and 1 without.
+        grid: The number of jobs along the rows and along the columns.
+        steps: The length of a job's sum. A step takes 8 terms with tensor cores, and 1 without.
         weights: Which operand is a weight: 0 for the left, 1 for the right, None for neither. With
             neither, the result is a weight's gradient, which is added up in registers.
         holds_weights: Whether they stay in registers, and not in shared memory.
@@ -119,14 +116,14 @@ class Tiling:
 
     @property
     def registers(self) -> int:
-        """Those that it keeps from step to step."""
+        """The registers that a thread keeps from one time step to the next."""
         if self.weights is None:
             return self.sums
         return self.holds_weights * self.steps * self.fragments[self.weights]
 
     @property
     def staged(self) -> int:
-        """The weights that it keeps in shared memory."""
+        """How many weights it keeps in shared memory."""
         if self.weights is None or self.holds_weights:
             return 0
         rows = self.grid[self.weights] * (16 * self.tall, 8 * self.wide)[self.weights]
@@ -149,7 +146,7 @@ class Tiling:
         return _TOGETHER * together + _ALONE * alone + _SUM_REGISTER * kept
 
 
-def options(node: Product | Outer, block: Block) -> list[Tiling]:
+def options(node: Product | Outer, block: ThreadBlock) -> list[WarpTiling]:
     """Return the tilings that no other beats in both time and registers, the quickest first."""
     if isinstance(node, Outer):
         sizes = node.rows, node.columns, node.before * node.after
@@ -158,8 +155,8 @@ def options(node: Product | Outer, block: Block) -> list[Tiling]:
     return _options(*sizes, isinstance(node, Outer), block)
 
 
-def within(registers: int, choices: Sequence[Sequence[Tiling]]) -> list[Tiling]:
-    """Choose one tiling from each list, and give up the least time for each register saved."""
+def within(registers: int, choices: Sequence[Sequence[WarpTiling]]) -> list[WarpTiling]:
+    """Choose a tiling from each list to fit in `registers`, losing as little time as possible."""
     chosen = [each[0] for each in choices]
     while sum(tiling.registers for tiling in chosen) > registers:
         trades = [
@@ -175,7 +172,9 @@ def within(registers: int, choices: Sequence[Sequence[Tiling]]) -> list[Tiling]:
 
 
 @functools.lru_cache(maxsize=4096)
-def _options(rows: int, columns: int, depth: int, is_outer: bool, block: Block) -> list[Tiling]:
+def _options(
+    rows: int, columns: int, depth: int, is_outer: bool, block: ThreadBlock
+) -> list[WarpTiling]:
     warps, has_tensor_cores = block.threads // WARP, block.has_tensor_cores
     every, steps = [], math.ceil(depth / (8 if has_tensor_cores else 1))
     for is_transposed, (m, n) in enumerate([(rows, columns), (columns, rows)]):
@@ -187,9 +186,9 @@ def _options(rows: int, columns: int, depth: int, is_outer: bool, block: Block) 
                 shape = tall, wide, (down, across), splits, length, bool(is_transposed)
                 weights = None if is_outer else is_transposed
                 every += [
-                    Tiling(*shape, weights, x, has_tensor_cores) for x in (False, not is_outer)
+                    WarpTiling(*shape, weights, x, has_tensor_cores) for x in (False, not is_outer)
                 ]
-    best: list[Tiling] = []
+    best: list[WarpTiling] = []
     for tiling in sorted(every, key=lambda tiling: (tiling.cycles, tiling.registers)):
         if not best or tiling.registers < best[-1].registers:
             best.append(tiling)
@@ -216,7 +215,7 @@ class Fragments:
         result: `(tall, wide, 4, threads)`.
     """
 
-    def __init__(self, matmul: Matmul, tiling: Tiling, threads: int, first_warp: int) -> None:
+    def __init__(self, matmul: Matmul, tiling: WarpTiling, threads: int, first_warp: int) -> None:
         job = (np.arange(threads) // WARP - first_warp) % (threads // WARP)
         self.is_active, self._tiling = job < tiling.jobs, tiling
         self.split, self._down, self._across = np.unravel_index(

@@ -1,4 +1,4 @@
-"""Write the CUDA kernel of a sweep. It knows nodes, and no cell."""
+"""Write the source of a scheduled kernel. This deals with nodes, and knows nothing of cells."""
 
 import collections
 import itertools
@@ -12,9 +12,17 @@ from keras_ttrnn.targets.c import syntax
 from keras_ttrnn.targets.c.syntax import fixed_c
 from keras_ttrnn.targets.cuda import memory
 from keras_ttrnn.targets.cuda.memory import Addresses, SharedArray
-from keras_ttrnn.targets.cuda.schedule import Phase, Piece, Place, Schedule
+from keras_ttrnn.targets.cuda.schedule import ArrayPlace, BlockSchedule, JoinPiece, Phase
 from keras_ttrnn.targets.cuda.sweeps import Storage
-from keras_ttrnn.targets.cuda.tiles import WARP, Fragments, Indices, Mask, Matmul, Operand, Tiling
+from keras_ttrnn.targets.cuda.tiles import (
+    WARP,
+    Fragments,
+    Indices,
+    Mask,
+    Matmul,
+    Operand,
+    WarpTiling,
+)
 
 Expressions = NDArray[np.object_]  # Of C, one for each number of `Fragments.operands`.
 
@@ -22,16 +30,16 @@ _BARRIER = "__syncthreads();"
 _EACH_SEQUENCE = "for (int sequence = blockIdx.x; sequence < c.sequences; sequence += gridDim.x)"
 
 
-class Kernel:
-    """A block takes one sequence after another. At the end it writes its sums to the last array.
+class KernelWriter:
+    """A block runs one sequence after another, and at the end writes its sums to the last array.
 
     Attributes:
-        shared_bytes: What a block needs.
+        shared_bytes: The shared memory that a block needs.
         sum_starts: For each of the sweep's sums, the start of each of its parts in a block's row
             of that array. `sums_size` is the length of the row.
     """
 
-    def __init__(self, schedule: Schedule, storage: Storage) -> None:
+    def __init__(self, schedule: BlockSchedule, storage: Storage) -> None:
         self._schedule, self._sweep = schedule, schedule.sweep
         self._storage, self._rounds = storage, schedule.block.has_tensor_cores
         self._names = {node: f"v{index}" for index, node in enumerate(schedule.nodes)}
@@ -39,7 +47,7 @@ class Kernel:
         self._tables: list[str] = []
         self._staging: list[SharedArray] = []
         self._buffers = {x: SharedArray(x.size, schedule.copies(x)) for x in schedule.last_read}
-        self._writes: dict[Node, list[tuple[Node, Piece]]] = collections.defaultdict(list)
+        self._writes: dict[Node, list[tuple[Node, JoinPiece]]] = collections.defaultdict(list)
         for whole in self._buffers:
             for piece in schedule.pieces(whole):
                 self._writes[piece.node].append((whole, piece))
@@ -50,7 +58,7 @@ class Kernel:
             self.sum_starts[node] = [self.sums_size + part * node.size for part in range(parts)]
             self.sums_size += parts * node.size
 
-        self._before: list[str] = []  # Once for each block, as is `_after`.
+        self._before: list[str] = []  # Run once by each block, as is `_after`.
         self._after: list[str] = []
         self._sequence = self._one_sequence()
         self.shared_bytes = 4 * memory.lay_out([*self._buffers.values(), *self._staging])
@@ -89,7 +97,7 @@ class Kernel:
         for node, at in given.items():
             if node not in stepped:
                 lines = self._before if node.type is Type.WEIGHT else starting
-                lines.append(_moved("load", node, names[node], at))
+                lines.append(_load_or_store("load", node, names[node], at))
         for node in sweep.sums:
             if not isinstance(node, Outer):
                 (start,) = self.sum_starts[node]
@@ -107,12 +115,12 @@ class Kernel:
         def fetched(ahead: int) -> Iterator[str]:
             for node, at in stepped.items():
                 there = at._replace(start=at.start + ahead * onward * at.width)
-                yield _moved("load", node, f"next_{names[node]}", there)
+                yield _load_or_store("load", node, f"next_{names[node]}", there)
 
         step = [_copied(names[node], f"next_{names[node]}", node) for node in stepped]
         for index, phase in sorted(schedule.phases.items()):
             step += [_BARRIER] * bool(index) + list(self._phase(index, phase))
-            if index == 0:  # Memory takes about a step to answer.
+            if index == 0:  # Prefetch: a load from global memory takes about a step.
                 step.append(syntax.block("if (left > 1)", fetched(1)))
         step += [_BARRIER] * schedule.needs_last_barrier
         carried = sweep.carried.items()
@@ -125,7 +133,7 @@ class Kernel:
             '_Pragma("unroll 1")',
             syntax.block("for (int left = c.steps; left > 0; --left)", step),
             _BARRIER,  # A state's last value may overwrite its first.
-            *(_moved("store", x, names[x], at) for x, (_, at) in carried),
+            *(_load_or_store("store", x, names[x], at) for x, (_, at) in carried),
         ]
 
     def _phase(self, index: int, phase: Phase) -> Iterator[str]:
@@ -133,7 +141,9 @@ class Kernel:
         for node in phase.read:
             yield self._if_needed(node, list(self._read(node)))
         computed = (x for x in phase.computed if x not in sweep.given)
-        for (size, _), group in itertools.groupby(computed, lambda x: (x.size, x in schedule.rare)):
+        for (size, _), group in itertools.groupby(
+            computed, lambda x: (x.size, x in schedule.optional)
+        ):
             nodes = list(group)
             lines = [f"{names[node]}[q] = {self._value(node)};" for node in nodes]
             yield self._if_needed(nodes[0], [syntax.block(f"EACH(q, {size})", lines)])
@@ -143,7 +153,7 @@ class Kernel:
                 yield self._if_needed(node, list(self._written(node, self._owned(node), values)))
         for node, at in sweep.written:
             if schedule.held_from(node) == index:
-                yield _moved("store", node, names[node], at)
+                yield _load_or_store("store", node, names[node], at)
         for node in sweep.sums:
             if not isinstance(node, Outer) and schedule.held_from(node) == index:
                 yield f"EACH(q, {node.size}) sum_{self.sum_starts[node][0]}[q] += {names[node]}[q];"
@@ -153,8 +163,8 @@ class Kernel:
             first_warp += schedule.tilings[product].jobs
 
     def _if_needed(self, node: Node, lines: list[str]) -> str:
-        if self._sweep.rare and node in self._schedule.rare:
-            return syntax.block(f"if (c.arrays[{self._sweep.rare[1].array}].data)", lines)
+        if self._sweep.optional and node in self._schedule.optional:
+            return syntax.block(f"if (c.arrays[{self._sweep.optional[1].array}].data)", lines)
         return "\n".join(lines)
 
     def _value(self, node: Node) -> str:
@@ -215,9 +225,9 @@ class Kernel:
         matmul = Matmul.of(node).transposed() if tiling.is_transposed else Matmul.of(node)
         parts = Fragments(matmul, tiling, self._schedule.block.threads, first_warp)
         left, right = (
-            self._weights(name, operand, parts, tiling)
+            self._weight_operand(name, operand, parts, tiling)
             if side == tiling.weights
-            else self._data(node, operand, parts.operands[side], parts.is_active)
+            else self._data_operand(node, operand, parts.operands[side], parts.is_active)
             for side, operand in enumerate([matmul.left, matmul.right])
         )
         lines = []
@@ -252,25 +262,23 @@ class Kernel:
         condition = "" if parts.is_active.all() else f"if ({warps:#x}u >> warp & 1)"
         return syntax.block(condition, lines).strip()
 
-    def _data(
+    def _data_operand(
         self, node: Product | Outer, operand: Operand, indices: Indices, is_active: Mask
     ) -> Expressions:
         whole = self._schedule.whole(operand.node)[0]
-        self._buffers[whole].widths.add(
-            node.after if node.after > 1 else operand.node.size // node.before
-        )
+        width = node.after if node.after > 1 else operand.node.size // node.before
+        self._buffers[whole].widths.add(width)
         values = np.empty(indices.shape[:3], object)
+        rounds_here = self._rounds and not self._is_rounded(whole)
         for at in np.ndindex(values.shape):
             value = self._shared(operand.node, indices[at], is_active)
-            values[at] = (
-                f"rounded({value})" if self._rounds and not self._is_rounded(whole) else value
-            )
+            values[at] = f"rounded({value})" if rounds_here else value
         return values
 
-    def _weights(
-        self, name: str, operand: Operand, parts: Fragments, tiling: Tiling
+    def _weight_operand(
+        self, name: str, operand: Operand, parts: Fragments, tiling: WarpTiling
     ) -> Expressions:
-        """Bring them into registers or into shared memory, in the order in which they are used."""
+        """Load a product's weights into registers or shared memory, in the order of their use."""
         indices = parts.operands[tiling.weights or 0]
         positions = np.where(indices < 0, -1, self._storage.positions[operand.node][indices])
         runs = list(self._storage.runs(operand.node))
@@ -280,14 +288,10 @@ class Kernel:
         for number, at in enumerate(np.ndindex(values.shape)):
             loads = []
             for run in runs:
-                is_inside = (positions[at] >= run.position) & (
-                    positions[at] < run.position + run.size
-                )
-                if is_inside.any():
-                    places = np.where(is_inside, positions[at] - run.position + run.start, -1)
-                    loads.append(
-                        self._addresses.load(f"c.arrays[{first + run.array}].data", places)
-                    )
+                offsets, array = positions[at] - run.position, f"c.arrays[{first + run.array}].data"
+                if (is_inside := (offsets >= 0) & (offsets < run.size)).any():
+                    places = np.where(is_inside, offsets + run.start, -1)
+                    loads.append(self._addresses.load(array, places))
             value = " + ".join(loads) or "0.0f"
             value = f"rounded({value})" if self._rounds else value
             if tiling.holds_weights:
@@ -307,8 +311,7 @@ def source_of(threads: int, arrays: int, lines: list[str], tables: Sequence[str]
     return "\n\n".join(parts) + "\n"
 
 
-def _moved(function: str, node: Node, name: str, at: Place) -> str:
-    """Return the statement that loads or stores a node."""
+def _load_or_store(function: str, node: Node, name: str, at: ArrayPlace) -> str:
     sequence = 0 if node.type is Type.WEIGHT and function == "load" else "sequence"
     cursor = f"at{at.array}" if at.width else f"cursor_of(c.arrays[{at.array}], {sequence}, 0)"
     return f"{function}<{node.size}>({name}, {cursor}, {at.start});"

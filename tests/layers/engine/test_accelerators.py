@@ -1,6 +1,6 @@
 """The layers on a GPU against Keras's own: in the CUDA kernels, and in Keras's fused layer.
 
-With no card, the bridges take the CPU for one, and the kernels run in their emulation.
+With no GPU, the bridges take the CPU for one, and the kernels run in their emulation.
 """
 
 import contextlib
@@ -11,19 +11,17 @@ import numpy as np
 import pytest
 
 import keras_ttrnn as tt
-from keras_ttrnn.layers.backend import recurrent as recurrent_bases
 from keras_ttrnn.layers.backend.compat import BACKEND, framework, keras
 from keras_ttrnn.layers.backend.ops import as_array, ops
 from keras_ttrnn.layers.cell import TTCell
-from keras_ttrnn.layers.engine import cudnn as fused
+from keras_ttrnn.layers.engine import cudnn
 from keras_ttrnn.layers.engine.loop import engines_used
-from keras_ttrnn.layers.engine.native import for_card, scan
-from keras_ttrnn.layers.engine.native.bridge import Device, bridge
+from keras_ttrnn.layers.engine.native import scan
+from keras_ttrnn.layers.engine.native.bridge import TensorDevice, bridge
 from keras_ttrnn.layers.sequence import TTSequenceLayer
 from keras_ttrnn.maths.graph.passes import Buffer
-from keras_ttrnn.targets.cuda import driver as cards
-from keras_ttrnn.targets.cuda import sweeps, writing
-from keras_ttrnn.targets.cuda.launching import BlockPasses
+from keras_ttrnn.targets.cuda import driver, sweeps, writing
+from keras_ttrnn.targets.cuda.launching import CudaPasses
 from keras_ttrnn.tasks.layers import PermuteSteps
 from tests.oracle import (
     IS_KERAS_3,
@@ -38,8 +36,9 @@ from tests.oracle import (
     tensorflow_only,
     twins,
 )
-from tests.targets.cuda.emulation import EmulatedCard
+from tests.targets.cuda.emulation import EmulatedGpu
 
+FUSED_LOOP = cudnn.fused_loop
 IS_REAL = bridge().device_of(tensor(0)).kind == "cuda"
 CUDA, FUSED, OWN = "generated CUDA", "Keras's fused layer", "the back end's operations"
 TOLERANCE = 2e-4 if IS_REAL else 2e-5  # cuDNN's own functions are that rough.
@@ -48,7 +47,7 @@ TOLERANCE = 2e-4 if IS_REAL else 2e-5  # cuDNN's own functions are that rough.
 @pytest.fixture
 def used(monkeypatch):
     """Put the layers on a GPU that does not round, and yield the engines that they take."""
-    monkeypatch.setattr(scan, "_programs", {})
+    monkeypatch.setattr(scan, "_builds", {})
     monkeypatch.setattr(bridge(), "DEFAULT_KINDS", ("cpu", "cuda"))
     if not IS_REAL:
         _emulate(monkeypatch)
@@ -57,20 +56,20 @@ def used(monkeypatch):
 
 
 def _emulate(monkeypatch):
-    monkeypatch.setattr(cards, "card", lambda index: EmulatedCard(multiprocessors=100))
-    moved, device_of = {Device("cpu"): Device("cuda")}, bridge().device_of
+    monkeypatch.setattr(driver, "find_gpu", lambda index: EmulatedGpu(multiprocessors=100))
+    moved, device_of = {TensorDevice("cpu"): TensorDevice("cuda")}, bridge().device_of
     monkeypatch.setattr(bridge(), "device_of", lambda x: moved.get(device_of(x), device_of(x)))
     monkeypatch.setattr(bridge(), "name_of", lambda device: "an emulation")
     if BACKEND == "tensorflow":
-        monkeypatch.setattr(bridge(), "_CARD", "/device:CPU:0")
+        monkeypatch.setattr(bridge(), "_GPU", "/device:CPU:0")
     elif BACKEND == "jax":
-        monkeypatch.setattr(bridge(), "_on_the_card", _in_host_memory)
+        monkeypatch.setattr(bridge(), "_stream_and_buffers", _in_host_memory)
     if not IS_KERAS_3:  # Its fused layer needs a graph.
-        traced = framework.function(recurrent_bases.fused_loop, autograph=False)
-        monkeypatch.setattr(fused, "fused_loop", traced)
+        traced = framework.function(FUSED_LOOP, autograph=False)
+        monkeypatch.setattr(cudnn, "fused_loop", traced)
     elif BACKEND != "torch":  # There, Keras has no fused layer for a CPU.
         cells = {"lstm": keras.layers.LSTMCell(1), "gru": keras.layers.GRUCell(1)}
-        monkeypatch.setattr(fused, "fused_loop", functools.partial(_by_keras_cells, cells))
+        monkeypatch.setattr(cudnn, "fused_loop", functools.partial(_by_keras_cells, cells))
 
 
 def _in_host_memory(device, context, buffers):
@@ -104,8 +103,8 @@ def _tf32(is_allowed):
 
 @pytest.fixture
 def without_kernels(used, monkeypatch):
-    small = functools.partial(EmulatedCard, shared_bytes=0)
-    monkeypatch.setattr(cards, "card", small)
+    small = functools.partial(EmulatedGpu, shared_bytes=0)
+    monkeypatch.setattr(driver, "find_gpu", small)
 
 
 def assert_as_the_twin(kind, rng, trains, is_masked=True, units=20, **options):
@@ -143,13 +142,13 @@ def test_the_kernels_give_the_twins_results(kind, trains, options, used, set_eng
 
 def test_an_input_kernel_that_does_not_fit_is_multiplied_first(used, set_engine, monkeypatch, rng):
     set_engine("native")
-    monkeypatch.setattr(sweeps, "_MOST_SPILLED", 0)
+    monkeypatch.setattr(sweeps, "_MAX_SPILLED", 0)
     trains = {"cores": 1, "recurrent_cores": 2, "rank": 2, "layout": "per_gate"}
     ours, theirs = twins("gru", "layer", rng, (2, 3, 4000), 12, trains)
     assert_same_function(
         ours, theirs, rng, tensor(0.02 * rng.normal(size=(2, 3, 4000))), tolerance=TOLERANCE
     )
-    (passes,) = (each for each in scan._programs if isinstance(each, BlockPasses))
+    (passes,) = (each for each in scan._builds if isinstance(each, CudaPasses))
     assert passes.loop.frames[0].size == 3 * 12
 
 
@@ -301,9 +300,9 @@ def test_cudnn_between_layers_that_change_the_layout(make, move, used):
 @pytest.mark.skipif(BACKEND == "jax", reason="JAX takes the kernels in Keras's own steps alone")
 def test_a_batch_that_cudnn_runs_faster_goes_to_it(used, monkeypatch):
     """Here it spends no time on a sequence but that of its products."""
-    card = dataclasses.replace(cards.card(0), multiprocessors=1)
-    monkeypatch.setattr(cards, "card", lambda index: card)
-    monkeypatch.setattr(for_card, "_CUDNN_TURN", 0)
+    gpu = dataclasses.replace(driver.find_gpu(0), multiprocessors=1)
+    monkeypatch.setattr(driver, "find_gpu", lambda index: gpu)
+    monkeypatch.setattr(scan, "_CUDNN_TURN", 0)
     layer = tt.TTGRU(32, cores=1)
     layer(tensor(np.ones((2, 1, 4))))
     assert used() == {CUDA}
@@ -324,7 +323,7 @@ def test_kernels_that_are_wrong_are_reported_and_not_used(used, set_engine, monk
 @keras_2_only
 def test_keras_2_has_no_fused_layer_for_an_eager_call(used, monkeypatch, rng):
     monkeypatch.setattr(bridge(), "DEFAULT_KINDS", ("cpu",))
-    monkeypatch.setattr(fused, "fused_loop", recurrent_bases.fused_loop)
+    monkeypatch.setattr(cudnn, "fused_loop", FUSED_LOOP)
     assert_as_the_twin("lstm", rng, {})
     assert used() == {OWN}
 
@@ -343,7 +342,7 @@ def test_xla_is_off_on_a_gpu_only_for_a_layer_that_may_take_cudnn(monkeypatch):
 def test_tensorflow_traces_cudnn_unasked_but_not_for_export(make, used, monkeypatch):
     """The graph is traced, and not run: a CPU has no such operation."""
     monkeypatch.setattr(bridge(), "DEFAULT_KINDS", ("cpu",))
-    monkeypatch.setattr(fused, "fused_loop", recurrent_bases.fused_loop)
+    monkeypatch.setattr(cudnn, "fused_loop", FUSED_LOOP)
     monkeypatch.setattr("keras.src.backend.tensorflow.rnn._is_gpu_available", lambda: True)
     layer, spec = make(12), framework.TensorSpec((None, None, 5))
     layer.build(spec.shape)

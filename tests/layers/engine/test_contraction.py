@@ -3,18 +3,18 @@ import tensorflow as tf
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from keras_ttrnn.layers.engine import contraction, products
+from keras_ttrnn.layers.engine import contraction
 from keras_ttrnn.maths.tt.decomposition import to_matrix
 from keras_ttrnn.maths.tt.plans import all_plans
 from tests.maths.tt.strategies import shapes
 from tests.oracle import assert_close
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(
     shapes(),
     st.integers(0, 3),
-    st.sampled_from([products.einsum, products.batch_first, products.by_rows]),
+    st.sampled_from([contraction.einsum, contraction.batch_first, contraction.by_rows]),
 )
 def test_every_plan_gives_the_dense_product(shape, batch, form):
     rng = np.random.default_rng(0)

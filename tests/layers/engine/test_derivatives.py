@@ -5,11 +5,13 @@ import pytest
 import tensorflow as tf
 
 from keras_ttrnn.layers.backend.compat import watchable
-from tests.oracle import assert_close, twins
+from tests.oracle import assert_close, on_forms, twins
 
-pytestmark = pytest.mark.usefixtures("engine")
+# Forward mode takes the same portable loop on either engine, so its tests run on one.
+on_both_engines = pytest.mark.usefixtures("engine")
 
 
+@on_both_engines
 def test_second_derivatives(rng):
     def penalty_gradient(layer, x):
         with tf.GradientTape() as outer:
@@ -27,6 +29,7 @@ def test_second_derivatives(rng):
     assert_close(tf.function(penalty_gradient)(ours, x), expected)
 
 
+@on_both_engines
 def test_persistent_tape_around_a_traced_model(rng):
     """TensorFlow then prepares derivatives of every order in advance."""
     ours, theirs = twins("rnn", "layer", rng, (2, 3, 4))
@@ -78,6 +81,7 @@ def test_forward_mode_by_a_weight(x, rng):
     )
 
 
+@on_both_engines
 def test_jacobians(x, rng):
     def jacobian(layer):
         with tf.GradientTape() as tape:
@@ -89,27 +93,29 @@ def test_jacobians(x, rng):
     assert_close(jacobian(ours), jacobian(theirs))
 
 
+@on_both_engines
 def test_gradients_for_each_example(x, rng):
     ours, theirs = twins("lstm", "layer", rng, x.shape, 16)
     each = tf.vectorized_map(lambda row: gradient_of(ours, row[None])[0], x)
     assert_close(each, gradient_of(theirs, x))
 
 
-@pytest.mark.parametrize("wrap", [lambda function: function, tf.function])
-def test_a_gradient_from_outside_vectorized_map_is_an_error_and_not_zero(wrap, x, rng):
+@on_forms("form wrap", ("native", lambda function: function), ("einsum", tf.function))
+def test_a_gradient_from_outside_vectorized_map_is_an_error_and_not_zero(form, wrap, x, rng):
     def mapped(layer):
         return lambda x: tf.vectorized_map(wrap(lambda row: layer(row[None])[0]), x)
 
-    ours, theirs = twins("gru", "layer", rng, x.shape)
+    ours, theirs = twins("gru", form, rng, x.shape)
     assert_close(mapped(ours)(x), theirs(x))
     with pytest.raises(tf.errors.InvalidArgumentError, match="unroll=True"):
         gradient_of(mapped(ours), x)
     aside = gradient_of(lambda x: x + tf.reduce_sum(tf.stop_gradient(mapped(ours)(x))), x)
     assert_close(aside, 2 * (x + tf.reduce_sum(theirs(x))))
-    ours, theirs = twins("gru", "layer", rng, x.shape, unroll=True)
+    ours, theirs = twins("gru", form, rng, x.shape, unroll=True)
     assert_close(gradient_of(mapped(ours), x), gradient_of(theirs, x))
 
 
+@on_both_engines
 def test_so_is_a_gradient_of_a_vectorized_jacobian(x, rng):
     def jacobian(layer, is_vectorized, x):
         with tf.GradientTape(persistent=True) as tape:

@@ -1,18 +1,19 @@
-"""A card that is this processor: it compiles a kernel's own source with g++."""
+"""A GPU that is this processor: it compiles a kernel's own source with g++."""
 
 import contextlib
 import ctypes
+import functools
 import subprocess
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
 from keras_ttrnn.maths.graph.passes import Buffer
-from keras_ttrnn.targets.cuda.driver import Card
+from keras_ttrnn.targets.cuda.driver import Gpu
 
 
 @dataclass(frozen=True)
-class EmulatedCard(Card):
+class EmulatedGpu(Gpu):
     index: int = 0
     name: str = "emulated"
     capability: int = 90
@@ -22,8 +23,7 @@ class EmulatedCard(Card):
     flags: tuple = ("-DUNROUNDED",)
 
     def load(self, source, threads, shared_bytes):
-        with tempfile.TemporaryDirectory() as folder:
-            library = ctypes.CDLL(_built(source, folder, "-shared", "-fPIC", *self.flags))
+        library = _library(source, self.flags)
 
         def launch(blocks, stream, fields):
             library.launch(blocks, shared_bytes, (ctypes.c_int64 * len(fields))(*fields))
@@ -34,7 +34,7 @@ class EmulatedCard(Card):
         """Every launch has ended when it returns."""
 
     @contextlib.contextmanager
-    def holding(self, array):
+    def copied(self, array):
         yield Buffer(array.ctypes.data, array.size)
 
 
@@ -46,6 +46,12 @@ def races_in(source, folder):
     has_race = "data race" in done.stderr
     assert has_race or done.returncode == 0, done.stderr
     return has_race
+
+
+@functools.cache
+def _library(source, flags):
+    with tempfile.TemporaryDirectory() as folder:
+        return ctypes.CDLL(_built(source, folder, "-shared", "-fPIC", *flags))
 
 
 def _built(source, folder, *flags):

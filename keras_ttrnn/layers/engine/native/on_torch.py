@@ -1,31 +1,27 @@
 """The bridge to PyTorch."""
 
-import importlib
-from collections.abc import Sequence
 from typing import Any
 
 from keras_ttrnn.layers.backend.compat import Tensor
+from keras_ttrnn.layers.backend.compat import framework as torch
 from keras_ttrnn.layers.backend.devices import usable_cores
-from keras_ttrnn.layers.engine import Obstacle
-from keras_ttrnn.layers.engine.native.bridge import Device, Job
+from keras_ttrnn.layers.engine.native.bridge import Job, TensorDevice, Tensors
 from keras_ttrnn.maths.graph.passes import Buffer, Pass, Shape, run_directly
-
-torch: Any = importlib.import_module("torch")
 
 DEFAULT_KINDS = "cpu", "cuda"
 
 
-def device_of(tensor: Tensor) -> Device:
+def device_of(tensor: Tensor) -> TensorDevice:
     kind = "rocm" if tensor.is_cuda and torch.version.hip else tensor.device.type
-    return Device(kind, tensor.device.index or 0)
+    return TensorDevice(kind, tensor.device.index or 0)
 
 
-def name_of(device: Device) -> str:
+def name_of(device: TensorDevice) -> str:
     is_gpu = device.kind in ("cuda", "rocm")
     return str(torch.cuda.get_device_name(device.number) if is_gpu else device.kind.upper())
 
 
-def stays_here() -> bool:
+def is_never_saved() -> bool:
     return not is_for_export()
 
 
@@ -35,16 +31,11 @@ def is_for_export() -> bool:
     return bool(torch.jit.is_tracing() or torch.compiler.is_compiling() or is_recorded)
 
 
-def allows_cudnn(sources: list[Tensor]) -> bool:
-    return stays_here() and not _obstacle(sources)
+def allows_cudnn(sources: Tensors) -> bool:
+    return is_never_saved() and not obstacle(sources)
 
 
-def check(sources: list[Tensor]) -> None:
-    if reason := _obstacle(sources):
-        raise Obstacle(reason)
-
-
-def _obstacle(tensors: Sequence[Tensor]) -> str | None:
+def obstacle(tensors: Tensors) -> str | None:
     if torch._C._are_functorch_transforms_active():
         return "the call is inside a transform of `torch.func`"
     kinds = torch.Tensor, torch.nn.Parameter
@@ -55,28 +46,15 @@ def _obstacle(tensors: Sequence[Tensor]) -> str | None:
     return None
 
 
-def allows_tf32() -> bool:
-    cudnn = torch.backends.cudnn  # From 2.9 on, the older flag may raise an error.
-    return bool(
-        cudnn.rnn.fp32_precision == "tf32" if hasattr(cudnn, "fp32_precision") else cudnn.allow_tf32
-    )
-
-
 def prepare() -> None:
     """PyTorch needs nothing compiled but the passes."""
 
 
-def contiguous(tensor: Tensor) -> Tensor:
-    return tensor.contiguous()
-
-
-def call(
-    device: Device, code: Pass, arrays: Sequence[Tensor], shapes: Sequence[Shape]
-) -> list[Tensor]:
+def call(on: TensorDevice, code: Pass, arrays: Tensors, shapes: list[Shape]) -> Tensors:
     first = arrays[0]
     return run_directly(
         code,
-        arrays,
+        [array.contiguous() for array in arrays],
         shapes,
         empty=first.new_empty,
         locate=lambda tensor: Buffer(tensor.data_ptr(), tensor.numel()),
@@ -85,7 +63,7 @@ def call(
     )
 
 
-def differentiable(job: Job, fixed: list[Tensor], sources: list[Tensor]) -> list[Tensor]:
+def differentiable(job: Job, fixed: Tensors, sources: Tensors) -> Tensors:
     if torch.is_grad_enabled() and any(source.requires_grad for source in sources):
         return list(_Scan.apply(job, fixed, *sources))
     return job.forward(fixed, sources, records=False)[0]
@@ -93,16 +71,18 @@ def differentiable(job: Job, fixed: list[Tensor], sources: list[Tensor]) -> list
 
 class _Scan(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, job: Job, fixed: list[Tensor], *sources: Tensor) -> Any:
-        results, record = job.forward(fixed, sources, records=True)
+    def forward(context: Any, job: Job, fixed: Tensors, *sources: Tensor) -> object:
+        results, record = job.forward(fixed, list(sources), records=True)
         context.job, context.fixed = job, fixed
         context.save_for_backward(record, *sources)
         return tuple(results)
 
     @staticmethod
-    def backward(context: Any, *d_results: Tensor) -> Any:
+    def backward(context: Any, *gradients: Tensor) -> object:
+        d_results = list(gradients)
         job, fixed, (record, *sources) = context.job, context.fixed, context.saved_tensors
-        is_plain = stays_here() and not _obstacle(d_results)  # Or the gradient is being batched.
+        # The gradient may itself be traced, batched or differentiated.
+        is_plain = is_never_saved() and not obstacle(d_results)
         if is_plain and not torch.is_grad_enabled() and job.has_backward():
             to_inputs = sources[0].requires_grad
             return None, None, *job.backward(fixed, sources, record, d_results, to_inputs)

@@ -1,143 +1,251 @@
-"""Run a recurrence in generated code: C on a CPU, and CUDA on an NVIDIA GPU."""
+"""Plan a recurrence for C or CUDA, compile it and run it. One build takes any batch and length."""
 
-import dataclasses
+import contextlib
+import functools
+import itertools
+import math
 import threading
+import warnings
 from collections.abc import Callable, Hashable
-from typing import TypeVar
+from typing import TypeVar, cast
 
 from keras_ttrnn.layers.backend.compat import Tensor, tree
+from keras_ttrnn.layers.backend.devices import allows_tf32
 from keras_ttrnn.layers.backend.ops import known, ops
-from keras_ttrnn.layers.engine import Obstacle, cannot_serve, engine, portable
-from keras_ttrnn.layers.engine.contraction import Cores, arranged, input_product, merged
-from keras_ttrnn.layers.engine.native import for_card, for_cpu
-from keras_ttrnn.layers.engine.native.bridge import Device, Job, bridge
+from keras_ttrnn.layers.engine import NativeUnavailableError, contraction, engine, raise_if_native
+from keras_ttrnn.layers.engine.activations import in_graph_form
+from keras_ttrnn.layers.engine.contraction import ScanInputs, ScanResult
+from keras_ttrnn.layers.engine.native.bridge import Job, TensorDevice, bridge
 from keras_ttrnn.maths.graph.passes import Passes
-from keras_ttrnn.maths.graph.recurrence import LoopOptions, Recurrence, Weights
-from keras_ttrnn.maths.tt.plans import TYPICAL_BATCH
-from keras_ttrnn.targets.cuda import driver as cards
+from keras_ttrnn.maths.graph.recurrence import Cores, LoopOptions, Recurrence, Weights, loop_of
+from keras_ttrnn.maths.tt.plans import TYPICAL_BATCH, Plan, allowed_plans
+from keras_ttrnn.maths.tt.shapes import TTShape
+from keras_ttrnn.targets.c.lanes.passes import LanePasses
+from keras_ttrnn.targets.c.lanes.products import ONE_LANE, Vectors
+from keras_ttrnn.targets.cuda import checking, driver
+from keras_ttrnn.targets.cuda.launching import CudaPasses
+from keras_ttrnn.targets.cuda.sweeps import TOO_MANY_REGISTERS, Storage, Sweeps, TooLargeError
 
-Made = TypeVar("Made")
+Built = TypeVar("Built")
 Build = tuple[Recurrence, Passes]  # The recurrence has the plans that the passes follow.
 
-_MAX_PROGRAMS = 256
+_MAX_BUILDS = 256
 
-_programs: dict[Hashable, object] = {}  # Or the `Obstacle` that prevents one.
-_building = threading.Lock()  # A bridge that two threads both loaded would clash with itself.
+_builds: dict[Hashable, object] = {}
+_building = threading.Lock()  # Two threads must not both register a bridge's operation.
 
 
-def is_wanted(device: Device) -> bool:
-    """Unasked, it runs only where it is certain that the call stays in this process."""
+def is_wanted(device: TensorDevice) -> bool:
+    """The default engine uses generated code only where the call is certain never to be saved."""
     if engine() == "native":
         return not bridge().is_for_export()
-    return engine() == "auto" and device.kind in bridge().DEFAULT_KINDS and bridge().stays_here()
+    is_default = engine() == "auto" and device.kind in bridge().DEFAULT_KINDS
+    return is_default and bridge().is_never_saved()
 
 
 def scan(
-    device: Device,
     recurrence: Recurrence,
     cores: Cores,
-    inputs: Tensor,
-    states: list[Tensor],
-    has_rival: bool,
-    *,
-    mask: Tensor | None = None,
-    state_dropout: Tensor | None = None,
-    return_sequences: bool = False,
-) -> tuple[list[Tensor], list[Tensor]]:
-    """Return what `portable.scan` does. Half precision is computed in float32.
-
-    Args:
-        has_rival: Whether cuDNN could run this call, and so should if it is likely to be faster.
+    data: ScanInputs,
+    return_sequences: bool,
+    device: TensorDevice,
+    may_use_cudnn: bool,
+) -> ScanResult:
+    """Run the loop. Half precision is computed in float32.
 
     Raises:
-        Obstacle, OSError: Before any work on the inputs.
+        NativeUnavailableError, OSError: Before any work on the inputs. That includes the case
+            that `may_use_cudnn`, and cuDNN is likely to be faster.
     """
+    inputs, states, mask, dropout = data
     if (dtype := ops.dtype(inputs)) == "float64":
-        raise Obstacle("the layer computes in float64")
-    bridge().check([inputs, *states, *cores.flat()])
-    options = mask is not None, state_dropout is not None
-    form = LoopOptions(len(states), cores.biases, len(cores.activation), *options)
-    batch_size = known(inputs.shape[0])
+        raise NativeUnavailableError("the layer computes in float64")
+    if reason := bridge().obstacle([inputs, *states, *cores.flat()]):
+        raise NativeUnavailableError(reason)
+    counts = len(states), cores.biases, len(cores.activation)
+    options = LoopOptions(*counts, is_masked=mask is not None, has_dropout=dropout is not None)
+    batch = known(inputs.shape[0])
     if device.kind == "cpu":
-        planned, passes = _for_cpu(recurrence, form, batch_size)
+        planned, passes = _compiled_c(recurrence, options, batch)
     elif device.kind == "cuda":
-        may_round = dtype != "float32" or bridge().allows_tf32()
-        rivals_batch = (batch_size or TYPICAL_BATCH) if has_rival else None
-        planned, passes = _for_card(recurrence, form, device, may_round, rivals_batch)
+        may_round = dtype != "float32" or allows_tf32()
+        cudnn_batch = (batch or TYPICAL_BATCH) if may_use_cudnn else None
+        planned, passes = _compiled_cuda(recurrence, options, device, may_round, cudnn_batch)
     else:
-        raise Obstacle(f"it has no code for the device {device.kind!r}")
+        raise NativeUnavailableError(f"it has no code for the device {device.kind!r}")
     if not planned.plan.steps:
-        inputs, cores = input_product(recurrence, cores, inputs), cores._replace(kernel=[[]])
+        inputs = contraction.input_product(recurrence, cores, inputs)
+        cores = cores._replace(kernel=[[]])
     # The CUDA kernels read the cores as they are stored, and the C takes matrices.
-    cores = merged(planned, cores)
-    weights: Cores | Weights = arranged(planned, cores) if device.kind == "cpu" else cores
+    cores = contraction.merged(planned, cores)
+    weights: Cores | Weights = planned.arranged(cores, ops) if device.kind == "cpu" else cores
 
     def plain(fixed: list[Tensor], x: Tensor, *rest: Tensor) -> list[Tensor]:
-        cannot_serve("it has first derivatives alone")
+        raise_if_native("it has only first derivatives")
         given = tree.pack_sequence_as(weights, list(rest[len(states) :]))
-        final, outputs = portable.scan(
-            planned,
-            arranged(planned, given) if isinstance(given, Cores) else given,
-            x,
-            list(rest[: len(states)]),
-            mask=None if mask is None else fixed[0] > 0,
-            state_dropout=None if state_dropout is None else fixed[-1],
-            return_sequences=return_sequences,
-        )
+        given = planned.arranged(given, ops) if isinstance(given, Cores) else given
+        held = None if mask is None else fixed[0] > 0, None if dropout is None else fixed[-1]
+        data = ScanInputs(x, list(rest[: len(states)]), *held)
+        final, outputs = contraction.portable_scan(planned, given, data, return_sequences)
         return [*final, *outputs]
 
-    fixed = [ops.cast(each, "float32") for each in (mask, state_dropout) if each is not None]
+    fixed = [ops.cast(each, "float32") for each in (mask, dropout) if each is not None]
     sources = [ops.cast(each, "float32") for each in (inputs, *states, *weights.flat())]
     job = Job(passes, device, return_sequences, plain)
     results = [ops.cast(each, dtype) for each in bridge().differentiable(job, fixed, sources)]
     return results[: len(states)], results[len(states) :]
 
 
-def _for_cpu(recurrence: Recurrence, form: LoopOptions, batch_size: int | None) -> Build:
-    vectors = for_cpu.vectors_for(batch_size)
+def _cached(key: Hashable, build: Callable[[], Built]) -> Built:
+    """Build once. A failure is cached too, so that later calls fall back at once."""
+    with _building:
+        if key not in _builds:
+            if len(_builds) >= _MAX_BUILDS:
+                _builds.clear()
+            try:
+                _builds[key] = build()
+            except (NativeUnavailableError, OSError) as error:
+                _builds[key] = NativeUnavailableError(str(error))
+        built = _builds[key]
+    if isinstance(built, NativeUnavailableError):
+        raise NativeUnavailableError(*built.args)
+    return cast(Built, built)
+
+
+def _without_plans(recurrence: Recurrence) -> Hashable:
+    return tuple(value for value in vars(recurrence).values() if not isinstance(value, Plan))
+
+
+# C, on a CPU
+
+_MAX_STEP_SIZE = 2**22  # Numbers of one product, for one sequence.
+# Costs, in operations for one row.
+_MOVE = 8  # To write a number between two products, and to read it again.
+_SEPARATE_SUM = 8  # For each number of a result that has to be added to another afterwards.
+_ROWS_A_MERGE = 256
+
+
+def _compiled_c(recurrence: Recurrence, options: LoopOptions, batch: int | None) -> Build:
+    vectors = Vectors.here()
+    if batch is not None and 4 * batch <= vectors.lanes:
+        vectors = ONE_LANE  # One sequence at a time is quicker than vectors that are mostly empty.
 
     def build() -> Build:
-        planned, passes = for_cpu.build(recurrence, form, vectors)
+        planned = planned_for_cpu(recurrence)
+        passes = LanePasses(loop_of(in_graph_form(planned), options), vectors)
         bridge().prepare()
         _ = passes.forward_pass  # Compile it now, while another engine can still take over.
         return planned, passes
 
-    return _once((_unplanned(recurrence), form, vectors), build)
+    return _cached((_without_plans(recurrence), options, vectors), build)
 
 
-def _for_card(
+def planned_for_cpu(recurrence: Recurrence) -> Recurrence:
+    """Return it with the plans that suit C, whose time goes mostly into multiplying."""
+    recurrent_plan = _cheapest(recurrence.recurrent_kernel.train)
+    may_join = recurrent_plan.steps[-1].before == 1 and recurrence.equations.sums_products
+    plan = _cheapest(recurrence.kernel.train, recurrent_plan if may_join else None)
+    if max(plan.largest_intermediate, recurrent_plan.largest_intermediate) > _MAX_STEP_SIZE:
+        raise NativeUnavailableError(f"a step holds over {_MAX_STEP_SIZE:,} numbers a sequence")
+    return recurrence.with_plans(plan, recurrent_plan)
+
+
+@functools.lru_cache(maxsize=512)
+def _cheapest(shape: TTShape, added_to: Plan | None = None) -> Plan:
+    def cost(plan: Plan) -> float:
+        moves = _MOVE * sum(step.result_size for step in plan.steps)
+        is_joinable = plan.ends_like(added_to) if added_to else plan.steps[-1].before == 1
+        separate = 0 if is_joinable else _SEPARATE_SUM * shape.columns
+        return plan.operations + moves + separate + plan.merge_operations / _ROWS_A_MERGE
+
+    return min(allowed_plans(shape), key=cost)
+
+
+# CUDA, on an NVIDIA GPU
+
+_PLANS_TRIED = 3  # For each kernel.
+_MAX_WEIGHTS = 2**17  # Their gradients are added up in a multiprocessor's 2**16 registers.
+# The time of cuDNN's step, forwards and backwards, in cycles of an H100.
+_CUDNN_STEP = 40_000  # For any batch.
+_CUDNN_TURN = 3500  # For each sequence that a multiprocessor has, besides its products.
+_CUDNN_RATES = {True: 400, False: 64}  # A multiprocessor's multiply-adds a cycle, by use of TF32.
+
+
+def _compiled_cuda(
     recurrence: Recurrence,
-    form: LoopOptions,
-    device: Device,
+    options: LoopOptions,
+    device: TensorDevice,
     may_round: bool,
-    rivals_batch: int | None,
+    cudnn_batch: int | None,
 ) -> Build:
-    card = _once(device, lambda: cards.card(device.number))
-    has_tf32 = may_round and card.has_tf32
-    key = _unplanned(recurrence), form, card, has_tf32
-    planned, passes = _once(key, lambda: for_card.build(recurrence, form, card, has_tf32))
-    if rivals_batch and not for_card.beats_cudnn(planned, passes, card, rivals_batch):
-        raise Obstacle("cuDNN is faster at this batch size")
-    _once(passes, lambda: for_card.compile_and_check(passes, card))
+    gpu = _cached(device, lambda: driver.find_gpu(device.number))
+    key = _without_plans(recurrence), options, gpu, (tf32 := may_round and gpu.has_tf32)
+    planned, passes = _cached(key, lambda: planned_for_gpu(recurrence, options, gpu, tf32))
+    if cudnn_batch and not _beats_cudnn(planned, passes, cudnn_batch):
+        raise NativeUnavailableError("cuDNN is faster at this batch size")
+    _cached(passes, lambda: _compile_and_check(passes))
     return planned, passes
 
 
-def _unplanned(recurrence: Recurrence) -> Hashable:
-    fields = (field.name for field in dataclasses.fields(recurrence))
-    return tuple(getattr(recurrence, name) for name in fields if "plan" not in name)
+def planned_for_gpu(
+    recurrence: Recurrence, options: LoopOptions, gpu: driver.Gpu, tf32: bool
+) -> tuple[Recurrence, CudaPasses]:
+    """Choose the quickest pair of plans that fits in a multiprocessor. Nothing is compiled yet.
+
+    If no pair fits, the product with the input kernel is left out of the loop.
+    """
+    error = TooLargeError(TOO_MANY_REGISTERS)
+    recurrent_plans = _in_fewest_tiles(recurrence.recurrent_kernel.train)
+    input_plans = _in_fewest_tiles(recurrence.kernel.train) if recurrence.plan.steps else None
+    candidates = []
+    for plans in itertools.product(input_plans or [recurrence.plan], recurrent_plans):
+        if sum(s.contracted * s.produced for plan in plans for s in plan.steps) > _MAX_WEIGHTS:
+            continue
+        planned = recurrence.with_plans(*plans)
+        loop = loop_of(in_graph_form(planned), options)
+        storage = Storage.of(loop, planned, options)
+        for splits_sums in (True, False):
+            with contextlib.suppress(TooLargeError):
+                candidates.append((planned, Sweeps(loop, storage, tf32, splits_sums)))
+    for planned, sweeps in sorted(candidates, key=lambda candidate: candidate[1].cycles):
+        try:
+            return planned, CudaPasses(sweeps, gpu)
+        except TooLargeError as too_large:
+            error = too_large
+    if input_plans:
+        return planned_for_gpu(recurrence.after_input_product(), options, gpu, tf32)
+    raise error
 
 
-def _once(key: Hashable, make: Callable[[], Made]) -> Made:
-    """Remember the result, or the failure."""
-    with _building:
-        if key not in _programs:
-            if len(_programs) >= _MAX_PROGRAMS:
-                _programs.clear()
-            try:
-                _programs[key] = make()
-            except (Obstacle, OSError) as error:
-                _programs[key] = Obstacle(str(error))
-        made = _programs[key]
-    if isinstance(made, Obstacle):
-        raise Obstacle(*made.args)
-    return made  # type: ignore[return-value]
+@functools.lru_cache(maxsize=512)
+def _in_fewest_tiles(shape: TTShape) -> list[Plan]:
+    """Return the likeliest plans for tensor cores, which round every size up to 8."""
+
+    def tiles(plan: Plan) -> int:
+        sizes = ((s.produced, s.contracted, s.before * s.after) for s in plan.steps)
+        return sum(math.prod(math.ceil(size / 8) for size in each) for each in sizes)
+
+    return sorted(allowed_plans(shape), key=tiles)[:_PLANS_TRIED]
+
+
+def _beats_cudnn(recurrence: Recurrence, passes: CudaPasses, batch: int) -> bool:
+    """Our step is short, but with more sequences than multiprocessors they have to take turns."""
+    sweeps, kernel = passes.sweeps, recurrence.kernel
+    inputs = kernel.inputs if recurrence.plan.steps else 0
+    dense = 3 * (inputs + kernel.units) * kernel.gates * kernel.units  # Both passes.
+    turns = batch / passes.gpu.multiprocessors
+    each = _CUDNN_TURN + dense / _CUDNN_RATES[sweeps.block.has_tensor_cores]
+    return math.ceil(turns) * sweeps.cycles < _CUDNN_STEP + turns * each
+
+
+def _compile_and_check(passes: CudaPasses) -> None:
+    """Warn and raise if the kernels cannot run or are wrong. Neither should go unnoticed."""
+    try:
+        if checking.agrees(passes):
+            return
+        reason = "their results differ from the reference's"
+    except OSError as error:
+        reason = str(error)
+    message = f"The CUDA kernels of a layer cannot be used on the {passes.gpu.name}: {reason}"
+    warnings.warn(f"{message}. A slower engine is used instead.", RuntimeWarning, stacklevel=2)
+    raise NativeUnavailableError(message)

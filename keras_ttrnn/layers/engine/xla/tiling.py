@@ -6,14 +6,17 @@ zeros. Shards also run side by side, and keep a step's intermediates in the proc
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar, cast
 
 import tensorflow as tf
 
 from keras_ttrnn.layers.backend.compat import Tensor
 from keras_ttrnn.layers.backend.devices import usable_cores
+from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.maths.tt.plans import TYPICAL_BATCH, TYPICAL_STEPS, Workload, power_of_two
 from keras_ttrnn.maths.tt.shapes import KernelShape
+
+Nest = TypeVar("Nest")
 
 LENGTH = 32  # The steps in a chunk.
 
@@ -31,18 +34,16 @@ def workers() -> int:
     return max(1, min(threads or usable_cores(), usable_cores()))
 
 
-def workload(
-    kernel: KernelShape, batch_size: int | None, steps: int | None, training: bool
-) -> Workload:
-    """Return what a kernel will meet in a batch of sequences, for the planner."""
-    batch_size = TYPICAL_BATCH if batch_size is None else batch_size
+def workload(kernel: KernelShape, batch: int | None, steps: int | None, training: bool) -> Workload:
+    """Return the products with a kernel that the tiles of a batch take, for the planner."""
+    batch_size = TYPICAL_BATCH if batch is None else batch
     rows = _shard_rows(kernel, batch_size)
     products = (steps or TYPICAL_STEPS) * _cover(batch_size, rows)
     return Workload.of(rows, products, training=training)
 
 
 @dataclass(frozen=True)
-class Tiling:
+class BatchTiling:
     """The tiles of one batch. A size is a tensor if the graph does not know it."""
 
     batch_size: Tensor
@@ -52,24 +53,21 @@ class Tiling:
     chunks: Tensor
 
     @classmethod
-    def of(cls, sequences: Tensor, kernel: KernelShape) -> "Tiling":
-        batch_size, steps = (
-            tf.shape(sequences)[axis] if sequences.shape[axis] is None else sequences.shape[axis]
-            for axis in (0, 1)
-        )
+    def of(cls, sequences: Tensor, kernel: KernelShape) -> "BatchTiling":
+        batch_size, steps, _ = ops.shape(sequences)
         rows = _shard_rows(kernel, batch_size)
         return cls(batch_size, steps, rows, _cover(batch_size, rows), _cover(steps, LENGTH))
 
-    def tile(self, values: Any) -> Any:
+    def tile(self, values: Nest) -> Nest:
         """Tile each tensor of a nest.
 
         (batch, width) -> (shards, rows, width)
         (batch, steps, width) -> (shards, rows, chunks, LENGTH, width)
         """
-        return tf.nest.map_structure(self._tile, values)
+        return cast(Nest, tf.nest.map_structure(self._tile, values))
 
-    def untile(self, tiles: Any) -> Any:
-        return tf.nest.map_structure(self._untile, tiles)
+    def untile(self, tiles: Nest) -> Nest:
+        return cast(Nest, tf.nest.map_structure(self._untile, tiles))
 
     def _tile(self, values: Tensor) -> Tensor:
         padding, shape = [(0, self.shards * self.rows - self.batch_size)], [self.shards, self.rows]

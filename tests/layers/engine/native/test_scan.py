@@ -151,7 +151,7 @@ def test_where_it_cannot_serve(arguments, options, reason, data, set_engine, pas
 )
 def test_without_a_compiler_that_works(command, reason, data, set_engine, passes, monkeypatch):
     monkeypatch.setenv("CC", command)
-    monkeypatch.setattr(scan, "_programs", {})
+    monkeypatch.setattr(scan, "_builds", {})
     fitted(tt.TTGRU(12), *data)
     assert not passes
     set_engine("native")
@@ -273,6 +273,18 @@ def test_no_graph_that_leaves_the_process_calls_it(engine, data, set_engine, pas
     graphs.append(concrete.graph.as_graph_def().SerializeToString())
     assert len(graphs) == 3
     assert not any(OPERATION in graph for graph in graphs)
+
+
+@tensorflow_only
+def test_a_local_function_gets_it_unless_it_is_called_from_another(data, passes):
+    from keras_ttrnn.layers.engine.native.on_tensorflow import local_function
+
+    layer, signature = tt.TTGRU(12), [tf.TensorSpec((None, 6, 5))]
+    layer.build(data[0].shape)
+    nested = tf.function(lambda x: local_function(layer, signature)(x))(data[0])
+    assert not passes
+    assert_close(local_function(layer, signature)(data[0]), nested)
+    assert passes == ["forward"]
 
 
 @tensorflow_only

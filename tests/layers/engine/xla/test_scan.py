@@ -2,7 +2,7 @@ import pytest
 import tensorflow as tf
 
 import keras_ttrnn as tt
-from keras_ttrnn.layers.engine.xla import products
+from keras_ttrnn.layers.engine.xla import chunk
 from keras_ttrnn.layers.engine.xla.scan import forget_programs
 from tests.oracle import (
     assert_close,
@@ -71,7 +71,7 @@ def test_gradients_in_a_graph_of_fixed_length(kind, shape, trains, options, rng)
 
 @pytest.mark.parametrize("has_avx_512", [False, True])
 def test_the_loop_for_either_kind_of_processor(has_avx_512, monkeypatch, rng):
-    monkeypatch.setattr(products, "has_avx_512", lambda: has_avx_512)
+    monkeypatch.setattr(chunk, "has_avx_512", lambda: has_avx_512)
     forget_programs()
     x = tf.constant(rng.normal(size=(8, 3, 16)), "float32")
     ours, theirs = twins("lstm", "layer", rng, x.shape, 256, {"rank": 2})

@@ -13,9 +13,9 @@ os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 os.cpu_count = lambda: 64
 import tensorflow as tf
 import keras_ttrnn as tt
-from keras_ttrnn.layers.engine.xla.tiling import Tiling, workers
+from keras_ttrnn.layers.engine.xla.tiling import BatchTiling, workers
 cell = tt.TTLSTMCell(8)
 cell.build((None, 3))
-print(workers(), Tiling.of(tf.zeros((32, 5, 3)), cell.sequence_recurrence(32, 5).kernel).shards)
+print(workers(), BatchTiling.of(tf.zeros((32, 5, 3)), cell.kernel_shape).shards)
 """
     assert run_forked(code).split()[-2:] == ["1", "1"]
