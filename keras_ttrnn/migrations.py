@@ -72,3 +72,40 @@ def encoder_recipe(stored: Mapping[str, Any]) -> dict[str, Any]:
 
 
 # Searches
+
+# What a search that does not record these settings ran with.
+_FIRST_SPACE = {
+    "cores": [2, 3],
+    "ranks": [1, 2, 3, 4, 6, 8, 12, 16],
+    "layouts": ["merged", "gate_core", "per_gate"],
+    "rank_per_bond": False,
+    "vary_factors": True,
+}
+_FIRST_TASK_SETTINGS = {
+    "stream": False,
+    "is_legacy": True,
+    "ignores_validation": True,
+    "adapts_training": False,
+    "defaults": {},
+}
+
+
+def search_settings(stored: dict[str, Any]) -> dict[str, Any]:
+    """Complete a search's `settings.json`."""
+    if "data" not in stored:  # A user's own hypermodel has no settings of ours.
+        return stored
+    stored = {"space": _FIRST_SPACE, **stored}
+    if "reading" not in stored:  # It is a search of speaker encoders.
+        return stored
+    options = {name: [False, True] for name in stored.get("switches", ())}
+    group = stored.get("group") or []
+    group = [group] if isinstance(group, str) else group
+    return {**_FIRST_TASK_SETTINGS, "options": options, **stored, "group": group}
+
+
+def search_baseline(stored: dict[str, Any], winner: str, has_arguments: bool) -> dict[str, Any]:
+    """Complete a `baseline.json` that names no trial.
+
+    It is the `winner`'s if that is as old, which shows in its having no record of its arguments.
+    """
+    return {"trial": winner, **stored} if stored and not has_arguments else stored

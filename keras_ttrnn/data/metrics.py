@@ -41,21 +41,20 @@ def _bits(y: Values, outputs: Values) -> Any:
     return -np.log2(np.take_along_axis(outputs, y[..., None], -1).clip(_LEAST_PROBABILITY))
 
 
-def _absolute_error(y: Values, outputs: Values) -> Any:
-    has_bounds = outputs.shape[-1] == 3 * y.shape[-1]  # As in `Target.outputs`.
-    return abs((outputs[..., ::3] if has_bounds else outputs) - y)
-
-
 ACCURACY = Metric("accuracy", "accuracy", "max", "{:.1%}", lambda y, p: p.argmax(-1) == y)
 # It is the mean of the targets' scores, each times its `balance.class_weights`.
 BALANCED_ACCURACY = replace(ACCURACY, name="balanced_accuracy", title="balanced accuracy")
-MAE = Metric("mae", "mean absolute error", "min", "{:.4g}", _absolute_error)
+MAE = Metric("mae", "mean absolute error", "min", "{:.4g}", lambda y, p: abs(p - y))
+# As in `Target.outputs`, each answer is followed by its low and its high bound.
+_BOUNDED_MAE = replace(MAE, of=lambda y, outputs: abs(outputs[..., ::3] - y))
 BITS = Metric("bits_per_character", "bits a character", "min", "{:.3f}", _bits)
 
 
 def metric_of(schema: Schema) -> Metric:
     if schema.target.is_balanced:
         return BALANCED_ACCURACY
+    if schema.target.interval:
+        return _BOUNDED_MAE
     return BITS if isinstance(schema.source, Text) else ACCURACY if schema.target.classes else MAE
 
 

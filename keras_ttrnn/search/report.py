@@ -1,22 +1,34 @@
-"""What a search found, as a table, a CSV file and a plot."""
+"""What a search found, as a table, a CSV file, a plot and the winner's code."""
 
 import csv
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rich.table import Table
 
 from keras_ttrnn import files, reporting
-from keras_ttrnn.search.oracle import FINISHED
-from keras_ttrnn.search.space import is_label, parse
+from keras_ttrnn.layers.backend.compat import all_layers, keras
+from keras_ttrnn.layers.initializers import ChronoBias
+from keras_ttrnn.models.expansion import TT_LAYERS
+from keras_ttrnn.models.rebuilding import walk
+from keras_ttrnn.reporting import BaseReport
+from keras_ttrnn.search.resuming import FINISHED
+from keras_ttrnn.search.space import Trial, is_label, kt, parse
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Row = dict[str, Any]
 
+BEST, TRIALS, PARETO = FILES = ("best.keras", "trials.csv", "pareto.png")
 
-@dataclass(frozen=True)
-class Report:
+_NOT_SHOWN = ("name", "batch_input_shape", "format_version")
+
+
+@dataclass(frozen=True, repr=False)
+class Report(BaseReport):
     """The result of `search.run`.
 
     Attributes:
@@ -34,7 +46,7 @@ class Report:
     best: Row
     dense: Row | None
     code: list[str]
-    model: Any
+    model: keras.Model | None
 
     def pareto_front(self) -> list[Row]:
         """Return the trials that no model of their size or less beats, from the smallest."""
@@ -62,33 +74,43 @@ class Report:
             *self.code,
         ]
 
+    def as_json(self) -> Row:
+        return {"trials": self.trials, "best": self.best, "dense": self.dense, "code": self.code}
+
     def write_csv(self, path: Path) -> None:
-        columns: list[Any] = self._columns()
+        columns = self._columns()
         with files.replacing(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
             rows = [columns, *([row.get(name) for name in columns] for row in self.trials)]
             csv.writer(file).writerows(map(files.inert, row) for row in rows)
 
     def plot(self, path: Path) -> None:
+        reporting.save_figure(self.figure(), path)
+
+    def figure(self) -> "Figure":
+        """Return each trial's score against its size."""
+
         def points(rows: list[Row]) -> tuple[list[int], list[float]]:
             return [row["params"] for row in rows], [row["score"] for row in rows]
 
-        with reporting.axes(path) as axes:
-            dense = [row for row in self._scored() if row.get("kind") == "dense"]
-            others = [row for row in self._scored() if row not in dense]
-            axes.plot(*points(others), "o", color="0.65", label="TT trials" if dense else "trials")
-            axes.step(*points(self.pareto_front()), "o-", where="post", label="Pareto front")
-            if dense:
-                apart = {"color": "C3", "fillstyle": "none", "markersize": 10}
-                axes.plot(*points(dense), "s", label="dense trials", **apart)
-            winner = [row for row in self._scored() if row is self.best]
-            axes.plot(*points(winner), "*", markersize=15, color="C1", label="winner")
-            if self.dense and self.dense["score"] is not None and self.best not in dense:
-                axes.plot(*points([self.dense]), "s", color="black", label="its dense twin")
-                axes.axhline(self.dense["score"], color="black", linestyle=":", linewidth=1)
-            axes.set(xscale="log", xlabel="parameters")
-            axes.set_ylabel(self.objective, parse_math=False)
-            axes.grid(alpha=0.3)
-            axes.legend()
+        figure = reporting.figure()
+        axes = figure.subplots()
+        dense = [row for row in self._scored() if row.get("kind") == "dense"]
+        others = [row for row in self._scored() if row not in dense]
+        axes.plot(*points(others), "o", color="0.65", label="TT trials" if dense else "trials")
+        axes.step(*points(self.pareto_front()), "o-", where="post", label="Pareto front")
+        if dense:
+            apart = {"color": "C3", "fillstyle": "none", "markersize": 10}
+            axes.plot(*points(dense), "s", label="dense trials", **apart)
+        winner = [row for row in self._scored() if row is self.best]
+        axes.plot(*points(winner), "*", markersize=15, color="C1", label="winner")
+        if self.dense and self.dense["score"] is not None and self.best not in dense:
+            axes.plot(*points([self.dense]), "s", color="black", label="its dense twin")
+            axes.axhline(self.dense["score"], color="black", linestyle=":", linewidth=1)
+        axes.set(xscale="log", xlabel="parameters")
+        axes.set_ylabel(self.objective, parse_math=False)
+        axes.grid(alpha=0.3)
+        axes.legend()
+        return figure
 
     def _scored(self) -> list[Row]:
         return [row for row in self.trials if None not in (row["score"], row["params"])]
@@ -102,9 +124,9 @@ class Report:
         return "winner" if row is self.best else "Pareto" if row in front else ""
 
 
-def _hyperparameters(hp: Any) -> Row:
-    """Name the values of a user's hypermodel, whose labels are all that is known of its layers."""
-    values = dict(sorted(hp.values.items()))
+def hyperparameters_of(trial: Trial) -> Row:
+    """Return them by name. The label that `choose` gave a layer is split into its arguments."""
+    values = dict(sorted(trial.hyperparameters.values.items()))
     labels = {name: values.pop(name) for name in list(values) if is_label(values[name])}
     row: Row = {}
     for name, label in labels.items():
@@ -116,21 +138,64 @@ def _hyperparameters(hp: Any) -> Row:
     return row
 
 
-def trial_rows(oracle: Any, describe: Callable[[Any], Row] = _hyperparameters) -> list[Row]:
-    def row(trial: Any) -> Row:
-        has_size = trial.metrics.exists("params")
-        return {
-            "trial": trial.trial_id,
-            "params": round(trial.metrics.get_last_value("params")) if has_size else None,
+def trial_rows(oracle: kt.Oracle, describe: Callable[[Trial], Row]) -> dict[str, Row]:
+    """Return the row of each finished trial, by its id."""
+    return {
+        name: {
+            "trial": name,
+            "params": recorded_count(trial, "params"),
             "score": float(trial.score) if trial.status == "COMPLETED" else None,
-            **describe(trial.hyperparameters),
+            **describe(trial),
         }
+        for name, trial in sorted(oracle.trials.items(), key=lambda item: int(item[0]))
+        if trial.status in FINISHED
+    }
 
-    trials = sorted(oracle.trials.values(), key=lambda trial: int(trial.trial_id))
-    return [row(trial) for trial in trials if trial.status in FINISHED]
+
+def recorded_count(trial: Trial, name: str) -> int | None:
+    return round(trial.metrics.get_last_value(name)) if trial.metrics.exists(name) else None
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if isinstance(value, float):
         return f"{value:.4g}"
     return "" if value is None else f"{value:,}" if type(value) is int else str(value)
+
+
+def tt_layer_calls(model: keras.Model) -> list[str]:
+    """Return the code that builds each TT layer, with its sizes and whatever is not a default."""
+    outer = (layer for *_, layer in walk(model) if isinstance(layer, keras.layers.Layer))
+    layers = dict.fromkeys(
+        x for each in outer for x in all_layers(each) if isinstance(x, TT_LAYERS)
+    )
+    cells = [getattr(layer, "cell", None) for layer in layers]
+    return [_call(layer) for layer in layers if layer not in cells]
+
+
+def layer_calls(model: keras.Model) -> list[str]:
+    """Return the code for each layer that has weights or pools, in a plain stack of layers."""
+
+    def line(layer: keras.layers.Layer) -> str:
+        if hasattr(layer, "in_words"):  # The layer is not public, so describe it.
+            return f"# {layer.in_words}"
+        name = type(layer).__name__
+        return _call(layer, "_initializer") if layer.weights else f"keras.layers.{name}()"
+
+    return [line(x) for x in model.layers if x.weights or "Pooling" in type(x).__name__]
+
+
+def _call(layer: keras.layers.Layer, *hidden: str) -> str:
+    config = layer.get_config()
+    names = ("input_dim", "output_dim") if "output_dim" in config else ("units",)
+    sizes = [config.pop(name) for name in names]
+    shown = {name: config.pop(name) for name in ("cores", "rank") if name in config}
+    defaults = type(layer)(*sizes, **shown).get_config()
+    words = [*map(str, sizes), *(f"{name}={value!r}" for name, value in shown.items())]
+    for name, value in config.items():
+        is_hidden = name in _NOT_SHOWN or name.endswith(hidden)
+        if isinstance(chrono := getattr(getattr(layer, "cell", layer), name, None), ChronoBias):
+            words.append(f"{name}=tt.ChronoBias({chrono.units}, steps={chrono.steps})")
+        elif not is_hidden and value not in (None, defaults.get(name)):
+            words.append(f"{name}={value!r}")
+    package = "tt" if isinstance(layer, TT_LAYERS) else "keras.layers"
+    return f"{package}.{type(layer).__name__}({', '.join(words)})"

@@ -10,26 +10,34 @@ import functools
 import itertools
 import re
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 
+from keras_ttrnn import extras
 from keras_ttrnn.layers import arguments
+from keras_ttrnn.layers.backend.compat import BACKEND
 from keras_ttrnn.layers.cell import TTCell
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.layers.embedding import TTEmbedding
 from keras_ttrnn.layers.gru import TTGRUCell
 from keras_ttrnn.maths.tt.designs import Design, Matrices, factorings
 from keras_ttrnn.maths.tt.shapes import LAYOUTS
-from keras_ttrnn.search.tuner import kt
+
+kt: Any = extras.require("keras_tuner", "tuning")
+if BACKEND == "tensorflow":  # There, keras-tuner imports it in each trial.
+    extras.require("tensorboard", "tuning")
 
 MAX_POINTS = 20_000
+
+Trial: TypeAlias = kt.engine.trial.Trial
+Point = dict[str, Any]  # The arguments of one model, by name.
 
 _LABEL = re.compile(r"cores=\d+, rank=")
 
 
 def choose(
-    hp: Any,
+    hp: kt.HyperParameters,
     layer: type,
     units: int,
     inputs: int,
@@ -41,11 +49,11 @@ def choose(
     rank_per_bond: bool = False,
     layouts: Sequence[str] = LAYOUTS,
     vary_factors: bool = True,
-    other_params: int | Callable[[dict[str, Any]], int] = 0,
+    other_params: int | Callable[[Point], int] = 0,
     use_bias: bool = True,
     reset_after: bool = True,
     name: str = "tt",
-) -> dict[str, Any]:
+) -> Point:
     """Return a layer's TT arguments for this trial. Call it inside `build_model(hp)`.
 
     Examples:
@@ -77,8 +85,8 @@ def choose(
     return pick(hp, name, [each.arguments() for each in sorted(fitting, key=sizes.__getitem__)])
 
 
-def pick(hp: Any, name: str, points: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    """Return one of the sets of arguments."""
+def pick(hp: kt.HyperParameters, name: str, points: Sequence[Point]) -> Point:
+    """Return the point that this trial's hyperparameter `name` stands for."""
     labels = list(map(label_of, points))
     chosen = hp.Choice(name, labels)
     # keras-tuner keeps the values that it first saw under a name, and ignores any others.
@@ -91,21 +99,21 @@ def pick(hp: Any, name: str, points: Sequence[dict[str, Any]]) -> dict[str, Any]
     return dict(points[labels.index(chosen) if chosen else 0])
 
 
-def is_label(value: Any) -> bool:
+def is_label(value: object) -> bool:
     return isinstance(value, str) and _LABEL.match(value) is not None
 
 
-def parse(label: str) -> dict[str, Any]:
+def parse(label: str) -> Point:
     """Return the arguments that a label spells out."""
-    call: Any = ast.parse(f"layer({label})", mode="eval").body
-    return {keyword.arg: ast.literal_eval(keyword.value) for keyword in call.keywords}
+    call = cast(ast.Call, ast.parse(f"layer({label})", mode="eval").body)
+    return {str(keyword.arg): ast.literal_eval(keyword.value) for keyword in call.keywords}
 
 
-def label_of(point: dict[str, Any]) -> str:
+def label_of(point: Point) -> str:
     return ", ".join(f"{name}={value!r}" for name, value in point.items())
 
 
-def _matrices(layer: Any, units: int, inputs: int, use_bias: bool, reset_after: bool) -> Matrices:
+def _matrices(layer: type, units: int, inputs: int, use_bias: bool, reset_after: bool) -> Matrices:
     units, inputs = arguments.integer("units", units), arguments.integer("inputs", inputs, 2**31)
     if layer in (TTDense, TTEmbedding):
         return Matrices(inputs, units, units * (use_bias and layer is TTDense))
@@ -145,7 +153,7 @@ def _designs(
     designs = list(itertools.islice(everything, MAX_POINTS + 1))
     if len(designs) > MAX_POINTS:
         raise ValueError(f"The space has over {MAX_POINTS:,} points. Try fewer cores or ranks.")
-    distinct: dict[Any, Design] = {}
+    distinct: dict[object, Design] = {}
     for design in designs:
         distinct.setdefault(design.kernels(matrices), design)
     return list(distinct.values())

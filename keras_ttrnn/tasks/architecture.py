@@ -1,4 +1,4 @@
-"""The one description of a task's model: its layers' kinds and sizes, and how it reads data."""
+"""What decides a task's model: its layers' kinds and sizes, and the scale of its data."""
 
 import bisect
 from collections.abc import Callable, Sequence
@@ -12,13 +12,14 @@ from keras_ttrnn.layers import LAYERS
 from keras_ttrnn.maths.tt.designs import Design, Factors, Matrices, Ranks
 
 READINGS = ("rows", "pixels", "permuted")
+MAX_DEVIATIONS = 8  # A feature that is nearly always one value must not become huge elsewhere.
 
 _MAX_CHANNELS = 64
 
 
 @dataclass(frozen=True)
 class Architecture:
-    """One recurrent layer and an output layer. Fields that `Design` has are the former's.
+    """One recurrent layer and an output layer. The fields of `Design` are the recurrent one's.
 
     Attributes:
         reading: "rows" takes an example's first axis as time. "pixels" takes one pixel a step, and
@@ -37,6 +38,7 @@ class Architecture:
         level: Whether a step holds the target's level too, which misleads if the series drifts.
         cycles: How many of the calendar's cycles a step holds, from the shortest.
         linear: Whether a linear function of the target's last rows is added to the forecast.
+        chrono: Whether the gates start from `ChronoBias`, for a memory as long as the sequence.
     """
 
     cell: str = "lstm"
@@ -62,6 +64,7 @@ class Architecture:
     level: bool = False
     cycles: int = 0
     linear: bool = False
+    chrono: bool = False
 
     def __post_init__(self) -> None:
         if self.cell not in LAYERS or self.reading not in READINGS:
@@ -77,7 +80,7 @@ class Architecture:
 
     @property
     def head_design(self) -> Design | None:
-        """Of an output layer of classes."""
+        """The train of a classifier's output layer, or None for a dense one."""
         if self.kind == "dense" or self.head == "dense":
             return None
         if self.head_rank:
@@ -86,7 +89,7 @@ class Architecture:
 
     @property
     def channels(self) -> int:
-        """Of the convolutions. A TT layer is about twice as wide as a dense one of its size."""
+        """The convolutions' width. A TT layer is about twice as wide as a dense one of its size."""
         return min(4 * max(1, round(self.units / (8 if self.kind == "tt" else 4))), _MAX_CHANNELS)
 
     def matrices(self, inputs: int) -> Matrices:
@@ -101,11 +104,8 @@ class Architecture:
         return replace(self, units=widths[count - 1]) if count else None
 
 
-MAX_DEVIATIONS = 8  # A feature that is nearly always one value must not become huge elsewhere.
-
-
 class Scale(NamedTuple):
-    """Of each column of some values. `reach` is the farthest from the centre, in spreads."""
+    """Each column's centre and spread. `reach` is its farthest value from there, in spreads."""
 
     centre: Values
     spread: Values

@@ -1,4 +1,4 @@
-"""The models worth trying within a budget: each kind of kernel, as wide as the budget allows."""
+"""The models worth trying within a budget, each as wide as it allows, and the likeliest first."""
 
 import functools
 import itertools
@@ -27,7 +27,15 @@ _DENSE_WIDTHS = range(1, 513)
 _PROJECTIONS = (4, 6, 8, 12, 16, 24, 32)
 _HEADS = (("low_rank", 8), ("low_rank", 16), ("balanced", 4))
 _TT_EMBEDDINGS = (4, 8, 16)
-_NO_SIZES = ("trial", "params", "score", "flash_bytes", "ram_bytes", "instructions")
+_NOT_SIZES = ("trial", "params", "score", "flash_bytes", "ram_bytes", "instructions", "chrono")
+_EXAMPLES, _STEPS = 32, 12  # Enough data to quantise a model whose cost alone matters.
+
+# On speech and text, a TT layer did best with these ranks and twice a dense layer's width.
+_RANKS = {"low_rank": 8, "balanced": 4}
+_WIDENING = 2
+_EMBEDDING = 8
+_PROJECTION_SHARE = 0.3  # Of a dense layer's width.
+_HEAD_PENALTIES = {"dense": 0, "low_rank": 0.25, "balanced": 0.75}
 
 
 class BudgetError(ValueError):
@@ -56,7 +64,7 @@ class Budget:
 
 
 def points_within(budget: Budget, base: Architecture, **values: Sequence[Any]) -> list[Point]:
-    """Return each distinct model once, with like ones side by side.
+    """Return each distinct model once, with similar ones side by side.
 
     Args:
         **values: The `cores`, `ranks` and `layouts` to try, in place of `DEFAULTS`.
@@ -81,17 +89,12 @@ def in_words(point: Point) -> str:
 
     def train(prefix: str) -> str:
         cores, rank, factoring = (point[prefix + name] for name in ("cores", "rank", "factoring"))
-        shape = (
-            "low-rank"
-            if factoring == "low_rank"
-            else "balanced"
-            if cores == 2
-            else f"{cores} cores"
-        )
+        balanced = "balanced" if cores == 2 else f"{cores} cores"
+        shape = "low-rank" if factoring == "low_rank" else balanced
         return "dense" if cores == 1 else f"{shape} {rank}"
 
     if "kind" not in point:
-        sizes = (name for name in point if name not in _NO_SIZES)
+        sizes = (name for name in point if name not in _NOT_SIZES)
         return ", ".join(f"{name} {point[name]}" for name in sizes)
     words = [f"dense {point['units']}"]
     if point["kind"] == "tt":
@@ -124,46 +127,28 @@ def _tt(
     trains += [("low_rank", 2, rank) for rank in ranks if 2 in cores]
     trains += [("balanced", count, rank) for count in cores if count > 1 for rank in ranks]
     heads: list[Point] = [{"head": "dense"}]
-    heads += [
-        {"head": head, "head_rank": rank} for head, rank in _HEADS if task.schema.target.classes
-    ]
+    if task.schema.target.classes:
+        heads += [{"head": head, "head_rank": rank} for head, rank in _HEADS]
     is_text = isinstance(task.schema.source, Text)
     fronts = [{"projection": width} for width in _TT_EMBEDDINGS] if is_text else [{}]
+    names = [prefix + x for prefix in ("", "recurrent_") for x in ("factoring", "cores", "rank")]
     for layout, kernel, recurrent, head, front in itertools.product(
         layouts if base.cell != "rnn" else ["merged"], trains, trains, heads, fronts
     ):
         if kernel[1] > 1 or recurrent[1] > 1:
-            names = ("factoring", "cores", "rank")
-            yield {
-                "kind": "tt",
-                "layout": layout,
-                **dict(zip(names, kernel, strict=True)),
-                **{
-                    f"recurrent_{name}": value for name, value in zip(names, recurrent, strict=True)
-                },
-                **head,
-                **front,
-            }
+            sizes = dict(zip(names, kernel + recurrent, strict=True))
+            yield {"kind": "tt", "layout": layout, **sizes, **head, **front}
 
 
 def _is_wasteful(task: Task, model: Architecture) -> bool:
     """Whether a train has more numbers than the matrix that it stands for."""
     kernels = model.design.kernels(task.matrices(model)) if model.design else ()
-    is_head_larger = task.other_parameters(model) >= task.other_parameters(
-        replace(model, head="dense")
-    )
+    dense_head = replace(model, head="dense")
+    is_head_larger = task.other_parameters(model) >= task.other_parameters(dense_head)
     return (model.head_rank is not None and is_head_larger) or any(
         count > 1 and kernel.parameters >= kernel.inputs * kernel.gates * kernel.units
         for kernel, count in zip(kernels, (model.cores, model.recurrent_cores or 0), strict=False)
     )
-
-
-# On speech and text, a TT layer did best with these ranks and twice a dense layer's width.
-_RANKS = {"low_rank": 8, "balanced": 4}
-_WIDENING = 2
-_EMBEDDING = 8
-_PROJECTION_SHARE = 0.3  # Of a dense layer's width.
-_HEAD_PENALTIES = {"dense": 0, "low_rank": 0.25, "balanced": 0.75}
 
 
 def likeliest_first(points: Sequence[Point]) -> list[Point]:
@@ -186,10 +171,10 @@ def neighbours(point: Point, points: Sequence[Point]) -> list[Point]:
     return [other for other in _families(points)[_family(point)] if changes(other) == 1]
 
 
-def _families(points: Sequence[Point]) -> dict[Any, list[Point]]:
+def _families(points: Sequence[Point]) -> dict[object, list[Point]]:
     dense = [point for point in points if point["kind"] == "dense"] or points
     width = max(point["units"] for point in dense)
-    families: dict[Any, list[Point]] = {}
+    families: dict[object, list[Point]] = {}
     for point in sorted(points, key=functools.partial(_penalty, dense_width=width)):
         families.setdefault(_family(point), []).append(point)
     return families
@@ -223,11 +208,8 @@ def _penalty(point: Point, dense_width: int) -> float:
     )
 
 
-_EXAMPLES, _STEPS = 32, 12
-
-
 class DeviceBudget:
-    """A `Budget`, and a device's limits besides."""
+    """A `Budget` with a device's limits too. Each width that it tries is built and quantised."""
 
     def __init__(self, budget: Budget, data: Dataset, limits: Limits) -> None:
         self._budget, self._data, self._limits = budget, data, limits
@@ -240,7 +222,7 @@ class DeviceBudget:
         return self._budget.fits(model) and self._limits.allows(self._cost(model), MARGIN)
 
     def widest(self, kind: Architecture) -> int:
-        """Return its units, or else the fewest."""
+        """Return the most units that fit. If none do, return the fewest."""
         widths = self._widths(kind)
         widest = kind.widest(widths, self.fits)
         return widest.units if widest else widths[0]
@@ -260,7 +242,7 @@ class DeviceBudget:
         return int(min(most, self._budget.parameters))
 
     def _widths(self, kind: Architecture) -> Sequence[int]:
-        """Return those that counting parameters does not rule out, or else the first."""
+        """Return the widths that a count of parameters does not rule out, and at least one."""
         most = min(self._budget.parameters, self._limits.max_flash or math.inf)
         widest = replace(self._budget, parameters=most).widest(kind)
         widths = self._budget.widths(kind)

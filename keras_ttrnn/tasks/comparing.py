@@ -1,14 +1,16 @@
 """Train a wide dense model, a TT model and a dense one of its size with one recipe."""
 
+import math
 import os
 import statistics
 import tempfile
 import time
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+import numpy as np
 from rich.table import Table
 
 from keras_ttrnn import files, progress, reporting
@@ -17,22 +19,23 @@ from keras_ttrnn.data.dataset import Dataset, Values
 from keras_ttrnn.data.metrics import ACCURACY, BALANCED_ACCURACY
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.layers.backend.compat import keras
-from keras_ttrnn.reporting import BaseReport, engine_lines
+from keras_ttrnn.layers.engine.loop import engines_used
+from keras_ttrnn.reporting import engine_lines
 from keras_ttrnn.tasks.architecture import Architecture
 from keras_ttrnn.tasks.baselines import Baseline
-from keras_ttrnn.tasks.by_class import accuracy_of, class_blocks, class_scores
-from keras_ttrnn.tasks.copies import calibrated, coverage
+from keras_ttrnn.tasks.copies import calibrated
 from keras_ttrnn.tasks.kinds import Task, task_of
-from keras_ttrnn.tasks.results import (
-    about_data,
-    about_stream,
-    interval_lines,
-    naming_engines,
-    next_commands,
+from keras_ttrnn.tasks.kinds.task import Graded
+from keras_ttrnn.tasks.reports import (
+    ScoredReport,
+    about_training,
+    class_blocks,
+    class_scores,
+    plain_accuracy,
+    saved_lines,
 )
 from keras_ttrnn.tasks.streams import judging
 from keras_ttrnn.tasks.training.fitting import Candidate, Recipe, train
-from keras_ttrnn.tasks.training.verdict import Outcome, verdict
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,11 +47,16 @@ _TT_SIZES = (
     *("cores", "rank", "layout", "factoring"),
     *("recurrent_factoring", "recurrent_cores", "recurrent_rank"),
 )
+_NAMES = {"dense": "the wide dense model", "tt": "TT", "small_dense": "the small dense model"}
+_MIN_EXAMPLES = 20
+_BLOCKS = 20
+_STANDARD_ERRORS = 2.1  # 95% of Student's t with 19 degrees of freedom, which is the fewest here.
+_MANY_EXAMPLES = 200
+_NARROW = 0.02  # Of a model's lead over the naive answer.
 
 
-@naming_engines
 def compare(
-    data: Any = None,
+    data: object = None,
     *,
     target: str | None = None,
     window: int | None = None,
@@ -60,7 +68,7 @@ def compare(
     interval: float | None = None,
     target_is: str | None = None,
     stream: bool | None = None,
-    front_end: Mapping[str, Any] | None = None,
+    front_end: Mapping[str, object] | None = None,
     negatives: str | os.PathLike[str] | None = None,
     false_alarms: float | None = None,
     cell: str = "lstm",
@@ -88,22 +96,10 @@ def compare(
         data: A path, a DataFrame or `(x, y)`. Default: scikit-learn's handwritten digits.
         out: A folder for the three models and their learning curves.
     """
-    sizes = Architecture(
-        cell,
-        units,
-        cores,
-        rank,
-        layout,
-        reading,
-        factoring=factoring,
-        recurrent_factoring=recurrent_factoring,
-        recurrent_cores=recurrent_cores,
-        recurrent_rank=recurrent_rank,
-    )
+    given = locals().copy()
+    sizes = Architecture(**{name: given[name] for name in ("cell", "units", "reading", *_TT_SIZES)})
     recipe = Recipe(epochs, batch_size, learning_rate, seed)
-    asked: Any = target, window, horizon, group, target_is, time, ignore
-    asked += stream, front_end, negatives, known, interval
-    question = Question(*asked)
+    question = Question(**{x.name: given[x.name] for x in fields(Question) if x.name in given})
     dataset = sources.learn(data, seed, question=question)
     task, folder = task_of(dataset.schema), None if out is None else Path(out)
     task.check_reading(reading)
@@ -113,102 +109,123 @@ def compare(
     if folder:
         files.prepare([folder / name for name in _file_names(rivals)], inputs=[data, negatives])
 
-    baselines, models, outcomes = task.baselines(dataset), {}, {}
-    batches = len(rivals) * tt.recipe.batches_for(dataset)
-    with progress.bar("training", batches) as bar, tempfile.TemporaryDirectory() as scratch:
+    baselines, entrants = task.baselines(dataset), {}
+    with (
+        engines_used() as engines,
+        progress.bar("training", len(rivals) * tt.recipe.batches_for(dataset)) as bar,
+        tempfile.TemporaryDirectory() as scratch,
+    ):
         for name, architecture in rivals.items():
             watch = _Watch(_TITLES[name], task, bar)
             path = (folder or Path(scratch)) / f"{name}.keras"
             candidate = replace(tt, architecture=architecture)
-            models[name], outcomes[name] = _try(candidate, dataset, baselines, watch, path, rate)
-    simple = {each.name: task.grade(each, dataset.test).by_example for each in baselines}
-    report = Comparison(dataset, tt, models, outcomes, simple, folder, data is not None)
+            entrants[name] = _trained(candidate, dataset, baselines, watch, path, rate)
+    simple = task.grade_baselines(baselines, dataset.test)
+    report = Comparison(dataset, tt, entrants, simple, folder, data is not None)
+    report.engines = engines
     if folder:
         reporting.save_figure(report.figure(), folder / _PLOT)
     judging.require_words_found(report.model, report, folder)
     return report
 
 
-@dataclass(repr=False)
-class Comparison(BaseReport):
-    """What `compare` found. Scores are those of the test set."""
+@dataclass(frozen=True)
+class Entrant:
+    """One of the trained models, and how it did.
 
-    _data: Dataset
-    _tt: Candidate
-    models: dict[str, keras.Model]
-    """Under "dense", "tt" and, if one is that small, "small_dense"."""
-    _outcomes: dict[str, Outcome]
-    _simple: dict[str, Values]
-    _folder: Path | None
-    _has_own_data: bool
+    Attributes:
+        validation: The score after each epoch.
+        step_ms: The median time of a training step.
+        file_bytes: The size of the `.keras` file, which holds no optimizer.
+        notes: On how it does in a stream, if it is for one.
+    """
 
-    def __post_init__(self) -> None:
-        self._task = task_of(self._data.schema)
-        self._advised, sentence = verdict(self._task, self._outcomes, self._simple)
-        self.verdict: str = sentence
-        """A sentence that says which model to use, and why."""
-        self.model: keras.Model = self.models[self._advised]
-        """The one that `verdict` advises, or else the best of the small ones."""
-        self.scores = {name: each.score for name, each in self._outcomes.items()}
-        """Of each of `models`."""
-        self.score = self.scores[self._advised]
-        """Of `model`."""
-        self.baselines = {name: float(each.mean()) for name, each in self._simple.items()}
-        """The score of each simple answer, by name."""
-        self.naive = next(iter(self.baselines.values()))
-        """The first of `baselines`."""
-        self.by_class = self._outcomes[self._advised].by_class
-        """For each `class`: its test `examples`, and `model`'s `recall` and `precision`."""
-        self.coverage: float | None = None
-        """With `interval`: the share of the targets that lie within `model`'s bounds."""
-        if self._data.schema.target.interval:
-            outputs = self._task.grade(self.model.predict_on_batch, self._data.test).answers
-            self.coverage = coverage(self._data.test.y, outputs)
+    model: keras.Model
+    units: int
+    params: int
+    test: Graded
+    validation: list[float]
+    step_ms: float
+    file_bytes: int
+    notes: list[str]
+
+
+class Comparison(ScoredReport):
+    """What `compare` found. Scores are those of the test set.
+
+    Attributes:
+        models: Under "dense", "tt" and, if one is that small, "small_dense".
+        scores: The score of each of `models`.
+        verdict: A sentence that says which model to use, and why.
+        model: The one that `verdict` advises, or else the best of the small ones.
+        score: The score of `model`.
+        baselines: The score of each simple answer, by name.
+        naive: The first of `baselines`.
+        by_class: For each `class`: its test `examples`, and `model`'s `recall` and `precision`.
+        coverage: With `interval`: the share of the targets that lie within `model`'s bounds.
+    """
+
+    def __init__(
+        self,
+        data: Dataset,
+        tt: Candidate,
+        entrants: dict[str, Entrant],
+        baselines: dict[str, Graded],
+        folder: Path | None,
+        has_own_data: bool,
+    ) -> None:
+        self._data, self._tt, self._entrants = data, tt, entrants
+        self._folder, self._has_own_data = folder, has_own_data
+        task = task_of(data.schema)
+        self._advised, self.verdict = verdict(task, entrants, baselines)
+        super().__init__(task, entrants[self._advised].test, baselines)
+        self.models = {name: each.model for name, each in entrants.items()}
+        self.scores = {name: each.test.score for name, each in entrants.items()}
+        self.model = self.models[self._advised]
 
     def blocks(self) -> list[str | Table]:
-        blocks: list[str | Table] = [*self._data.notes, self._setting(), self._table()]
-        blocks += [*engine_lines(self.engines), self._ratios()]
+        dense, tt = self._entrants["dense"], self._entrants["tt"]
+        blocks: list[str | Table] = [
+            *self._data.notes,
+            self._setting(),
+            self._table(),
+            *engine_lines(self.engines),
+            f"Against the dense model of its width, TT has {tt.params / dense.params:.1%} of the "
+            f"parameters, and trains {dense.step_ms / tt.step_ms:.1f}x as fast.",
+        ]
         if self.by_class:
             blocks.append(f"By class, for the {_TITLES[self._advised]} model:")
             blocks += class_blocks(self.by_class, "test examples")
-        blocks += [self.verdict, *self._outcomes[self._advised].notes]
-        blocks += interval_lines(self._data.schema, self.coverage)
+        blocks += [self.verdict, *self._entrants[self._advised].notes, *self._interval_lines()]
         if self._folder:
-            blocks.append(f"Saved {', '.join(_file_names(self.models))} in {str(self._folder)!r}.")
             path = self._folder / f"{self._advised}.keras"
-            blocks.append(next_commands(self._data, path, self._has_own_data))
+            blocks += saved_lines(self._data, _file_names(self.models), path, self._has_own_data)
         return blocks
 
-    def as_json(self) -> dict[str, Any]:
-        def figures(outcome: Outcome) -> dict[str, Any]:
-            names = ("units", "params", "score", "step_ms", "file_bytes", "validation")
-            found = {name: getattr(outcome, name) for name in names}
-            if outcome.by_class:
-                accuracy = accuracy_of(outcome.by_class, self._data.test.y.size)
-                found |= {"accuracy": accuracy, "by_class": outcome.by_class}
+    def as_json(self) -> dict[str, object]:
+        def figures(entrant: Entrant) -> dict[str, object]:
+            names = ("units", "params", "step_ms", "file_bytes", "validation")
+            found = {name: getattr(entrant, name) for name in names} | {"score": entrant.test.score}
+            if by_class := class_scores(self._data.schema, entrant.test):
+                found |= {"accuracy": plain_accuracy(entrant.test), "by_class": by_class}
             if self._task.metric is ACCURACY:
-                found["validation_accuracy"] = outcome.validation
+                found["validation_accuracy"] = entrant.validation
             return found
 
         return {
             **dict.fromkeys(_TITLES),
-            **{name: figures(outcome) for name, outcome in self._outcomes.items()},
-            "naive": {"answer": next(iter(self.baselines)), "params": 0, "score": self.naive},
-            "baselines": self.baselines,
-            "metric": self._task.metric.name,
-            "coverage": self.coverage,
+            **{name: figures(entrant) for name, entrant in self._entrants.items()},
+            **super().as_json(),
             "verdict": self.verdict,
-            "engines": self.engines,
-            "stream": about_stream(self.model),
-            **about_data(self._data),
+            **about_training(self._data, self.model),
         }
 
     def figure(self) -> "Figure":
         """Return the learning curves."""
         figure, epochs = reporting.figure(), self._tt.recipe.epochs_for(self._data)
         axes = figure.subplots()
-        for name, outcome in self._outcomes.items():
-            curve, label = outcome.validation, f"{_TITLES[name]}, {outcome.params:,} parameters"
+        for name, each in self._entrants.items():
+            curve, label = each.validation, f"{_TITLES[name]}, {each.params:,} parameters"
             axes.plot(range(epochs + 1)[-len(curve) :], curve, marker=".", label=label)
         axes.set(xlabel="epoch", ylabel=f"validation {self._task.metric.title}")
         axes.locator_params("x", integer=True, min_n_ticks=1)
@@ -228,10 +245,10 @@ class Comparison(BaseReport):
         )
 
     def _table(self) -> Table:
-        models, metric = self._outcomes.values(), self._task.metric
+        models, metric = self._entrants.values(), self._task.metric
         scores = map(metric.form.format, [*self.scores.values(), *self.baselines.values()])
         return reporting.table(
-            ["", *(_TITLES[name] for name in self._outcomes), *self.baselines],
+            ["", *(_TITLES[name] for name in self._entrants), *self.baselines],
             [
                 ["units", *(f"{each.units:,}" for each in models)],
                 ["parameters", *(f"{each.params:,}" for each in models)],
@@ -241,15 +258,8 @@ class Comparison(BaseReport):
             ],
         )
 
-    def _ratios(self) -> str:
-        dense, tt = self._outcomes["dense"], self._outcomes["tt"]
-        return (
-            f"Against the dense model of its width, TT has {tt.params / dense.params:.1%} of the "
-            f"parameters, and trains {dense.step_ms / tt.step_ms:.1f}x as fast."
-        )
 
-
-def _file_names(models: dict[str, Any]) -> list[str]:
+def _file_names(models: Iterable[str]) -> list[str]:
     return [*(f"{name}.keras" for name in models), _PLOT]
 
 
@@ -271,10 +281,10 @@ class _Watch(keras.callbacks.Callback):
         self.durations: list[float] = []
         self._title, self._metric, self._bar = title, task.metric, bar
 
-    def on_train_batch_begin(self, batch: int, logs: Any = None) -> None:
+    def on_train_batch_begin(self, batch: int, logs: object = None) -> None:
         self._start = time.perf_counter()
 
-    def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
+    def on_train_batch_end(self, batch: int, logs: object = None) -> None:
         self.durations.append(time.perf_counter() - self._start)
         self._bar.advance()
 
@@ -285,14 +295,14 @@ class _Watch(keras.callbacks.Callback):
         self._bar.note(note, is_minor=0 < epoch < epochs - 1)
 
 
-def _try(
+def _trained(
     candidate: Candidate,
     data: Dataset,
     baselines: Sequence[Baseline],
     watch: _Watch,
     path: Path,
     false_alarms: float,
-) -> tuple[keras.Model, Outcome]:
+) -> Entrant:
     """Train a model, test it, and save it."""
     task, recipe = task_of(data.schema), candidate.recipe
     keras.utils.set_random_seed(recipe.seed)
@@ -305,8 +315,79 @@ def _try(
     notes = judging.judge(model, data, false_alarms) if data.schema.is_stream else []
     with files.replacing(path) as draft:
         model.save(str(draft))
-    graded = task.grade(model.predict_on_batch, data.test)
-    by_class = class_scores(data.schema, data.test.y, graded.answers)
-    step_ms, size = 1000 * statistics.median(watch.durations), path.stat().st_size
-    sizes = candidate.architecture.units, model.count_params()
-    return model, Outcome(*sizes, graded.by_example, step_ms, size, curve, tuple(notes), by_class)
+    return Entrant(
+        model,
+        candidate.architecture.units,
+        model.count_params(),
+        task.grade(model.predict_on_batch, data.test),
+        curve,
+        1000 * statistics.median(watch.durations),
+        path.stat().st_size,
+        notes,
+    )
+
+
+def verdict(
+    task: Task, entrants: Mapping[str, Entrant], baselines: Mapping[str, Graded]
+) -> tuple[str, str]:
+    """Return the name of the model to use, and a sentence that says why.
+
+    Validation chooses the model. The test set only says whether its lead is more than chance, over
+    its rival and over the best of the simple answers.
+    """
+    sign = task.metric.sign  # Times this, a higher score is better.
+    test = {name: sign * each.test.by_example for name, each in entrants.items()}
+    validation = {name: sign * task.kept_score(each.validation) for name, each in entrants.items()}
+    simple = max(baselines, key=lambda name: sign * baselines[name].score)
+    naive = sign * baselines[simple].by_example
+    ranked = sorted(entrants, key=lambda name: (-validation[name], entrants[name].params))
+    too_small = f"the test set, with {len(naive):,} examples, is too small to tell"
+
+    def beats(name: str, other: Values) -> bool:
+        return bool((test[name] - other).mean() > margin(test[name] - other, task.is_series))
+
+    def is_a_sure_tie(name: str, rival: str) -> bool:
+        chance = margin(test[name] - test[rival], task.is_series)
+        return len(naive) >= _MANY_EXAMPLES and chance < _NARROW * abs((test[name] - naive).mean())
+
+    small = [name for name in ranked if entrants[name].params <= entrants["tt"].params]
+    useful = [name for name in ranked if beats(name, naive)]
+    if not useful:
+        is_behind = all(scores.mean() <= naive.mean() for scores in test.values())
+        if is_behind and len(naive) >= _MIN_EXAMPLES:
+            return small[0], f"Use {simple}: no model does better."
+        return small[0], f"Use {simple} for now: {too_small} whether any model beats it."
+    first = next((name for name in useful if name in small), None)
+    if first is None:
+        return "dense", f"Use {_NAMES['dense']}: the smaller ones do not clearly beat {simple}."
+    rival = next((name for name in small if (name == "tt") != (first == "tt")), None)
+    ours = test[first]
+    if rival is None:
+        reason = "no dense model is as small"
+    elif beats(first, test[rival]):
+        reason = f"it beats {_NAMES[rival]} at the same budget"
+    elif beats(rival, ours):
+        doubt = f"validation favours {_NAMES[first]}, and the test set its rival"
+        return first, f"Try more seeds: {doubt}."
+    elif is_a_sure_tie(first, rival):
+        first = rival if first == "tt" else first  # A dense model is the simpler choice.
+        reason = "TT does about as well, and no better"
+    else:
+        ground = "validation favours it, though " * (validation[first] > validation[rival])
+        reason = f"{ground}{too_small} it from {_NAMES[rival]}"
+    if "dense" not in small and beats("dense", ours):
+        advice = f"{_NAMES['dense']} if its size will do, or else {_NAMES[first]}"
+        return first, f"Use {advice}: {reason}."
+    return first, f"Use {_NAMES[first]}: {reason}."
+
+
+def margin(gains: Values, is_series: bool) -> float:
+    """Return how far chance may put the mean gain from zero.
+
+    Neighbouring windows of a series have similar errors, so only long blocks are independent.
+    """
+    if len(gains) < _MIN_EXAMPLES:
+        return math.inf
+    if is_series:
+        gains = np.array([block.mean() for block in np.array_split(gains, _BLOCKS)])
+    return float(_STANDARD_ERRORS * gains.std(ddof=1) / math.sqrt(len(gains)))

@@ -1,11 +1,10 @@
-"""Other forms of a task's model, in which it is trained or run on a stream."""
+"""Copies of a task's model: to train in C, to answer at every step, or with calibrated bounds."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.data.dataset import Dataset, Values, batches
+from keras_ttrnn.data.dataset import Dataset, batches
 from keras_ttrnn.layers import LAYERS
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.backend.ops import ops
@@ -17,7 +16,7 @@ def on_our_loop(model: keras.Model) -> keras.Model:
     """Return a model with the same variables, in which a dense recurrent layer runs in C too."""
     kinds = {kind.twin: kind for kind in LAYERS.values()}
 
-    def borrowed(layer: Any) -> Any:
+    def borrowed(layer: keras.layers.Layer) -> keras.layers.Layer:
         if type(layer) not in kinds:
             return layer
         ours = kinds[type(layer)](**layer.get_config(), cores=1)
@@ -36,7 +35,7 @@ def has_every_step(model: keras.Model) -> bool:
 def at_every_step(model: keras.Model) -> keras.Model:
     """Return a copy of a classifier that answers after each step. It takes no gap or padding."""
 
-    def copy(layer: Any) -> Any:
+    def copy(layer: keras.layers.Layer) -> keras.layers.Layer:
         config = layer.get_config()
         config |= {"return_sequences": True} if isinstance(layer, keras.layers.RNN) else {}
         config |= {"masks": False} if isinstance(layer, Standardise) else {}
@@ -55,7 +54,10 @@ def stride_of(model: keras.Model) -> int:
 
 
 def calibrated(model: keras.Model, data: Dataset) -> keras.Model:
-    """Return a model on the same weights, whose bounds hold their share of validation's targets."""
+    """Return a model on the same weights, whose bounds hold their share of validation's targets.
+
+    This is split conformal prediction.
+    """
     target, last, x, y = data.schema.target, model.layers[-1], data.validation.x, data.validation.y
     if target.interval is None:
         return model
@@ -69,8 +71,3 @@ def calibrated(model: keras.Model, data: Dataset) -> keras.Model:
     return keras.models.clone_model(
         model, clone_function=lambda layer: Bounds(margins) if layer is last else layer
     )
-
-
-def coverage(y: Values, outputs: Values) -> float:
-    """Return the share of the targets that lie within their bounds."""
-    return float(np.mean((outputs[..., 1::3] <= y) & (y <= outputs[..., 2::3])))

@@ -11,16 +11,17 @@ from rich.table import Table
 from keras_ttrnn import files, reporting
 from keras_ttrnn.data import sources
 from keras_ttrnn.data.background import read_background
-from keras_ttrnn.data.dataset import Background, Examples, Split, Values
-from keras_ttrnn.data.stored_schema import stream_of
+from keras_ttrnn.data.dataset import Background, Examples, Split
+from keras_ttrnn.data.stored_schema import from_json, stream_of
 from keras_ttrnn.layers.backend.compat import keras
-from keras_ttrnn.reporting import BaseReport, engine_lines
+from keras_ttrnn.layers.engine.loop import engines_used
+from keras_ttrnn.models.description import description_of
+from keras_ttrnn.reporting import engine_lines
 from keras_ttrnn.tasks.baselines import Baseline
-from keras_ttrnn.tasks.by_class import class_blocks, class_scores
-from keras_ttrnn.tasks.copies import coverage, has_every_step
+from keras_ttrnn.tasks.copies import has_every_step
 from keras_ttrnn.tasks.kinds import Task
-from keras_ttrnn.tasks.results import interval_lines, naming_engines
-from keras_ttrnn.tasks.stored import Model, open_model
+from keras_ttrnn.tasks.predicting import Model, open_model
+from keras_ttrnn.tasks.reports import ScoredReport, class_blocks
 from keras_ttrnn.tasks.streams import showing as detections
 from keras_ttrnn.tasks.streams.judging import Listener, Trial
 
@@ -30,10 +31,9 @@ if TYPE_CHECKING:
 PLOT = "evaluation.png"
 
 
-@naming_engines
 def evaluate(
     model: Model,
-    data: Any,
+    data: object,
     *,
     out: str | os.PathLike[str] | None = None,
     negatives: str | os.PathLike[str] | None = None,
@@ -48,27 +48,31 @@ def evaluate(
         negatives: For a model with a detector: audio in which no word is said, to count false
             alarms in. Default: the noise in `data`, and its classes that start with `_`.
     """
-    stored, path = open_model(model), None if out is None else Path(out)
+    network, task = open_model(model)
+    path = None if out is None else Path(out)
     if path is not None:
         if path.suffix.lower() in (".pdf", ".svg", ".jpg", ".jpeg"):
             raise ValueError(f"The plot is a PNG, so name a .png file. Received: {str(out)!r}")
         path = path if path.suffix.lower() == ".png" else path / PLOT
         files.prepare([path], inputs=[model, data, negatives])
-    schema, stream, sounds = stored.task.schema, stream_of(stored.model), None
+    schema, stream, sounds = task.schema, stream_of(network), None
     if negatives is not None and not (stream and stream.detector):
         raise ValueError("--negatives is for a model with a detector, such as one of recordings.")
     examples = sources.read(data, schema, labelled=True)
     if stream and stream.detector and schema.front_end:
         sounds, notes = read_background(data, negatives, schema.front_end)
         examples = replace(examples, notes=(*examples.notes, *notes))
-    report = Evaluation(stored.task, stored.model, stored.baselines(), examples, sounds)
+    baselines = from_json(tuple[Baseline, ...], (description_of(network) or {}).get("baselines"))
+    with engines_used() as engines:
+        report = Evaluation(task, network, baselines, examples, sounds)
+    report.engines = engines
     if path is not None:
         reporting.save_figure(report.figure(), path)
         report.saved = path
     return report
 
 
-class Evaluation(BaseReport):
+class Evaluation(ScoredReport):
     """A model's score on some examples.
 
     Attributes:
@@ -94,36 +98,29 @@ class Evaluation(BaseReport):
         examples: Examples | Split,
         sounds: Background | None = None,
     ) -> None:
-        self._task, self.metric = task, task.metric.name
-        self._examples = (
-            examples if isinstance(examples, Examples) else Examples(*vars(examples).values())
-        )
-        self._graded = task.grade(model.predict_on_batch, examples)
-        self.score = float(self._graded.by_example.mean())
-        assert examples.y is not None
-        self.by_class = class_scores(task.schema, examples.y, self._graded.answers)
-        self._by_target: dict[str, Values] = {
-            baseline.name: task.grade(baseline, examples).by_target for baseline in baselines
-        }
-        self.baselines = {name: float(scores.mean()) for name, scores in self._by_target.items()}
-        self.naive = next(iter(self.baselines.values()), None)
-        self.coverage: float | None = None
-        if task.schema.target.interval:
-            self.coverage = coverage(examples.y, self._graded.answers)
+        graded = task.grade(model.predict_on_batch, examples)
+        super().__init__(task, graded, task.grade_baselines(baselines, examples))
+        self._notes = examples.notes if isinstance(examples, Examples) else ()
         self.saved: Path | None = None
         listener = Listener(model) if task.schema.is_stream and has_every_step(model) else None
         self.joined = listener.joined_accuracy(examples, task.schema.target) if listener else None
         self.detection: dict[str, Any] | None = None
         if listener and sounds and (stream := stream_of(model)) and stream.detector:
-            self.detection = detections.measured(
-                Trial(listener, task.schema, examples, sounds), stream.detector
-            )
+            trial = Trial(listener, task.schema, examples, sounds)
+            self.detection = detections.measured(trial, stream.detector)
 
-    def table(self, heading: str) -> Table:
+    def score_blocks(self, prefix: str = "") -> list[str | Table]:
+        """Return the tables of scores. The `prefix` says in their headings which data it is."""
+        metric = self._task.metric
         joined = {} if self.joined is None else {"the model, with no reset": self.joined}
         scores = {"the model": self.score, **joined, **self.baselines}
-        rows = ([name, self._task.metric.form.format(score)] for name, score in scores.items())
-        return reporting.table(["", heading], rows)
+        rows = ([name, metric.form.format(score)] for name, score in scores.items())
+        return [
+            reporting.table(["", prefix + metric.title], rows),
+            self.sentence(),
+            *class_blocks(self.by_class, f"{prefix}examples"),
+            *self._interval_lines(),
+        ]
 
     def sentence(self) -> str:
         """Say plainly whether the best of the simple answers wins."""
@@ -136,40 +133,29 @@ class Evaluation(BaseReport):
         return f"The model beats {name}{best}: {ours} against {theirs}."
 
     def blocks(self) -> list[str | Table]:
-        saved = f"Saved {str(self.saved)!r}." if self.saved else None
         return [
-            *self._examples.notes,
-            f"Scored {len(self._examples.x):,} examples.",
+            *self._notes,
+            f"Scored {len(self._graded.y):,} examples.",
             *engine_lines(self.engines),
-            self.table(self._task.metric.title),
-            self.sentence(),
-            *class_blocks(self.by_class),
-            *interval_lines(self._task.schema, self.coverage),
+            *self.score_blocks(),
             *(detections.blocks(self.detection) if self.detection else []),
-            *filter(None, [saved]),
+            *([f"Saved {str(self.saved)!r}."] if self.saved else []),
         ]
 
-    def as_json(self) -> dict[str, Any]:
-        horizons = self._task.schema.target.horizons
-        by_horizon = zip(map(str, horizons), self._graded.by_target.tolist(), strict=False)
-        return {
-            "metric": self.metric,
+    def as_json(self) -> dict[str, object]:
+        horizons = map(str, self._task.schema.target.horizons)
+        return super().as_json() | {
             "score": self.score,
-            "naive": {"answer": next(iter(self.baselines)), "score": self.naive},
-            "baselines": self.baselines,
-            "by_horizon": dict(by_horizon),
-            "by_class": self.by_class,
-            "coverage": self.coverage,
+            "by_horizon": dict(zip(horizons, self._graded.by_target.tolist(), strict=False)),
             "joined": self.joined,
             "detection": self.detection,
-            "examples": len(self._examples.x),
-            "engines": self.engines,
-            "notes": self._examples.notes,
+            "examples": len(self._graded.y),
+            "notes": self._notes,
             "plot": self.saved and str(self.saved),
         }
 
     def figure(self) -> "Figure":
-        figure = self._task.figure(self._examples, self._graded, self._by_target)
+        figure = self._task.figure(self._graded, self._simple)
         if self.detection and detections.has_curve(self.detection):
             return detections.beside(figure, self.detection)
         return figure

@@ -1,60 +1,55 @@
 """Find the best model for some data, within a budget."""
 
-import contextlib
+import itertools
 import json
 import os
 import tempfile
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, cast
 
 from rich.table import Table
 
-from keras_ttrnn import files, reporting
+from keras_ttrnn import files, progress, reporting
 from keras_ttrnn.data.dataset import Dataset
+from keras_ttrnn.export.c.budget import Limits
+from keras_ttrnn.export.examples import ExportData
 from keras_ttrnn.layers import arguments
-from keras_ttrnn.layers.backend.compat import keras
-from keras_ttrnn.reporting import BaseReport, engine_lines
-from keras_ttrnn.search import report as trials_report
-from keras_ttrnn.search.code import main_calls
-from keras_ttrnn.search.oracle import best_trial, recover
-from keras_ttrnn.search.resuming import Settings, refuse_changes, stored_settings
-from keras_ttrnn.search.running import BEST, FILES
-from keras_ttrnn.search.tuner import kt
+from keras_ttrnn.layers.backend.compat import KERAS_VERSION, keras
+from keras_ttrnn.layers.engine.loop import engines_used
+from keras_ttrnn.reporting import engine_lines
+from keras_ttrnn.search.report import BEST, FILES, PARETO, TRIALS, Row, layer_calls, recorded_count
+from keras_ttrnn.search.resuming import Settings, stopping_if_full, stored_settings, trial_file
+from keras_ttrnn.search.running import TWIN, Search
+from keras_ttrnn.search.scoring import freeing_compiled_code, save_weights
+from keras_ttrnn.search.space import Trial, kt
 from keras_ttrnn.targets.c.devices import Cost
 from keras_ttrnn.tasks.budget import BudgetError, in_words
-from keras_ttrnn.tasks.by_class import accuracy_of, class_blocks
 from keras_ttrnn.tasks.copies import calibrated
 from keras_ttrnn.tasks.evaluating import PLOT, Evaluation
 from keras_ttrnn.tasks.hypermodel import LIMITS, BudgetHyperModel, TaskHyperModel
-from keras_ttrnn.tasks.kinds import task_of
-from keras_ttrnn.tasks.results import (
-    about_data,
-    about_stream,
-    interval_lines,
-    naming_engines,
-    next_commands,
-)
-from keras_ttrnn.tasks.searching.tuner import COSTS, ORACLES, Tuner
+from keras_ttrnn.tasks.reports import ScoredReport, about_training, plain_accuracy, saved_lines
 from keras_ttrnn.tasks.streams import judging
 from keras_ttrnn.tasks.streams.few_clips import with_all_clips
+from keras_ttrnn.tasks.training.fitting import Candidate, train
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+ORACLES = {"bayesian": "BayesianOptimization", "random": "RandomSearch"}  # keras-tuner's names.
+
 _TRIALS, _TRIALS_IN_BUDGET = 10, 12
 _PROJECT = "trials"
+_SPACE = ("max_params", "max_operations", "cores", "ranks", "layouts")
+_COST_HEADINGS = {"flash_bytes": "flash", "ram_bytes": "RAM", "instructions": "instructions"}
 _RETRAINED = (
     "After that test, the winner was trained again on all recordings of the words, validation's "
     "and the test's included. That is the model that you get, and the one described below."
 )
-_FILES = (*FILES, PLOT)
 
 
-@naming_engines
 def find(
-    data: Any = None,
+    data: object = None,
     *,
     target: str | None = None,
     window: int | None = None,
@@ -66,7 +61,7 @@ def find(
     interval: float | None = None,
     target_is: str | None = None,
     stream: bool | None = None,
-    front_end: Mapping[str, Any] | None = None,
+    front_end: Mapping[str, object] | None = None,
     negatives: str | os.PathLike[str] | None = None,
     false_alarms: float | None = None,
     max_params: int | None = None,
@@ -134,184 +129,241 @@ def find(
         ValueError: If the winner's detector finds no word. `out` is written first, and the error
             has the `report`.
     """
-    given: Settings = {"target": target, "window": window, "horizon": horizon, "group": group}
-    given |= {"time": time, "ignore": ignore, "target_is": target_is}
-    given |= {"known": known, "interval": interval}
-    given |= {"cell": cell, "units": units, "reading": reading, "seed": seed}
-    given |= {"epochs": epochs, "batch_size": batch_size, "learning_rate": learning_rate}
-    given |= {"stream": stream, "front_end": front_end, "negatives": negatives}
-    given |= {"false_alarms": false_alarms, "device": device, "max_flash": max_flash}
-    given |= {"max_ram": max_ram, "max_instructions": max_instructions}
-    space: Settings = {"max_params": max_params, "max_operations": max_operations}
-    space |= {"cores": cores, "ranks": ranks, "layouts": layouts}
-    space = {name: value for name, value in space.items() if value is not None}
-    with contextlib.ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out)
-        stored = stored_settings(folder / _PROJECT)
+    given = {name: value for name, value in locals().items() if value is not None}
+    space = {name: given[name] for name in _SPACE if name in given}
+    given.pop("data", None)
+    folder = None if out is None else Path(out)
+    with tempfile.TemporaryDirectory() as scratch, engines_used() as engines:
+        directory = folder or Path(scratch)
+        stored = stored_settings(directory / _PROJECT)
         hypermodel = _hypermodel(data, given, space, stored)
-        files.prepare([folder / name for name in _FILES], inputs=[data, negatives])
-        searcher = _tuner(hypermodel, tuner, trials, folder, stored)
-        searcher.search(verbose=0)
-        if not isinstance(searcher.oracle, kt.Oracle):  # A worker has only a line to the chief's.
+        files.prepare([directory / name for name in (*FILES, PLOT)], inputs=[data, negatives])
+        searcher = _Tuner(hypermodel, tuner, trials, directory, stored)
+        search = Search(searcher, (), {"verbose": 0})
+        if (best := search.best_trial(searcher.name, stored)) is None:
             return None
-        report = _finding(searcher, None if out is None else folder)
-    if out is not None:
-        report.save()
-    judging.require_words_found(report.model, report, None if out is None else folder)
+        report = Finding(searcher, search, best, folder)
+    report.engines = engines
+    if folder:
+        report.save(folder)
+    judging.require_words_found(report.model, report, folder)
     return report
 
 
-def _hypermodel(data: Any, given: Settings, space: Settings, stored: Settings) -> TaskHyperModel:
-    is_resumed = "data" in stored
-    has_limits = any(given[name] is not None for name in LIMITS[1:])
+def _hypermodel(data: object, given: Settings, space: Settings, stored: Settings) -> TaskHyperModel:
+    is_resumed, has_limits = "data" in stored, any(name in given for name in LIMITS[1:])
     if stored.get("tries_dense") if is_resumed else "max_params" in space or has_limits:
         try:
             return BudgetHyperModel(data, given, space, stored)
         except BudgetError:
-            if not given["units"] or is_resumed or has_limits:
+            if "units" not in given or is_resumed or has_limits:
                 raise
-    return TaskHyperModel(data, given, space, stored)  # Of one width, it has still smaller trains.
+    return TaskHyperModel(data, given, space, stored)  # For one width, it has smaller trains too.
 
 
-def _tuner(
-    hypermodel: TaskHyperModel, kind: str | None, trials: int | None, folder: Path, stored: Settings
-) -> Tuner:
-    if kind not in (None, *ORACLES):
-        raise ValueError(f"`tuner` must be one of {tuple(ORACLES)}. Received: {kind!r}")
-    started = (each for each in ORACLES.values() if each.name == stored.get("tuner"))
-    oracle = ORACLES[kind] if kind else next(started, ORACLES["bayesian"])
-    if trials is None:
-        has_budget = isinstance(hypermodel, BudgetHyperModel)
-        trials = stored.get("max_trials", _TRIALS_IN_BUDGET if has_budget else _TRIALS)
-    trials = arguments.integer("trials", trials, 2**31)
-    try:
-        tuner = Tuner(
-            oracle(hypermodel, trials), hypermodel, directory=folder, project_name=_PROJECT
+class _Tuner(kt.Tuner):
+    """Tries the hypermodel's proposals first, shows progress, and holds trials to a device."""
+
+    def __init__(
+        self,
+        hypermodel: TaskHyperModel,
+        kind: str | None,
+        trials: int | None,
+        folder: Path,
+        stored: Settings,
+    ) -> None:
+        if kind not in (None, *ORACLES):
+            raise ValueError(f"`tuner` must be one of {tuple(ORACLES)}. Received: {kind!r}")
+        started = stored["tuner"] if stored.get("tuner") in ORACLES.values() else None
+        self.name = ORACLES[kind] if kind else started or ORACLES["bayesian"]
+        if trials is None:
+            has_budget = isinstance(hypermodel, BudgetHyperModel)
+            trials = stored.get("max_trials", _TRIALS_IN_BUDGET if has_budget else _TRIALS)
+        trials = arguments.integer("trials", trials, 2**31)
+        oracle = getattr(kt.oracles, f"{self.name}Oracle")(
+            hypermodel.objective,
+            max_trials=trials,
+            seed=hypermodel.settings["seed"] + 1,  # keras-tuner takes 0 for no seed.
+            max_consecutive_failed_trials=trials + 1,
         )
-    except (RuntimeError, KeyError, json.JSONDecodeError) as error:
-        raise ValueError(
-            f"The search in {str(folder)!r} is damaged, or was made by another --tuner."
-        ) from error
-    if isinstance(tuner.oracle, kt.Oracle):
-        recover(tuner.oracle)
-        refuse_changes(tuner, stored, oracle.name)
-    return tuner
+        self._stock_pick, oracle.populate_space = oracle.populate_space, self._next_trial
+        try:
+            super().__init__(oracle, hypermodel, directory=folder, project_name=_PROJECT)
+        except (RuntimeError, KeyError, json.JSONDecodeError) as error:
+            raise ValueError(
+                f"The search in {str(folder)!r} is damaged, or was made by another --tuner."
+            ) from error
+
+    def run_trial(self, trial: Trial, **_: object) -> dict[str, float]:
+        hypermodel, hp, is_twin = self.hypermodel, trial.hyperparameters, trial.trial_id == TWIN
+        title = "the winner's dense twin" if is_twin else f"trial {int(trial.trial_id)}"
+        with progress.bar(
+            title, hypermodel.candidate(hp).recipe.epochs_for(hypermodel.data)
+        ) as bar:
+            model = hypermodel.build(hp)
+            metrics: dict[str, float] = hypermodel.fit(hp, model, callbacks=[_advancing(bar)])
+            score = hypermodel.task.metric.form.format(*metrics.values())
+            bar.note(f"{model.count_params():,} parameters, validation {score}")
+        if is_twin:
+            return metrics
+        save_weights(model, self._get_checkpoint_fname(trial.trial_id))
+        if limits := hypermodel.limits:
+            if not limits.allows(cost := self.cost_of(model)):
+                raise kt.errors.FailedTrialError(f"Once trained, it takes {limits.in_words(cost)}.")
+            metrics |= _costs(cost)
+        return metrics
+
+    def load_model(self, trial: Trial, weights: Path | None = None) -> keras.Model:
+        model = self.hypermodel.build(trial.hyperparameters)
+        try:
+            status = model.load_weights(str(weights or self._get_checkpoint_fname(trial.trial_id)))
+        except Exception as error:  # Keras, HDF5 and TensorFlow each have errors of their own.
+            folder = str(self.directory)
+            raise ValueError(f"The search in {folder!r} has lost the winner's weights.") from error
+        if KERAS_VERSION == 2:
+            status.expect_partial()  # The optimizer's weights are not needed.
+        return model
+
+    def retrained(self, trial: Trial, data: Dataset) -> keras.Model:
+        """Return a trial's model, trained afresh on other data. That happens once."""
+        folder = trial_file(self, trial, f"retrained_{data.digest(data.train)}")
+        weights = folder / Path(self._get_checkpoint_fname(trial.trial_id)).name
+        if not (done := folder / "done.json").exists():
+            recipe = self.hypermodel.candidate(trial.hyperparameters).recipe
+            with (
+                freeing_compiled_code(),
+                stopping_if_full(self.project_dir),
+                progress.bar("the winner, on all recordings", recipe.epochs_for(data)) as bar,
+            ):
+                model = self.hypermodel.build(trial.hyperparameters)
+                train(model, data, recipe, [_advancing(bar)])
+                folder.mkdir(exist_ok=True)
+                save_weights(model, weights)
+                files.write_json(done, {})
+        return self.load_model(trial, weights)
+
+    def cost_of(self, model: keras.Model) -> Cost:
+        limits: Limits = self.hypermodel.limits
+        return limits.cost_of(model, ExportData(self.hypermodel.data.train.x))
+
+    def describe(self, trial: Trial) -> Row:
+        names = _COST_HEADINGS if self.hypermodel.limits else ()
+        choices: Row = self.hypermodel.choices(trial.hyperparameters)
+        return choices | {name: recorded_count(trial, name) for name in names}
+
+    def _next_trial(self, trial_id: str) -> Settings:
+        """Return the first model that is new and fits: a proposal, or one near the tuner's pick."""
+        tried = [trial.hyperparameters.values for trial in self.oracle.trials.values()]
+        taken = set(map(self._candidate, tried))
+        winners = [trial for trial in self.oracle.get_best_trials() if trial.status == "COMPLETED"]
+        best = winners[0].hyperparameters.values if winners else None
+        proposals = self.hypermodel.proposals(best, tried)
+        for values in itertools.chain(proposals, self._near_the_stock_pick(trial_id)):
+            values = self.hypermodel.completed(values)
+            candidate = self._candidate(values)
+            if candidate not in taken and self.hypermodel.fits(candidate):
+                return {"status": "RUNNING", "values": values}
+        return {"status": "STOPPED", "values": None}
+
+    def _near_the_stock_pick(self, trial_id: str) -> Iterator[Settings]:
+        """Yield the stock oracle's pick, and then every other point, the nearest sizes first."""
+        space = self.oracle.get_space()
+        pick = self._stock_pick(trial_id)["values"] or space.values
+        nearest_first = {
+            entry.name: sorted(values, key=lambda value: abs(values.index(value) - place))
+            for entry in space.space
+            for values in [list(entry.values)]
+            for place in [values.index(pick[entry.name])]
+        }
+        for point in itertools.product(*nearest_first.values()):
+            yield dict(zip(nearest_first, point, strict=True))
+
+    def _candidate(self, values: Settings) -> Candidate:
+        hp = self.oracle.get_space()
+        hp.values = dict(values)
+        return cast(Candidate, self.hypermodel.candidate(hp))
 
 
-def _finding(tuner: Tuner, folder: Path | None) -> "Finding":
-    hypermodel, best = tuner.hypermodel, best_trial(tuner.oracle)
-    try:
-        model = tuner.load_model(best)
-    except Exception as error:  # Keras, HDF5 and TensorFlow each have errors of their own.
-        raise ValueError(f"The search in {str(folder)!r} has lost the winner's weights.") from error
-    model = calibrated(model, hypermodel.data)
-    rows = trials_report.trial_rows(tuner.oracle, hypermodel.choices)
-    for row in rows if hypermodel.limits else ():
-        metrics = tuner.oracle.trials[row["trial"]].metrics
-        row |= {x: round(metrics.get_last_value(x)) if metrics.exists(x) else None for x in COSTS}
-    (row,) = (row for row in rows if row["trial"] == best.trial_id)
-    is_dense = row.get("kind") == "dense"  # Then it is its own twin.
-    dense = (
-        {name: row[name] for name in ("params", "score")} if is_dense else tuner.dense_twin(best)
-    )
-    data, limits, notes = hypermodel.data, hypermodel.limits, []
-    test = Evaluation(hypermodel.task, model, hypermodel.baselines, data.test)
-    if data.schema.has_few_clips:  # They are too few to leave any unused.
-        again = tuner.retrained(best, whole := with_all_clips(data))
-        if not limits or limits.allows(limits.cost_of(again, hypermodel.examples)):
-            model, data, notes = again, whole, [_RETRAINED]
-    objective, code = hypermodel.objective, main_calls(model)
-    trials = trials_report.Report(
-        objective.name, objective.direction, rows, row, dense, code, model
-    )
-    notes += judging.judge(model, data, hypermodel.false_alarms) if data.schema.is_stream else []
-    total = None
-    if limits:
-        cost = limits.cost_of(model, hypermodel.examples)  # Its trial may have had no device.
-        row |= {name: getattr(cost, name) for name in COSTS}
-        notes.append(f"In integers it takes {limits.in_words(cost)}.")
-        total = cost.with_front_end
-    return Finding(data, trials, test, folder, notes, total)
+class Finding(ScoredReport):
+    """What `find` found.
 
+    Attributes:
+        model: The winner. Its file also holds how its data is read.
+        trials: For each: `trial`, `params`, its validation `score`, its sizes and its options.
+        best: The winner's row of `trials`.
+        test: The winner on the test set, as `evaluate` reports it.
+        score: The winner's, on the test set. With few recordings, that is before it is retrained.
+        baselines: The test score of each simple answer, by name.
+        naive: The first of `baselines`.
+        by_class: For each `class`: its test `examples`, and the winner's `recall` and `precision`.
+        coverage: With `interval`: the share of the test targets within the winner's bounds.
+        with_front_end: For recordings and a `device`: the winner's `flash_bytes` and `ram_bytes`
+            with `audio`.
+    """
 
-@dataclass(repr=False)
-class Finding(BaseReport):
-    """What `find` found."""
+    def __init__(self, tuner: _Tuner, search: Search, best: Trial, folder: Path | None) -> None:
+        hypermodel: TaskHyperModel = tuner.hypermodel
+        data, limits, notes = hypermodel.data, hypermodel.limits, []
+        model = calibrated(tuner.load_model(best), data)
+        if hypermodel.candidate(best.hyperparameters).architecture.kind == "dense":
+            dense: Row | None = {"params": model.count_params(), "score": float(best.score)}
+        else:
+            dense = search.dense_baseline(best)
+        self.test = Evaluation(hypermodel.task, model, hypermodel.baselines, data.test)
+        super().__init__(hypermodel.task, self.test._graded, self.test._simple)
+        if data.schema.has_few_clips:  # They are too few to leave any unused.
+            again = tuner.retrained(best, whole := with_all_clips(data))
+            if not limits or limits.allows(tuner.cost_of(again)):
+                model, data, notes = again, whole, [_RETRAINED]
+        if data.schema.is_stream:
+            notes += judging.judge(model, data, hypermodel.false_alarms)
+        self._search = search.report(best, tuner.describe, dense, layer_calls(model), model)
+        self.model, self.trials, self.best = model, self._search.trials, self._search.best
+        self.with_front_end: Cost | None = None
+        if limits:
+            cost = tuner.cost_of(model)  # Its trial may have run with no device.
+            self.best |= _costs(cost)
+            notes.append(f"In integers it takes {limits.in_words(cost)}.")
+            self.with_front_end = cost.with_front_end
+        self._data, self._folder, self._notes = data, folder, notes
+        self._options = list(hypermodel.settings["options"])
 
-    _data: Dataset
-    _search: trials_report.Report
-    test: Evaluation
-    """The winner on the test set."""
-    _folder: Path | None
-    _notes: list[str]
-    with_front_end: Cost | None = None
-    """For recordings and a `device`: the winner's `flash_bytes` and `ram_bytes` with `audio`."""
-
-    def __post_init__(self) -> None:
-        self.model: keras.Model = self._search.model
-        """The winner. Its file also holds how its data is read."""
-        self.trials = self._search.trials
-        """For each: `trial`, `params`, its validation `score`, its sizes and its options."""
-        self.best = self._search.best
-        """The winner's row of `trials`."""
-        self.score = self.test.score
-        """The winner's, on the test set. With few recordings, that is before it is retrained."""
-        self.baselines = self.test.baselines
-        """The test score of each simple answer, by name."""
-        self.naive = self.test.naive
-        """The first of `baselines`."""
-        self.by_class = self.test.by_class
-        """For each `class`: its test `examples`, and the winner's `recall` and `precision`."""
-        self.coverage = self.test.coverage
-        """With `interval`: the share of the test targets that lie within the winner's bounds."""
-
-    def save(self) -> None:
-        assert self._folder
-        with files.replacing(self._folder / BEST) as draft:
+    def save(self, folder: Path) -> None:
+        with files.replacing(folder / BEST) as draft:
             self.model.save(str(draft))
-        self._search.write_csv(self._folder / FILES[1])
-        self._search.plot(self._folder / FILES[2])
-        reporting.save_figure(self.figure(), self._folder / PLOT)
+        self._search.write_csv(folder / TRIALS)
+        self._search.plot(folder / PARETO)
+        reporting.save_figure(self.figure(), folder / PLOT)
 
     def blocks(self) -> list[str | Table]:
-        task, best = task_of(self._data.schema), self.best
-        kind = ", a dense model," if best.get("kind") == "dense" else ""
+        kind = ", a dense model," if self.best.get("kind") == "dense" else ""
         blocks: list[str | Table] = [
             *self._data.notes,
             self._table(),
             *engine_lines(self.engines),
-            f"Trial {best['trial']}{kind} wins, with {best['params']:,} parameters:",
+            f"Trial {self.best['trial']}{kind} wins, with {self.best['params']:,} parameters:",
             *self._search.code,
-            f"Around those layers, the model {task.around}.",
-            self.test.table(f"test {task.metric.title}"),
-            self.test.sentence(),
-            *class_blocks(self.by_class, "test examples"),
-            *interval_lines(self._data.schema, self.coverage),
+            f"Around those layers, the model {self._task.around}.",
+            *self.test.score_blocks("test "),
             *self._notes,
         ]
         if self._folder:
-            blocks.append(f"Saved {', '.join(_FILES)} in {str(self._folder)!r}.")
-            blocks.append(next_commands(self._data, self._folder / BEST))
+            blocks += saved_lines(self._data, (*FILES, PLOT), self._folder / BEST, True)
         return blocks
 
-    def as_json(self) -> dict[str, Any]:
-        test, no_trains = self.test.as_json(), dict.fromkeys(("cores", "rank", "layout"))
-        total, accuracy = self.with_front_end, accuracy_of(self.by_class, self._data.test.y.size)
+    def as_json(self) -> dict[str, object]:
+        no_trains = dict.fromkeys(("cores", "rank", "layout"))
         return {
+            **self._search.as_json(),
             "trials": [no_trains | row for row in self.trials],
             "best": no_trains | self.best,
-            "with_front_end": total and {name: getattr(total, name) for name in COSTS},
-            "dense": self._search.dense,
-            "code": self._search.code,
-            "engines": self.engines,
+            "with_front_end": self.with_front_end and _costs(self.with_front_end),
             "test_score": self.score,
-            "coverage": self.coverage,
             "joined_test_score": self.test.joined,
-            "stream": about_stream(self.model),
-            **({"test_accuracy": accuracy} if self.by_class else {}),
-            "by_class": self.by_class,
-            **{name: test[name] for name in ("metric", "naive", "baselines", "by_horizon")},
-            **about_data(self._data),
+            **({"test_accuracy": plain_accuracy(self._graded)} if self.by_class else {}),
+            "by_horizon": self.test.as_json()["by_horizon"],
+            **super().as_json(),
+            **about_training(self._data, self.model),
         }
 
     def figure(self) -> "Figure":
@@ -319,20 +371,17 @@ class Finding(BaseReport):
         return self.test.figure()
 
     def _table(self) -> Table:
-        """Give each trial's options where they differ from the first's."""
-        task, first, twin = task_of(self._data.schema), self.trials[0], self._search.dense
-        options = [name for name in (*task.options("rows"), "triple_rate") if name in first]
-        sizes = {"params": "parameters"} | {x: COSTS[x] for x in COSTS if x in first}
+        """Show each trial's options where they differ from the first's, and always `chrono`."""
+        task, first, twin = self._task, self.trials[0] | {"chrono": False}, self._search.dense
+        sizes = {"params": "parameters"} | {k: v for k, v in _COST_HEADINGS.items() if k in first}
 
-        def cells(row: trials_report.Row) -> list[str]:
+        def cells(row: Row) -> list[str]:
             score = "failed" if row["score"] is None else task.metric.form.format(row["score"])
             return [*("" if row.get(name) is None else f"{row[name]:,}" for name in sizes), score]
 
-        def changes(row: trials_report.Row) -> str:
-            changed = [name for name in dict.fromkeys(options) if row[name] != first[name]]
-            return ", ".join(
-                name if row[name] is True else f"{name}={row[name]}" for name in changed
-            )
+        def changes(row: Row) -> str:
+            changed = (name for name in self._options if row[name] != first[name])
+            return ", ".join(x if row[x] is True else f"{x}={row[x]}" for x in changed)
 
         rows = [
             [row["trial"], *cells(row), in_words(row), changes(row), "winner" * (row is self.best)]
@@ -340,5 +389,14 @@ class Finding(BaseReport):
         ]
         if twin and self.best.get("kind") != "dense":
             rows.append(["", *cells(twin), "the winner's dense twin"])
-        headings = ["trial", *sizes.values(), "validation", "model", "options" * bool(options), ""]
+        options = "options" if self._options else ""
+        headings = ["trial", *sizes.values(), "validation", "model", options, ""]
         return reporting.table(headings, rows, words=(len(sizes) + 2, len(sizes) + 3))
+
+
+def _advancing(bar: progress.Bar) -> keras.callbacks.Callback:
+    return keras.callbacks.LambdaCallback(on_epoch_end=lambda *_: bar.advance())
+
+
+def _costs(cost: Cost) -> dict[str, int]:
+    return {name: getattr(cost, name) for name in _COST_HEADINGS}

@@ -1,163 +1,151 @@
-"""A task's models, for keras-tuner."""
+"""A task's models for keras-tuner, and the order in which `find` tries them."""
 
 import dataclasses
-import functools
-import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 from keras_ttrnn.data import sources
 from keras_ttrnn.data.audio.mel import in_settings
-from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.export.c.budget import Limits
-from keras_ttrnn.export.examples import ExportData
 from keras_ttrnn.layers import LAYERS
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.search.resuming import ResumableHyperModel, Settings
-from keras_ttrnn.search.space import choose, label_of, pick
-from keras_ttrnn.search.tuner import kt
-from keras_ttrnn.targets.c.devices import Cost
+from keras_ttrnn.search.space import Point, choose, kt, label_of, pick
+from keras_ttrnn.tasks import budget
 from keras_ttrnn.tasks.architecture import Architecture
-from keras_ttrnn.tasks.budget import (
-    DEFAULTS,
-    Budget,
-    DeviceBudget,
-    best_of_each_family,
-    neighbours,
-    points_within,
-)
 from keras_ttrnn.tasks.kinds import task_of
+from keras_ttrnn.tasks.kinds.task import Options
 from keras_ttrnn.tasks.streams.judging import checked_rate
 from keras_ttrnn.tasks.training.fitting import Candidate, Recipe, train
 
-_SIZES = ("cell", "units", "reading")
-_RECIPE = ("epochs", "batch_size", "learning_rate", "seed")
-_QUESTION = tuple(field.name for field in dataclasses.fields(Question))
+LIMITS = tuple(field.name for field in dataclasses.fields(Limits))
+
+_FIXED = ("cell", "units", "reading", "epochs", "batch_size", "learning_rate", "seed")
 _FIRST_FAMILIES = 6
 _WIDTH = "units_in_budget"  # Stored with a trial, so that a later cost model cannot change it.
-
-LIMITS = tuple(field.name for field in dataclasses.fields(Limits))
 
 
 class TaskHyperModel(ResumableHyperModel):
     """Tries trains of one kind for a layer of one width.
 
     Args:
-        given: Fields of `Question` and `Recipe`, and `cell`, `units` and `reading`.
+        given: Fields of `Question`, `Limits` and `Recipe`, and `cell`, `units` and `reading`.
     """
 
-    adapts_training = True  # As for `sources.learn`, in a new search.
+    adapts_training = True  # Whether a new search adapts to rare classes, few clips or many steps.
 
     def __init__(
-        self, data: Any, given: Settings, space: Settings, stored: Settings | None = None
+        self, data: object, given: Settings, space: Settings, stored: Settings | None = None
     ) -> None:
-        self._learn, self._read_with = functools.partial(sources.learn, data), ""
+        self._source, self._read_with = data, ""
         super().__init__(given, space, stored)
 
     @property
-    def objective(self) -> Any:
+    def objective(self) -> kt.Objective:
         return kt.Objective(f"val_{self.task.metric.name}", self.task.metric.direction)
 
     def prepare(self, stored: Settings, given: Settings) -> Settings:
-        values: Settings = vars(Architecture()) | vars(Recipe()) | vars(Question()) | stored | given
-        if stored and "stream" not in stored:  # It began when no model was trained for one.
-            if values["stream"]:
-                raise ValueError("This search began without --stream. Use another folder.")
-            values["stream"] = False
-        values["is_legacy"] = stored.get("is_legacy", bool(stored))
+        reader: Settings = {"ignores_validation": False, "adapts_training": self.adapts_training}
+        values = vars(Architecture()) | vars(Recipe()) | vars(Question()) | reader | stored | given
         self.limits = Limits.of(**{name: values.get(name) for name in LIMITS})
-        question = Question(**{name: values[name] for name in _QUESTION})
-        settings = {name: values[name] for name in (*_SIZES, *_RECIPE)}
-        base = Candidate(Architecture(), Recipe()).changed(**settings)
-        # A search that does not say so began when `x_val` was not read.
-        split = {"ignores_validation": stored.get("ignores_validation", bool(stored))}
-        adapts = self.adapts_training and not stored
-        split["adapts_training"] = stored.get("adapts_training", adapts)
-        if (key := repr((base.recipe.seed, question, split))) != self._read_with:
-            self.data: Dataset = self._learn(base.recipe.seed, question=question, **split)
+        question = Question(**{name: values[name] for name in vars(Question())})
+        fixed, reader = ({name: values[name] for name in names} for names in (_FIXED, reader))
+        base = Candidate(Architecture(), Recipe()).changed(**fixed)
+        if (key := repr((base.recipe.seed, question, reader))) != self._read_with:
+            self.data = sources.learn(self._source, base.recipe.seed, question=question, **reader)
             self._read_with = key
-        self.false_alarms = checked_rate(values.get("false_alarms"), self.data.schema)
-        self.examples, audio = ExportData(self.data.train.x), self.data.schema.front_end
-        self.task = task_of(self.data.schema)
+        schema = self.data.schema
+        self.false_alarms = checked_rate(values.get("false_alarms"), schema)
+        self.task = task_of(schema)
         self.task.check_reading(base.architecture.reading)
         self.baselines = self.task.baselines(self.data)
         if not stored:
-            settings["epochs"] = base.recipe.epochs_for(self.data)
-        defaults = stored.get("defaults", {}) if stored else self.task.defaults()
-        self._base = base.changed(**settings, **defaults)
+            fixed["epochs"] = base.recipe.epochs_for(self.data)
+        defaults = stored.get("defaults", self.task.defaults())
+        self._base = base.changed(**fixed, **defaults)
+        self._options: Options = stored.get("options", self._with_chrono(self._task_options(given)))
         return {
-            **settings,
+            **fixed,
             **vars(question),
-            # Stored searches hold one column by its name alone.
-            "group": question.group if question.group[1:] else next(iter(question.group), None),
-            "stream": self.data.schema.is_stream,
-            "front_end": in_settings(audio) if audio else None,
+            "stream": schema.is_stream,
+            "front_end": schema.front_end and in_settings(schema.front_end),
             "false_alarms": values.get("false_alarms"),
             **(vars(self.limits) if self.limits else dict.fromkeys(LIMITS)),
             "device_of_budget": self.limits.device if self.limits and self.limits.has_any else None,
-            **split,
+            **reader,
             "defaults": defaults,
+            "options": self._options,
             "data": self.data.digest(self.data.train),
             "validation_data": self.data.digest(self.data.validation),
         }
 
-    def choices(self, hp: Any) -> Settings:
-        """Return what a trial's hyperparameters stand for, by name."""
-        base = self._base.architecture
-
-        def others(sizes: dict[str, Any]) -> int:
-            return self.task.other_parameters(dataclasses.replace(base, **sizes))
-
-        inputs = self.task.matrices(base).inputs
-        return choose(hp, LAYERS[base.cell], base.units, inputs, other_params=others, **self.space)
-
-    def candidate(self, hp: Any) -> Candidate:
-        return self._base.changed(**self.choices(hp))
-
-    def fits(self, candidate: Candidate) -> bool:
-        return True
-
-    def settled(self, values: Settings) -> Settings:
-        """Return a trial's hyperparameters, with all else that is to be stored with them."""
-        return values
-
-    def cost_of(self, model: keras.Model) -> Cost | None:
-        """Return what a trained model takes of a device. A trial fails if that is too much."""
-        if self.limits is None:
-            return None
-        if not self.limits.allows(cost := self.limits.cost_of(model, self.examples)):
-            raise kt.errors.FailedTrialError(
-                f"Once trained, it takes {self.limits.in_words(cost)}."
-            )
-        return cost
-
-    def proposals(self, best: Settings | None, tried: Sequence[Settings]) -> Iterable[Settings]:
-        """Return the hyperparameters to try before the tuner picks any, given those of trials."""
-        return ()
-
-    def build(self, hp: Any) -> keras.Model:
-        return self.model_of(self.candidate(hp))
-
-    def model_of(self, candidate: Candidate) -> keras.Model:
+    def build(self, hp: kt.HyperParameters) -> keras.Model:
+        candidate = self.candidate(hp)
         keras.utils.set_random_seed(candidate.recipe.seed)
         return self.task.build(self.data, candidate.architecture, self.baselines)
 
     def fit(
         self,
-        hp: Any,
+        hp: kt.HyperParameters,
         model: keras.Model,
-        callbacks: Sequence[Any] = (),
+        callbacks: Sequence[keras.callbacks.Callback] = (),
         epochs: int | None = None,
         initial_epoch: int = 0,
-        verbose: Any = 0,
+        verbose: object = 0,
     ) -> dict[str, float]:
         recipe = self.candidate(hp).recipe
         if epochs is not None:  # Hyperband gives a share of them.
             recipe = dataclasses.replace(recipe, epochs=max(1, epochs - initial_epoch))
         curve = train(model, self.data, recipe, callbacks)
         return {self.objective.name: self.task.kept_score(curve)}
+
+    def choices(self, hp: kt.HyperParameters) -> Point:
+        """Return the sizes and options that a trial's hyperparameters stand for."""
+        options = {
+            name: hp.Boolean(name, first) if isinstance(first, bool) else hp.Choice(name, values)
+            for name, values in self._options.items()
+            for first in values[:1]
+        }
+        return self._sizes(hp, options) | options
+
+    def candidate(self, hp: kt.HyperParameters) -> Candidate:
+        return self._candidate_of(self.choices(hp))
+
+    def proposals(self, best: Settings | None, tried: Sequence[Settings]) -> Iterator[Settings]:
+        """Yield hyperparameters to try before the tuner picks any: the best with a new option."""
+        for name, values in self._options.items():
+            for value in values:
+                if best and all(trial[name] != value for trial in tried):
+                    yield {**best, name: value}
+
+    def completed(self, values: Settings) -> Settings:
+        """Return a trial's hyperparameters, with all else that is to be stored with them."""
+        return values
+
+    def fits(self, candidate: Candidate) -> bool:
+        return True
+
+    def _task_options(self, given: Settings) -> Options:
+        return {}
+
+    def _with_chrono(self, options: Options) -> Options:
+        """Put `chrono` before the other options, if the first model's sequences are long."""
+        first = self._base.changed(convolves=options.get("convolves", [False])[0]).architecture
+        is_long = self.adapts_training and self.task.may_need_chrono(self.data, first)
+        return {"chrono": (False, True), **options} if is_long else options
+
+    def _sizes(self, hp: kt.HyperParameters, options: Point) -> Point:
+        base = self._base.architecture
+
+        def others(sizes: Point) -> int:
+            return self.task.other_parameters(dataclasses.replace(base, **sizes))
+
+        inputs = self.task.matrices(base).inputs
+        return choose(hp, LAYERS[base.cell], base.units, inputs, other_params=others, **self.space)
+
+    def _candidate_of(self, choices: Point) -> Candidate:
+        return self._base.changed(**choices)
 
 
 class BudgetHyperModel(TaskHyperModel):
@@ -167,77 +155,38 @@ class BudgetHyperModel(TaskHyperModel):
     """
 
     def default_space(self) -> Settings:
-        return dict(DEFAULTS)
+        return dict(budget.DEFAULTS)
 
     def prepare(self, stored: Settings, given: Settings) -> Settings:
         settings = super().prepare(stored, given)
-        options = self.task.options(settings["reading"])
-        if "learning_rate" in given:
-            options.pop("triple_rate", None)
-        if stored:  # One that has `switches` had no options but those.
-            options = stored.get("options") or dict.fromkeys(stored["switches"], (False, True))
-        self._options = options
-        own: Settings = {
-            "options": options,
-            "augmented_epochs": stored.get("augmented_epochs")
-            or Recipe(given.get("epochs"), augment=True).epochs_for(self.data),
-            "units": given.get("units", stored.get("units")),
-            "tries_dense": True,
-        }
-        trains = {name: self.space[name] for name in DEFAULTS}
-        first = self._with({name: values[0] for name, values in options.items()}, own)
+        augmented = Recipe(given.get("epochs"), augment=True)
+        self._augmented_epochs = stored.get("augmented_epochs") or augmented.epochs_for(self.data)
+        units = given.get("units", stored.get("units"))
+        settings.update(augmented_epochs=self._augmented_epochs, units=units, tries_dense=True)
+        self._first_options = {name: values[0] for name, values in self._options.items()}
+        first = self._candidate_of(self._first_options).architecture
         sizes = self.space.get("max_params", math.inf), self.space.get("max_operations")
-        self._budget = rough = Budget(self.task, *sizes, own["units"])
+        self._budget = rough = budget.Budget(self.task, *sizes, units)
         self._on_device = None
         if self.limits and self.limits.has_any:
-            self._on_device = DeviceBudget(self._budget, self.data, self.limits)
-            most = stored.get("rough_params") or self._on_device.rough_parameters(
-                first.architecture
-            )
-            own["rough_params"], rough = most, dataclasses.replace(rough, parameters=most)
-        points = points_within(rough, first.architecture, **trains)
+            self._on_device = budget.DeviceBudget(self._budget, self.data, self.limits)
+            most = stored.get("rough_params") or self._on_device.rough_parameters(first)
+            settings["rough_params"], rough = most, dataclasses.replace(rough, parameters=most)
+        points = budget.points_within(rough, first, **{x: self.space[x] for x in budget.DEFAULTS})
         self._points = {label_of(point): point for point in points}
-        return settings | own
-
-    def choices(self, hp: Any) -> Settings:
-        options = {
-            name: hp.Boolean(name, first) if isinstance(first, bool) else hp.Choice(name, values)
-            for name, values in self._options.items()
-            for first in values[:1]
-        }
-        point = _suited(pick(hp, "model", list(self._points.values())), options)
-        widest = self._budget.widest(self._with(point | options, self.settings).architecture)
-        units = hp.values.get(_WIDTH) or (widest and widest.units)
-        return point | options | ({"units": units} if units else {})
-
-    def settled(self, values: Settings) -> Settings:
-        if self._on_device is None:
-            return values
-        options = {name: values[name] for name in self._options}
-        point = _suited(self._points[values["model"]], options)
-        kind = self._with(point | options, self.settings).architecture
-        return values | {_WIDTH: self._on_device.widest(kind)}
-
-    def candidate(self, hp: Any) -> Candidate:
-        return self._with(self.choices(hp), self.settings)
-
-    def fits(self, candidate: Candidate) -> bool:
-        return (self._on_device or self._budget).fits(candidate.architecture)
+        return settings
 
     def proposals(self, best: Settings | None, tried: Sequence[Settings]) -> Iterator[Settings]:
         """Start with a dense and a TT model. Then change one thing in the best trial so far."""
         points = list(self._points.values())
-        likely = best_of_each_family(points)
-        first = {name: values[0] for name, values in self._options.items()}
+        likely = budget.best_of_each_family(points)
         for kind in ("dense", "tt"):
-            of_kind = (point for point in likely if point["kind"] == kind)
-            yield from (
-                {**first, "model": label_of(point)} for point in itertools.islice(of_kind, 1)
-            )
-        best = best or {**first, "model": label_of(likely[0])}
+            for point in [point for point in likely if point["kind"] == kind][:1]:
+                yield {**self._first_options, "model": label_of(point)}
+        best = best or {**self._first_options, "model": label_of(likely[0])}
         options = [(name, value) for name, values in self._options.items() for value in values[1:]]
         families = [("model", label_of(point)) for point in likely]
-        near = neighbours(self._points[best["model"]], points)
+        near = budget.neighbours(self._points[best["model"]], points)
         untried = [
             (name, value)
             for name, value in (*options, *families[:_FIRST_FAMILIES])
@@ -247,17 +196,39 @@ class BudgetHyperModel(TaskHyperModel):
         changes = *untried, *options, *(("model", label_of(point)) for point in near), *families
         yield from ({**best, name: value} for name, value in changes)
 
-    def _with(self, choices: Settings, settings: Settings) -> Candidate:
+    def completed(self, values: Settings) -> Settings:
+        if self._on_device is None:
+            return values
+        options = {name: values[name] for name in self._options}
+        kind = self._candidate_of(_suited(self._points[values["model"]], options) | options)
+        return values | {_WIDTH: self._on_device.widest(kind.architecture)}
+
+    def fits(self, candidate: Candidate) -> bool:
+        return (self._on_device or self._budget).fits(candidate.architecture)
+
+    def _task_options(self, given: Settings) -> Options:
+        options = self.task.options(self._base.architecture.reading)
+        if "learning_rate" in given:
+            options.pop("triple_rate", None)
+        return options
+
+    def _sizes(self, hp: kt.HyperParameters, options: Point) -> Point:
+        point = _suited(pick(hp, "model", list(self._points.values())), options)
+        widest = self._budget.widest(self._candidate_of(point | options).architecture)
+        units = hp.values.get(_WIDTH) or (widest and widest.units)
+        return point | ({"units": units} if units else {})
+
+    def _candidate_of(self, choices: Point) -> Candidate:
         fields = dict(choices)
         if fields.pop("triple_rate", False):
             fields["learning_rate"] = 3 * self._base.recipe.learning_rate
         if fields.get("augment"):
-            fields["epochs"] = settings["augmented_epochs"]
+            fields["epochs"] = self._augmented_epochs
         return self._base.changed(**fields)
 
 
-def _suited(point: Settings, options: Settings) -> Settings:
-    """Convolutions bring a projection of their own."""
+def _suited(point: Point, options: Point) -> Point:
+    """Drop the point's projection if there are convolutions, which bring their own."""
     return {k: v for k, v in point.items() if k != "projection" or not options.get("convolves")}
 
 
@@ -278,7 +249,7 @@ class ClassifierHyperModel(TaskHyperModel):
 
     def __init__(
         self,
-        data: Any = None,
+        data: object = None,
         *,
         cell: str | None = None,
         units: int | None = None,
@@ -287,7 +258,7 @@ class ClassifierHyperModel(TaskHyperModel):
         batch_size: int | None = None,
         learning_rate: float | None = None,
         seed: int | None = None,
-        **space: Any,
+        **space: object,
     ) -> None:
         if hasattr(data, "columns"):
             raise ValueError(

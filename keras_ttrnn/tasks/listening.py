@@ -17,7 +17,7 @@ from keras_ttrnn.export.c.exporting import checked
 from keras_ttrnn.export.c.lowered import Lowered, write_program
 from keras_ttrnn.reporting import BaseReport
 from keras_ttrnn.targets.c import compiler
-from keras_ttrnn.tasks.stored import Model, open_model
+from keras_ttrnn.tasks.predicting import Model, open_model
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,7 +45,7 @@ def listen(
     *,
     threshold: float | None = None,
     integer: bool = False,
-    data: Any = None,
+    data: object = None,
 ) -> "Listening":
     """Run a model of recordings over one of any length, with no reset, and return what it hears.
 
@@ -58,8 +58,8 @@ def listen(
         integer, data: As for `export_c`, to hear what a chip with no floating point would.
             They are checked as that export is.
     """
-    stored = open_model(model)
-    schema, stream = stored.task.schema, stream_of(stored.model)
+    model, task = open_model(model)
+    schema, stream = task.schema, stream_of(model)
     if not (schema.front_end and stream and stream.detector):
         raise ValueError(NO_DETECTOR)
     if data is not None and not integer:
@@ -70,7 +70,7 @@ def listen(
         stream = replace(stream, detector=replace(stream.detector, threshold=float(threshold)))
     blocks = sound_blocks(file, schema.front_end.rate)
     first = next(blocks)  # So that a bad file is named before the compiler runs.
-    lowered = Lowered.of(stored.model, data, is_for_a_chip=integer)
+    lowered = Lowered.of(model, data, is_for_a_chip=integer)
     written = write_program(lowered.numbers(integer), audio=schema.front_end, stream=stream)
     notes = list(checked(lowered, written)[1]) if integer else []
     library = compiler.load(written.source + _CALLER, {"model.h": written.header}, caches=True)
@@ -80,9 +80,7 @@ def listen(
     # A model of few clips learnt to answer after a word. Give it time for one that ends the file.
     pause = np.zeros(schema.has_few_clips * round(_PAUSE * schema.front_end.rate))
     for block in map(np.asarray, itertools.chain([first], blocks, [pause])):
-        samples = np.clip(np.rint(block * _FULL_SCALE), -_FULL_SCALE, _FULL_SCALE - 1).astype(
-            np.int16
-        )
+        samples = np.rint(block * _FULL_SCALE).clip(-_FULL_SCALE, _FULL_SCALE - 1).astype(np.int16)
         while len(samples):
             taken = library.hear(state, samples.ctypes, len(samples), ctypes.byref(heard))
             samples, position = samples[taken:], position + taken
@@ -114,7 +112,7 @@ class Listening(BaseReport):
         summary = f"{count} in {self.seconds:,.1f} s, at a threshold of {self.threshold:.3f}."
         return [*self.notes, *table, summary]
 
-    def as_json(self) -> dict[str, Any]:
+    def as_json(self) -> dict[str, object]:
         return dict(vars(self))
 
     def figure(self) -> "Figure":

@@ -18,7 +18,7 @@ from keras_ttrnn.export.litert.exporting import QUANTIZATIONS
 from keras_ttrnn.layers import GATED_LAYERS, LAYERS
 from keras_ttrnn.speaker.training import RECIPES
 from keras_ttrnn.tasks.architecture import READINGS, Architecture
-from keras_ttrnn.tasks.searching.tuner import ORACLES
+from keras_ttrnn.tasks.finding import ORACLES
 from keras_ttrnn.tasks.training.fitting import Recipe
 from tests.oracle import run_python
 

@@ -7,7 +7,7 @@ import pytest
 
 from keras_ttrnn import search
 from keras_ttrnn.layers.backend.ops import ops
-from keras_ttrnn.search import arguments
+from keras_ttrnn.search.running import changed, digests
 from tests.paths import FIXTURES
 from tests.search.regression import tuner
 from tests.search.toy import Toy
@@ -85,9 +85,9 @@ def test_a_baseline_of_format_1_lasts_as_long_as_its_winner(tmp_path):
     ],
 )
 def test_arguments_are_compared_by_content(make):
-    first, same, other = (arguments.digests(None, (make(n),), {}) for n in (1, 1, 2))
+    first, same, other = (digests(None, (make(n),), {}) for n in (1, 1, 2))
     assert first == same
-    assert arguments.changed(first, other) == ["x"]
+    assert changed(first, other) == ["x"]
 
 
 def test_a_generator_is_left_alone_and_a_later_baseline_says_that_it_may_differ(tmp_path):

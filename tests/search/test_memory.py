@@ -7,7 +7,7 @@ import tensorflow as tf
 
 import keras_ttrnn as tt
 from keras_ttrnn.layers.backend.compat import keras
-from keras_ttrnn.search.memory import destroy_xla_cache, released
+from keras_ttrnn.search.scoring import destroy_xla_cache, freeing_compiled_code
 from tests.oracle import assert_close
 
 
@@ -26,7 +26,7 @@ def run_trial(is_by_xla):
 
     model = keras.Sequential([keras.Input((3, 4)), tt.TTSimpleRNN(4)])
     model.compile("sgd", loss)
-    with released():
+    with freeing_compiled_code():
         model.train_on_batch(x, x[:, 0])
         expected = model(x)
     assert not destroy_xla_cache()

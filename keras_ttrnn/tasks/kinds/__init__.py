@@ -1,13 +1,9 @@
 """The kinds of task. Each owns its model's two ends, its loss, metric, baselines and answers."""
 
 from keras_ttrnn.data.schema import Schema, Text
-from keras_ttrnn.tasks.kinds.classes import Classification
-from keras_ttrnn.tasks.kinds.forecast import Forecast
-from keras_ttrnn.tasks.kinds.numbers import Regression
-from keras_ttrnn.tasks.kinds.planned import PlannedForecast
-from keras_ttrnn.tasks.kinds.stream import StreamClassification
+from keras_ttrnn.tasks.kinds.classes import Classification, NextCharacter, StreamClassification
+from keras_ttrnn.tasks.kinds.numbers import Forecast, PlannedForecast, Regression
 from keras_ttrnn.tasks.kinds.task import Task as Task
-from keras_ttrnn.tasks.kinds.text import NextCharacter
 
 
 def task_of(schema: Schema) -> Task:

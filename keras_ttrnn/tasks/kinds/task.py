@@ -3,18 +3,19 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
 from keras_ttrnn import progress
-from keras_ttrnn.data.dataset import Dataset, Examples, Split, Values, batches
+from keras_ttrnn.data.dataset import Dataset, Examples, Sequences, Split, Values, batches
 from keras_ttrnn.data.metrics import Metric, class_weights, metric_of
 from keras_ttrnn.data.schema import Arrays, Schema
 from keras_ttrnn.data.stored_schema import to_json
 from keras_ttrnn.layers import LAYERS
 from keras_ttrnn.layers.backend.compat import Tensor, keras
+from keras_ttrnn.layers.initializers import ChronoBias
 from keras_ttrnn.maths.tt.designs import Design, Matrices
 from keras_ttrnn.models.description import DataDescription
 from keras_ttrnn.tasks.architecture import MAX_DEVIATIONS, Architecture, Scale
@@ -33,20 +34,29 @@ if TYPE_CHECKING:
 Layers = list[keras.layers.Layer]
 Loss = Callable[[Tensor, Tensor], Tensor]
 Answerer = Callable[[Values], Values]  # From a batch of examples to its outputs.
-Options = dict[str, tuple[Any, ...]]  # The values of each that a search tries, the likeliest first.
+Options = dict[str, tuple[object, ...]]  # Each option's values to try, the likeliest first.
+
+_LONG_SEQUENCE = 100  # Steps, as the recurrent layer sees them.
 
 
 @dataclass(frozen=True)
 class Graded:
-    """A model's answers, and their scores.
+    """A model's answers for some examples, and their scores.
 
     Attributes:
+        x, y: The examples and their targets.
         answers: The number of the likeliest class, or the numbers themselves.
         scores: `(examples, targets of each)`. For a balanced target, each is weighed by its class.
     """
 
+    x: Values | Sequences
+    y: Values
     answers: Values
     scores: Values
+
+    @property
+    def score(self) -> float:
+        return float(self.by_example.mean())
 
     @property
     def by_example(self) -> Values:
@@ -68,6 +78,7 @@ class Task(ABC):
     schema: Schema
 
     around: ClassVar[str]
+    input_dtype: ClassVar[str | None] = None
 
     @property
     def metric(self) -> Metric:
@@ -89,14 +100,12 @@ class Task(ABC):
         """Return what a model has to beat. The first is the naive answer."""
 
     @abstractmethod
-    def columns(self, outputs: Values) -> dict[str, Any]:
+    def columns(self, outputs: Values) -> dict[str, Values]:
         """Return what a user reads, by name, given `(answers, outputs of each)`."""
 
     @abstractmethod
-    def figure(
-        self, examples: Examples, model: Graded, baselines: Mapping[str, Values]
-    ) -> "Figure":
-        """Draw where the model errs. `baselines` holds their scores by target."""
+    def figure(self, model: Graded, baselines: Mapping[str, Graded]) -> "Figure":
+        """Draw the model's errors."""
 
     def decide(self, outputs: Values) -> Values:
         return outputs
@@ -113,11 +122,16 @@ class Task(ABC):
         return curve[-1] if self.schema.has_few_clips else self.metric.best(curve)
 
     def options(self, reading: str) -> Options:
-        """Return what helps some data and harms other, so that validation has to decide."""
+        """Return the choices that help on some data and hurt on other, for a search to try."""
         return {"triple_rate" if self.schema.target.is_per_step else "pools": (False, True)}
 
-    def defaults(self) -> dict[str, Any]:
-        """Return the fields of a model or its recipe that suit this kind, unless searched."""
+    def may_need_chrono(self, data: Dataset, architecture: Architecture) -> bool:
+        """Whether a gated layer answers only at the end of a long sequence."""
+        is_long = self.steps(data, architecture) >= _LONG_SEQUENCE
+        return is_long and architecture.cell != "rnn" and not self.schema.target.is_per_step
+
+    def defaults(self) -> dict[str, object]:
+        """Return this kind's default values for fields of the architecture or the recipe."""
         return {}
 
     @property
@@ -137,17 +151,22 @@ class Task(ABC):
         if self.schema.target.is_balanced:
             weights = class_weights(examples.y, self.schema.target)
             graded *= weights[examples.y].reshape(graded.shape)
-        return Graded(np.concatenate(answers), graded)
+        return Graded(examples.x, examples.y, np.concatenate(answers), graded)
+
+    def grade_baselines(
+        self, baselines: Sequence[Baseline], examples: Split | Examples
+    ) -> dict[str, Graded]:
+        target = replace(self.schema.target, interval=None)  # Their answers have no bounds.
+        task = replace(self, schema=replace(self.schema, target=target))
+        return {baseline.name: task.grade(baseline, examples) for baseline in baselines}
 
     def build(
         self, data: Dataset, architecture: Architecture, baselines: Sequence[Baseline] = ()
     ) -> keras.Model:
         """Return a model from raw examples to probabilities, or to the target's own units."""
         layers = [*self.front(baselines), *self.body(data, architecture)]
-        return keras.Sequential([self.input(), *layers], name=architecture.kind)
-
-    def input(self) -> Any:
-        return keras.Input(self.schema.shape)
+        inputs = keras.Input(self.schema.shape, dtype=self.input_dtype)
+        return keras.Sequential([inputs, *layers], name=architecture.kind)
 
     def front(self, baselines: Sequence[Baseline]) -> Layers:
         """Return the layers that hold what was learnt about the data, and that fill its gaps."""
@@ -162,7 +181,7 @@ class Task(ABC):
 
     def body(self, data: Dataset, architecture: Architecture) -> Layers:
         reader = self.reader(data, architecture)
-        return [*reader, *self.recurrent(architecture), *self.head(data, architecture)]
+        return [*reader, *self.recurrent(data, architecture), *self.head(data, architecture)]
 
     def reader(self, data: Dataset, architecture: Architecture) -> Layers:
         """Return the layers that turn a raw example into the recurrent layer's steps."""
@@ -185,25 +204,39 @@ class Task(ABC):
             *([PermuteSteps(PERMUTATION_SEED)] if architecture.reading == "permuted" else []),
         ]
 
-    def recurrent(self, architecture: Architecture) -> Layers:
+    def recurrent(self, data: Dataset, architecture: Architecture) -> Layers:
         kind, design = LAYERS[architecture.cell], architecture.design
         is_padded = self.schema.shape[0] is None
+        options = design.arguments() if design else {}
+        if architecture.chrono:
+            steps = self.steps(data, architecture)
+            options["bias_initializer"] = ChronoBias(architecture.units, steps)
+            options |= {"unit_forget_bias": False} if architecture.cell == "lstm" else {}
         layer = (kind if design else kind.twin)(
             architecture.units,
             return_sequences=self.schema.target.is_per_step or architecture.pools,
             name=f"{ENDS_MASK}{architecture.cell}" if is_padded else None,
-            **(design.arguments() if design else {}),
+            **options,
         )
         pooling = keras.layers.GlobalMaxPooling1D(name=f"{ENDS_MASK}maximum" if is_padded else None)
         # A masked step repeats the output before it, so padding never changes a maximum.
         return [layer, pooling] if architecture.pools else [layer]
 
     def check_reading(self, reading: str) -> None:
-        is_image = isinstance(self.schema.source, Arrays) and not self.schema.target.is_per_step
-        if reading != "rows" and not is_image:
+        schema = self.schema
+        is_image = isinstance(schema.source, Arrays) and not schema.target.is_per_step
+        if reading != "rows" and (schema.is_stream or not is_image):
             raise ValueError(
-                f"--reading {reading} is for images with one target each. Leave it out."
+                f"--reading {reading} is for images with one target each, and no --stream. Leave "
+                "it out."
             )
+
+    def steps(self, data: Dataset, architecture: Architecture) -> int:
+        """Return how many steps the recurrent layer sees. If examples differ, the mean."""
+        x = data.train.x
+        sizes = x.shape[1 : 2 if architecture.reading == "rows" else 3]
+        length = round(x.lengths.mean()) if None in sizes else math.prod(sizes)
+        return int(length // (architecture.fold or 1) // (2 if architecture.convolves else 1))
 
     def step_width(self, architecture: Architecture) -> int:
         """Return the numbers in a step, before any projection."""
@@ -221,7 +254,7 @@ class Task(ABC):
         return architecture.matrices(self.projection(architecture) or self.step_width(architecture))
 
     def other_parameters(self, architecture: Architecture) -> int:
-        """Return the count outside the recurrent layer, from shapes alone."""
+        """Return the number of parameters outside the recurrent layer, from shapes alone."""
         outputs = len(self.schema.target.classes) or self.schema.target.width
         head = _count(
             self.head_design(architecture), Matrices(architecture.units, outputs, outputs)

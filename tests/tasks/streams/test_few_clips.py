@@ -11,7 +11,7 @@ from keras_ttrnn.data.audio.mel import POWER_FLOOR
 from keras_ttrnn.data.dataset import Background, Split
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.sources import learn
-from keras_ttrnn.tasks.searching import tuner
+from keras_ttrnn.tasks import finding
 from keras_ttrnn.tasks.streams import judging
 from keras_ttrnn.tasks.streams.few_clips import FewClips
 from keras_ttrnn.tasks.streams.sounds import Piece, Sounds
@@ -80,7 +80,7 @@ def test_a_detector_that_finds_nothing_fails_and_loses_nothing(data, command, mo
     for is_resumed in (False, True):
         status, out, error = command(f"{SEARCH} --trials 1 --epochs 1 --learning-rate 1e-9")
         assert (status, out, "trial 0" in error) == (1, "", not is_resumed)
-        monkeypatch.setattr(tuner, "train", pytest.fail)
+        monkeypatch.setattr(finding, "train", pytest.fail)
         assert "Bring 20 or more recordings" in error
     assert json.loads(command("predict search/best.keras rise --json")[1])["predictions"]
     with pytest.raises(judging.NothingFoundError) as caught:

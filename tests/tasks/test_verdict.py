@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
+from keras_ttrnn.tasks.comparing import Entrant, margin, verdict
 from keras_ttrnn.tasks.kinds import task_of
-from keras_ttrnn.tasks.training.verdict import Outcome, margin, verdict
+from keras_ttrnn.tasks.kinds.task import Graded
 from tests.tasks.samples import arrays
 
 
@@ -12,15 +13,18 @@ def is_ahead(gains, is_series):
 
 def say(data, count, validation, test, sizes=(900, 100, 99)):
     """Scores are those of the wide dense model, TT, the small dense one, and the naive answer."""
-    *right, naive = ((np.arange(count) < share * count).astype(float) for share in test)
+
+    def graded(share):
+        return Graded(None, None, None, (np.arange(count) < share * count)[:, None])
+
+    *right, naive = map(graded, test)
     names = ("dense", "tt", "small_dense")
-    outcomes = {
-        name: Outcome(1, size, scores, 1.0, 1, [score])
+    entrants = {
+        name: Entrant(None, 1, size, scores, [score], 1.0, 1, [])
         for name, scores, score, size in zip(names, right, validation, sizes, strict=False)
     }
-    return verdict(
-        task_of(data.schema), outcomes, {"the commonest class": naive, "worse": 0 * naive}
-    )[1]
+    baselines = {"the commonest class": naive, "worse": graded(0)}
+    return verdict(task_of(data.schema), entrants, baselines)[1]
 
 
 @pytest.mark.parametrize(

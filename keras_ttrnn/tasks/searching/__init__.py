@@ -1,1 +1,0 @@
-"""What `find` tries, in which order, and the tuner that runs it."""
