@@ -1,25 +1,20 @@
 site_name: keras-ttrnn
 theme: readthedocs
 nav:
-  - index.md
-  - layers.md
-  - tables.md
-  - data.md
-  - search.md
-  - predict.md
-  - streams.md
-  - compress.md
-  - keras2.md
-  - onnx.md
-  - export.md
-  - chips.md
-  - speaker.md
-  - backends.md
-  - On a GPU: gpu.md
-  - results.md
-  - paper.md
-  - api.md
-  - architecture.md
+  - Guide:
+      - index.md
+      - search.md
+      - audio.md
+      - compress.md
+      - export.md
+  - Reference:
+      - data.md
+      - models.md
+      - backends.md
+      - api.md
+      - architecture.md
+  - Results:
+      - results.md
 exclude_docs: accuracy/fits
 validation: {omitted_files: warn, absolute_links: warn, unrecognized_links: warn, anchors: warn}
 plugins:
