@@ -1,4 +1,4 @@
-"""The manual's Python blocks and the examples run as they stand."""
+"""The README, the manual's code blocks and the examples run as they stand."""
 
 import configparser
 import re
@@ -13,38 +13,109 @@ import numpy as np
 import pytest
 
 import keras_ttrnn
+from benchmarks import speed_picture
 from keras_ttrnn import search, speaker, tasks
+from keras_ttrnn.layers.backend.compat import keras
 from tests.models.importing.files import session
 from tests.paths import ROOT
 from tests.speaker.voices import corpus
 
 
-def blocks(page, language):
-    found = re.findall(
-        rf"```{language}\n(.*?)```", (ROOT / f"docs/{page}.md").read_text(), re.DOTALL
-    )
+def anchor_of(title):
+    return re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-")
+
+
+def blocks(place, language):
+    """Join the code blocks of a page, or of the section that `place` names as `page#anchor`."""
+    page, _, anchor = place.partition("#")
+    text = (ROOT / ("README.md" if page == "README" else f"docs/{page}.md")).read_text()
+    if anchor:
+        sections = re.split(r"^##? ", text, flags=re.MULTILINE)
+        (text,) = (each for each in sections if anchor_of(each.partition("\n")[0]) == anchor)
+    found = re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
     assert found
     return "".join(found)
 
 
-def run_python_blocks(page):
-    Path("page.py").write_text(blocks(page, "python"))
-    runpy.run_path("page.py")
+def shell_lines(place):
+    return re.sub(r"\\\n *", "", blocks(place, "sh")).splitlines()
 
 
-@pytest.mark.parametrize(
-    "page", ["layers", "export", "chips", "architecture", "search", "predict", "compress"]
-)
+def run_python_blocks(*places):
+    Path("page.py").write_text("".join(blocks(place, "python") for place in places))
+    return runpy.run_path("page.py")
+
+
+def run_commands(command, *lines):
+    """Return all that the commands print."""
+    printed = ""
+    for line in lines:
+        status, output, log = command(line.removeprefix("keras-ttrnn "))
+        assert status == 0, log
+        printed += output
+    return printed
+
+
+@pytest.mark.slow
+def test_the_readme_runs_from_top_to_bottom(command, capsys):
+    """The example runs as it stands, and the commands train for less long."""
+    run_python_blocks("README")
+    pattern = r"(\w+: [\d,]+ parameters), accuracy ([\d.]+)%"
+    printed = dict(re.findall(pattern, capsys.readouterr().out))
+    assert list(printed) == list(dict(re.findall(pattern, blocks("README", "text"))))
+    assert min(map(float, printed.values())) > 90
+
+    compress, compare = (line for line in shell_lines("README") if line.startswith("keras-ttrnn"))
+    report = run_commands(command, f"{compress} --steps 20", f"{compare} --epochs 1")
+    sizes = re.search(r" parameters  +(.*)", blocks("README", "text"))[1].split()
+    assert re.search(" +".join(sizes), report)
+    assert keras.models.load_model("small.keras").count_params() <= 5000
+    assert Path("first/tt.keras").exists()
+
+
+def test_the_readmes_example_is_the_quick_start():
+    assert (ROOT / "examples/quick_start.py").read_text().endswith(blocks("README", "python"))
+
+
+def test_the_page_on_layers_prints_what_it_shows(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    run_python_blocks("index")
+    assert capsys.readouterr().out == blocks("index", "text")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", ["export", "models", "architecture"])
 def test_python_blocks(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run_python_blocks(page)
+
+
+@pytest.mark.slow
+def test_the_guide_to_compress_keeps_its_models_accuracy(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = run_python_blocks("compress#compress-a-trained-model")
+    assert names["small"].count_params() <= 2000
+    assert names["accuracy"](names["small"]) > 0.9
+
+
+@pytest.mark.slow
+def test_the_guide_to_search_forecasts_a_plan_and_tunes_a_model(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = run_python_blocks(
+        "search#forecast-from-a-csv-file",
+        "search#known-future-values-and-intervals",
+        "search#search-over-your-own-model",
+    )
+    test = names["found"].test
+    assert test.score < test.baselines["the seasonal repeat"] / 2
+    assert 0.65 < test.coverage < 0.9
 
 
 def test_the_onnx_pages_model_becomes_a_drop_in(tmp_path, monkeypatch):
     """The first block needs PyTorch, so a file that it wrote from such a model stands in."""
     monkeypatch.chdir(tmp_path)
     shutil.copy(ROOT / "tests/fixtures/onnx/dynamo_step.onnx", "model.onnx")
-    code = blocks("onnx", "python")
+    code = blocks("compress#models-from-pytorch-and-onnx", "python")
     Path("page.py").write_text(code[code.index("import numpy") :])
     sequences = np.float32(runpy.run_path("page.py")["sequences"][:50])
     assert Path("small.onnx").stat().st_size < Path("model.onnx").stat().st_size / 2
@@ -62,15 +133,18 @@ def test_the_onnx_pages_model_becomes_a_drop_in(tmp_path, monkeypatch):
     assert again.count_params() <= 1200
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
-def test_the_tutorial_leads_from_a_table_to_c(command):
-    run_python_blocks("index")
-    Path("main.c").write_text(blocks("index", "c"))
-    _, search_line, *commands, compile_line, run_line = blocks("index", "sh").splitlines()
-    for line in (f"{search_line} --epochs 1", *commands):
-        status, _, log = command(line.removeprefix("keras-ttrnn "))
-        assert status == 0, log
-    assert blocks("index", "text") in Path("firmware/meter.h").read_text()
+def test_the_guide_leads_from_a_table_to_c(command):
+    run_python_blocks("search#forecast-from-a-csv-file")
+    search_line, *uses = shell_lines("search#forecast-from-a-csv-file")
+    export_line, compile_line, run_line = shell_lines("export#c")
+    run_commands(command, f"{search_line} --epochs 1", *uses, export_line)
+
+    macro = re.search(r"#define.*}", blocks("export#c", "text"), re.DOTALL)[0]
+    assert macro in Path("firmware/meter.h").read_text()
+    program = re.search(r"#include.*^}\n", blocks("export#c", "c"), re.DOTALL | re.MULTILINE)[0]
+    Path("main.c").write_text(program)
     printed = subprocess.check_output(f"{compile_line} && {run_line}", shell=True, text=True)
     _, *expected = Path("forecast.csv").read_text().splitlines()[-1].split(",")
     assert np.float32(printed.split()) == pytest.approx(np.float32(expected), abs=0.001)
@@ -105,18 +179,25 @@ def test_the_install_without_tensorflow_has_every_other_requirement():
 
 def test_links_outside_the_site_lead_somewhere():
     """`mkdocs build --strict` checks those inside it."""
-    for page in (ROOT / "README.md", *ROOT.glob("examples/*/README.md")):
+    for page in (*ROOT.glob("*.md"), *ROOT.glob("examples/*/README.md")):
         for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
             target = page.parent / name if name else page
             assert target.exists()
             if anchor:
-                titles = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
-                assert anchor in [re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles]
+                titles = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+                assert anchor in map(anchor_of, titles)
 
 
-def test_quick_start():
-    model = runpy.run_path(str(ROOT / "examples" / "quick_start.py"))["model"]
-    assert model.count_params() == 8_458
+def test_the_picture_of_speed_reads_its_ratios_from_the_results():
+    cells = speed_picture.lstm_cells((ROOT / "docs/results.md").read_text())
+    for case in cells.values():  # Each table also gives the two times.
+        for times, ratio in (("Training step", "Training, over Keras"), ("JAX", "Ratio on JAX")):
+            dense, ours = map(float, case[f"{times}, ms: Keras / TT"].replace(",", "").split("/"))
+            assert float(case[ratio].strip("*x")) == pytest.approx(dense / ours, rel=0.05)
+    labels = [text.get_text() for axes in speed_picture.picture(cells).axes for text in axes.texts]
+    assert len(labels) == 30
+    losses = [cell for cell in cells["small"].values() if cell.startswith("**")]
+    assert sum("slower" in label for label in labels) == len(losses)
 
 
 def test_permuted_mnist(tmp_path, monkeypatch, capsys, rng):
