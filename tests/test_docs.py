@@ -3,6 +3,7 @@
 import configparser
 import re
 import runpy
+import shlex
 import shutil
 import subprocess
 import sys
@@ -15,6 +16,7 @@ import pytest
 import keras_ttrnn
 from benchmarks import speed_picture
 from keras_ttrnn import search, speaker, tasks
+from keras_ttrnn.cli import flags
 from keras_ttrnn.layers.backend.compat import keras
 from tests.models.importing.files import session
 from tests.paths import ROOT
@@ -71,6 +73,16 @@ def test_the_readme_runs_from_top_to_bottom(command, capsys):
     assert re.search(" +".join(sizes), report)
     assert keras.models.load_model("small.keras").count_params() <= 5000
     assert Path("first/tt.keras").exists()
+
+
+@pytest.mark.parametrize(
+    "page", ["README", "search", "audio", "compress", "export", "data", "backends", "results"]
+)
+def test_every_command_shown_has_valid_flags(page):
+    commands = re.findall(r"keras-ttrnn ([^&\n]*)", "\n".join(shell_lines(page)))
+    assert commands
+    for line in commands:
+        flags.parse(shlex.split(line))  # It exits at a flag or a value that it does not know.
 
 
 def test_the_readmes_example_is_the_quick_start():
