@@ -1,195 +1,137 @@
-"""Compare what a file's header promises with what is there.
+"""What libsndfile leaves to its caller: removing tags, and noticing that a file is cut short."""
 
-libsndfile cannot be asked: it lowers the promise to fit the file, and reads what is left.
-"""
-
+import functools
+import io
+import os
 import re
-import struct
 import zlib
-from collections.abc import Callable
-from dataclasses import dataclass
-
-from keras_ttrnn.data.audio.span import Span
+from typing import IO
 
 CUT = "is cut short"
 
-_MP3_IN_WAV = 0x55
+_TAIL_BYTES = 2**23  # How far from the end a tag with no footer may start. Cover art fits.
+_APE = b"APETAGEX"
+_ID3V2 = rb"[\2-\4]\0.[\0-\x7f]{4}"  # After "ID3" or "3DI": version, flags and size.
+# Three letters turn up in audio by chance, so the fields that follow must be text.
+_ID3V1 = rb"(?:TAG\+[^\1-\x1f]{180}.{43}|EXT[^\1-\x1f]{90}.{35})?TAG[^\1-\x1f]{94}.{31}\Z"
+_MP3_IN_WAV = rb"RIFF.{4}WAVEfmt .{4}\x55\0.*?data(.{4})(?=\xff)"
+_WAVE64 = rb"riff.*?(data)\xf3\xac.{10}(.{8})"
+
 _XING = re.compile(rb"(?:Xing|Info)\0\0\0[\1\3\5\7\x09\x0b\x0d\x0f]")  # Bit 0: frames are counted.
 _MP3_SLACK = 4 * 1152  # Encoders differ by a few frames in what they count.
+_LOG_CHARACTERS = 2047  # libsndfile's log stops here.
 _MIRRORED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 
 
-def fault(span: Span) -> str | None:
-    """Say why the file cannot be read whole, if that shows without decoding it."""
-    head = span[:12]
-    if head.startswith(b"OggS"):
-        return _ogg_fault(span)
-    ends = (end(span) for magic, end in _AUDIO_ENDS.items() if head.startswith(magic))
-    return CUT if next(ends, 0) > span.size else None
+def audio_range(file: IO[bytes]) -> tuple[int, int] | None:
+    """Return where the part to decode starts and stops, or None if that part is cut short.
+
+    Taggers add their tags to any format. libsndfile would decode one as samples, or fail on it.
+    """
+    start, stop = 0, file.seek(0, os.SEEK_END)
+    while 0 < (size := _first_tag_size(head := _read(file, start, start + 1024))) <= stop - start:
+        start += size
+    while 0 < (size := _last_tag_size(file, head, start, stop)) <= stop - start:
+        stop -= size
+    if mp3 := re.match(_MP3_IN_WAV, head, re.S):  # Unwrapped, it is counted as any MP3 is.
+        start, size = start + mp3.end(), int.from_bytes(mp3[1], "little")
+    elif wave64 := re.match(_WAVE64, head, re.S):  # libsndfile would decode the chunks after it.
+        size = wave64.start(1) + int.from_bytes(wave64[2], "little")
+    else:
+        return start, stop
+    size = size if _is_promise(size) else stop - start
+    return (start, start + size) if start + size <= stop else None
 
 
-def decodable(span: Span) -> Span:
-    """Return the part to give to libsndfile, which is nearly always all of it."""
-    if span[:4] == b"riff":  # It would take the chunks that follow the audio for samples.
-        start, size = _WAVE64.find(span, b"data")
-        if size and start + size + 24 <= span.size:
-            return span.part(0, start + size)
-    if span[:4] == b"RIFF" and span.number(_RIFF.find(span, b"fmt ")[0], "<H") == _MP3_IN_WAV:
-        start, size = _RIFF.find(span, b"data")
-        if span.number(start, "B") == 0xFF:  # Unwrapped, it is measured as any MP3 is.
-            return span.part(start, min(start + size, span.size) if size else span.size)
-    return span
+def _read(file: IO[bytes], start: int, stop: int) -> bytes:
+    file.seek(start)
+    return file.read(stop - start)
 
 
-def has_mp3_count(span: Span) -> bool:
-    """Without this count of frames, libsndfile guesses an MP3's length from its size."""
-    return _XING.search(span[:64]) is not None
+def _first_tag_size(head: bytes) -> int:
+    if re.match(b"ID3" + _ID3V2, head, re.S):
+        return _id3v2_size(head[:10])
+    return 32 + int.from_bytes(head[12:16], "little") if head.startswith(_APE) else 0
 
 
-def promised_mp3_frames(span: Span, reported: int, rate: int) -> int:
-    if xing := _XING.search(span[:64]):
-        # Some encoders count tags among the bytes, so it takes both counts to show a small cut.
-        lacks_bytes = xing[0][-1] & 2 and span.number(xing.end() + 4, ">I") > span.size
-        return reported if lacks_bytes else reported - _MP3_SLACK
-    if span[36:40] == b"VBRI":
-        return span.number(50, ">I") * (1152 if rate >= 32_000 else 576) - _MP3_SLACK
+def _last_tag_size(file: IO[bytes], head: bytes, start: int, stop: int) -> int:
+    tail = _read(file, max(start, stop - _TAIL_BYTES), stop)
+    if tail[-32:-24] == _APE:
+        size = int.from_bytes(tail[-20:-16], "little")  # It leaves out the optional header.
+        return size + 32 * (tail[-9] >> 7)
+    if id3v1 := re.search(_ID3V1, tail[-355:], re.S):
+        return len(id3v1[0])
+    if tail.endswith((b"LYRICSEND", b"LYRICS200")) and b"LYRICSBEGIN" in tail:
+        return len(tail) - tail.rindex(b"LYRICSBEGIN")
+    sizes = int.from_bytes(head[4:8], "little"), int.from_bytes(head[4:8], "big")
+    if stop - start - 8 in (*sizes, int.from_bytes(head[20:28], "little")):
+        return 0  # A WAV, AIFF or RF64 file that is as long as it says holds its own chunks.
+    for pattern in (b"LIST(....)INFO", b"id3 (....)ID3", b"ID3 (....)ID3"):
+        for chunk in re.finditer(pattern, tail, re.S):
+            rest = len(tail) - chunk.start()
+            sizes = int.from_bytes(chunk[1], "little"), int.from_bytes(chunk[1], "big")
+            if any(rest - 8 in (size, size + size % 2) for size in sizes):
+                return rest
+    if re.match(b"3DI" + _ID3V2, tail[-10:], re.S):
+        return _id3v2_size(tail[-10:])
+    for header in re.finditer(b"ID3" + _ID3V2, tail, re.S):
+        if _id3v2_size(header[0]) == len(tail) - header.start():
+            return len(tail) - header.start()
     return 0
 
 
-@dataclass(frozen=True)
-class _Chunks:
-    """A container of chunks, each a name, a size and a body.
-
-    Attributes:
-        first: Where the first chunk starts.
-        layout: Reads the size from a chunk's header.
-        counted: How much of that header the size includes.
-    """
-
-    first: int
-    layout: str
-    alignment: int
-    counted: int = 0
-
-    def find(self, span: Span, *names: bytes) -> tuple[int, int]:
-        """Return the start and size of a chunk's body. The size is 0 if it is not known."""
-        at = self.first
-        while re.fullmatch(b"[^\0]...", name := span[at : at + 4], re.S):
-            size = max(_size(span, at, self.layout) - self.counted, 0)
-            at += struct.calcsize(self.layout)
-            if name in names:
-                return at, size
-            at += size + -size % self.alignment
-        return 0, 0
-
-    def audio_end(self, span: Span) -> int:
-        start, size = self.find(span, b"data", b"SSND", b"BODY")
-        return start + size - (self.alignment == 2)  # Some writers count a pad byte and omit it.
+def _id3v2_size(header: bytes) -> int:
+    has_footer = header[3] == 4 and header[5] & 0x10
+    body = functools.reduce(lambda size, byte: size << 7 | byte, header[6:], 0)
+    return body + (20 if has_footer else 10)
 
 
-_RIFF = _Chunks(12, "<4xI", alignment=2)
-_IFF = _Chunks(12, ">4xI", alignment=2)
-_CAF = _Chunks(8, ">4xQ", alignment=1)
-_WAVE64 = _Chunks(40, "<16xQ", alignment=8, counted=24)
+def logs_a_cut(log: str) -> bool:
+    """libsndfile lowers a size to fit the file, and logs it as "data : 1602 (should be 1598)"."""
+    names = "data|SSND|BODY|Data Size|Data length|Riff size"
+    if len(log) >= _LOG_CHARACTERS:  # The audio's size may not be in it, so go by the file's.
+        names += "|RIFF|RIFX|FORM"
+    sizes = re.findall(rf"^ *(?:{names})[ :]+(\d+) \(?should be (\d+)", log, re.M)
+    # Some writers count a pad byte that they omit.
+    is_short = any(_is_promise(int(size)) and int(size) > int(real) + 1 for size, real in sizes)
+    return is_short or bool(re.search(r"^(\*+ File s|S)eems to be (a )?truncated", log, re.M))
 
 
-def _size(span: Span, offset: int, layout: str) -> int:
-    """Return 0 for what a program claims when it writes to a pipe: about all that fits."""
-    size = span.number(offset, layout)
-    if layout.endswith("Q"):
-        return 0 if size >= 2**62 else size
-    return 0 if abs(size - 2**31) < 2**25 or size > 2**32 - 2**25 else size
+def _is_promise(size: int) -> bool:
+    """A program that writes to a pipe claims no size, or about the largest that fits."""
+    return 0 < size < 2**62 and abs(size - 2**31) >= 2**25 and abs(size - 2**32) >= 2**25
 
 
-def _rf64_end(span: Span) -> int:
-    sizes, has_sizes = _RIFF.find(span, b"ds64")
-    if not has_sizes:
-        return _RIFF.audio_end(span)
-    return _RIFF.find(span, b"data")[0] + _size(span, sizes + 8, "<Q")
+def promised_frames(head: bytes, size: int, reported: int, rate: int) -> int:
+    """Correct the frames that libsndfile `reported` for the `size` bytes that begin with `head`."""
+    if head.startswith(b"NIST_1A") and (count := re.search(rb"sample_count -i (\d+)", head)):
+        return int(count[1])
+    if not head.startswith(b"\xff"):  # It is no MP3.
+        return reported
+    if xing := _XING.search(head[:64]):
+        # Some encoders count tags among the bytes, so it takes both counts to show a small cut.
+        lacks_bytes = xing[0][-1] & 2 and int.from_bytes(head[xing.end() + 4 :][:4]) > size
+        return reported if lacks_bytes else reported - _MP3_SLACK
+    if head[36:40] == b"VBRI":
+        return int.from_bytes(head[50:54]) * (1152 if rate >= 32_000 else 576) - _MP3_SLACK
+    return reported - _MP3_SLACK
 
 
-def _caf_end(span: Span) -> int:
-    return max(_CAF.audio_end(span), sum(_CAF.find(span, b"pakt")))  # ALAC needs its index.
+def is_uncounted_mp3(head: bytes) -> bool:
+    """libsndfile guesses the length of such a file from its size, and stops decoding there."""
+    return head.startswith(b"\xff") and not _XING.search(head[:64])
 
 
-def _nist_end(span: Span) -> int:
-    head = span[:1024].partition(b"end_head")[0]
-    size = 1
-    for name in (b"sample_count", b"channel_count", b"sample_n_bytes"):
-        field = re.search(name + rb" -\w+ (\d+)", head)
-        size *= int(field[1]) if field else name != b"sample_count"
-    header = re.match(rb"NIST_1A\n *(\d+)", head)
-    # A compressed file is smaller than its samples. libsndfile refuses it for what it is.
-    return int(header[1]) + size if header and b"embedded" not in head else 0
+class Sizeless(io.FileIO):
+    """A file that hides its size, so that libsndfile counts an MP3's frames and does not guess."""
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        return super().seek(0) if whence == os.SEEK_END else super().seek(offset, whence)
 
 
-def _voc_end(span: Span) -> int:
-    at = span.number(20, "<H")
-    while kind := span.number(at, "B"):
-        at += 4 + (span.number(at, "<I") >> 8)
-        # Samples can follow the first block of sound: SoX leaves 8 bytes out of its size, and
-        # libsndfile lets a size overflow. Only otherwise is a 2 the mark of a further block.
-        goes_on = span.number(at, "B") == 2 and at + 9 < span.size < 2**24
-        if kind in (1, 9) and not goes_on:
-            break
-    return at
-
-
-def _mat4_end(span: Span, order: str) -> int:
-    at = 28 + span.number(16, order)  # The first matrix holds the rate.
-    kind, rows, columns, _, name = (span.number(at + 4 * i, order) for i in range(5))
-    return at + 20 + name + rows * columns * {0: 8, 1: 4, 2: 4, 3: 2}.get(kind // 10 % 10, 0)
-
-
-def _mat5_end(span: Span) -> int:
-    order = "<I" if span[126:128] == b"IM" else ">I"
-    at = 128
-    if span.number(160, order) == span.number(164, order) == 1:  # This matrix holds the rate.
-        at += 8 + span.number(132, order)
-    at += 40  # To the name. The matrix's own size is no use: libsndfile overstates it.
-    name = 0 if span.number(at, order) >> 16 else span.number(at + 4, order)
-    at += 8 + name + -name % 8
-    return at + 8 + span.number(at + 4, order)
-
-
-def _sds_end(span: Span) -> int:
-    frames = sum(span.number(10 + i, "B") << 7 * i for i in range(3))
-    in_packet = 120 // max((span.number(6, "B") + 6) // 7, 1)
-    return 21 + 127 * -(-frames // in_packet)
-
-
-def _avr_end(span: Span) -> int:
-    channels = 1 + span.number(13, "B") % 2
-    return 128 + span.number(26, ">I") * channels * span.number(14, ">H") // 8
-
-
-# Where the audio ends, by how the file starts. FLAC and MP3 promise frames, which only decoding
-# can count. libsndfile knows HTK by its exact size. IRCAM, PAF and PVF promise nothing.
-_AUDIO_ENDS: dict[bytes, Callable[[Span], int]] = {
-    b"RIFF": _RIFF.audio_end,
-    b"RIFX": _IFF.audio_end,
-    b"FORM": _IFF.audio_end,
-    b"riff": _WAVE64.audio_end,
-    b"RF64": _rf64_end,
-    b"caff": _caf_end,
-    b".snd": lambda span: span.number(4, ">I") + _size(span, 8, ">I"),
-    b"dns.": lambda span: span.number(4, "<I") + _size(span, 8, "<I"),
-    b"NIST": _nist_end,
-    b"Creative": _voc_end,
-    b"\0\0\0\0\1\0\0\0\1\0\0\0": lambda span: _mat4_end(span, "<I"),
-    b"\0\0\3\xe8\0\0\0\1\0\0\0\1": lambda span: _mat4_end(span, ">I"),
-    b"MATLAB 5": _mat5_end,
-    b"\xf0\x7e": _sds_end,
-    b"2BIT": _avr_end,
-    b"\1\4": lambda span: 42 + span.number(30, "<I") * (4 if span.number(21, "B") else 2),  # MPC
-    b"ALawSoundFil": lambda span: 32 + span.number(18, ">I"),  # WVE
-    b"Extended Ins": lambda span: 338 + span.number(298, "<I"),  # XI
-}
-
-
-def _ogg_fault(span: Span) -> str | None:
-    """Ogg promises no length, but marks its last page."""
-    tail = span[-(2**17) :]  # Twice the largest page.
+def ogg_fault(head: bytes, file: IO[bytes], size: int) -> str | None:
+    """Ogg records no length, but its last page has a flag and a checksum."""
+    tail = _read(file, max(size - 2**17, 0), size)  # Twice the largest page.
     page = tail[tail.rfind(b"OggS\0") :]
     if len(page) < 27 or not page[5] & 4:
         return CUT
@@ -199,4 +141,4 @@ def _ogg_fault(span: Span) -> str | None:
     checksum = zlib.crc32(blanked.translate(_MIRRORED), 0xFFFFFFFF) ^ 0xFFFFFFFF
     if checksum.to_bytes(4, "big").translate(_MIRRORED) != page[22:26]:
         return CUT
-    return None if page[14:18] == span[14:18] else "holds several streams, and only one can be read"
+    return None if page[14:18] == head[14:18] else "holds several streams, and only one can be read"

@@ -1,31 +1,36 @@
-"""Decode an audio file to mono float32 at 16 kHz, a block at a time."""
+"""Find audio files, and decode one to mono float32 at 16 kHz, a block at a time."""
 
 import contextlib
-import dataclasses
 import functools
 import hashlib
 import importlib
 import importlib.util
 import os
+import shutil
+import tempfile
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import IO, TYPE_CHECKING, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from keras_ttrnn import extras
-from keras_ttrnn.data.audio import containers, tags
-from keras_ttrnn.data.audio.span import Span
-from keras_ttrnn.layers.backend.compat import BACKEND, tensorflow
+from keras_ttrnn.data.audio import containers
+from keras_ttrnn.layers.backend.compat import BACKEND, Tensor, tensorflow
+
+if TYPE_CHECKING:
+    from soundfile import SoundFile
 
 Samples = NDArray[np.float32]
 PathLike = str | os.PathLike[str]
+Result = TypeVar("Result")
 
 SAMPLE_RATE = 16_000
 MAX_HOURS = 3
+ENDINGS = frozenset({".wav", ".flac", ".mp3", ".ogg", ".oga", ".opus", ".aiff", ".aif", ".aifc"})
 
 _MIN_SECONDS = 0.1
 _BLOCK_VALUES = 2**20
@@ -41,6 +46,21 @@ class AudioError(ValueError):
         super().__init__(f"{os.fspath(name)!r} {fault}.")
 
 
+def audio_files(
+    folder: Path, endings: Collection[str] = ENDINGS, parents: frozenset[Path] = frozenset()
+) -> Iterator[Path]:
+    """Walk a folder in order of name. Follow links, but not in a circle, and skip hidden files."""
+    if folder.resolve() in parents:
+        return
+    for path in sorted(folder.iterdir()):
+        if path.name.startswith(".") or path.name == "__MACOSX":
+            continue
+        if path.is_dir():
+            yield from audio_files(path, endings, parents | {folder.resolve()})
+        elif path.suffix.lower() in endings:
+            yield path
+
+
 def load_audio(path: PathLike) -> Samples:
     """Return a WAV, FLAC, MP3, Ogg or AIFF file as float32 samples, mono, at 16 kHz.
 
@@ -49,8 +69,9 @@ def load_audio(path: PathLike) -> Samples:
     of up to eight minutes.
 
     A file is cut short if it holds less audio than its header promises, or lacks Ogg's last page.
-    WAV and AIFF may lack the padding byte. IRCAM, PAF, PVF and XI record no length, nor does MP3
-    without a Xing, Info or VBRI frame, nor a file written to a pipe.
+    WAV and AIFF may lack the padding byte. A cut cannot be seen in an MP3 without a Xing, Info or
+    VBRI frame, or in a file written to a pipe. It may also go unseen in AVR, CAF, IRCAM, MAT5,
+    MPC2K, PAF, PVF, SDS, VOC and XI.
 
     Raises:
         ValueError: If the file is unreadable, cut short, under 0.1 s or over 3 hours long, or is
@@ -66,14 +87,8 @@ def read_blocks(path: PathLike, rate: int = SAMPLE_RATE) -> Iterator[Samples]:
     if not path.is_file():
         raise AudioError(path, "is not a file" if path.exists() else "does not exist")
     try:
-        with path.open("rb", buffering=0) as raw:
-            span = tags.untagged(raw)
-            if fault := containers.fault(span):
-                raise AudioError(path, fault)
-            span = containers.decodable(span)
-            with _measured(path, span) as file:
-                blocks = _checked(path, file, span, _decode(file, span))
-                yield from resampled(map(_mono, blocks), file.samplerate, rate)
+        with _untagged(path) as source:
+            yield from _blocks(path, source, rate)
     except soundfile.LibsndfileError as error:
         cause = error.error_string.removeprefix("Error : ").rstrip(".")
         raise AudioError(path, f"is not audio, or is damaged or cut short ({cause})") from None
@@ -86,10 +101,10 @@ def stated_seconds(path: Path) -> float:
     soundfile = extras.require("soundfile", "speaker")
     if not path.is_file():
         return 0.0
-    with contextlib.suppress(soundfile.LibsndfileError, OSError), path.open("rb", 0) as raw:
-        span = tags.untagged(raw)
-        with _opened(span) as file:
-            is_guess = file.format == "MP3" and not containers.has_mp3_count(span)
+    errors = contextlib.suppress(soundfile.LibsndfileError, OSError, AudioError)
+    with errors, _untagged(path) as source:
+        is_guess = containers.is_uncounted_mp3(source.read(64))
+        with _opened(source) as file:
             if file.frames != _UNKNOWN_LENGTH and not is_guess:
                 return float(file.frames / file.samplerate)
     return 0.0
@@ -105,7 +120,7 @@ def resampled(blocks: Iterable[Samples], rate: float, new_rate: float) -> Iterat
 
 
 @functools.cache
-def graph_decoder() -> Callable[[Any], Any] | None:
+def graph_decoder() -> Callable[[Tensor], Tensor] | None:
     """Return tensorflow-io's decoder of 16-bit FLAC as a graph, or None if that does not load."""
     if BACKEND != "tensorflow" or importlib.util.find_spec("tensorflow_io") is None:
         return None
@@ -118,45 +133,69 @@ def graph_decoder() -> Callable[[Any], Any] | None:
 
 
 @contextlib.contextmanager
-def _measured(path: Path, span: Span) -> Iterator[Any]:
-    """Open a file whose length, if known, is right and within the limit."""
-    with _opened(span) as file:
-        if file.frames != _UNKNOWN_LENGTH:
-            _check_limit(path, file.frames / file.samplerate)
-        if file.format != "MP3" or containers.has_mp3_count(span):
-            yield file
-            return
-    # libsndfile stops at its guess, which can be far short. With no size to go by, it counts.
-    span = dataclasses.replace(span, hides_size=True, position=0)
-    with _opened(span) as file:
-        yield file
-    if span.size - span.position > _MAX_MP3_JUNK:  # The count ends, with no error, at damage.
+def _untagged(path: Path) -> Iterator[IO[bytes]]:
+    """Open the file, or a temporary copy without its tags."""
+    with contextlib.ExitStack() as files:
+        source: IO[bytes] = files.enter_context(path.open("rb", buffering=0))
+        if (audio := containers.audio_range(source)) is None:
+            raise AudioError(path, containers.CUT)
+        start, stop = audio
+        if stop - start < path.stat().st_size:
+            source.seek(start)
+            with_tags, source = source, files.enter_context(tempfile.TemporaryFile(buffering=0))
+            shutil.copyfileobj(with_tags, source)
+            source.truncate(stop - start)
+        source.seek(0)
+        yield source
+
+
+def _opened(source: IO[bytes], hides_size: bool = False) -> "SoundFile":
+    """Open it without its name, so that the content decides the format."""
+    source.seek(0)
+    file = containers.Sizeless(source.fileno(), closefd=False) if hides_size else source.fileno()
+    sound_file = extras.require("soundfile", "speaker").SoundFile
+    return _interruptible(file, functools.partial(sound_file, file, closefd=False))
+
+
+def _interruptible(file: object, call: Callable[[], Result]) -> Result:
+    """libsndfile reads all but a descriptor through callbacks, which would swallow a Ctrl-C."""
+    if isinstance(file, int):
+        return call()
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(call).result()
+
+
+def _blocks(path: Path, source: IO[bytes], rate: int) -> Iterator[Samples]:
+    head, size = source.read(1024), source.seek(0, os.SEEK_END)
+    if head.startswith(b"OggS") and (fault := containers.ogg_fault(head, source, size)):
+        raise AudioError(path, fault)
+    is_uncounted = containers.is_uncounted_mp3(head)
+    with _opened(source, hides_size=is_uncounted) as file:
+        if containers.logs_a_cut(file.extra_info):
+            raise AudioError(path, containers.CUT)
+        stated = 0 if file.frames == _UNKNOWN_LENGTH else file.frames
+        _check_limit(path, stated / file.samplerate)
+        promised = containers.promised_frames(head, size, stated, file.samplerate)
+        blocks = _checked(path, file, _decode(file, source), promised)
+        yield from resampled(map(_mono, blocks), file.samplerate, rate)
+    if is_uncounted and size - source.tell() > _MAX_MP3_JUNK:  # Damage ends the count silently.
         raise AudioError(path, "is damaged or cut short")
 
 
-@contextlib.contextmanager
-def _opened(span: Span) -> Iterator[Any]:
-    """Open without the name, so that the content decides the format and any name will do."""
-    descriptor = span.file.fileno()
-    # A descriptor is faster, where it comes to the same.
-    is_all = span.size == os.fstat(descriptor).st_size and not span.hides_size
-    span.file.seek(0)
-    source = descriptor if is_all else span
-    soundfile = extras.require("soundfile", "speaker")
-    try:
-        with _interruptible(source, soundfile.SoundFile, source, closefd=False) as file:
-            yield file
-    finally:
-        if span.error:
-            raise span.error
-
-
-def _interruptible(source: Span | int, call: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-    """In the main thread, a Ctrl-C while libsndfile reads a span would pass for the file's end."""
-    if not isinstance(source, Span):
-        return call(*args, **kwargs)
-    with ThreadPoolExecutor(1) as thread:
-        return thread.submit(call, *args, **kwargs).result()
+def _checked(
+    path: Path, file: "SoundFile", blocks: Iterable[Samples], promised: int
+) -> Iterator[Samples]:
+    frames = 0
+    for block in blocks:
+        frames += len(block)
+        _check_limit(path, frames / file.samplerate)
+        if not np.isfinite(block).all():
+            raise AudioError(path, "holds NaN or infinity")
+        yield block
+    if frames < promised:
+        raise AudioError(path, containers.CUT)
+    if frames < _MIN_SECONDS * file.samplerate:
+        raise AudioError(path, f"is too short: {frames} samples, under {_MIN_SECONDS} s")
 
 
 def _check_limit(path: Path, seconds: float) -> None:
@@ -166,25 +205,24 @@ def _check_limit(path: Path, seconds: float) -> None:
         )
 
 
-def _decode(file: Any, span: Span) -> Iterator[Samples]:
+def _decode(file: "SoundFile", source: IO[bytes]) -> Iterator[Samples]:
     """Yield `(frames, channels)` blocks at the file's own rate."""
     is_short = file.frames * file.channels <= _MAX_VALUES_IN_GRAPH
-    if (file.format, file.subtype) == ("FLAC", "PCM_16") and is_short:
-        samples = _decode_in_graph(span)
-        if samples is not None:
-            yield samples
-            return
+    is_flac = (file.format, file.subtype) == ("FLAC", "PCM_16")
+    if is_flac and is_short and (samples := _decode_in_graph(source)) is not None:
+        yield samples
+        return
     # soundfile seeks after each read, which restarts an MP3 decoder and fails in a streamed FLAC.
     file.seekable = lambda: False
     frames = min(_BLOCK_VALUES // file.channels, 60 * file.samplerate)
     left = file.frames  # Asked for more, the FLAC decoder stumbles over whatever follows.
-    read = functools.partial(_interruptible, file.name, file.read, dtype="float32", always_2d=True)
-    while len(block := read(min(frames, left))):
+    read = functools.partial(file.read, dtype="float32", always_2d=True)
+    while len(block := _interruptible(file.name, functools.partial(read, min(frames, left)))):
         left -= len(block)
         yield block
 
 
-def _decode_in_graph(span: Span) -> Samples | None:
+def _decode_in_graph(source: IO[bytes]) -> Samples | None:
     """Return None unless tensorflow-io gives the very samples that the file's checksum covers.
 
     For a cut file it can return no samples, or wrong ones, and no error.
@@ -192,7 +230,10 @@ def _decode_in_graph(span: Span) -> Samples | None:
     decode = graph_decoder()
     if decode is None:
         return None
-    tf, data = tensorflow(), span[:]
+    position = source.tell()  # libsndfile goes on from here if this fails.
+    source.seek(0)
+    tf, data = tensorflow(), source.read()
+    source.seek(position)
     try:
         samples = decode(tf.constant(data)).numpy()
     except tf.errors.OpError:
@@ -201,50 +242,10 @@ def _decode_in_graph(span: Span) -> Samples | None:
     return samples.astype(np.float32) / 2**15 if checksum == data[26:42] else None
 
 
-def _checked(path: Path, file: Any, span: Span, blocks: Iterable[Samples]) -> Iterator[Samples]:
-    frames = 0
-    for block in blocks:
-        frames += len(block)
-        _check_limit(path, frames / file.samplerate)
-        if not np.isfinite(block).all():
-            raise AudioError(path, "holds NaN or infinity")
-        yield block
-    if frames < _promised_frames(file, span):
-        raise AudioError(path, containers.CUT)
-    if frames < _MIN_SECONDS * file.samplerate:
-        raise AudioError(path, f"is too short: {frames} samples, under {_MIN_SECONDS} s")
-
-
-def _promised_frames(file: Any, span: Span) -> int:
-    if file.frames == _UNKNOWN_LENGTH:
-        return 0
-    if file.format == "MP3":
-        return containers.promised_mp3_frames(span, file.frames, file.samplerate)
-    return int(file.frames)
-
-
 def _mono(block: Samples) -> Samples:
-    """Average the channels. One that mirrors the first is turned over, or the two would cancel."""
+    """Average the channels. Invert one that is in opposite phase to the first, or they cancel."""
     if block.shape[1] == 1:
         return block[:, 0]
     norms = np.linalg.norm(block, axis=0)
     signs = np.where(block[:, 0] @ block < -0.8 * norms[0] * norms, -1, 1)
     return np.asarray(block @ (signs / len(signs)).astype(np.float32))
-
-
-ENDINGS = frozenset({".wav", ".flac", ".mp3", ".ogg", ".oga", ".opus", ".aiff", ".aif", ".aifc"})
-
-
-def audio_files(
-    folder: Path, endings: Collection[str] = ENDINGS, parents: frozenset[Path] = frozenset()
-) -> Iterator[Path]:
-    """Walk a folder, through links but not round them, and pass over what systems leave behind."""
-    if folder.resolve() in parents:
-        return
-    for path in sorted(folder.iterdir()):
-        if path.name.startswith(".") or path.name == "__MACOSX":
-            continue
-        if path.is_dir():
-            yield from audio_files(path, endings, parents | {folder.resolve()})
-        elif path.suffix.lower() in endings:
-            yield path

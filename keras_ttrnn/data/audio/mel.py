@@ -1,4 +1,4 @@
-"""Cut samples into frames, and measure the power of each in mel bands."""
+"""The front end: cut samples into frames, and measure the power of each in mel bands."""
 
 import functools
 import math
@@ -15,11 +15,15 @@ from keras_ttrnn.data.audio.decoding import SAMPLE_RATE, AudioError, PathLike, S
 from keras_ttrnn.layers.backend.compat import BACKEND, tensorflow
 
 Frames = NDArray[np.float32]
+Settings = Mapping[str, Any]
 
 POWER_FLOOR = 1e-9
 LEVELS = -21, 8  # The log mels of any sound lie between these.
 
 _FRAMES_AT_ONCE = 512  # Keeps the spectra in the processor's cache.
+_LOUDEST = 16  # Times full scale. A float recording may overshoot, but hardly by 24 dB.
+_LIMITS = {"rate": (2_000, 48_000), "window": (4, 100), "hop": (1, 100), "bands": (1, 128)}
+_LONGEST_FFT = 2048
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,13 @@ class Analysis:
     low_hz: float
     high_hz: float
     rate: int = SAMPLE_RATE
+
+
+# Saved models and firmware rely on these, so they must not change. The transforms of
+# microcontrollers' libraries need a power of two.
+ANALYSIS = Analysis(
+    frame_length=480, frame_step=320, fft_length=512, bands=40, low_hz=20.0, high_hz=7600.0
+)
 
 
 def spectra(blocks: Iterable[Samples], analysis: Analysis) -> Iterator[tuple[Frames, Frames]]:
@@ -82,23 +93,11 @@ def _triangles(analysis: Analysis) -> Frames:
     if BACKEND != "tensorflow":
         distances = abs(places(analysis)[:, None] - np.arange(1, analysis.bands + 1))
         return np.maximum(1 - distances, 0).astype(np.float32)
-    # The same to 1e-5. Stored searches hold a digest of frames that were made with these very bits.
+    # This equals the above to 1e-5, but stored searches hold a digest of frames made with it.
     tf, bins, ends = tensorflow(), analysis.fft_length // 2 + 1, (analysis.low_hz, analysis.high_hz)
     with tf.init_scope():
         matrix = tf.signal.linear_to_mel_weight_matrix(analysis.bands, bins, analysis.rate, *ends)
     return np.asarray(matrix)
-
-
-Settings = Mapping[str, Any]
-
-# Saved models and firmware rely on these, so they must not change. The transforms of
-# microcontrollers' libraries want a power of two.
-ANALYSIS = Analysis(
-    frame_length=480, frame_step=320, fft_length=512, bands=40, low_hz=20.0, high_hz=7600.0
-)
-
-_LIMITS = {"rate": (2_000, 48_000), "window": (4, 100), "hop": (1, 100), "bands": (1, 128)}
-_LONGEST_FFT = 2048
 
 
 def analysis_from(settings: Settings) -> Analysis:
@@ -152,9 +151,6 @@ def _range(ends: Any, rate: int) -> tuple[float, float]:
             f"0:{rate // 4} does. Received: {ends!r}"
         )
     return low, high
-
-
-_LOUDEST = 16  # Times full scale. A float recording may overshoot, but hardly by 24 dB.
 
 
 def log_mels(path: PathLike, front_end: Settings | None = None) -> Frames:

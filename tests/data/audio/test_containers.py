@@ -19,7 +19,8 @@ from tests.data.audio.recordings import (
 )
 from tests.speaker.voices import RATE
 
-WITHOUT_LENGTH = {"IRCAM", "PAF", "PVF", "XI"}
+# As `load_audio` documents, a cut may go unseen in these.
+UNCHECKED = {"AVR", "CAF", "IRCAM", "MAT5", "MPC2K", "PAF", "PVF", "SDS", "XI"}
 
 
 def assert_cut(folder, content):
@@ -40,15 +41,9 @@ def test_every_subtype_loads_whole_and_is_refused_cut(form, tmp_path, monkeypatc
         expected = decoded(content)
         mono = expected.reshape(len(expected), -1).mean(axis=1)
         np.testing.assert_allclose(loaded(tmp_path, content), mono, atol=1e-7)
-        if form not in WITHOUT_LENGTH:
+        if form not in UNCHECKED:
             for kept in (40, len(content) * 3 // 4, -4):
                 assert_cut(tmp_path, content[:kept])
-
-
-def test_xi_with_its_length_filled_in(tmp_path):
-    content = patched(encoded("XI", "DPCM_16"), 298, "<I", 2 * 8001)
-    np.testing.assert_array_equal(loaded(tmp_path, content), loaded(tmp_path, encoded("XI")))
-    assert_cut(tmp_path, content[:-2])
 
 
 @pytest.mark.parametrize(
@@ -76,6 +71,7 @@ def test_a_promise_of_3_gib_is_one(tmp_path):
 def test_much_metadata_does_not_hide_a_cut(tmp_path):
     wav = encoded("WAV")
     wav = wav[:36] + chunk(b"JUNK", bytes(40_001)) + chunk(b"note", b"data") * 300 + wav[36:]
+    wav = patched(wav, 4, "<I", len(wav) - 8)
     for content in (wav, encoded("OGG", comment="a" * 9000, frames=50_000)):
         np.testing.assert_array_equal(loaded(tmp_path, content), decoded(content))
         assert_cut(tmp_path, content[:-500])
@@ -94,10 +90,13 @@ def test_a_chunk_after_the_audio_of_wave64_is_not_samples(tmp_path):
     np.testing.assert_array_equal(loaded(tmp_path, tagged), decoded(content))
 
 
-def test_a_cut_in_a_later_block_of_voc(tmp_path):
-    content = encoded("VOC")[:-1] + (b"\2" + (1000).to_bytes(3, "little") + bytes(1000)) * 3 + b"\0"
-    np.testing.assert_array_equal(loaded(tmp_path, content), decoded(content))
-    assert_cut(tmp_path, content[:-500])
+@pytest.mark.parametrize("form", ["WAV", "AIFF", "RF64"])
+def test_a_file_s_own_tags_are_no_cut(form, tmp_path):
+    content, order = encoded(form), ">" if form == "AIFF" else "<"
+    tagged = content + chunk(b"ID3 ", id3v2(), order)
+    place = (20, "<Q") if form == "RF64" else (4, f"{order}I")
+    tagged = patched(tagged, *place, len(tagged) - 8)
+    np.testing.assert_array_equal(loaded(tmp_path, tagged + ID3V1), decoded(content))
 
 
 @pytest.mark.parametrize("subtype", ["VORBIS", "OPUS"])

@@ -1,4 +1,5 @@
 import errno
+import io
 import signal
 import struct
 import sys
@@ -9,7 +10,7 @@ import soundfile
 import soxr
 
 from keras_ttrnn.data.audio import decoding
-from keras_ttrnn.data.audio.span import Span
+from keras_ttrnn.data.audio.containers import Sizeless
 from keras_ttrnn.speaker import load_audio
 from tests.data.audio.recordings import ID3V1, id3v2
 from tests.oracle import assert_close, keras_2_only
@@ -45,6 +46,7 @@ def test_channels_in_opposite_phase_do_not_cancel(tmp_path):
 
 @pytest.mark.parametrize("ending", ["wav", "flac", "aiff", "ogg", "mp3"])
 @pytest.mark.parametrize("share", [0.001, 0.5, 0.9])
+@pytest.mark.stack
 def test_a_cut_file_is_named(ending, share, tmp_path):
     path = write(tmp_path / f"cut.{ending}", speech(0, 6))
     path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
@@ -82,16 +84,27 @@ def test_the_limit_is_read_from_the_header(tmp_path, monkeypatch):
 
 
 def test_a_failing_disk_does_not_pass_for_the_end_of_a_tagged_file(tmp_path, monkeypatch):
-    def fail():
+    def fail(*files):
         raise OSError(errno.EIO, "Input/output error")
 
-    path = disturbed(tmp_path, monkeypatch, fail)
+    path = write(tmp_path / "a.wav", speech(0))
+    path.write_bytes(path.read_bytes() + ID3V1)
+    monkeypatch.setattr(decoding.shutil, "copyfileobj", fail)
     with pytest.raises(ValueError, match=r"cannot be read \(Input/output error\)"):
         load_audio(path)
 
 
-def test_ctrl_c_does_not_pass_for_the_end_of_a_tagged_file(tmp_path, monkeypatch):
-    path = disturbed(tmp_path, monkeypatch, lambda: signal.raise_signal(signal.SIGINT))
+def test_ctrl_c_does_not_pass_for_the_end_of_an_mp3_without_a_count(tmp_path, monkeypatch):
+    path, signals = write(tmp_path / "a.mp3", speech(0)), [signal.SIGINT]
+    content = path.read_bytes()
+    path.write_bytes(content[content.index(content[:2], 4) :])
+
+    def read_into(file, buffer):
+        if signals:
+            signal.raise_signal(signals.pop())
+        return io.FileIO.readinto(file, buffer)
+
+    monkeypatch.setattr(Sizeless, "readinto", read_into)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell may ignore it.
     try:
         with pytest.raises(KeyboardInterrupt):
@@ -100,26 +113,13 @@ def test_ctrl_c_does_not_pass_for_the_end_of_a_tagged_file(tmp_path, monkeypatch
         signal.signal(signal.SIGINT, before)
 
 
-def disturbed(tmp_path, monkeypatch, event):
-    """Return a tagged file, in the middle of which libsndfile runs into the event once."""
-    path, read, events = write(tmp_path / "a.wav", speech(0)), Span.__getitem__, [event]
-    path.write_bytes(path.read_bytes() + ID3V1)
-
-    def read_or_not(span, part):
-        if 20_000 < span.position < 40_000 and events:
-            events.pop()()
-        return read(span, part)
-
-    monkeypatch.setattr(Span, "__getitem__", read_or_not)
-    return path
-
-
 def test_the_error_names_the_missing_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "soundfile", None)
     with pytest.raises(ImportError, match=r"\[speaker\]"):
         load_audio("a.wav")
 
 
+@pytest.mark.stack
 @keras_2_only
 @pytest.mark.parametrize(("before", "after"), [(b"", b""), (id3v2(), ID3V1)], ids=["bare", "tags"])
 def test_tensorflow_io_decodes_what_soundfile_does(before, after, tmp_path, monkeypatch):
@@ -130,6 +130,8 @@ def test_tensorflow_io_decodes_what_soundfile_does(before, after, tmp_path, monk
     np.testing.assert_array_equal(load_audio(path), expected)
 
 
+@pytest.mark.slow
+@pytest.mark.stack
 @keras_2_only
 def test_tensorflow_io_decodes_librispeech(shared_data, monkeypatch):
     paths = sorted((shared_data / "data/LibriSpeech/dev-clean").rglob("*.flac"))[::24]

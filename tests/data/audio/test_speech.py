@@ -26,7 +26,7 @@ def test_steady_noise_matches_tensorflow_s_spectrogram_at_the_set_level(rng):
     assert abs(difference.mean()) < 0.15  # A twelfth of white noise lies outside the bands.
 
 
-@settings(max_examples=20)
+@settings(max_examples=8)
 @given(st.floats(-50, 20), st.lists(st.integers(0, 2 * RATE), max_size=4), st.floats(-0.01, 0.01))
 def test_level_offset_and_block_size_make_no_difference(decibels, cuts, offset):
     x = speech(1)

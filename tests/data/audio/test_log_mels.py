@@ -8,6 +8,7 @@ from tests.oracle import assert_close
 from tests.speaker.voices import RATE, speech, write
 
 
+@pytest.mark.stack
 def test_the_manual_s_recipe_gives_the_same_frames(tmp_path):
     tf = pytest.importorskip("tensorflow")
     samples = np.concatenate([0.1 + 0.1 * speech(1, 0.7), np.zeros(4800, "float32")])
