@@ -34,6 +34,20 @@ def keep_moved_modules() -> None:
 
 # Descriptions of data, which a model's first layer holds
 
+# How every release read a table: with none of these checks, and in one code page unless Unicode.
+_RELEASED_READER = {
+    "skipped_checks": ["units", "gap_codes", "order", "sheets", "class_spellings"],
+    "code_page": "cp1252",
+}
+
+
+def schema(stored: Any) -> Any:
+    """Complete the schema of a table or a text that records no code page."""
+    match stored:
+        case {"source": {"kind": "table" | "text"} as source} if "code_page" not in source:
+            return {**stored, "source": {**_RELEASED_READER, **source}}
+    return stored
+
 
 # Exported C
 
@@ -83,7 +97,7 @@ _FIRST_SPACE = {
 }
 _FIRST_TASK_SETTINGS = {
     "stream": False,
-    "is_legacy": True,
+    **_RELEASED_READER,
     "ignores_validation": True,
     "adapts_training": False,
     "defaults": {},

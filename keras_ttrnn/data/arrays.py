@@ -1,4 +1,4 @@
-"""Check arrays of examples and labels, and split them."""
+"""Check arrays of examples and targets, decide what the targets mean, and split them."""
 
 import math
 from collections.abc import Sequence
@@ -23,112 +23,6 @@ from keras_ttrnn.data.dataset import (
 )
 from keras_ttrnn.data.schema import Arrays, Label, Schema, Target
 from keras_ttrnn.layers.backend.compat import import_for
-
-
-@dataclass(frozen=True)
-class Targets:
-    """How every split's targets are read.
-
-    Attributes:
-        steps: How many targets an example has, if each step has one.
-        notes: One sentence, if another reading was possible.
-    """
-
-    are_classes: bool
-    steps: int | None
-    notes: tuple[str, ...]
-
-    def read(self, y: Values, name: str) -> Values:
-        """Return integers or strings for classes, or float32 numbers along a last axis."""
-        leading = y.shape[: 2 if self.steps else 1]
-        if self.steps and leading[1:] != (self.steps,):
-            raise ValueError(
-                f"{name} must hold a target for each of {self.steps} steps. Its shape is {y.shape}."
-            )
-        if sum(size > 1 for size in y.shape[len(leading) :]) > 1:
-            raise ValueError(
-                f"{name} must hold a label or a row of numbers for each example, or for each of "
-                f"its steps. Its shape is {y.shape}."
-            )
-        rows = y.reshape(*leading, -1)
-        return _labels(rows, name) if self.are_classes else _numbers(rows, name)
-
-
-def check_targets(y: Values, name: str) -> None:
-    if y.dtype.kind not in "biufSU":
-        raise ValueError(f"{name} must hold real numbers or strings, not {y.dtype}.")
-    if not y.ndim or not y.size:
-        raise ValueError(f"{name} must hold a target for each example. Its shape is {y.shape}.")
-    if y.dtype.kind == "f":
-        require_finite(y, name)
-
-
-def require_finite(values: Values, name: str) -> None:
-    is_finite = np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
-    if not is_finite.all():
-        raise ValueError(f"{name} holds NaN or infinity, first in example {np.argmin(is_finite)}.")
-
-
-def infer_targets(splits: Sequence[Values], steps: int, target_is: str | None) -> Targets:
-    """Go by the shape of the first split's targets, and by the values of all."""
-    y = splits[0]
-    is_one_hot = target_is != "number" and _is_one_hot(y)
-    fits_steps = steps > 1 and y.shape[1:2] == (steps,)
-    is_per_step = fits_steps and not (is_one_hot and y.ndim == 2)
-    width = math.prod(y.shape[2 if is_per_step else 1 :])
-    is_text = y.dtype.kind in "SU"
-    is_whole = not any(_fractions(each).size for each in splits)
-    guess = is_text or is_one_hot or (is_whole and width == 1)
-    are_classes = target_is == "class" if target_is else guess
-
-    hints = []
-    if not (target_is or is_text or is_one_hot or y.dtype == bool) and is_whole and are_classes:
-        hints.append("if they are quantities, pass --target-is number")
-    if not (target_is or are_classes) and is_whole:
-        hints.append("a class needs one label or a one-hot row")
-    if fits_steps and y.ndim == 2 and not is_per_step:
-        hints.append(f"for a target at each step, save them as (examples, {steps}, 1)")
-    if is_per_step and y.ndim == 2 and not are_classes:
-        hints.append(f"if they belong to the whole example, save them as (examples, 1, {steps})")
-    what = "a class" if are_classes else "a number" if width == 1 else f"{width} numbers"
-    reading = f"The targets were read as {what} for each {'step' if is_per_step else 'example'}"
-    notes = ("; ".join([reading, *hints]) + ".",) if hints else ()
-    return Targets(are_classes, steps if is_per_step else None, notes)
-
-
-def _labels(rows: Values, name: str) -> Values:
-    if _is_one_hot(rows):
-        return np.asarray(rows.argmax(-1))
-    if rows.shape[-1] != 1:
-        raise ValueError(
-            f"As classes, {name} must hold single labels or one-hot rows. It has rows of "
-            f"{rows.shape[-1]} other values."
-        )
-    y = rows[..., 0]
-    if y.dtype.kind in "SU":
-        return np.char.decode(y, "utf-8", "backslashreplace") if y.dtype.kind == "S" else y
-    if (fractions := _fractions(y)).size:
-        raise ValueError(f"{name} holds fractions such as {fractions[0]}, not class labels.")
-    return y.astype(np.int64)
-
-
-def _numbers(rows: Values, name: str) -> NDArray[np.float32]:
-    if rows.dtype.kind in "SU":
-        raise ValueError(f"{name} holds strings, so its targets cannot be numbers.")
-    with np.errstate(over="ignore"):
-        numbers = np.ascontiguousarray(rows, np.float32)
-    require_finite(numbers, name)
-    return numbers
-
-
-def _is_one_hot(y: Values) -> bool:
-    has_rows = y.ndim > 1 and y.shape[-1] > 1 and y.dtype.kind in "biuf"
-    return bool(has_rows and ((y == 0) | (y == 1)).all() and (y.sum(-1) == 1).all())
-
-
-def _fractions(y: Values) -> Values:
-    return np.asarray(y[y != np.round(y)]) if y.dtype.kind == "f" else np.empty(0)
-
 
 _MAX_ONE_HOT_SIZE = 2**29
 _TRAINED_ON = "the training data"
@@ -159,15 +53,13 @@ def learn_arrays(
         raise ValueError(
             f"{train.x_name} has {len(x)} examples; at least {MIN_EXAMPLES} are needed."
         )
-    given = [data for data in (train, test, validation) if data]
-    for data in given:
-        check_targets(data.y, data.y_name)
-    targets = infer_targets([data.y for data in given], x.shape[1], target_is)
-    y = targets.read(train.y, train.y_name)
-    classes = tuple(_classes(y, train.y_name).tolist()) if targets.are_classes else ()
+    given = [_checked(data.y, data.y_name) for data in (train, test, validation) if data]
+    are_classes, is_per_step, notes = _guess_meaning(given, x.shape[1], target_is)
+    y = _targets(train.y, train.y_name, are_classes, x.shape[1] if is_per_step else None)
+    classes = tuple(_classes(y, train.y_name).tolist()) if are_classes else ()
     if not classes and (y == y.flat[0]).all():
         raise ValueError(f"{train.y_name} holds only the value {y.flat[0]:g}: nothing to predict.")
-    target = Target("y", classes, 1 if classes else y.shape[-1], is_per_step=bool(targets.steps))
+    target = Target("y", classes, 1 if classes else y.shape[-1], is_per_step=is_per_step)
     schema = Schema(Arrays(), x.shape[1:], target)
 
     def like_train(data: Labelled) -> Split:
@@ -186,7 +78,7 @@ def learn_arrays(
         for_validation = like_train(validation)
     else:
         rest, for_validation = hold_out(rest, validation_share, generator)
-    return Dataset(schema, rest, for_validation, for_test, targets.notes)
+    return Dataset(schema, rest, for_validation, for_test, notes)
 
 
 def read_arrays(x: Values, y: Values | None, schema: Schema) -> Examples:
@@ -203,10 +95,12 @@ def _read(
 ) -> tuple[Values, Values, list[Label]]:
     """Return the inputs and the targets, with the labels that are no class."""
     x, target = _inputs(data.x, data.x_name, schema, learnt_x), schema.target
-    check_targets(data.y, data.y_name)
     steps = x.shape[1] if target.is_per_step else None
-    y = Targets(bool(target.classes), steps, ()).read(data.y, data.y_name)
-    _check_counts(data)
+    y = _targets(_checked(data.y, data.y_name), data.y_name, bool(target.classes), steps)
+    if len(y) != len(x):
+        raise ValueError(
+            f"{data.x_name} has {len(x)} examples, but {data.y_name} has {len(y)} labels."
+        )
     if target.classes:
         return x, *class_numbers(y, target.classes)
     _check_shape("targets", y, data.y_name, (*y.shape[1:-1], target.width), learnt_y)
@@ -219,6 +113,116 @@ def _inputs(
     x = _examples(x, name, has_nan or schema.shape[0] is None)  # NaN is a gap, or padding.
     _check_shape("examples", x, name, schema.shape, train_name)
     return x
+
+
+def _examples(x: Values, name: str, has_nan: bool = False) -> NDArray[np.float32]:
+    if x.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must hold real numbers, not {x.dtype}.")
+    if not 2 <= x.ndim <= 4 or not x.size:
+        raise ValueError(
+            f"{name} must have the shape (examples, steps), (examples, steps, features) or "
+            f"(examples, height, width, channels), with no empty axis. It has {x.shape}."
+        )
+    return _finite_floats(x, name, has_nan)
+
+
+def _finite_floats(x: Values, name: str, has_nan: bool = False) -> NDArray[np.float32]:
+    with np.errstate(over="ignore"):
+        x = np.ascontiguousarray(x, np.float32)
+    require_finite(np.where(np.isnan(x), 0, x) if has_nan else x, name)
+    return x
+
+
+def _check_shape(
+    what: str, values: Values, name: str, wanted: tuple[int | None, ...], train_name: str
+) -> None:
+    shape = values.shape[1:]
+    sizes = zip(shape, wanted, strict=False)
+    if len(shape) != len(wanted) or any(due not in (None, size) for size, due in sizes):
+        raise ValueError(
+            f"The {what} of {name} have the shape {shape}, but those of {train_name} have {wanted}."
+        )
+
+
+def require_finite(values: Values, name: str) -> None:
+    is_finite = np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
+    if not is_finite.all():
+        raise ValueError(f"{name} holds NaN or infinity, first in example {np.argmin(is_finite)}.")
+
+
+def _checked(y: Values, name: str) -> Values:
+    if y.dtype.kind not in "biufSU":
+        raise ValueError(f"{name} must hold real numbers or strings, not {y.dtype}.")
+    if not y.ndim or not y.size:
+        raise ValueError(f"{name} must hold a target for each example. Its shape is {y.shape}.")
+    if y.dtype.kind == "f":
+        require_finite(y, name)
+    return y
+
+
+def _guess_meaning(
+    splits: Sequence[Values], steps: int, target_is: str | None
+) -> tuple[bool, bool, tuple[str, ...]]:
+    """Return whether the targets are classes, whether each step has one, and a note if in doubt."""
+    y = splits[0]
+    is_one_hot = target_is != "number" and _is_one_hot(y)
+    fits_steps = steps > 1 and y.shape[1:2] == (steps,)
+    is_per_step = fits_steps and not (is_one_hot and y.ndim == 2)
+    width = math.prod(y.shape[2 if is_per_step else 1 :])
+    is_text = y.dtype.kind in "SU"
+    is_whole = not any(_fractions(each).size for each in splits)
+    guess = is_text or is_one_hot or (is_whole and width == 1)
+    are_classes = target_is == "class" if target_is else guess
+
+    hints = []
+    if not (target_is or is_text or is_one_hot or y.dtype == bool) and is_whole and are_classes:
+        hints.append("if they are quantities, pass --target-is number")
+    if not (target_is or are_classes) and is_whole:
+        hints.append("a class needs one label or a one-hot row")
+    if fits_steps and y.ndim == 2 and not is_per_step:
+        hints.append(f"for a target at each step, save them as (examples, {steps}, 1)")
+    if is_per_step and y.ndim == 2 and not are_classes:
+        hints.append(f"if they belong to the whole example, save them as (examples, 1, {steps})")
+    what = "a class" if are_classes else "a number" if width == 1 else f"{width} numbers"
+    reading = f"The targets were read as {what} for each {'step' if is_per_step else 'example'}"
+    notes = ("; ".join([reading, *hints]) + ".",) if hints else ()
+    return are_classes, is_per_step, notes
+
+
+def _targets(y: Values, name: str, are_classes: bool, steps: int | None) -> Values:
+    """Return integers or strings for classes, or float32 numbers along a last axis."""
+    leading = y.shape[: 2 if steps else 1]
+    if steps and leading[1:] != (steps,):
+        raise ValueError(
+            f"{name} must hold a target for each of {steps} steps. Its shape is {y.shape}."
+        )
+    if sum(size > 1 for size in y.shape[len(leading) :]) > 1:
+        raise ValueError(
+            f"{name} must hold a label or a row of numbers for each example, or for each of "
+            f"its steps. Its shape is {y.shape}."
+        )
+    rows = y.reshape(*leading, -1)
+    if are_classes:
+        return _labels(rows, name)
+    if rows.dtype.kind in "SU":
+        raise ValueError(f"{name} holds strings, so its targets cannot be numbers.")
+    return _finite_floats(rows, name)
+
+
+def _labels(rows: Values, name: str) -> Values:
+    if _is_one_hot(rows):
+        return np.asarray(rows.argmax(-1))
+    if rows.shape[-1] != 1:
+        raise ValueError(
+            f"As classes, {name} must hold single labels or one-hot rows. It has rows of "
+            f"{rows.shape[-1]} other values."
+        )
+    y = rows[..., 0]
+    if y.dtype.kind in "SU":
+        return np.char.decode(y, "utf-8", "backslashreplace") if y.dtype.kind == "S" else y
+    if (fractions := _fractions(y)).size:
+        raise ValueError(f"{name} holds fractions such as {fractions[0]}, not class labels.")
+    return y.astype(np.int64)
 
 
 def _classes(labels: Values, name: str) -> Values:
@@ -237,36 +241,13 @@ def _hint(label: object) -> str:
     return " For quantities, pass --target-is number." if isinstance(label, int) else ""
 
 
-def _examples(x: Values, name: str, has_nan: bool = False) -> NDArray[np.float32]:
-    if x.dtype.kind not in "biuf":
-        raise ValueError(f"{name} must hold real numbers, not {x.dtype}.")
-    if not 2 <= x.ndim <= 4 or not x.size:
-        raise ValueError(
-            f"{name} must have the shape (examples, steps), (examples, steps, features) or "
-            f"(examples, height, width, channels), with no empty axis. It has {x.shape}."
-        )
-    with np.errstate(over="ignore"):
-        x = np.ascontiguousarray(x, np.float32)
-    require_finite(np.where(np.isnan(x), 0, x) if has_nan else x, name)
-    return x
+def _is_one_hot(y: Values) -> bool:
+    has_rows = y.ndim > 1 and y.shape[-1] > 1 and y.dtype.kind in "biuf"
+    return bool(has_rows and ((y == 0) | (y == 1)).all() and (y.sum(-1) == 1).all())
 
 
-def _check_counts(data: Labelled) -> None:
-    if len(data.y) != len(data.x):
-        raise ValueError(
-            f"{data.x_name} has {len(data.x)} examples, but {data.y_name} has {len(data.y)} labels."
-        )
-
-
-def _check_shape(
-    what: str, values: Values, name: str, wanted: tuple[int | None, ...], train_name: str
-) -> None:
-    shape = values.shape[1:]
-    sizes = zip(shape, wanted, strict=False)
-    if len(shape) != len(wanted) or any(due not in (None, size) for size, due in sizes):
-        raise ValueError(
-            f"The {what} of {name} have the shape {shape}, but those of {train_name} have {wanted}."
-        )
+def _fractions(y: Values) -> Values:
+    return np.asarray(y[y != np.round(y)]) if y.dtype.kind == "f" else np.empty(0)
 
 
 def read_tfds(name: str) -> tuple[Labelled, Labelled | None]:

@@ -15,7 +15,7 @@ from keras_ttrnn.data.npz import holds_arrays, new_arrays
 from keras_ttrnn.data.recordings import NOISE, frames_under
 from keras_ttrnn.data.schema import Label, Recordings
 
-_HELD_OUT = 1 / 3  # A rate of one an hour takes hours to measure.
+_HELD_OUT = 1 / 3  # For validation: a rate of one false alarm an hour takes hours to measure.
 _OTHER = "_other_"  # The class that the negatives become, beside a single word.
 _OTHER_CLIPS = 200  # In each split, or as many as the word has if that is more.
 _TEST_PART = 10  # Of the negatives, one part in so many gives the test's clips.
@@ -24,21 +24,21 @@ _QUIET = re.compile("silence|noise", re.IGNORECASE)
 
 
 def background_classes(classes: Sequence[Label]) -> tuple[list[int], list[int]]:
-    """Return those that stand for noise, and those for other sounds. Their names start with `_`."""
+    """Return the classes for noise, and those for other sounds. Their names start with `_`."""
     numbers = [number for number, name in enumerate(classes) if str(name).startswith("_")]
     quiet = [number for number in numbers if _QUIET.search(str(classes[number]))]
     return quiet, [number for number in numbers if number not in quiet]
 
 
 def word_classes(classes: Sequence[Label]) -> tuple[int, ...]:
-    """Return those that can be an event."""
+    """Return the classes that can be an event."""
     return tuple(number for number, name in enumerate(classes) if not str(name).startswith("_"))
 
 
 def read_background(
     data: object, negatives: str | os.PathLike[str] | None, analysis: Analysis
 ) -> tuple[Background, list[str]]:
-    """Return all of it, and notes. `data` may be a folder with `_background_noise_` in it."""
+    """Return the sounds, and notes. `data` may be a folder with `_background_noise_` in it."""
     folder = Path(data, NOISE) if isinstance(data, str | os.PathLike) else None
     frames, notes = [np.zeros((0, analysis.bands), np.float32)] * 2, []
     for index, (what, path) in enumerate({"noise": folder, "negatives": negatives}.items()):
@@ -70,7 +70,7 @@ def with_background(data: Dataset, whole: Background) -> Dataset:
 
 
 def with_few_clips(data: Dataset) -> Dataset:
-    """Mark a stream of recordings whose every word has few."""
+    """Mark a stream in which every word has few recordings."""
     words = word_classes(data.schema.target.classes)
     if not (data.backgrounds and words and isinstance(data.schema.source, Recordings)):
         return data
@@ -80,7 +80,7 @@ def with_few_clips(data: Dataset) -> Dataset:
         f"Training has at most {most} recording(s) of a word, so it varies their speed, pitch, "
         "level, noise and place in the stream."
     )
-    return replace(data, schema=replace(data.schema, has_few_clips=True), notes=(*data.notes, note))
+    return data.with_schema(has_few_clips=True).with_notes(note)
 
 
 def _with_others(words: Split, frames: Values, length: int) -> Split:

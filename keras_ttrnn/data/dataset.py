@@ -3,18 +3,34 @@
 import functools
 import hashlib
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from keras_ttrnn.data.schema import Label, Schema
+
+Values = NDArray[Any]
+
+MAX_BYTES = 4 * 2**30
+VALIDATION_SHARE = 0.1
+TEST_SHARE = 0.2
+MIN_EXAMPLES = 10
+MAX_SAMPLE_EXAMPLES = 50_000
+MAX_SAMPLE_BYTES = 2**28
+
+_MAX_LENGTH_RATIO = 1.25
+_MAX_BATCH_SIZE = 1024
+_STEPS_IN_A_BATCH = 2**17
+_NUMBERS_IN_A_BATCH = 2**23
 
 
 @dataclass(frozen=True)
 class Sequences:
-    """It is indexed like an array of `(sequences, steps, features)`, and copies only what is asked.
+    """Runs of one array's rows, so that overlapping windows cost no memory.
+
+    It is indexed like an array of `(sequences, steps, features)`, and copies only what is chosen.
 
     >>> rows = np.arange(4, dtype="float32")[:, None]
     >>> Sequences(rows, starts=np.array([0, 1]), lengths=np.array([3, 2]))[:][..., 0]
@@ -51,21 +67,13 @@ class Sequences:
     def __len__(self) -> int:
         return len(self.starts)
 
-    def __getitem__(self, chosen: Any) -> NDArray[np.float32]:
+    def __getitem__(self, chosen: slice | Values | list[int]) -> NDArray[np.float32]:
         """Return some sequences, with rows of NaN after those that are shorter than the longest."""
         starts, lengths = self.starts[chosen][:, None], self.lengths[chosen][:, None]
         offsets = np.arange(lengths.max())
         batch: NDArray[np.float32] = self.rows.take(starts + offsets, axis=0, mode="clip")
         batch[offsets >= lengths] = np.nan
         return batch
-
-
-Values = NDArray[Any]
-
-MAX_BYTES = 4 * 2**30
-VALIDATION_SHARE = 0.1
-TEST_SHARE = 0.2
-MIN_EXAMPLES = 10
 
 
 @dataclass(frozen=True)
@@ -84,7 +92,7 @@ class Split:
 
 @dataclass(frozen=True)
 class Background:
-    """Frames that hold no word, end to end. Either may have none."""
+    """Frames that hold no word, end to end. Either array may be empty."""
 
     noise: Values
     negatives: Values
@@ -106,8 +114,14 @@ class Dataset:
     notes: tuple[str, ...] = ()
     backgrounds: tuple[Background, ...] = ()
 
+    def with_notes(self, *notes: str) -> Self:
+        return replace(self, notes=(*self.notes, *notes))
+
+    def with_schema(self, **changes: Any) -> Self:
+        return replace(self, schema=replace(self.schema, **changes))
+
     def digest(self, split: Split) -> str:
-        """Return what tells one of the splits from any other. Stored searches hold it."""
+        """Return a hash of one of the splits. A stored search uses it to recognise its data."""
         x, digest = split.x, hashlib.sha256()
         own = self.backgrounds[split is not self.train :][:1]
         others = [frames for each in own for frames in (each.noise, each.negatives)]
@@ -128,7 +142,7 @@ class Examples:
 
     x: Any
     y: Values | None = None
-    keys: Mapping[str, Any] = field(default_factory=dict)
+    keys: Mapping[str, ArrayLike] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 
 
@@ -164,15 +178,6 @@ def hold_out(split: Split, share: float, generator: np.random.Generator) -> tupl
     ranked = order[np.argsort(position, kind="stable")]
     held, kept = map(np.sort, np.split(ranked, [max(1, round(share * len(order)))]))
     return Split(split.x[kept], split.y[kept]), Split(split.x[held], split.y[held])
-
-
-MAX_SAMPLE_EXAMPLES = 50_000
-MAX_SAMPLE_BYTES = 2**28
-
-_MAX_LENGTH_RATIO = 1.25
-_MAX_BATCH_SIZE = 1024
-_STEPS_IN_A_BATCH = 2**17
-_NUMBERS_IN_A_BATCH = 2**23
 
 
 def batches(x: Values | Sequences, count: int | None = None) -> Iterator[slice]:

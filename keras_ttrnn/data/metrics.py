@@ -1,8 +1,7 @@
-"""The ways to score a model's outputs."""
+"""The ways to score a model's outputs, and the weights that make a rare class count equally."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -10,6 +9,8 @@ from keras_ttrnn.data.dataset import Dataset, Values
 from keras_ttrnn.data.schema import Schema, Target, Text
 
 _LEAST_PROBABILITY = 1e-7  # As in Keras's cross-entropy.
+_RARE = 1 / 5  # A class is rare with under this share of the commonest one's examples.
+_MAX_NAMED = 10
 
 
 @dataclass(frozen=True)
@@ -37,12 +38,13 @@ class Metric:
         return max(scores, key=lambda score: self.sign * score)
 
 
-def _bits(y: Values, outputs: Values) -> Any:
-    return -np.log2(np.take_along_axis(outputs, y[..., None], -1).clip(_LEAST_PROBABILITY))
+def _bits(y: Values, outputs: Values) -> Values:
+    probabilities = np.take_along_axis(outputs, y[..., None], -1)
+    return np.asarray(-np.log2(probabilities.clip(_LEAST_PROBABILITY)))
 
 
 ACCURACY = Metric("accuracy", "accuracy", "max", "{:.1%}", lambda y, p: p.argmax(-1) == y)
-# It is the mean of the targets' scores, each times its `balance.class_weights`.
+# It is the mean of the targets' scores, each times its `class_weights`.
 BALANCED_ACCURACY = replace(ACCURACY, name="balanced_accuracy", title="balanced accuracy")
 MAE = Metric("mae", "mean absolute error", "min", "{:.4g}", lambda y, p: abs(p - y))
 # As in `Target.outputs`, each answer is followed by its low and its high bound.
@@ -56,10 +58,6 @@ def metric_of(schema: Schema) -> Metric:
     if schema.target.interval:
         return _BOUNDED_MAE
     return BITS if isinstance(schema.source, Text) else ACCURACY if schema.target.classes else MAE
-
-
-_RARE = 1 / 5  # Of the commonest class's examples.
-_MAX_NAMED = 10
 
 
 def with_balance(data: Dataset) -> Dataset:
@@ -80,8 +78,7 @@ def with_balance(data: Dataset) -> Dataset:
         absent = np.flatnonzero(class_counts(split.y, target)[:-1] == 0)[:_MAX_NAMED]
         if names := ", ".join(repr(target.classes[number]) for number in absent):
             notes.append(f"{name} has no example of {names}, so its score says nothing of that.")
-    schema = replace(data.schema, target=replace(target, is_balanced=True))
-    return replace(data, schema=schema, notes=(*data.notes, *notes))
+    return data.with_schema(target=replace(target, is_balanced=True)).with_notes(*notes)
 
 
 def class_counts(y: Values, target: Target) -> Values:

@@ -1,12 +1,11 @@
 """Read NumPy's files, without ever unpickling."""
 
-import dataclasses
 import functools
 import zipfile
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TypeVar
 
 import numpy as np
 
@@ -14,6 +13,8 @@ from keras_ttrnn.data.arrays import Labelled, learn_arrays
 from keras_ttrnn.data.dataset import Dataset, Values, check_size
 
 DAMAGE = (ValueError, EOFError, MemoryError, RuntimeError, zipfile.BadZipFile, zlib.error)
+
+Array = TypeVar("Array")
 
 _VALIDATION = ("val", "valid", "validation")
 
@@ -40,7 +41,7 @@ def learn_npz(
     path: Path, seed: int, validation_share: float, target_is: str | None, ignores_validation: bool
 ) -> Dataset:
     choose = functools.partial(_wanted_keys, ignores_validation=ignores_validation)
-    arrays = read_archive(path, choose)
+    arrays = read_archive(path, choose, read_array)
 
     def keys_of(*parts: str) -> list[str]:
         return [key for key in arrays if key.lower().partition("_")[2] in parts]
@@ -57,10 +58,8 @@ def learn_npz(
         validation=pair(*validation) if len(validation) == 2 else None,
         target_is=target_is,
     )
-    if len(validation) != 1:
-        return data
-    note = f"{validation[0]} was not used: a validation set needs both x_val and y_val."
-    return dataclasses.replace(data, notes=(*data.notes, note))
+    note = "{} was not used: a validation set needs both x_val and y_val."
+    return data.with_notes(note.format(*validation)) if len(validation) == 1 else data
 
 
 def new_arrays(path: Path, labelled: bool) -> tuple[Values, Values | None, str]:
@@ -73,7 +72,7 @@ def new_arrays(path: Path, labelled: bool) -> tuple[Values, Values | None, str]:
         key = input_key(present, name, ("x_test", "x", "x_train"))
         return [key, *(label_keys(present, key) if labelled else ())]
 
-    (key, x), *labels = read_archive(path, choose).items()
+    (key, x), *labels = read_archive(path, choose, read_array).items()
     return x, labels[0][1] if labels else None, key
 
 
@@ -105,8 +104,8 @@ def read_array(open_file: Callable[[], IO[bytes]], name: str) -> Values:
 
 
 def read_archive(
-    path: Path, choose: Callable[[list[str], str], list[str]], read: Callable[..., Any] = read_array
-) -> dict[str, Any]:
+    path: Path, choose: Callable[[list[str], str], list[str]], read: Callable[..., Array]
+) -> dict[str, Array]:
     name = repr(str(path))
     try:
         archive = zipfile.ZipFile(path)

@@ -2,9 +2,8 @@
 
 import numbers
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 TARGET_KINDS = ("class", "number")
 TABLE_FLAGS = ("target", "window", "horizon", "group", "time", "ignore", "known")
@@ -20,14 +19,14 @@ class Question:
             counts. Default: 1 for a number, and 0 for a class.
         group: The columns whose values together tell one series from another.
         target_is: One of `TARGET_KINDS`, where the values alone would mislead.
-        time: The columns that order the rows, the weightiest first.
+        time: The columns that order the rows, the most significant first.
         ignore: The columns not to read.
         stream: Whether a classifier is never to need a reset. Default: for recordings and windows.
         front_end: The settings that turn recordings into frames, or that made an array's.
         negatives: The path of audio, or of frames, in which no class is heard.
         known: The columns whose future values a forecast may read.
         interval: The share of the targets that each number's low and high bounds are to hold.
-        is_legacy: No flag. It is true for a stored search that began with `Table.is_legacy`.
+        skipped_checks, code_page: As in `Table`. They are no flags: a stored search sets them.
     """
 
     target: str | None = None
@@ -38,15 +37,16 @@ class Question:
     time: tuple[str, ...] = ()
     ignore: tuple[str, ...] = ()
     stream: bool | None = None
-    front_end: Mapping[str, Any] | None = None
+    front_end: Mapping[str, object] | None = None
     negatives: str | None = None
     known: tuple[str, ...] = ()
     interval: float | None = None
-    is_legacy: bool = False
+    skipped_checks: tuple[str, ...] = ()
+    code_page: str = ""
 
     def __post_init__(self) -> None:
         """Take what Python and JSON give: one name or several, and any sequence of horizons."""
-        for name in ("group", "time", "ignore", "known"):
+        for name in ("group", "time", "ignore", "known", "skipped_checks"):
             vars(self)[name] = _names(getattr(self, name))
         if self.interval is not None:
             if not (isinstance(self.interval, numbers.Real) and 0 < self.interval < 1):
@@ -77,23 +77,24 @@ class Question:
         return isinstance(self.horizon, tuple) or bool(self.time or self.known)
 
 
-def _names(names: Any) -> tuple[str, ...]:
+def _names(names: object) -> tuple[str, ...]:
     if names is None:
         return ()
-    is_one = isinstance(names, str | numbers.Number)
-    return tuple(dict.fromkeys(map(str, [names] if is_one else names)))
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        return (str(names),)
+    return tuple(dict.fromkeys(map(str, names)))
 
 
-def _whole(flag: str, value: Any) -> int:
+def _whole(flag: str, value: object) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise ValueError(f"{flag} must be a whole number. Received: {value!r}")
     return int(value)
 
 
-def _horizon(value: Any) -> int | tuple[int, ...]:
+def _horizon(value: object) -> int | tuple[int, ...]:
     if isinstance(value, str) and all(map(str.isdecimal, ends := value.split(":", 1))):
         value = range(int(ends[0]), int(ends[1]) + 1) if ends[1:] else int(value)
-    if isinstance(value, str) or not hasattr(value, "__len__"):
+    if isinstance(value, str) or not isinstance(value, Collection):
         return _whole("--horizon", value)
     if not 1 <= len(value) <= MAX_HORIZONS:
         raise ValueError(

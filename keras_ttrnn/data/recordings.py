@@ -32,13 +32,14 @@ from keras_ttrnn.data.dataset import (
     unseen_notes,
 )
 from keras_ttrnn.data.schema import Recordings, Schema, Target
+from keras_ttrnn.data.table.notes import listed
 
 MAX_FILES = 200_000
 MAX_HOURS = 50
 MAX_MINUTES_EACH = 10
 NOISE = "_background_noise_"  # In Speech Commands, where `_silence_` and `_unknown_` are classes.
 
-# Most of these cannot be decoded. Trying them gets a phone's recordings named, not passed over.
+# Most of these cannot be decoded. They are tried so that a note names them as skipped.
 _ENDINGS = ENDINGS | {".au", ".caf", ".3gp", ".aac", ".amr", ".m4a", ".webm", ".wma"}
 _SPEAKER = re.compile(r"([^_]+)_nohash_\d")
 _SPLIT_NAME = re.compile(r"train(ing)?|test(ing)?|val(id|idation)?|dev", re.IGNORECASE)
@@ -69,8 +70,8 @@ def learn_recordings(
     y, _ = class_numbers(np.array([clip.label for clip in clips]), classes)
     places, how = _placed(root, clips, y, seed, validation_share)
     train, test, validation = (
-        Split(_joined(list(itertools.compress(clips, places == place))), y[places == place])
-        for place in range(3)
+        Split(Sequences.of([clip.frames for clip in itertools.compress(clips, is_in)]), y[is_in])
+        for is_in in places == np.arange(3)[:, None]
     )
     call = f"keras_ttrnn.tasks.log_mels(path{', front_end' * (analysis != ANALYSIS)})"
     notes = [
@@ -80,10 +81,10 @@ def learn_recordings(
         how,
     ]
     if untested := [classes[number] for number in np.setdiff1d(y, test.y)]:
-        notes.append(f"Too few recordings or speakers to test: {_named(untested)}.")
+        notes.append(f"Too few recordings or speakers to test: {listed(untested)}.")
     used = {NOISE, *(clip.path.relative_to(root).parts[0] for clip in clips)}
     if left_out := [name for name in _entries(root) if name not in used]:
-        notes.append(f"Left out, as not a folder of usable audio: {_named(left_out)}.")
+        notes.append(f"Left out, as not a folder of usable audio: {listed(left_out)}.")
     schema = Schema(Recordings(analysis), (None, analysis.bands), Target("class", tuple(classes)))
     return Dataset(schema, train, validation, test, (*notes, *_skipped(faults)))
 
@@ -101,7 +102,8 @@ def read_recordings(root: Path, schema: Schema, labelled: bool) -> Examples:
         where = " in a folder for its class" if labelled else ""
         raise ValueError(" ".join([f"{str(root)!r} has no usable recording{where}.", *faults[:3]]))
     keys = {"file": np.array([str(clip.path) for clip in clips], object)}
-    x = _joined(clips) if schema.shape[0] is None else _fitted(clips, schema.shape[0])
+    steps = schema.shape[0]
+    x = _fitted(clips, steps) if steps else Sequences.of([clip.frames for clip in clips])
     if not labelled:
         return Examples(x, None, keys, _skipped(faults))
     y, unseen = class_numbers(np.array([clip.label for clip in clips]), schema.target.classes)
@@ -109,7 +111,7 @@ def read_recordings(root: Path, schema: Schema, labelled: bool) -> Examples:
 
 
 def frames_under(root: Path, analysis: Analysis) -> tuple[Frames, tuple[str, ...]]:
-    """Return those of a file, or of all in a folder, end to end; and notes on any that failed."""
+    """Return the frames of a file or a whole folder, end to end, and notes on skipped files."""
     clips, faults = _decoded(root, dict.fromkeys(_files(root), ""), analysis, math.inf)
     frames = [np.zeros((0, analysis.bands), np.float32), *(clip.frames for clip in clips)]
     return np.concatenate(frames), _skipped(faults)
@@ -123,7 +125,6 @@ def _skipped(faults: list[str]) -> tuple[str, ...]:
 
 
 def _files(root: Path) -> list[Path]:
-    """Return them in the order of their names."""
     found = audio_files(root, _ENDINGS) if root.is_dir() else [root]
     paths = list(itertools.islice(found, MAX_FILES + 1))
     if len(paths) > MAX_FILES:
@@ -145,7 +146,7 @@ def _labels(root: Path) -> dict[Path, str]:
     # A class may well be called "train", but not every class after a split.
     if names and all(map(_SPLIT_NAME.fullmatch, names)):
         raise ValueError(
-            f"The folders in {str(root)!r} are named like splits: {_named(names)}. {_LAYOUT} "
+            f"The folders in {str(root)!r} are named like splits: {listed(names)}. {_LAYOUT} "
             "Give one of them."
         )
     return labels
@@ -196,9 +197,7 @@ def _decoded(
                 faults.append(str(error))
                 continue
             seconds = len(frames) * analysis.frame_step / analysis.rate
-            _check_limits(
-                root, {path: seconds}, minutes, total
-            )  # Not every header states a length.
+            _check_limits(root, {path: seconds}, minutes, total)  # Not every header has a length.
             total += seconds
             clips.append(_Clip(path, label, frames))
     return clips, faults
@@ -246,10 +245,6 @@ def _assigned(groups: Sequence[Hashable], y: Values, shares: Values, seed: int) 
     return places
 
 
-def _joined(clips: list[_Clip]) -> Sequences:
-    return Sequences.of([clip.frames for clip in clips])
-
-
 def _fitted(clips: list[_Clip], steps: int) -> Values:
     """For a model that learnt from arrays of one length. Silence follows a shorter recording."""
     x = np.full((len(clips), steps, clips[0].frames.shape[1]), math.log(POWER_FLOOR), np.float32)
@@ -261,8 +256,3 @@ def _fitted(clips: list[_Clip], steps: int) -> Values:
             )
         row[: len(clip.frames)] = clip.frames
     return x
-
-
-def _named(names: list[str]) -> str:
-    more = f" and {len(names) - _MAX_NAMED:,} more" if names[_MAX_NAMED:] else ""
-    return ", ".join(map(repr, names[:_MAX_NAMED])) + more

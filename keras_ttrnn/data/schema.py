@@ -1,6 +1,7 @@
 """All that was learnt about the data, as one frozen value that a saved model holds as JSON.
 
-Users' files hold these fields by name. Give a new one a default, and never rename an old one.
+Users' files hold these fields by name. Never rename one, and give a new one a default. Where stored
+models need another value than that default, supply it in `migrations.schema`.
 """
 
 from dataclasses import dataclass
@@ -42,15 +43,17 @@ class Table:
         window: The rows in an example, or None if each group is one.
         seconds_per_row: The usual time between rows, if their times are dates.
         inputs: In the order of the features: a number gives one, and so does each category.
-        time: The columns that order a group's rows, the weightiest first.
+        time: The columns that order a group's rows, the most significant first.
         tiebreak: Those that order what `time` leaves tied. Unlike it, they may be inputs too.
-        separator: Of the file whose decimal marks were learnt.
-        code_page: Of the file, unless it was Unicode. New files that are not Unicode are in it.
+        separator: That of the training file.
+        code_page: The training file's, unless that was Unicode. New files are assumed to share it.
         counts: If nothing gives the time: the inputs that counted upwards, and so must not fall.
         ignored: The columns that the user left out.
         known: The inputs whose future values a forecast reads.
-        is_legacy: Whether it was stored before the reader checked signs, codes for gaps, sheets
-            and falling counts. Such a model reads its data without those checks, as it learnt to.
+        skipped_checks: The checks that the model learnt without, and so must go on without:
+            "units" scales percentages and refuses mixed units, "gap_codes" reads -9999 as a gap,
+            "order" refuses rows whose order is in doubt, "sheets" refuses a table on several
+            sheets, and "class_spellings" keeps the classes 007 and 7 apart.
     """
 
     window: int | None
@@ -61,11 +64,11 @@ class Table:
     tiebreak: tuple[ColumnFormat, ...] = ()
     group: tuple[str, ...] = ()
     separator: str = ","
-    code_page: str = "cp1252"
+    code_page: str = ""
     counts: tuple[str, ...] = ()
     ignored: tuple[str, ...] = ()
     known: tuple[str, ...] = ()
-    is_legacy: bool = True
+    skipped_checks: tuple[str, ...] = ()
     kind: Literal["table"] = "table"
 
 
@@ -157,7 +160,7 @@ class Text:
     """
 
     steps: int
-    code_page: str = "cp1252"
+    code_page: str = ""
     kind: Literal["text"] = "text"
 
 

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import os
 from pathlib import Path
-from typing import Any
+from typing import TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -30,7 +30,7 @@ _KINDS = (
 
 
 def learn(
-    source: Any,
+    source: object,
     seed: int,
     validation_share: float = VALIDATION_SHARE,
     question: Question | None = None,
@@ -42,10 +42,8 @@ def learn(
 
     Args:
         source: A path, "tfds:NAME", a DataFrame, `(x, y)`, or None for the handwritten digits.
-        ignores_validation: Hold out a validation set even if an `.npz` file has one, as version 0.1
-            did. A search that it stored must resume on the same split.
+        ignores_validation: Hold out a validation set even if an `.npz` file has one.
         adapts_training: Whether a rare class, or few recordings of each word, change the training.
-            A stored search that began without this must resume without it.
     """
     question = question or Question()
     analysis = None if question.front_end is None else analysis_from(question.front_end)
@@ -56,7 +54,7 @@ def learn(
 
 
 def _learn(
-    source: Any,
+    source: object,
     seed: int,
     validation_share: float,
     question: Question,
@@ -113,8 +111,7 @@ def _with_interval(data: Dataset, share: float | None) -> Dataset:
             f"--interval {share:g} needs {least:,} validation examples, and there are {count:,}. "
             "Give more data, or a smaller share."
         )
-    schema = dataclasses.replace(data.schema, target=dataclasses.replace(target, interval=share))
-    return dataclasses.replace(data, schema=schema)
+    return data.with_schema(target=dataclasses.replace(target, interval=share))
 
 
 def _with_front_end(data: Dataset, analysis: Analysis | None) -> Dataset:
@@ -132,10 +129,10 @@ def _with_front_end(data: Dataset, analysis: Analysis | None) -> Dataset:
             f"The frames' mean is {mean:.3g}, and the front end gives natural logarithms of mel "
             f"power, between {LEVELS[0]} and {LEVELS[1]}. See `keras_ttrnn.tasks.log_mels`."
         )
-    return dataclasses.replace(data, schema=dataclasses.replace(schema, source=Arrays(analysis)))
+    return data.with_schema(source=Arrays(analysis))
 
 
-def _for_stream(data: Dataset, source: Any, question: Question) -> Dataset:
+def _for_stream(data: Dataset, source: object, question: Question) -> Dataset:
     schema, is_stream = data.schema, question.stream
     has_one_class = bool(schema.target.classes) and not schema.target.is_per_step
     if is_stream and not has_one_class:
@@ -143,7 +140,7 @@ def _for_stream(data: Dataset, source: Any, question: Question) -> Dataset:
     if is_stream is None:
         has_windows = isinstance(schema.source, Table) and schema.source.window
         is_stream = has_one_class and bool(has_windows or isinstance(schema.source, Recordings))
-    data = dataclasses.replace(data, schema=dataclasses.replace(schema, is_stream=bool(is_stream)))
+    data = data.with_schema(is_stream=bool(is_stream))
     if not (is_stream and schema.front_end):
         if question.negatives is not None:
             raise ValueError(
@@ -152,10 +149,10 @@ def _for_stream(data: Dataset, source: Any, question: Question) -> Dataset:
             )
         return data
     whole, notes = background.read_background(source, question.negatives, schema.front_end)
-    return background.with_background(dataclasses.replace(data, notes=(*data.notes, *notes)), whole)
+    return background.with_background(data.with_notes(*notes), whole)
 
 
-def read(source: Any, schema: Schema, labelled: bool) -> Examples:
+def read(source: object, schema: Schema, labelled: bool) -> Examples:
     """Read new data with what was learnt. If `labelled`, its targets are needed too."""
     if isinstance(schema.source, Text):
         return read_text(text_of(source, schema), schema)
@@ -168,7 +165,7 @@ def read(source: Any, schema: Schema, labelled: bool) -> Examples:
     if (name := os.fspath(source)).startswith(_TFDS_PREFIX):
         train, test = read_tfds(name.removeprefix(_TFDS_PREFIX))
         return _of_arrays((test or train).x, (test or train).y, schema, labelled)
-    path, trained_on = _existing(name), f"The model was trained on {schema.source.kind} data"
+    path = _existing(name)
     if holds_arrays(path):
         x, y, key = new_arrays(path, labelled)
         examples = _of_arrays(x, y, schema, labelled)
@@ -177,11 +174,12 @@ def read(source: Any, schema: Schema, labelled: bool) -> Examples:
     if schema.front_end:
         return read_recordings(path, schema, labelled)
     if not is_table or path.is_dir():
-        raise ValueError(f"{trained_on}, and {name!r} is of another kind.")
+        kind = schema.source.kind
+        raise ValueError(f"The model was trained on {kind} data, and {name!r} is of another kind.")
     return read_table(path, schema, labelled)
 
 
-def text_of(source: Any, schema: Schema) -> str:
+def text_of(source: object, schema: Schema) -> str:
     """Return what a text file holds."""
     assert isinstance(schema.source, Text)
     path = _existing(_name(source, "the path of a text file"))
@@ -199,24 +197,24 @@ def check_flags(question: Question, what: str, *, has_numbers: bool = True) -> N
         raise ValueError(f"--target-is number is for a table or arrays, but {what}.")
 
 
-def _of_arrays(x: Any, y: Any, schema: Schema, labelled: bool) -> Examples:
+def _of_arrays(x: object, y: object, schema: Schema, labelled: bool) -> Examples:
     if labelled and y is None:
         raise ValueError("A score needs targets too: give (x, y), or an .npz file with x and y.")
     return read_arrays(np.asarray(x), _targets(y) if labelled else None, schema)
 
 
-def _targets(y: Any) -> Values:
-    """pandas holds strings as objects."""
-    y = np.asarray(y)
+def _targets(targets: object) -> Values:
+    """Convert strings that pandas holds as objects."""
+    y = np.asarray(targets)
     is_text = y.dtype == object and all(isinstance(each, str) for each in y.flat)
     return np.asarray(y, str if is_text else None)
 
 
-def _is_pair(source: Any) -> bool:
+def _is_pair(source: object) -> TypeGuard[tuple[object, object]]:
     return isinstance(source, tuple) and len(source) == 2
 
 
-def _name(source: Any, wanted: str) -> str:
+def _name(source: object, wanted: str) -> str:
     if not isinstance(source, str | os.PathLike):
         raise TypeError(f"`data` must be {wanted}. Received: {type(source).__name__}")
     return str(os.fspath(source))

@@ -1,17 +1,20 @@
-"""Frozen values as plain JSON, and the schema that a model holds in that form."""
+"""What a saved model holds as JSON: its schema, and how it does on an endless stream."""
 
 import hashlib
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import pydantic
 
+from keras_ttrnn import migrations
 from keras_ttrnn.data.schema import Schema
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.models.description import description_of
 
-MOST_LOSS = 0.02  # Of accuracy, from single examples to joined ones.
+Value = TypeVar("Value")
+
+MOST_LOSS = 0.02  # The accuracy that a stream may lose from single examples to joined ones.
 
 NO_DETECTOR = (
     "The model has no detector. `search` and `compare` give one to a model of recordings, or of "
@@ -22,10 +25,10 @@ NO_DETECTOR = (
 
 @dataclass(frozen=True)
 class Detector:
-    """When scores make an event.
+    """The rule that turns a stream's scores into events.
 
     Attributes:
-        words: The classes that can be one.
+        words: The classes that can be an event.
         threshold: The probability that the likeliest word must reach, for `hold` frames in a row.
         rest: The frames for which the same word is then not heard again.
         false_alarms: The rate an hour that `threshold` and `hold` were chosen for.
@@ -45,7 +48,7 @@ class Stream:
     """Accuracy on examples `alone`, and on the same `joined` end to end with no reset.
 
     Attributes:
-        weights: A digest of those that were judged, or None once they have changed.
+        weights: A digest of the weights that were scored, or None once they have changed.
     """
 
     alone: float
@@ -67,14 +70,11 @@ class Stream:
         return f"The model {verdict}: in validation it scored {scores}."
 
 
-Value = TypeVar("Value")
-
-
-def to_json(kind: Any, value: Any) -> Any:
+def to_json(kind: type[Value], value: Value) -> object:
     return pydantic.TypeAdapter(kind).dump_python(value, mode="json")
 
 
-def from_json(kind: type[Value], content: Any) -> Value:
+def from_json(kind: type[Value], content: object) -> Value:
     try:
         return pydantic.TypeAdapter(kind).validate_python(content)
     except pydantic.ValidationError as error:
@@ -86,7 +86,7 @@ def from_json(kind: type[Value], content: Any) -> Value:
 
 
 def stream_of(model: keras.Model) -> Stream | None:
-    """Return what was found of the model on a stream, if it was trained for one."""
+    """Return the model's scores on a stream, if it was trained for one."""
     content = (description_of(model) or {}).get("stream") if schema_of(model) else None
     if content is None:
         return None
@@ -95,7 +95,7 @@ def stream_of(model: keras.Model) -> Stream | None:
 
 
 def weights_digest(model: keras.Model) -> str:
-    """It does not depend on their order, which differs between versions of Keras."""
+    """The digest ignores the order of the weights, which differs between versions of Keras."""
     parts = sorted(np.asarray(each, np.float32).tobytes() for each in model.get_weights())
     return hashlib.sha256(b"".join(parts)).hexdigest()[:12]
 
@@ -105,7 +105,7 @@ def schema_of(model: keras.Model) -> Schema | None:
     description = description_of(model)
     if description is None or "signature" in description:  # That of an imported model.
         return None
-    schema = from_json(Schema, description.get("schema"))
+    schema = from_json(Schema, migrations.schema(description.get("schema")))
     try:
         inputs, outputs = model.input_shape[1:], model.output_shape[-1]
     except AttributeError:  # A subclassed model around ours.

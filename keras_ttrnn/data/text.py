@@ -1,4 +1,4 @@
-"""Read a text file, for predicting each next character."""
+"""Read a text file for predicting each next character, and find any file's encoding."""
 
 import re
 import sys
@@ -11,40 +11,6 @@ import numpy as np
 from keras_ttrnn.data.dataset import TEST_SHARE, Dataset, Examples, Split, Values
 from keras_ttrnn.data.schema import Schema, Target, Text
 
-WESTERN = "cp1252"
-
-_UNICODE = ("ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32")
-# A table has too few words to tell more code pages apart: with all, "snö" is read as Icelandic.
-_CODE_PAGES = (WESTERN, "cp1251", "cp932", "gb18030")
-# Subtracted from the library's measure of garbling, because "°C" is valid in all of those pages.
-_HEAD_STARTS = {"ascii": 1, "utf_8": 1, WESTERN: 0.1}
-
-
-def encoding_of(content: bytes, learnt_code_page: str = "") -> str | None:
-    """Return the name of a codec, or None if the content is not text in any of them.
-
-    Content that is not Unicode is read in `learnt_code_page`, if a model has one.
-    """
-    matches = charset_normalizer.from_bytes(
-        content,
-        steps=1,
-        chunk_size=2**16,
-        threshold=2,
-        cp_isolation=[*_UNICODE, *_CODE_PAGES],
-        preemptive_behaviour=False,
-    )
-    garbling = {name: match.chaos for match in matches for name in match.could_be_from_charset}
-    best = min(garbling, key=lambda name: garbling[name] - _HEAD_STARTS.get(name, 0), default=None)
-    if best in _UNICODE:
-        return "utf_8_sig" if best == "utf_8" else best
-    return learnt_code_page or best
-
-
-def code_page(encoding: str) -> str:
-    """Return what a model records of an encoding: nothing if it is Unicode."""
-    return encoding if encoding in _CODE_PAGES else ""
-
-
 STEPS = 64
 OTHER = "\N{REPLACEMENT CHARACTER}"  # The last class. It stands for every character without one.
 MAX_CLASSES = 1024
@@ -54,6 +20,12 @@ MAX_BYTES = 128 * 2**20
 _HEAD_CHARACTERS = 2**16
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1f]")
 _MAX_CONTROL_SHARE = 0.01  # Random bytes have a tenth.
+
+_UNICODE = ("ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32")
+# A table has too few words to tell more code pages apart: with all, "snö" is read as Icelandic.
+_CODE_PAGES = ("cp1252", "cp1251", "cp932", "gb18030")
+# Subtracted from the library's measure of garbling, because "°C" is valid in all of those pages.
+_HEAD_STARTS = {"ascii": 1, "utf_8": 1, "cp1252": 0.1}
 
 
 def learn_text(path: Path, text: str, page: str, validation_share: float) -> Dataset:
@@ -126,6 +98,31 @@ def load_text(path: Path, learnt_code_page: str = "") -> tuple[str, str] | None:
     head = text[:_HEAD_CHARACTERS]
     is_binary = len(_CONTROL.findall(head)) > _MAX_CONTROL_SHARE * len(head)
     return None if is_binary else (normalised(text), code_page(encoding))
+
+
+def encoding_of(content: bytes, learnt_code_page: str = "") -> str | None:
+    """Return the name of a codec, or None if the content is not text in any of them.
+
+    Content that is not Unicode is read in `learnt_code_page`, if a model has one.
+    """
+    matches = charset_normalizer.from_bytes(
+        content,
+        steps=1,
+        chunk_size=2**16,
+        threshold=2,
+        cp_isolation=[*_UNICODE, *_CODE_PAGES],
+        preemptive_behaviour=False,
+    )
+    garbling = {name: match.chaos for match in matches for name in match.could_be_from_charset}
+    best = min(garbling, key=lambda name: garbling[name] - _HEAD_STARTS.get(name, 0), default=None)
+    if best in _UNICODE:
+        return "utf_8_sig" if best == "utf_8" else best
+    return learnt_code_page or best
+
+
+def code_page(encoding: str) -> str:
+    """Return what a model records of an encoding: nothing if it is Unicode."""
+    return encoding if encoding in _CODE_PAGES else ""
 
 
 def normalised(text: str) -> str:

@@ -34,7 +34,8 @@ class DataDescription(keras.layers.Layer):
 
     def add(self, **entries: Any) -> None:
         self._text = json.dumps(self.content | entries)
-        # Keras follows a graph by recursion, and an imported one can be thousands of layers deep.
+        # An imported graph can be thousands of layers deep, and Keras walks it by recursion as it
+        # loads. It creates this layer before that, so this is the place to raise Python's limit.
         needed = 2 * min(entries.get("depth", 0), _MOST_DEPTH)
         sys.setrecursionlimit(max(sys.getrecursionlimit(), needed))
 

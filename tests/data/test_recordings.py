@@ -23,6 +23,7 @@ def members(root, seed=0):
 TWO_CLASSES = [f"{label}/{take}.wav" for label in ("yes", "no") for take in range(6)]
 
 
+@pytest.mark.stack
 def test_splits_are_disjoint_stratified_and_hold_each_file_s_frames(tmp_path, monkeypatch):
     names = [f"sí/{i}.WAV" for i in range(25)] + [f"no/day {i % 2}/{i}.flac" for i in range(50)]
     paths = folder(tmp_path, names)

@@ -217,6 +217,8 @@ def test_flags_for_other_data(source, flags, message, tmp_path, monkeypatch):
         learn(source, 0, question=Question(**flags))
 
 
+@pytest.mark.slow
+@pytest.mark.stack
 def test_tensorflow_datasets(tmp_path, monkeypatch, load):
     import tensorflow_datasets as tfds
 
@@ -254,6 +256,7 @@ def test_tensorflow_datasets(tmp_path, monkeypatch, load):
         learn("tfds:no_such_set", 0)
 
 
+@pytest.mark.slow
 def test_mnist(shared_data):
     data = learn(str(shared_data / "data" / "mnist.npz"), 0)
     assert [len(split.y) for split in (data.train, data.validation, data.test)] == [

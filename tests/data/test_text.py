@@ -1,14 +1,14 @@
 import collections
-import dataclasses
 import unicodedata
 
 import numpy as np
 import pytest
 
+from keras_ttrnn import migrations
 from keras_ttrnn.data import text
-from keras_ttrnn.data.schema import Text
+from keras_ttrnn.data.schema import Schema
 from keras_ttrnn.data.sources import learn, text_of
-from keras_ttrnn.data.stored_schema import from_json
+from keras_ttrnn.data.stored_schema import from_json, to_json
 from tests.data.test_sources import assert_same
 
 WORDS = ["déjà ", "vu\n", "über ", "the ", "Señor, ", "fox.\n"]
@@ -31,6 +31,7 @@ def spelt(data, field):
     )
 
 
+@pytest.mark.stack
 def test_the_splits_spell_the_text_in_order(load):
     data = load(TEXT)
     assert (spelt(data, "x"), spelt(data, "y")) == (TEXT[:6400], TEXT[1:6401])
@@ -71,7 +72,8 @@ def test_a_stored_model_reads_its_code_page(load, tmp_path):
     schema = load(content).schema
     (tmp_path / "prompt").write_bytes("Ж".encode("cp1251"))
     assert text_of(tmp_path / "prompt", schema) == "Ж"
-    released = dataclasses.replace(schema, source=from_json(Text, {"steps": 64}))
+    stored = to_json(Schema, schema) | {"source": {"steps": 64, "kind": "text"}}
+    released = from_json(Schema, migrations.schema(stored))
     assert text_of(tmp_path / "book", released) == content.decode("cp1252")
 
 

@@ -1,7 +1,6 @@
 """Guess a column's format from its cells, and read cells in a known format."""
 
 import dataclasses
-import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,13 +12,13 @@ from keras_ttrnn.data.dataset import Values
 from keras_ttrnn.data.schema import ColumnFormat
 from keras_ttrnn.data.table import dates, numbers
 from keras_ttrnn.data.table.cells import Cells
-from keras_ttrnn.data.table.notes import Notes, listed, quoted
+from keras_ttrnn.data.table.notes import listed, quoted
 
 UNKNOWN_WORD = -1
-# With this share of numbers or dates, the other cells are mistakes.
+# If this share of a column's cells are numbers or dates, the others are mistakes.
 MOST = 0.9
 
-# NO is a gas.
+# The names of id columns. "NO" in capitals is not one: it is a gas.
 _ID = re.compile(
     r"(?i:(.*[ _.-])?(id|uuid)|index|idx|(?-i:[Nn]o)\.?|nr\.?|#|row([ _]?(no|num|number))?"
     r"|unnamed: 0)|.*[a-z](Id|ID)"
@@ -68,7 +67,7 @@ class _Texts:
     """A column's distinct texts, so that each is parsed once."""
 
     def __init__(self, cells: Cells, name: str) -> None:
-        self._cells, self._name = cells, name
+        self.cells, self.name = cells, name
         self.codes, self.distinct = pd.factorize(np.array(cells.texts(name), object))
         self.counts = np.bincount(self.codes)
         self.is_filled = np.array([text.lower() not in numbers.NO_NUMBER for text in self.distinct])
@@ -80,27 +79,24 @@ class _Texts:
         spread[self.is_filled] = values
         return np.asarray(spread[self.codes])
 
-    def require_all(self, values: Values, what: str) -> None:
-        self.refuse(np.isnan(values), what)
-
     def refuse(self, is_wrong: Values, what: str) -> None:
         if is_wrong.any():
             stray = np.flatnonzero(self.is_filled)[is_wrong.argmax()]
             raise ValueError(
-                f"Row {self._cells.row_numbers[np.argmax(self.codes == stray)]:,} has "
-                f"{quoted(self.distinct[stray])} in the column {quoted(self._name)}, which is "
+                f"Row {self.cells.row_numbers[np.argmax(self.codes == stray)]:,} has "
+                f"{quoted(self.distinct[stray])} in the column {quoted(self.name)}, which is "
                 f"not {what}"
             )
 
 
-def guess_column(cells: Cells, name: str, notes: Notes, is_class: bool = False) -> Column:
-    """Type a column. Unless it `is_class`, a stray word among numbers or dates is an error."""
+def guess_column(cells: Cells, name: str, is_class: bool = False) -> Column:
+    """Guess a column's format. Unless it `is_class`, a word among numbers or dates is an error."""
     if typed := _typed(cells, name):
         return typed
     texts = _Texts(cells, name)
     filled, counts = texts.filled, texts.counts[texts.is_filled]
     if not filled:
-        return _words(name, texts, notes)
+        return _words(texts)
 
     def fit(values: Values, kind: str) -> bool:
         fits = ~np.isnan(values)
@@ -109,86 +105,84 @@ def guess_column(cells: Cells, name: str, notes: Notes, is_class: bool = False) 
             is_graded = len(filled) <= _MAX_GRADES and counts[~fits].min() > 1  # As in 0, 1, 2, 3+.
             if is_most and not (is_class or is_graded or _ID.fullmatch(name)):
                 fix = "Correct or empty that cell, or leave the column out with --ignore."
-                texts.require_all(values, f"a {kind} like the others. {fix}")
+                texts.refuse(np.isnan(values), f"a {kind} like the others. {fix}")
         return bool(fits.all())
 
     # A few whole numbers with a word, such as 3G and 4G, are labels.
     is_measured = len(filled) > _MAX_GRADES or any("." in text or "," in text for text in filled)
     has_unit = is_measured and not is_class
     unit = numbers.common_unit(filled) if has_unit else ""
-    bare = numbers.without_unit(filled, unit, has_unit and not cells.is_legacy)
-    values, mark = numbers.guess_numbers(bare, name, cells.separator, cells.marks, notes)
+    bare = numbers.without_unit(filled, unit, has_unit and "units" not in cells.skipped_checks)
+    values, mark = numbers.guess_numbers(bare, name, cells.separator, cells.marks, cells.notes)
     if fit(values, "number"):
-        return _with_signs(cells, ColumnFormat(name, "number", mark, unit), texts, values, True)
-    reading = dates.guess_dates(filled, name, notes)
-    return (
-        _dated(name, texts, reading) if fit(reading.seconds, "date") else _words(name, texts, notes)
-    )
+        return _with_signs(ColumnFormat(name, "number", mark, unit), texts, values, True)
+    reading = dates.guess_dates(filled, name, cells.notes)
+    return _dated(texts, reading) if fit(reading.seconds, "date") else _words(texts)
 
 
-def as_classes(cells: Cells, column: Column, notes: Notes) -> Column:
+def as_classes(cells: Cells, column: Column) -> Column:
     """Read numbers as words if they would merge classes: 007 and 7, 1E2 and 100, or long ids."""
     texts, distinct = _Texts(cells, column.name), np.unique(column.values[~np.isnan(column.values)])
     spellings = {re.sub(r"^-(?=0[.,]?0*$)|[.,]00?$", "", text) for text in texts.filled}
     is_exact = len(spellings) <= len(distinct) and (np.abs(distinct) < 2**53).all()
-    return column if is_exact else _words(column.name, texts, notes)
+    return column if is_exact else _words(texts)
 
 
-def without_gap_codes(
-    cells: Cells, column: Column, notes: Notes, classes: Sequence[object] = ()
-) -> Column:
+def without_gap_codes(cells: Cells, column: Column, classes: Sequence[object] = ()) -> Column:
     """Make a gap of each code such as -9999, unless it is one of the `classes`."""
-    if column.kind != "number" or cells.is_legacy:
+    if column.kind != "number" or "gap_codes" in cells.skipped_checks:
         return column
     is_code = numbers.gap_codes(column.values) & ~np.isin(column.values, np.array(classes, float))
     for code in np.unique(column.values[is_code]):
-        notes.add(f"{code:.7g} is read as a gap.", column.name)
+        cells.notes.add(f"{code:.7g} is read as a gap.", column.name)
     return dataclasses.replace(column, values=np.where(is_code, np.nan, column.values))
 
 
-def guess_rare_dates(cells: Cells, name: str, notes: Notes) -> Column | None:
+def guess_rare_dates(cells: Cells, name: str) -> Column | None:
     """Read as dates what `guess_column` takes for numbers or words, if every cell is one."""
     texts = _Texts(cells, name)
     if not dates.may_be_dates(list(map(dates.respelled, texts.filled[: dates.SAMPLE]))):
         return None
-    reading = dates.guess_dates(list(map(dates.respelled, texts.filled)), name, notes)
-    return None if reading.misfits else _dated(name, texts, reading)
+    reading = dates.guess_dates(list(map(dates.respelled, texts.filled)), name, cells.notes)
+    return None if reading.misfits else _dated(texts, reading)
 
 
-def read_column(cells: Cells, column: ColumnFormat, notes: Notes) -> Column:
+def read_column(cells: Cells, column: ColumnFormat) -> Column:
     """Read cells as they were learnt. One that does not fit is an error."""
     name = column.name
     mark = column.decimal_mark if cells.is_as_learnt else ""
-    if not (column.sign == "%" or numbers.is_multiplier(column.sign)):  # Else bare numbers may err.
+    # Where the unit is % or k, a bare number may be on another scale, and must be checked.
+    if not (column.sign == "%" or numbers.is_multiplier(column.sign)):
         typed = _typed(cells, name)
         if typed and typed.kind == column.kind:
             return dataclasses.replace(typed, format=column)
         if column.kind == "number" and (plain := _plain_numbers(cells, name, mark)) is not None:
             return Column(column, _finite(plain))
     texts = _Texts(cells, name)
-    fix = "as in the data that the model learnt from. Correct or empty that cell."
+    kind = column.kind if column.kind in ("number", "date") else "time"
+    misfit = f"a {kind} as in the data that the model learnt from. Correct or empty that cell."
     if column.kind == "word":
-        return Column(column, _known_words(texts, column, notes))
+        return Column(column, _known_words(texts, column))
     if not texts.filled:
         return Column(column, np.full(len(cells), np.nan))
     if column.kind == "ordinal":
         values = dates.ordinals(texts.filled)
-        texts.require_all(values, f"a time {fix}")
+        texts.refuse(np.isnan(values), misfit)
         return Column(column, texts.for_rows(values))
     if column.kind == "number":
-        bare = numbers.without_unit(texts.filled, column.unit, not cells.is_legacy)
+        bare = numbers.without_unit(texts.filled, column.unit, "units" not in cells.skipped_checks)
         if not mark or np.isnan(values := numbers.parse_numbers(bare, mark)).any():
-            values, _ = numbers.guess_numbers(bare, name, cells.separator, cells.marks, notes)
-        texts.require_all(values, f"a number {fix}")
-        return _with_signs(cells, column, texts, values, False)
-    reading = dates.read_dates(texts.filled, column, notes)
-    texts.require_all(reading.seconds, f"a {'date' if column.kind == 'date' else 'time'} {fix}")
-    return dataclasses.replace(_dated(name, texts, reading), format=column)
+            values, _ = numbers.guess_numbers(bare, name, cells.separator, cells.marks, cells.notes)
+        texts.refuse(np.isnan(values), misfit)
+        return _with_signs(column, texts, values, False)
+    reading = dates.read_dates(texts.filled, column, cells.notes)
+    texts.refuse(np.isnan(reading.seconds), misfit)
+    return dataclasses.replace(_dated(texts, reading), format=column)
 
 
-def read_names(cells: Cells, name: str, notes: Notes) -> Column:
+def read_names(cells: Cells, name: str) -> Column:
     """Read a column as words, whatever they look like: 007 is not 7, and NA is Namibia."""
-    return _words(name, _Texts(cells, name), notes, frozenset([""]))
+    return _words(_Texts(cells, name), frozenset([""]))
 
 
 def _typed(cells: Cells, name: str) -> Column | None:
@@ -204,11 +198,9 @@ def _typed(cells: Cells, name: str) -> Column | None:
     return Column(ColumnFormat(name, "date"), seconds, written - seconds)
 
 
-def _with_signs(
-    cells: Cells, column: ColumnFormat, texts: _Texts, values: Values, is_learning: bool
-) -> Column:
+def _with_signs(column: ColumnFormat, texts: _Texts, values: Values, is_learning: bool) -> Column:
     """Scale percentages, and refuse a number in another currency or unit than its column's."""
-    if cells.is_legacy:
+    if "units" in texts.cells.skipped_checks:
         return Column(column, _finite(texts.for_rows(values)))
     signs = numbers.signs_of(texts.filled)
     is_bare = signs == ""
@@ -233,55 +225,47 @@ def _percent(bare: Values) -> float:
 
 
 def _plain_numbers(cells: Cells, name: str, mark: str) -> Values | None:
-    """Most columns need no more than this, and their cells repeat too seldom for `_Texts`."""
-    parts = []
-    for texts in cells.blocks(name):
-        filled = [text for text in texts if text not in numbers.NO_NUMBER]
-        if not mark and numbers.may_have_decimal_commas(filled):
-            return None
-        texts = ["nan" if text in numbers.NO_NUMBER else text for text in texts]
-        if (values := numbers.parse_plain(texts, mark or ".")) is None:
-            return None
-        parts.append(values)
-    return np.concatenate(parts)
+    """The fast path for bare numbers, which repeat too seldom for `_Texts` to save time."""
+    texts = cells.texts(name)
+    filled = [text for text in texts if text not in numbers.NO_NUMBER]
+    if not mark and numbers.may_have_decimal_commas(filled):
+        return None
+    texts = ["nan" if text in numbers.NO_NUMBER else text for text in texts]
+    return numbers.parse_plain(texts, mark or ".")
 
 
 def _finite(values: Values) -> Values:
     return np.where(np.abs(values) > np.finfo(np.float32).max, np.nan, values)
 
 
-def _dated(name: str, texts: _Texts, reading: dates.Dates) -> Column:
-    column = ColumnFormat(name, "date", "", "", reading.date_format, reading.first_year)
+def _dated(texts: _Texts, reading: dates.Dates) -> Column:
+    column = ColumnFormat(texts.name, "date", "", "", reading.date_format, reading.first_year)
     if all(map(dates.is_clock, texts.filled)):
-        column = ColumnFormat(name, "clock")
+        column = ColumnFormat(texts.name, "clock")
     zones = texts.for_rows(reading.zones) if reading.zones.any() else 0
     return Column(column, texts.for_rows(reading.seconds), zones, reading.ambiguous_text)
 
 
-def _words(name: str, texts: _Texts, notes: Notes, missing: frozenset[str] | None = None) -> Column:
+def _words(texts: _Texts, missing: frozenset[str] = numbers.MISSING) -> Column:
     """Number the words in sorted order. Each goes by the commonest of its spellings."""
-    is_word = [text.lower() not in (missing or numbers.MISSING) for text in texts.distinct]
-    if not missing and "NA" in texts.distinct:
-        regions = [bool(_REGION.fullmatch(text)) for text in texts.distinct[is_word]]
-        if 2 * sum(regions) > len(regions):
-            notes.add("'NA' is a code like the others, and not a gap.", name)
-            is_word[texts.distinct.tolist().index("NA")] = True
-    spellings = sorted(
-        (_key(text), -int(texts.counts[index]), text, index)
-        for index, text in itertools.compress(enumerate(texts.distinct), is_word)
-    )
-    values = np.full(len(texts.distinct), np.nan)
-    words: list[str] = []
-    for key, alike in itertools.groupby(spellings, lambda spelling: spelling[0]):
-        _, _, variants, indices = zip(*alike, strict=True)
-        values[list(indices)] = len(words)
-        words.append(key if key in ("true", "false") else variants[0])
+    counts, add_note = dict(zip(texts.distinct, texts.counts, strict=True)), texts.cells.notes.add
+    spellings = {text for text in texts.distinct if text.lower() not in missing}
+    regions = sum(bool(_REGION.fullmatch(text)) for text in spellings) if "NA" in counts else 0
+    if "NA" not in spellings and 2 * regions > len(spellings):
+        add_note("'NA' is a code like the others, and not a gap.", texts.name)
+        spellings.add("NA")
+    words: dict[str, str] = {}
+    for key, _, text in sorted((_key(text), -counts[text], text) for text in spellings):
+        words.setdefault(key, key if key in ("true", "false") else text)
     if len(words) < len(spellings):
-        notes.add("words that differ only in case or a final period count as one.", name)
-    return Column(ColumnFormat(name, "word", categories=tuple(words)), values[texts.codes])
+        add_note("words that differ only in case or a final period count as one.", texts.name)
+    places = {key: place for place, key in enumerate(words)}
+    values = [places[_key(text)] if text in spellings else np.nan for text in texts.distinct]
+    column = ColumnFormat(texts.name, "word", categories=tuple(words.values()))
+    return Column(column, np.array(values, float)[texts.codes])
 
 
-def _known_words(texts: _Texts, column: ColumnFormat, notes: Notes) -> Values:
+def _known_words(texts: _Texts, column: ColumnFormat) -> Values:
     places = {_key(word): place for place, word in enumerate(column.categories)}
     # Other programs write 01 as 1.0, and true as 1.
     by_number = {_as_number(key): place for key, place in places.items()}
@@ -295,12 +279,12 @@ def _known_words(texts: _Texts, column: ColumnFormat, notes: Notes) -> Values:
 
     values = np.array(list(map(place, texts.distinct)), float)
     if new := texts.distinct[values == UNKNOWN_WORD].tolist():
-        notes.add(f"training never saw {listed(new)}.", column.name)
+        texts.cells.notes.add(f"training never saw {listed(new)}.", column.name)
     return np.asarray(values[texts.codes])
 
 
 def _key(word: str) -> str:
-    """In a code as short as "a" or "Aa", case is meant."""
+    """Ignore case and a final period, except in a code as short as "a" or "Aa"."""
     return word.casefold().rstrip(".") if len(word) > 2 or word.lower() == "no" else word
 
 

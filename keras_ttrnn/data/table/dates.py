@@ -25,9 +25,10 @@ _CLOCK = re.compile(
     rf" ?(?:([cew]est|bst|mesz|[a-z]{{1,2}}dt)|[a-z]{{0,4}}) ?{_ZONE}?$",
     re.I,
 )
+_DOTTED_CLOCK = re.compile(r"(?<=\d )(\d\d?)[.h](\d\d)(?:\.(\d\d))?$")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b", re.I)
-_QUARTER = re.compile(r"q([1-4])\b")  # It is read as its last month.
-# How each begins in English, German, Dutch, French, Spanish, Portuguese and Italian.
+_QUARTER = re.compile(r"q([1-4])\b")
+# How each month's name begins in English, German, Dutch, French, Spanish, Portuguese and Italian.
 _MONTHS = {
     "jan": "jan|ene|gen",
     "feb": "f[eé][bv]",
@@ -43,6 +44,7 @@ _MONTHS = {
     "dec": "d[eéi][cz]",
 }
 _MONTH = re.compile(rf"\b(?:{'|'.join(f'({start})' for start in _MONTHS.values())})[^\W\d]*", re.I)
+# In order of preference. A quarter is rewritten as "q" and its last month.
 _FORMATS = {
     "%Y %m %d": "year, month, day",
     "%Y%m%d": "year, month, day",
@@ -75,7 +77,7 @@ class Dates:
     Attributes:
         seconds: NaN for a text that does not fit.
         zones: What to add to them for the time as it was written.
-        ambiguous_text: One that could as well be another day, though in the same order.
+        ambiguous_text: A text that another format reads as another day, but in the same order.
     """
 
     seconds: Values
@@ -126,7 +128,7 @@ def guess_dates(texts: Sequence[str], name: str, notes: Notes) -> Dates:
 
 
 def read_dates(texts: Sequence[str], column: ColumnFormat, notes: Notes) -> Dates:
-    """Read them in the learnt format, unless they are plainly in another."""
+    """Read dates in the learnt format, unless they are clearly in another."""
     if iso := _iso_dates(texts):
         return iso
     if not column.date_format:
@@ -164,7 +166,7 @@ def respelled(text: str) -> str:
     if week := re.fullmatch(r"(\d{4})[- ]?W(\d\d?)(?:-?([1-7]))?", text, re.I):
         with contextlib.suppress(ValueError):
             return str(datetime.date.fromisocalendar(*map(int, week.groups("1"))))
-    text = re.sub(r"(?<=\d )(\d\d?)[.h](\d\d)(?:\.(\d\d))?$", _with_colons, text)
+    text = _DOTTED_CLOCK.sub(lambda clock: ":".join(clock.groups("00")), text)
     return _MONTH.sub(lambda match: list(_MONTHS)[(match.lastindex or 1) - 1], text)
 
 
@@ -182,7 +184,7 @@ def ordinals(words: Sequence[str]) -> Values:
         return np.array([int(hour[1]) % 12 + 12.0 * (hour[2] == "p") for hour in hours if hour])
     shapes = [re.sub(r"\d+", "0", word.casefold()) for word in words]
     digits = [re.findall(r"\d+", word) for word in words]
-    # Of several numbers, the first is the weightiest only if it is a year, or starts a span.
+    # Of several numbers, the first is the most significant only if it is a year, or starts a span.
     is_clear = [
         shape == shapes[0]
         and bool(found)
@@ -205,7 +207,7 @@ def _is_sorted(values: Values) -> bool:
 
 
 def seconds_since_1970(dates: "pd.DatetimeIndex | pd.Series") -> Values:
-    """Go by the clock on the wall, if they have a zone."""
+    """Use the local time, if the dates have a zone."""
     naive = pd.DatetimeIndex(dates).tz_localize(None).to_numpy()
     return np.asarray((naive - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
 
@@ -252,7 +254,7 @@ class _Pieces:
 
 
 def _first_year(years: Values) -> int:
-    """Python takes 68 for 2068 and 69 for 1969. Near there, turn the century where no year is."""
+    """Python reads 68 as 2068 and 69 as 1969. Near there, start the century in the widest gap."""
     years = np.unique(years)
     if not ((years > 45) & (years < 69)).any():
         return ColumnFormat.first_year
@@ -282,10 +284,6 @@ def _last_zone(text: str) -> int:
 
 def _bare(day: str) -> str:
     return _QUARTER.sub(lambda match: f"q{3 * int(match[1])}", _WEEKDAY.sub("", day.lower()))
-
-
-def _with_colons(match: re.Match[str]) -> str:
-    return ":".join(match.groups("00"))
 
 
 def _day_clock_and_zone(text: str) -> tuple[str, float, int]:

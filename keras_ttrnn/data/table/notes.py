@@ -1,4 +1,4 @@
-"""Tell the user what was done with their table."""
+"""Tell the user what was done with their table, or which limit it exceeds."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TypeVar
@@ -7,13 +7,25 @@ from keras_ttrnn.progress import bar
 
 Item = TypeVar("Item")
 
+LIMITS = {
+    "bytes": 2**30,
+    "bytes unpacked": 2**29,  # Of a workbook.
+    "rows": 10_000_000,
+    "columns": 5_000,
+    "cells": 100_000_000,
+    "values once each category is a feature": 250_000_000,  # 1 GB as float32.
+    "targets": 250_000_000,
+    "rows in a group": 100_000,
+    "classes": 1_000,
+}
+
 _MAX_LISTED = 40
 _MAX_SHOWN = 60
 _MANY_ROWS = 200_000
 
 
 class Notes:
-    """Sentences in the order in which they came. Columns with the same fate share one."""
+    """Sentences for the user, in order. Columns that get the same sentence are listed in one."""
 
     def __init__(self) -> None:
         self._columns: dict[str, list[str]] = {}
@@ -27,12 +39,17 @@ class Notes:
             self.add(f"Skipped {count:,} {what}{'s' if count > 1 else ''} {why}.")
 
     def sentences(self) -> tuple[str, ...]:
-        """Name every column, except that the commonest fate's list may be cut short."""
+        """Return the notes. Only the longest list of columns may be shortened."""
         most = max(self._columns.values(), key=len, default=None)
         return tuple(
             f"{listed(columns, columns is most)}: {sentence}" if columns else sentence
             for sentence, columns in self._columns.items()
         )
+
+
+def check_limit(what: str, count: int, fix: str = "Use a part of it.") -> None:
+    if count > (limit := LIMITS[what]):
+        raise ValueError(f"The table has more than {limit:,} {what}, which is the limit. {fix}")
 
 
 def with_progress(items: Iterable[Item], title: str, total: int, rows: int) -> Iterator[Item]:

@@ -2,19 +2,19 @@
 
 import datetime
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from keras_ttrnn.data.dataset import Values
-from keras_ttrnn.data.schema import Table
+from keras_ttrnn.data.schema import ColumnFormat, Table
 from keras_ttrnn.data.table.cells import Cells
-from keras_ttrnn.data.table.columns import MOST, Column, read_column, read_names
+from keras_ttrnn.data.table.columns import MOST, Column, read_column, read_names, without_gap_codes
 from keras_ttrnn.data.table.dates import DAY, HOUR
 from keras_ttrnn.data.table.notes import Notes, listed, quoted
 
-# With this share of the rows at a time that another has, they may be of several series.
+# If this share of the rows repeat another row's time, the table may hold several series.
 MANY_REPEATS = 0.25
 
 _MOSTLY = 0.75
@@ -23,50 +23,63 @@ _SECONDS_IN = {"hour": HOUR, "hr": HOUR, "minute": 60, "second": 1}
 
 
 @dataclass(frozen=True)
-class Order:
-    """The usable rows in order, and for each its group, its place in that, and its time.
+class OrderedTable:
+    """A table's usable rows in order. Each array has an entry for each of them.
 
     Attributes:
-        moments: Numbers that rise within a group, and that compare across groups.
-        wall_clock: Seconds since 1970 by the local time as it was written, if that is a date.
+        rows: Their indices among the cells.
+        groups: The number of their group, which counts up from 0.
+        places: Their position within the group.
+        moments: Numbers that rise within a group, and can be compared across groups.
+        wall_clock: Seconds since 1970 in the local time as written, if the time is a date.
         ambiguous_text: As in `Dates`.
     """
 
+    cells: Cells
+    table: Table
     rows: Values
     groups: Values
     places: Values
     moments: Values
     wall_clock: Values | None
     ambiguous_text: str
+    _cache: dict[ColumnFormat, Values] = field(default_factory=dict)
+
+    def read(self, column: ColumnFormat, classes: Sequence[object] = ()) -> Values:
+        """Return a column in order, with NaN for gaps. None of the `classes` is a code for one."""
+        if column in self._cache:
+            return self._cache[column]
+        read = without_gap_codes(self.cells, read_column(self.cells, column), classes)
+        values: Values = read.values[self.rows]
+        if column.name in (self.table.target.name, *self.table.known):  # These are needed again.
+            self._cache[column] = values
+        return values
 
 
-def read_groups(cells: Cells, names: Sequence[str], notes: Notes) -> Values:
+def read_groups(cells: Cells, names: Sequence[str]) -> Values:
     """Return a number for each row's group, or NaN."""
-    columns = [read_names(cells, name, notes) for name in names]
+    columns = [read_names(cells, name) for name in names]
     groups = ranks([column.values for column in columns], len(cells)).astype(float)
-    groups[~_are_placed(columns, len(cells), notes)] = np.nan
+    groups[~_are_placed(columns, cells)] = np.nan
     return groups
 
 
-def order_rows(cells: Cells, table: Table, groups: Values, notes: Notes) -> Order:
-    keys = [read_column(cells, column, notes) for column in table.time]
-    tiebreak = [read_column(cells, column, notes) for column in table.tiebreak]
-    rows = np.flatnonzero(~np.isnan(groups) & _are_placed(keys + tiebreak, len(cells), notes))
+def order_rows(cells: Cells, table: Table, groups: Values) -> OrderedTable:
+    notes = cells.notes
+    keys = [read_column(cells, column) for column in table.time]
+    tiebreak = [read_column(cells, column) for column in table.tiebreak]
+    rows = np.flatnonzero(~np.isnan(groups) & _are_placed(keys + tiebreak, cells))
     rows = rows[np.argsort(groups[rows], kind="stable")]
     times = ranks([key.values[rows] for key in keys], len(rows))
-    forward = forward_share(
-        times if keys or not tiebreak else tiebreak[0].values[rows], groups[rows]
-    )
+    leading = times if keys or not tiebreak else tiebreak[0].values[rows]
+    forward = forward_share(leading, groups[rows])
     if len(keys) == 1 and (direction := midnight_direction(keys[0], groups)) is not None:
         forward, times = direction, np.zeros_like(times)
-    if forward < 0.5:  # Newest first, and so are rows that share a time.
+    if forward < 0.5:  # The file is newest first, and so are the rows that share a time.
         rows, times = rows[::-1], times[::-1]
     wall_clock = _wall_clock(keys + tiebreak)
-    if (
-        wall_clock is not None
-        and _MOSTLY < max(forward, 1 - forward) < 1
-        and not np.any(keys[0].zones)
-    ):
+    is_nearly_sorted = _MOSTLY < max(forward, 1 - forward) < 1
+    if wall_clock is not None and is_nearly_sorted and not np.any(keys[0].zones):
         _hold_repeated_hours(times, wall_clock[rows], groups[rows], notes)
     ties = ranks([column.values[rows] for column in tiebreak], len(rows))
     by_time = np.lexsort((ties, times, groups[rows]))
@@ -79,7 +92,6 @@ def order_rows(cells: Cells, table: Table, groups: Values, notes: Notes) -> Orde
         moments = places / np.bincount(groups)[groups]
     wall_clock = None if wall_clock is None else wall_clock[rows]
     ambiguous_text = "".join(column.ambiguous_text for column in (keys + tiebreak)[:1])
-    order = Order(rows, groups, places, moments, wall_clock, ambiguous_text)
 
     if keys:
         was = "newest first" if forward == 0 else "out of order" if forward < 1 else ""
@@ -92,10 +104,10 @@ def order_rows(cells: Cells, table: Table, groups: Values, notes: Notes) -> Orde
     if times.any():
         is_repeat = (places[1:] > 0) & (np.diff(times) == 0) & (np.diff(ties) == 0)
         _check_repeats(table, is_repeat, np.abs(np.diff(by_time)) > 1, notes)
-    if [key.kind for key in keys] == ["date"]:  # Numbers such as 202412 jump by themselves.
+    if [key.kind for key in keys] == ["date"]:  # Numbers jump, as after 202412.
         steps = np.diff(keys[0].values[rows])[places[1:] > 0]
         _check_spacing(steps[steps > 0], None if tiebreak else table.seconds_per_row, notes)
-    return order
+    return OrderedTable(cells, table, rows, groups, places, moments, wall_clock, ambiguous_text)
 
 
 def _check_spacing(steps: Values, learnt: float | None, notes: Notes) -> None:
@@ -109,17 +121,17 @@ def _check_spacing(steps: Values, learnt: float | None, notes: Notes) -> None:
         notes.add(f"These rows are {now} apart, but the model learnt from rows {then} apart.")
 
 
-def _are_placed(columns: Sequence[Column], count: int, notes: Notes) -> Values:
-    is_placed = np.ones(count, bool)
+def _are_placed(columns: Sequence[Column], cells: Cells) -> Values:
+    is_placed = np.ones(len(cells), bool)
     for column in columns:
         is_missing = np.isnan(column.values) & is_placed
-        if is_missing.sum() > (1 - MOST) * count:
+        if is_missing.sum() > (1 - MOST) * len(cells):
             raise ValueError(
                 f"The column {quoted(column.name)} places the rows, but is empty in "
-                f"{is_missing.sum():,} of {count:,}. Fill it in every row, or train with another "
-                "--time or --group."
+                f"{is_missing.sum():,} of {len(cells):,}. Fill it in every row, or train with "
+                "another --time or --group."
             )
-        notes.skipped(f"with no {quoted(column.name)}", is_missing.sum())
+        cells.notes.skipped(f"with no {quoted(column.name)}", is_missing.sum())
         is_placed &= ~is_missing
     return is_placed
 
@@ -180,7 +192,7 @@ def _wall_clock(columns: Sequence[Column]) -> Values | None:
 
 
 def _hold_repeated_hours(times: Values, wall_clock: Values, groups: Values, notes: Notes) -> None:
-    """Stop `times` where the clocks go back, so that the hour that comes twice is not woven."""
+    """Hold `times` still where the clocks go back, or the two hours would be interleaved."""
     steps = np.where(np.diff(groups) == 0, np.diff(wall_clock), np.nan)
     usual = np.nanmedian(steps)
     # Two rows that have changed places go back by one step only.

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from keras_ttrnn.data.question import Question
-from keras_ttrnn.data.table import limits
+from keras_ttrnn.data.table.notes import LIMITS
 from keras_ttrnn.data.table.reading import learn_table, read_table
 from tests.data.table.samples import FORECAST, assert_same, names, read, series, splits, write
 
@@ -359,19 +359,18 @@ def test_a_measurement_is_not_taken_for_a_time(tmp_path, values):
     assert [feature.name for feature in schema.features] == ["power", "other"]
 
 
-def test_700_000_rows_with_three_columns_of_50_categories():
+def test_the_limits_allow_700_000_rows_with_three_columns_of_50_categories(monkeypatch):
+    """It reads a hundredth of those rows, against a hundredth of the limits."""
+    for what in ("values once each category is a feature", "cells", "rows"):
+        monkeypatch.setitem(LIMITS, what, LIMITS[what] // 100)
     rng = np.random.default_rng(0)
     words = np.array([f"kind {chr(97 + i // 10)}{chr(97 + i % 10)}" for i in range(50)], object)
     frame = pd.DataFrame({name: rng.choice(words, 7_000) for name in "abc"})
     frame["power"] = rng.random(7_000)
-    # A hundredth of the rows, against a hundredth of the limit.
-    with pytest.MonkeyPatch.context() as patch:
-        for name in ("MAX_VALUES", "MAX_CELLS", "MAX_ROWS"):
-            patch.setattr(limits, name, getattr(limits, name) // 100)
-        assert learn_table(frame, Question(**FORECAST), 0).schema.shape == (4, 151)
+    assert learn_table(frame, Question(**FORECAST), 0).schema.shape == (4, 151)
 
 
 def test_the_limit_on_features(tmp_path, monkeypatch):
-    monkeypatch.setattr(limits, "MAX_VALUES", 399)
+    monkeypatch.setitem(LIMITS, "values once each category is a feature", 399)
     with pytest.raises(ValueError, match=r"more than 399 values .* --ignore"):
         read(tmp_path, series())

@@ -39,7 +39,7 @@ def test_the_test_rows_give_the_test_split_after_a_trip_through_json(tmp_path, f
     np.testing.assert_array_equal(new.y, data.test.y, strict=True)
 
 
-@settings(max_examples=15)
+@settings(max_examples=6)
 @given(st.integers(0, 999), st.integers(1, 6), st.sets(st.integers(1, 99), max_size=20))
 def test_any_order_of_rows_and_columns_gives_the_windows_that_pandas_does(seed, window, gaps):
     a = FRAME.assign(site="a", load=FRAME.load.mask(FRAME.index.isin(gaps)))

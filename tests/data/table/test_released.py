@@ -10,12 +10,15 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from keras_ttrnn import migrations
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.schema import Schema
 from keras_ttrnn.data.stored_schema import from_json
 from keras_ttrnn.data.table.reading import learn_table, read_table
 from tests.data.table.samples import FORECAST, GROUPED, names, read, series, splits, visits, write
 from tests.paths import FIXTURES
+
+pytestmark = pytest.mark.stack
 
 FRAME = series()
 GAPS = FRAME.mask(np.arange(400).reshape(100, 4) % 19 == 0)
@@ -79,13 +82,16 @@ def test_a_stored_model_reads_its_data_as_it_learnt_to(tmp_path):
     """The released reader wrote this schema for that file. Never write it again."""
     content, rows = awkward()
     stored = json.loads((FIXTURES / "format_1_awkward_schema.json").read_text())
-    schema = from_json(Schema, stored)
+    schema = from_json(Schema, migrations.schema(stored))
     np.testing.assert_array_equal(read_table(write(tmp_path, content), schema, False).x.rows, rows)
-    resumed = read(tmp_path, content, **FORECAST, is_legacy=True)
+    search = migrations.search_settings({"data": "", "reading": None})
+    reader = {name: search[name] for name in ("skipped_checks", "code_page")}
+    resumed = read(tmp_path, content, **FORECAST, **reader)
     assert resumed.schema.features == schema.features
     np.testing.assert_array_equal(resumed.train.x.rows, rows[:43])
 
 
+@pytest.mark.slow
 def test_etth1(shared_data):
     data = learn_table(shared_data / "data" / "ETTh1.csv", Question("OT", 96, 24), 0)
     assert digest(data) == "aae7578bf276"

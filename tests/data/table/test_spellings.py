@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from keras_ttrnn.data.table import limits, sheets
+from keras_ttrnn.data.table import files
+from keras_ttrnn.data.table.notes import LIMITS
 from tests.data.table.samples import assert_same, read, series, visits
 
 FRAME = series()
@@ -94,7 +95,7 @@ def test_another_file(tmp_path, name):
 @pytest.mark.parametrize("rows", [7, 50, 101])
 def test_margins_beside_the_ends_of_blocks(tmp_path, monkeypatch, rows):
     expected = read(tmp_path, TEXT)
-    monkeypatch.setattr(sheets, "_BLOCK_ROWS", rows)
+    monkeypatch.setattr(files, "_BLOCK_ROWS", rows)
     assert_same(read(tmp_path, f"{FILES['units']}Min,-50,500,\nMax,50,3000,\n"), expected)
 
 
@@ -203,24 +204,24 @@ def test_a_file_that_cannot_be_trusted(tmp_path, table, message):
 
 
 @pytest.mark.parametrize(
-    ("limit", "value", "name", "what"),
+    ("value", "name", "what"),
     [
-        ("MAX_FILE_BYTES", 999, "tabs", "bytes"),
-        ("MAX_WORKBOOK_BYTES", 999, "xlsx", "bytes unpacked"),
-        ("MAX_ROWS", 99, "tabs", "rows"),
-        ("MAX_ROWS", 99, "xlsx", "rows"),
-        ("MAX_COLUMNS", 3, "tabs", "columns"),
-        ("MAX_CELLS", 399, "tabs", "cells"),
-        ("MAX_CELLS", 399, "xlsx", "cells"),
+        (999, "tabs", "bytes"),
+        (999, "xlsx", "bytes unpacked"),
+        (99, "tabs", "rows"),
+        (99, "xlsx", "rows"),
+        (3, "tabs", "columns"),
+        (399, "tabs", "cells"),
+        (399, "xlsx", "cells"),
     ],
 )
-def test_limits(tmp_path, monkeypatch, limit, value, name, what):
-    monkeypatch.setattr(limits, limit, value)
+def test_limits(tmp_path, monkeypatch, value, name, what):
+    monkeypatch.setitem(LIMITS, what, value)
     with pytest.raises(ValueError, match=f"more than {value} {what}, which is the limit"):
         read(tmp_path, FILES[name])
 
 
 def test_the_limit_on_a_group(tmp_path, monkeypatch):
-    monkeypatch.setattr(limits, "MAX_STEPS", 5)
+    monkeypatch.setitem(LIMITS, "rows in a group", 5)
     with pytest.raises(ValueError, match="more than 5 rows in a group"):
         read(tmp_path, visits(), target="outcome", group="patient")
