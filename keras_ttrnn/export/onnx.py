@@ -8,13 +8,13 @@ from keras_ttrnn import extras, files
 from keras_ttrnn.export.checking import Reference
 from keras_ttrnn.export.examples import ExportData
 from keras_ttrnn.export.lowering.walk import lower
-from keras_ttrnn.export.precision import in_float32
 from keras_ttrnn.export.report import ExportReport, checked_against, checked_target
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.maths.graph import streams
 from keras_ttrnn.maths.graph.nodes import Rearranged
 from keras_ttrnn.maths.graph.schedule import Graph, of_kind
 from keras_ttrnn.models.carrying import arranged, as_given
+from keras_ttrnn.models.copying import in_float32
 from keras_ttrnn.models.description import signature_of
 from keras_ttrnn.models.loading import opened
 from keras_ttrnn.targets.onnx.runtime import PRODUCER, Session

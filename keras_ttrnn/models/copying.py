@@ -8,6 +8,7 @@ import collections
 import contextlib
 import dis
 import functools
+import math
 import threading
 import types
 from collections.abc import Container, Iterator
@@ -16,9 +17,13 @@ from typing import Any
 import numpy as np
 
 from keras_ttrnn.layers.backend import internals
+from keras_ttrnn.layers.backend.compat import all_layers, framework, keras
+from keras_ttrnn.layers.backend.ops import ops
 
 _LIBRARIES = ("builtins", "jax", "keras", "keras_ttrnn", "numpy", "tensorflow", "torch")
 _COLLECTIONS = (dict, list, tuple, set, frozenset, collections.deque)
+_HALF = ("float16", "bfloat16", "mixed_float16", "mixed_bfloat16")
+_CONSTANTS = ("tensorflow._EagerTensorBase", "jax.Array")
 
 
 class Copier:
@@ -189,3 +194,43 @@ def _native(kind: type, name: str) -> Any:
     """Return a method as the nearest built-in ancestor has it."""
     methods = (getattr(each, name, None) for each in kind.__mro__)
     return next(each for each in methods if not isinstance(each, types.FunctionType | None))
+
+
+def has_half_precision(model: keras.Model) -> bool:
+    return any(layer.compute_dtype in _HALF for layer in all_layers(model))
+
+
+class Float32Copier(Copier):
+    """Widens every half type that it meets: of policies, inputs, casts, weights and constants."""
+
+    def copy(self, value: Any) -> Any:
+        if isinstance(value, str) and value in _HALF:
+            return "float32"
+        if internals.is_a(value, "tensorflow.DType") and value.name in _HALF:
+            return framework.float32
+        if internals.is_a(value, *_CONSTANTS) and ops.dtype(value) in _HALF:
+            return ops.cast(value, "float32")
+        return super().copy(value)
+
+    def make(self, value: object) -> object:
+        if internals.is_buffer(value) and ops.dtype(value) in _HALF:
+            return internals.copy_buffer(value, "float32")
+        made = super().make(value)
+        if isinstance(made, keras.layers.Normalization):
+            _restore_statistics(made)
+        return made
+
+
+def in_float32(model: keras.Model) -> keras.Model:
+    """Every export computes in float32, so a model in half precision is exported as a copy."""
+    return Float32Copier().copy(model) if has_half_precision(model) else model
+
+
+def _restore_statistics(layer: keras.layers.Normalization) -> None:
+    """The layer keeps a copy of its mean and variance, which was rounded to half precision."""
+    layer.finalize_state()
+    if layer.built and layer.input_mean is not None:
+        for name in ("mean", "variance"):
+            exact, shape = np.float32(getattr(layer, f"input_{name}")), getattr(layer, name).shape
+            exact = exact.reshape(shape) if exact.size == math.prod(shape) else exact
+            setattr(layer, name, ops.convert_to_tensor(np.broadcast_to(exact, shape)))

@@ -1,1 +1,1 @@
-"""Write a graph as C99, and compile that for this machine."""
+"""From a Keras model to C: lower it, have `targets/c` write it, and check the result."""

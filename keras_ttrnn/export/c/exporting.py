@@ -139,9 +139,10 @@ def export_c(
     lowered = Lowered.of(model, data, carry, is_for_a_chip=bool(chip))
     model, graph, examples = lowered.model, lowered.graph, lowered.examples
     sound = front_end_of(model, graph, front_end, examples) if audio else None
-    reference, stream = Reference.of(model, graph, examples, carry), stream_of(model)
+    stream = stream_of(model)
     schema = schema_of(model) if graph.has_one_of_each and not carry else None
     program = write_program(lowered.numbers(integer), stem, bool(quantize), sound, schema, stream)
+    reference = Reference.of(model, graph, examples, carry)
     if integer:
         refuse_silence(model, examples)
     texts, kept = _planned_files(folder, program, arduino)

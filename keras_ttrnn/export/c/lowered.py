@@ -11,7 +11,6 @@ from keras_ttrnn.data.stored_schema import Stream, schema_of
 from keras_ttrnn.export.c.audio import FrontEnd, mel_bank
 from keras_ttrnn.export.examples import ExportData
 from keras_ttrnn.export.lowering.walk import check_declared, lower
-from keras_ttrnn.export.precision import in_float32
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.maths.graph.integers.quantising import Quantised, quantise
 from keras_ttrnn.maths.graph.interpreter import Array
@@ -19,6 +18,7 @@ from keras_ttrnn.maths.graph.nodes import Constant
 from keras_ttrnn.maths.graph.schedule import Graph, of_kind
 from keras_ttrnn.maths.graph.unrolling import carried
 from keras_ttrnn.models.carrying import Carry, arranged, given_inputs
+from keras_ttrnn.models.copying import in_float32
 from keras_ttrnn.models.loading import opened
 from keras_ttrnn.targets.c import writing
 from keras_ttrnn.targets.c.audio import add_detector, add_front_end

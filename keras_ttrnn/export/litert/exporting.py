@@ -17,7 +17,6 @@ from keras_ttrnn.export.checking import Reference
 from keras_ttrnn.export.examples import ExportData
 from keras_ttrnn.export.litert.naming import is_ours, with_names
 from keras_ttrnn.export.litert.tracing import MIXES_STEPS, ConcreteFunction, named, stream, trace
-from keras_ttrnn.export.precision import Float32Copier, has_half_precision
 from keras_ttrnn.export.report import ExportReport, checked_against, checked_target
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.layers.backend.compat import Tensor, all_layers, keras, tensorflow
@@ -30,6 +29,7 @@ from keras_ttrnn.models.carrying import (
     as_given,
     declared_inputs,
 )
+from keras_ttrnn.models.copying import Float32Copier, has_half_precision
 from keras_ttrnn.models.loading import opened
 
 if TYPE_CHECKING:

@@ -1,1 +1,1 @@
-"""Write a graph's steps as C, and compile it."""
+"""Write a graph as C, and compile it: for export in `writing.py`, and for training in `lanes/`."""

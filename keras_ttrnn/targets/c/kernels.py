@@ -46,7 +46,7 @@ WIDEN = r"""/* Loads N weights of 8 bits into lanes. */
         memcpy(&(to), floats, sizeof floats); \
     } while (0)"""
 
-_REGISTERS = 12  # For sums. AVX2 has 16.
+_REGISTERS = 12  # Vector registers to use for sums. AVX2 has 16 in all.
 _BUSY = 8  # Sums that must be under way at once, if the multipliers are never to wait.
 _USUAL_LANES = 8
 
@@ -127,7 +127,7 @@ def _tiles(index: str, count: int, size: str, divides: bool, lines: list[str]) -
 
 
 def _tile(shape: ProductShape) -> tuple[int, int, int]:
-    """Return the rows, vectors in a row and most lanes of the tile that should be quickest."""
+    """Return the tile that should be quickest: its rows, vectors a row, and lanes a vector."""
 
     def cost(tile: tuple[int, int, int]) -> tuple[float, int]:
         rows, vectors, lanes = tile
@@ -146,6 +146,6 @@ def _tile(shape: ProductShape) -> tuple[int, int, int]:
 
 
 def sums_at_once(node: Product) -> int:
-    """Return how many sums the code of a product spells out."""
+    """Return how many sums a product's code keeps in registers."""
     rows, vectors, _ = _tile(ProductShape.of(node, is_int8=False))
     return rows * vectors

@@ -39,6 +39,7 @@ def write(model: Graph | Quantised, stem: str, is_int8: bool = False) -> CProgra
 
 
 def _add_stream(program: CProgram, graph: Graph) -> None:
+    """`graph` is the stream's. It differs from the model's if a convolution looks ahead."""
     api, library = program.api, program.library
     latest = {
         y.name: last(node) if node.clock else node
@@ -57,9 +58,8 @@ def _add_stream(program: CProgram, graph: Graph) -> None:
         return [*stored, *(f"(void){x.name};" for x in unread)]
 
     states = [*(state for step, _ in clocks.steps for state in step.states), *kept]
-    states.sort(
-        key=lambda state: -library.bytes_of(state) // state.size
-    )  # Widest first: no padding.
+    # The widest types come first, so that the struct has no padding.
+    states.sort(key=lambda state: -library.bytes_of(state) // state.size)
     program.state += [*(f"int {x};" for x in clocks.phases.values()), *map(library.member, states)]
     program.state_bytes = 4 * len(clocks.phases) + library.bytes_of(*states)
     rates = (float(y.node.clock.rate) for y in graph.outputs if y.node.clock)
@@ -82,7 +82,7 @@ def _add_window(program: CProgram, window: int) -> None:
     program.scratch_bytes = _WholeSequence(program).add(head, runs=window)
     size = program.graph.input.size
     older = (window - 1) * size
-    # The model fills a gap. Here it takes the value before it, which may be older than the window.
+    # A missing reading takes the value before it, which may be older than the window.
     reset = [syntax.loop("i", older + size, [f"state->frames[i] = {library.gap};"])]
     is_gap = library.is_gap.format("frame[i]")
     step = [
@@ -156,13 +156,11 @@ class _Clocks:
     def _at(self, clock: Clock) -> Iterator[str]:
         own = [x for x in self._taps if x.source.clock == clock]
         finals = [x for x in self._finals if x.clock == clock]
-        step = CStep(
-            self._library, {self._slot(x): x.source for x in own}, finals, given=self._given
-        )
+        slots = {self._slot(x): x.source for x in own}
+        step = CStep(self._library, slots, finals, given=self._given)
         self.steps.append((step, float(clock.rate)))
-        yield from (
-            [syntax.block("/* At every step of this clock. */", step.lines)] if own else step.lines
-        )
+        scoped = [syntax.block("/* At every step of this clock. */", step.lines)]
+        yield from scoped if own else step.lines
         for x in self._taps:
             if x.clock == clock and x.width > x.stride:
                 held, passed = self._given[x], x.stride * x.source.size
@@ -202,7 +200,7 @@ class _WholeSequence:
         self._given |= {x.node: "step_of_" * bool(api.inputs[1:]) + x.name for x in sequences}
         self._start: list[str] = []
         self._steps: list[tuple[CStep, Clock | None]] = []
-        self._bytes = 0  # The size of those fields.
+        self._bytes = 0  # The size of the arrays among the fields.
 
     def add(self, head: str, runs: int) -> int:
         """Add the function, and return its stack in bytes. `runs` scales its cost a frame."""
@@ -233,16 +231,15 @@ class _WholeSequence:
         return self._bytes + sum(each[: len(sources)]) + max(each[len(sources) :])
 
     def _rates(self, sources: list[Node]) -> list[tuple[CStep, float]]:
-        """Rows without states are not kept, so each loop that reads them computes them again."""
+        """Return each step's runs for one frame. A row without states runs for each reader."""
         reads: dict[Node, float] = collections.defaultdict(float)
         rates = []
         for (step, clock), source in reversed(list(itertools.zip_longest(self._steps, sources))):
             loops = 1 if source is None or step.states else reads[source]
             for fetched in of_kind(Rearranged, (group[0] for group in step.groups)):
                 reads[fetched.source] += loops
-            rates.append(
-                (step, loops * float(clock.rate) if clock else 1 / self._graph.usual_steps)
-            )
+            rate = loops * float(clock.rate) if clock else 1 / self._graph.usual_steps
+            rates.append((step, rate))
         return rates
 
     def _guards(self) -> list[str]:
