@@ -24,28 +24,28 @@ if sys.platform != "win32":
 Result = TypeVar("Result")
 
 _DRAFT = ".draft-"
-_LOCK = ".keras-ttrnn-lock"  # In a draft's folder. Its writer holds it for as long as it lives.
+_LOCK = ".keras-ttrnn-lock"  # In a draft's folder, and locked by the process that writes it.
 _SECONDS_TO_LOCK = 1
-_FORMULA = re.compile(r"(?![-+]?\d*\.?\d+$)\s*[-=+@]")  # A plain number is none.
+_FORMULA = re.compile(r"(?![-+]?\d*\.?\d+$)\s*[-=+@]")  # A plain number is not a formula.
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _ROWS_AT_ONCE = 50_000
 
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yield a draft with the same name, which becomes `path` if the block succeeds.
+    """Yield a temporary path (a draft) of the same name, which replaces `path` on success.
 
     A file that is replaced keeps its permissions, and its owner as far as this user may set that.
     """
     _create_folder(path.parent)
     _remove_drafts_once(path.parent.absolute())
     with (
-        _naming(path),
+        _errors_naming(path),
         tempfile.TemporaryDirectory(dir=path.parent, prefix=_DRAFT) as folder,
         Path(folder, _LOCK).open("w") as lock,
     ):
         with contextlib.suppress(OSError):  # Some file systems have no locks.
-            _take(lock)
+            _lock(lock)
         draft = Path(folder, path.name)
         yield draft
         _copy_permissions(path, draft)
@@ -53,14 +53,14 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def remove_drafts(folder: Path) -> None:
-    """Remove those that killed processes left. Other processes may still be writing theirs."""
+    """Remove the drafts that killed processes left, but not those that are still being written."""
     for draft in folder.glob(f"{_DRAFT}*"):
         with contextlib.suppress(OSError):  # It is in use, or is not ours.
             if time.time() - draft.stat().st_mtime < _SECONDS_TO_LOCK:
                 continue
             if any(draft.iterdir()):
                 with (draft / _LOCK).open("r+") as lock:
-                    _take(lock)
+                    _lock(lock)
                 (draft / _LOCK).unlink()  # On Windows, this is what fails while the writer lives.
             shutil.rmtree(draft)
 
@@ -68,7 +68,7 @@ def remove_drafts(folder: Path) -> None:
 _remove_drafts_once = functools.cache(remove_drafts)  # A cache may hold 100,000 files to list.
 
 
-def _take(lock: IO[str]) -> None:
+def _lock(lock: IO[str]) -> None:
     if sys.platform != "win32":
         fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
@@ -78,12 +78,12 @@ def _copy_permissions(old: Path, new: Path) -> None:
         status = old.stat()
         shutil.copymode(old, new)
         if sys.platform != "win32":
-            os.chown(new, -1, status.st_gid)  # Any member may set the group.
+            os.chown(new, -1, status.st_gid)  # A member of a group may assign it.
             os.chown(new, status.st_uid, -1)
 
 
 @contextlib.contextmanager
-def _naming(path: Path) -> Iterator[None]:
+def _errors_naming(path: Path) -> Iterator[None]:
     """Name the file in the system's errors. A failed write names none, or only the draft."""
     try:
         yield
@@ -93,7 +93,7 @@ def _naming(path: Path) -> Iterator[None]:
         raise
 
 
-def write_json(path: str | Path, content: Any) -> None:
+def write_json(path: str | Path, content: object) -> None:
     with replacing(Path(path)) as draft:
         draft.write_text(json.dumps(content))
 
@@ -142,7 +142,7 @@ def _create_folder(folder: Path) -> None:
 
 
 def prepare(results: Iterable[Path], inputs: Sequence[object]) -> None:
-    """Refuse now what could not be written later, or is one of the `inputs` that are paths."""
+    """Fail before any work if a result could not be written, or would overwrite an input."""
     for path in results:
         for source in inputs:
             if isinstance(source, str | os.PathLike) and os.path.exists(source):
@@ -166,7 +166,7 @@ def refuse_overwriting(source: Path, target: Path) -> None:
 
 
 def may_replace(path: Path, is_ours: Callable[[Path], bool]) -> bool:
-    """Whether writing there would lose nothing of a user's."""
+    """Whether the file is absent, empty or one that this package wrote."""
     return not (path.is_file() and path.stat().st_size) or is_ours(path)
 
 
@@ -178,8 +178,8 @@ def refuse_replacing(path: Path, is_ours: Callable[[Path], bool]) -> None:
         )
 
 
-def refuse_changed(folder: Path, stored: Mapping[str, Any], now: Mapping[str, Any]) -> None:
-    """Refuse to resume the work in `folder` with other settings. Newer ones than its are free."""
+def refuse_changed(folder: Path, stored: Mapping[str, object], now: Mapping[str, object]) -> None:
+    """Refuse to resume the work in `folder` if any setting that it stored has changed."""
     changes = [
         f"{name} was {value} and is now {now.get(name)}"
         for name, value in stored.items()
@@ -221,7 +221,7 @@ def write_csv(frame: "pd.DataFrame", file: IO[str]) -> None:
         file.write(content.getvalue().decode())
 
 
-def inert(value: Any) -> Any:
+def inert(value: object) -> object:
     """Keep a spreadsheet from running a text as a formula, and a terminal from acting on it."""
     if not isinstance(value, str):
         return value

@@ -28,7 +28,7 @@ class Bar:
         self._title, self._total, self._done, self._display = title, total, done, display
         self._task = display.add_task(title, total=total, completed=done, note="")
         self._last_line = time.monotonic()
-        self._first: tuple[float, int] | None = None  # The first round may hold a compilation.
+        self._first: tuple[float, int] | None = None  # Step 1 may compile, so it is not timed.
 
     def advance(self) -> None:
         self._done += 1
@@ -43,7 +43,7 @@ class Bar:
             self._line(text)
 
     def note(self, text: str, is_minor: bool = False) -> None:
-        """A minor note shows beside a bar, but is not worth a line."""
+        """Show the text beside the bar. Off a terminal, print it as a line unless it is minor."""
         self._display.update(self._task, note=text)
         if not is_minor:
             self._line(text)
@@ -69,7 +69,7 @@ def bar(title: str, total: int | None, done: int = 0) -> Iterator[Bar]:
 
 
 def tracked(title: str, work: Iterable[Item], unit: str = "batches") -> Iterator[Item]:
-    """Yield each item. A bar appears only if the work lasts."""
+    """Yield each item. A bar appears only if the work takes over a second."""
     items, start, done = list(work), time.monotonic(), 0
     while done < len(items) and (done < 2 or time.monotonic() - start < _SECONDS_UNSEEN):
         yield items[done]

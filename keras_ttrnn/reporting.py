@@ -92,7 +92,7 @@ def _element(tag: str, text: object) -> str:
 def table(
     headings: Iterable[str], rows: Iterable[Iterable[str]], words: Container[int] = ()
 ) -> Table:
-    """Return a table whose columns hold figures, but for the first and those in `words`."""
+    """Return a table. The first column and those in `words` align left, and the rest right."""
     result = Table(box=box.SIMPLE, pad_edge=False, collapse_padding=True)
     for index, heading in enumerate(headings):
         is_left = index == 0 or index in words
@@ -102,13 +102,13 @@ def table(
     return result
 
 
-def table_of_rows(rows: Sequence[Mapping[str, Any]]) -> Table:
-    """Return a table of figures, with their keys for headings."""
+def table_of_rows(rows: Sequence[Mapping[str, object]]) -> Table:
+    """Return a table of formatted numbers, with the rows' keys as headings."""
     headings = (key.replace("_", "\n") for key in rows[0])
     return table(headings, ([_formatted(*item) for item in row.items()] for row in rows))
 
 
-def titled_tables(rows: Mapping[str, Sequence[Mapping[str, Any]]]) -> list[str | Table]:
+def titled_tables(rows: Mapping[str, Sequence[Mapping[str, object]]]) -> list[str | Table]:
     return [block for title in rows for block in (title, table_of_rows(rows[title]))]
 
 
@@ -121,12 +121,13 @@ def show(blocks: Iterable[str | Table], file: IO[str] | None = None) -> None:
 
 
 def notes(sentences: Iterable[str]) -> None:
+    """Print each sentence as one line on standard error."""
     for sentence in sentences:
         print(one_line(sentence), file=sys.stderr)
 
 
 def one_line(message: str) -> str:
-    """Join the lines, and spell out any character that a terminal would act on."""
+    """Join the lines, and escape any control character."""
     return printable(" ".join(message.split()))
 
 
@@ -168,7 +169,7 @@ def axes(path: Path, size: tuple[float, float] = (6.4, 4), columns: int = 1) -> 
 
 
 def plot_label(text: object) -> str:
-    """Return a user's text, short, and with nothing that Matplotlib would take for a formula."""
+    """Shorten a user's text, and escape what Matplotlib would read as a formula."""
     line = one_line(str(text))
     line = line if len(line) <= _LONGEST_LABEL else line[: _LONGEST_LABEL - 3] + "..."
     return line.replace("$", r"\$")

@@ -1,6 +1,7 @@
 """The README, the manual's code blocks and the examples run as they stand."""
 
 import configparser
+import itertools
 import re
 import runpy
 import shlex
@@ -220,8 +221,18 @@ def test_permuted_mnist(tmp_path, monkeypatch, capsys, rng):
     assert "7,762 parameters, test accuracy" in capsys.readouterr().out
 
 
-def test_speaker_verification(tmp_path, monkeypatch, capsys):
-    files = [str(path) for path in sorted(corpus(tmp_path, range(6), takes=1).rglob("*.flac"))[:3]]
-    monkeypatch.setattr(sys, "argv", ["", *files, "--train", str(tmp_path), "--steps", "1"])
-    runpy.run_path(str(ROOT / "examples" / "speaker_verification.py"))
-    assert capsys.readouterr().out.count(".flac") == 6
+@pytest.mark.parametrize("trains", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_speaker_verification(trains, tmp_path, monkeypatch, capsys):
+    corpus(tmp_path, range(6), takes=2)
+    files = [str(tmp_path / name) for name in ("s0/0.flac", "s0/1.flac", "s1/0.flac")]
+    training = ["--train", str(tmp_path), "--steps", "2"] if trains else []
+    monkeypatch.setattr(sys, "argv", ["", *files, *training])
+    model = runpy.run_path(str(ROOT / "examples" / "speaker_verification.py"))["model"]
+    assert model.optimizer.iterations.numpy() == 2 if trains else model == "v2"
+
+    printed = re.findall(r"^(\S+) '(.*)' '(.*)'$", capsys.readouterr().out, re.MULTILINE)
+    assert [tuple(names) for _, *names in printed] == list(itertools.combinations(files, 2))
+    a, b, c = speaker.embed(files, model)
+    same, *different = scores = [float(score) for score, *_ in printed]
+    assert scores == pytest.approx([a @ b, a @ c, b @ c], abs=0.001)
+    assert same > max(different)

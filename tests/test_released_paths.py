@@ -3,6 +3,7 @@ import importlib
 import pytest
 
 
+@pytest.mark.stack
 @pytest.mark.parametrize(
     ("module", "name"),
     [

@@ -30,7 +30,6 @@ if TYPE_CHECKING:
 
 Built = TypeVar("Built")
 
-
 ENCODER = "encoder.keras"
 # The settings that a user can choose. The rest of a recipe is tuned, and changes between releases.
 CHOICES = (
@@ -91,9 +90,7 @@ class EncoderRecipe:
             settings["features"] = _built(FeatureSettings, settings["features"])
             return _built(cls, {**settings, "architecture": _built(EncoderArchitecture, settings)})
         except (KeyError, TypeError) as error:
-            raise ValueError(
-                f"The stored recipe is damaged, or not that of an encoder: {error!r}"
-            ) from None
+            raise ValueError(f"The stored settings are not a valid recipe: {error!r}") from None
 
     def changed(self, **settings: object) -> "EncoderRecipe":
         return self.from_settings(self.settings() | settings)

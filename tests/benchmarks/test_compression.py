@@ -19,6 +19,7 @@ def case(rng):
 
 
 @pytest.mark.parametrize("way", ["compress", "narrower", "plain SVD"])
+@pytest.mark.slow
 def test_each_way_meets_the_budget_and_its_row_is_kept(way, case, tmp_path, monkeypatch):
     monkeypatch.setitem(compression.CASES, "tiny", (lambda data, out: case, (2,)))
     options = argparse.Namespace(data=None, out=tmp_path, ratios=None, steps=20, time=False)

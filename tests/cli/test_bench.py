@@ -1,10 +1,12 @@
 import json
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from keras_ttrnn.cli.bench import accuracy
+from keras_ttrnn.cli.bench import accuracy, layers
+from keras_ttrnn.cli.bench.cases import compared
 from keras_ttrnn.tasks.training.fitting import Recipe
 
 TASK = accuracy.Problem("toy.npz", Recipe(epochs=1))
@@ -36,6 +38,7 @@ def test_validation_chooses_and_nothing_is_trained_twice(kind, folder, monkeypat
         accuracy.best_of_kind("toy", accuracy.Problem("toy.npz"), 500, kind, 4, folder, folder)
 
 
+@pytest.mark.slow
 def test_rows_come_from_trained_models_and_are_drawn(folder, monkeypatch):
     monkeypatch.setattr(
         accuracy, "PROBLEMS", {"toy": TASK, "absent": accuracy.Problem("absent.npz")}
@@ -50,22 +53,51 @@ def test_rows_come_from_trained_models_and_are_drawn(folder, monkeypatch):
     assert (folder / "plot.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_bench_takes_the_users_sizes(command):
-    sizes = "--inputs 3 --units 8 --steps 4 --batch 2 --rank 2 --cores 1 --cell gru"
-    suites = "speed peak map litert cell varying plans native"
-    status, out, _ = command(f"bench {suites} {sizes} --seconds 0.01 --out plots --json")
-    results = json.loads(out)
-    assert status == 0
+@pytest.fixture
+def bench(command):
+    def run(suites):
+        sizes = "--inputs 3 --units 8 --steps 4 --batch 2 --rank 2 --cores 1 --cell gru"
+        status, out, log = command(f"bench {suites} {sizes} --seconds 0.01 --json")
+        assert status == 0, log
+        return json.loads(out)
+
+    yield run
+    if torch := sys.modules.get("torch"):  # The race against it left this on for the whole thread.
+        torch.set_flush_denormal(False)
+
+
+@pytest.mark.stack
+def test_a_suite_takes_the_users_sizes(bench):
+    (row,) = bench("plans")["plans"]
+    assert (row["units"], row["rank"], row["batch"], row["chosen"]) == (8, 2, 2, "W 0, U 0")
+
+
+@pytest.mark.slow
+def test_the_suites_against_keras(bench, monkeypatch):
+    monkeypatch.setattr(layers, "_VARYING_BATCHES", 3)
+    results = bench("speed cell varying")
     assert [row["pass"] for row in results["speed"]] == ["forward", "fwd+bwd"]
-    for row in results["speed"] + results["map"] + results["litert"] + results["cell"]:
-        assert row["cell"] == "gru"
-        assert row["speedup"] == row["dense_ms"] / row["tt_ms"]
+    for row in results["speed"] + results["cell"]:
+        assert (row["cell"], row["speedup"]) == ("gru", row["dense_ms"] / row["tt_ms"])
+    (row,) = results["varying"]
+    assert row["speedup"] == row["dense_s"] / row["tt_s"]
+
+
+def test_the_map_plots_the_speed_of_each_size(bench, monkeypatch):
+    def speed(case, seconds, with_peers):
+        for name in ("forward", "fwd+bwd"):
+            yield case.row(**{"pass": name}, **compared(case.units, case.rank), engine="C")
+
+    monkeypatch.setattr(layers, "speed", speed)
+    rows = bench("map --out plots")["map"]
+    assert [(row["units"], row["rank"], row["speedup"]) for row in rows] == [(8, 2, 4)] * 2
     assert Path("plots/map.png").read_bytes().startswith(b"\x89PNG")
-    assert results["peak"][0]["million_multiply_adds"] == 8 * 24 * (2 * 3 + 3 * 8) / 1e6
-    (native,) = results["native"]
+
+
+@pytest.mark.slow
+def test_the_suites_of_engines(bench):
+    (peak,), (native,), (litert,) = bench("peak native litert").values()
+    assert peak["million_multiply_adds"] == 8 * 24 * (2 * 3 + 3 * 8) / 1e6
     assert native["speedup"] == pytest.approx(native["onnx_us"] / native["tt_us"])
-    assert results["litert"][0]["tt_error"] < 1e-5
-    assert results["varying"][0].keys() >= {"dense_s", "tt_s", "speedup"}
-    assert [(row["units"], row["rank"], row["chosen"]) for row in results["plans"]] == [
-        (8, 2, "W 0, U 0")
-    ]
+    assert (litert["cell"], litert["speedup"]) == ("gru", litert["dense_ms"] / litert["tt_ms"])
+    assert litert["tt_error"] < 1e-5

@@ -38,8 +38,12 @@ def test_a_mistake_gets_one_line(line, cause, command):
     zipfile.ZipFile("empty.keras", "w").close()
     with zipfile.ZipFile("pickles.keras", "w") as archive:
         archive.writestr("model.weights.npz", "")
-    keras.Sequential([keras.Input((2,)), keras.layers.Lambda(lambda x: x)]).save("code.h5")
-    keras.Sequential([keras.Input((2,)), tt.TTDense(2)]).save("model.keras")
+    for name, layer in (
+        ("code.h5", keras.layers.Lambda(lambda x: x)),
+        ("model.keras", tt.TTDense(2)),
+    ):
+        if name in line:
+            keras.Sequential([keras.Input((2,)), layer]).save(name)
     status, out, error = command(line)
     assert status != 0
     assert out == ""
@@ -47,6 +51,7 @@ def test_a_mistake_gets_one_line(line, cause, command):
     assert cause in error
 
 
+@pytest.mark.slow
 def test_the_installed_command_keeps_tensorflow_quiet(tmp_path):
     script = Path(sys.executable).with_name("keras-ttrnn")
     environment = {k: v for k, v in os.environ.items() if k != "TF_CPP_MIN_LOG_LEVEL"}

@@ -38,6 +38,7 @@ def test_names_stand_for_rows_and_tables():
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_a_row_of_table_2_saves_a_model_of_raw_images(reproduce):
     (row,) = reproduce("table2:gru-2-4 --share 0.05")["table2"]
     model, data = (
@@ -49,6 +50,7 @@ def test_a_row_of_table_2_saves_a_model_of_raw_images(reproduce):
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_an_interrupted_run_ends_as_an_unbroken_one(reproduce, command, monkeypatch):
     line, save = "orthogonal --share 0.125", Checkpoint.save
     unbroken = reproduce(line, "unbroken")
@@ -66,6 +68,7 @@ def test_an_interrupted_run_ends_as_an_unbroken_one(reproduce, command, monkeypa
     assert "epochs" in command("reproduce orthogonal --mnist mnist.npz --out out")[2]
 
 
+@pytest.mark.slow
 def test_layouts_differ_in_size(reproduce, monkeypatch):
     monkeypatch.setattr(mnist, "_SEEDS", (0,))
     monkeypatch.setattr(mnist, "_LAYOUT_MODEL", Architecture(cell="gru", units=16, rank=2))
@@ -96,13 +99,14 @@ def test_our_recipe_starts_from_chrono_biases_in_a_folder_of_its_own(reproduce, 
         }
 
     monkeypatch.setattr(mnist, "train", train)
-    rows = [reproduce(f"table2:gru-3-2 {flag}")["table2"][0] for flag in ("", "--full")]
+    rows = [reproduce(f"table2:gru-3-2{flag}")["table2"][0] for flag in ("", " --full")]
     assert [(row["start"], row["folder"]) for row in rows] == [
         ("ChronoBias", "gru-3-2-chrono"),
         ("Zeros", "gru-3-2"),
     ]
 
 
+@pytest.mark.stack
 def test_the_papers_recipe_drops_its_rate_half_way(reproduce, monkeypatch):
     monkeypatch.setattr(mnist, "gated", lambda row, chrono: _linear_model())
     (row,) = reproduce("table2:gru-2-4 --full --share 0.1")["table2"]
@@ -133,23 +137,29 @@ def _linear_model():
     return [keras.layers.Flatten(), keras.layers.Dense(10, "softmax")]
 
 
+@pytest.mark.slow
 def test_table_1(reproduce, monkeypatch):
     monkeypatch.setattr(
         speakers, "TABLE_1", {row: TABLE_1[row] for row in (PaperRow("gru"), PaperRow("gru", 2, 2))}
     )
     monkeypatch.setattr(speakers, "GATED_LAYERS", ["gru"])
+    for name in ("_INPUTS", "_UNITS", "_OUTPUTS"):
+        monkeypatch.setattr(speakers, name, 16)
     dense, small = reproduce("table1 --share 0.01")["table1"]
     assert small["eval_speedup"] == dense["eval_ms"] / small["eval_ms"]
     assert small["paper_train_speedup"] == 10.12 / 8.09
     assert Path("out/table1.png").exists()
 
 
+@pytest.mark.slow
 def test_the_experiments_on_speakers(reproduce, monkeypatch):
     for number, split in enumerate(SPLITS):
-        corpus(Path("libri", split), range(8 * number, 8 * number + 8))
+        corpus(Path("libri", split), range(8 * number, 8 * number + 8), takes=2, seconds=0.5)
     for name, recipe in RECIPES.items():
         small = dataclasses.replace(recipe.architecture, units=16, stack=5)
-        recipe = dataclasses.replace(recipe, architecture=small, speakers=4, utterances=2)
+        recipe = dataclasses.replace(
+            recipe, architecture=small, speakers=4, utterances=2, sample_windows=8
+        )
         monkeypatch.setitem(RECIPES, name, recipe)
     monkeypatch.setattr(speakers, "_SHARES", (0.5,))
     names = "table3:gru-2-1 curves speakers gradients"

@@ -31,7 +31,13 @@ def test_the_impulse_response_gives_the_last_state_and_its_gradients(rng):
 
 
 @pytest.mark.parametrize(
-    "row", [PaperRow("lstm", 2, 4), PaperRow("gru", 2, 4), PaperRow("gru")], ids=str
+    "row",
+    [
+        PaperRow("lstm", 2, 4),
+        PaperRow("gru", 2, 4),
+        pytest.param(PaperRow("gru"), marks=pytest.mark.slow),
+    ],
+    ids=str,
 )
 def test_the_chrono_start_remembers_the_first_of_many_pixels(row):
     x = np.zeros((2, 200, 1), "float32")
@@ -79,6 +85,7 @@ def test_a_constant_rate_falls_to_a_tenth(rng, tmp_path, monkeypatch):
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_the_trained_model_meets_its_figures(shared_data):
     model, data = keras.models.load_model(str(TRAINED)), np.load(shared_data / "data/mnist.npz")
     assert trainable_parameters(model) <= 8234

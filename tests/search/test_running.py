@@ -15,12 +15,15 @@ import pytest
 import keras_ttrnn as tt
 from keras_ttrnn import files, search
 from keras_ttrnn.layers.backend.compat import BackendError, keras
+from keras_ttrnn.speaker.encoder import embed
+from keras_ttrnn.speaker.evaluation import against_centroids
 from keras_ttrnn.speaker.hypermodel import EncoderHyperModel
+from keras_ttrnn.speaker.training import RECIPES
 from tests.oracle import assert_close, keras_3_only, tensorflow_only
 from tests.paths import ROOT
 from tests.processes import files_of_at_most, started
 from tests.search.toy import Toy, run
-from tests.speaker.voices import corpus
+from tests.speaker.voices import corpus, speech, write
 
 
 @pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
@@ -150,13 +153,26 @@ def test_a_user_s_function_with_hyperband(tmp_path, rng):
 
 
 @tensorflow_only
+@pytest.mark.slow
 def test_the_speaker_encoder(tmp_path):
     options = {"units": 16, "steps": 2, "epoch_steps": 2, "cores": [2], "ranks": [1]}
     data = corpus(tmp_path / "data", range(4), takes=2)
-    hypermodel = EncoderHyperModel(data, max_params=10_000, **options)
+    held_out = tmp_path / "held_out"
+    for voice in range(12):  # No name has one voice, so the error rate is far from 0.
+        write(held_out / f"name{voice % 3}" / f"{voice}.flac", speech(voice + 4))
+    hypermodel = EncoderHyperModel(data, held_out, max_params=10_000, **options)
     tuner = kt.RandomSearch(hypermodel, kt.Objective("val_eer", "min"), 1, directory=tmp_path)
     report = search.run(tuner, baseline=False, verbose=0)
-    assert 0 <= report.best["score"] <= 1
+
+    embeddings = embed(sorted(held_out.rglob("*.flac")), report.model)
+    error_rate = against_centroids(embeddings, np.arange(12) // 4).errors.equal_rate
+    assert 0 < report.best["score"] == pytest.approx(error_rate)
+    (layer,) = (each for each in report.model.layers if isinstance(each, tt.TTLSTM))
+    assert (layer.units, layer.get_config()["rank"]) == (16, 1)
+    assert report.best["params"] == report.model.count_params() <= 10_000
+    moved = report.model.layers[-1].scale.numpy().item() - RECIPES["best"].loss_scale
+    assert 0 < abs(moved) < 0.1  # Two steps of Adam.
+
     smallest = hypermodel.build(kt.HyperParameters()).count_params()
     with pytest.raises(ValueError, match=f"the smallest has {smallest}"):
         EncoderHyperModel(data, max_params=smallest - 1, **options).build(kt.HyperParameters())

@@ -62,6 +62,7 @@ def test_zero_embeddings_leave_everything_finite(zeros, rng):
     assert all(np.isfinite(each).all() for each in (value, *gradients))
 
 
+@pytest.mark.stack
 def test_the_scale_trains_stays_positive_and_is_saved(tmp_path, rng):
     x, y = rng.normal(size=(12, 5)), np.arange(12) % 3
     model = encoder(keras.optimizers.SGD(1000.0))
@@ -77,6 +78,8 @@ def test_the_scale_trains_stays_positive_and_is_saved(tmp_path, rng):
     assert_close(loaded.get_weights(), model.get_weights())
 
 
+@pytest.mark.slow
+@pytest.mark.stack
 def test_two_devices_train_as_one(rng):
     """Each speaker is split between the devices, whose shares of the last batch are unequal."""
     data = rng.normal(size=(21, 5)).astype("float32"), np.arange(21) % 3

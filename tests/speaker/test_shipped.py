@@ -20,6 +20,7 @@ def dev_clean(shared_data):
 
 @pytest.mark.parametrize("name", ["v1", "v2"])
 @tensorflow_only
+@pytest.mark.slow
 def test_it_is_small_and_exports(name, tmp_path, rng):
     encoder = speaker.load_encoder(name)
     assert encoder.count_params() <= 13_026
@@ -28,6 +29,7 @@ def test_it_is_small_and_exports(name, tmp_path, rng):
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_its_error_rates_on_a_sample_of_dev_clean(command, dev_clean):
     first, second = (
         command(f"speaker eval {dev_clean} --json --batch-size {n}") for n in (128, 50)
@@ -40,6 +42,7 @@ def test_its_error_rates_on_a_sample_of_dev_clean(command, dev_clean):
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_v2_s_error_rates_on_that_sample(command, dev_clean):
     result = json.loads(command(f"speaker eval {dev_clean} --encoder v2 --json")[1])
     assert result["centroids"]["eer"] < 0.07
@@ -47,6 +50,7 @@ def test_v2_s_error_rates_on_that_sample(command, dev_clean):
 
 
 @pytest.mark.parametrize("name", ["v1", "v2"])
+@pytest.mark.slow
 def test_the_same_speech_in_any_form(name, dev_clean, tmp_path, rng):
     threshold = mel_input(speaker.load_encoder(name)).threshold
     for source in sorted(dev_clean.rglob("*.flac"))[::60]:
@@ -64,6 +68,7 @@ def test_the_same_speech_in_any_form(name, dev_clean, tmp_path, rng):
         assert (np.array(others) @ original).min() > max(0.95, threshold)
 
 
+@pytest.mark.stack
 def test_verify(command, dev_clean):
     a, b = sorted((dev_clean / "1272").rglob("*.flac"))[:2]
     other = min((dev_clean / "1462").rglob("*.flac"))
@@ -73,6 +78,7 @@ def test_verify(command, dev_clean):
     assert result["same_speaker"] is False
 
 
+@pytest.mark.stack
 def test_the_default_stays_v1(tmp_path):
     paths = [write(tmp_path / "a.wav", speech(0))]
     assert_close(speaker.embed(paths), speaker.embed(paths, encoder="v1"), 0)
@@ -97,6 +103,7 @@ def test_short_clips_and_batches_of_files(tmp_path):
 
 
 @keras_3_only
+@pytest.mark.slow
 def test_a_long_file_is_never_held_whole(tmp_path):
     minute = speech(0, 60)
     short, long = (write(tmp_path / f"{n}.wav", np.tile(minute, n)) for n in (1, 20))

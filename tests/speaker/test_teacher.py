@@ -27,6 +27,7 @@ def save_teacher(path, *first, seed=0):
     return path
 
 
+@pytest.mark.stack
 def test_the_loss_is_ge2e_on_named_voices_plus_a_divergence(rng):
     def chances(rows):
         cosines = (rows @ rows.T)[~np.eye(len(rows), dtype=bool)].reshape(len(rows), -1)
@@ -50,6 +51,7 @@ def test_our_mels_convert_to_librosa_s(rng):
     assert np.abs(np.log(ratios[:-1])).max() < 0.3  # Our highest band ends lower.
 
 
+@pytest.mark.stack
 def test_a_teacher_gets_the_input_that_suits_it_and_embeds_each_voice_once(tmp_path, monkeypatch):
     data, recipe = corpus(tmp_path / "data", range(8)), RECIPES["best"].changed(speeds=(1.0,))
     roots = keras.layers.Activation("relu"), keras.layers.UnitNormalization()  # Logs are negative.
@@ -59,7 +61,7 @@ def test_a_teacher_gets_the_input_that_suits_it_and_embeds_each_voice_once(tmp_p
     voices = [[each.read() for each in voice] for voice in first.train.voices()]
     whole = teacher.embed_frames(first.teacher.encoder, map(np.concatenate, voices))
     assert (unit_rows(whole - whole.mean(0)) @ first.targets.T).argmax(1).tolist() == list(range(6))
-    monkeypatch.setattr(teacher.SpeakerTeacher, "_embed", None)
+    monkeypatch.setattr(teacher.SpeakerTeacher, "_embed", lambda *_: pytest.fail("not cached"))
     assert_close(SpeakerData.load(data, None, recipe, teacher=path).targets, first.targets, 0)
 
 
@@ -71,6 +73,7 @@ def test_unlabelled_speech_joins_unless_it_is_known(tmp_path):
     assert loaded.loss(recipe)._is_named.numpy().tolist() == [False, True, True, True]
 
 
+@pytest.mark.slow
 def test_the_command_trains_and_refuses_another_teacher(command, tmp_path):
     corpus(tmp_path / "data", range(4), takes=1)
     corpus(tmp_path / "more", range(4, 6), takes=1)

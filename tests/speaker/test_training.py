@@ -39,6 +39,7 @@ def test_the_paper_s_counts(changes, count):
 
 
 @pytest.mark.parametrize("recipe", RECIPES)
+@pytest.mark.stack
 def test_a_silent_clip_in_a_batch(recipe, rng):
     windows = np.float32(rng.normal(-9, 3, (4, 160, 40)))
     architecture = dataclasses.replace(RECIPES[recipe].architecture, units=8, is_dense=True)
@@ -49,6 +50,7 @@ def test_a_silent_clip_in_a_batch(recipe, rng):
     assert all(np.isfinite(weight).all() for weight in model.get_weights())
 
 
+@pytest.mark.stack
 def test_weight_decay_spares_the_projection_s_bias_and_the_loss(rng):
     recipe = dataclasses.replace(RECIPES["best"], decays=False, learning_rate=1.0)
     architecture = dataclasses.replace(recipe.architecture, units=16)
@@ -62,6 +64,8 @@ def test_weight_decay_spares_the_projection_s_bias_and_the_loss(rng):
         assert_close(weight.numpy(), start * (1 if id(weight) in spared else 0.95))
 
 
+@pytest.mark.slow
+@pytest.mark.stack
 def test_a_killed_run_ends_as_an_unbroken_one(command, tmp_path, monkeypatch):
     corpus(tmp_path / "data", range(6))
     write(tmp_path / "data/s0/silent.wav", np.zeros(16_000))
@@ -95,6 +99,7 @@ def test_a_killed_run_ends_as_an_unbroken_one(command, tmp_path, monkeypatch):
     assert_close(speaker.load_encoder("broken").get_weights(), best, 1e-3)
 
 
+@pytest.mark.stack
 def test_the_best_epoch_is_kept_and_patience_stops(command, tmp_path, monkeypatch):
     corpus(tmp_path / "data", range(4), takes=1)
     rates, weights = iter([0.3, 0.1, 0.2, 0.2, 0.0]), []
@@ -114,6 +119,7 @@ def test_the_best_epoch_is_kept_and_patience_stops(command, tmp_path, monkeypatc
 
 
 @keras_3_only
+@pytest.mark.slow
 def test_a_run_of_format_1_still_resumes(command, tmp_path, monkeypatch):
     """Never write this fixture again: it stands for what users have stored."""
     corpus(tmp_path / "data", range(6))
@@ -127,6 +133,7 @@ def test_a_run_of_format_1_still_resumes(command, tmp_path, monkeypatch):
     assert "LayerNormalization" not in names
 
 
+@pytest.mark.stack
 def test_an_encoder_of_format_1_still_loads(tmp_path):
     path = write(tmp_path / "a.wav", speech(0))
     encoder = FIXTURES / f"format_1_encoder_keras_{KERAS_VERSION}.keras"
@@ -134,6 +141,8 @@ def test_an_encoder_of_format_1_still_loads(tmp_path):
     assert_close(speaker.embed([path], encoder)[0], expected, 1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.stack
 def test_a_user_s_own_model_learns_and_stops_early(tmp_path):
     train, held_out = corpus(tmp_path / "a", range(8)), corpus(tmp_path / "b", range(8, 12))
     layers = keras.layers

@@ -57,9 +57,9 @@ _PLAN_GRID = tuple(
 )
 
 _DEFAULT_SUITES = ("speed", "memory", "litert")
-
-
 _BOTH = ("lstm", "gru")
+
+# What a suite may need, in the words of the error, and how to tell that it is present.
 _TENSORFLOW = "TensorFlow: set KERAS_BACKEND=tensorflow."
 _GPU = "an NVIDIA GPU, and KERAS_BACKEND=torch."
 _JAX = "JAX. Run: pip install jax"

@@ -49,9 +49,7 @@ int multiply_add(int rounds)
 """
 
 _REPLAYS = 10  # Of a CUDA graph, between two synchronisations.
-
 _PROJECTION = 256
-
 _MAX_CORES = 3
 _FINALIST_SLACK = 1.5
 

@@ -29,12 +29,9 @@ from keras_ttrnn.progress import duration, race
 
 _FORMS = ("tt", *DENSE_FORMS)
 _EPOCH_SECONDS, _MOST_STEPS = 0.4, 300
-
 _TITLES = {"forward": "Forward", "fwd+bwd": "Forward and backward"}
 _DOUBLINGS = 3.5  # From white to the full colour.
-
 _VARYING_BATCHES = 150
-
 _STATUS = Path("/proc/self/status")
 
 Result = TypeVar("Result")
