@@ -9,7 +9,7 @@ from keras_ttrnn import files
 from keras_ttrnn.cli.options import QUESTION_FLAGS, carry_of, fixed_of, given
 from keras_ttrnn.compression.compress import compress_and_report
 from keras_ttrnn.compression.planner import Goal
-from keras_ttrnn.compression.speed import OnnxSource
+from keras_ttrnn.compression.scoring import OnnxSource
 from keras_ttrnn.data.npz import holds_arrays
 from keras_ttrnn.export.c.budget import Limits
 from keras_ttrnn.export.lowering.walk import lower
@@ -62,6 +62,5 @@ def run(options: argparse.Namespace) -> Result:
             small.save(str(draft))
     if checkpoints:
         shutil.rmtree(checkpoints, ignore_errors=True)
-    return Result(
-        {"path": str(path), **report.as_json()}, [*report.blocks(), f"Saved {str(path)!r}."]
-    )
+    blocks = [*report.blocks(), f"Saved {str(path)!r}."]
+    return Result({"path": str(path), **report.as_json()}, blocks)

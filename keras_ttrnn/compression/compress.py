@@ -8,15 +8,21 @@ from pathlib import Path
 from typing import Any
 
 from keras_ttrnn import reporting
-from keras_ttrnn.compression import speed
-from keras_ttrnn.compression.batches import DataBatches
+from keras_ttrnn.compression.batches import DataBatches, read_examples, read_sounds
 from keras_ttrnn.compression.candidates import TT_CLASSES, find_candidates
 from keras_ttrnn.compression.compressor import Compressed, Compressor
 from keras_ttrnn.compression.planner import Goal
-from keras_ttrnn.compression.scoring import ModelScorer, Score, compared, on_labels
-from keras_ttrnn.compression.sources import read_examples, read_sounds, renew_detector
+from keras_ttrnn.compression.scoring import (
+    ModelScorer,
+    OnnxSource,
+    Score,
+    compared,
+    measure_speed,
+    on_labels,
+)
 from keras_ttrnn.compression.stepping import Stepper
-from keras_ttrnn.data.dataset import Values
+from keras_ttrnn.data.dataset import Dataset, Values
+from keras_ttrnn.data.stored_schema import Stream, stream_of, to_json
 from keras_ttrnn.export.c.budget import Limits
 from keras_ttrnn.export.checking import Reference
 from keras_ttrnn.export.examples import ExportData
@@ -30,12 +36,18 @@ from keras_ttrnn.models.carrying import (
     lone_or_all,
     named_inputs,
 )
-from keras_ttrnn.models.description import signature_of
+from keras_ttrnn.models.description import DataDescription, signature_of
 from keras_ttrnn.models.expansion import TT_LAYERS, expand
 from keras_ttrnn.models.loading import is_onnx, opened, original_of
 from keras_ttrnn.models.twins import count_parameters
+from keras_ttrnn.tasks.streams import judging
 
 _FEW = 16  # Examples on which to cost a model that may not be kept.
+_NO_DETECTOR = (
+    "The new model has no detector, because the original's threshold does not suit new weights. "
+    "`listen` needs one, and so does the C that reports events. To choose one, compress with the "
+    "labelled recordings as --data, and other sounds as --negatives."
+)
 
 
 def compress(
@@ -111,7 +123,7 @@ def compress(
         carry=carry,
         score=score,
         negatives=negatives,
-        timed=speed.OnnxSource.read(path) if path else None,
+        timed=OnnxSource.read(path) if path else None,
     )
     if verbose:
         reporting.show(report.blocks())
@@ -132,7 +144,7 @@ def compress_and_report(
     flags: Mapping[str, Any] = {},
     seed: int = 0,
     folder: Path | None = None,
-    timed: speed.OnnxSource | None = None,
+    timed: OnnxSource | None = None,
 ) -> Compressed:
     """Do the work of `compress`, and of the command.
 
@@ -166,7 +178,6 @@ def compress_and_report(
         batches = DataBatches(read, model) if read else None
     compressor = Compressor(model, batches, layers, cores, folder)
     evaluator = on_labels(given, batches) if batches and batches.has_labels else None
-
     sample = _sample(model, batches) if batches or goal.limits or timed else {}
 
     def first(count: int) -> dict[str, Values]:
@@ -192,14 +203,28 @@ def compress_and_report(
         cost = limits.cost_of(small, ExportData(lone_or_all(sample)), carry)
         report = replace(report, cost=cost, on_device=limits.in_words(cost))
     if timed:
-        report = replace(report, speed=speed.measure(timed, given, small, first(1), carry))
-    about_detector = renew_detector(small, sounds)  # First, so that a score can use the new one.
+        report = replace(report, speed=measure_speed(timed, given, small, first(1), carry))
+    about_detector = _renew_detector(small, sounds)  # First, so that a score can use the new one.
     metrics, about_metrics = compared(evaluator, small)
     scores, about_scores = compared(scorer, small)
     notes = *about_detector, *about_metrics, *about_scores
     return small, replace(
         report, metrics=metrics, scores=scores, data_notes=tuple(data_notes), notes=notes
     )
+
+
+def _renew_detector(small: keras.Model, sounds: Dataset | None) -> list[str]:
+    """Choose a keyword model's detector again or remove it, and return notes for the report."""
+    if (stream := stream_of(small)) is None:
+        return []
+    if sounds:
+        rate = stream.detector.false_alarms if stream.detector else judging.FALSE_ALARMS
+        return judging.judge(small, sounds, rate)
+    if stream.weights or not stream.detector:  # The weights are those that it was chosen for.
+        return []
+    (description,) = (each for each in all_layers(small) if isinstance(each, DataDescription))
+    description.add(stream=to_json(Stream, replace(stream, detector=None)))
+    return [_NO_DETECTOR]
 
 
 def _must_refit(model: keras.Model, goal: Goal) -> bool:
@@ -211,9 +236,8 @@ def _must_refit(model: keras.Model, goal: Goal) -> bool:
     trains = {id(x): math.prod(x.shape) for layer in layers for x in layer.weights}
     if not (trains and goal.max_params and is_graph_model(model)):
         return False
-    return goal.max_params < (
-        count_parameters(model) if signature_of(model) else sum(trains.values())
-    )
+    size = count_parameters(model) if signature_of(model) else sum(trains.values())
+    return size > goal.max_params
 
 
 def _sample(model: keras.Model, batches: DataBatches | None) -> dict[str, Values]:
@@ -221,9 +245,8 @@ def _sample(model: keras.Model, batches: DataBatches | None) -> dict[str, Values
     if batches:
         return dict(zip(batches.inputs.specs, batches.batch(0), strict=True))
     names = list(named_inputs(model))
-    return dict(
-        zip(names, arranged(Reference.of(model, lower(model)[0]).inputs, names), strict=True)
-    )
+    batch = Reference.of(model, lower(model)[0]).inputs
+    return dict(zip(names, arranged(batch, names), strict=True))
 
 
 def _check(

@@ -10,13 +10,12 @@ from typing import TypeAlias
 import numpy as np
 
 from keras_ttrnn import files
-from keras_ttrnn.compression import sensitivity
 from keras_ttrnn.compression.batches import DataBatches
 from keras_ttrnn.compression.candidates import find_candidates
 from keras_ttrnn.compression.distillation import Student
 from keras_ttrnn.compression.planner import Goal, Plan, Planner
 from keras_ttrnn.compression.report import CompressionReport, layer_report
-from keras_ttrnn.compression.teacher import TeacherModel
+from keras_ttrnn.compression.teacher import TeacherModel, measure_curvatures
 from keras_ttrnn.export.c.budget import MARGIN, Limits
 from keras_ttrnn.layers.backend.compat import all_layers, keras
 from keras_ttrnn.layers.backend.internals import Copy
@@ -156,7 +155,7 @@ class Compressor:
     def _curvatures(self) -> list[Array] | None:
         if self.teacher is None or not self.replaceable:
             return None
-        measure = functools.partial(sensitivity.measure, self.teacher, self.replaceable)
+        measure = functools.partial(measure_curvatures, self.teacher, self.replaceable)
         path = self.checkpoint_path("curvatures")
         return files.made_once(path, measure, save_arrays, load_arrays) if path else measure()
 

@@ -7,8 +7,7 @@ import numpy as np
 from rich.table import Table
 
 from keras_ttrnn.compression.candidates import CandidateLayer, WeightedLayer
-from keras_ttrnn.compression.scoring import Scores
-from keras_ttrnn.compression.speed import Speed
+from keras_ttrnn.compression.scoring import Scores, Speed
 from keras_ttrnn.compression.teacher import Agreement
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.maths.tt.shapes import TTShape

@@ -6,8 +6,7 @@ import tensorflow as tf
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from keras_ttrnn.compression.batches import DataBatches
-from keras_ttrnn.compression.sources import read_examples
+from keras_ttrnn.compression.batches import DataBatches, read_examples
 from keras_ttrnn.layers.backend.compat import keras
 
 

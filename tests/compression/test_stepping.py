@@ -10,8 +10,8 @@ import tensorflow as tf
 
 import keras_ttrnn as tt
 from keras_ttrnn.compression import stepping
-from keras_ttrnn.compression.sources import read_examples
-from keras_ttrnn.compression.speed import Speed, TimedRun
+from keras_ttrnn.compression.batches import read_examples
+from keras_ttrnn.compression.scoring import Speed, TimedRun
 from keras_ttrnn.compression.stepping import Looped, Stepper
 from keras_ttrnn.compression.teacher import TeacherModel
 from keras_ttrnn.layers.backend.compat import keras

@@ -184,14 +184,12 @@ def _declared_inputs_and_examples(
 
 def _refuse_text(model: keras.Model) -> None:
     """LiteRT has no built-in operators that split or look up strings."""
+    readers = keras.layers.TextVectorization, keras.layers.StringLookup
     for layer in all_layers(model):
         if isinstance(layer, keras.Model | keras.layers.InputLayer):
             continue
         dtypes = (getattr(x, "dtype", None) for x in tf.nest.flatten(getattr(layer, "input", None)))
-        takes_text = any(getattr(dtype, "name", dtype) == "string" for dtype in dtypes)
-        if takes_text or isinstance(
-            layer, keras.layers.TextVectorization | keras.layers.StringLookup
-        ):
+        if isinstance(layer, readers) or any(getattr(x, "name", x) == "string" for x in dtypes):
             raise _text_error(layer)
 
 
