@@ -10,7 +10,7 @@ from keras_ttrnn.cli.options import QUESTION_FLAGS, carry_of, fixed_of, given
 from keras_ttrnn.compression.compress import compress_and_report
 from keras_ttrnn.compression.planner import Goal
 from keras_ttrnn.compression.scoring import OnnxSource
-from keras_ttrnn.data.npz import holds_arrays
+from keras_ttrnn.data.npz import is_npz
 from keras_ttrnn.export.c.budget import Limits
 from keras_ttrnn.export.lowering.walk import lower
 from keras_ttrnn.export.onnx import export_onnx, is_ours
@@ -37,7 +37,8 @@ def run(options: argparse.Namespace) -> Result:
     flags = given(options, *QUESTION_FLAGS)
     if options.data is None and flags:
         raise ValueError(f"--{next(iter(flags)).replace('_', '-')} needs --data.")
-    if options.data and holds_arrays(Path(options.data)) and not is_imported:  # It may hold labels.
+    may_have_labels = options.data and Path(options.data).is_file() and is_npz(Path(options.data))
+    if may_have_labels and not is_imported:
         with contextlib.suppress(ValueError):  # Its loss may be code that is not here.
             model = load_model(options.model, compile=True)
     source = OnnxSource.read(options.model) if is_imported else None

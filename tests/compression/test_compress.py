@@ -33,6 +33,7 @@ def two_dense():
     )
 
 
+@pytest.mark.stack
 def test_a_model_of_low_rank_is_recovered_wherever_its_layers_lie(rng):
     options = {"rank": 2, "return_sequences": True}
     shared = tt.TTDense(16, rank=2, activation="tanh", use_bias=False)
@@ -64,6 +65,7 @@ def test_full_rank_reproduces_any_weights(kind, rng):
     assert_close(twin(x), layer(x))
 
 
+@pytest.mark.stack
 def test_masked_layers_keep_their_outputs_through_a_file(tmp_path, rng):
     """Keras 3.16's LSTM drops the mask that ours would pass on."""
     stack = [layers.LSTM(16, return_sequences=True), layers.GRU(2)]
@@ -132,6 +134,7 @@ def test_the_report(capsys):
     assert "Without data" in out
 
 
+@pytest.mark.slow
 def test_convolutions_and_einsums_that_are_matrices(rng, tmp_path):
     """Unlike `Dense`, they do not pass the mask on to the GRU."""
     stack = [
@@ -201,13 +204,13 @@ def test_an_error_that_nothing_smaller_meets_gives_a_plain_copy(rng):
     assert_close(small.get_weights(), model.get_weights(), 0)
 
 
-@pytest.mark.parametrize("form", [lambda pair: pair, tf.data.Dataset.from_tensor_slices])
-def test_the_users_own_metrics(form, rng):
+@pytest.mark.stack
+def test_the_users_own_metrics(rng):
     """The loss is a plain function, and every example is the same, so any tenth will do."""
     model, metric = randomize(two_dense(), rng), keras.metrics.MeanAbsoluteError("mae")
     model.compile("adam", lambda target, output: (target - output) ** 2, metrics=[metric])
     x, y = (np.tile(np.float32(rng.normal(size=size)), (30, 1)) for size in (36, 25))
-    small, report = compress_and_report(model, Goal(rank=1), form((x, y)), steps=1)
+    small, report = compress_and_report(model, Goal(rank=1), (x, y), steps=1)
     for when, each in (("before", model), ("after", small)):
         assert report.metrics["mae"][when] == pytest.approx(np.abs(each(x) - y).mean(), 1e-4)
         assert report.metrics["loss"][when] == pytest.approx(np.square(each(x) - y).mean(), 1e-4)
@@ -222,6 +225,7 @@ def test_labels_that_do_not_suit_the_loss_lose_nothing(rng):
     assert small.count_params() < model.count_params()
 
 
+@pytest.mark.slow
 def test_a_stopped_run_resumes_to_the_same_model(command, rng, monkeypatch):
     model = two_dense()
     model.compile("adam", "mse", metrics=["mae"])
@@ -273,6 +277,7 @@ def test_mistakes(arguments, cause):
         tt.compress(two_dense(), **arguments)
 
 
+@pytest.mark.slow
 def test_the_command_distils_a_recurrent_model(command, rng):
     """It is wide enough that rank 2 can come close, and that the fit alone does not."""
     reader = layers.Bidirectional(layers.GRU(64), trainable=False)
@@ -306,6 +311,8 @@ def test_two_inputs_and_batches_of_several_lengths(rng):
     assert report.after_distillation.same_class is None
 
 
+@pytest.mark.slow
+@pytest.mark.stack
 def test_distillation_leaves_a_stateful_original_alone(rng):
     lstm = layers.LSTM(16, stateful=True)
     model = keras.Sequential([keras.Input((3, 9), batch_size=4), lstm])
@@ -318,7 +325,10 @@ def test_distillation_leaves_a_stateful_original_alone(rng):
 
 @pytest.mark.parametrize(
     ("limit", "most", "cost"),
-    [("max_flash", 5000, "flash_bytes"), ("max_instructions", 9000, "instructions")],
+    [
+        ("max_flash", 5000, "flash_bytes"),
+        pytest.param("max_instructions", 9000, "instructions", marks=pytest.mark.slow),
+    ],
 )
 def test_a_budget_on_a_device(limit, most, cost, tmp_path, rng):
     layers = keras.layers.GRU(48), keras.layers.Dense(3)

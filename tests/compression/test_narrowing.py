@@ -56,10 +56,12 @@ def indexed(key):
         (lambda: indexed(np.s_[..., :4]), set()),
     ],
 )
+@pytest.mark.stack
 def test_a_layer_is_narrowed_only_if_all_that_reads_it_can_be_refitted(build, expected):
     assert narrowable(build()) == expected
 
 
+@pytest.mark.stack
 def test_a_mask_does_not_stand_in_the_way():
     stack = layers.Embedding(9, 4, mask_zero=True), layers.LSTM(8, name="lstm"), layers.Dense(2)
     assert narrowable(keras.Sequential([keras.Input((None,), dtype="int32"), *stack])) == {"lstm"}
@@ -74,6 +76,7 @@ def test_outputs_shared_layers_and_layers_not_chosen_keep_their_width():
     assert narrowable(model, ["c"]) == set()
 
 
+@pytest.mark.slow
 def test_units_that_copy_others_are_dropped_at_no_loss(rng, tmp_path):
     """The wide model has each unit of the narrow one twice, and reads half of each."""
 

@@ -19,6 +19,7 @@ def model(rng):
     return randomize(keras.Sequential(stack), rng)
 
 
+@pytest.mark.stack
 def test_evaluate_works_on_both_and_is_printed_without_data(model, rng, capsys):
     x, y = np.float32(rng.normal(size=(20, 12))), np.float32(rng.normal(size=(20, 9)))
     model.compile("adam", "mse")
@@ -27,6 +28,7 @@ def test_evaluate_works_on_both_and_is_printed_without_data(model, rng, capsys):
     assert ["score", *expected] in map(str.split, capsys.readouterr().out.splitlines())
 
 
+@pytest.mark.slow
 def test_a_score_changes_neither_model_nor_the_choice(model, rng):
     x, weights = np.float32(rng.normal(size=(99, 12))), model.get_weights()
 
@@ -69,6 +71,7 @@ def test_a_score_that_fails_afterwards_loses_no_model(model, capsys):
     assert "could not be: KeyError" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_an_imported_step_is_scored_as_its_application_runs_it(tmp_path, rng):
     original, x, seen = voice_detector(tmp_path), sounds(rng, 40, 6), []
 

@@ -46,6 +46,7 @@ def sounds(rng, count, steps):
     return np.float32(0.3 * rng.normal(size=(count, steps, 3)) @ tones)
 
 
+@pytest.mark.slow
 def test_the_small_file_takes_the_originals_place(command, tmp_path, rng):
     original, x = voice_detector(tmp_path), sounds(rng, 8, 30)
     np.savez("inputs.npz", input=sounds(rng, 400, 8))
@@ -76,6 +77,7 @@ def test_the_small_file_takes_the_originals_place(command, tmp_path, rng):
         ("script_cached", {"next_state": "state", "next_past": "past"}, (4, 1), True),
     ],
 )
+@pytest.mark.slow
 def test_sequences_are_what_stepping_gives(name, carry, frame, is_looped, rng, monkeypatch):
     model, x = tt.import_onnx(FIXTURES / f"{name}.onnx"), normal(rng, 40, 6, *frame)
     stepper = stepper_of(model, carry, x)
@@ -89,6 +91,7 @@ def test_sequences_are_what_stepping_gives(name, carry, frame, is_looped, rng, m
     assert np.std(after - before) < 0.6 * before.std((0, 1)).mean()
 
 
+@pytest.mark.slow
 def test_the_pieces_of_a_long_stream_go_on_from_each_other(monkeypatch, rng):
     monkeypatch.setattr(stepping, "_PIECE_STEPS", (5, 5))
     model, carry = tt.import_onnx(FIXTURES / "dynamo_step.onnx"), {"next_state": "state"}
@@ -106,6 +109,7 @@ def test_the_pieces_of_a_long_stream_go_on_from_each_other(monkeypatch, rng):
     assert np.std(after - before) < 0.6 * before.std((0, 1)).mean()
 
 
+@pytest.mark.stack
 def test_a_narrower_layer_keeps_the_shape_of_its_state(tmp_path, rng):
     x, h = keras.Input((1, 3), name="x"), keras.Input((32,), name="h")
     gru = keras.layers.GRU(32, return_state=True, name="gru")
@@ -124,6 +128,7 @@ def test_a_narrower_layer_keeps_the_shape_of_its_state(tmp_path, rng):
     assert not state[:, units:].any()
 
 
+@pytest.mark.slow
 def test_a_length_that_the_recurrent_layers_take_stays_free(command, tmp_path, rng):
     text = """(int64[steps, batch] ids, float[1, batch, 16] h)
         => (float[steps, 1, batch, 16] y, float[1, batch, 16] after) {
@@ -140,7 +145,15 @@ def test_a_length_that_the_recurrent_layers_take_stays_free(command, tmp_path, r
     assert command("export small.onnx --format c")[0] == 0
 
 
-@pytest.mark.parametrize("name", ["script_tagger", "script_ids", "dynamo_step", "script_cached"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "script_tagger",
+        pytest.param("script_ids", marks=pytest.mark.slow),
+        "dynamo_step",
+        "script_cached",
+    ],
+)
 def test_an_export_has_the_ports_of_the_import(name, tmp_path, rng):
     original, copy = FIXTURES / f"{name}.onnx", tmp_path / "copy.onnx"
     tt.export_onnx(original, copy)
@@ -174,7 +187,7 @@ def test_a_batch_that_the_file_merges_or_lacks(tmp_path, rng):
     [
         ("--carry state=stateN --data x.npy", "The outputs are ['output', 'stateN']"),
         ("--carry output=state --data x.npy", "cannot feed 'state'"),
-        ("--carry stateN", "not two things joined by '='"),
+        ("--carry stateN", "not of the form NAME=VALUE"),
         ("--carry stateN=state", "`carry` needs `data`"),
         ("--carry stateN=state --data frames.npy", "`data` is (examples, steps, length)"),
         ("--data named.npz", "lacks the model's inputs ['state']"),

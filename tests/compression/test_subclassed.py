@@ -52,6 +52,8 @@ def of_rank_one(model, rng):
     return model
 
 
+@pytest.mark.slow
+@pytest.mark.stack
 def test_its_layers_are_replaced_in_a_copy_that_loads_in_a_new_process(rng, tmp_path):
     model = Writer()
     model(IDS)
@@ -76,6 +78,7 @@ def test_its_layers_are_replaced_in_a_copy_that_loads_in_a_new_process(rng, tmp_
     assert_close(np.load(tmp_path / "outputs.npy"), small(IDS))
 
 
+@pytest.mark.stack
 def test_a_format_1_file_still_loads():
     """Never write this fixture again: it stands for what users have stored."""
     stem = FIXTURES / f"format_1_subclassed_keras_{KERAS_VERSION}"
@@ -84,6 +87,7 @@ def test_a_format_1_file_still_loads():
     assert_close(model(IDS[:2]), np.loadtxt(f"{stem}.txt"), 1e-4)
 
 
+@pytest.mark.slow
 def test_it_is_distilled():
     model = Writer()
     model(IDS)
@@ -93,6 +97,7 @@ def test_it_is_distilled():
 
 
 @pytest.mark.parametrize("form", [list, dict])
+@pytest.mark.stack
 def test_the_data_says_what_its_inputs_are(form, rng):
     class Pair(keras.Model):
         def __init__(self):

@@ -22,6 +22,7 @@ def agreement(model, other, x):
     return found, held, model(held).numpy(), other(held).numpy()
 
 
+@pytest.mark.slow
 def test_offsets_and_scales_change_nothing(rng):
     """The last puts the numbers between 0 and 1, where they are still no probabilities."""
     stack = keras.Input((12,)), layers.Dense(32, "tanh"), layers.Dense(16, "tanh"), layers.Dense(1)
@@ -75,6 +76,7 @@ def tagger():
 
 
 @pytest.mark.parametrize("build", [tagger, Tagger])
+@pytest.mark.stack
 def test_agreement_counts_real_steps_alone(build, rng):
     ids, models = padded_ids(rng), (build(), build())
     for model in models:
@@ -86,6 +88,7 @@ def test_agreement_counts_real_steps_alone(build, rng):
     assert found.same_class == same[held > 0].mean() != same.mean()
 
 
+@pytest.mark.slow
 def test_what_the_padding_holds_changes_nothing(rng):
     """That takes the same sensitivities, and the same losses of the outputs and the states."""
     table = layers.Embedding(30, 16, mask_zero=True, trainable=False)

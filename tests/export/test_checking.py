@@ -89,6 +89,7 @@ def test_a_given_mask_replaces_the_input_s_own(tmp_path, rng):
         lower(unknown)
 
 
+@pytest.mark.slow
 def test_padding_is_found_after_scaling_as_keras_finds_it(tmp_path, rng):
     model = with_weights(
         sequential((None, 3), L.Rescaling(0.1, -0.3), L.Masking(0.0), L.GRU(4)), rng
@@ -117,6 +118,7 @@ def test_an_id_outside_the_table_reads_row_0_in_onnx_too(table, tmp_path, rng):
     assert_close(in_onnx(model, tmp_path)(np.int32([[105, -1, 99]])), model(np.int32([[0, 0, 99]])))
 
 
+@pytest.mark.stack
 def test_statistics_in_half_precision_are_not_rounded(tmp_path, rng):
     def build(dtype):
         return sequential((None, 2), L.Normalization(mean=1013.25, variance=25, dtype=dtype))
@@ -134,6 +136,7 @@ def test_samples_as_int16_and_a_constant_with_every_axis(tmp_path, rng):
     assert_close([run(np.float32(x)) for run in in_both(model, tmp_path)], [model(x)] * 2)
 
 
+@pytest.mark.slow
 def test_native_has_stack_enough_whatever_the_limit():
     code = """
         import threading

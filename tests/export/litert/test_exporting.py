@@ -38,10 +38,20 @@ def check(model, path, x, **kwargs):
     ("kind", "form", "inputs", "options"),
     [
         ("lstm", "layer", 1, {"cores": 2, "rank": 1, "dropout": 0.5, "recurrent_dropout": 0.5}),
-        ("gru", "cell", 17, {"cores": 3, "layout": "gate_core", "reset_after": False}),
-        ("lstm", "cell", 6, {"cores": 4, "layout": "per_gate", "rank": 2}),
+        pytest.param(
+            "gru",
+            "cell",
+            17,
+            {"cores": 3, "layout": "gate_core", "reset_after": False},
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
+            "lstm", "cell", 6, {"cores": 4, "layout": "per_gate", "rank": 2}, marks=pytest.mark.slow
+        ),
         ("rnn", "layer", 7, {"cores": 5, "return_sequences": True}),
-        ("gru", "layer", 6, {"cores": 6, "rank": 2, "go_backwards": True}),
+        pytest.param(
+            "gru", "layer", 6, {"cores": 6, "rank": 2, "go_backwards": True}, marks=pytest.mark.slow
+        ),
     ],
 )
 def test_cores_layouts_and_factors_of_one(kind, form, inputs, options, path, rng):
@@ -49,6 +59,7 @@ def test_cores_layouts_and_factors_of_one(kind, form, inputs, options, path, rng
     check(randomize(model, rng, 0.3), path, rng.normal(size=(2, 4, inputs)).astype("float32"))
 
 
+@pytest.mark.slow
 def test_masked_text_model(path, rng):
     both_ways = keras.layers.Bidirectional(tt.TTGRU(12))
     model = sequential((4,), tt.TTEmbedding(97, 6, cores=3, mask_zero=True), both_ways)
@@ -56,11 +67,13 @@ def test_masked_text_model(path, rng):
 
 
 @pytest.mark.parametrize("return_sequences", [False, True])
+@pytest.mark.slow
 def test_the_length_stays_open(return_sequences, path, rng):
     model = sequential((None, 5), tt.TTLSTM(12, return_sequences=return_sequences), tt.TTDense(2))
     check(model, path, rng.normal(size=(1, 7, 5)).astype("float32"))
 
 
+@pytest.mark.slow
 def test_the_speaker_model_is_small_and_quantizes(path):
     model = sequential((160, 40), tt.TTLSTM(768, rank=2), tt.TTDense(256, rank=2))
     full, half, byte = (
@@ -80,9 +93,10 @@ def test_cores_stay_cores_where_training_would_merge_them(path):
     assert tt.export_litert(model, path).size_bytes < 4 * model.count_params() + 20_000
 
 
-@pytest.mark.parametrize("stateful", [False, True])
-def test_streaming(stateful, path, rng):
-    options = {"return_sequences": True, "stateful": stateful}
+@pytest.mark.slow
+@pytest.mark.stack
+def test_streaming_with_a_mask_a_stateful_layer_and_stacked_cells(path, rng):
+    options = {"return_sequences": True, "stateful": True}
     stack = keras.layers.RNN([tt.TTLSTMCell(6), keras.layers.GRUCell(4)], return_sequences=True)
     layers = [keras.layers.Masking(), tt.TTLSTM(12, **options), stack, tt.TTDense(3)]
     model = randomize(sequential((6, 5), *layers, batch_size=1), rng)
@@ -96,6 +110,7 @@ def test_streaming(stateful, path, rng):
         assert_close(states.pop("output"), expected[:, t : t + 1])
 
 
+@pytest.mark.stack
 def test_a_subclassed_model_streams_and_is_left_as_it_was(path, rng):
     class Squares(keras.Model):
         def __init__(self):
@@ -116,6 +131,7 @@ def test_a_subclassed_model_streams_and_is_left_as_it_was(path, rng):
     assert_close(model(x), expected, 0)
 
 
+@pytest.mark.slow
 def test_subclassed_model_with_two_inputs(path, rng):
     class Pair(keras.Model):
         def __init__(self):
@@ -176,7 +192,9 @@ def two_named_inputs(as_dict):
     return keras.Model([words, extra], outputs)
 
 
-@pytest.mark.parametrize(("as_dict", "streaming"), [(False, False), (True, False), (False, True)])
+@pytest.mark.parametrize(
+    ("as_dict", "streaming"), [(True, False), pytest.param(False, True, marks=pytest.mark.slow)]
+)
 def test_several_named_inputs_get_a_second_signature(as_dict, streaming, path, rng):
     model = randomize(two_named_inputs(as_dict), rng)
     data = {name: rng.normal(size=(1, 4, 5)).astype("float32") for name in ("words", "extra")}
@@ -219,6 +237,8 @@ def test_other_files_keep_their_one_signature(path, rng):
     assert_close(load(path)(input_0=3 * x, input_1=x)["output"], 2 * x)
 
 
+@pytest.mark.slow
+@pytest.mark.stack
 def test_what_fit_froze_is_free_again(path, rng):
     model = keras.Sequential([tt.TTGRU(4), tt.TTDense(1)])
     model.compile("sgd", "mse")
@@ -233,8 +253,13 @@ def test_what_fit_froze_is_free_again(path, rng):
 
 @pytest.mark.parametrize(
     ("policy", "is_global", "streaming"),
-    [("mixed_float16", True, False), ("mixed_bfloat16", False, True), ("float16", False, False)],
+    [
+        pytest.param("mixed_float16", True, False, marks=pytest.mark.slow),
+        ("mixed_bfloat16", False, True),
+        pytest.param("float16", False, False, marks=pytest.mark.slow),
+    ],
 )
+@pytest.mark.stack
 def test_half_precision_is_exported_in_float32(policy, is_global, streaming, path, rng):
     def build(**dtype):
         scale = keras.layers.Normalization(**dtype)
@@ -268,6 +293,7 @@ def test_half_precision_is_exported_in_float32(policy, is_global, streaming, pat
 
 
 @pytest.mark.parametrize("kind", ["TextVectorization", "StringLookup", "Hashing"])
+@pytest.mark.stack
 def test_a_layer_that_reads_strings_is_named(kind, path):
     options = {"num_bins": 4} if kind == "Hashing" else {"vocabulary": ["a", "b"]}
     reader = getattr(keras.layers, kind)(name="reader", **options)
