@@ -21,8 +21,16 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from keras_ttrnn.data.dataset import Values, check_size
-from keras_ttrnn.data.npz import DAMAGE, input_key, is_npz, label_keys, read_archive, read_array
-from keras_ttrnn.data.stored import Store, StoredRows
+from keras_ttrnn.data.npz import (
+    DAMAGE,
+    Store,
+    StoredRows,
+    input_key,
+    is_npz,
+    label_keys,
+    read_archive,
+    read_array,
+)
 from keras_ttrnn.layers.backend.compat import Tensor, import_for, keras, tree
 from keras_ttrnn.models.carrying import InputSpec, ModelInputs, Nest, Shape, arranged
 

@@ -1,9 +1,11 @@
-"""Read NumPy's files, without ever unpickling."""
+"""Read NumPy's files, whole or a few rows at a time, without ever unpickling."""
 
 import functools
+import weakref
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, TypeVar
 
@@ -143,3 +145,39 @@ def _wanted_keys(present: list[str], name: str, ignores_validation: bool) -> lis
     for axis in "" if ignores_validation else "xy":
         wanted += [key for part in _VALIDATION if (key := f"{axis}_{part}") in spelling][:1]
     return [spelling[key] for key in wanted]
+
+
+class Store:
+    """A file that is closed once nothing reads from it."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self.file = file
+        weakref.finalize(self, file.close)
+
+
+@dataclass(frozen=True)
+class StoredRows:
+    """An array on disk. Unlike a memory map, it does not keep the rows that it has read.
+
+    Attributes:
+        starts: Where each row lies in the file.
+    """
+
+    store: Store
+    starts: Sequence[int]
+    row_shape: tuple[int, ...]
+    dtype: np.dtype[np.generic]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self), *self.row_shape)
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def __getitem__(self, indices: Values) -> Values:
+        rows = np.empty((len(indices), *self.row_shape), self.dtype)
+        for row, index in zip(rows.reshape(len(rows), -1), indices, strict=True):
+            self.store.file.seek(self.starts[index])
+            row[:] = np.frombuffer(self.store.file.read(row.nbytes), self.dtype)
+        return rows

@@ -17,10 +17,9 @@ from keras_ttrnn.data.audio.decoding import AudioError, audio_files, read_blocks
 from keras_ttrnn.data.dataset import Sequences, Values, sample_batches
 from keras_ttrnn.data.inputs import Rows, read_data
 from keras_ttrnn.data.metrics import ACCURACY, MAE, Metric, metric_of
-from keras_ttrnn.data.npz import holds_arrays, is_npz, new_arrays
+from keras_ttrnn.data.npz import StoredRows, holds_arrays, is_npz, new_arrays
 from keras_ttrnn.data.recordings import frames_under
 from keras_ttrnn.data.schema import Schema, Target
-from keras_ttrnn.data.stored import StoredRows
 from keras_ttrnn.data.stored_schema import schema_of
 from keras_ttrnn.export.lowering.weights import array
 from keras_ttrnn.layers.backend.compat import all_layers, keras

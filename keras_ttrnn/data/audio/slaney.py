@@ -1,7 +1,5 @@
 """Mel power as librosa computes it from 25 ms frames, which many published models take."""
 
-from typing import Any
-
 import numpy as np
 import scipy.fft
 import scipy.optimize
@@ -13,7 +11,7 @@ from keras_ttrnn.data.audio.mel import Analysis, weights
 FRAME = 400
 
 
-def filters(fft_length: int, bands: int) -> NDArray[Any]:
+def filters(fft_length: int, bands: int) -> NDArray[np.float64]:
     """Return triangles of equal area, on a scale that is linear to 1 kHz and then logarithmic."""
     hertz, step = scipy.fft.rfftfreq(fft_length, 1 / SAMPLE_RATE), np.log(6.4) / 27
     mels = np.linspace(0, 15 + np.log(SAMPLE_RATE / 2000) / step, bands + 2)
@@ -22,7 +20,7 @@ def filters(fft_length: int, bands: int) -> NDArray[Any]:
     return np.stack([np.interp(hertz, x, [0, 2 / (x[2] - x[0]), 0]) for x in corners], 1)
 
 
-def conversion(analysis: Analysis) -> NDArray[Any]:
+def conversion(analysis: Analysis) -> NDArray[np.float64]:
     """Return the matrix that takes this analysis's mel power closest to librosa's."""
     ours, theirs = weights(analysis)[1], filters(analysis.fft_length, analysis.bands)
     mixtures = np.stack([scipy.optimize.nnls(ours, band)[0] for band in theirs.T], 1)

@@ -209,7 +209,8 @@ def _with_signs(column: ColumnFormat, texts: _Texts, values: Values, is_learning
         column = dataclasses.replace(column, sign=usual, percent=_percent(values[is_bare]))
     elif numbers.is_multiplier(usual):
         usual = column.sign
-    is_wrong = numbers.misfit_signs(signs, values, usual)
+    # A bare number is in the usual unit, unless that is a multiplier such as k.
+    is_wrong = np.where(is_bare, numbers.is_multiplier(usual) & (values != 0), signs != usual)
     if column.sign == "%" and column.percent != 1 and not numbers.are_fractions(values[is_bare]):
         is_wrong |= is_bare & (values != 0)
     kind = f"in {quoted(usual)}" if usual else "a plain number"

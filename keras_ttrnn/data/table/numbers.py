@@ -56,7 +56,7 @@ def common_unit(texts: Sequence[str]) -> str:
 
 
 def without_unit(texts: Sequence[str], unit: str, or_multiplier: bool) -> Sequence[str]:
-    """Remove the unit. Multipliers such as k may go too, for `misfit_signs` to judge."""
+    """Remove the unit. Multipliers such as k may go too, as `signs_of` still shows them."""
     if unit:
         pattern = re.compile(rf"^([-+]?){re.escape(unit)} ?| ?{re.escape(unit)}$")
         texts = [pattern.sub(r"\1", text) for text in texts]
@@ -69,14 +69,6 @@ def without_unit(texts: Sequence[str], unit: str, or_multiplier: bool) -> Sequen
 def signs_of(texts: Sequence[str]) -> Values:
     """Return the letters and symbols beside each number, such as $, % or kW."""
     return np.array(_DIGITS.sub("", "\0".join(texts)).split("\0"), object)
-
-
-def misfit_signs(signs: Values, values: Values, usual: str) -> Values:
-    """Tell which numbers are not in the `usual` currency or unit. A bare number mostly is."""
-    is_bare = signs == ""
-    if is_multiplier(usual):
-        is_bare &= values == 0
-    return np.asarray((signs != usual) & ~is_bare)
 
 
 def is_multiplier(sign: str) -> bool:
