@@ -5,13 +5,17 @@ import io
 import struct
 
 import numpy as np
+import pytest
 import soundfile
 
 from keras_ttrnn.speaker import load_audio
 from tests.speaker.voices import RATE
 
 # RAW and SD2 have no header in the file itself.
-FORMATS = sorted(soundfile.available_formats().keys() - {"RAW", "SD2"})
+FORMATS = [
+    pytest.param(form, marks=[] if form in ("WAV", "FLAC", "MP3") else pytest.mark.slow)
+    for form in sorted(soundfile.available_formats().keys() - {"RAW", "SD2"})
+]
 ID3V1 = b"TAG" + "Título".encode("latin-1").ljust(90, b"\0") + b"2001" + bytes(29) + b"\7\x0c"
 
 

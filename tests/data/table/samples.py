@@ -2,12 +2,24 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.table.reading import learn_table
 
 FORECAST = {"target": "power", "window": 4}
 GROUPED = {"target": "outcome", "group": "patient"}
+
+
+def mostly_slow(cases, quick=1):
+    """Return the parameters of a test, of which only the first few run without `--slow`."""
+    return [
+        pytest.param(
+            *case if isinstance(case, tuple) else [case],
+            marks=[pytest.mark.slow] * (index >= quick),
+        )
+        for index, case in enumerate(cases)
+    ]
 
 
 def series(count=100):

@@ -10,7 +10,16 @@ import pytest
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.table.notes import LIMITS
 from keras_ttrnn.data.table.reading import learn_table, read_table
-from tests.data.table.samples import FORECAST, assert_same, names, read, series, splits, write
+from tests.data.table.samples import (
+    FORECAST,
+    assert_same,
+    mostly_slow,
+    names,
+    read,
+    series,
+    splits,
+    write,
+)
 
 POWER = series(120)[["power"]]
 STEPS = np.arange(120)
@@ -56,7 +65,7 @@ TIMES = {
 }
 
 
-@pytest.mark.parametrize("name", TIMES)
+@pytest.mark.parametrize("name", mostly_slow(TIMES))
 def test_oldest_first_and_newest_first(tmp_path, name):
     frame = POWER.assign(**TIMES[name])
     for way in (1, -1):
@@ -67,16 +76,26 @@ def test_oldest_first_and_newest_first(tmp_path, name):
 
 @pytest.mark.parametrize(
     "columns",
-    [
-        {"Year": 1990 + STEPS // 4, "Quarter": [f"Q{i % 4 + 1}" for i in STEPS]},
-        {"Year": 1990 + STEPS // 12, "Monat": GERMAN * 10},
-        {"date": times("2024", "h", "%Y-%m-%d"), "hour": STEPS % 24},
-        {"date": times("2024", "h", "%Y-%m-%d"), "hour": [f"{i % 24}-{i % 24 + 1}" for i in STEPS]},
-        {"date": times("2024", "h", "%Y-%m-%d"), "hour": times("2024", "h", "%I %p")},
-        {"date": times("2024", "h", "%Y-%m-%d"), "Hour Ending": STEPS % 24 + 1},
-        {"date": times("2024", "30min", "%Y-%m-%d"), "SettlementPeriod": STEPS % 48 + 1},
-        {"date": times("2024", "30min", "%F"), "hour": STEPS // 2 % 24, "minute": STEPS % 2 * 30},
-    ],
+    mostly_slow(
+        [
+            {"Year": 1990 + STEPS // 4, "Quarter": [f"Q{i % 4 + 1}" for i in STEPS]},
+            {"Year": 1990 + STEPS // 12, "Monat": GERMAN * 10},
+            {"date": times("2024", "h", "%Y-%m-%d"), "hour": STEPS % 24},
+            {
+                "date": times("2024", "h", "%Y-%m-%d"),
+                "hour": [f"{i % 24}-{i % 24 + 1}" for i in STEPS],
+            },
+            {"date": times("2024", "h", "%Y-%m-%d"), "hour": times("2024", "h", "%I %p")},
+            {"date": times("2024", "h", "%Y-%m-%d"), "Hour Ending": STEPS % 24 + 1},
+            {"date": times("2024", "30min", "%Y-%m-%d"), "SettlementPeriod": STEPS % 48 + 1},
+            {
+                "date": times("2024", "30min", "%F"),
+                "hour": STEPS // 2 % 24,
+                "minute": STEPS % 2 * 30,
+            },
+        ],
+        quick=2,
+    ),
 )
 def test_two_columns_that_run_opposite_ways(tmp_path, columns):
     frame = POWER.assign(**columns)
@@ -89,25 +108,28 @@ def test_two_columns_that_run_opposite_ways(tmp_path, columns):
 
 @pytest.mark.parametrize(
     ("column", "way"),
-    [
-        ({"when": [f"Hafta {i % 50} / {2000 + i // 50}" for i in STEPS]}, -1),
-        ({"when": 1700212400 + STEPS**2}, -1),
-        ({"when": 45_000 + STEPS / 24}, -1),
-        ({"when": times("2010", "MS", "%Y%m")}, -1),
-        ({"when": times("2020-11-01", "D", "%d%m%y")}, -1),
-        ({"when": times("2020", "7h", "%a %b %d %H:%M:%S %Y")}, -1),
-        ({"day": STEPS // 24}, -1),
-        ({"sample": STEPS}, -1),
-        ({"trial": STEPS // 10}, -1),
-        ({"n": STEPS**2}, -1),
-        ({"heure": STEPS % 24}, -1),
-        ({"jahr": 2023 + STEPS // 60}, -1),
-        ({"t": 20 + np.sin(STEPS / 9)}, 1),
-        ({"t": 20 + 70 * np.exp(-STEPS / 40)}, 1),
-        ({"time": 80 + np.sin(STEPS**2)}, 1),
-        ({"date": times("2020-11-01", "D", "%b %d")}, 1),
-        ({"elapsed": STEPS % 40 + STEPS / 1000}, 1),
-    ],
+    mostly_slow(
+        [
+            ({"when": [f"Hafta {i % 50} / {2000 + i // 50}" for i in STEPS]}, -1),
+            ({"when": 1700212400 + STEPS**2}, -1),
+            ({"when": 45_000 + STEPS / 24}, -1),
+            ({"when": times("2010", "MS", "%Y%m")}, -1),
+            ({"when": times("2020-11-01", "D", "%d%m%y")}, -1),
+            ({"when": times("2020", "7h", "%a %b %d %H:%M:%S %Y")}, -1),
+            ({"day": STEPS // 24}, -1),
+            ({"sample": STEPS}, -1),
+            ({"trial": STEPS // 10}, -1),
+            ({"n": STEPS**2}, -1),
+            ({"heure": STEPS % 24}, -1),
+            ({"jahr": 2023 + STEPS // 60}, -1),
+            ({"t": 20 + np.sin(STEPS / 9)}, 1),
+            ({"t": 20 + 70 * np.exp(-STEPS / 40)}, 1),
+            ({"time": 80 + np.sin(STEPS**2)}, 1),
+            ({"date": times("2020-11-01", "D", "%b %d")}, 1),
+            ({"elapsed": STEPS % 40 + STEPS / 1000}, 1),
+        ],
+        quick=2,
+    ),
 )
 def test_an_order_in_doubt_names_the_way_out(tmp_path, column, way):
     (name,) = column
@@ -117,7 +139,7 @@ def test_an_order_in_doubt_names_the_way_out(tmp_path, column, way):
 
 
 @pytest.mark.parametrize("time", [{"date": times("2024", "D", "%Y-%m-%d")}, {"step": STEPS}])
-@pytest.mark.parametrize("is_by_time", [True, False])
+@pytest.mark.parametrize("is_by_time", mostly_slow([True, False]))
 def test_a_series_for_each_store_and_item(tmp_path, time, is_by_time):
     frame = pd.concat(
         POWER.assign(**time, store=store, item=item, power=POWER.power + 1e4 * (3 * store + item))
@@ -176,7 +198,9 @@ def test_a_file_may_drop_its_empty_last_cells(tmp_path):
     assert_same(read(tmp_path, text.replace(",\n", "\n")), read(tmp_path, text))
 
 
-@pytest.mark.parametrize("form", ["{} kW", "{}°C", "R${}", "{} m³/h", "EUR {}", "{} dB(A)"])
+@pytest.mark.parametrize(
+    "form", mostly_slow(["{} kW", "{}°C", "R${}", "{} m³/h", "EUR {}", "{} dB(A)"])
+)
 def test_numbers_with_a_unit(tmp_path, form):
     frame = series()
     data = read(tmp_path, frame.assign(load=frame.load.map(form.format)))
@@ -192,17 +216,20 @@ def test_labels_with_a_number_are_no_quantities(tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "word", "encoding"),
-    [
-        ("Temp °C", "x", "cp1252"),
-        ("load", "21.5°C", "cp1252"),
-        ("load", "£ or €", "cp1252"),
-        ("température", "été", "cp1252"),
-        ("Größe", "bewölkt", "cp1252"),
-        ("нагрузка", "снег", "cp1251"),
-        ("気温", "晴れ", "cp932"),
-        ("温度", "晴天", "gbk"),
-        ("нагрузка", "снег", "utf-16-le"),
-    ],
+    mostly_slow(
+        [
+            ("Temp °C", "x", "cp1252"),
+            ("load", "21.5°C", "cp1252"),
+            ("load", "£ or €", "cp1252"),
+            ("température", "été", "cp1252"),
+            ("Größe", "bewölkt", "cp1252"),
+            ("нагрузка", "снег", "cp1251"),
+            ("気温", "晴れ", "cp932"),
+            ("温度", "晴天", "gbk"),
+            ("нагрузка", "снег", "utf-16-le"),
+        ],
+        quick=2,
+    ),
 )
 def test_an_encoding(tmp_path, name, word, encoding):
     text = series().replace("snö", word).rename(columns={"load": name}).to_csv(index=False)
@@ -244,8 +271,8 @@ def test_a_percentage_has_one_value(tmp_path):
     plain.to_excel(book, index=False)
     mixed = POWER.assign(wet=np.where(STEPS % 3, PERCENTS, (SHARES / 100).astype(str)))
     forms = [plain, book.getvalue(), mixed, POWER.assign(wet=PERCENTS)]
-    for learnt, new in itertools.product(forms, forms):
-        schema = read(tmp_path, learnt).schema
+    schemas = [read(tmp_path, learnt).schema for learnt in forms]
+    for schema, new in itertools.product(schemas, forms):
         rows = read_table(write(tmp_path, new), schema, False).x.rows
         np.testing.assert_array_equal(rows, plain.astype("float32"))
     with pytest.raises(ValueError, match="'20' in the column 'wet', which is not in '%'"):
@@ -258,7 +285,7 @@ def test_a_percentage_takes_the_scale_of_bare_numbers_up_to_100(tmp_path):
     np.testing.assert_array_equal(rows[:, 1], SHARES)
 
 
-@pytest.mark.parametrize("every", [2, 5, 120])
+@pytest.mark.parametrize("every", mostly_slow([2, 5, 120]))
 @pytest.mark.parametrize(
     "forms", [("{}k", "{}000"), ("{}000", "{}k"), ("{}k", "{}M"), ("${}", "¥{}"), ("${}", "${}k")]
 )
@@ -270,15 +297,18 @@ def test_two_units_in_one_column(tmp_path, forms, every):
 
 @pytest.mark.parametrize(
     ("learnt", "new", "is_read"),
-    [
-        ("${}", "¥{}", False),
-        ("{}k", "{}000", False),
-        ("{}000", "{}k", False),
-        ("${}", "{}", True),
-        ("{}", "${}", True),
-        ("{} kW", "{}", True),
-        ("${}k", "${}k", True),
-    ],
+    mostly_slow(
+        [
+            ("${}", "¥{}", False),
+            ("{}k", "{}000", False),
+            ("{}000", "{}k", False),
+            ("${}", "{}", True),
+            ("{}", "${}", True),
+            ("{} kW", "{}", True),
+            ("${}k", "${}k", True),
+        ],
+        quick=2,
+    ),
 )
 def test_new_rows_in_another_unit(tmp_path, learnt, new, is_read):
     schema = read(tmp_path, POWER.assign(cost=list(map(learnt.format, SHARES)))).schema
@@ -291,7 +321,7 @@ def test_new_rows_in_another_unit(tmp_path, learnt, new, is_read):
                 read_table(source, schema, False)
 
 
-@pytest.mark.parametrize("code", [-9999, -999, -99.9, 9999.9])
+@pytest.mark.parametrize("code", mostly_slow([-9999, -999, -99.9, 9999.9]))
 def test_a_code_for_a_gap(tmp_path, code):
     gaps = series().astype({"power": "float32"})
     gaps.loc[[5, 6, 40, 90], ["load", "power"]] = np.nan

@@ -11,7 +11,16 @@ from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.schema import Schema
 from keras_ttrnn.data.table import notes
 from keras_ttrnn.data.table.reading import learn_table, read_table
-from tests.data.table.samples import FORECAST, GROUPED, assert_same, read, series, visits, write
+from tests.data.table.samples import (
+    FORECAST,
+    GROUPED,
+    assert_same,
+    mostly_slow,
+    read,
+    series,
+    visits,
+    write,
+)
 
 FRAME = series()
 HOURS = series(600).assign(date=pd.date_range("2024-01-01", periods=600, freq="h"))
@@ -198,7 +207,7 @@ FRAMES = {
 }
 
 
-@pytest.mark.parametrize("name", FRAMES)
+@pytest.mark.parametrize("name", mostly_slow(FRAMES, quick=2))
 def test_a_frame_is_read_as_its_file_is(tmp_path, name):
     frame = FRAMES[name].copy()
     data = learn(frame)

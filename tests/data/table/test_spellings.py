@@ -7,13 +7,16 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.table import files
 from keras_ttrnn.data.table.notes import LIMITS
-from tests.data.table.samples import assert_same, read, series, visits
+from keras_ttrnn.data.table.reading import learn_table
+from tests.data.table.samples import FORECAST, assert_same, mostly_slow, read, series, visits
 
 FRAME = series()
 TEXT = FRAME.to_csv(index=False)
 HEADER, BODY = TEXT.split("\n", 1)
+EXPECTED = learn_table(FRAME, Question(**FORECAST), 0)
 
 
 def workbook():
@@ -38,6 +41,7 @@ def changed(column, row, text):
 
 
 FILES = {
+    "commas": TEXT,
     "tabs": FRAME.to_csv(index=False, sep="\t"),
     "decimal commas": FRAME.to_csv(index=False, sep=";", decimal=","),
     "quoted decimal commas": FRAME.to_csv(index=False, decimal=","),
@@ -89,24 +93,23 @@ SORTED_TIMES = {
 
 @pytest.mark.parametrize("name", FILES)
 def test_another_file(tmp_path, name):
-    assert_same(read(tmp_path, FILES[name]), read(tmp_path, TEXT))
+    assert_same(read(tmp_path, FILES[name]), EXPECTED)
 
 
 @pytest.mark.parametrize("rows", [7, 50, 101])
 def test_margins_beside_the_ends_of_blocks(tmp_path, monkeypatch, rows):
-    expected = read(tmp_path, TEXT)
     monkeypatch.setattr(files, "_BLOCK_ROWS", rows)
-    assert_same(read(tmp_path, f"{FILES['units']}Min,-50,500,\nMax,50,3000,\n"), expected)
+    assert_same(read(tmp_path, f"{FILES['units']}Min,-50,500,\nMax,50,3000,\n"), EXPECTED)
 
 
-@pytest.mark.parametrize("name", TIMES)
+@pytest.mark.parametrize("name", mostly_slow(TIMES, quick=3))
 def test_shuffled_rows(tmp_path, name):
-    assert_same(read(tmp_path, TIMES[name].sample(frac=1, random_state=0)), read(tmp_path, TEXT))
+    assert_same(read(tmp_path, TIMES[name].sample(frac=1, random_state=0)), EXPECTED)
 
 
-@pytest.mark.parametrize("name", SORTED_TIMES)
+@pytest.mark.parametrize("name", mostly_slow(SORTED_TIMES))
 def test_newest_first(tmp_path, name):
-    assert_same(read(tmp_path, SORTED_TIMES[name][::-1]), read(tmp_path, TEXT))
+    assert_same(read(tmp_path, SORTED_TIMES[name][::-1]), EXPECTED)
 
 
 def test_quarters_have_no_gaps(tmp_path):
@@ -114,13 +117,13 @@ def test_quarters_have_no_gaps(tmp_path):
 
 
 def test_dates_sorted_as_text_still_have_the_day_first(tmp_path):
-    assert_same(read(tmp_path, TIMES["day first"].sort_values("date")), read(tmp_path, TEXT))
+    assert_same(read(tmp_path, TIMES["day first"].sort_values("date")), EXPECTED)
 
 
 def test_the_files_order_tells_the_day_from_the_month(tmp_path):
     days = pd.date_range("2024", periods=400)
     frame = FRAME.assign(date=days[days.day <= 12][:100].strftime("%m/%d/%Y"))
-    assert_same(read(tmp_path, frame), read(tmp_path, TEXT))
+    assert_same(read(tmp_path, frame), EXPECTED)
 
 
 @pytest.mark.parametrize(
@@ -136,7 +139,7 @@ def test_the_files_order_tells_the_day_from_the_month(tmp_path):
 )
 def test_what_only_looks_like_the_time_orders_nothing(tmp_path, column):
     frame = FRAME.drop(columns="date").assign(**column)
-    np.testing.assert_array_equal(read(tmp_path, frame).test.y, read(tmp_path, TEXT).test.y)
+    np.testing.assert_array_equal(read(tmp_path, frame).test.y, EXPECTED.test.y)
 
 
 @pytest.mark.parametrize(
@@ -154,7 +157,7 @@ def test_the_notes_say_how_the_time_runs(tmp_path, frame, note):
 
 def test_a_lone_column_may_have_decimal_commas(tmp_path):
     text = FRAME[["power"]].to_csv(index=False, sep=";", decimal=",")
-    np.testing.assert_array_equal(read(tmp_path, text).test.y, read(tmp_path, TEXT).test.y)
+    np.testing.assert_array_equal(read(tmp_path, text).test.y, EXPECTED.test.y)
 
 
 def test_other_columns_tell_what_a_mark_means(tmp_path):
