@@ -143,7 +143,8 @@ def _untagged(path: Path) -> Iterator[IO[bytes]]:
         if stop - start < path.stat().st_size:
             source.seek(start)
             with_tags, source = source, files.enter_context(tempfile.TemporaryFile(buffering=0))
-            shutil.copyfileobj(with_tags, source)
+            with open(source.fileno(), "wb", closefd=False) as copy:  # A raw write may stop short.
+                shutil.copyfileobj(with_tags, copy)
             source.truncate(stop - start)
         source.seek(0)
         yield source
