@@ -53,6 +53,7 @@ def test_our_c_is_replaced_until_it_is_edited(model, tmp_path):
         assert contents(tmp_path) == before
 
 
+@pytest.mark.stack
 @pytest.mark.parametrize("is_released", [False, True])
 @pytest.mark.parametrize("name", [SKETCH, "library.properties"])
 def test_a_library_keeps_its_edited_files_and_renews_the_rest(name, is_released, model, tmp_path):
@@ -82,6 +83,7 @@ def assert_replaces_only_ours(export, model, path, others):
         assert path.read_bytes() == content
 
 
+@pytest.mark.stack
 def test_onnx(model, tmp_path):
     of_pytorch = (RELEASED.parent / "onnx" / "script_plain.onnx").read_bytes()
     assert_replaces_only_ours(tt.export_onnx, model, tmp_path / "m.onnx", [of_pytorch])
@@ -95,6 +97,8 @@ def test_compress_refuses_before_it_does_the_work(model, command):
     assert (status, "not written by keras-ttrnn" in error) == (1, True)
 
 
+@pytest.mark.slow
+@pytest.mark.stack
 @tensorflow_only
 def test_litert(tmp_path):
     import tensorflow as tf

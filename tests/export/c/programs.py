@@ -3,9 +3,11 @@
 import subprocess
 
 import numpy as np
+import pytest
 
 STRICT = "-std=c99 -Wall -Wextra -Werror -pedantic -Wshadow -Wconversion -Wvla".split()  # noqa: SIM905
 SANITIZED = ["-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+TRAPPING = ["-fsanitize=undefined", "-fsanitize-trap=undefined"]  # Clang needs no runtime for it.
 
 _STREAM = """
 #include <stdio.h>
@@ -40,6 +42,11 @@ int main(void)
 """
 
 
+def slow_except(cases, *quick):
+    """Return the parameters of a test, of which only a few run without --slow."""
+    return [x if x in quick else pytest.param(x, marks=pytest.mark.slow) for x in cases]
+
+
 def execute(folder, main, x, *flags, compiler="cc", sources=("m.c",)):
     """Link `main` with the sources, feed it `x`, and return the numbers that it writes."""
     (folder / "main.c").write_text(main)
@@ -48,9 +55,14 @@ def execute(folder, main, x, *flags, compiler="cc", sources=("m.c",)):
     command = [compiler, *STRICT, *flags, *types, "main.c", *sources, "-lm", "-o", "program"]
     built = subprocess.run(command, cwd=folder, capture_output=True, text=True)
     assert built.returncode == 0, built.stderr
+    return rerun(folder, x, np.float32 if number == "float" else np.int16)
+
+
+def rerun(folder, x, dtype):
+    """Feed `x` to the program that `execute` last linked."""
     done = subprocess.run([folder / "program"], input=x.tobytes(), capture_output=True)
     assert done.returncode == 0, done.stderr.decode()
-    return np.frombuffer(done.stdout, np.float32 if number == "float" else np.int16)
+    return np.frombuffer(done.stdout, dtype)
 
 
 def stream(folder, x, *flags, **options):

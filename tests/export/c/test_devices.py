@@ -16,6 +16,7 @@ from keras_ttrnn.targets.c import devices
 from tests.export import ordinary
 from tests.export.c import chips
 from tests.export.c.chips import boards
+from tests.export.c.programs import slow_except
 from tests.export.models import L, inputs_for, needs, sequential, with_weights
 from tests.oracle import assert_close
 from tests.speaker import voices
@@ -54,7 +55,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", slow_except(CASES, "train"))
 def test_each_chip_gives_the_interpreter_s_integers_at_the_estimated_cost(case, tmp_path, rng):
     model, x, audio = CASES[case](rng, tmp_path)
     written = chips.write(model, x, tmp_path, audio=audio)
@@ -74,6 +75,7 @@ def test_each_chip_gives_the_interpreter_s_integers_at_the_estimated_cost(case, 
             )
 
 
+@pytest.mark.slow
 def test_a_step_model_with_its_states_carried(tmp_path, rng):
     model = with_weights(ordinary.voice_detector(144, 64, 32), rng, 0.1)
     (x,) = ordinary.inputs_for(model, rng, 50, 4, ordinary.CARRY).values()
@@ -88,7 +90,7 @@ def test_a_step_model_with_its_states_carried(tmp_path, rng):
     assert estimate.instructions == pytest.approx(cost.instructions, rel=0.2)
 
 
-@pytest.mark.parametrize("device", ["cortex-m0plus", "cortex-m4"])
+@pytest.mark.parametrize("device", slow_except(["cortex-m0plus", "cortex-m4"], "cortex-m4"))
 def test_floats_on_a_chip(device, tmp_path, rng):
     model, x, _ = CASES["lstm"](rng, tmp_path)
     report = tt.export_c(model, tmp_path / "model", "int8", device=device)
@@ -100,6 +102,7 @@ def test_floats_on_a_chip(device, tmp_path, rng):
     assert report.instructions == pytest.approx(cost.instructions, rel=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", [L.LSTM, L.GRU])
 def test_instructions_a_multiply_add(cell, tmp_path, rng):
     model, x, _ = plain(rng, 40, cell(64))
@@ -108,6 +111,7 @@ def test_instructions_a_multiply_add(cell, tmp_path, rng):
         assert chips.measure(device, written, tmp_path, x[0]).instructions < most * count
 
 
+@pytest.mark.slow
 @needs("clang")
 def test_it_builds_as_cpp_and_with_clang_at_any_level_and_calls_no_float_routine(tmp_path, rng):
     model, x, audio = CASES["keywords"](rng, tmp_path)
@@ -132,6 +136,7 @@ def test_it_builds_as_cpp_and_with_clang_at_any_level_and_calls_no_float_routine
         assert not any("fdiv" in name or "divsf" in name for name in called)
 
 
+@pytest.mark.slow
 def test_the_example_s_firmware_hears_what_this_machine_does(tmp_path, monkeypatch, capsys):
     example = runpy.run_path(str(chips.EXAMPLE / "build.py"))
     sound = np.concatenate(

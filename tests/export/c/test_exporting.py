@@ -23,12 +23,22 @@ def model(rng):
     return with_weights(sequential((None, 3), L.GRU(8), tt.TTDense(2)), rng)
 
 
+@pytest.fixture
+def dense(rng):
+    """For tests in which the layers do not matter. Keras runs it far quicker than a GRU."""
+    return with_weights(sequential((None, 3), L.Dense(2)), rng)
+
+
+@pytest.mark.stack
 def test_the_report_tells_of_the_files(model, tmp_path, rng):
     x = inputs_for(model, rng, count=1)
     report = tt.export_c(model, tmp_path / "new" / "m", "int8", data=x)
     assert sorted(report.header.parent.iterdir()) == [report.source, report.header]
     error = np.abs(programs.stream(report.header.parent, x[0])[-1] - np.asarray(model(x))).max()
     assert report.max_error == pytest.approx(error, rel=0.01)
+    assert str(report).startswith(f"Wrote {str(report.header)!r}")
+    assert f"against Keras, on your data: {report.max_error:.2g}." in str(report)
+    assert report.as_json()["source"] == str(report.source)
     assert tt.export_c(model, tmp_path / "m.c").max_error < 1e-6 < error
 
 
@@ -44,14 +54,15 @@ def test_the_report_tells_of_the_files(model, tmp_path, rng):
         ),
     ],
 )
-def test_without_a_compiler_for_this_machine(variable, value, reason, model, tmp_path, monkeypatch):
+def test_without_a_compiler_for_this_machine(variable, value, reason, dense, tmp_path, monkeypatch):
     monkeypatch.setenv(variable, value)
     with pytest.warns(UserWarning, match=reason):
-        report = tt.export_c(model, tmp_path / "m")
+        report = tt.export_c(dense, tmp_path / "m")
     assert report.max_error is None
+    assert "not compiled or checked" in str(report)
     assert "m_step" in report.source.read_text()
     with pytest.raises(OSError, match="Install gcc or clang"):
-        tt.native(model)
+        tt.native(dense)
 
 
 @models.needs("gcc")
@@ -73,6 +84,7 @@ def test_a_compiler_at_a_windows_path(tmp_path, monkeypatch):
     assert compiler.find() == (r"C:\Program Files\gcc.exe",)
 
 
+@pytest.mark.slow
 def test_native_takes_a_large_batch_where_the_threaded_c_does_not_compile(
     model, tmp_path, monkeypatch, rng
 ):
@@ -82,6 +94,7 @@ def test_native_takes_a_large_batch_where_the_threaded_c_does_not_compile(
     assert_close(tt.native(model)(x), model(x))
 
 
+@pytest.mark.stack
 def test_a_layer_that_is_not_what_its_class_says_is_caught(model, tmp_path):
     model.layers[-1].call = lambda x: x[:, :2]
     with pytest.raises(ValueError, match="differs from Keras"):
@@ -90,11 +103,12 @@ def test_a_layer_that_is_not_what_its_class_says_is_caught(model, tmp_path):
 
 
 @pytest.mark.parametrize("name", ['a"b', "math", "time", "stdio", "a\nb", "model.keras", "folder/"])
-def test_a_bad_name(name, model, tmp_path):
+def test_a_bad_name(name, dense, tmp_path):
     with pytest.raises(ValueError, match="name"):
-        tt.export_c(model, f"{tmp_path}/{name}")
+        tt.export_c(dense, f"{tmp_path}/{name}")
 
 
+@pytest.mark.stack
 def test_half_precision_and_a_stateful_layer(rng):
     def build(**options):
         return sequential((4, 3), L.GRU(5, **options), batch_size=2)
@@ -121,7 +135,7 @@ def test_native_takes_any_array_and_shares_the_batch(model, monkeypatch, rng):
         tt.native(models.low_rank_table())([[30]])
 
 
-@pytest.mark.parametrize("returns_sequences", [False, True])
+@pytest.mark.parametrize("returns_sequences", programs.slow_except([False, True], False))
 def test_native_runs_a_large_batch_in_lanes(returns_sequences, monkeypatch, rng):
     layers = [
         keras.layers.Masking(),
@@ -136,14 +150,14 @@ def test_native_runs_a_large_batch_in_lanes(returns_sequences, monkeypatch, rng)
     assert_close(run(x), model(x.astype("float32")))
 
 
-def test_the_cache_is_used_only_where_it_can_be_trusted(model, tmp_path, monkeypatch, rng):
+def test_the_cache_is_used_only_where_it_can_be_trusted(dense, tmp_path, monkeypatch, rng):
     monkeypatch.setenv("KERAS_TTRNN_CACHE", str(tmp_path))
-    x, commands, run = inputs_for(model, rng), [], compiler._run
+    x, commands, run = inputs_for(dense, rng), [], compiler._run
     monkeypatch.setattr(compiler, "_run", lambda command: commands.append(command) or run(command))
 
     def compiles():
         commands.clear()
-        assert_close(tt.native(model)(x), model(x))
+        assert_close(tt.native(dense)(x), dense(x))
         return any("-shared" in command for command in commands)
 
     assert [compiles(), compiles()] == [True, False]
@@ -153,7 +167,7 @@ def test_the_cache_is_used_only_where_it_can_be_trusted(model, tmp_path, monkeyp
     entry.parent.chmod(0o777)
     assert compiles()
     entry.parent.chmod(0o700)
-    with_weights(model, rng)
+    with_weights(dense, rng)
     assert compiles()
 
 
@@ -168,8 +182,8 @@ def test_the_cache_is_used_only_where_it_can_be_trusted(model, tmp_path, monkeyp
         ("--format onnx --out folder", "folder/model.onnx"),
     ],
 )
-def test_the_command(flags, written, model, command):
-    model.save("model.keras")
+def test_the_command(flags, written, dense, command):
+    dense.save("model.keras")
     status, out, _ = command(f"export model.keras {flags} --json")
     assert (status, Path(written).is_file()) == (0, True)
     assert json.loads(out)["max_error"] < 0.02

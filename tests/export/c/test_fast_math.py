@@ -27,7 +27,9 @@ def long_mean(rng, _):
 
 @needs("gcc", "clang")
 @pytest.mark.parametrize(
-    "case", [with_gaps("groups"), with_gaps("forecast"), long_mean], ids=["gaps", "window", "mean"]
+    "case",
+    programs.slow_except([with_gaps("groups"), with_gaps("forecast"), long_mean], long_mean),
+    ids=["gaps", "window", "mean"],
 )
 def test_a_model_that_needs_exact_floats(case, tmp_path, rng):
     model, x = case(rng, tmp_path)
@@ -38,6 +40,7 @@ def test_a_model_that_needs_exact_floats(case, tmp_path, rng):
         programs.run(tmp_path, x[0], expected, "-Ofast", compiler="clang")
 
 
+@pytest.mark.slow
 @needs("clang")
 def test_any_other_model_takes_fast_math(tmp_path, rng):
     model = with_weights(sequential((None, 3), L.GRU(4), L.Dense(3, "softmax")), rng)

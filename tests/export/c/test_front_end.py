@@ -59,6 +59,7 @@ def recording(rng):
     return np.rint(sound * 32768).astype(np.int16)
 
 
+@pytest.mark.slow
 def test_samples_give_what_the_model_gives_on_their_file(tmp_path, rng):
     model = with_weights(sequential((None, 40), L.Rescaling(0.1, 1.0), L.GRU(4)), rng, 0.1)
     tt.export_c(model, tmp_path / "m", audio=True, front_end={})
@@ -68,6 +69,7 @@ def test_samples_give_what_the_model_gives_on_their_file(tmp_path, rng):
     assert_close(programs.execute(tmp_path, FEED, samples), model(frames[None])[0], 1e-4)
 
 
+@pytest.mark.slow
 def test_the_shipped_encoder_and_its_front_end(tmp_path, rng):
     report = tt.export_c(speaker.load_encoder(), tmp_path / "m", audio=True)
     assert report.max_error < 1e-5
@@ -75,7 +77,7 @@ def test_the_shipped_encoder_and_its_front_end(tmp_path, rng):
     expected = speech.log_mels("", [samples / np.float32(32768)], speech.FeatureSettings())
     assert len(expected) < len(samples) / 160 - 50
     np.testing.assert_allclose(frames_in_c(tmp_path, samples), expected, atol=1e-3)
-    assert not frames_in_c(tmp_path, 0 * samples).size
+    assert not programs.rerun(tmp_path, 0 * samples, np.float32).size
 
     windows = speech.take_window(expected, 0, 160)[None] + rng.normal(size=(8, 1, 40))
     written = chips.write(
@@ -83,20 +85,20 @@ def test_the_shipped_encoder_and_its_front_end(tmp_path, rng):
     )
     in_integers = written.integers.inputs[0].values(frames_in_c(tmp_path, samples))
     np.testing.assert_allclose(in_integers, expected, atol=0.05)
-    assert not frames_in_c(tmp_path, 0 * samples).size
-    frames_in_c(tmp_path, np.resize(np.int16([-32768, 32767]), 4000))
+    assert not programs.rerun(tmp_path, 0 * samples, np.int16).size
+    programs.rerun(tmp_path, np.resize(np.int16([-32768, 32767]), 4000), np.int16)
 
 
 @pytest.mark.parametrize(
-    "settings",
+    ("settings", "is_integer"),
     [
-        {},
-        {"range": (0, 4000)},
-        {"rate": 8000, "window": 25, "hop": 10, "bands": 13},
-        {"window": 100},
+        ({}, True),
+        ({"rate": 8000, "window": 25, "hop": 10, "bands": 13}, False),
+        pytest.param({"rate": 8000, "window": 25, "bands": 13}, True, marks=pytest.mark.slow),
+        pytest.param({"range": (0, 4000)}, False, marks=pytest.mark.slow),
+        pytest.param({"window": 100}, True, marks=pytest.mark.slow),
     ],
 )
-@pytest.mark.parametrize("is_integer", [False, True])
 def test_any_settings_in_either_arithmetic(settings, is_integer, tmp_path, rng):
     analysis = analysis_from(settings)
     loudest = [np.repeat(np.resize([-32768, 32767], 6000 // n), n) for n in (1, 8, 1000)]

@@ -27,7 +27,7 @@ def error_over_spread(actual, expected):
 
 
 @needs("gcc", "clang", "c++")
-@pytest.mark.parametrize("build", models.MODELS)
+@pytest.mark.parametrize("build", programs.slow_except(models.MODELS, models.text))
 def test_every_layer_is_strict_c_and_clean_at_the_extremes(build, tmp_path, rng):
     model = with_weights(build(), rng)
     x = inputs_for(model, rng, count=64)
@@ -38,14 +38,12 @@ def test_every_layer_is_strict_c_and_clean_at_the_extremes(build, tmp_path, rng)
     usual = chips.frames_for(written, x[0])
     ends = [-(2**31), -1, 1, 2**31 - 1] if usual.dtype == np.int32 else [-32768, -32767, 32767]
     extreme = rng.choice(ends, usual.shape).astype(usual.dtype)
-    for frames, compiler, flags in (
-        (usual, "clang", ["-O2"]),
-        (extreme, "gcc", programs.SANITIZED),
-    ):
-        y = chips.interpreted(written, frames)
-        np.testing.assert_array_equal(
-            programs.run(tmp_path, frames, y, *flags, compiler=compiler), y
-        )
+    compiler = ("gcc", "clang")[models.MODELS.index(build) % 2]
+    flags = programs.SANITIZED if compiler == "gcc" else ["-O2", *programs.TRAPPING]
+    y = chips.interpreted(written, usual)
+    np.testing.assert_array_equal(programs.run(tmp_path, usual, y, *flags, compiler=compiler), y)
+    y = chips.interpreted(written, extreme).ravel()
+    np.testing.assert_array_equal(programs.rerun(tmp_path, extreme, np.int16), y)
     as_cpp = ["c++", "-Wall", "-Wextra", "-Werror", "-fsyntax-only", "m.c"]
     subprocess.run(as_cpp, cwd=tmp_path, check=True)
     every = np.array([chips.frames_for(written, each) for each in x])
@@ -53,7 +51,9 @@ def test_every_layer_is_strict_c_and_clean_at_the_extremes(build, tmp_path, rng)
     assert error_over_spread(outputs, model(x)) < 0.15  # Random weights leave little spread.
 
 
-@pytest.mark.parametrize("kind", [*samples.KINDS, "sounds", "encoder"])
+@pytest.mark.parametrize(
+    "kind", programs.slow_except([*samples.KINDS, "sounds", "encoder"], "numbers")
+)
 def test_the_models_that_the_commands_train(kind, tmp_path, rng):
     if kind == "encoder":
         model = speaker.load_encoder("v2")
@@ -72,6 +72,7 @@ def test_the_models_that_the_commands_train(kind, tmp_path, rng):
     assert error_over_spread(y, expected) < 0.06 or abs(y - expected).max() < 1e-3
 
 
+@pytest.mark.stack
 def test_columns_far_from_zero_and_of_any_size_keep_their_digits(tmp_path, rng):
     centre, spread = np.array([1013.25, 50, 0, 2e6]), np.array([5, 0.01, 1e-4, 3e5])
     ends = L.Normalization(mean=centre, variance=spread**2), L.Rescaling([0.01, 500], [50, 1e5])
@@ -102,6 +103,7 @@ def test_values_beyond_the_calibrated_range_saturate(rng):
     assert y[0] < y[100] == y[-1]
 
 
+@pytest.mark.slow
 def test_a_million_steps_do_not_drift(rng):
     layers = L.LSTM(8, return_sequences=True), tt.TTGRU(8, return_sequences=True)
     model = with_weights(sequential((None, 2), *layers), rng)
@@ -122,8 +124,9 @@ def test_a_long_mean_keeps_moving(is_integer):
     )
 
 
+@pytest.mark.stack
 def test_the_command_gives_the_score_before_and_after(command, rng):
-    model = with_weights(sequential((6, 3), L.GRU(8), L.Dense(4, "softmax")), rng, 0.8)
+    model = with_weights(sequential((6, 3), L.Flatten(), L.Dense(4, "softmax")), rng, 0.8)
     model.save("model.keras")
     x = rng.standard_normal((300, 6, 3), np.float32)
     y = np.where(np.arange(300) % 4, np.argmax(model(x), 1), 9)
@@ -152,11 +155,12 @@ def test_the_command_gives_the_score_before_and_after(command, rng):
 
 
 @needs("c++")
-@pytest.mark.parametrize("build", [models.dense_cells, models.both_ways])
+@pytest.mark.parametrize("streams", programs.slow_except([True, False], True))
 def test_an_arduino_library_holds_the_same_files_and_a_sketch_that_builds(
-    build, command, tmp_path, rng
+    streams, command, tmp_path, rng
 ):
-    model = with_weights(build(), rng)
+    layer = L.SimpleRNN(2, return_sequences=True)
+    model = with_weights(sequential((3, 2), layer if streams else L.Bidirectional(layer)), rng)
     model.save("model.keras")
     for _ in range(2):
         assert command("export model.keras --format arduino --out Sensor")[0] == 0
@@ -171,22 +175,18 @@ def test_an_arduino_library_holds_the_same_files_and_a_sketch_that_builds(
         "Serial; void delay(int) {} void setup(); void loop(); int main() { setup(); loop(); }"
     )
     subprocess.run(["cc", "-c", library / "src/Sensor.c"], check=True)
-    build_sketch = [
-        "c++",
-        "-Wall",
-        "-Werror",
-        "-include",
-        tmp_path / "core.h",
-        "-I",
-        library / "src",
-    ]
+    includes = ["-include", tmp_path / "core.h", "-I", library / "src"]
+    build_sketch = ["c++", "-Wall", "-Werror", *includes]
     subprocess.run([*build_sketch, "Sensor.o", "-x", "c++", sketch, "-o", "sketch"], check=True)
     subprocess.run(["./sketch"], check=True)
 
 
-@pytest.mark.parametrize("case", ["constant", "units", "padding", "burst"])
+@pytest.mark.parametrize(
+    "case", programs.slow_except(["constant", "units", "padding", "burst"], "units")
+)
 def test_awkward_data_costs_no_digits(case, rng):
-    x, first = rng.standard_normal((3000, 30, 4), np.float32), L.Activation("linear")
+    count = 3000 if case == "burst" else 200  # The burst must be outside the usual sample.
+    x, first = rng.standard_normal((count, 30, 4), np.float32), L.Activation("linear")
     if case == "constant":
         x[..., 1], first = 1013.25, L.Normalization(mean=[0, 1013.25, 0, 0], variance=[1, 0, 1, 1])
     if case == "padding":

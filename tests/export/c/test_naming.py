@@ -43,7 +43,8 @@ def test_the_header_names_everything_and_a_name_stays_text(rng, tmp_path):
     assert printed.decode() == f"5|/* é */|power|{HOSTILE}|sun|5"
 
 
-@pytest.mark.parametrize("target", ["power", "sky"])
+@pytest.mark.stack
+@pytest.mark.parametrize("target", programs.slow_except(["power", "sky"], "sky"))
 def test_raw_rows_with_gaps_give_what_predict_gives(target, rng, tmp_path):
     frame = meter(rng)
     question = Question(target, 11, range(1, 4) if target == "power" else None)

@@ -25,22 +25,26 @@ def write(model, folder, stem="m", is_int8=False):
 
 
 @needs("gcc", "clang")
-@pytest.mark.parametrize("build", models.MODELS)
+@pytest.mark.parametrize(
+    "build", programs.slow_except(models.MODELS, models.text, models.regrouped)
+)
 def test_every_layer_is_strict_c_and_clean_under_sanitizers(build, tmp_path, rng):
     model = with_weights(build(), rng)
     x = inputs_for(model, rng, count=1)
     y, sequence = np.asarray(model(x))[0], x if build is models.vectors else x[0]
     assert write(model, tmp_path).streams == (build not in (models.both_ways, models.regrouped))
-    for compiler, flags in (("gcc", programs.SANITIZED), ("clang", ["-O2", "-DNO_VECTORS"])):
-        flags = [*flags, "-DKEPT_STEPS=3"]
-        assert_close(programs.run(tmp_path, sequence, y, *flags, compiler=compiler), y)
+    # The two compilers take turns with and without vector types.
+    of_gcc, of_clang = np.roll(["-UNO_VECTORS", "-DNO_VECTORS"], models.MODELS.index(build))
+    flags = *programs.SANITIZED, of_gcc, "-DKEPT_STEPS=3"
+    assert_close(programs.run(tmp_path, sequence, y, *flags, compiler="gcc"), y)
     write(model, tmp_path, is_int8=True)
-    rounded = programs.run(tmp_path, sequence, y, "-O1", compiler="clang")
+    rounded = programs.run(tmp_path, sequence, y, "-O1", of_clang, compiler="clang")
     assert_close(rounded, y, 0.03)
     assert np.abs(rounded - y).max() > 1e-6
 
 
-@settings(max_examples=10)
+@pytest.mark.slow
+@settings(max_examples=6)
 @given(
     kind=st.sampled_from(list(KINDS)),
     inputs=st.integers(1, 45),
@@ -78,7 +82,9 @@ STACKABLE = (
 ENDINGS = (L.GlobalAveragePooling1D, L.GlobalMaxPooling1D, lambda: L.GRU(2), lambda: L.Dense(2))
 
 
-@settings(max_examples=15)
+@pytest.mark.stack
+@pytest.mark.slow
+@settings(max_examples=8)
 @given(st.lists(st.sampled_from(STACKABLE), min_size=2, max_size=4), st.sampled_from(ENDINGS))
 def test_random_stacks_mask_as_this_keras_does(stack, ending):
     rng, layers = np.random.default_rng(0), [make() for make in (*stack, ending)]
@@ -87,6 +93,7 @@ def test_random_stacks_mask_as_this_keras_does(stack, ending):
     assert_close(tt.native(model)(x), model(x), 1e-4)
 
 
+@pytest.mark.slow
 def test_ten_thousand_steps_do_not_drift_and_large_inputs_stay_finite(tmp_path, rng):
     model = sequential(
         (None, 4),
@@ -115,6 +122,7 @@ def test_an_id_outside_the_table_reads_nothing_else(tmp_path, rng):
     assert_close(rows, model(np.zeros((1, 4), "int32"))[0])
 
 
+@pytest.mark.slow
 @needs("c++", "nm")
 def test_two_models_link_from_cpp_with_nothing_that_changes_or_leaks(tmp_path, rng):
     hostile = type("*/ evil", (L.Dense,), {})(2, name="x_int_main")

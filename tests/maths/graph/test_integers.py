@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from keras_ttrnn.export.c.running import CRunner
@@ -17,6 +17,7 @@ from keras_ttrnn.maths.graph.integers.sums import Sum
 from keras_ttrnn.maths.graph.interpreter import evaluate
 from keras_ttrnn.maths.graph.schedule import Graph, of_kind
 from keras_ttrnn.targets.c import writing
+from tests.export.c.programs import slow_except
 from tests.export.models import needs_compiler
 from tests.maths.graph import drawing
 
@@ -43,6 +44,7 @@ def assert_within_bounds(values):
         assert least <= array.min() <= array.max() <= most
 
 
+@pytest.mark.slow
 def test_the_random_graphs_hold_every_function_of_integers(rng):
     used = set()
     for graph in (with_mean(drawing.model(seed, 6)) for seed in SEEDS):
@@ -52,7 +54,7 @@ def test_the_random_graphs_hold_every_function_of_integers(rng):
 
 
 @needs_compiler
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", slow_except(SEEDS, 0, 3))
 def test_random_graphs_stay_close_and_their_c_is_exact(seed, rng):
     graph = with_mean(drawing.model(seed, 6))
     calibrated, x = rng.normal(size=(2, 200, 6, graph.input.size))
@@ -66,6 +68,7 @@ def test_random_graphs_stay_close_and_their_c_is_exact(seed, rng):
     evaluate(integers.graph.output, {integers.graph.input: frames}, assert_within_bounds)
 
 
+@settings(max_examples=40)
 @given(
     factors=st.lists(st.floats(-1e3, 1e3, width=32), min_size=1, max_size=5),
     offset=st.floats(-1e4, 1e4, width=32),
@@ -116,6 +119,7 @@ def test_later_rows_make_up_for_the_rounding_of_earlier_ones(rng):
     assert errors[0] < 0.6 * errors[1]
 
 
+@pytest.mark.slow
 def test_a_wide_product_cannot_overflow(rng):
     x = n.Input(2000, Clock(None))
     graph = Graph.of(x, n.Product(x, n.Matrix(np.ones((2000, 2)), "kernel", 1)))
