@@ -20,8 +20,8 @@ from keras_ttrnn.layers.backend.ops import as_array, ops
 from keras_ttrnn.layers.engine.activations import HARD_SLOPE
 from keras_ttrnn.maths.graph.nodes import UnsupportedError
 from keras_ttrnn.models.importing.files import NodeCall
-from keras_ttrnn.models.importing.operators import ACTIVATIONS, clip_limits, is_usual_selu
-from keras_ttrnn.models.importing.tracer import Constant, LayerSpec
+from keras_ttrnn.models.importing.operators import ACTIVATIONS, is_usual_selu
+from keras_ttrnn.models.importing.views import Constant, LayerSpec
 
 Array = NDArray[np.float64]
 
@@ -108,7 +108,7 @@ def compute(call: NodeCall, batch: int) -> list[Affine]:
     first, *others = sorted(call.inputs, key=lambda x: not isinstance(x, Affine))
     if call.kind in ("Min", "Max", "Clip") and not any(isinstance(x, Affine) for x in others):
         ends = {"Min": (None, others[:1]), "Max": (others[:1], None)}.get(call.kind)
-        low, high = ends or clip_limits(call)
+        low, high = ends or (call.get("min", call.input(1)), call.get("max", call.input(2)))
         low = first.bounds[0] if low is None else float(np.max(low))
         high = first.bounds[1] if high is None else float(np.min(high))
         return [dataclasses.replace(first, bounds=(low, high))]
@@ -129,7 +129,7 @@ def compute(call: NodeCall, batch: int) -> list[Affine]:
         return [product + (0 if c is None else c * call.get("beta", 1))]
     if call.kind in ACTIVATIONS:
         return [a.activated(ACTIVATIONS[call.kind])]
-    if is_usual_selu(call):
+    if call.kind == "Selu" and is_usual_selu(**call.attributes):
         return [a.activated("selu")]
     if call.kind == "HardSigmoid":
         linear = a * call.get("alpha", 0.2) + call.get("beta", 0.5)

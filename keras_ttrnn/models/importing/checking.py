@@ -11,7 +11,7 @@ from keras_ttrnn.layers.backend.ops import as_array
 from keras_ttrnn.models.carrying import call_by_name
 from keras_ttrnn.models.importing.files import FixableError
 from keras_ttrnn.models.importing.layouts import Layout
-from keras_ttrnn.models.importing.tracer import InputRange, Tracer
+from keras_ttrnn.models.importing.views import InputRange, Tracer
 from keras_ttrnn.targets.onnx.runtime import Arrays, OnnxFunction, first_line
 
 _EXAMPLES = 8  # Of each kind.

@@ -9,9 +9,9 @@ import numpy as np
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.plumbing import Steps
 from keras_ttrnn.maths.graph.nodes import Taps, UnsupportedError
+from keras_ttrnn.models.importing.addresses import ZERO, Addresses
 from keras_ttrnn.models.importing.files import NodeCall
-from keras_ttrnn.models.importing.tracer import LayerSpec, Tracer
-from keras_ttrnn.models.importing.views import ZERO, Addresses, View
+from keras_ttrnn.models.importing.views import LayerSpec, Tracer, View, apply
 
 _LEAST_FOURIER_WIDTH = 32
 _LOWEST = -1e30
@@ -78,9 +78,9 @@ class _Window(NamedTuple):
         layer = t.layer(Steps, None, start, -cut or None, self.stride)
         return t.add(layer(t.tensor(y)), self.steps)
 
-    def result(self, y: Addresses) -> View:
+    def result(self, t: Tracer, y: Addresses) -> View:
         shape = [y.shape[1] if axis == self.axis else 1 for axis in range(2, self.rank)]
-        return View(y.swapaxes(1, 2).reshape(len(y), -1, *shape), True)
+        return View(t, y.swapaxes(1, 2).reshape(len(y), -1, *shape), True)
 
     def padded(self) -> Addresses:
         return np.pad(self.x, [(0, 0), self.padding, (0, 0)], constant_values=ZERO)
@@ -91,12 +91,8 @@ def convolution(t: Tracer, call: NodeCall) -> View:
     window = _Window.of(t, call, weights.shape[2:])
     kernel = weights.reshape(*weights.shape[:2], -1).T  # (width, channels of a group, filters)
     if (window.width, window.stride, groups, *window.padding) == (1, 1, 1, 0, 0):
-        mixed = t.dense(call.inputs[0], 1, kernel[0])
-        return (
-            mixed
-            if bias is None
-            else t.affine(mixed, 1, bias.reshape(-1, *[1] * (window.rank - 2)))
-        )
+        mixed: View = call.inputs[0].dense(1, kernel[0])
+        return mixed if bias is None else mixed + bias.reshape(-1, *[1] * (window.rank - 2))
     has_both = min(window.stride, window.gap) > 1  # Keras takes a stride or a dilation.
     own = window._replace(stride=1) if has_both else window
     is_same = call.get("auto_pad") == "SAME_UPPER" and not has_both
@@ -112,7 +108,7 @@ def convolution(t: Tracer, call: NodeCall) -> View:
         options["trainable"] = bias is not None or not _is_fourier_basis(kernel)
     arrays = [kernel] if bias is None else [kernel, bias]
     y = t.product(LayerSpec(kind, options, arrays), t.tensor(x), own.steps)
-    return window.result(window.strided(t, y) if has_both else y)
+    return window.result(t, window.strided(t, y) if has_both else y)
 
 
 def pooling(t: Tracer, call: NodeCall) -> View:
@@ -133,20 +129,20 @@ def pooling(t: Tracer, call: NodeCall) -> View:
     # Keras's "same" leaves padding out of a window. With a stride, it depends on the length.
     is_same = call.get("auto_pad") == "SAME_UPPER" and not call.get("count_include_pad")
     if not (front or back or is_same):
-        return window.result(pooled(window.x))
+        return window.result(t, pooled(window.x))
     if is_same or (window.is_same and not t.is_free(window.x).any()):
-        return window.result(pooled(window.x, "same"))
+        return window.result(t, pooled(window.x, "same"))
     if min(start := (width - 1) // 2 - front, cut := width // 2 - back) >= 0:
         every = t.add(t.layer(kind, width, 1, "same")(t.tensor(window.x)), window.x.shape[1])
-        return window.result(window.strided(t, every, start, cut))
+        return window.result(t, window.strided(t, every, start, cut))
     # There is more padding than "same" has. Ones, padded likewise, tell the real steps.
-    ones = t.affine(View(window.x[..., :1]), 0, 1).addresses
+    ones = View(t, window.x[..., :1]).affine(0, 1).addresses
     x, is_real = window.padded(), window._replace(x=ones).padded()
     if call.kind == "MaxPool":
-        x = t.apply("if_equal", View(is_real), 0, _LOWEST, View(x)).addresses
-        return window.result(pooled(x))
-    total, count = (View(pooled(each)) for each in (x, is_real))
-    return window.result(t.apply("divide", total, count).addresses)
+        x = apply("if_equal", View(t, is_real), 0, _LOWEST, View(t, x)).addresses
+        return window.result(t, pooled(x))
+    total, count = (View(t, pooled(each)) for each in (x, is_real))
+    return window.result(t, (total / count).addresses)
 
 
 def _padding(window: _Window) -> tuple[Addresses, str]:

@@ -1,5 +1,6 @@
 """Read an ONNX file that may be damaged, and look into its graphs and nodes."""
 
+import functools
 import json
 import math
 from collections.abc import Container, Iterable, Iterator, Mapping
@@ -158,12 +159,17 @@ class NodeCall:
     def kind(self) -> str:
         return str(self.node.op_type)
 
+    @functools.cached_property
+    def attributes(self) -> dict[str, Any]:
+        def decoded(value: object) -> object:
+            if isinstance(value, list):
+                return list(map(decoded, value))
+            return value.decode() if isinstance(value, bytes) else value
+
+        return {x.name: decoded(onnx.helper.get_attribute_value(x)) for x in self.node.attribute}
+
     def get(self, name: str, default: object = None) -> Any:
-        found = (each for each in self.node.attribute if each.name == name)
-        value = next(map(onnx.helper.get_attribute_value, found), default)
-        if isinstance(value, list):
-            return [each.decode() if isinstance(each, bytes) else each for each in value]
-        return value.decode() if isinstance(value, bytes) else value
+        return self.attributes.get(name, default)
 
     def input(self, index: int) -> Any:
         return self.inputs[index] if index < len(self.inputs) else None

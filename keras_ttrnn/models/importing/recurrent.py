@@ -13,11 +13,11 @@ from keras_ttrnn.layers.engine.activations import HARD_SLOPE
 from keras_ttrnn.layers.plumbing import Elementwise, Take
 from keras_ttrnn.maths.graph.nodes import UnsupportedError
 from keras_ttrnn.models.importing import cells
+from keras_ttrnn.models.importing.addresses import ZERO, Addresses
 from keras_ttrnn.models.importing.cells import NO_CELL, Affine, BodyTerm
 from keras_ttrnn.models.importing.files import SHAPES, FixableError, NodeCall, is_constant
 from keras_ttrnn.models.importing.operators import ACTIVATIONS, moves
-from keras_ttrnn.models.importing.tracer import LayerSpec, Tracer
-from keras_ttrnn.models.importing.views import ZERO, Addresses, View
+from keras_ttrnn.models.importing.views import LayerSpec, Tracer, View
 
 # It may compute a node's outputs in place of the usual operator, or else returns None.
 Override = Callable[[NodeCall], Sequence[object] | None]
@@ -96,9 +96,9 @@ def recurrent(t: Tracer, call: NodeCall) -> list[View | None]:
     results: list[View | None] = [None] * len(wants)
     if wants[0]:
         y = y[:, ::time].reshape(*y.shape[:2], len(specs), units)
-        results[0] = View(y if is_batch_first else y.transpose(1, 2, 0, 3))
+        results[0] = View(t, y if is_batch_first else y.transpose(1, 2, 0, 3))
     for index in np.flatnonzero(wants[1:]):
-        results[1 + index] = View(np.stack(finals[index::count], 1).transpose(order))
+        results[1 + index] = View(t, np.stack(finals[index::count], 1).transpose(order))
     return results
 
 
@@ -170,7 +170,7 @@ def loop(t: Tracer, call: NodeCall, body: Body) -> list[object]:
     # Under a mask, the last output is carried too.
     made = dict.fromkeys(terms, finals[0]) | dict(zip(places, finals, strict=True))
     made |= dict.fromkeys(sequences, y.swapaxes(0, 1))
-    return [View(made[index]) if index in made else x for index, x in enumerate(results)]
+    return [View(t, made[index]) if index in made else x for index, x in enumerate(results)]
 
 
 def _turns(call: NodeCall, body: Body, step: "_LoopBody") -> Iterator[list[Any]]:
@@ -255,4 +255,4 @@ def _stacked(t: Tracer, column: tuple[Any, ...]) -> object:
         return column[0]
     if all(map(is_constant, column)):
         return np.stack(column)
-    return View(np.stack(list(map(t.addresses, column))))
+    return View(t, np.stack(list(map(t.addresses, column))))

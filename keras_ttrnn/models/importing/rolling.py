@@ -24,8 +24,7 @@ from keras_ttrnn.models.importing.files import SHAPES, NodeCall, reads
 from keras_ttrnn.models.importing.layouts import Layout
 from keras_ttrnn.models.importing.operators import MOVES, OPERATORS
 from keras_ttrnn.models.importing.recurrent import run_cells
-from keras_ttrnn.models.importing.tracer import LayerSpec, Tracer
-from keras_ttrnn.models.importing.views import View
+from keras_ttrnn.models.importing.views import LayerSpec, Tracer, View
 from keras_ttrnn.targets.onnx.runtime import Session
 
 RunNode = Callable[[NodeCall], Sequence[Any]]  # Gives the outputs of one of the file's own nodes.
@@ -254,7 +253,7 @@ class _CellPattern:
         y, (h, *others) = run_cells(t, [cell], x, rows[-count:], wants)
         outputs = [*(y.swapaxes(0, 1) if has_steps else [h] * steps), *others]
         pairs, values = zip(outputs, call.node.output, strict=True), self.flow.values
-        return [View(y.reshape(values[x].shape)) if x in call.read else None for y, x in pairs]
+        return [View(t, y.reshape(values[x].shape)) if x in call.read else None for y, x in pairs]
 
     def _turn_up_to(self, output: str) -> _Turn | None:
         names = _matched(self.flow, self.nodes, self.turn.after[0], output) or {}
@@ -344,7 +343,7 @@ def _all_at_once(node: NodeProto, t: Tracer, call: NodeCall, run: RunNode) -> Se
 
     def joined(column: list[View]) -> View:
         addresses = np.concatenate([column[index].addresses for index in order])
-        return View(addresses, all(view.is_sole for view in column))
+        return View(t, addresses, all(view.is_sole for view in column))
 
     inputs = [joined(x) if isinstance(x[0], View) else x[0] for x in columns]
     try:
@@ -352,4 +351,4 @@ def _all_at_once(node: NodeProto, t: Tracer, call: NodeCall, run: RunNode) -> Se
     except UnsupportedError:  # No layer picks just these steps of a free length.
         return [run(replace(call, node=node, inputs=[*x]))[0] for x in zip(*columns, strict=True)]
     parts = np.split(y.addresses, len(order))
-    return [View(parts[index], y.is_sole) for index in np.argsort(order)]
+    return [View(t, parts[index], y.is_sole) for index in np.argsort(order)]

@@ -1,324 +1,424 @@
-"""Follow each number of the file's tensors to its place in a Keras tensor.
+"""`View`, whose arithmetic makes Keras layers, and the `Tracer` that collects those in a model."""
 
-The file is traced at one batch size and length. Every number of every Keras tensor then has an
-address, and an ONNX tensor is a `View`: an array of addresses. An operator that only moves numbers
-moves those addresses, and makes no layer. Only when arithmetic needs a view does it become layers,
-and most often it has by then returned to the order of a Keras tensor, and needs none.
-"""
-
-import array
-import collections
-import hashlib
+import functools
 import itertools
 import math
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from keras_ttrnn.layers.backend.compat import Tensor, keras
-from keras_ttrnn.layers.plumbing import Elementwise, ReflectionPadding1D, Steps, Take
+from keras_ttrnn.layers.backend.internals import source_inputs
+from keras_ttrnn.layers.backend.ops import as_array
+from keras_ttrnn.layers.plumbing import Elementwise, Reduce
 from keras_ttrnn.maths.graph.nodes import UnsupportedError
+from keras_ttrnn.models.importing.addresses import (
+    AddressBlock,
+    AddressBook,
+    Addresses,
+    varying_axes,
+)
+from keras_ttrnn.models.importing.files import FixableError
+from keras_ttrnn.targets.onnx.runtime import OnnxPort
 
-Addresses = NDArray[np.int64]
-Key = TypeVar("Key")
+Constant = np.ndarray | float
 
-ZERO = 0  # The address of the constant 0, so that padding a view with zeros means just that.
-NONE = -1  # The example of a constant, and the step of a constant or a vector.
+_layers = keras.layers
+_MERGES = {"add": _layers.Add, "subtract": _layers.Subtract, "multiply": _layers.Multiply}
+_MERGES |= {"maximum": _layers.Maximum, "minimum": _layers.Minimum}
+_POOLS = {"mean": _layers.GlobalAveragePooling1D, "max": _layers.GlobalMaxPooling1D}
 
-_MOST_PICKS = 4  # Of single steps from one sequence. In C, each keeps frames of its own.
+
+class LayerSpec(NamedTuple):
+    """A Keras layer's class, its arguments and its weights."""
+
+    kind: type
+    options: Mapping[str, object]
+    weights: list[np.ndarray]
+
+    def having(self, **options: object) -> "LayerSpec":
+        return self._replace(options={**self.options, **options})
+
+
+class InputRange(NamedTuple):
+    """Where an input's numbers usually lie. Each is a number, or an array like one example."""
+
+    centre: Constant
+    spread: Constant
+
+
+class Tracer(AddressBook):
+    """Builds the Keras model of one trace, from its inputs to its outputs.
+
+    Attributes:
+        inputs: The Keras input for each of the file's names.
+        id_limits: For those that hold ids, the rows of the smallest table that they index.
+        products: Each one's layer and input, to make it again with a bias or an activation.
+        scalings: The addresses `x`, the constants and the addresses `y` of each `x * a + b = y`.
+    """
+
+    def __init__(self, batch: int) -> None:
+        super().__init__(batch)
+        self.inputs: dict[str, Tensor] = {}
+        self.id_limits: dict[str, int] = {}
+        self.scalings: list[tuple[Addresses, Constant, Constant, Addresses]] = []
+        self._entered: dict[str, Addresses] = {}  # Those of each input, in Keras's order.
+        self._weighted: dict[object, keras.layers.Layer] = {}
+        self.products: dict[AddressBlock, tuple[LayerSpec, Tensor]] = {}
+
+    # The model's two ends
+
+    def input(self, port: OnnxPort, shape: tuple[int, ...], is_free: bool) -> "View":
+        """Make an input, which has this shape in the trace. If `is_free`, any length will do."""
+        is_real = np.dtype(port.dtype).kind == "f"
+        declared, dtype = (
+            (None, *shape[2:]) if is_free else shape[1:],
+            "float32" if is_real else "int32",
+        )
+        x = self.inputs[port.name] = keras.Input(
+            declared, name=self.free_name(port.name), dtype=dtype
+        )
+        x = self._as_block(x, shape, has_steps=is_free or not is_real)
+        x = x if is_real else self.layer(_layers.Rescaling, 1.0)(x)  # It casts to float32.
+        self._entered[port.name] = self._added_as(x, shape)
+        return View(self, port.to_file(self._entered[port.name]))
+
+    def output(self, name: str, view: object) -> tuple[Tensor, list[list[int]]]:
+        """Return an output's Keras tensor, and the `axes` of its port."""
+        if not isinstance(view, View):
+            raise FixableError(
+                f"its output {name!r} does not depend on the inputs. Export the model without it"
+            )
+        places = self.places(view.addresses)
+        steps = self.free_axes(view.addresses)[:1]
+        ones = [axis for axis, size in enumerate(view.shape) if size == 1]
+        batch = (varying_axes(places.example) if self.batch > 1 else ones)[:1]
+        order = list(dict.fromkeys([*batch, *steps, *range(len(view.shape))]))
+        axes = [[order.index(axis) + (not batch)] for axis in range(len(order))]
+        if batch and view.shape[batch[0]] > self.batch:  # The file merged examples and steps.
+            merged = [1, 0] if places.example.take(1, batch[0]).max() > 0 else [0, 1]
+            axes = [merged if x == [0] else [x[0] + 1] for x in axes]
+        addresses = OnnxPort(name, "", [], axes).from_file(view.addresses, self.batch)
+        shape = addresses.shape
+        rows = [shape[1]] if steps or len(shape) == 3 else []
+        y = self.tensor(addresses.reshape(self.batch, *rows, -1))
+        if len(y.shape) != len(shape):
+            target = [-1 if y.shape[1] is None else shape[1], *shape[2:]] if shape[1:] else []
+            y = self.layer(_layers.Reshape, tuple(target))(y)
+        return y, axes
+
+    def expected_ranges(self) -> dict[str, InputRange]:
+        """Return, for each input that the file scales, the range that this makes standard."""
+        known: dict[AddressBlock, np.ndarray] = {}  # A row of centres, and a row of spreads.
+
+        def table(block: AddressBlock) -> np.ndarray:
+            return known.setdefault(block, np.repeat([[0.0], [1.0]], math.prod(block.shape), 1))
+
+        scaled, steps = set(map(self.block_of, self._entered.values())), []
+        for x, scale, offset, y in self.scalings:
+            if sources := [block for block in self.blocks_of(x) if block in scaled]:
+                scaled.add(target := self.block_of(y))
+                steps += [(source, target, (x, scale, offset, y)) for source in sources]
+        for source, target, scaling in reversed(steps):
+            x, scale, offset, y = np.broadcast_arrays(*scaling)
+            own = source.holds(x) & (scale != 0) & np.isfinite(scale * offset)
+            centre, spread = table(target)[:, y[own] - target.start]
+            undone = (centre - offset[own]) / scale[own], spread / abs(scale[own])
+            table(source)[:, x[own] - source.start] = undone
+        ranges = {}
+        for name, x in self._entered.items():
+            if (block := self.block_of(x)) in known:
+                both = known[block].reshape(2, *x.shape)[:, 0]
+                ranges[name] = InputRange(*(np.median(both, 1) if block.is_free else both))
+        return ranges
+
+    def _as_block(self, x: Tensor, shape: tuple[int, ...], has_steps: bool) -> Tensor:
+        """Return a vector or a sequence. With `has_steps`, a second axis is always one of steps."""
+        if len(shape) > 3 or (has_steps and len(shape) == 2):
+            return self.layer(_layers.Reshape, (x.shape[1] or -1, math.prod(shape[2:])))(x)
+        return self.layer(_layers.Reshape, (1,))(x) if len(shape) == 1 else x
+
+    def _added_as(self, x: Tensor, shape: tuple[int, ...]) -> Addresses:
+        return self.add(x, shape[1] if shape[1:] else None).reshape(shape)
+
+    # Layers with weights
+
+    def weighted(self, spec: LayerSpec, x: Tensor) -> Tensor:
+        """Call a layer. Where the file shares weights, Keras shares a layer."""
+        key = spec.kind, repr(spec.options), *((w.shape, w.tobytes()) for w in spec.weights)
+        if key in self._weighted:
+            return self._weighted[key](x)
+        self._weighted[key] = layer = self.layer(spec.kind, **spec.options)
+        y = layer(x)
+        layer.set_weights(spec.weights)
+        return y
+
+    def product(self, spec: LayerSpec, x: Tensor, steps: int) -> Addresses:
+        """Call a layer with a kernel and perhaps a bias, whose result has so many steps."""
+        y = self.add(self.weighted(spec.having(use_bias=len(spec.weights) > 1), x), steps)
+        self.products[self.blocks[-1]] = spec, x
+        return y
+
+    def as_product(self, y: Addresses) -> tuple[Addresses, np.ndarray, np.ndarray] | None:
+        """If a sequence is `x @ kernel + bias`, by dense layers of one `x`, return those three."""
+        places, sources, kernels, biases = self.places(y), {}, [], []
+        if any((each != each[:1, :1]).any() for each in (places.block, places.feature)):
+            return None
+        for number, feature in zip(places.block[0, 0], places.feature[0, 0], strict=True):
+            if self.blocks[number] not in self.products:
+                return None
+            spec, x = self.products[self.blocks[number]]
+            if spec.kind is not _layers.Dense or "activation" in spec.options:
+                return None
+            sources[id(x)], (kernel, *bias) = x, spec.weights
+            kernels.append(kernel[:, feature])
+            biases.append(bias[0][feature] if bias else 0)
+        (x, *others), steps = sources.values(), places.step
+        if others or len(x.shape) < 3 or (steps != steps[:1, :, :1]).any():
+            return None
+        whole = self.add(x, self.block_of(y).shape[1])
+        return whole[:, steps[0, :, 0]], np.transpose(kernels), np.array(biases)
+
+    def look_up(self, table: np.ndarray, ids: Addresses) -> "View":
+        """Pick rows of a table, with an `Embedding`."""
+        rows = table.astype(np.float32).reshape(len(table), -1)
+        options = {"input_dim": len(rows), "output_dim": rows.shape[1]}
+
+        def embedded(x: Tensor, shape: tuple[int, ...]) -> Addresses:
+            for source in source_inputs(x):
+                name = next(name for name, each in self.inputs.items() if each is source)
+                self.id_limits[name] = min(len(table), self.id_limits.get(name, len(table)))
+            y = self.weighted(LayerSpec(_layers.Embedding, options, [rows]), x)
+            shape = *shape, rows.shape[1]
+            return self._added_as(self._as_block(y, shape, has_steps=False), shape)
+
+        def of_lines(lines: Addresses) -> Addresses:
+            x = self.rows(lines)
+            return embedded(x, lines.shape if len(x.shape) == 3 else (self.batch, 1))
+
+        block = self.whole_block(np.sort(ids, None))
+        for name, x in self.inputs.items():
+            if block and self._holds_ids(
+                block, name, len(table)
+            ):  # Only this form can be exported.
+                y = embedded(x, self._entered[name].shape)
+                return View(self, y.reshape(-1, *table.shape[1:])[ids - block.start])
+        return View(self, ids[..., None]).along(-1, of_lines).reshape(*ids.shape, *table.shape[1:])
+
+    def _holds_ids(self, block: AddressBlock, name: str, count: int) -> bool:
+        """Whether it equals that input, also past the table. Keras 3 wraps negative ids round."""
+        entered, x = self.block_of(self._entered[name]), self.inputs[name]
+        if block is entered:
+            return True
+        if block.shape != entered.shape or list(map(id, source_inputs(block.tensor))) != [id(x)]:
+            return False
+        sizes = [size or count for size in x.shape[1:]]
+        ids = np.resize(np.arange(2 * count), (math.ceil(2 * count / math.prod(sizes)), *sizes))
+        return np.array_equal(as_array(keras.Model(x, block.tensor)(ids)).ravel(), ids.ravel())
+
+    def rows(self, addresses: Addresses) -> Tensor:
+        """One row for each example is a vector, unless it is from a sequence of one step."""
+        has_one_step = any(block.shape[1:-1] == (1,) for block in self.blocks_of(addresses))
+        return self.tensor(addresses if addresses.shape[1] > 1 or has_one_step else addresses[:, 0])
+
+    def addresses(self, value: "View | np.ndarray") -> Addresses:
+        return value.addresses if isinstance(value, View) else self.add_constant(value)
 
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """A tensor that depends on the inputs. Any other is a NumPy array.
+    """A tensor that depends on the inputs, as the addresses of its numbers. It acts like an array.
 
     Attributes:
         is_sole: Whether nothing else reads it, so that its layer may take a bias or an activation.
     """
 
+    tracer: Tracer
     addresses: Addresses
     is_sole: bool = False
+
+    __array_ufunc__ = None  # So that `array + view` calls `__radd__`.
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.addresses.shape
 
+    def at(self, addresses: Addresses, is_sole: bool = False) -> "View":
+        return View(self.tracer, addresses, is_sole)
 
-@dataclass(frozen=True, eq=False)
-class AddressBlock:
-    """A Keras tensor, `(batch, features)` or `(batch, steps, features)`, or else constants."""
+    def reshape(self, *shape: int) -> "View":
+        return self.at(self.addresses.reshape(shape), self.is_sole)
 
-    tensor: Tensor
-    start: int
-    shape: tuple[int, ...]
+    def transpose(self) -> "View":
+        return self.at(self.addresses.T)
 
-    @property
-    def addresses(self) -> Addresses:
-        return self.start + np.arange(math.prod(self.shape)).reshape(self.shape)
+    def __add__(self, other: "Operand") -> "View":
+        return apply("add", self, other) if isinstance(other, View) else self.affine(1, other)
 
-    def holds(self, addresses: Addresses) -> NDArray[np.bool_]:
-        return (addresses >= self.start) & (addresses < self.start + math.prod(self.shape))
+    def __mul__(self, other: "Operand") -> "View":
+        return apply("multiply", self, other) if isinstance(other, View) else self.affine(other, 0)
 
-    @property
-    def is_constant(self) -> bool:
-        return isinstance(self.tensor, np.ndarray)
+    __radd__, __rmul__ = __add__, __mul__
 
-    @property
-    def is_free(self) -> bool:
-        """Whether it takes any length."""
-        return not self.is_constant and self.tensor.shape[1] is None
+    def __sub__(self, other: "Operand") -> "View":
+        return apply("subtract", self, other) if isinstance(other, View) else self + -1.0 * other
 
+    def __rsub__(self, other: Constant) -> "View":
+        return self.affine(-1, other)
 
-class Places(NamedTuple):
-    """Where some addresses lie: an array of their shape for each."""
+    def __truediv__(self, other: "Operand") -> "View":
+        return apply("divide", self, other) if isinstance(other, View) else self * (1 / other)
 
-    block: Addresses
-    example: Addresses
-    step: Addresses
-    feature: Addresses
+    def __rtruediv__(self, other: Constant) -> "View":
+        return apply("divide", other, self)
 
+    def __pow__(self, exponent: Constant) -> "View":
+        if np.ptp(exponent):
+            raise UnsupportedError("it has several exponents")
+        if (power := float(np.ravel(exponent)[0])) < 0:
+            return 1 / self**-power
+        if power in (0, 1):
+            return self if power else self.affine(0, 1)
+        if power.is_integer():
+            root = self ** (power // 2)
+            return root * root * self if power % 2 else root * root
+        if power == 0.5:
+            return apply("sqrt", self)
+        return (apply("log", self) * power).activated("exponential")
 
-class AddressBook:
-    """Gives addresses to Keras tensors, and makes a Keras tensor for any array of addresses."""
+    def affine(self, scale: Constant, offset: Constant) -> "View":
+        """Return `self * scale + offset`. An offset alone joins a product's bias, if it can."""
+        is_shift = np.all(np.equal(scale, 1))
+        shape = np.broadcast_shapes(self.shape, np.shape(scale), np.shape(offset))
+        if is_shift and not np.any(offset):
+            return self if shape == self.shape else self.at(np.broadcast_to(self.addresses, shape))
+        if is_shift and shape == self.shape and (spec := self._open_product()):
+            rows = np.broadcast_to(offset, shape).ravel()[np.argsort(self.addresses, None)]
+            rows = rows.reshape(-1, self.tracer.block_of(self.addresses).shape[-1])
+            if (rows == rows[0]).all():
+                kernel, *bias = spec.weights
+                weights = [kernel, sum(bias, rows[0]).astype(np.float32)]
+                return self._remade(spec._replace(weights=weights))
 
-    def __init__(self, batch: int) -> None:
-        self.batch = batch
-        self.blocks = [AddressBlock(np.zeros(1), ZERO, (1,))]
-        # For each block: its start, its rank, its steps, its width, and whether it is free.
-        self._table = array.array("q", (ZERO, 1, 1, 1, False))
-        self._names: set[str] = set()
-        self._counts: collections.Counter[str] = collections.Counter()  # Of each stem of a name.
-        self._tensors: dict[
-            object, Tensor
-        ] = {}  # Those that were made, so that none is made twice.
-        self._picks: collections.Counter[int] = collections.Counter()  # Of each block's steps.
+        def layer(tensors: list[Tensor], constants: list[np.ndarray | None]) -> Tensor:
+            both = (each.tolist() for each in constants if each is not None)
+            return self.tracer.layer(_layers.Rescaling, *both)(*tensors)
 
-    def add(self, tensor: Tensor, steps: int | None = None) -> Addresses:
-        """Give addresses to a Keras tensor, which has so many `steps` in this trace."""
-        middle = [steps or tensor.shape[1]] if len(tensor.shape) == 3 else []
-        return self._added(tensor, (self.batch, *middle, tensor.shape[-1]))
+        y = _pointwise(self.tracer, [self, scale, offset], layer)
+        self.tracer.scalings.append((self.addresses, scale, offset, y.addresses))
+        return y
 
-    def addresses(self, value: View | np.ndarray) -> Addresses:
-        """Return those of a view, or give some to a constant."""
-        if isinstance(value, View):
-            return value.addresses
-        own = self._added(np.ravel(value).astype(np.float32), (np.size(value),))
-        return np.where(np.equal(value, 0), ZERO, own.reshape(np.shape(value)))
+    def activated(self, name: str) -> "View":
+        if spec := self._open_product():
+            return self._remade(spec.having(activation=name))
+        return self.through(_layers.Activation, name)
 
-    def places(self, addresses: Addresses) -> Places:
-        block, start, rank, steps, width, _ = self._looked_up(addresses)
-        row, feature = np.divmod(addresses - start, width)
-        example, step = np.divmod(row, steps)
-        example, step = np.where(rank > 1, example, NONE), np.where(rank > 2, step, NONE)
-        return Places(block, example, step, feature)
+    def through(self, kind: type, argument: object) -> "View":
+        """Apply a layer that works on each number."""
+        t = self.tracer
+        return _pointwise(t, [self], lambda tensors, _: t.layer(kind, argument)(*tensors))
 
-    def is_free(self, addresses: Addresses) -> NDArray[np.bool_]:
-        """Say of each whether it lies in a sequence of any length."""
-        return self._looked_up(addresses)[-1].astype(bool)
+    def along(self, axis: int, function: Callable[[Addresses], Addresses]) -> "View":
+        """Replace each line along an axis. `function` is given `(batch, lines, length)`."""
+        axis %= len(self.shape)
+        positions = self.tracer.by_example(self.addresses, [axis])
+        y = function(self.addresses.ravel()[positions])
+        order = np.argsort(positions[..., 0].ravel())
+        shape = *self.shape[:axis], *self.shape[axis + 1 :], -1
+        return self.at(np.moveaxis(y.reshape(len(order), -1)[order].reshape(shape), -1, axis), True)
 
-    def free_axes(self, addresses: Addresses) -> list[int]:
-        return varying_axes(np.where(self.is_free(addresses), self.places(addresses).step, NONE))
+    def as_features(self, axis: int, layer: Callable[[Tensor], Tensor]) -> "View":
+        """Apply a layer that works along the features, to this axis."""
+        t = self.tracer
+        return self.along(axis, lambda lines: t.add(layer(t.rows(lines)), lines.shape[1]))
 
-    def block_of(self, addresses: Addresses) -> AddressBlock:
-        """Return that of the first."""
-        return self.blocks[int(self.places(addresses.flat[:1]).block[0])]
+    def dense(self, axis: int, kernel: np.ndarray) -> "View":
+        t, spec = self.tracer, LayerSpec(_layers.Dense, {"units": kernel.shape[1]}, [kernel])
+        return self.along(axis, lambda lines: t.product(spec, t.rows(lines), lines.shape[1]))
 
-    def blocks_of(self, addresses: Addresses) -> list[AddressBlock]:
-        return [self.blocks[number] for number in np.unique(self.places(addresses).block)]
+    def is_over_time(self, axis: int) -> bool:
+        return axis % len(self.shape) in varying_axes(self.tracer.places(self.addresses).step)
 
-    def whole_block(self, addresses: Addresses) -> AddressBlock | None:
-        """Return the block whose numbers these are, all of them and in their order."""
-        block = self.block_of(addresses)
-        is_whole = np.array_equal(addresses.ravel(), block.addresses.ravel())
-        return block if is_whole and not block.is_constant else None
+    def reduced(self, function: str, *axes: int) -> "View":
+        """Return the "sum", "mean" or "max" along these axes, which are kept with a size of 1."""
+        return functools.reduce(lambda x, axis: x._reduced(function, int(axis)), axes, self)
 
-    def by_example(self, addresses: Addresses, axes: Sequence[int]) -> Addresses:
-        """Return flat positions as `(batch, lines, length)`. A line runs along the `axes`."""
-        positions = np.arange(addresses.size).reshape(addresses.shape)
-        lines: Addresses = np.moveaxis(positions, axes, range(-len(axes), 0))
-        lines = lines.reshape(-1, math.prod(addresses.shape[axis] for axis in axes))
-        examples = self.places(addresses.ravel()[lines]).example.max(1)
-        if self.batch > 1 and (examples == NONE).any():  # Padding. The batch has an axis, then.
-            others = [size for axis, size in enumerate(addresses.shape) if axis not in axes]
-            at = next(iter(varying_axes(examples.reshape(others))), 0)
-            examples = np.indices(others)[at].ravel()
-        if len(lines) % self.batch:
-            raise UnsupportedError("it mixes the examples of a batch")
-        order = np.argsort(examples, kind="stable") if self.batch > 1 else slice(None)
-        return np.reshape(lines[order], (self.batch, -1, lines.shape[1]))
+    def _reduced(self, function: str, axis: int) -> "View":
+        t = self.tracer
+        if self.shape[axis] == 1:
+            return self
+        if not self.is_over_time(axis):
+            y = self.as_features(axis, t.layer(Reduce, "max" if function == "max" else "sum", -1))
+            return y / self.shape[axis] if function == "mean" else y
+        layer = t.layer(_POOLS[function]) if function in _POOLS else t.layer(Reduce, "sum", 1)
+        return self.along(axis, lambda lines: t.add(layer(t.tensor(lines.swapaxes(1, 2)))))
 
-    def _added(self, tensor: Tensor, shape: tuple[int, ...]) -> Addresses:
-        last = self.blocks[-1]
-        self.blocks.append(block := AddressBlock(tensor, last.start + math.prod(last.shape), shape))
-        sizes = len(shape), math.prod(shape[1:-1]), shape[-1]
-        self._table.extend((block.start, *sizes, block.is_free))
-        return block.addresses
+    def _open_product(self) -> LayerSpec | None:
+        """Return the product whose whole result this is, if it has no activation yet."""
+        block = self.tracer.whole_block(np.sort(self.addresses, None)) if self.is_sole else None
+        product = self.tracer.products.get(block) if block else None
+        return product[0] if product and "activation" not in product[0].options else None
 
-    def _looked_up(self, addresses: Addresses) -> list[Addresses]:
-        """Return the number of each one's block, and that block's entries in the table."""
-        table = np.frombuffer(self._table, np.int64).reshape(-1, 5)
-        block = np.searchsorted(table[:, 0], addresses, side="right") - 1
-        return [block, *(column[block] for column in table.T)]
-
-    def free_name(self, wanted: str) -> str:
-        """Return the nearest unused name that Keras allows. Its own would vary from run to run."""
-        stem = re.sub(r"[^A-Za-z0-9_.-]", "_", wanted)
-        stem = stem if stem[:1].isalnum() else f"x{stem}"
-        names = (f"{stem}_{n}" if n else stem for n in itertools.count(self._counts[stem]))
-        self._counts[stem] += 1
-        self._names.add(name := next(each for each in names if each not in self._names))
-        return name
-
-    def layer(self, kind: type, *args: object, **kwargs: object) -> keras.layers.Layer:
-        return kind(*args, **kwargs, dtype="float32", name=self.free_name(kind.__name__.lower()))
-
-    def tensor(self, addresses: Addresses) -> Tensor:
-        """Return the Keras tensor for `(batch, features)` or `(batch, steps, features)`."""
-        key = addresses.shape, hashlib.sha256(addresses.tobytes()).digest()
-        if key not in self._tensors:
-            self._tensors[key] = self._made(addresses)
-        return self._tensors[key]
-
-    def _made(self, addresses: Addresses) -> Tensor:
-        if len(addresses) == self.batch and (block := self.whole_block(addresses)):
-            if block.shape == addresses.shape:
-                return block.tensor
-            if addresses.ndim == 3:
-                steps = -1 if block.is_free else addresses.shape[1]
-                return self.layer(keras.layers.Reshape, (steps, addresses.shape[2]))(block.tensor)
-        places = self._of_one_example(addresses)
-        if addresses.ndim == 2:
-            return self._vector(places)
-        return self._sequence(places, addresses)
-
-    def _of_one_example(self, addresses: Addresses) -> Places:
-        """Return the places for the first example, which must be like those for every other."""
-        places = self.places(addresses)
-        own = np.arange(len(addresses)).reshape(-1, *[1] * (addresses.ndim - 1))
-        is_constant = places.example == NONE
-        is_alike = all(((x == x[0]) | is_constant).all() for x in (places.step, places.feature))
-        is_own = ((places.example == own) | is_constant).all()
-        if not (len(addresses) == self.batch and is_alike and is_own):
-            raise UnsupportedError(
-                "it mixes the examples of a batch, or has several sequences each"
-            )
-        return Places(*(each[0] for each in places))
-
-    def _vector(self, places: Places) -> Tensor:
-        """Many steps of a fixed length come from the flattened block, and others one by one."""
-        used = set(zip(places.block.tolist(), places.step.tolist(), strict=True))
-        counts = collections.Counter(number for number, _ in used)
-        self._picks.update(number for number, step in used if step != NONE)
-        many = (n for n, count in counts.items() if count > 1 or self._picks[n] > _MOST_PICKS)
-        flat = [number for number in many if not self.blocks[number].is_free]
-        is_flat = np.isin(places.block, flat)
-        widths = np.array([self.blocks[number].shape[-1] for number in places.block])
-        features = places.feature + is_flat * places.step * widths
-        steps = np.where(is_flat, NONE, places.step)
-        keys = list(zip(places.block.tolist(), steps.tolist(), strict=True))
-        pieces = {}
-        for number, step in dict.fromkeys(keys):
-            if number in flat:
-                if number not in self._tensors:
-                    flatten = self.layer(keras.layers.Flatten)
-                    self._tensors[number] = flatten(self.blocks[number].tensor)
-                pieces[number, step] = self._tensors[number]
-            elif not self.blocks[number].is_constant:
-                pieces[number, step] = self._picked(self.blocks[number], step)
-        if not pieces:  # Constants alone, which need some tensor for the size of the batch.
-            first = next(block for block in self.blocks if not block.is_constant)
-            pieces[NONE, NONE] = self._picked(first, 0)
-        return self._joined(pieces, keys, features, places.block)
-
-    def _sequence(self, places: Places, addresses: Addresses) -> Tensor:
-        """Each feature must come from one feature of one block, at any of its steps, or be zero."""
-        is_padding = addresses[0] == ZERO
-        first = is_padding.argmin(0), np.arange(is_padding.shape[1])
-        blocks, features = places.block[first], places.feature[first]
-        is_regular = (is_padding | ((places.block == blocks) & (places.feature == features))).all()
-        steps = np.where(is_padding, NONE, np.maximum(places.step, 0))
-        keys = list(zip(blocks.tolist(), map(tuple, steps.T.tolist()), strict=True))
-        data = [key for key in dict.fromkeys(keys) if not self.blocks[key[0]].is_constant]
-        has_padded_constant = any(0 < x.count(NONE) < len(x) for _, x in set(keys) - set(data))
-        if is_regular and data and not has_padded_constant:
-            pieces = {key: self._timed(self.blocks[key[0]], np.array(key[1])) for key in data}
-            if all(piece is not None for piece in pieces.values()):
-                return self._joined(pieces, keys, features, blocks)
-        if self.is_free(addresses).any():
-            raise UnsupportedError("it rearranges the steps of a sequence")
-        if (block := self.whole_block(addresses.swapaxes(1, 2))) and len(block.shape) == 3:
-            return self.layer(keras.layers.Permute, (2, 1))(block.tensor)
-        flat = self.tensor(addresses.reshape(self.batch, -1))
-        return self.layer(keras.layers.Reshape, addresses.shape[1:])(flat)
-
-    def _joined(
-        self, pieces: Mapping[Key, Tensor], keys: list[Key], features: Addresses, blocks: Addresses
-    ) -> Tensor:
-        """Return a feature for each key: from its piece, or if it has none from a constant."""
-        tensors = list(pieces.values())
-        ends = np.cumsum([0, *(each.shape[-1] for each in tensors)])
-        starts = dict(zip(pieces, ends, strict=False))
-        x = self.layer(keras.layers.Concatenate)(tensors) if tensors[1:] else tensors[0]
-        is_data = np.array([key in pieces for key in keys])
-        indices = np.where(is_data, [starts.get(key, 0) for key in keys] + features, 0)
-        if not np.array_equal(indices, np.arange(ends[-1])):
-            x = self.layer(Take, indices)(x)
-        if is_data.all():
-            return x
-        offsets = [
-            0.0 if from_data else float(self.blocks[number].tensor[feature])
-            for from_data, number, feature in zip(is_data, blocks, features, strict=True)
-        ]
-        scale = (1.0 * is_data).tolist() if is_data.any() else 0.0
-        return self.layer(keras.layers.Rescaling, scale, offsets)(x)
-
-    def _picked(self, block: AddressBlock, step: int) -> Tensor:
-        """Return one step as a vector. It counts from the nearer end, as the length may be free."""
-        if len(block.shape) == 2:
-            return block.tensor
-        count = block.shape[1]
-        return self.layer(Steps, step if 2 * step < count - 1 else step - count)(block.tensor)
-
-    def _timed(self, block: AddressBlock, steps: Addresses) -> Tensor:
-        """Return these steps of a block, or None if no layer takes just those."""
-        if NONE in steps:
-            front, *_, end = np.flatnonzero(steps != NONE).repeat(2).tolist()
-            inner, padding = steps[front : end + 1], (front, len(steps) - 1 - end)
-            x = None if NONE in inner else self._timed(block, inner)
-            return x if x is None else self.layer(keras.layers.ZeroPadding1D, padding)(x)
-        count = block.shape[1] if len(block.shape) == 3 else 0
-        first, last, every = int(steps[0]), int(steps[-1]), np.arange(count)
-        if np.array_equal(steps, every):
-            return block.tensor
-        if not np.ptp(steps):
-            return self._repeated(self._picked(block, first), len(steps))
-        if np.array_equal(steps, every[::-1]):
-            return self.layer(Steps, stride=-1)(block.tensor)
-        stride = int(steps[1]) - first
-        if stride > 0 and np.array_equal(steps, every[first : last + 1 : stride]):
-            start = first if 2 * first < count else first - count
-            stop = last + 1 if 2 * last < count else last + 1 - count
-            stop_or_end = None if last + stride >= count else stop
-            return self.layer(Steps, None, start, stop_or_end, stride)(block.tensor)
-        padding = first, count - 1 - last
-        if np.array_equal(steps, np.pad(every, padding, "reflect")):
-            return self.layer(ReflectionPadding1D, padding)(block.tensor)
-        return None
-
-    def _repeated(self, vector: Tensor, count: int) -> Tensor:
-        """Repeat it for `count` steps, or for those of a free sequence that has so many now."""
-        like = next((x for x in self.blocks if x.is_free and x.shape[1] == count > 1), None)
-        if like is None:
-            return self.layer(keras.layers.RepeatVector, count)(vector)
-        zeros = self.layer(keras.layers.Rescaling, 0.0)(self.layer(Take, [0])(like.tensor))
-        return self.layer(Elementwise, "add", [None, None])([vector, zeros])
+    def _remade(self, spec: LayerSpec) -> "View":
+        """Return the same view, of a new layer that replaces its product."""
+        old = self.tracer.block_of(self.addresses)
+        start = self.tracer.product(spec, self.tracer.products[old][1], old.shape[1]).flat[0]
+        return self.at(self.addresses - old.start + start, True)
 
 
-def varying_axes(numbers: Addresses) -> list[int]:
-    """Return the axes along which examples or steps differ. `NONE` differs from nothing."""
-    lowest = np.where(numbers == NONE, np.iinfo(np.int64).max, numbers)
-    return [axis for axis in range(numbers.ndim) if (numbers.max(axis) > lowest.min(axis)).any()]
+Operand = View | Constant
+
+
+def apply(function: str, *operands: Operand) -> View:
+    """Apply one of `Elementwise`'s functions to views and constants, which broadcast."""
+    t, *_ = (each.tracer for each in operands if isinstance(each, View))
+
+    def layer(tensors: list[Tensor], constants: list[np.ndarray | None]) -> Tensor:
+        is_plain = len(tensors) == 2 and tuple(tensors[0].shape) == tuple(tensors[1].shape)
+        if function in _MERGES and is_plain:
+            return t.layer(_MERGES[function])(tensors)
+        return t.layer(Elementwise, function, constants)(tensors)
+
+    return _pointwise(t, operands, layer)
+
+
+def _pointwise(
+    t: Tracer,
+    operands: Sequence[Operand],
+    layer: Callable[[list[Tensor], list[np.ndarray | None]], Tensor],
+) -> View:
+    """`layer` is given the views' tensors, and each operand's constants, or None for a view."""
+    are_views = [isinstance(x, View) for x in operands]
+    arrays = np.broadcast_arrays(*(x.addresses if isinstance(x, View) else x for x in operands))
+    views, shape = list(itertools.compress(arrays, are_views)), arrays[0].shape
+    places = list(map(t.places, views))
+    examples = {axis for each in places for axis in varying_axes(each.example)}
+    steps = {axis for each in places for axis in varying_axes(each.step)}
+    for rows in (examples | steps, examples):  # A constant may differ from step to step.
+        positions = t.by_example(views[0], [x for x in range(len(shape)) if x not in rows])
+        arranged = [(x.ravel()[positions], y) for x, y in zip(arrays, are_views, strict=True)]
+        if all(is_view or (x == x[:1, :1]).all() for x, is_view in arranged):
+            break
+        if any(t.is_free(each).any() for each in views):
+            raise UnsupportedError("it has other constants for each step")
+    else:
+        raise UnsupportedError("it has other constants for each example")
+    tensors = [t.rows(_unrepeated(x) if views[1:] else x) for x, is_view in arranged if is_view]
+    constants = [None if is_view else _features(x) for x, is_view in arranged]
+    y = t.add(layer(tensors, constants), positions.shape[1])
+    y = np.broadcast_to(y.reshape(t.batch, -1, y.shape[-1]), positions.shape)
+    return View(t, y.ravel()[np.argsort(positions.ravel())].reshape(shape))
+
+
+def _unrepeated(x: Addresses) -> Addresses:
+    """Undo any broadcasting over the steps and the features."""
+    x = x[:, :1] if (x == x[:, :1]).all() else x
+    return x[..., :1] if (x == x[..., :1]).all() else x
+
+
+def _features(constant: np.ndarray) -> np.ndarray:
+    """Return one row of it, or one number if they are all the same."""
+    row: np.ndarray = constant[0, 0].astype(np.float32)
+    return row if (row != row[0]).any() else row[0]

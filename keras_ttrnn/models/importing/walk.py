@@ -9,7 +9,8 @@ import numpy as np
 import onnx
 
 from keras_ttrnn.maths.graph.nodes import UnsupportedError
-from keras_ttrnn.models.importing import convolutions, files, recurrent
+from keras_ttrnn.models.importing import files, recurrent
+from keras_ttrnn.models.importing.convolutions import convolution, pooling
 from keras_ttrnn.models.importing.files import (
     SHAPES,
     FixableError,
@@ -20,17 +21,15 @@ from keras_ttrnn.models.importing.files import (
     label,
 )
 from keras_ttrnn.models.importing.layouts import Layout
-from keras_ttrnn.models.importing.operators import ENDLESS, MOVES, OPERATORS, moved, moves
+from keras_ttrnn.models.importing.operators import ENDLESS, MOVES, OPERATORS, computed, moved, moves
 from keras_ttrnn.models.importing.rolling import rolled
-from keras_ttrnn.models.importing.tracer import Tracer
-from keras_ttrnn.models.importing.views import View
+from keras_ttrnn.models.importing.views import Tracer, View
 from keras_ttrnn.progress import tracked
 from keras_ttrnn.targets.onnx.runtime import first_line
 
 _RECURRENT = ("LSTM", "GRU", "RNN")
-_OPERATORS = OPERATORS | dict.fromkeys(("MaxPool", "AveragePool"), convolutions.pooling)
-_OPERATORS["Conv"] = convolutions.convolution
-_KNOWN = {*_OPERATORS, *_RECURRENT, *MOVES, *SHAPES, "If", "Loop"}
+_WINDOWS = {"Conv": convolution, "MaxPool": pooling, "AveragePool": pooling}
+_KNOWN = {*OPERATORS, *_WINDOWS, *_RECURRENT, *MOVES, *SHAPES, "If", "Loop"}
 _DIVIDING = ("Div", "ReduceMean", "ReduceL2")
 _ROUNDS = "it rounds to whole numbers, which no layer does. Compute that part outside the model"
 
@@ -131,9 +130,11 @@ class Walk:
             return [self.tracer.look_up(call.inputs[0], call.inputs[1].addresses)]
         if call.kind in _RECURRENT:
             return recurrent.recurrent(self.tracer, call)
-        if call.kind not in _OPERATORS:
+        if call.kind in _WINDOWS:
+            return [_WINDOWS[call.kind](self.tracer, call)]
+        if call.kind not in OPERATORS:
             raise UnsupportedError("the inputs decide which numbers it takes")
-        return [_OPERATORS[call.kind](self.tracer, call)]
+        return [computed(call)]
 
 
 def _of_setting(call: NodeCall) -> object:

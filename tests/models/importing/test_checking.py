@@ -6,7 +6,7 @@ import pytest
 import keras_ttrnn as tt
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.backend.ops import as_array
-from keras_ttrnn.models.importing import checking
+from keras_ttrnn.models.importing import checking, operators
 from keras_ttrnn.targets.onnx.runtime import Session
 from tests.models.importing.drawing import END, Drawing
 from tests.models.importing.files import normal, run, session, write
@@ -176,7 +176,7 @@ def misread(folder, monkeypatch, limit, scaling=""):
     text = f"""(float[n, 4, 3] x) => (float[n, 4, 30] y) {{
         {scaling or "a = Identity(x)"} b = Clip(a, , limit) y = MatMul(b, W)
     }}"""
-    monkeypatch.setattr("keras_ttrnn.models.importing.operators._clipped", lambda t, x, *ends: x)
+    monkeypatch.setitem(operators.OPERATORS, "Clip", lambda x, *limits: x)
     return write(folder, text, limit=np.float32(limit), centre=np.float32(5000), W=(3, 30))
 
 
