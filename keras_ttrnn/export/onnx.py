@@ -1,8 +1,9 @@
 """`export_onnx`. The modules that need the extra `onnx` are imported on first use."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from keras_ttrnn import extras, files
 from keras_ttrnn.export.checking import Reference
@@ -13,7 +14,7 @@ from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.maths.graph import streams
 from keras_ttrnn.maths.graph.nodes import Rearranged
 from keras_ttrnn.maths.graph.schedule import Graph, of_kind
-from keras_ttrnn.models.carrying import arranged, as_given
+from keras_ttrnn.models.carrying import Nest, arranged, lone_or_all
 from keras_ttrnn.models.copying import in_float32
 from keras_ttrnn.models.description import signature_of
 from keras_ttrnn.models.loading import opened
@@ -28,7 +29,7 @@ def export_onnx(
     path: str | os.PathLike[str],
     streaming: bool = False,
     *,
-    data: Any = None,
+    data: object = None,
 ) -> ExportReport:
     """Write `model` as an ONNX file of standard operators, which holds its cores and no more.
 
@@ -49,31 +50,14 @@ def export_onnx(
     if streaming:
         _check_streaming(graph, names)
     fused = graph if streaming and not graph.window else lower(model, fuses=True)[0]
-    checked = written = _written(model, graph, fused, streaming)
-
-    from keras_ttrnn.models.importing.embedded import as_function, declared_ports
-    from keras_ttrnn.targets.onnx.models import whole_model
-
-    if signature_of(model) and not streaming:  # Its own ports may round, or fix the batch size.
-        checked = whole_model(graph, fused)
-    extras.require("onnx", "onnx").checker.check_model(checked, full_check=True)
+    written = _written(model, graph, fused, streaming)
     files.prepare_folder(target.parent)
-    function = as_function(Session(checked, None), declared_ports(checked), model, streaming)
-    inputs = [port.name for port in graph.inputs]
-
-    def run(batch: object) -> object:
-        outputs = function(dict(zip(inputs, arranged(batch, inputs), strict=True)))
-        return as_given(list(outputs.values()), list(outputs))
-
-    verdict = Reference.of(
-        model, graph, None if data is None else ExportData.of(data, model)
-    ).judge(run)
-    content = written.SerializeToString()
+    reference = Reference.of(model, graph, None if data is None else ExportData.of(data, model))
+    verdict = reference.judge(_runner(written, model, graph, fused, streaming))
+    content, oracle = written.SerializeToString(), checked_against(model, data)
     with files.replacing(target) as draft:
         draft.write_bytes(content)
-    return ExportReport(
-        target, len(content), *verdict, checked_against=checked_against(model, data)
-    )
+    return ExportReport(target, len(content), *verdict, checked_against=oracle)
 
 
 def is_ours(path: Path) -> bool:
@@ -96,16 +80,28 @@ def onnx_model(model: keras.Model) -> "ModelProto":
 def _written(model: keras.Model, graph: Graph, fused: Graph, streaming: bool) -> "ModelProto":
     """`fused` is the same graph, but with the nodes that only ONNX can write."""
     from keras_ttrnn.models.importing.embedded import embed
-    from keras_ttrnn.targets.onnx import models
+    from keras_ttrnn.targets.onnx.models import step_model, whole_model
 
-    if not streaming:
-        proto = models.whole_model(graph, fused, signature_of(model))
-    else:
-        proto = (
-            models.window_model(graph.window, fused) if graph.window else models.step_model(graph)
-        )
+    proto = (
+        step_model(graph, fused) if streaming else whole_model(graph, fused, signature_of(model))
+    )
     embed(proto, model, streaming)
     return proto
+
+
+def _runner(
+    proto: "ModelProto", model: keras.Model, graph: Graph, fused: Graph, streaming: bool
+) -> Callable[[Nest], Nest]:
+    """Return a function that runs the file on a batch as the model takes it."""
+    from keras_ttrnn.models.importing.embedded import as_function, declared_ports
+    from keras_ttrnn.targets.onnx.models import whole_model
+
+    if signature_of(model) and not streaming:  # Its own ports may round, or fix the batch size.
+        proto = whole_model(graph, fused)
+    extras.require("onnx", "onnx").checker.check_model(proto, full_check=True)
+    function = as_function(Session(proto, None), declared_ports(proto), model, streaming)
+    names = [port.name for port in graph.inputs]
+    return lambda x: lone_or_all(function(dict(zip(names, arranged(x, names), strict=True))))
 
 
 def _check_streaming(graph: Graph, layers: dict[str, str]) -> None:

@@ -1,4 +1,8 @@
-"""Copy a model with some of its layers replaced, and find the layers that cannot be replaced."""
+"""Make a model from another one's layers.
+
+`Rebuilder` copies a model with some layers replaced, `find_obstacles` says which layers cannot be,
+and `retraced` calls a functional model's own layers again on new inputs.
+"""
 
 import contextlib
 import functools

@@ -21,6 +21,8 @@ from keras_ttrnn.models.expansion import TT_LAYERS, with_twins
 from keras_ttrnn.models.rebuilding import Rebuilder
 from tests.oracle import assert_close, keras_2_only, keras_3_only, randomize, tensorflow_only
 
+pytestmark = [pytest.mark.stack, pytest.mark.backend]
+
 layers = keras.layers
 ON_TENSORFLOW = BACKEND == "tensorflow"
 X = np.random.default_rng(1).normal(size=(2, 3, 16)).astype("float32")
@@ -133,6 +135,7 @@ def test_subclasses_keep_their_call_at_any_depth(way, rng):
 
 
 @tensorflow_only
+@pytest.mark.slow
 def test_the_copy_of_a_fitted_model_is_uncompiled_and_trains_by_itself(way, rng):
     model = Scaled(way.dense(), 3.0)
     model.compile("adam", lambda target, output: (target - output) ** 2, metrics=["mae"])
@@ -187,6 +190,7 @@ def test_what_needs_tensorflow_says_so(tmp_path):
 
 
 @pytest.mark.parametrize("suffix", ["keras", "h5"])
+@pytest.mark.slow
 def test_wrappers_around_new_layers_load(way, suffix, rng, tmp_path):
     both_ways = layers.Bidirectional(way.lstm(return_sequences=True), merge_mode="sum")
     stack = layers.RNN([way.cell(), way.cell()], return_sequences=True)
@@ -218,6 +222,7 @@ def test_a_function_that_reads_a_layer_from_a_script(way, rng, monkeypatch):
     check(way, sequential(SCRIPT_LAYER, way.dense(), layers.Lambda(lambda x: SCRIPT_LAYER(x))), rng)
 
 
+@pytest.mark.slow
 def test_activations_that_are_layers_or_closures(way, rng):
     shared, factor = layers.PReLU(shared_axes=[1]), 0.5
     inner = [layers.PReLU() for _ in range(2)]
@@ -235,6 +240,7 @@ def test_activations_that_are_layers_or_closures(way, rng):
     assert copy.layers[0].activation is copy.layers[3].activation
 
 
+@pytest.mark.slow
 def test_an_activation_layer_in_both_directions(way, rng):
     both_ways = layers.Bidirectional(way.lstm(activation=layers.PReLU()))
     for each in (both_ways.forward_layer, both_ways.backward_layer):
@@ -276,6 +282,7 @@ def test_dicts_and_states_passed_along(way, rng):
     check(way, keras.Model(inputs, outputs), rng, {"words": X, "extra": -X[::-1]}, converted=2)
 
 
+@pytest.mark.slow
 def test_stateful_layers_go_on_from_where_they_were(way, rng):
     options = {"stateful": True, "return_sequences": True}
     both_ways = layers.Bidirectional(way.lstm(**options))

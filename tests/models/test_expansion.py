@@ -8,11 +8,14 @@ from keras_ttrnn.layers.backend.compat import all_layers, keras
 from keras_ttrnn.layers.backend.ops import as_array
 from tests.oracle import assert_close, randomize, tensor
 
+pytestmark = [pytest.mark.stack, pytest.mark.backend]
+
 
 def assert_plain(model):
     assert not [layer for layer in all_layers(model) if "keras_ttrnn" in type(layer).__module__]
 
 
+@pytest.mark.slow
 def test_wrappers_nested_models_and_shared_layers(rng):
     layers, sequences = keras.layers, {"return_sequences": True}
     shared = tt.TTDense(6, activation="tanh", name="shared")
@@ -45,6 +48,7 @@ def test_wrappers_nested_models_and_shared_layers(rng):
     assert_close(model.get_weights(), before, 0)
 
 
+@pytest.mark.slow
 def test_masks_still_reach_later_layers_and_a_warning_tells_if_a_file_would_lose_that(
     rng, tmp_path
 ):

@@ -14,6 +14,8 @@ from tests.models.keras2 import Old
 from tests.oracle import assert_close, keras_3_only, tensorflow_only
 from tests.paths import FIXTURES
 
+pytestmark = [pytest.mark.stack, pytest.mark.backend]
+
 IDS = np.array([[3, 1, 4, 0, 0], [0, 0, 2, 6, 5], [8, 0, 7, 0, 1]], "float32")
 SEQUENCES = {"return_sequences": True}
 
@@ -74,6 +76,7 @@ def compressed(path, layer):
 
 
 @tensorflow_only
+@pytest.mark.slow
 def test_the_old_hard_sigmoid_survives_saving_compression_and_export(path, x, rng, set_engine):
     path, lstm = path.with_suffix(".net"), old.recurrent(rng, "LSTM", "lstm", 3, 9, **SEQUENCES)
     rest = old.recurrent(rng, "GRU", "gru", 9, 4), old.dense(rng, "out", 4, 2, "hard_sigmoid")
@@ -89,7 +92,9 @@ def test_the_old_hard_sigmoid_survives_saving_compression_and_export(path, x, rn
     assert_close(runtime.run(None, {"input": x})[0], oracle(x), 1e-5)
 
 
-@pytest.mark.parametrize("version", ["2.0.5", "2.3.1", "2.10.0"])
+@pytest.mark.parametrize(
+    "version", ["2.3.1", *(pytest.param(x, marks=pytest.mark.slow) for x in ("2.0.5", "2.10.0"))]
+)
 def test_a_mask_reaches_every_later_layer_also_after_saving(version, path, rng):
     """The outputs at masked steps count too: only TensorFlow's `Bidirectional` zeroed them."""
     dtype = "int32" if version == "2.0.5" else "float32"
@@ -111,6 +116,7 @@ def test_a_mask_reaches_every_later_layer_also_after_saving(version, path, rng):
 
 
 @tensorflow_only
+@pytest.mark.slow
 def test_a_compressed_model_keeps_its_masks(path, rng):
     first = old.embedding(rng, "words", 3), old.bidirectional(rng, "GRU", "both", 3, 2, **SEQUENCES)
     last = old.recurrent(rng, "LSTM", "last", 4, 9)
@@ -162,6 +168,7 @@ def test_a_layer_with_an_initial_state_gets_its_mask(path, rng):
 
 
 @tensorflow_only
+@pytest.mark.slow
 def test_an_encoder_that_gives_only_its_states_is_distilled(path, x, rng):
     encoder = old.recurrent(rng, "LSTM", "encoder", 3, 9, return_state=True)
     ends = [["encoder", 0, 1], ["encoder", 0, 2]]
@@ -251,6 +258,7 @@ def test_a_keras_2_zip(top, tmp_path, x, rng):
 
 
 @pytest.mark.parametrize("suffix", ["h5", "keras"])
+@pytest.mark.slow
 def test_our_own_layers_open_from_keras_2_files(suffix):
     tokens = np.array([[3, 1, 4, 1, 5], [9, 2, 6, 5, 3]], "int32")
     expected = np.loadtxt(FIXTURES / "format_1_outputs.txt")

@@ -6,6 +6,8 @@ from keras_ttrnn import speaker
 from keras_ttrnn.layers.backend.compat import keras
 from tests.oracle import tensorflow_only
 
+pytestmark = [pytest.mark.stack, pytest.mark.backend]
+
 # It stands for PyTorch's class, which is told by its name.
 Module = type("Module", (), {"__module__": "torch.nn.modules.module"})
 TAKERS = {

@@ -6,6 +6,8 @@ import pytest
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.models.training import DivergedError, KeepBest, TrainingRun, adam
 
+pytestmark = [pytest.mark.stack, pytest.mark.backend]
+
 
 def one_weight():
     model = keras.Sequential([keras.Input((1,)), keras.layers.Dense(1, use_bias=False)])

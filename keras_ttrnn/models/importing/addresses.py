@@ -58,12 +58,13 @@ class AddressBlock:
 
 
 class Places(NamedTuple):
-    """Where some addresses lie: an array of their shape for each."""
+    """Where some addresses lie. Each field is an array of their shape."""
 
     block: Addresses
     example: Addresses
     step: Addresses
     feature: Addresses
+    is_free: Addresses  # 1 in a sequence of any length, and 0 elsewhere.
 
 
 class AddressBook:
@@ -91,18 +92,20 @@ class AddressBook:
         return np.where(np.equal(value, 0), ZERO, own.reshape(np.shape(value)))
 
     def places(self, addresses: Addresses) -> Places:
-        block, start, rank, steps, width, _ = self._looked_up(addresses)
+        table = np.frombuffer(self._table, np.int64).reshape(-1, 5)
+        block = np.searchsorted(table[:, 0], addresses, side="right") - 1
+        start, rank, steps, width, is_free = (column[block] for column in table.T)
         row, feature = np.divmod(addresses - start, width)
         example, step = np.divmod(row, steps)
         example, step = np.where(rank > 1, example, NONE), np.where(rank > 2, step, NONE)
-        return Places(block, example, step, feature)
+        return Places(block, example, step, feature, is_free)
 
-    def is_free(self, addresses: Addresses) -> NDArray[np.bool_]:
-        """Say of each whether it lies in a sequence of any length."""
-        return self._looked_up(addresses)[-1].astype(bool)
+    def has_free_length(self, addresses: Addresses) -> bool:
+        return bool(self.places(addresses).is_free.any())
 
     def free_axes(self, addresses: Addresses) -> list[int]:
-        return varying_axes(np.where(self.is_free(addresses), self.places(addresses).step, NONE))
+        places = self.places(addresses)
+        return varying_axes(np.where(places.is_free, places.step, NONE))
 
     def block_of(self, addresses: Addresses) -> AddressBlock:
         """Return that of the first."""
@@ -123,7 +126,9 @@ class AddressBook:
         lines: Addresses = np.moveaxis(positions, axes, range(-len(axes), 0))
         lines = lines.reshape(-1, math.prod(addresses.shape[axis] for axis in axes))
         examples = self.places(addresses.ravel()[lines]).example.max(1)
-        if self.batch > 1 and (examples == NONE).any():  # Padding. The batch has an axis, then.
+        if (
+            self.batch > 1 and (examples == NONE).any()
+        ):  # Padding has no example: go by the batch's axis.
             others = [size for axis, size in enumerate(addresses.shape) if axis not in axes]
             at = next(iter(varying_axes(examples.reshape(others))), 0)
             examples = np.indices(others)[at].ravel()
@@ -138,12 +143,6 @@ class AddressBook:
         sizes = len(shape), math.prod(shape[1:-1]), shape[-1]
         self._table.extend((block.start, *sizes, block.is_free))
         return block.addresses
-
-    def _looked_up(self, addresses: Addresses) -> list[Addresses]:
-        """Return the number of each one's block, and that block's entries in the table."""
-        table = np.frombuffer(self._table, np.int64).reshape(-1, 5)
-        block = np.searchsorted(table[:, 0], addresses, side="right") - 1
-        return [block, *(column[block] for column in table.T)]
 
     def free_name(self, wanted: str) -> str:
         """Return the nearest unused name that Keras allows. Its own would vary from run to run."""
@@ -229,7 +228,7 @@ class AddressBook:
             pieces = {key: self._timed(self.blocks[key[0]], np.array(key[1])) for key in data}
             if all(piece is not None for piece in pieces.values()):
                 return self._joined(pieces, keys, features, blocks)
-        if self.is_free(addresses).any():
+        if self.has_free_length(addresses):
             raise UnsupportedError("it rearranges the steps of a sequence")
         if (block := self.whole_block(addresses.swapaxes(1, 2))) and len(block.shape) == 3:
             return self.layer(keras.layers.Permute, (2, 1))(block.tensor)

@@ -47,7 +47,7 @@ class _Window(NamedTuple):
         steps, width, (front, back) = x.shape[2 + at], widths[at], pads[at].tolist()
         stride, gap = (call.get(name, [1] * count)[at] for name in ("strides", "dilations"))
         if (rule := call.get("auto_pad", "")).startswith("SAME"):
-            if rule == "SAME_LOWER" and stride > 1 and t.is_free(x).any():
+            if rule == "SAME_LOWER" and stride > 1 and t.has_free_length(x):
                 raise UnsupportedError("its padding depends on the length")
             total = max((width - 1) * gap - (steps - 1) % stride, 0)
             front = total // 2 if rule == "SAME_UPPER" else total - total // 2
@@ -130,7 +130,7 @@ def pooling(t: Tracer, call: NodeCall) -> View:
     is_same = call.get("auto_pad") == "SAME_UPPER" and not call.get("count_include_pad")
     if not (front or back or is_same):
         return window.result(t, pooled(window.x))
-    if is_same or (window.is_same and not t.is_free(window.x).any()):
+    if is_same or (window.is_same and not t.has_free_length(window.x)):
         return window.result(t, pooled(window.x, "same"))
     if min(start := (width - 1) // 2 - front, cut := width // 2 - back) >= 0:
         every = t.add(t.layer(kind, width, 1, "same")(t.tensor(window.x)), window.x.shape[1])

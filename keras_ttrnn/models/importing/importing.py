@@ -1,4 +1,4 @@
-"""`import_onnx`: trace the file under each guess at its batch axis, until a model checks out."""
+"""`import_onnx`: trace the file under each guess at its batch axis, until one passes the check."""
 
 import dataclasses
 import os
@@ -42,9 +42,7 @@ def import_onnx(
             warnings.filterwarnings("ignore", "Layer .* was passed an input with a mask")
             proto, fixed = files.read(Path(path)), dict(fixed or {})
             model = embedded.model_in(proto, fixed)
-            return (
-                _traced(proto, {**files.stored_fixed(proto), **fixed}) if model is None else model
-            )
+            return _traced(proto, files.stored_fixed(proto) | fixed) if model is None else model
     except (ValueError, TypeError, OSError) as error:
         message = f"Cannot import {os.fspath(path)!r}: {error}"
         raise ValueError(message if "\n" in message else f"{message.rstrip('.')}.") from None

@@ -32,7 +32,7 @@ class Layout:
     """A guess at the inputs' axes, and one set of sizes for them.
 
     Attributes:
-        shapes: Of each input but the settings, as Keras has it.
+        shapes: That of each input but the settings, in Keras's order of axes.
         free: For each input that takes any length, the name of that axis.
     """
 
@@ -115,8 +115,8 @@ def extremes(runs: list[Layout], fewest: int, limit: float, session: Session) ->
 
     Args:
         fewest: The steps of the shortest sequence inside the model, in the first of the `runs`.
-        limit: The largest number that the file compares with a size. A short trace takes one
-            side of such a limit for the only one, as in `x[:, max(length - 500, 0):]`.
+        limit: The largest number that the file compares with a size. A short trace sees only
+            one side of such a limit, as in `x[:, max(length - 500, 0):]`.
     """
     layout = runs[-1]
     if not layout.free:
@@ -164,23 +164,19 @@ def _runs(
     session: Session,
 ) -> list[Layout]:
     """Return a layout for each of the two batch sizes, or for the first if only that runs."""
-    orders = {name: _order(name, shape, batch_axes[name]) for name, shape in shapes.items()}
-    own = {name: [shapes[name][axis] for axis in order] for name, order in orders.items()}
+    axes = {name: _keras_axes(name, shape, batch_axes[name]) for name, shape in shapes.items()}
+    ports = [replace(x, axes=[[y] for y in axes[x.name]]) if x.name in axes else x for x in ports]
+    own = {  # The sizes of one example, in Keras's order.
+        name: [size for axis, size in sorted(zip(axes[name], shape, strict=True)) if axis]
+        for name, shape in shapes.items()
+    }
     lengths = {name: x[0] for name, x in own.items() if x and isinstance(x[0], str)}
     symbols: Shape = list(dict.fromkeys(lengths.values()))
-
-    def axes(name: str) -> list[list[int]]:
-        order = orders[name]
-        return [[1 + order.index(x) if x in order else 0] for x in range(len(shapes[name]))]
-
-    ports = [replace(port, axes=axes(port.name)) if port.name in own else port for port in ports]
     failures: list[ValueError] = []
 
-    def first_that_runs(
-        batch: int, candidates: Sequence[int], others: list[Layout]
-    ) -> list[Layout]:
+    def first_that_runs(batch: int, steps: Sequence[int], others: list[Layout]) -> list[Layout]:
         tried = [each.shapes for each in others]
-        for apart, length in itertools.product((_APART, 0), candidates):
+        for apart, length in itertools.product((_APART, 0), steps):
             sizes = {symbol: length + apart * index for index, symbol in enumerate(symbols)}
             sized = {name: (batch, *(int(sizes.get(x, x)) for x in own[name])) for name in own}
             if sized in tried:
@@ -206,8 +202,8 @@ def length_hint(free: Mapping[str, str]) -> str:
     return hint.format(next(iter(free.values()))) if free else ""
 
 
-def _order(name: str, shape: Shape, batch_axis: int | None) -> list[int]:
-    """Return the other axes as Keras has them: a free one comes first."""
+def _keras_axes(name: str, shape: Shape, batch_axis: int | None) -> list[int]:
+    """Return Keras's axis for each of the file's: the batch is first, and a free one second."""
     others = [axis for axis in range(len(shape)) if axis != batch_axis]
     free = [shape[axis] for axis in others if isinstance(shape[axis], str)]
     if len(free) > 1:
@@ -215,4 +211,5 @@ def _order(name: str, shape: Shape, batch_axis: int | None) -> list[int]:
             f"input {name!r} has the free axes {free} beside its batch. Give the sizes of all but "
             "one with `fixed`, or with --fix"
         )
-    return sorted(others, key=lambda axis: not isinstance(shape[axis], str))
+    others.sort(key=lambda axis: not isinstance(shape[axis], str))
+    return [0 if axis == batch_axis else 1 + others.index(axis) for axis in range(len(shape))]

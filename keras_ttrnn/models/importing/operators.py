@@ -154,7 +154,7 @@ def _product_of_views(x: View, y: View) -> View:
     t, a, b = x.tracer, x.addresses, y.addresses
     if min(a.ndim, b.ndim) < 2:
         raise UnsupportedError("it multiplies computed vectors")
-    if min(a.shape[-2], *b.shape[-2:]) == 1 or t.is_free(a).any() or t.is_free(b).any():
+    if min(a.shape[-2], *b.shape[-2:]) == 1 or t.has_free_length(a) or t.has_free_length(b):
         terms = x.at(a[..., None]) * y.at(b[..., None, :, :])
         return x.at(terms.reduced("sum", -2).addresses[..., 0, :])
     stack = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])

@@ -9,9 +9,10 @@ import functools
 import graphlib
 import hashlib
 import itertools
+import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import onnx
@@ -52,7 +53,7 @@ class _Flow:
     """
 
     def __init__(self, model: onnx.ModelProto, layout: Layout) -> None:
-        self._graph, self._opset = model.graph, files.opset(model)
+        self._graph, self._opset, self.batch = model.graph, files.opset(model), layout.batch
         self._set_nodes(list(model.graph.node))
         self.makers = {name: node for node in self.nodes for name in node.output if name}
         self.varying = self.after(port.name for port in layout.ports if port.value is None)
@@ -123,20 +124,19 @@ def rolled(
     model: onnx.ModelProto, layout: Layout
 ) -> tuple[list[NodeProto], dict[str, RolledOperator]]:
     """Return the nodes to run, and for each new one, by its first output, how to run it."""
-    operators: dict[str, RolledOperator] = {}
-    has_products = sum(node.op_type in _PRODUCTS for node in model.graph.node) >= _LEAST_STEPS
-    if not (
-        has_products and (groups := _products_that_share_weights(flow := _Flow(model, layout)))
-    ):
-        return list(model.graph.node), operators
+    if sum(node.op_type in _PRODUCTS for node in model.graph.node) < _LEAST_STEPS:
+        return list(model.graph.node), {}
+    flow, operators = _Flow(model, layout), dict[str, RolledOperator]()
+    if not (groups := _products_that_share_weights(flow)):
+        return list(model.graph.node), {}
     for products in groups:
-        for step in _CellPattern.found_by(flow, products, layout.batch):
+        for step in _CellPattern.found_by(flow, products):
             for chain in step.chains():
                 node = step.node_for(chain)
                 operators[node.output[0]] = functools.partial(step.run_all, len(chain))
                 flow.add([node])
     merged = []
-    for twins in _twins(flow, layout.batch):
+    for twins in _twins(flow):
         inputs = [name for node in twins for name in node.input]
         outputs = [node.output[0] for node in twins]
         merged.append(onnx.helper.make_node(twins[0].op_type, inputs, outputs, twins[0].name))
@@ -166,7 +166,8 @@ class _CellPattern:
     """One step of a cell, as a pattern by which to find the others.
 
     Attributes:
-        sums: What each of its tensors is, in `terms`: one for the frames, and one for each state.
+        sums: Each of its tensors, as a function of the `terms`.
+        terms: One for the frames, and then one for each state.
     """
 
     flow: _Flow
@@ -177,27 +178,23 @@ class _CellPattern:
     terms: list[BodyTerm]
 
     @classmethod
-    def found_by(
-        cls, flow: _Flow, products: list[NodeProto], batch: int
-    ) -> Iterator["_CellPattern"]:
-        """Yield the step, if these products take the outputs of a cell's successive steps."""
+    def found_by(cls, flow: _Flow, products: list[NodeProto]) -> Iterator[Self]:
+        """Yield the pattern, if these products take the outputs of a cell's successive steps."""
         given = [node.input[0] for node in products[:3]]
         joins = [flow.makers.get(name) for name in given]
-        is_joined = all(node and node.op_type == "Concat" for node in joins)  # To the frame.
+        is_joined = all(node and node.op_type == "Concat" for node in joins)  # [frame, state]
         for names in zip(*(x.input for x in joins if x), strict=False) if is_joined else [given]:
             first, second = itertools.starmap(flow.between, itertools.pairwise(names))
             earlier = first and second and _matched(flow, second, names[2], names[1])
             try:
-                yield from [cls._of(flow, second, earlier, batch)] if earlier else []
+                yield from [cls._of(flow, second, earlier)] if earlier else []
             except (ValueError, LookupError, TypeError):  # Its arithmetic is no cell's.
                 continue
 
     @classmethod
-    def _of(
-        cls, flow: _Flow, nodes: list[NodeProto], earlier: dict[str, str], batch: int
-    ) -> "_CellPattern":
+    def _of(cls, flow: _Flow, nodes: list[NodeProto], earlier: dict[str, str]) -> Self:
         """`earlier` has the name that each tensor of the nodes has a step before."""
-        made = [name for node in nodes for name in node.output]
+        made, batch = [name for node in nodes for name in node.output], flow.batch
         taken = dict.fromkeys(x for node in nodes for x in node.input if x in flow.varying)
         nexts = {earlier[name]: name for name in made if earlier.get(name) in taken}
         frames = [name for name in taken if name not in (*made, *nexts)]
@@ -238,13 +235,14 @@ class _CellPattern:
         return onnx.helper.make_node(self.cell.kind.__name__, inputs, outputs)
 
     def run_all(self, steps: int, t: Tracer, call: NodeCall, run: RunNode) -> Sequence[View | None]:
-        """RunNode a node of `node_for`."""
+        """Run a node of `node_for`."""
         cell, count = self.cell, len(self.turn.before)
         zeros = np.zeros((t.batch, len(cell.weights[1])))
         rows = [t.addresses(zeros if x is None else x).reshape(t.batch, -1) for x in call.inputs]
         x = np.hstack(rows[:-count]).reshape(t.batch, steps, -1)
         kernel, recurrent_kernel, bias = cell.weights
-        if len(kernel) >= kernel.shape[1] and (product := t.as_product(x)):  # Its own kernel.
+        # An exporter may compute the input's product for all steps at once. Move it into the cell.
+        if len(kernel) >= kernel.shape[1] and (product := t.as_product(x)):
             x, matrix, offset = product
             bias = bias + (offset @ kernel) * (np.eye(2, 1) if bias.ndim > 1 else 1)
             cell = cell._replace(weights=[matrix @ kernel, recurrent_kernel, bias])
@@ -260,7 +258,7 @@ class _CellPattern:
         if not names.keys() >= {*self.turn.frames, *self.turn.after}:
             return None
         turn = _Turn(*(tuple(names.get(name, "") for name in part) for part in self.turn))
-        # An exporter works out what the first step does with constant states. Check its results.
+        # Where the first step's states are constants, an exporter folds its nodes. Check those.
         known = {
             term: self.flow.values[name].reshape(-1, term.size) if name else np.zeros(term.size)
             for term, name in zip(self.terms, ("", *turn.before), strict=True)
@@ -297,7 +295,7 @@ def _matched(flow: _Flow, nodes: list[NodeProto], output: str, other: str) -> di
     return names
 
 
-def _twins(flow: _Flow, batch: int) -> Iterator[list[NodeProto]]:
+def _twins(flow: _Flow) -> Iterator[list[NodeProto]]:
     """Yield groups of nodes that do the same to vectors which were made in the same way."""
     numbers: dict[Hashable, int] = collections.defaultdict(itertools.count().__next__)
     origins: dict[str, Hashable] = {}  # A tensor's operations, less the indices that picked it.
@@ -314,16 +312,15 @@ def _twins(flow: _Flow, batch: int) -> Iterator[list[NodeProto]]:
         if not is_move and node.op_type in (*OPERATORS, "Gather") and len(node.output) == 1:
             groups[origin].append(node)
     for nodes in groups.values():
-        if len(nodes) >= _LEAST_STEPS and _takes_more_rows(flow, nodes[0], batch):
+        if len(nodes) >= _LEAST_STEPS and _takes_more_rows(flow, nodes[0]):
             yield nodes
 
 
-def _takes_more_rows(flow: _Flow, node: NodeProto, batch: int) -> bool:
+def _takes_more_rows(flow: _Flow, node: NodeProto) -> bool:
     """Whether it has a row for each example, and does to twice the rows what it does to those."""
     given = {x: flow.values[x] for x in (*node.input, node.output[0]) if x in flow.varying}
-    if any(
-        np.size(x) not in (batch, batch * np.shape(x)[-1]) for x in given.values() if np.ndim(x)
-    ):
+    shapes = filter(None, map(np.shape, given.values()))
+    if any(math.prod(shape) not in (flow.batch, flow.batch * shape[-1]) for shape in shapes):
         return False
     try:
         doubled = {name: np.concatenate([x, x]) for name, x in given.items()}
@@ -335,7 +332,7 @@ def _takes_more_rows(flow: _Flow, node: NodeProto, batch: int) -> bool:
 
 
 def _all_at_once(node: NodeProto, t: Tracer, call: NodeCall, run: RunNode) -> Sequence[View | None]:
-    """RunNode `node` on the rows of all its twins, in the order of their steps."""
+    """Run `node` on the rows of all its twins, in the order of their steps."""
     count = len(node.input)
     columns = [call.inputs[index::count] for index in range(count)]
     views = next(column for column in columns if isinstance(column[0], View))

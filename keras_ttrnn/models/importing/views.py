@@ -401,7 +401,7 @@ def _pointwise(
         arranged = [(x.ravel()[positions], y) for x, y in zip(arrays, are_views, strict=True)]
         if all(is_view or (x == x[:1, :1]).all() for x, is_view in arranged):
             break
-        if any(t.is_free(each).any() for each in views):
+        if any(each.is_free.any() for each in places):
             raise UnsupportedError("it has other constants for each step")
     else:
         raise UnsupportedError("it has other constants for each example")

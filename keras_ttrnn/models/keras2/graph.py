@@ -11,13 +11,13 @@ import inspect
 import operator
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
 from keras_ttrnn.layers.backend.compat import KERAS_VERSION, Tensor, all_layers, keras, tree
 from keras_ttrnn.layers.backend.internals import indices
 from keras_ttrnn.layers.plumbing import Steps
+from keras_ttrnn.models.carrying import Nest
 from keras_ttrnn.models.keras2.files import MODELS, Arrays, Entry, Json, KerasRelease
 from keras_ttrnn.models.keras2.layers import UntranslatableError, make_layer, set_weights
 
@@ -108,7 +108,7 @@ class _Translator:
         self._names.add(name)
         return name
 
-    def _inline(self, model: Entry, inputs: Any) -> Any:
+    def _inline(self, model: Entry, inputs: Nest) -> Nest:
         """Apply a model's layers to `inputs`. Those that lead to no output are left out."""
         if model.kind == "Sequential":
             for part in model.parts:
@@ -142,7 +142,7 @@ class _Translator:
                 results[name, index] = self._call(parts[name], _mapped(stored, tensor), kwargs)
         return _single(_mapped(ends, tensor))
 
-    def _call(self, entry: Entry, inputs: Any, kwargs: dict[str, Json]) -> Any:
+    def _call(self, entry: Entry, inputs: Nest, kwargs: dict[str, Json]) -> Nest:
         try:
             return self._outputs(entry, _single(inputs), kwargs)
         except UntranslatableError:
@@ -150,7 +150,7 @@ class _Translator:
         except (TypeError, ValueError) as error:
             raise UntranslatableError(entry, "cannot be translated") from error
 
-    def _outputs(self, entry: Entry, x: Any, kwargs: dict[str, Json]) -> Any:
+    def _outputs(self, entry: Entry, x: Nest, kwargs: dict[str, Json]) -> Nest:
         if entry.kind in ("TFOpLambda", "SlicingOpLambda"):
             if (name := entry.config["function"]) not in _FUNCTIONS or KERAS_VERSION == 2:
                 raise UntranslatableError(entry, f"calls `tf.{name}`, which has no translation")
@@ -206,7 +206,7 @@ class _Translator:
         return layer
 
     def _take_states(
-        self, entry: Entry, x: Any, kwargs: dict[str, Json], is_masked: bool
+        self, entry: Entry, x: Nest, kwargs: dict[str, Json], is_masked: bool
     ) -> Tensor:
         """Keras 2 lists the initial states behind the input. Move them to `kwargs`."""
         x, *states = tree.flatten(x)
@@ -245,7 +245,7 @@ class _Translator:
         y._keras_mask = functools.reduce(keras.ops.logical_and, masks.values())
         return y
 
-    def _both_directions(self, entry: Entry, x: Any, kwargs: dict[str, Json]) -> Any:
+    def _both_directions(self, entry: Entry, x: Nest, kwargs: dict[str, Json]) -> Nest:
         """At a masked step, this `Bidirectional` repeated its last output. Today's gives zeros."""
         if not (mode := entry.config.get("merge_mode", "concat")):
             raise UntranslatableError(entry, "gets a mask, and has `merge_mode=None`")
@@ -304,11 +304,11 @@ def _mask_of(x: object) -> Tensor | None:
     return getattr(x, "_keras_mask", None)
 
 
-def _single(value: Any) -> Any:
+def _single(value: Nest) -> Nest:
     return value[0] if isinstance(value, list) and len(value) == 1 else value
 
 
-def _mapped(value: Json, function: Callable[[Json], object]) -> Any:
+def _mapped(value: Json, function: Callable[[Json], object]) -> Nest:
     """Apply a function to each `[layer, call, output, keywords]` in a nest of them."""
     if isinstance(value, dict):
         return {key: _mapped(each, function) for key, each in value.items()}

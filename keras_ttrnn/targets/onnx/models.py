@@ -91,7 +91,7 @@ def _unrolled(graph: Graph, calls: list[CellCall]) -> tuple[Graph, list[CellCall
     return Graph(inputs, outputs), [call.on(new) for call in calls]
 
 
-def window_model(window: int, graph: Graph) -> onnx.ModelProto:
+def _window_model(window: int, graph: Graph) -> onnx.ModelProto:
     """Return a model of one step, whose state is the last frames."""
     b, size, state = OnnxBuilder(["input"]), graph.input.size, window * graph.input.size
     b.batch = b.op("Shape", "input", end=1)
@@ -104,8 +104,10 @@ def window_model(window: int, graph: Graph) -> onnx.ModelProto:
     )
 
 
-def step_model(graph: Graph) -> onnx.ModelProto:
+def step_model(graph: Graph, fused: Graph) -> onnx.ModelProto:
     """Return a model from one step and the states to the outputs so far and the next states."""
+    if graph.window:
+        return _window_model(graph.window, fused)
     (inputs, outputs), nodes = _named(graph), graph.nodes
     b = OnnxBuilder([port.name for port in (*inputs, *outputs)])
     b.batch = b.op("Shape", inputs[0].name, end=1)

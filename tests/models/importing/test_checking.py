@@ -39,7 +39,7 @@ def outcome(seed, folder):
     return "right" if compared else "untried"
 
 
-@pytest.mark.parametrize("first", [0, 15, 30])
+@pytest.mark.parametrize("first", [0, *(pytest.param(x, marks=pytest.mark.slow) for x in (15, 30))])
 def test_any_graph_is_right_or_refused(first, tmp_path):
     outcomes = [outcome(seed, tmp_path) for seed in range(first, first + 15)]
     assert outcomes.count("right") >= 7
@@ -79,7 +79,7 @@ def test_a_limit_on_the_length_is_never_lost(body, limit, tmp_path, rng):
         "Conv <strides = [2], dilations = [2], pads = [2, 2]>",
     ],
 )
-@pytest.mark.parametrize("steps", ["steps", 24])
+@pytest.mark.parametrize("steps", ["steps", pytest.param(24, marks=pytest.mark.slow)])
 def test_a_strided_stem_on_raw_readings(pooling, steps, tmp_path, rng):
     text = f"""(float[batch, 3, {steps}] x) => (float[batch, 3, kept] y) {{
         centred = Sub(x, centre)
@@ -146,8 +146,12 @@ def test_attributes_and_edges(body, tmp_path, rng):
             "output 'mask' does not depend on the inputs. Export the model without it",
         ),
         (
-            "(float[n, 3] x) => (float[n, 3] y) {y = Dropout(x, half, yes)}",
-            r"after `eval\(\)`",
+            "(float[n, steps, 3] x) => (float[n, steps, 3] y) {y = Dropout(x, half, yes)}",
+            r"after `eval\(\)`\.$",  # With no hint at the length, which would not help.
+        ),
+        (
+            "(float[n, 3] x) => (float[n, 1] mean) {y, mean = LayerNormalization(x, scale)}",
+            "only the first of its outputs",
         ),
         (
             """(float[6, n, 3] x, int32[n] lengths) => (float[6, 1, n, 2] y) {
@@ -159,7 +163,7 @@ def test_attributes_and_edges(body, tmp_path, rng):
 )
 def test_a_refusal_names_its_cause(text, reason, tmp_path):
     numbers = {"many": np.int64(3600), "big": np.float32(1e4), "epoch": np.float64(1.7e9)}
-    numbers |= {"half": np.float32(0.5), "yes": True, "W": (1, 2, 3), "R": (1, 2, 2)}
+    numbers |= {"half": np.float32(0.5), "yes": True, "scale": (3,), "W": (1, 2, 3), "R": (1, 2, 2)}
     with pytest.raises(ValueError, match=reason):
         tt.import_onnx(write(tmp_path, text, **numbers))
 
@@ -209,6 +213,7 @@ def test_a_model_that_was_trained_since_is_not_held_to_its_file(tmp_path, rng):
     assert_close(tt.native(model, data=x)(x), 2 * run(path, x=x)[0])
 
 
+@pytest.mark.slow
 def test_a_chaotic_recurrence_is_not_blamed_for_rounding(tmp_path, rng, monkeypatch):
     text = """(float[steps, batch, 3] x) => (float[steps, 1, batch, 40] y) {
         y = RNN <hidden_size = 40> (x, W, R)

@@ -39,6 +39,7 @@ def test_external_data_elsewhere_is_refused(location, tmp_path):
         tt.import_onnx(with_external_data(folder, location.format(outside=outside)))
 
 
+@pytest.mark.slow
 def test_damage_anywhere_is_one_clear_error(tmp_path, rng):
     content, path = (FIXTURES / "script_plain.onnx").read_bytes(), tmp_path / "model.onnx"
     for damaged in (b"", b"PK\x03\x04 a checkpoint", content[:900], rng.bytes(500)):

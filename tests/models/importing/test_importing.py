@@ -10,6 +10,8 @@ from keras_ttrnn.models.description import signature_of
 from tests.models.importing.files import FIXTURES, normal, run, voice_detector, write
 from tests.oracle import IS_KERAS_3, assert_close
 
+pytestmark = pytest.mark.backend
+
 # The recurrent layers that each file must become. A cell of one step stays written out.
 RECURRENT = {
     "ids": ["Bidirectional"] * 2,
@@ -34,7 +36,14 @@ def recurrent_layers(model):
     return [type(layer).__name__ for layer in model.layers if isinstance(layer, kinds)]
 
 
-@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.onnx")), ids=lambda path: path.stem)
+def exported(path):
+    is_quick = path.stem.startswith(("script", "tf2onnx_keras_3_masked")) and "ids" not in path.stem
+    return pytest.param(
+        path, marks=pytest.mark.stack if is_quick else pytest.mark.slow, id=path.stem
+    )
+
+
+@pytest.mark.parametrize("path", [exported(path) for path in sorted(FIXTURES.glob("*.onnx"))])
 def test_what_the_exporters_write(path, rng):
     model = tt.import_onnx(path)
     ending = max((key for key in RECURRENT if path.stem.endswith(key)), key=len)
@@ -51,6 +60,8 @@ def test_what_the_exporters_write(path, rng):
         assert_close(actual[port.name], np.moveaxis(expected, port.axes.index([0]), 0), 1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.stack
 def test_it_trains_saves_and_loads(tmp_path, rng):
     model = tt.import_onnx(FIXTURES / "script_convolutions.onnx")
     x, y = normal(rng, 16, 4, 40), np.zeros((16, 4))
@@ -63,6 +74,7 @@ def test_it_trains_saves_and_loads(tmp_path, rng):
     assert signature_of(loaded) == signature_of(model)
 
 
+@pytest.mark.stack
 def test_a_step_with_its_state_outside(tmp_path, rng):
     path = voice_detector(tmp_path)
     model, x, state = tt.import_onnx(path), normal(rng, 5, 144), normal(rng, 2, 5, 16)
@@ -74,6 +86,7 @@ def test_a_step_with_its_state_outside(tmp_path, rng):
     assert list(map(tuple, frozen)) == [(64, 1, 32)]
 
 
+@pytest.mark.stack
 def test_a_stored_import_still_loads():
     """Never write these fixtures again. They hold every layer of `layers/plumbing.py`."""
     stem = FIXTURES.parent / f"format_1_imported_keras_{2 + IS_KERAS_3}"
@@ -83,6 +96,7 @@ def test_a_stored_import_still_loads():
     assert signature_of(model).inputs[0].axes == [[1], [0], [2]]
 
 
+@pytest.mark.stack
 def test_a_stored_export_still_gives_its_layers_back(rng):
     """Never write these fixtures again. The model inside also holds a `ChronoBias`."""
     path, x = FIXTURES.parent / f"format_1_own_keras_{2 + IS_KERAS_3}.onnx", normal(rng, 2, 9, 4)
@@ -92,6 +106,7 @@ def test_a_stored_export_still_gives_its_layers_back(rng):
     assert isinstance(layer.cell.bias_initializer, tt.ChronoBias)
 
 
+@pytest.mark.stack
 def test_names_that_keras_does_not_allow(tmp_path, rng):
     text = """(float[n, 3] a, float[n, 3] b) => (float[n, 3] c, float[n, 3] d) {
         c = Add(a, b)
@@ -115,8 +130,8 @@ def test_names_that_keras_does_not_allow(tmp_path, rng):
     ("shape", "keras_shape"),
     [
         ("steps, n, 3", (None, None, 3)),
-        ("n, steps, 3", None),  # Then `n` is the length.
-        ("steps, 1, 3", (None, None, 3)),
+        pytest.param("n, steps, 3", None, marks=pytest.mark.slow),  # Then `n` is the length.
+        pytest.param("steps, 1, 3", (None, None, 3), marks=pytest.mark.slow),
         ("6, 4, 3", (None, 6, 3)),
     ],
 )
@@ -178,6 +193,7 @@ def test_a_formula_that_long_lengths_hardly_change_is_caught(tmp_path):
 
 
 @pytest.mark.parametrize("ids", ["Min(x, last)", "Slice(x, one, end, one)"])
+@pytest.mark.stack
 def test_ids_that_are_computed(ids, tmp_path, rng):
     text = f"""(int64[batch, 6] x) => (float[batch, steps, 3] y) {{
         ids = {ids}

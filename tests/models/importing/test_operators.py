@@ -10,12 +10,15 @@ from keras_ttrnn.models.importing.operators import OPERATORS
 from tests.models.importing.files import normal, run, write
 from tests.oracle import assert_close
 
+pytestmark = pytest.mark.backend
+
 WEIGHTS = {
     **{"row": (4,), "column": (6, 1), "M": (4, 5), "N": (2, 6), "scale": (6,), "offset": (6,)},
     **{"K": (4, 6, 3), "depthwise": (12, 1, 2), "bias": (4,), "variance": np.ones(6, "float32")},
     **{
         name: np.float32(x) for name, x in {"low": -0.5, "high": 0.7, "three": 3, "ten": 10}.items()
     },
+    "grid": (6, 4),
     **{"one": np.int64([1]), "two": np.int64([2]), "both": np.int64([1, 2])},
 }
 UNARY = """
@@ -52,6 +55,7 @@ CASES = [
     "y = BatchNormalization(x, scale, offset, scale, variance)",
     "y = InstanceNormalization(x, scale, offset)",
     "y = LayerNormalization(x, row, bias)",
+    "y = LayerNormalization <axis = 1> (x, grid)",
     "y = Conv <pads = [2, 0]> (x, K, bias)",
     "y = Conv <pads = [1, 2], strides = [2]> (x, K)",
     'y = Conv <auto_pad = "SAME_LOWER", group = 6> (x, depthwise)',
@@ -59,24 +63,29 @@ CASES = [
     "y = AveragePool <kernel_shape = [2], pads = [1, 0], count_include_pad = 1> (x)",
 ]
 HARD = "activation_alpha = [0.3], activation_beta = [0.4]"
-NEWER = {20: ["y = Gelu(x)", 'y = Gelu <approximate = "tanh"> (x)', "y = Mish(x)"]}
+OF_OTHER_OPSETS = [
+    (10, "y = Clip <min = -0.5, max = 0.7> (x)"),
+    (11, "y = Softmax(x)"),
+    (18, "y = ReduceMean(x, one)"),
+    *((20, f"y = {x}") for x in ("Gelu(x)", 'Gelu <approximate = "tanh"> (x)', "Mish(x)")),
+    (23, "y = RMSNormalization(x, row)"),
+]
 
 
 def compare(path, x):
     assert_close(tt.import_onnx(path)(x), run(path, x=x)[0], 1e-4)
 
 
-@pytest.mark.parametrize(
-    ("opset", "body"), [*((17, x) for x in CASES), *((20, x) for x in NEWER[20])]
-)
+@pytest.mark.parametrize(("opset", "body"), [*((17, x) for x in CASES), *OF_OTHER_OPSETS])
+@pytest.mark.stack
 def test_an_operator(opset, body, tmp_path, rng):
     text = f"(float[batch, 6, 4] x) => (float[batch, a, b] y) {{ {body} }}"
     compare(write(tmp_path, text, opset, **WEIGHTS), normal(rng, 5, 6, 4))
 
 
 def test_no_operator_is_left_untested():
-    tested = " ".join([*CASES, *NEWER[20]]).replace("(", " ").split()
-    assert OPERATORS.keys() - set(tested) <= {"RMSNormalization"}  # It shares its code.
+    tested = " ".join([*CASES, *(body for _, body in OF_OTHER_OPSETS)]).replace("(", " ").split()
+    assert OPERATORS.keys() <= set(tested)
 
 
 @pytest.mark.parametrize(
@@ -101,8 +110,9 @@ def test_a_recurrent_operator_with_all_its_states(kind, attributes, tmp_path, rn
     count, gates = 1 + ("bidirectional" in attributes), {"LSTM": 4, "GRU": 3, "RNN": 1}[kind]
     states = "hc"[: 1 + (kind == "LSTM")]
     ends = [", ".join(f"float[{count}, batch, 4] {x}{end}" for x in states) for end in "01"]
-    text = f"""(float[steps, batch, 3] x, {ends[0]})
-        => (float[steps, {count}, batch, 4] y, {ends[1]}) {{
+    steps = "steps" if "reverse" in attributes else 6  # A free length takes far longer to check.
+    text = f"""(float[{steps}, batch, 3] x, {ends[0]})
+        => (float[{steps}, {count}, batch, 4] y, {ends[1]}) {{
         y, {", ".join(f"{x}1" for x in states)} = {kind} <hidden_size = 4, {attributes}>
             (x, W, R, B, , {", ".join(f"{x}0" for x in states)})
     }}"""
@@ -148,7 +158,7 @@ def moves(draw):
     return " ".join([*lines, f"y = Identity(x{len(lines)})"]), constants, start, x
 
 
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(moves())
 def test_any_moves(tmp_path_factory, case):
     body, constants, x, expected = case

@@ -93,10 +93,12 @@ def test_a_cell_becomes_one_layer(cell, start, frames, outputs, tmp_path, rng):
 
 
 @pytest.mark.parametrize(("start", "outputs"), [("learnt", "all"), ("zeros", "third")])
+@pytest.mark.slow
 def test_steps_that_no_layer_gives_stay_written_out(start, outputs, tmp_path, rng):
     imported(unrolled(tmp_path, LSTM, 7, start, outputs=outputs), 7, rng)
 
 
+@pytest.mark.slow
 def test_a_cell_with_a_limit_on_its_state_is_no_lstm(tmp_path, rng):
     limited = LSTM.replace("c{t} = Add(kept{t}, new{t})", "v{t} = Add(kept{t}, new{t})")
     limited = limited.replace("tc{t} = Tanh", "c{t} = Min(v{t}, most) tc{t} = Tanh")
@@ -105,6 +107,7 @@ def test_a_cell_with_a_limit_on_its_state_is_no_lstm(tmp_path, rng):
 
 
 @pytest.mark.parametrize(("selu", "layers"), [("Selu", 1), ("Selu <gamma = 2.0>", 0)])
+@pytest.mark.stack
 def test_a_cell_may_have_the_selu_that_keras_has(selu, layers, tmp_path, rng):
     model = imported(unrolled(tmp_path, LSTM.replace("Tanh", selu), 5), 5, rng)
     assert sum(isinstance(layer, keras.layers.LSTM) for layer in model.layers) == layers
@@ -122,6 +125,7 @@ def test_one_head_on_several_steps_of_a_free_length(tmp_path, rng):
     imported(write(tmp_path, text, W=(3, 2), **lags), 13, rng)
 
 
+@pytest.mark.slow
 def test_the_c_does_not_grow_with_the_steps(tmp_path, rng):
     sizes = []
     for steps in (10, 200):
@@ -133,6 +137,7 @@ def test_the_c_does_not_grow_with_the_steps(tmp_path, rng):
     assert sizes[1] < 1.02 * sizes[0]
 
 
+@pytest.mark.slow
 def test_a_cell_that_reads_its_own_answers_keeps_its_weights_once(tmp_path, rng):
     model = imported(unrolled(tmp_path, GRU, 16, frames="own", outputs="all"), 16, rng)
     numbers = 3 * UNITS * (3 + UNITS + 2) + UNITS * 3
@@ -140,6 +145,8 @@ def test_a_cell_that_reads_its_own_answers_keeps_its_weights_once(tmp_path, rng)
     assert tt.export_c(model, tmp_path / "own").flash_bytes < 1.3 * 4 * numbers
 
 
+@pytest.mark.slow
+@pytest.mark.stack
 def test_a_graph_may_be_deeper_than_the_limit_on_recursion(tmp_path, rng):
     lines = " ".join(f"x{index + 1} = Neg(x{index})" for index in range(300))
     path = write(tmp_path, f"(float[n, 3] x0) => (float[n, 3] x300) {{ {lines} }}")

@@ -26,7 +26,19 @@ def assert_same_model(again, model):
         np.testing.assert_array_equal(*pair)
 
 
-@pytest.mark.parametrize("build", models.MODELS)
+def cases(builds, quick):
+    return [
+        pytest.param(x, marks=[pytest.mark.stack if x in quick else pytest.mark.slow])
+        for x in builds
+    ]
+
+
+@pytest.mark.parametrize(
+    "build",
+    cases(
+        models.MODELS, [models.activations, models.low_rank_table, models.strided, models.vectors]
+    ),
+)
 def test_every_layer_at_any_batch_and_length(build, path, rng):
     model = with_weights(build(), rng)
     report = tt.export_onnx(model, path)
@@ -36,7 +48,7 @@ def test_every_layer_at_any_batch_and_length(build, path, rng):
     assert_same_model(tt.import_onnx(path), model)
 
 
-@pytest.mark.parametrize("build", models.STREAMING)
+@pytest.mark.parametrize("build", cases(models.STREAMING, [models.activations, models.text]))
 def test_a_stream_gives_the_output_so_far(build, path, rng):
     model = with_weights(build(), rng)
     tt.export_onnx(model, path, streaming=True)

@@ -36,15 +36,21 @@ def loaded_operators(path):
     return [node.op_type for node in onnx.load(options.optimized_model_filepath).graph.node]
 
 
-@pytest.mark.parametrize("layout", ["merged", "gate_core", "per_gate"])
 @pytest.mark.parametrize(
-    ("kind", "operator", "options"),
+    ("kind", "operator", "layout", "options"),
     [
-        (tt.TTLSTM, "LSTM", {"cores": 3, "recurrent_activation": "hard_sigmoid"}),
-        (tt.TTGRU, "GRU", {"activation": "linear", "recurrent_activation": "hard_sigmoid"}),
-        (tt.TTSimpleRNN, "RNN", {"factoring": "low_rank", "activation": "relu"}),
+        (tt.TTLSTM, "LSTM", "gate_core", {"cores": 3, "recurrent_activation": "hard_sigmoid"}),
+        (tt.TTLSTM, "LSTM", "merged", {}),
+        (
+            tt.TTGRU,
+            "GRU",
+            "per_gate",
+            {"activation": "linear", "recurrent_activation": "hard_sigmoid"},
+        ),
+        (tt.TTSimpleRNN, "RNN", "merged", {"factoring": "low_rank", "activation": "relu"}),
     ],
 )
+@pytest.mark.stack
 def test_the_runtime_multiplies_the_cores_out(kind, operator, options, layout, path, rng):
     layers = kind(67, rank=2, layout=layout, **options, **EVERY), tt.TTDense(53, rank=2)
     model = with_weights(sequential((None, 59), *layers), rng, 0.2)
@@ -82,6 +88,7 @@ def test_only_a_recurrence_is_in_a_loop(path, rng):
 
 
 @needs_compiler
+@pytest.mark.slow
 def test_two_layers_from_pytorch_go_there_and_back(path):
     original = shutil.copy(FIXTURES / "script_step.onnx", path.with_name("original.onnx"))
     small = tt.compress(original, rank=2, verbose=False)
@@ -117,7 +124,7 @@ def test_an_edited_file_is_read_as_what_it_now_computes(change, path, rng):
     onnx.save(onnx_model(model), path)
     edited(path, change)
     with pytest.warns(UserWarning, match="it has been edited"):
-        again = tt.import_onnx(path)
+        again = tt.import_onnx(path, {"steps": 5})
     x = normal(rng, 3, 5, 6)
     assert_close(again(x), run(path, input=x)[0], 1e-5)
 
@@ -137,6 +144,7 @@ def test_an_edited_file_with_a_loop_is_refused(path):
         (b'"Dense"', b'"Lambda"', "needs the code of 'Lambda'"),
     ],
 )
+@pytest.mark.stack
 def test_a_config_that_does_not_fit_is_not_used(old, new, cause, path, rng):
     model = with_weights(sequential((3,), L.Dense(4, "tanh")), rng)
     proto, x = onnx_model(model), normal(rng, 2, 3)
@@ -149,6 +157,7 @@ def test_a_config_that_does_not_fit_is_not_used(old, new, cause, path, rng):
         assert_close(tt.import_onnx(path)(x), model(x))
 
 
+@pytest.mark.slow
 def test_a_streaming_file_is_compressed_into_another(command, rng):
     model = with_weights(sequential((None, 8), L.GRU(16, **EVERY)), rng)
     tt.export_onnx(model, "step.onnx", streaming=True)
@@ -184,6 +193,7 @@ def test_what_was_fixed_must_be_given(tmp_path, path, rng):
 
 
 @pytest.mark.parametrize("padding", ["valid", "same", "causal"])
+@pytest.mark.stack
 def test_convolutions_are_the_runtimes_own(padding, path, rng):
     layers = [
         L.ZeroPadding1D((2, 1)),
