@@ -204,7 +204,7 @@ def _normalised(x: View, axis: int, kind: type, epsilon: float, *weights: np.nda
     return x.as_features(axis, partial(x.tracer.weighted, spec))
 
 
-def _batch_norm(x: View, *weights: Any, epsilon: float = 1e-5, **_: object) -> View:
+def _batch_norm(x: View, *weights: Any, epsilon: float = 1e-5, **_: object) -> Any:
     scale, offset, mean, variance = (w.reshape(-1, *[1] * (len(x.shape) - 2)) for w in weights)
     spread = (variance + epsilon) ** 0.5
     if not all(map(is_constant, weights)):  # So tf2onnx writes Keras 2's layer normalisation.
