@@ -141,7 +141,8 @@ def test_the_onnx_pages_model_becomes_a_drop_in(tmp_path, monkeypatch):
         return np.array(answers)
 
     before, after = application("model.onnx"), application("small.onnx")
-    assert np.sqrt(np.mean((after - before) ** 2)) < 0.6 * before.std((0, 1, 2)).mean()
+    blind = before.mean(2, keepdims=True)  # The best that a model can do if it ignores its inputs.
+    assert np.linalg.norm(after - before) < 0.6 * np.linalg.norm(blind - before)
     again = keras_ttrnn.import_onnx("small.onnx")
     assert again.count_params() <= 1200
 
