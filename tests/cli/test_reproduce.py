@@ -106,7 +106,6 @@ def test_our_recipe_starts_from_chrono_biases_in_a_folder_of_its_own(reproduce, 
     ]
 
 
-@pytest.mark.stack
 def test_the_papers_recipe_drops_its_rate_half_way(reproduce, monkeypatch):
     monkeypatch.setattr(mnist, "gated", lambda row, chrono: _linear_model())
     (row,) = reproduce("table2:gru-2-4 --full --share 0.1")["table2"]
@@ -115,6 +114,7 @@ def test_the_papers_recipe_drops_its_rate_half_way(reproduce, monkeypatch):
     assert reproduce("table2:gru-2-4 --full --share 0.1")["table2"] == [row]
 
 
+@pytest.mark.stack
 def test_more_seeds_add_runs_beside_the_first_and_are_averaged(reproduce, monkeypatch):
     monkeypatch.setattr(mnist, "gated", lambda row, chrono: _linear_model())
     line, folder = "table2:gru-2-4 --share 0.05", Path("out/table2")

@@ -12,7 +12,7 @@ import numpy as np
 from keras_ttrnn.cli.bench.cases import Case, Row, compared, onnx_runner
 from keras_ttrnn.export.c.exporting import native
 from keras_ttrnn.export.lowering.walk import lower
-from keras_ttrnn.layers.backend.compat import Tensor, keras, tensorflow
+from keras_ttrnn.layers.backend.compat import Tensor, keras, tensorflow, tree
 from keras_ttrnn.layers.backend.compat import framework as torch
 from keras_ttrnn.layers.backend.devices import usable_cores
 from keras_ttrnn.layers.dense import TTDense
@@ -197,7 +197,7 @@ def _forward(cell: keras.layers.Layer, recurrence: Recurrence) -> Callable[[Tens
 
     def run(x: Tensor) -> Tensor:
         weights = prepared(recurrence, cell.read_weights())
-        states = cell.get_initial_state(x, dtype=x.dtype)
+        states = tree.flatten(cell.get_initial_state(x, dtype=x.dtype))  # Keras 2 may give one.
         return scan(recurrence, weights, ScanInputs(x, states))[0][0]
 
     traced = tensorflow().function(run, autograph=False)
