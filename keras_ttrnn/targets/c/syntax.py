@@ -3,7 +3,7 @@
 import functools
 import re
 import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from importlib import resources
 
 import numpy as np
@@ -17,7 +17,7 @@ _DEFINED_NAME = re.compile(
 )
 
 Numbers = NDArray[np.generic]
-Value = float | str | list[float] | list[str] | tuple[str, ...]  # Of a macro in a header.
+Value = float | str | Sequence["Value"]  # Of a macro in a header.
 
 
 def literal(value: float | np.floating) -> str:
@@ -49,7 +49,7 @@ def macro(name: str, value: Value, about: str = "") -> str:
 def _spelled(value: Value) -> str:
     if isinstance(value, str):
         return string(value)
-    if isinstance(value, list | tuple):
+    if isinstance(value, Sequence):
         rows = (f"    /* {index} */ {_spelled(each)}, \\\n" for index, each in enumerate(value))
         return f"{{ \\\n{''.join(rows)}}}"
     return str(value)
