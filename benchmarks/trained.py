@@ -21,7 +21,7 @@ from keras_ttrnn.models.training import load_arrays, save_arrays
 from keras_ttrnn.speaker.corpus import find_recordings
 from keras_ttrnn.speaker.encoder import embed_frames
 from keras_ttrnn.speaker.evaluation import on_pairs
-from keras_ttrnn.tasks.training.fitting import accuracy
+from keras_ttrnn.tasks.training import accuracy
 
 _TEST_LINES = 200
 _WRITTEN_LINES = 8000

@@ -25,7 +25,7 @@ from keras_ttrnn.layers.backend.compat import all_layers, keras, tree
 from keras_ttrnn.layers.embedding import TTEmbedding
 from keras_ttrnn.models.carrying import Carry, ModelInputs, Nest, declared_inputs, kept_states
 from keras_ttrnn.tasks.copies import has_every_step
-from keras_ttrnn.tasks.streams.sounds import cut
+from keras_ttrnn.tasks.sounds import cut
 
 Batch = list[Values]  # An array for each of the model's inputs.
 

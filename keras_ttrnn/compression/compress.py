@@ -40,7 +40,7 @@ from keras_ttrnn.models.description import DataDescription, signature_of
 from keras_ttrnn.models.expansion import TT_LAYERS, expand
 from keras_ttrnn.models.loading import is_onnx, opened, original_of
 from keras_ttrnn.models.twins import count_parameters
-from keras_ttrnn.tasks.streams import judging
+from keras_ttrnn.tasks import judging
 
 _FEW = 16  # Examples on which to cost a model that may not be kept.
 _NO_DETECTOR = (

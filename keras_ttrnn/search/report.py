@@ -78,7 +78,7 @@ class Report(BaseReport):
         return {"trials": self.trials, "best": self.best, "dense": self.dense, "code": self.code}
 
     def write_csv(self, path: Path) -> None:
-        columns = self._columns()
+        columns: list[Any] = self._columns()
         with files.replacing(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
             rows = [columns, *([row.get(name) for name in columns] for row in self.trials)]
             csv.writer(file).writerows(map(files.inert, row) for row in rows)
@@ -99,8 +99,7 @@ class Report(BaseReport):
         axes.plot(*points(others), "o", color="0.65", label="TT trials" if dense else "trials")
         axes.step(*points(self.pareto_front()), "o-", where="post", label="Pareto front")
         if dense:
-            apart = {"color": "C3", "fillstyle": "none", "markersize": 10}
-            axes.plot(*points(dense), "s", label="dense trials", **apart)
+            axes.plot(*points(dense), "C3s", label="dense trials", fillstyle="none", markersize=10)
         winner = [row for row in self._scored() if row is self.best]
         axes.plot(*points(winner), "*", markersize=15, color="C1", label="winner")
         if self.dense and self.dense["score"] is not None and self.best not in dense:

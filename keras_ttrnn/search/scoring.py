@@ -43,9 +43,7 @@ class TrialScorer:
 
     def __init__(self, tuner: kt.Tuner) -> None:
         self._tuner, self._objective = tuner, tuner.oracle.objective
-        self._scores: dict[
-            keras.callbacks.History, Metrics
-        ] = {}  # Of each `History` that was watched.
+        self._scores: dict[object, Metrics] = {}  # Of each `History` that was watched.
         self.model: keras.Model = None
 
     @contextlib.contextmanager

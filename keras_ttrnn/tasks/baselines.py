@@ -18,7 +18,7 @@ _DIGITS = 7
 
 
 @dataclass(frozen=True)
-class Constant:
+class SameAnswer:
     """The same outputs for every example, and for each of its steps if they have targets."""
 
     name: str
@@ -68,7 +68,7 @@ class Linear:
         return np.asarray(x[:, -1, [self.feature]] + change)
 
 
-Baseline = Constant | Repeat | Linear
+Baseline = SameAnswer | Repeat | Linear
 
 
 def last_value(data: Dataset) -> Repeat:

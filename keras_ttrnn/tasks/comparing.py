@@ -21,6 +21,7 @@ from keras_ttrnn.data.question import Question
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.engine.loop import engines_used
 from keras_ttrnn.reporting import engine_lines
+from keras_ttrnn.tasks import judging
 from keras_ttrnn.tasks.architecture import Architecture
 from keras_ttrnn.tasks.baselines import Baseline
 from keras_ttrnn.tasks.copies import calibrated
@@ -34,8 +35,7 @@ from keras_ttrnn.tasks.reports import (
     plain_accuracy,
     saved_lines,
 )
-from keras_ttrnn.tasks.streams import judging
-from keras_ttrnn.tasks.training.fitting import Candidate, Recipe, train
+from keras_ttrnn.tasks.training import Candidate, Recipe, train
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

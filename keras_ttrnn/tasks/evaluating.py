@@ -12,23 +12,26 @@ from keras_ttrnn import files, reporting
 from keras_ttrnn.data import sources
 from keras_ttrnn.data.background import read_background
 from keras_ttrnn.data.dataset import Background, Examples, Split
-from keras_ttrnn.data.stored_schema import from_json, stream_of
+from keras_ttrnn.data.stored_schema import Detector, from_json, stream_of
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.engine.loop import engines_used
 from keras_ttrnn.models.description import description_of
 from keras_ttrnn.reporting import engine_lines
 from keras_ttrnn.tasks.baselines import Baseline
 from keras_ttrnn.tasks.copies import has_every_step
+from keras_ttrnn.tasks.judging import Hearing, Listener, OperatingPoint
 from keras_ttrnn.tasks.kinds import Task
 from keras_ttrnn.tasks.predicting import Model, open_model
 from keras_ttrnn.tasks.reports import ScoredReport, class_blocks
-from keras_ttrnn.tasks.streams import showing as detections
-from keras_ttrnn.tasks.streams.judging import Listener, Trial
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PLOT = "evaluation.png"
+
+Detection = dict[str, Any]  # As `Evaluation.detection` describes.
+
+_RATES = 0, 1, 10, 100  # False alarms an hour, for the table.
 
 
 def evaluate(
@@ -104,10 +107,10 @@ class Evaluation(ScoredReport):
         self.saved: Path | None = None
         listener = Listener(model) if task.schema.is_stream and has_every_step(model) else None
         self.joined = listener.joined_accuracy(examples, task.schema.target) if listener else None
-        self.detection: dict[str, Any] | None = None
+        self.detection: Detection | None = None
         if listener and sounds and (stream := stream_of(model)) and stream.detector:
-            trial = Trial(listener, task.schema, examples, sounds)
-            self.detection = detections.measured(trial, stream.detector)
+            hearing = Hearing(listener, task.schema, examples, sounds)
+            self.detection = _detection(hearing, stream.detector)
 
     def score_blocks(self, prefix: str = "") -> list[str | Table]:
         """Return the tables of scores. The `prefix` says in their headings which data it is."""
@@ -138,7 +141,7 @@ class Evaluation(ScoredReport):
             f"Scored {len(self._graded.y):,} examples.",
             *engine_lines(self.engines),
             *self.score_blocks(),
-            *(detections.blocks(self.detection) if self.detection else []),
+            *(_detection_blocks(self.detection) if self.detection else []),
             *([f"Saved {str(self.saved)!r}."] if self.saved else []),
         ]
 
@@ -156,6 +159,63 @@ class Evaluation(ScoredReport):
 
     def figure(self) -> "Figure":
         figure = self._task.figure(self._graded, self._simple)
-        if self.detection and detections.has_curve(self.detection):
-            return detections.beside(figure, self.detection)
+        if self.detection and None not in self.detection.values():
+            return _with_curve(figure, self.detection)
         return figure
+
+
+def _detection(hearing: Hearing, detector: Detector) -> Detection:
+    """Return misses against false alarms. A figure is None if the data cannot show it."""
+
+    def point(outcome: OperatingPoint) -> dict[str, float | None]:
+        return {
+            "threshold": outcome.detector.threshold,
+            "found": outcome.found if hearing.has_words else None,
+            "misses": 1 - outcome.found if hearing.has_words else None,
+            "false_alarms": outcome.false_alarms if hearing.hours else None,
+        }
+
+    curve = list(map(point, hearing.curve(detector)))
+    return {**point(hearing.point(detector)), "hours": hearing.hours, "curve": curve}
+
+
+def _detection_blocks(detection: Detection) -> list[str | Table]:
+    rows = {"the model's own": detection}
+    for rate in () if None in detection.values() else _RATES:
+        within = [point for point in detection["curve"] if point["false_alarms"] <= rate]
+        best = max(within, key=lambda point: (point["found"], point["threshold"]), default=None)
+        if best and best not in rows.values():
+            rows[f"the best here for {rate} an hour"] = best
+    forms = {"threshold": "{:.3f}", "misses": "{:.1%}", "false_alarms": "{:.3g}"}
+    cells = [
+        [name, *("-" if row[key] is None else form.format(row[key]) for key, form in forms.items())]
+        for name, row in rows.items()
+    ]
+    minutes = f"{60 * detection['hours']:,.1f} minutes"
+    return [
+        f"The words, joined by noise into one stream; and {minutes} without a word:",
+        reporting.table(["", "threshold", "misses", "false alarms an hour"], cells),
+    ]
+
+
+def _with_curve(figure: "Figure", detection: Detection) -> "Figure":
+    """Widen a figure of one plot, and draw the curve on its right."""
+    width, height = figure.get_size_inches()
+    figure.set_size_inches(2 * width, height)
+    grid = figure.add_gridspec(1, 2)
+    figure.axes[0].set_subplotspec(grid[0])
+    figure.axes[0].set_aspect("auto")  # A square would push its title off the figure.
+    axes = figure.add_subplot(grid[1])
+    rates = [point["false_alarms"] for point in detection["curve"]]
+    misses = [point["misses"] for point in detection["curve"]]
+    axes.plot(rates, misses, label="other thresholds")
+    own = f"the model's own, {detection['threshold']:.3f}"
+    axes.plot(detection["false_alarms"], detection["misses"], "o", label=own, clip_on=False)
+    axes.set_xscale("symlog", linthresh=1)
+    axes.set(xlabel="false alarms an hour", ylabel="words missed", xlim=(0, max(1, *rates)))
+    axes.set_ylim(0, min(1, max(0.1, 3 * detection["misses"])))
+    axes.xaxis.set_major_formatter(lambda rate, _: f"{rate:g}")
+    axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
+    axes.grid(alpha=0.3)
+    axes.legend()
+    return figure

@@ -24,14 +24,14 @@ from keras_ttrnn.search.running import TWIN, Search
 from keras_ttrnn.search.scoring import freeing_compiled_code, save_weights
 from keras_ttrnn.search.space import Trial, kt
 from keras_ttrnn.targets.c.devices import Cost
+from keras_ttrnn.tasks import judging
 from keras_ttrnn.tasks.budget import BudgetError, in_words
 from keras_ttrnn.tasks.copies import calibrated
 from keras_ttrnn.tasks.evaluating import PLOT, Evaluation
 from keras_ttrnn.tasks.hypermodel import LIMITS, BudgetHyperModel, TaskHyperModel
 from keras_ttrnn.tasks.reports import ScoredReport, about_training, plain_accuracy, saved_lines
-from keras_ttrnn.tasks.streams import judging
-from keras_ttrnn.tasks.streams.few_clips import with_all_clips
-from keras_ttrnn.tasks.training.fitting import Candidate, train
+from keras_ttrnn.tasks.sounds import with_all_clips
+from keras_ttrnn.tasks.training import Candidate, train
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -162,7 +162,7 @@ def _hypermodel(data: object, given: Settings, space: Settings, stored: Settings
 
 
 class _Tuner(kt.Tuner):
-    """Tries the hypermodel's proposals first, shows progress, and holds trials to a device."""
+    """Tries the hypermodel's proposals first, shows progress, and enforces a device's limits."""
 
     def __init__(
         self,
@@ -197,9 +197,8 @@ class _Tuner(kt.Tuner):
     def run_trial(self, trial: Trial, **_: object) -> dict[str, float]:
         hypermodel, hp, is_twin = self.hypermodel, trial.hyperparameters, trial.trial_id == TWIN
         title = "the winner's dense twin" if is_twin else f"trial {int(trial.trial_id)}"
-        with progress.bar(
-            title, hypermodel.candidate(hp).recipe.epochs_for(hypermodel.data)
-        ) as bar:
+        epochs = hypermodel.candidate(hp).recipe.epochs_for(hypermodel.data)
+        with progress.bar(title, epochs) as bar:
             model = hypermodel.build(hp)
             metrics: dict[str, float] = hypermodel.fit(hp, model, callbacks=[_advancing(bar)])
             score = hypermodel.task.metric.form.format(*metrics.values())

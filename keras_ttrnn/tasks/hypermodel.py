@@ -14,10 +14,10 @@ from keras_ttrnn.search.resuming import ResumableHyperModel, Settings
 from keras_ttrnn.search.space import Point, choose, kt, label_of, pick
 from keras_ttrnn.tasks import budget
 from keras_ttrnn.tasks.architecture import Architecture
+from keras_ttrnn.tasks.judging import checked_rate
 from keras_ttrnn.tasks.kinds import task_of
 from keras_ttrnn.tasks.kinds.task import Options
-from keras_ttrnn.tasks.streams.judging import checked_rate
-from keras_ttrnn.tasks.training.fitting import Candidate, Recipe, train
+from keras_ttrnn.tasks.training import Candidate, Recipe, train
 
 LIMITS = tuple(field.name for field in dataclasses.fields(Limits))
 

@@ -41,7 +41,7 @@ Values = NDArray[Any]
 Shape = tuple[Any, ...]  # A size that is not known is None.
 
 
-class _Fixed(keras.layers.Layer):
+class _Weightless(keras.layers.Layer):
     """A float32 layer with no weights. Its `settings` become both its attributes and its config."""
 
     def __init__(self, options: dict[str, object], **settings: ArrayLike) -> None:
@@ -61,7 +61,7 @@ class _Fixed(keras.layers.Layer):
 
 
 @register
-class FillGaps(_Fixed):
+class FillGaps(_Weightless):
     """Replaces each NaN in `(batch, steps, features)` by the last value before it.
 
     Args:
@@ -96,7 +96,7 @@ class FillGaps(_Fixed):
 
 
 @register
-class Standardise(_Fixed):
+class Standardise(_Weightless):
     """Scales `(batch, steps, features)`. A step that starts with NaN is padding, and is masked.
 
     Args:
@@ -156,7 +156,7 @@ class Standardise(_Fixed):
 
 
 @register
-class LastValue(_Fixed):
+class LastValue(_Weightless):
     """Returns `count` features of the last step. A forecast adds its change to one."""
 
     def __init__(self, feature: int, count: int = 1, **kwargs: object) -> None:
@@ -173,7 +173,7 @@ class LastValue(_Fixed):
 
 
 @register
-class Bounds(_Fixed):
+class Bounds(_Weightless):
     """Follows each answer by its low and its high bound, which lie its margin away.
 
     If the input has one more number than there are `margins`, that is the margins' unit.
@@ -205,7 +205,7 @@ class Bounds(_Fixed):
 
 
 @register
-class Swing(_Fixed):
+class Swing(_Weightless):
     """Returns how far some features move in this window, as `(batch, features)`.
 
     It lies halfway between their `usual` movement and their mean distance from the last row. A
@@ -228,7 +228,7 @@ class Swing(_Fixed):
 
 
 @register
-class FoldRows(_Fixed):
+class FoldRows(_Weightless):
     """Makes one step of every `rows` rows. The oldest rows are dropped if they fill no step.
 
     A step holds its rows of `features`, less the window's last and in units of their `Swing`. Then
@@ -320,7 +320,7 @@ class FoldRows(_Fixed):
 
 
 @register
-class WithoutEffect(_Fixed):
+class WithoutEffect(_Weightless):
     """Subtracts from the feature `own` each of `features`, less its `centre`, times its effect."""
 
     looks_back = True
@@ -344,7 +344,7 @@ class WithoutEffect(_Fixed):
 
 
 @register
-class PickSteps(_Fixed):
+class PickSteps(_Weightless):
     """Turns some `steps` of a sequence of single numbers into a vector."""
 
     looks_back = True

@@ -20,7 +20,7 @@ from tests.export.models import needs_compiler
 from tests.oracle import assert_close
 from tests.paths import FIXTURES
 from tests.tasks import samples
-from tests.tasks.streams.test_listening import RATE, noise, word, write
+from tests.tasks.test_listening import RATE, noise, word, write
 
 pytestmark = [
     pytest.mark.skipif(BACKEND == "tensorflow", reason="for the other back ends"),

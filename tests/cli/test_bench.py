@@ -7,7 +7,7 @@ import pytest
 
 from keras_ttrnn.cli.bench import accuracy, layers
 from keras_ttrnn.cli.bench.cases import compared
-from keras_ttrnn.tasks.training.fitting import Recipe
+from keras_ttrnn.tasks.training import Recipe
 
 TASK = accuracy.Problem("toy.npz", Recipe(epochs=1))
 

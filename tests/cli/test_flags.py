@@ -19,7 +19,7 @@ from keras_ttrnn.layers import GATED_LAYERS, LAYERS
 from keras_ttrnn.speaker.training import RECIPES
 from keras_ttrnn.tasks.architecture import READINGS, Architecture
 from keras_ttrnn.tasks.finding import ORACLES
-from keras_ttrnn.tasks.training.fitting import Recipe
+from keras_ttrnn.tasks.training import Recipe
 from tests.oracle import run_python
 
 

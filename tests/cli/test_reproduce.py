@@ -81,8 +81,8 @@ def test_stored_layout_runs_serve_their_own_data_alone(reproduce, monkeypatch):
     trained = []
     monkeypatch.setattr(mnist, "_SEEDS", (0,))
     monkeypatch.setattr(mnist, "LAYOUTS", ("merged",))
-    monkeypatch.setattr(mnist.fitting, "train", lambda *run: trained.append(run) or [0.5])
-    monkeypatch.setattr(mnist.fitting, "accuracy", lambda *_: 0.5)
+    monkeypatch.setattr(mnist.training, "train", lambda *run: trained.append(run) or [0.5])
+    monkeypatch.setattr(mnist.training, "accuracy", lambda *_: 0.5)
     reproduce("layouts"), reproduce("layouts")
     assert len(trained) == 1
     data = dict(np.load("mnist.npz"))

@@ -8,12 +8,22 @@ import numpy as np
 import pytest
 
 import keras_ttrnn as tt  # noqa: F401 - The winner's code names it.
+from keras_ttrnn import reporting
 from keras_ttrnn.layers.backend.compat import keras
+from keras_ttrnn.search.report import Report
 from keras_ttrnn.tasks import hypermodel
 from tests.oracle import assert_close
 from tests.paths import FIXTURES
 from tests.processes import files_of_at_most
 from tests.tasks.samples import drifting, meter
+
+
+@pytest.fixture(autouse=True)
+def _no_plots(request, monkeypatch):
+    """They cost more than the rest of a search that trains nothing, so one test draws them."""
+    if request.function is not test_the_command:
+        monkeypatch.setattr(Report, "plot", lambda *_: None)
+        monkeypatch.setattr(reporting, "save_figure", lambda *_: None)
 
 
 def test_the_command(command, rng):
@@ -28,6 +38,8 @@ def test_the_command(command, rng):
     rebuilt = keras.Sequential([keras.Input((2, 4)), *(eval(call) for call in result["code"])])
     assert [w.shape for w in rebuilt.weights] == [w.shape for w in best.weights]
     assert rebuilt.output_shape == best.output_shape
+    for name in ("pareto", "evaluation"):
+        assert Path(f"found/{name}.png").read_bytes().startswith(b"\x89PNG")
     assert command(line)[1] == out
     assert "epochs was 1 and is now 2" in command(f"{line} --epochs 2")[2]
     status, _, error = command("search --max-params 10")

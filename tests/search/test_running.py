@@ -28,7 +28,7 @@ from tests.speaker.voices import corpus, speech, write
 
 @pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("tuner", [kt.RandomSearch, kt.BayesianOptimization])
-def test_each_point_is_tried_once_and_the_lowest_wins(tuner, tmp_path):
+def test_each_point_is_tried_once_and_the_lowest_wins(tuner, tmp_path, plots):
     toy = Toy(lambda rank: math.nan if rank == 2 else None)
     report = run(
         tmp_path, toy, tuner, **({} if tuner is kt.RandomSearch else {"num_initial_points": 2})
@@ -43,6 +43,7 @@ def test_each_point_is_tried_once_and_the_lowest_wins(tuner, tmp_path):
     with open(tmp_path / "p/trials.csv", newline="") as file:
         rows = {row["rank"]: row for row in csv.DictReader(file)}
     assert (rows["2"]["score"], rows["5"]["score"], rows["5"]["note"]) == ("", "4.0", "'=1+1")
+    assert (report.as_json()["best"], report.code[0] in repr(report)) == (report.best, True)
     assert (tmp_path / "p/pareto.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -135,7 +135,7 @@ def test_a_subclassed_model_keeps_its_report(tmp_path):
     assert (report.dense, report.code[0].startswith("tt.TTDense(4, cores=2")) == (None, True)
 
 
-def test_a_tuner_with_no_hypermodel(tmp_path):
+def test_a_tuner_with_no_hypermodel(tmp_path, plots):
     class Own(kt.GridSearch):
         def run_trial(self, trial):
             return abs(layer(trial.hyperparameters).rank - 2)

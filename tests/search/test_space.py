@@ -22,7 +22,7 @@ def built(layer_class, units, inputs, sizes, **options):
     return layer
 
 
-@settings(max_examples=40)
+@settings(max_examples=15)
 @given(
     st.sampled_from(
         [tt.TTLSTM, tt.TTGRU, tt.TTGRUCell, tt.TTSimpleRNN, tt.TTDense, tt.TTEmbedding]

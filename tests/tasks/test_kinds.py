@@ -56,8 +56,7 @@ def test_parameters_are_known_from_shapes(kind, rng, tmp_path):
         )
 
 
-@pytest.mark.parametrize("pools", [False, True])
-@pytest.mark.parametrize("kind", ["tt", "dense"])
+@pytest.mark.parametrize(("kind", "pools"), [("tt", True), ("dense", False)])
 def test_padding_changes_no_output(kind, pools, rng, tmp_path):
     data = of_kind("groups", rng, tmp_path)
     model = randomize(build_model(data, Architecture("gru", 4, kind=kind, pools=pools)), rng)

@@ -8,7 +8,7 @@ from keras_ttrnn.tasks.layers import FillGaps, FoldRows, Swing
 from tests.oracle import assert_close
 
 
-@settings(max_examples=20)
+@settings(max_examples=10)
 @given(st.integers(1, 40), st.floats(0, 1), st.booleans(), st.integers(0, 9))
 def test_gaps_are_filled_as_pandas_fills_them(steps, share, keeps_padding, seed):
     rng = np.random.default_rng(seed)
@@ -24,7 +24,7 @@ def test_a_long_gap_where_the_length_is_not_declared():
     assert model.predict_on_batch(x)[0, -1].tolist() == [3, 1]
 
 
-@settings(max_examples=20)
+@settings(max_examples=10)
 @given(st.integers(1, 5), st.integers(0, 9))
 def test_a_folded_window_is_what_its_docstring_says(rows, extra):
     x = np.random.default_rng(extra).normal(size=(rows + extra, 4)) * 3

@@ -12,11 +12,11 @@ from keras_ttrnn.data.dataset import Split
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.sources import learn
 from keras_ttrnn.tasks.architecture import Architecture
+from keras_ttrnn.tasks.batching import weighed
 from keras_ttrnn.tasks.hypermodel import ClassifierHyperModel, TaskHyperModel
 from keras_ttrnn.tasks.kinds import task_of
 from keras_ttrnn.tasks.reports import class_blocks, class_scores, plain_accuracy
-from keras_ttrnn.tasks.training.batching import weighed
-from keras_ttrnn.tasks.training.fitting import Recipe, train
+from keras_ttrnn.tasks.training import Recipe, train
 from tests.tasks import samples
 
 

@@ -22,7 +22,7 @@ from keras_ttrnn.models.training import DivergedError
 from keras_ttrnn.tasks.architecture import Architecture
 from keras_ttrnn.tasks.budget import Budget, Point, likeliest_first, points_within
 from keras_ttrnn.tasks.kinds import task_of
-from keras_ttrnn.tasks.training.fitting import Recipe, train
+from keras_ttrnn.tasks.training import Recipe, train
 
 BUDGETS = (1500, 3000, 6000, 12_000)
 KINDS = ("tt", "dense")

@@ -17,9 +17,9 @@ from keras_ttrnn.cli.reproduce.paper import TABLE_2, Figures, PaperRow, Setup
 from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.layers.backend.compat import keras, trainable_parameters
 from keras_ttrnn.maths.tt.shapes import LAYOUTS
+from keras_ttrnn.tasks import training
 from keras_ttrnn.tasks.architecture import Architecture
 from keras_ttrnn.tasks.kinds import task_of
-from keras_ttrnn.tasks.training import fitting
 
 # The paper gives neither the length nor the schedule. These are its authors' defaults.
 _PAPER = MnistRecipe(epochs=20, batch_size=256, decays=False, drops_at=0.5)
@@ -105,9 +105,9 @@ def _layout_run(setup: Setup, layout: str, seed: int) -> Figures:
 def _train_layout(data: Dataset, layout: str, seed: int) -> Figures:
     keras.utils.set_random_seed(seed)
     model = task_of(data.schema).build(data, dataclasses.replace(_LAYOUT_MODEL, layout=layout))
-    recipe = fitting.Recipe(epochs=1)
+    recipe = training.Recipe(epochs=1)
     return {
         "params": trainable_parameters(model),
-        "val_accuracy": max(fitting.train(model, data, recipe)),
-        "test_accuracy": fitting.accuracy(model, data.test, recipe.batch_size),
+        "val_accuracy": max(training.train(model, data, recipe)),
+        "test_accuracy": training.accuracy(model, data.test, recipe.batch_size),
     }

@@ -21,7 +21,7 @@ from keras_ttrnn.layers.initializers import ChronoBias
 from keras_ttrnn.layers.simple_rnn import TTSimpleRNN
 from keras_ttrnn.models.training import Epoch, TrainingRun, adam
 from keras_ttrnn.tasks.layers import PERMUTATION_SEED, PermuteSteps
-from keras_ttrnn.tasks.training.fitting import accuracy
+from keras_ttrnn.tasks.training import accuracy
 
 PIXELS = 784
 

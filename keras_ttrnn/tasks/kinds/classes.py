@@ -16,7 +16,7 @@ from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.maths.tt.designs import Design, Matrices
 from keras_ttrnn.tasks.architecture import Architecture
-from keras_ttrnn.tasks.baselines import Baseline, Constant
+from keras_ttrnn.tasks.baselines import Baseline, SameAnswer
 from keras_ttrnn.tasks.kinds.task import Answerer, Graded, Layers, Loss, Options, Task
 from keras_ttrnn.tasks.layers import CausalBlock
 
@@ -92,7 +92,7 @@ class Classification(Task):
     def baselines(self, data: Dataset) -> tuple[Baseline, ...]:
         y, target = data.train.y, self.schema.target
         shares = np.bincount(y.ravel(), minlength=len(target.classes)) / y.size
-        return (Constant(self.naive_name, tuple(shares.tolist()), target.is_per_step),)
+        return (SameAnswer(self.naive_name, tuple(shares.tolist()), target.is_per_step),)
 
     def decide(self, outputs: Values) -> Values:
         return np.asarray(outputs.argmax(-1), np.int32)

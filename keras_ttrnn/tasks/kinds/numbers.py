@@ -12,7 +12,7 @@ from keras_ttrnn.data.dataset import Dataset, Sequences, Split, Values
 from keras_ttrnn.layers.backend.compat import Tensor, keras
 from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.tasks.architecture import Architecture, Scale
-from keras_ttrnn.tasks.baselines import Baseline, Constant, last_value, ridge, seasonal_repeat
+from keras_ttrnn.tasks.baselines import Baseline, SameAnswer, last_value, ridge, seasonal_repeat
 from keras_ttrnn.tasks.kinds.task import Graded, Layers, Loss, Options, Task
 from keras_ttrnn.tasks.layers import (
     Bounds,
@@ -71,7 +71,7 @@ class Regression(Task):
 
     def baselines(self, data: Dataset) -> tuple[Baseline, ...]:
         mean = tuple(self.output_scale(data).centre.tolist())
-        return (Constant("the mean", mean, self.schema.target.is_per_step),)
+        return (SameAnswer("the mean", mean, self.schema.target.is_per_step),)
 
     @property
     def interval_label(self) -> str:

@@ -11,14 +11,11 @@ from keras_ttrnn.data.audio.mel import POWER_FLOOR
 from keras_ttrnn.data.dataset import Background, Split
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.sources import learn
-from keras_ttrnn.tasks import finding
-from keras_ttrnn.tasks.streams import judging
-from keras_ttrnn.tasks.streams.few_clips import FewClips
-from keras_ttrnn.tasks.streams.sounds import Piece, Sounds
-from keras_ttrnn.tasks.training import joining
+from keras_ttrnn.tasks import batching, finding, judging
+from keras_ttrnn.tasks.sounds import FewClips, Piece, Sounds
 from tests.export.models import needs_compiler
 from tests.tasks import samples
-from tests.tasks.streams.test_listening import FRONT_END, RATE, noise, word, write
+from tests.tasks.test_listening import FRONT_END, RATE, noise, word, write
 
 SEARCH = "search rise --negatives hums --front-end rate=8000,bands=16 --cell gru --max-params 1500"
 
@@ -76,7 +73,7 @@ def test_a_stored_search_does_not_begin_to_vary_its_clips(data):
 
 
 def test_a_detector_that_finds_nothing_fails_and_loses_nothing(data, command, monkeypatch):
-    monkeypatch.setattr(joining, "_DRAWN_IN_TRAINING", 16)
+    monkeypatch.setattr(batching, "_DRAWN_IN_TRAINING", 16)
     for is_resumed in (False, True):
         status, out, error = command(f"{SEARCH} --trials 1 --epochs 1 --learning-rate 1e-9")
         assert (status, out, "trial 0" in error) == (1, "", not is_resumed)
@@ -107,7 +104,7 @@ def test_speed_pitch_and_level_vary_with_the_strength(rng):
 def test_augment_varies_examples_and_negatives_alike(rng, monkeypatch):
     data, given = samples.sounds(rng), []
     monkeypatch.setattr(Sounds, "varied", lambda self, pieces, *_: given.extend(pieces) or pieces)
-    joining.Joiner.both(data, 1, augment=True)[0](np.arange(16))
+    batching.batchers(data, 1, augment=True)[0](np.arange(16))
     examples, stretches = given[:16], given[16:]
     assert [piece.weight for piece in stretches] == [2, 2]
     # An answer is taught from the example's last frame to the end of the pause after it.
@@ -137,5 +134,5 @@ def test_validation_may_choose_a_hold_of_one_frame(rng):
         return np.eye(3)[(frames[:, 0] == 99).astype(int)]
 
     quiet = Background(*np.zeros((2, 100, 40), "float32"))
-    best = judging.Trial(listener, data.schema, Split(x, np.ones(5, int)), quiet).best(3, 1)
+    best = judging.Hearing(listener, data.schema, Split(x, np.ones(5, int)), quiet).best(3, 1)
     assert (best.detector.hold, best.found) == (1, 1)

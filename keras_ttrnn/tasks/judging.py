@@ -1,9 +1,11 @@
-"""Run a classifier on examples joined end to end, and on words joined by noise."""
+"""Judge a classifier on an endless stream, and choose the detector that makes events of it."""
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import scipy.special
@@ -18,9 +20,7 @@ from keras_ttrnn.models.description import DataDescription
 from keras_ttrnn.reporting import BaseReport
 from keras_ttrnn.tasks.copies import at_every_step, on_our_loop, stride_of
 from keras_ttrnn.tasks.kinds import task_of
-from keras_ttrnn.tasks.streams.detection import Leaders
-from keras_ttrnn.tasks.streams.few_clips import FewClips
-from keras_ttrnn.tasks.streams.sounds import Piece, Sounds, cut, sequences
+from keras_ttrnn.tasks.sounds import FewClips, Piece, Sounds, cut, sequences
 
 FALSE_ALARMS = 1.0  # An hour, by default.
 
@@ -30,6 +30,39 @@ _HOLDS = 0, 0.04, 0.06, 0.08, 0.12, 0.16, 0.24, 0.32, 0.4  # Seconds, but at lea
 _VARIED_WORDS = 128  # From each of training and validation, to choose a detector by few clips.
 _VARIED_EXAMPLES = 512
 _THRESHOLDS = scipy.special.expit(np.linspace(-1, 6, 141))
+
+
+class Events(NamedTuple):
+    frames: Values
+    classes: Values
+
+
+class Leaders:
+    """At each frame, the likeliest word and its least score over the last `hold` frames.
+
+    That level is minus infinity unless the same word led in them all. `events` follows the rule of
+    `detector.h`, which a device runs a frame at a time.
+    """
+
+    def __init__(self, scores: Values, words: Sequence[int], hold: int) -> None:
+        of_words = scores[:, list(words)]
+        self._leader, top = np.array(words)[of_words.argmax(1)], of_words.max(1)
+        self._is_same = np.diff(self._leader, prepend=-1) == 0
+        self._level = top
+        for _ in range(hold - 1):
+            self._level = np.minimum(top, self._before(self._level))
+        self._earlier = self._before(self._level)
+
+    def events(self, threshold: float, rest: int) -> Events:
+        starts = np.flatnonzero((self._level >= threshold) & (self._earlier < threshold))
+        kept: list[int] = []
+        for frame, word in zip(starts.tolist(), self._leader[starts].tolist(), strict=True):
+            if not kept or word != self._leader[kept[-1]] or frame - kept[-1] >= rest:
+                kept.append(frame)
+        return Events(np.array(kept, int), self._leader[kept])
+
+    def _before(self, level: Values) -> Values:
+        return np.where(self._is_same, np.roll(level, 1), -np.inf)
 
 
 class Listener:
@@ -65,7 +98,7 @@ class Listener:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class OperatingPoint:
     """What a detector finds, as a share of the words, and its false alarms an hour."""
 
     detector: Detector
@@ -73,7 +106,7 @@ class Outcome:
     false_alarms: float
 
 
-class Trial:
+class Hearing:
     """A model's scores on two streams: the words, each followed by noise; and all that is no word.
 
     A word is found if its event comes before the next word begins.
@@ -110,7 +143,7 @@ class Trial:
         )
         self._leaders = functools.cache(self._leaders_for)
 
-    def outcome(self, detector: Detector) -> Outcome:
+    def point(self, detector: Detector) -> OperatingPoint:
         heard, alarms = (
             each.events(detector.threshold, detector.rest) for each in self._leaders(detector.hold)
         )
@@ -118,23 +151,23 @@ class Trial:
         truth = np.append(self._truth, -1)[during]
         found = np.unique(during[truth == heard.classes])
         rate = len(alarms.frames) / self.hours if self.hours else 0
-        return Outcome(detector, len(found) / max(len(self._truth), 1), rate)
+        return OperatingPoint(detector, len(found) / max(len(self._truth), 1), rate)
 
-    def curve(self, detector: Detector) -> list[Outcome]:
-        """Return the outcomes at other thresholds."""
-        return [self.outcome(replace(detector, threshold=x)) for x in _THRESHOLDS.tolist()]
+    def curve(self, detector: Detector) -> list[OperatingPoint]:
+        """Return the operating points at other thresholds."""
+        return [self.point(replace(detector, threshold=x)) for x in _THRESHOLDS.tolist()]
 
-    def best(self, classes: int, false_alarms: float) -> Outcome:
+    def best(self, classes: int, false_alarms: float) -> OperatingPoint:
         """Return the detector that finds most within the rate, or else the quietest."""
-        least = (1 + 1 / classes) / 2  # Halfway from knowing nothing.
+        least = (1 + 1 / classes) / 2  # Halfway from an even guess to certainty.
         holds = {max(1, min(round(hold / self.seconds_a_frame), self.rest // 2)) for hold in _HOLDS}
-        outcomes = [
-            self.outcome(Detector(self.words, threshold, hold, self.rest, false_alarms))
+        points = [
+            self.point(Detector(self.words, threshold, hold, self.rest, false_alarms))
             for hold in sorted(holds)
             for threshold in (least, *_THRESHOLDS[least < _THRESHOLDS].tolist())
         ]
         return min(
-            outcomes, key=lambda x: (max(x.false_alarms, false_alarms), -x.found, -x.detector.hold)
+            points, key=lambda x: (max(x.false_alarms, false_alarms), -x.found, -x.detector.hold)
         )
 
     def _leaders_for(self, hold: int) -> list[Leaders]:
@@ -144,7 +177,7 @@ class Trial:
 def judge(model: keras.Model, data: Dataset, false_alarms: float) -> list[str]:
     """Judge a model of a stream on validation data, store the result in it, and return notes."""
     listener, validation = Listener(model), data.validation
-    if data.schema.has_few_clips:  # One or two cannot show a loss of a few points.
+    if data.schema.has_few_clips:  # Validation's one or two clips cannot show a small loss.
         clips = FewClips(data.schema, validation, data.backgrounds[1])
         validation = _split_of(clips.examples(_VARIED_EXAMPLES, np.random.default_rng(0)))
     alone = float(task_of(data.schema).grade(model.predict_on_batch, validation).by_example.mean())
@@ -196,21 +229,21 @@ def _chosen(listener: Listener, data: Dataset, rate: float) -> tuple[Detector, l
     """Return the detector that validation chooses, and notes on it."""
     schema, background = data.schema, data.backgrounds[1]
     examples = _varied_words(data) if schema.has_few_clips else data.validation
-    trial = Trial(listener, schema, examples, background)
+    hearing = Hearing(listener, schema, examples, background)
     # The threshold lies just above a false alarm's score, so new sounds will give about one more.
-    spare = 1 / trial.hours if schema.has_few_clips and trial.hours else 0
-    best = trial.best(len(schema.target.classes), max(rate - spare, 0))
-    share = best.found if trial.has_words else None
+    spare = 1 / hearing.hours if schema.has_few_clips and hearing.hours else 0
+    best = hearing.best(len(schema.target.classes), max(rate - spare, 0))
+    share = best.found if hearing.has_words else None
     found = f"{best.found:.1%} of validation's words"
     if schema.has_few_clips:  # Report on the recordings as they are.
         noise = replace(background, negatives=background.negatives[:0])
-        share = Trial(listener, schema, data.train, noise).outcome(best.detector).found
-        count = int(np.isin(data.train.y, trial.words).sum())
+        share = Hearing(listener, schema, data.train, noise).point(best.detector).found
+        count = int(np.isin(data.train.y, hearing.words).sum())
         found = f"{round(share * count)} of the {count} words that it was trained on"
     note = f"At a threshold of {best.detector.threshold:.3f}, its detector found {found}"
-    note += f", with {best.false_alarms:.2g} false alarms an hour." if trial.hours else "."
-    note += f" Validation has {60 * trial.hours:,.1f} minutes without a word"
-    if rate and trial.hours * rate < 1:
+    note += f", with {best.false_alarms:.2g} false alarms an hour." if hearing.hours else "."
+    note += f" Validation has {60 * hearing.hours:,.1f} minutes without a word"
+    if rate and hearing.hours * rate < 1:
         note += f", too few to show a rate of {rate:g} an hour. Give hours of other sounds with "
         note += "--negatives"
     return replace(best.detector, false_alarms=rate, found=share), [f"{note}."]

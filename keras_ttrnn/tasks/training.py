@@ -8,15 +8,13 @@ from typing import Any, Self
 import numpy as np
 
 from keras_ttrnn.data.dataset import Dataset, Split
-from keras_ttrnn.data.metrics import class_weights
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.models.training import KeepBest, adam
 from keras_ttrnn.tasks.architecture import Architecture
+from keras_ttrnn.tasks.batching import Joiner, batchers, epoch_size
 from keras_ttrnn.tasks.copies import at_every_step, on_our_loop, stride_of
 from keras_ttrnn.tasks.kinds import task_of
-from keras_ttrnn.tasks.training.batching import Batches, Source, Taker
-from keras_ttrnn.tasks.training.joining import Joiner, epoch_size
 
 _AUGMENTED_DECAY = 0.05
 _AUGMENTED_LENGTH = 2.5
@@ -80,7 +78,8 @@ def train(
     A forecast has an epoch 0 too: untrained, it gives the last value, which may stay the best.
 
     Args:
-        steps_at_once: Between two returns to Python, each of which costs a small model half a step.
+        steps_at_once: Keras's `steps_per_execution`. For a small model, a return to Python costs
+            half a step.
     """
     task, batches = task_of(data.schema), recipe.batches_for(data)
     given, is_stream, target = model, data.schema.is_stream, data.schema.target
@@ -93,31 +92,22 @@ def train(
         **{"weighted_metrics" if is_stream or target.is_balanced else "metrics": metrics},
         steps_per_execution=steps_at_once,
     )
-    size, seed = recipe.batch_size, recipe.seed
-    training: Source
-    validation: Source
-    if is_stream:
-        training, validation = joiners = Joiner.both(data, stride_of(model), recipe.augment)
-        callbacks = [*joiners[0].callbacks(model), *callbacks]
-    else:
-        training, validation = (
-            Taker(split, classes, class_weights(split.y, target) if target.is_balanced else None)
-            for split, classes in [
-                (data.train, recipe.augment * len(target.classes)),
-                (data.validation, 0),
-            ]
-        )
+    training, validation = batchers(data, stride_of(model), recipe.augment)
+    reshuffle = keras.callbacks.LambdaCallback(on_epoch_end=lambda *_: training.shuffle())
+    if isinstance(joiner := training, Joiner):
+        # On JAX, `predict_on_batch` fails in a model that is compiled with `steps_per_execution`.
+        answer = keras.Model(model.inputs[0], model.outputs[0]).predict_on_batch
+        review = keras.callbacks.LambdaCallback(on_epoch_end=lambda *_: joiner.review(answer))
+        callbacks = [review, *callbacks]
     key = f"val_{task.metric.name}"
     sign = 0 if data.schema.has_few_clips else task.metric.sign  # As in `Task.kept_score`.
     best = KeepBest(model, lambda epoch: sign * epoch[key], finite=("loss", key))
     if (untrained := task.untrained_score(data)) is not None:
         best.record({key: untrained})
-    shuffled = Batches(training, size, seed)
-    reshuffle = keras.callbacks.LambdaCallback(on_epoch_end=lambda *_: shuffled.shuffle())
     model.fit(
-        shuffled.dataset(),
+        training.dataset(recipe.batch_size, recipe.seed),
         epochs=recipe.epochs_for(data),
-        validation_data=Batches(validation, size, seed).dataset(),
+        validation_data=validation.dataset(recipe.batch_size, recipe.seed),
         callbacks=[best, reshuffle, *callbacks],
         shuffle=False,
         verbose=0,

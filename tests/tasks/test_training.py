@@ -7,10 +7,10 @@ from sklearn import metrics
 
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.engine.native.bridge import Job
+from keras_ttrnn.tasks import training
 from keras_ttrnn.tasks.architecture import Architecture
 from keras_ttrnn.tasks.kinds import task_of
-from keras_ttrnn.tasks.training import fitting
-from keras_ttrnn.tasks.training.fitting import Recipe, accuracy, train
+from keras_ttrnn.tasks.training import Recipe, accuracy, train
 from tests.oracle import assert_close
 from tests.tasks.samples import (
     KINDS,
@@ -57,7 +57,7 @@ def test_a_dense_model_trains_in_c_as_it_would_in_keras(cell, rng, monkeypatch):
             train(model, data, Recipe(epochs=1, batch_size=16))
         assert spy.called == is_ours
         weights.append(model.get_weights())
-        monkeypatch.setattr(fitting, "on_our_loop", lambda model: model)
+        monkeypatch.setattr(training, "on_our_loop", lambda model: model)
     assert_close(*weights, 1e-4)
 
 

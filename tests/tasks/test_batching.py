@@ -3,14 +3,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from keras_ttrnn.data.dataset import Split
-from keras_ttrnn.tasks.training.batching import Batches, Taker, augmented
+from keras_ttrnn.tasks.batching import Taker, augmented
 
 
 def test_each_epoch_has_every_example_once_in_a_new_order():
     y = np.arange(10, dtype="int32")
-    batches, epochs = Batches(Taker(Split(y.astype("float32")[:, None], y)), 4, seed=0), []
+    batches, epochs = Taker(Split(y.astype("float32")[:, None], y)), []
+    count = len(batches.dataset(4, seed=0))
     for _ in range(2):
-        epochs.append([batches[number] for number in range(len(batches.dataset()))])
+        epochs.append([batches.batch(number) for number in range(count)])
         batches.shuffle()
     first, second = (np.concatenate([y for _, y in epoch]).tolist() for epoch in epochs)
     assert sorted(first) == sorted(second) == y.tolist()

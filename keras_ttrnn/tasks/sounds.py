@@ -1,15 +1,16 @@
-"""What lies between the words of a stream of sounds. All of it is log mel frames."""
+"""Vary recordings of words, and make the noise and speech between them, as log mel frames."""
 
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from keras_ttrnn.data.audio.mel import POWER_FLOOR
-from keras_ttrnn.data.background import background_classes
-from keras_ttrnn.data.dataset import Background, Examples, Split, Values
+from keras_ttrnn.data.background import background_classes, word_classes
+from keras_ttrnn.data.dataset import Background, Dataset, Examples, Sequences, Split, Values
 from keras_ttrnn.data.schema import Schema
 
 _SILENCE = math.log(POWER_FLOOR)
@@ -24,11 +25,18 @@ _NEGATIVE_SHARE = 0.75  # Of the stretches, if there are negatives.
 _STRETCH_WEIGHT = 2  # In examples. At 1, keywords gained 0.2 points, and 7 in 100 more were missed.
 # At a strength of 1, the most by which these change.
 _SPEED, _UNEVEN, _PITCH_SCALE, _PITCH_BANDS = 0.25, 0.35, 0.07, 1.2
-_COLOUR = np.array(
-    [1.2, 0.8, 0.5, 0.4]
-)  # The spreads of cosines over the bands. The first is flat.
+_COLOUR = np.array([1.2, 0.8, 0.5, 0.4])  # Spreads of cosines over the bands. The first is flat.
 _REVIEWED_STEPS = 512
-_LEAST_HARDNESS, _MOST_HARDNESS = 0.005, 0.25  # The odds of a frame of the negatives.
+_LEAST_HARDNESS, _MOST_HARDNESS = 0.005, 0.25  # Bounds on the odds of drawing a negative frame.
+
+# For `FewClips`.
+_STRENGTH = 1.7  # Of `Sounds.varied`. At 1.3, a tenth fewer of unseen recordings were found.
+_MARGIN = 0.1  # Seconds around a recording's loud part that always stay with it.
+_PAUSE = 0.3  # Seconds. The most that comes before that, and the most noise that is added after it.
+_EXAMPLES, _DECOYS = 3 / 8, 2 / 8  # Of a batch. The rest is stretches of negatives and noise.
+_SPLICED = 0.5  # Of the words: they begin as one recording, and end as another.
+_STRETCH_SECONDS = 1.0
+_FEW_LEAST_HARDNESS = 2e-4  # With few clips, negatives that resemble a word matter more.
 
 
 class Piece(NamedTuple):
@@ -55,9 +63,10 @@ def sequences(x: Values, chosen: Values) -> list[Values]:
 
 
 class Sounds:
-    """Noise is the user's, or else the examples of a class for it, or else a faint hiss.
+    """Draws stretches of sound that hold no word, and varies those that do.
 
-    The target of a stretch is the class for its kind of sound, or else all classes equally.
+    Noise is the user's, or else the examples of a class for it, or else a faint hiss. The target
+    of a stretch is the class for its kind of sound, or else all classes equally.
     """
 
     def __init__(
@@ -154,7 +163,7 @@ class Sounds:
         """Add the user's noise (or a hiss) to half of a batch, and a faint hiss to most others."""
         count, steps, bands = x.shape
         kind = generator.random(count)
-        is_loud, is_clean = kind < 1 / 2, kind > 7 / 8
+        is_loud, is_clean = np.less(kind, 1 / 2), np.greater(kind, 7 / 8)
         slopes = generator.uniform(-6, 3, (count, 1, 1)) * np.linspace(0, 1, bands)
         noise = _cuts(_hiss(bands), count, steps, generator) + slopes.astype(np.float32)
         below = generator.uniform(*np.where(is_loud[:, None], _NOISE_BELOW, _FAINT_BELOW).T)
@@ -200,3 +209,100 @@ def _warped(
 
 def cut(frames: Values, length: int, generator: np.random.Generator) -> Values:
     return np.asarray(_cuts(frames, 1, length, generator)[0])
+
+
+class FewClips:
+    """Draws each class equally often, at a new place, speed, pitch and level, and in new noise.
+
+    A model could tell a few recordings from the negatives by their voices and microphones alone.
+    So it also gets decoys: the same recordings with the word reversed, cut short or replaced.
+    """
+
+    def __init__(self, schema: Schema, split: Split, background: Background) -> None:
+        assert schema.front_end
+        self.sounds = Sounds(schema, split, background, _FEW_LEAST_HARDNESS)
+        self._split, self._shares = split, np.eye(len(schema.target.classes), dtype=np.float32)
+        self._frames_a_second = schema.front_end.rate / schema.front_end.frame_step
+        self._members = {n: np.flatnonzero(split.y == n) for n in np.unique(split.y).tolist()}
+        self.words = [n for n in word_classes(schema.target.classes) if n in self._members]
+        self._parts = functools.cache(self._parts_of)
+
+    def for_training(self, count: int, generator: np.random.Generator) -> list[Piece]:
+        """Return examples, decoys and stretches that hold no word."""
+        examples, decoys = (max(1, round(share * count)) for share in (_EXAMPLES, _DECOYS))
+        pieces = [self._example(list(self._members), generator) for _ in range(examples)]
+        pieces += [self._decoy(generator) for _ in range(decoys)]
+        length = self._frames(_STRETCH_SECONDS)
+        quiet = int(np.median(self._split.x.lengths))  # It outlasts the answer to a word before it.
+        pieces += [
+            self.sounds.stretch(length, generator, quiet) for _ in range(count - len(pieces))
+        ]
+        return self.sounds.varied(pieces, generator, _STRENGTH)
+
+    def examples(
+        self, count: int, generator: np.random.Generator, words_only: bool = False
+    ) -> list[Piece]:
+        """Return examples alone, to be scored at their last step."""
+        classes = self.words if words_only else list(self._members)
+        pieces = [self._example(classes, generator) for _ in range(count)]
+        pieces = self.sounds.varied(pieces, generator, _STRENGTH)
+        return [piece._replace(taught=0) for piece in pieces]
+
+    def _example(self, classes: list[int], generator: np.random.Generator) -> Piece:
+        """A word is taught from its end on, so that the answer lasts long enough to be an event."""
+        number = generator.choice(classes)
+        before, loud, after = self._placed(number, generator)
+        if number in self.words and generator.random() < _SPLICED:
+            _, other, after = self._placed(number, generator)
+            share = generator.uniform(0.25, 0.75)
+            gain = _levels(other).max() - _levels(loud).max()
+            before, start = before + gain, loud[: round(share * len(loud))] + gain
+            loud = np.concatenate([start, other[int(share * len(other)) :]])
+        taught = len(after) + (1 if number in self.words else len(loud) // 2)
+        return Piece(np.concatenate([before, loud, after]), self._shares[number], 1, taught)
+
+    def _decoy(self, generator: np.random.Generator) -> Piece:
+        before, word, after = self._placed(generator.choice(self.words), generator)
+        part = max(1, round(generator.uniform(0.2, 0.55) * len(word)))
+        choices = [word[::-1], word[:part], word[-part:]]
+        if len(self.sounds.negatives):
+            other = self.sounds.negative(len(word), generator)
+            other += _levels(word).max() - _levels(other).max()
+            choices += [other, other, np.concatenate([word[:part], other[part:]])]
+            choices.append(np.concatenate([other[:-part], word[-part:]]))
+        loud = choices[generator.integers(len(choices))]
+        frames = np.concatenate([before, loud, after])
+        return Piece(frames, self.sounds.no_word, 1, len(after) + len(loud) // 2)
+
+    def _placed(self, number: int, generator: np.random.Generator) -> tuple[Values, Values, Values]:
+        """Return a recording's loud part, between pauses of random lengths."""
+        before, loud, after = self._parts(generator.choice(self._members[number]))
+        margin, pause = self._frames(_MARGIN), self._frames(_PAUSE)
+        before = before[-margin - generator.integers(pause) :]
+        after = after[: margin + round((1.1 * generator.random()) ** 3 * len(after))]
+        quiet = self.sounds.quiet(max(0, int(generator.integers(-pause, pause))), generator)
+        return before, loud, np.concatenate([after, quiet])
+
+    def _parts_of(self, example: int) -> list[Values]:
+        """Cut a recording before and after its loud part. A click adds too little to move a cut."""
+        (frames,) = sequences(self._split.x, np.array([example]))
+        levels = _levels(frames)
+        excess = np.maximum(levels - (np.quantile(levels, 0.1) + levels.max()) / 2, 1e-6).cumsum()
+        first, last = np.searchsorted(excess, [0.02 * excess[-1], 0.98 * excess[-1]])
+        return np.split(frames, [first, last + 1])
+
+    def _frames(self, seconds: float) -> int:
+        return max(1, round(seconds * self._frames_a_second))
+
+
+def with_all_clips(data: Dataset) -> Dataset:
+    """Return the data with validation's and the test's recordings of words in training too."""
+    words = word_classes(data.schema.target.classes)
+    chosen = [(data.train, np.arange(len(data.train.y)))]
+    chosen += [(x, np.flatnonzero(np.isin(x.y, words))) for x in (data.validation, data.test)]
+    x = Sequences.of([frames for split, some in chosen for frames in sequences(split.x, some)])
+    return replace(data, train=Split(x, np.concatenate([split.y[some] for split, some in chosen])))
+
+
+def _levels(frames: Values) -> Values:
+    return np.asarray(np.log(np.exp(frames).sum(1)))

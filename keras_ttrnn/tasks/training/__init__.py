@@ -1,1 +1,0 @@
-"""The recipe, and the comparison of models that follow it."""
