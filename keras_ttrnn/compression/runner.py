@@ -64,7 +64,7 @@ class ModelRunner:
         continuing = (model.get_layer(name) for name in examples.continuing if examples.pieces > 1)
         self._memories = {layer: _PieceStates(layer, examples.batch_size) for layer in continuing}
         self.is_sigmoid: list[bool] = []
-        self.run = local_function(self, examples.signature)
+        self.run: tf.types.experimental.GenericFunction = local_function(self, examples.signature)
 
     @tf.autograph.experimental.do_not_convert
     def __call__(self, *batch: Tensor) -> tuple[list[Rows], list[Rows]]:

@@ -80,7 +80,11 @@ def test_a_new_kind_of_cell_needs_only_its_equations(rng):
 
 
 @needs_compiler
-@pytest.mark.parametrize("build", [models.masked, models.surroundings, models.both_ways])
+@pytest.mark.parametrize(
+    "build",
+    [models.masked, models.surroundings, pytest.param(models.both_ways, marks=pytest.mark.slow)],
+)
+@pytest.mark.stack
 def test_a_model_from_a_file(build, tmp_path, rng):
     with_weights(build(), rng).save(tmp_path / "model.keras")
     model = keras.models.load_model(tmp_path / "model.keras")
@@ -90,6 +94,7 @@ def test_a_model_from_a_file(build, tmp_path, rng):
 
 @needs_compiler
 @pytest.mark.parametrize("kind", [*samples.KINDS, "pixels", "permuted"])
+@pytest.mark.slow
 def test_the_models_of_compare_and_search(kind, tmp_path, rng):
     is_image = kind in ("pixels", "permuted")
     data = samples.of_kind("classes" if is_image else kind, rng, tmp_path)
@@ -103,6 +108,7 @@ def test_the_models_of_compare_and_search(kind, tmp_path, rng):
 
 @needs_compiler
 @pytest.mark.parametrize(("scale", "floor"), [("power", 0.0), ("log", 0.0), ("cepstrum", 0.1)])
+@pytest.mark.slow
 def test_the_models_of_speaker_train(scale, floor, tmp_path, rng):
     sizes = encoder.EncoderArchitecture(scale=scale, floor=floor, units=4, is_dense=True)
     sizes = replace(sizes, stack=1, centring=0) if scale == "power" else sizes
