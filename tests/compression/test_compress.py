@@ -312,7 +312,6 @@ def test_two_inputs_and_batches_of_several_lengths(rng):
 
 
 @pytest.mark.slow
-@pytest.mark.stack
 def test_distillation_leaves_a_stateful_original_alone(rng):
     lstm = layers.LSTM(16, stateful=True)
     model = keras.Sequential([keras.Input((3, 9), batch_size=4), lstm])

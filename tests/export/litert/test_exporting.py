@@ -110,7 +110,6 @@ def test_streaming_with_a_mask_a_stateful_layer_and_stacked_cells(path, rng):
         assert_close(states.pop("output"), expected[:, t : t + 1])
 
 
-@pytest.mark.stack
 def test_a_subclassed_model_streams_and_is_left_as_it_was(path, rng):
     class Squares(keras.Model):
         def __init__(self):
