@@ -167,7 +167,8 @@ def test_the_guide_leads_from_a_table_to_c(command):
 def test_the_import_contract_is_the_architecture_table():
     settings = tomllib.loads((ROOT / "pyproject.toml").read_text())
     contract = settings["tool"]["importlinter"]["contracts"][0]["layers"]
-    rows = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE)
+    introduction, *_ = (ROOT / "docs/architecture.md").read_text().split("\n## ")
+    rows = re.findall(r"^\| (`.*?) \|", introduction, re.MULTILINE)
     table = [set(re.findall(r"`(\w+)", row)) for row in rows]
     assert table == [set(layer.split(" | ")) for layer in contract]
 
