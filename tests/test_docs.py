@@ -142,7 +142,7 @@ def test_the_onnx_pages_model_becomes_a_drop_in(tmp_path, monkeypatch):
 
     before, after = application("model.onnx"), application("small.onnx")
     blind = before.mean(2, keepdims=True)  # The best that a model can do if it ignores its inputs.
-    assert np.linalg.norm(after - before) < 0.6 * np.linalg.norm(blind - before)
+    assert np.linalg.norm(after - before) < 0.3 * np.linalg.norm(blind - before)
     again = keras_ttrnn.import_onnx("small.onnx")
     assert again.count_params() <= 1200
 
