@@ -9,7 +9,7 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from keras_ttrnn.data.audio import slaney
+from keras_ttrnn.data.audio.speech import LIBROSA_FRAME, librosa_filters
 from keras_ttrnn.layers.backend.compat import keras
 
 CONTEXT = 40
@@ -84,10 +84,10 @@ def power_mels(samples: NDArray[Any]) -> NDArray[np.float32]:
     """Return the speaker encoder's `(frames, 40)` input. Quiet audio is raised to -30 dBFS."""
     samples = samples * max(1, 10 ** (-30 / 20) / np.sqrt(np.mean(samples**2)))
     frames = np.lib.stride_tricks.sliding_window_view(
-        np.pad(samples, slaney.FRAME // 2), slaney.FRAME
+        np.pad(samples, LIBROSA_FRAME // 2), LIBROSA_FRAME
     )[::160]
-    power = np.abs(scipy.fft.rfft(frames * np.hanning(slaney.FRAME + 1)[:-1])) ** 2
-    return np.asarray(power @ slaney.filters(slaney.FRAME, _BANDS), "f4")
+    power = np.abs(scipy.fft.rfft(frames * np.hanning(LIBROSA_FRAME + 1)[:-1])) ** 2
+    return np.asarray(power @ librosa_filters(LIBROSA_FRAME, _BANDS), "f4")
 
 
 def rnnoise(path: Path) -> Any:

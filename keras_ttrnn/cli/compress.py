@@ -10,7 +10,7 @@ from keras_ttrnn.cli.options import QUESTION_FLAGS, carry_of, fixed_of, given
 from keras_ttrnn.compression.compress import compress_and_report
 from keras_ttrnn.compression.planner import Goal
 from keras_ttrnn.compression.scoring import OnnxSource
-from keras_ttrnn.data.npz import is_npz
+from keras_ttrnn.data.arrays import is_npz
 from keras_ttrnn.export.c.budget import Limits
 from keras_ttrnn.export.lowering.walk import lower
 from keras_ttrnn.export.onnx import export_onnx, is_ours

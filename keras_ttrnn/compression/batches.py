@@ -13,14 +13,13 @@ import tensorflow as tf
 from numpy.typing import NDArray
 
 from keras_ttrnn.data import sources
+from keras_ttrnn.data.arrays import holds_arrays
 from keras_ttrnn.data.audio.mel import in_settings
 from keras_ttrnn.data.dataset import Dataset, Values, sample_batches
 from keras_ttrnn.data.inputs import ExampleGroup, Rows, UserData, read_batches, read_data
-from keras_ttrnn.data.npz import holds_arrays
 from keras_ttrnn.data.question import Question
-from keras_ttrnn.data.schema import Schema, Table, Text
-from keras_ttrnn.data.stored_schema import schema_of
-from keras_ttrnn.data.table.notes import listed
+from keras_ttrnn.data.schema import Schema, Table, Text, schema_of
+from keras_ttrnn.data.table.cells import listed
 from keras_ttrnn.layers.backend.compat import all_layers, keras, tree
 from keras_ttrnn.layers.embedding import TTEmbedding
 from keras_ttrnn.models.carrying import Carry, ModelInputs, Nest, declared_inputs, kept_states

@@ -22,7 +22,7 @@ from keras_ttrnn.compression.scoring import (
 )
 from keras_ttrnn.compression.stepping import Stepper
 from keras_ttrnn.data.dataset import Dataset, Values
-from keras_ttrnn.data.stored_schema import Stream, stream_of, to_json
+from keras_ttrnn.data.schema import Stream, stream_of, to_json
 from keras_ttrnn.export.c.budget import Limits
 from keras_ttrnn.export.checking import Reference
 from keras_ttrnn.export.examples import ExportData

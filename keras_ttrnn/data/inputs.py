@@ -20,8 +20,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from keras_ttrnn.data.dataset import Values, check_size
-from keras_ttrnn.data.npz import (
+from keras_ttrnn.data.arrays import (
     DAMAGE,
     Store,
     StoredRows,
@@ -31,6 +30,7 @@ from keras_ttrnn.data.npz import (
     read_archive,
     read_array,
 )
+from keras_ttrnn.data.dataset import Values, check_size
 from keras_ttrnn.layers.backend.compat import Tensor, import_for, keras, tree
 from keras_ttrnn.models.carrying import InputSpec, ModelInputs, Nest, Shape, arranged
 

@@ -9,14 +9,21 @@ from typing import TypeGuard
 import numpy as np
 import pandas as pd
 
-from keras_ttrnn.data import background
-from keras_ttrnn.data.arrays import Labelled, learn_arrays, read_arrays, read_tfds
+from keras_ttrnn.data import recordings
+from keras_ttrnn.data.arrays import (
+    Labelled,
+    holds_arrays,
+    is_npz,
+    learn_arrays,
+    learn_npz,
+    new_arrays,
+    read_arrays,
+    read_tfds,
+)
 from keras_ttrnn.data.audio.mel import ANALYSIS, LEVELS, Analysis, analysis_from
 from keras_ttrnn.data.dataset import VALIDATION_SHARE, Dataset, Examples, Values
 from keras_ttrnn.data.metrics import with_balance
-from keras_ttrnn.data.npz import holds_arrays, is_npz, learn_npz, new_arrays
 from keras_ttrnn.data.question import TABLE_FLAGS, Question
-from keras_ttrnn.data.recordings import learn_recordings, read_recordings
 from keras_ttrnn.data.schema import Arrays, Recordings, Schema, Table, Text
 from keras_ttrnn.data.table.reading import learn_table, read_table
 from keras_ttrnn.data.text import learn_text, load_text, read_text
@@ -50,7 +57,7 @@ def learn(
     data = _learn(source, seed, validation_share, question, analysis, ignores_validation)
     data = _with_interval(data, question.interval)
     data = _for_stream(_with_front_end(data, analysis), source, question)
-    return with_balance(background.with_few_clips(data)) if adapts_training else data
+    return with_balance(recordings.with_few_clips(data)) if adapts_training else data
 
 
 def _learn(
@@ -84,7 +91,9 @@ def _learn(
     if path.is_dir():
         check_flags(question, f"{name!r} is a folder", has_numbers=False)
         has_negatives = question.negatives is not None
-        return learn_recordings(path, seed, validation_share, analysis or ANALYSIS, has_negatives)
+        return recordings.learn_recordings(
+            path, seed, validation_share, analysis or ANALYSIS, has_negatives
+        )
     if path.suffix.lower() == ".npz" or is_npz(path):
         check_flags(question, f"{name!r} is an .npz file")
         return learn_npz(path, seed, validation_share, question.target_is, ignores_validation)
@@ -148,8 +157,8 @@ def _for_stream(data: Dataset, source: object, question: Question) -> Dataset:
                 "--front-end."
             )
         return data
-    whole, notes = background.read_background(source, question.negatives, schema.front_end)
-    return background.with_background(data.with_notes(*notes), whole)
+    whole, notes = recordings.read_background(source, question.negatives, schema.front_end)
+    return recordings.with_background(data.with_notes(*notes), whole)
 
 
 def read(source: object, schema: Schema, labelled: bool) -> Examples:
@@ -172,7 +181,7 @@ def read(source: object, schema: Schema, labelled: bool) -> Examples:
         note = f"Read {len(x):,} examples from {key}."
         return dataclasses.replace(examples, notes=(note, *examples.notes))
     if schema.front_end:
-        return read_recordings(path, schema, labelled)
+        return recordings.read_recordings(path, schema, labelled)
     if not is_table or path.is_dir():
         kind = schema.source.kind
         raise ValueError(f"The model was trained on {kind} data, and {name!r} is of another kind.")

@@ -12,15 +12,14 @@ import numpy as np
 import pandas as pd
 
 from keras_ttrnn.data import sources
+from keras_ttrnn.data.arrays import StoredRows, holds_arrays, is_npz, new_arrays
 from keras_ttrnn.data.audio import speech
 from keras_ttrnn.data.audio.decoding import AudioError, audio_files, read_blocks
 from keras_ttrnn.data.dataset import Sequences, Values, sample_batches
 from keras_ttrnn.data.inputs import Rows, read_data
 from keras_ttrnn.data.metrics import ACCURACY, MAE, Metric, metric_of
-from keras_ttrnn.data.npz import StoredRows, holds_arrays, is_npz, new_arrays
 from keras_ttrnn.data.recordings import frames_under
-from keras_ttrnn.data.schema import Schema, Target
-from keras_ttrnn.data.stored_schema import schema_of
+from keras_ttrnn.data.schema import Schema, Target, schema_of
 from keras_ttrnn.export.lowering.weights import array
 from keras_ttrnn.layers.backend.compat import all_layers, keras
 from keras_ttrnn.layers.embedding import TTEmbedding

@@ -9,10 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from keras_ttrnn import progress
-from keras_ttrnn.data.audio import slaney
 from keras_ttrnn.data.audio.decoding import PathLike
 from keras_ttrnn.data.audio.mel import Frames
-from keras_ttrnn.data.audio.speech import FeatureSettings
+from keras_ttrnn.data.audio.speech import FeatureSettings, librosa_conversion
 from keras_ttrnn.layers.backend.compat import Tensor, keras
 from keras_ttrnn.layers.backend.compat import (
     framework as tf,  # Training refuses any other back end.
@@ -116,7 +115,7 @@ def _on_slaney_power(model: keras.Model, settings: FeatureSettings) -> keras.Mod
     conversion = keras.layers.Dense(settings.bands, use_bias=False)
     first = keras.Input((settings.window, settings.bands)), MelInput(asdict(settings), "power")
     encoder = keras.Sequential([*first, conversion, model])
-    conversion.set_weights([_USUAL_GAIN * slaney.conversion(settings.analysis)])
+    conversion.set_weights([_USUAL_GAIN * librosa_conversion(settings.analysis)])
     return encoder
 
 

@@ -10,9 +10,9 @@ from rich.table import Table
 
 from keras_ttrnn import files, reporting
 from keras_ttrnn.data import sources
-from keras_ttrnn.data.background import read_background
 from keras_ttrnn.data.dataset import Background, Examples, Split
-from keras_ttrnn.data.stored_schema import Detector, from_json, stream_of
+from keras_ttrnn.data.recordings import read_background
+from keras_ttrnn.data.schema import Detector, from_json, stream_of
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.engine.loop import engines_used
 from keras_ttrnn.models.description import description_of

@@ -10,11 +10,18 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from keras_ttrnn.data.background import word_classes
 from keras_ttrnn.data.dataset import Background, Dataset, Examples, Sequences, Split, Values
 from keras_ttrnn.data.metrics import class_weights
-from keras_ttrnn.data.schema import Schema, Target
-from keras_ttrnn.data.stored_schema import Detector, Stream, stream_of, to_json, weights_digest
+from keras_ttrnn.data.recordings import word_classes
+from keras_ttrnn.data.schema import (
+    Detector,
+    Schema,
+    Stream,
+    Target,
+    stream_of,
+    to_json,
+    weights_digest,
+)
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.models.description import DataDescription
 from keras_ttrnn.reporting import BaseReport

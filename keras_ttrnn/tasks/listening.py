@@ -12,7 +12,7 @@ from rich.table import Table
 
 from keras_ttrnn import reporting
 from keras_ttrnn.data.audio.mel import sound_blocks
-from keras_ttrnn.data.stored_schema import NO_DETECTOR, stream_of
+from keras_ttrnn.data.schema import NO_DETECTOR, stream_of
 from keras_ttrnn.export.c.exporting import checked
 from keras_ttrnn.export.c.lowered import Lowered, write_program
 from keras_ttrnn.reporting import BaseReport

@@ -11,8 +11,7 @@ import pandas as pd
 from keras_ttrnn import files, progress, reporting
 from keras_ttrnn.data import sources
 from keras_ttrnn.data.dataset import Examples, batches
-from keras_ttrnn.data.schema import Schema
-from keras_ttrnn.data.stored_schema import schema_of
+from keras_ttrnn.data.schema import Schema, schema_of
 from keras_ttrnn.data.text import normalised
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.layers.backend.compat import keras

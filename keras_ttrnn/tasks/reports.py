@@ -12,8 +12,7 @@ from rich.table import Table
 from keras_ttrnn import reporting
 from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.data.metrics import class_counts
-from keras_ttrnn.data.schema import Label, Schema, Text
-from keras_ttrnn.data.stored_schema import stream_of
+from keras_ttrnn.data.schema import Label, Schema, Text, stream_of
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.reporting import BaseReport
 from keras_ttrnn.tasks.kinds import Task

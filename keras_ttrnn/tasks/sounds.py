@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from keras_ttrnn.data.audio.mel import POWER_FLOOR
-from keras_ttrnn.data.background import background_classes, word_classes
 from keras_ttrnn.data.dataset import Background, Dataset, Examples, Sequences, Split, Values
+from keras_ttrnn.data.recordings import background_classes, word_classes
 from keras_ttrnn.data.schema import Schema
 
 _SILENCE = math.log(POWER_FLOOR)

@@ -6,9 +6,8 @@ import pytest
 
 from keras_ttrnn import migrations
 from keras_ttrnn.data import text
-from keras_ttrnn.data.schema import Schema
+from keras_ttrnn.data.schema import Schema, from_json, to_json
 from keras_ttrnn.data.sources import learn, text_of
-from keras_ttrnn.data.stored_schema import from_json, to_json
 from tests.data.test_sources import assert_same
 
 WORDS = ["déjà ", "vu\n", "über ", "the ", "Señor, ", "fox.\n"]

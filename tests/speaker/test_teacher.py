@@ -7,8 +7,12 @@ import scipy.special
 import tensorflow as tf
 
 from keras_ttrnn import speaker
-from keras_ttrnn.data.audio import slaney
-from keras_ttrnn.data.audio.speech import FeatureSettings, log_mels
+from keras_ttrnn.data.audio.speech import (
+    FeatureSettings,
+    librosa_conversion,
+    librosa_filters,
+    log_mels,
+)
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.speaker import teacher
 from keras_ttrnn.speaker.encoder import unit_rows
@@ -45,9 +49,9 @@ def test_the_loss_is_ge2e_on_named_voices_plus_a_divergence(rng):
 
 def test_our_mels_convert_to_librosa_s(rng):
     noise, settings = np.float32(rng.normal(0, 10**-1.5, 160_000)), FeatureSettings()
-    ours = np.exp(log_mels("noise", [noise], settings)) @ slaney.conversion(settings.analysis)
+    ours = np.exp(log_mels("noise", [noise], settings)) @ librosa_conversion(settings.analysis)
     spectra = np.abs(np.fft.rfft(noise.reshape(-1, 400) * np.hanning(401)[:-1])) ** 2
-    ratios = ours.mean(0) / (spectra @ slaney.filters(400, 40)).mean(0)
+    ratios = ours.mean(0) / (spectra @ librosa_filters(400, 40)).mean(0)
     assert np.abs(np.log(ratios[:-1])).max() < 0.3  # Our highest band ends lower.
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import keras_ttrnn as tt
+from keras_ttrnn.data.schema import stream_of
 from keras_ttrnn.data.sources import learn
-from keras_ttrnn.data.stored_schema import stream_of
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.tasks.architecture import Architecture
 from keras_ttrnn.tasks.kinds import task_of

@@ -10,8 +10,8 @@ import soundfile
 
 import keras_ttrnn as tt
 from keras_ttrnn import tasks
-from keras_ttrnn.data import background
-from keras_ttrnn.data.stored_schema import stream_of
+from keras_ttrnn.data import recordings
+from keras_ttrnn.data.schema import stream_of
 from keras_ttrnn.export import checking
 from keras_ttrnn.layers.backend.compat import BACKEND, keras
 from tests.export.c import programs
@@ -46,7 +46,7 @@ def write(path, sound):
 @pytest.fixture(scope="module", autouse=True)
 def _as_with_many_clips():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(background, "_FEW_CLIPS", 0)
+        patch.setattr(recordings, "_FEW_CLIPS", 0)
         yield
 
 

@@ -1,46 +1,93 @@
-"""A table's unparsed cells by column name, and how a DataFrame gives them."""
+"""A table's unparsed cells by column name, and the notes that tell the user how they were read."""
 
-import collections
 import difflib
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from keras_ttrnn.data.dataset import Values
-from keras_ttrnn.data.table.notes import Notes, check_limit, listed, quoted
-from keras_ttrnn.data.table.numbers import decimal_marks
+from keras_ttrnn.progress import bar
 
-NO_ROWS = "The table has a header, but no rows of data below it."
+Item = TypeVar("Item")
 
+LIMITS = {
+    "bytes": 2**30,
+    "bytes unpacked": 2**29,  # Of a workbook.
+    "rows": 10_000_000,
+    "columns": 5_000,
+    "cells": 100_000_000,
+    "values once each category is a feature": 250_000_000,  # 1 GB as float32.
+    "targets": 250_000_000,
+    "rows in a group": 100_000,
+    "classes": 1_000,
+}
+
+_MAX_LISTED = 40
+_MAX_SHOWN = 60
+_MANY_ROWS = 200_000
 # What a DataFrame's unnamed index is called here, in a file, and once pandas has read that file.
-_INDEX_NAMES = ("index", "(column 1)", "Unnamed: 0")
+INDEX_NAMES = ("index", "(column 1)", "Unnamed: 0")
 _SUPERSCRIPTS = re.compile(r"(?<=\d)([\u00b2\u00b3\u00b9\u2070-\u208b]+)")
 
 
-@dataclass(frozen=True)
-class Request:
-    """What to take from a table.
+class Notes:
+    """Sentences for the user, in order. Columns that get the same sentence are listed in one."""
 
-    Attributes:
-        needed: The columns that a model reads. Empty if they are yet to be learnt.
-        wants_all: Whether the other columns are taken too.
-        code_page, skipped_checks: As in `Table`.
-    """
+    def __init__(self) -> None:
+        self._columns: dict[str, list[str]] = {}
 
-    target: str | None
-    needed: Sequence[str]
-    wants_all: bool
-    code_page: str
-    skipped_checks: tuple[str, ...]
+    def add(self, sentence: str, *columns: str) -> None:
+        known = self._columns.setdefault(sentence, [])
+        known += [column for column in columns if column not in known]
 
-    @property
-    def sought(self) -> Sequence[str]:
-        """The names that the header must have."""
-        return self.needed or [self.target or ""]
+    def skipped(self, why: str, count: int, what: str = "row") -> None:
+        if count:
+            self.add(f"Skipped {count:,} {what}{'s' if count > 1 else ''} {why}.")
+
+    def sentences(self) -> tuple[str, ...]:
+        """Return the notes. Only the longest list of columns may be shortened."""
+        most = max(self._columns.values(), key=len, default=None)
+        return tuple(
+            f"{listed(columns, columns is most)}: {sentence}" if columns else sentence
+            for sentence, columns in self._columns.items()
+        )
+
+
+def check_limit(what: str, count: int, fix: str = "Use a part of it.") -> None:
+    if count > (limit := LIMITS[what]):
+        raise ValueError(f"The table has more than {limit:,} {what}, which is the limit. {fix}")
+
+
+def with_progress(items: Iterable[Item], title: str, total: int, rows: int) -> Iterator[Item]:
+    """Yield the items, behind a bar if the table has enough rows to keep the user waiting."""
+    if rows < _MANY_ROWS:
+        yield from items
+        return
+    with bar(title, total) as progress:
+        for item in items:
+            yield item
+            progress.advance()
+
+
+def quoted(text: str) -> str:
+    """Return a user's text on one short line, with nothing that a terminal would act on."""
+    return repr(text if len(text) <= _MAX_SHOWN else text[:_MAX_SHOWN] + "...")
+
+
+def listed(names: Sequence[str], may_cut: bool = True) -> str:
+    shown = names[:_MAX_LISTED] if may_cut else names
+    more = len(names) - len(shown)
+    return ", ".join(map(quoted, shown)) + f" and {more:,} more" * (more > 0)
+
+
+def as_flag(names: Sequence[str]) -> str:
+    """Return the names as they would be typed after a flag."""
+    return " ".join(name if name.isidentifier() else quoted(name) for name in names)
 
 
 @dataclass(frozen=True)
@@ -84,7 +131,7 @@ class Cells:
 
     def texts(self, name: str) -> list[str]:
         if (column := self.typed(name)) is not None:
-            return _frame_texts(column)
+            return frame_texts(column)
         return list(map(str.strip, plain(self.columns[name]).split("\0")))
 
     def originals(self, name: str, rows: Values) -> "Values | pd.api.extensions.ExtensionArray":
@@ -101,50 +148,7 @@ class Cells:
         return rows if is_file else np.asarray(self.row_numbers[rows])
 
 
-def frame_cells(frame: pd.DataFrame, request: Request) -> Cells:
-    """Return the columns that are asked for. An unnamed index of numbers is no column."""
-    labels = list(map(str, frame.columns))
-    if frame.columns.nlevels > 1 and not set(labels) & set(request.sought):
-        labels = _flat_labels(list(frame.columns))
-    labelled = list(zip(labels, (column for _, column in frame.items()), strict=True))
-    for level in reversed(range(frame.index.nlevels)):
-        index = frame.index.get_level_values(level)
-        name = _index_name(index, level, frame.index.nlevels)
-        # `set_index(drop=False)` leaves the same values in both places.
-        if name and not any(name == label and index.equals(pd.Index(c)) for label, c in labelled):
-            labelled.insert(0, (name, pd.Series(index)))
-    places = select_columns(column_names([label for label, _ in labelled]), request)
-    check_limit("rows", len(frame))
-    check_limit("cells", len(frame) * len(places))
-    kept = np.flatnonzero(np.any([column.notna().to_numpy() for _, column in labelled], axis=0))
-    if not len(kept):
-        raise ValueError(NO_ROWS)
-    notes = Notes()
-    notes.skipped("left empty", len(frame) - len(kept))
-    columns = {name: labelled[place][1] for name, place in places.items()}
-    head = (text for column in columns.values() for text in _frame_texts(column.iloc[:100]))
-    return Cells(columns, kept, ",", decimal_marks(head), notes, request.skipped_checks)
-
-
-def _flat_labels(labels: list[tuple[object, ...]]) -> list[str]:
-    """Join the levels of each label, without those that all share, such as one stock's ticker."""
-    levels = [list(map(str, level)) for level in zip(*labels, strict=True)]
-    varying = [level for level in levels if len(set(level) - {""}) > 1] or levels[:1]
-    names = [" ".join(parts).strip() for parts in zip(*varying, strict=True)]
-    return [name or str(label[0]) for name, label in zip(names, labels, strict=True)]
-
-
-def _index_name(index: "pd.Index", level: int, levels: int) -> str | None:
-    if index.name is not None:
-        return str(index.name)
-    if index.dtype.kind == "m":
-        return "elapsed"
-    if levels > 1:
-        return f"(column {level + 1})"  # As in the frame's file.
-    return _INDEX_NAMES[0] if index.dtype.kind == "M" or isinstance(index, pd.PeriodIndex) else None
-
-
-def _frame_texts(column: "pd.Series") -> list[str]:
+def frame_texts(column: "pd.Series") -> list[str]:
     """Write the cells as a file would: 3 for the 3.0 that pandas has in a column with gaps."""
     spell = (lambda x: str(x).removesuffix(".0")) if column.dtype.kind == "f" else cell_text
     cells = zip(column.tolist(), column.isna().tolist(), strict=True)
@@ -157,20 +161,10 @@ def cell_text(value: object) -> str:
     return text + "0" if isinstance(value, float) and text[-4:-3] == "." else text
 
 
-def column_names(header: Sequence[str]) -> list[str]:
-    check_limit("columns", len(header))
-    names = [" ".join(cell.split()) for cell in header]
-    counts = collections.Counter(names)
-    return [
-        name if name and counts[name] == 1 else f"{name} (column {number})".strip()
-        for number, name in enumerate(names, 1)
-    ]
-
-
 def find_column(names: Sequence[str], name: str | None, flag: str) -> str:
     if name is None:
         raise ValueError(f"A table needs {flag} COLUMN. Its columns are {listed(names)}.")
-    if (found := _match(names, name)) is None:
+    if (found := matching_name(names, name)) is None:
         nearest = difflib.get_close_matches(name, names, 1)
         raise ValueError(
             f"{flag} {quoted(name)} does not name one column. The header has {listed(names)}."
@@ -179,26 +173,10 @@ def find_column(names: Sequence[str], name: str | None, flag: str) -> str:
     return found
 
 
-def select_columns(names: list[str], request: Request) -> dict[str, int]:
-    """Return the place of each column that is wanted. Needed ones go by their learnt names."""
-    if not request.needed:
-        find_column(names, request.target, "--target")
-    found = {name: _match(names, name) for name in request.needed}
-    if missing := [name for name, match in found.items() if match is None]:
-        raise ValueError(
-            f"The table lacks {listed(missing, may_cut=False)}, which the model needs. Its header "
-            f"has {listed(names) or 'no names'}."
-        )
-    if request.wants_all:
-        found |= {name: name for name in names if name not in found.values()}
-    places = {name: place for place, name in enumerate(names)}
-    return {name: places[match] for name, match in found.items() if match}
-
-
-def _match(names: Sequence[str], name: str) -> str | None:
+def matching_name(names: Sequence[str], name: str) -> str | None:
     if name in names:
         return name
-    keys = set(map(folded, _INDEX_NAMES if name in _INDEX_NAMES else [name]))
+    keys = set(map(folded, INDEX_NAMES if name in INDEX_NAMES else [name]))
     found = [each for each in names if folded(each) in keys]
     return found[0] if len(found) == 1 else None
 

@@ -11,8 +11,7 @@ import pandas as pd
 from keras_ttrnn.data.dataset import Values
 from keras_ttrnn.data.schema import ColumnFormat
 from keras_ttrnn.data.table import dates, numbers
-from keras_ttrnn.data.table.cells import Cells
-from keras_ttrnn.data.table.notes import listed, quoted
+from keras_ttrnn.data.table.cells import Cells, listed, quoted
 
 UNKNOWN_WORD = -1
 # If this share of a column's cells are numbers or dates, the others are mistakes.

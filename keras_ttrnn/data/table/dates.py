@@ -12,7 +12,7 @@ import pandas as pd
 
 from keras_ttrnn.data.dataset import Values
 from keras_ttrnn.data.schema import ColumnFormat
-from keras_ttrnn.data.table.notes import Notes, quoted
+from keras_ttrnn.data.table.cells import Notes, quoted
 
 HOUR = 3_600
 DAY = 24 * HOUR

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from keras_ttrnn.data.dataset import Values
 from keras_ttrnn.data.schema import ColumnFormat, Feature, Label, Table
-from keras_ttrnn.data.table.cells import Cells
+from keras_ttrnn.data.table.cells import Cells, Notes, check_limit, listed, quoted, with_progress
 from keras_ttrnn.data.table.columns import (
     UNKNOWN_WORD,
     Column,
@@ -23,7 +23,6 @@ from keras_ttrnn.data.table.columns import (
     without_gap_codes,
 )
 from keras_ttrnn.data.table.dates import DAY, HOUR, day_or_month
-from keras_ttrnn.data.table.notes import Notes, check_limit, listed, quoted, with_progress
 from keras_ttrnn.data.table.ordering import OrderedTable
 from keras_ttrnn.data.table.time_columns import is_counter, is_time
 

@@ -1,4 +1,4 @@
-"""Read a CSV, TSV or xlsx file into `Cells`.
+"""Read a CSV, TSV or xlsx file, or a DataFrame, into `Cells`.
 
 `pandas.read_csv` cannot do this: it pads a row that lacks a cell without a word, and must be told
 the separator and where the header and the data begin and end.
@@ -18,24 +18,30 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from keras_ttrnn.data.dataset import Values
 from keras_ttrnn.data.table.cells import (
-    NO_ROWS,
+    INDEX_NAMES,
     Cells,
-    Request,
+    Notes,
     cell_text,
-    column_names,
+    check_limit,
+    find_column,
     folded,
+    frame_texts,
+    listed,
+    matching_name,
     plain,
-    select_columns,
+    quoted,
+    with_progress,
 )
-from keras_ttrnn.data.table.notes import Notes, check_limit, listed, quoted, with_progress
 from keras_ttrnn.data.table.numbers import NO_NUMBER, decimal_marks
 from keras_ttrnn.data.text import code_page, encoding_of
 
 Row = list[str]
 
+_NO_ROWS = "The table has a header, but no rows of data below it."
 _SEPARATORS = "\t;|,"  # The comma comes last: in a lone column it is a decimal mark.
 _HEAD_ROWS = 100
 _PACKED = (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"PAR1\x15")
@@ -52,6 +58,28 @@ _TOTAL = re.compile(
 
 
 @dataclass(frozen=True)
+class Request:
+    """What to take from a table.
+
+    Attributes:
+        needed: The columns that a model reads. Empty if they are yet to be learnt.
+        wants_all: Whether the other columns are taken too.
+        code_page, skipped_checks: As in `Table`.
+    """
+
+    target: str | None
+    needed: Sequence[str]
+    wants_all: bool
+    code_page: str
+    skipped_checks: tuple[str, ...]
+
+    @property
+    def sought(self) -> Sequence[str]:
+        """The names that the header must have."""
+        return self.needed or [self.target or ""]
+
+
+@dataclass(frozen=True)
 class Sheet:
     """A workbook's sheet, which has a name; or a text file's lines, split at one separator."""
 
@@ -64,13 +92,15 @@ class Sheet:
     is_hidden: bool = False
 
 
-def file_cells(path: Path, request: Request) -> Cells:
+def read_cells(source: Path | pd.DataFrame, request: Request) -> Cells:
+    if isinstance(source, pd.DataFrame):
+        return _frame_cells(source, request)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # About styles that it would drop.
-        return _find_table(path, request)
+        return _file_cells(source, request)
 
 
-def _find_table(path: Path, request: Request) -> Cells:
+def _file_cells(path: Path, request: Request) -> Cells:
     """Try each sheet or separator. The header is the row that names most of the sought columns."""
     sheets, notes = _sheets(path, request.code_page), Notes()
     heads = [(sheet, index) for sheet in sheets for index in range(len(sheet.head))]
@@ -82,7 +112,7 @@ def _find_table(path: Path, request: Request) -> Cells:
     header = [""] * bool(row_names) + sheet.head[index]
     # R's row numbers date from before any sorting, so they must not order the rows.
     skipped = bool(row_names) and all(map(str.isdigit, row_names))
-    places = select_columns(column_names(header[skipped:]), request)
+    places = _select_columns(_column_names(header[skipped:]), request)
     places = {name: place + skipped for name, place in places.items()}
     check_limit("cells", (sheet.lines - 1) * len(header))
     if sheet.code_page:
@@ -260,7 +290,7 @@ def _collect(
     above, below = _margins(first, last, starts_with_target=is_target[0])
     count = sum(extent.shape[1] for extent in extents)
     if count <= above + below:
-        raise ValueError(NO_ROWS)
+        raise ValueError(_NO_ROWS)
     notes.skipped("of units or remarks below the header", above)
     notes.skipped("of totals or remarks at the end", below)
     columns = {
@@ -321,3 +351,72 @@ def _margins(
 
     above = len(list(itertools.takewhile(is_remark, first)))
     return above, len(list(itertools.takewhile(is_footer, reversed(last))))
+
+
+def _frame_cells(frame: pd.DataFrame, request: Request) -> Cells:
+    """Return the columns that are asked for. An unnamed index of numbers is no column."""
+    labels = list(map(str, frame.columns))
+    if frame.columns.nlevels > 1 and not set(labels) & set(request.sought):
+        labels = _flat_labels(list(frame.columns))
+    labelled = list(zip(labels, (column for _, column in frame.items()), strict=True))
+    for level in reversed(range(frame.index.nlevels)):
+        index = frame.index.get_level_values(level)
+        name = _index_name(index, level, frame.index.nlevels)
+        # `set_index(drop=False)` leaves the same values in both places.
+        if name and not any(name == label and index.equals(pd.Index(c)) for label, c in labelled):
+            labelled.insert(0, (name, pd.Series(index)))
+    places = _select_columns(_column_names([label for label, _ in labelled]), request)
+    check_limit("rows", len(frame))
+    check_limit("cells", len(frame) * len(places))
+    kept = np.flatnonzero(np.any([column.notna().to_numpy() for _, column in labelled], axis=0))
+    if not len(kept):
+        raise ValueError(_NO_ROWS)
+    notes = Notes()
+    notes.skipped("left empty", len(frame) - len(kept))
+    columns = {name: labelled[place][1] for name, place in places.items()}
+    head = (text for column in columns.values() for text in frame_texts(column.iloc[:100]))
+    return Cells(columns, kept, ",", decimal_marks(head), notes, request.skipped_checks)
+
+
+def _flat_labels(labels: list[tuple[object, ...]]) -> list[str]:
+    """Join the levels of each label, without those that all share, such as one stock's ticker."""
+    levels = [list(map(str, level)) for level in zip(*labels, strict=True)]
+    varying = [level for level in levels if len(set(level) - {""}) > 1] or levels[:1]
+    names = [" ".join(parts).strip() for parts in zip(*varying, strict=True)]
+    return [name or str(label[0]) for name, label in zip(names, labels, strict=True)]
+
+
+def _index_name(index: "pd.Index", level: int, levels: int) -> str | None:
+    if index.name is not None:
+        return str(index.name)
+    if index.dtype.kind == "m":
+        return "elapsed"
+    if levels > 1:
+        return f"(column {level + 1})"  # As in the frame's file.
+    return INDEX_NAMES[0] if index.dtype.kind == "M" or isinstance(index, pd.PeriodIndex) else None
+
+
+def _column_names(header: Sequence[str]) -> list[str]:
+    check_limit("columns", len(header))
+    names = [" ".join(cell.split()) for cell in header]
+    counts = collections.Counter(names)
+    return [
+        name if name and counts[name] == 1 else f"{name} (column {number})".strip()
+        for number, name in enumerate(names, 1)
+    ]
+
+
+def _select_columns(names: list[str], request: Request) -> dict[str, int]:
+    """Return the place of each column that is wanted. Needed ones go by their learnt names."""
+    if not request.needed:
+        find_column(names, request.target, "--target")
+    found = {name: matching_name(names, name) for name in request.needed}
+    if missing := [name for name, match in found.items() if match is None]:
+        raise ValueError(
+            f"The table lacks {listed(missing, may_cut=False)}, which the model needs. Its header "
+            f"has {listed(names) or 'no names'}."
+        )
+    if request.wants_all:
+        found |= {name: name for name in names if name not in found.values()}
+    places = {name: place for place, name in enumerate(names)}
+    return {name: places[match] for name, match in found.items() if match}

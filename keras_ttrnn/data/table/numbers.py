@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from keras_ttrnn.data.dataset import Values
-from keras_ttrnn.data.table.notes import Notes, quoted
+from keras_ttrnn.data.table.cells import Notes, quoted
 
 MISSING = frozenset(
     {"", "?", "na", "n/a", "nan", "nat", "null", "<na>", "\\n"}

@@ -9,10 +9,9 @@ import pandas as pd
 
 from keras_ttrnn.data.dataset import Values
 from keras_ttrnn.data.schema import ColumnFormat, Table
-from keras_ttrnn.data.table.cells import Cells
+from keras_ttrnn.data.table.cells import Cells, Notes, listed, quoted
 from keras_ttrnn.data.table.columns import MOST, Column, read_column, read_names, without_gap_codes
 from keras_ttrnn.data.table.dates import DAY, HOUR
-from keras_ttrnn.data.table.notes import Notes, listed, quoted
 
 # If this share of the rows repeat another row's time, the table may hold several series.
 MANY_REPEATS = 0.25

@@ -1,19 +1,36 @@
 """Read a CSV, TSV or xlsx file, or a DataFrame: to learn from it, or with what was learnt."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from keras_ttrnn.data.dataset import Dataset, Examples, Sequences, Values
+from keras_ttrnn.data.dataset import (
+    MIN_EXAMPLES,
+    TEST_SHARE,
+    VALIDATION_SHARE,
+    Dataset,
+    Examples,
+    Sequences,
+    Split,
+    Values,
+    hold_out,
+)
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.schema import Feature, Schema, Table, Target
-from keras_ttrnn.data.table import examples, features
-from keras_ttrnn.data.table.cells import Cells, Request, find_column, frame_cells
+from keras_ttrnn.data.table import features
+from keras_ttrnn.data.table.cells import (
+    LIMITS,
+    Cells,
+    check_limit,
+    find_column,
+    listed,
+    quoted,
+    with_progress,
+)
 from keras_ttrnn.data.table.columns import Column, guess_column, without_gap_codes
-from keras_ttrnn.data.table.files import file_cells
-from keras_ttrnn.data.table.notes import LIMITS, listed, quoted, with_progress
+from keras_ttrnn.data.table.files import Request, read_cells
 from keras_ttrnn.data.table.ordering import OrderedTable, order_rows, read_groups
 from keras_ttrnn.data.table.time_columns import (
     TimeFinder,
@@ -22,12 +39,43 @@ from keras_ttrnn.data.table.time_columns import (
     refuse_mixed_series,
 )
 
+_TRAIN, _VALIDATION, _TEST, _UNUSED = range(4)
+
+
+@dataclass(frozen=True)
+class Runs:
+    """Each example's rows. Its targets lie `horizons` rows after its anchor, such as its end."""
+
+    starts: Values
+    lengths: Values
+    anchors: Values
+    horizons: tuple[int, ...]
+
+    def __getitem__(self, chosen: Values) -> "Runs":
+        return Runs(self.starts[chosen], self.lengths[chosen], self.anchors[chosen], self.horizons)
+
+    def within(self, is_in_part: Values) -> "Runs":
+        """Keep the examples that have all their targets in a part."""
+        first, last = (is_in_part[self.anchors + self.horizons[end]] for end in (0, -1))
+        return self[first & last]
+
+    def answers(self, targets: Values, target: Target) -> Values:
+        """Return `y`, given a target for each row."""
+        if target.classes:
+            return np.asarray(targets[self.anchors + self.horizons[0]], np.int32)
+        size = len(self.anchors) * len(self.horizons)
+        check_limit("targets", size, "Use fewer rows or horizons.")
+        y = np.empty((len(self.anchors), len(self.horizons)), np.float32)
+        for index, horizon in enumerate(self.horizons):
+            y[:, index] = targets[self.anchors + horizon] - target.offset
+        return y
+
 
 def learn_table(source: Path | pd.DataFrame, question: Question, seed: int) -> Dataset:
     """Return windows split by time, or whole groups split by `seed`, and their schema."""
     _check(question)
     request = Request(question.target, (), True, question.code_page, question.skipped_checks)
-    cells = _cells(source, request)
+    cells = read_cells(source, request)
     question = _with_own_names(question, list(cells.columns))
     columns, order = _learn_order(cells, question)
     name, window = order.table.target.name, question.window
@@ -35,13 +83,13 @@ def learn_table(source: Path | pd.DataFrame, question: Question, seed: int) -> D
     targets = features.read_targets(order, classes)
 
     # If each group has one target, its earlier windows give away that of its later ones.
-    is_steady = not len(examples.varying_groups(order, targets))
+    is_steady = not len(_varying_groups(order, targets))
     is_series = not (classes or is_steady)
     horizons = _horizons(question, is_series)
-    runs = examples.labelled_runs(order, targets, horizons)
+    runs = _labelled_runs(order, targets, horizons)
     strata = targets * bool(classes) if is_steady else None
-    parts = examples.choose_parts(order, runs, targets, strata, seed)
-    is_training = parts == examples.TRAIN
+    parts = _choose_parts(order, runs, targets, strata, seed)
+    is_training = parts == _TRAIN
     anchors = runs.within(is_training).anchors
     if not np.ptp([targets[anchors + horizons[end]] for end in (0, -1)]):
         raise ValueError(
@@ -79,8 +127,8 @@ def learn_table(source: Path | pd.DataFrame, question: Question, seed: int) -> D
 
     rows = features.read_features(order, learnt)
     train, validation, test = (
-        examples.make_split(parts == part, runs, rows, targets, schema)
-        for part in (examples.TRAIN, examples.VALIDATION, examples.TEST)
+        _make_split(parts == part, runs, rows, targets, schema)
+        for part in (_TRAIN, _VALIDATION, _TEST)
     )
     for part, split in (("training", train), ("test", test)):
         absent = [str(classes[index]) for index in np.setdiff1d(range(len(classes)), split.y)]
@@ -98,7 +146,7 @@ def read_table(source: Path | pd.DataFrame, schema: Schema, labelled: bool) -> E
     needed = list(dict.fromkeys([*times, *table.group, *inputs, *[target.name] * labelled]))
     may_be_reversed = not times and "order" not in table.skipped_checks
     request = Request(target.name, needed, may_be_reversed, table.code_page, table.skipped_checks)
-    cells = _with_learnt_marks(_cells(source, request), table)
+    cells = _with_learnt_marks(read_cells(source, request), table)
     groups = read_groups(cells, table.group)
     if may_be_reversed:
         refuse_falling_counts(cells, table, groups)
@@ -110,7 +158,7 @@ def read_table(source: Path | pd.DataFrame, schema: Schema, labelled: bool) -> E
         )
     if labelled:
         targets = features.read_targets(order, target.classes)
-        runs = examples.labelled_runs(order, targets, target.horizons)
+        runs = _labelled_runs(order, targets, target.horizons)
         if not len(runs.starts):
             ahead = max(target.horizons, default=0)
             raise ValueError(
@@ -120,7 +168,7 @@ def read_table(source: Path | pd.DataFrame, schema: Schema, labelled: bool) -> E
             )
         y = runs.answers(targets, target)
     else:
-        runs, y = examples.answerable_runs(order, target), None
+        runs, y = _answerable_runs(order, target), None
     rows = features.read_features(order, schema.features)
     last_rows = order.rows[runs.starts + runs.lengths - 1]
     keys = {name: cells.originals(name, last_rows) for name in (*times, *table.group)}
@@ -128,12 +176,6 @@ def read_table(source: Path | pd.DataFrame, schema: Schema, labelled: bool) -> E
         keys = {"row_" if "row" in keys else "row": cells.positions(last_rows), **keys}
     x = Sequences(rows, runs.starts, runs.lengths, table.window)
     return Examples(x, y, keys, cells.notes.sentences())
-
-
-def _cells(source: Path | pd.DataFrame, request: Request) -> Cells:
-    if isinstance(source, pd.DataFrame):
-        return frame_cells(source, request)
-    return file_cells(source, request)
 
 
 def _with_learnt_marks(cells: Cells, table: Table) -> Cells:
@@ -249,3 +291,161 @@ def _calendar(order: OrderedTable, is_training: Values, is_wanted: bool) -> tupl
     elif is_wanted and not table.seconds_per_row:
         notes.add("The rows have no dates such as 2024-01-31, so the model sees no calendar.")
     return calendar if is_wanted else ()
+
+
+def _all_runs(order: OrderedTable) -> Runs:
+    """Return every whole window, or else every group."""
+    window, sizes = order.table.window, np.bincount(order.groups)
+    if window is None:
+        check_limit("rows in a group", sizes.max(), "Add --window N.")
+        starts = np.flatnonzero(order.places == 0)
+        return Runs(starts, sizes, starts, (0,))
+    order.cells.notes.skipped("too short for a window", (sizes < window).sum(), "group")
+    ends = np.flatnonzero(order.places >= window - 1)
+    return Runs(ends - (window - 1), np.full(len(ends), window), ends, (0,))
+
+
+def _answerable_runs(order: OrderedTable, target: Target) -> Runs:
+    """Return the examples to predict for. A forecast's must end at or before the last target."""
+    runs, name = _all_runs(order), target.name
+    if target.feature is None:
+        return runs
+    is_past = _until_last_value(order.read(order.table.target), order)
+    if not is_past[runs.anchors].any():
+        raise ValueError(
+            f"A forecast needs a window of {runs.lengths[0]:,} rows that ends with a value of "
+            f"{quoted(name)}. The rows after its last value are the future, and are not filled in."
+        )
+    if future := (~is_past).sum():
+        order.cells.notes.add(f"empty in {future:,} row(s) at the end, which are the future.", name)
+    runs = runs[is_past[runs.anchors]]
+    return _within_plan(order, runs, target.horizons[-1]) if order.table.known else runs
+
+
+def _within_plan(order: OrderedTable, runs: Runs, ahead: int) -> Runs:
+    """Drop the windows whose furthest horizon lies past the last value of a known column."""
+    table = order.table
+    known = [order.read(column) for column in table.inputs if column.name in table.known]
+    is_planned = np.all([_until_last_value(values, order) for values in known], axis=0)
+    planned_rows = np.bincount(order.groups, is_planned)[order.groups]
+    is_reached = (order.places + ahead < planned_rows)[runs.anchors]
+    target = quoted(table.target.name)
+    fix = f"add {ahead:,} row(s) with {listed(table.known)} and an empty {target}"
+    if not is_reached.any():
+        raise ValueError(f"The table has no plan for any window. After its last target, {fix}.")
+    if not is_reached.all():
+        order.cells.notes.add(
+            f"The plan is missing or runs out, so the last {(~is_reached).sum():,} window(s) have "
+            f"no answer. To forecast from the last target, {fix} after it."
+        )
+    return runs[is_reached]
+
+
+def _until_last_value(values: Values, order: OrderedTable) -> Values:
+    """Tell which rows have a value, or come before one in their group."""
+    return np.asarray(pd.Series(values).groupby(order.groups).bfill().notna())
+
+
+def _labelled_runs(order: OrderedTable, targets: Values, horizons: tuple[int, ...]) -> Runs:
+    """Return the examples whose targets are all known."""
+    cells, table, notes = order.cells, order.table, order.cells.notes
+    runs, is_known = _all_runs(order), ~np.isnan(targets)
+    if table.window is None:
+        if len(varying := _varying_groups(order, targets)):
+            row = order.rows[runs.starts[varying[0]]]
+            raise ValueError(
+                "The --target changes within the --group "
+                f"{listed([cells.texts(name)[row] for name in table.group])}. Give each group one "
+                "value (its other rows may be empty), or add --window N to predict it row by row."
+            )
+        anchors = _first_in_each_group(order, np.flatnonzero(is_known))
+        notes.skipped("whose target is missing", len(runs.starts) - len(anchors), "group")
+        return replace(runs[order.groups[anchors]], anchors=anchors)
+    rows_left = np.bincount(order.groups)[order.groups] - order.places - 1
+    is_reached = rows_left[runs.anchors] >= horizons[-1]
+    unreached = np.setdiff1d(order.groups[runs.anchors], order.groups[runs.anchors[is_reached]])
+    notes.skipped("too short for a window and its horizon", len(unreached), "group")
+    runs = replace(runs[is_reached], horizons=horizons)
+    is_answered = np.ones(len(runs.anchors), bool)
+    for horizon in horizons:
+        is_answered &= is_known[runs.anchors + horizon]
+    notes.skipped("whose target is missing", (~is_answered).sum(), "window")
+    return runs[is_answered]
+
+
+def _varying_groups(order: OrderedTable, targets: Values) -> Values:
+    """Return the groups in which the target changes."""
+    return np.flatnonzero(pd.Series(targets).groupby(order.groups).nunique() > 1)
+
+
+def _first_in_each_group(order: OrderedTable, rows: Values) -> Values:
+    return rows[np.unique(order.groups[rows], return_index=True)[1]]
+
+
+def _choose_parts(
+    order: OrderedTable, runs: Runs, targets: Values, strata: Values | None, seed: int
+) -> Values:
+    """Return each row's part. Split by time, unless there are enough groups with one target each.
+
+    Args:
+        strata: If each group has one target: the class of each row, to stratify by.
+    """
+    cells, table, notes = order.cells, order.table, order.cells.notes
+    firsts = _first_in_each_group(order, runs.anchors + runs.horizons[0])
+    if strata is not None and len(firsts) >= MIN_EXAMPLES:
+        notes.add("Each group is wholly in training, validation or test, at random.")
+        return _parts_by_group(order, firsts, strata[firsts], seed)
+    if table.window is None:
+        raise ValueError(
+            f"--group {listed(table.group)} makes {len(firsts)} groups with a target; at least "
+            f"{MIN_EXAMPLES} are needed. Add --window N to cut them into windows."
+        )
+    # The cuts do not depend on the window, so that every window gets the same test.
+    shares = [(1 - TEST_SHARE) * (1 - VALIDATION_SHARE), 1 - TEST_SHARE]
+    cuts = np.quantile(order.moments[~np.isnan(targets)], shares, method="lower")
+    parts: Values = np.searchsorted(cuts, order.moments)
+    counts = [len(runs.within(parts == part).starts) for part in range(3)]
+    if sum(counts) < MIN_EXAMPLES or not all(counts):
+        horizon = ":".join(map(str, sorted({runs.horizons[0], runs.horizons[-1]})))
+        raise ValueError(
+            f"--window {table.window} with --horizon {horizon} leaves {counts[_TRAIN]:,} windows "
+            f"for training, {counts[_VALIDATION]:,} for validation and {counts[_TEST]:,} for the "
+            f"test: the longest series has {order.places.max() + 1:,} rows. Each part needs one, "
+            f"and all together {MIN_EXAMPLES}. Use a shorter window or horizon, or more rows."
+        )
+    row = order.rows[[np.where(parts == _TEST, order.moments, np.inf).argmin()]]
+    times = [str(cells.originals(each.name, row)[0]) for each in (*table.time, *table.tiebreak)]
+    position = f"row {cells.positions(row)[0]:,}, counting from 0"
+    start = quoted(" ".join(times)) if times else position
+    notes.add(
+        f"Training, validation and test follow each other in time. The test starts at {start}."
+    )
+    if strata is not None:
+        notes.add(
+            "Each group has one target, but there are too few to keep apart. A model may score "
+            "well just by recognising the group."
+        )
+    return parts
+
+
+def _parts_by_group(order: OrderedTable, rows: Values, strata: Values, seed: int) -> Values:
+    """Return each row's part, at random. `rows` has one row of each group that is to be used."""
+    generator = np.random.default_rng(seed)
+    rest, test = hold_out(Split(order.groups[rows], strata), TEST_SHARE, generator)
+    parts = np.full(order.groups[-1] + 1, _UNUSED)
+    for part, split in enumerate([*hold_out(rest, VALIDATION_SHARE, generator), test]):
+        parts[split.x] = part
+    return parts[order.groups]
+
+
+def _make_split(
+    is_in_part: Values, runs: Runs, rows: Values, targets: Values, schema: Schema
+) -> Split:
+    """Return one part, with its own rows and the past that its windows reach into."""
+    runs = runs.within(is_in_part)
+    edges = np.zeros(len(rows) + 1, np.int64)
+    edges[runs.starts] += 1
+    edges[runs.starts + runs.lengths] -= 1
+    kept = (edges.cumsum()[:-1] > 0) | is_in_part
+    x = Sequences(rows[kept], kept.cumsum()[runs.starts] - 1, runs.lengths, schema.shape[0])
+    return Split(x, runs.answers(targets, schema.target))

@@ -6,7 +6,7 @@ import numpy as np
 
 from keras_ttrnn.data.audio import mel, speech
 from keras_ttrnn.data.audio.mel import ANALYSIS, Settings, analysis_from
-from keras_ttrnn.data.stored_schema import schema_of
+from keras_ttrnn.data.schema import schema_of
 from keras_ttrnn.export.examples import ExportData, speech_settings, working_range
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.maths.graph.nodes import Type

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from keras_ttrnn.data.stored_schema import Detector, Stream, schema_of
+from keras_ttrnn.data.schema import Detector, Stream, schema_of
 from keras_ttrnn.export.c.audio import known_front_end
 from keras_ttrnn.export.c.lowered import Lowered, write_program
 from keras_ttrnn.export.examples import ExportData

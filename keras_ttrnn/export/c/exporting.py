@@ -14,7 +14,7 @@ from rich.table import Table
 
 from keras_ttrnn import files, migrations
 from keras_ttrnn.data.audio.mel import Settings
-from keras_ttrnn.data.stored_schema import NO_DETECTOR, schema_of, stream_of
+from keras_ttrnn.data.schema import NO_DETECTOR, schema_of, stream_of
 from keras_ttrnn.export.c.audio import front_end_of, refuse_silence
 from keras_ttrnn.export.c.lowered import Lowered, in_float64, write_program
 from keras_ttrnn.export.c.running import MAX_STACK_BYTES, CRunner

@@ -6,8 +6,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from keras_ttrnn.data.schema import Schema, Table, Text
-from keras_ttrnn.data.stored_schema import Stream, schema_of
+from keras_ttrnn.data.schema import Schema, Stream, Table, Text, schema_of
 from keras_ttrnn.export.c.audio import FrontEnd, mel_bank
 from keras_ttrnn.export.examples import ExportData
 from keras_ttrnn.export.lowering.walk import check_declared, lower

@@ -11,8 +11,7 @@ import numpy as np
 from keras_ttrnn import progress
 from keras_ttrnn.data.dataset import Dataset, Examples, Sequences, Split, Values, batches
 from keras_ttrnn.data.metrics import Metric, class_weights, metric_of
-from keras_ttrnn.data.schema import Arrays, Schema
-from keras_ttrnn.data.stored_schema import to_json
+from keras_ttrnn.data.schema import Arrays, Schema, to_json
 from keras_ttrnn.layers import LAYERS
 from keras_ttrnn.layers.backend.compat import Tensor, keras
 from keras_ttrnn.layers.initializers import ChronoBias

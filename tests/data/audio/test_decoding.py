@@ -10,7 +10,7 @@ import soundfile
 import soxr
 
 from keras_ttrnn.data.audio import decoding
-from keras_ttrnn.data.audio.containers import Sizeless
+from keras_ttrnn.data.audio.decoding import Sizeless
 from keras_ttrnn.speaker import load_audio
 from tests.data.audio.recordings import ID3V1, id3v2
 from tests.oracle import assert_close, keras_2_only

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from keras_ttrnn.data.question import Question
-from keras_ttrnn.data.table.notes import LIMITS
+from keras_ttrnn.data.table.cells import LIMITS
 from keras_ttrnn.data.table.reading import learn_table, read_table
 from tests.data.table.samples import (
     FORECAST,

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.schema import Schema
-from keras_ttrnn.data.table import notes
+from keras_ttrnn.data.table import cells
 from keras_ttrnn.data.table.reading import learn_table, read_table
 from tests.data.table.samples import (
     FORECAST,
@@ -308,12 +308,12 @@ def test_the_calendar_has_the_cycles_that_training_sees(step, periods):
 
 
 def test_only_a_large_file_shows_progress(tmp_path, monkeypatch):
-    titles, bar = [], notes.bar
+    titles, bar = [], cells.bar
     monkeypatch.setattr(
-        notes, "bar", lambda title, total: titles.append(title) or bar(title, total)
+        cells, "bar", lambda title, total: titles.append(title) or bar(title, total)
     )
     read_table(write(tmp_path, FRAME), FORECASTER, False)
     assert not titles
-    monkeypatch.setattr(notes, "_MANY_ROWS", 100)
+    monkeypatch.setattr(cells, "_MANY_ROWS", 100)
     read_table(write(tmp_path, FRAME), FORECASTER, False)
     assert titles == ["Reading rows", "Reading columns"]

@@ -12,8 +12,7 @@ import pytest
 
 from keras_ttrnn import migrations
 from keras_ttrnn.data.question import Question
-from keras_ttrnn.data.schema import Schema
-from keras_ttrnn.data.stored_schema import from_json
+from keras_ttrnn.data.schema import Schema, from_json
 from keras_ttrnn.data.table.reading import learn_table, read_table
 from tests.data.table.samples import FORECAST, GROUPED, names, read, series, splits, visits, write
 from tests.paths import FIXTURES

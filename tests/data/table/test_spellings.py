@@ -9,7 +9,7 @@ import pytest
 
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.table import files
-from keras_ttrnn.data.table.notes import LIMITS
+from keras_ttrnn.data.table.cells import LIMITS
 from keras_ttrnn.data.table.reading import learn_table
 from tests.data.table.samples import FORECAST, assert_same, mostly_slow, read, series, visits
 
