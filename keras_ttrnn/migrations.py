@@ -60,7 +60,7 @@ def is_export_without_checksum(text: str, template: str) -> bool:
     Args:
         template: For a file of an Arduino library, what an export would write there today.
     """
-    template = re.sub(r"(?m)^((author|maintainer)=keras-ttrnn) .*", r"\1 0.1.0", template)
+    template = re.sub(r"(?m)^((author|maintainer)=keras-ttrnn)$", r"\1 0.1.0", template)
     return text.startswith(_FIRST_C_HEADING) or text == re.sub(r"(?m)^url=.*", "url=", template)
 
 

@@ -112,7 +112,8 @@ def export_litert(
         except ValueError:
             raise ValueError(MIXES_STEPS) from None
     content = with_names(_convert(traced, quantize), model, inputs.nest, outputs, streaming)
-    run = functools.partial(through, _runner(content))
+    runner = interpreter(content).get_signature_runner("serving_default")
+    run = functools.partial(through, lambda feeds: runner(**feeds))
     error, notes, score = reference.judge_quantised(run) if quantize else reference.judge(run)
     with files.replacing(target) as draft:
         draft.write_bytes(content)
@@ -199,18 +200,6 @@ def _text_error(layer: keras.layers.Layer) -> ValueError:
         "operators cannot. Export the model from the ids on: make a model of the layers after it, "
         "and turn text into ids in your program."
     )
-
-
-def _runner(content: bytes) -> ByName:
-    loaded = interpreter(content)
-    run = loaded.get_signature_runner("serving_default")
-
-    def call(feeds: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        outputs = dict(run(**feeds))
-        loaded.reset_all_variables()  # Keras 2's LSTM becomes an operator that keeps its state.
-        return outputs
-
-    return call
 
 
 def _convert(function: ConcreteFunction, quantize: str | None) -> bytes:

@@ -101,6 +101,9 @@ def _copy_for_tracing(model: keras.Model, steps: "_SingleSteps | None") -> keras
     copy = Copier().copy(model)
     for layer in all_layers(copy):
         attributes = vars(layer)  # Keras would track whatever is set in the usual way.
+        if "_could_use_gpu_kernel" in attributes:
+            # Keras 2's fused LSTM would become an operator that keeps its state between calls.
+            attributes["_could_use_gpu_kernel"] = False
         if hasattr(layer, "state_size") and "recurrent_dropout" in attributes:
             # Keras 3 draws a cell's masks even at inference, which writes to its seed variable.
             attributes.update(dropout=0.0, recurrent_dropout=0.0)

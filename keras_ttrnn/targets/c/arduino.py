@@ -3,7 +3,6 @@
 from keras_ttrnn.maths.graph.clocks import Clock
 from keras_ttrnn.targets.c import syntax
 from keras_ttrnn.targets.c.program import CProgram
-from keras_ttrnn.version import __version__
 
 _FRAMES_A_SECOND = 50
 # The specification requires a URL. A new library has none, so this points to the specification.
@@ -12,12 +11,12 @@ _URL = "https://docs.arduino.cc/arduino-cli/library-specification"
 
 def templates(program: CProgram) -> dict[str, str]:
     """Return the files that the user may edit, by their paths within the library's folder."""
-    api, author = program.api, f"keras-ttrnn {__version__}"
+    api = program.api
     properties = {
         "name": api.prefix,
         "version": "1.0.0",
-        "author": author,
-        "maintainer": author,
+        "author": "keras-ttrnn",
+        "maintainer": "keras-ttrnn",
         "sentence": "A trained recurrent model, in plain C.",
         "paragraph": "It needs a 32-bit board, and uses no heap.",
         "category": "Data Processing",

@@ -299,3 +299,12 @@ def test_a_layer_that_reads_strings_is_named(kind, path):
     model = sequential((1,), reader, tt.TTEmbedding(4, 4), dtype="string")
     with pytest.raises(ValueError, match=rf"'reader' \({kind}\).*from the ids on"):
         tt.export_litert(model, path)
+
+
+@pytest.mark.stack
+def test_a_plain_lstm_keeps_no_state_between_calls(path, rng):
+    model = randomize(sequential((3, 2), keras.layers.LSTM(4)), rng)
+    tt.export_litert(model, path)
+    run, x = load(path), rng.normal(size=(1, 3, 2)).astype("float32")
+    for _ in range(2):
+        assert_close(run(input=x)["output"], model(x))
