@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -17,6 +17,9 @@ FORMAT_VERSION = 1
 MAX_CORES = 8
 MAX_WIDTH = 2**24
 MAX_PARAMETERS = 2**28
+
+# A cell's TT arguments, and their defaults.
+DESIGN = asdict(Design(cores=2, rank=4, layout="merged", factoring="balanced"))
 
 Rank = int | Sequence[int]
 Factors = Sequence[int] | None
@@ -160,12 +163,12 @@ def _is_sequence(value: object) -> TypeGuard[Sequence[object]]:
     )
 
 
-def cell_design(units: int, gates: int, **arguments: Any) -> Design:
+def cell_design(arguments: dict[str, Any], units: int, gates: int) -> Design:
     """Check the arguments that shape a cell's two kernels, and fill in the factors and gate rank.
 
     A `recurrent_` argument that was omitted stays None, and so follows the input kernel's.
     """
-    given = Design(**arguments)
+    given = Design(**DESIGN | arguments)
     own = train(given.cores, given.rank, given.factoring)
     design = replace(given, **vars(own))
     values = ((name, getattr(given, f"recurrent_{name}")) for name in vars(own))

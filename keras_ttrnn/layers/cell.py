@@ -5,7 +5,7 @@ from dataclasses import asdict
 from typing import ClassVar
 
 from keras_ttrnn.layers import arguments, kernel
-from keras_ttrnn.layers.arguments import Config, Factors, Identifier, InputShape, Rank
+from keras_ttrnn.layers.arguments import Config, Identifier, InputShape
 from keras_ttrnn.layers.backend.compat import Tensor, keras, tree
 from keras_ttrnn.layers.backend.ops import known, ops
 from keras_ttrnn.layers.backend.recurrent import AbstractRNNCell, States
@@ -20,7 +20,8 @@ from keras_ttrnn.maths.tt.shapes import KernelShape
 class TTCell(AbstractRNNCell):
     """A recurrent cell whose two kernels are tensor trains.
 
-    A subclass sets the class attributes, and returns its arithmetic from `equations`.
+    It takes the arguments of Keras's cells, and the TT arguments that `TTLSTM` describes. A
+    subclass sets the class attributes, and returns its arithmetic from `equations`.
     """
 
     twin: ClassVar[type]  # The Keras cell that it stands in for.
@@ -32,17 +33,6 @@ class TTCell(AbstractRNNCell):
         self,
         units: int,
         *,
-        cores: int = 2,
-        rank: Rank = 4,
-        factoring: str = "balanced",
-        recurrent_cores: int | None = None,
-        recurrent_rank: Rank | None = None,
-        recurrent_factoring: str | None = None,
-        layout: str = "merged",
-        gate_rank: int | None = None,
-        input_factors: Factors = None,
-        unit_factors: Factors = None,
-        gate_unit_factors: Factors = None,
         activation: Identifier = "tanh",
         use_bias: bool = True,
         kernel_initializer: Identifier = "glorot_uniform",
@@ -65,25 +55,12 @@ class TTCell(AbstractRNNCell):
                 "TT cells multiply for all gates at once, which is `implementation=2`. "
                 "Remove the argument."
             )
+        design = {name: kwargs.pop(name) for name in arguments.DESIGN if name in kwargs}
         seed = None if seed is None else int(seed)
         super().__init__(seed=seed, **kwargs)
         self.seed = seed
         self.units = arguments.integer("units", units)
-        self._design = arguments.cell_design(
-            self.units,
-            self.gate_count,
-            cores=cores,
-            rank=rank,
-            factoring=factoring,
-            recurrent_cores=recurrent_cores,
-            recurrent_rank=recurrent_rank,
-            recurrent_factoring=recurrent_factoring,
-            layout=layout,
-            gate_rank=gate_rank,
-            input_factors=input_factors,
-            unit_factors=unit_factors,
-            gate_unit_factors=gate_unit_factors,
-        )
+        self._design = arguments.cell_design(design, self.units, self.gate_count)
         for name, value in asdict(self._design).items():
             setattr(self, name, value)
         self.activation = keras.activations.get(activation)
@@ -252,7 +229,7 @@ class TTCell(AbstractRNNCell):
 
     def train_config(self) -> Config:
         """Return the arguments that the Keras twin does not have."""
-        return arguments.train_config(self, *asdict(self._design))
+        return arguments.train_config(self, *arguments.DESIGN)
 
     def twin_config(self) -> Config:
         """Return the arguments that the Keras twin shares."""

@@ -31,8 +31,6 @@ class _Plumbing(keras.layers.Layer):
 class Take(_Plumbing):
     """Gives the features at `indices`."""
 
-    indices: list[int]
-
     def __init__(self, indices: Iterable[int], **kwargs: object) -> None:
         super().__init__({"indices": list(map(int, indices))}, kwargs)
 
@@ -48,10 +46,6 @@ class Steps(_Plumbing):
     """Gives `x[:, start:stop:stride]`, or with `index` the vector `x[:, index]`."""
 
     is_unitwise = True
-    index: int | None
-    start: int | None
-    stop: int | None
-    stride: int
 
     def __init__(
         self,
@@ -76,7 +70,6 @@ class ReflectionPadding1D(_Plumbing):
     """Pads a sequence in front and behind with its mirror image, as `np.pad` does."""
 
     is_unitwise = True
-    padding: list[int]
 
     def __init__(self, padding: Sequence[int], **kwargs: object) -> None:
         super().__init__({"padding": list(map(int, padding))}, kwargs)
@@ -90,9 +83,6 @@ class ReflectionPadding1D(_Plumbing):
 @register
 class Reduce(_Plumbing):
     """The "sum" or "max" over the steps (`axis=1`), or over the features, of which one remains."""
-
-    function: str
-    axis: int
 
     def __init__(self, function: str, axis: int, **kwargs: object) -> None:
         super().__init__({"function": function, "axis": axis}, kwargs)
@@ -111,9 +101,6 @@ class Elementwise(_Plumbing):
     Args:
         operands: For each of the function's arguments, None for the next tensor, or else numbers.
     """
-
-    function: str
-    operands: list[list[float] | None]
 
     def __init__(
         self, function: str, operands: Sequence[ArrayLike | None], **kwargs: object

@@ -4,7 +4,7 @@ import functools
 import inspect
 from typing import Any, ClassVar
 
-from keras_ttrnn.layers import kernel
+from keras_ttrnn.layers import arguments, kernel
 from keras_ttrnn.layers.arguments import Config
 from keras_ttrnn.layers.backend.compat import BACKEND, Tensor, framework, keras
 from keras_ttrnn.layers.backend.ops import ops
@@ -132,5 +132,5 @@ class TTSequenceLayer(RNNWithOwnLoop):
 @functools.cache
 def _cell_attributes(cell_class: type[TTCell]) -> frozenset[str]:
     signatures = (inspect.signature(each.__init__) for each in (TTCell, cell_class))
-    arguments = {name for signature in signatures for name in signature.parameters}
-    return frozenset(arguments - {"self", "kwargs"} | {"plan", "gate_mixing"})
+    names = {name for signature in signatures for name in signature.parameters}
+    return frozenset(names - {"self", "kwargs"} | {*arguments.DESIGN, "plan", "gate_mixing"})

@@ -31,6 +31,7 @@ framework: Any = importlib.import_module(BACKEND)  # Keras has imported it alrea
 tree: Any = keras.tree if _IS_KERAS_3 else framework.nest
 
 Tensor = Any
+Tensors = list[Tensor]
 LayerClass = TypeVar("LayerClass", bound=type)
 # Arguments of `add_weight`, for a weight that mixed precision must not round when it is read.
 UNROUNDED = {"autocast" if _IS_KERAS_3 else "experimental_autocast": False}

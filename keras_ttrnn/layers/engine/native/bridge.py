@@ -10,12 +10,10 @@ from dataclasses import dataclass
 from types import FrameType
 from typing import NamedTuple, Protocol
 
-from keras_ttrnn.layers.backend.compat import BACKEND, Tensor, keras
+from keras_ttrnn.layers.backend.compat import BACKEND, Tensor, Tensors, keras
 from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.layers.engine import raise_if_native
 from keras_ttrnn.maths.graph.passes import Pass, Passes, Shape
-
-Tensors = list[Tensor]
 
 # The code objects of the methods in which Keras traces its own steps, and runs callbacks.
 _STEP_RUNNERS = {

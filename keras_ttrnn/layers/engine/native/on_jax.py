@@ -9,16 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn.layers.backend.compat import Tensor, keras
+from keras_ttrnn.layers.backend.compat import Tensor, Tensors, keras
 from keras_ttrnn.layers.backend.compat import framework as jax
 from keras_ttrnn.layers.backend.devices import usable_cores
-from keras_ttrnn.layers.engine.native.bridge import (
-    Job,
-    TensorDevice,
-    Tensors,
-    call_stack,
-    is_in_keras_step,
-)
+from keras_ttrnn.layers.engine.native.bridge import Job, TensorDevice, call_stack, is_in_keras_step
 from keras_ttrnn.maths.graph.passes import Buffer, Launch, Pass, Shape
 from keras_ttrnn.targets.c import compiler
 from keras_ttrnn.targets.c.syntax import fixed_c

@@ -17,15 +17,9 @@ import tensorflow as tf
 from tensorflow.python.eager.def_function import Function
 from tensorflow.python.ops import control_flow_util
 
-from keras_ttrnn.layers.backend.compat import Tensor
+from keras_ttrnn.layers.backend.compat import Tensor, Tensors
 from keras_ttrnn.layers.backend.ops import known, ops
-from keras_ttrnn.layers.engine.native.bridge import (
-    Job,
-    TensorDevice,
-    Tensors,
-    call_stack,
-    is_in_keras_step,
-)
+from keras_ttrnn.layers.engine.native.bridge import Job, TensorDevice, call_stack, is_in_keras_step
 from keras_ttrnn.layers.engine.xla import differentiation as d
 from keras_ttrnn.layers.engine.xla.tiling import has_xla, workers
 from keras_ttrnn.maths.graph.passes import Buffer, Launch, Pass, Shape, run_directly

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from keras_ttrnn.layers.backend.compat import Tensor
+from keras_ttrnn.layers.backend.compat import Tensor, Tensors
 from keras_ttrnn.layers.backend.compat import framework as torch
 from keras_ttrnn.layers.backend.devices import usable_cores
-from keras_ttrnn.layers.engine.native.bridge import Job, TensorDevice, Tensors
+from keras_ttrnn.layers.engine.native.bridge import Job, TensorDevice
 from keras_ttrnn.maths.graph.passes import Buffer, Pass, Shape, run_directly
 
 DEFAULT_KINDS = "cpu", "cuda"
@@ -82,8 +82,8 @@ class _Scan(torch.autograd.Function):
         d_results = list(gradients)
         job, fixed, (record, *sources) = context.job, context.fixed, context.saved_tensors
         # The gradient may itself be traced, batched or differentiated.
-        is_plain = is_never_saved() and not obstacle(d_results)
-        if is_plain and not torch.is_grad_enabled() and job.has_backward():
+        is_ordinary = not (is_for_export() or obstacle(d_results) or torch.is_grad_enabled())
+        if is_ordinary and job.has_backward():
             to_inputs = sources[0].requires_grad
             return None, None, *job.backward(fixed, sources, record, d_results, to_inputs)
         with torch.enable_grad():  # A view sets each source apart from the rest.

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 import tensorflow as tf
 from tensorflow.compiler.tf2xla.python import xla
 
-from keras_ttrnn.layers.backend.compat import Tensor
+from keras_ttrnn.layers.backend.compat import Tensor, Tensors
 from keras_ttrnn.layers.backend.devices import has_avx_512
 from keras_ttrnn.layers.engine import contraction
 from keras_ttrnn.layers.engine.contraction import Multiplier, ScanResult, einsum, swap
@@ -17,7 +17,6 @@ from keras_ttrnn.maths.graph.recurrence import Recurrence, Weights
 from keras_ttrnn.maths.tt.plans import Step
 
 Carry = TypeVar("Carry")
-Tensors = list[Tensor]
 Gradients = tuple[Tensors, Weights]  # Of the states and of the weights.
 
 _MAX_UNROLLED = 2
@@ -25,7 +24,7 @@ _LEAST_RECORDED_SUM = 32  # A shorter sum is quicker to add up again than to sto
 
 
 class Chunk(NamedTuple):
-    """The data of one tile."""
+    """The data of one tile, with these shapes, or of all the tiles of a batch."""
 
     inputs: Tensor  # (rows, LENGTH, width)
     mask: Tensor | None  # (rows, LENGTH, 1)

@@ -6,19 +6,17 @@ leave XLA. So the scan has a custom gradient, and takes second derivatives from 
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import tensorflow as tf
 
-from keras_ttrnn.layers.backend.compat import Tensor
+from keras_ttrnn.layers.backend.compat import Tensor, Tensors
 from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.layers.engine.contraction import ScanInputs, ScanResult, portable_scan
 from keras_ttrnn.layers.engine.xla import differentiation as d
 from keras_ttrnn.layers.engine.xla.chunk import Chunk, ChunkLoops, Gradients, accumulate, loop
-from keras_ttrnn.layers.engine.xla.tiling import BatchTiling, has_xla, workers
+from keras_ttrnn.layers.engine.xla.tiling import LENGTH, BatchTiling, has_xla, workers
 from keras_ttrnn.maths.graph.recurrence import Recurrence, Weights
 
-Tensors = list[Tensor]
 Sources = tuple[Weights, Tensor, Tensors]  # The weights, the inputs and the states.
 
 _traced = functools.partial(tf.function, autograph=False, reduce_retracing=True)
@@ -35,17 +33,18 @@ def scan(
 
     if d.in_forward_mode((weights, inputs, states)) or not has_xla():
         return plain((weights, inputs, states))
-    tiles = BatchTiling.of(inputs, recurrence.recurrent_kernel)
+    tiles = BatchTiling(inputs, recurrence.recurrent_kernel)
     loops = _tile_loops(ChunkLoops(recurrence, return_sequences), workers())
     mask, dropout = (None if each is None else tiles.tile(each) for each in held)
-    fixed = _Fixed(mask, dropout, tf.convert_to_tensor(tiles.steps))
+    steps = tf.convert_to_tensor(tiles.steps)
 
     def forward(sources: Sources) -> tuple[ScanResult, Callable[[ScanResult], Sources]]:
         weights, (inputs, states) = sources[0], tiles.tile(sources[1:])
-        results, starts = d.opaque(loops.forward, fixed, weights, inputs, states)
+        batch = Chunk(inputs, mask, dropout, steps)
+        results, starts = d.opaque(loops.forward, weights, batch, states)
 
         def backward(d_results: ScanResult) -> Sources:
-            arguments = fixed, weights, inputs, starts, tiles.tile(d_results)
+            arguments = weights, batch, starts, tiles.tile(d_results)
             d_weights, d_inputs, d_states = d.opaque(loops.backward, *arguments)
             return d_weights, *tiles.untile((d_inputs, d_states))
 
@@ -57,23 +56,6 @@ def scan(
     for output in outputs:
         output.set_shape((*inputs.shape[:2], recurrence.kernel.units))
     return final, outputs
-
-
-class _Fixed(NamedTuple):
-    """The tiled arguments that have no gradient."""
-
-    mask: Tensor | None
-    state_dropout: Tensor | None
-    steps: Tensor
-
-    def chunk(self, inputs: Tensor, shard: Tensor, index: Tensor) -> Chunk:
-        length = inputs.shape[3]
-        return Chunk(
-            _tile(inputs, shard, index),
-            None if self.mask is None else _tile(self.mask, shard, index),
-            None if self.state_dropout is None else self.state_dropout[shard],
-            tf.minimum(length, self.steps - index * length),
-        )
 
 
 class _TileLoops:
@@ -88,15 +70,15 @@ class _TileLoops:
         self.backward = _traced(self._ttrnn_backward)
 
     def _ttrnn_forward(
-        self, fixed: _Fixed, weights: Weights, inputs: Tensor, states: Tensors
+        self, weights: Weights, batch: Chunk, states: Tensors
     ) -> tuple[ScanResult, Tensors]:
         """Return the results, and the states that each chunk starts from."""
-        shards, _, chunks, *_ = ops.shape(inputs)
+        shards, _, chunks, *_ = ops.shape(batch.inputs)
         count, outputs = len(states), self._loops.return_sequences
 
         def run_shard(shard: Tensor, _: tuple[()]) -> tuple[tuple[()], Tensors]:
             def run_chunk(index: Tensor, start: Tensors) -> tuple[Tensors, Tensors]:
-                chunk = fixed.chunk(inputs, shard, index)
+                chunk = _chunk(batch, shard, index)
                 end, outputs = self._chunk_forward(weights, chunk, start)
                 return end, [*outputs, *start]
 
@@ -107,22 +89,17 @@ class _TileLoops:
         return (stacks[:count], stacks[count : count + outputs]), stacks[count + outputs :]
 
     def _ttrnn_backward(
-        self,
-        fixed: _Fixed,
-        weights: Weights,
-        inputs: Tensor,
-        starts: Tensors,
-        d_results: ScanResult,
+        self, weights: Weights, batch: Chunk, starts: Tensors, d_results: ScanResult
     ) -> Sources:
-        d_final, d_outputs = d_results
-        shards, _, chunks, *_ = ops.shape(inputs)
+        (d_final, d_outputs), dtype = d_results, batch.inputs.dtype
+        shards, _, chunks, *_ = ops.shape(batch.inputs)
         # Sums over thousands of steps would lose their small terms in half precision.
-        precise = tf.float64 if inputs.dtype == tf.float64 else tf.float32
+        precise = tf.float64 if dtype == tf.float64 else tf.float32
         zeros = weights.map(lambda weight: tf.zeros_like(weight, precise))
 
         def run_shard(shard: Tensor, total: Weights) -> tuple[Weights, Tensors]:
             def run_chunk(index: Tensor, carry: Gradients) -> tuple[Gradients, Tensors]:
-                chunk = fixed.chunk(inputs, shard, index)
+                chunk = _chunk(batch, shard, index)
                 start = [each[shard][index] for each in starts]
                 d_tiles = [_tile(d_output, shard, index) for d_output in d_outputs]
                 carry, d_inputs = self._chunk_backward(weights, chunk, start, d_tiles, carry)
@@ -133,14 +110,22 @@ class _TileLoops:
             return accumulate(total, d_weights), [_rows_first(d_inputs), *d_states]
 
         total, (d_inputs, *d_states) = loop(run_shard, zeros, shards, parallel=self._workers)
-        return total.map(lambda each: tf.cast(each, inputs.dtype)), d_inputs, d_states
+        return total.map(lambda each: tf.cast(each, dtype)), d_inputs, d_states
 
 
 d.keep_unvectorized("_ttrnn_forward", "_ttrnn_backward")
-
-
 _tile_loops = functools.lru_cache(maxsize=16)(_TileLoops)  # Equal layers share their traces.
 forget_programs = _tile_loops.cache_clear
+
+
+def _chunk(batch: Chunk, shard: Tensor, index: Tensor) -> Chunk:
+    """Pick one tile from the data of all."""
+    return Chunk(
+        _tile(batch.inputs, shard, index),
+        None if batch.mask is None else _tile(batch.mask, shard, index),
+        None if batch.state_dropout is None else batch.state_dropout[shard],
+        tf.minimum(LENGTH, batch.steps - index * LENGTH),
+    )
 
 
 def _tile(tiles: Tensor, shard: Tensor, index: Tensor) -> Tensor:

@@ -5,7 +5,6 @@ of a power-of-two number of rows, and time into *chunks* of a fixed length, both
 zeros. Shards also run side by side, and keep a step's intermediates in the processor's cache.
 """
 
-from dataclasses import dataclass
 from typing import TypeVar, cast
 
 import tensorflow as tf
@@ -42,21 +41,13 @@ def workload(kernel: KernelShape, batch: int | None, steps: int | None, training
     return Workload.of(rows, products, training=training)
 
 
-@dataclass(frozen=True)
 class BatchTiling:
     """The tiles of one batch. A size is a tensor if the graph does not know it."""
 
-    batch_size: Tensor
-    steps: Tensor
-    rows: Tensor
-    shards: Tensor
-    chunks: Tensor
-
-    @classmethod
-    def of(cls, sequences: Tensor, kernel: KernelShape) -> "BatchTiling":
-        batch_size, steps, _ = ops.shape(sequences)
-        rows = _shard_rows(kernel, batch_size)
-        return cls(batch_size, steps, rows, _cover(batch_size, rows), _cover(steps, LENGTH))
+    def __init__(self, sequences: Tensor, kernel: KernelShape) -> None:
+        self.batch_size, self.steps = ops.shape(sequences)[:2]
+        self.rows = _shard_rows(kernel, self.batch_size)
+        self.shards, self.chunks = _cover(self.batch_size, self.rows), _cover(self.steps, LENGTH)
 
     def tile(self, values: Nest) -> Nest:
         """Tile each tensor of a nest.

@@ -16,6 +16,6 @@ import keras_ttrnn as tt
 from keras_ttrnn.layers.engine.xla.tiling import BatchTiling, workers
 cell = tt.TTLSTMCell(8)
 cell.build((None, 3))
-print(workers(), BatchTiling.of(tf.zeros((32, 5, 3)), cell.kernel_shape).shards)
+print(workers(), BatchTiling(tf.zeros((32, 5, 3)), cell.kernel_shape).shards)
 """
     assert run_forked(code).split()[-2:] == ["1", "1"]
