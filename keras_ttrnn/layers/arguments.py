@@ -158,9 +158,8 @@ def _is_integer(value: object) -> TypeGuard[int]:
 
 
 def _is_sequence(value: object) -> TypeGuard[Sequence[object]]:
-    return isinstance(value, list | tuple | range) or (
-        isinstance(value, np.ndarray) and value.ndim == 1
-    )
+    is_vector = isinstance(value, np.ndarray) and value.ndim == 1
+    return is_vector or isinstance(value, list | tuple | range)
 
 
 def cell_design(arguments: dict[str, Any], units: int, gates: int) -> Design:

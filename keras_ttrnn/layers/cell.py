@@ -111,10 +111,8 @@ class TTCell(AbstractRNNCell):
 
     def build(self, input_shape: InputShape) -> None:
         inputs = arguments.input_width(input_shape)
-        design = self._design
-        self.input_factors = arguments.factors(
-            "input_factors", design.input_factors, inputs, design.train
-        )
+        given, train = self._design.input_factors, self._design.train
+        self.input_factors = arguments.factors("input_factors", given, inputs, train)
         self.kernel_shape = self._kernel_shapes(inputs)[0]
         self.kernel_cores = kernel.add_cores(self, "kernel", self.kernel_shape)
         self.recurrent_kernel_cores = self.add_recurrent_weights()
@@ -147,9 +145,8 @@ class TTCell(AbstractRNNCell):
         kernels = self.kernel_shape, self.recurrent_shape
         equations = self.equations()
         recurrent_plan = best_plan(self.recurrent_shape.train, workload)
-        plan = best_plan(
-            self.kernel_shape.train, workload, recurrent_plan if equations.sums_products else None
-        )
+        added_to = recurrent_plan if equations.sums_products else None
+        plan = best_plan(self.kernel_shape.train, workload, added_to)
         return Recurrence(equations, *self.activations(), *kernels, plan, recurrent_plan)
 
     def sequence_recurrence(

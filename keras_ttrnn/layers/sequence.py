@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 from keras_ttrnn.layers import arguments, kernel
 from keras_ttrnn.layers.arguments import Config
-from keras_ttrnn.layers.backend.compat import BACKEND, Tensor, framework, keras
+from keras_ttrnn.layers.backend.compat import BACKEND, Tensor, framework, keras, tree
 from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.layers.backend.recurrent import LoopResult, RNNWithOwnLoop
 from keras_ttrnn.layers.cell import TTCell
@@ -76,12 +76,10 @@ class TTSequenceLayer(RNNWithOwnLoop):
         if contraction.is_for_converter():
             return False
         # Any other activation may hold weights, draw random numbers or use what XLA lacks.
-        is_known = all(map(graph_form, self.cell.activations()))
-        if self.unroll or not is_known:
-            raise_if_native(
-                "the layer is unrolled" if self.unroll else "an activation has no C form"
-            )
-        return is_known and not self.unroll
+        if all(map(graph_form, self.cell.activations())) and not self.unroll:
+            return True
+        raise_if_native("the layer is unrolled" if self.unroll else "an activation has no C form")
+        return False
 
     def own_loop(
         self, sequences: Tensor, states: list[Tensor], mask: Tensor | None, training: bool
@@ -93,7 +91,7 @@ class TTSequenceLayer(RNNWithOwnLoop):
         state_dropout = None
         if cell.recurrent_dropout and training:
             state_dropout = cell.state_dropout_mask(states[0])
-        if mask is not None:
+        if (mask := tree.flatten(mask)[0]) is not None:  # With the states, it comes in a list.
             mask = ops.convert_to_tensor(mask if len(mask.shape) == 3 else mask[:, :, None], "bool")
         if self.go_backwards:
             sequences = ops.flip(sequences, 1)

@@ -91,9 +91,7 @@ class _Keras3RNN(keras.layers.RNN):
             return tuple(super().inner_loop(sequences, initial_state, mask, training))
         if self.stateful:  # PyTorch's gradient needs the old state, which `assign` overwrites.
             initial_state = list(map(keras.ops.copy, initial_state))
-        last, outputs, states = self.own_loop(
-            sequences, initial_state, tree.flatten(mask)[0], training
-        )
+        last, outputs, states = self.own_loop(sequences, initial_state, mask, training)
         return last, (outputs if self.return_sequences else last), states
 
 
@@ -115,9 +113,7 @@ class _Keras2RNN(keras.layers.RNN):
             return super().call(inputs, mask, training, initial_state)
         sequences, initial_state, _ = self._process_inputs(inputs, initial_state, None)
         self._maybe_reset_cell_dropout_mask(self.cell)
-        last, outputs, states = self.own_loop(
-            sequences, initial_state, tree.flatten(mask)[0], training
-        )
+        last, outputs, states = self.own_loop(sequences, initial_state, mask, training)
         if self.stateful:
             for variable, state in zip(self.states, states, strict=True):
                 variable.assign(ops.cast(state, variable.dtype))

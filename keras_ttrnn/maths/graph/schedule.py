@@ -101,10 +101,9 @@ class Graph:
     @property
     def window(self) -> int | None:
         """How many of a stream's last frames the one output is for, if that is fixed."""
-        has_window = (
-            self.has_one_of_each and of_kind(n.Window, self.nodes) and not self.output.clock
-        )
-        return self.clock.declared if has_window and self.clock else None
+        if self.has_one_of_each and of_kind(n.Window, self.nodes) and not self.output.clock:
+            return self.clock.declared if self.clock else None
+        return None
 
     def passes(self) -> list[list[n.State]]:
         """Group the states whose final values are needed into loops, in the order to run them."""

@@ -5,14 +5,9 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from keras_ttrnn.maths.tt import shapes
 from keras_ttrnn.maths.tt.plans import all_plans
-from keras_ttrnn.maths.tt.shapes import (
-    KernelShape,
-    TTShape,
-    choose_factors,
-    default_gate_rank,
-    lay_out,
-)
+from keras_ttrnn.maths.tt.shapes import KernelShape, TTShape, choose_factors, lay_out
 
 Factors = tuple[int, ...]
 Ranks = int | tuple[int, ...]
@@ -99,7 +94,7 @@ class Design:
             width, columns = gates * units, self.gate_unit_factors
         kernels = [(self.train, matrices.inputs, self.input_factors)]
         kernels += [(self.recurrent_train, units, self.unit_factors)] * matrices.is_recurrent
-        gate_rank = self.gate_rank or default_gate_rank(self.train.ranks, gates)
+        gate_rank = self.gate_rank or shapes.default_gate_rank(self.train.ranks, gates)
         sizes = {"units": units, "gates": gates, "gate_rank": gate_rank}
         return tuple(
             lay_out(layout, train.shape(inputs, width, rows, columns), inputs=inputs, **sizes)

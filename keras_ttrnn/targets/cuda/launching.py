@@ -37,12 +37,8 @@ class CudaPasses(Passes):
 
     def __init__(self, sweeps: Sweeps, gpu: Gpu) -> None:
         self.loop, self.sweeps, self.gpu = sweeps.loop, sweeps, gpu
-        self._require(
-            sweeps.backward.least_shared_bytes
-        )  # Fail early: writing the kernels is slow.
-        self._kernels = [
-            KernelWriter(each, sweeps.storage) for each in (sweeps.forward, sweeps.backward)
-        ]
+        self._require(sweeps.backward.least_shared_bytes)  # Fail early, as writing them is slow.
+        self._kernels = [KernelWriter(x, sweeps.storage) for x in (sweeps.forward, sweeps.backward)]
         self._require(max(kernel.shared_bytes for kernel in self._kernels))
         self._threads, self._sums_size = sweeps.block.threads, self._kernels[_BACKWARD].sums_size
         self._state_size = sum(state.size for state in self.loop.states)

@@ -216,6 +216,4 @@ class BlockSchedule:
         usual = [node for node in self.nodes if node not in self.optional]
         work = sum(-(-node.size // tiles.WARP) for node in of_kind(Pointwise, usual))
         self.cycles = _PHASE * len(self.phases) + _POINTWISE * work
-        self.cycles += sum(
-            each.cycles for x, each in self.tilings.items() if x not in self.optional
-        )
+        self.cycles += sum(self.tilings[x].cycles for x in products if x not in self.optional)

@@ -10,19 +10,11 @@ from numpy.typing import NDArray
 from keras_ttrnn.maths.graph.nodes import Constant, Node, Outer, Pointwise, Product, Reduction, Type
 from keras_ttrnn.targets.c import syntax
 from keras_ttrnn.targets.c.syntax import fixed_c
-from keras_ttrnn.targets.cuda import memory
+from keras_ttrnn.targets.cuda import memory, tiles
 from keras_ttrnn.targets.cuda.memory import Addresses, SharedArray
 from keras_ttrnn.targets.cuda.schedule import ArrayPlace, BlockSchedule, JoinPiece, Phase
 from keras_ttrnn.targets.cuda.sweeps import Storage
-from keras_ttrnn.targets.cuda.tiles import (
-    WARP,
-    Fragments,
-    Indices,
-    Mask,
-    Matmul,
-    Operand,
-    WarpTiling,
-)
+from keras_ttrnn.targets.cuda.tiles import Fragments, Indices, Mask, Matmul, Operand, WarpTiling
 
 Expressions = NDArray[np.object_]  # Of C, one for each number of `Fragments.operands`.
 
@@ -141,9 +133,8 @@ class KernelWriter:
         for node in phase.read:
             yield self._if_needed(node, list(self._read(node)))
         computed = (x for x in phase.computed if x not in sweep.given)
-        for (size, _), group in itertools.groupby(
-            computed, lambda x: (x.size, x in schedule.optional)
-        ):
+        groups = itertools.groupby(computed, lambda x: (x.size, x in schedule.optional))
+        for (size, _), group in groups:
             nodes = list(group)
             lines = [f"{names[node]}[q] = {self._value(node)};" for node in nodes]
             yield self._if_needed(nodes[0], [syntax.block(f"EACH(q, {size})", lines)])
@@ -258,7 +249,7 @@ class KernelWriter:
                 self._buffers[whole].widths.add(node.after if node.after > 1 else node.produced)
             stores = self._written(node, indices, values, parts)
             lines = [declaration, *lines, *stores]
-        warps = sum(1 << warp for warp in np.flatnonzero(parts.is_active[::WARP]).tolist())
+        warps = sum(1 << warp for warp in np.flatnonzero(parts.is_active[:: tiles.WARP]).tolist())
         condition = "" if parts.is_active.all() else f"if ({warps:#x}u >> warp & 1)"
         return syntax.block(condition, lines).strip()
 

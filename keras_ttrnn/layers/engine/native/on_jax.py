@@ -26,10 +26,9 @@ _CALLBACKS = "jax.experimental.buffer_callback"
 def device_of(tensor: Tensor) -> TensorDevice:
     """A trace does not know where it will run. Keras puts its arrays on the default device."""
     device = _default_device()
-    is_cuda = device.platform == "gpu" and "cuda" in device.client.platform_version.lower()
-    return (
-        TensorDevice("cuda", device.local_hardware_id) if is_cuda else TensorDevice(device.platform)
-    )
+    if device.platform == "gpu" and "cuda" in device.client.platform_version.lower():
+        return TensorDevice("cuda", device.local_hardware_id)
+    return TensorDevice(device.platform)
 
 
 def name_of(device: TensorDevice) -> str:
