@@ -13,6 +13,7 @@ from keras_ttrnn.layers.backend.compat import BACKEND, framework, keras, tree
 from keras_ttrnn.layers.backend.ops import as_array, ops
 
 IS_KERAS_3 = hasattr(keras, "ops")
+slow = pytest.mark.slow  # For one case of a test.
 keras_3_only = pytest.mark.skipif(not IS_KERAS_3, reason="a feature of Keras 3")
 keras_2_only = pytest.mark.skipif(IS_KERAS_3, reason="a feature of Keras 2")
 tensorflow_only = pytest.mark.skipif(BACKEND != "tensorflow", reason="a feature of TensorFlow")

@@ -23,6 +23,7 @@ CLASSES = [
 ]
 
 
+@pytest.mark.stack
 @pytest.mark.parametrize(("ours", "sizes"), CLASSES)
 def test_every_argument_of_the_twin_is_taken_with_its_default(ours, sizes):
     parameters = inspect.signature(ours.twin.__init__).parameters.values()
@@ -65,6 +66,7 @@ def test_factors_that_do_not_fit_the_input(form):
         recurrent("lstm", form, input_factors=(4, 8)).build((None, 5, 40))
 
 
+@pytest.mark.backend
 def test_an_input_of_another_width_is_not_padded_to_fit(form):
     layer = recurrent("lstm", form)
     layer.build((2, 5, 40))
@@ -84,6 +86,7 @@ def test_weights_are_asked_for_too_early():
         tt.TTGRUCell(4).gate_mixing()
 
 
+@pytest.mark.stack
 @pytest.mark.parametrize(("ours", "sizes"), CLASSES)
 def test_numpy_arguments_give_a_plain_config(ours, sizes):
     options = {
@@ -140,6 +143,8 @@ def test_the_config_holds_the_chosen_factors():
     )
 
 
+@pytest.mark.backend
+@pytest.mark.stack
 def test_regularizers_apply_to_each_core(form):
     l2 = keras.regularizers.L2
     layer = recurrent(
@@ -155,6 +160,7 @@ def test_regularizers_apply_to_each_core(form):
     assert_close(sum(layer.losses), np.dot(squares, [1, 1, 10, 10, 100]))
 
 
+@pytest.mark.stack
 @pytest.mark.parametrize(
     ("ours", "sizes"), [(tt.TTGRU, (8,)), (tt.TTDense, (8,)), (tt.TTEmbedding, (9, 8))]
 )
@@ -165,6 +171,8 @@ def test_activity_regularizer_survives_the_config(ours, sizes):
     assert_close(sum(layer.losses), ops.sum(outputs**2), 1e-6)
 
 
+@pytest.mark.backend
+@pytest.mark.stack
 def test_constraints_apply_to_each_core(rng):
     positive, unit = keras.constraints.NonNeg(), keras.constraints.UnitNorm()
     model = keras.Sequential(
@@ -194,11 +202,14 @@ def test_unit_forget_bias_can_be_turned_off():
     assert not cell.dense_weights()[2].any()
 
 
+@pytest.mark.stack
 def test_cells_are_abstract_rnn_cells():
     base = tt.AbstractRNNCell if IS_KERAS_3 else keras.layers.AbstractRNNCell
     assert all(issubclass(cell, base) for _, cell, _ in KINDS.values())
 
 
+@pytest.mark.backend
+@pytest.mark.stack
 def test_a_users_own_abstract_rnn_cell():
     class Sum(tt.AbstractRNNCell):
         state_size = output_size = 2
@@ -209,6 +220,7 @@ def test_a_users_own_abstract_rnn_cell():
     assert_close(keras.layers.RNN(Sum())(tensor(np.ones((1, 3, 2)))), np.full((1, 2), 3))
 
 
+@pytest.mark.slow
 def test_importing_loads_only_the_layers():
     code = "import sys, keras_ttrnn; print(*sys.modules)"
     modules = run_forked(code).split()

@@ -22,6 +22,7 @@ def one_step(cell_class, options):
     return as_array(states[-1])[0]
 
 
+@pytest.mark.backend
 @pytest.mark.parametrize(
     ("cell_class", "options"),
     [
@@ -65,6 +66,7 @@ def test_bad_arguments(units, steps):
         tt.ChronoBias(units, steps)
 
 
+@pytest.mark.stack
 def test_seeds():
     def draw(seed=None):
         return as_array(tt.ChronoBias(4, 50, seed)((12,))).tolist()
@@ -76,6 +78,7 @@ def test_seeds():
     assert draw() == first != second
 
 
+@pytest.mark.stack
 @pytest.mark.parametrize("name", ["model.keras", "model.h5"])
 def test_saving_keeps_the_initializer(name, tmp_path):
     chrono = tt.ChronoBias(*np.array([4, 50, 7]))

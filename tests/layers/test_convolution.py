@@ -13,6 +13,7 @@ FIXTURE = FIXTURES / "format_1_convolution"
 X = np.float32(np.sin(np.arange(2 * 9 * 4)).reshape(2, 9, 4))
 
 
+@pytest.mark.backend
 @settings(max_examples=8)
 @given(
     st.integers(1, 4),
@@ -33,6 +34,7 @@ def test_it_computes_what_its_twin_does(taps, spacing, padding, steps, knows_ste
         assert_close(model.predict_on_batch(x), plain(x))
 
 
+@pytest.mark.stack
 @pytest.mark.parametrize("suffix", ["keras", "h5"])
 def test_it_survives_a_file(suffix, tmp_path, rng):
     layer = TTConv1D(6, 3, dilation_rate=2, padding="causal", factoring="low_rank", use_bias=False)
@@ -41,6 +43,8 @@ def test_it_survives_a_file(suffix, tmp_path, rng):
     assert_close(keras.models.load_model(path)(X), model(X))
 
 
+@pytest.mark.backend
+@pytest.mark.stack
 def test_a_format_1_file_still_loads():
     """Never write this fixture again: it stands for what users have stored."""
     model = keras.models.load_model(f"{FIXTURE}_keras_{KERAS_VERSION}.keras")

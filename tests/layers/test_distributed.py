@@ -1,6 +1,7 @@
 import os
 import socket
 
+import pytest
 import tensorflow as tf
 
 import keras_ttrnn as tt
@@ -25,6 +26,7 @@ def on_one_device_and_two(form, train):
     return results
 
 
+@pytest.mark.slow
 @on_forms("form", "native", "cell")
 def test_mirrored_fit_with_a_short_last_batch(form, rng):
     """Keras averages the devices' mean losses, so for any layer it needs equal shares."""
@@ -37,6 +39,8 @@ def test_mirrored_fit_with_a_short_last_batch(form, rng):
     assert_close(*on_one_device_and_two(form, train))
 
 
+@pytest.mark.slow
+@pytest.mark.stack
 def test_mirrored_gradients_with_unequal_and_empty_shares(rng):
     batches = tf.data.Dataset.from_tensor_slices(rng.integers(9, size=(4, 6))).batch(3)
 
@@ -57,6 +61,7 @@ def test_mirrored_gradients_with_unequal_and_empty_shares(rng):
     assert_close(*on_one_device_and_two("layer", gradients))
 
 
+@pytest.mark.slow
 def test_two_worker_processes_train_one_model():
     """Keras 3's `fit` fails under this strategy for its own layers too, so it gets the loop."""
     with socket.socket() as first, socket.socket() as second:

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 import tensorflow as tf
 
 import keras_ttrnn as tt
@@ -15,6 +16,8 @@ from tests.oracle import (
 )
 
 
+@pytest.mark.backend
+@pytest.mark.stack
 @on_forms(
     "form traced",
     ("native", False),
@@ -76,6 +79,9 @@ def test_equal_seeds_give_equal_masks_in_both_forms(rng):
     assert not np.allclose(as_array(results[2][0][0]), as_array(results[0][0][0]))
 
 
+@pytest.mark.backend
+@pytest.mark.slow
+@pytest.mark.stack
 @on_forms("form", "native", "cell")
 def test_stacked_layers_and_cells_draw_new_masks(form):
     options = {"dropout": 0.5, "recurrent_dropout": 0.5}

@@ -44,7 +44,10 @@ def every_factoring():
     return keras.Model(tokens, tt.TTDense(3, rank=2, **LOW)(x))
 
 
-@pytest.mark.parametrize(("kind", "mix"), MIXES)
+@pytest.mark.parametrize(
+    ("kind", "mix"),
+    [MIXES[0], *(pytest.param(*each, marks=pytest.mark.slow) for each in MIXES[1:])],
+)
 def test_outputs_and_gradients_on_the_fast_path(kind, mix, rng):
     """The balanced trains are padded, and the low-rank ones are not."""
     ours, theirs = twins(kind, "layer", rng, (6, 5, 17), 23, mix)
@@ -53,6 +56,7 @@ def test_outputs_and_gradients_on_the_fast_path(kind, mix, rng):
     assert_same_function(ours, theirs, rng, tensor(rng.normal(size=(6, 5, 17))))
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(
     st.sampled_from(list(KINDS)),
@@ -79,6 +83,7 @@ def test_low_rank_kernels_have_the_rank_and_size_asked_for():
     assert (layer.factoring, layer.recurrent_rank) == ("low_rank", 3)
 
 
+@pytest.mark.backend
 def test_dense_and_embedding(rng):
     ids, x = tensor([np.arange(97)], "int32"), tensor(rng.normal(size=(4, 97)))
     for ours, theirs, inputs in (
@@ -91,6 +96,7 @@ def test_dense_and_embedding(rng):
         assert_same_function(ours, theirs, rng, call=lambda layer, x=inputs: layer(x))
 
 
+@pytest.mark.slow
 def test_it_saves_and_expands(rng, tmp_path):
     model = randomize(every_factoring(), rng)
     model.save(str(tmp_path / "model.keras"))
@@ -98,11 +104,13 @@ def test_it_saves_and_expands(rng, tmp_path):
     assert_close([copy(TOKENS) for copy in copies], [model(TOKENS)] * 2)
 
 
+@pytest.mark.stack
 def test_the_stored_model_still_loads():
     model = keras.models.load_model(str(FIXTURES / f"format_1_mixed_keras_{2 + IS_KERAS_3}.keras"))
     assert_close(model(TOKENS), np.loadtxt(FIXTURES / "format_1_mixed_outputs.txt"))
 
 
+@pytest.mark.slow
 @tensorflow_only
 def test_it_exports(rng, tmp_path):
     from ai_edge_litert.interpreter import Interpreter

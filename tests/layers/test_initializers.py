@@ -55,6 +55,8 @@ def test_structured_initializers_are_exact(initializer):
     assert_close(kernel(initializer, (24, 24), cores=3), expected)
 
 
+@pytest.mark.backend
+@pytest.mark.stack
 def test_building_inside_a_traced_function():
     class Holder(keras.Model):
         def __init__(self, layer):
@@ -75,6 +77,7 @@ def test_a_zero_kernel_can_still_learn():
     assert as_array(gradients[-1]).any()
 
 
+@pytest.mark.stack
 def test_seeds():
     seeded = [kernel(keras.initializers.GlorotUniform(seed)) for seed in (1, 1, 2)]
     assert np.array_equal(seeded[0], seeded[1])

@@ -17,6 +17,7 @@ from tests.oracle import (
     outputs_and_gradients,
     randomize,
     recurrent,
+    slow,
     tensor,
     tensorflow_only,
     twins,
@@ -44,6 +45,8 @@ def regressor(form, **kwargs):
     )
 
 
+@pytest.mark.backend
+@pytest.mark.slow
 def test_fit_gives_one_result_however_it_runs(x):
     """The batches hold 4 and then 3 sequences."""
     start, results = regressor("cell").get_weights(), []
@@ -74,13 +77,15 @@ def test_options_that_take_the_ordinary_loop(form, options, x, rng):
     assert_close(ours(x), theirs(x))
 
 
+@pytest.mark.backend
+@pytest.mark.stack
 @pytest.mark.optimized
 @on_forms(
     "form dtype tolerance",
     ("native", "float32", 1e-6),
     ("native", "mixed_bfloat16", 0.05),
-    ("einsum", "mixed_float16", 0.01),
-    ("einsum", "mixed_bfloat16", 0.05),
+    ("einsum", "mixed_float16", 0.01, slow),
+    ("einsum", "mixed_bfloat16", 0.05, slow),
     ("cell", "mixed_float16", 0.01),
 )
 def test_stateful(form, dtype, tolerance, set_policy, x, rng):
@@ -104,6 +109,7 @@ def test_stateful(form, dtype, tolerance, set_policy, x, rng):
     assert_close(layer(tensor(x[:, :5])), first, 0)
 
 
+@pytest.mark.slow
 def test_mixed_precision_model_trains(set_policy):
     set_policy("mixed_float16")
     model = keras.Sequential(
@@ -114,6 +120,7 @@ def test_mixed_precision_model_trains(set_policy):
     assert losses[-1] < losses[0] / 2
 
 
+@pytest.mark.backend
 @keras_3_only
 @on_forms("form", "native", "cell")
 def test_integer_inputs(form, rng):
@@ -151,6 +158,8 @@ def test_stacked_cells_with_unknown_sizes(rng):
     assert_close(*(keras.Model(inputs, y).predict(x, verbose=0) for y in (outputs, expected)))
 
 
+@pytest.mark.backend
+@pytest.mark.stack
 @on_forms("form", "native", "cell")
 def test_encoder_hands_its_state_to_a_decoder(form, x, rng):
     inputs, outputs = keras.Input((None, 5)), []
@@ -169,7 +178,7 @@ def test_time_distributed(form, rng):
 
 
 @tensorflow_only
-@on_forms("form", "native", "cell")
+@on_forms("form", "native", ("cell", slow))
 def test_subclassed_model_with_a_frozen_layer_in_a_custom_loop(form, x):
     class Network(keras.Model):
         def __init__(self):
@@ -198,7 +207,7 @@ def test_subclassed_model_with_a_frozen_layer_in_a_custom_loop(form, x):
     assert_close(model.frozen.get_weights(), frozen, 0)
 
 
-@on_forms("form", "native", "cell")
+@on_forms("form", "native", ("cell", slow))
 def test_clone_and_deepcopy(form, x, rng):
     model = randomize(regressor(form, rank=(np.int64(2),)), rng)
     clone = keras.models.clone_model(model)
@@ -207,6 +216,7 @@ def test_clone_and_deepcopy(form, x, rng):
     assert_close([clone(x), copy.deepcopy(model)(x)], [model(x)] * 2)
 
 
+@pytest.mark.stack
 @tensorflow_only
 def test_ragged_and_sparse_inputs(rng):
     embedding, dense = tt.TTEmbedding(9, 4), tt.TTDense(3)
@@ -216,6 +226,7 @@ def test_ragged_and_sparse_inputs(rng):
     assert_close(dense(tf.sparse.from_dense(x)), dense(x))
 
 
+@pytest.mark.stack
 @tensorflow_only
 @keras_2_only
 def test_time_major_and_ragged_sequences(x, rng):

@@ -11,6 +11,7 @@ from tests.oracle import (
     outputs_and_gradients,
     randomize,
     recurrent,
+    slow,
     tensor,
     tensorflow_only,
     twins,
@@ -27,15 +28,16 @@ def padded(rng):
     return tensor(np.where(MASK[..., None], rng.normal(size=(4, 7, 5)), 1e6))
 
 
+@pytest.mark.backend
 @on_forms(
     "form return_sequences options",
     ("native", False, {}),
     ("native", True, {"go_backwards": True}),
     ("native", True, {"zero_output_for_mask": True}),
-    ("einsum", True, {}),
-    ("einsum", False, {"go_backwards": True}),
+    ("einsum", True, {}, slow),
+    ("einsum", False, {"go_backwards": True}, slow),
     ("cell", False, {"zero_output_for_mask": True}),
-    ("cell", True, {"go_backwards": True}),
+    ("cell", True, {"go_backwards": True}, slow),
     ("native", False, {"zero_output_for_mask": True}),
 )
 def test_masked_steps(form, return_sequences, options, padded, rng):
@@ -50,7 +52,8 @@ def test_masked_steps(form, return_sequences, options, padded, rng):
     assert_same_function(ours, theirs, rng, padded, state, call=call)
 
 
-@on_forms("form return_sequences", ("native", True), ("einsum", False), ("cell", True))
+@pytest.mark.stack
+@on_forms("form return_sequences", ("native", True), ("einsum", False, slow), ("cell", True, slow))
 def test_bidirectional(form, return_sequences, padded, rng):
     ours = keras.layers.Bidirectional(recurrent("gru", form, return_sequences=return_sequences))
     theirs = keras.layers.Bidirectional(keras.layers.GRU(12, return_sequences=return_sequences))
@@ -63,6 +66,8 @@ def test_bidirectional(form, return_sequences, padded, rng):
     assert_close(ours(padded, mask=mask), theirs(padded, mask=mask))
 
 
+@pytest.mark.backend
+@pytest.mark.stack
 @pytest.mark.parametrize("first", ["layer", "cell", "bidirectional"])
 def test_the_mask_reaches_later_layers(first, rng):
     layer = recurrent("lstm", "cell" if first == "cell" else "layer", return_sequences=True)
@@ -76,6 +81,7 @@ def test_the_mask_reaches_later_layers(first, rng):
     assert_close(model(np.array([[0, 3, 0, 7, 9, 0, 0]])), model(np.array([[3, 7, 9]])))
 
 
+@pytest.mark.slow
 @tensorflow_only
 @on_forms("form", "native", "cell")
 def test_jit_compile_with_masking_at_two_lengths(form, rng):

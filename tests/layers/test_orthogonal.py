@@ -14,6 +14,7 @@ from tests.oracle import (
     outputs_and_gradients,
     randomize,
     recurrent,
+    slow,
     tensor,
     tensorflow_only,
 )
@@ -57,7 +58,7 @@ def test_the_kernel_has_the_rank_asked_for(rank, rng):
 
 
 @tensorflow_only
-@on_forms("form", "einsum", "cell")
+@on_forms("form", "einsum", ("cell", slow))
 def test_outputs_and_gradients_against_numpy(form, rng):
     layer = recurrent("rnn", form, rank=2, orthogonal=True, dtype="float64")
     x = rng.normal(size=(3, 37, 5))
@@ -88,6 +89,8 @@ def test_gradients_keep_their_size_over_a_thousand_steps(rng):
     assert np.linalg.norm(as_array(gradient)) == pytest.approx(np.sin(7), abs=1e-3)
 
 
+@pytest.mark.backend
+@pytest.mark.stack
 @on_forms(
     "form policy",
     ("native", "mixed_bfloat16"),
@@ -105,7 +108,8 @@ def test_half_precision_leaves_the_angles_whole(form, policy, rng):
     assert_close(half(x), full(x), 0.05)
 
 
-@pytest.mark.parametrize("optimizer", ["SGD", "AdamW"])
+@pytest.mark.backend
+@pytest.mark.parametrize("optimizer", ["SGD", pytest.param("AdamW", marks=slow)])
 def test_it_stays_orthogonal_in_training(optimizer, rng):
     layer = tt.TTSimpleRNN(12, orthogonal=True)
     model = keras.Sequential([keras.Input((5, 2)), layer])
@@ -116,7 +120,7 @@ def test_it_stays_orthogonal_in_training(optimizer, rng):
     assert_orthogonal(layer.dense_weights()[1])
 
 
-@on_forms("form", "native", "cell")
+@on_forms("form", "native", ("cell", slow))
 def test_it_saves_expands_and_exports(form, rng, tmp_path):
     from ai_edge_litert.interpreter import Interpreter
 

@@ -33,6 +33,8 @@ def every_layer():
     )
 
 
+@pytest.mark.slow
+@pytest.mark.stack
 def test_every_format_loads_in_a_new_process(tmp_path, rng):
     model = randomize(every_layer(), rng)
     assert not np.allclose(as_array(every_layer()(TOKENS)), as_array(model(TOKENS)))
@@ -51,6 +53,8 @@ print(json.dumps([model.predict_on_batch(tokens).tolist() for model in models]))
     assert_close(np.array(outputs), np.stack([as_array(model(TOKENS))] * 3))
 
 
+@pytest.mark.slow
+@pytest.mark.stack
 @pytest.mark.parametrize(
     "name", ["model.keras", "model.weights.h5", pytest.param("model.h5", marks=keras_2_only)]
 )
@@ -77,6 +81,7 @@ def test_training_resumes_from_a_checkpoint(name, tmp_path, rng):
     assert_close(resumed.get_weights(), model.get_weights(), 1e-6)
 
 
+@pytest.mark.stack
 def test_a_file_from_a_later_version_is_refused(tmp_path):
     keras.Sequential([keras.Input((4, 5)), tt.TTLSTM(4)]).save(str(tmp_path / "now.keras"))
     with (
@@ -91,6 +96,8 @@ def test_a_file_from_a_later_version_is_refused(tmp_path):
         keras.models.load_model(str(tmp_path / "later.keras"))
 
 
+@pytest.mark.backend
+@pytest.mark.stack
 @pytest.mark.parametrize("suffix", ["keras", "h5"])
 def test_format_1_still_loads(suffix):
     """Never write these fixtures again: they stand for what users have stored."""
@@ -98,6 +105,8 @@ def test_format_1_still_loads(suffix):
     assert_close(model(TOKENS), np.loadtxt(FIXTURES / "format_1_outputs.txt"))
 
 
+@pytest.mark.backend
+@pytest.mark.stack
 def test_a_format_1_orthogonal_layer_still_loads():
     """The file holds a `TTSimpleRNN`, and the `SimpleRNN` that `expand` makes of it."""
     path = FIXTURES / f"format_1_orthogonal_keras_{2 + IS_KERAS_3}.keras"
@@ -105,6 +114,7 @@ def test_a_format_1_orthogonal_layer_still_loads():
     assert_close(keras.models.load_model(str(path))(TOKENS[..., None] / 9), [expected] * 2)
 
 
+@pytest.mark.stack
 def test_weights_move_between_the_stacks():
     other = str(FIXTURES / f"format_1_keras_{3 - IS_KERAS_3}.h5")
     model = every_layer()

@@ -23,6 +23,7 @@ from tests.oracle import (
     assert_same_function,
     on_forms,
     randomize,
+    slow,
     tensor,
     tensorflow_only,
     twins,
@@ -33,16 +34,17 @@ def with_states(layer, x, *states):
     return layer(x, initial_state=list(states))
 
 
+@pytest.mark.backend
 @pytest.mark.optimized
 @on_forms(
     "form kind layout dtype options",
     ("native", "lstm", "merged", "float32", {}),
-    ("einsum", "lstm", "gate_core", PRECISE, {"go_backwards": True}),
-    ("cell", "lstm", "per_gate", "float32", {"use_bias": False}),
-    ("cell", "gru", "merged", PRECISE, {"reset_after": False}),
-    ("native", "gru", "gate_core", "float32", {"recurrent_activation": "hard_sigmoid"}),
-    ("einsum", "gru", "per_gate", PRECISE, {"activation": "softmax"}),
-    ("native", "rnn", "per_gate", "float32", {"activation": "softsign", "use_bias": False}),
+    ("einsum", "lstm", "gate_core", PRECISE, {"go_backwards": True}, slow),
+    ("cell", "lstm", "per_gate", "float32", {"use_bias": False}, slow),
+    ("cell", "gru", "merged", PRECISE, {"reset_after": False}, slow),
+    ("native", "gru", "gate_core", "float32", {"recurrent_activation": "hard_sigmoid"}, slow),
+    ("einsum", "gru", "per_gate", PRECISE, {"activation": "softmax"}, slow),
+    ("native", "rnn", "per_gate", "float32", {"activation": "softsign", "use_bias": False}, slow),
     ("einsum", "rnn", "merged", "float32", {"activation": "softsign"}),
     ("cell", "rnn", "gate_core", "float32", {}),
 )
@@ -59,6 +61,7 @@ def test_recurrent_layers(kind, form, layout, dtype, options, rng):
     assert_same_function(ours, theirs, rng, *sources, call=with_states, tolerance=tolerance)
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(
     st.sampled_from(list(KINDS)),
@@ -75,6 +78,7 @@ def test_any_widths_cores_and_ranks(kind, layout, inputs, units, ranks):
     assert_close(ours(x), theirs(x), EXACT)
 
 
+@pytest.mark.slow
 def test_every_pair_of_plans_on_the_einsum_path(rng):
     """Each plan of either kernel meets a batch of one and a batch of two."""
     ours, theirs = twins("lstm", "layer", rng, (None, 3, 6), 12, {"rank": 2})
@@ -92,6 +96,7 @@ def test_every_pair_of_plans_on_the_einsum_path(rng):
     assert joined == 3
 
 
+@pytest.mark.slow
 @pytest.mark.optimized
 @on_forms(
     "form kind cores",
@@ -108,6 +113,8 @@ def test_at_a_size_where_cores_stay_apart(form, kind, cores, rng):
     assert_same_function(ours, theirs, rng, x, call=lambda layer, x: layer(x, training=True))
 
 
+@pytest.mark.backend
+@pytest.mark.stack
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 2e-5), (PRECISE, EXACT)])
 @pytest.mark.parametrize("shape", [(5, 97), (2, 3, 4, 24)])
 def test_dense(shape, dtype, tolerance, rng):
@@ -121,6 +128,7 @@ def test_dense(shape, dtype, tolerance, rng):
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 2e-5), (PRECISE, EXACT)])
 @pytest.mark.parametrize("cores", [1, 2, 4])
+@pytest.mark.backend
 def test_embedding(cores, dtype, tolerance, rng):
     ours = tt.TTEmbedding(97, 19, cores=cores, rank=3, dtype=dtype)
     theirs = keras.layers.Embedding(97, 19, dtype=dtype)
@@ -148,6 +156,7 @@ def test_embedding_refuses_an_index_outside_the_table(index):
         tt.TTEmbedding(97, 4)(tf.constant([index]))
 
 
+@pytest.mark.stack
 def test_embedding_starts_from_given_weights(rng):
     table = rng.normal(size=(7, 4))
     assert_close(tt.TTEmbedding(7, 4, rank=8, weights=[table])(np.arange(7)), table)

@@ -1,8 +1,11 @@
 import numpy as np
+import pytest
 
 from keras_ttrnn.layers.backend.batches import dataset, padded_length
 from keras_ttrnn.layers.backend.compat import BACKEND, keras
 from keras_ttrnn.models.training import fit_steps
+
+pytestmark = [pytest.mark.stack, pytest.mark.backend]
 
 
 def test_fit_takes_each_batch_once_and_stops_at_the_last_step():

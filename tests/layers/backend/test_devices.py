@@ -4,6 +4,8 @@ from keras_ttrnn.layers.backend.compat import BACKEND, framework
 from keras_ttrnn.layers.backend.devices import is_out_of_memory, without_tf32
 from keras_ttrnn.layers.backend.ops import ops
 
+pytestmark = [pytest.mark.stack, pytest.mark.backend]
+
 
 def may_use_tf32():
     if BACKEND == "jax":

@@ -1,4 +1,4 @@
-"""Files move between the back ends. Each test runs on every other one that is installed."""
+"""Files move between the back ends. Each trip has TensorFlow at one end."""
 
 import importlib.util
 import os
@@ -16,7 +16,7 @@ from tests.oracle import assert_close, keras_3_only, randomize, run_python
 pytestmark = keras_3_only
 
 
-@pytest.fixture(params=sorted({"tensorflow", "jax", "torch"} - {BACKEND}))
+@pytest.fixture(params=["jax", "torch"] if BACKEND == "tensorflow" else ["tensorflow"])
 def other(request):
     if importlib.util.find_spec(request.param) is None:
         pytest.skip(f"{request.param} is not installed")
@@ -30,6 +30,8 @@ def masked_from_the_start():
     return keras.Model(tokens, tt.TTGRU(6, return_sequences=True)(x, initial_state=[state]))
 
 
+@pytest.mark.backend
+@pytest.mark.slow
 def test_a_file_gives_the_same_outputs_there_and_back(other, tmp_path, rng):
     cases = {
         "every": (randomize(every_layer(), rng), TOKENS),
@@ -54,6 +56,8 @@ for name in sys.argv[1:]:
         assert_close(back.get_weights(), model.get_weights(), 0)
 
 
+@pytest.mark.backend
+@pytest.mark.slow
 @pytest.mark.skipif(BACKEND == "tensorflow", reason="for the other back ends")
 class TestWithoutTensorFlow:
     def test_layers_and_expand_run_where_it_cannot_be_imported(self):

@@ -32,6 +32,7 @@ from tests.oracle import (
     outputs_and_gradients,
     randomize,
     recurrent,
+    slow,
     tensor,
     tensorflow_only,
     twins,
@@ -126,12 +127,24 @@ def assert_as_the_twin(kind, rng, trains, is_masked=True, units=20, **options):
 @pytest.mark.parametrize(
     ("kind", "trains", "options"),
     [
-        ("lstm", {}, {"is_masked": False, "units": 144}),
-        ("lstm", {"cores": 3, "rank": (2, 3)}, {"go_backwards": True, "units": 97}),
-        ("lstm", {"layout": "per_gate", "rank": 2}, {"recurrent_activation": "hard_sigmoid"}),
+        pytest.param("lstm", {}, {"is_masked": False, "units": 144}, marks=slow),
+        pytest.param(
+            "lstm", {"cores": 3, "rank": (2, 3)}, {"go_backwards": True, "units": 97}, marks=slow
+        ),
+        pytest.param(
+            "lstm",
+            {"layout": "per_gate", "rank": 2},
+            {"recurrent_activation": "hard_sigmoid"},
+            marks=slow,
+        ),
         ("gru", {"layout": "gate_core", "rank": 2}, {"use_bias": False}),
-        ("gru", {"factoring": "low_rank", "rank": 3}, {"reset_after": False, "units": 130}),
-        ("rnn", {"cores": 1}, {"activation": "softmax"}),
+        pytest.param(
+            "gru",
+            {"factoring": "low_rank", "rank": 3},
+            {"reset_after": False, "units": 130},
+            marks=slow,
+        ),
+        pytest.param("rnn", {"cores": 1}, {"activation": "softmax"}, marks=slow),
     ],
 )
 def test_the_kernels_give_the_twins_results(kind, trains, options, used, set_engine, rng):
@@ -140,6 +153,7 @@ def test_the_kernels_give_the_twins_results(kind, trains, options, used, set_eng
     assert used() == {CUDA}
 
 
+@pytest.mark.slow
 def test_an_input_kernel_that_does_not_fit_is_multiplied_first(used, set_engine, monkeypatch, rng):
     set_engine("native")
     monkeypatch.setattr(sweeps, "_MAX_SPILLED", 0)
@@ -171,6 +185,8 @@ class Leaky(TTSequenceLayer):
     cell_class = LeakyCell
 
 
+@pytest.mark.backend
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make", [Leaky, functools.partial(tt.TTSimpleRNN, orthogonal=True, rank=1)]
 )
@@ -187,6 +203,7 @@ def test_both_dropouts_and_cells_that_keras_lacks(make, used, set_engine, rng):
     assert_close(*results, TOLERANCE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", ["mixed_float16", "mixed_bfloat16"])
 def test_a_stateful_layer_in_mixed_precision(policy, used, set_engine, rng):
     set_engine("native")
@@ -211,6 +228,7 @@ def fitted(make, rng_seed=0):
     return model.get_weights()
 
 
+@pytest.mark.slow
 def test_fit_takes_the_kernels_unasked_and_repeats_exactly(used, set_engine):
     first = fitted(tt.TTGRU)
     assert all(map(np.array_equal, fitted(tt.TTGRU), first))
@@ -230,6 +248,7 @@ def test_tf32_is_used_only_where_the_framework_allows_it(used, set_engine, rng):
         assert 1e-4 < abs(as_array(ours(x)) - expected).max() < 2e-2
 
 
+@pytest.mark.backend
 @pytest.mark.usefixtures("without_kernels")
 @pytest.mark.parametrize(
     ("kind", "trains", "options"),
@@ -245,6 +264,8 @@ def test_the_fused_layer_serves_where_the_kernels_do_not_fit(kind, trains, optio
     assert used() == {FUSED}
 
 
+@pytest.mark.backend
+@pytest.mark.stack
 @pytest.mark.usefixtures("without_kernels")
 @pytest.mark.parametrize("kind", ["lstm", "gru"])
 def test_the_fused_layer_takes_any_mask(kind, used, set_engine, rng):
@@ -297,6 +318,8 @@ def test_cudnn_between_layers_that_change_the_layout(make, move, used):
     assert_close(trained("auto"), trained(False), TOLERANCE)
 
 
+@pytest.mark.backend
+@pytest.mark.slow
 @pytest.mark.skipif(BACKEND == "jax", reason="JAX takes the kernels in Keras's own steps alone")
 def test_a_batch_that_cudnn_runs_faster_goes_to_it(used, monkeypatch):
     """Here it spends no time on a sequence but that of its products."""
@@ -310,6 +333,7 @@ def test_a_batch_that_cudnn_runs_faster_goes_to_it(used, monkeypatch):
     assert used() == {CUDA, FUSED}
 
 
+@pytest.mark.slow
 def test_kernels_that_are_wrong_are_reported_and_not_used(used, set_engine, monkeypatch):
     header = writing.fixed_c("block.cuh", "keras_ttrnn.targets.cuda")
     monkeypatch.setattr(writing, "fixed_c", lambda *_: header.replace("return a - b", "return a"))
@@ -320,6 +344,7 @@ def test_kernels_that_are_wrong_are_reported_and_not_used(used, set_engine, monk
     assert_close(weights, fitted(tt.TTLSTM), TOLERANCE)
 
 
+@pytest.mark.stack
 @keras_2_only
 def test_keras_2_has_no_fused_layer_for_an_eager_call(used, monkeypatch, rng):
     monkeypatch.setattr(bridge(), "DEFAULT_KINDS", ("cpu",))
@@ -336,6 +361,7 @@ def test_xla_is_off_on_a_gpu_only_for_a_layer_that_may_take_cudnn(monkeypatch):
     assert [layer.supports_jit for layer in layers] == [False, True, True]
 
 
+@pytest.mark.slow
 @tensorflow_only
 @keras_3_only
 @pytest.mark.parametrize("make", [tt.TTLSTM, tt.TTGRU])

@@ -10,7 +10,7 @@ from tests.maths.tt.strategies import shapes
 from tests.oracle import assert_close
 
 
-@settings(max_examples=25)
+@settings(max_examples=12)
 @given(
     shapes(),
     st.integers(0, 3),

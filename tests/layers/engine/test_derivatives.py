@@ -11,6 +11,8 @@ from tests.oracle import assert_close, on_forms, twins
 on_both_engines = pytest.mark.usefixtures("engine")
 
 
+@pytest.mark.slow
+@pytest.mark.stack
 @on_both_engines
 def test_second_derivatives(rng):
     def penalty_gradient(layer, x):
@@ -58,6 +60,7 @@ def x(rng):
     return tf.constant(rng.normal(size=(2, 5, 3)), "float32")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["gru", "lstm"])
 def test_forward_mode(kind, x, rng):
     """By the inputs, and then over a gradient, which is a product with the Hessian."""
@@ -71,6 +74,7 @@ def test_forward_mode(kind, x, rng):
     assert_close(*products)
 
 
+@pytest.mark.stack
 def test_forward_mode_by_a_weight(x, rng):
     ours, theirs = twins("gru", "layer", rng, x.shape, 4)
     biases = [watchable(layer.cell.bias) for layer in (ours, theirs)]
@@ -81,6 +85,7 @@ def test_forward_mode_by_a_weight(x, rng):
     )
 
 
+@pytest.mark.slow
 @on_both_engines
 def test_jacobians(x, rng):
     def jacobian(layer):
@@ -93,6 +98,7 @@ def test_jacobians(x, rng):
     assert_close(jacobian(ours), jacobian(theirs))
 
 
+@pytest.mark.slow
 @on_both_engines
 def test_gradients_for_each_example(x, rng):
     ours, theirs = twins("lstm", "layer", rng, x.shape, 16)
@@ -100,6 +106,8 @@ def test_gradients_for_each_example(x, rng):
     assert_close(each, gradient_of(theirs, x))
 
 
+@pytest.mark.slow
+@pytest.mark.stack
 @on_forms("form wrap", ("native", lambda function: function), ("einsum", tf.function))
 def test_a_gradient_from_outside_vectorized_map_is_an_error_and_not_zero(form, wrap, x, rng):
     def mapped(layer):
@@ -115,6 +123,7 @@ def test_a_gradient_from_outside_vectorized_map_is_an_error_and_not_zero(form, w
     assert_close(gradient_of(mapped(ours), x), gradient_of(theirs, x))
 
 
+@pytest.mark.slow
 @on_both_engines
 def test_so_is_a_gradient_of_a_vectorized_jacobian(x, rng):
     def jacobian(layer, is_vectorized, x):

@@ -17,6 +17,7 @@ from keras_ttrnn.maths.graph.schedule import Graph
 from keras_ttrnn.targets.c import writing
 from keras_ttrnn.targets.onnx import models
 from keras_ttrnn.targets.onnx.runtime import session
+from tests.export.c.programs import slow_except
 from tests.export.models import needs_compiler
 from tests.maths.graph import drawing
 from tests.oracle import assert_close
@@ -63,9 +64,9 @@ def test_taps_are_windows_of_the_padded_sequence(width, stride, ends, edge):
 
 
 @needs_compiler
-@pytest.mark.parametrize(("seed", "kinds"), list(enumerate(KINDS)))
-def test_exported_code(seed, kinds, rng):
-    graph = drawing.with_taps(seed, kinds)
+@pytest.mark.parametrize("seed", slow_except(range(len(KINDS)), 4))
+def test_exported_code(seed, rng):
+    graph = drawing.with_taps(seed, KINDS[seed])
     integers = quantise(graph, [inputs_for(graph, rng, 100, 30)])
     in_c, in_integers = (CRunner(writing.write(each, "m")) for each in (graph, integers))
     in_onnx = session(models.whole_model(graph).SerializeToString())
@@ -93,7 +94,7 @@ def test_a_stream_gives_the_first_steps_of_the_whole(seed, kinds):
 
 
 @needs_compiler
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", slow_except(range(3), 2))
 def test_a_stream_in_c(seed, rng):
     graph = drawing.with_taps(seed, KINDS[seed])
     x = inputs_for(graph, rng, 96)

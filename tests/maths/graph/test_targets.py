@@ -19,9 +19,10 @@ from keras_ttrnn.targets.c.lanes.passes import LaneModel, LanePasses, numpy_call
 from keras_ttrnn.targets.c.lanes.products import ONE_LANE, Vectors
 from keras_ttrnn.targets.onnx import models
 from keras_ttrnn.targets.onnx.runtime import session
+from tests.export.c.programs import slow_except
 from tests.maths.graph import drawing
 from tests.maths.graph.differences import assert_both_passes
-from tests.oracle import assert_close
+from tests.oracle import assert_close, slow
 
 SEEDS = range(6)
 MINGW = "x86_64-w64-mingw32-gcc-posix"
@@ -37,7 +38,7 @@ def test_the_random_graphs_hold_every_function():
         assert used == set(drawing.FUNCTIONS)
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", slow_except(SEEDS, 0, 1))
 def test_exported_code(seed, rng):
     graph = drawing.model(seed, 6)
     x = rng.normal(size=(19, 6, graph.input.size)).astype(np.float32)
@@ -79,6 +80,7 @@ def test_a_record_takes_a_share_of_the_memory(container, expected, tmp_path, mon
     assert lanes.record_limit() == expected
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which(MINGW), reason="needs MinGW")
 def test_both_passes_compile_for_windows(monkeypatch):
     monkeypatch.setattr(c_compiler, "find", lambda: (MINGW,))  # Its builds do not load here.
@@ -98,12 +100,12 @@ def test_both_passes_compile_for_windows(monkeypatch):
 @pytest.mark.parametrize(
     ("seed", "vectors", "compiler"),
     [
-        (0, AVX_512, "gcc"),
+        pytest.param(0, AVX_512, "gcc", marks=slow),
         (1, AVX2, "gcc"),
-        (2, NEON, "gcc"),
-        (3, ONE_LANE, "gcc"),
-        (4, AVX2, "clang"),
-        (5, ONE_LANE, "clang"),
+        pytest.param(2, NEON, "gcc", marks=slow),
+        pytest.param(3, ONE_LANE, "gcc", marks=slow),
+        pytest.param(4, AVX2, "clang", marks=slow),
+        pytest.param(5, ONE_LANE, "clang", marks=slow),
     ],
 )
 def test_both_passes_in_lanes(seed, vectors, compiler, monkeypatch, rng):

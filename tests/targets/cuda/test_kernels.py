@@ -21,14 +21,15 @@ from keras_ttrnn.maths.tt.plans import in_vectors, lone_row_plan
 from keras_ttrnn.targets.cuda import checking, driver, schedule, sweeps
 from keras_ttrnn.targets.cuda.launching import CudaPasses
 from keras_ttrnn.targets.cuda.sweeps import Storage, Sweeps, TooLargeError
+from tests.export.c.programs import slow_except
 from tests.maths.graph import drawing
 from tests.maths.graph.differences import assert_both_passes
-from tests.oracle import assert_close
+from tests.oracle import assert_close, slow
 from tests.paths import ROOT
 from tests.targets.cuda.emulation import EmulatedGpu, races_in
 from tests.targets.cuda.real import REAL, needs_a_gpu
 
-SEEDS = range(6)
+SEEDS = slow_except(range(6), 1)
 
 
 @pytest.fixture(params=["emulated", pytest.param("real", marks=needs_a_gpu)])
@@ -111,6 +112,7 @@ def test_tanh_keeps_the_digits_of_small_numbers(gpu):
     np.testing.assert_allclose(final, np.tanh(values[0]), rtol=3e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("any_size")
 def test_a_record_that_would_be_too_large_is_replayed(gpu):
     loop, given = drawing.loop(1, 3, 14)
@@ -154,7 +156,9 @@ def test_a_step_that_does_not_fit_is_refused():
         CudaPasses(sweeps_of(cell_loop(units=1024), True), EmulatedGpu(shared_bytes=2**16))
 
 
-@pytest.mark.parametrize("capability", [75, 80, 90])
+@pytest.mark.parametrize(
+    "capability", [pytest.param(75, marks=slow), pytest.param(80, marks=slow), 90]
+)
 def test_nvrtc_compiles_them(capability):
     gpu = EmulatedGpu(capability=capability)
     sources = CudaPasses(sweeps_of(cell_loop("gru"), gpu.has_tf32), gpu).sources()
@@ -171,6 +175,7 @@ def test_a_build_is_cached_and_a_failure_names_its_cause(monkeypatch):
     assert driver.compiled(source, 80) == first
 
 
+@pytest.mark.slow
 def test_thread_sanitizer_finds_no_race(tmp_path):
     """Without tensor cores, whose emulation would order the threads of a warp."""
     passes = CudaPasses(sweeps_of(cell_loop("gru"), False), EmulatedGpu())

@@ -11,7 +11,10 @@ from keras_ttrnn.layers.engine.loop import engines_used
 from tests.oracle import assert_close, tensor, twins
 from tests.paths import ROOT
 
-pytestmark = pytest.mark.skipif(BACKEND != "torch", reason="a feature of PyTorch")
+pytestmark = [
+    pytest.mark.backend,
+    pytest.mark.skipif(BACKEND != "torch", reason="a feature of PyTorch"),
+]
 
 
 @pytest.fixture

@@ -19,6 +19,7 @@ from tests.oracle import (
     outputs_and_gradients,
     randomize,
     recurrent,
+    slow,
     tensor,
     tensorflow_only,
 )
@@ -59,6 +60,7 @@ def fitted(layer, x, y, **options):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.optimized
 @pytest.mark.parametrize(
     ("kind", "batch", "options"),
@@ -92,8 +94,11 @@ def test_it_agrees_with_the_einsum_path(kind, batch, options, set_engine, passes
     assert_close(results[1], results[0])
 
 
-@pytest.mark.parametrize("wrap", [lambda layer: layer, keras.layers.Bidirectional])
-def test_fit_takes_it_unasked_and_repeats_exactly(wrap, data, set_engine, passes):
+@pytest.mark.backend
+@pytest.mark.parametrize(
+    "wrap", [lambda layer: layer, pytest.param(keras.layers.Bidirectional, marks=slow)]
+)
+def test_fit_takes_it_by_default_and_repeats_exactly(wrap, data, set_engine, passes):
     def weights():
         layer = tt.TTLSTM(12 if wrap is not keras.layers.Bidirectional else 6)
         return fitted(wrap(layer), *data).get_weights()
@@ -107,6 +112,7 @@ def test_fit_takes_it_unasked_and_repeats_exactly(wrap, data, set_engine, passes
     assert not passes
 
 
+@pytest.mark.slow
 @tensorflow_only
 def test_one_build_takes_any_batch_and_length(set_engine, monkeypatch, rng):
     set_engine("native")
@@ -121,6 +127,7 @@ def test_one_build_takes_any_batch_and_length(set_engine, monkeypatch, rng):
         assert_close(traced(x), twin(x))
 
 
+@pytest.mark.backend
 def test_states_of_another_batch_are_refused(set_engine):
     set_engine("native")
     x, state = tensor(np.ones((9, 2, 5))), tensor(np.ones((8, 12)))
@@ -135,6 +142,7 @@ OBSTACLES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("arguments", "options", "reason"), OBSTACLES)
 def test_where_it_cannot_serve(arguments, options, reason, data, set_engine, passes):
     model = fitted(tt.TTGRU(12, **arguments), *data, **options)
@@ -145,6 +153,7 @@ def test_where_it_cannot_serve(arguments, options, reason, data, set_engine, pas
         fitted(tt.TTGRU(12, **arguments), *data, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "reason"),
     [("no-such-cc", "No C compiler"), ("false", "failed"), ("arm-none-eabi-gcc", "No C compiler")],
@@ -159,6 +168,8 @@ def test_without_a_compiler_that_works(command, reason, data, set_engine, passes
         fitted(tt.TTGRU(12), *data)
 
 
+@pytest.mark.backend
+@pytest.mark.slow
 def test_a_backward_pass_that_fails_to_compile(data, monkeypatch):
     def fail(passes):
         raise compiler.CompilerError("The disk is full.")
@@ -168,6 +179,7 @@ def test_a_backward_pass_that_fails_to_compile(data, monkeypatch):
     assert_close(fitted(tt.TTGRU(12), *data).get_weights(), expected)
 
 
+@pytest.mark.slow
 @tensorflow_only
 @pytest.mark.optimized
 def test_large_records_that_live_together_or_in_turn_stay_apart(rng):
@@ -191,6 +203,7 @@ def test_large_records_that_live_together_or_in_turn_stay_apart(rng):
             assert_close(gradients(*run), in_small_parts(x), 1e-4)
 
 
+@pytest.mark.slow
 @tensorflow_only
 def test_an_eager_calls_gradient_can_be_compiled_by_xla(data):
     x = tf.constant(data[0])
@@ -200,6 +213,7 @@ def test_an_eager_calls_gradient_can_be_compiled_by_xla(data):
     assert_close(tf.function(lambda: tape.gradient(y, x), jit_compile=True)(), tape.gradient(y, x))
 
 
+@pytest.mark.slow
 @tensorflow_only
 def test_threads_may_be_the_first_to_use_it(tmp_path):
     code = """
@@ -235,6 +249,7 @@ def test_an_unknown_engine_is_refused():
         tt.set_engine("c")
 
 
+@pytest.mark.slow
 @tensorflow_only
 def test_forced_it_serves_under_a_strategy(data, set_engine, passes):
     set_engine("native")
@@ -246,8 +261,9 @@ def test_forced_it_serves_under_a_strategy(data, set_engine, passes):
     assert_close(model.get_weights(), fitted(tt.TTLSTM(12), x, y).get_weights())
 
 
+@pytest.mark.stack
 @tensorflow_only
-@pytest.mark.parametrize("engine", ["auto", "native"])
+@pytest.mark.parametrize("engine", ["auto", pytest.param("native", marks=slow)])
 def test_no_graph_that_leaves_the_process_calls_it(engine, data, set_engine, passes, tmp_path):
     set_engine(engine)
     model, specs = compiled(tt.TTGRU(12)), [tf.TensorSpec((None, 6, 5)), tf.TensorSpec((None, 12))]
@@ -275,18 +291,21 @@ def test_no_graph_that_leaves_the_process_calls_it(engine, data, set_engine, pas
     assert not any(OPERATION in graph for graph in graphs)
 
 
+@pytest.mark.stack
 @tensorflow_only
 def test_a_local_function_gets_it_unless_it_is_called_from_another(data, passes):
     from keras_ttrnn.layers.engine.native.on_tensorflow import local_function
 
     layer, signature = tt.TTGRU(12), [tf.TensorSpec((None, 6, 5))]
     layer.build(data[0].shape)
-    nested = tf.function(lambda x: local_function(layer, signature)(x))(data[0])
+    inner = local_function(layer, signature)
+    nested = tf.function(lambda x: inner(x))(data[0])
     assert not passes
     assert_close(local_function(layer, signature)(data[0]), nested)
     assert passes == ["forward"]
 
 
+@pytest.mark.stack
 @tensorflow_only
 def test_a_users_own_function_holds_it_only_if_forced(data, set_engine, tmp_path):
     layer = tt.TTGRU(12)
@@ -305,6 +324,7 @@ def test_a_users_own_function_holds_it_only_if_forced(data, set_engine, tmp_path
         tf.saved_model.save(module, str(tmp_path), module.run.get_concrete_function(data[0]))
 
 
+@pytest.mark.backend
 @pytest.mark.skipif(BACKEND != "jax", reason="a feature of JAX")
 def test_an_export_from_jax_does_not_call_it(data, set_engine, passes):
     import jax

@@ -21,6 +21,8 @@ def x(rng):
     return rng.normal(size=(7, 10, 5)).astype("float32")
 
 
+@pytest.mark.slow
+@pytest.mark.stack
 def test_one_trace_serves_every_batch_size_and_length(rng):
     ours, theirs = twins("gru", "layer", rng, (None, None, 5), return_sequences=True)
     traced = tf.function(lambda x: ours(x), input_signature=[tf.TensorSpec((None, None, 5))])
@@ -49,6 +51,7 @@ def test_functions_can_run_eagerly_for_debugging(x, rng):
         tf.config.run_functions_eagerly(False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "shape", "trains", "options"),
     [
@@ -69,6 +72,7 @@ def test_gradients_in_a_graph_of_fixed_length(kind, shape, trains, options, rng)
     assert_same_slopes(ours, d_weights, dense_gradients, rng, 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_avx_512", [False, True])
 def test_the_loop_for_either_kind_of_processor(has_avx_512, monkeypatch, rng):
     monkeypatch.setattr(chunk, "has_avx_512", lambda: has_avx_512)

@@ -5,6 +5,7 @@ import pytest
 from tests.processes import run_forked
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux")
 def test_a_process_held_to_one_core_cuts_one_shard():
     code = """
