@@ -4,6 +4,7 @@ import onnxruntime
 import pytest
 
 import keras_ttrnn as tt
+from keras_ttrnn.tasks.layers import FoldRows
 from tests.export import models
 from tests.export.models import inputs_for, sequential, with_weights
 from tests.oracle import assert_close
@@ -60,6 +61,17 @@ def test_a_stream_gives_the_output_so_far(build, path, rng):
         states = dict(zip(states, after, strict=True))
     expected = np.asarray(model(x[:, :5]))
     assert_close(y, expected[:, -1:] if y.ndim == 3 else expected)
+    assert_same_model(tt.import_onnx(path), model)
+
+
+def test_a_model_of_a_window_streams_over_its_last_frames(path, rng):
+    model = with_weights(sequential((6, 2), FoldRows(2, [0, 1], [1, 1]), tt.TTGRU(4)), rng)
+    tt.export_onnx(model, path, streaming=True)
+    step, x = opened(path), np.float32(rng.normal(size=(3, 9, 2)))
+    frames = np.zeros((3, 12), "float32")
+    for t in range(9):
+        y, frames = step.run(None, {"input": x[:, t : t + 1], "state_0": frames})
+    assert_close(y, model(x[:, -6:]))
     assert_same_model(tt.import_onnx(path), model)
 
 
