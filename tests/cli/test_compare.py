@@ -12,6 +12,7 @@ from tests.oracle import assert_close
 from tests.tasks.samples import drifting, visits
 
 
+@pytest.mark.slow
 def test_compare_on_the_digits(command):
     status, out, progress = command("compare --json --out results")
     result = json.loads(out)
@@ -33,6 +34,7 @@ def test_compare_on_the_digits(command):
         assert result[name]["file_bytes"] == path.stat().st_size < 4 * model.count_params() + 50_000
 
 
+@pytest.mark.slow
 def test_compare_with_flags_then_export(command, rng):
     x = rng.normal(size=(40, 2, 3)).astype("float32")
     np.savez("data.npz", x=x, y=["a", "b"] * 20)
@@ -55,6 +57,7 @@ def test_compare_with_flags_then_export(command, rng):
 QUICK = "--cell gru --units 16 --rank 2 --json --out results"
 
 
+@pytest.mark.slow
 def test_a_forecast_is_in_the_targets_units(command, rng):
     frame = drifting(rng, 400)
     frame.to_csv("power.csv", index=False)
@@ -75,6 +78,7 @@ def test_a_forecast_is_in_the_targets_units(command, rng):
     assert "the step before" in command("export results/tt.keras --streaming")[2]
 
 
+@pytest.mark.slow
 def test_groups_of_any_length_then_compress(command, rng):
     visits(rng).drop(columns="cost").replace("ill", "[red]\x1b[2J").to_csv(
         "visits.csv", index=False
@@ -96,6 +100,7 @@ def test_groups_of_any_length_then_compress(command, rng):
     assert out.startswith("patient,outcome,p([red]\\x1b[2J),p(well)\np0,well,")
 
 
+@pytest.mark.slow
 def test_text(command):
     Path("song.txt").write_text("row your boat, " * 400)
     result = json.loads(command(f"compare song.txt --batch-size 4 --epochs 5 {QUICK}")[1])

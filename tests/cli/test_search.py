@@ -26,6 +26,7 @@ def _no_plots(request, monkeypatch):
         monkeypatch.setattr(reporting, "save_figure", lambda *_: None)
 
 
+@pytest.mark.slow
 def test_the_command(command, rng):
     x = rng.normal(size=(60, 2, 4))
     np.savez("data.npz", x=x, y=x[:, 1, 0] > 0)
@@ -54,6 +55,7 @@ def test_a_budget_that_only_the_smallest_trains_meet(command, monkeypatch, rng):
     assert json.loads(out)["best"]["params"] <= 150
 
 
+@pytest.mark.stack
 def test_a_full_disk_stops_it_in_one_line_and_it_resumes(command, monkeypatch, rng):
     np.savez("data.npz", x=rng.normal(size=(60, 2, 40)), y=np.arange(60) % 2)
     line, trained = "search data.npz --max-params 9000 --trials 2 --out found --json", []
@@ -77,6 +79,7 @@ def test_a_full_disk_stops_it_in_one_line_and_it_resumes(command, monkeypatch, r
     assert not list(Path().rglob(".draft-*"))
 
 
+@pytest.mark.slow
 def test_a_dense_model_can_win_a_forecast(command, rng):
     drifting(rng, 200).to_csv("power.csv", index=False)
     line = "search power.csv --target power --window 4 --epochs 2 --max-params 300 --trials 1"
@@ -90,6 +93,7 @@ def test_a_dense_model_can_win_a_forecast(command, rng):
     assert "window was 4 and is now 5" in command(line.replace("window 4", "window 5"))[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("helps", [True, False])
 def test_trials_follow_the_best_so_far_across_a_resume(helps, command, monkeypatch, rng):
     np.savez("data.npz", x=rng.normal(size=(60, 2, 40)), y=np.arange(60) % 2)
@@ -111,6 +115,7 @@ def test_trials_follow_the_best_so_far_across_a_resume(helps, command, monkeypat
     assert epochs == {(False, 30), (True, 75)}
 
 
+@pytest.mark.slow
 def test_a_released_search_resumes_on_its_own_split_and_space(command):
     """Never write this fixture again. Its `x_val` was not read then, and its budget is for TT."""
     shutil.copytree(FIXTURES / "format_1_command_search", ".", dirs_exist_ok=True)
@@ -122,6 +127,7 @@ def test_a_released_search_resumes_on_its_own_split_and_space(command):
     assert ("kind" in second, second["cores"] > 1, second["params"] <= 200) == (False, True, True)
 
 
+@pytest.mark.slow
 def test_a_released_forecast_resumes_and_gains_what_predict_needs(command):
     """Never write this fixture again. The score is what that release printed."""
     shutil.copytree(FIXTURES / "format_1_forecast_search", ".", dirs_exist_ok=True)
@@ -150,6 +156,7 @@ def untrained(monkeypatch):
     return models
 
 
+@pytest.mark.slow
 def test_a_forecast_tries_each_option_within_its_budget(command, untrained, rng):
     meter(rng).to_csv("meter.csv", index=False)
     line = "search meter.csv --target power --window 48 --horizon 1:6 --max-params 900 --json"
@@ -193,6 +200,7 @@ def test_a_winner_that_cannot_be_written_is_an_error(is_late, command, untrained
     assert ("No space left" if is_late else "it is a folder") in error
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 def test_a_trial_that_was_interrupted_runs_again_and_none_runs_twice(command, monkeypatch):
     sizes = []

@@ -60,6 +60,7 @@ def test_hyperband_s_baseline_has_all_the_winner_s_epochs(tmp_path):
     assert (report.best["score"], report.dense["score"], toy.epochs) == (-1200, -199.5, (0, 2))
 
 
+@pytest.mark.stack
 def test_a_baseline_of_format_1_lasts_as_long_as_its_winner(tmp_path):
     folder = shutil.copytree(FIXTURES / "format_1_search", tmp_path / "p")
     shutil.rmtree(folder / "trial_02")

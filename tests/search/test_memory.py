@@ -35,6 +35,7 @@ def run_trial(is_by_xla):
     return graphs[-1]
 
 
+@pytest.mark.stack
 def test_a_trial_leaves_no_graph_and_no_compiled_code(engine):
     graph = run_trial(is_by_xla=engine == "tensorflow")
     keras.backend.clear_session()

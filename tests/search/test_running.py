@@ -24,10 +24,11 @@ from tests.paths import ROOT
 from tests.processes import files_of_at_most, started
 from tests.search.toy import Toy, run
 from tests.speaker.voices import corpus, speech, write
+from tests.tasks.samples import slow
 
 
 @pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
-@pytest.mark.parametrize("tuner", [kt.RandomSearch, kt.BayesianOptimization])
+@pytest.mark.parametrize("tuner", [kt.RandomSearch, *slow(kt.BayesianOptimization)])
 def test_each_point_is_tried_once_and_the_lowest_wins(tuner, tmp_path, plots):
     toy = Toy(lambda rank: math.nan if rank == 2 else None)
     report = run(
@@ -47,6 +48,7 @@ def test_each_point_is_tried_once_and_the_lowest_wins(tuner, tmp_path, plots):
     assert (tmp_path / "p/pareto.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.stack
 def test_a_full_disk_fails_no_trial(tmp_path):
     class Large(Toy):
         def build(self, hp):
@@ -112,6 +114,7 @@ def test_a_kill_between_any_two_files_loses_and_repeats_nothing(
     assert len(toy.fitted[:-1]) == 2 - sum(trial["status"] == "COMPLETED" for trial in stored)
 
 
+@pytest.mark.stack
 def test_a_search_of_format_1_still_resumes(tmp_path):
     """Never write this fixture again: it stands for what users have stored."""
     shutil.copytree(ROOT / "tests/fixtures/format_1_search", tmp_path / "p")
@@ -135,6 +138,7 @@ def test_a_misspelt_objective_lists_the_real_ones(tmp_path):
     assert len(toy.fitted) == 1
 
 
+@pytest.mark.slow
 def test_a_user_s_function_with_hyperband(tmp_path, rng):
     def build_model(hp):
         sizes = search.choose(hp, tt.TTDense, 9, 8, max_params=60)
@@ -181,6 +185,7 @@ def test_the_speaker_encoder(tmp_path):
 
 WORKER = """
 import os, pathlib, sys, time
+from tests.tasks.samples import slow
 from tests.search.toy import Toy, run
 folder, sleep = pathlib.Path(sys.argv[1]), time.sleep
 time.sleep = lambda seconds: sleep(min(seconds, 0.2))  # The chief polls every 20 s.
@@ -195,6 +200,7 @@ run(folder, Toy(wait_for_the_other))
 """
 
 
+@pytest.mark.slow
 @keras_3_only
 def test_a_chief_and_two_workers(tmp_path):
     with socket.socket() as probe:

@@ -18,7 +18,10 @@ def assert_scored(report, folder):
     assert losses == pytest.approx([report.best["score"]] * 2, rel=1e-5)
 
 
-@pytest.mark.parametrize(("frequency", "last"), [(2, 5), ([2, 4], 3)])
+@pytest.mark.stack
+@pytest.mark.parametrize(
+    ("frequency", "last"), [(2, 5), pytest.param([2, 4], 3, marks=pytest.mark.slow)]
+)
 def test_the_best_validated_epoch_wins(frequency, last, tmp_path):
     losses = {}
 
@@ -37,6 +40,7 @@ def least(history):
     return min(history.history["val_loss"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("objective", "fit"),
     [
@@ -61,12 +65,14 @@ def test_whatever_fit_returns(objective, fit, tmp_path):
     assert_scored(report, tmp_path)
 
 
+@pytest.mark.stack
 def test_weights_that_early_stopping_restores_are_not_taken_for_the_scored(tmp_path):
     stop = keras.callbacks.EarlyStopping("loss", mode="max", patience=1, restore_best_weights=True)
     options = {"y": Y - 5, "epochs": 4, "callbacks": [stop]}
     assert_scored(search.run(tuner(tmp_path), **FIT | options, baseline=False), tmp_path)
 
 
+@pytest.mark.slow
 def test_executions_are_averaged_and_the_best_is_kept(tmp_path):
     losses = []
 
@@ -81,6 +87,7 @@ def test_executions_are_averaged_and_the_best_is_kept(tmp_path):
     assert val_loss(report.model) == pytest.approx(min(losses[0]), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_functions_and_vector_metrics_with_two_outputs_and_two_objectives(tmp_path):
     def two_outputs(hp):
         inputs, weight = keras.Input((4,)), hp.Int("weight", 2, 2)
@@ -102,6 +109,7 @@ def test_functions_and_vector_metrics_with_two_outputs_and_two_objectives(tmp_pa
     assert report.dense["params"] == 20
 
 
+@pytest.mark.stack
 @pytest.mark.parametrize("is_generator", [False, pytest.param(True, marks=keras_3_only)])
 def test_a_model_with_no_input(is_generator, tmp_path):
     def no_input(hp):
@@ -127,6 +135,7 @@ class Subclassed(keras.Model):
         return 2 * self.inner(x)
 
 
+@pytest.mark.stack
 @pytest.mark.filterwarnings("ignore:best.keras is not written")
 def test_a_subclassed_model_keeps_its_report(tmp_path):
     with pytest.warns(UserWarning, match="no dense baseline.*Subclassed"):

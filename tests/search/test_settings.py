@@ -17,6 +17,7 @@ from tests.speaker.defaults import change_every_default
 from tests.speaker.voices import corpus
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_format_1", [False, True])
 def test_the_command_resumes_as_it_started(is_format_1, command, monkeypatch, rng):
     x, recipes = rng.normal(size=(60, 2, 4)), []
@@ -51,6 +52,7 @@ def test_the_command_resumes_as_it_started(is_format_1, command, monkeypatch, rn
     assert (command("search data.npz --trials 1 --out new")[0], recipes[-1]) == (0, (2, 8, 7, 8))
 
 
+@pytest.mark.slow
 @tensorflow_only
 def test_a_search_of_encoders_resumes_as_it_started(tmp_path, monkeypatch):
     data, fits = corpus(tmp_path / "data", range(4), takes=2), []

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from keras_ttrnn.data.arrays import Labelled, learn_arrays
 from keras_ttrnn.data.question import Question
@@ -9,6 +10,10 @@ from keras_ttrnn.data.sources import learn
 from keras_ttrnn.tasks.architecture import Architecture
 from keras_ttrnn.tasks.kinds import task_of
 from tests.export.models import with_weights
+
+
+def slow(*cases):
+    return [pytest.param(case, marks=pytest.mark.slow) for case in cases]
 
 
 def arrays(rng, shape=(3, 4), y=None):

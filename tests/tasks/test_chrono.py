@@ -52,6 +52,7 @@ def test_they_are_the_first_option_and_the_report_shows_it(limit, trials, chrono
     assert layer.cell.bias_initializer.steps == 120
 
 
+@pytest.mark.slow
 def test_a_stored_search_keeps_its_own_options(chrono_wins, rng, tmp_path, monkeypatch):
     data = early_answers(rng, 30)
     with monkeypatch.context() as patch:

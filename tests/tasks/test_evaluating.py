@@ -17,6 +17,7 @@ from keras_ttrnn.tasks.hypermodel import ClassifierHyperModel
 from tests.tasks.samples import KINDS, arrays, described, meter, of_kind
 
 
+@pytest.mark.slow
 def test_find_needs_no_folder_and_evaluate_gives_its_score(rng, command):
     frame = meter(rng)
     before = frame.copy()
@@ -45,6 +46,7 @@ def test_find_needs_no_folder_and_evaluate_gives_its_score(rng, command):
         assert score == pytest.approx(abs(answers[f"power+{horizon}"] - truth).mean(), 1e-4)
 
 
+@pytest.mark.stack
 def test_compare_takes_arrays(rng):
     x = rng.normal(size=(60, 2, 3))
     y = np.where(x[:, 1, 0] > 0, "<b>", "$a")

@@ -29,6 +29,7 @@ def data(rng, tmp_path, monkeypatch):
     return learn("rise", 0, question=Question(front_end=FRONT_END, negatives="hums"))
 
 
+@pytest.mark.slow
 @needs_compiler
 def test_six_clips_and_negatives_give_a_detector_that_fires(data, command, rng):
     status, out, _ = command(f"{SEARCH} --trials 1 --epochs 5 --learning-rate 0.02")
@@ -72,8 +73,11 @@ def test_a_stored_search_does_not_begin_to_vary_its_clips(data):
     assert not learn("rise", 0, question=question, adapts_training=False).schema.has_few_clips
 
 
+@pytest.mark.slow
 def test_a_detector_that_finds_nothing_fails_and_loses_nothing(data, command, monkeypatch):
     monkeypatch.setattr(batching, "_DRAWN_IN_TRAINING", 16)
+    monkeypatch.setattr(batching, "_DRAWN_IN_VALIDATION", 16)
+    monkeypatch.setattr(judging, "_VARIED_EXAMPLES", 16)
     for is_resumed in (False, True):
         status, out, error = command(f"{SEARCH} --trials 1 --epochs 1 --learning-rate 1e-9")
         assert (status, out, "trial 0" in error) == (1, "", not is_resumed)

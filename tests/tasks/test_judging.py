@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import soundfile
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -14,7 +15,8 @@ from keras_ttrnn.tasks.batching import Joiner
 from keras_ttrnn.tasks.judging import Leaders, Listener
 from keras_ttrnn.tasks.kinds import task_of
 from tests.export.models import needs_compiler
-from tests.oracle import assert_close
+from tests.oracle import IS_KERAS_3, assert_close
+from tests.paths import FIXTURES
 from tests.tasks import samples
 
 
@@ -39,6 +41,7 @@ def test_the_stream_s_scores_are_the_model_s_on_each_beginning(kind, rng):
     assert task_of(data.schema).parameters(Architecture("gru", **sizes)) == model.count_params()
 
 
+@pytest.mark.slow
 @needs_compiler
 def test_a_model_that_needs_resets_says_so(tmp_path, rng):
     """A group's class is in its first row, and nothing in a stream marks that."""
@@ -139,3 +142,13 @@ def test_the_threshold_is_chosen_by_the_rule_of_the_c(in_c, hold, rest, seed):
         np.flatnonzero(heard >= 0).tolist(),
         heard[heard >= 0].tolist(),
     )
+
+
+@needs_compiler
+@pytest.mark.stack
+def test_listen_runs_a_stored_model_s_detector(tmp_path, rng):
+    model = FIXTURES / f"format_1_stream_keras_{3 if IS_KERAS_3 else 2}.keras"
+    soundfile.write(tmp_path / "a.wav", 0.1 * rng.normal(size=16_000), 8000)
+    deaf, eager = (tt.listen(model, tmp_path / "a.wav", threshold=x) for x in (1, 1e-9))
+    assert (deaf.events, deaf.seconds) == ([], 2)
+    assert 0 < eager.events[0]["time"] < 2

@@ -56,6 +56,7 @@ def test_parameters_are_known_from_shapes(kind, rng, tmp_path):
         )
 
 
+@pytest.mark.stack
 @pytest.mark.parametrize(("kind", "pools"), [("tt", True), ("dense", False)])
 def test_padding_changes_no_output(kind, pools, rng, tmp_path):
     data = of_kind("groups", rng, tmp_path)
@@ -77,6 +78,7 @@ def test_a_forecast_follows_the_level_of_its_window(reading, rng, tmp_path):
     np.testing.assert_allclose(model(x + 1000), model(x) + 1000, atol=0.05)
 
 
+@pytest.mark.stack
 def test_the_stored_model_of_a_table_still_opens():
     """Never write this fixture again: it stands for what users have stored."""
     version = 3 if IS_KERAS_3 else 2
@@ -87,6 +89,7 @@ def test_the_stored_model_of_a_table_still_opens():
     assert_close(model(x), np.float32([[12 + changes.mean() + levels.mean()]]))
 
 
+@pytest.mark.slow
 @tensorflow_only
 def test_convolutions_mask_padding_and_stream_in_every_format(tmp_path, rng):
     data = learn(voices.corpus(tmp_path, range(2), takes=6, seconds=0.5), 0)
@@ -100,6 +103,7 @@ def test_convolutions_mask_padding_and_stream_in_every_format(tmp_path, rng):
         assert export(model, tmp_path / name, streaming=True, data=x[1:]).max_error < 1e-5
 
 
+@pytest.mark.stack
 def test_a_saved_convolution_of_format_1_gives_what_it_gave():
     path = FIXTURES / f"format_1_stream_keras_{3 if IS_KERAS_3 else 2}.keras"
     model = keras.models.load_model(path)
@@ -109,6 +113,7 @@ def test_a_saved_convolution_of_format_1_gives_what_it_gave():
     assert (bool(stream.weights), stream.detector.words) == (True, (1, 2))
 
 
+@pytest.mark.stack
 @pytest.mark.parametrize("pools", [False, True])
 def test_keras_does_not_warn_of_our_masks_but_still_does_of_a_user_s(pools, tmp_path, rng):
     data = of_kind("groups", rng, tmp_path)

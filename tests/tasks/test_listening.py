@@ -18,7 +18,7 @@ from tests.export.c import programs
 from tests.export.models import needs_compiler
 from tests.tasks import samples
 
-pytestmark = needs_compiler
+pytestmark = [needs_compiler, pytest.mark.slow]  # They share a model that takes 15 s to find.
 
 RATE = 8000
 FRONT_END = {"rate": RATE, "bands": 16}

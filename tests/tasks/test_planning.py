@@ -104,6 +104,7 @@ def test_a_question_with_no_answer(changes, message):
         learnt(**changes)
 
 
+@pytest.mark.slow
 def test_the_command_reaches_the_noise_and_so_does_ridge(command):
     SHOP.to_csv("shop.csv", index=False)
     flags = "--target sales --window 7 --horizon 1:2 --known promo price --max-params 500"
@@ -152,6 +153,7 @@ def test_bounds_hold_their_share_of_validation(kind, rng):
     assert "70% interval" in report.figure().axes[0].get_legend_handles_labels()[1]
 
 
+@pytest.mark.slow
 def test_compare_gives_every_model_an_interval(rng):
     x = rng.normal(size=(200, 2, 3))
     report = tt.compare((x, x[:, 1, 0]), interval=0.5, cell="rnn", units=4, rank=1, epochs=1)
@@ -161,6 +163,7 @@ def test_compare_gives_every_model_an_interval(rng):
         assert 0.25 < tt.evaluate(model, (x, x[:, 1, 0])).coverage < 0.75
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 def test_c_that_is_fed_by_its_header_gives_what_predict_gives(planner, tmp_path):
     table = with_plan(SHOP[:30], 5)
@@ -188,6 +191,7 @@ def test_onnx_has_the_bounds(planner, tmp_path):
     assert_close(outputs, planner(x))
 
 
+@pytest.mark.slow
 @tensorflow_only
 def test_litert_and_a_compressed_copy_have_them_too(planner, tmp_path):
     assert tt.export_litert(planner, tmp_path / "m.tflite", data=SHOP).max_error < 0.01
@@ -195,6 +199,7 @@ def test_litert_and_a_compressed_copy_have_them_too(planner, tmp_path):
     pd.testing.assert_frame_equal(tt.predict(small, SHOP), tt.predict(planner, SHOP), atol=0.01)
 
 
+@pytest.mark.stack
 def test_a_stored_model_with_a_plan_and_an_interval():
     """Never write these fixtures again: they stand for what users have stored."""
     path = FIXTURES / f"format_1_planned_keras_{3 if IS_KERAS_3 else 2}.keras"

@@ -56,6 +56,7 @@ def test_rows_at_another_spacing_are_noted(forecaster, capsys):
     assert "2:00:00 apart, but the model learnt from rows 1:00:00" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @tensorflow_only
 def test_compress_reads_the_table_that_a_model_knows(forecaster):
     small = tt.compress(forecaster, rank=50, data=METER, verbose=False)
@@ -76,6 +77,7 @@ def test_data_that_will_not_do(forecaster, data, cause):
         tt.predict(forecaster, data)
 
 
+@pytest.mark.stack
 @tensorflow_only
 def test_the_description_is_plain_json_and_survives_every_copy(forecaster, tmp_path):
     expected = tt.predict(forecaster, METER.head(20))
@@ -93,6 +95,7 @@ def test_the_description_is_plain_json_and_survives_every_copy(forecaster, tmp_p
         pd.testing.assert_frame_equal(answers, expected, atol=1e-3)
 
 
+@pytest.mark.stack
 def test_a_model_without_a_true_description_is_refused(forecaster):
     released = FIXTURES / f"format_1_table_keras_{3 if IS_KERAS_3 else 2}.keras"
     cut = keras.Model(forecaster.input, forecaster.layers[3].output)
@@ -103,6 +106,7 @@ def test_a_model_without_a_true_description_is_refused(forecaster):
         tt.predict(METER, forecaster)
 
 
+@pytest.mark.stack
 def test_a_stored_model_still_reads_its_data():
     """Never write these fixtures again: they stand for what users have stored."""
     path = FIXTURES / f"format_1_described_keras_{3 if IS_KERAS_3 else 2}.keras"

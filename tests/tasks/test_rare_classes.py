@@ -18,6 +18,7 @@ from keras_ttrnn.tasks.kinds import task_of
 from keras_ttrnn.tasks.reports import class_blocks, class_scores, plain_accuracy
 from keras_ttrnn.tasks.training import Recipe, train
 from tests.tasks import samples
+from tests.tasks.samples import slow
 
 
 def faults(rng, kind, count=3000):
@@ -35,7 +36,7 @@ def labelled(rng, y):
     return learn((rng.normal(size=(len(y), 3)), y), 0)
 
 
-@pytest.mark.parametrize("kind", ["examples", "blended", "steps", "stream", "windows"])
+@pytest.mark.parametrize("kind", ["windows", *slow("examples", "blended", "steps", "stream")])
 def test_training_finds_a_rare_class_and_validation_is_balanced(kind, rng):
     source, question = faults(rng, kind)
     data = learn(source, 0, question=Question(**question))
@@ -95,6 +96,7 @@ def test_which_data_is_balanced(rng, tmp_path):
     assert ClassifierHyperModel(faults(rng, "examples")[0]).objective.name == "val_accuracy"
 
 
+@pytest.mark.slow
 def test_every_report_gives_recall_and_precision(rng, command):
     faults(rng, "windows", 1000)[0].to_csv("a.csv", index=False)
     flags = "a.csv --target fault --window 3 --cell gru --epochs 1"
@@ -111,6 +113,7 @@ def test_every_report_gives_recall_and_precision(rng, command):
     assert report.as_json()["tt"]["by_class"][1]["class"] == 1
 
 
+@pytest.mark.slow
 def test_a_stored_search_keeps_its_metric(rng, tmp_path, monkeypatch):
     data = faults(rng, "examples", 500)[0]
     with monkeypatch.context() as patch:

@@ -20,6 +20,7 @@ from tests.tasks.samples import (
     naive_scores,
     of_kind,
     scores,
+    slow,
     table,
 )
 
@@ -31,6 +32,7 @@ def forecaster(request):
     return Architecture("gru", 8, kind="dense", fold=request.param)
 
 
+@pytest.mark.slow
 def test_training_ends_at_the_best_epoch(rng):
     data = arrays(rng, (3, 4))
     model = build_model(data, Architecture("rnn", 16, kind="dense"))
@@ -47,7 +49,8 @@ def test_training_ends_at_the_best_epoch(rng):
     assert accuracy(model, validation, 8) == 0.75
 
 
-@pytest.mark.parametrize("cell", ["lstm", "gru", "rnn"])
+@pytest.mark.stack
+@pytest.mark.parametrize("cell", ["gru", *slow("lstm", "rnn")])
 def test_a_dense_model_trains_in_c_as_it_would_in_keras(cell, rng, monkeypatch):
     data, weights = arrays(rng, (3, 4)), []
     for is_ours in (True, False):
@@ -61,7 +64,7 @@ def test_a_dense_model_trains_in_c_as_it_would_in_keras(cell, rng, monkeypatch):
     assert_close(*weights, 1e-4)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [KINDS[-1], *slow(*KINDS[:-1])])
 def test_scores_are_scikit_learns(kind, rng, tmp_path):
     data = of_kind(kind, rng, tmp_path)
     model, split = build_model(data, SMALL), data.validation
@@ -89,6 +92,7 @@ def test_the_naive_answers(rng, tmp_path):
     assert naive_scores(data, data.test).mean() == pytest.approx(expected, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("is_walk", "share"), [(False, 0.5), (True, 1.1)])
 def test_a_series_that_leaves_its_range_is_forecast_well(is_walk, share, forecaster, rng, tmp_path):
     frame = drifting(rng)
@@ -108,6 +112,7 @@ def against_the_last_value(forecaster, frame, folder, **question):
     return scores(model, data, data.test).mean() / naive_scores(data, data.test).mean()
 
 
+@pytest.mark.slow
 def test_a_drift_that_starts_after_training(forecaster, rng, tmp_path):
     t = np.arange(1500)
     z = np.sin(t / 2) + rng.normal(0, 0.3, len(t)) + 0.05 * np.maximum(t - 1200, 0)
@@ -115,17 +120,20 @@ def test_a_drift_that_starts_after_training(forecaster, rng, tmp_path):
     assert against_the_last_value(forecaster, frame, tmp_path, window=8) < 0.5
 
 
+@pytest.mark.slow
 def test_groups_at_far_levels(forecaster, rng, tmp_path):
     t, store = np.tile(np.arange(300), 4), np.repeat(np.arange(4), 300)
     frame = pd.DataFrame({"step": t, "store": store, "y": 10_000 * store + 5 * np.sin(t)})
     assert against_the_last_value(forecaster, frame, tmp_path, window=8, group="store") < 0.5
 
 
+@pytest.mark.slow
 def test_a_window_of_one_row(forecaster, tmp_path):
     frame = pd.DataFrame({"y": [5.5, -5.5] * 700})
     assert against_the_last_value(forecaster, frame, tmp_path, window=1, target_is="number") < 0.5
 
 
+@pytest.mark.slow
 def test_a_forecast_that_learns_nothing_useful_stays_the_last_value(tmp_path):
     frame = pd.DataFrame({"y": 0.5 + np.minimum(np.arange(1000), 700)})
     data = table(frame, tmp_path, target="y", window=4)
@@ -134,6 +142,7 @@ def test_a_forecast_that_learns_nothing_useful_stays_the_last_value(tmp_path):
     assert start == scores(model, data, data.validation).mean() == 0 < min(trained)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["classes", "groups"])
 def test_an_augmented_recipe_learns(kind, rng, tmp_path):
     data = of_kind(kind, rng, tmp_path)
