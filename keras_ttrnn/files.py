@@ -144,9 +144,7 @@ def _create_folder(folder: Path) -> None:
 def prepare(results: Iterable[Path], inputs: Sequence[object]) -> None:
     """Fail before any work if a result could not be written, or would overwrite an input."""
     for path in results:
-        for source in inputs:
-            if isinstance(source, str | os.PathLike) and os.path.exists(source):
-                refuse_overwriting(Path(source), path)
+        refuse_overwriting(path, inputs)
         if path.is_dir():
             raise OSError(f"Cannot write {str(path)!r}: it is a folder.")
         prepare_folder(path.parent)
@@ -158,11 +156,11 @@ def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "keras_ttrnn")
 
 
-def refuse_overwriting(source: Path, target: Path) -> None:
-    if source.exists() and target.exists() and target.samefile(source):
-        raise ValueError(
-            f"Writing {str(target)!r} would overwrite the input. Choose another place."
-        )
+def refuse_overwriting(path: Path, inputs: Sequence[object]) -> None:
+    """Inputs that are not paths, such as arrays, are passed over."""
+    sources = (each for each in inputs if isinstance(each, str | os.PathLike))
+    if path.exists() and any(os.path.exists(each) and path.samefile(each) for each in sources):
+        raise ValueError(f"Writing {str(path)!r} would overwrite the input. Choose another place.")
 
 
 def may_replace(path: Path, is_ours: Callable[[Path], bool]) -> bool:

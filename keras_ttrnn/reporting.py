@@ -1,15 +1,14 @@
 """Show results as lines, tables and plots, in which a user's text stays text."""
 
 import base64
-import contextlib
 import html
 import io
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any, cast
 
 from rich import box
 from rich.console import Console
@@ -19,7 +18,10 @@ from rich.text import Text
 from keras_ttrnn import files
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure as Figure
+
+Block = str | Table  # A paragraph or a table of a report.
 
 _PIPE_WIDTH = 200
 _LONGEST_LABEL = 24
@@ -32,7 +34,7 @@ class BaseReport(ABC):
     """Each engine that ran a recurrent layer for this report, with its device."""
 
     @abstractmethod
-    def blocks(self) -> list[str | Table]:
+    def blocks(self) -> list[Block]:
         """Return the lines and tables that the command prints."""
 
     @abstractmethod
@@ -63,9 +65,9 @@ class Result(BaseReport):
     """A report that is complete when it is made: `data` for programs, and `text` for people."""
 
     data: dict[str, Any]
-    text: Sequence[str | Table]
+    text: Sequence[Block]
 
-    def blocks(self) -> list[str | Table]:
+    def blocks(self) -> list[Block]:
         return list(self.text)
 
     def as_json(self) -> dict[str, Any]:
@@ -76,7 +78,7 @@ def engine_lines(engines: Sequence[str]) -> list[str]:
     return [f"Engine: {'; '.join(engines)}."] if engines else []
 
 
-def _html(block: str | Table) -> str:
+def _html(block: Block) -> str:
     if isinstance(block, str):
         return _element("p", block)
     head = "".join(_element("th", column.header) for column in block.columns)
@@ -108,11 +110,11 @@ def table_of_rows(rows: Sequence[Mapping[str, object]]) -> Table:
     return table(headings, ([_formatted(*item) for item in row.items()] for row in rows))
 
 
-def titled_tables(rows: Mapping[str, Sequence[Mapping[str, object]]]) -> list[str | Table]:
+def titled_tables(rows: Mapping[str, Sequence[Mapping[str, object]]]) -> list[Block]:
     return [block for title in rows for block in (title, table_of_rows(rows[title]))]
 
 
-def show(blocks: Iterable[str | Table], file: IO[str] | None = None) -> None:
+def show(blocks: Iterable[Block], file: IO[str] | None = None) -> None:
     width = None if (file or sys.stdout).isatty() else _PIPE_WIDTH
     console = Console(file=file, width=width, force_jupyter=False if file else None)
     for block in blocks:
@@ -149,8 +151,23 @@ def _text(text: str) -> Text:
     return Text("\n".join(map(one_line, text.split("\n"))))
 
 
-def figure(size: tuple[float, float] = (6.4, 4)) -> "Figure":
+def new_axes(size: tuple[float, float] = (6.4, 4), columns: int = 1, **options: Any) -> Any:
+    """Return empty axes in a new figure, or a row of them."""
     from matplotlib.figure import Figure  # Slow to import, and most runs draw nothing.
+
+    return Figure(figsize=size, dpi=150, layout="constrained").subplots(1, columns, **options)
+
+
+def finished(axes: "Axes", **properties: object) -> "Figure":
+    """Set the labels and limits of a plot, add a grid and a legend, and return its figure."""
+    axes.set(**properties)
+    axes.grid(alpha=0.3)
+    axes.legend()
+    return cast("Figure", axes.figure)
+
+
+def figure(size: tuple[float, float] = (6.4, 4)) -> "Figure":
+    from matplotlib.figure import Figure
 
     return Figure(figsize=size, dpi=150, layout="constrained")
 
@@ -160,12 +177,9 @@ def save_figure(drawn: "Figure", path: Path) -> None:
         drawn.savefig(draft)
 
 
-@contextlib.contextmanager
-def axes(path: Path, size: tuple[float, float] = (6.4, 4), columns: int = 1) -> Iterator[Any]:
-    """Yield empty axes, or a row of them, and save them when the block ends."""
-    drawn = figure(size)
-    yield drawn.subplots(1, columns)
-    save_figure(drawn, path)
+def percentage(share: float, place: object = None) -> str:
+    """Format a tick of a plot."""
+    return f"{100 * share:.4g}%"
 
 
 def plot_label(text: object) -> str:

@@ -4,22 +4,16 @@ For that reason the defaults and choices are spelled out. A test compares them w
 A flag that is left out is None, and the function that the command calls supplies its default.
 """
 
+import contextlib
 import functools
+import math
 import os
 import sys
-from argparse import ArgumentParser, BooleanOptionalAction, Namespace
-from collections.abc import Callable, Mapping, Sequence
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from keras_ttrnn.cli.options import (
-    horizons,
-    integer,
-    pair,
-    positive_number,
-    settings,
-    share_of_steps,
-)
 from keras_ttrnn.data.question import TARGET_KINDS
 from keras_ttrnn.maths.tt.designs import FACTORINGS
 from keras_ttrnn.maths.tt.shapes import LAYOUTS
@@ -53,27 +47,15 @@ def parse(argv: Sequence[str] | None = None) -> Namespace:
     """Return the options, with the name of their `command`. For help or a mistake, exit."""
     parser = _Parser(prog="keras-ttrnn", description=_ABOUT)
     parser.add_argument("--version", action="version", version=__version__)
-    commands = (
-        compare,
-        search,
-        predict,
-        evaluate,
-        listen,
-        compress,
-        export,
-        speaker,
-        bench,
-        reproduce,
-    )
-    _add_commands(parser, {each.__name__: each for each in commands})
+    on_data = compare, search, predict, evaluate, listen
+    _add_commands(parser, *on_data, compress, export, speaker, bench, reproduce)
     return parser.parse_args(_with_files_apart(sys.argv[1:] if argv is None else argv))
 
 
-def _add_commands(
-    parser: ArgumentParser, commands: Mapping[str, Callable[[ArgumentParser], None]]
-) -> None:
+def _add_commands(parser: ArgumentParser, *commands: Callable[[ArgumentParser], None]) -> None:
     choices = parser.add_subparsers(metavar="COMMAND", required=True)
-    for name, add_flags in commands.items():
+    for add_flags in commands:
+        name = add_flags.__name__.removeprefix("speaker_")
         command = choices.add_parser(name, help=add_flags.__doc__, description=add_flags.__doc__)
         add_flags(command)
         if add_flags is not speaker:
@@ -120,9 +102,7 @@ def search(parser: ArgumentParser) -> None:
     _add_device_flags(parser)
     count("--cores", nargs="+", help="numbers of cores to try (default in a budget: 1 2)")
     count("--ranks", nargs="+", help="ranks to try (default in a budget: 2 4 8 16)")
-    add(
-        "--layouts", choices=LAYOUTS, nargs="+", help="layouts to try (default in a budget: merged)"
-    )
+    add("--layouts", choices=LAYOUTS, nargs="+", help="those to try (default in a budget: merged)")
     count("--trials", help="models to train, earlier runs' too (default: 10, or 12 in a budget)")
     add(
         "--tuner",
@@ -155,9 +135,7 @@ def evaluate(parser: ArgumentParser) -> None:
     """Score a model that `search` or `compare` saved on labelled data, beside simple baselines."""
     add = parser.add_argument
     add("model", type=Path, metavar="MODEL", help="a .keras file")
-    kinds = (
-        "a table, an .npz file, a text file, or a folder with a subfolder of audio for each class"
-    )
+    kinds = "a table, an .npz file, a text file, or a folder of audio for each class"
     add("data", metavar="DATA", help=kinds)
     add("--out", type=Path, help="plot the errors in this .png file, or in this folder")
     add("--negatives", type=Path, metavar="AUDIO", help="sounds with no keyword, for false alarms")
@@ -224,7 +202,7 @@ def export(parser: ArgumentParser) -> None:
 
 def speaker(parser: ArgumentParser) -> None:
     """Train and use a speaker encoder, which tells voices apart."""
-    _add_commands(parser, {"train": speaker_train, "eval": speaker_eval, "verify": speaker_verify})
+    _add_commands(parser, speaker_train, speaker_eval, speaker_verify)
 
 
 def speaker_train(parser: ArgumentParser) -> None:
@@ -234,9 +212,7 @@ def speaker_train(parser: ArgumentParser) -> None:
     add("--out", type=Path, metavar="DIR", required=True, help="for the encoder and a checkpoint")
     add("--validation", nargs="+", metavar="DATA", help="other speakers (default: a tenth of DATA)")
     add("--teacher", metavar="MODEL", help="also learn from this encoder's embeddings")
-    add(
-        "--unlabelled", nargs="+", metavar="DIR", help="more speech for --teacher, one voice a file"
-    )
+    add("--unlabelled", nargs="+", metavar="DIR", help="for --teacher: speech, one voice a file")
     add(
         "--recipe",
         choices=("best", "taught", "paper"),
@@ -267,7 +243,7 @@ def speaker_eval(parser: ArgumentParser) -> None:
 def speaker_verify(parser: ArgumentParser) -> None:
     """Say whether two recordings sound like one speaker. This is not a means of authentication."""
     add = parser.add_argument
-    add("files", nargs=2, type=Path, metavar="AUDIO", help="WAV, FLAC, MP3, Ogg or AIFF")
+    add("audio", nargs=2, type=Path, metavar="AUDIO", help="WAV, FLAC, MP3, Ogg or AIFF")
     add("--encoder", help=_ENCODER)
     add("--threshold", type=float, help="least cosine for one speaker (default: the encoder's)")
 
@@ -300,9 +276,7 @@ def reproduce(parser: ArgumentParser) -> None:
     add("--librispeech", type=Path, metavar="DIR", help=f"the folder that holds {splits}")
     add("--full", action="store_true", help="follow the paper's recipes instead of ours")
     add("--share", type=share_of_steps, default=1.0, help="fraction of steps to train (default: 1)")
-    add(
-        "--seeds", type=integer(), default=1, help="table2: runs to average a row over (default: 1)"
-    )
+    add("--seeds", type=integer(), default=1, help="table2: runs to average (default: 1)")
     parser.epilog = "To change the data, --full or --share, give another --out."
 
 
@@ -337,9 +311,7 @@ def _add_table_flags(parser: ArgumentParser) -> None:
     ahead = "rows ahead to predict, or a range such as 1:24 (default: 1, or 0 for a class)"
     add("--horizon", type=horizons, metavar="H", help=ahead)
     _add_columns_flag(parser, "--group", "rows with the same values here form one sequence")
-    _add_columns_flag(
-        parser, "--time", "columns that order the rows, and give a forecast its dates"
-    )
+    _add_columns_flag(parser, "--time", "columns that order the rows, and date a forecast")
     _add_columns_flag(parser, "--ignore", "columns not to read")
     add("--target-is", choices=TARGET_KINDS, help="how to read whole numbers (default: inferred)")
 
@@ -373,9 +345,10 @@ def _add_device_flags(parser: ArgumentParser) -> None:
 
 def _add_model_flags(parser: ArgumentParser, effect: str) -> None:
     parser.add_argument("model", type=Path, metavar="MODEL", help="a .keras, .h5 or .onnx file")
-    add = functools.partial(parser.add_argument, type=pair, action="extend", nargs="+")
-    add("--carry", metavar="OUT=IN", help=f"an output that is the next step's input: {effect}")
-    add("--fix", metavar="NAME=N", help="ONNX: the size of a dynamic axis, or an input's value")
+    add = functools.partial(parser.add_argument, action="extend", nargs="+")
+    carry = f"an output that is the next step's input: {effect}"
+    add("--carry", type=pair, metavar="OUT=IN", help=carry)
+    add("--fix", type=setting, metavar="NAME=N", help="ONNX: an axis's size, or an input's value")
 
 
 def _add_corpus_flags(parser: ArgumentParser) -> None:
@@ -383,3 +356,54 @@ def _add_corpus_flags(parser: ArgumentParser) -> None:
     kinds = "LibriSpeech folders, folders with a subfolder per speaker, or tfds:librispeech:SPLIT"
     add("data", nargs="+", metavar="DATA", help=kinds)
     add("--cache", type=Path, metavar="DIR", help="for features (default: ~/.cache/keras_ttrnn)")
+
+
+def integer(minimum: int = 1, maximum: int = 2**31 - 1) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not text.isdecimal() or not minimum <= int(text) <= maximum:
+            raise ArgumentTypeError(f"{text!r} is not an integer from {minimum} to {maximum}")
+        return int(text)
+
+    return parse
+
+
+def positive_number(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return float(text)
+    raise ArgumentTypeError(f"{text!r} is not a number above 0")
+
+
+def share_of_steps(text: str) -> float:
+    if (share := positive_number(text)) > 100:
+        raise ArgumentTypeError(f"{text!r} is over the limit of 100")
+    return share
+
+
+def horizons(text: str) -> int | range:
+    """Parse "24", or "1:24", which includes both ends."""
+    if ":" not in text:
+        return integer(0)(text)
+    first, last = map(integer(), text.split(":", 1))
+    if first > last:
+        raise ArgumentTypeError(f"{text!r} is empty: give the nearer step first")
+    return range(first, last + 1)
+
+
+def pair(text: str) -> tuple[str, str]:
+    name, _, value = text.partition("=")
+    if not (name and value):
+        raise ArgumentTypeError(f"{text!r} is not of the form NAME=VALUE")
+    return name, value
+
+
+def setting(text: str) -> tuple[str, float | str]:
+    name, value = pair(text.strip())
+    with contextlib.suppress(ValueError):
+        return name, int(value) if value.isdecimal() else float(value)
+    return name, value
+
+
+def settings(text: str) -> dict[str, float | str]:
+    """Parse "rate=8000,range=0:4000". The word "default" changes no setting."""
+    return {} if text == "default" else dict(map(setting, text.split(",")))

@@ -7,14 +7,12 @@ import os
 import pkgutil
 import sys
 import warnings
-from argparse import Namespace
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import keras_ttrnn as tt
 from keras_ttrnn import files, reporting
 from keras_ttrnn.cli.flags import parse
-from keras_ttrnn.cli.options import all_given
 from keras_ttrnn.extras import MissingExtraError
 from keras_ttrnn.layers.backend.compat import BackendError, tensorflow
 from keras_ttrnn.layers.backend.devices import is_out_of_memory
@@ -25,8 +23,8 @@ if TYPE_CHECKING:
 
 # The commands that do more than call one public function. Each is imported only when it runs.
 _RUNNERS = {
-    "compress": "compress:run",
-    "export": "export:run",
+    "compress": "converting:compress",
+    "export": "converting:export",
     "speaker train": "speaker:train",
     "speaker eval": "speaker:evaluate",
     "speaker verify": "speaker:verify",
@@ -40,17 +38,18 @@ _MASK_NOTICE = ".* .of type (TT)?(LSTM|GRU|SimpleRNN|GlobalMaxPooling1D). was pa
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    options = parse(argv)
+    flags = {name: value for name, value in vars(parse(argv)).items() if value is not None}
+    as_json = flags.pop("json")
     for library in ("tensorflow", "absl"):
         logging.getLogger(library).setLevel(logging.ERROR)
     # Keras 3.16 says this of its recurrent layers and their compressed twins, which do mask.
     warnings.filterwarnings("ignore", _MASK_NOTICE)
     try:
         with contextlib.redirect_stdout(sys.stderr):  # Libraries print notices of their own.
-            result = _run(options)
+            result = _run(**flags)
         if not isinstance(result, BaseReport):
-            _print_predictions(result, options.json)
-        elif options.json:
+            _print_predictions(result, as_json)
+        elif as_json:
             print(json.dumps(result.as_json(), indent=2))
         else:
             reporting.show(result.blocks())
@@ -67,17 +66,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _run(options: Namespace) -> "BaseReport | pd.DataFrame":
-    if (command := options.command) in _ON_TENSORFLOW:
+def _run(command: str, **flags: Any) -> "BaseReport | pd.DataFrame":
+    if command in _ON_TENSORFLOW:
         tensorflow(f"`{command}`")
     if command in _RUNNERS:
-        return pkgutil.resolve_name(f"{__package__}.{_RUNNERS[command]}")(options)
-    result = getattr(tt, "find" if command == "search" else command)(**all_given(options))
+        return pkgutil.resolve_name(f"{__package__}.{_RUNNERS[command]}")(**flags)
+    result = getattr(tt, "find" if command == "search" else command)(**flags)
     if command == "search" and result is None:
         return Result({}, ["This worker has finished. The chief writes the results."])
-    if command == "predict" and options.out is not None:
-        written = {"path": str(options.out), "rows": len(result), "columns": list(result)}
-        return Result(written, [f"Wrote {len(result):,} row(s) to {str(options.out)!r}."])
+    if command == "predict" and "out" in flags:
+        written = {"path": str(flags["out"]), "rows": len(result), "columns": list(result)}
+        return Result(written, [f"Wrote {len(result):,} row(s) to {written['path']!r}."])
     return result
 
 

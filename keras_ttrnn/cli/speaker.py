@@ -1,14 +1,13 @@
 """Run `keras-ttrnn speaker train`, `eval` and `verify`."""
 
 import warnings
-from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
 from keras_ttrnn import extras, files, progress, reporting
-from keras_ttrnn.cli.options import given
 from keras_ttrnn.layers.backend.compat import trainable_parameters
 from keras_ttrnn.reporting import Result
 from keras_ttrnn.speaker import evaluation, training
@@ -19,23 +18,29 @@ from keras_ttrnn.speaker.encoder import embed, feature_settings, load_encoder, m
 _MAX_MAPPED = 4000
 
 
-def train(options: Namespace) -> Result:
-    chosen, path = given(options, *training.CHOICES), options.out / training.ENCODER
-    if options.unlabelled and not options.teacher:
+def train(
+    data: list[str],
+    out: Path,
+    validation: list[str] | None = None,
+    cache: Path | None = None,
+    teacher: str | None = None,
+    unlabelled: list[str] | None = None,
+    patience: int | None = None,
+    **chosen: Any,
+) -> Result:
+    path = out / training.ENCODER
+    if unlabelled and not teacher:
         raise ValueError("--unlabelled needs a --teacher to say what is in it.")
-    if options.teacher:
-        files.refuse_overwriting(Path(options.teacher), path)
-    name = options.name or ("taught" if options.teacher else "best")
-    recipe = training.as_started(training.RECIPES[name].changed(**chosen), options.out, chosen)
+    files.prepare([path], inputs=[teacher])
+    recipe = training.RECIPES[chosen.get("name", "taught" if teacher else "best")]
+    recipe = training.as_started(recipe.changed(**chosen), out, chosen)
     check_batch(recipe.speakers, recipe.utterances, recipe.seed)
-    data = training.SpeakerData.load(
-        options.data, options.validation, recipe, options.cache, options.teacher, options.unlabelled
-    )
-    if teacher := data.teacher:
-        errors = f"It errs on {teacher.error_rate:.0%} of pairs of single windows"
-        reporting.notes([f"The teacher is given {teacher.takes}. {errors}, where chance is 50%."])
-    skipped = _report_skipped(data.train, data.validation)
-    run = training.train(data, recipe, options.out, options.patience)
+    speech = training.SpeakerData.load(data, validation, recipe, cache, teacher, unlabelled)
+    if found := speech.teacher:
+        errors = f"It errs on {found.error_rate:.0%} of pairs of single windows"
+        reporting.notes([f"The teacher is given {found.takes}. {errors}, where chance is 50%."])
+    skipped = _report_skipped(speech.train, speech.validation)
+    run = training.train(speech, recipe, out, patience)
     best, params = run.best, trainable_parameters(run.model)
     return Result(
         {
@@ -46,7 +51,7 @@ def train(options: Namespace) -> Result:
             "skipped": skipped,
         },
         [
-            f"Trained on {data.train.summary()}; validated on {data.validation.summary()}. "
+            f"Trained on {speech.train.summary()}; validated on {speech.validation.summary()}. "
             f"Skipped {len(skipped)} file(s).",
             f"The best encoder, of step {best['step']:,}, has a validation EER of "
             f"{best['val_eer']:.2%} against centroids and {best['val_pair_eer']:.2%} on pairs.",
@@ -55,34 +60,37 @@ def train(options: Namespace) -> Result:
     )
 
 
-def evaluate(options: Namespace) -> reporting.BaseReport:
-    encoder = load_encoder(options.encoder)
-    if options.out:
-        files.prepare_folder(options.out)
+def evaluate(
+    data: list[str],
+    batch_size: int,
+    encoder: str | None = None,
+    cache: Path | None = None,
+    out: Path | None = None,
+) -> reporting.BaseReport:
+    model = load_encoder(encoder)
+    if out:
+        files.prepare_folder(out)
         extras.require("umap", "speaker")
-    corpus = load_corpus(options.data, feature_settings(encoder), cache=options.cache)
+    corpus = load_corpus(data, feature_settings(model), cache=cache)
     _report_skipped(corpus)
     with progress.bar("embedding", len(corpus.utterances)) as bar:
-        report = evaluation.evaluate(encoder, corpus, options.batch_size, bar.advance)
-    if not options.out:
+        report = evaluation.evaluate(model, corpus, batch_size, bar.advance)
+    if not out:
         return report
-    reporting.save_figure(report.figure(), options.out / "det.png")
-    with progress.bar("UMAP", 1) as bar:
-        bar.note("compiling and drawing, for about a minute")
-        _plot_embeddings(report, options.out / "umap.png")
-        bar.advance()
-    saved = f"Saved det.png and umap.png in {str(options.out)!r}."
+    reporting.save_figure(report.figure(), out / "det.png")
+    reporting.notes(["UMAP: compiling and drawing, for about a minute"])
+    _plot_embeddings(report, out / "umap.png")
+    saved = f"Saved det.png and umap.png in {str(out)!r}."
     return Result(report.as_json(), [*report.blocks(), saved])
 
 
-def verify(options: Namespace) -> Result:
-    encoder = load_encoder(options.encoder)
-    threshold = options.threshold
+def verify(audio: list[Path], encoder: str | None = None, threshold: float | None = None) -> Result:
+    model = load_encoder(encoder)
     if threshold is None:
-        threshold = getattr(mel_input(encoder), "threshold", None)
+        threshold = getattr(mel_input(model), "threshold", None)
     if threshold is None or not -1 <= threshold <= 1:
         raise ValueError(f"Give a --threshold from -1 to 1. Received: {threshold}")
-    first, second = embed(options.files, encoder)
+    first, second = embed(audio, model)
     score = min(float(first @ second), 1.0)
     is_same = score >= threshold
     decision = "same speaker" if is_same else "different speakers"
@@ -108,9 +116,10 @@ def _plot_embeddings(report: evaluation.SpeakerEvaluation, path: Path) -> None:
     )
     with warnings.catch_warnings(action="ignore"):  # It warns about small or repeated data.
         points = umap.fit_transform(distances)
-    with reporting.axes(path, size=(6, 6)) as axes:
-        for number in np.unique(speakers):
-            colour, marker = f"C{number % 10}", "o^sxD+v*"[number // 10 % 8]
-            own = points[speakers == number]
-            axes.scatter(*own.T, s=12, color=colour, marker=marker, linewidths=0.7)
-        axes.set(xticks=[], yticks=[], title="UMAP of the utterances, coloured by speaker")
+    axes = reporting.new_axes((6, 6))
+    for number in np.unique(speakers):
+        colour, marker = f"C{number % 10}", "o^sxD+v*"[number // 10 % 8]
+        own = points[speakers == number]
+        axes.scatter(*own.T, s=12, color=colour, marker=marker, linewidths=0.7)
+    axes.set(xticks=[], yticks=[], title="UMAP of the utterances, coloured by speaker")
+    reporting.save_figure(axes.figure, path)

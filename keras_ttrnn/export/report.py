@@ -82,6 +82,5 @@ def checked_target(path: str | os.PathLike[str], ending: str, model: object) -> 
     target = Path(path)
     if target.suffix.lower() in (".keras", ".h5") or target.is_dir():
         raise ValueError(f"`path` must name the {ending} file to write. Received: {str(target)!r}")
-    if isinstance(model, str | os.PathLike):
-        files.refuse_overwriting(Path(model), target)
+    files.refuse_overwriting(target, [model])
     return target

@@ -94,13 +94,7 @@ def load_encoder(encoder: PathLike | None = None, *, path: PathLike | None = Non
     return model
 
 
-def _resolved(encoder: keras.Model | PathLike | None) -> keras.Model:
-    """Take a model, or what `load_encoder` does. A shipped one is loaded only once."""
-    refuse_pytorch(encoder)
-    if not isinstance(encoder, str | os.PathLike | None):
-        return encoder
-    file = _file(encoder)
-    return _shipped(file) if file in _SHIPPED.values() else load_encoder(file)
+_load_once = functools.cache(load_encoder)
 
 
 def mel_input(encoder: keras.Model) -> keras.layers.Layer:
@@ -155,11 +149,6 @@ def _file(encoder: PathLike | None) -> Path:
     return _SHIPPED.get(encoder, file) if isinstance(encoder, str) and not file.exists() else file
 
 
-@functools.cache
-def _shipped(file: Path) -> keras.Model:
-    return load_encoder(file)
-
-
 def _input_layer(architecture: EncoderArchitecture, sample: Frames) -> MelInput:
     settings = dataclasses.asdict(architecture.features)
     layer = MelInput(settings, architecture.scale, architecture.floor)
@@ -212,7 +201,10 @@ def embed(
         encoder: "v2" or "v1", a trained encoder, or the path of one. Default: "v1". Rows from
             two encoders cannot be compared.
     """
-    model = _resolved(encoder)
+    refuse_pytorch(model := encoder)
+    if isinstance(encoder, str | os.PathLike | None):
+        file = _file(encoder)
+        model = _load_once(file) if file in _SHIPPED.values() else load_encoder(file)
     settings = feature_settings(model)
     files = [paths] if isinstance(paths, str | os.PathLike) else paths
     return embed_frames(model, (log_mels(str(f), read_blocks(f), settings) for f in files))

@@ -6,11 +6,10 @@ import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from rich.table import Table
 from scipy.special import ndtri
 
 from keras_ttrnn import reporting
@@ -20,9 +19,6 @@ from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.reporting import BaseReport
 from keras_ttrnn.speaker.corpus import Corpus, Source, Utterance, load_corpus, warn_of_skipped
 from keras_ttrnn.speaker.encoder import BATCH_SIZE, Embedder, embed_frames, mel_input, unit_rows
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 Values = NDArray[Any]
 
@@ -47,7 +43,17 @@ def equal_error_rate(labels: ArrayLike, scores: ArrayLike) -> float:
         labels: 1 for each trial of the same speaker, and 0 for each of an impostor.
         scores: Higher where the speaker is more likely the same.
     """
-    return Ranking.of(labels, scores).errors().equal_rate
+    labels, scores = np.asarray(labels), np.asarray(scores)
+    if labels.squeeze().shape != scores.squeeze().shape:
+        raise ValueError(
+            "`labels` and `scores` must have one shape. "
+            f"Received: {labels.shape} and {scores.shape}"
+        )
+    if not np.isin(labels, (0, 1)).all():
+        raise ValueError("`labels` must be 1 for the same speaker and 0 for an impostor.")
+    if scores.dtype.kind not in "biuf" or not np.isfinite(scores).all():
+        raise ValueError("`scores` must be finite numbers, with no NaN.")
+    return error_curves(labels.ravel().astype(bool), scores.ravel())(1).equal_rate
 
 
 @dataclass(frozen=True)
@@ -70,54 +76,22 @@ class ErrorCurve:
         return float(np.interp(0, self.false_acceptances - self.false_rejections, values))
 
 
-@dataclass(frozen=True)
-class Ranking:
-    """Trials, sorted once so that they can be weighted many times.
+def error_curves(is_target: Values, scores: Values) -> Callable[[ArrayLike], ErrorCurve]:
+    """Sort the trials once, and return a function from their weights to their error curve."""
+    if is_target.all() or not is_target.any():
+        missing = "impostor" if is_target.all() else "same-speaker"
+        raise ValueError(f"An error rate needs both kinds of trial: there is no {missing} one.")
+    levels, places = np.unique(scores, return_inverse=True)
+    thresholds = np.append(levels[-1], levels[::-1])
 
-    Attributes:
-        order: The trials, from the highest score down.
-        ends: The place in `order` of the last of each run of equal scores.
-    """
-
-    order: Values
-    is_target: Values
-    ends: Values
-    thresholds: Values
-
-    @classmethod
-    def of(cls, labels: ArrayLike, scores: ArrayLike) -> "Ranking":
-        is_target, values = _checked(np.asarray(labels), np.asarray(scores))
-        order = np.argsort(values)[::-1]
-        values = values[order]
-        ends = np.flatnonzero(np.append(values[1:] != values[:-1], True))
-        return cls(order, is_target[order], ends, values[ends])
-
-    def errors(self, weights: Values | None = None) -> ErrorCurve:
-        weight = 1 if weights is None else weights[self.order]
+    def curve(weights: ArrayLike) -> ErrorCurve:
         targets, impostors = (
-            np.append(0, np.cumsum(weight * kind)[self.ends])
-            for kind in (self.is_target, ~self.is_target)
+            np.append(0, np.bincount(places, weights * kind)[::-1].cumsum())
+            for kind in (is_target, ~is_target)
         )
-        thresholds = np.append(self.thresholds[0], self.thresholds)
         return ErrorCurve(thresholds, impostors / impostors[-1], 1 - targets / targets[-1])
 
-
-def _checked(labels: Values, scores: Values) -> tuple[Values, Values]:
-    if labels.squeeze().shape != scores.squeeze().shape:
-        raise ValueError(
-            "`labels` and `scores` must have one shape. "
-            f"Received: {labels.shape} and {scores.shape}"
-        )
-    if not np.isin(labels, (0, 1)).all():
-        raise ValueError("`labels` must be 1 for the same speaker and 0 for an impostor.")
-    if scores.dtype.kind not in "biuf" or not np.isfinite(scores).all():
-        raise ValueError("`scores` must be finite numbers, with no NaN.")
-    if labels.all() or not labels.any():
-        missing = "impostor" if labels.all() else "same-speaker"
-        raise ValueError(
-            f"An equal error rate needs both kinds of trial: there is no {missing} one."
-        )
-    return labels.ravel().astype(bool), scores.ravel()
+    return curve
 
 
 @dataclass(frozen=True)
@@ -134,19 +108,14 @@ class Trials:
 
     @functools.cached_property
     def errors(self) -> ErrorCurve:
-        return Ranking.of(self.is_target, self.scores).errors()
-
-    @property
-    def counts(self) -> tuple[int, int]:
-        """The trials of the same speaker, and those of impostors."""
-        return int(self.is_target.sum()), int((~self.is_target).sum())
+        return error_curves(self.is_target, self.scores)(1)
 
     def as_json(self) -> dict[str, object]:
         return {
             "eer": self.errors.equal_rate,
             "interval": self.interval,
-            "target_trials": self.counts[0],
-            "impostor_trials": self.counts[1],
+            "target_trials": int(self.is_target.sum()),
+            "impostor_trials": int((~self.is_target).sum()),
             "threshold": self.errors.equal_threshold,
         }
 
@@ -157,13 +126,13 @@ class Trials:
         kinds = (np.flatnonzero(self.is_target == kind) for kind in (True, False))
         kept = np.concatenate([generator.permutation(kind)[:_MAX_RESAMPLED] for kind in kinds])
         speakers, claimed, is_target = self.speakers[kept], self.claimed[kept], self.is_target[kept]
-        ranking = Ranking.of(is_target, self.scores[kept])
+        curve = error_curves(is_target, self.scores[kept])
         count, rates = max(speakers.max(), claimed.max()) + 1, list[float]()
         while len(rates) < _RESAMPLES:
             drawn = np.bincount(generator.integers(count, size=count), minlength=count)
             weights = drawn[speakers] * np.where(is_target, 1, drawn[claimed])
             if weights[is_target].any() and weights[~is_target].any():
-                rates.append(ranking.errors(weights).equal_rate)
+                rates.append(curve(weights).equal_rate)
         low, high = np.percentile(rates, (2.5, 97.5))
         return float(low), float(high)
 
@@ -202,13 +171,13 @@ class SpeakerEvaluation(BaseReport):
     centroids: Trials
     pairs: Trials
 
-    def blocks(self) -> list[str | Table]:
+    def blocks(self) -> list[reporting.Block]:
         rows = [
             [
                 title,
                 f"{trials.errors.equal_rate:.2%}",
                 " to ".join(f"{end:.2%}" for end in trials.interval),
-                *(f"{count:,}" for count in trials.counts),
+                *(f"{np.sum(trials.is_target == kind):,}" for kind in (True, False)),
                 f"{trials.errors.equal_threshold:.4f}",
             ]
             for title, trials in self._by_title().items()
@@ -230,9 +199,9 @@ class SpeakerEvaluation(BaseReport):
             "skipped": list(self.corpus.skipped),
         }
 
-    def figure(self) -> "Figure":
+    def figure(self) -> "reporting.Figure":
         """Return the DET curves: one error rate against the other, both as normal deviates."""
-        axes = (figure := reporting.figure((5, 5))).subplots()
+        axes = reporting.new_axes((5, 5))
         for title, trials in self._by_title().items():
             curve = trials.errors
             rates = np.clip((curve.false_acceptances, curve.false_rejections), 1e-6, 1 - 1e-6)
@@ -242,9 +211,7 @@ class SpeakerEvaluation(BaseReport):
         ends = places[[0, -1]]
         axes.set(xticks=places, xticklabels=labels, xlim=ends, xlabel="false acceptances")
         axes.set(yticks=places, yticklabels=labels, ylim=ends, ylabel="false rejections")
-        axes.grid(alpha=0.3)
-        axes.legend()
-        return figure
+        return reporting.finished(axes)
 
     def _by_title(self) -> dict[str, Trials]:
         return {"against centroids": self.centroids, "on pairs": self.pairs}

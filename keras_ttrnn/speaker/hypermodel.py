@@ -57,7 +57,7 @@ class EncoderHyperModel(ResumableHyperModel):
     def prepare(self, stored: Settings, given: Settings) -> Settings:
         default = RECIPES["best"].changed(projection_rank=None, aligns_factors=False)
         self._recipe = (EncoderRecipe.from_settings(stored) if stored else default).changed(**given)
-        if (cell := self._recipe.architecture.cell) not in GATED_LAYERS:
+        if (cell := self._recipe.cell) not in GATED_LAYERS:
             raise ValueError(
                 f"`cell` must be one of {tuple(GATED_LAYERS)}. Received: cell={cell!r}"
             )
@@ -65,23 +65,16 @@ class EncoderHyperModel(ResumableHyperModel):
         return training.describe(self._data, self._recipe)
 
     def build(self, hp: "kt.HyperParameters") -> keras.Model:
-        base = self._recipe.architecture
+        base = self._recipe
         projection = Matrices(base.units, base.embedding, base.embedding)
 
         def other_params(sizes: Mapping[str, object]) -> int:
-            design = projection_design(self._recipe.changed(**sizes).architecture)
+            design = projection_design(base.changed(**sizes))
             return design.parameters(projection) + 2 * base.units + _LOSS_PARAMS  # With statistics.
 
-        inputs = base.stack * base.features.bands
-        sizes = choose(
-            hp,
-            GATED_LAYERS[base.cell],
-            base.units,
-            inputs,
-            other_params=other_params,
-            **self.space,
-        )
-        return training.new_encoder(self._data, self._recipe.changed(**sizes))
+        layer, inputs = GATED_LAYERS[base.cell], base.stack * base.features.bands
+        sizes = choose(hp, layer, base.units, inputs, other_params=other_params, **self.space)
+        return training.new_encoder(self._data, base.changed(**sizes))
 
     def fit(
         self,

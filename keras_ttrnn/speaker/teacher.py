@@ -13,9 +13,7 @@ from keras_ttrnn.data.audio.decoding import PathLike
 from keras_ttrnn.data.audio.mel import Frames
 from keras_ttrnn.data.audio.speech import FeatureSettings, librosa_conversion
 from keras_ttrnn.layers.backend.compat import Tensor, keras
-from keras_ttrnn.layers.backend.compat import (
-    framework as tf,  # Training refuses any other back end.
-)
+from keras_ttrnn.layers.backend.compat import framework as tf  # Training needs TensorFlow.
 from keras_ttrnn.speaker.corpus import Corpus, Utterance, cached_array
 from keras_ttrnn.speaker.encoder import (
     embed_frames,

@@ -5,7 +5,7 @@ import functools
 import hashlib
 import json
 from collections.abc import Collection, Mapping
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -39,8 +39,8 @@ CHOICES = (
 
 
 @dataclass(frozen=True)
-class EncoderRecipe:
-    """Adam on the GE2E loss.
+class EncoderRecipe(EncoderArchitecture):
+    """An architecture, and how it is trained: by Adam, on the GE2E loss.
 
     Attributes:
         name: Its key in `RECIPES`, or that of the recipe that it varies.
@@ -55,7 +55,6 @@ class EncoderRecipe:
         teacher_sharpness: The logits of that loss for each standard deviation of the cosines.
     """
 
-    architecture: EncoderArchitecture = field(default_factory=EncoderArchitecture)
     speakers: int = 64
     utterances: int = 2
     speeds: tuple[float, ...] = (1.0, 0.92, 1.08)
@@ -76,24 +75,19 @@ class EncoderRecipe:
     teacher_sharpness: float = 2.0
     name: str = "best"
 
-    def settings(self) -> dict[str, Any]:
-        """Return its fields and those of its architecture, side by side."""
-        settings = asdict(self)
-        architecture = settings.pop("architecture")
-        return {"name": self.name, **settings, **architecture}
-
     @classmethod
     def from_settings(cls, stored: Mapping[str, Any]) -> "EncoderRecipe":
-        """The inverse of `settings`. Today's defaults never fill a gap."""
+        """The inverse of `asdict`. Today's defaults never fill a gap."""
         settings = migrations.encoder_recipe(stored)
         try:
-            settings["features"] = _built(FeatureSettings, settings["features"])
-            return _built(cls, {**settings, "architecture": _built(EncoderArchitecture, settings)})
+            return _built(
+                cls, {**settings, "features": _built(FeatureSettings, settings["features"])}
+            )
         except (KeyError, TypeError) as error:
             raise ValueError(f"The stored settings are not a valid recipe: {error!r}") from None
 
     def changed(self, **settings: object) -> "EncoderRecipe":
-        return self.from_settings(self.settings() | settings)
+        return self.from_settings(asdict(self) | settings)
 
 
 def _built(kind: type[Built], settings: Mapping[str, Any]) -> Built:
@@ -104,30 +98,28 @@ def _built(kind: type[Built], settings: Mapping[str, Any]) -> Built:
 RECIPES = {
     "best": EncoderRecipe(),
     "taught": EncoderRecipe(
-        EncoderArchitecture(centring=0.75),
+        centring=0.75,
         speeds=(1.0, 0.92, 1.08, 0.84, 1.17),
         steps=3000,
         epoch_steps=500,
         name="taught",
     ),
     "paper": EncoderRecipe(
-        EncoderArchitecture(
-            FeatureSettings(frame_length=400, low_hz=0.0, high_hz=8000.0),
-            scale="power",
-            floor=0.0,
-            centring=0.0,
-            stack=1,
-            units=768,
-            rank=2,
-            aligns_factors=False,
-            input_variance=None,
-            averages=False,
-            normalises=False,
-            embedding=256,
-            projection_rank=None,
-            projection_activation="relu",
-            projection_bias=0.0,
-        ),
+        FeatureSettings(frame_length=400, low_hz=0.0, high_hz=8000.0),
+        scale="power",
+        floor=0.0,
+        centring=0.0,
+        stack=1,
+        units=768,
+        rank=2,
+        aligns_factors=False,
+        input_variance=None,
+        averages=False,
+        normalises=False,
+        embedding=256,
+        projection_rank=None,
+        projection_activation="relu",
+        projection_bias=0.0,
         speakers=16,
         utterances=32,
         speeds=(1.0,),
@@ -169,7 +161,7 @@ class SpeakerData:
     ) -> "SpeakerData":
         """Without a validation source, hold out a share of the speakers, and at least two."""
         tensorflow("Training a speaker encoder")
-        settings = recipe.architecture.features
+        settings = recipe.features
         model = None if teacher is None else load_teacher(teacher, settings)
         corpus = load_corpus(source, settings, recipe.speeds, cache)
         if validation is None:
@@ -209,7 +201,7 @@ def describe(data: SpeakerData, recipe: EncoderRecipe) -> dict[str, Any]:
     """Return everything that determines a run, as JSON that is the same wherever the data lies."""
     corpora = data.train, data.validation
     index = [[(each.speaker, each.frames) for each in corpus.utterances] for corpus in corpora]
-    settings = recipe.settings()
+    settings = asdict(recipe)
     settings["data"] = hashlib.sha256(json.dumps(index).encode()).hexdigest()[:12]
     if data.teacher is not None:
         settings["teacher"] = data.teacher.digest
@@ -219,7 +211,7 @@ def describe(data: SpeakerData, recipe: EncoderRecipe) -> dict[str, Any]:
 def new_encoder(data: SpeakerData, recipe: EncoderRecipe) -> keras.Model:
     keras.utils.set_random_seed(recipe.seed)
     windows = data.batches(recipe).unbatch().batch(recipe.sample_windows)
-    return build_encoder(recipe.architecture, next(iter(windows))[0])
+    return build_encoder(recipe, next(iter(windows))[0])
 
 
 def compile_encoder(encoder: keras.Model, data: SpeakerData, recipe: EncoderRecipe) -> None:
@@ -243,8 +235,8 @@ def as_started(recipe: EncoderRecipe, out: Path, given: Collection[str] = CHOICE
     if stored is None:
         return recipe
     started = EncoderRecipe.from_settings(stored.run)
-    then = {name: value for name, value in started.settings().items() if name in given}
-    files.refuse_changed(out, then, recipe.settings())
+    then = {name: getattr(started, name) for name in CHOICES if name in given}
+    files.refuse_changed(out, then, asdict(recipe))
     return started
 
 

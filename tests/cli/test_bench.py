@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from keras_ttrnn.cli.bench import accuracy, layers
+from keras_ttrnn.cli.bench import accuracy, measurements
 from keras_ttrnn.cli.bench.cases import compared
 from keras_ttrnn.tasks.training import Recipe
 
@@ -45,12 +45,11 @@ def test_rows_come_from_trained_models_and_are_drawn(folder, monkeypatch):
     )
     monkeypatch.setattr(accuracy, "BUDGETS", (300,))
     monkeypatch.setattr(accuracy, "KINDS", ("dense",))
-    (row,) = accuracy.measure(folder, folder / "out", 1)
+    (row,) = accuracy.run(folder, folder / "out", 1).data["accuracy"]
     fits = json.loads((folder / "out/fits/toy-300-dense.json").read_text())["fits"].values()
     assert row["score"] == pytest.approx(np.mean([fit["test"] for fit in fits]))
     assert (len(fits), 250 < row["params"] <= 300) == (3, True)
-    accuracy.plot([row], folder / "plot.png")
-    assert (folder / "plot.png").read_bytes().startswith(b"\x89PNG")
+    assert (folder / "out/accuracy.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.fixture
@@ -74,7 +73,7 @@ def test_a_suite_takes_the_users_sizes(bench):
 
 @pytest.mark.slow
 def test_the_suites_against_keras(bench, monkeypatch):
-    monkeypatch.setattr(layers, "_VARYING_BATCHES", 3)
+    monkeypatch.setattr(measurements, "_VARYING_BATCHES", 3)
     results = bench("speed cell varying")
     assert [row["pass"] for row in results["speed"]] == ["forward", "fwd+bwd"]
     for row in results["speed"] + results["cell"]:
@@ -88,7 +87,7 @@ def test_the_map_plots_the_speed_of_each_size(bench, monkeypatch):
         for name in ("forward", "fwd+bwd"):
             yield case.row(**{"pass": name}, **compared(case.units, case.rank), engine="C")
 
-    monkeypatch.setattr(layers, "speed", speed)
+    monkeypatch.setattr(measurements, "speed", speed)
     rows = bench("map --out plots")["map"]
     assert [(row["units"], row["rank"], row["speedup"]) for row in rows] == [(8, 2, 4)] * 2
     assert Path("plots/map.png").read_bytes().startswith(b"\x89PNG")

@@ -8,7 +8,7 @@ from dataclasses import asdict
 import pytest
 
 import keras_ttrnn as tt
-from keras_ttrnn.cli import export
+from keras_ttrnn.cli import converting
 from keras_ttrnn.cli import flags as cli
 from keras_ttrnn.cli.bench import accuracy
 from keras_ttrnn.cli.bench.command import SPEAKER, SUITES
@@ -33,7 +33,7 @@ def flags(command):
     [
         (cli.compare, asdict(Architecture()) | asdict(Recipe()), 9),
         (cli.bench, asdict(SPEAKER) | {"trials": accuracy.TRIALS}, 8),
-        (cli.speaker_train, RECIPES["best"].settings(), 11),
+        (cli.speaker_train, asdict(RECIPES["best"]), 11),
     ],
 )
 def test_help_gives_the_real_defaults(command, defaults, count):
@@ -53,7 +53,7 @@ def test_help_gives_the_real_defaults(command, defaults, count):
         (cli.compare, "cell", LAYERS),
         (cli.compare, "reading", READINGS),
         (cli.search, "tuner", ORACLES),
-        (cli.export, "format", export._FLAGS),
+        (cli.export, "format", converting._FLAGS),
         (cli.export, "quantize", QUANTIZATIONS),
         (cli.speaker_train, "cell", GATED_LAYERS),
         (cli.speaker_train, "name", RECIPES),

@@ -1,6 +1,5 @@
 """Each experiment runs, at a tiny size."""
 
-import dataclasses
 import json
 from pathlib import Path
 
@@ -82,7 +81,7 @@ def test_stored_layout_runs_serve_their_own_data_alone(reproduce, monkeypatch):
     monkeypatch.setattr(mnist, "_SEEDS", (0,))
     monkeypatch.setattr(mnist, "LAYOUTS", ("merged",))
     monkeypatch.setattr(mnist.training, "train", lambda *run: trained.append(run) or [0.5])
-    monkeypatch.setattr(mnist.training, "accuracy", lambda *_: 0.5)
+    monkeypatch.setattr(mnist, "accuracy", lambda *_: 0.5)
     reproduce("layouts"), reproduce("layouts")
     assert len(trained) == 1
     data = dict(np.load("mnist.npz"))
@@ -156,10 +155,7 @@ def test_the_experiments_on_speakers(reproduce, monkeypatch):
     for number, split in enumerate(SPLITS):
         corpus(Path("libri", split), range(8 * number, 8 * number + 8), takes=2, seconds=0.5)
     for name, recipe in RECIPES.items():
-        small = dataclasses.replace(recipe.architecture, units=16, stack=5)
-        recipe = dataclasses.replace(
-            recipe, architecture=small, speakers=4, utterances=2, sample_windows=8
-        )
+        recipe = recipe.changed(units=16, stack=5, speakers=4, utterances=2, sample_windows=8)
         monkeypatch.setitem(RECIPES, name, recipe)
     monkeypatch.setattr(speakers, "_SHARES", (0.5,))
     names = "table3:gru-2-1 curves speakers gradients"

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from keras_ttrnn.cli.reproduce import mnist_training
-from keras_ttrnn.cli.reproduce.mnist_training import ByImpulseResponse, OrthogonalModel, gated
+from keras_ttrnn.cli.reproduce import mnist
+from keras_ttrnn.cli.reproduce.mnist import ByImpulseResponse, gated, orthogonal_model
 from keras_ttrnn.cli.reproduce.paper import PaperRow
 from keras_ttrnn.data.dataset import Dataset, Split
 from keras_ttrnn.layers.backend.compat import keras, trainable_parameters
@@ -17,7 +17,7 @@ TRAINED = ROOT / "examples" / "trained" / "permuted_mnist.keras"
 
 
 def test_the_impulse_response_gives_the_last_state_and_its_gradients(rng):
-    cell = OrthogonalModel().layers()[0]
+    cell = orthogonal_model()[0]
     x, results = tf.constant(rng.normal(size=(3, 40, 1)), "float32"), []
     shortcut = ByImpulseResponse(cell)
     cell(x), shortcut(x)
@@ -54,11 +54,10 @@ def test_the_chrono_start_remembers_the_first_of_many_pixels(row):
 def test_seed_0_keeps_the_order_that_stored_runs_resume_with():
     split, recipe = (
         Split(np.zeros((9, 1), "float32"), np.arange(9)),
-        mnist_training.MnistRecipe(3, 9),
+        mnist.MnistRecipe(3, 9),
     )
     first, second = (
-        [y.numpy().tolist() for _, y in mnist_training._batches(split, recipe, seed, 0)]
-        for seed in (0, 1)
+        [y.numpy().tolist() for _, y in mnist._batches(split, recipe, seed, 0)] for seed in (0, 1)
     )
     assert first == [np.random.default_rng(epoch).permutation(9).tolist() for epoch in range(3)]
     assert not any(order in first for order in second)
@@ -72,13 +71,11 @@ def test_a_constant_rate_falls_to_a_tenth(rng, tmp_path, monkeypatch):
             rates.append(float(model.optimizer.learning_rate.numpy()))
         return 0.5
 
-    monkeypatch.setattr(mnist_training, "accuracy", accuracy)
+    monkeypatch.setattr(mnist, "accuracy", accuracy)
     split = Split(np.float32(rng.integers(256, size=(10, 28, 28))), np.arange(10))
     layers = [keras.layers.Flatten(), keras.layers.Dense(10, "softmax")]
-    recipe = mnist_training.MnistRecipe(7.5, 4, learning_rate=0.4, decays=False, drops_at=0.4)
-    mnist_training.train(
-        layers, Dataset(split, split, split, tuple("0123456789")), recipe, tmp_path
-    )
+    recipe = mnist.MnistRecipe(7.5, 4, learning_rate=0.4, decays=False, drops_at=0.4)
+    mnist.train(layers, Dataset(split, split, split, tuple("0123456789")), recipe, tmp_path)
     assert rates == pytest.approx([0.4] * 3 + [0.04] * 5)
     history = Checkpoint.load(tmp_path / "checkpoint.npz").history
     assert [epoch["step"] for epoch in history] == [3, 6, 9, 12, 15, 18, 21, 23]

@@ -6,7 +6,7 @@ from scipy.optimize import brentq
 from sklearn.metrics import roc_curve
 
 from keras_ttrnn.speaker import equal_error_rate, evaluation
-from keras_ttrnn.speaker.evaluation import Ranking
+from keras_ttrnn.speaker.evaluation import error_curves
 
 scored = st.lists(st.tuples(st.booleans(), st.integers(-5, 5)), min_size=2, max_size=40).filter(
     lambda pairs: len({label for label, _ in pairs}) == 2
@@ -31,11 +31,9 @@ def test_against_scikit_learn_with_ties_and_on_any_scale(pairs):
 def test_weights_and_threshold(rng):
     labels = rng.integers(2, size=500)
     scores, weights = rng.normal(labels), rng.integers(4, size=500)
-    ranking = Ranking.of(labels, scores)
-    assert ranking.errors(weights).equal_rate == pytest.approx(
-        by_scikit_learn(labels, scores, weights)
-    )
-    curve = ranking.errors()
+    curves = error_curves(labels == 1, scores)
+    assert curves(weights).equal_rate == pytest.approx(by_scikit_learn(labels, scores, weights))
+    curve = curves(1)
     accepted = scores >= curve.equal_threshold
     assert accepted[labels == 0].mean() == pytest.approx(curve.equal_rate, abs=0.005)
     assert 1 - accepted[labels == 1].mean() == pytest.approx(curve.equal_rate, abs=0.005)

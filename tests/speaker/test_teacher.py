@@ -86,7 +86,7 @@ def test_the_command_trains_and_refuses_another_teacher(command, tmp_path):
     assert status == 0, log
     assert np.isfinite(json.loads(out)["loss"])
     assert "The teacher is given" in log
-    assert speaker.load_encoder("run").output_shape[1] == RECIPES["taught"].architecture.embedding
+    assert speaker.load_encoder("run").output_shape[1] == RECIPES["taught"].embedding
     assert "teacher was" in command(f"{TRAIN} --teacher b.keras --unlabelled more --out run")[2]
     assert "holds another run" in command(f"{TRAIN} --out run")[2]
     assert "overwrite the input" in command(f"{TRAIN} --teacher run/encoder.keras --out run")[2]

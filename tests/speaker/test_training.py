@@ -32,7 +32,7 @@ TRAIN = "speaker train data --units 16 --speakers 4 --steps 7 --epoch-steps 3 --
     ],
 )
 def test_the_paper_s_counts(changes, count):
-    architecture = dataclasses.replace(RECIPES["paper"].architecture, **changes)
+    architecture = dataclasses.replace(RECIPES["paper"], **changes)
     model = build_encoder(architecture, np.zeros((1, 160, 40), "float32"))
     assert model.count_params() == count
     assert feature_settings(model).frame_length == 400
@@ -42,7 +42,7 @@ def test_the_paper_s_counts(changes, count):
 @pytest.mark.stack
 def test_a_silent_clip_in_a_batch(recipe, rng):
     windows = np.float32(rng.normal(-9, 3, (4, 160, 40)))
-    architecture = dataclasses.replace(RECIPES[recipe].architecture, units=8, is_dense=True)
+    architecture = dataclasses.replace(RECIPES[recipe], units=8, is_dense=True)
     model = build_encoder(architecture, windows)
     model.compile("sgd", speaker.GE2ELoss())
     windows[0] = -np.inf
@@ -53,7 +53,7 @@ def test_a_silent_clip_in_a_batch(recipe, rng):
 @pytest.mark.stack
 def test_weight_decay_spares_the_projection_s_bias_and_the_loss(rng):
     recipe = dataclasses.replace(RECIPES["best"], decays=False, learning_rate=1.0)
-    architecture = dataclasses.replace(recipe.architecture, units=16)
+    architecture = dataclasses.replace(recipe, units=16)
     model = build_encoder(architecture, np.float32(rng.normal(-9, 3, (4, 160, 40))))
     training.compile_encoder(model, training.SpeakerData(None, None), recipe)
     weights = model.trainable_weights

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
-import numpy as np
+import pandas as pd
 
 from keras_ttrnn import files, progress, reporting
 from keras_ttrnn.cli.bench.cases import Row, processes
@@ -19,6 +19,7 @@ from keras_ttrnn.data.sources import learn
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.backend.devices import usable_cores
 from keras_ttrnn.models.training import DivergedError
+from keras_ttrnn.reporting import Result
 from keras_ttrnn.tasks.architecture import Architecture
 from keras_ttrnn.tasks.budget import Budget, Point, likeliest_first, points_within
 from keras_ttrnn.tasks.kinds import task_of
@@ -58,11 +59,9 @@ PROBLEMS = {
 }
 
 
-def measure(folder: Path, out: Path, trials: int) -> list[Row]:
-    """Return a row for each budget and kind, of each task that has its file in `folder`."""
-    present = {
-        name: problem for name, problem in PROBLEMS.items() if (folder / problem.file).is_file()
-    }
+def run(folder: Path, out: Path, trials: int) -> Result:
+    """Report a row for each budget and kind, of each task that has its file in `folder`."""
+    present = {name: each for name, each in PROBLEMS.items() if (folder / each.file).is_file()}
     if not present:
         wanted = ", ".join(problem.file for problem in PROBLEMS.values())
         raise ValueError(f"{str(folder)!r} holds none of {wanted}. Name their folder with --data.")
@@ -78,7 +77,10 @@ def measure(folder: Path, out: Path, trials: int) -> list[Row]:
             rows.append(row)
             bar.note(f"{row['task']}, {row['budget']:,}, {row['kind']}: {row['score']:.4g}")
             bar.advance()
-    return rows
+    _plot(rows, out / "accuracy.png")
+    title = "Test score of the best model of each kind: the mean of three seeds, and their range"
+    text = [*reporting.titled_tables({title: rows}), f"Saved in {str(out)!r}."]
+    return Result({"accuracy": rows}, text)
 
 
 def best_of_kind(
@@ -113,7 +115,7 @@ def best_of_kind(
         "score": statistics.mean(tests),
         "lowest": min(tests),
         "highest": max(tests),
-        "naive": float(task.grade(task.baselines(data)[0], data.test).by_example.mean()),
+        "naive": task.grade(task.baselines(data)[0], data.test).score,
         "trials": len(tried),
         "model": _label(best),
     }
@@ -137,35 +139,30 @@ def _fit(data: Dataset, architecture: Architecture, recipe: Recipe) -> dict[str,
     model = task.build(data, architecture)
     with contextlib.suppress(DivergedError):  # It then counts with its best epoch so far.
         train(model, data, recipe)
-    validation = float(task.grade(model.predict_on_batch, data.validation).by_example.mean())
-    test = float(task.grade(model.predict_on_batch, data.test).by_example.mean())
-    return {"params": model.count_params(), "validation": validation, "test": test}
+    validation, test = (task.grade(model.predict_on_batch, x) for x in (data.validation, data.test))
+    return {"params": model.count_params(), "validation": validation.score, "test": test.score}
 
 
 def _label(point: Point) -> str:
     return ", ".join(f"{name}={value}" for name, value in point.items())
 
 
-def plot(rows: Sequence[Row], path: Path) -> None:
+def _plot(rows: Sequence[Row], path: Path) -> None:
     tasks = list(dict.fromkeys(row["task"] for row in rows))
-    with reporting.axes(path, (0.4 + 2.9 * len(tasks), 3), columns=len(tasks)) as panels:
-        for axes, task in zip(np.atleast_1d(panels), tasks, strict=True):
-            own = [row for row in rows if row["task"] == task]
-            for kind, (label, line, colour) in _STYLES.items():
-                params, score, lowest, highest = (
-                    [row[key] for row in own if row["kind"] == kind]
-                    for key in ("params", "score", "lowest", "highest")
-                )
-                axes.plot(params, score, line, color=colour, label=label)
-                axes.fill_between(params, lowest, highest, color=colour, alpha=0.15, linewidth=0)
-            metric, budgets = _METRICS[own[0]["metric"]], sorted({row["budget"] for row in own})
-            if metric is MAE:  # Elsewhere the naive answer is far off the scale.
-                axes.axhline(own[0]["naive"], color="0.4", linestyle=":", label="last value")
-            if metric is ACCURACY:
-                axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
-            axes.set(title=task, xscale="log", xlabel="parameters")
-            axes.set_ylabel(f"test {metric.title}, {'higher' if metric.sign > 0 else 'lower'} wins")
-            axes.set_xticks(budgets, [f"{budget:,}" for budget in budgets])
-            axes.minorticks_off()
-            axes.grid(alpha=0.3)
-            axes.legend(fontsize="small")
+    (panels,) = reporting.new_axes((0.4 + 2.9 * len(tasks), 3), len(tasks), squeeze=False)
+    for axes, task in zip(panels, tasks, strict=True):
+        own = pd.DataFrame(row for row in rows if row["task"] == task)
+        for kind, (label, line, colour) in _STYLES.items():
+            data = own[own["kind"] == kind]
+            axes.plot("params", "score", line, data=data, color=colour, label=label)
+            axes.fill_between("params", "lowest", "highest", data=data, fc=colour, alpha=0.15)
+        metric, budgets = _METRICS[own["metric"][0]], own["budget"].unique()
+        if metric is MAE:  # Elsewhere the naive answer is far off the scale.
+            axes.axhline(own["naive"][0], color="0.4", linestyle=":", label="last value")
+        if metric is ACCURACY:
+            axes.yaxis.set_major_formatter(reporting.percentage)
+        axes.set_ylabel(f"test {metric.title}, {'higher' if metric.sign > 0 else 'lower'} wins")
+        figure = reporting.finished(axes, title=task, xscale="log", xlabel="parameters")
+        axes.set_xticks(budgets, [f"{budget:,}" for budget in budgets])
+        axes.minorticks_off()
+    reporting.save_figure(figure, path)

@@ -1,17 +1,17 @@
 """Run `keras-ttrnn bench`: each suite, and the sizes that it runs by default."""
 
-import argparse
 import functools
 import importlib.util
 import itertools
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from keras_ttrnn import files, progress, reporting
-from keras_ttrnn.cli.bench import accuracy, engines, layers
+from keras_ttrnn.cli.bench import accuracy
+from keras_ttrnn.cli.bench import measurements as measure
 from keras_ttrnn.cli.bench.cases import Case, Row, has_onnx
-from keras_ttrnn.cli.options import given
 from keras_ttrnn.layers.backend.compat import BACKEND, framework
 from keras_ttrnn.reporting import Result
 from keras_ttrnn.targets.c import compiler
@@ -60,130 +60,119 @@ _DEFAULT_SUITES = ("speed", "memory", "litert")
 _BOTH = ("lstm", "gru")
 
 # What a suite may need, in the words of the error, and how to tell that it is present.
-_TENSORFLOW = "TensorFlow: set KERAS_BACKEND=tensorflow."
-_GPU = "an NVIDIA GPU, and KERAS_BACKEND=torch."
-_JAX = "JAX. Run: pip install jax"
-_ONNX = 'ONNX Runtime. Run: pip install ".[onnx]"'
-_COMPILER = "a C compiler. Install gcc or clang."
-_IS_PRESENT: dict[str, Callable[[], object]] = {
-    _TENSORFLOW: lambda: BACKEND == "tensorflow",
-    _GPU: lambda: BACKEND == "torch" and framework.cuda.is_available(),
-    _JAX: lambda: importlib.util.find_spec("jax"),
-    _ONNX: has_onnx,
-    _COMPILER: compiler.find,
-}
+_TENSORFLOW = "TensorFlow: set KERAS_BACKEND=tensorflow.", lambda: BACKEND == "tensorflow"
+_GPU = (
+    "an NVIDIA GPU, and KERAS_BACKEND=torch.",
+    lambda: BACKEND == "torch" and framework.cuda.is_available(),
+)
+_JAX = "JAX. Run: pip install jax", lambda: importlib.util.find_spec("jax")
+_ONNX = 'ONNX Runtime. Run: pip install ".[onnx]"', has_onnx
+_COMPILER = "a C compiler. Install gcc or clang.", compiler.find
 
 
-@dataclass(frozen=True)
-class Suite:
+class Suite(NamedTuple):
     """A measurement, which takes a case and the seconds to spend on timing it."""
 
     title: str
-    measure: Callable[[Case, float], Iterable[Row]]
+    rows: Callable[[Case, float], Iterable[Row]]
     cases: tuple[Case, ...] = _STANDARD
     cells: tuple[str, ...] = ("lstm",)
-    needs: tuple[str, ...] = ()
+    needs: tuple[tuple[str, Callable[[], object]], ...] = ()
 
     def missing(self) -> str | None:
-        return next((need for need in self.needs if not _IS_PRESENT[need]()), None)
+        return next((need for need, is_present in self.needs if not is_present()), None)
 
 
 SUITES = {
-    "speed": Suite("Against the faster of plain Keras and XLA", layers.speed, cells=_BOTH),
-    "fit": Suite("A step of `fit`, with the data on the device", layers.fit, cells=_BOTH),
+    "speed": Suite("Against the faster of plain Keras and XLA", measure.speed, cells=_BOTH),
+    "fit": Suite("A step of `fit`, with the data on the device", measure.fit, cells=_BOTH),
     "kernels": Suite(
         "Forward and backward as CUDA graphs, against cuDNN",
-        engines.kernels,
+        measure.kernels,
         (*_STANDARD, replace(SPEAKER, name="speaker, batch 640", batch=640)),
         _BOTH,
         (_GPU,),
     ),
-    "einsum": Suite("Against Keras, with no C compiler", layers.without_c),
+    "einsum": Suite("Against Keras, with no C compiler", measure.without_c),
     "peak": Suite(
-        "A training step's share of the CPU's peak", engines.peak, _STANDARD, _BOTH, (_COMPILER,)
+        "A training step's share of the CPU's peak", measure.peak, _STANDARD, _BOTH, (_COMPILER,)
     ),
-    "jax": Suite("On Keras's JAX back end", layers.on_jax, _STANDARD + _KINDS, _BOTH, (_JAX,)),
-    "variants": Suite("Other kernels, layouts and options", layers.speed, _VARIANTS),
-    "map": Suite("Speed over units and rank", layers.speed_map, _MAP),
-    "memory": Suite("Peak memory of a training step", layers.memory),
+    "jax": Suite("On Keras's JAX back end", measure.on_jax, _STANDARD + _KINDS, _BOTH, (_JAX,)),
+    "variants": Suite("Other kernels, layouts and options", measure.speed, _VARIANTS),
+    "map": Suite("Speed over units and rank", measure.speed_map, _MAP),
+    "memory": Suite("Peak memory of a training step", measure.memory),
     "litert": Suite(
         "LiteRT on one thread, with a 256-wide projection",
-        engines.litert,
+        measure.litert,
         (_UTTERANCE,),
         needs=(_TENSORFLOW,),
     ),
     "native": Suite(
         "tt.native against the dense layer in ONNX Runtime, in microseconds a step",
-        engines.native_c,
+        measure.native_c,
         _ON_A_DEVICE,
         _BOTH,
         (_ONNX, _COMPILER),
     ),
-    "cell": Suite("A training step of RNN(cell)", layers.cell, (SPEAKER,), needs=(_TENSORFLOW,)),
+    "cell": Suite("A training step of RNN(cell)", measure.cell, (SPEAKER,), needs=(_TENSORFLOW,)),
     "varying": Suite(
         "150 batches of varying shape, with compilation",
-        layers.varying,
+        measure.varying,
         (_VARYING,),
         needs=(_TENSORFLOW,),
     ),
-    "length": Suite("A training step at ten times the length", layers.length, (SPEAKER,)),
+    "length": Suite("A training step at ten times the length", measure.length, (SPEAKER,)),
     "plans": Suite(
         "The einsum planner's choice against all plans",
-        engines.plans,
+        measure.plans,
         _PLAN_GRID,
         needs=(_TENSORFLOW,),
     ),
 }
 
 
-def run(options: argparse.Namespace) -> Result:
-    sizes = given(options, "inputs", "units", "steps", "batch", "rank", "cores", "layout")
-    if "accuracy" in options.suites:
-        if len(options.suites) > 1 or sizes or options.cell:
-            raise ValueError(
-                "The suite `accuracy` runs alone, and chooses its own cells and sizes."
-            )
-        return _accuracy(options)
-    if options.data or options.trials:
+def run(
+    suites: list[str],
+    seconds: float,
+    cell: str | None = None,
+    out: Path | None = None,
+    data: Path | None = None,
+    trials: int | None = None,
+    **sizes: Any,
+) -> Result:
+    if "accuracy" in suites:
+        if len(suites) > 1 or sizes or cell:
+            raise ValueError("The suite `accuracy` runs alone, and sets its own cells and sizes.")
+        return accuracy.run(data or Path(), out or Path("accuracy"), trials or accuracy.TRIALS)
+    if data or trials:
         raise ValueError("--data and --trials are for the suite `accuracy`.")
-    possible = [name for name in SUITES if not SUITES[name].missing()]
-    usual = [name for name in _DEFAULT_SUITES if name in possible]
-    names = possible if "all" in options.suites else options.suites or usual
-    if unknown := [name for name in names if name not in SUITES]:
-        known = ", ".join([*SUITES, "all", "accuracy"])
-        raise ValueError(f"There is no suite {unknown[0]!r}. Choose from {known}.")
-    for name in names:
-        if name not in possible:
-            raise ValueError(f"The suite `{name}` needs {SUITES[name].missing()}")
+    if not suites or "all" in suites:
+        suites = [x for x in (SUITES if suites else _DEFAULT_SUITES) if not SUITES[x].missing()]
+    for name in suites:
+        if name not in SUITES:
+            known = ", ".join([*SUITES, "all", "accuracy"])
+            raise ValueError(f"There is no suite {name!r}. Choose from {known}.")
+        if need := SUITES[name].missing():
+            raise ValueError(f"The suite `{name}` needs {need}")
     own = replace(SPEAKER, name="yours", **sizes)
     own.check()
-    if options.out:
-        if "map" not in names:
+    if out:
+        if "map" not in suites:
             raise ValueError("--out is for the plot of the suite `map`. Name that suite too.")
-        files.prepare_folder(options.out)
+        files.prepare_folder(out)
     work = [
-        (name, replace(case, cell=cell))
-        for name in dict.fromkeys(names)
-        for cell in ([options.cell] if options.cell else SUITES[name].cells)
+        (name, replace(case, cell=each))
+        for name in dict.fromkeys(suites)
+        for each in ([cell] if cell else SUITES[name].cells)
         for case in ([own] if sizes else SUITES[name].cases)
     ]
     results: dict[str, list[Row]] = {}
     with progress.bar("bench", len(work)) as bar:
         for number, (name, case) in enumerate(work, 1):
             bar.note(f"{number}/{len(work)} {name}: {case.name}, {case.cell}")
-            results.setdefault(name, []).extend(SUITES[name].measure(case, options.seconds))
+            results.setdefault(name, []).extend(SUITES[name].rows(case, seconds))
             bar.advance()
-    if options.out:
-        layers.plot_speed_map(results["map"], options.out / "map.png")
+    if out:
+        measure.plot_speed_map(results["map"], out / "map.png")
     titled = {SUITES[name].title: rows for name, rows in results.items()}
     return Result(results, reporting.titled_tables(titled))
-
-
-def _accuracy(options: argparse.Namespace) -> Result:
-    out = options.out or Path("accuracy")
-    rows = accuracy.measure(options.data or Path(), out, options.trials or accuracy.TRIALS)
-    accuracy.plot(rows, out / "accuracy.png")
-    title = "Test score of the best model of each kind: the mean of three seeds, and their range"
-    return Result(
-        {"accuracy": rows}, [title, reporting.table_of_rows(rows), f"Saved in {str(out)!r}."]
-    )

@@ -1,8 +1,8 @@
 """Run `keras-ttrnn reproduce`."""
 
-import argparse
 import functools
 from collections.abc import Callable, Iterator
+from typing import Any
 
 from keras_ttrnn import files, reporting
 from keras_ttrnn.cli.reproduce import mnist, speakers
@@ -11,9 +11,7 @@ from keras_ttrnn.layers.backend.compat import tensorflow
 from keras_ttrnn.layers.engine.loop import engines_used
 from keras_ttrnn.reporting import Result, engine_lines
 
-Experiment = Callable[[Setup], Iterator[Figures]]
-
-EXPERIMENTS: dict[str, Experiment] = {
+EXPERIMENTS: dict[str, Callable[[Setup], Iterator[Figures]]] = {
     "table1": speakers.table_1,
     **{f"table2:{row.name}": functools.partial(mnist.table_2, row=row) for row in TABLE_2},
     **{f"table3:{row.name}": functools.partial(speakers.table_3, row=row) for row in TABLE_3},
@@ -27,21 +25,19 @@ EXPERIMENTS: dict[str, Experiment] = {
 _ON_MNIST = ("table2", "orthogonal", "parts", "layouts")
 
 
-def run(options: argparse.Namespace) -> Result:
-    names = dict.fromkeys(name for wanted in options.experiments for name in select(wanted))
-    setup = Setup(
-        options.out, options.mnist, options.librispeech, options.full, options.share, options.seeds
-    )
+def run(experiments: list[str], **flags: Any) -> Result:
+    names = dict.fromkeys(name for wanted in experiments for name in select(wanted))
+    setup = Setup(**flags)
     if setup.seeds > 1 and "table2" not in map(group_of, names):
         raise ValueError("--seeds is only for table2.")
     for name in names:
         _check_needs(name, setup)
-    files.prepare_folder(options.out)
+    files.prepare_folder(setup.out)
     results: dict[str, list[Figures]] = {}
     with engines_used() as engines:
         for name in names:
             results.setdefault(group_of(name), []).extend(EXPERIMENTS[name](setup))
-    saved = f"Models and plots are in {str(options.out)!r}."
+    saved = f"Models and plots are in {str(setup.out)!r}."
     return Result(results, [*reporting.titled_tables(results), *engine_lines(engines), saved])
 
 

@@ -31,9 +31,8 @@ class PaperRow:
 
     @property
     def name(self) -> str:
-        return (
-            f"{self.cell}-dense" if self.cores is None else f"{self.cell}-{self.cores}-{self.rank}"
-        )
+        sizes = "dense" if self.cores is None else f"{self.cores}-{self.rank}"
+        return f"{self.cell}-{sizes}"
 
     def layers(
         self, units: int, outputs: int, activation: str | None, **options: object
@@ -51,17 +50,11 @@ def _table(
     cores: Sequence[int], ranks: Sequence[int], **figures: Sequence[Figure]
 ) -> dict[PaperRow, Figure]:
     """Pair each cell's figures with its dense row, and then with its TT rows."""
+    sizes = [(None, 1), *itertools.product(cores, ranks)]
     return {
-        row: figure
+        PaperRow(cell, *size): figure
         for cell, column in figures.items()
-        for row, figure in zip(
-            [
-                PaperRow(cell),
-                *(PaperRow(cell, *sizes) for sizes in itertools.product(cores, ranks)),
-            ],
-            column,
-            strict=True,
-        )
+        for size, figure in zip(sizes, column, strict=True)
     }
 
 
@@ -90,18 +83,12 @@ TABLE_3 = _table(
 
 @dataclass(frozen=True)
 class Setup:
-    """Where the data is, where results go, and how long to train.
-
-    Attributes:
-        is_full: Whether to follow the paper's recipes, or our quick ones.
-        share: The fraction of each recipe's training steps to run.
-        seeds: How many times each row of Table 2 is trained.
-    """
+    """The flags of `reproduce`: where the data is, where results go, and how long to train."""
 
     out: Path
     mnist: str | None = None
     librispeech: Path | None = None
-    is_full: bool = False
+    full: bool = False
     share: float = 1.0
     seeds: int = 1
 

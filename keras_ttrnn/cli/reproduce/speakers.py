@@ -2,8 +2,7 @@
 
 import dataclasses
 import functools
-import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -30,7 +29,6 @@ from keras_ttrnn.speaker.training import RECIPES, EncoderRecipe, train
 _INPUTS, _UNITS, _OUTPUTS, _STEPS = 4096, 512, 256, 160
 _PASSES = ("train", "eval")
 
-_MODELS = ("TT", "dense")
 _SHARES = (0.2, 0.4, 0.6, 0.8, 1.0)
 _SHORT_PAPER = RECIPES["paper"].changed(steps=1000, utterances=4, epoch_steps=250)
 _DENSE_RATE = 0.003  # Our recipe's rate, which was tuned on the TT model, is too high for its twin.
@@ -42,7 +40,7 @@ _LEAST_NORM = 1e-12
 
 def table_1(setup: Setup) -> Iterator[Figures]:
     """Time an encoder of 4,096 inputs. The dense row is the faster of plain Keras and XLA."""
-    shape = (512 if setup.is_full else 32, setup.steps(_STEPS), _INPUTS)
+    shape = (512 if setup.full else 32, setup.steps(_STEPS), _INPUTS)
     x = tensorflow().random.stateless_normal(shape, seed=(0, 0))
     models = {
         row: keras.Sequential([keras.Input(shape[1:]), *row.layers(_UNITS, _OUTPUTS, None)])
@@ -74,9 +72,8 @@ def table_1(setup: Setup) -> Iterator[Figures]:
 
 def table_3(setup: Setup, row: PaperRow) -> Iterator[Figures]:
     sizes = {"is_dense": True} if row.cores is None else {"cores": row.cores, "rank": row.rank}
-    recipe = _varied(
-        setup, RECIPES["paper"] if setup.is_full else _SHORT_PAPER, cell=row.cell, **sizes
-    )
+    base = RECIPES["paper"] if setup.full else _SHORT_PAPER
+    recipe = _varied(setup, base, cell=row.cell, **sizes)
     out = setup.out / "table3" / row.name
     run = train(_data(setup, recipe), recipe, out)
     yield {
@@ -90,18 +87,22 @@ def table_3(setup: Setup, row: PaperRow) -> Iterator[Figures]:
 
 def curves(setup: Setup) -> Iterator[Figures]:
     """The paper: the dense model has the lower training loss, and the higher validation error."""
-    recipes, histories = _twins(setup, RECIPES["best"]), {}
-    data = _data(setup, recipes["TT"])
+    recipes = _twins(setup, RECIPES["best"])
+    data, (loss, error) = _data(setup, recipes["TT"]), reporting.new_axes(_WIDE, columns=2)
     for name, recipe in recipes.items():
         run = train(data, recipe, setup.out / "curves" / name)
-        histories[name] = run.history
+        steps = [row["step"] for row in run.history]
+        loss.plot(steps, [row["loss"] for row in run.history], "o-", label=name)
+        error.plot(steps, [100 * row["val_eer"] for row in run.history], "o-", label=name)
         yield {
             "model": name,
             "params": trainable_parameters(run.model),
             "last_loss": run.history[-1]["loss"],
             "val_eer": run.best["val_eer"],
         }
-    _plot_learning_curves(histories, setup.out / "curves.png")
+    for axes, label in ((loss, "training loss"), (error, "validation EER, %")):
+        figure = reporting.finished(axes, xlabel="step", ylabel=label, ylim=0)
+    reporting.save_figure(figure, setup.out / "curves.png")
 
 
 def fewer_speakers(setup: Setup) -> Iterator[Figures]:
@@ -118,15 +119,19 @@ def fewer_speakers(setup: Setup) -> Iterator[Figures]:
             train(sample, recipe, out)
             errors[name].append(_test_eer(out, test))
         yield {"speakers": count, **{f"{name.lower()}_eer": errors[name][-1] for name in recipes}}
-    _plot_error_by_speakers(counts, errors, setup.out / "speakers.png")
+    axes = reporting.new_axes(_NARROW)
+    for name, rates in errors.items():
+        axes.plot(counts, 100 * np.array(rates), "o-", label=name)
+    axes.set(xlabel="training speakers", xticks=counts, ylabel="test EER, %", ylim=0)
+    reporting.save_figure(reporting.finished(axes), setup.out / "speakers.png")
 
 
 def gradients(setup: Setup) -> Iterator[Figures]:
     """The paper: at a learning rate of 0.01, the gradients of its dense model vanish."""
-    size = {"steps": 1000} if setup.is_full else {"steps": 200, "speakers": 8, "utterances": 2}
+    size = {"steps": 1000} if setup.full else {"steps": 200, "speakers": 8, "utterances": 2}
     base = RECIPES["paper"].changed(learning_rate=0.01, **size)
     data, norms = _data(setup, base), {}
-    for name in _MODELS:
+    for name in ("TT", "dense"):
         recipe = _varied(setup, base, is_dense=name == "dense")
         key = f"{recipe.steps}x{recipe.utterances}-{training.describe(data, recipe)['data']}"
         path = setup.out / "gradients" / f"{name}-{key}.npy"
@@ -140,7 +145,12 @@ def gradients(setup: Setup) -> Iterator[Figures]:
             "norm_p95": high,
             "last_loss": float(losses[-max(1, len(losses) // 10) :].mean()),
         }
-    _plot_gradient_norms(norms, setup.out / "gradients.png")
+    logs = np.log10(np.maximum(list(norms.values()), _LEAST_NORM))  # Zero is in the first bin.
+    axes, edges = reporting.new_axes(_NARROW), np.histogram_bin_edges(logs, 40)
+    for name, values in zip(norms, logs, strict=True):
+        axes.hist(10**values, 10**edges, alpha=0.6, label=name)
+    axes.set(xscale="log", xlabel="norm of the gradient", ylabel="steps")
+    reporting.save_figure(reporting.finished(axes), setup.out / "gradients.png")
 
 
 def _norms_and_losses(data: training.SpeakerData, recipe: EncoderRecipe) -> NDArray[np.float32]:
@@ -159,15 +169,15 @@ def _norms_and_losses(data: training.SpeakerData, recipe: EncoderRecipe) -> NDAr
 
     rows = []
     with progress.bar("gradients", recipe.steps) as bar:
-        for batch in itertools.islice(data.batches(recipe), recipe.steps):
+        for batch in data.batches(recipe).take(recipe.steps):
             rows.append(step(*batch).numpy())
             bar.advance()
     return np.array(rows)
 
 
 def _twins(setup: Setup, quick: EncoderRecipe) -> dict[str, EncoderRecipe]:
-    tt = RECIPES["paper"] if setup.is_full else quick
-    dense = tt if setup.is_full else quick.changed(learning_rate=_DENSE_RATE)
+    tt = RECIPES["paper"] if setup.full else quick
+    dense = tt if setup.full else quick.changed(learning_rate=_DENSE_RATE)
     return {"TT": _varied(setup, tt), "dense": _varied(setup, dense, is_dense=True)}
 
 
@@ -178,14 +188,14 @@ def _varied(setup: Setup, recipe: EncoderRecipe, **changes: object) -> EncoderRe
 def _data(setup: Setup, recipe: EncoderRecipe) -> training.SpeakerData:
     """Return the paper's splits. The quick recipes also train on dev-other, if it is there."""
     sources = [setup.split("train-clean-100")]
-    if not setup.is_full and setup.split("dev-other").is_dir():
+    if not setup.full and setup.split("dev-other").is_dir():
         sources.append(setup.split("dev-other"))
     return training.SpeakerData.load(sources, setup.split("dev-clean"), recipe)
 
 
 def _test_corpus(setup: Setup, recipe: EncoderRecipe) -> Corpus:
     """Return 32 utterances of each speaker, as in the paper."""
-    return for_validation(load_corpus(setup.split("test-clean"), recipe.architecture.features))
+    return for_validation(load_corpus(setup.split("test-clean"), recipe.features))
 
 
 def _test_eer(run: Path, corpus: Corpus) -> float:
@@ -194,46 +204,13 @@ def _test_eer(run: Path, corpus: Corpus) -> float:
 
 def _plot_speedups(rows: Sequence[Figures], path: Path) -> None:
     places, names = np.arange(len(rows)), [row["row"] for row in rows]
-    with reporting.axes(path, _WIDE, columns=2) as both:
-        for axes, name, title in zip(both, ("train", "eval"), ("Training", "Forward"), strict=True):
-            for shift, prefix, label in ((-0.2, "", "here"), (0.2, "paper_", "the paper")):
-                values = [row[f"{prefix}{name}_speedup"] for row in rows]
-                bars = axes.bar(places + shift, values, 0.4, label=label)
-                axes.bar_label(bars, fmt="%.1f", fontsize=8)
-            axes.axhline(1, color="grey", linewidth=0.8)
-            axes.set_xticks(places, names, fontsize=8)
-            axes.set(title=title, xlabel="cell, cores and rank", ymargin=0.1)
-        both[0].set(ylabel="times as fast as dense")
-        both[0].legend(fontsize=8)
-
-
-def _plot_learning_curves(histories: Mapping[str, Sequence[Figures]], path: Path) -> None:
-    with reporting.axes(path, _WIDE, columns=2) as (loss, error):
-        for name, history in histories.items():
-            steps = [row["step"] for row in history]
-            loss.plot(steps, [row["loss"] for row in history], "o-", label=name)
-            error.plot(steps, [100 * row["val_eer"] for row in history], "o-")
-        loss.set(xlabel="step", ylabel="training loss", ylim=0)
-        error.set(xlabel="step", ylabel="validation EER, %", ylim=0)
-        loss.legend()
-
-
-def _plot_error_by_speakers(
-    counts: Sequence[int], errors: Mapping[str, Sequence[float]], path: Path
-) -> None:
-    with reporting.axes(path, _NARROW) as axes:
-        for name, rates in errors.items():
-            axes.plot(counts, 100 * np.array(rates), "o-", label=name)
-        axes.set(xlabel="training speakers", xticks=counts, ylabel="test EER, %", ylim=0)
-        axes.legend()
-
-
-def _plot_gradient_norms(norms: Mapping[str, NDArray[np.float32]], path: Path) -> None:
-    """A norm of zero is drawn in the first bin."""
-    logs = {name: np.log10(np.maximum(values, _LEAST_NORM)) for name, values in norms.items()}
-    edges = np.histogram_bin_edges(np.concatenate(list(logs.values())), 40)
-    with reporting.axes(path, _NARROW) as axes:
-        for name, values in logs.items():
-            axes.hist(10**values, 10**edges, alpha=0.6, label=name)
-        axes.set(xscale="log", xlabel="norm of the gradient", ylabel="steps")
-        axes.legend()
+    both = reporting.new_axes(_WIDE, columns=2)
+    for axes, name, title in zip(both, _PASSES, ("Training", "Forward"), strict=True):
+        for shift, prefix, label in ((-0.2, "", "here"), (0.2, "paper_", "the paper")):
+            values = [row[f"{prefix}{name}_speedup"] for row in rows]
+            bars = axes.bar(places + shift, values, 0.4, label=label)
+            axes.bar_label(bars, fmt="%.1f", fontsize=8)
+        axes.axhline(1, color="grey", linewidth=0.8)
+        axes.set_xticks(places, names, fontsize=8)
+        axes.set(title=title, xlabel="cell, cores and rank", ymargin=0.1, axisbelow=True)
+    reporting.save_figure(reporting.finished(both[0], ylabel="times as fast as dense"), path)
