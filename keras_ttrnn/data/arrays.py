@@ -1,131 +1,90 @@
-"""Check arrays of examples and targets, decide what the targets mean, and split them."""
+"""Read arrays of examples and targets, decide what the targets mean, and split them.
+
+Whatever their source, the arrays go by the names that they would have in an `.npz` file.
+NumPy's files are read whole or a few rows at a time, and are never unpickled.
+"""
 
 import functools
 import math
+import re
 import weakref
 import zipfile
 import zlib
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any, TypeVar
+from typing import IO, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from keras_ttrnn.data.dataset import (
-    MIN_EXAMPLES,
-    TEST_SHARE,
-    VALIDATION_SHARE,
-    Dataset,
-    Examples,
-    Split,
-    Values,
-    check_size,
-    class_numbers,
-    hold_out,
-    unseen_notes,
-)
+from keras_ttrnn.data import dataset
+from keras_ttrnn.data.dataset import MIN_EXAMPLES, Dataset, Examples, Split, Values, check_size
 from keras_ttrnn.data.schema import Arrays, Label, Schema, Target
 from keras_ttrnn.layers.backend.compat import import_for
 
 _MAX_ONE_HOT_SIZE = 2**29
-_TRAINED_ON = "the training data"
+_PARTS = ("", "_train", "_test", "_val")  # What may follow x and y in an array's name.
+_FOR_QUANTITIES = " For quantities, pass --target-is number."
 DAMAGE = (ValueError, EOFError, MemoryError, RuntimeError, zipfile.BadZipFile, zlib.error)
 
 Array = TypeVar("Array")
 
-_VALIDATION = ("val", "valid", "validation")
-
-
-@dataclass(frozen=True)
-class Labelled:
-    """Examples and their labels, with the names that errors should call them by."""
-
-    x: Values
-    y: Values
-    x_name: str = "x"
-    y_name: str = "y"
-
 
 def learn_arrays(
-    train: Labelled,
-    test: Labelled | None,
-    seed: int,
-    validation_share: float = VALIDATION_SHARE,
-    *,
-    validation: Labelled | None = None,
-    target_is: str | None = None,
+    arrays: Mapping[str, object], seed: int, validation_share: float, target_is: str | None
 ) -> Dataset:
-    """Hold out the splits that are not given: first a fifth for test, then a share of the rest."""
-    x = _examples(train.x, train.x_name)
-    if len(x) < MIN_EXAMPLES:
-        raise ValueError(
-            f"{train.x_name} has {len(x)} examples; at least {MIN_EXAMPLES} are needed."
-        )
-    given = [_checked(data.y, data.y_name) for data in (train, test, validation) if data]
-    are_classes, is_per_step, notes = _guess_meaning(given, x.shape[1], target_is)
-    y = _targets(train.y, train.y_name, are_classes, x.shape[1] if is_per_step else None)
-    classes = tuple(_classes(y, train.y_name).tolist()) if are_classes else ()
-    if not classes and (y == y.flat[0]).all():
-        raise ValueError(f"{train.y_name} holds only the value {y.flat[0]:g}: nothing to predict.")
-    target = Target("y", classes, 1 if classes else y.shape[-1], is_per_step=is_per_step)
-    schema = Schema(Arrays(), x.shape[1:], target)
-
-    def like_train(data: Labelled) -> Split:
-        examples, y, unseen = _read(data, schema, train.x_name, train.y_name)
+    """Learn from `x` and `y`, or `x_train` and `y_train`. Use any `_val` and `_test` as given."""
+    parts = [part for part in _PARTS if f"x{part}" in arrays and f"y{part}" in arrays]
+    xs = [_examples(arrays[f"x{part}"], f"x{part}") for part in parts]
+    ys = [_checked(arrays[f"y{part}"], f"y{part}") for part in parts]
+    train = parts[0]
+    if len(xs[0]) < MIN_EXAMPLES:
+        raise ValueError(f"x{train} has {len(xs[0])} examples; at least {MIN_EXAMPLES} are needed.")
+    target, notes = _guess_target(ys, f"y{train}", xs[0].shape[1], target_is)
+    if len(half := {"x_val", "y_val"} & arrays.keys()) == 1:
+        notes.append(f"{half.pop()} was not used: a validation set needs both x_val and y_val.")
+    schema, given = Schema(Arrays(), xs[0].shape[1:], target), {}
+    for part, x, y in zip(parts, xs, ys, strict=True):
+        given[part], unseen = _as_split(x, y, part, schema)
         if unseen:
-            raise ValueError(
-                f"{data.y_name} has the label {unseen[0]!r}, which {train.y_name} lacks."
-                f"{_hint(unseen[0])}"
-            )
-        return Split(examples, y)
-
-    rest = like_train(replace(train, x=x))
-    generator = np.random.default_rng(seed)
-    rest, for_test = (rest, like_train(test)) if test else hold_out(rest, TEST_SHARE, generator)
-    if validation:
-        for_validation = like_train(validation)
-    else:
-        rest, for_validation = hold_out(rest, validation_share, generator)
-    return Dataset(schema, rest, for_validation, for_test, notes)
+            hint = _FOR_QUANTITIES * isinstance(unseen[0], int)
+            raise ValueError(f"y{part} has the label {unseen[0]!r}, which y{train} lacks.{hint}")
+    held = given.get("_val"), given.get("_test")
+    splits = dataset.three_splits(given[train], *held, seed, validation_share)
+    return Dataset(schema, *splits, tuple(notes))
 
 
-def read_arrays(x: Values, y: Values | None, schema: Schema) -> Examples:
+def read_arrays(x: object, y: object, schema: Schema, labelled: bool) -> Examples:
     """Arrays may also stand in for a table's windows or a recording's frames."""
-    if y is None:
-        return Examples(_inputs(x, "x", schema, _TRAINED_ON, has_nan=bool(schema.features)))
-    y = y - schema.target.offset if schema.target.offset else y
-    inputs, targets, unseen = _read(Labelled(x, y), schema, _TRAINED_ON, _TRAINED_ON)
-    return Examples(inputs, targets, notes=unseen_notes(unseen))
+    if labelled and y is None:
+        raise ValueError("A score needs targets too: give (x, y), or an .npz file with x and y.")
+    has_gaps = bool(schema.features) and not labelled
+    inputs = _examples(x, "x", may_have_nan=has_gaps or schema.shape[0] is None)  # Or padding.
+    if not labelled:
+        _check_shape("examples of x", inputs, schema.shape)
+        return Examples(inputs)
+    targets, offset = _checked(y, "y"), schema.target.offset
+    split, unseen = _as_split(inputs, targets - offset if offset else targets, "", schema)
+    return Examples(inputs, split.y, notes=dataset.unseen_notes(unseen))
 
 
-def _read(
-    data: Labelled, schema: Schema, learnt_x: str, learnt_y: str
-) -> tuple[Values, Values, list[Label]]:
-    """Return the inputs and the targets, with the labels that are no class."""
-    x, target = _inputs(data.x, data.x_name, schema, learnt_x), schema.target
-    steps = x.shape[1] if target.is_per_step else None
-    y = _targets(_checked(data.y, data.y_name), data.y_name, bool(target.classes), steps)
+def _as_split(x: Values, y: Values, part: str, schema: Schema) -> tuple[Split, list[Label]]:
+    """Check that the arrays fit the schema. Also return the labels that are no class."""
+    _check_shape(f"examples of x{part}", x, schema.shape)
+    target = schema.target
+    y = _targets(y, f"y{part}", bool(target.classes), x.shape[1] if target.is_per_step else None)
     if len(y) != len(x):
-        raise ValueError(
-            f"{data.x_name} has {len(x)} examples, but {data.y_name} has {len(y)} labels."
-        )
-    if target.classes:
-        return x, *class_numbers(y, target.classes)
-    _check_shape("targets", y, data.y_name, (*y.shape[1:-1], target.width), learnt_y)
-    return x, y, []
+        raise ValueError(f"x{part} has {len(x)} examples, but y{part} has {len(y)} labels.")
+    if not target.classes:
+        _check_shape(f"targets of y{part}", y, (*y.shape[1:-1], target.width))
+        return Split(x, y), []
+    numbers, unseen = dataset.class_numbers(y, target.classes)
+    return Split(x, numbers), unseen
 
 
-def _inputs(
-    x: Values, name: str, schema: Schema, train_name: str, has_nan: bool = False
-) -> NDArray[np.float32]:
-    x = _examples(x, name, has_nan or schema.shape[0] is None)  # NaN is a gap, or padding.
-    _check_shape("examples", x, name, schema.shape, train_name)
-    return x
-
-
-def _examples(x: Values, name: str, has_nan: bool = False) -> NDArray[np.float32]:
+def _examples(values: object, name: str, may_have_nan: bool = False) -> NDArray[np.float32]:
+    x = np.asarray(values)
     if x.dtype.kind not in "biuf":
         raise ValueError(f"{name} must hold real numbers, not {x.dtype}.")
     if not 2 <= x.ndim <= 4 or not x.size:
@@ -133,47 +92,45 @@ def _examples(x: Values, name: str, has_nan: bool = False) -> NDArray[np.float32
             f"{name} must have the shape (examples, steps), (examples, steps, features) or "
             f"(examples, height, width, channels), with no empty axis. It has {x.shape}."
         )
-    return _finite_floats(x, name, has_nan)
+    return finite_floats(x, name, may_have_nan)
 
 
-def _finite_floats(x: Values, name: str, has_nan: bool = False) -> NDArray[np.float32]:
+def finite_floats(x: Values, name: str, may_have_nan: bool = False) -> NDArray[np.float32]:
     with np.errstate(over="ignore"):
         x = np.ascontiguousarray(x, np.float32)
-    require_finite(np.where(np.isnan(x), 0, x) if has_nan else x, name)
+    is_wrong = np.isinf(x) if may_have_nan else ~np.isfinite(x)
+    if is_wrong.any():
+        first = is_wrong.argmax() // x[0].size
+        raise ValueError(f"{name} holds NaN or infinity, first in example {first}.")
     return x
 
 
-def _check_shape(
-    what: str, values: Values, name: str, wanted: tuple[int | None, ...], train_name: str
-) -> None:
+def _check_shape(what: str, values: Values, wanted: tuple[int | None, ...]) -> None:
     shape = values.shape[1:]
     sizes = zip(shape, wanted, strict=False)
     if len(shape) != len(wanted) or any(due not in (None, size) for size, due in sizes):
         raise ValueError(
-            f"The {what} of {name} have the shape {shape}, but those of {train_name} have {wanted}."
+            f"The {what} have the shape {shape}, but those of the training data have {wanted}."
         )
 
 
-def require_finite(values: Values, name: str) -> None:
-    is_finite = np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
-    if not is_finite.all():
-        raise ValueError(f"{name} holds NaN or infinity, first in example {np.argmin(is_finite)}.")
-
-
-def _checked(y: Values, name: str) -> Values:
+def _checked(targets: object, name: str) -> Values:
+    y = np.asarray(targets)
+    if y.dtype == object and all(isinstance(each, str) for each in y.flat):  # As pandas has them.
+        y = y.astype(str)
     if y.dtype.kind not in "biufSU":
         raise ValueError(f"{name} must hold real numbers or strings, not {y.dtype}.")
     if not y.ndim or not y.size:
         raise ValueError(f"{name} must hold a target for each example. Its shape is {y.shape}.")
     if y.dtype.kind == "f":
-        require_finite(y, name)
+        finite_floats(y, name)
     return y
 
 
-def _guess_meaning(
-    splits: Sequence[Values], steps: int, target_is: str | None
-) -> tuple[bool, bool, tuple[str, ...]]:
-    """Return whether the targets are classes, whether each step has one, and a note if in doubt."""
+def _guess_target(
+    splits: Sequence[Values], name: str, steps: int, target_is: str | None
+) -> tuple[Target, list[str]]:
+    """Return what the targets mean, and a note if that is in doubt. Training's come first."""
     y = splits[0]
     is_one_hot = target_is != "number" and _is_one_hot(y)
     fits_steps = steps > 1 and y.shape[1:2] == (steps,)
@@ -195,8 +152,21 @@ def _guess_meaning(
         hints.append(f"if they belong to the whole example, save them as (examples, 1, {steps})")
     what = "a class" if are_classes else "a number" if width == 1 else f"{width} numbers"
     reading = f"The targets were read as {what} for each {'step' if is_per_step else 'example'}"
-    notes = ("; ".join([reading, *hints]) + ".",) if hints else ()
-    return are_classes, is_per_step, notes
+    notes = ["; ".join([reading, *hints]) + "."] if hints else []
+
+    y = _targets(y, name, are_classes, steps if is_per_step else None)
+    if (y == y.flat[0]).all():
+        only = "one class" if are_classes else f"the value {y.flat[0]:g}"
+        raise ValueError(f"{name} holds only {only}, so there is nothing to predict.")
+    classes = tuple(np.unique(y).tolist()) if are_classes else ()
+    if len(classes) * y.size > _MAX_ONE_HOT_SIZE:
+        raise ValueError(
+            f"{name} has {len(classes):,} classes in {y.size:,} labels, and their product is "
+            f"limited to {_MAX_ONE_HOT_SIZE:,}. Compare on a sample."
+            + _FOR_QUANTITIES
+            * (not is_text)
+        )
+    return Target("y", classes, 1 if classes else y.shape[-1], is_per_step), notes
 
 
 def _targets(y: Values, name: str, are_classes: bool, steps: int | None) -> Values:
@@ -212,14 +182,10 @@ def _targets(y: Values, name: str, are_classes: bool, steps: int | None) -> Valu
             f"its steps. Its shape is {y.shape}."
         )
     rows = y.reshape(*leading, -1)
-    if are_classes:
-        return _labels(rows, name)
-    if rows.dtype.kind in "SU":
-        raise ValueError(f"{name} holds strings, so its targets cannot be numbers.")
-    return _finite_floats(rows, name)
-
-
-def _labels(rows: Values, name: str) -> Values:
+    if not are_classes:
+        if rows.dtype.kind in "SU":
+            raise ValueError(f"{name} holds strings, so its targets cannot be numbers.")
+        return finite_floats(rows, name)
     if _is_one_hot(rows):
         return np.asarray(rows.argmax(-1))
     if rows.shape[-1] != 1:
@@ -235,22 +201,6 @@ def _labels(rows: Values, name: str) -> Values:
     return y.astype(np.int64)
 
 
-def _classes(labels: Values, name: str) -> Values:
-    classes = np.unique(labels)
-    if len(classes) < 2:
-        raise ValueError(f"{name} has only one class; at least two are needed.")
-    if len(classes) * labels.size > _MAX_ONE_HOT_SIZE:
-        raise ValueError(
-            f"{name} has {len(classes):,} classes in {labels.size:,} labels, and their product is "
-            f"limited to {_MAX_ONE_HOT_SIZE:,}. Compare on a sample.{_hint(classes[0].item())}"
-        )
-    return classes
-
-
-def _hint(label: object) -> str:
-    return " For quantities, pass --target-is number." if isinstance(label, int) else ""
-
-
 def _is_one_hot(y: Values) -> bool:
     has_rows = y.ndim > 1 and y.shape[-1] > 1 and y.dtype.kind in "biuf"
     return bool(has_rows and ((y == 0) | (y == 1)).all() and (y.sum(-1) == 1).all())
@@ -260,43 +210,35 @@ def _fractions(y: Values) -> Values:
     return np.asarray(y[y != np.round(y)]) if y.dtype.kind == "f" else np.empty(0)
 
 
-def read_tfds(name: str) -> tuple[Labelled, Labelled | None]:
+def read_tfds(name: str) -> dict[str, Values]:
+    """A set that cannot serve is refused before anything is downloaded."""
     tfds = import_for("A `tfds:` source", "tensorflow_datasets")
     try:
         builder = tfds.builder(name)
     except Exception as error:  # Its errors for a bad name share no base class.
         cause = str(error).strip().partition("\n")[0]
         raise ValueError(f"tensorflow-datasets cannot find {name!r}: {cause}") from None
-    _check_tfds(name, builder.info)
-    try:
-        builder.download_and_prepare()
-    except Exception as error:  # Nor do those of a download.
-        raise OSError(f"tensorflow-datasets could not prepare {name!r}: {error}") from None
-    splits = builder.info.splits
-    if "train" not in splits:
-        raise ValueError(f"{name!r} has no train split. It has {list(splits)}.")
-
-    def read(split: str) -> Labelled:
-        batches = builder.as_dataset(split, as_supervised=True).batch(1024).as_numpy_iterator()
-        x, y = map(np.concatenate, zip(*batches, strict=True))
-        y = y.astype(bytes) if y.dtype == object else y
-        return Labelled(x, y, f"The {split} split", f"the {split} split's labels")
-
-    test = read("test") if "test" in splits else None
-    # Some sets withhold their test labels, as -1.
-    return read("train"), None if test is None or np.all(test.y == -1) else test
-
-
-def _check_tfds(name: str, info: Any) -> None:
-    """Refuse a set that cannot serve, before anything is downloaded."""
-    keys = info.supervised_keys
+    info, keys = builder.info, builder.info.supervised_keys
     if keys is None or not all(isinstance(key, str) for key in keys):
         raise ValueError(f"{name!r} does not name one input and one label (`supervised_keys`).")
     shape = info.features[keys[0]].shape
     if not isinstance(shape, tuple) or not shape or None in shape:
         raise ValueError(f"The examples of {name!r} must be arrays of one shape. They are {shape}.")
-    decoded = int(np.prod(shape)) * info.splits.total_num_examples
+    decoded = math.prod(shape) * info.splits.total_num_examples
     check_size(repr(name), max(int(info.download_size), decoded))
+    try:
+        builder.download_and_prepare()
+    except Exception as error:  # Nor do those of a download.
+        raise OSError(f"tensorflow-datasets could not prepare {name!r}: {error}") from None
+    if "train" not in (splits := builder.info.splits):
+        raise ValueError(f"{name!r} has no train split. It has {list(splits)}.")
+    arrays = {}
+    for split in (split for split in ("train", "test") if split in splits):
+        batches = builder.as_dataset(split, as_supervised=True).batch(1024).as_numpy_iterator()
+        x, y = map(np.concatenate, zip(*batches, strict=True))
+        if split == "train" or not np.all(y == -1):  # Some sets withhold their test labels.
+            arrays |= {f"x_{split}": x, f"y_{split}": y.astype(bytes) if y.dtype == object else y}
+    return arrays
 
 
 def is_npz(path: Path) -> bool:
@@ -317,29 +259,27 @@ def holds_arrays(path: Path) -> bool:
     return is_npy or path.suffix.lower() in (".npy", ".npz") or is_npz(path)
 
 
-def learn_npz(
-    path: Path, seed: int, validation_share: float, target_is: str | None, ignores_validation: bool
-) -> Dataset:
-    choose = functools.partial(_wanted_keys, ignores_validation=ignores_validation)
-    arrays = read_archive(path, choose, read_array)
+def read_npz(path: Path, ignores_validation: bool) -> dict[str, Values]:
+    """Return the arrays to learn from. `X_valid` and the like will do for `x_val`."""
 
-    def keys_of(*parts: str) -> list[str]:
-        return [key for key in arrays if key.lower().partition("_")[2] in parts]
+    def usual(key: str) -> str:
+        return re.sub("_valid(ation)?$", "_val", key.lower())
 
-    def pair(x: str, y: str) -> Labelled:
-        return Labelled(arrays[x], arrays[y], x, y)
+    def choose(present: list[str], name: str) -> list[str]:
+        spelling = {usual(key): key for key in sorted(present, key=lambda key: (-len(key), key))}
+        is_plain = not {"x_train", "y_train"} & spelling.keys() and {"x", "y"} & spelling.keys()
+        wanted = ["x", "y"] if is_plain else ["x_train", "y_train"]
+        if {"x_test", "y_test"} & spelling.keys():
+            wanted += ["x_test", "y_test"]
+        if missing := [key for key in wanted if key not in spelling]:
+            raise ValueError(
+                f"{name} is missing {' and '.join(missing)}. It needs x_train and y_train (x_val, "
+                f"y_val, x_test and y_test are optional), or x and y. It has {present[:10]}."
+            )
+        wanted += [] if ignores_validation else ["x_val", "y_val"]
+        return [spelling[key] for key in wanted if key in spelling]
 
-    test, validation = keys_of("test"), keys_of(*_VALIDATION)
-    data = learn_arrays(
-        pair(*keys_of("", "train")),
-        pair(*test) if test else None,
-        seed,
-        validation_share,
-        validation=pair(*validation) if len(validation) == 2 else None,
-        target_is=target_is,
-    )
-    note = "{} was not used: a validation set needs both x_val and y_val."
-    return data.with_notes(note.format(*validation)) if len(validation) == 1 else data
+    return {usual(key): array for key, array in read_archive(path, choose, read_array).items()}
 
 
 def new_arrays(path: Path, labelled: bool) -> tuple[Values, Values | None, str]:
@@ -405,24 +345,6 @@ def read_archive(
             key: read(functools.partial(archive.open, members[key]), f"{key} in {name}")
             for key in keys
         }
-
-
-def _wanted_keys(present: list[str], name: str, ignores_validation: bool) -> list[str]:
-    """Return the keys to read, as the file spells them: `X_train` will do for `x_train`."""
-    spelling = {key.lower(): key for key in sorted(present)}
-    is_plain = not {"x_train", "y_train"} & spelling.keys() and {"x", "y"} & spelling.keys()
-    wanted = ["x", "y"] if is_plain else ["x_train", "y_train"]
-    if {"x_test", "y_test"} & spelling.keys():
-        wanted += ["x_test", "y_test"]
-    missing = [key for key in wanted if key not in spelling]
-    if missing:
-        raise ValueError(
-            f"{name} is missing {' and '.join(missing)}. It needs x_train and y_train (x_val, "
-            f"y_val, x_test and y_test are optional), or x and y. It has {present[:10]}."
-        )
-    for axis in "" if ignores_validation else "xy":
-        wanted += [key for part in _VALIDATION if (key := f"{axis}_{part}") in spelling][:1]
-    return [spelling[key] for key in wanted]
 
 
 class Store:

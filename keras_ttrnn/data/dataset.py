@@ -167,7 +167,19 @@ def check_size(name: str, size: int) -> None:
         )
 
 
-def hold_out(split: Split, share: float, generator: np.random.Generator) -> tuple[Split, Split]:
+def three_splits(
+    train: Split, validation: Split | None, test: Split | None, seed: int, validation_share: float
+) -> tuple[Split, Split, Split]:
+    """Hold out the splits that are not given: first a fifth for test, then a share of the rest."""
+    generator = np.random.default_rng(seed)
+    if test is None:
+        train, test = _hold_out(train, TEST_SHARE, generator)
+    if validation is None:
+        train, validation = _hold_out(train, validation_share, generator)
+    return train, validation, test
+
+
+def _hold_out(split: Split, share: float, generator: np.random.Generator) -> tuple[Split, Split]:
     """Take about `share` of each class, in a way that does not depend on the classes' names."""
     order = generator.permutation(len(split.y))
     strata = split.y[order] if split.y.ndim == 1 else np.zeros(len(order))

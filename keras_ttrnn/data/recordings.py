@@ -1,39 +1,24 @@
-"""Read a folder that holds a folder of audio files for each class."""
+"""Read a folder of audio files for each class, and the noise and negatives that hold no word."""
 
 import collections
 import itertools
 import math
 import os
 import re
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Hashable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from keras_ttrnn import progress
-from keras_ttrnn.data.arrays import holds_arrays, new_arrays, require_finite
+from keras_ttrnn.data import dataset
+from keras_ttrnn.data.arrays import finite_floats, holds_arrays, new_arrays
+from keras_ttrnn.data.audio import mel
 from keras_ttrnn.data.audio.decoding import ENDINGS, AudioError, audio_files, stated_seconds
-from keras_ttrnn.data.audio.mel import (
-    ANALYSIS,
-    POWER_FLOOR,
-    Analysis,
-    Frames,
-    frames_of,
-    in_settings,
-)
-from keras_ttrnn.data.dataset import (
-    MIN_EXAMPLES,
-    TEST_SHARE,
-    Background,
-    Dataset,
-    Examples,
-    Sequences,
-    Split,
-    Values,
-    class_numbers,
-    unseen_notes,
-)
+from keras_ttrnn.data.audio.mel import Analysis, Frames
+from keras_ttrnn.data.dataset import Background, Dataset, Examples, Sequences, Split, Values
+from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.schema import Label, Recordings, Schema, Target
 from keras_ttrnn.data.table.cells import listed
 
@@ -46,6 +31,7 @@ NOISE = "_background_noise_"  # In Speech Commands, where `_silence_` and `_unkn
 _ENDINGS = ENDINGS | {".au", ".caf", ".3gp", ".aac", ".amr", ".m4a", ".webm", ".wma"}
 _SPEAKER = re.compile(r"([^_]+)_nohash_\d")
 _SPLIT_NAME = re.compile(r"train(ing)?|test(ing)?|val(id|idation)?|dev", re.IGNORECASE)
+_BY_SPEAKER = "Each speaker that a file's name gives (SPEAKER_nohash_N) is in one split."
 _MAX_NAMED = 20
 _LAYOUT = "DATA as a folder holds a folder of audio files for each class, two or more."
 
@@ -57,46 +43,40 @@ _FEW_CLIPS = 100  # Of the commonest word, in training.
 _QUIET = re.compile("silence|noise", re.IGNORECASE)
 
 
-@dataclass(frozen=True)
-class _Clip:
-    path: Path
-    label: str
-    frames: Frames
-
-
-def learn_recordings(
-    root: Path, seed: int, validation_share: float, analysis: Analysis, has_negatives: bool = False
-) -> Dataset:
+def learn_recordings(root: Path, question: Question, seed: int, validation_share: float) -> Dataset:
     """With negatives, one word will do, and `root` may be that word's own folder."""
-    labels = _labels(root) or (_own_labels(root) if has_negatives else {})
-    clips, faults = _decoded(root, labels, analysis, MAX_MINUTES_EACH)
-    classes = sorted({clip.label for clip in clips})
+    analysis = mel.analysis_from(question.front_end or {})
+    has_negatives = question.negatives is not None
+    labels = _labels(root, may_be_one_word=has_negatives)
+    clips, skipped = _decoded(root, labels, analysis, MAX_MINUTES_EACH)
+    names, y = np.unique([labels[path] for path in clips], return_inverse=True)
+    classes, y = tuple(names.tolist()), y.astype(np.int32)
     is_one_word = has_negatives and len(classes) == 1 and not classes[0].startswith("_")
-    if not is_one_word and (len(classes) < 2 or len(clips) < MIN_EXAMPLES):
+    if not is_one_word and (len(classes) < 2 or len(clips) < dataset.MIN_EXAMPLES):
         found = f"{str(root)!r} has {len(clips)} usable recording(s) of {len(classes)} class(es)."
-        needed = f"At least {MIN_EXAMPLES} recordings are needed."
+        needed = f"At least {dataset.MIN_EXAMPLES} recordings are needed."
         needed += " One word will do, if you give other sounds as --negatives." * (len(classes) < 2)
-        raise ValueError(" ".join([found, _LAYOUT, needed, *faults[:3]]))
-    y, _ = class_numbers(np.array([clip.label for clip in clips]), classes)
-    places, how = _placed(root, clips, y, seed, validation_share)
+        raise ValueError(" ".join([found, _LAYOUT, needed, *skipped[:3]]))
+    places, how = _placed(root, list(clips), y, seed, validation_share)
     train, test, validation = (
-        Split(Sequences.of([clip.frames for clip in itertools.compress(clips, is_in)]), y[is_in])
+        Split(Sequences.of(list(itertools.compress(clips.values(), is_in))), y[is_in])
         for is_in in places == np.arange(3)[:, None]
     )
-    call = f"keras_ttrnn.tasks.log_mels(path{', front_end' * (analysis != ANALYSIS)})"
+    call = f"keras_ttrnn.tasks.log_mels(path{', front_end' * (analysis != mel.ANALYSIS)})"
     notes = [
         f"Read {len(clips):,} recordings of {len(classes)} class{'es' * (len(classes) > 1)} as "
-        f"{analysis.bands} log mel bands every {in_settings(analysis)['hop']:.3g} ms, "
+        f"{analysis.bands} log mel bands every {mel.in_settings(analysis)['hop']:.3g} ms, "
         f"which is what `{call}` gives.",
         how,
     ]
     if untested := [classes[number] for number in np.setdiff1d(y, test.y)]:
         notes.append(f"Too few recordings or speakers to test: {listed(untested)}.")
-    used = {NOISE, *(clip.path.relative_to(root).parts[0] for clip in clips)}
-    if left_out := [name for name in _entries(root) if name not in used]:
+    used = {NOISE, *(path.relative_to(root).parts[0] for path in clips)}
+    meant = {x.name for x in root.iterdir() if x.is_dir() or x.suffix.lower() in _ENDINGS}
+    if left_out := sorted(name for name in meant - used if not name.startswith(".")):
         notes.append(f"Left out, as not a folder of usable audio: {listed(left_out)}.")
-    schema = Schema(Recordings(analysis), (None, analysis.bands), Target("class", tuple(classes)))
-    return Dataset(schema, train, validation, test, (*notes, *_skipped(faults)))
+    schema = Schema(Recordings(analysis), (None, analysis.bands), Target("class", classes))
+    return Dataset(schema, train, validation, test, (*notes, *skipped))
 
 
 def read_recordings(root: Path, schema: Schema, labelled: bool) -> Examples:
@@ -104,34 +84,25 @@ def read_recordings(root: Path, schema: Schema, labelled: bool) -> Examples:
     assert schema.front_end
     if labelled and not root.is_dir():
         raise ValueError(f"{str(root)!r} has no labels. Give a folder with one for each class.")
-    paths = _labels(root) if labelled else dict.fromkeys(_files(root), "")
-    if not paths and root.resolve().name in schema.target.classes:
-        paths = _own_labels(root)
-    clips, faults = _decoded(root, paths, schema.front_end, MAX_MINUTES_EACH)
+    classes, steps = schema.target.classes, schema.shape[0]
+    labels = _labels(root, may_be_one_word=root.resolve().name in classes) if labelled else {}
+    paths = list(labels) if labelled else _files(root)
+    clips, skipped = _decoded(root, paths, schema.front_end, MAX_MINUTES_EACH)
     if not clips:
         where = " in a folder for its class" if labelled else ""
-        raise ValueError(" ".join([f"{str(root)!r} has no usable recording{where}.", *faults[:3]]))
-    keys = {"file": np.array([str(clip.path) for clip in clips], object)}
-    steps = schema.shape[0]
-    x = _fitted(clips, steps) if steps else Sequences.of([clip.frames for clip in clips])
+        raise ValueError(" ".join([f"{str(root)!r} has no usable recording{where}.", *skipped[:3]]))
+    keys = {"file": np.array(list(map(str, clips)), object)}
+    x = _fitted(clips, steps, schema.front_end) if steps else Sequences.of(list(clips.values()))
     if not labelled:
-        return Examples(x, None, keys, _skipped(faults))
-    y, unseen = class_numbers(np.array([clip.label for clip in clips]), schema.target.classes)
-    return Examples(x, y, keys, (*unseen_notes(unseen), *_skipped(faults)))
+        return Examples(x, None, keys, skipped)
+    y, unseen = dataset.class_numbers(np.array([labels[path] for path in clips]), classes)
+    return Examples(x, y, keys, (*dataset.unseen_notes(unseen), *skipped))
 
 
 def frames_under(root: Path, analysis: Analysis) -> tuple[Frames, tuple[str, ...]]:
     """Return the frames of a file or a whole folder, end to end, and notes on skipped files."""
-    clips, faults = _decoded(root, dict.fromkeys(_files(root), ""), analysis, math.inf)
-    frames = [np.zeros((0, analysis.bands), np.float32), *(clip.frames for clip in clips)]
-    return np.concatenate(frames), _skipped(faults)
-
-
-def _skipped(faults: list[str]) -> tuple[str, ...]:
-    notes = [f"Skipped: {fault}" for fault in faults[:_MAX_NAMED]]
-    if faults[_MAX_NAMED:]:
-        notes.append(f"Skipped {len(faults) - _MAX_NAMED:,} more unusable recording(s).")
-    return tuple(notes)
+    clips, skipped = _decoded(root, _files(root), analysis, math.inf)
+    return np.concatenate([np.zeros((0, analysis.bands), np.float32), *clips.values()]), skipped
 
 
 def _files(root: Path) -> list[Path]:
@@ -145,13 +116,12 @@ def _files(root: Path) -> list[Path]:
     return paths
 
 
-def _labels(root: Path) -> dict[Path, str]:
-    """Return each file's class."""
-    labels = {}
-    for path in _files(root):
-        folders = path.relative_to(root).parts[:-1]
-        if folders and NOISE not in folders:
-            labels[path] = folders[0]
+def _labels(root: Path, may_be_one_word: bool) -> dict[Path, str]:
+    """Return each file's class: the folder in `root` that holds it, or else `root` itself."""
+    folders = {path: path.relative_to(root).parts[:-1] for path in _files(root)}
+    labels = {path: each[0] for path, each in folders.items() if each and NOISE not in each}
+    if may_be_one_word and not labels:
+        return {path: root.resolve().name for path, each in folders.items() if not each}
     names = sorted(set(labels.values()))
     # A class may well be called "train", but not every class after a split.
     if names and all(map(_SPLIT_NAME.fullmatch, names)):
@@ -162,77 +132,56 @@ def _labels(root: Path) -> dict[Path, str]:
     return labels
 
 
-def _own_labels(root: Path) -> dict[Path, str]:
-    """Return the files that lie directly in a word's folder, each with that folder's name."""
-    return {path: root.resolve().name for path in _files(root) if path.parent == root}
+def _decoded(
+    root: Path, paths: Collection[Path], analysis: Analysis, minutes: float
+) -> tuple[dict[Path, Frames], tuple[str, ...]]:
+    """Return the frames of each usable recording, and notes that name the others."""
 
-
-def _entries(root: Path) -> list[str]:
-    """Return what a user may have meant as data."""
-    return sorted(
-        path.name
-        for path in root.iterdir()
-        if not path.name.startswith(".") and (path.is_dir() or path.suffix.lower() in _ENDINGS)
-    )
-
-
-def _check_limits(
-    root: Path, seconds: dict[Path, float], minutes: float, before: float = 0
-) -> None:
-    for path, length in seconds.items():
-        if length > minutes * 60:
+    def add_length(total: float, path: Path, seconds: float) -> float:
+        if seconds > minutes * 60:
             raise ValueError(
-                f"{str(path)!r} is {length / 60:.1f} minutes long, over the limit of "
+                f"{str(path)!r} is {seconds / 60:.1f} minutes long, over the limit of "
                 f"{minutes} for one example. Cut it into clips."
             )
-    if before + sum(seconds.values()) > MAX_HOURS * 3600:
-        raise ValueError(
-            f"{str(root)!r} holds over {MAX_HOURS} hours of audio, which is the limit. Use a "
-            "sample of it."
-        )
+        if total + seconds > MAX_HOURS * 3600:
+            raise ValueError(
+                f"{str(root)!r} holds over {MAX_HOURS} hours of audio, which is the limit. Use a "
+                "sample of it."
+            )
+        return total + seconds
 
-
-def _decoded(
-    root: Path, labels: dict[Path, str], analysis: Analysis, minutes: float
-) -> tuple[list[_Clip], list[str]]:
-    """Return the usable recordings, and what is wrong with each of the others."""
-    _check_limits(root, {path: stated_seconds(path) for path in labels}, minutes)
-    clips, faults, total = [], [], 0.0
-    with progress.bar("features", len(labels)) as bar:
-        for path, label in labels.items():
+    # The headers show most excess before anything is decoded, but not every one has a length.
+    stated = heard = 0.0
+    for path in paths:
+        stated = add_length(stated, path, stated_seconds(path))
+    clips, notes = {}, []
+    with progress.bar("features", len(paths)) as bar:
+        for path in paths:
             bar.advance()
             try:
-                frames = frames_of(path, analysis)
+                clips[path] = frames = mel.frames_of(path, analysis)
+                heard = add_length(heard, path, len(frames) * analysis.frame_step / analysis.rate)
             except AudioError as error:
-                faults.append(str(error))
-                continue
-            seconds = len(frames) * analysis.frame_step / analysis.rate
-            _check_limits(root, {path: seconds}, minutes, total)  # Not every header has a length.
-            total += seconds
-            clips.append(_Clip(path, label, frames))
-    return clips, faults
+                notes.append(f"Skipped: {error}")
+    if more := len(notes[_MAX_NAMED:]):
+        notes[_MAX_NAMED:] = [f"Skipped {more:,} more unusable recording(s)."]
+    return clips, tuple(notes)
 
 
 def _placed(
-    root: Path, clips: list[_Clip], y: Values, seed: int, validation_share: float
+    root: Path, paths: list[Path], y: Values, seed: int, validation_share: float
 ) -> tuple[Values, str]:
     """Return 0, 1 or 2 for training, test or validation, and a sentence on how they were chosen."""
-    rest = 1 - TEST_SHARE
-    shares = np.array([rest * (1 - validation_share), TEST_SHARE, rest * validation_share])
-    paths = [clip.path for clip in clips]
+    rest = 1 - dataset.TEST_SHARE
+    shares = np.array([rest * (1 - validation_share), dataset.TEST_SHARE, rest * validation_share])
     speakers = [match[1] if (match := _SPEAKER.search(path.name)) else path for path in paths]
-    at_random = "Each class was split at random, so one speaker or device may be in every split."
-    if speakers == paths:
-        ways = [(speakers, at_random)]
-    else:
-        ways = [
-            (speakers, "Each speaker that a file's name gives (SPEAKER_nohash_N) is in one split."),
-            (list(paths), f"The files' names give too few speakers to keep apart. {at_random}"),
-        ]
-    for groups, how in ways:
-        places = _assigned(groups, y, shares, seed)
-        if len(np.unique(places)) == len(shares):
-            return places, how
+    how = "Each class was split at random, so one speaker or device may be in every split."
+    if speakers != paths:
+        if len(set(places := _assigned(speakers, y, shares, seed))) == len(shares):
+            return places, _BY_SPEAKER
+        how = f"The files' names give too few speakers to keep apart. {how}"
+    if len(set(places := _assigned(paths, y, shares, seed))) == len(shares):
+        return places, how
     raise ValueError(
         f"No class in {str(root)!r} has 3 recordings: one each for training, validation and test."
     )
@@ -255,16 +204,16 @@ def _assigned(groups: Sequence[Hashable], y: Values, shares: Values, seed: int) 
     return places
 
 
-def _fitted(clips: list[_Clip], steps: int) -> Values:
+def _fitted(clips: dict[Path, Frames], steps: int, analysis: Analysis) -> Values:
     """For a model that learnt from arrays of one length. Silence follows a shorter recording."""
-    x = np.full((len(clips), steps, clips[0].frames.shape[1]), math.log(POWER_FLOOR), np.float32)
-    for row, clip in zip(x, clips, strict=True):
-        if len(clip.frames) > steps:
+    x = np.full((len(clips), steps, analysis.bands), math.log(mel.POWER_FLOOR), np.float32)
+    for row, (path, frames) in zip(x, clips.items(), strict=True):
+        if len(frames) > steps:
             raise ValueError(
-                f"{str(clip.path)!r} gives {len(clip.frames):,} frames, and the model takes "
-                f"clips of {steps:,}. Cut it, or use `keras-ttrnn listen`."
+                f"{str(path)!r} gives {len(frames):,} frames, and the model takes clips of "
+                f"{steps:,}. Cut it, or use `keras-ttrnn listen`."
             )
-        row[: len(clip.frames)] = clip.frames
+        row[: len(frames)] = frames
     return x
 
 
@@ -294,24 +243,38 @@ def read_background(
     return Background(*frames), notes
 
 
-def with_background(data: Dataset, whole: Background) -> Dataset:
+def with_background(
+    data: Dataset, source: object, negatives: str | None, analysis: Analysis
+) -> Dataset:
     """Add the sounds that are no word. Beside a single word, negatives also become a class."""
+    whole, notes = read_background(source, negatives, analysis)
     target = data.schema.target
+    for_test = len(whole.negatives) // _TEST_PART if len(target.classes) == 1 else 0
+    rest, last = np.split(whole.negatives, [len(whole.negatives) - for_test])
+    # The files are in order, so these cuts keep speakers apart.
+    noises, others = (np.split(x, [round(len(x) * (1 - _HELD_OUT))]) for x in (whole.noise, rest))
+    data = replace(data, backgrounds=tuple(map(Background, noises, others))).with_notes(*notes)
     if len(target.classes) > 1:
-        return replace(data, backgrounds=_split(whole))
-    length, part = int(np.median(data.train.x.lengths)), len(whole.negatives) // _TEST_PART
-    if part < length:
+        return data
+    if for_test < (length := int(np.median(data.train.x.lengths))):
         raise ValueError(
             f"The negatives must be at least {_TEST_PART} times as long as a recording of the "
             "word. Give hours of them if you can."
         )
-    backgrounds = _split(replace(whole, negatives=whole.negatives[:-part]))
-    sources = *(each.negatives for each in backgrounds), whole.negatives[-part:]
-    splits = zip((data.train, data.validation, data.test), sources, strict=True)
+    splits = zip((data.train, data.validation, data.test), (*others, last), strict=True)
     train, validation, test = (_with_others(words, frames, length) for words, frames in splits)
     schema = replace(data.schema, target=replace(target, classes=(*target.classes, _OTHER)))
     note = f"Clips cut from the negatives are the class {_OTHER!r}."
-    return Dataset(schema, train, validation, test, (*data.notes, note), backgrounds)
+    return Dataset(schema, train, validation, test, (*data.notes, note), data.backgrounds)
+
+
+def _with_others(words: Split, frames: Values, length: int) -> Split:
+    """Add evenly spread clips of `frames`, as the second class."""
+    count = min(len(frames) // length, max(len(words.y), _OTHER_CLIPS))
+    starts = np.linspace(0, len(frames) - length, count).astype(int)
+    pieces = np.split(words.x.rows, words.x.starts[1:])
+    pieces += [frames[start : start + length] for start in starts]
+    return Split(Sequences.of(pieces), np.append(words.y, np.ones(count, np.int32)))
 
 
 def with_few_clips(data: Dataset) -> Dataset:
@@ -328,23 +291,6 @@ def with_few_clips(data: Dataset) -> Dataset:
     return data.with_schema(has_few_clips=True).with_notes(note)
 
 
-def _with_others(words: Split, frames: Values, length: int) -> Split:
-    """Add evenly spread clips of `frames`, as the second class."""
-    count = min(len(frames) // length, max(len(words.y), _OTHER_CLIPS))
-    starts = np.linspace(0, len(frames) - length, count).astype(int)
-    pieces = np.split(words.x.rows, words.x.starts[1:])
-    pieces += [frames[start : start + length] for start in starts]
-    return Split(Sequences.of(pieces), np.append(words.y, np.ones(count, np.int32)))
-
-
-def _split(whole: Background) -> tuple[Background, Background]:
-    """Return the parts for training and validation. Files are in order, so speakers stay apart."""
-    noise, negatives = (
-        np.split(x, [round(len(x) * (1 - _HELD_OUT))]) for x in (whole.noise, whole.negatives)
-    )
-    return Background(noise[0], negatives[0]), Background(noise[1], negatives[1])
-
-
 def _frames(path: Path, analysis: Analysis, may_be_empty: bool) -> tuple[Values, Sequence[str]]:
     if not path.exists():
         raise ValueError(f"There is no file or folder {str(path)!r}, for --negatives.")
@@ -359,5 +305,4 @@ def _frames(path: Path, analysis: Analysis, may_be_empty: bool) -> tuple[Values,
             f"--negatives as an array holds frames of {analysis.bands} bands. {str(path)!r} holds "
             f"{x.dtype} of the shape {x.shape}."
         )
-    require_finite(frames := np.asarray(x, np.float32).reshape(-1, analysis.bands), repr(str(path)))
-    return frames, ()
+    return finite_floats(x.reshape(-1, analysis.bands), repr(str(path))), ()

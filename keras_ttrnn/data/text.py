@@ -28,9 +28,8 @@ _CODE_PAGES = ("cp1252", "cp1251", "cp932", "gb18030")
 _HEAD_STARTS = {"ascii": 1, "utf_8": 1, "cp1252": 0.1}
 
 
-def learn_text(path: Path, text: str, page: str, validation_share: float) -> Dataset:
-    """`text` and `page` are those that `load_text` gave for the path."""
-    name = repr(str(path))
+def learn_text(name: str, text: str, page: str, validation_share: float) -> Dataset:
+    """`text` and `page` are those that `load_text` gave for the file that is called `name`."""
     if len(text) < MIN_CHARACTERS:
         raise ValueError(
             f"{name} is too short: it has {len(text):,} characters, and predicting the next one "

@@ -112,6 +112,6 @@ def test_other_layouts_are_refused(names, message, tmp_path):
 def test_limits_are_checked_before_decoding(limit, value, message, tmp_path, monkeypatch):
     folder(tmp_path, TWO_CLASSES)
     monkeypatch.setattr(recordings, limit, value)
-    monkeypatch.setattr(recordings, "frames_of", pytest.fail)
+    monkeypatch.setattr(recordings.mel, "frames_of", pytest.fail)
     with pytest.raises(ValueError, match=message):
         members(tmp_path)

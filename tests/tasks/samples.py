@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from keras_ttrnn.data.arrays import Labelled, learn_arrays
+from keras_ttrnn.data.arrays import learn_arrays
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.sources import learn
 from keras_ttrnn.tasks.architecture import Architecture
@@ -18,7 +18,7 @@ def slow(*cases):
 
 def arrays(rng, shape=(3, 4), y=None):
     y = np.arange(100) % 2 if y is None else y
-    return learn_arrays(Labelled(100 + 50 * rng.normal(size=(100, *shape)), y), None, 0)
+    return learn_arrays({"x": 100 + 50 * rng.normal(size=(100, *shape)), "y": y}, 0, 0.1, None)
 
 
 def sounds(rng, settings=None, count=90):

@@ -6,17 +6,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from keras_ttrnn.data.dataset import (
-    MIN_EXAMPLES,
-    TEST_SHARE,
-    VALIDATION_SHARE,
-    Dataset,
-    Examples,
-    Sequences,
-    Split,
-    Values,
-    hold_out,
-)
+from keras_ttrnn.data import dataset
+from keras_ttrnn.data.dataset import MIN_EXAMPLES, Dataset, Examples, Sequences, Split, Values
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.schema import Feature, Schema, Table, Target
 from keras_ttrnn.data.table import features
@@ -394,14 +385,17 @@ def _choose_parts(
     firsts = _first_in_each_group(order, runs.anchors + runs.horizons[0])
     if strata is not None and len(firsts) >= MIN_EXAMPLES:
         notes.add("Each group is wholly in training, validation or test, at random.")
-        return _parts_by_group(order, firsts, strata[firsts], seed)
+        groups = Split(order.groups[firsts], strata[firsts])
+        splits = dataset.three_splits(groups, None, None, seed, dataset.VALIDATION_SHARE)
+        is_in = [np.isin(order.groups, split.x) for split in splits]
+        return np.select(is_in, [_TRAIN, _VALIDATION, _TEST], _UNUSED)
     if table.window is None:
         raise ValueError(
             f"--group {listed(table.group)} makes {len(firsts)} groups with a target; at least "
             f"{MIN_EXAMPLES} are needed. Add --window N to cut them into windows."
         )
     # The cuts do not depend on the window, so that every window gets the same test.
-    shares = [(1 - TEST_SHARE) * (1 - VALIDATION_SHARE), 1 - TEST_SHARE]
+    shares = (1 - dataset.TEST_SHARE) * np.array([1 - dataset.VALIDATION_SHARE, 1])
     cuts = np.quantile(order.moments[~np.isnan(targets)], shares, method="lower")
     parts: Values = np.searchsorted(cuts, order.moments)
     counts = [len(runs.within(parts == part).starts) for part in range(3)]
@@ -426,16 +420,6 @@ def _choose_parts(
             "well just by recognising the group."
         )
     return parts
-
-
-def _parts_by_group(order: OrderedTable, rows: Values, strata: Values, seed: int) -> Values:
-    """Return each row's part, at random. `rows` has one row of each group that is to be used."""
-    generator = np.random.default_rng(seed)
-    rest, test = hold_out(Split(order.groups[rows], strata), TEST_SHARE, generator)
-    parts = np.full(order.groups[-1] + 1, _UNUSED)
-    for part, split in enumerate([*hold_out(rest, VALIDATION_SHARE, generator), test]):
-        parts[split.x] = part
-    return parts[order.groups]
 
 
 def _make_split(
