@@ -14,7 +14,7 @@ from keras_ttrnn.data.audio.mel import Frames
 from keras_ttrnn.data.audio.speech import FeatureSettings, log_mels
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.layers.backend.compat import Tensor, import_for
-from keras_ttrnn.speaker.corpus import Corpus, Source, load_corpus, warn_of_skipped
+from keras_ttrnn.speaker.corpus import Corpus, Source, Utterance, load_corpus, warn_of_skipped
 
 if TYPE_CHECKING:
     import tensorflow as tf
@@ -76,65 +76,48 @@ def batches(
 ) -> "tf.data.Dataset":
     """Return the batches from number `start` on. Each depends on the seed and its number alone."""
     tf = import_for("`ge2e_batches`", "tensorflow")
-    sampler = _Sampler(corpus, speakers, utterances)
-    settings = corpus.settings
+    voices, settings = corpus.voices(), corpus.settings
+    if len(voices) < speakers:
+        raise ValueError(
+            f"A batch needs {speakers} speakers, and the data has {len(voices)}. Lower `speakers`."
+        )
+    # Each voice's recordings lie end to end, and these are the frames at which they end.
+    ends = [np.cumsum([each.frames for each in voice]).tolist() for voice in voices]
+    # Drawn equally often, a voice with only ten seconds of speech would be memorised.
+    weights = np.sqrt([each[-1] for each in ends])
+    shape = speakers * utterances, settings.window, settings.bands
     # One thread reads while the other augments. Two that read at once fight over the GIL.
     reading = threading.Lock()
 
     def draw(number: int) -> tuple[Frames, NDArray[np.int32]]:
         generator = np.random.default_rng([seed, number])
+        chosen = generator.choice(len(voices), speakers, False, weights / weights.sum())
+        # One window from each of equal stretches of a voice's speech, so that they seldom overlap.
+        places = (np.arange(utterances) + generator.random((speakers, utterances))) / utterances
+        windows, labels = np.empty(shape, np.float32), chosen.repeat(utterances).astype(np.int32)
         with reading:
-            windows, labels = sampler.draw(generator)
+            for window, label, place in zip(windows, labels.tolist(), places.flat, strict=True):
+                window[:] = _window(voices[label], ends[label], place, settings.window)
         if augment:
             augment_windows(windows, settings, generator)
         return windows, labels
 
     def batch(number: Tensor) -> tuple[Tensor, Tensor]:
         windows, labels = tf.numpy_function(draw, [number], (tf.float32, tf.int32), stateful=False)
-        size = speakers * utterances
-        shape = (size, settings.window, settings.bands)
-        return tf.ensure_shape(windows, shape), tf.ensure_shape(labels, (size,))
+        return tf.ensure_shape(windows, shape), tf.ensure_shape(labels, shape[:1])
 
     counter = tf.data.Dataset.counter(start)
     return counter.map(tf.autograph.experimental.do_not_convert(batch), 2).prefetch(2)
 
 
-class _Sampler:
-    def __init__(self, corpus: Corpus, speakers: int, utterances: int) -> None:
-        self._voices = corpus.voices()
-        self._length, self._bands = corpus.settings.window, corpus.settings.bands
-        self._speakers, self._utterances = speakers, utterances
-        if len(self._voices) < speakers:
-            raise ValueError(
-                f"A batch needs {speakers} speakers, and the data has {len(self._voices)}. "
-                "Lower `speakers`."
-            )
-        # Each voice's recordings lie end to end, and these are the frames at which they end.
-        self._ends = [np.cumsum([each.frames for each in voice]).tolist() for voice in self._voices]
-        # Drawn equally often, a voice with only ten seconds of speech would be memorised.
-        weights = np.sqrt([ends[-1] for ends in self._ends])
-        self._shares = weights / weights.sum()
-
-    def draw(self, generator: np.random.Generator) -> tuple[Frames, NDArray[np.int32]]:
-        chosen = generator.choice(len(self._voices), self._speakers, False, self._shares)
-        # One window from each of equal stretches of a voice's speech, so that they seldom overlap.
-        count = self._utterances
-        places = (np.arange(count) + generator.random((len(chosen), count))) / count
-        labels = np.repeat(chosen, count).astype(np.int32)
-        windows = np.empty((len(labels), self._length, self._bands), np.float32)
-        for window, voice, place in zip(windows, labels.tolist(), places.flat, strict=True):
-            window[:] = self._window(voice, place)
-        return windows, labels
-
-    def _window(self, voice: int, place: float) -> Frames:
-        ends = self._ends[voice]
-        frame = int(place * ends[-1])
-        index = bisect.bisect(ends, frame)
-        utterance = self._voices[voice][index]
-        within = 1 - (ends[index] - frame) / utterance.frames
-        spare = utterance.frames - self._length
-        starts = spare + 1 if spare >= 0 else utterance.frames
-        return utterance.window(int(within * starts), self._length)
+def _window(voice: list[Utterance], ends: list[int], place: float, length: int) -> Frames:
+    """Return the window at a place, from 0 to 1, in all of a voice's speech."""
+    frame = int(place * ends[-1])
+    index = bisect.bisect(ends, frame)
+    frames = voice[index].frames
+    within = 1 - (ends[index] - frame) / frames
+    starts = frames - length + 1 if frames >= length else frames
+    return voice[index].window(int(within * starts), length)
 
 
 def augment_windows(

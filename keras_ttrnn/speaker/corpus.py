@@ -5,29 +5,23 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
+import itertools
 import os
 import re
 import threading
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from keras_ttrnn import extras, files, progress
-from keras_ttrnn.data.audio.decoding import (
-    SAMPLE_RATE,
-    AudioError,
-    PathLike,
-    Samples,
-    audio_files,
-    read_blocks,
-    resampled,
-)
+from keras_ttrnn.data.audio import decoding
+from keras_ttrnn.data.audio.decoding import SAMPLE_RATE, AudioError, PathLike, Samples
 from keras_ttrnn.data.audio.mel import Frames
 from keras_ttrnn.data.audio.speech import FeatureSettings, log_mels, take_window
 from keras_ttrnn.layers.backend.compat import import_for
@@ -53,9 +47,6 @@ _WIDENED = np.arange(2**16, dtype="<u2").view(_STORED).astype(np.float32)
 # second thread enters it while the first is collecting garbage (CPython issue 106905).
 _PARSING = threading.Lock()
 
-Item = TypeVar("Item")
-Result = TypeVar("Result")
-
 
 @dataclass(frozen=True)
 class Recording:
@@ -79,9 +70,7 @@ def find_recordings(
 
     Unless they are labelled, a folder may have any layout, and each file is a speaker of its own.
     """
-    parts = (
-        list(source) if isinstance(source, Sequence) and not isinstance(source, str) else [source]
-    )
+    parts = source if isinstance(source, Sequence) and not isinstance(source, str) else [source]
     by_path: dict[Path, Recording] = {}  # Folders may overlap.
     datasets: list[tf.data.Dataset] = []
     for part in parts:
@@ -111,12 +100,12 @@ def _in_folder(folder: PathLike, is_labelled: bool) -> dict[Path, Recording]:
     if not root.is_dir():
         raise ValueError(f"There is no folder {str(root)!r}.")
     found = {}
-    for path in audio_files(root):
+    for path in decoding.audio_files(root):
         unnamed = f"{UNNAMED}{root.resolve().name}/{path.relative_to(root)}"
         if speaker := _speaker(path, root) if is_labelled else unnamed:
             real = Path(os.path.realpath(path))
-            stamp, read = functools.partial(_stamp, real), functools.partial(read_blocks, path)
-            found[real] = Recording(str(path), speaker, stamp, read)
+            read = functools.partial(decoding.read_blocks, path)
+            found[real] = Recording(str(path), speaker, functools.partial(_stamp, real), read)
     if not found and not is_labelled:
         raise ValueError(f"{str(root)!r} holds no audio files.")
     if not found:
@@ -189,24 +178,21 @@ class Utterance:
     bands: int
 
     def read(self) -> Frames:
-        return self._read(0, self.frames)
+        return self.window(0, self.frames)
 
     def window(self, start: int, length: int) -> Frames:
         if self.frames < length:
             return take_window(self.read(), start, length)
-        return self._read(start, length)
-
-    def halves(self) -> list["Utterance"]:
-        half = self.frames // 2
-        middle = self.offset + half * self.bands * _STORED.itemsize
-        return [dataclasses.replace(self, offset=at, frames=half) for at in (self.offset, middle)]
-
-    def _read(self, start: int, length: int) -> Frames:
         row = self.bands * _STORED.itemsize
         with open(self.path, "rb", buffering=0) as file:
             file.seek(self.offset + start * row)
             bits = np.frombuffer(file.read(length * row), "<u2")
         return _WIDENED.take(bits.reshape(length, self.bands), mode="wrap")
+
+    def halves(self) -> list["Utterance"]:
+        half = self.frames // 2
+        middle = self.offset + half * self.bands * _STORED.itemsize
+        return [dataclasses.replace(self, offset=at, frames=half) for at in (self.offset, middle)]
 
 
 @dataclass(frozen=True)
@@ -262,14 +248,30 @@ def load_corpus(
     """Compute the features that are not yet cached, in parallel, and return the index."""
     recordings, count = find_recordings(source, is_labelled)
     files.prepare_folder(Path(cache or files.cache_folder()))
-    utterances: list[Utterance] = []
-    skipped = []
-    work = functools.partial(_utterances, cache, settings, speeds)
-    limit = extras.require("threadpoolctl", "speaker").threadpool_limits
-    with progress.bar("features", count) as bar, limit(1, "blas"):  # Each file gets one CPU core.
-        for future in _in_parallel(work, recordings):
+
+    def features(recording: Recording, speed: float) -> NDArray[np.float16]:
+        blocks = decoding.resampled(recording.read(), SAMPLE_RATE * speed, SAMPLE_RATE)
+        return log_mels(recording.name, blocks, settings).astype(_STORED)
+
+    def at_each_speed(recording: Recording) -> list[Utterance]:
+        stamp, found = recording.stamp(), []
+        for speed in speeds:
+            key = _CACHE_VERSION, settings, float(speed), stamp
+            stored = cached_array(cache, key, functools.partial(features, recording, speed))
+            place = str(stored.filename), stored.offset
+            found.append(Utterance(recording.speaker, speed, *place, *stored.shape))
+        return found
+
+    utterances, skipped, workers = [], [], usable_cores()
+    one_core_each = extras.require("threadpoolctl", "speaker").threadpool_limits(1, "blas")
+    with one_core_each, progress.bar("features", count) as bar, ThreadPoolExecutor(workers) as pool:
+        # `pool.map` would take all the recordings at once, and a dataset's hold their samples.
+        futures = (pool.submit(at_each_speed, recording) for recording in recordings)
+        pending = collections.deque(itertools.islice(futures, 2 * workers))
+        while pending:
+            pending.extend(itertools.islice(futures, 1))
             try:
-                utterances += future.result()
+                utterances += pending.popleft().result()
             except AudioError as error:
                 skipped.append(str(error))
             bar.advance()
@@ -282,18 +284,6 @@ def warn_of_skipped(corpus: Corpus) -> None:
     if corpus.skipped:
         faults = " ".join(corpus.skipped)
         warnings.warn(f"Skipped {len(corpus.skipped)} recording(s): {faults}", stacklevel=3)
-
-
-def _in_parallel(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Future[Result]]:
-    """Yield in order, with only a few items in memory. `Executor.map` would take them all."""
-    workers = usable_cores()
-    pending: collections.deque[Future[Result]] = collections.deque()
-    with ThreadPoolExecutor(workers) as pool:
-        for item in items:
-            pending.append(pool.submit(work, item))
-            if len(pending) > 2 * workers:
-                yield pending.popleft()
-        yield from pending
 
 
 def cached_array(
@@ -309,19 +299,3 @@ def cached_array(
         np.save(draft, array)
     with _PARSING:
         return np.lib.format.open_memmap(path, "r")
-
-
-def _utterances(
-    cache: PathLike | None, settings: FeatureSettings, speeds: Sequence[float], recording: Recording
-) -> list[Utterance]:
-    def features(speed: float) -> NDArray[np.float16]:
-        blocks = resampled(recording.read(), SAMPLE_RATE * speed, SAMPLE_RATE)
-        return log_mels(recording.name, blocks, settings).astype(_STORED)
-
-    stamp, utterances = recording.stamp(), []
-    for speed in speeds:
-        key = _CACHE_VERSION, settings, float(speed), stamp
-        stored = cached_array(cache, key, functools.partial(features, speed))
-        place = str(stored.filename), stored.offset
-        utterances.append(Utterance(recording.speaker, speed, *place, *stored.shape))
-    return utterances
