@@ -232,7 +232,7 @@ def read_tfds(name: str) -> dict[str, Values]:
         raise OSError(f"tensorflow-datasets could not prepare {name!r}: {error}") from None
     if "train" not in (splits := builder.info.splits):
         raise ValueError(f"{name!r} has no train split. It has {list(splits)}.")
-    arrays = {}
+    arrays: dict[str, Values] = {}
     for split in (split for split in ("train", "test") if split in splits):
         batches = builder.as_dataset(split, as_supervised=True).batch(1024).as_numpy_iterator()
         x, y = map(np.concatenate, zip(*batches, strict=True))

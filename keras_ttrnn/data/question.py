@@ -8,6 +8,8 @@ from dataclasses import dataclass
 TARGET_KINDS = ("class", "number")
 TABLE_FLAGS = ("target", "window", "horizon", "group", "time", "ignore", "known")
 MAX_HORIZONS = 1_000
+MAX_ROWS = 10_000_000
+MAX_ROWS_IN_EXAMPLE = 100_000
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ class Question:
         if self.negatives is not None:
             vars(self)["negatives"] = os.fspath(self.negatives)
         if self.window is not None:
-            vars(self)["window"] = _whole("--window", self.window)
+            vars(self)["window"] = _whole("--window", self.window, 1, MAX_ROWS_IN_EXAMPLE)
         if self.horizon is not None:
             vars(self)["horizon"] = _horizon(self.horizon)
         if self.target_is not in (None, *TARGET_KINDS):
@@ -85,9 +87,11 @@ def _names(names: object) -> tuple[str, ...]:
     return tuple(dict.fromkeys(map(str, names)))
 
 
-def _whole(flag: str, value: object) -> int:
+def _whole(flag: str, value: object, least: int, most: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise ValueError(f"{flag} must be a whole number. Received: {value!r}")
+    if not least <= int(value) <= most:
+        raise ValueError(f"{flag} must be from {least} to {most:,}. Received: {int(value):,}")
     return int(value)
 
 
@@ -95,13 +99,10 @@ def _horizon(value: object) -> int | tuple[int, ...]:
     if isinstance(value, str) and all(map(str.isdecimal, ends := value.split(":", 1))):
         value = range(int(ends[0]), int(ends[1]) + 1) if ends[1:] else int(value)
     if isinstance(value, str) or not isinstance(value, Collection):
-        return _whole("--horizon", value)
+        return _whole("--horizon", value, 0, MAX_ROWS)
     if not 1 <= len(value) <= MAX_HORIZONS:
         raise ValueError(
             f"--horizon must give from 1 to {MAX_HORIZONS:,} steps, as 1:24 does. "
             f"Received: {len(value):,}"
         )
-    steps = tuple(sorted({_whole("--horizon", step) for step in value}))
-    if steps[0] < 1:
-        raise ValueError(f"A range of horizons must start at 1 or later. Received: {steps[0]}")
-    return steps
+    return tuple(sorted({_whole("--horizon, as a range,", step, 1, MAX_ROWS) for step in value}))

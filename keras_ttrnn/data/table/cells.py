@@ -1,6 +1,5 @@
-"""A table's unparsed cells by column name, and the notes that tell the user how they were read."""
+"""A table's columns before and after parsing, and the notes that tell the user how it was read."""
 
-import difflib
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -11,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from keras_ttrnn.data.dataset import Values
+from keras_ttrnn.data.question import MAX_ROWS, MAX_ROWS_IN_EXAMPLE
+from keras_ttrnn.data.schema import ColumnFormat
 from keras_ttrnn.progress import bar
 
 Item = TypeVar("Item")
@@ -18,20 +19,26 @@ Item = TypeVar("Item")
 LIMITS = {
     "bytes": 2**30,
     "bytes unpacked": 2**29,  # Of a workbook.
-    "rows": 10_000_000,
+    "rows": MAX_ROWS,
     "columns": 5_000,
     "cells": 100_000_000,
     "values once each category is a feature": 250_000_000,  # 1 GB as float32.
     "targets": 250_000_000,
-    "rows in a group": 100_000,
+    "rows in a group": MAX_ROWS_IN_EXAMPLE,
     "classes": 1_000,
 }
+
+# If this share of a column's cells are numbers or dates, the others are mistakes.
+MOST = 0.9
 
 _MAX_LISTED = 40
 _MAX_SHOWN = 60
 _MANY_ROWS = 200_000
-# What a DataFrame's unnamed index is called here, in a file, and once pandas has read that file.
-INDEX_NAMES = ("index", "(column 1)", "Unnamed: 0")
+# The names of id columns. "NO" in capitals is not one: it is a gas.
+ID_NAME = re.compile(
+    r"(?i:(.*[ _.-])?(id|uuid)|index|idx|(?-i:[Nn]o)\.?|nr\.?|#|row([ _]?(no|num|number))?"
+    r"|unnamed: 0)|.*[a-z](Id|ID)"
+)
 _SUPERSCRIPTS = re.compile(r"(?<=\d)([\u00b2\u00b3\u00b9\u2070-\u208b]+)")
 
 
@@ -148,6 +155,46 @@ class Cells:
         return rows if is_file else np.asarray(self.row_numbers[rows])
 
 
+@dataclass(frozen=True)
+class Column:
+    """A float for each row, or NaN where it is missing.
+
+    Attributes:
+        values: For words, an index into the format's categories, or `UNKNOWN_WORD`.
+        zones: For dates, what to add to the values for the time as it was written.
+        ambiguous_text: A date that another format reads as another day, but in the same order.
+    """
+
+    format: ColumnFormat
+    values: Values
+    zones: Values | float = 0
+    ambiguous_text: str = ""
+
+    @property
+    def name(self) -> str:
+        return self.format.name
+
+    @property
+    def kind(self) -> str:
+        return self.format.kind
+
+    @property
+    def gaps(self) -> int:
+        return int(np.isnan(self.values).sum())
+
+    @property
+    def is_whole(self) -> bool:
+        return not (self.values % 1 > 0).any()
+
+    @property
+    def is_full(self) -> bool:
+        return self.gaps / len(self.values) <= 1 - MOST
+
+    @property
+    def is_id(self) -> bool:
+        return bool(ID_NAME.fullmatch(self.name)) and self.is_whole
+
+
 def frame_texts(column: "pd.Series") -> list[str]:
     """Write the cells as a file would: 3 for the 3.0 that pandas has in a column with gaps."""
     spell = (lambda x: str(x).removesuffix(".0")) if column.dtype.kind == "f" else cell_text
@@ -159,26 +206,6 @@ def cell_text(value: object) -> str:
     text = "" if value is None else str(value)
     # The text 1.234 may mean 1234, but the float cannot. A fourth decimal removes the doubt.
     return text + "0" if isinstance(value, float) and text[-4:-3] == "." else text
-
-
-def find_column(names: Sequence[str], name: str | None, flag: str) -> str:
-    if name is None:
-        raise ValueError(f"A table needs {flag} COLUMN. Its columns are {listed(names)}.")
-    if (found := matching_name(names, name)) is None:
-        nearest = difflib.get_close_matches(name, names, 1)
-        raise ValueError(
-            f"{flag} {quoted(name)} does not name one column. The header has {listed(names)}."
-            + "".join(f" Did you mean {quoted(each)}?" for each in nearest)
-        )
-    return found
-
-
-def matching_name(names: Sequence[str], name: str) -> str | None:
-    if name in names:
-        return name
-    keys = set(map(folded, INDEX_NAMES if name in INDEX_NAMES else [name]))
-    found = [each for each in names if folded(each) in keys]
-    return found[0] if len(found) == 1 else None
 
 
 def folded(text: str) -> str:

@@ -1,9 +1,8 @@
 """Guess a column's format from its cells, and read cells in a known format."""
 
-import dataclasses
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,55 +10,13 @@ import pandas as pd
 from keras_ttrnn.data.dataset import Values
 from keras_ttrnn.data.schema import ColumnFormat
 from keras_ttrnn.data.table import dates, numbers
-from keras_ttrnn.data.table.cells import Cells, listed, quoted
+from keras_ttrnn.data.table.cells import ID_NAME, MOST, Cells, Column, listed, quoted
 
 UNKNOWN_WORD = -1
-# If this share of a column's cells are numbers or dates, the others are mistakes.
-MOST = 0.9
+MAX_GUESSED_CLASSES = 20
 
-# The names of id columns. "NO" in capitals is not one: it is a gas.
-_ID = re.compile(
-    r"(?i:(.*[ _.-])?(id|uuid)|index|idx|(?-i:[Nn]o)\.?|nr\.?|#|row([ _]?(no|num|number))?"
-    r"|unnamed: 0)|.*[a-z](Id|ID)"
-)
 _REGION = re.compile(r"(?!OK)[A-Z]{2}|EMEA|APAC|LATAM")
 _MAX_GRADES = 10
-
-
-@dataclass(frozen=True)
-class Column:
-    """A float for each row, or NaN where it is missing.
-
-    Attributes:
-        values: For words, an index into the format's categories, or `UNKNOWN_WORD`.
-        zones: For dates, what to add to the values for the time as it was written.
-        ambiguous_text: For dates, as in `Dates`.
-    """
-
-    format: ColumnFormat
-    values: Values
-    zones: Values | float = 0
-    ambiguous_text: str = ""
-
-    @property
-    def name(self) -> str:
-        return self.format.name
-
-    @property
-    def kind(self) -> str:
-        return self.format.kind
-
-    @property
-    def is_whole(self) -> bool:
-        return not (self.values % 1 > 0).any()
-
-    @property
-    def is_full(self) -> bool:
-        return bool(np.isnan(self.values).mean() <= 1 - MOST)
-
-    @property
-    def is_id(self) -> bool:
-        return bool(_ID.fullmatch(self.name)) and self.is_whole
 
 
 class _Texts:
@@ -72,11 +29,12 @@ class _Texts:
         self.is_filled = np.array([text.lower() not in numbers.NO_NUMBER for text in self.distinct])
         self.filled: list[str] = self.distinct[self.is_filled].tolist()
 
-    def for_rows(self, values: Values) -> Values:
-        """Spread a value for each filled text over the rows."""
-        spread = np.full(len(self.distinct), np.nan)
-        spread[self.is_filled] = values
-        return np.asarray(spread[self.codes])
+    def for_rows(self, column: Column) -> Column:
+        """Given a value for each filled text, return one for each row."""
+        spread = np.full((2, len(self.distinct)), np.nan)
+        spread[0, self.is_filled], spread[1, self.is_filled] = _finite(column.values), column.zones
+        zones = spread[1, self.codes] if np.any(column.zones) else 0
+        return replace(column, values=spread[0, self.codes], zones=zones)
 
     def refuse(self, is_wrong: Values, what: str) -> None:
         if is_wrong.any():
@@ -102,7 +60,7 @@ def guess_column(cells: Cells, name: str, is_class: bool = False) -> Column:
         if not fits.all():
             is_most = max(fits.mean(), np.average(fits, weights=counts)) >= MOST
             is_graded = len(filled) <= _MAX_GRADES and counts[~fits].min() > 1  # As in 0, 1, 2, 3+.
-            if is_most and not (is_class or is_graded or _ID.fullmatch(name)):
+            if is_most and not (is_class or is_graded or ID_NAME.fullmatch(name)):
                 fix = "Correct or empty that cell, or leave the column out with --ignore."
                 texts.refuse(np.isnan(values), f"a {kind} like the others. {fix}")
         return bool(fits.all())
@@ -112,19 +70,27 @@ def guess_column(cells: Cells, name: str, is_class: bool = False) -> Column:
     has_unit = is_measured and not is_class
     unit = numbers.common_unit(filled) if has_unit else ""
     bare = numbers.without_unit(filled, unit, has_unit and "units" not in cells.skipped_checks)
-    values, mark = numbers.guess_numbers(bare, name, cells.separator, cells.marks, cells.notes)
+    values, mark = numbers.guess_numbers(bare, name, cells)
     if fit(values, "number"):
-        return _with_signs(ColumnFormat(name, "number", mark, unit), texts, values, True)
+        column = Column(ColumnFormat(name, "number", mark, unit), values)
+        return texts.for_rows(_with_signs(column, texts, is_learning=True))
     reading = dates.guess_dates(filled, name, cells.notes)
-    return _dated(texts, reading) if fit(reading.seconds, "date") else _words(texts)
+    return _dated(texts, reading) if fit(reading.values, "date") else _words(texts)
 
 
-def as_classes(cells: Cells, column: Column) -> Column:
+def guess_target(cells: Cells, name: str, target_is: str | None) -> Column:
     """Read numbers as words if they would merge classes: 007 and 7, 1E2 and 100, or long ids."""
-    texts, distinct = _Texts(cells, column.name), np.unique(column.values[~np.isnan(column.values)])
-    spellings = {re.sub(r"^-(?=0[.,]?0*$)|[.,]00?$", "", text) for text in texts.filled}
-    is_exact = len(spellings) <= len(distinct) and (np.abs(distinct) < 2**53).all()
-    return column if is_exact else _words(texts)
+    column = guess_column(cells, name, is_class=target_is == "class")
+    distinct = np.unique(column.values[~np.isnan(column.values)])
+    is_few = column.is_whole and len(distinct) <= MAX_GUESSED_CLASSES
+    may_be_classes = target_is == "class" if target_is else is_few
+    may_merge = "class_spellings" in cells.skipped_checks and column.is_whole
+    if column.kind == "number" and may_be_classes and not may_merge:
+        texts = _Texts(cells, name)
+        spellings = {re.sub(r"^-(?=0[.,]?0*$)|[.,]00?$", "", text) for text in texts.filled}
+        if len(spellings) > len(distinct) or (np.abs(distinct) >= 2**53).any():
+            return _words(texts)
+    return column if target_is == "class" else without_gap_codes(cells, column)
 
 
 def without_gap_codes(cells: Cells, column: Column, classes: Sequence[object] = ()) -> Column:
@@ -134,7 +100,7 @@ def without_gap_codes(cells: Cells, column: Column, classes: Sequence[object] = 
     is_code = numbers.gap_codes(column.values) & ~np.isin(column.values, np.array(classes, float))
     for code in np.unique(column.values[is_code]):
         cells.notes.add(f"{code:.7g} is read as a gap.", column.name)
-    return dataclasses.replace(column, values=np.where(is_code, np.nan, column.values))
+    return replace(column, values=np.where(is_code, np.nan, column.values))
 
 
 def guess_rare_dates(cells: Cells, name: str) -> Column | None:
@@ -143,7 +109,7 @@ def guess_rare_dates(cells: Cells, name: str) -> Column | None:
     if not dates.may_be_dates(list(map(dates.respelled, texts.filled[: dates.SAMPLE]))):
         return None
     reading = dates.guess_dates(list(map(dates.respelled, texts.filled)), name, cells.notes)
-    return None if reading.misfits else _dated(texts, reading)
+    return None if reading.gaps else _dated(texts, reading)
 
 
 def read_column(cells: Cells, column: ColumnFormat) -> Column:
@@ -154,29 +120,27 @@ def read_column(cells: Cells, column: ColumnFormat) -> Column:
     if not (column.sign == "%" or numbers.is_multiplier(column.sign)):
         typed = _typed(cells, name)
         if typed and typed.kind == column.kind:
-            return dataclasses.replace(typed, format=column)
+            return replace(typed, format=column)
         if column.kind == "number" and (plain := _plain_numbers(cells, name, mark)) is not None:
             return Column(column, _finite(plain))
     texts = _Texts(cells, name)
-    kind = column.kind if column.kind in ("number", "date") else "time"
-    misfit = f"a {kind} as in the data that the model learnt from. Correct or empty that cell."
     if column.kind == "word":
         return Column(column, _known_words(texts, column))
     if not texts.filled:
         return Column(column, np.full(len(cells), np.nan))
     if column.kind == "ordinal":
-        values = dates.ordinals(texts.filled)
-        texts.refuse(np.isnan(values), misfit)
-        return Column(column, texts.for_rows(values))
-    if column.kind == "number":
+        read = Column(column, dates.ordinals(texts.filled))
+    elif column.kind == "number":
         bare = numbers.without_unit(texts.filled, column.unit, "units" not in cells.skipped_checks)
         if not mark or np.isnan(values := numbers.parse_numbers(bare, mark)).any():
-            values, _ = numbers.guess_numbers(bare, name, cells.separator, cells.marks, cells.notes)
-        texts.refuse(np.isnan(values), misfit)
-        return _with_signs(column, texts, values, False)
-    reading = dates.read_dates(texts.filled, column, cells.notes)
-    texts.refuse(np.isnan(reading.seconds), misfit)
-    return dataclasses.replace(_dated(texts, reading), format=column)
+            values, _ = numbers.guess_numbers(bare, name, cells)
+        read = Column(column, values)
+    else:
+        read = replace(dates.read_dates(texts.filled, column, cells.notes), format=column)
+    kind = column.kind if column.kind in ("number", "date") else "time"
+    misfit = f"a {kind} as in the data that the model learnt from. Correct or empty that cell."
+    texts.refuse(np.isnan(read.values), misfit)
+    return texts.for_rows(_with_signs(read, texts) if kind == "number" else read)
 
 
 def read_names(cells: Cells, name: str) -> Column:
@@ -191,37 +155,31 @@ def _typed(cells: Cells, name: str) -> Column | None:
         return None
     if column.dtype.kind != "M":
         values = _finite(column.to_numpy(float, na_value=np.nan))
-        return Column(ColumnFormat(name, "number", percent=_percent(values)), values)
+        return Column(ColumnFormat(name, "number", percent=numbers.one_percent(values)), values)
     written = dates.seconds_since_1970(column)
     seconds = dates.seconds_since_1970(pd.to_datetime(column, utc=True))
     return Column(ColumnFormat(name, "date"), seconds, written - seconds)
 
 
-def _with_signs(column: ColumnFormat, texts: _Texts, values: Values, is_learning: bool) -> Column:
+def _with_signs(read: Column, texts: _Texts, is_learning: bool = False) -> Column:
     """Scale percentages, and refuse a number in another currency or unit than its column's."""
     if "units" in texts.cells.skipped_checks:
-        return Column(column, _finite(texts.for_rows(values)))
-    signs = numbers.signs_of(texts.filled)
+        return read
+    column, values, signs = read.format, read.values, numbers.signs_of(texts.filled)
     is_bare = signs == ""
     usual = column.sign or "".join(pd.Series(signs[~is_bare]).mode()[:1])
     if is_learning:
-        column = dataclasses.replace(column, sign=usual, percent=_percent(values[is_bare]))
+        column = replace(column, sign=usual, percent=numbers.one_percent(values[is_bare]))
     elif numbers.is_multiplier(usual):
         usual = column.sign
     # A bare number is in the usual unit, unless that is a multiplier such as k.
     is_wrong = np.where(is_bare, numbers.is_multiplier(usual) & (values != 0), signs != usual)
-    if column.sign == "%" and column.percent != 1 and not numbers.are_fractions(values[is_bare]):
+    if column.sign == "%" and column.percent != 1 and numbers.one_percent(values[is_bare]) == 1:
         is_wrong |= is_bare & (values != 0)
     kind = f"in {quoted(usual)}" if usual else "a plain number"
     others = "others" if is_learning or not column.sign else "data that the model learnt from"
     texts.refuse(is_wrong, f"{kind} like the {others}. Write the whole column in one unit.")
-    values = np.where(signs == "%", values / round(1 / column.percent), values)
-    return Column(column, _finite(texts.for_rows(values)))
-
-
-def _percent(bare: Values) -> float:
-    """A percentage is a fraction, unless its column's bare numbers are on the scale of 0 to 100."""
-    return 0.01 if numbers.are_fractions(bare) else 1
+    return Column(column, np.where(signs == "%", values / round(1 / column.percent), values))
 
 
 def _plain_numbers(cells: Cells, name: str, mark: str) -> Values | None:
@@ -238,12 +196,10 @@ def _finite(values: Values) -> Values:
     return np.where(np.abs(values) > np.finfo(np.float32).max, np.nan, values)
 
 
-def _dated(texts: _Texts, reading: dates.Dates) -> Column:
-    column = ColumnFormat(texts.name, "date", "", "", reading.date_format, reading.first_year)
+def _dated(texts: _Texts, reading: Column) -> Column:
     if all(map(dates.is_clock, texts.filled)):
-        column = ColumnFormat(texts.name, "clock")
-    zones = texts.for_rows(reading.zones) if reading.zones.any() else 0
-    return Column(column, texts.for_rows(reading.seconds), zones, reading.ambiguous_text)
+        reading = replace(reading, format=ColumnFormat(texts.name, "clock"))
+    return texts.for_rows(reading)
 
 
 def _words(texts: _Texts, missing: frozenset[str] = numbers.MISSING) -> Column:

@@ -1,28 +1,29 @@
-"""Read dates and times of day as seconds since 1970, or since midnight."""
+"""Read dates and times of day as seconds since 1970, or since midnight.
+
+Each reading is a `Column` with a value for each text, or NaN if the text does not fit.
+"""
 
 import contextlib
 import datetime
 import functools
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from keras_ttrnn.data.dataset import Values
 from keras_ttrnn.data.schema import ColumnFormat
-from keras_ttrnn.data.table.cells import Notes, quoted
+from keras_ttrnn.data.table.cells import Column, Notes, quoted
 
 HOUR = 3_600
 DAY = 24 * HOUR
 SAMPLE = 200
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d")
-_ZONE = r"(?:([-+])(\d\d):?(\d\d)?)"
 _CLOCK = re.compile(
     r"(?:^|[ T_])(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?)?"
-    rf" ?(?:([cew]est|bst|mesz|[a-z]{{1,2}}dt)|[a-z]{{0,4}}) ?{_ZONE}?$",
+    r" ?(?:([cew]est|bst|mesz|[a-z]{1,2}dt)|[a-z]{0,4}) ?([-+]\d\d:?(?:\d\d)?)?$",
     re.I,
 )
 _DOTTED_CLOCK = re.compile(r"(?<=\d )(\d\d?)[.h](\d\d)(?:\.(\d\d))?$")
@@ -44,102 +45,66 @@ _MONTHS = {
     "dec": "d[eéi][cz]",
 }
 _MONTH = re.compile(rf"\b(?:{'|'.join(f'({start})' for start in _MONTHS.values())})[^\W\d]*", re.I)
-# In order of preference. A quarter is rewritten as "q" and its last month.
-_FORMATS = {
-    "%Y %m %d": "year, month, day",
-    "%Y%m%d": "year, month, day",
-    "%d %m %Y": "day, month, year",
-    "%m %d %Y": "month, day, year",
-    "%d %m %y": "day, month, year",
-    "%m %d %y": "month, day, year",
-    "%d %b %Y": "day, month, year",
-    "%d %b %y": "day, month, year",
-    "%b %d %Y": "month, day, year",
-    "%Y %b %d": "year, month, day",
-    "%Y %m": "year, month",
-    "%Y %b": "year, month",
-    "%m %Y": "month, year",
-    "%b %Y": "month, year",
-    "%b %y": "month, year",
-    "%Y q %m": "year, quarter",
-    "q %m %Y": "quarter, year",
-    "%y %m %d": "year, month, day",
-}
 _RARE = "%y %m %d"  # It fits most dates that have the day first, too.
+# In order of preference. A quarter is rewritten as "q" and its last month.
+_IN_NUMBERS = ("%Y %m %d", "%Y%m%d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y")
+_WITH_NAMES = ("%d %b %Y", "%d %b %y", "%b %d %Y", "%Y %b %d")
+_WITHOUT_DAYS = ("%Y %m", "%Y %b", "%m %Y", "%b %Y", "%b %y", "%Y q %m", "q %m %Y")
+_FORMATS = (*_IN_NUMBERS, *_WITH_NAMES, *_WITHOUT_DAYS, _RARE)
+_FIELDS = {"%y": "year", "q %m": "quarter", "%m": "month", "%b": "month", "%d": "day"}
 # 2020110113, 20201101T130000 or 011120201300.
 _COMPACT_STAMP = re.compile(r"(\d{8})[T _]?(\d\d)(\d\d)?(\d\d)?Z?")
 
 
-@dataclass(frozen=True)
-class Dates:
-    """One reading of some texts.
-
-    Attributes:
-        seconds: NaN for a text that does not fit.
-        zones: What to add to them for the time as it was written.
-        ambiguous_text: A text that another format reads as another day, but in the same order.
-    """
-
-    seconds: Values
-    zones: Values
-    date_format: str = ""
-    first_year: int = ColumnFormat.first_year
-    ambiguous_text: str = ""
-
-    @property
-    def misfits(self) -> int:
-        return int(np.isnan(self.seconds).sum())
-
-
 def may_be_dates(texts: Sequence[str]) -> bool:
-    return any(each.misfits < len(texts) for each in _Pieces(texts).readings())
+    return any(each.gaps < len(texts) for each in _Pieces(texts).readings())
 
 
-def guess_dates(texts: Sequence[str], name: str, notes: Notes) -> Dates:
-    if iso := _iso_dates(texts):
+def guess_dates(texts: Sequence[str], name: str, notes: Notes) -> Column:
+    if iso := _iso_dates(texts, name):
         return iso
     if not may_be_dates(texts[:SAMPLE]):  # Free text is not worth the full search.
-        return Dates(np.full(len(texts), np.nan), np.zeros(len(texts)))
-    readings = _Pieces(texts).readings()
-    fewest = min(each.misfits for each in readings)
-    readings = [each for each in readings if each.misfits == fewest]
-    if readings[1:] and readings[-1].date_format == _RARE:
-        rare, usual = readings.pop(), readings[0].seconds
-        is_closer = np.ptp(rare.seconds) < np.ptp(usual)
-        if _is_sorted(rare.seconds) and not _is_sorted(usual) and is_closer:
+        return Column(ColumnFormat(name, "date"), np.full(len(texts), np.nan))
+    readings = _Pieces(texts, name).readings()
+    fewest = min(each.gaps for each in readings)
+    readings = [each for each in readings if each.gaps == fewest]
+    if readings[1:] and readings[-1].format.date_format == _RARE:
+        rare, usual = readings.pop(), readings[0].values
+        is_closer = np.ptp(rare.values) < np.ptp(usual)
+        if _is_sorted(rare.values) and not _is_sorted(usual) and is_closer:
             readings = [rare]
-    readings = [each for each in readings if _is_sorted(each.seconds)] or readings
-    if fewest or not readings[0].date_format:
+    readings = [each for each in readings if _is_sorted(each.values)] or readings
+    if fewest or not readings[0].format.date_format:
         return readings[0]
-    order = np.argsort(readings[0].seconds, kind="stable")
+    order = np.argsort(readings[0].values, kind="stable")
     for rival in readings[1:]:
-        if (reversals := np.diff(rival.seconds[order]) < 0).any():
+        if (reversals := np.diff(rival.values[order]) < 0).any():
             raise day_or_month(texts[order[reversals.argmax() + 1]], name)
     # Read the wrong way round, the first days of the months are twelve days and then a long gap.
-    evenest = min(_unevenness(each.seconds) for each in readings)
-    best, *rivals = [each for each in readings if _unevenness(each.seconds) <= 2 * evenest]
+    evenest = min(_unevenness(each.values) for each in readings)
+    best, *rivals = [each for each in readings if _unevenness(each.values) <= 2 * evenest]
     if not rivals:
-        notes.add(f"read as {_FORMATS[best.date_format]}.", name)
+        fields = re.findall("|".join(_FIELDS), best.format.date_format.lower())
+        notes.add(f"read as {', '.join(_FIELDS[field] for field in fields)}.", name)
         return best
-    differs = np.any([rival.seconds != best.seconds for rival in rivals], axis=0)
-    return Dates(
-        best.seconds, best.zones, ambiguous_text=texts[differs.argmax()] if differs.any() else ""
-    )
+    differs = np.any([rival.values != best.values for rival in rivals], axis=0)
+    ambiguous_text = texts[differs.argmax()] if differs.any() else ""
+    return Column(ColumnFormat(name, "date"), best.values, best.zones, ambiguous_text)
 
 
-def read_dates(texts: Sequence[str], column: ColumnFormat, notes: Notes) -> Dates:
+def read_dates(texts: Sequence[str], column: ColumnFormat, notes: Notes) -> Column:
     """Read dates in the learnt format, unless they are clearly in another."""
-    if iso := _iso_dates(texts):
+    if iso := _iso_dates(texts, column.name):
         return iso
     if not column.date_format:
         return guess_dates(list(map(respelled, texts)), column.name, notes)
-    learnt = _Pieces(texts).read(column.date_format, column.first_year)
-    if learnt.misfits:
+    learnt = _Pieces(texts, column.name).read(column.date_format, column.first_year)
+    if learnt.gaps:
         texts = list(map(respelled, texts))
-        learnt = _Pieces(texts).read(column.date_format, column.first_year)
-    if learnt.misfits <= max(len(texts) > 1, len(texts) / 10):  # Those few are mistakes.
+        learnt = _Pieces(texts, column.name).read(column.date_format, column.first_year)
+    if learnt.gaps <= max(len(texts) > 1, len(texts) / 10):  # Those few are mistakes.
         return learnt
-    return min(learnt, guess_dates(texts, column.name, notes), key=lambda each: each.misfits)
+    return min(learnt, guess_dates(texts, column.name, notes), key=lambda each: each.gaps)
 
 
 def day_or_month(text: str, name: str) -> ValueError:
@@ -215,7 +180,8 @@ def seconds_since_1970(dates: "pd.DatetimeIndex | pd.Series") -> Values:
 class _Pieces:
     """Texts cut into a day and a time of day, so that each day is parsed once in each format."""
 
-    def __init__(self, texts: Sequence[str]) -> None:
+    def __init__(self, texts: Sequence[str], name: str = "") -> None:
+        self._name = name
         days: dict[str, int] = {}
         pieces = (
             (days.setdefault(day, len(days)), clock, zone)
@@ -224,25 +190,22 @@ class _Pieces:
         codes, self._clocks, self._zones = np.fromiter(pieces, np.dtype((float, 3)), len(texts)).T
         self._codes = codes.astype(int)
         self._has_no_day = np.array([not day for day in days])
-        # "Monday, 1st March 2024" becomes "1 mar 2024".
-        self._days = [" ".join(re.findall(r"\d+|(?<![a-z])[a-z]{1,3}", _bare(day))) for day in days]
+        self._days = list(map(_bare, days))
 
-    def readings(self) -> list[Dates]:
+    def readings(self) -> list[Column]:
         """Read them in each format that has as many fields as some day; or else as clocks."""
         sizes = {len(day.split()) for day in self._days if re.search(r"\d", day)}
-        readings = [self.read(form) for form in _FORMATS if len(form.split()) in sizes]
-        if self._has_days_of_a_month():
-            readings = [each for each in readings if each.date_format != "%b %y"]
+        forms = [form for form in _FORMATS if len(form.split()) in sizes]
+        months = _parse(self._days, "%b %y").dropna()
+        may_be_days = ((months.year > 2000) & (months.year <= 2031)).all()
+        if may_be_days and 2 * (np.diff(months.month) == 0).sum() > len(months):
+            forms.remove("%b %y")  # Nov 01, Nov 02 and Nov 03 are hardly three years.
+        if forms:
+            return list(map(self.read, forms))
         clocks = np.where(self._has_no_day[self._codes], self._clocks, np.nan)
-        return readings or [Dates(clocks, self._zones)]
+        return [Column(ColumnFormat(self._name, "date"), clocks, self._zones)]
 
-    def _has_days_of_a_month(self) -> bool:
-        """Nov 01, Nov 02 and Nov 03 are hardly three years."""
-        days = _parse(self._days, "%b %y").dropna()
-        is_day = (days.year > 2000) & (days.year <= 2031)
-        return bool(is_day.all() and 2 * (np.diff(days.month) == 0).sum() > len(days))
-
-    def read(self, form: str, first_year: int | None = None) -> Dates:
+    def read(self, form: str, first_year: int | None = None) -> Column:
         days = _parse(self._days, form)
         if "%y" in form:
             first_year = first_year or _first_year(days.year.dropna().to_numpy(int) % 100)
@@ -250,7 +213,8 @@ class _Pieces:
             days = days.where(days.year >= first_year, days + pd.DateOffset(years=100))
         seconds = np.where(self._has_no_day, 0, seconds_since_1970(days))[self._codes]
         first_year = first_year or ColumnFormat.first_year
-        return Dates(seconds + self._clocks, self._zones, form, first_year)
+        column = ColumnFormat(self._name, "date", date_format=form, first_year=first_year)
+        return Column(column, seconds + self._clocks, self._zones)
 
 
 def _first_year(years: Values) -> int:
@@ -267,38 +231,39 @@ def _unevenness(seconds: Values) -> float:
     return float(steps.max() / np.median(steps)) if len(steps) else 1
 
 
-def _iso_dates(texts: Sequence[str]) -> Dates | None:
+def _iso_dates(texts: Sequence[str], name: str) -> Column | None:
     if not all(map(_ISO.match, texts)):
         return None
     seconds = seconds_since_1970(_parse(texts, "ISO8601"))
     if np.isnan(seconds).any():
         return None
-    return Dates(seconds, np.fromiter((_last_zone(text[13:][-6:]) for text in texts), float))
+    zones = np.fromiter((_last_zone(text[13:][-6:]) for text in texts), float)
+    return Column(ColumnFormat(name, "date"), seconds, zones)
 
 
 @functools.lru_cache(maxsize=4_096)
 def _last_zone(text: str) -> int:
-    match = re.search(f"{_ZONE}$", text)
-    return _zone(*match.groups("0")) if match else 0
+    """Return the seconds of the offset, such as +01:00, that ends a text. Without one, 0."""
+    if (match := re.search(r"([-+])(\d\d):?(\d\d)?$", text)) is None:
+        return 0
+    return (HOUR * int(match[2]) + 60 * int(match[3] or 0)) * (-1 if match[1] == "-" else 1)
 
 
 def _bare(day: str) -> str:
-    return _QUARTER.sub(lambda match: f"q{3 * int(match[1])}", _WEEKDAY.sub("", day.lower()))
+    """Turn "Monday, 1st March 2024" into "1 mar 2024"."""
+    day = _QUARTER.sub(lambda match: f"q{3 * int(match[1])}", _WEEKDAY.sub("", day.lower()))
+    return " ".join(re.findall(r"\d+|(?<![a-z])[a-z]{1,3}", day))
 
 
 def _day_clock_and_zone(text: str) -> tuple[str, float, int]:
     match = _CLOCK.search(text)
     if match is None:
         return text, 0, 0
-    hours, minutes, seconds, half, summer, sign, zone_hours, zone_minutes = match.groups("0")
+    hours, minutes, seconds, half, summer, offset = match.groups("0")
     hour = float(hours) if half == "0" else float(hours) % 12 + 12 * (half in "pP")
-    zone = HOUR * (summer != "0") if sign == "0" else _zone(sign, zone_hours, zone_minutes)
+    zone = HOUR * (summer != "0") if offset == "0" else _last_zone(offset)
     clock = HOUR * hour + 60 * int(minutes) - zone + float(seconds.replace(",", "."))
     return text[: match.start()], clock, zone
-
-
-def _zone(sign: str, hours: str, minutes: str) -> int:
-    return (HOUR * int(hours) + 60 * int(minutes)) * (-1 if sign == "-" else 1)
 
 
 def _parse(texts: Sequence[str], form: str) -> pd.DatetimeIndex:

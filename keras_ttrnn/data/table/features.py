@@ -5,8 +5,8 @@ the values that the `--known` columns have at the furthest horizon. A window's l
 the plan for every horizon, and the model still takes one array, which a device can feed row by row.
 """
 
-import dataclasses
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,68 +14,64 @@ from numpy.typing import NDArray
 
 from keras_ttrnn.data.dataset import Values
 from keras_ttrnn.data.schema import ColumnFormat, Feature, Label, Table
-from keras_ttrnn.data.table.cells import Cells, Notes, check_limit, listed, quoted, with_progress
-from keras_ttrnn.data.table.columns import (
-    UNKNOWN_WORD,
+from keras_ttrnn.data.table.cells import (
     Column,
-    as_classes,
-    guess_column,
-    without_gap_codes,
+    Notes,
+    check_limit,
+    listed,
+    quoted,
+    with_progress,
 )
+from keras_ttrnn.data.table.columns import MAX_GUESSED_CLASSES, UNKNOWN_WORD
 from keras_ttrnn.data.table.dates import DAY, HOUR, day_or_month
 from keras_ttrnn.data.table.ordering import OrderedTable
 from keras_ttrnn.data.table.time_columns import is_counter, is_time
 
 _MAX_CATEGORIES = 50
-_MAX_GUESSED_CLASSES = 20
 _MAX_BLUR = 0.1  # The share of a usual step that float32 may lose before an offset is subtracted.
 _HOURS_A_DAY, _DAYS_A_WEEK, _DAYS_A_YEAR = 24.0, 7.0, 365.25
 
 
 def learn_features(
     columns: Sequence[Column], order: OrderedTable, is_training: Values
-) -> tuple[tuple[ColumnFormat, ...], tuple[Feature, ...]]:
+) -> tuple[tuple[ColumnFormat, ...], list[Feature]]:
     """Return the columns that are worth reading, and the features that they give."""
     table, notes = order.table, order.cells.notes
     inputs: list[ColumnFormat] = []
     features: list[Feature] = []
     for column in columns:
-        values = column.values[order.rows]
-        is_seen = is_training & ~np.isnan(values)
         is_target = column.name == table.target.name
-        if not is_target and (
-            reason := _why_no_feature(column, values, is_seen, order, is_training)
-        ):
+        if not is_target and (reason := _why_no_feature(column, order, is_training)):
             notes.add(f"left out, as {reason}.", column.name)
             continue
+        values = column.values[order.rows]
+        seen = values[is_training & ~np.isnan(values)]
         if column.kind == "number":
             use, default = "used as numbers", "the training median"
             # The steps of a column that orders the rows tell the model nothing.
             orders_rows = any(each.name == column.name for each in table.tiebreak)
-            offset = 0 if orders_rows else learn_offset(values[is_seen])
+            offset = 0 if orders_rows else learn_offset(seen)
             use += f" of {quoted(column.format.unit)}" * bool(column.format.unit)
             use += f", where 1% is {column.format.percent}" * (column.format.sign == "%")
             use += f", less {offset:,.12g} to keep their steps" * bool(offset)
             inputs.append(column.format)
-            features.append(
-                Feature(column.name, float(np.median(values[is_seen]) - offset), offset)
-            )
+            features.append(Feature(column.name, float(np.median(seen) - offset), offset))
         else:
-            words = tuple(column.format.categories[int(i)] for i in np.unique(values[is_seen]))
+            words = tuple(column.format.categories[int(i)] for i in np.unique(seen))
             use, default = f"one-hot, of {len(words)} categories in training", "zeros"
-            inputs.append(dataclasses.replace(column.format, categories=words))
+            inputs.append(replace(column.format, categories=words))
             features += [Feature(f"{column.name}={word}") for word in words]
         if np.isnan(values).any():
             use += f"; gaps take the last value before them, or else {default}"
         notes.add(f"{use}.", column.name)
     if not features:
         raise ValueError(f"No column is left to learn from. {' '.join(notes.sentences())}")
-    return tuple(inputs), tuple(features)
+    return tuple(inputs), features
 
 
-def _why_no_feature(
-    column: Column, values: Values, is_seen: Values, order: OrderedTable, is_training: Values
-) -> str | None:
+def _why_no_feature(column: Column, order: OrderedTable, is_training: Values) -> str | None:
+    values = column.values[order.rows]
+    is_seen = is_training & ~np.isnan(values)
     if not is_seen.any():
         return "empty in the training part"
     if is_time(column):
@@ -117,10 +113,13 @@ def usual_step(order: OrderedTable, is_training: Values) -> float | None:
     return step if len(steps) and (step := round(float(np.median(steps)), 6)) > 0 else None
 
 
-def learn_calendar(order: OrderedTable, is_training: Values) -> tuple[Feature, ...]:
+def learn_calendar(order: OrderedTable, is_training: Values, is_wanted: bool) -> list[Feature]:
     """Return the cycles that the rows are close enough to follow, and that training repeats."""
-    if (step := order.table.seconds_per_row) is None or order.wall_clock is None:
-        return ()
+    table, notes = order.table, order.cells.notes
+    if (step := table.seconds_per_row) is None or order.wall_clock is None:
+        if is_wanted:
+            notes.add("The rows have no dates such as 2024-01-31, so the model sees no calendar.")
+        return []
     span = float(np.ptp(order.wall_clock[is_training])) + step
     cycles = [
         ("hour_of_day", _HOURS_A_DAY, step < DAY),
@@ -132,13 +131,18 @@ def learn_calendar(order: OrderedTable, is_training: Values) -> tuple[Feature, .
         while name in order.cells.columns:
             name += "_"
         features += [Feature(name, period=period)] * is_seen
-    return tuple(features)
+    if features and is_wanted:
+        notes.add("made from the dates.", *(feature.name for feature in features))
+    elif features:
+        time = " ".join(quoted(each.name) for each in (*table.time, *table.tiebreak))
+        notes.add(f"--time {time} would let the model see the calendar.")
+    return features if is_wanted else []
 
 
 def learn_plan(
-    table: Table, features: Sequence[Feature], horizons: Sequence[int], notes: Notes
-) -> tuple[Feature, ...]:
-    """Return a further feature for each one that a known column gives."""
+    table: Table, own: list[Feature], horizons: Sequence[int], notes: Notes
+) -> list[Feature]:
+    """Return a further feature for each of the table's `own` that a known column gives."""
     ahead, span = horizons[-1], horizons[-1] - horizons[0] + 1
     if (table.window or 0) < span:
         raise ValueError(
@@ -150,13 +154,11 @@ def learn_plan(
         raise ValueError(f"--known {quoted(unused[0])} is not a feature. {' '.join(reasons)}")
     owners = [column.name for column in table.inputs for _ in column.categories or [""]]
     notes.add("known ahead, so each horizon reads its own row.", *table.known)
-    return tuple(
-        dataclasses.replace(
-            feature, name=f"{owner}+{ahead}{feature.name[len(owner) :]}", ahead=ahead, copies=index
-        )
-        for index, (owner, feature) in enumerate(zip(owners, features, strict=False))
+    return [
+        replace(each, name=f"{owner}+{ahead}{each.name[len(owner) :]}", ahead=ahead, copies=index)
+        for index, (owner, each) in enumerate(zip(owners, own, strict=False))
         if owner in table.known
-    )
+    ]
 
 
 def read_features(order: OrderedTable, features: Sequence[Feature]) -> NDArray[np.float32]:
@@ -203,16 +205,6 @@ def _calendar(feature: Feature, order: OrderedTable) -> Values:
     return np.asarray((days - days.astype("datetime64[Y]")).astype(float))
 
 
-def guess_target(cells: Cells, name: str, target_is: str | None) -> Column:
-    column = guess_column(cells, name, is_class=target_is == "class")
-    if column.kind == "number" and target_is != "number":
-        is_few = column.is_whole and pd.Series(column.values).nunique() <= _MAX_GUESSED_CLASSES
-        may_merge = "class_spellings" in cells.skipped_checks and column.is_whole
-        if (target_is or is_few) and not may_merge:
-            column = as_classes(cells, column)
-    return column if target_is == "class" else without_gap_codes(cells, column)
-
-
 def learn_classes(column: Column, order: OrderedTable, target_is: str | None) -> tuple[Label, ...]:
     """Return the target's classes, or none if it is a number."""
     flag, values = f"--target {quoted(column.name)}", column.values[order.rows]
@@ -236,7 +228,7 @@ def learn_classes(column: Column, order: OrderedTable, target_is: str | None) ->
             )
     else:
         is_whole = bool((distinct == distinct.round()).all())
-        is_class = is_whole and is_repeated and len(distinct) <= _MAX_GUESSED_CLASSES
+        is_class = is_whole and is_repeated and len(distinct) <= MAX_GUESSED_CLASSES
         if target_is:
             is_class = target_is == "class"
         elif is_whole:
@@ -255,7 +247,7 @@ def read_targets(order: OrderedTable, classes: tuple[Label, ...]) -> Values:
     """Return for each row a number, the index of a class, -1 for a new class, or NaN."""
     column = order.table.target
     if column.kind == "word":
-        return order.read(dataclasses.replace(column, categories=tuple(map(str, classes))))
+        return order.read(replace(column, categories=tuple(map(str, classes))))
     values = order.read(column, classes)
     if not classes:
         return values

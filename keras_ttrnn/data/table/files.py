@@ -7,6 +7,7 @@ the separator and where the header and the data begin and end.
 import collections
 import contextlib
 import csv
+import difflib
 import functools
 import io
 import itertools
@@ -22,16 +23,13 @@ import pandas as pd
 
 from keras_ttrnn.data.dataset import Values
 from keras_ttrnn.data.table.cells import (
-    INDEX_NAMES,
     Cells,
     Notes,
     cell_text,
     check_limit,
-    find_column,
     folded,
     frame_texts,
     listed,
-    matching_name,
     plain,
     quoted,
     with_progress,
@@ -46,6 +44,8 @@ _SEPARATORS = "\t;|,"  # The comma comes last: in a lone column it is a decimal 
 _HEAD_ROWS = 100
 _PACKED = (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"PAR1\x15")
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+# What a DataFrame's unnamed index is called here, in a file, and once pandas has read that file.
+_INDEX_NAMES = ("index", "(column 1)", "Unnamed: 0")
 _BLOCK_ROWS = 1_000
 _MAX_FOOTER_ROWS = 50
 _FIGURES = re.compile(r"\W*\d|[a-z]{3,9}\W+\d{1,4}\b[\d\W]*(?:[ap]m)?$", re.I)  # Or "May 1, 2024".
@@ -393,7 +393,7 @@ def _index_name(index: "pd.Index", level: int, levels: int) -> str | None:
         return "elapsed"
     if levels > 1:
         return f"(column {level + 1})"  # As in the frame's file.
-    return INDEX_NAMES[0] if index.dtype.kind == "M" or isinstance(index, pd.PeriodIndex) else None
+    return _INDEX_NAMES[0] if index.dtype.kind == "M" or isinstance(index, pd.PeriodIndex) else None
 
 
 def _column_names(header: Sequence[str]) -> list[str]:
@@ -410,7 +410,7 @@ def _select_columns(names: list[str], request: Request) -> dict[str, int]:
     """Return the place of each column that is wanted. Needed ones go by their learnt names."""
     if not request.needed:
         find_column(names, request.target, "--target")
-    found = {name: matching_name(names, name) for name in request.needed}
+    found = {name: _matching_name(names, name) for name in request.needed}
     if missing := [name for name, match in found.items() if match is None]:
         raise ValueError(
             f"The table lacks {listed(missing, may_cut=False)}, which the model needs. Its header "
@@ -420,3 +420,23 @@ def _select_columns(names: list[str], request: Request) -> dict[str, int]:
         found |= {name: name for name in names if name not in found.values()}
     places = {name: place for place, name in enumerate(names)}
     return {name: places[match] for name, match in found.items() if match}
+
+
+def find_column(names: Sequence[str], name: str | None, flag: str) -> str:
+    if name is None:
+        raise ValueError(f"A table needs {flag} COLUMN. Its columns are {listed(names)}.")
+    if (found := _matching_name(names, name)) is None:
+        nearest = difflib.get_close_matches(name, names, 1)
+        raise ValueError(
+            f"{flag} {quoted(name)} does not name one column. The header has {listed(names)}."
+            + "".join(f" Did you mean {quoted(each)}?" for each in nearest)
+        )
+    return found
+
+
+def _matching_name(names: Sequence[str], name: str) -> str | None:
+    if name in names:
+        return name
+    keys = set(map(folded, _INDEX_NAMES if name in _INDEX_NAMES else [name]))
+    found = [each for each in names if folded(each) in keys]
+    return found[0] if len(found) == 1 else None

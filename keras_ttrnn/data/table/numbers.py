@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from keras_ttrnn.data.dataset import Values
-from keras_ttrnn.data.table.cells import Notes, quoted
+from keras_ttrnn.data.table.cells import Cells, quoted
 
 MISSING = frozenset(
     {"", "?", "na", "n/a", "nan", "nat", "null", "<na>", "\\n"}
@@ -75,10 +75,10 @@ def is_multiplier(sign: str) -> bool:
     return bool(re.fullmatch(rf"\W?({_MULTIPLIER})", sign))
 
 
-def are_fractions(values: Values) -> bool:
-    """Tell whether bare numbers would mean 63% by 0.63, and not by 63."""
-    sizes = np.abs(values[(np.abs(values) > 0) & ~gap_codes(values)])
-    return not len(sizes) or bool(np.median(sizes) <= 2)
+def one_percent(bare: Values) -> float:
+    """Return 0.01 if a column's bare numbers would mean 63% by 0.63, and 1 if by 63."""
+    sizes = np.abs(bare[(np.abs(bare) > 0) & ~gap_codes(bare)])
+    return 1 if len(sizes) and np.median(sizes) > 2 else 0.01
 
 
 def gap_codes(values: Values) -> Values:
@@ -88,16 +88,9 @@ def gap_codes(values: Values) -> Values:
     return np.asarray(is_code & ((values < 1.5 * low) | (values > 1.5 * high)))
 
 
-def guess_numbers(
-    texts: Sequence[str], name: str, separator: str, marks: frozenset[str], notes: Notes
-) -> tuple[Values, str]:
-    """Return a float or NaN for each text, and their decimal mark if they show one.
-
-    `marks` are the whole table's `decimal_marks`.
-    """
-    if not any(
-        pattern.fullmatch(text) for text in texts[:_SAMPLE] for pattern in _PATTERNS.values()
-    ):
+def guess_numbers(texts: Sequence[str], name: str, cells: Cells) -> tuple[Values, str]:
+    """Return a float or NaN for each text of a column, and their decimal mark if they show one."""
+    if not any(any(map(pattern.fullmatch, texts[:_SAMPLE])) for pattern in _PATTERNS.values()):
         return np.full(len(texts), np.nan), ""  # Dates and free text are not worth a full search.
     point = parse_numbers(texts, ".")
     if not np.isnan(point).any() and not may_have_decimal_commas(texts):
@@ -110,13 +103,13 @@ def guess_numbers(
         return point, ""
 
     example, mark = texts[int(differs.argmax())], ""
-    if len(marks) == 1:
-        (mark,) = marks
-    elif "." in example and separator == ",":
+    if len(cells.marks) == 1:
+        (mark,) = cells.marks
+    elif "." in example and cells.separator == ",":
         mark = "."
-    elif differs.all() and ("." in example or separator == ";"):
+    elif differs.all() and ("." in example or cells.separator == ";"):
         # With the mark in every number, the two readings differ only in their unit.
-        notes.add("the mark before the last three digits was taken for a decimal mark.", name)
+        cells.notes.add("the mark before the last three digits was taken for a decimal mark.", name)
         mark = "." if "." in example else ","
     values = point if mark == "." else comma
     if not mark or (mark in example and _look_like_thousands(values, differs)):

@@ -9,8 +9,8 @@ import pandas as pd
 
 from keras_ttrnn.data.dataset import Values
 from keras_ttrnn.data.schema import ColumnFormat, Table
-from keras_ttrnn.data.table.cells import Cells, Notes, listed, quoted
-from keras_ttrnn.data.table.columns import MOST, Column, read_column, read_names, without_gap_codes
+from keras_ttrnn.data.table.cells import MOST, Cells, Column, Notes, listed, quoted
+from keras_ttrnn.data.table.columns import read_column, read_names, without_gap_codes
 from keras_ttrnn.data.table.dates import DAY, HOUR
 
 # If this share of the rows repeat another row's time, the table may hold several series.
@@ -31,7 +31,7 @@ class OrderedTable:
         places: Their position within the group.
         moments: Numbers that rise within a group, and can be compared across groups.
         wall_clock: Seconds since 1970 in the local time as written, if the time is a date.
-        ambiguous_text: As in `Dates`.
+        ambiguous_text: As in `Column`.
     """
 
     cells: Cells

@@ -9,26 +9,12 @@ import pandas as pd
 from keras_ttrnn.data import dataset
 from keras_ttrnn.data.dataset import MIN_EXAMPLES, Dataset, Examples, Sequences, Split, Values
 from keras_ttrnn.data.question import Question
-from keras_ttrnn.data.schema import Feature, Schema, Table, Target
-from keras_ttrnn.data.table import features
-from keras_ttrnn.data.table.cells import (
-    LIMITS,
-    Cells,
-    check_limit,
-    find_column,
-    listed,
-    quoted,
-    with_progress,
-)
-from keras_ttrnn.data.table.columns import Column, guess_column, without_gap_codes
-from keras_ttrnn.data.table.files import Request, read_cells
+from keras_ttrnn.data.schema import Schema, Table, Target
+from keras_ttrnn.data.table import features, time_columns
+from keras_ttrnn.data.table.cells import Cells, Column, check_limit, listed, quoted, with_progress
+from keras_ttrnn.data.table.columns import guess_column, guess_target, without_gap_codes
+from keras_ttrnn.data.table.files import Request, find_column, read_cells
 from keras_ttrnn.data.table.ordering import OrderedTable, order_rows, read_groups
-from keras_ttrnn.data.table.time_columns import (
-    TimeFinder,
-    falls_like_a_time,
-    refuse_falling_counts,
-    refuse_mixed_series,
-)
 
 _TRAIN, _VALIDATION, _TEST, _UNUSED = range(4)
 
@@ -64,7 +50,14 @@ class Runs:
 
 def learn_table(source: Path | pd.DataFrame, question: Question, seed: int) -> Dataset:
     """Return windows split by time, or whole groups split by `seed`, and their schema."""
-    _check(question)
+    # With no target, the error can list the columns once the header is found.
+    if question.target is not None and question.window is None and not question.group:
+        raise ValueError(
+            "A table also needs either --window N to learn from runs of N rows, or --group COLUMN "
+            "to make a sequence of each group."
+        )
+    if question.window is None and question.horizon is not None:
+        raise ValueError("--horizon counts rows after a window, so it needs --window N.")
     request = Request(question.target, (), True, question.code_page, question.skipped_checks)
     cells = read_cells(source, request)
     question = _with_own_names(question, list(cells.columns))
@@ -76,7 +69,14 @@ def learn_table(source: Path | pd.DataFrame, question: Question, seed: int) -> D
     # If each group has one target, its earlier windows give away that of its later ones.
     is_steady = not len(_varying_groups(order, targets))
     is_series = not (classes or is_steady)
-    horizons = _horizons(question, is_series)
+    ahead = int(is_series) if question.horizon is None else question.horizon
+    horizons, is_range = (ahead, True) if isinstance(ahead, tuple) else ((ahead,), False)
+    if is_range and not is_series:
+        raise ValueError(
+            f"A range of horizons forecasts a number that changes, but --target {quoted(name)} is "
+            "a class, or has one value in each group. Give --horizon one step, or pass "
+            "--target-is number if it is a quantity."
+        )
     runs = _labelled_runs(order, targets, horizons)
     strata = targets * bool(classes) if is_steady else None
     parts = _choose_parts(order, runs, targets, strata, seed)
@@ -98,8 +98,8 @@ def learn_table(source: Path | pd.DataFrame, question: Question, seed: int) -> D
     table = replace(order.table, inputs=inputs, seconds_per_row=step)
     order = replace(order, table=table)
     if is_forecast:
-        learnt += _calendar(order, is_training, question.wants_calendar)
-        learnt += features.learn_plan(table, learnt, horizons, cells.notes) if table.known else ()
+        learnt += features.learn_calendar(order, is_training, question.wants_calendar)
+        learnt += features.learn_plan(table, learnt, horizons, cells.notes) if table.known else []
     elif table.known:
         raise ValueError(
             "--known is for a forecast: a number that changes, with --window and a --horizon of 1 "
@@ -110,11 +110,11 @@ def learn_table(source: Path | pd.DataFrame, question: Question, seed: int) -> D
         classes,
         width=len(horizons),
         horizons=horizons if window else (),
-        is_range=isinstance(question.horizon, tuple),
+        is_range=is_range,
         feature=[each.name for each in learnt].index(name) if is_forecast else None,
         offset=0 if classes else features.learn_offset(targets[is_training & ~np.isnan(targets)]),
     )
-    schema = Schema(table, (window, len(learnt)), target, learnt)
+    schema = Schema(table, (window, len(learnt)), target, tuple(learnt))
 
     rows = features.read_features(order, learnt)
     train, validation, test = (
@@ -137,10 +137,16 @@ def read_table(source: Path | pd.DataFrame, schema: Schema, labelled: bool) -> E
     needed = list(dict.fromkeys([*times, *table.group, *inputs, *[target.name] * labelled]))
     may_be_reversed = not times and "order" not in table.skipped_checks
     request = Request(target.name, needed, may_be_reversed, table.code_page, table.skipped_checks)
-    cells = _with_learnt_marks(read_cells(source, request), table)
+    cells = read_cells(source, request)
+    # The learnt decimal marks settle doubts, unless the file is plainly written otherwise.
+    learnt = frozenset(each.decimal_mark for each in (*table.inputs, *table.time, table.target))
+    if cells.separator != table.separator or (any(learnt) and cells.marks - learnt):
+        cells = replace(cells, is_as_learnt=False)
+    else:
+        cells = replace(cells, marks=cells.marks or learnt - {""})
     groups = read_groups(cells, table.group)
     if may_be_reversed:
-        refuse_falling_counts(cells, table, groups)
+        time_columns.refuse_falling_counts(cells, table, groups)
     order = order_rows(cells, table, groups)
     if table.window and (longest := order.places.max() + 1) < table.window:
         raise ValueError(
@@ -169,55 +175,22 @@ def read_table(source: Path | pd.DataFrame, schema: Schema, labelled: bool) -> E
     return Examples(x, y, keys, cells.notes.sentences())
 
 
-def _with_learnt_marks(cells: Cells, table: Table) -> Cells:
-    """Let the learnt decimal marks settle doubts, unless the file is plainly written otherwise."""
-    learnt = frozenset(each.decimal_mark for each in (*table.inputs, *table.time, table.target))
-    if cells.separator != table.separator or (any(learnt) and cells.marks - learnt):
-        return replace(cells, is_as_learnt=False)
-    return replace(cells, marks=cells.marks or learnt - {""})
-
-
-def _check(question: Question) -> None:
-    window, horizon = question.window, question.horizon
-    most_steps, most_rows = LIMITS["rows in a group"], LIMITS["rows"]
-    # With no target, the error can list the columns once the header is found.
-    if question.target is not None and window is None and not question.group:
-        raise ValueError(
-            "A table also needs either --window N to learn from runs of N rows, or --group COLUMN "
-            "to make a sequence of each group."
-        )
-    if window is None and horizon is not None:
-        raise ValueError("--horizon counts rows after a window, so it needs --window N.")
-    if window is not None and not 1 <= window <= most_steps:
-        raise ValueError(f"--window must be from 1 to {most_steps:,}. It is {window:,}.")
-    furthest = horizon[-1] if isinstance(horizon, tuple) else horizon
-    if furthest is not None and not 0 <= furthest <= most_rows:
-        raise ValueError(f"--horizon must be from 0 to {most_rows:,}. It is {furthest:,}.")
-
-
 def _with_own_names(question: Question, names: list[str]) -> Question:
     """Spell each column as the header does, and refuse one that has two roles."""
     target = find_column(names, question.target, "--target")
     roles = {target: "target"}
 
-    def claim(flag: str, given: tuple[str, ...]) -> tuple[str, ...]:
-        found = tuple(dict.fromkeys(find_column(names, name, f"--{flag}") for name in given))
+    def claim(flag: str) -> tuple[str, ...]:
+        found = tuple(find_column(names, name, f"--{flag}") for name in getattr(question, flag))
         for name in found:
-            if roles.setdefault(name, flag) != flag:
+            if (role := roles.setdefault(name, flag)) != flag:
                 raise ValueError(
-                    f"--{roles[name]} and --{flag} must name different columns. Both name "
-                    f"{quoted(name)}."
+                    f"--{role} and --{flag} must name different columns. Both name {quoted(name)}."
                 )
         return found
 
-    return replace(
-        question,
-        target=target,
-        group=claim("group", question.group),
-        time=claim("time", question.time),
-        ignore=claim("ignore", question.ignore),
-        known=claim("known", question.known),
-    )
+    group, time, ignore, known = map(claim, ("group", "time", "ignore", "known"))
+    return replace(question, target=target, group=group, time=time, ignore=ignore, known=known)
 
 
 def _learn_order(cells: Cells, question: Question) -> tuple[dict[str, Column], OrderedTable]:
@@ -229,18 +202,18 @@ def _learn_order(cells: Cells, question: Question) -> tuple[dict[str, Column], O
         cells.notes.add("ignored.", *question.ignore)
     names = [name for name in cells.columns if name not in question.group + question.ignore]
     columns = {
-        name: features.guess_target(cells, name, question.target_is)
+        name: guess_target(cells, name, question.target_is)
         if name == question.target
         else without_gap_codes(cells, guess_column(cells, name))
         for name in with_progress(names, "Learning columns", len(names), len(cells))
     }
     target = columns[str(question.target)]
     others = [column for column in columns.values() if column is not target]
-    finder = TimeFinder(cells, others, groups)
+    finder = time_columns.TimeFinder(cells, others, groups)
     time = [finder.named(columns[name]) for name in question.time]
     time, tiebreak = (time, []) if time else finder.guess()
     if question.window:
-        refuse_mixed_series(others, time + tiebreak, groups, question.group)
+        time_columns.refuse_mixed_series(others, time + tiebreak, groups, question.group)
     untimed = [] if time or tiebreak else others
     table = Table(
         question.window,
@@ -250,38 +223,14 @@ def _learn_order(cells: Cells, question: Question) -> tuple[dict[str, Column], O
         group=question.group,
         separator=cells.separator,
         code_page=cells.code_page,
-        counts=tuple(each.name for each in untimed if falls_like_a_time(each, groups, -1)),
+        counts=tuple(
+            each.name for each in untimed if time_columns.falls_like_a_time(each, groups, -1)
+        ),
         ignored=question.ignore,
         known=question.known,
         skipped_checks=question.skipped_checks,
     )
     return columns, order_rows(cells, table, groups)
-
-
-def _horizons(question: Question, is_series: bool) -> tuple[int, ...]:
-    if not isinstance(question.horizon, tuple):
-        return (int(is_series) if question.horizon is None else question.horizon,)
-    if not is_series:
-        raise ValueError(
-            "A range of horizons forecasts a number that changes, but --target "
-            f"{quoted(str(question.target))} is a class, or has one value in each group. Give "
-            "--horizon one step, or pass --target-is number if it is a quantity."
-        )
-    return question.horizon
-
-
-def _calendar(order: OrderedTable, is_training: Values, is_wanted: bool) -> tuple[Feature, ...]:
-    """Return a forecast's calendar features if they are wanted, and note how to get them if not."""
-    table, notes = order.table, order.cells.notes
-    calendar = features.learn_calendar(order, is_training)
-    if calendar and is_wanted:
-        notes.add("made from the dates.", *(feature.name for feature in calendar))
-    elif calendar:
-        time = " ".join(quoted(each.name) for each in (*table.time, *table.tiebreak))
-        notes.add(f"--time {time} would let the model see the calendar.")
-    elif is_wanted and not table.seconds_per_row:
-        notes.add("The rows have no dates such as 2024-01-31, so the model sees no calendar.")
-    return calendar if is_wanted else ()
 
 
 def _all_runs(order: OrderedTable) -> Runs:

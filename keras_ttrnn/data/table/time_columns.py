@@ -11,8 +11,8 @@ import pandas as pd
 
 from keras_ttrnn.data.dataset import Values
 from keras_ttrnn.data.schema import ColumnFormat, Table
-from keras_ttrnn.data.table.cells import Cells, Notes, as_flag, folded, listed, quoted
-from keras_ttrnn.data.table.columns import MOST, Column, guess_column, guess_rare_dates
+from keras_ttrnn.data.table.cells import MOST, Cells, Column, Notes, as_flag, folded, listed, quoted
+from keras_ttrnn.data.table.columns import guess_column, guess_rare_dates
 from keras_ttrnn.data.table.dates import month_number, ordinals
 from keras_ttrnn.data.table.ordering import MANY_REPEATS, forward_share, midnight_direction, ranks
 
