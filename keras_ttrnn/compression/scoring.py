@@ -143,7 +143,7 @@ class Speed:
                         f"Warning: in {runtime}, a step of the small model takes {ratio:.1f} times "
                         "as long as the original's."
                     )
-        heads = ["on one core", "bytes before", "after", "µs a step before", "after"]
+        heads = ["one thread", "bytes before", "after", "µs a step before", "after"]
         return [*([table(heads, rows)] if rows else []), *warnings, *self.notes]
 
 

@@ -13,6 +13,7 @@ from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.data.schema import Text
 from keras_ttrnn.export.c.budget import MARGIN, Limits, with_random_weights
 from keras_ttrnn.export.examples import ExportData
+from keras_ttrnn.layers import LAYERS
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.targets.c.devices import Cost
 from keras_ttrnn.tasks.architecture import Architecture
@@ -84,27 +85,23 @@ def points_within(budget: Budget, base: Architecture, **values: Sequence[Any]) -
     return list(found.values())
 
 
-def in_words(point: Point) -> str:
-    """Describe a point, or the arguments that `search.choose` gave, for a table."""
-
-    def train(prefix: str) -> str:
-        cores, rank, factoring = (point[prefix + name] for name in ("cores", "rank", "factoring"))
-        balanced = "balanced" if cores == 2 else f"{cores} cores"
-        shape = "low-rank" if factoring == "low_rank" else balanced
-        return "dense" if cores == 1 else f"{shape} {rank}"
-
-    if "kind" not in point:
-        sizes = (name for name in point if name not in _NOT_SIZES)
-        return ", ".join(f"{name} {point[name]}" for name in sizes)
-    words = [f"dense {point['units']}"]
+def in_words(point: Point, cell: str) -> str:
+    """Describe a point by the call that builds its recurrent layer, for a table."""
+    if "kind" not in point:  # These are the arguments that `search.choose` gave.
+        return ", ".join(f"{name}={x!r}" for name, x in point.items() if name not in _NOT_SIZES)
+    layer, arguments = LAYERS[cell].twin, [str(point["units"])]
     if point["kind"] == "tt":
-        words = [f"TT {point['units']}: {train('')} / {train('recurrent_')}"]
-        words += [point["layout"]] * (point["layout"] != "merged")
-    if "head_rank" in point:
-        words.append(f"head {point['head'].replace('_', '-')} {point['head_rank']}")
+        layer, defaults = LAYERS[cell], {"layout": "merged", "factoring": "balanced", "cores": 2}
+        defaults |= {f"recurrent_{name}": point[name] for name in ("factoring", "cores")}
+        shown = [name for name, default in defaults.items() if point[name] != default]
+        shown += [f"{each}rank" for each in ("", "recurrent_") if point[f"{each}cores"] > 1]
+        arguments += [f"{name}={point[name]!r}" for name in shown]
+    words = [f"{layer.__name__}({', '.join(arguments)})"]
     if "projection" in point:
-        words.append(f"projection {point['projection']}")
-    return ", ".join(words)
+        words.append(f"after a projection to {point['projection']}")
+    if "head_rank" in point:
+        words.append(f"with a {point['head']} output layer of rank {point['head_rank']}")
+    return " ".join(words)
 
 
 def _dense(task: Task, base: Architecture) -> Iterator[Point]:

@@ -325,7 +325,10 @@ class Finding(ScoredReport):
             notes.append(f"In integers it takes {limits.in_words(cost)}.")
             self.with_front_end = cost.with_front_end
         self._data, self._folder, self._notes = data, folder, notes
-        self._options = list(hypermodel.settings["options"])
+        self._options, self._cell = (
+            list(hypermodel.settings["options"]),
+            hypermodel.settings["cell"],
+        )
 
     def save(self, folder: Path) -> None:
         with files.replacing(folder / BEST) as draft:
@@ -383,7 +386,13 @@ class Finding(ScoredReport):
             return ", ".join(x if row[x] is True else f"{x}={row[x]}" for x in changed)
 
         rows = [
-            [row["trial"], *cells(row), in_words(row), changes(row), "winner" * (row is self.best)]
+            [
+                row["trial"],
+                *cells(row),
+                in_words(row, self._cell),
+                changes(row),
+                "winner" * (row is self.best),
+            ]
             for row in self.trials
         ]
         if twin and self.best.get("kind") != "dense":

@@ -2,10 +2,13 @@ from dataclasses import replace
 
 import pytest
 
+import keras_ttrnn as tt
+from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.tasks.architecture import Architecture
 from keras_ttrnn.tasks.budget import (
     Budget,
     best_of_each_family,
+    in_words,
     likeliest_first,
     neighbours,
     points_within,
@@ -64,3 +67,14 @@ def test_the_order_of_trials_holds_each_point_once_and_each_family_early(rng):
     assert [point["kind"] for point in first] == ["dense"] * 2 + ["tt"] * 8
     near = neighbours(first[0], points)
     assert sorted(point["projection"] for point in near) == [4, 6, 12, 16, 24]
+
+
+def test_the_call_that_describes_a_point_builds_its_layer(rng):
+    data = arrays(rng)
+    for point in best_of_each_family(points_of(data, 1500)):
+        call = in_words(point, "gru").partition(")")[0] + ")"
+        layer = eval(call, {"TTGRU": tt.TTGRU, "GRU": keras.layers.GRU})
+        model = build_model(data, replace(GRU, **point))
+        (built,) = (each for each in model.layers if isinstance(each, keras.layers.RNN))
+        layer.build((None, None, built.input.shape[-1]))
+        assert [w.shape for w in layer.weights] == [w.shape for w in built.weights], call
