@@ -68,18 +68,22 @@ def bar(title: str, total: int | None, done: int = 0) -> Iterator[Bar]:
         yield Bar(title, total, done, display)
 
 
-def tracked(title: str, work: Iterable[Item], unit: str = "batches") -> Iterator[Item]:
+def tracked(
+    title: str, work: Iterable[Item], unit: str = "batches", total: int | None = None
+) -> Iterator[Item]:
     """Yield each item. A bar appears only if the work takes over a second."""
-    items, start, done = list(work), time.monotonic(), 0
-    while done < len(items) and (done < 2 or time.monotonic() - start < _SECONDS_UNSEEN):
-        yield items[done]
-        done += 1
-    if done < len(items):
-        with bar(title, len(items), done) as shown:
-            shown.note(f"{len(items):,} {unit}")
-            for item in items[done:]:
-                yield item
-                shown.advance()
+    if total is None:
+        work = list(work)
+        total = len(work)
+    items, start = iter(work), time.monotonic()
+    for done, item in enumerate(items, 1):
+        yield item
+        if 2 <= done < total and time.monotonic() - start >= _SECONDS_UNSEEN:
+            with bar(title, total, done) as shown:
+                shown.note(f"{total:,} {unit}")
+                for later in items:
+                    yield later
+                    shown.advance()
 
 
 @dataclass(frozen=True)

@@ -2,9 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,9 +11,6 @@ import pandas as pd
 from keras_ttrnn.data.dataset import Values
 from keras_ttrnn.data.question import MAX_ROWS, MAX_ROWS_IN_EXAMPLE
 from keras_ttrnn.data.schema import ColumnFormat
-from keras_ttrnn.progress import bar
-
-Item = TypeVar("Item")
 
 LIMITS = {
     "bytes": 2**30,
@@ -30,15 +26,14 @@ LIMITS = {
 
 # If this share of a column's cells are numbers or dates, the others are mistakes.
 MOST = 0.9
-
-_MAX_LISTED = 40
-_MAX_SHOWN = 60
-_MANY_ROWS = 200_000
 # The names of id columns. "NO" in capitals is not one: it is a gas.
 ID_NAME = re.compile(
     r"(?i:(.*[ _.-])?(id|uuid)|index|idx|(?-i:[Nn]o)\.?|nr\.?|#|row([ _]?(no|num|number))?"
     r"|unnamed: 0)|.*[a-z](Id|ID)"
 )
+
+_MAX_LISTED = 40
+_MAX_SHOWN = 60
 _SUPERSCRIPTS = re.compile(r"(?<=\d)([\u00b2\u00b3\u00b9\u2070-\u208b]+)")
 
 
@@ -68,17 +63,6 @@ class Notes:
 def check_limit(what: str, count: int, fix: str = "Use a part of it.") -> None:
     if count > (limit := LIMITS[what]):
         raise ValueError(f"The table has more than {limit:,} {what}, which is the limit. {fix}")
-
-
-def with_progress(items: Iterable[Item], title: str, total: int, rows: int) -> Iterator[Item]:
-    """Yield the items, behind a bar if the table has enough rows to keep the user waiting."""
-    if rows < _MANY_ROWS:
-        yield from items
-        return
-    with bar(title, total) as progress:
-        for item in items:
-            yield item
-            progress.advance()
 
 
 def quoted(text: str) -> str:

@@ -79,7 +79,7 @@ def guess_column(cells: Cells, name: str, is_class: bool = False) -> Column:
 
 
 def guess_target(cells: Cells, name: str, target_is: str | None) -> Column:
-    """Read numbers as words if they would merge classes: 007 and 7, 1E2 and 100, or long ids."""
+    """Like `guess_column`, but keep classes apart that as numbers would merge: 007 and 7."""
     column = guess_column(cells, name, is_class=target_is == "class")
     distinct = np.unique(column.values[~np.isnan(column.values)])
     is_few = column.is_whole and len(distinct) <= MAX_GUESSED_CLASSES
@@ -88,7 +88,7 @@ def guess_target(cells: Cells, name: str, target_is: str | None) -> Column:
     if column.kind == "number" and may_be_classes and not may_merge:
         texts = _Texts(cells, name)
         spellings = {re.sub(r"^-(?=0[.,]?0*$)|[.,]00?$", "", text) for text in texts.filled}
-        if len(spellings) > len(distinct) or (np.abs(distinct) >= 2**53).any():
+        if len(spellings) > len(distinct) or (np.abs(distinct) >= 2**53).any():  # Long ids too.
             return _words(texts)
     return column if target_is == "class" else without_gap_codes(cells, column)
 

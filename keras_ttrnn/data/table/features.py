@@ -12,16 +12,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from keras_ttrnn import progress
 from keras_ttrnn.data.dataset import Values
 from keras_ttrnn.data.schema import ColumnFormat, Feature, Label, Table
-from keras_ttrnn.data.table.cells import (
-    Column,
-    Notes,
-    check_limit,
-    listed,
-    quoted,
-    with_progress,
-)
+from keras_ttrnn.data.table.cells import Column, Notes, check_limit, listed, quoted
 from keras_ttrnn.data.table.columns import MAX_GUESSED_CLASSES, UNKNOWN_WORD
 from keras_ttrnn.data.table.dates import DAY, HOUR, day_or_month
 from keras_ttrnn.data.table.ordering import OrderedTable
@@ -168,7 +162,7 @@ def read_features(order: OrderedTable, features: Sequence[Feature]) -> NDArray[n
     check_limit("values once each category is a feature", len(order.rows) * len(features), fix)
     rows = np.empty((len(order.rows), len(features)), np.float32)
     start = 0
-    for column in with_progress(inputs, "Reading columns", len(inputs), len(order.cells)):
+    for column in progress.tracked("Reading columns", inputs, "columns"):
         values = order.read(column)
         if np.isnan(values).all():
             notes.add("empty, and so filled as a gap at the start of training is.", column.name)

@@ -21,6 +21,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from keras_ttrnn import progress
 from keras_ttrnn.data.dataset import Values
 from keras_ttrnn.data.table.cells import (
     Cells,
@@ -32,7 +33,6 @@ from keras_ttrnn.data.table.cells import (
     listed,
     plain,
     quoted,
-    with_progress,
 )
 from keras_ttrnn.data.table.numbers import NO_NUMBER, decimal_marks
 from keras_ttrnn.data.text import code_page, encoding_of
@@ -278,7 +278,7 @@ def _collect(
     last: collections.deque[Row] = collections.deque(maxlen=_MAX_FOOTER_ROWS)
     body = _body(sheet, index, header, notes)
     blocks = iter(lambda: list(itertools.islice(body, _BLOCK_ROWS)), [])
-    for block in with_progress(blocks, "Reading rows", sheet.lines // _BLOCK_ROWS, sheet.lines):
+    for block in progress.tracked("Reading rows", blocks, "blocks", sheet.lines // _BLOCK_ROWS):
         numbers, lengths, rows = zip(*block, strict=True)
         transposed = list(zip(*rows, strict=True))
         for name, place in places.items():

@@ -6,12 +6,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from keras_ttrnn import progress
 from keras_ttrnn.data import dataset
 from keras_ttrnn.data.dataset import MIN_EXAMPLES, Dataset, Examples, Sequences, Split, Values
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.schema import Schema, Table, Target
 from keras_ttrnn.data.table import features, time_columns
-from keras_ttrnn.data.table.cells import Cells, Column, check_limit, listed, quoted, with_progress
+from keras_ttrnn.data.table.cells import Cells, Column, check_limit, listed, quoted
 from keras_ttrnn.data.table.columns import guess_column, guess_target, without_gap_codes
 from keras_ttrnn.data.table.files import Request, find_column, read_cells
 from keras_ttrnn.data.table.ordering import OrderedTable, order_rows, read_groups
@@ -46,6 +47,16 @@ class Runs:
         for index, horizon in enumerate(self.horizons):
             y[:, index] = targets[self.anchors + horizon] - target.offset
         return y
+
+    def as_split(self, is_in_part: Values, rows: Values, targets: Values, schema: Schema) -> Split:
+        """Return one part, with its own rows and the past that its windows reach into."""
+        runs = self.within(is_in_part)
+        edges = np.zeros(len(rows) + 1, np.int64)
+        edges[runs.starts] += 1
+        edges[runs.starts + runs.lengths] -= 1
+        kept = (edges.cumsum()[:-1] > 0) | is_in_part
+        x = Sequences(rows[kept], kept.cumsum()[runs.starts] - 1, runs.lengths, schema.shape[0])
+        return Split(x, runs.answers(targets, schema.target))
 
 
 def learn_table(source: Path | pd.DataFrame, question: Question, seed: int) -> Dataset:
@@ -118,12 +129,10 @@ def learn_table(source: Path | pd.DataFrame, question: Question, seed: int) -> D
 
     rows = features.read_features(order, learnt)
     train, validation, test = (
-        _make_split(parts == part, runs, rows, targets, schema)
-        for part in (_TRAIN, _VALIDATION, _TEST)
+        runs.as_split(parts == each, rows, targets, schema) for each in (_TRAIN, _VALIDATION, _TEST)
     )
     for part, split in (("training", train), ("test", test)):
-        absent = [str(classes[index]) for index in np.setdiff1d(range(len(classes)), split.y)]
-        if absent:
+        if absent := [str(classes[index]) for index in np.setdiff1d(range(len(classes)), split.y)]:
             cells.notes.add(f"The {part} part has no example of {listed(absent)}.")
     return Dataset(schema, train, validation, test, cells.notes.sentences())
 
@@ -205,7 +214,7 @@ def _learn_order(cells: Cells, question: Question) -> tuple[dict[str, Column], O
         name: guess_target(cells, name, question.target_is)
         if name == question.target
         else without_gap_codes(cells, guess_column(cells, name))
-        for name in with_progress(names, "Learning columns", len(names), len(cells))
+        for name in progress.tracked("Learning columns", names, "columns")
     }
     target = columns[str(question.target)]
     others = [column for column in columns.values() if column is not target]
@@ -215,6 +224,7 @@ def _learn_order(cells: Cells, question: Question) -> tuple[dict[str, Column], O
     if question.window:
         time_columns.refuse_mixed_series(others, time + tiebreak, groups, question.group)
     untimed = [] if time or tiebreak else others
+    counts = [each.name for each in untimed if time_columns.falls_like_a_time(each, groups, -1)]
     table = Table(
         question.window,
         target=replace(target.format, categories=()),
@@ -223,9 +233,7 @@ def _learn_order(cells: Cells, question: Question) -> tuple[dict[str, Column], O
         group=question.group,
         separator=cells.separator,
         code_page=cells.code_page,
-        counts=tuple(
-            each.name for each in untimed if time_columns.falls_like_a_time(each, groups, -1)
-        ),
+        counts=tuple(counts),
         ignored=question.ignore,
         known=question.known,
         skipped_checks=question.skipped_checks,
@@ -369,16 +377,3 @@ def _choose_parts(
             "well just by recognising the group."
         )
     return parts
-
-
-def _make_split(
-    is_in_part: Values, runs: Runs, rows: Values, targets: Values, schema: Schema
-) -> Split:
-    """Return one part, with its own rows and the past that its windows reach into."""
-    runs = runs.within(is_in_part)
-    edges = np.zeros(len(rows) + 1, np.int64)
-    edges[runs.starts] += 1
-    edges[runs.starts + runs.lengths] -= 1
-    kept = (edges.cumsum()[:-1] > 0) | is_in_part
-    x = Sequences(rows[kept], kept.cumsum()[runs.starts] - 1, runs.lengths, schema.shape[0])
-    return Split(x, runs.answers(targets, schema.target))

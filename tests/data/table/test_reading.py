@@ -7,9 +7,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from keras_ttrnn import progress
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.schema import Schema
-from keras_ttrnn.data.table import cells
+from keras_ttrnn.data.table import files
 from keras_ttrnn.data.table.reading import learn_table, read_table
 from tests.data.table.samples import (
     FORECAST,
@@ -307,13 +308,10 @@ def test_the_calendar_has_the_cycles_that_training_sees(step, periods):
     assert len(learn(frame).schema.features) == 4
 
 
-def test_only_a_large_file_shows_progress(tmp_path, monkeypatch):
-    titles, bar = [], cells.bar
-    monkeypatch.setattr(
-        cells, "bar", lambda title, total: titles.append(title) or bar(title, total)
-    )
-    read_table(write(tmp_path, FRAME), FORECASTER, False)
-    assert not titles
-    monkeypatch.setattr(cells, "_MANY_ROWS", 100)
-    read_table(write(tmp_path, FRAME), FORECASTER, False)
-    assert titles == ["Reading rows", "Reading columns"]
+def test_only_slow_reading_shows_progress(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(files, "_BLOCK_ROWS", 10)
+    for seconds, titles in [(3600, []), (0, ["Reading rows", "Reading columns"])]:
+        monkeypatch.setattr(progress, "_SECONDS_UNSEEN", seconds)
+        rows = read_table(write(tmp_path, FRAME), FORECASTER, False).x.rows
+        np.testing.assert_array_equal(rows, ROWS)
+        assert [line.split(":")[0] for line in capsys.readouterr().err.splitlines()] == titles
