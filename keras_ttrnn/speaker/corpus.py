@@ -85,14 +85,11 @@ def find_recordings(
                 "A source is a folder, 'tfds:librispeech:SPLIT', a dataset of LibriSpeech "
                 f"examples, or a list of these. Received: {part!r}"
             )
-
-    def recordings() -> Iterator[Recording]:
-        yield from (by_path[path] for path in sorted(by_path))
-        for dataset in datasets:
-            yield from map(_from_example, dataset.as_numpy_iterator())
-
+    in_folders = [by_path[path] for path in sorted(by_path)]
+    examples = (example for dataset in datasets for example in dataset.as_numpy_iterator())
+    recordings = itertools.chain(in_folders, map(_from_example, examples))
     sizes = [int(dataset.cardinality()) for dataset in datasets]
-    return recordings(), None if min(sizes, default=0) < 0 else len(by_path) + sum(sizes)
+    return recordings, None if min(sizes, default=0) < 0 else len(by_path) + sum(sizes)
 
 
 def _in_folder(folder: PathLike, is_labelled: bool) -> dict[Path, Recording]:

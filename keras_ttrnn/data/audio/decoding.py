@@ -101,27 +101,25 @@ def load_audio(path: PathLike) -> Samples:
 
 def read_blocks(path: PathLike, rate: int = SAMPLE_RATE) -> Iterator[Samples]:
     """Yield what `load_audio` returns, in pieces of bounded size."""
-    soundfile = extras.require("soundfile", "speaker")
-    path = Path(path)
-    if not path.is_file():
-        raise AudioError(path, "is not a file" if path.exists() else "does not exist")
-    try:
-        with _untagged(path) as source:
-            yield from _blocks(path, source, rate)
-    except soundfile.LibsndfileError as error:
-        cause = error.error_string.removeprefix("Error : ").rstrip(".")
-        raise AudioError(path, f"is not audio, or is damaged or cut short ({cause})") from None
-    except OSError as error:
-        raise AudioError(path, f"cannot be read ({error.strerror})") from None
+    with _untagged(path := Path(path)) as source:
+        head, size = source.read(1024), source.seek(0, os.SEEK_END)
+        if head.startswith(b"OggS") and (fault := _ogg_fault(head, source, size)):
+            raise AudioError(path, fault)
+        is_uncounted = _is_uncounted_mp3(head)
+        with _opened(source, hides_size=is_uncounted) as file:
+            if _logs_a_cut(file.extra_info):
+                raise AudioError(path, _CUT)
+            stated = 0 if file.frames == _UNKNOWN_LENGTH else file.frames
+            _check_limit(path, stated / file.samplerate)
+            promised = _promised_frames(head, size, stated, file.samplerate)
+            yield from resampled(_checked(path, file, source, promised), file.samplerate, rate)
+        if is_uncounted and size - source.tell() > _MAX_MP3_JUNK:  # Damage ends the count silently.
+            raise AudioError(path, "is damaged or cut short")
 
 
 def stated_seconds(path: Path) -> float:
     """Return the length that a file's header gives, or 0. It decodes nothing, so it is quick."""
-    soundfile = extras.require("soundfile", "speaker")
-    if not path.is_file():
-        return 0.0
-    errors = contextlib.suppress(soundfile.LibsndfileError, OSError, AudioError)
-    with errors, _untagged(path) as source:
+    with contextlib.suppress(AudioError), _untagged(path) as source:
         is_guess = _is_uncounted_mp3(source.read(64))
         with _opened(source) as file:
             if file.frames != _UNKNOWN_LENGTH and not is_guess:
@@ -153,20 +151,28 @@ def _graph_decoder() -> Callable[[Tensor], Tensor] | None:
 
 @contextlib.contextmanager
 def _untagged(path: Path) -> Iterator[IO[bytes]]:
-    """Open the file, or a temporary copy without its tags."""
-    with contextlib.ExitStack() as files:
-        source: IO[bytes] = files.enter_context(path.open("rb", buffering=0))
-        if (audio := _audio_range(source)) is None:
-            raise AudioError(path, _CUT)
-        start, stop = audio
-        if stop - start < path.stat().st_size:
-            source.seek(start)
-            with_tags, source = source, files.enter_context(tempfile.TemporaryFile(buffering=0))
-            with open(source.fileno(), "wb", closefd=False) as copy:  # A raw write may stop short.
-                shutil.copyfileobj(with_tags, copy)
-            source.truncate(stop - start)
-        source.seek(0)
-        yield source
+    """Open the file, or a temporary copy without its tags. Any error becomes an `AudioError`."""
+    soundfile = extras.require("soundfile", "speaker")
+    if not path.is_file():
+        raise AudioError(path, "is not a file" if path.exists() else "does not exist")
+    try:
+        with path.open("rb", buffering=0) as file:
+            start, stop = _audio_range(path, file)
+            file.seek(start)
+            if stop - start == path.stat().st_size:
+                yield file
+                return
+            with tempfile.TemporaryFile(buffering=0) as copy:
+                with open(copy.fileno(), "wb", closefd=False) as whole:  # Raw writes stop short.
+                    shutil.copyfileobj(file, whole)
+                copy.truncate(stop - start)
+                copy.seek(0)
+                yield copy
+    except soundfile.LibsndfileError as error:
+        cause = error.error_string.removeprefix("Error : ").rstrip(".")
+        raise AudioError(path, f"is not audio, or is damaged or cut short ({cause})") from None
+    except OSError as error:
+        raise AudioError(path, f"cannot be read ({error.strerror})") from None
 
 
 def _opened(source: IO[bytes], hides_size: bool = False) -> "SoundFile":
@@ -185,33 +191,15 @@ def _interruptible(file: object, call: Callable[[], Result]) -> Result:
         return thread.submit(call).result()
 
 
-def _blocks(path: Path, source: IO[bytes], rate: int) -> Iterator[Samples]:
-    head, size = source.read(1024), source.seek(0, os.SEEK_END)
-    if head.startswith(b"OggS") and (fault := _ogg_fault(head, source, size)):
-        raise AudioError(path, fault)
-    is_uncounted = _is_uncounted_mp3(head)
-    with _opened(source, hides_size=is_uncounted) as file:
-        if _logs_a_cut(file.extra_info):
-            raise AudioError(path, _CUT)
-        stated = 0 if file.frames == _UNKNOWN_LENGTH else file.frames
-        _check_limit(path, stated / file.samplerate)
-        promised = _promised_frames(head, size, stated, file.samplerate)
-        blocks = _checked(path, file, _decode(file, source), promised)
-        yield from resampled(map(_mono, blocks), file.samplerate, rate)
-    if is_uncounted and size - source.tell() > _MAX_MP3_JUNK:  # Damage ends the count silently.
-        raise AudioError(path, "is damaged or cut short")
-
-
-def _checked(
-    path: Path, file: "SoundFile", blocks: Iterable[Samples], promised: int
-) -> Iterator[Samples]:
+def _checked(path: Path, file: "SoundFile", source: IO[bytes], promised: int) -> Iterator[Samples]:
+    """Yield mono blocks, and then refuse a file that gave fewer frames than it `promised`."""
     frames = 0
-    for block in blocks:
+    for block in _decode(file, source):
         frames += len(block)
         _check_limit(path, frames / file.samplerate)
         if not np.isfinite(block).all():
             raise AudioError(path, "holds NaN or infinity")
-        yield block
+        yield _mono(block)
     if frames < promised:
         raise AudioError(path, _CUT)
     if frames < _MIN_SECONDS * file.samplerate:
@@ -271,8 +259,8 @@ def _mono(block: Samples) -> Samples:
     return np.asarray(block @ (signs / len(signs)).astype(np.float32))
 
 
-def _audio_range(file: IO[bytes]) -> tuple[int, int] | None:
-    """Return where the part to decode starts and stops, or None if that part is cut short.
+def _audio_range(path: Path, file: IO[bytes]) -> tuple[int, int]:
+    """Return where the part to decode starts and stops.
 
     Taggers add their tags to any format. libsndfile would decode one as samples, or fail on it.
     """
@@ -288,7 +276,9 @@ def _audio_range(file: IO[bytes]) -> tuple[int, int] | None:
     else:
         return start, stop
     size = size if _is_promise(size) else stop - start
-    return (start, start + size) if start + size <= stop else None
+    if start + size > stop:
+        raise AudioError(path, _CUT)
+    return start, start + size
 
 
 def _read(file: IO[bytes], start: int, stop: int) -> bytes:

@@ -122,8 +122,16 @@ def analysis_from(settings: Settings) -> Analysis:
             f"The front end's window must be as long as its hop or longer, and {_LONGEST_FFT:,} "
             f"samples at most. Received: a window of {length:,} samples, and a hop of {step:,}"
         )
-    usual = ANALYSIS.low_hz, ANALYSIS.high_hz * rate / ANALYSIS.rate
-    low, high = _range(settings.get("range", usual), rate)
+    ends = settings.get("range", (ANALYSIS.low_hz, ANALYSIS.high_hz * rate / ANALYSIS.rate))
+    try:
+        low, high = map(float, ends.split(":") if isinstance(ends, str) else ends)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not 0 <= low < high <= rate / 2:
+        raise ValueError(
+            f"The front end's range must rise from 0 or more to {rate / 2:g} Hz at most, as "
+            f"0:{rate // 4} does. Received: {ends!r}"
+        )
     fft_length = 2 ** math.ceil(math.log2(length))
     analysis = Analysis(length, step, fft_length, int(given["bands"]), low, high, rate)
     if not hertz(analysis).all():
@@ -138,19 +146,6 @@ def in_settings(analysis: Analysis) -> dict[str, Any]:
     window, hop = (1000 * n / analysis.rate for n in (analysis.frame_length, analysis.frame_step))
     sizes = {"rate": analysis.rate, "window": window, "hop": hop, "bands": analysis.bands}
     return sizes | {"range": (analysis.low_hz, analysis.high_hz)}
-
-
-def _range(ends: Any, rate: int) -> tuple[float, float]:
-    try:
-        low, high = map(float, ends.split(":") if isinstance(ends, str) else ends)
-    except (TypeError, ValueError):
-        low = high = math.nan
-    if not 0 <= low < high <= rate / 2:
-        raise ValueError(
-            f"The front end's range must rise from 0 or more to {rate / 2:g} Hz at most, as "
-            f"0:{rate // 4} does. Received: {ends!r}"
-        )
-    return low, high
 
 
 def log_mels(path: PathLike, front_end: Settings | None = None) -> Frames:
@@ -178,10 +173,8 @@ def log_mels(path: PathLike, front_end: Settings | None = None) -> Frames:
 
 
 def frames_of(path: PathLike, analysis: Analysis) -> Frames:
-    mels = np.concatenate(
-        [mels for mels, _ in spectra(sound_blocks(path, analysis.rate), analysis)]
-    )
-    return np.asarray(np.log(mels + POWER_FLOOR))
+    pieces = [mels for mels, _ in spectra(sound_blocks(path, analysis.rate), analysis)]
+    return np.asarray(np.log(np.concatenate(pieces) + POWER_FLOOR))
 
 
 def sound_blocks(path: PathLike, rate: int) -> Iterator[Samples]:
