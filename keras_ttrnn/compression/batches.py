@@ -4,29 +4,31 @@ import functools
 import math
 import os
 from collections.abc import Collection, Iterator, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import tensorflow as tf
 from numpy.typing import NDArray
 
 from keras_ttrnn.data import sources
-from keras_ttrnn.data.arrays import holds_arrays
 from keras_ttrnn.data.audio.mel import in_settings
 from keras_ttrnn.data.dataset import Dataset, Values, sample_batches
-from keras_ttrnn.data.inputs import ExampleGroup, Rows, UserData, read_batches, read_data
+from keras_ttrnn.data.inputs import ExampleGroup, Rows, UserData, is_source, read_batches, read_data
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.schema import Schema, Table, Text, schema_of
 from keras_ttrnn.data.table.cells import listed
 from keras_ttrnn.layers.backend.compat import all_layers, keras, tree
 from keras_ttrnn.layers.embedding import TTEmbedding
-from keras_ttrnn.models.carrying import Carry, ModelInputs, Nest, declared_inputs, kept_states
+from keras_ttrnn.models.carrying import (
+    Batch,
+    Carry,
+    ModelInputs,
+    Nest,
+    declared_inputs,
+    kept_states,
+)
 from keras_ttrnn.tasks.copies import has_every_step
 from keras_ttrnn.tasks.sounds import cut
-
-Batch = list[Values]  # An array for each of the model's inputs.
 
 BATCH_SIZE = 64
 
@@ -160,13 +162,12 @@ def read_examples(
     """
     schema, expected = schema_of(model), declared_inputs(model, carry)
     knows_table = schema is not None and isinstance(schema.source, Table)
-    path = Path(source) if isinstance(source, str | os.PathLike) else None
-    is_source = not holds_arrays(path) if path else knows_table and isinstance(source, pd.DataFrame)
-    if path and not is_source:
+    is_path = isinstance(source, str | os.PathLike)
+    if is_path and not is_source(source):
         sources.check_flags(Question(**flags), f"{str(source)!r} holds arrays")
     if isinstance(source, Dataset):
         data = source
-    elif not is_source:
+    elif not (is_source(source) and (is_path or knows_table)):
         is_compiled = getattr(model, "_compile_config", None) is not None
         return read_data(source, expected, with_labels=is_compiled and not carry), []
     elif schema and knows_table and not flags:

@@ -96,7 +96,7 @@ class CandidateLayer:
         return tt_class.from_config({**config, **design.arguments()})
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class WeightedLayer:
     """The kernels and the bias that a new layer is to come close to.
 

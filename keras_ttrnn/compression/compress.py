@@ -21,7 +21,7 @@ from keras_ttrnn.compression.scoring import (
     on_labels,
 )
 from keras_ttrnn.compression.stepping import Stepper
-from keras_ttrnn.data.dataset import Dataset, Values
+from keras_ttrnn.data.dataset import Dataset
 from keras_ttrnn.data.schema import Stream, stream_of, to_json
 from keras_ttrnn.export.c.budget import Limits
 from keras_ttrnn.export.checking import Reference
@@ -31,10 +31,7 @@ from keras_ttrnn.layers import arguments
 from keras_ttrnn.layers.backend.compat import all_layers, is_graph_model, keras, tree
 from keras_ttrnn.models.carrying import (
     Carry,
-    arranged,
     given_inputs,
-    lone_or_all,
-    named_inputs,
 )
 from keras_ttrnn.models.description import DataDescription, signature_of
 from keras_ttrnn.models.expansion import TT_LAYERS, expand
@@ -170,29 +167,24 @@ def compress_and_report(
     if layers is None and signature_of(model):
         layers = [each.layer for each in find_candidates(model, None) if each.layer.trainable]
     stepper = Stepper(model, carry, read) if carry and read else None
-    batches: DataBatches | None
+    batches = stepper.batches if stepper else DataBatches(read, model) if read else None
     if stepper:
-        model, batches = stepper.sequences, stepper.batches
+        model = stepper.sequences
         layers = layers and [getattr(each, "name", each) for each in tree.flatten(layers)]
-    else:
-        batches = DataBatches(read, model) if read else None
     compressor = Compressor(model, batches, layers, cores, folder)
     evaluator = on_labels(given, batches) if batches and batches.has_labels else None
-    sample = _sample(model, batches) if batches or goal.limits or timed else {}
-
-    def first(count: int) -> dict[str, Values]:
-        return {name: x[:count] for name, x in sample.items()}
-
+    sample = batches.batch(0) if batches else []  # Costs and times hardly depend on the examples.
+    if not sample and (goal.limits or timed):
+        sample = Reference.of(model, lower(model)[0]).batch
     if batches and original_of(given):  # Does the import agree with its file on this data?
-        examples = ExportData(lone_or_all(sample))
-        reference = Reference(given, given_inputs(given, carry), examples, carry)
+        reference = Reference(given, given_inputs(given, carry), ExportData(sample))
         reference.check(reference.answer)
 
     def finished(small: keras.Model) -> keras.Model:
         return stepper.one_step(small) if stepper else small
 
     if (limits := goal.limits) and goal.has_limits:
-        few = ExportData(lone_or_all(first(_FEW)))
+        few = ExportData([x[:_FEW] for x in sample])
         small, report = compressor.fit_device(
             limits, lambda each: limits.cost_of(finished(each), few, carry), goal.max_params, steps
         )
@@ -200,10 +192,10 @@ def compress_and_report(
         small, report = compressor.compress(goal, steps)
     small = finished(small)
     if limits:
-        cost = limits.cost_of(small, ExportData(lone_or_all(sample)), carry)
+        cost = limits.cost_of(small, ExportData(sample), carry)
         report = replace(report, cost=cost, on_device=limits.in_words(cost))
     if timed:
-        report = replace(report, speed=measure_speed(timed, given, small, first(1), carry))
+        report = replace(report, speed=measure_speed(timed, given, small, sample, carry))
     about_detector = _renew_detector(small, sounds)  # First, so that a score can use the new one.
     metrics, about_metrics = compared(evaluator, small)
     scores, about_scores = compared(scorer, small)
@@ -238,15 +230,6 @@ def _must_refit(model: keras.Model, goal: Goal) -> bool:
         return False
     size = count_parameters(model) if signature_of(model) else sum(trains.values())
     return size > goal.max_params
-
-
-def _sample(model: keras.Model, batches: DataBatches | None) -> dict[str, Values]:
-    """Costs and times hardly depend on the examples, so one batch will do, or a random one."""
-    if batches:
-        return dict(zip(batches.inputs.specs, batches.batch(0), strict=True))
-    names = list(named_inputs(model))
-    batch = Reference.of(model, lower(model)[0]).inputs
-    return dict(zip(names, arranged(batch, names), strict=True))
 
 
 def _check(

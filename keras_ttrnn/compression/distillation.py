@@ -9,13 +9,13 @@ import numpy as np
 import tensorflow as tf
 
 from keras_ttrnn import progress
-from keras_ttrnn.compression.batches import Batch
 from keras_ttrnn.compression.planner import Plan, describe
 from keras_ttrnn.compression.runner import ModelRunner, Rows
 from keras_ttrnn.compression.teacher import TINY, TeacherModel
 from keras_ttrnn.layers.backend.compat import Tensor, watchable
 from keras_ttrnn.layers.backend.internals import Copy
 from keras_ttrnn.layers.engine.native.on_tensorflow import local_function
+from keras_ttrnn.models.carrying import Batch
 from keras_ttrnn.models.training import load_arrays, save_arrays
 from keras_ttrnn.models.twins import own_weights
 
@@ -83,10 +83,10 @@ def distil(
     """
     maps = _maps(teacher, student)
     variables = [*map(watchable, weights), *(each for each in maps if each is not None)]
-    optimizer = Soap(variables)
+    optimizers, count = list(map(Soap, variables)), tf.Variable(0.0)
 
     def step(batch: Batch, targets: list[Rows], target_states: list[Rows]) -> None:
-        share_left = 1 - optimizer.steps / steps
+        share_left = 1 - count / steps
         with tf.GradientTape() as tape:
             tape.watch(variables)  # Frozen layers were cut too, and must recover.
             outputs, states = student(*batch)
@@ -94,26 +94,30 @@ def distil(
             loss = sum(kind.loss(output.values, target) for kind, output, target in losses)
             distances = list(map(_distance, states, target_states, maps))
             loss += _STATE_WEIGHT * share_left * sum(distances) / max(1, len(distances))
-        warm_up = tf.minimum(1.0, (optimizer.steps + 1) / min(50, 1 + steps / 10))
         gradients = tape.gradient(loss, variables, unconnected_gradients="zero")
-        optimizer.apply(gradients, rate * warm_up * share_left)
+        gradients = [tf.cast(tf.convert_to_tensor(each), tf.float32) for each in gradients]
+        done = count.assign_add(1)
+        warm_up = tf.minimum(1.0, done / min(50, 1 + steps / 10))
+        for each, gradient in zip(optimizers, tf.clip_by_global_norm(gradients, 1)[0], strict=True):
+            each.apply(gradient, rate * warm_up * share_left, done)
         for weight in weights:
             if weight.constraint is not None:
                 weight.assign(weight.constraint(weight))
 
-    state = [*variables, *optimizer.variables]
+    state = [*variables, count, *(x for each in optimizers for x in each.variables)]
     if path is not None and path.exists():
         for variable, value in zip(state, load_arrays(path), strict=True):
             variable.assign(value)
     traced = local_function(step, teacher.lessons.signature)
     student.prepare(0)
-    start, saved = int(optimizer.steps), time.monotonic()
+    start, saved = int(count), time.monotonic()
     with progress.bar("distilling", steps, start) as bar:
         for done in range(start + 1, steps + 1):
             student.prepare(done - 1)
             traced(*teacher.lessons.at(done - 1))
             if math.isqrt(done) ** 2 == done:  # At steps 1, 4, 9 and so on.
-                optimizer.update_axes()
+                for optimizer in optimizers:
+                    optimizer.update_axes()
             if path and (done == steps or time.monotonic() - saved > _SECONDS_BETWEEN_CHECKPOINTS):
                 save_arrays(path, [each.numpy() for each in state])
                 saved = time.monotonic()
@@ -150,32 +154,11 @@ def _centred(values: Tensor, rows: Rows) -> Tensor:
 
 
 class Soap:
-    """Adam along the axes in which each matrix's gradients are uncorrelated.
+    """Adam for one weight, along the axes in which its gradients are uncorrelated.
 
-    This is SOAP (Vyas and others, 2024). A rate is a share of each weight's own size at the start.
+    This is SOAP (Vyas and others, 2024). A rate is a share of the weight's own size at the start.
     """
 
-    def __init__(self, weights: Sequence[Tensor]) -> None:
-        self._states = list(map(_WeightState, weights))
-        self.steps = tf.Variable(0.0)
-        self.variables = [self.steps, *(each for state in self._states for each in state.variables)]
-
-    def apply(self, gradients: Sequence[Tensor], rate: Tensor) -> None:
-        gradients = [tf.cast(tf.convert_to_tensor(each), tf.float32) for each in gradients]
-        self.steps.assign_add(1)
-        rate *= tf.sqrt(1 - _DECAY**self.steps) / (1 - _MOMENTUM**self.steps)
-        clipped, _ = tf.clip_by_global_norm(gradients, 1.0)
-        for state, gradient in zip(self._states, clipped, strict=True):
-            state.apply(gradient, rate)
-
-    def update_axes(self) -> None:
-        """Recompute the eigenvectors. This is slow, and they soon stop changing much."""
-        for state in self._states:
-            for gram, basis in state.axes.values():
-                basis.assign(np.linalg.eigh(np.nan_to_num(gram.numpy()))[1])
-
-
-class _WeightState:
     def __init__(self, weight: Tensor) -> None:
         self._weight, values = weight, np.float32(weight.numpy())
         self._shape = (-1, values.shape[-1] if values.ndim else 1)
@@ -186,16 +169,17 @@ class _WeightState:
             self._scale = min(self._scale, _MOST_BIAS_SCALE)
         self._mean, self._square = (tf.Variable(np.zeros_like(matrix)) for _ in range(2))
         # For rows and for columns: the mean Gram matrix of the gradients, and its eigenvectors.
-        self.axes = {
+        self._axes = {
             axis: (tf.Variable(tf.zeros((size, size))), tf.Variable(tf.eye(size)))
             for axis, size in enumerate(matrix.shape)
             if min(matrix.shape) > 1 and size <= _MAX_ROTATED
         }
-        self.variables = [self._mean, self._square, *tf.nest.flatten(self.axes)]
+        self.variables = [self._mean, self._square, *tf.nest.flatten(self._axes)]
 
-    def apply(self, gradient: Tensor, rate: Tensor) -> None:
+    def apply(self, gradient: Tensor, rate: Tensor, count: Tensor) -> None:
+        rate *= tf.sqrt(1 - _DECAY**count) / (1 - _MOMENTUM**count)
         gradient = tf.reshape(gradient, self._shape)
-        for axis, (gram, _) in self.axes.items():
+        for axis, (gram, _) in self._axes.items():
             gram.assign(_DECAY * gram + tf.matmul(gradient, gradient, axis == 1, axis == 0))
         mean = self._mean.assign(_MOMENTUM * self._mean + (1 - _MOMENTUM) * gradient)
         square = _DECAY * self._square + (1 - _DECAY) * self._rotated(gradient) ** 2
@@ -203,8 +187,13 @@ class _WeightState:
         step = self._rotated(tf.clip_by_value(step, -10, 10), back=True) * (rate * self._scale)
         self._weight.assign_sub(tf.cast(tf.reshape(step, self._weight.shape), self._weight.dtype))
 
+    def update_axes(self) -> None:
+        """Recompute the eigenvectors. This is slow, and they soon stop changing much."""
+        for gram, basis in self._axes.values():
+            basis.assign(np.linalg.eigh(np.nan_to_num(gram.numpy()))[1])
+
     def _rotated(self, matrix: Tensor, back: bool = False) -> Tensor:
-        for axis, (_, basis) in self.axes.items():
+        for axis, (_, basis) in self._axes.items():
             if axis == 0:
                 matrix = tf.matmul(basis, matrix, transpose_a=not back)
             else:

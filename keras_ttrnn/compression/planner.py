@@ -43,7 +43,7 @@ class Option:
 
     Attributes:
         design: None for the layer as it is.
-        losses: What each matrix loses. In `_options_by_rank` it is a bound on the square of its
+        losses: What each matrix loses. In `_at_each_rank` it is a bound on the square of its
             relative error, which for two cores is exact.
     """
 
@@ -67,26 +67,55 @@ class _Fit(NamedTuple):
 Priced = TypeVar("Priced", _Fit, Option)
 
 
-def _options_by_rank(matrices: Matrices, kernels: Sequence[Array], cores: int) -> list[Option]:
-    """Return the layer as it is, and every smaller design of balanced trains of one rank."""
-    layout = "merged" if matrices.is_recurrent else None
-    designs = [Design(cores, 1, layout, **each) for each in factorings(matrices, cores, layout)]
-    distinct = {design.kernels(matrices): design for design in reversed(designs)}
-    found = [Option(None, matrices.parameters)]
-    for design in sorted(distinct.values(), key=designs.index):
-        found += _at_each_rank(matrices, kernels, design)
-    return found
+Plan = list[tuple[WeightedLayer, Option]]
 
 
-def _at_rank(choices: Sequence[Option], rank: int) -> Option:
-    """Return the most faithful design of this rank, or the dense layer if none shrinks it."""
-    fitting = [each for each in choices if each.design and max(each.design.train.ranks) == rank]
-    return min(fitting, key=lambda each: each.loss, default=choices[0])
+@dataclass(frozen=True)
+class Goal:
+    """What the user asks for."""
+
+    rank: int | None = None
+    max_params: int | None = None
+    tolerance: float | None = None
+    max_error: float | None = None
+    limits: Limits | None = None
+
+    @property
+    def has_limits(self) -> bool:
+        return self.limits is not None and self.limits.has_any
+
+    def __post_init__(self) -> None:
+        given = {name: x for name, x in vars(self).items() if x is not None and name != "limits"}
+        if self.has_limits and given.keys() - {"max_params"}:
+            raise ValueError(f"A device's limits go with `max_params` alone. Received: {given}")
+        if len(given) != 1 and not self.has_limits:
+            raise ValueError(
+                "Give exactly one of `max_params`, `max_error`, `rank` and `tolerance`, or a "
+                f"device's limits. Received: {given}"
+            )
+        for name, value in given.items():
+            if name in ("rank", "max_params"):
+                arguments.integer(name, value, 2**62)
+            elif not (isinstance(value, numbers.Real) and 0 <= float(value) <= 1):
+                raise ValueError(f"`{name}` must be from 0 to 1. Received: {name}={value!r}")
 
 
-def _within_tolerance(choices: Sequence[Option], tolerance: float) -> Option:
-    fitting = [each for each in choices if max(each.losses, default=0) <= tolerance**2]
-    return min(fitting, key=lambda each: each.parameters)
+def _by_rank_or_tolerance(layer: WeightedLayer, cores: int, goal: Goal) -> Option:
+    """Choose among balanced trains of one rank. Keep the layer as it is if none shrinks it."""
+    matrices, kernels = layer.matrices, layer.candidate.kernels
+    layout, whole = "merged" if matrices.is_recurrent else None, Option(None, matrices.parameters)
+    designs: dict[object, Design] = {}
+    for factors in factorings(matrices, cores, layout):
+        design = Design(cores, 1, layout, **factors)
+        designs.setdefault(design.kernels(matrices), design)
+    choices = [each for x in designs.values() for each in _at_each_rank(matrices, kernels, x)]
+    if goal.tolerance is not None:
+        fitting = [each for each in choices if max(each.losses) <= goal.tolerance**2]
+        return min(fitting, key=lambda each: each.parameters, default=whole)
+    fitting = [
+        each for each in choices if each.design and max(each.design.train.ranks) == goal.rank
+    ]
+    return min(fitting, key=lambda each: each.loss, default=whole)
 
 
 def _at_each_rank(matrices: Matrices, kernels: Sequence[Array], design: Design) -> Iterator[Option]:
@@ -226,58 +255,9 @@ def _design(trains: Sequence[Train], factors: dict[str, Any]) -> Design:
     )
 
 
-Plan = list[tuple[WeightedLayer, Option]]
-
-
-@dataclass(frozen=True)
-class Goal:
-    """What the user asks for."""
-
-    rank: int | None = None
-    max_params: int | None = None
-    tolerance: float | None = None
-    max_error: float | None = None
-    limits: Limits | None = None
-
-    @property
-    def has_limits(self) -> bool:
-        return self.limits is not None and self.limits.has_any
-
-    def __post_init__(self) -> None:
-        given = {name: x for name, x in vars(self).items() if x is not None and name != "limits"}
-        if self.has_limits and given.keys() - {"max_params"}:
-            raise ValueError(f"A device's limits go with `max_params` alone. Received: {given}")
-        if self.has_limits and not given:
-            return
-        if len(given) != 1:
-            raise ValueError(
-                "Give exactly one of `max_params`, `max_error`, `rank` and `tolerance`, or a "
-                f"device's limits. Received: {given}"
-            )
-        ((name, value),) = given.items()
-        number = float(value) if isinstance(value, numbers.Real) else math.nan
-        if name in ("rank", "max_params"):
-            arguments.integer(name, value, 2**62)
-        elif not 0 <= number <= 1:
-            raise ValueError(f"`{name}` must be from 0 to 1. Received: {name}={value!r}")
-
-
 def describe(plan: Plan) -> str:
     """Return a text that differs between the plans of one model."""
     return repr([(layer.matrices.units, option.design) for layer, option in plan])
-
-
-@dataclass(frozen=True)
-class _Narrowed:
-    """The layers at one share of their units, what dropping the rest loses, and their options."""
-
-    layers: list[WeightedLayer]
-    loss: float
-    options: list[list[Option]]
-
-    @property
-    def smallest(self) -> int:
-        return sum(choices[0].parameters for choices in self.options)
 
 
 class Planner:
@@ -297,7 +277,7 @@ class Planner:
         self._model, self._cores, self._is_measured = model, cores, curvatures is not None
         weighed = zip(replaceable, weigh_kernels(replaceable, curvatures), strict=True)
         self.layers = [WeightedLayer.of(each, kernels) for each, kernels in weighed]
-        self._widths = functools.cache(self._narrowings)
+        self._options = functools.cache(self._weighted_options)
         self.fixed = count_parameters(model) - sum(each.matrices.parameters for each in replaceable)
 
     @property
@@ -313,14 +293,7 @@ class Planner:
                     f"{self.smallest:,}. More `cores` may go lower."
                 )
             return self._within(goal.max_params, may_balance=True)[0][1]
-        plan = []
-        for layer in self.layers:
-            choices = _options_by_rank(layer.matrices, layer.candidate.kernels, self._cores)
-            if goal.rank is not None:
-                plan.append((layer, _at_rank(choices, goal.rank)))
-            else:
-                plan.append((layer, _within_tolerance(choices, goal.tolerance or 0)))
-        return plan
+        return [(layer, _by_rank_or_tolerance(layer, self._cores, goal)) for layer in self.layers]
 
     def entrants(self, budget: int) -> list[Plan]:
         """Return plans that are worth trying out: the likeliest widths, and the narrower model."""
@@ -373,26 +346,22 @@ class Planner:
         return rebuilder
 
     def _smallest(self, may_balance: bool) -> int:
-        return self.fixed + min(each.smallest for each in self._widths(may_balance))
+        cuts = ([self._options(x, may_balance)[0] for x in layers] for layers, _ in self._cuts)
+        return self.fixed + min(sum(each.parameters for each in options) for options in cuts)
 
     def _within(self, most: int, may_balance: bool) -> list[tuple[float, Plan]]:
         """Return the loss and the best plan of each width that fits, with the least loss first."""
         spare, plans = most - self.fixed, []
-        for width in self._widths(may_balance):
-            if width.smallest <= spare:
-                chosen = _spend(width.options, spare)
-                loss = width.loss + sum(each.loss for each in chosen)
-                plans.append((loss, list(zip(width.layers, chosen, strict=True))))
+        for layers, lost in self._cuts:
+            chosen = _spend([self._options(layer, may_balance) for layer in layers], spare)
+            if sum(each.parameters for each in chosen) <= spare:
+                loss = lost + sum(each.loss for each in chosen)
+                plans.append((loss, list(zip(layers, chosen, strict=True))))
         return sorted(plans, key=lambda each: each[0])
-
-    def _narrowings(self, may_balance: bool) -> list[_Narrowed]:
-        return [
-            _Narrowed(layers, loss, [self._weighted_options(x, may_balance) for x in layers])
-            for layers, loss in self._cuts
-        ]
 
     @functools.cached_property
     def _cuts(self) -> list[tuple[list[WeightedLayer], float]]:
+        """The layers at each share of their units, and what dropping the others loses."""
         widths = dict.fromkeys(self._narrower.widths(share, _LANES) for share in _SHARES)
         return list(map(self._narrower.at, widths))
 

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from keras_ttrnn.compression.batches import Batch, DataBatches
+from keras_ttrnn.compression.batches import DataBatches
 from keras_ttrnn.layers.backend.compat import KERAS_VERSION, Tensor, all_layers, keras
 from keras_ttrnn.layers.engine.native.on_tensorflow import local_function
-from keras_ttrnn.models.carrying import Nest, kept_states
+from keras_ttrnn.models.carrying import Batch, Nest, kept_states
 from keras_ttrnn.models.copying import is_library, overridden
 from keras_ttrnn.models.rebuilding import is_subclassed
 

@@ -20,9 +20,8 @@ from keras_ttrnn.data.inputs import common_shape
 from keras_ttrnn.export.c.exporting import compiled
 from keras_ttrnn.export.onnx import onnx_model
 from keras_ttrnn.layers.backend.compat import Tensor, keras
-from keras_ttrnn.models.carrying import Carry, named_inputs
+from keras_ttrnn.models.carrying import Batch, Carry, given_inputs, named_inputs
 from keras_ttrnn.models.copying import Copier
-from keras_ttrnn.models.rebuilding import Rebuilder
 from keras_ttrnn.progress import race
 from keras_ttrnn.reporting import table
 from keras_ttrnn.targets.c import devices
@@ -58,7 +57,7 @@ class ModelScorer:
         return {name: {"before": x, "after": after[name]} for name, x in self._before.items()}
 
     def _numbers(self, model: keras.Model) -> dict[str, float]:
-        copy = Rebuilder().rebuild(model)
+        copy = Copier().copy(model)
         if self._compiled is not None:
             # A subclass's `compile` may take other arguments, and many scores do not need it.
             with contextlib.suppress(Exception):
@@ -165,30 +164,28 @@ def measure_speed(
     source: OnnxSource,
     model: keras.Model,
     small: keras.Model,
-    example: Mapping[str, Values],
+    sample: Batch,
     carry: Carry | None,
 ) -> Speed:
-    """Time the file, its import and the small model in turn, on one example.
-
-    Args:
-        example: A batch of one, for each input that is not carried.
-    """
+    """Time the file, its import and the small model in turn, on the first example of a batch."""
     from keras_ttrnn.models.importing import embedded  # It needs the extra.
 
     original, calls, sizes, notes = source.proto, {}, {}, []
     if source.is_stream:
         return Speed([], ["A streaming file is not timed."])
     signature = embedded.ports_of(original, model)
-    declared = named_inputs(model)
+    declared, names = named_inputs(model), given_inputs(model, carry).specs
+    example = {name: x[:1] for name, x in zip(names, sample, strict=True)}
     if carry:
         steps = next(iter(example.values())).shape[1]
         given = {name: x[:, 0] for name, x in example.items()}
         given |= {name: np.zeros((1, *declared[name].shape[1:])) for name in carry.values()}
     else:
-        steps, given = max(map(_steps, declared.values(), example.values())), dict(example)
+        steps, given = max(map(_steps, declared.values(), example.values())), example
     # A file that fixes its batch gets that many copies of the example.
-    batch = {name: np.repeat(x, signature.batch_size or 1, 0) for name, x in given.items()}
-    feeds = signature.feeds(batch)
+    feeds = signature.feeds(
+        {k: np.repeat(x, signature.batch_size or 1, 0) for k, x in given.items()}
+    )
     for is_small, proto in enumerate([original, onnx_model(small)]):
         key, content = (_RUNTIMES[0], bool(is_small)), proto.SerializeToString()
         run = functools.partial(session(content).run, None, feeds)

@@ -3,13 +3,14 @@
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
 from keras_ttrnn.compression.batches import DataBatches
 from keras_ttrnn.data.inputs import UserData
-from keras_ttrnn.layers.backend.compat import Tensor, keras, tree
+from keras_ttrnn.layers.backend.compat import Tensor, input_structure, keras, tree
 from keras_ttrnn.layers.backend.internals import calls
 from keras_ttrnn.layers.backend.ops import as_array, ops
 from keras_ttrnn.layers.plumbing import Steps, Take
@@ -24,14 +25,26 @@ from keras_ttrnn.models.carrying import (
     named_outputs,
     stepped,
 )
-from keras_ttrnn.models.rebuilding import Rebuilder, nested_like, retraced, unchanged
+from keras_ttrnn.models.copying import Copier
 from keras_ttrnn.models.twins import count_parameters, live_config
-
-_Run = Callable[..., Nest]  # Calls a layer on new tensors, with the old call's other arguments.
 
 _CHECKED_STEPS = 4
 _PIECE_STEPS = 64, 1024  # The least and the most steps in a piece.
 _PIECE_WORK = 20_000_000  # Between those, a piece's steps times the model's parameters.
+
+
+class _Call(NamedTuple):
+    """A call in a model's graph, its old input tensors, and the new ones that stand for those."""
+
+    layer: keras.layers.Layer
+    arguments: Nest
+    old: list[Tensor]
+    new: list[Tensor]
+
+    def again(self) -> Nest:
+        replaced = dict(zip(map(id, self.old), self.new, strict=True))
+        args, kwargs = tree.map_structure(lambda x: replaced.get(id(x), x), self.arguments)
+        return self.layer(*args, **kwargs)
 
 
 class Stepper:
@@ -64,11 +77,11 @@ class Stepper:
         pieces = max(1, length // piece)
         self._steps, self._continuing = length // pieces, set[str]()
         self._sample = {name: x[:, : self._steps] for name, x in self._sample.items()}
-        copy, taken = Rebuilder().rebuild(model), {layer.name for layer in model.layers}
+        taken = {layer.name for layer in model.layers}
         self._names = (name for n in itertools.count() if (name := f"carry_{n}") not in taken)
         self._declared = named_inputs(model)
         sized = self._inputs({name: x.shape[2:] for name, x in self._sample.items()})
-        self._step = nested_like(copy, retraced(copy, sized, unchanged))
+        self._step = _with_inputs(Copier().copy(model), sized)
         self.sequences = self._folded()
         if self.sequences is None or not self._agree(self._step, self.sequences):
             self.sequences = Looped(self._step, carry)
@@ -84,24 +97,24 @@ class Stepper:
     def one_step(self, small: keras.Model) -> keras.Model:
         """Return the model of one step that has the layers of a compressed `sequences`."""
         if isinstance(small, Looped):
-            return nested_like(small.step, retraced(small.step, self._final_inputs(), unchanged))
-        own = {layer.name: layer for layer in Rebuilder().rebuild(small).layers}
+            return _with_inputs(small.step, self._final_inputs())
+        own = {layer.name: layer for layer in Copier().copy(small).layers}
 
-        def call(
-            layer: keras.layers.Layer, run: _Run, old: list[Tensor], new: list[Tensor]
-        ) -> Nest:
+        def in_step(call: _Call) -> Nest:
+            layer, _, old, (x, *states) = call
             if layer.name not in own:  # It only packs or unpacks states.
-                return run(layer, list(map(self._resized, new, (x.shape[-1] for x in old))))
-            if not (isinstance(layer, keras.layers.RNN) and new[1:]):
-                return run(own[layer.name], new)
+                widths = (each.shape[-1] for each in old)
+                return call._replace(new=list(map(self._resized, call.new, widths))).again()
+            if not (isinstance(layer, keras.layers.RNN) and states):
+                return call._replace(layer=own[layer.name]).again()
             flags = {flag: getattr(layer, flag) for flag in ("return_sequences", "return_state")}
-            states = [self._resized(state, own[layer.name].units) for state in new[1:]]
-            return _call_as(own[layer.name], flags, new[0], initial_state=states)
+            states = [self._resized(state, own[layer.name].units) for state in states]
+            return _call_as(own[layer.name], flags, x, initial_state=states)
 
-        inputs, outputs = retraced(self._step, self._final_inputs(), call)
+        outputs = _retraced(self._step, inputs := self._final_inputs(), in_step)
         for source, target in self._carry.items():
             outputs[source] = self._resized(outputs[source], inputs[target].shape[-1])
-        step = nested_like(self._step, (inputs, outputs))
+        step = _with_inputs(self._step, inputs, outputs)
         if not self._agree(step, small):
             raise ValueError("The small model's states do not fit where the original kept its own.")
         return step
@@ -129,13 +142,11 @@ class Stepper:
     def _folded(self) -> keras.Model | None:
         """Return the model without a loop, or None if a carried tensor is more than a state."""
 
-        def call(
-            layer: keras.layers.Layer, run: _Run, old: list[Tensor], new: list[Tensor]
-        ) -> Nest:
-            x, *states = new
+        def in_sequence(call: _Call) -> Nest:
+            layer, (x, *states) = call.layer, call.new
             is_carried = states and all(state is None for state in states)
             if x is None or not (is_carried and hasattr(layer, "units")):
-                return None if any(each is None for each in new) else run(layer, new)
+                return None if any(each is None for each in call.new) else call.again()
             self._continuing.add(layer.name)
             whole = Regroup((self._steps * x.shape[1],))(x)
             flags = {"return_sequences": True, "return_state": False}
@@ -147,7 +158,7 @@ class Stepper:
         for name, sample in self._sample.items():
             inputs[name] = keras.Input(sample.shape[1:], dtype=declared[name].dtype)
             frames[name] = Regroup(sample.shape[2:], keeps_features=False)(inputs[name])
-        _, outputs = retraced(self._step, dict.fromkeys(declared) | frames, call)
+        outputs = _retraced(self._step, dict.fromkeys(declared) | frames, in_sequence)
         kept = {name: y for name, y in outputs.items() if name not in self._carry}
         if any(y is None for y in kept.values()):
             return None
@@ -208,6 +219,28 @@ class Looped(keras.Model):
         }
         outputs = tf.scan(advance, {name: _swapped(x) for name, x in inputs.items()}, zeros)
         return {name: _swapped(y) for name, y in outputs.items() if name not in dict(self._carry)}
+
+
+def _retraced(
+    model: keras.Model, inputs: dict[str, Tensor], run: Callable[[_Call], Nest] = _Call.again
+) -> dict[str, Tensor]:
+    """Go through a model's calls from new inputs. `run` gives each one's outputs, or None."""
+    tensors = {id(x): inputs[name] for name, x in named_inputs(model).items()}
+    for layer, arguments, outputs in calls(model):
+        if not isinstance(layer, keras.layers.InputLayer):
+            old = [each for each in tree.flatten(arguments) if id(each) in tensors]
+            results = run(_Call(layer, arguments, old, [tensors[id(each)] for each in old]))
+            tensors |= itertools.zip_longest(map(id, tree.flatten(outputs)), tree.flatten(results))
+    return {name: tensors[id(y)] for name, y in named_outputs(model).items()}
+
+
+def _with_inputs(
+    model: keras.Model, inputs: dict[str, Tensor], outputs: dict[str, Tensor] | None = None
+) -> keras.Model:
+    """Return a model from new inputs to their outputs, both nested as those of `model` are."""
+    outputs = outputs or _retraced(model, inputs)
+    x = tree.pack_sequence_as(input_structure(model), list(inputs.values()))
+    return functional(x, tree.pack_sequence_as(model.output, list(outputs.values())), model.name)
 
 
 def _call_as(layer: keras.layers.RNN, flags: dict[str, bool], x: Tensor, **arguments: Nest) -> Nest:

@@ -15,6 +15,8 @@ from keras_ttrnn.layers.engine.native.on_tensorflow import local_function
 from keras_ttrnn.maths.tt.decomposition import Array, Weighted
 from keras_ttrnn.models import twins
 
+_Curvatures = list[tuple[Array, Array]]  # Of the rows and the columns of each kernel of a layer.
+
 TINY = 1e-12
 
 _TEMPERATURES = (1.0, 1.5, 2.0, 3.0, 4.0)
@@ -251,18 +253,25 @@ def measure_curvatures(teacher: TeacherModel, candidates: Sequence[CandidateLaye
         return list(tf.nest.map_structure(tf.convert_to_tensor, gradients))
 
     traced = local_function(probe, teacher.examples.signature)
-    layers = [[_CurvatureSums(each.is_table) for _ in each.kernels] for each in candidates]
+    layers: list[_Curvatures] = [[(np.zeros(1), np.zeros(1))] * len(x.kernels) for x in candidates]
     with progress.bar("measuring", _PROBES) as bar:
         for step in range(_PROBES):
             teacher.runner.prepare(step)
-            for sums, found in zip(layers, traced(*teacher.examples.batch(step)), strict=True):
-                matrices = [np.float32(each).reshape(-1, each.shape[-1]) for each in found]
-                bias = matrices[-1] if matrices[len(sums) :] else 0 * matrices[0][:1]
-                for each, kernel, row in zip(sums, matrices, bias[[0, -1]], strict=False):
-                    each.add(kernel, row)
+            gradients = traced(*teacher.examples.batch(step))
+            layers = list(map(_added, layers, gradients, candidates))
             bar.advance()
-    totals = [total for sums in layers for each in sums for total in (each.rows, each.columns)]
-    return [total / _PROBES for total in totals]
+    return [total / _PROBES for kernels in layers for pair in kernels for total in pair]
+
+
+def _added(totals: _Curvatures, gradients: list[Tensor], layer: CandidateLayer) -> _Curvatures:
+    matrices = [np.float32(each).reshape(-1, each.shape[-1]) for each in gradients]
+    found: _Curvatures = []
+    biases = matrices[-1] if matrices[len(totals) :] else 0 * matrices[0][:1]
+    for (rows, columns), kernel, bias in zip(totals, matrices, biases[[0, -1]], strict=False):
+        rows = rows + _gram(np.vstack([kernel, bias]), layer.is_table)
+        # The bias takes up what the mean input would, and so that part must not count.
+        found.append((rows, columns + _gram((kernel - np.outer(_mean(rows), bias)).T)))
+    return found
 
 
 def weigh_kernels(
@@ -276,18 +285,6 @@ def weigh_kernels(
         [_weighted(x, each.taps, next(found), next(found)) for x in each.kernels]
         for each in candidates
     ]
-
-
-class _CurvatureSums:
-    def __init__(self, is_table: bool) -> None:
-        self._is_table = is_table
-        self.rows: Array = np.zeros(1)
-        self.columns: Array = np.zeros(1)
-
-    def add(self, kernel: Array, bias: Array) -> None:
-        self.rows = self.rows + _gram(np.vstack([kernel, bias]), self._is_table)
-        # The bias takes up what the mean input would, and so that part must not count.
-        self.columns = self.columns + _gram((kernel - np.outer(_mean(self.rows), bias)).T)
 
 
 def _gram(rows: Array, is_diagonal: bool = False) -> Array:

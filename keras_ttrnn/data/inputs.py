@@ -19,11 +19,13 @@ from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from keras_ttrnn.data.arrays import (
     DAMAGE,
     Store,
     StoredRows,
+    holds_arrays,
     input_key,
     is_npz,
     label_keys,
@@ -58,6 +60,13 @@ class UserData(NamedTuple):
 
     inputs: ModelInputs
     groups: list[ExampleGroup]
+
+
+def is_source(data: object) -> bool:
+    """Whether it is a table, a text or recordings, which only a schema can turn into arrays."""
+    if isinstance(data, str | os.PathLike):
+        return not holds_arrays(Path(data))
+    return isinstance(data, pd.DataFrame)
 
 
 def read_data(data: object, expected: ModelInputs | None, with_labels: bool = False) -> UserData:
@@ -111,14 +120,10 @@ def _is_nest(values: object) -> bool:
     return isinstance(values, Mapping)
 
 
-def _leaves(values: Nest) -> list[Tensor]:
-    return list(tree.flatten(values)) if _is_nest(values) else [values]
-
-
 def _by_input(data: Nest, expected: ModelInputs | None) -> list[Tensor]:
     """Return the values for each input. A dict may hold others too, such as labels."""
     if expected is None:
-        return _leaves(data)
+        return list(tree.flatten(data)) if _is_nest(data) else [data]
     first, *others = expected.specs.values()
     is_listed = isinstance(data, list | tuple) and len(data) == 1 and not others
     if is_listed and np.ndim(data[0]) == len(first.shape):
@@ -131,21 +136,17 @@ def _by_input(data: Nest, expected: ModelInputs | None) -> list[Tensor]:
 
 
 def _group(inputs: list[Tensor], labels: Nest) -> ExampleGroup:
-    values = [*inputs, *([] if labels is None else _leaves(labels))]
-    arrays = [each if isinstance(each, StoredRows) else np.asarray(each) for each in values]
-    if len({x.shape[:1] for x in arrays}) > 1 or not arrays[0].shape:
+    def as_rows(values: Tensor) -> Tensor:
+        return values if isinstance(values, StoredRows | None) else np.asarray(values)
+
+    labels = tree.map_structure(as_rows, labels) if _is_nest(labels) else as_rows(labels)
+    group = ExampleGroup(list(map(as_rows, inputs)), labels)
+    shapes = [x.shape for x in tree.flatten(group) if x is not None]
+    if len({shape[:1] for shape in shapes}) > 1 or not shapes[0]:
         raise ValueError(
-            "In `data`, all arrays must hold as many examples. "
-            f"Received: the shapes {[x.shape for x in arrays]}"
+            f"In `data`, all arrays must hold as many examples. Received: the shapes {shapes}"
         )
-    return _regrouped(arrays, len(inputs), labels)
-
-
-def _regrouped(arrays: list[Rows], input_count: int, labels: Nest) -> ExampleGroup:
-    """Split a flat list into the inputs, and labels that are nested like `labels`."""
-    rest = arrays[input_count:]
-    nested = tree.pack_sequence_as(labels if _is_nest(labels) else 0, rest) if rest else None
-    return ExampleGroup(arrays[:input_count], nested)
+    return group
 
 
 def _inputs_like(nest: Nest, groups: list[ExampleGroup]) -> ModelInputs:
@@ -169,11 +170,15 @@ def _checked(groups: list[ExampleGroup], expected: ModelInputs) -> UserData:
         if 0 in shape or not (is_usable and spec.fits_example(shape[1:])):
             subject = f"Each example of {name!r}" if len(expected.specs) > 1 else "Each example"
             found = "no examples" if shape[0] == 0 else f"{shape[1:]} of {dtype}"
+            if expected.carry:
+                axes = ", ".join(
+                    ["examples", "steps", *(str(x or "length") for x in spec.shape[2:])]
+                )
+                subject = f"With `carry`, `data` is ({axes}). {subject}"
             raise ValueError(
-                f"{_carry_rule(expected)}{subject} must be numbers of shape {spec.shape[1:]}, but "
-                f"the data gives {found}."
+                f"{subject} must be numbers of shape {spec.shape[1:]}, but the data gives {found}."
             )
-    if expected.is_carried and len({x.shape[1] for group in groups for x in group.inputs}) > 1:
+    if expected.carry and len({x.shape[1] for group in groups for x in group.inputs}) > 1:
         raise ValueError("With `carry`, all of `data` must have the same number of steps.")
     return UserData(expected, groups)
 
@@ -185,13 +190,6 @@ def _with_last_axis(rows: Rows, spec: InputSpec) -> Rows:
     if isinstance(rows, StoredRows):
         return replace(rows, row_shape=(*rows.row_shape, 1))
     return rows[..., None]
-
-
-def _carry_rule(expected: ModelInputs) -> str:
-    frames = (spec.shape[2:] for spec in expected.specs.values())
-    axes = (["examples", "steps", *(str(size or "length") for size in x)] for x in frames)
-    shapes = " and ".join(f"({', '.join(each)})" for each in axes)
-    return f"With `carry`, `data` is {shapes}. " if expected.is_carried else ""
 
 
 def _read_dataset(dataset: Any, expected: ModelInputs | None, labels: Nest) -> list[ExampleGroup]:
@@ -222,7 +220,7 @@ def _spooled(batches: Iterable[ExampleGroup]) -> list[ExampleGroup]:
     starts: dict[tuple[tuple[tuple[int, ...], np.dtype[Any]], ...], list[array.array[int]]] = {}
     count = 0
     for batch in (batch for batch in batches if batch.size):
-        arrays = [x for x in tree.flatten([batch.inputs, batch.labels]) if x is not None]
+        arrays = [x for x in tree.flatten(batch) if x is not None]
         arrays = [x.astype(bytes) if x.dtype == object else x for x in arrays]
         forms = tuple((x.shape[1:], x.dtype) for x in arrays)
         columns = starts.setdefault(forms, [array.array("q") for _ in arrays])
@@ -236,8 +234,8 @@ def _spooled(batches: Iterable[ExampleGroup]) -> list[ExampleGroup]:
         raise ValueError("`data` is a dataset with no examples.")
     groups = []
     for forms, columns in starts.items():
-        rows = [StoredRows(store, x, *form) for x, form in zip(columns, forms, strict=True)]
-        groups.append(_regrouped([*rows], len(batch.inputs), batch.labels))
+        rows = (StoredRows(store, x, *form) for x, form in zip(columns, forms, strict=True))
+        groups.append(tree.pack_sequence_as(batch, [*rows, *[None] * (batch.labels is None)]))
     return groups
 
 

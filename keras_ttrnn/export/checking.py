@@ -7,29 +7,30 @@ output or of another, can hide a fault.
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from keras_ttrnn import files
 from keras_ttrnn.data.dataset import Values, batches
 from keras_ttrnn.data.metrics import class_weights
 from keras_ttrnn.export.examples import ExportData, in_order, random_inputs
-from keras_ttrnn.export.report import Score
-from keras_ttrnn.layers.backend.compat import Tensor, input_structure, keras, tree
+from keras_ttrnn.export.report import ExportReport, Score
+from keras_ttrnn.layers.backend.compat import input_structure, keras, tree
 from keras_ttrnn.layers.backend.devices import without_tf32
 from keras_ttrnn.layers.backend.ops import as_array, ops
 from keras_ttrnn.maths.graph.nodes import Taps, Type
 from keras_ttrnn.maths.graph.schedule import Graph
 from keras_ttrnn.models.carrying import (
+    Batch,
     ByName,
     Carry,
     InputSpec,
     ModelInputs,
     Nest,
-    arranged,
-    as_given,
     call_by_name,
     given_inputs,
     kept_states,
@@ -38,8 +39,10 @@ from keras_ttrnn.models.carrying import (
 )
 from keras_ttrnn.models.loading import original_of
 
-Function = Callable[[Nest], Nest]  # From a batch to its outputs. A batch is an array, or a dict.
-Answered = tuple[Nest, list[Values]]  # A batch, and the `_rows` of the outputs that it should give.
+Function = Callable[[Batch], Nest]  # Its outputs, once flattened, are in the model's order.
+Answered = tuple[
+    Batch, list[Values]
+]  # A batch, and the `_rows` of the outputs that it should give.
 
 _PROBES = 6  # Random examples. Fewer different examples than this have no reliable spread.
 _MOST_SCORED = 10_000
@@ -68,8 +71,6 @@ class Reference:
     Args:
         inputs: Those that the export takes.
         examples: The user's. With any, errors are reported on these alone.
-        call: Runs the model on a batch of tensors. By default, its outputs are given by name.
-        steps: The length of a random sequence, where `inputs` leave that open.
         id_limits: For each input, the number of different ids, or 0. By default that is guessed.
     """
 
@@ -78,21 +79,16 @@ class Reference:
         model: keras.Model,
         inputs: ModelInputs,
         examples: ExportData | None = None,
-        carry: Carry | None = None,
-        *,
-        call: Function | None = None,
-        steps: int = _PROBE_STEPS,
         id_limits: Mapping[str, int] = {},
     ) -> None:
-        self._call = call or functools.partial(_by_name, model, carry)
-        self._model, self.examples, self._batch_size = model, examples, inputs.batch_size
+        self._model, self._inputs, self.examples = model, inputs, examples
         own = _own_batches(examples, inputs) if examples else []
         original = original_of(model) if own else None
         self._oracle, self._doubt = _OF_FILE if original else _OF_KERAS
-        self._own: list[Answered] = [
-            (x, _rows(_by_name(model, carry, x, original) if original else self.answer(x)))
-            for x in own
-        ]
+        self.description = f"{'the ONNX file' if original else 'Keras'}, on "
+        self.description += "your data" if own else "random inputs"
+        answer = self.on_batches(original) if original else self.answer
+        self._own: list[Answered] = [(x, _rows(answer(x))) for x in own]
         failed = [x for x, y in self._own if not _is_finite(y)]
         if any(np.isnan(x).any() for x in _rows(failed)):
             raise ValueError("`data` holds NaN, which this model does not fill.")
@@ -100,7 +96,7 @@ class Reference:
         self._probes: list[Answered] = []
         # Only the user's own examples say what a subclassed model takes.
         if len(distinct) < _PROBES and input_structure(model) is not None:
-            probes = _random_batches(model, inputs, own, steps, id_limits)
+            probes = _random_batches(model, inputs, own, id_limits)
             self._probes = [(x, _rows(self.answer(x))) for x in probes]
         if self._own:  # A model need not be finite where its user's data never goes.
             self._probes = [(x, y) for x, y in self._probes if _is_finite(y)]
@@ -118,19 +114,16 @@ class Reference:
     ) -> Self:
         """Return the reference for an export of the model's graph."""
         given, batch_size = given_inputs(model, carry), given_inputs(model).batch_size
-        specs = {}
+        specs, steps = {}, _CARRIED_STEPS if carry else _enough_steps(graph)
         for port in graph.inputs:
             dtype = "int32" if port.node.type is Type.ID else given.specs[port.name].dtype
-            dtype = "float32" if "float" in dtype else dtype
-            specs[port.name] = InputSpec((batch_size, *port.shape), dtype)
-        steps = _CARRIED_STEPS if carry else _enough_steps(graph)
+            shape = batch_size, *(size or steps for size in port.shape)
+            specs[port.name] = InputSpec(shape, "float32" if "float" in dtype else dtype)
         limits = {port.name: graph.id_limit(port.node) for port in graph.inputs}
-        inputs = replace(given, specs=specs)
-        return cls(model, inputs, examples, carry, steps=steps, id_limits=limits)
+        return cls(model, replace(given, specs=specs), examples, limits)
 
     @property
-    def inputs(self) -> Nest:
-        """One of the batches."""
+    def batch(self) -> Batch:
         return (self._own or self._probes)[0][0]
 
     def check(self, function: Function) -> float:
@@ -156,16 +149,16 @@ class Reference:
     def judge(self, function: Function) -> Verdict:
         return self._verdict(function, self.check(function), [])
 
-    def judge_quantised(self, function: Function, resolution: Nest = None) -> Verdict:
+    def judge_quantised(self, function: Function, resolution: Sequence[Values] = ()) -> Verdict:
         """Allow the small errors of rounded weights, warn of larger ones, and refuse the worst.
 
         Args:
-            resolution: The steps of integer outputs, nested as those are.
+            resolution: For outputs in integers, the value of one step of each.
         """
         _, errors = self._errors(function, self._own or self._probes)
         expected = _joined([y for _, y in (*self._own, *self._probes)])
         shares = []
-        steps = [np.zeros(1)] * len(errors) if resolution is None else _rows(resolution)
+        steps = _rows(resolution) or [np.zeros(1)] * len(errors)
         for y, error, step in zip(expected, errors, steps, strict=True):
             beyond = np.maximum(error - 2 * np.max(step, 0) - _ROUNDING * abs(y).max(0), 0)
             spread = np.maximum(y.std(0), np.finfo(np.float64).tiny ** 0.25)
@@ -174,7 +167,7 @@ class Reference:
         finding = f"Quantising changes the outputs by {share:.0%} of their spread"
         if share > _REFUSED:
             raise ValueError(f"{finding}, so nothing was written. Export it in floats.")
-        if share <= _NOTED and max(shares) > _REFUSED:
+        if share <= _NOTED:
             finding = (
                 f"Quantising changes output {np.argmax(shares)} by {max(shares):.0%} of its spread"
             )
@@ -182,16 +175,30 @@ class Reference:
         notes = [f"{finding}. Check the score before you use it."] if is_noted else []
         return self._verdict(function, max(float(each.max()) for each in errors), notes)
 
-    def answer(self, x: Nest) -> Nest:
+    def answer(self, batch: Batch) -> Nest:
         """Run the model in Keras."""
+        model, inputs = self._model, self._inputs
+        dtypes = ("float32" if x.dtype.kind == "f" else x.dtype.name for x in batch)
+        tensors = list(map(ops.convert_to_tensor, batch, dtypes))
+        with _zeroed_states(model), without_tf32():
+            if inputs.carry:
+                return self.on_batches(functools.partial(call_by_name, model))(tensors)
+            return tree.map_structure(as_array, model(inputs.nested(tensors), training=False))
 
-        def tensor(values: Values) -> Tensor:
-            is_real = values.dtype.kind == "f"
-            return ops.convert_to_tensor(values, "float32" if is_real else values.dtype.name)
+    def on_batches(self, call: ByName) -> Function:
+        """Adapt a function that takes and gives what the model does, by name."""
 
-        with _zeroed_states(self._model), without_tf32():
-            y = self._call(tree.map_structure(tensor, x))
-        return tree.map_structure(as_array, y)
+        def run(batch: Batch) -> list[Values]:
+            x, carry = dict(zip(self._inputs.specs, batch, strict=True)), self._inputs.carry
+            y = stepped(self._model, carry, x, call) if carry else call(x)
+            return [y[name] for name in named_outputs(self._model) if name in y]
+
+        return run
+
+    def save(self, path: Path, content: bytes, verdict: Verdict) -> ExportReport:
+        with files.replacing(path) as draft:
+            draft.write_bytes(content)
+        return ExportReport(path, len(content), *verdict, checked_against=self.description)
 
     def _errors(
         self, function: Function, pairs: list[Answered]
@@ -208,50 +215,33 @@ class Reference:
         if examples is None or examples.scored is None:
             return Verdict(error, (*notes, *(examples.notes if examples else ())), None)
         before = _scores(examples, self.answer, given_inputs(self._model).batch_size)
-        after, is_finite = _scores(examples, function, self._batch_size), np.isfinite(before)
+        after, is_finite = _scores(examples, function, self._inputs.batch_size), np.isfinite(before)
         before, after = before[is_finite], after[is_finite]
         score = Score(examples.metric.name, float(before.mean()), float(after.mean()), len(before))
         return Verdict(error, tuple(notes), score)
 
 
-def _own_batches(examples: ExportData, inputs: ModelInputs) -> list[Nest]:
+def _own_batches(examples: ExportData, inputs: ModelInputs) -> list[Batch]:
     """Return one batch of the user's, or a few if the batch size is fixed and small."""
-    names = list(inputs.specs)
-    arrays = arranged(max(examples.sample, key=len), names)
-    arrays = [x[:, :_CARRIED_STEPS] if inputs.is_carried else x for x in arrays]
+    arrays = [x[:, :_CARRIED_STEPS] if inputs.carry else x for x in examples.largest_batch]
     count = len(arrays[0])
     rows = np.arange(inputs.batch_size or min(count, _MOST_EXAMPLES))
     starts = range(0, min(count, _PROBES), len(rows))
-    return [as_given([x[(start + rows) % count] for x in arrays], names) for start in starts]
+    return [[x[(start + rows) % count] for x in arrays] for start in starts]
 
 
 def _random_batches(
-    model: keras.Model,
-    inputs: ModelInputs,
-    own: list[Nest],
-    steps: int,
-    id_limits: Mapping[str, int],
-) -> Iterator[Nest]:
-    names, specs = list(inputs.specs), inputs.specs.values()
-    shapes = [(x.shape[0] or _PROBES, *(size or steps for size in x.shape[1:])) for x in specs]
+    model: keras.Model, inputs: ModelInputs, own: list[Batch], id_limits: Mapping[str, int]
+) -> Iterator[Batch]:
+    declared = (spec.shape for spec in inputs.specs.values())
+    shapes = [(count or _PROBES, *(n or _PROBE_STEPS for n in sizes)) for count, *sizes in declared]
     if own:  # Keras compiles again for each new shape.
-        shapes = [x.shape for x in arranged(own[0], names)]
+        shapes = [x.shape for x in own[0]]
     for seed in range(math.ceil(_PROBES / shapes[0][0])):
-        arrays = [
-            random_inputs(model, shape, spec.dtype, seed + _PROBES * index, id_limits.get(name))
-            for index, (name, spec, shape) in enumerate(zip(names, specs, shapes, strict=True))
+        yield [
+            random_inputs(model, shapes[i], spec.dtype, seed + _PROBES * i, id_limits.get(name))
+            for i, (name, spec) in enumerate(inputs.specs.items())
         ]
-        yield as_given(arrays, names)
-
-
-def _by_name(model: keras.Model, carry: Carry | None, x: Nest, call: ByName | None = None) -> Nest:
-    """Run a model, or `call` in its place, on a batch. Several outputs are a dict."""
-    names = list(given_inputs(model, carry).specs)
-    given = dict(zip(names, arranged(x, names), strict=True))
-    call = call or functools.partial(call_by_name, model)
-    y = stepped(model, carry, given, call) if carry else call(given)
-    order = [name for name in named_outputs(model) if name in y]
-    return as_given([y[name] for name in order], order)
 
 
 def _enough_steps(graph: Graph) -> int:
@@ -273,7 +263,7 @@ def _scores(examples: ExportData, function: Function, batch_size: int | None) ->
     target = examples.target
     weights = class_weights(y[chosen], target) if target and target.is_balanced else None
     for rows in np.split(chosen, range(size, len(chosen), size)):
-        batch = x[np.resize(rows, batch_size or len(rows))]
+        batch = [x[np.resize(rows, batch_size or len(rows))]]
         outputs = tree.flatten(function(batch))[0][: len(rows)]
         own = examples.metric.of(y[rows], outputs).reshape(len(rows), -1)
         own = (own if weights is None else own * weights[y[rows]].reshape(own.shape)).mean(1)
@@ -301,10 +291,8 @@ def _rows(outputs: Nest) -> list[Values]:
     return [each.reshape(-1, each.shape[-1] if each.ndim > 1 else 1) for each in arrays]
 
 
-def _by_example(batch: Nest) -> Values:
-    return np.hstack(
-        [np.nan_to_num(np.reshape(x, (len(x), -1)) * 1.0) for x in tree.flatten(batch)]
-    )
+def _by_example(batch: Batch) -> Values:
+    return np.hstack([np.nan_to_num(x.reshape(len(x), -1) * 1.0) for x in batch])
 
 
 def _joined(batches: list[list[Values]]) -> list[Values]:

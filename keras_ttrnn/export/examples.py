@@ -4,19 +4,19 @@ import contextlib
 import functools
 import math
 import os
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Self
 
 import numpy as np
-import pandas as pd
 
 from keras_ttrnn.data import sources
-from keras_ttrnn.data.arrays import StoredRows, holds_arrays, is_npz, new_arrays
+from keras_ttrnn.data.arrays import StoredRows, is_npz, new_arrays
 from keras_ttrnn.data.audio import speech
 from keras_ttrnn.data.audio.decoding import AudioError, audio_files, read_blocks
 from keras_ttrnn.data.dataset import Sequences, Values, sample_batches
-from keras_ttrnn.data.inputs import Rows, read_data
+from keras_ttrnn.data.inputs import Rows, is_source, read_data
 from keras_ttrnn.data.metrics import ACCURACY, MAE, Metric, metric_of
 from keras_ttrnn.data.recordings import frames_under
 from keras_ttrnn.data.schema import Schema, Target, schema_of
@@ -25,11 +25,8 @@ from keras_ttrnn.layers.backend.compat import all_layers, keras
 from keras_ttrnn.layers.embedding import TTEmbedding
 from keras_ttrnn.maths.graph.integers.calibration import HEADROOM
 from keras_ttrnn.models.carrying import (
-    Carry,
+    Batch,
     ModelInputs,
-    Nest,
-    as_given,
-    given_inputs,
 )
 
 _LEAST_EXAMPLES, _MOST_EXAMPLES = 64, 1024  # To calibrate on.
@@ -47,67 +44,56 @@ class ExportData:
     """The `data` of an export.
 
     Attributes:
-        x: Inputs to calibrate on. They are indexed by an array of numbers. Several inputs are a
-            dict of those.
+        x: Examples to calibrate on: those of the only input, or a list with those of each.
         scored: Inputs and their targets, if there are any. Of an `.npz` file, its test part.
         notes: Why there are none.
         target: What the model says of its targets, if anything.
     """
 
-    x: Rows | Sequences | dict[str, Rows]
+    x: Rows | Sequences | Sequence[Rows]
     scored: tuple[Values | Sequences, Values] | None = None
     metric: Metric = MAE
     notes: tuple[str, ...] = ()
     target: Target | None = None
 
     @classmethod
-    def of(
-        cls,
-        data: object,
-        model: keras.Model,
-        carry: Carry | None = None,
-        inputs: ModelInputs | None = None,
-    ) -> "ExportData":
-        """Read the data. `inputs` are those of the export, if they differ from the model's."""
-        inputs = inputs or given_inputs(model, carry)
-        can_score = len(inputs.specs) == 1 and not carry
-        path = Path(data) if isinstance(data, str | os.PathLike) else None
-        is_source = not holds_arrays(path) if path else isinstance(data, pd.DataFrame)
-        if can_score and is_source and (schema := schema_of(model)):
+    def of(cls, data: object, model: keras.Model, inputs: ModelInputs) -> "ExportData | None":
+        """Read `data`, unless that has been done. `inputs` are those that the export takes."""
+        if isinstance(data, ExportData | None):
+            return data
+        path, schema = Path(data) if isinstance(data, str | os.PathLike) else None, schema_of(model)
+        can_score = len(inputs.specs) == 1 and not inputs.carry
+        if can_score and schema and is_source(data):
             return cls._of_source(data, schema)
-        if path and is_source and len(inputs.specs) == 1:
+        if path and is_source(path) and len(inputs.specs) == 1:
             return cls(_speech(path, model))
-        groups = read_data(data, inputs, with_labels=can_score).groups
-        arrays, y = max(groups, key=lambda group: group.size)
-        x = as_given(list(map(_pieces, arrays)) if carry else arrays, list(inputs.specs))
-        scored = x
+        x, y = max(read_data(data, inputs, can_score).groups, key=lambda group: group.size)
+        scored: object = x[0]
         if can_score and path and is_npz(path):  # It may have a test part.
             scored, y, _ = new_arrays(path, labelled=True)
         if y is None:
-            return cls(x)
+            return cls([_pieces(each) for each in x] if inputs.carry else x)
         if len(model.outputs) > 1:
             return cls(x, notes=(f"{_NO_SCORE} The model has several outputs.",))
-        (scored,) = read_data(scored, inputs).groups[0].inputs
-        return cls._with_score(x, _in_memory(scored), _in_memory(y), model)
-
-    @classmethod
-    def _with_score(cls, x: Rows, scored: Values, y: Values, model: keras.Model) -> "ExportData":
-        if schema := schema_of(model):
-            read = sources.read((scored, y), schema, labelled=True)
-            return cls(x, (read.x, np.asarray(read.y)), metric_of(schema), target=schema.target)
+        scored, y = _in_memory(read_data(scored, inputs).groups[0].inputs[0]), _in_memory(y)
+        if schema:
+            return replace(cls._labelled((scored, y), schema), x=x)
         y, metric = _targets(y, len(scored), model)
         if metric is None:
             return cls(x, notes=(f"{_NO_SCORE} The targets are not like the model's outputs.",))
         return cls(x, (scored, y), metric)
 
     @classmethod
-    def _of_source(cls, data: object, schema: Schema) -> "ExportData":
+    def _labelled(cls, data: object, schema: Schema) -> Self:
+        read = sources.read(data, schema, labelled=True)
+        return cls(read.x, (read.x, np.asarray(read.y)), metric_of(schema), target=schema.target)
+
+    @classmethod
+    def _of_source(cls, data: object, schema: Schema) -> Self:
         try:
-            read = sources.read(data, schema, labelled=True)
-            if np.any(np.asarray(read.y) != -1):
-                return cls(
-                    read.x, (read.x, np.asarray(read.y)), metric_of(schema), target=schema.target
-                )
+            examples = cls._labelled(data, schema)
+            if examples.scored and np.any(examples.scored[1] != -1):
+                return examples
             reason = "No example is of a class that the model knows."
         except ValueError as error:  # If more than the targets is wrong, it is raised again.
             reason = str(error)
@@ -117,19 +103,24 @@ class ExportData:
         return cls(sources.read(data, schema, labelled=False).x, notes=notes)
 
     @functools.cached_property
-    def sample(self) -> list[Nest]:
+    def sample(self) -> list[Batch]:
         """Batches without padding. The same data always gives the same sample."""
-        x = self.x
-        arrays: list[Rows | Sequences] = [*x.values()] if isinstance(x, dict) else [x]
-        steps = np.median(x.lengths) if isinstance(x, Sequences) else max(map(_length, arrays))
-        count = int(np.clip(_CALIBRATION_STEPS / steps, _LEAST_EXAMPLES, _MOST_EXAMPLES))
-        chosen = np.sort(np.random.default_rng(0).permutation(len(arrays[0]))[:count])
-        if isinstance(x, dict):
-            return [{name: each[chosen] for name, each in x.items()}]
+        x, *others = arrays = self.x if isinstance(self.x, Sequence) else [self.x]
+        lengths = x.lengths if isinstance(x, Sequences) else max((*y.shape, 1)[1] for y in arrays)
+        count = int(
+            np.clip(_CALIBRATION_STEPS / np.median(lengths), _LEAST_EXAMPLES, _MOST_EXAMPLES)
+        )
+        chosen = np.sort(np.random.default_rng(0).permutation(len(x))[:count])
+        if others:
+            return [[each[chosen] for each in arrays]]
         if isinstance(x, Sequences) and not x.steps:
             few = Sequences(x.rows, x.starts[chosen], np.minimum(x.lengths[chosen], _MOST_FRAMES))
-            return sample_batches(few, count, seed=0)
-        return [np.concatenate([_extremes(x, usual := x[chosen]), usual])]
+            return [[batch] for batch in sample_batches(few, count, seed=0)]
+        return [[np.concatenate([_extremes(x, usual := x[chosen]), usual])]]
+
+    @property
+    def largest_batch(self) -> Batch:
+        return max(self.sample, key=lambda batch: len(batch[0]))
 
 
 def _in_memory(rows: Rows) -> Values:
@@ -141,10 +132,6 @@ def _pieces(rows: Rows) -> Values:
     x = _in_memory(rows)
     count = math.ceil(x.shape[1] / _MOST_FRAMES)
     return x[:, : x.shape[1] // count * count].reshape(len(x) * count, -1, *x.shape[2:])
-
-
-def _length(x: Rows | Sequences) -> int:
-    return int(x.shape[1]) if len(x.shape) > 1 else 1
 
 
 def _extremes(x: Rows | Sequences, usual: Values) -> Values:
@@ -215,31 +202,25 @@ def _targets(y: Values, count: int, model: keras.Model) -> tuple[Values, Metric 
     return y, MAE if y.shape[-1] == width and y.ndim == 2 + len(steps) else None
 
 
-class WorkingRange(NamedTuple):
-    centre: Values
-    spread: Values
-
-
 def in_order(layer: keras.layers.Layer) -> list[keras.layers.Layer]:
     """Return a model's layers from the input on, with those of inner models in their place."""
     is_model = isinstance(layer, keras.Model)
     return [each for inner in layer.layers for each in in_order(inner)] if is_model else [layer]
 
 
-def working_range(model: keras.Model, features: int) -> WorkingRange:
+def working_range(model: keras.Model, features: int) -> tuple[Values, Values]:
     """Return the centre and spread of inputs that the model's scaling layers would standardise."""
     centre, spread = np.zeros(1), np.ones(1)
     for layer in in_order(model):
         if own := _undone(layer):
-            if {np.size(own.centre), np.size(own.spread)} <= {1, features}:
-                centre = centre + spread * np.ravel(own.centre)
-                spread = spread * np.ravel(own.spread)
+            if set(map(np.size, own)) <= {1, features}:
+                centre, spread = centre + spread * np.ravel(own[0]), spread * np.ravel(own[1])
         elif layer.weights:
             break
     if (schema := schema_of(model)) and schema.features and not centre.any():  # A forecast.
         centre = np.array([feature.fill for feature in schema.features])
     is_usable = np.isfinite(centre) & np.isfinite(spread)
-    return WorkingRange(np.where(is_usable, centre, 0), np.where(is_usable, abs(spread), 1))
+    return np.where(is_usable, centre, 0), np.where(is_usable, abs(spread), 1)
 
 
 def random_inputs(
@@ -274,14 +255,13 @@ def random_inputs(
     return np.asarray(x.astype(dtype))
 
 
-def _undone(layer: keras.layers.Layer) -> WorkingRange | None:
-    """Return what a scaling layer turns into a centre of 0 and a spread of 1."""
+def _undone(layer: keras.layers.Layer) -> tuple[Values, Values] | None:
+    """Return the centre and the spread that a scaling layer turns into 0 and 1."""
     if isinstance(layer, keras.layers.Rescaling):
         with np.errstate(all="ignore"):
-            return WorkingRange(-array(layer.offset) / array(layer.scale), 1 / array(layer.scale))
+            return -array(layer.offset) / array(layer.scale), 1 / array(layer.scale)
     if isinstance(layer, keras.layers.Normalization) and not layer.invert:
-        return WorkingRange(array(layer.mean), np.sqrt(array(layer.variance)))
+        return array(layer.mean), np.sqrt(array(layer.variance))
     if isinstance(layer, keras.layers.BatchNormalization):
-        return WorkingRange(array(layer.moving_mean), np.sqrt(array(layer.moving_variance)))
-    own = getattr(layer, "working_range", None)
-    return WorkingRange(*own) if own else None
+        return array(layer.moving_mean), np.sqrt(array(layer.moving_variance))
+    return getattr(layer, "working_range", None)

@@ -1,7 +1,6 @@
 """`export_onnx`. The modules that need the extra `onnx` are imported on first use."""
 
 import os
-from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -9,12 +8,12 @@ from keras_ttrnn import extras, files
 from keras_ttrnn.export.checking import Reference
 from keras_ttrnn.export.examples import ExportData
 from keras_ttrnn.export.lowering.walk import lower
-from keras_ttrnn.export.report import ExportReport, checked_against, checked_target
+from keras_ttrnn.export.report import ExportReport, checked_target
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.maths.graph import streams
 from keras_ttrnn.maths.graph.nodes import Rearranged
 from keras_ttrnn.maths.graph.schedule import Graph, of_kind
-from keras_ttrnn.models.carrying import Nest, arranged, lone_or_all
+from keras_ttrnn.models.carrying import ByName, given_inputs
 from keras_ttrnn.models.copying import in_float32
 from keras_ttrnn.models.description import signature_of
 from keras_ttrnn.models.loading import opened
@@ -43,8 +42,7 @@ def export_onnx(
             "output", "next_state_0" and so on. Start the states at zero.
         data: Examples to measure the error on, as for `export_c`. Default: random ones.
     """
-    target = checked_target(path, ".onnx", model)
-    files.refuse_replacing(target, is_ours)
+    target = checked_target(path, ".onnx", model, is_ours)
     model = in_float32(opened(model))
     graph, names = lower(model)
     if streaming:
@@ -52,12 +50,9 @@ def export_onnx(
     fused = graph if streaming and not graph.window else lower(model, fuses=True)[0]
     written = _written(model, graph, fused, streaming)
     files.prepare_folder(target.parent)
-    reference = Reference.of(model, graph, None if data is None else ExportData.of(data, model))
-    verdict = reference.judge(_runner(written, model, graph, fused, streaming))
-    content, oracle = written.SerializeToString(), checked_against(model, data)
-    with files.replacing(target) as draft:
-        draft.write_bytes(content)
-    return ExportReport(target, len(content), *verdict, checked_against=oracle)
+    reference = Reference.of(model, graph, ExportData.of(data, model, given_inputs(model)))
+    run = reference.on_batches(_runner(written, model, graph, fused, streaming))
+    return reference.save(target, written.SerializeToString(), reference.judge(run))
 
 
 def is_ours(path: Path) -> bool:
@@ -91,17 +86,14 @@ def _written(model: keras.Model, graph: Graph, fused: Graph, streaming: bool) ->
 
 def _runner(
     proto: "ModelProto", model: keras.Model, graph: Graph, fused: Graph, streaming: bool
-) -> Callable[[Nest], Nest]:
-    """Return a function that runs the file on a batch as the model takes it."""
+) -> ByName:
     from keras_ttrnn.models.importing.embedded import as_function, declared_ports
     from keras_ttrnn.targets.onnx.models import whole_model
 
     if signature_of(model) and not streaming:  # Its own ports may round, or fix the batch size.
         proto = whole_model(graph, fused)
     extras.require("onnx", "onnx").checker.check_model(proto, full_check=True)
-    function = as_function(Session(proto, None), declared_ports(proto), model, streaming)
-    names = [port.name for port in graph.inputs]
-    return lambda x: lone_or_all(function(dict(zip(names, arranged(x, names), strict=True))))
+    return as_function(Session(proto, None), declared_ports(proto), model, streaming)
 
 
 def _check_streaming(graph: Graph, layers: dict[str, str]) -> None:

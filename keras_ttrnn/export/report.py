@@ -1,6 +1,7 @@
 """What an export returns and prints, and where it may write."""
 
 import os
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
@@ -8,8 +9,6 @@ from rich.table import Table
 
 from keras_ttrnn import files
 from keras_ttrnn.data.metrics import ACCURACY, BALANCED_ACCURACY, BITS, MAE
-from keras_ttrnn.layers.backend.compat import keras
-from keras_ttrnn.models.loading import original_of
 from keras_ttrnn.reporting import BaseReport
 
 
@@ -71,16 +70,13 @@ class ExportReport(CheckedExport):
         return [wrote, *self._findings(self.max_error, self.score), *self.notes]
 
 
-def checked_against(model: keras.Model, data: object) -> str:
-    if data is None:
-        return "Keras, on random inputs"
-    return f"{'the ONNX file' if original_of(model) else 'Keras'}, on your data"
-
-
-def checked_target(path: str | os.PathLike[str], ending: str, model: object) -> Path:
-    """Refuse a folder, and a name that may well be the model's own file."""
+def checked_target(
+    path: str | os.PathLike[str], ending: str, model: object, is_ours: Callable[[Path], bool]
+) -> Path:
+    """Refuse a folder, the model's own file, and any file that no export wrote."""
     target = Path(path)
     if target.suffix.lower() in (".keras", ".h5") or target.is_dir():
         raise ValueError(f"`path` must name the {ending} file to write. Received: {str(target)!r}")
     files.refuse_overwriting(target, [model])
+    files.refuse_replacing(target, is_ours)
     return target

@@ -19,6 +19,7 @@ from keras_ttrnn.targets.onnx.runtime import OnnxPort
 
 Carry = Mapping[str, str]  # From the name of an output to that of the input which it feeds.
 ByName = Callable[[Mapping[str, Tensor]], dict[str, Tensor]]  # From inputs to outputs.
+Batch = list[NDArray[Any]]  # An array for each input that is not carried.
 Nest = Any  # A value, or lists, tuples and dicts of values.
 Shape = tuple[int | None, ...]
 
@@ -42,12 +43,12 @@ class ModelInputs:
     Attributes:
         specs: By name, in the order of `tree.flatten`.
         nest: The names, nested as the model takes its inputs.
-        is_carried: Whether it is a model of one step. Each input then has an axis of steps.
+        carry: For a model of one step. Each input then has an axis of steps.
     """
 
     specs: dict[str, InputSpec]
     nest: Nest
-    is_carried: bool = False
+    carry: Carry | None = None
 
     @property
     def batch_size(self) -> int | None:
@@ -85,7 +86,7 @@ def given_inputs(model: keras.Model, carry: Carry | None = None) -> ModelInputs:
         for name, spec in specs.items()
         if name not in carry.values()
     }
-    return ModelInputs(specs, {name: name for name in specs}, is_carried=True)
+    return ModelInputs(specs, {name: name for name in specs}, carry)
 
 
 def declared_inputs(model: keras.Model, carry: Carry | None = None) -> ModelInputs | None:
@@ -121,11 +122,6 @@ def arranged(batch: Nest, names: Sequence[str]) -> list[Tensor]:
             "list in that order."
         )
     return list(batch)
-
-
-def as_given(arrays: Sequence[Tensor], names: Sequence[str]) -> Nest:
-    """Return a lone array as it is, and several as a dict."""
-    return lone_or_all(dict(zip(names, arrays, strict=True)))
 
 
 def lone_or_all(tensors: dict[str, Tensor]) -> Tensor | dict[str, Tensor]:

@@ -5,30 +5,24 @@ and `retraced` calls a functional model's own layers again on new inputs.
 """
 
 import contextlib
-import functools
 import inspect
 import types
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import TypeAlias
 
-from keras_ttrnn.layers.backend.compat import Tensor, input_structure, is_graph_model, keras, tree
+from keras_ttrnn.layers.backend.compat import is_graph_model, keras
 from keras_ttrnn.layers.backend.internals import (
     Copy,
-    calls,
     forget_input_shape,
     is_a,
     left_behind,
     name_scope,
 )
 from keras_ttrnn.models import twins
-from keras_ttrnn.models.carrying import functional, named_inputs, named_outputs
 from keras_ttrnn.models.copying import Copier, is_library, names_read, reachable
 
 Layer: TypeAlias = keras.layers.Layer
 Transfer = Callable[[Layer, Layer], None]  # Gives the weights of a layer to its replacement.
-# `retraced` gives this a layer, a function that calls any layer on any tensors with that one's
-# other arguments, and its old and new input tensors. It returns the new outputs, or None.
-Recall = Callable[[Layer, Callable[..., Tensor], list[Tensor], list[Tensor]], object]
 
 _CONSTRUCTION = ("get_config", "from_config")
 # What a layer has and its twin lacks.
@@ -212,43 +206,3 @@ def _reads(container: Layer, stops: set[int]) -> Iterator[str]:
     for each in reachable([container, code], stops - {id(container)}):
         if type(each) is types.FunctionType and not is_library(each.__module__):
             yield from _UNMATCHED & {*names_read(each.__code__, "LOAD_ATTR", "LOAD_METHOD")}
-
-
-def retraced(
-    model: keras.Model, inputs: dict[str, Tensor], call: Recall
-) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-    """Call a functional model's layers again on new inputs. Return those, and the new outputs."""
-    tensors = {id(x): inputs[name] for name, x in named_inputs(model).items()}
-    for layer, arguments, outputs in calls(model):
-        if isinstance(layer, keras.layers.InputLayer):
-            continue
-        old = [each for each in tree.flatten(arguments) if id(each) in tensors]
-        run = functools.partial(_call_on, arguments, old)
-        results = tree.flatten(call(layer, run, old, [tensors[id(each)] for each in old]))
-        ids = list(map(id, tree.flatten(outputs)))
-        tensors |= dict.fromkeys(ids) | dict(zip(ids, results, strict=False))
-    return inputs, {name: tensors[id(y)] for name, y in named_outputs(model).items()}
-
-
-def _call_on(arguments: object, old: list[Tensor], layer: Layer, new: list[Tensor]) -> Tensor:
-    replaced = dict(zip(map(id, old), new, strict=True))
-    args, kwargs = tree.map_structure(lambda each: replaced.get(id(each), each), arguments)
-    return layer(*args, **kwargs)
-
-
-def unchanged(
-    layer: Layer, run: Callable[..., Tensor], old: list[Tensor], new: list[Tensor]
-) -> Tensor:
-    return run(layer, new)
-
-
-def nested_like(
-    model: keras.Model, ends: tuple[dict[str, Tensor], dict[str, Tensor]]
-) -> keras.Model:
-    """Return a model of these inputs and outputs, nested as those of `model` are."""
-    nests = input_structure(model), model.output
-    inputs, outputs = (
-        tree.pack_sequence_as(nest, list(named.values()))
-        for nest, named in zip(nests, ends, strict=True)
-    )
-    return functional(inputs, outputs, name=model.name)

@@ -13,8 +13,7 @@ from rich.table import Table
 from keras_ttrnn import reporting
 from keras_ttrnn.data.audio.mel import sound_blocks
 from keras_ttrnn.data.schema import NO_DETECTOR, stream_of
-from keras_ttrnn.export.c.exporting import checked
-from keras_ttrnn.export.c.lowered import Lowered, write_program
+from keras_ttrnn.export.c.lowered import Lowered
 from keras_ttrnn.reporting import BaseReport
 from keras_ttrnn.targets.c import compiler
 from keras_ttrnn.tasks.predicting import Model, open_model
@@ -71,8 +70,8 @@ def listen(
     blocks = sound_blocks(file, schema.front_end.rate)
     first = next(blocks)  # So that a bad file is named before the compiler runs.
     lowered = Lowered.of(model, data, is_for_a_chip=integer)
-    written = write_program(lowered.numbers(integer), audio=schema.front_end, stream=stream)
-    notes = list(checked(lowered, written)[1]) if integer else []
+    written = lowered.program(integer, audio=schema.front_end, stream=stream)
+    notes = list(lowered.checked(written)[1]) if integer else []
     library = compiler.load(written.source + _CALLER, {"model.h": written.header}, caches=True)
     state = (ctypes.c_int64 * math.ceil(library.state_size() / 8))()
     library.model_reset(state)

@@ -50,10 +50,10 @@ def test_no_offset_or_scale_hides_a_fault(front, back, quantised, tmp_path, rng)
 def test_a_quantised_export_is_noted_or_refused_by_its_error(rng):
     model = with_weights(sequential((None, 3), L.GRU(4), L.Rescaling(1, 1000)), rng)
     reference = Reference.of(model, lower(model)[0], ExportData(inputs_for(model, rng, count=40)))
-    spread = np.asarray(model(reference.inputs)).std(0)
+    spread = np.asarray(model(*reference.batch)).std(0)
 
     def judged(share):
-        return reference.judge_quantised(lambda x: np.asarray(model(x)) + share * spread)
+        return reference.judge_quantised(lambda x: np.asarray(model(*x)) + share * spread)
 
     assert not judged(0.05).notes
     assert "% of their spread" in judged(0.3).notes[0]

@@ -92,7 +92,7 @@ def refuse_silence(model: keras.Model, examples: ExportData | None) -> None:
     if not (examples and (schema := schema_of(model)) and schema.front_end):
         return
     bands = schema.front_end.bands
-    frames = np.concatenate([np.reshape(x, (-1, bands)) for x in examples.sample])
+    frames = np.concatenate([x.reshape(-1, bands) for (x,) in examples.sample])
     centre, spread = working_range(model, bands)
     is_steady = np.mean(np.nanstd(frames, 0) / spread) < _STEADY
     loudest = np.mean((np.nanmax(frames, 0) - centre) / spread)  # Words reach two spreads or so.

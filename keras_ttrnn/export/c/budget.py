@@ -8,7 +8,7 @@ import numpy as np
 
 from keras_ttrnn.data.schema import Detector, Stream, schema_of
 from keras_ttrnn.export.c.audio import known_front_end
-from keras_ttrnn.export.c.lowered import Lowered, write_program
+from keras_ttrnn.export.c.lowered import Lowered
 from keras_ttrnn.export.examples import ExportData
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.models.carrying import Carry
@@ -68,17 +68,16 @@ class Limits:
         return words
 
     def cost_of(self, model: keras.Model, examples: ExportData, carry: Carry | None = None) -> Cost:
-        integers = Lowered.of(model, examples, carry, is_for_a_chip=True).numbers(integer=True)
-        schema = schema_of(model)
+        lowered, schema = Lowered.of(model, examples, carry, is_for_a_chip=True), schema_of(model)
         stream = None
         if schema and schema.is_stream and schema.front_end:  # It is to get a detector.
             words = tuple(range(len(schema.target.classes)))
             stream = Stream(0, 0, None, Detector(words, 1, hold=1, rest=1, false_alarms=1))
-        cost = devices.cost_of(write_program(integers, stream=stream), self.device)
+        cost = devices.cost_of(lowered.program(integer=True, stream=stream), self.device)
         audio = known_front_end(model)
         if audio is None or len(model.inputs) > 1:
             return cost
-        whole = write_program(integers, audio=audio, stream=stream)
+        whole = lowered.program(integer=True, audio=audio, stream=stream)
         return replace(cost, with_front_end=devices.cost_of(whole, self.device))
 
 

@@ -15,15 +15,11 @@ from rich.table import Table
 from keras_ttrnn import files, migrations
 from keras_ttrnn.data.audio.mel import Settings
 from keras_ttrnn.data.schema import NO_DETECTOR, schema_of, stream_of
-from keras_ttrnn.export.c.audio import front_end_of, refuse_silence
-from keras_ttrnn.export.c.lowered import Lowered, in_float64, write_program
+from keras_ttrnn.export.c.audio import front_end_of
+from keras_ttrnn.export.c.lowered import Lowered
 from keras_ttrnn.export.c.running import MAX_STACK_BYTES, CRunner
-from keras_ttrnn.export.checking import Reference, Verdict
-from keras_ttrnn.export.report import CheckedExport, Score, checked_against
+from keras_ttrnn.export.report import CheckedExport, Score
 from keras_ttrnn.layers.backend.compat import keras
-from keras_ttrnn.maths.graph.interpreter import outputs_of
-from keras_ttrnn.maths.graph.schedule import Graph, Port
-from keras_ttrnn.models.carrying import arranged, as_given
 from keras_ttrnn.models.loading import original_of
 from keras_ttrnn.targets.c import compiler, devices
 from keras_ttrnn.targets.c.arduino import templates
@@ -115,7 +111,7 @@ def export_c(
         audio: Add the log mel front end of a model of recordings, or of a speaker encoder. For an
             encoder, `log_mels` takes a whole utterance, sets its level, drops its pauses, and
             returns 0 for silence; `speaker.embed` averages the outputs for windows of 160 frames.
-        data: ExportData to measure the error on, and to calibrate integers: an array, `(x, y)`, an
+        data: Examples to measure the error on, and to calibrate integers: an array, `(x, y)`, an
             `.npy` or `.npz` file, or whatever `evaluate` takes for this model. With targets, the
             report has the score before and after. Several inputs are a dict or an `.npz` file of
             arrays by name, or a list. Default: random inputs.
@@ -141,10 +137,8 @@ def export_c(
     sound = front_end_of(model, graph, front_end, examples) if audio else None
     stream = stream_of(model)
     schema = schema_of(model) if graph.has_one_of_each and not carry else None
-    program = write_program(lowered.numbers(integer), stem, bool(quantize), sound, schema, stream)
-    reference = Reference.of(model, graph, examples, carry)
-    if integer:
-        refuse_silence(model, examples)
+    program = lowered.program(integer, stem, bool(quantize), sound, schema, stream)
+    reference = lowered.reference(program)
     texts, kept = _planned_files(folder, program, arduino)
     files.prepare(texts, inputs=[data])
     verdict = None
@@ -154,7 +148,7 @@ def export_c(
         if original_of(model):
             reference.check(reference.answer)
     else:
-        verdict = _judged(CRunner(program), graph, reference, bool(quantize))
+        verdict = lowered.judge(CRunner(program), reference, bool(quantize))
     with contextlib.ExitStack() as drafts:  # Write all of the files, or none.
         for file, text in texts.items():
             drafts.enter_context(files.replacing(file)).write_text(_stamped(file, text), "utf-8")
@@ -177,7 +171,7 @@ def export_c(
         verdict and verdict.score,
         (*notes, *kept),
         program.delay,
-        checked_against=checked_against(model, data),
+        checked_against=reference.description,
     )
 
 
@@ -208,27 +202,17 @@ def native(
         OSError: If no C compiler builds for this machine.
     """
     lowered = Lowered.of(model, data, carry, is_for_a_chip=integer)
-    run, notes = checked(lowered, write_program(lowered.numbers(integer)))
+    run, notes = lowered.checked(lowered.program(integer))
     for note in notes:
         warnings.warn(note, stacklevel=2)
     return run
-
-
-def checked(lowered: Lowered, program: CProgram) -> tuple[CRunner, tuple[str, ...]]:
-    """Compile a program to run here, refuse it if `export_c` would, and return any warnings."""
-    if program.integers:
-        refuse_silence(lowered.model, lowered.examples)
-    reference = Reference.of(lowered.model, lowered.graph, lowered.examples, lowered.carry)
-    reference.examples = None  # No score is asked for.
-    run = CRunner(program, is_for_speed=True)
-    return run, _judged(run, lowered.graph, reference).notes
 
 
 def compiled(
     model: keras.Model, data: object = None, carry: Mapping[str, str] | None = None
 ) -> CRunner:
     """Return the exported C in floats, as `native` does but without comparing it with Keras."""
-    return CRunner(write_program(Lowered.of(model, data, carry).graph))
+    return CRunner(Lowered.of(model, data, carry).program())
 
 
 def _place(path: str | os.PathLike[str], is_library: bool) -> tuple[Path, str]:
@@ -238,25 +222,6 @@ def _place(path: str | os.PathLike[str], is_library: bool) -> tuple[Path, str]:
         raise ValueError(f"`path` must name the files, as 'firmware/kws'. Received: {str(path)!r}")
     stem = target.stem if target.suffix.lower() in (".c", ".h") else target.name
     return target.parent / stem if is_library else target.parent, stem
-
-
-def _judged(run: CRunner, graph: Graph, reference: Reference, is_int8: bool = False) -> Verdict:
-    """Rounded weights could hide a fault, so their graph is first checked in the interpreter."""
-    integers = run.program.integers
-    if not (integers or is_int8):
-        return reference.judge(run)
-    taken, given = ([port.name for port in ports] for ports in (graph.inputs, graph.outputs))
-
-    def interpreted(x: object) -> object:
-        outputs = outputs_of(graph, list(map(in_float64, arranged(x, taken))))
-        return as_given(list(map(Port.shaped, graph.outputs, outputs)), given)
-
-    reference.check(interpreted)
-    if not integers:
-        return reference.judge_quantised(run)
-    ends = zip(graph.outputs, integers.outputs, strict=True)
-    steps = [form.scale.reshape(1, *y.shape[bool(y.node.clock) :]) for y, form in ends]
-    return reference.judge_quantised(run, as_given(steps, given))
 
 
 def _planned_files(

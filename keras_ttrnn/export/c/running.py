@@ -16,7 +16,7 @@ from keras_ttrnn.maths.graph.clocks import Clock
 from keras_ttrnn.maths.graph.integers.calibration import Form
 from keras_ttrnn.maths.graph.nodes import Type
 from keras_ttrnn.maths.graph.schedule import Port, multiplications
-from keras_ttrnn.models.carrying import arranged, as_given
+from keras_ttrnn.models.carrying import Batch, InputSpec, arranged, lone_or_all
 from keras_ttrnn.targets.c import compiler
 from keras_ttrnn.targets.c.lanes.passes import LaneModel
 from keras_ttrnn.targets.c.program import CProgram
@@ -84,12 +84,16 @@ class CRunner:
         self._lanes = LaneModel(graph, self._cores) if has_lanes else None
 
     def __call__(self, x: Any) -> Any:
-        graph = self._graph
-        inputs = list(map(self._checked, graph.inputs, arranged(x, [p.name for p in graph.inputs])))
+        outputs = self.on_batch(arranged(x, [port.name for port in self._graph.inputs]))
+        return lone_or_all(
+            {port.name: y for port, y in zip(self._graph.outputs, outputs, strict=True)}
+        )
+
+    def on_batch(self, batch: Batch) -> list[Array]:
+        inputs = list(map(self._checked, self._graph.inputs, batch))
         lengths = self._lengths(inputs)
         outputs = self._in_lanes(inputs[0]) or self._outputs(inputs, lengths)
-        shaped = (port.shaped(y) for port, y in zip(graph.outputs, outputs, strict=True))
-        return as_given(list(shaped), [port.name for port in graph.outputs])
+        return list(map(Port.shaped, self._graph.outputs, outputs))
 
     def _in_lanes(self, x: Array) -> list[Array] | None:
         if self._lanes and len(x) >= self._lanes.least_batch:
@@ -135,9 +139,7 @@ class CRunner:
         x, graph, shape = np.asarray(values), self._graph, (None, *port.shape)
         if graph.takes_any_length(port.node.clock):
             shape = None, None, *shape[2:]
-        fits = x.ndim == len(shape) and all(
-            wanted in (None, size) for wanted, size in zip(shape, x.shape, strict=True)
-        )
+        fits = InputSpec(shape, "float32").fits_example(x.shape[1:])
         if not fits or x.dtype.kind not in "biuf" or not 0 < math.prod(x.shape[1:]) <= _MAX_VALUES:
             name = f"Input {port.name!r}" if graph.inputs[1:] else "The input"
             raise ValueError(

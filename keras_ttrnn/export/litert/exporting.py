@@ -3,12 +3,13 @@
 import functools
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import tensorflow as tf
+from ai_edge_litert import schema_py_generated as schema
+from ai_edge_litert.interpreter import Interpreter
 
 from keras_ttrnn import files
 from keras_ttrnn.data.dataset import Values
@@ -17,23 +18,18 @@ from keras_ttrnn.export.checking import Reference
 from keras_ttrnn.export.examples import ExportData
 from keras_ttrnn.export.litert.naming import is_ours, with_names
 from keras_ttrnn.export.litert.tracing import MIXES_STEPS, ConcreteFunction, named, stream, trace
-from keras_ttrnn.export.report import ExportReport, checked_against, checked_target
+from keras_ttrnn.export.report import ExportReport, checked_target
 from keras_ttrnn.layers import arguments
 from keras_ttrnn.layers.backend.compat import Tensor, all_layers, keras, tensorflow
 from keras_ttrnn.layers.backend.internals import has_inferred_input
 from keras_ttrnn.models.carrying import (
-    ByName,
+    Batch,
     ModelInputs,
-    Nest,
-    arranged,
-    as_given,
     declared_inputs,
+    kept_states,
 )
 from keras_ttrnn.models.copying import Float32Copier, has_half_precision
 from keras_ttrnn.models.loading import opened
-
-if TYPE_CHECKING:
-    from ai_edge_litert.interpreter import Interpreter
 
 QUANTIZATIONS = ("float16", "int8")
 
@@ -80,30 +76,24 @@ def export_litert(
             f"`quantize` must be None or one of {QUANTIZATIONS}, which apply to weights alone. "
             f"Received: quantize={quantize!r}"
         )
-    target = checked_target(path, ".tflite", model)
-    files.refuse_replacing(target, is_ours)
+    target = checked_target(path, ".tflite", model, is_ours)
     model = opened(model)
     files.prepare_folder(target.parent)
-    _refuse_text(model)
     # Keras 2 changes a model's inferred input whenever it is called on another shape.
     if has_half_precision(model) or (model.built and has_inferred_input(model)):
         model = Float32Copier().copy(model)
     inputs, examples = _inputs_and_examples(model, data, batch_size, steps)
-
-    def nested(x: Nest) -> Nest:
-        return inputs.nested(arranged(x, list(inputs.specs)))
-
-    reference = Reference(model, inputs, examples, call=lambda x: model(nested(x), training=False))
-    outputs = reference.answer(reference.inputs)
+    reference = Reference(model, inputs, examples)
+    outputs = reference.answer(reference.batch)
     traced, like = trace(model, inputs, streaming), named("output", outputs)
-    dtypes = named("input", inputs.nested(spec.dtype for spec in inputs.specs.values()))
 
-    def through(call: ByName, x: Nest) -> list[Values]:
-        feeds = {name: a.astype(dtypes[name]) for name, a in named("input", nested(x)).items()}
-        y = stream(call, traced, feeds, like) if streaming else call(feeds)
+    def through(run: Callable[..., dict[str, Tensor]], batch: Batch) -> list[Values]:
+        typed = (x.astype(spec.dtype) for x, spec in zip(batch, inputs.specs.values(), strict=True))
+        feeds = named("input", inputs.nested(typed))
+        y = stream(run, traced, feeds, like) if streaming else run(**feeds)
         return [np.array(y[name]) for name in like]
 
-    def eagerly(feeds: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    def eagerly(**feeds: Tensor) -> dict[str, Tensor]:
         return dict(traced(**{name: tf.constant(x) for name, x in feeds.items()}))
 
     if streaming:  # Only a check can show that a run of single steps is the model.
@@ -112,20 +102,14 @@ def export_litert(
         except ValueError:
             raise ValueError(MIXES_STEPS) from None
     content = with_names(_convert(traced, quantize), model, inputs.nest, outputs, streaming)
-    runner = interpreter(content).get_signature_runner("serving_default")
-    run = functools.partial(through, lambda feeds: runner(**feeds))
-    error, notes, score = reference.judge_quantised(run) if quantize else reference.judge(run)
-    with files.replacing(target) as draft:
-        draft.write_bytes(content)
-    notes += _int8_notes(content) if quantize == "int8" else ()
-    against = checked_against(model, data)
-    return ExportReport(target, len(content), error, notes, score, checked_against=against)
+    run = functools.partial(through, interpreter(content).get_signature_runner("serving_default"))
+    verdict = reference.judge_quantised(run) if quantize else reference.judge(run)
+    notes = verdict.notes + (_int8_notes(content) if quantize == "int8" else ())
+    return reference.save(target, content, verdict._replace(notes=notes))
 
 
-def interpreter(content: bytes) -> "Interpreter":
+def interpreter(content: bytes) -> Interpreter:
     """Return the LiteRT interpreter for a file's content, on one thread."""
-    from ai_edge_litert.interpreter import Interpreter  # A large library that few runs need.
-
     return Interpreter(model_content=content, num_threads=1)
 
 
@@ -133,16 +117,10 @@ def _inputs_and_examples(
     model: keras.Model, data: object, batch_size: int, steps: int | None
 ) -> tuple[ModelInputs, ExportData | None]:
     """Return the inputs that the file is to have, and the user's examples for them."""
-    if declared := declared_inputs(model):
-        inputs, examples = _declared_inputs_and_examples(model, declared, data, steps)
-        # `fit` fixes a Sequential model's batch size, and its file cannot tell that from a choice.
-        is_stateful = any(getattr(layer, "stateful", False) for layer in all_layers(model))
-        is_binding = is_stateful or not isinstance(model, keras.Sequential)
-        if is_binding and declared.batch_size not in (None, batch_size):
-            raise ValueError(
-                f"The model's batch size is {declared.batch_size}. "
-                f"Received: batch_size={batch_size}"
-            )
+    inputs = declared_inputs(model)
+    is_inferred = inputs is not None and has_inferred_input(model)
+    if inputs:
+        _check_sizes(model, inputs, batch_size, steps)
     elif data is None:
         raise ValueError(
             "The model does not declare its inputs. Start it with `keras.Input`, or pass example "
@@ -150,56 +128,50 @@ def _inputs_and_examples(
         )
     else:  # For a subclassed model, a tuple is several inputs and holds no labels.
         inputs, (group, *_) = read_data((data,) if isinstance(data, tuple) else data, None)
-        examples = ExportData(as_given(group.inputs, list(inputs.specs)))
-        if any(spec.dtype == "string" for spec in inputs.specs.values()):
-            raise _text_error(model)
+        data = ExportData(group.inputs)
+    _refuse_text(model, inputs)
+    examples = ExportData.of(data, model, inputs.with_size(1, None) if is_inferred else inputs)
+    if is_inferred:  # The first data that the model saw set its length and type. Neither binds it.
+        ((name, spec),) = inputs.specs.items()
+        spec = replace(spec, dtype="float32") if spec.dtype == "float64" else spec
+        inputs = replace(inputs, specs={name: spec})
+        if examples and any(spec.shape[1:2]):
+            steps = steps or examples.largest_batch[0].shape[1]
     inputs = (inputs.with_size(1, steps) if steps else inputs).with_size(0, batch_size)
-    if examples:
-        batch = max(examples.sample, key=len)
-        read_data(batch, inputs)  # Examples from a table or recordings may have another length.
-        if any(np.isinf(x).any() for x in tf.nest.flatten(batch)):
+    if examples:  # Those from a table or recordings may have another length.
+        read_data(dict(zip(inputs.specs, examples.largest_batch, strict=True)), inputs)
+        if any(np.isinf(x).any() for x in examples.largest_batch):
             raise ValueError("`data` holds infinity.")
     return inputs, examples
 
 
-def _declared_inputs_and_examples(
-    model: keras.Model, inputs: ModelInputs, data: object, steps: int | None
-) -> tuple[ModelInputs, ExportData | None]:
-    is_inferred = has_inferred_input(model)
+def _check_sizes(
+    model: keras.Model, inputs: ModelInputs, batch_size: int, steps: int | None
+) -> None:
     for shape in (spec.shape for spec in inputs.specs.values()) if steps else ():
-        if len(shape) < 2 or not (is_inferred or shape[1] in (None, steps)):
+        if len(shape) < 2 or not (has_inferred_input(model) or shape[1] in (None, steps)):
             raise ValueError(f"steps={steps} does not fit the model's input, {shape}")
-    if not is_inferred:
-        return inputs, None if data is None else ExportData.of(data, model, inputs=inputs)
-    # The first data that the model saw set its length and its type. Neither is binding.
-    ((name, spec),) = inputs.specs.items()
-    spec = replace(spec, dtype="float32") if spec.dtype == "float64" else spec
-    inputs = replace(inputs, specs={name: spec})
-    if data is None:
-        return inputs, None
-    examples = ExportData.of(data, model, inputs=inputs.with_size(1, None))
-    if any(spec.shape[1:2]):
-        inputs = inputs.with_size(1, max(examples.sample, key=len).shape[1])
-    return inputs, examples
+    # `fit` fixes a Sequential model's batch size, and its file cannot tell that from a choice.
+    is_binding = not isinstance(model, keras.Sequential) or kept_states(model)
+    if is_binding and inputs.batch_size not in (None, batch_size):
+        raise ValueError(
+            f"The model's batch size is {inputs.batch_size}. Received: batch_size={batch_size}"
+        )
 
 
-def _refuse_text(model: keras.Model) -> None:
+def _refuse_text(model: keras.Model, inputs: ModelInputs) -> None:
     """LiteRT has no built-in operators that split or look up strings."""
-    readers = keras.layers.TextVectorization, keras.layers.StringLookup
-    for layer in all_layers(model):
-        if isinstance(layer, keras.Model | keras.layers.InputLayer):
-            continue
-        dtypes = (getattr(x, "dtype", None) for x in tf.nest.flatten(getattr(layer, "input", None)))
-        if isinstance(layer, readers) or any(getattr(x, "name", x) == "string" for x in dtypes):
-            raise _text_error(layer)
-
-
-def _text_error(layer: keras.layers.Layer) -> ValueError:
-    return ValueError(
-        f"Layer {layer.name!r} ({type(layer).__name__}) works on strings, which LiteRT's built-in "
-        "operators cannot. Export the model from the ids on: make a model of the layers after it, "
-        "and turn text into ids in your program."
-    )
+    takes_strings = any(spec.dtype == "string" for spec in inputs.specs.values())
+    kinds = keras.layers.TextVectorization | keras.layers.StringLookup
+    kinds = kinds | keras.layers.Hashing if takes_strings else kinds  # It also takes numbers.
+    readers = [layer for layer in all_layers(model) if isinstance(layer, kinds)]
+    if readers or takes_strings:
+        layer = next(iter(readers), model)
+        raise ValueError(
+            f"Layer {layer.name!r} ({type(layer).__name__}) works on strings, which LiteRT's "
+            "built-in operators cannot. Export the model from the ids on: make a model of the "
+            "layers after it, and turn text into ids in your program."
+        )
 
 
 def _convert(function: ConcreteFunction, quantize: str | None) -> bytes:
@@ -223,8 +195,6 @@ def _convert(function: ConcreteFunction, quantize: str | None) -> bytes:
 
 def _int8_notes(content: bytes) -> tuple[str, ...]:
     """Say how much the converter left out of int8. It has no setting for that."""
-    from ai_edge_litert import schema_py_generated as schema
-
     file, counts = schema.ModelT.InitFromPackedBuf(content), {}
     for tensor in (tensor for graph in file.subgraphs for tensor in graph.tensors or ()):
         data = file.buffers[tensor.buffer].data

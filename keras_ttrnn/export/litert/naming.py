@@ -11,6 +11,7 @@ from pathlib import Path
 
 import flatbuffers
 import tensorflow as tf
+from ai_edge_litert import schema_py_generated as schema
 from tensorflow.lite.python.conversion_metadata_schema_py_generated import ModelType
 from tensorflow.lite.python.util import get_conversion_metadata
 
@@ -57,8 +58,6 @@ def with_names(
     content: bytes, model: keras.Model, specs: Nest, outputs: Nest, streaming: bool
 ) -> bytes:
     """Return the file with the names added. They point at the tensors that it already has."""
-    from ai_edge_litert import schema_py_generated as schema  # Large, and few runs need it.
-
     inputs = _given_names("input", specs, getattr(model, "inputs", None))
     results = _given_names("output", outputs, getattr(model, "outputs", None))
     needs_signature = inputs and _is_several(specs)
@@ -82,8 +81,6 @@ def with_names(
 
 def is_ours(path: Path) -> bool:
     """Whether `export_litert` wrote it: from a traced function, with numbered inputs."""
-    from ai_edge_litert import schema_py_generated as schema
-
     content = path.read_bytes()
     try:
         source = get_conversion_metadata(content).environment.modelType

@@ -5,7 +5,7 @@ that have no graph, so here the layers that keep a state take single steps, in a
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -14,7 +14,7 @@ import tensorflow as tf
 from keras_ttrnn.data.dataset import Values
 from keras_ttrnn.layers.backend.compat import Tensor, all_layers, is_graph_model, keras
 from keras_ttrnn.layers.engine.contraction import for_converter
-from keras_ttrnn.models.carrying import ByName, ModelInputs, Nest, run_steps
+from keras_ttrnn.models.carrying import ModelInputs, Nest, run_steps
 from keras_ttrnn.models.copying import Copier
 
 ConcreteFunction: TypeAlias = tf.types.experimental.ConcreteFunction
@@ -58,7 +58,10 @@ def trace(model: keras.Model, inputs: ModelInputs, streaming: bool) -> ConcreteF
 
 
 def stream(
-    step: ByName, traced: ConcreteFunction, inputs: dict[str, Values], like: dict[str, Values]
+    step: Callable[..., dict[str, Tensor]],
+    traced: ConcreteFunction,
+    inputs: dict[str, Values],
+    like: dict[str, Values],
 ) -> dict[str, Tensor]:
     """Feed sequences through a model of one step, and return outputs shaped as those in `like`."""
     states = {
@@ -67,7 +70,7 @@ def stream(
         if name.startswith("state_")
     }
     frames = {name: x[:, :, None] for name, x in inputs.items()}
-    outputs = run_steps(step, {name: name for name in states}, frames, states)
+    outputs = run_steps(lambda x: step(**x), {name: name for name in states}, frames, states)
     by_step = {name: outputs[name].swapaxes(0, 1) for name in like}
     return {
         name: y[-1] if y[-1].shape == like[name].shape else np.concatenate(y, axis=1)

@@ -144,8 +144,8 @@ def _masking(layer: keras.layers.Layer, x: Signal) -> Signal:
     return Signal(f.where(mask, x.node, 0), 3, mask)
 
 
-def reduced(layer: Reduce, x: Signal) -> Signal:
-    is_sum = layer.function == "sum"
+def _reduced(layer: Reduce, x: Signal) -> Signal:
+    x, is_sum = shapes.plain(x), layer.function == "sum"
     if layer.axis == -1:
         return Signal(Reduction(Function.ADD if is_sum else Function.MAXIMUM, x.node), x.rank)
     if x.rank != 3:
@@ -153,7 +153,8 @@ def reduced(layer: Reduce, x: Signal) -> Signal:
     return Signal((f.total_over_time if is_sum else f.maximum_over_time)(x.node), 2)
 
 
-def elementwise(layer: Elementwise, parts: list[Signal]) -> Signal:
+def _elementwise(layer: Elementwise, *signals: Signal) -> Signal:
+    parts = list(map(shapes.plain, shapes.broadcast(signals)))
     nodes = (x.node for x in parts)
     args = [
         next(nodes) if each is None else np.clip(each, -_HUGE, _HUGE) for each in layer.operands
@@ -161,8 +162,9 @@ def elementwise(layer: Elementwise, parts: list[Signal]) -> Signal:
     return Signal(Pointwise(Function[layer.function.upper()], *args), max(x.rank for x in parts))
 
 
-def dot(layer: keras.layers.Layer, a: Signal, b: Signal) -> Signal:
+def _dot(layer: keras.layers.Layer, a: Signal, b: Signal) -> Signal:
     """Multiply each step of `a` by all of `b`, as attention does."""
+    a, b = shapes.plain(a), shapes.plain(b)
     axes = [int(axis) % 3 for axis in np.broadcast_to(layer.axes, 2)]
     if (a.rank, b.rank, axes[0]) != (3, 3, 2) or layer.normalize:
         raise UnsupportedError("it is not a plain product of a sequence's steps and a matrix")
@@ -171,7 +173,7 @@ def dot(layer: keras.layers.Layer, a: Signal, b: Signal) -> Signal:
     return Signal(Product(a.node, moving.take(matrix, places.T if axes[1] == 2 else places)), 3)
 
 
-def embedding(layer: keras.layers.Layer, x: Signal) -> Signal:
+def _embedding(layer: keras.layers.Layer, x: Signal) -> Signal:
     if x.node.type is not Type.ID or x.node.size > 1:
         raise UnsupportedError("its ids are not the model's input, of shape (batch, steps)")
     mask = f.if_equal(f.from_ids(x.node), 0, 0, 1) if layer.mask_zero else None
@@ -179,8 +181,12 @@ def embedding(layer: keras.layers.Layer, x: Signal) -> Signal:
     return shapes.shaped(rows, (*shapes.shape_of(x), rows.size))._replace(mask=mask)
 
 
-def merged(layer: keras.layers.Layer, parts: list[Signal]) -> Signal:
-    """Join the inputs of one of `MERGES`, and mask the result as this version of Keras does."""
+def _merged(layer: keras.layers.Layer, *signals: Signal) -> Signal:
+    """Join the inputs of one of `_MERGES`, and mask the result as this version of Keras does."""
+    is_joined, rank = isinstance(layer, keras.layers.Concatenate), signals[0].rank
+    if is_joined and (layer.axis + 1) % rank:
+        return shapes.concatenated(signals, layer.axis % rank - 1)
+    parts = list(map(shapes.plain, signals if is_joined else shapes.broadcast(signals)))
     nodes, masks = [x.node for x in parts], {x.mask for x in parts} - {None}
     if len({x.rank for x in parts}) > 1 and masks:
         raise UnsupportedError("it joins a masked sequence to a vector")
@@ -192,7 +198,7 @@ def merged(layer: keras.layers.Layer, parts: list[Signal]) -> Signal:
     is_multiply = KERAS_VERSION == 3 and isinstance(layer, keras.layers.Multiply)
     if is_multiply:  # It reads a masked step as ones, and gives zeros if all are.
         nodes = [f.where(x.mask, x.node, 1) for x in parts]
-    node = next(merge for kind, merge in MERGES.items() if isinstance(layer, kind))(nodes)
+    node = next(merge for kind, merge in _MERGES.items() if isinstance(layer, kind))(nodes)
     mask = mask if mask and _passes_mask_on(layer, parts) else None
     return Signal(f.where(mask, node, 0) if is_multiply else node, parts[0].rank, mask)
 
@@ -238,7 +244,7 @@ OF_SEQUENCES: dict[type, Callable[[keras.layers.Layer, Signal], Signal]] = {
     keras.layers.GlobalAveragePooling1D: lambda _, x: Signal(f.mean_over_time(x.node, x.mask), 2),
 }
 EMBEDDINGS = keras.layers.Embedding, TTEmbedding
-MERGES: dict[type, Callable[[list[Node]], Node]] = {
+_MERGES: dict[type, Callable[[list[Node]], Node]] = {
     keras.layers.Add: _fold(Function.ADD),
     keras.layers.Subtract: _fold(Function.SUBTRACT),
     keras.layers.Multiply: _fold(Function.MULTIPLY),
@@ -246,4 +252,12 @@ MERGES: dict[type, Callable[[list[Node]], Node]] = {
     keras.layers.Minimum: _fold(Function.MINIMUM),
     keras.layers.Average: lambda nodes: _fold(Function.ADD)(nodes) / len(nodes),
     keras.layers.Concatenate: lambda nodes: Join(*nodes),
+}
+OF_ANY_SHAPE: dict[type, Callable[..., Signal]] = {
+    **shapes.LAYERS,
+    **dict.fromkeys(EMBEDDINGS, _embedding),
+    **dict.fromkeys(_MERGES, _merged),
+    keras.layers.Dot: _dot,
+    Elementwise: _elementwise,
+    Reduce: _reduced,
 }

@@ -1,7 +1,7 @@
 """Layers that reshape or slice, and what a model does to tensors outside any layer."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -62,11 +62,11 @@ def plain(x: Signal) -> Signal:
     return Signal(steps, 3, x.mask and moving.repeated(x.mask, once))
 
 
-def broadcast(parts: list[Any]) -> list[Any]:
+def broadcast(parts: Sequence[Any]) -> list[Any]:
     """Beside a longer sequence, one of a single step holds for every step."""
     lengths = [shape_of(x)[0] if isinstance(x, Signal) and x.rank == 3 else 0 for x in parts]
     if set(lengths) <= {0, 1}:
-        return parts
+        return list(parts)
     pairs = zip(parts, lengths, strict=True)
     return [Signal(_as_vector(x)[0], 3) if steps == 1 else x for x, steps in pairs]
 
@@ -85,7 +85,7 @@ def _rearranged(x: Signal, change: Callable[[_Places], _Places]) -> Signal:
     return shaped(moving.take(node, places), places.shape)
 
 
-def concatenated(parts: list[Signal], axis: int) -> Signal:
+def concatenated(parts: Sequence[Signal], axis: int) -> Signal:
     """Join tensors of fixed shapes along any axis of an example."""
     if axis < 0 or any(x.mask for x in parts):
         raise UnsupportedError("it joins examples, or masked sequences end to end")

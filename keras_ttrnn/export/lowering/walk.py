@@ -17,7 +17,7 @@ from keras_ttrnn.layers.backend.compat import (
     tree,
 )
 from keras_ttrnn.layers.backend.internals import calls, is_own_mask, package
-from keras_ttrnn.layers.plumbing import Elementwise, Reduce, Steps
+from keras_ttrnn.layers.plumbing import Steps
 from keras_ttrnn.maths.graph.clocks import Clock
 from keras_ttrnn.maths.graph.interpreter import evaluate
 from keras_ttrnn.maths.graph.nodes import (
@@ -37,9 +37,8 @@ from keras_ttrnn.targets.onnx import nodes as fusing
 
 _MODELS = keras.Sequential, FUNCTIONAL
 _KNOWN = {
-    *(*_MODELS, keras.layers.TimeDistributed, keras.layers.Dot, Elementwise, Reduce),
-    *(*layers.OF_VECTORS, *layers.OF_SEQUENCES, *layers.EMBEDDINGS, *layers.MERGES),
-    *(*convolutions.LAYERS, *shapes.LAYERS, *recurrent.LAYERS),
+    *(*_MODELS, keras.layers.TimeDistributed, *recurrent.LAYERS, *convolutions.LAYERS),
+    *(*layers.OF_ANY_SHAPE, *layers.OF_VECTORS, *layers.OF_SEQUENCES),
 }
 
 
@@ -206,24 +205,10 @@ class _Walk:
             return self._functional(layer, args)
         if kind is keras.layers.Activation and layer.activation is keras.activations.linear:
             return args
-        if kind in layers.EMBEDDINGS:
-            return [layers.embedding(layer, *args)]
-        if kind in shapes.LAYERS:
-            return [shapes.LAYERS[kind](layer, *args)]
-        if kind is keras.layers.Concatenate and (layer.axis + 1) % args[0].rank:
-            return [shapes.concatenated(args, layer.axis % args[0].rank - 1)]
-        if kind is keras.layers.Dot:
-            return [layers.dot(layer, *map(shapes.plain, args))]
-        if kind is Elementwise or (kind in layers.MERGES and kind is not keras.layers.Concatenate):
-            args = shapes.broadcast(args)
-        x, *others = args = list(map(shapes.plain, args))
-        if kind is Reduce:
-            return [layers.reduced(layer, x)]
-        if kind is Elementwise:
-            return [layers.elementwise(layer, args)]
+        if kind in layers.OF_ANY_SHAPE:
+            return [layers.OF_ANY_SHAPE[kind](layer, *args)]
+        x, *others = map(shapes.plain, args)
         _check_axes(layer, x)
-        if kind in layers.MERGES:
-            return [layers.merged(layer, args)]
         if others and kind not in recurrent.LAYERS:
             raise UnsupportedError("it is given a second input")
         if kind in layers.OF_VECTORS:

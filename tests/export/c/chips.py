@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from keras_ttrnn.export.c.audio import analysis_of
-from keras_ttrnn.export.c.lowered import Lowered, write_program
+from keras_ttrnn.export.c.lowered import Lowered
 from keras_ttrnn.export.examples import ExportData
 from keras_ttrnn.maths.graph.interpreter import evaluate
 from keras_ttrnn.maths.graph.nodes import Type
@@ -25,8 +25,8 @@ needs_boards = pytest.mark.skipif(
 
 
 def write(model, x, folder, is_integer=True, audio=None, is_int8=False, stem="model", carry=None):
-    numbers = Lowered.of(model, ExportData(x), carry, is_for_a_chip=True).numbers(is_integer)
-    written = write_program(numbers, stem, bool(is_int8), audio)
+    lowered = Lowered.of(model, ExportData(x), carry, is_for_a_chip=True)
+    written = lowered.program(is_integer, stem, bool(is_int8), audio)
     (folder / f"{stem}.h").write_text(written.header)
     (folder / f"{stem}.c").write_text(written.source)
     return written
