@@ -1,8 +1,9 @@
-"""Compile C for this machine, and load it."""
+"""Compile C for this machine and load it. Builds are cached on disk, as are NVRTC's."""
 
 import contextlib
 import ctypes
 import functools
+import hashlib
 import os
 import shlex
 import shutil
@@ -12,10 +13,11 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from keras_ttrnn.targets.c import cache
+from keras_ttrnn import files
 
 _FLAGS = ("-std=c99", "-fno-fast-math", "-ffp-contract=fast", "-fPIC", "-shared")
 _TUNINGS = ("-march=native -mprefer-vector-width=512", "-march=native", "-mcpu=native", "")
+_MAX_CACHED = 512
 _PROBE = """
 #include <math.h>
 #include <stdint.h>
@@ -69,7 +71,7 @@ def load(
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as name:
         # A private copy is loaded, so that no change to the cache can reach a running program.
         folder = Path(name)
-        library = folder / f"{cache.digest(key)}.so"
+        library = folder / f"{_digest(key)}.so"
 
         def build() -> bytes:
             for file, text in {**headers, "source.c": source}.items():
@@ -77,7 +79,7 @@ def load(
             _run([*command, str(folder / "source.c"), "-o", str(library), *flags, "-lm"])
             return library.read_bytes()
 
-        library.write_bytes(cache.built_once(key, build) if caches else build())
+        library.write_bytes(built_once(key, build) if caches else build())
         return opener(str(library))
 
 
@@ -120,12 +122,45 @@ def _run(command: list[str]) -> str:
 @functools.cache
 def _tuning(compiler: tuple[str, ...]) -> tuple[list[str], str]:
     """Return the flags for this processor, and macros that name it and the compiler's version."""
-
-    def macros(flags: str) -> tuple[list[str], str]:
-        lines = _run([*compiler, *flags.split(), "-dM", "-E", "-x", "c", "-"]).splitlines()
-        return flags.split(), "\n".join(sorted(lines))
-
-    for flags in _TUNINGS[:-1]:
+    for flags in map(str.split, _TUNINGS):
         with contextlib.suppress(CompilerError):
-            return macros(flags)
-    return macros(_TUNINGS[-1])
+            lines = _run([*compiler, *flags, "-dM", "-E", "-x", "c", "-"]).splitlines()
+            return flags, "\n".join(sorted(lines))
+    return [], ""  # The build will fail too, with the compiler's own message.
+
+
+def built_once(key: Sequence[str], build: Callable[[], bytes]) -> bytes:
+    """Return the result of `build`, cached. `key` must hold all that the result depends on."""
+    if not (folder := _cache_folder()):
+        return build()
+    entry = folder / _digest(key)
+    with contextlib.suppress(OSError):
+        checksum, _, content = entry.read_bytes().partition(b"\n")
+        entry.touch()
+        if checksum == _checksum(content):  # Loading half of a library would crash.
+            return content
+    content = build()
+    with contextlib.suppress(OSError):  # A full disk, or another process tidying up.
+        with files.replacing(entry) as draft:
+            draft.write_bytes(_checksum(content) + b"\n" + content)
+        for old in sorted(folder.glob("[!.]*"), key=os.path.getmtime)[:-_MAX_CACHED]:
+            old.unlink()
+    return content
+
+
+def _cache_folder() -> Path | None:
+    """Return None if someone else could have put code in it."""
+    with contextlib.suppress(OSError, RuntimeError, AttributeError):  # No home, or no user ids.
+        folder = files.cache_folder() / "native"
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+        if folder.stat().st_uid == os.getuid() and not folder.stat().st_mode & 0o022:
+            return folder
+    return None
+
+
+def _digest(key: Sequence[str]) -> str:
+    return _checksum("\0".join(key).encode()).decode()
+
+
+def _checksum(content: bytes) -> bytes:
+    return hashlib.sha256(content).hexdigest().encode()

@@ -16,9 +16,8 @@ from keras_ttrnn.maths.graph.integers.quantising import Quantised
 from keras_ttrnn.maths.graph.nodes import Edge, Final, Node, Rearranged, State, Taps
 from keras_ttrnn.maths.graph.schedule import Graph, needed, of_kind
 from keras_ttrnn.targets.c import syntax
-from keras_ttrnn.targets.c.interface import Parameter, length_expression
 from keras_ttrnn.targets.c.library import Library
-from keras_ttrnn.targets.c.program import CProgram
+from keras_ttrnn.targets.c.program import CProgram, Parameter, length_expression
 from keras_ttrnn.targets.c.steps import CStep
 
 _USUAL_KEPT_STEPS = 128

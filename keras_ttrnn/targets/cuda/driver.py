@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from keras_ttrnn import extras
 from keras_ttrnn.maths.graph.passes import Buffer
-from keras_ttrnn.targets.c import cache
+from keras_ttrnn.targets.c.compiler import built_once
 
 # Launches a kernel, given the number of blocks, the stream, and the fields of the struct `call`.
 Launcher = Callable[[int, int, Sequence[int]], None]
@@ -135,7 +135,7 @@ def compiled(source: str, capability: int) -> bytes:
         finally:
             nvrtc.nvrtcDestroyProgram(program)
 
-    return cache.built_once([f"NVRTC {version}", *flags, source], build)
+    return built_once([f"NVRTC {version}", *flags, source], build)
 
 
 @functools.cache

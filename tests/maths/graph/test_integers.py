@@ -10,7 +10,7 @@ from keras_ttrnn.maths.graph import functions as f
 from keras_ttrnn.maths.graph import nodes as n
 from keras_ttrnn.maths.graph.clocks import Clock
 from keras_ttrnn.maths.graph.integers import nodes as i
-from keras_ttrnn.maths.graph.integers import operations
+from keras_ttrnn.maths.graph.integers import quantising
 from keras_ttrnn.maths.graph.integers.calibration import Form
 from keras_ttrnn.maths.graph.integers.quantising import quantise
 from keras_ttrnn.maths.graph.integers.sums import Sum
@@ -114,7 +114,7 @@ def test_later_rows_make_up_for_the_rounding_of_earlier_ones(rng):
     weights = rng.uniform(-100, 100, (30, 20))
     errors = [
         (x @ (each - weights)).std()
-        for each in (operations._rounded(weights, x.T @ x), np.rint(weights))
+        for each in (quantising._rounded(weights, x.T @ x), np.rint(weights))
     ]
     assert errors[0] < 0.6 * errors[1]
 

@@ -15,8 +15,7 @@ from keras_ttrnn.maths.graph.schedule import needed, of_kind
 from keras_ttrnn.targets.c import compiler as c_compiler
 from keras_ttrnn.targets.c import writing
 from keras_ttrnn.targets.c.lanes import passes as lanes
-from keras_ttrnn.targets.c.lanes.passes import LaneModel, LanePasses, numpy_call
-from keras_ttrnn.targets.c.lanes.products import ONE_LANE, Vectors
+from keras_ttrnn.targets.c.lanes.passes import ONE_LANE, LaneModel, LanePasses, Vectors, numpy_call
 from keras_ttrnn.targets.onnx import models
 from keras_ttrnn.targets.onnx.runtime import session
 from tests.export.c.programs import slow_except

@@ -20,8 +20,7 @@ from keras_ttrnn.maths.graph.passes import Passes
 from keras_ttrnn.maths.graph.recurrence import Cores, LoopOptions, Recurrence, Weights, loop_of
 from keras_ttrnn.maths.tt.plans import TYPICAL_BATCH, Plan, allowed_plans
 from keras_ttrnn.maths.tt.shapes import TTShape
-from keras_ttrnn.targets.c.lanes.passes import LanePasses
-from keras_ttrnn.targets.c.lanes.products import ONE_LANE, Vectors
+from keras_ttrnn.targets.c.lanes.passes import ONE_LANE, LanePasses, Vectors
 from keras_ttrnn.targets.cuda import checking, driver
 from keras_ttrnn.targets.cuda.launching import CudaPasses
 from keras_ttrnn.targets.cuda.sweeps import TOO_MANY_REGISTERS, Storage, Sweeps, TooLargeError

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -17,8 +18,7 @@ _SHARED = 16  # Numbers up to this much smaller than the largest share its scale
 _FAR = 4  # Values this many half-widths from zero get a zero of their own.
 
 
-@dataclass(frozen=True)
-class Span:
+class Span(NamedTuple):
     """The minimum and maximum of each of a node's elements."""
 
     low: Array
@@ -58,32 +58,32 @@ class Moments:
         return self._squares - _squares(self._sums[None]) / max(self._count, 1)
 
 
-class Calibration:
-    """The statistics of every node over some batches, each with an array for each input."""
+def calibrate(
+    graph: Graph, batches: Iterable[Sequence[Array]]
+) -> tuple[dict[Node, Span], dict[Product, Moments]]:
+    """Return each node's range, and the moments of each product's input.
 
-    def __init__(self, graph: Graph, batches: Iterable[Sequence[Array]]) -> None:
-        self._spans: dict[Node, Span] = {}
-        self.moments = {node: Moments(node) for node in graph.nodes if isinstance(node, Product)}
-        self._padding = {port.node: _padding(graph, port.node) for port in graph.inputs}
-        for batch in batches:
-            outputs_of(graph, batch, self._observe)
+    A batch has an array for each input. A range is zero where the node never had a finite value.
+    """
+    moments = {node: Moments(node) for node in of_kind(Product, graph.nodes)}
+    padding = {port.node: _padding(graph, port.node) for port in graph.inputs}
+    spans: dict[Node, Span] = {}
 
-    def span(self, node: Node) -> Span:
-        """Return the node's range, which is zero where it never had a finite value."""
-        span = self._spans.get(node, Span(np.zeros(node.size), np.zeros(node.size)))
-        return Span(*(np.nan_to_num(end, posinf=0, neginf=0) for end in (span.low, span.high)))
-
-    def _observe(self, values: Mapping[Node, Array]) -> None:
+    def observe(values: Mapping[Node, Array]) -> None:
         for node, array in values.items():
-            if isinstance(node, Constant) and node in self._spans:
+            if isinstance(node, Constant) and node in spans:
                 continue
             rows = array.reshape(-1, node.size)
-            if node in self._padding:  # Padding may be any number. It can saturate.
-                rows = np.where((rows == self._padding[node]).all(1, keepdims=True), np.nan, rows)
+            if node in padding:  # Padding may be any number. It can saturate.
+                rows = np.where((rows == padding[node]).all(1, keepdims=True), np.nan, rows)
             low, high = np.fmin.reduce(rows), np.fmax.reduce(rows)
-            self._spans[node] = self._spans.get(node, Span(low, low)).including(low).including(high)
+            spans[node] = spans.get(node, Span(low, low)).including(low).including(high)
             if isinstance(node, Product):
-                self.moments[node].add(values[node.args[0]])
+                moments[node].add(values[node.args[0]])
+
+    for batch in batches:
+        outputs_of(graph, batch, observe)
+    return {x: Span(*np.nan_to_num(spans[x], posinf=0, neginf=0)) for x in spans}, moments
 
 
 def _padding(graph: Graph, frame: Node) -> float:

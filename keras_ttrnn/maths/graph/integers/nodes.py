@@ -45,6 +45,11 @@ class Whole(Constant):
         assert self.values.itemsize <= 4
 
 
+def whole(values: ArrayLike, role: str = "constant") -> Whole:
+    """Return a constant for arithmetic. If its numbers are all equal, one stands for them."""
+    return Whole(values if np.ptp(np.ravel(values)) else np.ravel(values)[:1], role)
+
+
 class Exact(Pointwise):
     """A function of integers, which is computed in 32 bits.
 

@@ -6,6 +6,7 @@ scaling layers and biases cost nothing of their own, and a whole sum is rounded 
 
 import functools
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -13,14 +14,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from keras_ttrnn.maths.graph import nodes as n
-from keras_ttrnn.maths.graph.integers.calibration import (
-    HEADROOM,
-    Calibration,
-    Form,
-    Span,
-    scale_for,
-)
-from keras_ttrnn.maths.graph.integers.nodes import MOST, Exact, Whole, is_narrow, reach
+from keras_ttrnn.maths.graph.integers.calibration import HEADROOM, Form, Span, calibrate, scale_for
+from keras_ttrnn.maths.graph.integers.nodes import MOST, Exact, Whole, is_narrow, reach, whole
 from keras_ttrnn.maths.graph.interpreter import Array
 from keras_ttrnn.maths.graph.nodes import Function, Node
 from keras_ttrnn.maths.graph.schedule import Graph, name_after, needed, of_kind
@@ -136,11 +131,6 @@ def is_power_of_two(values: Array) -> bool:
     return bool((abs(np.frexp(values)[0]) == 0.5).all())
 
 
-def whole(values: ArrayLike, role: str = "constant") -> Whole:
-    """Return a constant for arithmetic. If its numbers are all equal, one stands for them."""
-    return Whole(values if np.ptp(np.ravel(values)) else np.ravel(values)[:1], role)
-
-
 def _total(terms: list[Term]) -> float:
     return float(sum(abs(factor).max() * reach(node) for node, factor in terms))
 
@@ -191,8 +181,9 @@ class Values:
             numbers differ too much in size to share a scale.
     """
 
-    def __init__(self, graph: Graph, calibration: Calibration) -> None:
-        self.calibration, self.spectra = calibration, _spectra(graph)
+    def __init__(self, graph: Graph, batches: Iterable[Sequence[Array]]) -> None:
+        self._spans, self.moments = calibrate(graph, batches)
+        self.spectra = _spectra(graph)
         self._sums: dict[Node, Sum] = {}
         self._made: dict[tuple[Node, bytes], Node] = {}
         self._state_of = {state.next: state for state in of_kind(n.State, graph.nodes)}
@@ -208,11 +199,15 @@ class Values:
         """Return the calibrated range, widened by constants that the examples may not have hit."""
         if isinstance(node, n.State):
             source = node.source if isinstance(node, n.Mean) else node.next
-            span = (self.calibration if isinstance(source, n.State) else self).span(source)
+            span = self._calibrated(source) if isinstance(source, n.State) else self.span(source)
             return span.including(np.zeros(1)) if node.needs_zeros else span
-        constants = list(node.args[2:]) if _is_condition(node) else []
-        met = (each.values.astype(np.float64).ravel() for each in of_kind(n.Constant, constants))
-        return functools.reduce(Span.including, met, self.calibration.span(node))
+        is_condition = isinstance(node, n.Pointwise) and node.function in n.CONDITIONS
+        constants = of_kind(n.Constant, node.args[2:] if is_condition else ())
+        met = (each.values.astype(np.float64).ravel() for each in constants)
+        return functools.reduce(Span.including, met, self._calibrated(node))
+
+    def _calibrated(self, node: Node) -> Span:
+        return self._spans.get(node) or Span(np.zeros(node.size), np.zeros(node.size))
 
     def form(self, node: Node, may_move_zero: bool = True) -> Form:
         """Return the form that suits a node, or the state that it becomes."""
@@ -279,7 +274,3 @@ def _spectra(graph: Graph) -> set[Node]:
 def _keeps_bands_apart(node: Node) -> bool:
     is_arithmetic = isinstance(node, n.Pointwise) and node.function in _OF_SQUARES
     return is_arithmetic or isinstance(node, n.Part | n.Gather | n.Constant)
-
-
-def _is_condition(node: Node) -> bool:
-    return isinstance(node, n.Pointwise) and node.function in n.CONDITIONS
