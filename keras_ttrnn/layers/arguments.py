@@ -18,6 +18,7 @@ MAX_CORES = 8
 MAX_WIDTH = 2**24
 MAX_PARAMETERS = 2**28
 
+_WEIGHT_OPTIONS = "initializer", "regularizer", "constraint"
 # A cell's TT arguments, and their defaults.
 DESIGN = asdict(Design(cores=2, rank=4, layout="merged", factoring="balanced"))
 
@@ -135,22 +136,38 @@ def check_parameters(name: str, count: int) -> None:
         )
 
 
-def refuse_dense_only(kwargs: Config) -> None:
-    """Take out the twin's arguments that need a dense matrix. Only their defaults pass."""
-    for name in ("lora_rank", "lora_alpha", "quantization_config", "sparse"):
-        value = kwargs.pop(name, None)
-        if value is not None and value is not False:
-            raise ValueError(
-                f"`{name}` applies to a dense matrix, which a TT layer does not hold. Remove it, "
-                f"or use it on `keras_ttrnn.expand(model)`. Received: {name}={value!r}"
-            )
+def weight_options(*weights: str) -> tuple[str, ...]:
+    """Return the names of the initializer, regularizer and constraint of each weight."""
+    return tuple(f"{weight}_{kind}" for weight in weights for kind in _WEIGHT_OPTIONS)
+
+
+def set_options(layer: keras.layers.Layer, weight: str, *options: Identifier) -> None:
+    """Give a layer the initializer, regularizer and constraint of one weight, in that order."""
+    for kind, option in zip(_WEIGHT_OPTIONS, options, strict=True):
+        setattr(layer, f"{weight}_{kind}", getattr(keras, f"{kind}s").get(option))
+
+
+def config_of(layer: keras.layers.Layer, *names: str) -> Config:
+    """Return the named attributes as plain JSON."""
+
+    def plain(name: str) -> object:
+        value, kind = getattr(layer, name), name.rpartition("_")[2]
+        if value is not None and kind in ("activation", *_WEIGHT_OPTIONS):
+            return getattr(keras, f"{kind}s").serialize(value)
+        return list(value) if _is_sequence(value) else value
+
+    return {name: plain(name) for name in names}
 
 
 def train_config(layer: keras.layers.Layer, *names: str) -> Config:
-    """Return a layer's format version, kind of train and the named attributes, as plain JSON."""
-    values = {name: getattr(layer, name) for name in ("cores", "rank", "factoring", *names)}
-    plain = {name: list(value) if _is_sequence(value) else value for name, value in values.items()}
-    return {**plain, "format_version": FORMAT_VERSION}
+    """Return a layer's kind of train, the named attributes and the format version."""
+    config = config_of(layer, "cores", "rank", "factoring", *names)
+    return {**config, "format_version": FORMAT_VERSION}
+
+
+def activity_config(layer: keras.layers.Layer) -> Config:
+    """Serialize the activity regularizer, which Keras 2's `Layer.get_config` leaves out."""
+    return {} if layer.activity_regularizer is None else config_of(layer, "activity_regularizer")
 
 
 def _is_integer(value: object) -> TypeGuard[int]:

@@ -5,7 +5,7 @@ from dataclasses import asdict
 from typing import ClassVar
 
 from keras_ttrnn.layers import arguments, kernel
-from keras_ttrnn.layers.arguments import Config, Identifier, InputShape
+from keras_ttrnn.layers.arguments import Config, Identifier, InputShape, set_options
 from keras_ttrnn.layers.backend.compat import Tensor, keras, tree
 from keras_ttrnn.layers.backend.ops import known, ops
 from keras_ttrnn.layers.backend.recurrent import AbstractRNNCell, States
@@ -25,6 +25,7 @@ class TTCell(AbstractRNNCell):
     """
 
     twin: ClassVar[type]  # The Keras cell that it stands in for.
+    twin_keys: ClassVar[tuple[str, ...]] = ()  # The subclass's own arguments that the twin shares.
     gate_count: ClassVar[int]
     state_count: ClassVar[int] = 1
     activation_weights: Sequence[Tensor] = ()
@@ -65,15 +66,10 @@ class TTCell(AbstractRNNCell):
             setattr(self, name, value)
         self.activation = keras.activations.get(activation)
         self.use_bias = bool(use_bias)
-        self.kernel_initializer = keras.initializers.get(kernel_initializer)
-        self.recurrent_initializer = keras.initializers.get(recurrent_initializer)
-        self.bias_initializer = keras.initializers.get(bias_initializer)
-        self.kernel_regularizer = keras.regularizers.get(kernel_regularizer)
-        self.recurrent_regularizer = keras.regularizers.get(recurrent_regularizer)
-        self.bias_regularizer = keras.regularizers.get(bias_regularizer)
-        self.kernel_constraint = keras.constraints.get(kernel_constraint)
-        self.recurrent_constraint = keras.constraints.get(recurrent_constraint)
-        self.bias_constraint = keras.constraints.get(bias_constraint)
+        set_options(self, "kernel", kernel_initializer, kernel_regularizer, kernel_constraint)
+        options = recurrent_initializer, recurrent_regularizer, recurrent_constraint
+        set_options(self, "recurrent", *options)
+        set_options(self, "bias", bias_initializer, bias_regularizer, bias_constraint)
         self.dropout = arguments.rate("dropout", dropout)
         self.recurrent_dropout = arguments.rate("recurrent_dropout", recurrent_dropout)
         self.recurrent_shape = self._kernel_shapes(inputs=1)[1]
@@ -106,9 +102,6 @@ class TTCell(AbstractRNNCell):
     def recurrent_trains(self, dtype: str) -> list[list[Tensor]]:
         return kernel.read_trains(self.recurrent_shape, self.recurrent_kernel_cores, dtype)
 
-    def serialized_activation(self) -> object:
-        return keras.activations.serialize(self.activation)
-
     def build(self, input_shape: InputShape) -> None:
         inputs = arguments.input_width(input_shape)
         given, train = self._design.input_factors, self._design.train
@@ -129,10 +122,10 @@ class TTCell(AbstractRNNCell):
         previous = tree.flatten(states)
         inputs = self.checked(inputs)
         if self.dropout and training:
-            inputs = inputs * self.input_dropout_mask(inputs)
+            inputs = inputs * self.get_dropout_mask(inputs)
         state_dropout = None
         if self.recurrent_dropout and training:
-            state_dropout = self.state_dropout_mask(previous[0])
+            state_dropout = self.get_recurrent_dropout_mask(previous[0])
         # `keras.layers.RNN` has no hook that runs once a sequence, so cores merge at every step.
         may_merge = not contraction.is_for_converter()
         recurrence = self.recurrence(Workload.of(known(inputs.shape[0]), may_merge=may_merge))
@@ -230,15 +223,9 @@ class TTCell(AbstractRNNCell):
 
     def twin_config(self) -> Config:
         """Return the arguments that the Keras twin shares."""
-        return {
-            "units": self.units,
-            "activation": self.serialized_activation(),
-            "use_bias": self.use_bias,
-            **kernel.weight_config(self, "kernel", "recurrent", "bias"),
-            "dropout": self.dropout,
-            "recurrent_dropout": self.recurrent_dropout,
-            "seed": self.seed,
-        }
+        weights = arguments.weight_options("kernel", "recurrent", "bias")
+        names = "units", "activation", "use_bias", *weights, "dropout", "recurrent_dropout", "seed"
+        return arguments.config_of(self, *names, *self.twin_keys)
 
     def _kernel_shapes(self, inputs: int) -> tuple[KernelShape, ...]:
         return self._design.kernels(Matrices(inputs, self.units, 0, self.gate_count, True))

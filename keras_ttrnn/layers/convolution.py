@@ -12,6 +12,7 @@ from keras_ttrnn.layers.backend.ops import known, ops
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.maths.tt.decomposition import Array
 
+_WINDOW = ("kernel_size", "strides", "dilation_rate", "padding")
 _PADDINGS = ("valid", "same", "causal")
 
 
@@ -33,6 +34,7 @@ class TTConv1D(TTDense):
     """
 
     twin = keras.layers.Conv1D
+    twin_keys = ("filters", *TTDense.twin_keys[1:], *_WINDOW)
     groups = 1
     data_format = "channels_last"
 
@@ -102,11 +104,6 @@ class TTConv1D(TTDense):
 
     def get_config(self) -> Config:
         return {**super().get_config(), "supports_masking": self.supports_masking}
-
-    def twin_config(self) -> Config:
-        config = super().twin_config()
-        sizes = {x: list(getattr(self, x)) for x in ("kernel_size", "strides", "dilation_rate")}
-        return {"filters": config.pop("units"), **config, **sizes, "padding": self.padding}
 
 
 def _one(name: str, value: object) -> tuple[int]:

@@ -3,7 +3,7 @@
 import math
 
 from keras_ttrnn.layers import arguments, kernel
-from keras_ttrnn.layers.arguments import Config, Factors, Identifier, InputShape, Rank
+from keras_ttrnn.layers.arguments import Config, Factors, Identifier, InputShape, Rank, set_options
 from keras_ttrnn.layers.backend.compat import Tensor, keras, register
 from keras_ttrnn.layers.backend.ops import known, ops
 from keras_ttrnn.layers.engine import contraction
@@ -14,7 +14,7 @@ from keras_ttrnn.maths.tt.shapes import lay_out
 
 
 @register
-class TTDense(keras.layers.Layer):
+class TTDense(kernel.OneKernelLayer):
     """`keras.layers.Dense` with a tensor train for a kernel.
 
     Train it with `keras.optimizers.Adam(0.01)`. It learns slowly at Adam's default rate of 0.001.
@@ -38,6 +38,7 @@ class TTDense(keras.layers.Layer):
     """
 
     twin = keras.layers.Dense
+    twin_keys = "units", "activation", "use_bias", *arguments.weight_options("kernel", "bias")
 
     def __init__(
         self,
@@ -59,24 +60,17 @@ class TTDense(keras.layers.Layer):
         bias_constraint: Identifier = None,
         **kwargs: object,
     ) -> None:
-        arguments.take_format_version(kwargs)
-        arguments.refuse_dense_only(kwargs)
         # `Conv1D` and `EinsumDense` drop the mask. Only `compress` asks for that, to match them.
         supports_masking = bool(kwargs.pop("supports_masking", True))
-        super().__init__(activity_regularizer=activity_regularizer, **kwargs)
+        kwargs["activity_regularizer"] = activity_regularizer
+        super().__init__(cores, rank, factoring, **kwargs)
         self.units = arguments.integer("units", units)
-        self._train = train = arguments.train(cores, rank, factoring)
-        self.cores, self.rank, self.factoring = train.cores, train.rank, train.factoring
-        self.input_factors = arguments.factor_list("input_factors", input_factors, train)
-        self.unit_factors = arguments.factors("unit_factors", unit_factors, self.units, train)
+        self.input_factors = arguments.factor_list("input_factors", input_factors, self._train)
+        self.unit_factors = arguments.factors("unit_factors", unit_factors, self.units, self._train)
         self.activation = keras.activations.get(activation)
         self.use_bias = bool(use_bias)
-        self.kernel_initializer = keras.initializers.get(kernel_initializer)
-        self.bias_initializer = keras.initializers.get(bias_initializer)
-        self.kernel_regularizer = keras.regularizers.get(kernel_regularizer)
-        self.bias_regularizer = keras.regularizers.get(bias_regularizer)
-        self.kernel_constraint = keras.constraints.get(kernel_constraint)
-        self.bias_constraint = keras.constraints.get(bias_constraint)
+        set_options(self, "kernel", kernel_initializer, kernel_regularizer, kernel_constraint)
+        set_options(self, "bias", bias_initializer, bias_regularizer, bias_constraint)
         self.input_spec = keras.layers.InputSpec(min_ndim=2)
         self.supports_masking = supports_masking
 
@@ -123,19 +117,4 @@ class TTDense(keras.layers.Layer):
             self.bias.assign(weights[1])
 
     def get_config(self) -> Config:
-        return {
-            **self.twin_config(),
-            **arguments.train_config(self, "input_factors", "unit_factors"),
-            **({} if self.supports_masking else {"supports_masking": False}),
-        }
-
-    def twin_config(self) -> Config:
-        """Return the arguments that the Keras twin shares."""
-        return {
-            **super().get_config(),
-            **kernel.activity_config(self),
-            "units": self.units,
-            "activation": keras.activations.serialize(self.activation),
-            "use_bias": self.use_bias,
-            **kernel.weight_config(self, "kernel", "bias"),
-        }
+        return super().get_config() | ({} if self.supports_masking else {"supports_masking": False})

@@ -3,7 +3,7 @@
 from numpy.typing import ArrayLike
 
 from keras_ttrnn.layers import arguments, kernel
-from keras_ttrnn.layers.arguments import Config, Factors, Identifier, InputShape, Rank
+from keras_ttrnn.layers.arguments import Factors, Identifier, InputShape, Rank
 from keras_ttrnn.layers.backend.compat import Tensor, embedding_arguments, keras, register
 from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.maths.tt.decomposition import Array
@@ -13,7 +13,7 @@ _MAX_ROWS = 2**31 - 1
 
 
 @register
-class TTEmbedding(keras.layers.Layer):
+class TTEmbedding(kernel.OneKernelLayer):
     """`keras.layers.Embedding` with a tensor train for a table, which is never built.
 
     An index is read as one digit for each core. Its row is the product of the slices that those
@@ -43,6 +43,7 @@ class TTEmbedding(keras.layers.Layer):
     """
 
     twin = keras.layers.Embedding
+    twin_keys = "input_dim", "output_dim", *arguments.weight_options("embeddings"), "mask_zero"
     built: bool
     embeddings_cores: list[Tensor]
 
@@ -63,21 +64,16 @@ class TTEmbedding(keras.layers.Layer):
         weights: ArrayLike | None = None,
         **kwargs: object,
     ) -> None:
-        arguments.take_format_version(kwargs)
-        arguments.refuse_dense_only(kwargs)
-        super().__init__(**embedding_arguments(kwargs))
+        super().__init__(cores, rank, factoring, **embedding_arguments(kwargs))
         self.input_dim = arguments.integer("input_dim", input_dim, _MAX_ROWS)
         self.output_dim = arguments.integer("output_dim", output_dim)
-        train = arguments.train(cores, rank, factoring)
-        self.cores, self.rank, self.factoring = train.cores, train.rank, train.factoring
-        rows = arguments.factors("input_factors", input_factors, self.input_dim, train)
-        columns = arguments.factors("unit_factors", unit_factors, self.output_dim, train)
+        rows = arguments.factors("input_factors", input_factors, self.input_dim, self._train)
+        columns = arguments.factors("unit_factors", unit_factors, self.output_dim, self._train)
         self.input_factors, self.unit_factors = rows, columns
-        self.embeddings_initializer = keras.initializers.get(embeddings_initializer)
-        self.embeddings_regularizer = keras.regularizers.get(embeddings_regularizer)
-        self.embeddings_constraint = keras.constraints.get(embeddings_constraint)
+        options = embeddings_initializer, embeddings_regularizer, embeddings_constraint
+        arguments.set_options(self, "embeddings", *options)
         self.mask_zero = self.supports_masking = bool(mask_zero)
-        shape = train.shape(self.input_dim, self.output_dim, rows, columns)
+        shape = self._train.shape(self.input_dim, self.output_dim, rows, columns)
         self.kernel_shape = lay_out("merged", shape, inputs=self.input_dim, units=self.output_dim)
         arguments.check_parameters("embeddings", self.kernel_shape.parameters)
         if weights is not None:
@@ -128,23 +124,6 @@ class TTEmbedding(keras.layers.Layer):
     def approximate(self, weights: ArrayLike) -> None:
         """Set the cores to the TT-SVD of the Keras twin's weights."""
         kernel.assign_dense(self.kernel_shape, self.embeddings_cores, weights)
-
-    def get_config(self) -> Config:
-        return {
-            **self.twin_config(),
-            **arguments.train_config(self, "input_factors", "unit_factors"),
-        }
-
-    def twin_config(self) -> Config:
-        """Return the arguments that the Keras twin shares."""
-        return {
-            **super().get_config(),
-            **kernel.activity_config(self),
-            "input_dim": self.input_dim,
-            "output_dim": self.output_dim,
-            **kernel.weight_config(self, "embeddings"),
-            "mask_zero": self.mask_zero,
-        }
 
     def _digits(self, indices: Tensor) -> list[Tensor]:
         """Return each core's digit. For an index outside the table, the first is out of range."""

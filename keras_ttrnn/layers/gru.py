@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from keras_ttrnn.layers.arguments import Config, Identifier
+from keras_ttrnn.layers.arguments import Identifier
 from keras_ttrnn.layers.backend.compat import keras, register
 from keras_ttrnn.layers.cell import TTCell
 from keras_ttrnn.layers.sequence import TTSequenceLayer
@@ -39,6 +39,7 @@ class TTGRUCell(TTCell):
     """
 
     twin = keras.layers.GRUCell
+    twin_keys = "recurrent_activation", "reset_after"
     gate_count = 3
 
     def __init__(
@@ -58,13 +59,6 @@ class TTGRUCell(TTCell):
 
     def bias_shape(self) -> tuple[int, ...]:
         return (2, *super().bias_shape()) if self.reset_after else super().bias_shape()
-
-    def twin_config(self) -> Config:
-        return {
-            **super().twin_config(),
-            "recurrent_activation": keras.activations.serialize(self.recurrent_activation),
-            "reset_after": self.reset_after,
-        }
 
 
 @register

@@ -1,15 +1,43 @@
-"""The variables of one TT kernel."""
+"""The variables of one TT kernel, and the base class of the layers that have only one."""
+
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from keras_ttrnn.layers import arguments
-from keras_ttrnn.layers.arguments import Config
+from keras_ttrnn.layers.arguments import Config, Rank
 from keras_ttrnn.layers.backend.compat import Tensor, keras
 from keras_ttrnn.layers.backend.ops import as_array, ops
 from keras_ttrnn.layers.initializers import initial_cores
 from keras_ttrnn.maths.tt.decomposition import Array, balanced, to_matrix, tt_svd
 from keras_ttrnn.maths.tt.shapes import KernelShape
+
+
+class OneKernelLayer(keras.layers.Layer):
+    """A subclass sets the class attributes, and its own `input_factors` and `unit_factors`."""
+
+    twin: ClassVar[type]  # The Keras layer that it stands in for.
+    twin_keys: ClassVar[tuple[str, ...]]  # The arguments that the twin shares.
+
+    def __init__(self, cores: int, rank: Rank, factoring: str, **kwargs: object) -> None:
+        arguments.take_format_version(kwargs)
+        for name in ("lora_rank", "lora_alpha", "quantization_config", "sparse"):
+            if (value := kwargs.pop(name, None)) is not None and value is not False:
+                raise ValueError(
+                    f"`{name}` applies to a dense matrix, which a TT layer does not hold. Remove "
+                    f"it, or use it on `keras_ttrnn.expand(model)`. Received: {name}={value!r}"
+                )
+        super().__init__(**kwargs)
+        self._train = train = arguments.train(cores, rank, factoring)
+        self.cores, self.rank, self.factoring = train.cores, train.rank, train.factoring
+
+    def get_config(self) -> Config:
+        return self.twin_config() | arguments.train_config(self, "input_factors", "unit_factors")
+
+    def twin_config(self) -> Config:
+        own = arguments.config_of(self, *self.twin_keys)
+        return {**super().get_config(), **arguments.activity_config(self), **own}
 
 
 def add_cores(layer: keras.layers.Layer, name: str, shape: KernelShape) -> list[Tensor]:
@@ -92,21 +120,3 @@ def require_built(layer: keras.layers.Layer) -> None:
             f"Layer {layer.name!r} has no weights yet. Call it on some data, or call "
             "`build(input_shape)`, first."
         )
-
-
-def weight_config(layer: keras.layers.Layer, *prefixes: str) -> Config:
-    """Serialize the initializer, regularizer and constraint of each named weight."""
-    config: Config = {}
-    for prefix in prefixes:
-        for kind in ("initializer", "regularizer", "constraint"):
-            value = getattr(layer, f"{prefix}_{kind}")
-            serialize = getattr(keras, f"{kind}s").serialize
-            config[f"{prefix}_{kind}"] = None if value is None else serialize(value)
-    return config
-
-
-def activity_config(layer: keras.layers.Layer) -> Config:
-    """Serialize the activity regularizer, which Keras 2's `Layer.get_config` leaves out."""
-    if layer.activity_regularizer is None:
-        return {}
-    return {"activity_regularizer": keras.regularizers.serialize(layer.activity_regularizer)}

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from keras_ttrnn.layers.arguments import Config, Identifier
+from keras_ttrnn.layers.arguments import Identifier
 from keras_ttrnn.layers.backend.compat import Tensor, keras, register
 from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.layers.cell import TTCell
@@ -41,6 +41,7 @@ class TTLSTMCell(TTCell):
     """
 
     twin = keras.layers.LSTMCell
+    twin_keys = "recurrent_activation", "unit_forget_bias"
     gate_count = 4
     state_count = 2
 
@@ -65,13 +66,6 @@ class TTLSTMCell(TTCell):
         write = self.bias_initializer((self.units,), dtype=dtype)
         rest = self.bias_initializer((2 * self.units,), dtype=dtype)
         return ops.concatenate([write, ops.ones_like(write), rest], axis=0)
-
-    def twin_config(self) -> Config:
-        return {
-            **super().twin_config(),
-            "recurrent_activation": keras.activations.serialize(self.recurrent_activation),
-            "unit_forget_bias": self.unit_forget_bias,
-        }
 
 
 @register

@@ -4,7 +4,7 @@ import functools
 import inspect
 from typing import Any, ClassVar
 
-from keras_ttrnn.layers import arguments, kernel
+from keras_ttrnn.layers import arguments
 from keras_ttrnn.layers.arguments import Config
 from keras_ttrnn.layers.backend.compat import BACKEND, Tensor, framework, keras, tree
 from keras_ttrnn.layers.backend.ops import ops
@@ -87,10 +87,10 @@ class TTSequenceLayer(RNNWithOwnLoop):
         cell = self.cell
         sequences = cell.checked(sequences)
         if cell.dropout and training:
-            sequences = sequences * cell.input_dropout_mask(sequences[:, 0])[:, None]
+            sequences = sequences * cell.get_dropout_mask(sequences[:, 0])[:, None]
         state_dropout = None
         if cell.recurrent_dropout and training:
-            state_dropout = cell.state_dropout_mask(states[0])
+            state_dropout = cell.get_recurrent_dropout_mask(states[0])
         if (mask := tree.flatten(mask)[0]) is not None:  # With the states, it comes in a list.
             mask = ops.convert_to_tensor(mask if len(mask.shape) == 3 else mask[:, :, None], "bool")
         if self.go_backwards:
@@ -120,7 +120,7 @@ class TTSequenceLayer(RNNWithOwnLoop):
         """Return the arguments that the Keras twin shares."""
         config = super().get_config()
         del config["cell"]
-        return {**config, **kernel.activity_config(self), **self.cell.twin_config()}
+        return {**config, **arguments.activity_config(self), **self.cell.twin_config()}
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> "TTSequenceLayer":

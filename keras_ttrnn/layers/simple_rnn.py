@@ -93,11 +93,12 @@ class TTSimpleRNNCell(TTCell):
         named = {"activation": "modrelu"} if self.activation is modrelu else {}
         return {**super().train_config(), "orthogonal": self.orthogonal, **named}
 
-    def serialized_activation(self) -> object:
-        if self.activation is not modrelu:
-            return super().serialized_activation()
-        layer = ModReLU(self.units, name="modrelu", dtype=self.dtype_policy.name)
-        return keras.layers.serialize(layer)
+    def twin_config(self) -> Config:
+        config = super().twin_config()
+        if self.activation is modrelu:
+            layer = ModReLU(self.units, name="modrelu", dtype=self.dtype_policy.name)
+            config["activation"] = keras.layers.serialize(layer)
+        return config
 
     def _check_orthogonal(self) -> None:
         for name in ("recurrent_regularizer", "recurrent_constraint"):

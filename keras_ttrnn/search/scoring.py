@@ -257,7 +257,7 @@ def freeing_compiled_code() -> Iterator[None]:
     if BACKEND != "tensorflow":
         yield
         return
-    from keras_ttrnn.layers.engine.xla import scan  # It imports TensorFlow.
+    from keras_ttrnn.layers.engine import xla  # It imports TensorFlow.
 
     ops = importlib.import_module("tensorflow.python.framework.ops")
     gradients = getattr(getattr(ops, "_gradient_registry", None), "_registry", {})
@@ -265,7 +265,7 @@ def freeing_compiled_code() -> Iterator[None]:
     try:
         yield
     finally:
-        scan.forget_programs()
+        xla.forget_programs()
         for name in gradients.keys() - before:
             if name.startswith("CustomGradient-"):  # Each holds on to a whole graph.
                 del gradients[name]

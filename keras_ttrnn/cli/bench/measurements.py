@@ -382,7 +382,7 @@ def plans(case: Case, seconds: float) -> Iterator[Row]:
 
 
 def _forward(cell: keras.layers.Layer, recurrence: Recurrence) -> Callable[[Tensor], object]:
-    from keras_ttrnn.layers.engine.xla.scan import scan  # Needs TensorFlow.
+    from keras_ttrnn.layers.engine.xla import scan  # Needs TensorFlow.
 
     def run(x: Tensor) -> Tensor:
         weights = prepared(recurrence, cell.read_weights())

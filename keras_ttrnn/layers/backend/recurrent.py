@@ -35,18 +35,14 @@ class _Keras3Cell(keras.layers.Layer):
         sizes = tree.flatten(self.state_size)
         return [ops.zeros((rows, size), dtype or self.compute_dtype) for size in sizes]
 
-    def input_dropout_mask(self, inputs: Tensor) -> Tensor:
-        return self.get_dropout_mask(inputs)
-
-    def state_dropout_mask(self, state: Tensor) -> Tensor:
-        return self.get_recurrent_dropout_mask(state)
-
 
 class _Keras2Cell(keras.layers.Layer):
-    def input_dropout_mask(self, inputs: Tensor) -> Tensor:
+    """Gives the dropout masks by the names that Keras 3 has for them."""
+
+    def get_dropout_mask(self, inputs: Tensor) -> Tensor:
         return _held_mask(self._dropout_mask_cache, inputs)
 
-    def state_dropout_mask(self, state: Tensor) -> Tensor:
+    def get_recurrent_dropout_mask(self, state: Tensor) -> Tensor:
         return _held_mask(self._recurrent_dropout_mask_cache, state)
 
 

@@ -2,7 +2,7 @@
 
 - `native/` compiles the step to C on a CPU, or to CUDA on an NVIDIA GPU, and calls that.
 - `cudnn.py` multiplies the cores out, and runs the dense layer in cuDNN.
-- `xla/` runs the step in TensorFlow's operations, compiled by XLA.
+- `xla.py` runs the step in TensorFlow's operations, compiled by XLA.
 - `contraction.py` runs it in any back end's operations.
 """
 

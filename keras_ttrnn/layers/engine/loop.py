@@ -13,8 +13,8 @@ from keras_ttrnn.maths.tt.plans import TYPICAL_STEPS, Workload
 from keras_ttrnn.maths.tt.shapes import KernelShape
 
 if BACKEND == "tensorflow":
-    from keras_ttrnn.layers.engine.xla import tiling
-    from keras_ttrnn.layers.engine.xla.scan import scan as einsum_scan
+    from keras_ttrnn.layers.engine import xla
+    from keras_ttrnn.layers.engine.xla import scan as einsum_scan
 else:
     from keras_ttrnn.layers.engine.contraction import portable_scan as einsum_scan
 
@@ -24,7 +24,7 @@ _watchers: list[list[str]] = []
 def workload(kernel: KernelShape, batch: int | None, steps: int | None, training: bool) -> Workload:
     """Return the products that `einsum_scan` will compute with a kernel, for the planner."""
     if BACKEND == "tensorflow":
-        return tiling.workload(kernel, batch, steps, training)
+        return xla.workload(kernel, batch, steps, training)
     return Workload.of(batch, steps or TYPICAL_STEPS)
 
 

@@ -22,8 +22,8 @@ _RULES: dict[Function, Callable[..., Sequence[Node | None]]] = {
     Function.SUBTRACT: lambda d, y, a, b: (d, 0 - d),
     Function.MULTIPLY: lambda d, y, a, b: (d * b, d * a),
     Function.DIVIDE: lambda d, y, a, b: (d / b, 0 - d * y / b),
-    Function.MAXIMUM: lambda d, y, a, b: (f.if_less(b, a, d, 0), f.if_less(b, a, 0, d)),
-    Function.MINIMUM: lambda d, y, a, b: (f.if_less(a, b, d, 0), f.if_less(a, b, 0, d)),
+    Function.MAXIMUM: lambda d, y, a, b: _branches(f.if_less, b, a, d),
+    Function.MINIMUM: lambda d, y, a, b: _branches(f.if_less, a, b, d),
     Function.ABS: lambda d, y, a: (f.if_less(0, a, d, 0 - d),),
     Function.EXP: lambda d, y, a: (d * y,),
     Function.LOG: lambda d, y, a: (d / a,),
@@ -74,8 +74,8 @@ def gradients(seeds: Iterable[tuple[Node, Node]], sources: Sequence[Node]) -> li
     joined = functools.cache(n.Join)  # Two products that are added get one gradient.
     for node in reversed(needed(list(terms), known=sources)):
         if terms[node] and node.args and node not in sources:
-            for arg, term in _passed_back(node, _total(node, terms[node], joined)):
-                terms[arg].append(term)
+            for arg, share in _passed_back(node, _total(node, terms[node], joined)):
+                terms[arg].append(_Term(node.start if isinstance(node, n.Part) else 0, share))
     return [_total(source, terms[source], joined) for source in sources]
 
 
@@ -115,33 +115,27 @@ def _is_sum(node: Node) -> bool:
     return is_added and all(term.size == node.size for term in node.args)
 
 
-def _passed_back(node: Node, d: Node) -> Iterator[tuple[Node, _Term]]:
+def _passed_back(node: Node, d: Node) -> Iterator[tuple[Node, Node]]:
     x = node.args[0]
     match node:
         case n.Pointwise():
             shares = _RULES[node.function](d, node, *node.args)
             for arg, share in zip(node.args, shares, strict=True):
                 if share is not None:
-                    is_spread = arg.size < share.size
-                    yield arg, _Term(0, n.Reduction(Function.ADD, share) if is_spread else share)
+                    yield arg, f.total(share) if arg.size < share.size else share
         case n.Reduction(function=Function.ADD):
-            yield x, _Term(0, d + _zeros(x.size))
+            yield x, d + _zeros(x.size)
         case n.Reduction():
             is_largest = f.if_equal(x, node, 1, 0)
-            yield x, _Term(0, is_largest * (d / n.Reduction(Function.ADD, is_largest)))
+            yield x, is_largest * (d / f.total(is_largest))
         case n.Part():
-            yield x, _Term(node.start, d)
+            yield x, d
         case n.Join():
-            starts = itertools.accumulate((part.size for part in node.args), initial=0)
-            for part, start in zip(node.args, starts, strict=False):
-                yield part, _Term(0, d.part(start, part.size))
+            yield from ((x, d.part(start, x.size)) for x, start in n.side_by_side(node.args))
         case n.Product():
             matrix, axes = node.args[1], (node.before, node.after)
-            yield (
-                matrix,
-                _Term(0, n.Outer(d, x, *axes) if node.is_transposed else n.Outer(x, d, *axes)),
-            )
-            yield x, _Term(0, n.Product(d, matrix, *axes, not node.is_transposed))
+            yield matrix, n.Outer(d, x, *axes) if node.is_transposed else n.Outer(x, d, *axes)
+            yield x, n.Product(d, matrix, *axes, not node.is_transposed)
         case _:
             raise NotImplementedError(f"{type(node).__name__} has no gradient.")
 

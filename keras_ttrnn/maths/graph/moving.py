@@ -1,7 +1,5 @@
 """Move numbers between places in a vector, and between steps."""
 
-import itertools
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -27,8 +25,7 @@ def take(x: Node, indices: ArrayLike) -> Node:
         return take(x.args[0], np.where(is_real, indices + x.start, -1))
     least, most = indices[is_real].min(), indices.max()
     if isinstance(x, n.Join):
-        starts = itertools.accumulate((part.size for part in x.args), initial=0)
-        for part, start in zip(x.args, starts, strict=False):
+        for part, start in n.side_by_side(x.args):
             if start <= least and most < start + part.size and part.clock == x.clock:
                 return take(part, np.where(is_real, indices - start, -1))
     if np.array_equal(indices, np.arange(least, most + 1)):

@@ -9,7 +9,7 @@ import enum
 import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike, NDArray
 from keras_ttrnn.maths.graph.clocks import Clock
 
 Operand: TypeAlias = "Node | ArrayLike"
+Kind = TypeVar("Kind", bound="Node")
 
 _serials = itertools.count()
 
@@ -452,3 +453,9 @@ class Signal(NamedTuple):
     rank: int
     mask: Node | None = None
     shape: tuple[int | None, ...] | None = None
+
+
+def side_by_side(nodes: Sequence[Kind]) -> list[tuple[Kind, int]]:
+    """Return each node with its start, when they lie one after another as in a `Join`."""
+    starts = itertools.accumulate((node.size for node in nodes), initial=0)
+    return list(zip(nodes, starts, strict=False))

@@ -53,12 +53,6 @@ class Pass(NamedTuple):
 Call = Callable[[Pass, Sequence[Array], Sequence[Shape]], list[Array]]
 
 
-class Gradients(NamedTuple):
-    frames: Array  # None unless it was asked for.
-    states: list[Array]
-    weights: list[Array]
-
-
 class Passes(abc.ABC):
     """A compiled loop, for any batch and length. `given` has an array for each of its arguments."""
 
@@ -93,22 +87,20 @@ class Passes(abc.ABC):
         return finals, sequence, record
 
     def backward(
-        self,
-        call: Call,
-        given: Sequence[Array],
-        axes: Shape,
-        rest: Sequence[Array],
-        to_frames: bool,
-    ) -> Gradients:
-        """`rest` is the record, and the gradients of the final states and of the sequence."""
-        loop, count = self.loop, len(self.loop.states)
+        self, call: Call, given: Sequence[Array], axes: Shape, rest: list[Array], to_frames: bool
+    ) -> list[Array]:
+        """Return the gradients of the frames (None unless `to_frames`), states and weights.
+
+        Args:
+            rest: The record, and the gradients of the final states and of the sequence.
+        """
         shapes = [
-            (*axes, loop.frames[0].size) if to_frames else NOTHING,
-            *((axes[0], state.size) for state in loop.states),
+            (*axes, self.loop.frames[0].size) if to_frames else NOTHING,
+            *((axes[0], state.size) for state in self.loop.states),
             *(tuple(weight.shape) for weight in given[-self.weight_count :]),
         ]
         frames, *others, _ = call(self.backward_pass, [*given, *rest], shapes)
-        return Gradients(frames if to_frames else None, others[:count], others[count:])
+        return [frames if to_frames else None, *others]
 
 
 def run_directly(

@@ -11,10 +11,9 @@ from numpy.typing import NDArray
 
 from keras_ttrnn.maths.graph import nodes as n
 from keras_ttrnn.maths.graph.clocks import Clock
-from keras_ttrnn.maths.graph.nodes import Node
+from keras_ttrnn.maths.graph.nodes import Kind, Node
 
 Number = TypeVar("Number", bound=np.generic)
-Kind = TypeVar("Kind", bound=Node)
 
 
 class Port(NamedTuple):
@@ -44,10 +43,6 @@ class Graph:
 
     inputs: tuple[Port, ...]
     outputs: tuple[Port, ...]
-
-    @classmethod
-    def of(cls, x: n.Input, y: Node) -> "Graph":
-        return cls((Port.of("input", x),), (Port.of("output", y),))
 
     @functools.cached_property
     def nodes(self) -> list[Node]:

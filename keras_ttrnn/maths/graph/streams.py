@@ -53,9 +53,8 @@ class _OutOfStepError(Exception):
 
 class _Delayer:
     def __init__(self) -> None:
-        self._made: dict[tuple[Node, Clock | None], Node] = {}
         self._open: list[tuple[State, State]] = []
-        self._pace = functools.cache(self._own_pace)
+        self._pace, self._made = functools.cache(self._own_pace), functools.cache(self._new)
 
     def stream(self, graph: Graph) -> Graph:
         for node in graph.nodes:
@@ -79,11 +78,9 @@ class _Delayer:
         return max(filter(None, map(self._pace, sources)), key=lambda x: x.delay, default=None)
 
     def _at(self, node: Node, pace: Clock | None) -> Node:
-        key = node, pace if node.clock else None
-        if key not in self._made:
-            self._made[key] = self._new(*key)
-            name_after(node, self._made[key])
-        return self._made[key]
+        made = self._made(node, pace if node.clock else None)
+        name_after(node, made)
+        return made
 
     def _new(self, node: Node, pace: Clock | None) -> Node:
         own = self._pace(node)

@@ -63,9 +63,8 @@ def carried(graph: Graph, carry: Mapping[str, str]) -> Graph:
     unroller = _Unroller(given)
     ends = {port.name: unroller.whole(port.node) for port in graph.outputs}
     for source, target in carry.items():
-        start = 0
-        for state in states[target]:
-            state.next = take(ends[source], range(start, start := start + state.size))
+        for state, start in n.side_by_side(states[target]):
+            state.next = take(ends[source], range(start, start + state.size))
             state.owner = state.next.owner
 
     def with_steps(port: Port, node: n.Node) -> Port:
@@ -139,10 +138,8 @@ class _Unroller:
             return take(self._whole[node.args[0]], places[:, own or vars(node)["indices"]])
         if steps > 1 and isinstance(node, n.Join):
             parts = [self._whole[arg] for arg in node.args]
-            starts = np.cumsum([0, *(part.size for part in parts)])
-            columns = [
-                start + _places(x, steps) for start, x in zip(starts, node.args, strict=False)
-            ]
+            pairs = zip(node.args, n.side_by_side(parts), strict=True)
+            columns = [start + _places(x, steps) for x, (_, start) in pairs]
             return take(joined(parts), np.hstack(columns))
         if steps > 1 and isinstance(node, n.Pointwise):
             return _applied(node, [self._spread(arg, node) for arg in node.args], steps)

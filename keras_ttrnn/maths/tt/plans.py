@@ -12,6 +12,7 @@ A sweep over two cores then moves long contiguous rows only:
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -124,17 +125,13 @@ def all_plans(shape: TTShape) -> Iterator[Plan]:
     def extend(steps: tuple[Step, ...], done: range) -> Iterator[Plan]:
         if len(done) == shape.cores:
             yield Plan(shape, steps)
-        for stop in range(done.stop + 1, shape.cores + 1):
-            grown = range(done.start, stop)
-            yield from extend((*steps, _step(shape, range(done.stop, stop), grown)), grown)
-        for start in range(done.start):
-            grown = range(start, done.stop)
-            yield from extend((*steps, _step(shape, range(start, done.start), grown)), grown)
+        later = [range(done.stop, stop) for stop in range(done.stop + 1, shape.cores + 1)]
+        for group in later + [range(start, done.start) for start in range(done.start)]:
+            grown = range(min(done.start, group.start), max(done.stop, group.stop))
+            yield from extend((*steps, _step(shape, group, grown)), grown)
 
-    for start in range(shape.cores):
-        for stop in range(start + 1, shape.cores + 1):
-            first = range(start, stop)
-            yield from extend((_step(shape, first, first),), first)
+    for first in itertools.starmap(range, itertools.combinations(range(shape.cores + 1), 2)):
+        yield from extend((_step(shape, first, first),), first)
 
 
 def _step(shape: TTShape, group: range, done: range) -> Step:

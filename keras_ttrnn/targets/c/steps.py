@@ -255,11 +255,10 @@ class _Placement:
             self._copies[source].append(node)
         self.places[node] = place
         if isinstance(node, n.Join):
-            parts, start = [], place.start
-            for part in node.args:
-                parts.append(self._put(part, _Address(place.array, start)))
-                start += part.size
-            self._args[node] = tuple(parts)
+            self._args[node] = tuple(
+                self._put(part, _Address(place.array, place.start + start))
+                for part, start in n.side_by_side(node.args)
+            )
         return node
 
     def _schedule(self, node: Node) -> None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from keras_ttrnn.maths.graph.passes import MISFIT, Buffer, Launch, Pass, Passes
 from keras_ttrnn.targets.cuda.driver import Gpu, Launcher
-from keras_ttrnn.targets.cuda.sweeps import Sweeps, TooLargeError
+from keras_ttrnn.targets.cuda.schedule import Sweeps, TooLargeError
 from keras_ttrnn.targets.cuda.writing import KernelWriter, source_of
 
 _FORWARD, _BACKWARD, _ADDING = range(3)  # The kernels.

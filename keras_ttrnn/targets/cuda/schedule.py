@@ -1,4 +1,4 @@
-"""Decide when a block computes each node of a step, and what passes through shared memory.
+"""Decide what the forward and backward kernels read and write, and when they compute each node.
 
 Number `i` of a pointwise node lies in a register of thread `i % threads`, and a scalar lies in
 every thread. Only a product, a reduction, a part and a join need other threads' numbers.
@@ -10,10 +10,19 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from keras_ttrnn.maths.graph.nodes import Join, Node, Outer, Part, Pointwise, Product, Reduction
-from keras_ttrnn.maths.graph.schedule import needed, of_kind
-from keras_ttrnn.targets.cuda import tiles
+import numpy as np
 
+from keras_ttrnn.maths.graph import nodes as n
+from keras_ttrnn.maths.graph.gradients import gradients, recorded, terms_of
+from keras_ttrnn.maths.graph.nodes import Join, Node, Outer, Part, Pointwise, Product, Reduction
+from keras_ttrnn.maths.graph.recurrence import LoopOptions, Recurrence, dummy_weights
+from keras_ttrnn.maths.graph.schedule import Loop, needed, of_kind
+from keras_ttrnn.targets.cuda import tiles
+from keras_ttrnn.targets.cuda.tiles import Indices, ThreadBlock
+
+_THREADS = (128, 256)  # For small layers, and for the rest. More have too few registers each.
+_MAX_SPILLED = 64  # Registers of a thread.
+_MAX_INSTRUCTIONS = 6000  # Of a thread's products in a step. More would take long to compile.
 _REGISTERS = 255  # Of a thread, in a block of up to 256.
 _SPARE_REGISTERS = 40  # For the loop itself, and for temporaries.
 _ADDRESS_REGISTERS = 4  # For each product.
@@ -21,6 +30,13 @@ _ADDRESS_REGISTERS = 4  # For each product.
 # In cycles, on an H100.
 _PHASE = 90  # A barrier, and the first load after it.
 _POINTWISE = 0.5  # For a warp, of which four run at once.
+
+
+TOO_MANY_REGISTERS = "a step is too large for the registers of a multiprocessor"
+
+
+class TooLargeError(OSError):
+    """A step does not fit in a multiprocessor."""
 
 
 class ArrayPlace(NamedTuple):
@@ -80,17 +96,16 @@ class Phase:
 
 
 class BlockSchedule:
-    """The phases of a sweep's step, and the tiling of each of its products.
+    """The phases of a sweep's step, and the tiling of each product. Raises `TooLargeError`.
 
     Attributes:
         last_read: For each node that is held in shared memory, the last phase that reads it.
         exact: Those of them that must not be rounded to TF32, as not only tensor cores read them.
         optional: The nodes that only the sweep's optional result needs.
         cycles: An estimate of a step's time, without those.
-        spare_registers: It is negative if a thread needs more than it has.
     """
 
-    def __init__(self, sweep: Sweep, block: tiles.ThreadBlock) -> None:
+    def __init__(self, sweep: Sweep, block: ThreadBlock) -> None:
         self.sweep, self.block = sweep, block
         ends = [*(x for x, _ in (*sweep.carried.values(), *sweep.results)), *sweep.sums]
         usual = needed([*ends, *sweep.carried], known=sweep.given)
@@ -133,14 +148,12 @@ class BlockSchedule:
         if not isinstance(whole, Join) or whole in self.sweep.given:
             yield JoinPiece(whole, start, node.size, 0)
             return
-        offset = -start
-        for part in whole.args:
+        for part, offset in n.side_by_side(whole.args):
             for piece in self.pieces(part):
-                position = offset + piece.position
+                position = offset - start + piece.position
                 first, stop = max(position, 0), min(position + piece.size, node.size)
                 if first < stop:
                     yield JoinPiece(piece.node, piece.start + first - position, stop - first, first)
-            offset += part.size
 
     def copies(self, whole: Node) -> int:
         """Count its copies in shared memory. A sum that is split among warps has one a part."""
@@ -212,8 +225,115 @@ class BlockSchedule:
         ]
         chosen = tiles.within(free, choices)
         self.tilings: dict[Node, tiles.WarpTiling] = dict(zip(products, chosen, strict=True))
-        self.spare_registers = free - sum(each.registers for each in self.tilings.values())
+        spilled = sum(tiling.registers for tiling in chosen) - free
+        if spilled > _MAX_SPILLED or sum(x.instructions for x in chosen) > _MAX_INSTRUCTIONS:
+            raise TooLargeError(TOO_MANY_REGISTERS)
         usual = [node for node in self.nodes if node not in self.optional]
         work = sum(-(-node.size // tiles.WARP) for node in of_kind(Pointwise, usual))
         self.cycles = _PHASE * len(self.phases) + _POINTWISE * work
         self.cycles += sum(self.tilings[x].cycles for x in products if x not in self.optional)
+
+
+class StoredRun(NamedTuple):
+    """Consecutive numbers of one array. With all arrays end to end, they start at `position`."""
+
+    array: int
+    start: int
+    size: int
+    position: int
+
+
+@dataclass(frozen=True)
+class Storage:
+    """Where a loop's weights lie in the arrays that a layer stores.
+
+    The kernels read those arrays as they are, and write their gradients likewise: on a GPU, a
+    framework would take longer to transpose and concatenate them than a small layer takes to run.
+    A matrix may take runs of several arrays, in any order. Any other weight is one run.
+    """
+
+    sizes: list[int]  # Of the arrays.
+    positions: Mapping[Node, Indices]  # Of each weight's numbers, with all arrays end to end.
+
+    @classmethod
+    def of(cls, loop: Loop, recurrence: Recurrence, options: LoopOptions) -> "Storage":
+        """Find where each number of the cores goes, by arranging their positions in their place."""
+        sizes: list[int] = []
+
+        def numbered(size: int) -> Indices:
+            sizes.append(size)
+            return np.arange(sum(sizes[:-1]), sum(sizes))
+
+        positions = map(np.ravel, dummy_weights(recurrence, options, numbered).flat())
+        return cls(sizes, dict(zip(loop.weights, positions, strict=True)))
+
+    def runs(self, weight: Node) -> Iterator[StoredRun]:
+        positions, ends = self.positions[weight], np.cumsum([0, *self.sizes])
+        arrays = np.searchsorted(ends, positions, "right") - 1
+        for array in np.unique(arrays).tolist():
+            own = positions[arrays == array]
+            yield StoredRun(array, int(own.min() - ends[array]), len(own), int(own.min()))
+
+    def order(self, weight: Node) -> Indices:
+        """Return where each of its numbers lies if its own runs are laid end to end."""
+        return np.argsort(np.argsort(self.positions[weight]))
+
+
+class Sweeps:
+    """Both kernels of a loop, scheduled and not yet written. Raises `TooLargeError`.
+
+    Both take these arrays: the loop's arguments, the record, the final states and the sequence of
+    outputs. The backward kernel takes the gradients of the last two instead, and then writes the
+    gradients of the inputs and of the first states, and each block's sums for the weights.
+
+    Attributes:
+        slot_size: The floats that a step adds to the record: the states before it, and every gate.
+        terms: The terms of each weight's gradient, which are summed separately.
+        cycles: An estimate of one step's time, forwards and backwards.
+    """
+
+    def __init__(
+        self, loop: Loop, storage: Storage, has_tensor_cores: bool, splits_sums: bool = True
+    ) -> None:
+        self.loop, self.storage = loop, storage
+        nodes, count = needed(loop.nexts, known=loop.arguments), len(loop.states)
+        first_weight = len(loop.arguments) - len(loop.weights)
+        record = first_weight + len(storage.sizes)
+        finals, sequence, d_frames = record + 1, record + 1 + count, record + 2 + count
+        given = {
+            node: ArrayPlace(index, node.size * (node in loop.frames))
+            for index, node in enumerate(loop.arguments[:first_weight])
+        }
+        for weight in loop.weights:
+            run = next(storage.runs(weight))
+            given[weight] = ArrayPlace(first_weight + run.array, 0, run.start)
+        kept = [*loop.states, *recorded(nodes, 1, Pointwise)]
+        self.slot_size = sum(node.size for node in kept)
+        slot = {x: ArrayPlace(record, self.slot_size, start) for x, start in n.side_by_side(kept)}
+        frame, output = loop.frames[0], ArrayPlace(sequence, loop.states[0].size)
+        forward = Sweep(
+            sequence + 1,
+            given,
+            {state: (state.next, ArrayPlace(finals + i)) for i, state in enumerate(loop.states)},
+            [*slot.items(), (loop.nexts[0], output)],
+        )
+
+        after = [n.Argument(state.size, n.Type.REAL) for state in loop.states]
+        d_output = n.Input(output.width, frame.clock)
+        seeds = zip(loop.nexts, [after[0] + d_output, *after[1:]], strict=True)
+        d_frame, *rest = gradients(seeds, [frame, *loop.states, *loop.weights])
+        self.terms = terms = [list(terms_of(total)) for total in rest[count:]]
+        d_given = {d: ArrayPlace(finals + i) for i, d in enumerate(after)} | {d_output: output}
+        backward = Sweep(
+            d_frames + count + 2,
+            given | slot | d_given,
+            {d: (rest[i], ArrayPlace(d_frames + 1 + i)) for i, d in enumerate(after)},
+            results=[],
+            sums={term: x for x, own in zip(loop.weights, terms, strict=True) for term in own},
+            optional=(d_frame, ArrayPlace(d_frames, frame.size)),
+            is_reversed=True,
+        )
+        threads = _THREADS[max(node.size for node in nodes) > 4 * _THREADS[0]]
+        self.block = ThreadBlock(threads, has_tensor_cores, splits_sums)
+        self.forward, self.backward = (BlockSchedule(x, self.block) for x in (forward, backward))
+        self.cycles = self.forward.cycles + self.backward.cycles

@@ -12,8 +12,7 @@ from keras_ttrnn.targets.c import syntax
 from keras_ttrnn.targets.c.syntax import fixed_c
 from keras_ttrnn.targets.cuda import memory, tiles
 from keras_ttrnn.targets.cuda.memory import Addresses, SharedArray
-from keras_ttrnn.targets.cuda.schedule import ArrayPlace, BlockSchedule, JoinPiece, Phase
-from keras_ttrnn.targets.cuda.sweeps import Storage
+from keras_ttrnn.targets.cuda.schedule import ArrayPlace, BlockSchedule, JoinPiece, Phase, Storage
 from keras_ttrnn.targets.cuda.tiles import Fragments, Indices, Mask, Matmul, Operand, WarpTiling
 
 Expressions = NDArray[np.object_]  # Of C, one for each number of `Fragments.operands`.
@@ -298,8 +297,8 @@ def source_of(threads: int, arrays: int, lines: list[str], tables: Sequence[str]
     """Return a whole file, given the body of its kernel."""
     sizes = syntax.defines({"THREADS": threads, "ARRAYS": arrays})
     head = 'extern "C" __global__ void __launch_bounds__(THREADS, 1) run(const call c)'
-    parts = [sizes, fixed_c("block.cuh", __package__), *tables, syntax.function(head, lines)]
-    return "\n\n".join(parts) + "\n"
+    shared = fixed_c("block.cuh", __package__)
+    return syntax.paragraphs(sizes, shared, *tables, syntax.function(head, lines))
 
 
 def _load_or_store(function: str, node: Node, name: str, at: ArrayPlace) -> str:

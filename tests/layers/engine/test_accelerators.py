@@ -20,7 +20,7 @@ from keras_ttrnn.layers.engine.native import scan
 from keras_ttrnn.layers.engine.native.bridge import TensorDevice, bridge
 from keras_ttrnn.layers.sequence import TTSequenceLayer
 from keras_ttrnn.maths.graph.passes import Buffer
-from keras_ttrnn.targets.cuda import driver, sweeps, writing
+from keras_ttrnn.targets.cuda import driver, schedule, writing
 from keras_ttrnn.targets.cuda.launching import CudaPasses
 from keras_ttrnn.tasks.layers import PermuteSteps
 from tests.oracle import (
@@ -156,7 +156,7 @@ def test_the_kernels_give_the_twins_results(kind, trains, options, used, set_eng
 @pytest.mark.slow
 def test_an_input_kernel_that_does_not_fit_is_multiplied_first(used, set_engine, monkeypatch, rng):
     set_engine("native")
-    monkeypatch.setattr(sweeps, "_MAX_SPILLED", 0)
+    monkeypatch.setattr(schedule, "_MAX_SPILLED", 0)
     trains = {"cores": 1, "recurrent_cores": 2, "rank": 2, "layout": "per_gate"}
     ours, theirs = twins("gru", "layer", rng, (2, 3, 4000), 12, trains)
     assert_same_function(

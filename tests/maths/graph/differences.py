@@ -28,7 +28,8 @@ def assert_both_passes(passes, call, given, rng):
     assert_close([*finals, sequence], interpreted(loop, given))
 
     d_results = [rng.normal(size=each.shape).astype(np.float32) for each in (*finals, sequence)]
-    frames, states, weights = passes.backward(call, given, axes, [record, *d_results], True)
+    frames, *rest = passes.backward(call, given, axes, [record, *d_results], True)
+    states, weights = rest[: len(finals)], rest[len(finals) :]
     first = len(given) - len(states) - len(weights)
     groups = [{0: frames}, dict(enumerate(states, first))]
     groups += [dict(enumerate(weights, first + len(states)))]

@@ -106,7 +106,7 @@ def model(seed, steps):
         head = Drawing(rng, [f.last(output), f.maximum_over_time(output)], _constant)
         head.grow(_functions(seed + 3))
         output = head.summary(4)
-    return Graph.of(x, output)
+    return graph_of(x, output)
 
 
 def _moved(drawing, x, kind):
@@ -157,3 +157,7 @@ def loop(seed, batch, steps):
     values |= {each: rng.normal(size=(batch, each.size)) for each in (held, *states)}
     made = Loop(frames, (held,), tuple(states), tuple(weights))
     return made, [values[each].astype(np.float32) for each in made.arguments]
+
+
+def graph_of(x, y):
+    return Graph((Port.of("input", x),), (Port.of("output", y),))

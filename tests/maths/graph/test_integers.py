@@ -15,7 +15,7 @@ from keras_ttrnn.maths.graph.integers.calibration import Form
 from keras_ttrnn.maths.graph.integers.quantising import quantise
 from keras_ttrnn.maths.graph.integers.sums import Sum
 from keras_ttrnn.maths.graph.interpreter import evaluate
-from keras_ttrnn.maths.graph.schedule import Graph, of_kind
+from keras_ttrnn.maths.graph.schedule import of_kind
 from keras_ttrnn.targets.c import writing
 from tests.export.c.programs import slow_except
 from tests.export.models import needs_compiler
@@ -27,7 +27,7 @@ EXTREMES = [i.LEAST, i.LEAST + 1, -1, 0, 1, i.MOST]
 
 def with_mean(graph):
     output = f.mean_over_time(graph.output) if graph.output.clock else graph.output
-    return Graph.of(graph.input, output)
+    return drawing.graph_of(graph.input, output)
 
 
 def through(integers, x):
@@ -92,7 +92,7 @@ def test_a_sum_is_rounded_once_and_saturates(factors, offset, exponent):
 def test_a_small_magnitude_beside_large_ones_keeps_its_digits(rng):
     x = n.Input(2, Clock(None))
     real, imaginary = x.part(0, 1), x.part(1, 1)
-    graph = Graph.of(x, f.sqrt(real * real + imaginary * imaginary))
+    graph = drawing.graph_of(x, f.sqrt(real * real + imaginary * imaginary))
     pairs = rng.uniform(-1, 1, (500, 1, 2)) * 10 ** rng.uniform(-4, 0, (500, 1, 1))
     errors = through(quantise(graph, [[pairs]]), pairs) - np.linalg.norm(pairs, axis=-1)[..., None]
     assert abs(errors).max() < 2**-12
@@ -102,7 +102,7 @@ def test_a_faint_band_of_a_spectrum_has_a_scale_of_its_own(rng):
     x = n.Input(4, Clock(None))
     bands = n.Product(x, n.Matrix(np.diag([1, 1e-3, 1, 1e-3]), "kernel", 1))
     real, imaginary = bands.part(0, 2), bands.part(2, 2)
-    graph = Graph.of(x, f.sqrt(real * real + imaginary * imaginary))
+    graph = drawing.graph_of(x, f.sqrt(real * real + imaginary * imaginary))
     frames = rng.normal(size=(500, 1, 4))
     expected = evaluate(graph.output, {x: frames})
     errors = through(quantise(graph, [[frames]]), frames) - expected
@@ -122,7 +122,7 @@ def test_later_rows_make_up_for_the_rounding_of_earlier_ones(rng):
 @pytest.mark.slow
 def test_a_wide_product_cannot_overflow(rng):
     x = n.Input(2000, Clock(None))
-    graph = Graph.of(x, n.Product(x, n.Matrix(np.ones((2000, 2)), "kernel", 1)))
+    graph = drawing.graph_of(x, n.Product(x, n.Matrix(np.ones((2000, 2)), "kernel", 1)))
     integers = quantise(graph, [[rng.normal(size=(50, 1, 2000))]])
     (product,) = of_kind(i.ScaledProduct, integers.graph.nodes)
     assert 2**30 < abs(product.args[1].values.astype(int)).sum(0).max() * 2**15 < 2**31

@@ -13,7 +13,6 @@ from keras_ttrnn.maths.graph import nodes as n
 from keras_ttrnn.maths.graph.clocks import Clock
 from keras_ttrnn.maths.graph.integers.quantising import quantise
 from keras_ttrnn.maths.graph.interpreter import evaluate, outputs_of
-from keras_ttrnn.maths.graph.schedule import Graph
 from keras_ttrnn.targets.c import writing
 from keras_ttrnn.targets.onnx import models
 from keras_ttrnn.targets.onnx.runtime import session
@@ -59,7 +58,7 @@ def test_taps_are_windows_of_the_padded_sequence(width, stride, ends, edge):
     expected = [padded[t : t + width].ravel() for t in range(0, len(padded) - width + 1, stride)]
     taps = moving.taps(x, width, stride, *ends, edge)
     np.testing.assert_array_equal(evaluate(taps, {x: values}), expected)
-    in_onnx = session(models.whole_model(Graph.of(x, taps)).SerializeToString())
+    in_onnx = session(models.whole_model(drawing.graph_of(x, taps)).SerializeToString())
     np.testing.assert_array_equal(in_onnx.run(None, {"input": np.float32([values])}), [[expected]])
 
 

@@ -18,9 +18,9 @@ from keras_ttrnn.maths.graph.recurrence import LoopOptions, Recurrence, loop_of
 from keras_ttrnn.maths.graph.schedule import Loop
 from keras_ttrnn.maths.tt.designs import Design, Matrices
 from keras_ttrnn.maths.tt.plans import in_vectors, lone_row_plan
-from keras_ttrnn.targets.cuda import checking, driver, schedule, sweeps
+from keras_ttrnn.targets.cuda import checking, driver, schedule
 from keras_ttrnn.targets.cuda.launching import CudaPasses
-from keras_ttrnn.targets.cuda.sweeps import Storage, Sweeps, TooLargeError
+from keras_ttrnn.targets.cuda.schedule import Storage, Sweeps, TooLargeError
 from tests.export.c.programs import slow_except
 from tests.maths.graph import drawing
 from tests.maths.graph.differences import assert_both_passes
@@ -64,8 +64,8 @@ def sweeps_of(loop, has_tensor_cores):
 
 @pytest.fixture
 def any_size(monkeypatch):
-    monkeypatch.setattr(sweeps, "_MAX_INSTRUCTIONS", 10**6)
-    monkeypatch.setattr(sweeps, "_MAX_SPILLED", 10**6)
+    monkeypatch.setattr(schedule, "_MAX_INSTRUCTIONS", 10**6)
+    monkeypatch.setattr(schedule, "_MAX_SPILLED", 10**6)
 
 
 @pytest.mark.usefixtures("any_size")
@@ -142,8 +142,8 @@ def test_empty_arrays_and_ones_that_do_not_fit(gpu, rng):
     for axes in ((0, 3), (2, 0)):
         given = arguments(*axes)
         finals, sequence, record = passes.forward(call, given, axes, True, True)
-        _, states, weights = passes.backward(call, given, axes, [record, *finals, sequence], True)
-        assert_close([finals, states], [given[3:5]] * 2, 0)
+        _, h, c, *weights = passes.backward(call, given, axes, [record, *finals, sequence], True)
+        assert_close([finals, [h, c]], [given[3:5]] * 2, 0)
         assert not any(map(np.any, weights))
     with pytest.raises(ValueError, match="differ in batch size"):
         passes.forward(call, [arguments(3, 2)[0], *arguments(2, 2)[1:]], (3, 2), True, True)

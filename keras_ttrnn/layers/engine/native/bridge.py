@@ -82,8 +82,7 @@ class Job:
         given, axes = [sources[0], *fixed, *sources[1:]], ops.shape(sources[0])[:2]
         no_sequence = [] if self.return_sequences else [d_results[0][:0]]
         rest = [record, *d_results, *no_sequence]
-        frames, states, weights = self.passes.backward(self._call, given, axes, rest, to_inputs)
-        return [frames, *states, *weights]
+        return self.passes.backward(self._call, given, axes, rest, to_inputs)
 
     def _call(self, code: Pass, arrays: Sequence[Tensor], shapes: Sequence[Shape]) -> Tensors:
         """Check every array that generated code will read. The code itself checks their sizes."""

@@ -19,9 +19,9 @@ from tensorflow.python.ops import control_flow_util
 
 from keras_ttrnn.layers.backend.compat import Tensor, Tensors
 from keras_ttrnn.layers.backend.ops import known, ops
+from keras_ttrnn.layers.engine import differentiation as d
 from keras_ttrnn.layers.engine.native.bridge import Job, TensorDevice, call_stack, is_in_keras_step
-from keras_ttrnn.layers.engine.xla import differentiation as d
-from keras_ttrnn.layers.engine.xla.tiling import has_xla, workers
+from keras_ttrnn.layers.engine.xla import has_xla, workers
 from keras_ttrnn.maths.graph.passes import Buffer, Launch, Pass, Shape, run_directly
 from keras_ttrnn.targets.c import compiler
 from keras_ttrnn.targets.c.syntax import fixed_c

@@ -23,7 +23,7 @@ from keras_ttrnn.maths.tt.shapes import TTShape
 from keras_ttrnn.targets.c.lanes.passes import ONE_LANE, LanePasses, Vectors
 from keras_ttrnn.targets.cuda import checking, driver
 from keras_ttrnn.targets.cuda.launching import CudaPasses
-from keras_ttrnn.targets.cuda.sweeps import TOO_MANY_REGISTERS, Storage, Sweeps, TooLargeError
+from keras_ttrnn.targets.cuda.schedule import TOO_MANY_REGISTERS, Storage, Sweeps, TooLargeError
 
 Built = TypeVar("Built")
 Build = tuple[Recurrence, Passes]  # The recurrence has the plans that the passes follow.

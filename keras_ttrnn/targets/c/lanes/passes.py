@@ -5,7 +5,7 @@ import ctypes
 import functools
 import itertools
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -17,16 +17,7 @@ from keras_ttrnn.maths.graph import nodes as n
 from keras_ttrnn.maths.graph import streams
 from keras_ttrnn.maths.graph.gradients import StepGradients, recorded, terms_of
 from keras_ttrnn.maths.graph.nodes import Function, Node
-from keras_ttrnn.maths.graph.passes import (
-    NOTHING,
-    Buffer,
-    Call,
-    Launch,
-    Pass,
-    Passes,
-    Shape,
-    run_directly,
-)
+from keras_ttrnn.maths.graph.passes import Buffer, Call, Launch, Pass, Passes, Shape, run_directly
 from keras_ttrnn.maths.graph.schedule import Graph, Loop, multiplications, needed, of_kind
 from keras_ttrnn.targets.c import compiler, syntax
 from keras_ttrnn.targets.c.library import Library, Pointer, padded
@@ -238,7 +229,7 @@ class LanePasses(Passes):
     def forward_pass(self) -> Pass:
         library = LaneLibrary(self._vectors, self.loop.weights)
         step = self._header(library, [self._forward_step(library)])
-        return self._compiled("forward.c", step, self._record_shape)
+        return self._compiled("forward.c", step)._replace(memory=self._record_shape)
 
     @functools.cached_property
     def backward_pass(self) -> Pass:
@@ -257,7 +248,7 @@ class LanePasses(Passes):
             functions += [syntax.function(head, self._step(library, results | more, given, sums))]
         head = "static void add_sums(const array *gradients, const lanes *sums)"
         functions += [self._forward_step(library), syntax.function(head, library.adding)]
-        return self._compiled("backward.c", self._header(library, functions), lambda *_: NOTHING)
+        return self._compiled("backward.c", self._header(library, functions))
 
     def _record_shape(self, batch: int, steps: int) -> Shape:
         tiles = (batch + self._vectors.lanes - 1) // self._vectors.lanes
@@ -311,7 +302,7 @@ class LanePasses(Passes):
             *functions,
         )
 
-    def _compiled(self, source: str, step: str, memory: Callable[[int, int], Shape]) -> Pass:
+    def _compiled(self, source: str, step: str) -> Pass:
         own = functools.partial(syntax.fixed_c, package=__package__)
         headers = {name: own(name) for name in ("lanes.h", "products.h", "batch.h")}
         headers |= {name: syntax.fixed_c(name) for name in ("array.h", "tanh.h")}
@@ -325,7 +316,7 @@ class LanePasses(Passes):
             if error := _PASS(address)(launch.batch, launch.steps, launch.threads, table):
                 raise ValueError(error.decode())
 
-        return Pass(run, memory, address)
+        return Pass(run, address=address)
 
 
 class LaneModel:
@@ -391,9 +382,7 @@ def _loop(frames: Sequence[Node], states: Sequence[n.State]) -> Loop:
 
 
 def _arrays(name: str, nodes: Sequence[Node]) -> dict[Node, str]:
-    """Put nodes side by side in an array."""
-    starts = itertools.accumulate((node.size for node in nodes), initial=0)
-    return {node: f"{name} + {start}" for node, start in zip(nodes, starts, strict=False)}
+    return {node: f"{name} + {start}" for node, start in n.side_by_side(nodes)}
 
 
 def _size(nodes: Sequence[Node]) -> int:

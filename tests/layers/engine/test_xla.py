@@ -1,9 +1,10 @@
+import os
+
 import pytest
 import tensorflow as tf
 
 import keras_ttrnn as tt
-from keras_ttrnn.layers.engine.xla import chunk
-from keras_ttrnn.layers.engine.xla.scan import forget_programs
+from keras_ttrnn.layers.engine import xla
 from tests.oracle import (
     assert_close,
     assert_same_function,
@@ -12,8 +13,14 @@ from tests.oracle import (
     randomize,
     twins,
 )
+from tests.processes import run_forked
 
 pytestmark = pytest.mark.optimized
+
+
+@pytest.fixture(autouse=True)
+def _on_the_einsum_path(set_engine):
+    set_engine("tensorflow")
 
 
 @pytest.fixture
@@ -75,12 +82,29 @@ def test_gradients_in_a_graph_of_fixed_length(kind, shape, trains, options, rng)
 @pytest.mark.slow
 @pytest.mark.parametrize("has_avx_512", [False, True])
 def test_the_loop_for_either_kind_of_processor(has_avx_512, monkeypatch, rng):
-    monkeypatch.setattr(chunk, "has_avx_512", lambda: has_avx_512)
-    forget_programs()
+    monkeypatch.setattr(xla, "has_avx_512", lambda: has_avx_512)
+    xla.forget_programs()
     x = tf.constant(rng.normal(size=(8, 3, 16)), "float32")
     ours, theirs = twins("lstm", "layer", rng, x.shape, 256, {"rank": 2})
     theirs.set_weights(randomize(ours, rng, 0.1).cell.dense_weights())
     graph = tf.function(lambda x: ours(x)).get_concrete_function(x).graph.as_graph_def()
     assert ("XlaOptimizationBarrier" in str(graph)) == has_avx_512
     assert_same_function(ours, theirs, rng, x)
-    forget_programs()
+    xla.forget_programs()
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux")
+def test_a_process_held_to_one_core_cuts_one_shard():
+    code = """
+import os
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+os.cpu_count = lambda: 64
+import tensorflow as tf
+import keras_ttrnn as tt
+from keras_ttrnn.layers.engine.xla import BatchTiling, workers
+cell = tt.TTLSTMCell(8)
+cell.build((None, 3))
+print(workers(), BatchTiling(tf.zeros((32, 5, 3)), cell.kernel_shape).shards)
+"""
+    assert run_forked(code).split()[-2:] == ["1", "1"]
