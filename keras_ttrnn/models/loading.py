@@ -14,8 +14,7 @@ import h5py
 from keras_ttrnn.layers.backend.compat import KERAS_VERSION, keras, private, tree
 from keras_ttrnn.layers.backend.internals import is_a
 from keras_ttrnn.models.keras2 import files
-from keras_ttrnn.models.keras2.graph import translated
-from keras_ttrnn.models.keras2.layers import UntranslatableError
+from keras_ttrnn.models.keras2.translating import UntranslatableError, translated
 from keras_ttrnn.targets.onnx.runtime import OnnxFunction
 
 _PYTORCH_SUFFIXES = (".pt", ".pth", ".pt2")

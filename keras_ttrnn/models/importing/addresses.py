@@ -44,9 +44,6 @@ class AddressBlock:
     def addresses(self) -> Addresses:
         return self.start + np.arange(math.prod(self.shape)).reshape(self.shape)
 
-    def holds(self, addresses: Addresses) -> NDArray[np.bool_]:
-        return (addresses >= self.start) & (addresses < self.start + math.prod(self.shape))
-
     @property
     def is_constant(self) -> bool:
         return isinstance(self.tensor, np.ndarray)
@@ -71,15 +68,13 @@ class AddressBook:
     """Gives addresses to Keras tensors, and makes a Keras tensor for any array of addresses."""
 
     def __init__(self, batch: int) -> None:
-        self.batch = batch
+        self.batch, self.count = batch, 1  # The count of addresses so far.
         self.blocks = [AddressBlock(np.zeros(1), ZERO, (1,))]
         # For each block: its start, its rank, its steps, its width, and whether it is free.
         self._table = array.array("q", (ZERO, 1, 1, 1, False))
         self._names: set[str] = set()
         self._counts: collections.Counter[str] = collections.Counter()  # Of each stem of a name.
-        self._tensors: dict[
-            object, Tensor
-        ] = {}  # Those that were made, so that none is made twice.
+        self._tensors: dict[object, Tensor] = {}  # A cache, so that none is made twice.
         self._picks: collections.Counter[int] = collections.Counter()  # Of each block's steps.
 
     def add(self, tensor: Tensor, steps: int | None = None) -> Addresses:
@@ -111,9 +106,6 @@ class AddressBook:
         """Return that of the first."""
         return self.blocks[int(self.places(addresses.flat[:1]).block[0])]
 
-    def blocks_of(self, addresses: Addresses) -> list[AddressBlock]:
-        return [self.blocks[number] for number in np.unique(self.places(addresses).block)]
-
     def whole_block(self, addresses: Addresses) -> AddressBlock | None:
         """Return the block whose numbers these are, all of them and in their order."""
         block = self.block_of(addresses)
@@ -126,9 +118,7 @@ class AddressBook:
         lines: Addresses = np.moveaxis(positions, axes, range(-len(axes), 0))
         lines = lines.reshape(-1, math.prod(addresses.shape[axis] for axis in axes))
         examples = self.places(addresses.ravel()[lines]).example.max(1)
-        if (
-            self.batch > 1 and (examples == NONE).any()
-        ):  # Padding has no example: go by the batch's axis.
+        if self.batch > 1 and NONE in examples:  # Padding has no example: go by the batch's axis.
             others = [size for axis, size in enumerate(addresses.shape) if axis not in axes]
             at = next(iter(varying_axes(examples.reshape(others))), 0)
             examples = np.indices(others)[at].ravel()
@@ -138,8 +128,8 @@ class AddressBook:
         return np.reshape(lines[order], (self.batch, -1, lines.shape[1]))
 
     def _added(self, tensor: Tensor, shape: tuple[int, ...]) -> Addresses:
-        last = self.blocks[-1]
-        self.blocks.append(block := AddressBlock(tensor, last.start + math.prod(last.shape), shape))
+        self.blocks.append(block := AddressBlock(tensor, self.count, shape))
+        self.count += math.prod(shape)
         sizes = len(shape), math.prod(shape[1:-1]), shape[-1]
         self._table.extend((block.start, *sizes, block.is_free))
         return block.addresses
@@ -170,13 +160,6 @@ class AddressBook:
             if addresses.ndim == 3:
                 steps = -1 if block.is_free else addresses.shape[1]
                 return self.layer(keras.layers.Reshape, (steps, addresses.shape[2]))(block.tensor)
-        places = self._of_one_example(addresses)
-        if addresses.ndim == 2:
-            return self._vector(places)
-        return self._sequence(places, addresses)
-
-    def _of_one_example(self, addresses: Addresses) -> Places:
-        """Return the places for the first example, which must be like those for every other."""
         places = self.places(addresses)
         own = np.arange(len(addresses)).reshape(-1, *[1] * (addresses.ndim - 1))
         is_constant = places.example == NONE
@@ -186,7 +169,8 @@ class AddressBook:
             raise UnsupportedError(
                 "it mixes the examples of a batch, or has several sequences each"
             )
-        return Places(*(each[0] for each in places))
+        first = Places(*(each[0] for each in places))  # It stands for every example.
+        return self._vector(first) if addresses.ndim == 2 else self._sequence(first, addresses)
 
     def _vector(self, places: Places) -> Tensor:
         """Many steps of a fixed length come from the flattened block, and others one by one."""

@@ -27,7 +27,7 @@ from keras_ttrnn.models.description import DataDescription, signature_of
 from keras_ttrnn.models.importing import checking, files, layouts
 from keras_ttrnn.models.loading import remember_original
 from keras_ttrnn.targets.onnx import runtime
-from keras_ttrnn.targets.onnx.runtime import Arrays, OnnxFunction, OnnxPort, Session, Signature
+from keras_ttrnn.targets.onnx.runtime import Arrays, OnnxFunction, Session, Signature
 
 _MODEL, _STREAM, _DIGEST = "keras_ttrnn.model", "keras_ttrnn.stream", "keras_ttrnn.digest"
 _MOST_PARTS = 8  # A bias may be written gate by gate.
@@ -71,10 +71,8 @@ def is_stream(proto: onnx.ModelProto) -> bool:
 
 def model_in(proto: onnx.ModelProto, fixed: Mapping[str, float]) -> keras.Model | None:
     """Return the model that we wrote the file from, or None if the file must be traced."""
-    has_model, reason = (
-        _MODEL in files.metadata(proto),
-        "it does not hold the model that it was written from",
-    )
+    has_model = _MODEL in files.metadata(proto)
+    reason = "it does not hold the model that it was written from"
     if has_model:
         try:
             return _checked_model(proto, fixed)
@@ -102,9 +100,7 @@ def ports_of(proto: onnx.ModelProto, model: keras.Model) -> Signature:
 def declared_ports(proto: onnx.ModelProto) -> Signature:
     """Return those of a file whose axes are in Keras's order."""
     sides = (map(layouts.declared, side) for side in (proto.graph.input, proto.graph.output))
-    return Signature(
-        *([OnnxPort.in_keras_order(x.name, x.dtype, x.shape) for x in y] for y in sides)
-    )
+    return Signature(*([port.in_keras_order() for port in side] for side in sides))
 
 
 def as_function(
@@ -138,9 +134,15 @@ def _checked_model(proto: onnx.ModelProto, fixed: Mapping[str, float]) -> keras.
         checking.compare(model, original, [probe], needs_finite=False)
     except ValueError:
         raise ValueError("this version of Keras computes something else from its model") from None
-    if not streams:
-        model = _with_ports(model, ports)
-        remember_original(model, original)
+    if streams:
+        return model
+    inputs, outputs = named_inputs(model), named_outputs(model)
+    # Several inputs or outputs become dicts, and keep the file's order, as in any import.
+    if not signature_of(model) and len(inputs) + len(outputs) > 2:
+        first = next(iter(outputs))
+        outputs[first] = DataDescription({"signature": dataclasses.asdict(ports)})(outputs[first])
+        model = functional(lone_or_all(inputs), lone_or_all(outputs), name=model.name)
+    remember_original(model, original)
     return model
 
 
@@ -155,15 +157,13 @@ def _tensors_of(content: bytes, tensors: Mapping[bytes, str]) -> list[str]:
 
 
 def _is_intact(proto: onnx.ModelProto) -> bool:
-    metadata = files.metadata(proto)
-    return _DIGEST in metadata and metadata[_DIGEST] == _digest(proto)
+    return files.metadata(proto).get(_DIGEST) == _digest(proto)
 
 
 def _digest(proto: onnx.ModelProto) -> str:
+    metadata = files.metadata(proto)
     parts = [each.SerializeToString() for each in (proto.graph, *proto.opset_import)]
-    parts += [
-        files.metadata(proto).get(key, "").encode() for key in (_MODEL, _STREAM, runtime.FIXED)
-    ]
+    parts += [metadata.get(key, "").encode() for key in (_MODEL, _STREAM, runtime.FIXED)]
     return hashlib.sha256(b"".join(parts)).hexdigest()[:32]
 
 
@@ -201,28 +201,15 @@ def _probe(model: keras.Model, original: OnnxFunction) -> Arrays:
     """Return inputs that the file takes: from 0 to 2, so that they also serve as ids."""
     generator, layers, declared = np.random.default_rng(0), all_layers(model), named_inputs(model)
     padding = next((x.mask_value for x in layers if isinstance(x, keras.layers.Masking)), 0)
-
-    def drawn(name: str, port: OnnxPort, length: int) -> np.ndarray:
-        (batch, *sizes), dtype = declared[name].shape, declared[name].dtype
-        x = 2 * generator.random((batch or _BATCH, *(size or length for size in sizes)))
-        if x.ndim > 1 and x.shape[1] > 3:
-            x[0, [0, x.shape[1] // 2, -1]] = padding
-        return x.astype(port.dtype).astype(getattr(dtype, "name", dtype))
-
-    ports = runtime.paired(declared, original.signature.inputs)
     for length in _LENGTHS:
-        inputs = {name: drawn(name, port, length) for name, port in ports.items()}
+        inputs = {}
+        for name, port in runtime.paired(declared, original.signature.inputs).items():
+            (batch, *sizes), dtype = declared[name].shape, declared[name].dtype
+            x = 2 * generator.random((batch or _BATCH, *(size or length for size in sizes)))
+            if x.ndim > 1 and x.shape[1] > 3:
+                x[0, [0, x.shape[1] // 2, -1]] = padding
+            inputs[name] = x.astype(port.dtype).astype(getattr(dtype, "name", dtype))
         with contextlib.suppress(ValueError):
             if all(y.size for y in original(inputs).values()):
                 return inputs
     raise ValueError("ONNX Runtime cannot run it")
-
-
-def _with_ports(model: keras.Model, ports: Signature) -> keras.Model:
-    """Several inputs or outputs become dicts, and keep the file's order, as in any import."""
-    inputs, outputs = named_inputs(model), named_outputs(model)
-    if signature_of(model) or len(inputs) == len(outputs) == 1:
-        return model
-    first = next(iter(outputs))
-    outputs[first] = DataDescription({"signature": dataclasses.asdict(ports)})(outputs[first])
-    return functional(lone_or_all(inputs), lone_or_all(outputs), name=model.name)

@@ -3,7 +3,7 @@
 import functools
 import json
 import math
-from collections.abc import Container, Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -40,17 +40,13 @@ def read(path: Path) -> onnx.ModelProto:
         raise ValueError("it is damaged, or is not ONNX")
     if model.functions:
         model = onnx.inliner.inline_local_functions(model)
-    inside = list(graphs(model.graph))
-    if (count := sum(len(graph.node) for graph in inside)) > MAX_NODES:
+    if (count := len(all_nodes(model.graph.node))) > MAX_NODES:
         raise ValueError(f"it has {count:,} nodes, and the limit is {MAX_NODES:,}")
-    if any(graph.sparse_initializer for graph in inside):
-        raise ValueError("it has sparse weights")
-    tensors = [tensor for graph in inside for tensor in _tensors(graph)]
-    sizes = list(map(_bytes, tensors))
-    _check_size(sum(sizes))
-    for tensor, size in zip(tensors, sizes, strict=True):
+    tensors = _tensors(model.graph)
+    _check_size(sum(map(_bytes, tensors)))
+    for tensor in tensors:
         if tensor.data_location == onnx.TensorProto.EXTERNAL:
-            _load_external(tensor, size, path.parent)
+            _load_external(tensor, path.parent)
     return model
 
 
@@ -59,12 +55,13 @@ def _check_size(size: int) -> None:
         raise ValueError(f"it has {size:,} bytes, and the limit is {MAX_BYTES:,}")
 
 
-def _tensors(graph: onnx.GraphProto) -> Iterator[onnx.TensorProto]:
-    yield from graph.initializer
-    for attribute in (each for node in graph.node for each in node.attribute):
-        yield from [attribute.t] if attribute.HasField("t") else attribute.tensors
-        if attribute.HasField("sparse_tensor") or attribute.sparse_tensors:
-            raise ValueError("it has sparse weights")
+def _tensors(graph: onnx.GraphProto) -> list[onnx.TensorProto]:
+    attributes = [each for node in all_nodes(graph.node) for each in node.attribute]
+    is_sparse = any(each.HasField("sparse_tensor") or each.sparse_tensors for each in attributes)
+    if is_sparse or any(each.sparse_initializer for each in graphs(graph)):
+        raise ValueError("it has sparse weights")
+    held = (y for x in attributes for y in ([x.t] if x.HasField("t") else x.tensors))
+    return [*held, *(tensor for each in graphs(graph) for tensor in each.initializer)]
 
 
 def _bytes(tensor: onnx.TensorProto) -> int:
@@ -74,11 +71,11 @@ def _bytes(tensor: onnx.TensorProto) -> int:
     return int(math.prod(tensor.dims) * size)
 
 
-def _load_external(tensor: onnx.TensorProto, size: int, folder: Path) -> None:
+def _load_external(tensor: onnx.TensorProto, folder: Path) -> None:
     """Read it here: in some versions, ONNX's own reader follows a path out of the folder."""
     entries = {each.key: each.value for each in tensor.external_data}
     location, offset = entries.get("location", ""), entries.get("offset", "0")
-    source = (folder / location).resolve()
+    source, size = (folder / location).resolve(), _bytes(tensor)
     if not source.is_relative_to(folder.resolve()):
         raise ValueError(f"its weights are in {location!r}, which is outside its own folder")
     if not source.is_file():
@@ -111,22 +108,34 @@ def inputs(graph: onnx.GraphProto) -> list[onnx.ValueInfoProto]:
     return [each for each in graph.input if each.name not in names]
 
 
-def graphs(graph: onnx.GraphProto) -> Iterator[onnx.GraphProto]:
-    """Yield a graph, and the branches and loop bodies in it at any depth."""
-    yield graph
-    for node in graph.node:
-        for body in bodies(node):
-            yield from graphs(body)
-
-
 def bodies(node: onnx.NodeProto) -> list[onnx.GraphProto]:
     return [each.g for each in node.attribute if each.type == onnx.AttributeProto.GRAPH]
 
 
+def all_nodes(nodes: Iterable[onnx.NodeProto]) -> list[onnx.NodeProto]:
+    """Return the nodes, each after those of its branches or its loop's body at any depth."""
+    found: list[onnx.NodeProto] = []
+    for node in nodes:
+        found += [*all_nodes(each for body in bodies(node) for each in body.node), node]
+    return found
+
+
+def graphs(graph: onnx.GraphProto) -> list[onnx.GraphProto]:
+    return [graph, *(body for node in all_nodes(graph.node) for body in bodies(node))]
+
+
 def reads(node: onnx.NodeProto) -> list[str]:
     """Return the names of a node's inputs, and those that the nodes of its bodies read."""
-    inside = (each for body in bodies(node) for each in body.node)
-    return [*filter(None, node.input), *(name for each in inside for name in reads(each))]
+    return [name for each in all_nodes([node]) for name in each.input if name]
+
+
+def computed_from(names: Iterable[str], nodes: Iterable[onnx.NodeProto]) -> set[str]:
+    """Return these tensors, and all that the nodes compute from their numbers."""
+    found = set(names)
+    for node in nodes:
+        if node.op_type not in SHAPES and not found.isdisjoint(reads(node)):
+            found.update(filter(None, node.output))
+    return found
 
 
 def untyped(names: Iterable[str]) -> list[onnx.ValueInfoProto]:
@@ -135,10 +144,6 @@ def untyped(names: Iterable[str]) -> list[onnx.ValueInfoProto]:
 
 def opset(model: onnx.ModelProto) -> int:
     return int(max(x.version for x in model.opset_import if x.domain in ("", "ai.onnx")))
-
-
-def label(node: onnx.NodeProto) -> str:
-    return repr(node.name or next(iter(node.output), ""))
 
 
 @dataclass(frozen=True)

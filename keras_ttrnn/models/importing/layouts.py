@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -32,16 +32,39 @@ class Layout:
     """A guess at the inputs' axes, and one set of sizes for them.
 
     Attributes:
-        shapes: That of each input but the settings, in Keras's order of axes.
-        free: For each input that takes any length, the name of that axis.
+        examples: The shape of one example of each input but the settings, in Keras's order.
+        length: The size of the first free axis. Each further one is longer by `apart`.
     """
 
     ports: list[OnnxPort]
+    examples: dict[str, Shape]
     batch: int
-    shapes: dict[str, tuple[int, ...]]
-    free: dict[str, str]
+    length: int = _LENGTHS[0]
+    apart: int = 0
+
+    @property
+    def free(self) -> dict[str, str]:
+        """For each input that takes any length, the name of that axis."""
+        return {name: x[0] for name, x in self.examples.items() if x and isinstance(x[0], str)}
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        axes: Shape = list(dict.fromkeys(self.free.values()))
+        sizes = {axis: self.length + self.apart * index for index, axis in enumerate(axes)}
+        return {
+            name: (self.batch, *(int(sizes.get(size, size)) for size in shape))
+            for name, shape in self.examples.items()
+        }
+
+    @property
+    def hint(self) -> str:
+        """What to add to an error."""
+        hint = ". If the file is for one size of {!r}, give that with `fixed`, or with --fix"
+        return hint.format(next(iter(self.free.values()))) if self.free else ""
 
     def zeros(self) -> Arrays:
+        if max(map(math.prod, self.shapes.values())) > MAX_NUMBERS:
+            raise ValueError(f"an input has over {MAX_NUMBERS:,} numbers")
         return {name: np.zeros(shape) for name, shape in self.shapes.items()}
 
     def feeds(self) -> Arrays:
@@ -98,14 +121,12 @@ def guesses(
     failures: list[ValueError] = []
     ran: list[Axes] = []
     for batches, axes in dict.fromkeys(_batches(list(shapes.values()))):
-        if axes not in ran:
-            try:
-                runs = _runs(ports, shapes, dict(zip(shapes, axes, strict=True)), batches, session)
-            except ValueError as error:
-                failures.append(error)
-                continue
-            ran.append(axes)
-            yield runs
+        try:
+            if axes not in ran:
+                yield _runs(_layout(ports, shapes, axes, batches[0]), batches[1], session)
+                ran.append(axes)
+        except ValueError as error:
+            failures.append(error)
     if not ran:
         raise failures[0]
 
@@ -128,12 +149,10 @@ def extremes(runs: list[Layout], fewest: int, limit: float, session: Session) ->
     halves = [most >> count for count in range(most.bit_length()) if most >> count > traced]
     found = []
     for lengths in ([each for each in _SHORT_LENGTHS if each >= least], halves):
-        for steps in lengths:
-            sized = {name: (layout.batch, steps, *layout.shapes[name][2:]) for name in layout.free}
-            with contextlib.suppress(ValueError, TimeoutError):
-                session((tried := replace(layout, shapes=layout.shapes | sized)).feeds())
-                found.append(tried)
-                break
+        with contextlib.suppress(TimeoutError):
+            found += _first_that_runs(
+                session, [replace(layout, length=n, apart=0) for n in lengths]
+            )
     return found
 
 
@@ -156,60 +175,41 @@ def _batches(shapes: list[Shape]) -> Iterator[tuple[tuple[int, int], Axes]]:
     yield from [] if is_named else [((1, 1), at(1))]
 
 
-def _runs(
-    ports: list[OnnxPort],
-    shapes: dict[str, Shape],
-    batch_axes: dict[str, int | None],
-    batches: tuple[int, int],
-    session: Session,
-) -> list[Layout]:
-    """Return a layout for each of the two batch sizes, or for the first if only that runs."""
-    axes = {name: _keras_axes(name, shape, batch_axes[name]) for name, shape in shapes.items()}
-    ports = [replace(x, axes=[[y] for y in axes[x.name]]) if x.name in axes else x for x in ports]
-    own = {  # The sizes of one example, in Keras's order.
-        name: [size for axis, size in sorted(zip(axes[name], shape, strict=True)) if axis]
-        for name, shape in shapes.items()
-    }
-    lengths = {name: x[0] for name, x in own.items() if x and isinstance(x[0], str)}
-    symbols: Shape = list(dict.fromkeys(lengths.values()))
-    failures: list[ValueError] = []
-
-    def first_that_runs(batch: int, steps: Sequence[int], others: list[Layout]) -> list[Layout]:
-        tried = [each.shapes for each in others]
-        for apart, length in itertools.product((_APART, 0), steps):
-            sizes = {symbol: length + apart * index for index, symbol in enumerate(symbols)}
-            sized = {name: (batch, *(int(sizes.get(x, x)) for x in own[name])) for name in own}
-            if sized in tried:
-                continue
-            tried.append(sized)
-            try:
-                if max(map(math.prod, sized.values())) > MAX_NUMBERS:
-                    raise ValueError(f"an input has over {MAX_NUMBERS:,} numbers")
-                session((layout := Layout(ports, batch, sized, lengths)).feeds())
-                return [layout]
-            except ValueError as error:
-                failures.append(error)
-        return []
-
-    if not (found := first_that_runs(batches[0], _LENGTHS, [])):
-        raise ValueError(f"{failures[0]}{length_hint(lengths)}")
-    traced = {found[0].shapes[name][1] for name in lengths}
-    return found + first_that_runs(batches[1], [x for x in _LENGTHS if x not in traced], found)
+def _layout(ports: list[OnnxPort], shapes: dict[str, Shape], guess: Axes, batch: int) -> Layout:
+    """In Keras, the batch is the first axis, and a free one the second."""
+    axes, examples = {}, {}
+    for (name, shape), batch_axis in zip(shapes.items(), guess, strict=True):
+        others = [axis for axis in range(len(shape)) if axis != batch_axis]
+        others.sort(key=lambda axis: not isinstance(shape[axis], str))
+        axes[name] = [[[batch_axis, *others].index(axis)] for axis in range(len(shape))]
+        examples[name] = [shape[axis] for axis in others]
+        if len(free := [size for size in examples[name] if isinstance(size, str)]) > 1:
+            raise ValueError(
+                f"input {name!r} has the free axes {free} beside its batch. Give the sizes of all "
+                "but one with `fixed`, or with --fix"
+            )
+    return Layout([replace(port, axes=axes.get(port.name)) for port in ports], examples, batch)
 
 
-def length_hint(free: Mapping[str, str]) -> str:
-    hint = ". If the file is for one size of {!r}, give that with `fixed`, or with --fix"
-    return hint.format(next(iter(free.values()))) if free else ""
+def _runs(layout: Layout, second_batch: int, session: Session) -> list[Layout]:
+    """Return a layout that runs, and if possible one of another batch size and other lengths."""
+    gaps = (_APART, 0) if len(set(layout.free.values())) > 1 else (0,)
+    lengths = _LENGTHS if layout.free else _LENGTHS[:1]
+    tried = [replace(layout, length=length, apart=gap) for gap in gaps for length in lengths]
+    if not (found := _first_that_runs(session, tried)):
+        raise ValueError(f"{_failure(session, tried[0])}{layout.hint}")
+    traced = {found[0].shapes[name][1] for name in layout.free}
+    others = [replace(each, batch=second_batch) for each in tried if each.length not in traced]
+    return found + _first_that_runs(session, [each for each in others if each != found[0]])
 
 
-def _keras_axes(name: str, shape: Shape, batch_axis: int | None) -> list[int]:
-    """Return Keras's axis for each of the file's: the batch is first, and a free one second."""
-    others = [axis for axis in range(len(shape)) if axis != batch_axis]
-    free = [shape[axis] for axis in others if isinstance(shape[axis], str)]
-    if len(free) > 1:
-        raise ValueError(
-            f"input {name!r} has the free axes {free} beside its batch. Give the sizes of all but "
-            "one with `fixed`, or with --fix"
-        )
-    others.sort(key=lambda axis: not isinstance(shape[axis], str))
-    return [0 if axis == batch_axis else 1 + others.index(axis) for axis in range(len(shape))]
+def _first_that_runs(session: Session, layouts: list[Layout]) -> list[Layout]:
+    return next(([each] for each in layouts if not _failure(session, each)), [])
+
+
+def _failure(session: Session, layout: Layout) -> ValueError | None:
+    try:
+        session(layout.feeds())
+    except ValueError as error:
+        return error
+    return None

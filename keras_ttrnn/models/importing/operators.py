@@ -1,4 +1,4 @@
-"""ONNX's operators on views, but for the recurrent ones and those that slide a window.
+"""ONNX's operators on views, but for the recurrent ones.
 
 One that computes is a function of the node's inputs, with its attributes as keyword arguments.
 """
@@ -8,17 +8,21 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import onnx
 
 from keras_ttrnn.layers.backend.compat import keras
-from keras_ttrnn.maths.graph.nodes import UnsupportedError
+from keras_ttrnn.layers.plumbing import Steps
+from keras_ttrnn.maths.graph.nodes import Taps, UnsupportedError
+from keras_ttrnn.models.importing.addresses import ZERO, Addresses
 from keras_ttrnn.models.importing.files import SHAPES, FixableError, NodeCall, is_constant
 from keras_ttrnn.models.importing.views import Constant, LayerSpec, Operand, Tracer, View, apply
 
 _SELU_ALPHA, _SELU_GAMMA = 1.67326324, 1.05070098
+_LEAST_FOURIER_WIDTH = 32
+_LOWEST = -1e30
 ENDLESS = 2**24  # A slice's bound past this stands for the end.
 
 _OF_THE_FIRST = """
@@ -92,7 +96,7 @@ def computed(call: NodeCall) -> View:
     if call.wants(1) or call.wants(2):
         raise UnsupportedError("a layer gives only the first of its outputs")
     x, *others = call.inputs
-    if call.kind in ("Pow", *_NORMALISATIONS) or call.kind.startswith("Reduce"):
+    if call.kind in ("Pow", "Conv", *_NORMALISATIONS) or call.kind.startswith("Reduce"):
         others = [call.constant(1 + index) for index in range(len(others))]
     attributes = {name.lower(): value for name, value in call.attributes.items()}
     if call.kind in ("Softmax", "LogSoftmax") and call.opset < 13:  # It took all the later axes.
@@ -132,7 +136,7 @@ def _selu(x: View, alpha: float = _SELU_ALPHA, gamma: float = _SELU_GAMMA) -> Vi
 
 
 def _cast(x: View, to: int, **_: object) -> View:
-    """Every number stays a float. `check_operators` refuses a cast to integers that would round."""
+    """Every number stays a float. A cast to integers that would round was refused earlier."""
     return apply("if_equal", x, 0, 0, 1) if to == onnx.TensorProto.BOOL else x
 
 
@@ -244,6 +248,141 @@ def _over_space(function: str, x: View) -> View:
     return x.reduced(function, *range(2, len(x.shape)))
 
 
+# Operators that slide a window along one axis
+
+
+class _Window(NamedTuple):
+    """`gap` is the dilation. `front` and `back` are the padding, and `is_same` is Keras's rule."""
+
+    width: int
+    stride: int
+    gap: int
+    front: int
+    back: int
+    is_same: bool
+
+    def padded(self, x: Addresses) -> Addresses:
+        return np.pad(x, [(0, 0), (self.front, self.back), (0, 0)], constant_values=ZERO)
+
+    def steps_out(self, steps: int) -> int:
+        return (self.front + steps + self.back - (self.width - 1) * self.gap - 1) // self.stride + 1
+
+
+def _sliding(function: Callable[..., Addresses], x: View, *weights: Any, **options: Any) -> View:
+    """Give `function` the input as `(batch, steps, channels)`, and the window.
+
+    tf2onnx writes two axes, of which one has a size of 1.
+    """
+    widths, rule = options.get("kernel_shape") or weights[0].shape[2:], options.get("auto_pad", "")
+    count, sizes = len(widths), x.shape[2:]
+    pads = np.reshape(options.get("pads", [0, 0] * count), (2, count)).T
+    at, *others = [i for i in range(count) if max(sizes[i], widths[i]) > 1 or pads[i].any()] or [0]
+    if others:
+        raise UnsupportedError("it works along several axes")
+    stride, gap = (options.get(name, [1] * count)[at] for name in ("strides", "dilations"))
+    front, back = pads[at].tolist()
+    if rule.startswith("SAME"):
+        if rule == "SAME_LOWER" and stride > 1 and x.tracer.has_free_length(x.addresses):
+            raise UnsupportedError("its padding depends on the length")
+        total = max((widths[at] - 1) * gap - (sizes[at] - 1) % stride, 0)
+        front = total // 2 if rule == "SAME_UPPER" else total - total // 2
+        back = total - front
+    window = _Window(widths[at], stride, gap, front, back, rule == "SAME_UPPER")
+    sequence = x.addresses.reshape(*x.shape[:2], sizes[at]).swapaxes(1, 2)
+    y = function(x.tracer, sequence, window, *weights, **options)
+    shape = [y.shape[1] if axis == at else 1 for axis in range(count)]
+    return x.at(y.swapaxes(1, 2).reshape(len(y), -1, *shape), True)
+
+
+def _convolution(
+    t: Tracer,
+    x: Addresses,
+    window: _Window,
+    weights: Any,
+    bias: Any = None,
+    group: int = 1,
+    **_: object,
+) -> Addresses:
+    kernel = weights.reshape(*weights.shape[:2], -1).T  # (width, channels of a group, filters)
+    if (window.width, window.stride, group, window.front, window.back) == (1, 1, 1, 0, 0):
+        return (View(t, x).dense(2, kernel[0]) + (0 if bias is None else bias)).addresses
+    if min(window.stride, window.gap) > 1:  # Keras takes a stride or a dilation.
+        every = _convolution(t, x, window._replace(stride=1, is_same=False), weights, bias, group)
+        return _strided(t, every, window.stride)
+    steps = window.steps_out(x.shape[1])
+    x, padding = (x, "same") if window.is_same else _named_padding(window.padded(x), window)
+    options = {"kernel_size": window.width, "padding": padding}
+    options |= {"strides": window.stride, "dilation_rate": window.gap}
+    if group == x.shape[2] > 1 and padding != "causal":
+        kind, kernel = keras.layers.DepthwiseConv1D, kernel.reshape(window.width, group, -1)
+        options["depth_multiplier"] = kernel.shape[2]
+    else:
+        kind = keras.layers.Conv1D
+        options |= {"filters": kernel.shape[2], "groups": group}
+        options["trainable"] = bias is not None or not _is_fourier_basis(kernel)
+    arrays = [kernel] if bias is None else [kernel, bias]
+    return t.product(LayerSpec(kind, options, arrays), t.tensor(x), steps)
+
+
+def _named_padding(x: Addresses, window: _Window) -> tuple[Addresses, str]:
+    """Return the layer's input and its `padding`. An earlier `Pad` of zeros counts too."""
+    total, real = (window.width - 1) * window.gap, np.flatnonzero((x != ZERO).any(axis=(0, 2)))
+    names = {(total, 0): "causal", (total // 2, total - total // 2): "same"}
+    name = names.get((real[0], x.shape[1] - 1 - real[-1])) if window.stride == 1 else None
+    return (x[:, real[0] : real[-1] + 1], name) if name and total else (x, "valid")
+
+
+def _is_fourier_basis(kernel: np.ndarray) -> bool:
+    """Whether each filter is a windowed sine wave. Such filters are not trained, so stay frozen."""
+    if kernel.shape[1] > 1 or min(kernel.shape[::2]) < _LEAST_FOURIER_WIDTH:
+        return False
+    power = np.sort(abs(np.fft.rfft(kernel[:, 0], axis=0)) ** 2, axis=0)
+    return bool((power[-5:].sum(0) >= 0.999 * power.sum(0)).all())
+
+
+def _pooling(kind: type, t: Tracer, x: Addresses, window: _Window, **flags: int) -> Addresses:
+    width, stride, gap, front, back, is_same = window
+    if gap > 1:
+        raise UnsupportedError("it has `dilations`")
+    # With `ceil_mode` a window may overhang the end, if it starts before the padding there.
+    beyond = min(stride, width - back) - 1 if flags.get("ceil_mode") else 0
+    if flags.get("count_include_pad"):
+        x, front, back, is_same = window.padded(x), 0, 0, False
+    window = window._replace(front=front, back=(back := back + beyond))
+    count, steps = x.shape[1], window.steps_out(x.shape[1])
+
+    def pooled(x: Addresses, padding: str = "valid") -> Addresses:
+        return t.add(t.layer(kind, width, stride, padding)(t.tensor(x)), steps)
+
+    if not (front or back or is_same):
+        return pooled(x)
+    # Keras's "same" leaves padding out of a window. With a stride, it depends on the length.
+    is_same_here = (front, steps) == (
+        Taps.centring(width, stride, count),
+        math.ceil(count / stride),
+    )
+    if is_same or (is_same_here and not t.has_free_length(x)):
+        return pooled(x, "same")
+    if min(start := (width - 1) // 2 - front, cut := width // 2 - back) >= 0:
+        every = t.add(t.layer(kind, width, 1, "same")(t.tensor(x)), count)
+        return _strided(t, every, stride, start, -cut or None)
+    # There is more padding than "same" has. Ones, padded likewise, tell the real steps.
+    x, is_real = window.padded(x), window.padded(View(t, x[..., :1]).affine(0, 1).addresses)
+    if kind is keras.layers.MaxPooling1D:
+        return pooled(apply("if_equal", View(t, is_real), 0, _LOWEST, View(t, x)).addresses)
+    return (View(t, pooled(x)) / View(t, pooled(is_real))).addresses
+
+
+def _strided(
+    t: Tracer, x: Addresses, stride: int, start: int = 0, stop: int | None = None
+) -> Addresses:
+    """Slice the steps with a layer. From addresses alone, a free length's `stop` is not clear."""
+    if (start, stop, stride) == (0, None, 1):
+        return x
+    y = t.layer(Steps, None, start, stop, stride)(t.tensor(x))
+    return t.add(y, x[:, start:stop:stride].shape[1])
+
+
 ACTIVATIONS = {"Relu": "relu", "Tanh": "tanh", "Sigmoid": "sigmoid", "Softsign": "softsign"}
 ACTIVATIONS |= {"Softplus": "softplus", "Exp": "exponential"}
 _NORMALISATIONS: dict[str, Callable[..., View]] = {
@@ -284,6 +423,9 @@ OPERATORS: dict[str, Callable[..., View]] = {
     "Where": lambda flag, a, b: apply("if_equal", flag, 0, b, a),
     "MatMul": _matmul,
     "Gemm": _gemm,
+    "Conv": partial(_sliding, _convolution),
+    "MaxPool": partial(_sliding, partial(_pooling, keras.layers.MaxPooling1D)),
+    "AveragePool": partial(_sliding, partial(_pooling, keras.layers.AveragePooling1D)),
     "ReduceSum": _reduction(lambda x, *axes: x.reduced("sum", *axes)),
     "ReduceMean": _reduction(lambda x, *axes: x.reduced("mean", *axes)),
     "ReduceMax": _reduction(lambda x, *axes: x.reduced("max", *axes)),

@@ -1,24 +1,33 @@
-"""ONNX's `LSTM`, `GRU` and `RNN`, and the `Loop` that tf2onnx writes for one, as Keras's layers."""
+"""Make Keras's recurrent layers, from ONNX's `LSTM`, `GRU` and `RNN` or from a loop's body.
 
+A body may spell its arithmetic in any way. It is run on `Affine` values, which fold all that is
+linear into one matrix for each term. Each gate is then an activation of one such sum. To tell the
+gates apart, each order is tried in Keras's own cell on random numbers.
+"""
+
+import functools
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import onnx
+from numpy.typing import NDArray
 
 from keras_ttrnn.layers.backend.compat import keras, tree
+from keras_ttrnn.layers.backend.ops import as_array, ops
 from keras_ttrnn.layers.engine.activations import HARD_SLOPE
 from keras_ttrnn.layers.plumbing import Elementwise, Take
 from keras_ttrnn.maths.graph.nodes import UnsupportedError
-from keras_ttrnn.models.importing import cells
 from keras_ttrnn.models.importing.addresses import ZERO, Addresses
-from keras_ttrnn.models.importing.cells import NO_CELL, Affine, BodyTerm
 from keras_ttrnn.models.importing.files import SHAPES, FixableError, NodeCall, is_constant
-from keras_ttrnn.models.importing.operators import ACTIVATIONS, moves
-from keras_ttrnn.models.importing.views import LayerSpec, Tracer, View
+from keras_ttrnn.models.importing.operators import ACTIVATIONS, is_usual_selu, moves
+from keras_ttrnn.models.importing.views import Constant, LayerSpec, Tracer, View
 
+Array = NDArray[np.float64]
+# An activation, and the rows of a kernel, a recurrent kernel and the bias of each, in one matrix.
+Gate = tuple[str, Array]
 # It may compute a node's outputs in place of the usual operator, or else returns None.
 Override = Callable[[NodeCall], Sequence[object] | None]
 Body = Callable[[Mapping[str, object], Override], list[Any]]  # Runs a loop's body on its inputs.
@@ -31,11 +40,23 @@ _KINDS = {
     "GRU": (keras.layers.GRU, [0, 1, 2], ["Sigmoid", "Tanh"]),
     "RNN": (keras.layers.SimpleRNN, [0], ["Tanh"]),
 }
+# Of the random rows that a cell is tried on. A limit on a state shows only on large numbers.
+_SCALES = np.array([1, 1, 1, 1, 20, 20, 300, 300])[:, None]
 
+NO_CELL = "its body is not that of an LSTM, a GRU or a simple RNN"
 OWN_LENGTHS = (
     "its sequences have lengths of their own (`sequence_lens`). Export the model without "
     "`pack_padded_sequence`, and give it one sequence at a time, with no padding"
 )
+
+
+def _cell(kind: type, gates: Sequence[Gate], reset_after: bool = False) -> LayerSpec:
+    names, blocks = zip(*gates, strict=True)
+    kernel, recurrent, biases = np.split(np.hstack(blocks), [-2 - blocks[0].shape[1], -2])
+    options: dict[str, object] = {"activation": names[2 if gates[1:] else 0]}
+    options |= {"recurrent_activation": names[0]} if gates[1:] else {}
+    options |= {"reset_after": reset_after} if kind is keras.layers.GRU else {}
+    return LayerSpec(kind, options, [kernel, recurrent, biases if reset_after else biases.sum(0)])
 
 
 def run_cells(
@@ -80,9 +101,12 @@ def run_cells(
     return y, [h for h in np.split(y, len(specs), -1) for _ in initial[:: len(specs)]]
 
 
+# ONNX's own operators
+
+
 def recurrent(t: Tracer, call: NodeCall) -> list[View | None]:
     direction, is_batch_first = call.get("direction", "forward"), call.get("layout", 0)
-    specs = [_cell(call, index) for index in range(len(call.constant(1)))]
+    specs = [_direction(call, index) for index in range(len(call.constant(1)))]
     order = (0, 1, 2) if is_batch_first else (1, 0, 2)
     x, units = t.addresses(call.inputs[0]).transpose(order), len(specs[0].weights[1])
     if (call.constant(4, x.shape[1]) != np.int64(x.shape[1])).any():
@@ -102,40 +126,206 @@ def recurrent(t: Tracer, call: NodeCall) -> list[View | None]:
     return results
 
 
-def _cell(call: NodeCall, direction: int) -> LayerSpec:
-    kind, gates, usual = _KINDS[call.kind]
+def _direction(call: NodeCall, direction: int) -> LayerSpec:
+    kind, order, usual = _KINDS[call.kind]
     if call.get("clip") or call.get("input_forget") or np.any(call.constant(7, 0)):
         raise UnsupportedError("it has `clip`, `input_forget` or peepholes, which Keras's lacks")
-    kernel, recurrent = (call.constant(index)[direction].T for index in (1, 2))
-    biases = call.constant(3, np.zeros((2, 2 * kernel.shape[1])))[direction].reshape(2, -1)
-    units = len(recurrent)
-    columns = (units * np.array(gates)[:, None] + np.arange(units)).ravel()
-    kernel, recurrent, biases = (
-        x[:, columns].astype(np.float32) for x in (kernel, recurrent, biases)
-    )
-    every = call.get("activations", 2 * usual)
-    names = every[direction * len(usual) :][: len(usual)]
+    names = call.get("activations", 2 * usual)[direction * len(usual) :][: len(usual)]
     is_hard = names[0] == "HardSigmoid" and call.kind != "RNN"
     if len({*names[1:]}) > 1 or not {*names[is_hard:]} <= ACTIVATIONS.keys():
         raise UnsupportedError(f"Keras's layer cannot have its activations, {names}")
-    options: dict[str, object] = {}
-    if is_hard:  # The weights make up for another slope.
-        slope, offset = (
-            next(iter(call.get(f"activation_{name}", [])[direction:]), default)
-            for name, default in (("alpha", 0.2), ("beta", 0.5))
-        )
-        is_gate = np.repeat(np.arange(len(gates)) != 2, units)
-        scale = np.where(is_gate, slope / HARD_SLOPE, 1)
-        kernel, recurrent, biases = (x * scale for x in (kernel, recurrent, biases))
-        biases[0] += is_gate * (offset - 0.5) / HARD_SLOPE
-        options["recurrent_activation"] = "hard_sigmoid"
-    elif names[1:]:
-        options["recurrent_activation"] = ACTIVATIONS[names[0]]
-    options["activation"] = ACTIVATIONS[names[-1]]
-    if call.kind == "GRU":
-        options["reset_after"] = bool(call.get("linear_before_reset"))
-    bias = biases if options.get("reset_after") else biases.sum(0)
-    return LayerSpec(kind, options, [kernel, recurrent, bias])
+    kernel, recurrent = (call.constant(index)[direction].T for index in (1, 2))
+    biases = call.constant(3, np.zeros((2, 2 * kernel.shape[1])))[direction].reshape(2, -1)
+    blocks = np.hsplit(np.vstack([kernel, recurrent, biases], dtype=np.float64), len(order))
+    gates: list[Gate] = []
+    for index in order:
+        name, rows = names[-1 if len(gates) == 2 else 0], blocks[index]  # The third is no gate.
+        if name == "HardSigmoid":  # The weights make up for another slope.
+            rows *= [*call.get("activation_alpha", [])[direction:], 0.2][0] / HARD_SLOPE
+            rows[-2] += ([*call.get("activation_beta", [])[direction:], 0.5][0] - 0.5) / HARD_SLOPE
+        gates.append((ACTIVATIONS.get(name, "hard_sigmoid"), rows))
+    return _cell(kind, gates, bool(call.get("linear_before_reset")))
+
+
+# A cell that is spelt out
+
+
+@dataclass(frozen=True, eq=False)
+class BodyTerm:
+    """An input of the body, or else an activation of one sum, or the "product" of two."""
+
+    size: int
+    function: str = ""
+    args: tuple["Affine", ...] = ()
+
+    def alone(self) -> "Affine":
+        return Affine({self: np.eye(self.size)}, np.zeros(self.size))
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """A bias, plus each term times its matrix: a vector for each example.
+
+    Attributes:
+        bounds: The limits to which it is clipped. A file may apply them one at a time.
+    """
+
+    terms: Mapping[BodyTerm, Array]
+    bias: Array
+    bounds: tuple[float, float] = (-np.inf, np.inf)
+
+    def __matmul__(self, matrix: Array) -> "Affine":
+        return Affine({term: x @ matrix for term, x in self.terms.items()}, self.bias @ matrix)
+
+    def __add__(self, other: "Affine | Constant") -> "Affine":
+        if not isinstance(other, Affine):
+            return Affine(self.terms, self.bias + _features(other))
+        shared = {x: y + other.terms[x] for x, y in self.terms.items() if x in other.terms}
+        return Affine({**self.terms, **other.terms, **shared}, self.bias + other.bias)
+
+    def __mul__(self, other: "Affine | Constant") -> "Affine":
+        if isinstance(other, Affine):
+            return BodyTerm(self.bias.size, "product", (self, other)).alone()
+        scale = _features(other)
+        terms = {term: x * scale for term, x in self.terms.items() if scale.any()}
+        return Affine(terms, self.bias * scale)
+
+    def columns(self, chosen: slice | np.ndarray) -> "Affine":
+        return Affine({term: x[:, chosen] for term, x in self.terms.items()}, self.bias[chosen])
+
+    def activated(self, function: str) -> "Affine":
+        return BodyTerm(self.bias.size, function, (self,)).alone()
+
+    @functools.cached_property
+    def settled(self) -> "Affine":
+        """The same, with its bounds turned into an activation."""
+        (low, high), plain = self.bounds, Affine(self.terms, self.bias)
+        if np.isinf(high) and np.isinf(low):
+            return self
+        if np.isinf(high):
+            return (plain + -low).activated("relu") + low
+        if np.isinf(low):
+            return (plain * -1 + high).activated("relu") * -1 + high
+        inner = ((plain + -low) * (1 / (high - low)) + -0.5) * (1 / HARD_SLOPE)
+        return inner.activated("hard_sigmoid") * (high - low) + low
+
+    def value(self, known: dict[BodyTerm, Array]) -> Array:
+        for term in self.terms.keys() - known.keys():
+            args = [arg.value(known) for arg in term.args]
+            is_product = term.function == "product"
+            known[term] = np.multiply(*args) if is_product else _activation(term.function, *args)
+        return np.asarray(self.bias + sum(known[term] @ x for term, x in self.terms.items()))
+
+    def all_terms(self) -> Iterator[BodyTerm]:
+        for term in self.terms:
+            yield term
+            yield from (each for arg in term.args for each in arg.all_terms())
+
+
+def compute(call: NodeCall, batch: int) -> list[Affine]:
+    """Run a node of the body, whose inputs are sums and constants."""
+    first, *others = sorted(call.inputs, key=lambda x: not isinstance(x, Affine))
+    if call.kind in ("Min", "Max", "Clip") and not any(isinstance(x, Affine) for x in others):
+        ends = {"Min": (None, others[:1]), "Max": (others[:1], None)}.get(call.kind)
+        low, high = ends or (call.get("min", call.input(1)), call.get("max", call.input(2)))
+        low = first.bounds[0] if low is None else float(np.max(low))
+        high = first.bounds[1] if high is None else float(np.min(high))
+        return [replace(first, bounds=(low, high))]
+    inputs: list[Any] = [x.settled if isinstance(x, Affine) else x for x in call.inputs]
+    a, b, c, *_ = *inputs, None, None
+    if call.kind in ("Add", "Sub", "Mul") or (call.kind == "Div" and not isinstance(b, Affine)):
+        b = b * -1 if call.kind == "Sub" else 1 / b if call.kind == "Div" else b
+        a, b = (a, b) if isinstance(a, Affine) else (b, a)
+        return [a + b if call.kind in ("Add", "Sub") else a * b]
+    if call.kind == "Concat" and all(isinstance(x, Affine) for x in inputs):
+        stops = np.cumsum([x.bias.size for x in inputs])
+        places = np.split(np.eye(stops[-1]), stops[:-1])
+        return [functools.reduce(Affine.__add__, map(Affine.__matmul__, inputs, places))]
+    if not isinstance(a, Affine) or isinstance(b, Affine):
+        raise UnsupportedError(NO_CELL)
+    if call.kind in ("MatMul", "Gemm"):
+        product = a @ (call.get("alpha", 1) * (b.T if call.get("transB") else b))
+        return [product + (0 if c is None else c * call.get("beta", 1))]
+    if call.kind in ACTIVATIONS:
+        return [a.activated(ACTIVATIONS[call.kind])]
+    if call.kind == "Selu" and is_usual_selu(**call.attributes):
+        return [a.activated("selu")]
+    if call.kind == "HardSigmoid":
+        linear = a * call.get("alpha", 0.2) + call.get("beta", 0.5)
+        return [replace(linear, bounds=(0, 1))]
+    if call.kind in ("Identity", "Cast", "Squeeze", "Unsqueeze", "Reshape"):  # It stays a vector.
+        return [a]
+    if call.kind in ("Slice", "Split", "Gather"):
+        columns = np.tile(np.arange(a.bias.size), (batch, 1))
+        return [a.columns(each.reshape(batch, -1)[0]) for each in call.fold({0: columns})]
+    raise UnsupportedError(NO_CELL)
+
+
+def recognise(x: BodyTerm, nexts: Mapping[BodyTerm, Affine]) -> tuple[LayerSpec, list[BodyTerm]]:
+    """Return the cell that takes each state to its next value, and the states in Keras's order."""
+    generator, nexts = np.random.default_rng(0), {h: y.settled for h, y in nexts.items()}
+    known = {term: _SCALES * generator.standard_normal((8, term.size)) for term in (x, *nexts)}
+    expected = {state: y.value(known) for state, y in nexts.items()}
+    terms = dict.fromkeys(term for y in nexts.values() for term in y.all_terms())
+    sums = [(term.function, arg) for term in terms for arg in term.args]
+    sums += [("product", y) for y in list(nexts.values())[:1]]
+    # A sum of the input that enters a product as it is has the activation "linear".
+    gates = [(f.replace("product", "linear"), y) for f, y in sums if f != "product" or x in y.terms]
+    read = [state for state in nexts if state in terms]
+    may_be_cell = len(read) in (1, 2) and len({state.size for state in read}) == 1
+    for states in itertools.permutations(read) if may_be_cell else ():
+        for cell in _candidates(gates, x, states):
+            found = _step(cell, known[x], [known[state] for state in states])
+            wanted = [expected[state] for state in states]
+            if np.allclose(found / _SCALES, wanted / _SCALES, 1e-3, 1e-3, equal_nan=True):
+                return cell, list(states)
+    raise UnsupportedError(NO_CELL)
+
+
+def _candidates(
+    gates: list[tuple[str, Affine]], x: BodyTerm, states: Sequence[BodyTerm]
+) -> Iterator[LayerSpec]:
+    h, plain, resets = states[0], [], []
+    zeros = np.zeros((x.size + h.size, h.size))
+    for name, whole in gates:  # One activation may serve several gates.
+        for start in range(0, whole.bias.size - h.size + 1, h.size):
+            total = whole.columns(slice(start, start + h.size))
+            kernel, others = total.terms.get(x, zeros[: x.size]), total.terms.keys() - {x, h}
+            if not others:
+                recurrent = total.terms.get(h, zeros[: h.size])
+                plain.append((name, np.vstack([kernel, recurrent, total.bias, zeros[0]])))
+            for product in others:
+                for held in (arg @ total.terms[product] for arg in product.args if h in arg.terms):
+                    resets.append((name, np.vstack([kernel, held.terms[h], total.bias, held.bias])))
+    if len(states) == 2 and len(plain) == 4:
+        yield from (_cell(keras.layers.LSTM, x) for x in itertools.permutations(plain))
+    elif len(states) == 1 and len(plain) == 1:
+        yield _cell(keras.layers.SimpleRNN, plain)
+    elif len(states) == 1 and len(plain) == 2:
+        for (z, r), new, is_after in itertools.product((plain, plain[::-1]), resets, (True, False)):
+            for update in (z, (z[0], -z[1])):
+                yield _cell(keras.layers.GRU, [update, r, new], is_after)
+
+
+def _step(cell: LayerSpec, x: Array, states: list[Array]) -> list[Array]:
+    own = cell.kind(len(cell.weights[1]), **cell.options, recurrent_initializer="zeros").cell
+    own.build(x.shape)
+    own.set_weights(cell.weights)
+    tensors = [ops.convert_to_tensor(each, "float32") for each in (x, *states)]
+    return list(map(as_array, own.call(tensors[0], tensors[1:])[1]))
+
+
+def _activation(name: str, x: Array) -> Array:
+    return as_array(keras.activations.get(name)(ops.convert_to_tensor(x, "float32")))
+
+
+def _features(constant: Constant) -> Array:
+    """Return one example's part of a constant, which may have been made for the whole batch."""
+    values = np.atleast_1d(constant)
+    return np.asarray(values.reshape(-1, values.shape[-1])[0])
+
+
+# The `Loop` that tf2onnx writes
 
 
 def loop(t: Tracer, call: NodeCall, body: Body) -> list[object]:
@@ -156,7 +346,7 @@ def loop(t: Tracer, call: NodeCall, body: Body) -> list[object]:
         return results
     if step.x is None or not all(isinstance(results[index], Affine) for index in terms):
         raise UnsupportedError(NO_CELL)
-    cell, states = cells.recognise(step.x, {term: results[i] for i, term in terms.items()})
+    cell, states = recognise(step.x, {term: results[i] for i, term in terms.items()})
     places = [next(index for index in terms if terms[index] is state) for state in states]
     sequences = [i for i in range(len(carried), len(results)) if isinstance(results[i], Affine)]
     mask = np.stack(list(step.masks.values()), 1) if step.masks else None
@@ -226,7 +416,7 @@ class _LoopBody:
             self.x = self.x or BodyTerm(frame.shape[1])
         if (name := call.node.output[0]) not in self._results:
             inputs = [self.x.alone() if self.x and isinstance(x, View) else x for x in call.inputs]
-            self._results[name] = cells.compute(replace(call, inputs=inputs), self._batch)
+            self._results[name] = compute(replace(call, inputs=inputs), self._batch)
         return self._results[name]
 
 

@@ -5,41 +5,37 @@ apart, such as a head, becomes one node for all steps. Any other node stays as i
 """
 
 import collections
+import contextlib
 import functools
 import graphlib
 import hashlib
 import itertools
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import onnx
 from onnx import NodeProto
+from onnx.helper import make_node
 
 from keras_ttrnn.maths.graph.nodes import UnsupportedError
-from keras_ttrnn.models.importing import cells, files
-from keras_ttrnn.models.importing.cells import Affine, BodyTerm
-from keras_ttrnn.models.importing.files import SHAPES, NodeCall, reads
+from keras_ttrnn.models.importing import files
+from keras_ttrnn.models.importing.files import NodeCall, computed_from, reads
 from keras_ttrnn.models.importing.layouts import Layout
 from keras_ttrnn.models.importing.operators import MOVES, OPERATORS
-from keras_ttrnn.models.importing.recurrent import run_cells
-from keras_ttrnn.models.importing.views import LayerSpec, Tracer, View
+from keras_ttrnn.models.importing.recurrent import NO_CELL, BodyTerm, compute, recognise, run_cells
+from keras_ttrnn.models.importing.views import Tracer, View
 from keras_ttrnn.targets.onnx.runtime import Session
 
 RunNode = Callable[[NodeCall], Sequence[Any]]  # Gives the outputs of one of the file's own nodes.
 RolledOperator = Callable[[Tracer, NodeCall, RunNode], Sequence[View | None]]
 
+ROLLED = "rolled"  # The domain of the new nodes.
+
 _LEAST_STEPS = 4
 _PRODUCTS = ("MatMul", "Gemm")
-
-
-class _Fingerprint(NamedTuple):
-    """Equal for equal constants, and for varying tensors of one shape."""
-
-    shape: tuple[int, ...] | None
-    digest: bytes | None
 
 
 class _Flow:
@@ -56,41 +52,32 @@ class _Flow:
         self._graph, self._opset, self.batch = model.graph, files.opset(model), layout.batch
         self._set_nodes(list(model.graph.node))
         self.makers = {name: node for node in self.nodes for name in node.output if name}
-        self.varying = self.after(port.name for port in layout.ports if port.value is None)
+        self.varying = computed_from((x.name for x in layout.ports if x.value is None), self.nodes)
         exposed, feeds = onnx.ModelProto(), layout.feeds()  # Every tensor is one of its outputs.
         exposed.CopyFrom(model)
         del exposed.graph.output[:]
         exposed.graph.output.extend(files.untyped(self.makers))
         results = zip(self.makers, Session(exposed, files.MAX_SECONDS)(feeds), strict=True)
         self.values = {**files.weights(model.graph), **feeds, **dict(results)}
-        self._fingerprints: dict[str, _Fingerprint] = {}
-
-    def after(self, names: Iterable[str], nodes: Iterable[NodeProto] | None = None) -> set[str]:
-        """Return these tensors, and all that the `nodes` compute from their numbers."""
-        found = set(names)
-        for node in self.nodes if nodes is None else nodes:
-            if node.op_type not in SHAPES and not found.isdisjoint(reads(node)):
-                found.update(filter(None, node.output))
-        return found
+        self.fingerprint = functools.cache(self._fingerprint)
 
     def between(self, first: str, last: str) -> list[NodeProto]:
         """Return the nodes through which the numbers of `first` reach `last`, in order."""
         start, end = (self._places.get(id(self.makers.get(name)), -1) for name in (first, last))
         span, wanted, found = self.nodes[start + 1 : end + 1], {last}, []
-        reached = self.after([first], span)
+        reached = computed_from([first], span)
         for node in reversed(span):
             if any(name in wanted and name in reached for name in node.output):
                 found.append(node)
                 wanted.update(reads(node))
         return found[::-1]
 
-    def fingerprint(self, name: str) -> _Fingerprint:
-        if name not in self._fingerprints:
-            value = self.values.get(name)
-            is_constant = isinstance(value, np.ndarray) and name not in self.varying
-            digest = hashlib.sha256(np.asarray(value).tobytes()).digest() if is_constant else None
-            self._fingerprints[name] = _Fingerprint(getattr(value, "shape", None), digest)
-        return self._fingerprints[name]
+    def _fingerprint(self, name: str) -> tuple[tuple[int, ...] | None, bytes | None]:
+        """Return a key that is equal for equal constants, and for varying tensors of one shape."""
+        value = self.values.get(name)
+        is_constant = isinstance(value, np.ndarray) and name not in self.varying
+        digest = hashlib.sha256(np.asarray(value).tobytes()).digest() if is_constant else None
+        return getattr(value, "shape", None), digest
 
     def operation(self, node: NodeProto) -> Hashable:
         """Return a key that is equal for nodes of the same operator and attributes."""
@@ -104,16 +91,13 @@ class _Flow:
     def add(self, nodes: Iterable[NodeProto]) -> None:
         """Let these nodes make their outputs, and drop the nodes that are then unused."""
         self.makers |= {name: node for node in nodes for name in node.output}
-        needed: dict[int, NodeProto] = {}
+        needed, sources = {}, {}
         waiting = [each.name for each in self._graph.output]
         while waiting:
             if (node := self.makers.get(waiting.pop())) and id(node) not in needed:
                 needed[id(node)] = node
+                sources[id(node)] = [id(self.makers[x]) for x in reads(node) if x in self.makers]
                 waiting += reads(node)
-        sources = {
-            key: [id(self.makers[name]) for name in reads(node) if name in self.makers]
-            for key, node in needed.items()
-        }
         self._set_nodes([needed[key] for key in graphlib.TopologicalSorter(sources).static_order()])
 
     def _set_nodes(self, nodes: list[NodeProto]) -> None:
@@ -127,30 +111,26 @@ def rolled(
     if sum(node.op_type in _PRODUCTS for node in model.graph.node) < _LEAST_STEPS:
         return list(model.graph.node), {}
     flow, operators = _Flow(model, layout), dict[str, RolledOperator]()
-    if not (groups := _products_that_share_weights(flow)):
+    sharing = collections.defaultdict(list)  # The products with each matrix.
+    for node in flow.nodes:
+        if node.op_type in _PRODUCTS and [x in flow.varying for x in node.input[:2]] == [1, 0]:
+            sharing[tuple(map(flow.fingerprint, node.input[:2]))].append(node.input[0])
+    if not (groups := [names[:3] for names in sharing.values() if len(names) >= 3]):
         return list(model.graph.node), {}
-    for products in groups:
-        for step in _CellPattern.found_by(flow, products):
-            for chain in step.chains():
-                node = step.node_for(chain)
-                operators[node.output[0]] = functools.partial(step.run_all, len(chain))
-                flow.add([node])
+    for step in (step for names in groups for step in _cell_patterns(flow, names)):
+        for chain in step.chains():
+            inputs = [*(name for turn in chain for name in turn.frames), *chain[0].before]
+            outputs = [*(turn.after[0] for turn in chain), *chain[-1].after[1:]]
+            operators[outputs[0]] = functools.partial(step.run_all, len(chain))
+            flow.add([make_node(step.cell.kind.__name__, inputs, outputs, domain=ROLLED)])
     merged = []
     for twins in _twins(flow):
         inputs = [name for node in twins for name in node.input]
         outputs = [node.output[0] for node in twins]
-        merged.append(onnx.helper.make_node(twins[0].op_type, inputs, outputs, twins[0].name))
+        merged.append(make_node(twins[0].op_type, inputs, outputs, twins[0].name, domain=ROLLED))
         operators[outputs[0]] = functools.partial(_all_at_once, twins[0])
     flow.add(merged)
     return flow.nodes, operators
-
-
-def _products_that_share_weights(flow: _Flow) -> list[list[NodeProto]]:
-    groups = collections.defaultdict(list)
-    for node in flow.nodes:
-        if node.op_type in _PRODUCTS and [x in flow.varying for x in node.input[:2]] == [1, 0]:
-            groups[tuple(map(flow.fingerprint, node.input[:2]))].append(node)
-    return [each for each in groups.values() if len(each) >= _LEAST_STEPS - 1]
 
 
 class _Turn(NamedTuple):
@@ -161,39 +141,25 @@ class _Turn(NamedTuple):
     after: tuple[str, ...]
 
 
-@dataclass(frozen=True)
+def _cell_patterns(flow: _Flow, given: list[str]) -> Iterator["_CellPattern"]:
+    """Yield the pattern, if these three tensors are or hold the outputs of a cell's steps."""
+    joins = [flow.makers.get(name) for name in given]
+    is_joined = all(node and node.op_type == "Concat" for node in joins)  # [frame, state]
+    for names in zip(*(x.input for x in joins if x), strict=False) if is_joined else [given]:
+        first, second = itertools.starmap(flow.between, itertools.pairwise(names))
+        if first and second and (earlier := _matched(flow, second, names[2], names[1])):
+            with contextlib.suppress(ValueError, LookupError, TypeError):  # It is no cell.
+                yield _CellPattern(flow, second, earlier)
+
+
 class _CellPattern:
     """One step of a cell, as a pattern by which to find the others.
 
-    Attributes:
-        sums: Each of its tensors, as a function of the `terms`.
-        terms: One for the frames, and then one for each state.
+    Args:
+        earlier: The name that each tensor of the `nodes` has a step before.
     """
 
-    flow: _Flow
-    nodes: list[NodeProto]
-    turn: _Turn
-    cell: LayerSpec
-    sums: dict[str, Affine]
-    terms: list[BodyTerm]
-
-    @classmethod
-    def found_by(cls, flow: _Flow, products: list[NodeProto]) -> Iterator[Self]:
-        """Yield the pattern, if these products take the outputs of a cell's successive steps."""
-        given = [node.input[0] for node in products[:3]]
-        joins = [flow.makers.get(name) for name in given]
-        is_joined = all(node and node.op_type == "Concat" for node in joins)  # [frame, state]
-        for names in zip(*(x.input for x in joins if x), strict=False) if is_joined else [given]:
-            first, second = itertools.starmap(flow.between, itertools.pairwise(names))
-            earlier = first and second and _matched(flow, second, names[2], names[1])
-            try:
-                yield from [cls._of(flow, second, earlier)] if earlier else []
-            except (ValueError, LookupError, TypeError):  # Its arithmetic is no cell's.
-                continue
-
-    @classmethod
-    def _of(cls, flow: _Flow, nodes: list[NodeProto], earlier: dict[str, str]) -> Self:
-        """`earlier` has the name that each tensor of the nodes has a step before."""
+    def __init__(self, flow: _Flow, nodes: list[NodeProto], earlier: dict[str, str]) -> None:
         made, batch = [name for node in nodes for name in node.output], flow.batch
         taken = dict.fromkeys(x for node in nodes for x in node.input if x in flow.varying)
         nexts = {earlier[name]: name for name in made if earlier.get(name) in taken}
@@ -205,13 +171,14 @@ class _CellPattern:
         for name, start, stop in zip(frames, ends, ends[1:], strict=False):
             sums[name] = x.alone().columns(slice(start, stop))
         for node in nodes:
-            sums.update(zip(node.output, cells.compute(flow.call(node, sums), batch), strict=True))
+            sums.update(zip(node.output, compute(flow.call(node, sums), batch), strict=True))
         if not frames or any(flow.values[k].size != batch * y.bias.size for k, y in sums.items()):
-            raise UnsupportedError(cells.NO_CELL)
-        cell, order = cells.recognise(x, {term: sums[nexts[k]] for term, k in states.items()})
+            raise UnsupportedError(NO_CELL)
+        cell, order = recognise(x, {term: sums[nexts[k]] for term, k in states.items()})
         before = tuple(states[term] for term in order)
-        turn = _Turn(tuple(frames), before, tuple(nexts[name] for name in before))
-        return cls(flow, nodes, turn, cell, sums, [x, *order])
+        self.turn = _Turn(tuple(frames), before, tuple(nexts[name] for name in before))
+        self.flow, self.nodes, self.cell = flow, nodes, cell
+        self.sums, self.terms = sums, [x, *order]  # Each tensor is a function of these terms.
 
     def chains(self) -> Iterator[list[_Turn]]:
         """Yield each run of steps, as far as its frames do not depend on its own outputs."""
@@ -224,18 +191,13 @@ class _CellPattern:
             while chain[-1].after in by_start:
                 chain.append(by_start[chain[-1].after])
             if len(chain) >= _LEAST_STEPS:
-                fed = self.flow.after(first.after)
+                fed = computed_from(first.after, self.flow.nodes)
                 is_fed = [not fed.isdisjoint(turn.frames) for turn in chain]
                 if (count := [*is_fed, True].index(True)) >= _LEAST_STEPS:
                     yield chain[:count]
 
-    def node_for(self, chain: list[_Turn]) -> NodeProto:
-        inputs = [*(name for turn in chain for name in turn.frames), *chain[0].before]
-        outputs = [*(turn.after[0] for turn in chain), *chain[-1].after[1:]]
-        return onnx.helper.make_node(self.cell.kind.__name__, inputs, outputs)
-
     def run_all(self, steps: int, t: Tracer, call: NodeCall, run: RunNode) -> Sequence[View | None]:
-        """Run a node of `node_for`."""
+        """Run a node from all frames and the first states, to all outputs and the last states."""
         cell, count = self.cell, len(self.turn.before)
         zeros = np.zeros((t.batch, len(cell.weights[1])))
         rows = [t.addresses(zeros if x is None else x).reshape(t.batch, -1) for x in call.inputs]
@@ -287,7 +249,7 @@ def _matched(flow: _Flow, nodes: list[NodeProto], output: str, other: str) -> di
                 earlier = names.setdefault(name, alias)  # Two equal constants are the same too.
                 is_alike = earlier == alias or alias not in flow.varying
                 is_alike &= flow.fingerprint(earlier) == flow.fingerprint(alias)
-                is_alike &= flow.fingerprint(name).shape == flow.fingerprint(alias).shape
+                is_alike &= flow.fingerprint(name)[0] == flow.fingerprint(alias)[0]  # Their shapes.
             else:
                 is_alike = flow.fingerprint(name) == flow.fingerprint(alias)
             if not is_alike:

@@ -73,13 +73,9 @@ class Tracer(AddressBook):
     def input(self, port: OnnxPort, shape: tuple[int, ...], is_free: bool) -> "View":
         """Make an input, which has this shape in the trace. If `is_free`, any length will do."""
         is_real = np.dtype(port.dtype).kind == "f"
-        declared, dtype = (
-            (None, *shape[2:]) if is_free else shape[1:],
-            "float32" if is_real else "int32",
-        )
-        x = self.inputs[port.name] = keras.Input(
-            declared, name=self.free_name(port.name), dtype=dtype
-        )
+        declared, name = (None, *shape[2:]) if is_free else shape[1:], self.free_name(port.name)
+        x = keras.Input(declared, name=name, dtype="float32" if is_real else "int32")
+        self.inputs[port.name] = x
         x = self._as_block(x, shape, has_steps=is_free or not is_real)
         x = x if is_real else self.layer(_layers.Rescaling, 1.0)(x)  # It casts to float32.
         self._entered[port.name] = self._added_as(x, shape)
@@ -111,27 +107,17 @@ class Tracer(AddressBook):
 
     def expected_ranges(self) -> dict[str, InputRange]:
         """Return, for each input that the file scales, the range that this makes standard."""
-        known: dict[AddressBlock, np.ndarray] = {}  # A row of centres, and a row of spreads.
-
-        def table(block: AddressBlock) -> np.ndarray:
-            return known.setdefault(block, np.repeat([[0.0], [1.0]], math.prod(block.shape), 1))
-
-        scaled, steps = set(map(self.block_of, self._entered.values())), []
-        for x, scale, offset, y in self.scalings:
-            if sources := [block for block in self.blocks_of(x) if block in scaled]:
-                scaled.add(target := self.block_of(y))
-                steps += [(source, target, (x, scale, offset, y)) for source in sources]
-        for source, target, scaling in reversed(steps):
-            x, scale, offset, y = np.broadcast_arrays(*scaling)
-            own = source.holds(x) & (scale != 0) & np.isfinite(scale * offset)
-            centre, spread = table(target)[:, y[own] - target.start]
-            undone = (centre - offset[own]) / scale[own], spread / abs(scale[own])
-            table(source)[:, x[own] - source.start] = undone
-        ranges = {}
+        centres, spreads, ranges = np.zeros(self.count), np.ones(self.count), {}  # By address.
+        for arrays in itertools.starmap(np.broadcast_arrays, reversed(self.scalings)):
+            can_undo = (arrays[1] != 0) & np.isfinite(arrays[1] * arrays[2])
+            x, scale, offset, y = (each[can_undo] for each in arrays)
+            centres[x], spreads[x] = (centres[y] - offset) / scale, spreads[y] / abs(scale)
         for name, x in self._entered.items():
-            if (block := self.block_of(x)) in known:
-                both = known[block].reshape(2, *x.shape)[:, 0]
-                ranges[name] = InputRange(*(np.median(both, 1) if block.is_free else both))
+            if centres[x].any() or (spreads[x] != 1).any():
+                both = np.array([centres[x[0]], spreads[x[0]]])
+                ranges[name] = InputRange(
+                    *(np.median(both, 1) if self.has_free_length(x) else both)
+                )
         return ranges
 
     def _as_block(self, x: Tensor, shape: tuple[int, ...], has_steps: bool) -> Tensor:
@@ -200,9 +186,7 @@ class Tracer(AddressBook):
 
         block = self.whole_block(np.sort(ids, None))
         for name, x in self.inputs.items():
-            if block and self._holds_ids(
-                block, name, len(table)
-            ):  # Only this form can be exported.
+            if block and self._holds_ids(block, name, len(table)):  # Only this can be exported.
                 y = embedded(x, self._entered[name].shape)
                 return View(self, y.reshape(-1, *table.shape[1:])[ids - block.start])
         return View(self, ids[..., None]).along(-1, of_lines).reshape(*ids.shape, *table.shape[1:])
@@ -220,7 +204,8 @@ class Tracer(AddressBook):
 
     def rows(self, addresses: Addresses) -> Tensor:
         """One row for each example is a vector, unless it is from a sequence of one step."""
-        has_one_step = any(block.shape[1:-1] == (1,) for block in self.blocks_of(addresses))
+        numbers = np.unique(self.places(addresses).block)
+        has_one_step = any(self.blocks[number].shape[1:-1] == (1,) for number in numbers)
         return self.tensor(addresses if addresses.shape[1] > 1 or has_one_step else addresses[:, 0])
 
     def addresses(self, value: "View | np.ndarray") -> Addresses:

@@ -21,12 +21,8 @@ Arrays = list[tuple[str, np.ndarray]]  # In the file's order, each with its name
 MODELS = ("Sequential", "Model", "Functional")
 _WRAPPED = {"TimeDistributed": "layer", "RNN": "cell"}
 # Where a `.keras` file keeps the weights of one layer, in the order of the layer's own list.
-_GROUPS = (
-    "vars",
-    "cell",
-    "activation",
-    *(f"_{x}_dense" for x in ("query", "key", "value", "output")),
-)
+_GROUPS = ["vars", "cell", "activation"]
+_GROUPS += [f"_{part}_dense" for part in ("query", "key", "value", "output")]  # Attention's.
 
 
 @dataclass(frozen=True)
@@ -66,12 +62,9 @@ class Entry:
     def name(self) -> str:
         return str(self.config.get("name") or self.kind.lower())
 
-    def leaves(self) -> Iterator["Entry"]:
-        """Yield the layers in it that hold no others."""
-        if not self.parts:
-            yield self
-        for part in self.parts:
-            yield from part.leaves()
+    def leaves(self) -> list["Entry"]:
+        """Return the layers in it that hold no others."""
+        return [leaf for part in self.parts for leaf in part.leaves()] or [self]
 
 
 def parse(text: str | bytes) -> Entry:

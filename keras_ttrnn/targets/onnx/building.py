@@ -4,9 +4,8 @@ In a small model, starting the operators takes most of the time. So the builder 
 tensor came from, and skips operators that only change a shape and later change it back.
 """
 
-import contextlib
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -36,7 +35,7 @@ class OnnxBuilder:
 
     def __init__(self, taken: Sequence[str]) -> None:
         self.names = (name for number in itertools.count() if (name := f"t{number}") not in taken)
-        self._nodes: list[onnx.NodeProto] = []
+        self.nodes: list[onnx.NodeProto] = []
         self._constants: dict[str, onnx.TensorProto] = {}
         self._constant_names: dict[object, str] = {}
         self._reshaped_from: dict[str, tuple[str, int]] = {}  # With the number of axes it kept.
@@ -50,7 +49,7 @@ class OnnxBuilder:
     def ops(self, count: int, kind: str, *inputs: str, **attributes: Any) -> list[str]:
         """Add an operator that has several outputs."""
         outputs = [next(self.names) for _ in range(count)]
-        self._nodes.append(onnx.helper.make_node(kind, inputs, outputs, **attributes))
+        self.nodes.append(onnx.helper.make_node(kind, inputs, outputs, **attributes))
         if self._foldable.issuperset(inputs):
             self._foldable.update(outputs)
         return outputs
@@ -120,20 +119,16 @@ class OnnxBuilder:
             return self.joined(pieces)
         return self.on_features(size, "Slice", x, *map(self.integers, (start, start + size, -1)))
 
-    @contextlib.contextmanager
-    def subgraph(self) -> Iterator[list[onnx.NodeProto]]:
-        """Yield the list that collects operators meanwhile. They may read any outer tensor."""
-        outer, self._nodes = self._nodes, []
-        yield self._nodes
-        self._nodes = outer
-
     def model(
         self, inputs: list[onnx.ValueInfoProto], outputs: list[tuple[str, onnx.ValueInfoProto]]
     ) -> onnx.ModelProto:
+        names = [each.name for each in (*inputs, *(y for _, y in outputs))]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise ValueError(f"In ONNX, two inputs or outputs cannot both be named {twice[0]!r}.")
         for name, output in outputs:
-            self._nodes.append(onnx.helper.make_node("Identity", [name], [output.name]))
+            self.nodes.append(onnx.helper.make_node("Identity", [name], [output.name]))
         used = {y.name for _, y in outputs}
-        nodes = _needed(self._nodes, used)
+        nodes = _needed(self.nodes, used)
         constants = [each for name, each in self._constants.items() if name in used]
         graph = onnx.helper.make_graph(nodes, "model", inputs, [y for _, y in outputs], constants)
         return onnx.helper.make_model(
@@ -252,17 +247,13 @@ def _operator(
         bias = b.reshaped(in_order(b.constant(cell.bias)), 1, -1)
         if len(cell.bias) == 1:
             bias = b.op("Pad", bias, b.integers(0, 0, 0, cell.bias.size))
-    inputs = x, *map(by_gate, cell.kernels), bias, lengths, *starts
-    y, *finals = b.ops(2 + is_lstm, cell.operator, *inputs, **_attributes(cell))
-    return [b.reshaped(y, 0, -1, shape.units), *finals]
-
-
-def _attributes(cell: FusedCell) -> dict[str, object]:
     sigma, own = cell.activations
     functions = {"LSTM": [sigma, own, own], "GRU": [sigma, own], "RNN": [own]}[cell.operator]
-    attributes: dict[str, object] = {"hidden_size": cell.kernels[0].shape.units}
+    attributes: dict[str, object] = {"linear_before_reset": 1} if cell.reset_after else {}
     if cell.activations != (SIGMOID, TANH):
         attributes["activations"] = [each.name for each in functions]
     if lines := [each.line for each in functions if each.line]:
         attributes["activation_alpha"], attributes["activation_beta"] = zip(*lines, strict=True)
-    return attributes | ({"linear_before_reset": 1} if cell.reset_after else {})
+    inputs = x, *map(by_gate, cell.kernels), bias, lengths, *starts
+    y, *finals = b.ops(2 + is_lstm, cell.operator, *inputs, hidden_size=shape.units, **attributes)
+    return [b.reshaped(y, 0, -1, shape.units), *finals]

@@ -18,7 +18,7 @@ from keras_ttrnn.maths.graph.schedule import Graph, Port, of_kind
 from keras_ttrnn.targets.onnx.building import FLOAT, INT32, OnnxBuilder
 from keras_ttrnn.targets.onnx.nodes import CellCall, cell_calls
 from keras_ttrnn.targets.onnx.runtime import FIXED, OnnxPort, Signature, paired
-from keras_ttrnn.targets.onnx.writing import OnnxStepWriter, OnnxWriter, tensor
+from keras_ttrnn.targets.onnx.writing import OnnxWriter, tensor
 
 _MOST_STACKED = 16  # The most states in one tensor that are worth taking apart one by one.
 
@@ -38,13 +38,15 @@ def whole_model(
         written, calls = _unrolled(written, calls)
     b = OnnxBuilder([port.name for port in (*signature.inputs, *signature.outputs)])
     inputs = _paired(written.inputs, signature.inputs)
-    b.batch = _batch_size(b, inputs[0][1])
+    lead = inputs[0][1]
+    at = lead.order.index(0) if [0] in (lead.axes or []) else None
+    b.batch = b.integers(1) if at is None else b.op("Shape", lead.name, start=at, end=at + 1)
     known = {own.node: _as_input(b, own, port, bool(imported)) for own, port in inputs}
     writer, outputs = OnnxWriter(b, known, calls), _paired(written.outputs, signature.outputs)
     results = {port.name: _as_output(b, y, port, writer.value(y.node)) for y, port in outputs}
     settings = [port for port in signature.inputs if port.value is not None]
+    first = max(signature.outputs, key=lambda port: bool(port.axes)).name  # Not a scalar.
     for setting in settings:
-        first = max(signature.outputs, key=lambda port: bool(port.axes)).name  # Not a scalar.
         results[first] = _guarded(b, results[first], setting)
     model = b.model(
         list(map(_declared, signature.inputs)),
@@ -68,7 +70,7 @@ def _own_signature(graph: Graph) -> Signature:
             shape[0] = f"{port.name}_steps" if clock.changes else "steps"
             shape[0] += f"_{clock.origin}" if graph.clocks[1:] and not clock.changes else ""
         dtype = "int32" if port.node.type is Type.ID else "float32"
-        return OnnxPort.in_keras_order(port.name, dtype, ["batch", *shape])
+        return OnnxPort(port.name, dtype, ["batch", *shape]).in_keras_order()
 
     return Signature(list(map(declared, inputs)), list(map(declared, outputs)))
 
@@ -119,7 +121,7 @@ def step_model(graph: Graph, fused: Graph) -> onnx.ModelProto:
     names = {holder: f"state_{index}" for index, holder in enumerate(holders)}
     known: dict[Node, str] = {state: names[state, state.role] for state in states}
     known |= {port.node: b.reshaped(port.name, 0, -1) for port in inputs}
-    writer, after = OnnxStepWriter(b, known), dict[str, str]()
+    writer, after = OnnxWriter(b, known, is_one_step=True), dict[str, str]()
     ticks: dict[Clock | None, str] = {}  # Whether each slower clock has a step now.
 
     def moved(clock: Clock | None, new: str, old: str) -> str:
@@ -144,21 +146,13 @@ def step_model(graph: Graph, fused: Graph) -> onnx.ModelProto:
         shape = [1 if role == "phase" else node.size]
         taken.append(tensor(name, shape))
         results.append((after[name], tensor(f"next_{name}", shape)))
-    _check_names([*taken, *(y for _, y in results)])
     return b.model(taken, results)
 
 
 def _named(graph: Graph) -> tuple[Sequence[Port], Sequence[Port]]:
     if graph.has_one_of_each:
         return [graph.inputs[0]._replace(name="input")], [graph.outputs[0]._replace(name="output")]
-    _check_names([*graph.inputs, *graph.outputs])
     return graph.inputs, graph.outputs
-
-
-def _check_names(ends: Sequence[Port | onnx.ValueInfoProto]) -> None:
-    names = [each.name for each in ends]
-    if twice := [name for name in names if names.count(name) > 1]:
-        raise ValueError(f"In ONNX, two inputs or outputs cannot both be named {twice[0]!r}.")
 
 
 def _of_one_step(port: Port) -> list[Any]:
@@ -170,12 +164,6 @@ def _declared(port: OnnxPort) -> onnx.ValueInfoProto:
     shape: list[Any] = port.shape or [None for _ in port.axes or []]
     sizes = [None if size == f"{port.name}[{axis}]" else size for axis, size in enumerate(shape)]
     return onnx.helper.make_tensor_value_info(port.name, _type(port), sizes)
-
-
-def _batch_size(b: OnnxBuilder, port: OnnxPort) -> str:
-    if [0] not in (axes := port.axes or []):
-        return b.integers(1)
-    return b.op("Shape", port.name, start=axes.index([0]), end=axes.index([0]) + 1)
 
 
 def _fixed_sizes(own: Port, port: OnnxPort) -> dict[str, int]:

@@ -1,9 +1,10 @@
 """Run an ONNX file on arrays as a Keras model has them: the batch first, and then any steps."""
 
+import collections
 import math
 import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -41,9 +42,8 @@ class OnnxPort:
     axes: list[list[int]] | None = None
     value: float | None = None
 
-    @classmethod
-    def in_keras_order(cls, name: str, dtype: str, shape: list[int | str]) -> "OnnxPort":
-        return cls(name, dtype, shape, [[axis] for axis in range(len(shape))])
+    def in_keras_order(self) -> "OnnxPort":
+        return replace(self, axes=[[axis] for axis in range(len(self.shape))])
 
     @property
     def order(self) -> list[int]:
@@ -154,22 +154,17 @@ class OnnxFunction:
 
     def __call__(self, inputs: Arrays) -> dict[str, np.ndarray]:
         count = len(next(iter(inputs.values())))
-        size = self.batch or count
-        batches = [
-            self._of_batch({**self.unread, **{name: x[rows] for name, x in inputs.items()}}, size)
-            for rows in np.arange(math.ceil(count / size) * size).reshape(-1, size) % count
-        ]
-        return {name: np.concatenate([y[name] for y in batches])[:count] for name in self.outputs}
-
-    def _of_batch(self, inputs: Arrays, size: int) -> Arrays:
-        outputs, results = {}, self.run(self.signature.feeds(inputs))
-        for (name, port), y in zip(self.outputs.items(), results, strict=True):
-            try:
-                outputs[name] = port.from_file(y, size)
-            except ValueError:
-                message = f"in Keras, its output {name!r} does not have the shape {y.shape}"
-                raise ValueError(message) from None
-        return outputs
+        size, outputs = self.batch or count, collections.defaultdict(list)
+        for rows in np.arange(math.ceil(count / size) * size).reshape(-1, size) % count:
+            batch = {**self.unread, **{name: x[rows] for name, x in inputs.items()}}
+            results = self.run(self.signature.feeds(batch))
+            for (name, port), y in zip(self.outputs.items(), results, strict=True):
+                try:
+                    outputs[name].append(port.from_file(y, size))
+                except ValueError:
+                    message = f"in Keras, its output {name!r} does not have the shape {y.shape}"
+                    raise ValueError(message) from None
+        return {name: np.concatenate(batches)[:count] for name, batches in outputs.items()}
 
 
 def streamed(

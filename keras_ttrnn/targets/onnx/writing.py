@@ -10,30 +10,9 @@ import numpy as np
 import onnx
 
 from keras_ttrnn.maths.graph import functions as f
+from keras_ttrnn.maths.graph import nodes as n
 from keras_ttrnn.maths.graph.clocks import Clock
-from keras_ttrnn.maths.graph.nodes import (
-    Constant,
-    Edge,
-    Final,
-    Function,
-    Gather,
-    Input,
-    Join,
-    Lookup,
-    Mean,
-    Node,
-    Part,
-    Permuted,
-    Pointwise,
-    Product,
-    Rearranged,
-    Reduction,
-    Reversed,
-    State,
-    Summary,
-    Taps,
-    Type,
-)
+from keras_ttrnn.maths.graph.nodes import Constant, Edge, Function, Input, Node, State, Taps
 from keras_ttrnn.maths.graph.schedule import needed, of_kind
 from keras_ttrnn.targets.onnx.building import (
     END,
@@ -86,11 +65,11 @@ def _matches(pattern: Node, node: Node, found: dict[Node, Node]) -> bool:
 
 
 def tensor(name: str, shape: Sequence[int | None], node: Node | None = None) -> onnx.ValueInfoProto:
-    kind = INT32 if node and node.type is Type.ID else FLOAT
+    kind = INT32 if node and node.type is n.Type.ID else FLOAT
     return onnx.helper.make_tensor_value_info(name, kind, ["batch", *shape])
 
 
-def _transposed_width(node: Gather) -> int | None:
+def _transposed_width(node: n.Gather) -> int | None:
     """Return the length of a matrix's rows, if the node does no more than transpose it."""
     places, width = np.arange(node.args[0].size), int(node.indices[:2][-1])
     if width <= 1 or len(places) % width:
@@ -98,15 +77,26 @@ def _transposed_width(node: Gather) -> int | None:
     return width if np.array_equal(node.indices, places.reshape(-1, width).T.flat) else None
 
 
-class OnnxStepWriter:
-    """Writes one step, in which every node is `(batch, size)`.
+class OnnxWriter:
+    """Writes nodes as operators.
 
-    Attributes:
-        known: The tensors of the nodes so far. It must be given the inputs and the states.
+    Args:
+        known: The tensors of the inputs. It gains those of the other nodes.
+        calls: Those of the fused cells that it may meet.
+        is_one_step: Whether every node is `(batch, size)`. The states must then be known too.
     """
 
-    def __init__(self, builder: OnnxBuilder, known: dict[Node, str]) -> None:
-        self._b, self.known = builder, known
+    def __init__(
+        self,
+        builder: OnnxBuilder,
+        known: dict[Node, str],
+        calls: Sequence[CellCall] = (),
+        is_one_step: bool = False,
+    ) -> None:
+        self._b, self.known, self._is_one_step = builder, known, is_one_step
+        self._inputs = {x.clock: name for x, name in known.items()}
+        self._calls = {result: call for call in calls for result in call.results}
+        self._finals: dict[State, str] = {}
 
     def value(self, root: Node) -> str:
         for node in needed([root], known=self.known):
@@ -118,16 +108,23 @@ class OnnxStepWriter:
 
     def _kept(self, node: Node) -> tuple[int, ...]:
         """Return a zero for each axis before the last, which is how a reshaping keeps it."""
-        return (0,)
+        return (0, 0) if node.clock and not self._is_one_step else (0,)
 
     def _spread(self, x: str, clock: Clock | None, size: int) -> str:
         """Broadcast it to the whole shape of a node with this clock and size."""
-        b, steps = self._b, self._length(clock)
+        b = self._b
+        steps = [self._length(clock)] if clock and not self._is_one_step else []
         return b.op("Expand", x, b.op("Concat", *steps, b.batch, b.integers(size), axis=0))
 
-    def _length(self, clock: Clock | None) -> list[str]:
-        """Return the number of steps, if a node with this clock has an axis for them."""
-        return []
+    def _length(self, clock: Clock) -> str:
+        b = self._b
+        if clock.origin is None:
+            return b.integers(clock.steps(0))
+        steps = b.op("Shape", self._inputs[clock.of_input], end=1)
+        for times, plus, over in clock.changes:
+            steps = b.op("Add", b.op("Mul", steps, b.integers(times)), b.integers(plus))
+            steps = b.op("Div", steps, b.integers(over))
+        return steps
 
     def _in_full(self, node: Node, user: Node) -> str:
         """Return an argument with all the axes of its user."""
@@ -138,6 +135,19 @@ class OnnxStepWriter:
     def _new(self, node: Node) -> str:
         b, args = self._b, [self.known[arg] for arg in node.args]
         match node:
+            case Input():
+                self._cell(self._calls[node])
+                return self.known[node]
+            case State():
+                return self._state(node)
+            case n.Final():
+                return self._final(node.source)
+            case Taps(source=Windowed(weights=()) as pooling, width=1, left=0, right=0):
+                return self._windowed(pooling, node.stride)
+            case Windowed() if node.clock and not self._is_one_step:
+                return self._windowed(node, node.stride)
+            case n.Rearranged():
+                return self._rearranged(node, self.value(node.source))
             case MultipliedOut():
                 return dense_kernel(b, node)
             case Core() if list(node.order) != sorted(node.order):
@@ -145,24 +155,24 @@ class OnnxStepWriter:
                 return b.reshaped(core, *node.values.shape)
             case Constant():
                 return b.constant(node.values if node.values.ndim == 2 else node.values.ravel())
-            case Pointwise():
+            case n.Pointwise():
                 return self._pointwise(node, args)
-            case Reduction() if node.function is Function.ADD:
+            case n.Reduction() if node.function is Function.ADD:
                 return b.on_features(1, "ReduceSum", args[0], b.integers(-1))
-            case Reduction():
+            case n.Reduction():
                 return b.on_features(1, "ReduceMax", args[0], axes=[-1])
-            case Part():
+            case n.Part():
                 return b.part(self._in_full(node.args[0], node), node.start, node.size)
-            case Gather():
+            case n.Gather():
                 return self._take(node, self._in_full(node.args[0], node))
-            case Join():
+            case n.Join():
                 return b.joined([(self._in_full(arg, node), arg.size) for arg in node.args])
-            case Lookup():
+            case n.Lookup():
                 return self._lookup(node, *args)
-        assert isinstance(node, Product)
+        assert isinstance(node, n.Product)
         return self._product(node, self._in_full(node.args[0], node), args[1])
 
-    def _lookup(self, node: Lookup, ids: str, table: str) -> str:
+    def _lookup(self, node: n.Lookup, ids: str, table: str) -> str:
         b = self._b
         row = b.reshaped(ids, *self._kept(node))
         zero, last = (b.constant(np.int32(each)) for each in (0, node.limit - 1))
@@ -172,7 +182,7 @@ class OnnxStepWriter:
             row = b.op("Mod", row, b.constant(np.int32(node.rows)))
         return b.op("Gather", table, row)
 
-    def _take(self, node: Gather, x: str) -> str:
+    def _take(self, node: n.Gather, x: str) -> str:
         """Gather whole runs of `grain` numbers. An index of -1 picks a run of zeros."""
         b, kept, grain = self._b, self._kept(node), node.grain
         if width := _transposed_width(node):
@@ -186,7 +196,7 @@ class OnnxStepWriter:
         x = b.op("Gather", x, b.constant(node.indices[::grain] // grain), axis=-2)
         return b.reshaped(x, *kept, -1)
 
-    def _pointwise(self, node: Pointwise, args: list[str]) -> str:
+    def _pointwise(self, node: n.Pointwise, args: list[str]) -> str:
         b, function, other = self._b, node.function, node.args[-1]
         if function is Function.COPY:
             return self._in_full(other, node)
@@ -200,7 +210,7 @@ class OnnxStepWriter:
             return b.on_features(node.size, "Where", condition, *args[2:])
         return b.on_features(node.size, _OPERATORS.get(function, function.name.title()), *args)
 
-    def _product(self, node: Product, x: str, matrix: str) -> str:
+    def _product(self, node: n.Product, x: str, matrix: str) -> str:
         b, kept = self._b, self._kept(node)
         if not isinstance(node.args[1], Constant):  # One for each example.
             matrix = b.reshaped(matrix, *self._kept(node.args[1]), node.contracted, node.produced)
@@ -211,48 +221,6 @@ class OnnxStepWriter:
         else:
             y = b.op("MatMul", matrix, b.reshaped(x, *kept, -1, node.contracted, node.after))
         return b.reshaped(y, *kept, -1)
-
-
-class OnnxWriter(OnnxStepWriter):
-    """Writes whole sequences. It must be given the inputs, and the fused cells that it may meet."""
-
-    def __init__(
-        self, builder: OnnxBuilder, known: dict[Node, str], calls: Sequence[CellCall] = ()
-    ) -> None:
-        super().__init__(builder, known)
-        self._inputs = {x.clock: name for x, name in known.items()}
-        self._calls = {result: call for call in calls for result in call.results}
-        self._finals: dict[State, str] = {}
-
-    def _kept(self, node: Node) -> tuple[int, ...]:
-        return (0, 0) if node.clock else (0,)
-
-    def _length(self, clock: Clock | None) -> list[str]:
-        b = self._b
-        if clock is None or clock.origin is None:
-            return [b.integers(clock.steps(0))] if clock else []
-        steps = b.op("Shape", self._inputs[clock.of_input], end=1)
-        for times, plus, over in clock.changes:
-            steps = b.op("Add", b.op("Mul", steps, b.integers(times)), b.integers(plus))
-            steps = b.op("Div", steps, b.integers(over))
-        return [steps]
-
-    def _new(self, node: Node) -> str:
-        match node:
-            case Input():
-                self._cell(self._calls[node])
-                return self.known[node]
-            case State():
-                return self._state(node)
-            case Final():
-                return self._final(node.source)
-            case Taps(source=Windowed(weights=()) as pooling, width=1, left=0, right=0):
-                return self._windowed(pooling, node.stride)
-            case Windowed() if node.clock:
-                return self._windowed(node, node.stride)
-            case Rearranged():
-                return self._rearranged(node, self.value(node.source))
-        return super()._new(node)
 
     def _windowed(self, node: Windowed, stride: int) -> str:
         b, x, pads, weights = self._b, node.source, node.pads, []
@@ -291,7 +259,7 @@ class OnnxWriter(OnnxStepWriter):
     def _state(self, state: State) -> str:
         """Return its value before each step."""
         b = self._b
-        if isinstance(state, Summary) and state.role == "history":
+        if isinstance(state, n.Summary) and state.role == "history":
             steps = state.size // state.source.size
             window = self._taps(Taps(state.source, steps + 1, 1, steps), self.value(state.source))
             self.known[state.next.args[0]] = window  # Which joins the history to this step.
@@ -311,7 +279,7 @@ class OnnxWriter(OnnxStepWriter):
 
     def _final(self, state: State) -> str:
         b = self._b
-        if isinstance(state, Summary) and state.role != "history":
+        if isinstance(state, n.Summary) and state.role != "history":
             return self._summary(state, self.value(state.source))
         taps = state.next
         if isinstance(taps, Taps) and taps.stride == 1 and taps.left == taps.right == 0:
@@ -322,7 +290,7 @@ class OnnxWriter(OnnxStepWriter):
             return self._finals[state]
         return b.op("Gather", self._after(state), b.constant(np.int64(-1)))
 
-    def _summary(self, state: Summary, x: str) -> str:
+    def _summary(self, state: n.Summary, x: str) -> str:
         b = self._b
 
         def total(x: str) -> str:
@@ -336,7 +304,7 @@ class OnnxWriter(OnnxStepWriter):
             sizes = b.op("ReduceSum", b.op("Abs", x), b.integers(0), keepdims=0)
             peak = b.op("ReduceMax", x, axes=[0], keepdims=0)
             return b.op("Where", b.op("IsNaN", sizes), sizes, peak)
-        if not isinstance(state, Mean):
+        if not isinstance(state, n.Mean):
             return total(x)
         if state.mask is None:
             return b.op("Div", total(x), b.op("Cast", b.op("Shape", x, end=1), to=FLOAT))
@@ -360,11 +328,11 @@ class OnnxWriter(OnnxStepWriter):
             scanned = {Input(1, first.clock): self._spread(b.number(0), first.clock, 1)}
         starts = [self._spread(b.number(0), None, state.size) for state in states]
         given: dict[Node, str] = {node: next(b.names) for node in (*states, *scanned)}
-        with b.subgraph() as operators:
-            step = OnnxStepWriter(b, {x: self.known[x] for x in outside} | given)
-            ends = [tensor(b.op("Identity", step.value(x.next)), [x.size]) for x in 2 * states]
+        outer, b.nodes = b.nodes, []  # The body's operators may read any outer tensor.
+        step = OnnxWriter(b, {x: self.known[x] for x in outside} | given, is_one_step=True)
+        ends = [tensor(b.op("Identity", step.value(x.next)), [x.size]) for x in 2 * states]
         inputs = [tensor(name, [node.size], node) for node, name in given.items()]
-        body = onnx.helper.make_graph(operators, "step", inputs, ends)
+        body, b.nodes = onnx.helper.make_graph(b.nodes, "step", inputs, ends), outer
         results = b.ops(
             len(ends), "Scan", *starts, *scanned.values(), body=body, num_scan_inputs=len(scanned)
         )
@@ -372,16 +340,16 @@ class OnnxWriter(OnnxStepWriter):
         for state, rows in zip(states, results[len(states) :], strict=True):
             self.known |= {state: self._delayed(rows), state.next: rows}
 
-    def _rearranged(self, node: Rearranged, x: str) -> str:
+    def _rearranged(self, node: n.Rearranged, x: str) -> str:
         b = self._b
-        if isinstance(node, Permuted):
+        if isinstance(node, n.Permuted):
             return b.op("Gather", x, b.constant(node.order))
-        if isinstance(node, Reversed):
+        if isinstance(node, n.Reversed):
             return b.sliced(x, 0, -1, -END, -1)
         if isinstance(node, Taps):
             return self._taps(node, x)
         source, size = node.source, b.integers(node.size)
-        is_copy = isinstance(source, Pointwise) and source.function is Function.COPY
+        is_copy = isinstance(source, n.Pointwise) and source.function is Function.COPY
         is_vector = is_copy and source.clock == Clock.fixed(1) and not source.args[0].clock
         x = self.value(source.args[0]) if is_vector else b.transposed(x, 1, 0, 2)
         x = b.reshaped(x, 0, -1)

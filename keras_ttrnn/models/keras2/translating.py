@@ -1,4 +1,4 @@
-"""Call the translated layers as the file says, with the masks that Keras 2 gave them.
+"""Make today's layers from a Keras 2 file, and call them with the masks that Keras 2 gave them.
 
 The result is one functional model, with the layers of nested models in line. Keras 3 drops a mask
 behind a recurrent layer, and its files cannot record otherwise. So each layer that reads a mask
@@ -9,17 +9,20 @@ import functools
 import graphlib
 import inspect
 import operator
+import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from keras_ttrnn.layers.backend.compat import KERAS_VERSION, Tensor, all_layers, keras, tree
 from keras_ttrnn.layers.backend.internals import indices
+from keras_ttrnn.layers.engine.activations import keras_2_hard_sigmoid
 from keras_ttrnn.layers.plumbing import Steps
 from keras_ttrnn.models.carrying import Nest
-from keras_ttrnn.models.keras2.files import MODELS, Arrays, Entry, Json, KerasRelease
-from keras_ttrnn.models.keras2.layers import UntranslatableError, make_layer, set_weights
+from keras_ttrnn.models.keras2.files import MODELS, Arrays, Entry, Json, KerasRelease, entry_of
 
 _layers = keras.layers
 _RECURRENT = _layers.RNN, _layers.Bidirectional
@@ -29,47 +32,52 @@ _DIRECTION_MERGES = {"concat": "Concatenate", "sum": "Add", "ave": "Average", "m
 _ARITHMETIC = {"Add": operator.add, "Average": operator.add}
 _ARITHMETIC |= {"Subtract": operator.sub, "Multiply": operator.mul}
 
+# TensorFlow's functions that were applied outside any layer: Python's operator, or Keras's name.
+_OPERATORS = {"__operators__.add": operator.add, "math.truediv": operator.truediv}
+_OPERATORS |= {f"math.{x.lower()}": _ARITHMETIC[x] for x in ("Add", "Subtract", "Multiply")}
+_FUNCTIONS = {"math.tanh": "tanh", "math.sigmoid": "sigmoid", "nn.relu": "relu"}
+_FUNCTIONS |= {"nn.softmax": "softmax", "concat": "concatenate", "expand_dims": "expand_dims"}
+_FUNCTIONS |= {f"math.reduce_{name}": name for name in ("sum", "mean", "max")}
+_FUNCTIONS |= {"compat.v1.squeeze": "squeeze"}
 
-def _reduction(name: str) -> Callable[..., Tensor]:
-    return lambda x, axis=None, keepdims=False: getattr(keras.ops, name)(x, axis, keepdims)
+# Keras's layers that compute the same in both versions, given the arguments below.
+_KINDS = re.compile(
+    r"(LSTM|GRU|SimpleRNN)(Cell)?|RNN|StackedRNNCells|Bidirectional|TimeDistributed|Dense|Embedding"
+    r"|(Conv|SeparableConv|ConvLSTM|(Global)?(Max|Average)Pooling|ZeroPadding|Cropping)[123]D"
+    r"|UpSampling1D|Flatten|Reshape|Permute|RepeatVector|Masking|Identity|Rescaling"
+    r"|(Batch|Layer|Unit)?Normalization|Activation|(Leaky|P)?ReLU|ELU|Softmax"
+    r"|(Alpha|Gaussian)?Dropout|SpatialDropout[123]D|GaussianNoise|ActivityRegularization"
+    r"|Add|Subtract|Multiply|Average|Maximum|Minimum|Concatenate|Dot|(Additive|MultiHead)?Attention"
+)
+_ACTIVATIONS = (
+    *("linear", "tanh", "sigmoid", "relu", "relu6", "leaky_relu", "elu", "selu", "gelu", "swish"),
+    *("silu", "mish", "softplus", "softsign", "exponential", "softmax", "log_softmax"),
+)
+# Arguments with no effect on what a trained model computes. Some name the user's own code.
+_IGNORED = re.compile(
+    r".*_(initializer|regularizer|constraint)|(batch_input|query|key|value)_shape"
+    r"|implementation|input_length|fused|synchronized|renorm_(clipping|momentum)"
+)
+# Options that Keras 3 lacks. Keras 2 recorded them even where they were off.
+_REMOVED = ("time_major", "num_constants", "renorm", "causal", "sparse", "ragged")
 
 
-# TensorFlow's functions that were applied outside any layer, with TensorFlow's argument names.
-_FUNCTIONS: dict[str, Callable[..., Tensor]] = {
-    "__operators__.getitem": lambda x, slice_spec: x[tuple(indices(slice_spec))],
-    "__operators__.add": lambda x, y: x + y,
-    "math.add": lambda x, y: x + y,
-    "math.subtract": lambda x, y: x - y,
-    "math.multiply": lambda x, y: x * y,
-    "math.truediv": lambda x, y: x / y,
-    "math.tanh": lambda x: keras.ops.tanh(x),
-    "math.sigmoid": lambda x: keras.ops.sigmoid(x),
-    "nn.relu": lambda x: keras.ops.relu(x),
-    "nn.softmax": lambda x, axis=-1: keras.ops.softmax(x, axis),
-    "concat": lambda x, axis: keras.ops.concatenate(x, axis),
-    "expand_dims": lambda x, axis: keras.ops.expand_dims(x, axis),
-    "compat.v1.squeeze": lambda x, axis: keras.ops.squeeze(x, axis),
-    **{f"math.reduce_{name}": _reduction(name) for name in ("sum", "mean", "max")},
-}
+class UntranslatableError(ValueError):
+    def __init__(self, entry: Entry, reason: str) -> None:
+        super().__init__(f"its layer {entry.name!r} ({entry.kind}) {reason}.")
 
 
 def translated(model: Entry, arrays: dict[Entry, Arrays], release: KerasRelease) -> keras.Model:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Layer .* was passed an input with a mask")
         made = _Translator(release).model(model)
-    for entry in _owners(model, arrays):
-        if any(leaf.layer for leaf in entry.leaves()):  # Or else it leads to no output.
-            set_weights(entry, arrays.get(entry, []))
+    waiting = [model]
+    for entry in waiting:
+        if entry.parts and entry not in arrays:  # Each part has a list of its own.
+            waiting += entry.parts
+        elif any(leaf.layer for leaf in entry.leaves()):  # Or else it leads to no output.
+            _set_weights(entry, arrays.get(entry, []))
     return made
-
-
-def _owners(entry: Entry, arrays: dict[Entry, Arrays]) -> Iterator[Entry]:
-    """Yield each layer that has a list of arrays in the file, or must do without."""
-    if entry in arrays or not entry.parts:
-        yield entry
-    else:
-        for part in entry.parts:
-            yield from _owners(part, arrays)
 
 
 class _Translator:
@@ -152,14 +160,10 @@ class _Translator:
 
     def _outputs(self, entry: Entry, x: Nest, kwargs: dict[str, Json]) -> Nest:
         if entry.kind in ("TFOpLambda", "SlicingOpLambda"):
-            if (name := entry.config["function"]) not in _FUNCTIONS or KERAS_VERSION == 2:
-                raise UntranslatableError(entry, f"calls `tf.{name}`, which has no translation")
-            kwargs.pop("name", None)
-            if "y" in kwargs:
-                x, kwargs["y"] = _operand(x), _operand(kwargs["y"])
-            return _FUNCTIONS[name](x, **kwargs)
+            return _function(entry, x, kwargs)
         masks = [mask for mask in map(_mask_of, tree.flatten([x, kwargs])) if mask is not None]
-        if masks and self._may_have_lost_mask(entry):
+        lost_until = {"ReLU": (2, 4, 0), "Sequential": (2, 2, 4)}.get(entry.kind, ())
+        if masks and not self._release.is_standalone and self._release.number <= lost_until:
             raise UntranslatableError(
                 entry,
                 "gets a mask. Some releases of TensorFlow that record this version of Keras "
@@ -188,10 +192,6 @@ class _Translator:
             raise UntranslatableError(entry, "gets a mask, which Keras 3 reads in another way")
         return layer(x, **kwargs)
 
-    def _may_have_lost_mask(self, entry: Entry) -> bool:
-        last = {"ReLU": (2, 4, 0), "Sequential": (2, 2, 4)}.get(entry.kind, ())
-        return not self._release.is_standalone and self._release.number <= last
-
     def _layer(self, entry: Entry, x: Tensor, prefix: str = "") -> keras.layers.Layer:
         """Make a layer and those that it wraps. `x` is its input, or that of its wrapper."""
         if entry.kind in MODELS:  # Inside `TimeDistributed`.
@@ -199,7 +199,7 @@ class _Translator:
         for index, part in enumerate(entry.parts):
             is_backward = entry.kind == "Bidirectional" and index and KERAS_VERSION == 3
             self._layer(part, x, "backward_" if is_backward else "")
-        layer = make_layer(entry, self._release, name=self._name(prefix + entry.name))
+        layer = entry.layer = _new_layer(entry, self._release, name=self._name(prefix + entry.name))
         for each in all_layers(layer):
             if isinstance(each, (*_RECURRENT, _layers.TimeDistributed)):
                 each.supports_masking = True
@@ -217,12 +217,8 @@ class _Translator:
             raise UntranslatableError(
                 entry, "takes or gives the states of stacked cells, whose order changed in Keras 2"
             )
-        if (
-            states
-            and is_masked
-            and self._release.is_standalone
-            and self._release.number < (2, 2, 5)
-        ):
+        is_early = self._release.is_standalone and self._release.number < (2, 2, 5)
+        if states and is_masked and is_early:
             raise UntranslatableError(
                 entry,
                 "has a mask and an initial state. Before the first unmasked step its Keras gave "
@@ -262,6 +258,21 @@ class _Translator:
         return _single([y, *forward_states, *backward_states])
 
 
+def _function(entry: Entry, x: Nest, kwargs: dict[str, Json]) -> Tensor:
+    name = entry.config["function"] if KERAS_VERSION == 3 else None
+    kwargs.pop("name", None)
+    if name == "__operators__.getitem":
+        return x[tuple(indices(kwargs["slice_spec"]))]
+    if name in _OPERATORS:  # A constant array is stored as a list.
+        pair = (np.array(y, "float32") if isinstance(y, list) else y for y in (x, *kwargs.values()))
+        return _OPERATORS[name](*pair)
+    if name in _FUNCTIONS:
+        return getattr(keras.ops, _FUNCTIONS[name])(x, **kwargs)
+    raise UntranslatableError(
+        entry, f"calls `tf.{entry.config['function']}`, which has no translation"
+    )
+
+
 def _input_of(model: Entry) -> Entry:
     """Early Sequential models have no input layer: the first layer holds the shape."""
     first = model
@@ -293,11 +304,6 @@ def _reads_mask(layer: keras.layers.Layer) -> bool:
     is_own = type(layer).__name__ in vars(_layers)
     takes = any(name.endswith("mask") for name in inspect.signature(layer.call).parameters)
     return is_own and takes and not isinstance(layer, _layers.BatchNormalization)
-
-
-def _operand(x: Tensor | list[float]) -> Tensor:
-    """A constant array is stored as a list."""
-    return np.array(x, "float32") if isinstance(x, list) else x
 
 
 def _mask_of(x: object) -> Tensor | None:
@@ -333,3 +339,133 @@ def _references(value: Json) -> list[Json]:
     found: list[Json] = []
     _mapped(value, lambda x: found.extend([x, *_references(x[3:])]))
     return [each for each in found if each[0] != _CONSTANT]
+
+
+# One layer
+
+
+def _new_layer(entry: Entry, release: KerasRelease, **changes: str) -> keras.layers.Layer:
+    """Return an unbuilt layer. The layers that it wraps must be made already."""
+    kind, config = _modern(entry, release)
+    config |= changes
+    parts = [part.layer for part in entry.parts]
+    if kind == "Bidirectional":
+        # Left to itself, Keras 3 runs the second layer backwards even if the first does too.
+        layer = keras.layers.Bidirectional(parts[0], backward_layer=parts[1], **config)
+        entry.parts[0].layer = layer.forward_layer  # It makes a copy.
+        return layer
+    if parts:
+        return _class_of(entry, kind)(parts if kind == "StackedRNNCells" else parts[0], **config)
+    return _class_of(entry, kind).from_config(config)
+
+
+def _class_of(entry: Entry, kind: str) -> Any:
+    if _KINDS.fullmatch(kind):
+        return getattr(keras.layers, kind)
+    # Inside a wrapper, Keras 2 wrote a registered class without its package.
+    for each in map(keras.utils.get_registered_object, (kind, f"keras_ttrnn>{kind}")):
+        if isinstance(each, type) and issubclass(each, keras.layers.Layer):
+            return each
+    raise UntranslatableError(
+        entry,
+        "is not among the layers that are read from a Keras 2 file. If the class is your own, "
+        "register it in `keras.utils.get_custom_objects()`, and give the path to the Python "
+        "function. Otherwise replace the layer in the program that defines the model, call "
+        "`load_weights` on this file, and save the model again",
+    )
+
+
+def _modern(entry: Entry, release: KerasRelease) -> tuple[str, dict[str, Any]]:
+    """Return the name of today's class, and its arguments."""
+    kind = entry.kind.removeprefix("CuDNN")
+    config = {key: value for key, value in entry.config.items() if not _IGNORED.fullmatch(key)}
+    for key in _REMOVED:
+        if config.pop(key, None):
+            raise UntranslatableError(entry, f"sets `{key}`, which cannot be translated")
+    is_window = "Conv" in kind or ("Pooling" in kind and config.get("padding") == "same")
+    if is_window and release.backend != "tensorflow":
+        raise UntranslatableError(
+            entry, f"ran on {release.backend!r}, which may flip or pad a window in another way"
+        )
+    if is_cudnn := kind != entry.kind:
+        config["recurrent_activation"] = "sigmoid"
+    if kind in ("GRU", "GRUCell"):
+        config.setdefault("reset_after", is_cudnn)  # Keras's own had no choice before 2.1.5.
+    elif kind == "ThresholdedReLU":
+        kind, config["threshold"] = "ReLU", config.pop("theta")
+    elif kind == "LeakyReLU" and KERAS_VERSION == 3:
+        config["negative_slope"] = config.pop("alpha")
+    elif kind == "BatchNormalization":
+        config["axis"] = np.ravel(config.get("axis", -1)).item()
+    elif kind.startswith("SpatialDropout"):
+        config = {key: config[key] for key in config.keys() - {"trainable", "noise_shape"}}
+    elif kind.startswith("SeparableConv"):
+        config.pop("groups", None)
+    for key in config.keys() & {"activation", "recurrent_activation"}:
+        config[key] = _activation(config[key], entry, release)
+    dtype = config.get("dtype") or "float32"
+    dtype = dtype if isinstance(dtype, str) else dtype["config"]["name"]
+    # An early first layer records the type of its input, which for an `Embedding` is an integer.
+    config["dtype"] = dtype if "float" in dtype else "float32"
+    return kind, config
+
+
+def _activation(stored: Json, entry: Entry, release: KerasRelease) -> object:
+    if isinstance(stored, dict):
+        if isinstance(stored["config"], dict):
+            return _new_layer(entry_of(stored), release)
+        stored = stored["config"]
+    if stored == "hard_sigmoid":
+        return keras_2_hard_sigmoid if KERAS_VERSION == 3 else stored
+    if (name := str(stored or "linear").removesuffix("_v2")) in _ACTIVATIONS:
+        return name
+    if stored == "modrelu" and entry.kind.rpartition(">")[2].startswith("TT"):
+        return stored
+    if own := keras.utils.get_registered_object(stored):
+        return own
+    raise UntranslatableError(
+        entry,
+        f"has the activation {stored!r}, which is not Keras's. Register your function in "
+        "`keras.utils.get_custom_objects()`, and give the path to the Python function",
+    )
+
+
+def _set_weights(entry: Entry, arrays: Arrays) -> None:
+    """Give a built layer, or all the layers in a wrapper or nested model, their weights."""
+    layers = {leaf: leaf.layer for leaf in entry.leaves() if leaf.layer and leaf.layer.weights}
+    # Keras 2 wrote the trainable weights of all layers first, and then the others.
+    owners = [leaf for leaf, layer in layers.items() for _ in layer.trainable_weights]
+    owners += [leaf for leaf, layer in layers.items() for _ in layer.non_trainable_weights]
+    if len(arrays) != len(owners):
+        raise UntranslatableError(
+            entry, f"has {len(owners)} arrays of weights, and the file holds {len(arrays)} for it"
+        )
+    # A file does not record that a whole model was frozen, so names are surer where they tell.
+    matches = [[leaf for leaf in layers if leaf.name in name.split("/")] for name, _ in arrays]
+    named = [match[0] for match in matches if len(match) == 1]
+    if Counter(named) == Counter(owners):
+        owners = named
+    for leaf, layer in layers.items():
+        values = [array for owner, (_, array) in zip(owners, arrays, strict=True) if owner is leaf]
+        values = _from_cudnn(*values) if leaf.kind.startswith("CuDNN") else values
+        variables = [*layer.trainable_weights, *layer.non_trainable_weights]
+        for variable, value in zip(variables, values, strict=True):
+            if tuple(variable.shape) != value.shape:
+                raise UntranslatableError(
+                    leaf, f"needs weights of shape {variable.shape}, and the file has {value.shape}"
+                )
+            variable.assign(value)
+        if isinstance(layer, keras.layers.Normalization):
+            layer.finalize_state()
+
+
+def _from_cudnn(kernel: np.ndarray, recurrent: np.ndarray, bias: np.ndarray) -> list[np.ndarray]:
+    """cuDNN reads each gate's matrix as (units, inputs), and has two biases for each gate."""
+    units = len(recurrent)
+    gates = kernel.shape[1] // units
+    matrices = [
+        np.hstack([gate.reshape(units, -1).T for gate in np.hsplit(matrix, gates)])
+        for matrix in (kernel, recurrent)
+    ]
+    biases = bias.reshape(2, -1)
+    return [*matrices, biases.sum(0) if gates == 4 else biases]
