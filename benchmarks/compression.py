@@ -21,12 +21,11 @@ from benchmarks.trained import CASES, Trained
 from keras_ttrnn import files, reporting
 from keras_ttrnn.cli.bench.cases import Row
 from keras_ttrnn.compression.batches import DataBatches, read_examples
-from keras_ttrnn.compression.compress import compress_and_report
-from keras_ttrnn.compression.compressor import Compressor
+from keras_ttrnn.compression.compress import Compressor, compress_and_report
 from keras_ttrnn.compression.distillation import distil
 from keras_ttrnn.compression.planner import Goal, Option, Plan, Planner
+from keras_ttrnn.compression.report import ModelScorer
 from keras_ttrnn.compression.runner import ModelRunner
-from keras_ttrnn.compression.scoring import ModelScorer
 from keras_ttrnn.export.c.exporting import native
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.maths.tt.designs import Design

@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks import published, sounds
 from benchmarks.denoising import Denoiser, Floats, si_sdr
 from keras_ttrnn import files
-from keras_ttrnn.compression.scoring import Score
+from keras_ttrnn.compression.report import Score
 from keras_ttrnn.data.audio.decoding import audio_files
 from keras_ttrnn.data.audio.speech import take_window
 from keras_ttrnn.data.sources import learn

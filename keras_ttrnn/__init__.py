@@ -20,7 +20,7 @@ from keras_ttrnn.layers.simple_rnn import TTSimpleRNN, TTSimpleRNNCell
 
 # Importing these registers their classes.
 from keras_ttrnn.models import description as _description  # noqa: F401
-from keras_ttrnn.models import subclassed as _subclassed  # noqa: F401
+from keras_ttrnn.models import twins as _twins  # noqa: F401
 from keras_ttrnn.speaker import layers as _speaker_layers  # noqa: F401
 from keras_ttrnn.tasks import layers as _task_layers  # noqa: F401
 from keras_ttrnn.version import __version__ as __version__
@@ -28,7 +28,7 @@ from keras_ttrnn.version import __version__ as __version__
 if TYPE_CHECKING:
     from keras_ttrnn.compression.compress import compress
     from keras_ttrnn.export.c.exporting import export_c, native
-    from keras_ttrnn.export.litert.exporting import export_litert
+    from keras_ttrnn.export.litert import export_litert
     from keras_ttrnn.export.onnx import export_onnx
     from keras_ttrnn.models.expansion import expand
     from keras_ttrnn.models.importing.importing import import_onnx
@@ -75,7 +75,7 @@ _imported = extras.on_first_use(
         "compress": "compression.compress",
         "expand": "models.expansion",
         "export_c": "export.c.exporting",
-        "export_litert": "export.litert.exporting",
+        "export_litert": "export.litert",
         "export_onnx": "export.onnx",
         "import_onnx": "models.importing.importing",
         "native": "export.c.exporting",

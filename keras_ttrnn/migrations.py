@@ -15,6 +15,7 @@ from typing import Any
 _MOVED_MODULES = {
     "layers.ge2e": "speaker.layers",
     "layers.mel": "speaker.layers",
+    "models.subclassed": "models.twins",
     "speaker.model.ge2e": "speaker.layers",
     "speaker.model.mel": "speaker.layers",
     "layers.modrelu": "layers.simple_rnn",

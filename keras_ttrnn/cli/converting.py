@@ -53,7 +53,7 @@ def export(model: Path, out: str | None = None, fix: Pairs = (), **given: Any) -
         return export_c(network, path, **flags, arduino=kind == "arduino")
     if kind == "onnx":
         return export_onnx(network, path, **flags)
-    from keras_ttrnn.export.litert.exporting import export_litert  # It imports TensorFlow.
+    from keras_ttrnn.export.litert import export_litert  # It imports TensorFlow.
 
     return export_litert(network, path, **flags)
 
@@ -69,7 +69,7 @@ def compress(
     # These import TensorFlow, which `export` does not need.
     from keras_ttrnn.compression.compress import compress_and_report
     from keras_ttrnn.compression.planner import Goal
-    from keras_ttrnn.compression.scoring import OnnxSource
+    from keras_ttrnn.compression.report import OnnxSource
 
     def taken(*names: str) -> dict[str, Any]:
         return {name: flags.pop(name) for name in names if name in flags}

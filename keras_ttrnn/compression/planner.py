@@ -11,8 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from keras_ttrnn.compression.candidates import CandidateLayer, WeightedLayer
-from keras_ttrnn.compression.narrowing import Narrower, trace_units
+from keras_ttrnn.compression.candidates import CandidateLayer, Narrower, WeightedLayer, trace_units
 from keras_ttrnn.compression.teacher import weigh_kernels
 from keras_ttrnn.export.c.budget import Limits
 from keras_ttrnn.layers import arguments
@@ -21,9 +20,7 @@ from keras_ttrnn.maths.tt.decomposition import Array, Weighted, to_matrix, trunc
 from keras_ttrnn.maths.tt.designs import Design, Matrices, Train, factorings
 from keras_ttrnn.maths.tt.plans import all_plans
 from keras_ttrnn.maths.tt.shapes import KernelShape
-from keras_ttrnn.models.rebuilding import Rebuilder
-from keras_ttrnn.models.subclassed import make_loadable
-from keras_ttrnn.models.twins import count_parameters
+from keras_ttrnn.models.twins import Rebuilder, count_parameters, make_loadable
 
 _DENSE = Train(1, (), "balanced")
 _EXACT = 1e-8  # The square of a relative error.

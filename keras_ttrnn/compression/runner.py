@@ -14,9 +14,9 @@ import tensorflow as tf
 from keras_ttrnn.compression.batches import DataBatches
 from keras_ttrnn.layers.backend.compat import KERAS_VERSION, Tensor, all_layers, keras
 from keras_ttrnn.layers.engine.native.on_tensorflow import local_function
-from keras_ttrnn.models.carrying import Batch, Nest, kept_states
+from keras_ttrnn.models.carrying import Batch, Nest, zeroed_states
 from keras_ttrnn.models.copying import is_library, overridden
-from keras_ttrnn.models.rebuilding import is_subclassed
+from keras_ttrnn.models.twins import is_subclassed
 
 MAX_BYTES = 2**32  # Of the file of `Lessons`.
 
@@ -60,35 +60,31 @@ class ModelRunner:
         self, model: keras.Model, examples: DataBatches, layers: Sequence[keras.layers.Layer] = ()
     ) -> None:
         self.model, self._examples, self._layers = model, examples, layers
-        self._states = kept_states(model)
         continuing = (model.get_layer(name) for name in examples.continuing if examples.pieces > 1)
-        self._memories = {layer: _PieceStates(layer, examples.batch_size) for layer in continuing}
+        self._memories = {
+            layer: _state_variables(layer, examples.batch_size) for layer in continuing
+        }
         self.is_sigmoid: list[bool] = []
         self.run: tf.types.experimental.GenericFunction = local_function(self, examples.signature)
 
     @tf.autograph.experimental.do_not_convert
     def __call__(self, *batch: Tensor) -> tuple[list[Rows], list[Rows]]:
-        before = [tf.identity(state) for state in self._states]
-        for state in self._states:
-            state.assign(tf.zeros_like(state))
         calls = _Calls()
-        with contextlib.ExitStack() as changes:
-            for layer, memory in self._memories.items():
-                changes.enter_context(overridden(layer, call=memory.call))
+        with zeroed_states(self.model), contextlib.ExitStack() as changes:
+            for layer, states in self._memories.items():
+                changes.enter_context(overridden(layer, call=_continuing(layer, states)))
             for layer in all_layers(self.model):
                 if is_library(type(layer).__module__) and not isinstance(layer, keras.Model):
                     changes.enter_context(overridden(layer, call=calls.recording(layer)))
             gather = functools.partial(self._gathered, calls)
             outputs, inner = _call(self.model, self._examples.inputs.nested(batch), gather)
-        for state, value in zip(self._states, before, strict=True):
-            state.assign(value)
         return outputs, inner
 
     def prepare(self, step: int) -> None:
         """Call this before each batch in a row. The first piece of a sequence starts from zero."""
         if step % self._examples.pieces == 0:
-            for memory in self._memories.values():
-                memory.forget()
+            for state in tf.nest.flatten(list(self._memories.values())):
+                state.assign(tf.zeros_like(state))
 
     @tf.autograph.experimental.do_not_convert
     def _gathered(self, calls: "_Calls", results: Nest) -> tuple[list[Rows], list[Rows]]:
@@ -148,27 +144,23 @@ class Lessons:
         return tf.nest.map_structure(np.asarray, results)
 
 
-class _PieceStates:
-    """The states that a layer keeps from one piece of a sequence to the next, with no gradient."""
+def _state_variables(layer: keras.layers.RNN, count: int) -> list[Tensor]:
+    return [tf.Variable(tf.zeros((count, size))) for size in tf.nest.flatten(layer.cell.state_size)]
 
-    def __init__(self, layer: keras.layers.RNN, batch_size: int) -> None:
-        self._layer, self._call = layer, layer.call
-        sizes = tf.nest.flatten(layer.cell.state_size)
-        self._states = [tf.Variable(tf.zeros((batch_size, size))) for size in sizes]
 
-    def forget(self) -> None:
-        for state in self._states:
-            state.assign(tf.zeros_like(state))
+def _continuing(layer: keras.layers.RNN, states: list[Tensor]) -> object:
+    """Return a `call` that starts from these variables, and leaves its final states in them."""
+    call = layer.call
 
-    @tf.autograph.experimental.do_not_convert
-    def call(self, *args: Nest, **kwargs: Nest) -> Tensor:
-        """Stand in for the layer's `call`, and go on from where the last one ended."""
-        initial = [tf.cast(tf.identity(state), self._layer.compute_dtype) for state in self._states]
-        with overridden(self._layer, return_state=True):
-            output, *finals = self._call(*args, **{**kwargs, "initial_state": initial})
-        for state, final in zip(self._states, finals, strict=True):
+    def continued(*args: Nest, **kwargs: Nest) -> Tensor:
+        initial = [tf.cast(tf.identity(state), layer.compute_dtype) for state in states]
+        with overridden(layer, return_state=True):
+            output, *finals = call(*args, **{**kwargs, "initial_state": initial})
+        for state, final in zip(states, finals, strict=True):
             state.assign(tf.cast(final, state.dtype))
         return output
+
+    return tf.autograph.experimental.do_not_convert(continued)
 
 
 class _Calls:

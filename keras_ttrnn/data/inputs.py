@@ -128,9 +128,8 @@ def _by_input(data: Nest, expected: ModelInputs | None) -> list[Tensor]:
     is_listed = isinstance(data, list | tuple) and len(data) == 1 and not others
     if is_listed and np.ndim(data[0]) == len(first.shape):
         return list(data)
-    if expected.is_deep and not (
-        isinstance(data, Mapping) and data.keys() >= expected.specs.keys()
-    ):
+    is_deep = tree.is_nested(expected.nest) and len(expected.nest) < len(expected.specs)
+    if is_deep and not (isinstance(data, Mapping) and data.keys() >= expected.specs.keys()):
         data = tree.flatten(data)
     return arranged(data, list(expected.specs))
 

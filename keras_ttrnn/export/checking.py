@@ -4,7 +4,6 @@ Each output is judged against its own spread over the examples, so that no offse
 output or of another, can hide a fault.
 """
 
-import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -33,9 +32,9 @@ from keras_ttrnn.models.carrying import (
     Nest,
     call_by_name,
     given_inputs,
-    kept_states,
     named_outputs,
     stepped,
+    zeroed_states,
 )
 from keras_ttrnn.models.loading import original_of
 
@@ -180,7 +179,7 @@ class Reference:
         model, inputs = self._model, self._inputs
         dtypes = ("float32" if x.dtype.kind == "f" else x.dtype.name for x in batch)
         tensors = list(map(ops.convert_to_tensor, batch, dtypes))
-        with _zeroed_states(model), without_tf32():
+        with zeroed_states(model), without_tf32():
             if inputs.carry:
                 return self.on_batches(functools.partial(call_by_name, model))(tensors)
             return tree.map_structure(as_array, model(inputs.nested(tensors), training=False))
@@ -269,20 +268,6 @@ def _scores(examples: ExportData, function: Function, batch_size: int | None) ->
         own = (own if weights is None else own * weights[y[rows]].reshape(own.shape)).mean(1)
         scores.append(np.where(np.isfinite(outputs).reshape(len(rows), -1).all(1), own, np.nan))
     return np.concatenate(scores)
-
-
-@contextlib.contextmanager
-def _zeroed_states(model: keras.Model) -> Iterator[None]:
-    """Start stateful layers from zero, and afterwards leave them as they were."""
-    states = kept_states(model)
-    held = [np.array(state.numpy()) for state in states]
-    try:
-        for state, value in zip(states, held, strict=True):
-            state.assign(np.zeros_like(value))
-        yield
-    finally:
-        for state, value in zip(states, held, strict=True):
-            state.assign(value)
 
 
 def _rows(outputs: Nest) -> list[Values]:

@@ -3,9 +3,10 @@
 Such a model's states leave as outputs and come back as inputs. `carry` says which feeds which.
 """
 
+import contextlib
 import functools
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -54,11 +55,6 @@ class ModelInputs:
     def batch_size(self) -> int | None:
         """The only one that the model takes, if it has one."""
         return next(filter(None, (spec.shape[0] for spec in self.specs.values())), None)
-
-    @property
-    def is_deep(self) -> bool:
-        """Whether a list or a dict of inputs holds further ones."""
-        return tree.is_nested(self.nest) and len(self.nest) < len(self.specs)
 
     def nested(self, values: Iterable[object]) -> Nest:
         return tree.map_structure(dict(zip(self.specs, values, strict=True)).get, self.nest)
@@ -169,6 +165,20 @@ def kept_states(model: keras.Model) -> list[Tensor]:
     recurrent = (layer for layer in all_layers(model) if isinstance(layer, keras.layers.RNN))
     states = tree.flatten([layer.states for layer in recurrent if layer.stateful])
     return [state for state in states if state is not None]
+
+
+@contextlib.contextmanager
+def zeroed_states(model: keras.Model) -> Iterator[None]:
+    """Start stateful layers from zero, and afterwards leave them as they were. It can be traced."""
+    states = kept_states(model)
+    held = [1 * ops.convert_to_tensor(state) for state in states]  # The product is a copy.
+    try:
+        for state in states:
+            state.assign(np.zeros(state.shape))
+        yield
+    finally:
+        for state, value in zip(states, held, strict=True):
+            state.assign(value)
 
 
 def _check_carry(model: keras.Model, carry: Carry) -> None:

@@ -12,7 +12,7 @@ from keras_ttrnn.layers.sequence import TTSequenceLayer
 from keras_ttrnn.layers.simple_rnn import ModReLU
 from keras_ttrnn.models import twins
 from keras_ttrnn.models.loading import refuse_pytorch
-from keras_ttrnn.models.rebuilding import Rebuilder, Transfer, find_obstacles, hidden_layers, walk
+from keras_ttrnn.models.twins import Rebuilder, Transfer, find_obstacles, hidden_layers, walk
 
 TT_LAYERS = (TTCell, TTSequenceLayer, TTDense, TTEmbedding)
 

@@ -12,7 +12,7 @@ from keras_ttrnn import files, reporting
 from keras_ttrnn.layers.backend.compat import all_layers, keras
 from keras_ttrnn.layers.initializers import ChronoBias
 from keras_ttrnn.models.expansion import TT_LAYERS
-from keras_ttrnn.models.rebuilding import walk
+from keras_ttrnn.models.twins import walk
 from keras_ttrnn.reporting import BaseReport
 from keras_ttrnn.search.resuming import FINISHED
 from keras_ttrnn.search.space import Trial, is_label, kt, parse

@@ -16,8 +16,8 @@ from keras_ttrnn import files, migrations
 from keras_ttrnn.data.audio.decoding import PathLike
 from keras_ttrnn.data.audio.speech import FeatureSettings
 from keras_ttrnn.layers.backend.compat import keras, tensorflow
-from keras_ttrnn.models.rebuilding import Rebuilder
 from keras_ttrnn.models.training import Epoch, TrainingRun, adam, stored_checkpoint
+from keras_ttrnn.models.twins import Rebuilder
 from keras_ttrnn.speaker.batches import batches
 from keras_ttrnn.speaker.corpus import UNNAMED, Corpus, Source, load_corpus
 from keras_ttrnn.speaker.encoder import EncoderArchitecture, build_encoder, mel_input

@@ -14,7 +14,7 @@ from keras_ttrnn.cli.bench import accuracy
 from keras_ttrnn.cli.bench.command import SPEAKER, SUITES
 from keras_ttrnn.cli.flags import parse
 from keras_ttrnn.cli.reproduce.command import EXPERIMENTS, group_of
-from keras_ttrnn.export.litert.exporting import QUANTIZATIONS
+from keras_ttrnn.export.litert import QUANTIZATIONS
 from keras_ttrnn.layers import GATED_LAYERS, LAYERS
 from keras_ttrnn.speaker.training import RECIPES
 from keras_ttrnn.tasks.architecture import READINGS, Architecture

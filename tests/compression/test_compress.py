@@ -16,7 +16,7 @@ from keras_ttrnn.compression.planner import Goal
 from keras_ttrnn.compression.runner import Lessons
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.maths.tt.designs import Design
-from keras_ttrnn.models.rebuilding import walk
+from keras_ttrnn.models.twins import walk
 from tests.oracle import assert_close, randomize
 
 layers = keras.layers

@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 
 import keras_ttrnn as tt
-from keras_ttrnn.compression.candidates import find_candidates
+from keras_ttrnn.compression.candidates import find_candidates, trace_units
 from keras_ttrnn.compression.compress import compress_and_report
-from keras_ttrnn.compression.narrowing import trace_units
 from keras_ttrnn.compression.planner import Goal
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.plumbing import Steps

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from keras_ttrnn.compression import compressor as compressing
+from keras_ttrnn.compression import compress as compressing
 from keras_ttrnn.compression import runner as lessons
-from keras_ttrnn.compression.compressor import Compressor
+from keras_ttrnn.compression.compress import Compressor
 from keras_ttrnn.compression.planner import Goal, describe
 from keras_ttrnn.layers.backend.compat import keras
 from tests.compression.test_batches import batches_of

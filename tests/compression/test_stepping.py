@@ -11,7 +11,7 @@ import tensorflow as tf
 import keras_ttrnn as tt
 from keras_ttrnn.compression import stepping
 from keras_ttrnn.compression.batches import read_examples
-from keras_ttrnn.compression.scoring import Speed, TimedRun
+from keras_ttrnn.compression.report import Speed, TimedRun
 from keras_ttrnn.compression.stepping import Looped, Stepper
 from keras_ttrnn.compression.teacher import TeacherModel
 from keras_ttrnn.layers.backend.compat import keras

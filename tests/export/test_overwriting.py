@@ -103,7 +103,7 @@ def test_compress_refuses_before_it_does_the_work(model, command):
 def test_litert(tmp_path):
     import tensorflow as tf
 
-    from keras_ttrnn.export.litert.naming import is_ours
+    from keras_ttrnn.export.litert import is_ours
 
     model = sequential((2,), L.Dense(1, name="output"), name="input")
     of_keras = tf.lite.TFLiteConverter.from_keras_model(model).convert()

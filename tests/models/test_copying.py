@@ -18,7 +18,7 @@ from keras_ttrnn.layers.backend.compat import (
 )
 from keras_ttrnn.layers.backend.ops import as_array
 from keras_ttrnn.models.expansion import TT_LAYERS, with_twins
-from keras_ttrnn.models.rebuilding import Rebuilder
+from keras_ttrnn.models.twins import Rebuilder
 from tests.oracle import assert_close, keras_2_only, keras_3_only, randomize, tensorflow_only
 
 pytestmark = [pytest.mark.stack, pytest.mark.backend]

@@ -329,7 +329,7 @@ def _replaying(
 
 def litert(case: Case, seconds: float) -> Iterator[Row]:
     """Yield the size, error and time of the layer with a projection, beside its dense twin."""
-    from keras_ttrnn.export.litert.exporting import export_litert, interpreter  # Needs TensorFlow.
+    from keras_ttrnn.export.litert import export_litert, interpreter  # Needs TensorFlow.
 
     projection = TTDense(_PROJECTION, cores=case.cores, rank=case.rank)
     model = keras.Sequential([keras.Input((case.steps, case.inputs)), case.tt_layer(), projection])

@@ -7,8 +7,7 @@ from typing import Self
 import numpy as np
 
 from keras_ttrnn.data.schema import Detector, Stream, schema_of
-from keras_ttrnn.export.c.audio import known_front_end
-from keras_ttrnn.export.c.lowered import Lowered
+from keras_ttrnn.export.c.lowered import Lowered, known_front_end
 from keras_ttrnn.export.examples import ExportData
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.models.carrying import Carry

@@ -15,8 +15,7 @@ from rich.table import Table
 from keras_ttrnn import files, migrations
 from keras_ttrnn.data.audio.mel import Settings
 from keras_ttrnn.data.schema import NO_DETECTOR, schema_of, stream_of
-from keras_ttrnn.export.c.audio import front_end_of
-from keras_ttrnn.export.c.lowered import Lowered
+from keras_ttrnn.export.c.lowered import Lowered, front_end_of
 from keras_ttrnn.export.c.running import MAX_STACK_BYTES, CRunner
 from keras_ttrnn.export.report import CheckedExport, Score
 from keras_ttrnn.layers.backend.compat import keras

@@ -1,33 +1,44 @@
 """From a Keras model and its data to a C program, and the check of that against the model."""
 
 import functools
+import math
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
+from keras_ttrnn.data.audio import mel, speech
+from keras_ttrnn.data.audio.mel import ANALYSIS, Settings, analysis_from
 from keras_ttrnn.data.schema import Schema, Stream, Table, Text, schema_of
-from keras_ttrnn.export.c.audio import FrontEnd, mel_bank, refuse_silence
 from keras_ttrnn.export.c.running import CRunner
 from keras_ttrnn.export.checking import Reference, Verdict
-from keras_ttrnn.export.examples import ExportData
+from keras_ttrnn.export.examples import ExportData, speech_settings, working_range
 from keras_ttrnn.export.lowering.walk import check_declared, lower
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.maths.graph.integers.quantising import Quantised, quantise
 from keras_ttrnn.maths.graph.interpreter import Array, outputs_of
-from keras_ttrnn.maths.graph.nodes import Constant
+from keras_ttrnn.maths.graph.nodes import Constant, Type
 from keras_ttrnn.maths.graph.schedule import Graph, Port, of_kind
 from keras_ttrnn.maths.graph.unrolling import carried
 from keras_ttrnn.models.carrying import Batch, Carry, ModelInputs, given_inputs
 from keras_ttrnn.models.copying import in_float32
 from keras_ttrnn.models.loading import opened
 from keras_ttrnn.targets.c import writing
-from keras_ttrnn.targets.c.audio import add_detector, add_front_end
+from keras_ttrnn.targets.c.audio import MelBank, SpeechRule, add_detector, add_front_end
 from keras_ttrnn.targets.c.program import CProgram
+
+FrontEnd = mel.Analysis | speech.FeatureSettings
 
 MAX_WEIGHTS = 20_000_000
 
 _JOINED = 8  # A model of streams is also calibrated on this many examples joined end to end.
+_DECIBEL = math.log(10) / 10  # As a natural logarithm of power.
+_WIDEST_SPREAD = 30
+_STEADY = 0.5  # Of the training frames' spread. Noise has less, and a clip of a word has more.
+_STATE_IT = (
+    "If it was trained on frames from `tasks.log_mels`, state their settings with --front-end, or "
+    "`--front-end default` (in Python, `front_end={}`). Any other frames need your own front end."
+)
 
 
 @dataclass(frozen=True)
@@ -74,7 +85,7 @@ class Lowered:
         if schema:
             _define_names(program, schema)
         if audio:
-            add_front_end(program, mel_bank(audio))
+            add_front_end(program, _mel_bank(audio))
         if stream:
             program.about_resets = stream.sentence()
             if program.stream and (rule := stream.detector):
@@ -83,7 +94,7 @@ class Lowered:
 
     def reference(self, program: CProgram) -> Reference:
         if program.integers:
-            refuse_silence(self.model, self.examples)
+            _refuse_silence(self.model, self.examples)
         return Reference.of(self.model, self.graph, self.examples, self.carry)
 
     def judge(self, run: CRunner, reference: Reference, is_int8: bool = False) -> Verdict:
@@ -175,3 +186,85 @@ def _lengths(inputs: ModelInputs, examples: ExportData | None) -> dict[str, int]
                 )
             lengths[name] = examples.largest_batch[index].shape[2]
     return lengths
+
+
+# The front end that made a model's training frames
+
+
+def analysis_of(audio: FrontEnd) -> mel.Analysis:
+    return audio if isinstance(audio, mel.Analysis) else audio.analysis
+
+
+def _mel_bank(audio: FrontEnd) -> MelBank:
+    analysis, rule = analysis_of(audio), None
+    taper, _, widths = mel.weights(analysis)
+    if isinstance(audio, speech.FeatureSettings):
+        levels = {
+            "INAUDIBLE": speech.INAUDIBLE_DB * _DECIBEL,
+            "FAINT": speech.FAINT_DB * _DECIBEL,
+            "WANTED": audio.level_db * _DECIBEL,
+            "FLOOR": math.log(mel.POWER_FLOOR),
+        }
+        ratios = {
+            "PAUSE": -audio.pause_db * _DECIBEL,
+            "ACTIVE": math.log(speech.ACTIVE_SHARE),
+            "STEADY": math.log(speech.STEADY_RATIO),
+            "CLICK": math.log(speech.CLICK_RATIO),
+        }
+        counts = {"LOUD_FRAMES": speech.LOUD_FRAMES, "MIN_FRAMES": speech.MIN_FRAMES}
+        rule = SpeechRule(widths, levels, ratios, counts | {"MARGIN": int(audio.pause_margin)})
+    sizes = analysis.rate, analysis.frame_step, analysis.fft_length
+    return MelBank(*sizes, taper, mel.places(analysis), mel.hertz(analysis), mel.POWER_FLOOR, rule)
+
+
+def known_front_end(model: keras.Model) -> FrontEnd | None:
+    schema = schema_of(model)
+    return speech_settings(model) or (schema.front_end if schema else None)
+
+
+def front_end_of(
+    model: keras.Model, graph: Graph, stated: Settings | None, examples: ExportData | None
+) -> FrontEnd:
+    """A wrong front end gives plausible answers, so it must be known, or be stated and fit."""
+    known = known_front_end(model)
+    audio = known or (ANALYSIS if stated is None else analysis_from(stated))
+    if known and stated is not None and analysis_from(stated) != analysis_of(known):
+        raise ValueError("The model holds its own front end, which differs from --front-end.")
+    if len(graph.inputs) > 1:
+        raise ValueError("The audio front end needs a model whose one input is its frames.")
+    if graph.input.size != audio.bands or not graph.clock or graph.input.type is Type.ID:
+        raise ValueError(
+            f"The audio front end gives frames of {audio.bands} log mel bands, and this model "
+            f"takes {graph.input.size} number(s) a step."
+        )
+    if known:
+        return known
+    if stated is None:
+        cause = "was not trained on audio" if schema_of(model) else "does not name its front end"
+        raise ValueError(f"The model {cause}, and a wrong front end gives nonsense. {_STATE_IT}")
+    centre, spread = working_range(model, graph.input.size)
+    if examples:
+        centre = np.array(np.nanmean(examples.sample[0]))
+    low, high = mel.LEVELS
+    if not low <= np.mean(centre) <= high or np.mean(spread) > _WIDEST_SPREAD:
+        raise ValueError(
+            f"The model takes frames of about {np.mean(centre):.3g} ± {np.mean(spread):.3g}, and "
+            f"the front end's log mels lie between {low} and {high}. Train it on those."
+        )
+    return audio
+
+
+def _refuse_silence(model: keras.Model, examples: ExportData | None) -> None:
+    """Integers calibrated on silence agree with Keras on that silence, and saturate on words."""
+    if not (examples and (schema := schema_of(model)) and schema.front_end):
+        return
+    bands = schema.front_end.bands
+    frames = np.concatenate([x.reshape(-1, bands) for (x,) in examples.sample])
+    centre, spread = working_range(model, bands)
+    is_steady = np.mean(np.nanstd(frames, 0) / spread) < _STEADY
+    loudest = np.mean((np.nanmax(frames, 0) - centre) / spread)  # Words reach two spreads or so.
+    if loudest < (1 if is_steady else 0):
+        raise ValueError(
+            "`data` (--data) holds only silence or faint sounds, so integers calibrated on it "
+            "would lose words. Give recordings like those that the model is to hear."
+        )

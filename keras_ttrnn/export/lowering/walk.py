@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-from keras_ttrnn.export.lowering import convolutions, layers, recurrent, shapes, weights
+from keras_ttrnn.export.lowering import layers, recurrent, shapes, weights
 from keras_ttrnn.layers.backend.compat import (
     FUNCTIONAL,
     KERAS_VERSION,
@@ -37,7 +37,7 @@ from keras_ttrnn.targets.onnx import nodes as fusing
 
 _MODELS = keras.Sequential, FUNCTIONAL
 _KNOWN = {
-    *(*_MODELS, keras.layers.TimeDistributed, *recurrent.LAYERS, *convolutions.LAYERS),
+    *(*_MODELS, keras.layers.TimeDistributed, *recurrent.LAYERS, *layers.OF_WINDOWS),
     *(*layers.OF_ANY_SHAPE, *layers.OF_VECTORS, *layers.OF_SEQUENCES),
 }
 
@@ -222,8 +222,8 @@ class _Walk:
             return [x._replace(node=inner.node)]
         if kind in recurrent.LAYERS:
             return recurrent.LAYERS[kind](layer, x, [each.node for each in others])
-        if kind in convolutions.LAYERS:
-            y = convolutions.LAYERS[kind](layer, x.node)
+        if kind in layers.OF_WINDOWS:
+            y = layers.OF_WINDOWS[kind](layer, x.node)
             return [Signal(y, 3, x.mask if y.clock == x.node.clock else None)]
         return [layers.OF_SEQUENCES[kind](layer, x)]
 

@@ -7,8 +7,7 @@ import sys
 import numpy as np
 import pytest
 
-from keras_ttrnn.export.c.audio import analysis_of
-from keras_ttrnn.export.c.lowered import Lowered
+from keras_ttrnn.export.c.lowered import Lowered, analysis_of
 from keras_ttrnn.export.examples import ExportData
 from keras_ttrnn.maths.graph.interpreter import evaluate
 from keras_ttrnn.maths.graph.nodes import Type

@@ -1,1 +1,0 @@
-"""Write a model as a LiteRT file, through TensorFlow's converter."""
