@@ -18,7 +18,8 @@ def main(librispeech: Path) -> None:
     corpus = load_corpus(librispeech / "test-clean", feature_settings(encoder))
     in_integers = native(encoder, integer=True, data=librispeech / "dev-clean")
     for name, run in {"floats": native(encoder), "integers": in_integers}.items():
-        result = evaluate(encoder, corpus, run=run)
+        encoder.predict_on_batch = run
+        result = evaluate(encoder, corpus)
         centroids, pairs = (each.errors.equal_rate for each in (result.centroids, result.pairs))
         print(f"In {name}: EER {centroids:.2%} against centroids, and {pairs:.2%} on pairs")
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from keras_ttrnn import extras
-from keras_ttrnn.cli.bench.measurements import peak_mb
+from keras_ttrnn.cli.bench.suites import peak_mb
 from keras_ttrnn.data.audio.decoding import SAMPLE_RATE
 from keras_ttrnn.progress import race
 from keras_ttrnn.speaker import embed, ge2e_batches, load_audio

@@ -15,7 +15,7 @@ import keras
 import numpy as np
 
 import keras_ttrnn as tt
-from keras_ttrnn.tasks.copies import on_our_loop
+from keras_ttrnn.tasks.training import on_our_loop
 
 UNITS = 64
 BATCH_SIZE = 64

@@ -26,18 +26,34 @@ from keras_ttrnn.tasks import layers as _task_layers  # noqa: F401
 from keras_ttrnn.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from keras_ttrnn.compression.compress import compress
-    from keras_ttrnn.export.c.exporting import export_c, native
-    from keras_ttrnn.export.litert import export_litert
-    from keras_ttrnn.export.onnx import export_onnx
-    from keras_ttrnn.models.expansion import expand
-    from keras_ttrnn.models.importing.importing import import_onnx
-    from keras_ttrnn.tasks.comparing import compare
-    from keras_ttrnn.tasks.evaluating import evaluate
-    from keras_ttrnn.tasks.finding import find
-    from keras_ttrnn.tasks.listening import listen
-    from keras_ttrnn.tasks.predicting import predict
+    from keras_ttrnn.compression.compress import compress as compress
+    from keras_ttrnn.export.c.exporting import export_c as export_c
+    from keras_ttrnn.export.c.exporting import native as native
+    from keras_ttrnn.export.litert import export_litert as export_litert
+    from keras_ttrnn.export.onnx import export_onnx as export_onnx
+    from keras_ttrnn.models.expansion import expand as expand
+    from keras_ttrnn.models.importing.importing import import_onnx as import_onnx
+    from keras_ttrnn.tasks.comparing import compare as compare
+    from keras_ttrnn.tasks.evaluating import evaluate as evaluate
+    from keras_ttrnn.tasks.finding import find as find
+    from keras_ttrnn.tasks.listening import listen as listen
+    from keras_ttrnn.tasks.predicting import predict as predict
 
+# The module of each function. It is imported when the function is first used.
+_MODULES = {
+    "compare": "tasks.comparing",
+    "compress": "compression.compress",
+    "evaluate": "tasks.evaluating",
+    "expand": "models.expansion",
+    "export_c": "export.c.exporting",
+    "export_litert": "export.litert",
+    "export_onnx": "export.onnx",
+    "find": "tasks.finding",
+    "import_onnx": "models.importing.importing",
+    "listen": "tasks.listening",
+    "native": "export.c.exporting",
+    "predict": "tasks.predicting",
+}
 __all__ = [
     "TTGRU",
     "TTLSTM",
@@ -49,45 +65,16 @@ __all__ = [
     "TTLSTMCell",
     "TTSimpleRNN",
     "TTSimpleRNNCell",
-    "compare",
-    "compress",
-    "evaluate",
-    "expand",
-    "export_c",
-    "export_litert",
-    "export_onnx",
-    "find",
-    "import_onnx",
-    "listen",
-    "native",
-    "predict",
     "set_engine",
+    *_MODULES,
 ]
-
-_imported = extras.on_first_use(
-    __name__,
-    {
-        "compare": "tasks.comparing",
-        "evaluate": "tasks.evaluating",
-        "find": "tasks.finding",
-        "listen": "tasks.listening",
-        "predict": "tasks.predicting",
-        "compress": "compression.compress",
-        "expand": "models.expansion",
-        "export_c": "export.c.exporting",
-        "export_litert": "export.litert",
-        "export_onnx": "export.onnx",
-        "import_onnx": "models.importing.importing",
-        "native": "export.c.exporting",
-    },
-)
 
 
 def __getattr__(name: str) -> Any:
     if name in ("compress", "export_litert") and _compat.BACKEND != "tensorflow":
         # Their modules import TensorFlow. Only a call may fail, or `import *` would too.
         return lambda *args, **kwargs: _compat.tensorflow(f"`{name}`")
-    return _imported(name)
+    return extras.on_first_use(__name__, _MODULES)(name)
 
 
 migrations.keep_moved_modules()

@@ -166,12 +166,6 @@ def finished(axes: "Axes", **properties: object) -> "Figure":
     return cast("Figure", axes.figure)
 
 
-def figure(size: tuple[float, float] = (6.4, 4)) -> "Figure":
-    from matplotlib.figure import Figure
-
-    return Figure(figsize=size, dpi=150, layout="constrained")
-
-
 def save_figure(drawn: "Figure", path: Path) -> None:
     with files.replacing(path) as draft:
         drawn.savefig(draft)

@@ -22,8 +22,8 @@ from keras_ttrnn.targets.c import devices
 from keras_ttrnn.version import __version__
 
 SUITES = (
-    *("speed", "fit", "kernels", "einsum", "peak", "jax", "variants", "map", "memory", "litert"),
-    *("native", "cell", "varying", "length", "plans"),
+    *("speed", "variants", "fit", "einsum", "jax", "map", "cell", "varying", "memory", "length"),
+    *("peak", "native", "kernels", "litert", "plans"),
 )
 EXPERIMENTS = (
     *("table1", "table2", "table3", "curves", "speakers", "gradients", "orthogonal", "parts"),

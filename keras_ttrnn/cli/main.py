@@ -28,7 +28,7 @@ _RUNNERS = {
     "speaker train": "speaker:train",
     "speaker eval": "speaker:evaluate",
     "speaker verify": "speaker:verify",
-    "bench": "bench.command:run",
+    "bench": "bench.suites:run",
     "reproduce": "reproduce.command:run",
 }
 _ON_TENSORFLOW = ("compress", "speaker train")

@@ -27,8 +27,8 @@ from keras_ttrnn.models.carrying import (
     declared_inputs,
     kept_states,
 )
-from keras_ttrnn.tasks.copies import has_every_step
 from keras_ttrnn.tasks.sounds import cut
+from keras_ttrnn.tasks.training import has_every_step
 
 BATCH_SIZE = 64
 

@@ -3,7 +3,7 @@
 Each takes vectors, `(batch, features)`, or sequences, `(batch, steps, features)`.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,21 +14,22 @@ from keras_ttrnn.layers.backend.compat import Tensor, keras, register, tree
 from keras_ttrnn.layers.backend.ops import ops
 
 
-class _Plumbing(keras.layers.Layer):
-    """Its arguments are plain JSON values, and become attributes of the same names."""
+class ConfiguredLayer(keras.layers.Layer):
+    """Its `own` arguments, JSON values or arrays, become both its attributes and its config."""
 
-    def __init__(self, own: Config, kwargs: Config) -> None:
+    def __init__(self, own: Mapping[str, object], kwargs: Config) -> None:
         arguments.take_format_version(kwargs)
         super().__init__(**kwargs)
         self.__dict__.update(own, _own=tuple(own))  # Keras would track each list.
 
     def get_config(self) -> Config:
         own = {name: getattr(self, name) for name in self._own}
+        own |= {name: x.tolist() for name, x in own.items() if isinstance(x, np.ndarray)}
         return {**super().get_config(), **own, "format_version": arguments.FORMAT_VERSION}
 
 
 @register
-class Take(_Plumbing):
+class Take(ConfiguredLayer):
     """Gives the features at `indices`."""
 
     def __init__(self, indices: Iterable[int], **kwargs: object) -> None:
@@ -42,7 +43,7 @@ class Take(_Plumbing):
 
 
 @register
-class Steps(_Plumbing):
+class Steps(ConfiguredLayer):
     """Gives `x[:, start:stop:stride]`, or with `index` the vector `x[:, index]`."""
 
     is_unitwise = True
@@ -66,7 +67,7 @@ class Steps(_Plumbing):
 
 
 @register
-class ReflectionPadding1D(_Plumbing):
+class ReflectionPadding1D(ConfiguredLayer):
     """Pads a sequence in front and behind with its mirror image, as `np.pad` does."""
 
     is_unitwise = True
@@ -81,7 +82,7 @@ class ReflectionPadding1D(_Plumbing):
 
 
 @register
-class Reduce(_Plumbing):
+class Reduce(ConfiguredLayer):
     """The "sum" or "max" over the steps (`axis=1`), or over the features, of which one remains."""
 
     def __init__(self, function: str, axis: int, **kwargs: object) -> None:
@@ -93,7 +94,7 @@ class Reduce(_Plumbing):
 
 
 @register
-class Elementwise(_Plumbing):
+class Elementwise(ConfiguredLayer):
     """One of the graph's functions, by its name in lower case, of a list of tensors.
 
     A vector is broadcast over a sequence's steps, and a single feature over all features.

@@ -1,4 +1,4 @@
-"""What all training by epochs shares: the optimizer, the best epoch, and the checkpoint.
+"""What all training by epochs shares: the optimizer, the best epoch and the checkpoint.
 
 The loop itself is Keras's `fit`. An application brings its batches, its loss and its validation.
 """
@@ -13,9 +13,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from keras_ttrnn import files, progress
-from keras_ttrnn.layers.backend.compat import keras
+from keras_ttrnn.layers.backend.compat import BACKEND, Tensor, framework, keras
 
 Epoch = dict[str, Any]  # Its figures, by name.
 
@@ -23,6 +24,9 @@ CHECKPOINT = "checkpoint.npz"
 FORMAT_VERSION = 1
 
 _ARRAYS = ("weights", "optimizer", "best_weights")
+
+Batch = tuple[NDArray[Any], ...]
+Shape = tuple[int | None, ...]
 
 
 @dataclass(frozen=True)
@@ -138,6 +142,8 @@ class KeepBest(keras.callbacks.Callback):
         finite: The figures that show, by NaN or infinity, that training has diverged.
     """
 
+    _advice = "Lower the learning rate."
+
     def __init__(
         self, model: keras.Model, merit: Callable[[Epoch], Any], finite: Sequence[str]
     ) -> None:
@@ -160,7 +166,7 @@ class KeepBest(keras.callbacks.Callback):
     def on_epoch_end(self, epoch: int, logs: Epoch) -> None:
         if not all(math.isfinite(logs[name]) for name in self._finite):
             self.on_train_end()
-            raise DivergedError(f"The {self.model.name} model diverged. Lower the learning rate.")
+            raise DivergedError(f"The {self.model.name} model diverged. {self._advice}")
         self.record(dict(logs))
 
     def on_train_end(self, logs: Epoch | None = None) -> None:
@@ -176,6 +182,8 @@ class TrainingRun(KeepBest):
         settings: All that decides the run, as plain JSON. They must be the checkpoint's.
         save_best: Called whenever there is a new best epoch.
     """
+
+    _advice = "Lower the learning rate, in another folder."  # This one would refuse it.
 
     def __init__(
         self,
@@ -241,12 +249,8 @@ class TrainingRun(KeepBest):
             watch = keras.callbacks.LambdaCallback(
                 on_batch_end=lambda batch, logs: bar.advance(), on_epoch_end=end_epoch
             )
-            callbacks = [*callbacks, self, watch]
-            try:
-                fit_steps(self.model, batches_from(start), steps, epoch_steps, callbacks, start)
-            except DivergedError:
-                advice = "Lower the learning rate, in another folder."  # This one would refuse it.
-                raise DivergedError(f"Training diverged. {advice}") from None
+            batches, callbacks = batches_from(start), [*callbacks, self, watch]
+            fit_steps(self.model, batches, steps, epoch_steps, callbacks, start)
 
 
 def stored_checkpoint(result: Path) -> Checkpoint | None:
@@ -257,3 +261,47 @@ def stored_checkpoint(result: Path) -> Checkpoint | None:
     if result.exists():
         raise ValueError(f"Training would overwrite {str(result)!r}. Use another folder.")
     return None
+
+
+def dataset(make_batch: Callable[[int], Batch], count: int, shapes: Sequence[Shape]) -> object:
+    """Return what `fit` takes as `x` or `validation_data`. Give it `shuffle=False`.
+
+    Args:
+        make_batch: Takes a batch's number, below `count`. Keras may ask for one more than once.
+        shapes: Of a batch's arrays, with None for a size that varies.
+    """
+    if BACKEND != "tensorflow":
+        return _PyDataset(make_batch, count)
+    # Keras would read a `PyDataset` through `from_generator`, which adds milliseconds to each step.
+    tf, dtypes = framework, [array.dtype for array in make_batch(0)]
+
+    def batch(number: Tensor) -> tuple[Tensor, ...]:
+        return tuple(map(tf.ensure_shape, tf.numpy_function(make_batch, [number], dtypes), shapes))
+
+    options = tf.data.Options()
+    options.autotune.enabled = False  # Each epoch's end would wait for its thread to wake.
+    batches = tf.data.Dataset.range(count).map(tf.autograph.experimental.do_not_convert(batch))
+    return batches.with_options(options)
+
+
+def padded_length(steps: int) -> int:
+    """Return the length for a batch whose longest sequence has `steps`.
+
+    JAX compiles the training step for each shape. So it gets only 16, 24, 32, 48, 64 and so on.
+    """
+    if BACKEND != "jax":
+        return steps
+    unit = 2 ** (steps.bit_length() - 2) if steps > 16 else 16
+    return steps + -steps % unit
+
+
+class _PyDataset(keras.utils.Sequence):  # The name that `PyDataset` has in both versions of Keras.
+    def __init__(self, make_batch: Callable[[int], Batch], count: int) -> None:
+        super().__init__()
+        self._make_batch, self._count = make_batch, count
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, number: int) -> Batch:
+        return self._make_batch(number)

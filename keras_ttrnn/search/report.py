@@ -1,12 +1,9 @@
 """What a search found, as a table, a CSV file, a plot and the winner's code."""
 
 import csv
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
-
-from rich.table import Table
+from typing import Any
 
 from keras_ttrnn import files, reporting
 from keras_ttrnn.layers.backend.compat import all_layers, keras
@@ -14,11 +11,7 @@ from keras_ttrnn.layers.initializers import ChronoBias
 from keras_ttrnn.models.expansion import TT_LAYERS
 from keras_ttrnn.models.twins import walk
 from keras_ttrnn.reporting import BaseReport
-from keras_ttrnn.search.resuming import FINISHED
-from keras_ttrnn.search.space import Trial, is_label, kt, parse
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from keras_ttrnn.search.space import Trial, is_label, parse
 
 Row = dict[str, Any]
 
@@ -57,7 +50,7 @@ class Report(BaseReport):
                 front.append(row)
         return front
 
-    def blocks(self) -> list[str | Table]:
+    def blocks(self) -> list[reporting.Block]:
         columns, front = self._columns(), self.pareto_front()
         rows = [
             [*(_cell(row.get(name)) for name in columns), self._remark(row, front)]
@@ -86,14 +79,13 @@ class Report(BaseReport):
     def plot(self, path: Path) -> None:
         reporting.save_figure(self.figure(), path)
 
-    def figure(self) -> "Figure":
+    def figure(self) -> "reporting.Figure":
         """Return each trial's score against its size."""
 
         def points(rows: list[Row]) -> tuple[list[int], list[float]]:
             return [row["params"] for row in rows], [row["score"] for row in rows]
 
-        figure = reporting.figure()
-        axes = figure.subplots()
+        axes = reporting.new_axes()
         dense = [row for row in self._scored() if row.get("kind") == "dense"]
         others = [row for row in self._scored() if row not in dense]
         axes.plot(*points(others), "o", color="0.65", label="TT trials" if dense else "trials")
@@ -105,11 +97,8 @@ class Report(BaseReport):
         if self.dense and self.dense["score"] is not None and self.best not in dense:
             axes.plot(*points([self.dense]), "s", color="black", label="its dense twin")
             axes.axhline(self.dense["score"], color="black", linestyle=":", linewidth=1)
-        axes.set(xscale="log", xlabel="parameters")
         axes.set_ylabel(self.objective, parse_math=False)
-        axes.grid(alpha=0.3)
-        axes.legend()
-        return figure
+        return reporting.finished(axes, xscale="log", xlabel="parameters")
 
     def _scored(self) -> list[Row]:
         return [row for row in self.trials if None not in (row["score"], row["params"])]
@@ -135,20 +124,6 @@ def hyperparameters_of(trial: Trial) -> Row:
         if not name.startswith("tuner/") or name == "tuner/epochs":
             row[f"hp.{name}" if name in (*row, "trial", "params", "score") else name] = value
     return row
-
-
-def trial_rows(oracle: kt.Oracle, describe: Callable[[Trial], Row]) -> dict[str, Row]:
-    """Return the row of each finished trial, by its id."""
-    return {
-        name: {
-            "trial": name,
-            "params": recorded_count(trial, "params"),
-            "score": float(trial.score) if trial.status == "COMPLETED" else None,
-            **describe(trial),
-        }
-        for name, trial in sorted(oracle.trials.items(), key=lambda item: int(item[0]))
-        if trial.status in FINISHED
-    }
 
 
 def recorded_count(trial: Trial, name: str) -> int | None:

@@ -17,7 +17,7 @@ import numpy as np
 
 from keras_ttrnn import files, migrations
 from keras_ttrnn.models.copying import overridden
-from keras_ttrnn.search.space import Trial, choose, is_label, kt
+from keras_ttrnn.search.space import Trial, choose, is_label, kt, nearest_first
 
 Settings = dict[str, Any]
 
@@ -128,16 +128,12 @@ def guarded(tuner: kt.Tuner) -> Iterator[None]:
 
     _recover(oracle)
     points = max((len(entry.values) for entry in _size_choices(oracle)), default=1)
+    populate = functools.partial(_untried, oracle, oracle.populate_space)
     with (
         overridden(tuner, save=save_tuner),
-        overridden(
-            oracle,
-            save=save_oracle,
-            _save_trial=save_trial,
-            populate_space=functools.partial(_untried, oracle, oracle.populate_space),
-            # It would take 20 repeats in a row for the end of the space, and miss the last points.
-            _max_collisions=_DRAWS_PER_POINT * points,
-        ),
+        overridden(oracle, save=save_oracle, _save_trial=save_trial, populate_space=populate),
+        # It would take 20 repeats in a row for the end of the space, and miss the last points.
+        overridden(oracle, _max_collisions=_DRAWS_PER_POINT * points),
     ):
         yield
 
@@ -189,10 +185,8 @@ def _untried(oracle: kt.Oracle, populate: Callable[[str], Settings], trial_id: s
         return response  # Hyperband repeats a model in order to train it further.
     for entry in _size_choices(oracle):
         if values.get(entry.name) in entry.values:
-            place = entry.values.index(values[entry.name])
-            for index in sorted(range(len(entry.values)), key=lambda other: abs(other - place)):
-                moved = {**values, entry.name: entry.values[index]}
-                if not oracle._duplicate(moved):
+            for size in nearest_first(entry.values, values[entry.name]):
+                if not oracle._duplicate(moved := {**values, entry.name: size}):
                     return {**response, "values": moved}
     values = oracle._random_values()
     return {"status": "STOPPED" if values is None else "RUNNING", "values": values}

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from keras_ttrnn import files, migrations, reporting
-from keras_ttrnn.layers.backend.compat import all_layers, keras
+from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.models.copying import overridden
 from keras_ttrnn.models.expansion import with_twins
@@ -25,7 +25,7 @@ from keras_ttrnn.search.report import (
     Report,
     Row,
     hyperparameters_of,
-    trial_rows,
+    recorded_count,
     tt_layer_calls,
 )
 from keras_ttrnn.search.resuming import FINISHED, Settings, trial_file
@@ -156,7 +156,17 @@ class Search:
         code: list[str],
         model: keras.Model | None,
     ) -> Report:
-        objective, rows = self._tuner.oracle.objective, trial_rows(self._tuner.oracle, describe)
+        oracle, objective = self._tuner.oracle, self._tuner.oracle.objective
+        rows = {
+            name: {
+                "trial": name,
+                "params": recorded_count(trial, "params"),
+                "score": float(trial.score) if trial.status == "COMPLETED" else None,
+                **describe(trial),
+            }
+            for name, trial in sorted(oracle.trials.items(), key=lambda item: int(item[0]))
+            if trial.status in FINISHED
+        }
         trials, winner = list(rows.values()), rows[best.trial_id]
         return Report(objective.name, objective.direction, trials, winner, dense, code, model)
 
@@ -188,7 +198,8 @@ class Search:
 
         with scorer.installed(), overridden(tuner.hypermodel, build=build_twin):
             metrics = tuner.run_trial(Trial(hp, TWIN), *self._args, **self._kwargs)
-        if not twins or (scorer.model is not None and twins[-1] not in all_layers(scorer.model)):
+        trained = scorer.model  # It may be another model on the twin's variables.
+        if not twins or (trained is not None and _variables(twins[-1]) - _variables(trained)):
             raise ValueError("The trial does not train the model that the hypermodel builds.")
         score = metrics[tuner.oracle.objective.name]
         return {"params": twins[-1].count_params(), "score": None if math.isnan(score) else score}
@@ -213,6 +224,10 @@ class Search:
                 "directory.",
                 stacklevel=4,
             )
+
+
+def _variables(model: keras.Model) -> set[int]:
+    return set(map(id, model.weights))
 
 
 def _untrained_twin(model: keras.Model) -> keras.Model:

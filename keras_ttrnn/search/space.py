@@ -99,6 +99,11 @@ def pick(hp: kt.HyperParameters, name: str, points: Sequence[Point]) -> Point:
     return dict(points[labels.index(chosen) if chosen else 0])
 
 
+def nearest_first(values: Sequence[object], value: object) -> list[object]:
+    place = values.index(value)
+    return [values[i] for i in sorted(range(len(values)), key=lambda i: abs(i - place))]
+
+
 def is_label(value: object) -> bool:
     return isinstance(value, str) and _LABEL.match(value) is not None
 

@@ -5,11 +5,9 @@ import functools
 import itertools
 import math
 import os
-import weakref
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +16,7 @@ from keras_ttrnn.data.audio.decoding import PathLike, read_blocks
 from keras_ttrnn.data.audio.mel import Frames
 from keras_ttrnn.data.audio.speech import FeatureSettings, log_mels, take_window
 from keras_ttrnn.layers import GATED_LAYERS
-from keras_ttrnn.layers.backend.compat import BACKEND, KERAS_VERSION, Tensor, keras, tensorflow
+from keras_ttrnn.layers.backend.compat import KERAS_VERSION, keras
 from keras_ttrnn.layers.backend.ops import as_array, ops
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.layers.lstm import TTLSTM
@@ -34,10 +32,6 @@ _SHIPPED = {
 _UNTRAINED = {"epsilon": 1e-5, "center": False, "scale": False}
 
 BATCH_SIZE = 128
-
-Embedder = Callable[[Frames], Tensor]
-
-_functions: weakref.WeakKeyDictionary[keras.Model, Embedder] = weakref.WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -150,21 +144,18 @@ def _file(encoder: PathLike | None) -> Path:
 
 
 def _input_layer(architecture: EncoderArchitecture, sample: Frames) -> MelInput:
-    settings = dataclasses.asdict(architecture.features)
-    layer = MelInput(settings, architecture.scale, architecture.floor)
-    if architecture.scale != "power":
-        features = as_array(layer.call(ops.convert_to_tensor(sample)))
-        layer.mean = tuple(features.mean((0, 1)).tolist())
-        layer.deviation = tuple(np.maximum(features.std((0, 1)), 1e-2).tolist())
-    layer.centring = architecture.centring
-    return layer
+    form = dataclasses.asdict(architecture.features), architecture.scale, architecture.floor
+    if architecture.scale == "power":
+        return MelInput(*form, centring=architecture.centring)
+    features = as_array(MelInput(*form).call(ops.convert_to_tensor(sample)))
+    mean, deviation = features.mean((0, 1)), np.maximum(features.std((0, 1)), 1e-2)
+    return MelInput(*form, mean.tolist(), deviation.tolist(), architecture.centring)
 
 
 def _recurrent_layer(architecture: EncoderArchitecture) -> keras.layers.Layer:
     layer_class, units = GATED_LAYERS[architecture.cell], architecture.units
     options: dict[str, object] = {"return_sequences": architecture.averages}
-    if architecture.input_variance is not None:
-        variance = architecture.input_variance
+    if (variance := architecture.input_variance) is not None:
         options["kernel_initializer"] = keras.initializers.VarianceScaling(variance)
         if layer_class is TTLSTM:
             options["unit_forget_bias"] = False
@@ -211,22 +202,14 @@ def embed(
 
 
 def embed_frames(
-    encoder: keras.Model,
-    utterances: Iterable[Frames],
-    batch_size: int = BATCH_SIZE,
-    run: Embedder | None = None,
+    encoder: keras.Model, utterances: Iterable[Frames], batch_size: int = BATCH_SIZE
 ) -> NDArray[np.float32]:
-    """Return the mean of each utterance's windows' embeddings, at unit length.
-
-    Args:
-        run: What to call on windows in place of the encoder, such as its C.
-    """
+    """Return the mean of each utterance's windows' embeddings, at unit length."""
     windows = _windows(utterances, feature_settings(encoder).window)
-    run = run or _inference(encoder)
     sums: dict[int, NDArray[np.float32]] = {}
     while batch := list(itertools.islice(windows, batch_size)):
         owners, frames = zip(*batch, strict=True)
-        for owner, row in zip(owners, np.asarray(run(np.array(frames, np.float32))), strict=True):
+        for owner, row in zip(owners, encoder.predict_on_batch(np.stack(frames)), strict=True):
             sums[owner] = sums.get(owner, 0) + row
     rows = np.array(list(sums.values()), np.float32)
     return unit_rows(rows.reshape(len(sums), encoder.output_shape[1]))
@@ -242,18 +225,3 @@ def _windows(utterances: Iterable[Frames], length: int) -> Iterator[tuple[int, F
         spare = max(0, len(frames) - length)
         for start in np.linspace(0, spare, 1 + round(2 * spare / length)).astype(int):
             yield index, take_window(frames, start, length)
-
-
-def _inference(encoder: keras.Model) -> Embedder:
-    """Trace an encoder once, however often it is used, without keeping it alive."""
-    if BACKEND != "tensorflow":
-        return cast(Embedder, encoder.predict_on_batch)
-    tf = tensorflow()
-    if encoder not in _functions:
-        model = weakref.proxy(encoder)
-        _functions[encoder] = tf.function(
-            lambda windows: model(windows, training=False),
-            input_signature=[tf.TensorSpec((None, *encoder.input_shape[1:]))],
-            autograph=False,
-        )
-    return _functions[encoder]

@@ -6,7 +6,7 @@ import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -18,7 +18,7 @@ from keras_ttrnn.data.audio.speech import FeatureSettings
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.reporting import BaseReport
 from keras_ttrnn.speaker.corpus import Corpus, Source, Utterance, load_corpus, warn_of_skipped
-from keras_ttrnn.speaker.encoder import BATCH_SIZE, Embedder, embed_frames, mel_input, unit_rows
+from keras_ttrnn.speaker.encoder import BATCH_SIZE, embed_frames, mel_input, unit_rows
 
 Values = NDArray[Any]
 
@@ -56,24 +56,13 @@ def equal_error_rate(labels: ArrayLike, scores: ArrayLike) -> float:
     return error_curves(labels.ravel().astype(bool), scores.ravel())(1).equal_rate
 
 
-@dataclass(frozen=True)
-class ErrorCurve:
-    """The error rates at each threshold, from the highest. A score at or above it is accepted."""
+class ErrorCurve(NamedTuple):
+    """The error rates at each threshold, from the highest, and the point at which they cross."""
 
-    thresholds: Values
     false_acceptances: Values
     false_rejections: Values
-
-    @property
-    def equal_rate(self) -> float:
-        return self._at_crossing(self.false_acceptances)
-
-    @property
-    def equal_threshold(self) -> float:
-        return self._at_crossing(self.thresholds)
-
-    def _at_crossing(self, values: Values) -> float:
-        return float(np.interp(0, self.false_acceptances - self.false_rejections, values))
+    equal_rate: float
+    equal_threshold: float
 
 
 def error_curves(is_target: Values, scores: Values) -> Callable[[ArrayLike], ErrorCurve]:
@@ -82,14 +71,16 @@ def error_curves(is_target: Values, scores: Values) -> Callable[[ArrayLike], Err
         missing = "impostor" if is_target.all() else "same-speaker"
         raise ValueError(f"An error rate needs both kinds of trial: there is no {missing} one.")
     levels, places = np.unique(scores, return_inverse=True)
-    thresholds = np.append(levels[-1], levels[::-1])
+    thresholds = np.append(levels[-1], levels[::-1])  # A score at or above one is accepted.
 
     def curve(weights: ArrayLike) -> ErrorCurve:
         targets, impostors = (
             np.append(0, np.bincount(places, weights * kind)[::-1].cumsum())
             for kind in (is_target, ~is_target)
         )
-        return ErrorCurve(thresholds, impostors / impostors[-1], 1 - targets / targets[-1])
+        accepted, rejected = impostors / impostors[-1], 1 - targets / targets[-1]
+        crossing = (float(np.interp(0, accepted - rejected, x)) for x in (accepted, thresholds))
+        return ErrorCurve(accepted, rejected, *crossing)
 
     return curve
 
@@ -222,7 +213,6 @@ def evaluate(
     corpus: Corpus,
     batch_size: int = BATCH_SIZE,
     advance: Callable[[], None] = lambda: None,
-    run: Embedder | None = None,
 ) -> SpeakerEvaluation:
     _check_scorable(corpus)
 
@@ -231,7 +221,7 @@ def evaluate(
             yield utterance.read()
             advance()
 
-    embeddings = embed_frames(encoder, features(), batch_size, run)
+    embeddings = embed_frames(encoder, features(), batch_size)
     if not np.isfinite(embeddings).all():
         raise ValueError("The encoder's embeddings are not finite.")
     _, speakers = np.unique([each.speaker for each in corpus.utterances], return_inverse=True)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from keras_ttrnn.layers import arguments
 from keras_ttrnn.layers.backend.compat import BACKEND, Tensor, keras, register, tensorflow
 from keras_ttrnn.layers.backend.ops import ops
+from keras_ttrnn.layers.plumbing import ConfiguredLayer
 from keras_ttrnn.maths.graph import functions as f
 from keras_ttrnn.maths.graph.functions import unit_length
 from keras_ttrnn.maths.graph.nodes import Constant, Product, Signal
@@ -23,7 +23,7 @@ _MIN_SQUARE = 1e-12
 
 
 @register
-class MelInput(keras.layers.Layer):
+class MelInput(ConfiguredLayer):
     """Scales log mel frames, and records in the saved model how they are to be computed.
 
     Args:
@@ -47,14 +47,11 @@ class MelInput(keras.layers.Layer):
         threshold: float | None = None,
         **kwargs: Any,
     ) -> None:
-        arguments.take_format_version(kwargs)
         if scale not in SCALES:
             raise ValueError(f"`scale` must be one of {SCALES}. Received: scale={scale!r}")
-        super().__init__(**{**kwargs, "dtype": "float32"})  # Quiet bands underflow in float16.
-        self.settings = dict(settings)
-        self.scale, self.floor, self.centring = scale, floor, centring
-        self.threshold = threshold
-        self.mean, self.deviation = tuple(mean), tuple(deviation)
+        own = {"settings": dict(settings), "scale": scale, "floor": floor, "mean": list(mean)}
+        own |= {"deviation": list(deviation), "centring": centring, "threshold": threshold}
+        super().__init__(own, {**kwargs, "dtype": "float32"})  # Quiet bands underflow in float16.
 
     def call(self, log_mels: Tensor) -> Tensor:
         def constant(values: ArrayLike) -> Tensor:
@@ -92,19 +89,6 @@ class MelInput(keras.layers.Layer):
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         return input_shape
 
-    def get_config(self) -> dict[str, object]:
-        return {
-            **super().get_config(),
-            "settings": dict(self.settings),
-            "scale": self.scale,
-            "floor": self.floor,
-            "mean": list(self.mean),
-            "deviation": list(self.deviation),
-            "centring": self.centring,
-            "threshold": self.threshold,
-            "format_version": arguments.FORMAT_VERSION,
-        }
-
 
 def _cosine_transform(size: int) -> NDArray[np.float64]:
     from scipy.fft import dct  # Not at the top, which every user of the package imports.
@@ -113,15 +97,14 @@ def _cosine_transform(size: int) -> NDArray[np.float64]:
 
 
 @register
-class GE2EHead(keras.layers.Layer):
+class GE2EHead(ConfiguredLayer):
     """An encoder's last layer. It makes embeddings unit length, and holds `GE2ELoss`'s weights.
 
     Keras trains and saves the weights of layers, and never those of a loss.
     """
 
     def __init__(self, **kwargs: Any) -> None:
-        arguments.take_format_version(kwargs)
-        super().__init__(**{**kwargs, "dtype": "float32"})
+        super().__init__({}, {**kwargs, "dtype": "float32"})
         constant = keras.initializers.Constant
         self.scale = self.add_weight(
             name="scale", shape=(1,), initializer=constant(_SCALE), constraint=_keep_positive
@@ -144,9 +127,6 @@ class GE2EHead(keras.layers.Layer):
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         return input_shape
-
-    def get_config(self) -> dict[str, object]:
-        return {**super().get_config(), "format_version": arguments.FORMAT_VERSION}
 
 
 @register

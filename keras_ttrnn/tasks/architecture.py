@@ -9,7 +9,7 @@ import numpy as np
 
 from keras_ttrnn.data.dataset import Values
 from keras_ttrnn.layers import LAYERS
-from keras_ttrnn.maths.tt.designs import Design, Factors, Matrices, Ranks
+from keras_ttrnn.maths.tt.designs import Design, Factors, Ranks
 
 READINGS = ("rows", "pixels", "permuted")
 MAX_DEVIATIONS = 8  # A feature that is nearly always one value must not become huge elsewhere.
@@ -91,12 +91,6 @@ class Architecture:
     def channels(self) -> int:
         """The convolutions' width. A TT layer is about twice as wide as a dense one of its size."""
         return min(4 * max(1, round(self.units / (8 if self.kind == "tt" else 4))), _MAX_CHANNELS)
-
-    def matrices(self, inputs: int) -> Matrices:
-        """Return the dense shapes of the recurrent layer."""
-        gates = LAYERS[self.cell].cell_class.gate_count
-        biases = gates * self.units * (2 if self.cell == "gru" else 1)
-        return Matrices(inputs, self.units, biases, gates, is_recurrent=True)
 
     def widest(self, widths: Sequence[int], fits: Callable[[Self], bool]) -> Self | None:
         """Return this with the last of the ascending `widths` that fits, found by bisection."""

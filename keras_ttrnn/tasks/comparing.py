@@ -2,16 +2,14 @@
 
 import math
 import os
-import statistics
 import tempfile
 import time
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from statistics import median
 
 import numpy as np
-from rich.table import Table
 
 from keras_ttrnn import files, progress, reporting
 from keras_ttrnn.data import sources
@@ -22,23 +20,11 @@ from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.engine.loop import engines_used
 from keras_ttrnn.reporting import engine_lines
 from keras_ttrnn.tasks import judging
-from keras_ttrnn.tasks.architecture import Architecture
 from keras_ttrnn.tasks.baselines import Baseline
-from keras_ttrnn.tasks.copies import calibrated
+from keras_ttrnn.tasks.evaluating import ScoredReport, about_training, class_blocks, saved_lines
 from keras_ttrnn.tasks.kinds import Task, task_of
 from keras_ttrnn.tasks.kinds.task import Graded
-from keras_ttrnn.tasks.reports import (
-    ScoredReport,
-    about_training,
-    class_blocks,
-    class_scores,
-    plain_accuracy,
-    saved_lines,
-)
-from keras_ttrnn.tasks.training import Candidate, Recipe, train
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from keras_ttrnn.tasks.training import Candidate, calibrated, train
 
 _TITLES = {"dense": "dense", "tt": "TT", "small_dense": "small dense"}
 _PLOT = "learning_curves.png"
@@ -97,28 +83,25 @@ def compare(
         out: A folder for the three models and their learning curves.
     """
     given = locals().copy()
-    sizes = Architecture(**{name: given[name] for name in ("cell", "units", "reading", *_TT_SIZES)})
-    recipe = Recipe(epochs, batch_size, learning_rate, seed)
-    question = Question(**{x.name: given[x.name] for x in fields(Question) if x.name in given})
+    tt = Candidate(**{name: given[name] for name in vars(Candidate()) if name in given})
+    question = Question(**{name: given[name] for name in vars(Question()) if name in given})
     dataset = sources.learn(data, seed, question=question)
     task, folder = task_of(dataset.schema), None if out is None else Path(out)
     task.check_reading(reading)
     rate = judging.checked_rate(false_alarms, dataset.schema)
-    tt = Candidate(sizes, recipe).changed(**task.defaults())
-    rivals = _rivals(task, dataset, tt.architecture)
+    rivals = _rivals(task, dataset, tt := replace(tt, **task.defaults()))
     if folder:
         files.prepare([folder / name for name in _file_names(rivals)], inputs=[data, negatives])
 
     baselines, entrants = task.baselines(dataset), {}
     with (
         engines_used() as engines,
-        progress.bar("training", len(rivals) * tt.recipe.batches_for(dataset)) as bar,
+        progress.bar("training", len(rivals) * tt.batches_for(dataset)) as bar,
         tempfile.TemporaryDirectory() as scratch,
     ):
-        for name, architecture in rivals.items():
+        for name, candidate in rivals.items():
             watch = _Watch(_TITLES[name], task, bar)
             path = (folder or Path(scratch)) / f"{name}.keras"
-            candidate = replace(tt, architecture=architecture)
             entrants[name] = _trained(candidate, dataset, baselines, watch, path, rate)
     simple = task.grade_baselines(baselines, dataset.test)
     report = Comparison(dataset, tt, entrants, simple, folder, data is not None)
@@ -183,9 +166,9 @@ class Comparison(ScoredReport):
         self.scores = {name: each.test.score for name, each in entrants.items()}
         self.model = self.models[self._advised]
 
-    def blocks(self) -> list[str | Table]:
+    def blocks(self) -> list[reporting.Block]:
         dense, tt = self._entrants["dense"], self._entrants["tt"]
-        blocks: list[str | Table] = [
+        blocks: list[reporting.Block] = [
             *self._data.notes,
             self._setting(),
             self._table(),
@@ -206,8 +189,8 @@ class Comparison(ScoredReport):
         def figures(entrant: Entrant) -> dict[str, object]:
             names = ("units", "params", "step_ms", "file_bytes", "validation")
             found = {name: getattr(entrant, name) for name in names} | {"score": entrant.test.score}
-            if by_class := class_scores(self._data.schema, entrant.test):
-                found |= {"accuracy": plain_accuracy(entrant.test), "by_class": by_class}
+            if by_class := entrant.test.by_class(self._data.schema):
+                found |= {"accuracy": entrant.test.accuracy, "by_class": by_class}
             if self._task.metric is ACCURACY:
                 found["validation_accuracy"] = entrant.validation
             return found
@@ -220,31 +203,28 @@ class Comparison(ScoredReport):
             **about_training(self._data, self.model),
         }
 
-    def figure(self) -> "Figure":
+    def figure(self) -> "reporting.Figure":
         """Return the learning curves."""
-        figure, epochs = reporting.figure(), self._tt.recipe.epochs_for(self._data)
-        axes = figure.subplots()
+        axes, epochs = reporting.new_axes(), self._tt.epochs_for(self._data)
         for name, each in self._entrants.items():
             curve, label = each.validation, f"{_TITLES[name]}, {each.params:,} parameters"
             axes.plot(range(epochs + 1)[-len(curve) :], curve, marker=".", label=label)
-        axes.set(xlabel="epoch", ylabel=f"validation {self._task.metric.title}")
         axes.locator_params("x", integer=True, min_n_ticks=1)
         if self._task.metric in (ACCURACY, BALANCED_ACCURACY):
-            axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
-        axes.grid(alpha=0.3)
-        axes.legend()
-        return figure
+            axes.yaxis.set_major_formatter(reporting.percentage)
+        title = f"validation {self._task.metric.title}"
+        return reporting.finished(axes, xlabel="epoch", ylabel=title)
 
     def _setting(self) -> str:
-        data, tt, classes = self._data, self._tt.architecture, self._data.schema.target.classes
+        data, tt, classes = self._data, self._tt, self._data.schema.target.classes
         sizes = ", ".join(f"{name} {getattr(tt, name)}" for name in _TT_SIZES if getattr(tt, name))
         return (
-            f"{tt.cell.upper()}; TT with {sizes}. Epochs: {self._tt.recipe.epochs_for(data)}.\n"
+            f"{tt.cell.upper()}; TT with {sizes}. Epochs: {self._tt.epochs_for(data)}.\n"
             f"{len(data.train.y):,} training, {len(data.validation.y):,} validation and "
             f"{len(data.test.y):,} test examples{f' in {len(classes)} classes' * bool(classes)}."
         )
 
-    def _table(self) -> Table:
+    def _table(self) -> reporting.Block:
         models, metric = self._entrants.values(), self._task.metric
         scores = map(metric.form.format, [*self.scores.values(), *self.baselines.values()])
         return reporting.table(
@@ -263,7 +243,7 @@ def _file_names(models: Iterable[str]) -> list[str]:
     return [*(f"{name}.keras" for name in models), _PLOT]
 
 
-def _rivals(task: Task, data: Dataset, tt: Architecture) -> dict[str, Architecture]:
+def _rivals(task: Task, data: Dataset, tt: Candidate) -> dict[str, Candidate]:
     """Return the models of `_TITLES`. With very wide inputs, no dense model is as small as TT."""
     if tt.units > _MAX_DENSE_UNITS:
         raise ValueError(f"The dense model is limited to {_MAX_DENSE_UNITS:,} units.")
@@ -304,27 +284,20 @@ def _trained(
     false_alarms: float,
 ) -> Entrant:
     """Train a model, test it, and save it."""
-    task, recipe = task_of(data.schema), candidate.recipe
-    keras.utils.set_random_seed(recipe.seed)
-    trained = task.build(data, candidate.architecture)
-    keras.utils.set_random_seed(recipe.seed)
-    curve = train(trained, data, recipe, [watch], steps_at_once=1)
-    model = task.build(data, candidate.architecture, baselines)  # This one has no optimizer.
+    task = task_of(data.schema)
+    keras.utils.set_random_seed(candidate.seed)
+    trained = task.build(data, candidate)
+    keras.utils.set_random_seed(candidate.seed)
+    curve = train(trained, data, candidate, [watch], steps_at_once=1)
+    model = task.build(data, candidate, baselines)  # This one has no optimizer.
     model.set_weights(trained.get_weights())
     model = calibrated(model, data)
     notes = judging.judge(model, data, false_alarms) if data.schema.is_stream else []
     with files.replacing(path) as draft:
         model.save(str(draft))
-    return Entrant(
-        model,
-        candidate.architecture.units,
-        model.count_params(),
-        task.grade(model.predict_on_batch, data.test),
-        curve,
-        1000 * statistics.median(watch.durations),
-        path.stat().st_size,
-        notes,
-    )
+    test, step_ms = task.grade(model.predict_on_batch, data.test), 1000 * median(watch.durations)
+    sizes = candidate.units, model.count_params()
+    return Entrant(model, *sizes, test, curve, step_ms, path.stat().st_size, notes)
 
 
 def verdict(

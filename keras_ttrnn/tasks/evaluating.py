@@ -1,36 +1,36 @@
-"""Score a model beside the simple answers that it has to beat."""
+"""Score a model beside simple answers. The reports of `compare` and `find` build on this."""
 
+import dataclasses
 import os
-from collections.abc import Sequence
+import shlex
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from rich.table import Table
+import numpy as np
 
 from keras_ttrnn import files, reporting
 from keras_ttrnn.data import sources
-from keras_ttrnn.data.dataset import Background, Examples, Split
+from keras_ttrnn.data.dataset import Background, Dataset, Examples, Split
 from keras_ttrnn.data.recordings import read_background
-from keras_ttrnn.data.schema import Detector, from_json, stream_of
+from keras_ttrnn.data.schema import Detector, Text, from_json, stream_of
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.engine.loop import engines_used
 from keras_ttrnn.models.description import description_of
-from keras_ttrnn.reporting import engine_lines
+from keras_ttrnn.reporting import BaseReport, engine_lines
 from keras_ttrnn.tasks.baselines import Baseline
-from keras_ttrnn.tasks.copies import has_every_step
 from keras_ttrnn.tasks.judging import Hearing, Listener, OperatingPoint
 from keras_ttrnn.tasks.kinds import Task
+from keras_ttrnn.tasks.kinds.task import Graded
 from keras_ttrnn.tasks.predicting import Model, open_model
-from keras_ttrnn.tasks.reports import ScoredReport, class_blocks
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from keras_ttrnn.tasks.training import has_every_step
 
 PLOT = "evaluation.png"
 
 Detection = dict[str, Any]  # As `Evaluation.detection` describes.
 
+_MAX_CLASSES_SHOWN = 24
 _RATES = 0, 1, 10, 100  # False alarms an hour, for the table.
 
 
@@ -75,6 +75,36 @@ def evaluate(
     return report
 
 
+class ScoredReport(BaseReport):
+    """A model's score on some examples, beside those of the simple answers that it has to beat."""
+
+    def __init__(self, task: Task, graded: Graded, baselines: Mapping[str, Graded]) -> None:
+        self._task, self._graded, self._simple = task, graded, baselines
+        self.metric, self.score = task.metric.name, graded.score
+        self.baselines = {name: each.score for name, each in baselines.items()}
+        self.naive = next(iter(self.baselines.values()), None)
+        self.by_class = graded.by_class(task.schema)
+        self.coverage: float | None = None
+        if task.schema.target.interval:
+            low, high = graded.answers[..., 1::3], graded.answers[..., 2::3]
+            self.coverage = float(np.mean((low <= graded.y) & (graded.y <= high)))
+
+    def as_json(self) -> dict[str, object]:
+        return {
+            "metric": self.metric,
+            "naive": {"answer": next(iter(self.baselines)), "params": 0, "score": self.naive},
+            "baselines": self.baselines,
+            "by_class": self.by_class,
+            "coverage": self.coverage,
+            "engines": self.engines,
+        }
+
+    def _interval_lines(self) -> list[str]:
+        if not (share := self._task.schema.target.interval):
+            return []
+        return [f"The {100 * share:g}% interval holds {self.coverage:.1%} of the targets."]
+
+
 class Evaluation(ScoredReport):
     """A model's score on some examples.
 
@@ -112,7 +142,7 @@ class Evaluation(ScoredReport):
             hearing = Hearing(listener, task.schema, examples, sounds)
             self.detection = _detection(hearing, stream.detector)
 
-    def score_blocks(self, prefix: str = "") -> list[str | Table]:
+    def score_blocks(self, prefix: str = "") -> list[reporting.Block]:
         """Return the tables of scores. The `prefix` says in their headings which data it is."""
         metric = self._task.metric
         joined = {} if self.joined is None else {"the model, with no reset": self.joined}
@@ -135,7 +165,7 @@ class Evaluation(ScoredReport):
         best = ", the best of the simple answers" * (len(self.baselines) > 1)
         return f"The model beats {name}{best}: {ours} against {theirs}."
 
-    def blocks(self) -> list[str | Table]:
+    def blocks(self) -> list[reporting.Block]:
         return [
             *self._notes,
             f"Scored {len(self._graded.y):,} examples.",
@@ -157,11 +187,50 @@ class Evaluation(ScoredReport):
             "plot": self.saved and str(self.saved),
         }
 
-    def figure(self) -> "Figure":
+    def figure(self) -> "reporting.Figure":
         figure = self._task.figure(self._graded, self._simple)
         if self.detection and None not in self.detection.values():
             return _with_curve(figure, self.detection)
         return figure
+
+
+def about_training(data: Dataset, model: keras.Model) -> dict[str, object]:
+    """Return what a program needs in order to feed a trained model, and to read its outputs."""
+    stream = stream_of(model)
+    return {
+        "stream": stream and {**dataclasses.asdict(stream), "is_endless": stream.is_endless},
+        "test_examples": len(data.test.y),
+        "classes": data.schema.target.classes,
+        "features": [feature.name for feature in data.schema.features],
+        "notes": data.notes,
+    }
+
+
+def saved_lines(data: Dataset, names: Iterable[str], model: Path, has_own_data: bool) -> list[str]:
+    """Say which files were saved beside the `model`, and which commands to run on it next."""
+    path = shlex.quote(str(model))
+    new = "PROMPT" if isinstance(data.schema.source, Text) else "DATA"
+    commands = [f"keras-ttrnn predict {path} {new}"] * has_own_data
+    commands += [f"keras-ttrnn listen {path} FILE"] * bool(data.backgrounds)
+    commands.append(f"keras-ttrnn export {path} --format c")
+    return [f"Saved {', '.join(names)} in {str(model.parent)!r}.", "\n".join(["Next:", *commands])]
+
+
+def class_blocks(scores: list[dict[str, Any]], heading: str = "examples") -> list[reporting.Block]:
+    """Return the table. Of very many classes, it has those with the lowest recall."""
+    if not scores:
+        return []
+
+    def cells(row: dict[str, Any]) -> list[str]:
+        shares = ("-" if x is None else f"{x:.1%}" for x in (row["recall"], row["precision"]))
+        return [str(row["class"]), f"{row['examples']:,}", *shares]
+
+    recalls = [np.inf if row["recall"] is None else row["recall"] for row in scores]
+    shown = np.sort(np.argsort(recalls, kind="stable")[:_MAX_CLASSES_SHOWN])
+    rows = (cells(scores[index]) for index in shown)
+    note = f"The {len(shown)} classes with the lowest recall. --json gives all."
+    table = reporting.table(["class", heading, "recall", "precision"], rows)
+    return [note, table] if len(shown) < len(scores) else [table]
 
 
 def _detection(hearing: Hearing, detector: Detector) -> Detection:
@@ -179,7 +248,7 @@ def _detection(hearing: Hearing, detector: Detector) -> Detection:
     return {**point(hearing.point(detector)), "hours": hearing.hours, "curve": curve}
 
 
-def _detection_blocks(detection: Detection) -> list[str | Table]:
+def _detection_blocks(detection: Detection) -> list[reporting.Block]:
     rows = {"the model's own": detection}
     for rate in () if None in detection.values() else _RATES:
         within = [point for point in detection["curve"] if point["false_alarms"] <= rate]
@@ -198,7 +267,7 @@ def _detection_blocks(detection: Detection) -> list[str | Table]:
     ]
 
 
-def _with_curve(figure: "Figure", detection: Detection) -> "Figure":
+def _with_curve(figure: "reporting.Figure", detection: Detection) -> "reporting.Figure":
     """Widen a figure of one plot, and draw the curve on its right."""
     width, height = figure.get_size_inches()
     figure.set_size_inches(2 * width, height)
@@ -212,10 +281,8 @@ def _with_curve(figure: "Figure", detection: Detection) -> "Figure":
     own = f"the model's own, {detection['threshold']:.3f}"
     axes.plot(detection["false_alarms"], detection["misses"], "o", label=own, clip_on=False)
     axes.set_xscale("symlog", linthresh=1)
-    axes.set(xlabel="false alarms an hour", ylabel="words missed", xlim=(0, max(1, *rates)))
     axes.set_ylim(0, min(1, max(0.1, 3 * detection["misses"])))
     axes.xaxis.set_major_formatter(lambda rate, _: f"{rate:g}")
-    axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
-    axes.grid(alpha=0.3)
-    axes.legend()
-    return figure
+    axes.yaxis.set_major_formatter(reporting.percentage)
+    axes.set(xlabel="false alarms an hour", ylabel="words missed")
+    return reporting.finished(axes, xlim=(0, max(1, *rates)))

@@ -6,9 +6,7 @@ import os
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, cast
-
-from rich.table import Table
+from typing import cast
 
 from keras_ttrnn import files, progress, reporting
 from keras_ttrnn.data.dataset import Dataset
@@ -22,19 +20,20 @@ from keras_ttrnn.search.report import BEST, FILES, PARETO, TRIALS, Row, layer_ca
 from keras_ttrnn.search.resuming import Settings, stopping_if_full, stored_settings, trial_file
 from keras_ttrnn.search.running import TWIN, Search
 from keras_ttrnn.search.scoring import freeing_compiled_code, save_weights
-from keras_ttrnn.search.space import Trial, kt
+from keras_ttrnn.search.space import Trial, kt, nearest_first
 from keras_ttrnn.targets.c.devices import Cost
 from keras_ttrnn.tasks import judging
 from keras_ttrnn.tasks.budget import BudgetError, in_words
-from keras_ttrnn.tasks.copies import calibrated
-from keras_ttrnn.tasks.evaluating import PLOT, Evaluation
+from keras_ttrnn.tasks.evaluating import (
+    PLOT,
+    Evaluation,
+    ScoredReport,
+    about_training,
+    saved_lines,
+)
 from keras_ttrnn.tasks.hypermodel import LIMITS, BudgetHyperModel, TaskHyperModel
-from keras_ttrnn.tasks.reports import ScoredReport, about_training, plain_accuracy, saved_lines
 from keras_ttrnn.tasks.sounds import with_all_clips
-from keras_ttrnn.tasks.training import Candidate, train
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from keras_ttrnn.tasks.training import Candidate, calibrated, train
 
 ORACLES = {"bayesian": "BayesianOptimization", "random": "RandomSearch"}  # keras-tuner's names.
 
@@ -197,7 +196,7 @@ class _Tuner(kt.Tuner):
     def run_trial(self, trial: Trial, **_: object) -> dict[str, float]:
         hypermodel, hp, is_twin = self.hypermodel, trial.hyperparameters, trial.trial_id == TWIN
         title = "the winner's dense twin" if is_twin else f"trial {int(trial.trial_id)}"
-        epochs = hypermodel.candidate(hp).recipe.epochs_for(hypermodel.data)
+        epochs = hypermodel.candidate(hp).epochs_for(hypermodel.data)
         with progress.bar(title, epochs) as bar:
             model = hypermodel.build(hp)
             metrics: dict[str, float] = hypermodel.fit(hp, model, callbacks=[_advancing(bar)])
@@ -228,7 +227,7 @@ class _Tuner(kt.Tuner):
         folder = trial_file(self, trial, f"retrained_{data.digest(data.train)}")
         weights = folder / Path(self._get_checkpoint_fname(trial.trial_id)).name
         if not (done := folder / "done.json").exists():
-            recipe = self.hypermodel.candidate(trial.hyperparameters).recipe
+            recipe = self.hypermodel.candidate(trial.hyperparameters)
             with (
                 freeing_compiled_code(),
                 stopping_if_full(self.project_dir),
@@ -268,14 +267,9 @@ class _Tuner(kt.Tuner):
         """Yield the stock oracle's pick, and then every other point, the nearest sizes first."""
         space = self.oracle.get_space()
         pick = self._stock_pick(trial_id)["values"] or space.values
-        nearest_first = {
-            entry.name: sorted(values, key=lambda value: abs(values.index(value) - place))
-            for entry in space.space
-            for values in [list(entry.values)]
-            for place in [values.index(pick[entry.name])]
-        }
-        for point in itertools.product(*nearest_first.values()):
-            yield dict(zip(nearest_first, point, strict=True))
+        values = {x.name: nearest_first(x.values, pick[x.name]) for x in space.space}
+        for point in itertools.product(*values.values()):
+            yield dict(zip(values, point, strict=True))
 
     def _candidate(self, values: Settings) -> Candidate:
         hp = self.oracle.get_space()
@@ -304,7 +298,7 @@ class Finding(ScoredReport):
         hypermodel: TaskHyperModel = tuner.hypermodel
         data, limits, notes = hypermodel.data, hypermodel.limits, []
         model = calibrated(tuner.load_model(best), data)
-        if hypermodel.candidate(best.hyperparameters).architecture.kind == "dense":
+        if hypermodel.candidate(best.hyperparameters).kind == "dense":
             dense: Row | None = {"params": model.count_params(), "score": float(best.score)}
         else:
             dense = search.dense_baseline(best)
@@ -337,9 +331,9 @@ class Finding(ScoredReport):
         self._search.plot(folder / PARETO)
         reporting.save_figure(self.figure(), folder / PLOT)
 
-    def blocks(self) -> list[str | Table]:
+    def blocks(self) -> list[reporting.Block]:
         kind = ", a dense model," if self.best.get("kind") == "dense" else ""
-        blocks: list[str | Table] = [
+        blocks: list[reporting.Block] = [
             *self._data.notes,
             self._table(),
             *engine_lines(self.engines),
@@ -362,17 +356,17 @@ class Finding(ScoredReport):
             "with_front_end": self.with_front_end and _costs(self.with_front_end),
             "test_score": self.score,
             "joined_test_score": self.test.joined,
-            **({"test_accuracy": plain_accuracy(self._graded)} if self.by_class else {}),
+            **({"test_accuracy": self._graded.accuracy} if self.by_class else {}),
             "by_horizon": self.test.as_json()["by_horizon"],
             **super().as_json(),
             **about_training(self._data, self.model),
         }
 
-    def figure(self) -> "Figure":
+    def figure(self) -> "reporting.Figure":
         """Return the plot of the winner on the test set."""
         return self.test.figure()
 
-    def _table(self) -> Table:
+    def _table(self) -> reporting.Block:
         """Show each trial's options where they differ from the first's, and always `chrono`."""
         task, first, twin = self._task, self.trials[0] | {"chrono": False}, self._search.dense
         sizes = {"params": "parameters"} | {k: v for k, v in _COST_HEADINGS.items() if k in first}

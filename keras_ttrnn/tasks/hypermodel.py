@@ -1,8 +1,8 @@
 """A task's models for keras-tuner, and the order in which `find` tries them."""
 
-import dataclasses
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import fields, replace
 
 from keras_ttrnn.data import sources
 from keras_ttrnn.data.audio.mel import in_settings
@@ -13,13 +13,12 @@ from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.search.resuming import ResumableHyperModel, Settings
 from keras_ttrnn.search.space import Point, choose, kt, label_of, pick
 from keras_ttrnn.tasks import budget
-from keras_ttrnn.tasks.architecture import Architecture
 from keras_ttrnn.tasks.judging import checked_rate
 from keras_ttrnn.tasks.kinds import task_of
 from keras_ttrnn.tasks.kinds.task import Options
 from keras_ttrnn.tasks.training import Candidate, Recipe, train
 
-LIMITS = tuple(field.name for field in dataclasses.fields(Limits))
+LIMITS = tuple(field.name for field in fields(Limits))
 
 _FIXED = ("cell", "units", "reading", "epochs", "batch_size", "learning_rate", "seed")
 _FIRST_FAMILIES = 6
@@ -47,23 +46,23 @@ class TaskHyperModel(ResumableHyperModel):
 
     def prepare(self, stored: Settings, given: Settings) -> Settings:
         reader: Settings = {"ignores_validation": False, "adapts_training": self.adapts_training}
-        values = vars(Architecture()) | vars(Recipe()) | vars(Question()) | reader | stored | given
+        values = vars(Candidate()) | vars(Question()) | reader | stored | given
         self.limits = Limits.of(**{name: values.get(name) for name in LIMITS})
         question = Question(**{name: values[name] for name in vars(Question())})
         fixed, reader = ({name: values[name] for name in names} for names in (_FIXED, reader))
-        base = Candidate(Architecture(), Recipe()).changed(**fixed)
-        if (key := repr((base.recipe.seed, question, reader))) != self._read_with:
-            self.data = sources.learn(self._source, base.recipe.seed, question=question, **reader)
+        base = Candidate(**fixed)
+        if (key := repr((base.seed, question, reader))) != self._read_with:
+            self.data = sources.learn(self._source, base.seed, question=question, **reader)
             self._read_with = key
         schema = self.data.schema
         self.false_alarms = checked_rate(values.get("false_alarms"), schema)
         self.task = task_of(schema)
-        self.task.check_reading(base.architecture.reading)
+        self.task.check_reading(base.reading)
         self.baselines = self.task.baselines(self.data)
         if not stored:
-            fixed["epochs"] = base.recipe.epochs_for(self.data)
+            fixed["epochs"] = base.epochs_for(self.data)
         defaults = stored.get("defaults", self.task.defaults())
-        self._base = base.changed(**fixed, **defaults)
+        self._base = Candidate(**fixed, **defaults)
         self._options: Options = stored.get("options", self._with_chrono(self._task_options(given)))
         return {
             **fixed,
@@ -82,8 +81,8 @@ class TaskHyperModel(ResumableHyperModel):
 
     def build(self, hp: kt.HyperParameters) -> keras.Model:
         candidate = self.candidate(hp)
-        keras.utils.set_random_seed(candidate.recipe.seed)
-        return self.task.build(self.data, candidate.architecture, self.baselines)
+        keras.utils.set_random_seed(candidate.seed)
+        return self.task.build(self.data, candidate, self.baselines)
 
     def fit(
         self,
@@ -94,18 +93,17 @@ class TaskHyperModel(ResumableHyperModel):
         initial_epoch: int = 0,
         verbose: object = 0,
     ) -> dict[str, float]:
-        recipe = self.candidate(hp).recipe
+        recipe = self.candidate(hp)
         if epochs is not None:  # Hyperband gives a share of them.
-            recipe = dataclasses.replace(recipe, epochs=max(1, epochs - initial_epoch))
+            recipe = replace(recipe, epochs=max(1, epochs - initial_epoch))
         curve = train(model, self.data, recipe, callbacks)
         return {self.objective.name: self.task.kept_score(curve)}
 
     def choices(self, hp: kt.HyperParameters) -> Point:
         """Return the sizes and options that a trial's hyperparameters stand for."""
         options = {
-            name: hp.Boolean(name, first) if isinstance(first, bool) else hp.Choice(name, values)
-            for name, values in self._options.items()
-            for first in values[:1]
+            name: hp.Boolean(name, x[0]) if isinstance(x[0], bool) else hp.Choice(name, x)
+            for name, x in self._options.items()
         }
         return self._sizes(hp, options) | options
 
@@ -131,21 +129,21 @@ class TaskHyperModel(ResumableHyperModel):
 
     def _with_chrono(self, options: Options) -> Options:
         """Put `chrono` before the other options, if the first model's sequences are long."""
-        first = self._base.changed(convolves=options.get("convolves", [False])[0]).architecture
+        first = replace(self._base, convolves=options.get("convolves", [False])[0])
         is_long = self.adapts_training and self.task.may_need_chrono(self.data, first)
         return {"chrono": (False, True), **options} if is_long else options
 
     def _sizes(self, hp: kt.HyperParameters, options: Point) -> Point:
-        base = self._base.architecture
+        base = self._base
 
         def others(sizes: Point) -> int:
-            return self.task.other_parameters(dataclasses.replace(base, **sizes))
+            return self.task.other_parameters(replace(base, **sizes))
 
         inputs = self.task.matrices(base).inputs
         return choose(hp, LAYERS[base.cell], base.units, inputs, other_params=others, **self.space)
 
     def _candidate_of(self, choices: Point) -> Candidate:
-        return self._base.changed(**choices)
+        return replace(self._base, **choices)
 
 
 class BudgetHyperModel(TaskHyperModel):
@@ -164,14 +162,14 @@ class BudgetHyperModel(TaskHyperModel):
         units = given.get("units", stored.get("units"))
         settings.update(augmented_epochs=self._augmented_epochs, units=units, tries_dense=True)
         self._first_options = {name: values[0] for name, values in self._options.items()}
-        first = self._candidate_of(self._first_options).architecture
+        first = self._candidate_of(self._first_options)
         sizes = self.space.get("max_params", math.inf), self.space.get("max_operations")
         self._budget = rough = budget.Budget(self.task, *sizes, units)
         self._on_device = None
         if self.limits and self.limits.has_any:
             self._on_device = budget.DeviceBudget(self._budget, self.data, self.limits)
             most = stored.get("rough_params") or self._on_device.rough_parameters(first)
-            settings["rough_params"], rough = most, dataclasses.replace(rough, parameters=most)
+            settings["rough_params"], rough = most, replace(rough, parameters=most)
         points = budget.points_within(rough, first, **{x: self.space[x] for x in budget.DEFAULTS})
         self._points = {label_of(point): point for point in points}
         return settings
@@ -201,30 +199,30 @@ class BudgetHyperModel(TaskHyperModel):
             return values
         options = {name: values[name] for name in self._options}
         kind = self._candidate_of(_suited(self._points[values["model"]], options) | options)
-        return values | {_WIDTH: self._on_device.widest(kind.architecture)}
+        return values | {_WIDTH: self._on_device.widest(kind)}
 
     def fits(self, candidate: Candidate) -> bool:
-        return (self._on_device or self._budget).fits(candidate.architecture)
+        return (self._on_device or self._budget).fits(candidate)
 
     def _task_options(self, given: Settings) -> Options:
-        options = self.task.options(self._base.architecture.reading)
+        options = self.task.options(self._base.reading)
         if "learning_rate" in given:
             options.pop("triple_rate", None)
         return options
 
     def _sizes(self, hp: kt.HyperParameters, options: Point) -> Point:
         point = _suited(pick(hp, "model", list(self._points.values())), options)
-        widest = self._budget.widest(self._candidate_of(point | options).architecture)
+        widest = self._budget.widest(self._candidate_of(point | options))
         units = hp.values.get(_WIDTH) or (widest and widest.units)
         return point | ({"units": units} if units else {})
 
     def _candidate_of(self, choices: Point) -> Candidate:
-        fields = dict(choices)
-        if fields.pop("triple_rate", False):
-            fields["learning_rate"] = 3 * self._base.recipe.learning_rate
-        if fields.get("augment"):
-            fields["epochs"] = self._augmented_epochs
-        return self._base.changed(**fields)
+        sizes = {name: value for name, value in choices.items() if name != "triple_rate"}
+        if choices.get("triple_rate"):
+            sizes["learning_rate"] = 3 * self._base.learning_rate
+        if choices.get("augment"):
+            sizes["epochs"] = self._augmented_epochs
+        return replace(self._base, **sizes)
 
 
 def _suited(point: Point, options: Point) -> Point:

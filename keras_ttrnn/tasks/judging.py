@@ -25,9 +25,9 @@ from keras_ttrnn.data.schema import (
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.models.description import DataDescription
 from keras_ttrnn.reporting import BaseReport
-from keras_ttrnn.tasks.copies import at_every_step, on_our_loop, stride_of
 from keras_ttrnn.tasks.kinds import task_of
 from keras_ttrnn.tasks.sounds import FewClips, Piece, Sounds, cut, sequences
+from keras_ttrnn.tasks.training import at_every_step, on_our_loop, stride_of
 
 FALSE_ALARMS = 1.0  # An hour, by default.
 
@@ -187,7 +187,7 @@ def judge(model: keras.Model, data: Dataset, false_alarms: float) -> list[str]:
     if data.schema.has_few_clips:  # Validation's one or two clips cannot show a small loss.
         clips = FewClips(data.schema, validation, data.backgrounds[1])
         validation = _split_of(clips.examples(_VARIED_EXAMPLES, np.random.default_rng(0)))
-    alone = float(task_of(data.schema).grade(model.predict_on_batch, validation).by_example.mean())
+    alone = task_of(data.schema).grade(model.predict_on_batch, validation).score
     detector, notes = None, list[str]()
     if data.backgrounds and word_classes(data.schema.target.classes):
         detector, notes = _chosen(listener, data, false_alarms)

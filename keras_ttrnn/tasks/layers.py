@@ -8,26 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from keras_ttrnn.layers import arguments
 from keras_ttrnn.layers.backend.compat import Tensor, keras, register
 from keras_ttrnn.layers.backend.ops import as_array, known, ops
+from keras_ttrnn.layers.plumbing import ConfiguredLayer
 from keras_ttrnn.maths.graph import functions as f
+from keras_ttrnn.maths.graph import nodes
 from keras_ttrnn.maths.graph.moving import flattened, regrouped, take
-from keras_ttrnn.maths.graph.nodes import (
-    Constant,
-    Function,
-    Join,
-    Matrix,
-    Node,
-    Permuted,
-    Product,
-    Reduction,
-    Signal,
-    State,
-    Window,
-)
-
-PERMUTATION_SEED = 0  # Part of the task, so it does not follow the recipe's seed.
+from keras_ttrnn.maths.graph.nodes import Constant, Join, Node, Signal
 
 _HARMONICS = 2  # Sines and cosines for each cycle of the calendar.
 _TAPS = 5
@@ -41,23 +28,16 @@ Values = NDArray[Any]
 Shape = tuple[Any, ...]  # A size that is not known is None.
 
 
-class _Weightless(keras.layers.Layer):
-    """A float32 layer with no weights. Its `settings` become both its attributes and its config."""
+class _Weightless(ConfiguredLayer):
+    """A float32 layer with no weights. Each of its `settings` is a number or an array."""
 
     def __init__(self, options: dict[str, object], **settings: ArrayLike) -> None:
-        arguments.take_format_version(options)
-        super().__init__(**{**options, "dtype": "float32"})
-        for name, value in settings.items():
-            array = np.asarray(value)  # Keras would track a list.
-            setattr(self, name, array if array.ndim else array.item())
-        self._names = tuple(settings)
+        arrays = {name: np.asarray(value) for name, value in settings.items()}
+        own = {name: array if array.ndim else array.item() for name, array in arrays.items()}
+        super().__init__(own, {**options, "dtype": "float32"})
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         return input_shape
-
-    def get_config(self) -> dict[str, object]:
-        own = {name: np.asarray(getattr(self, name)).tolist() for name in self._names}
-        return {**super().get_config(), **own, "format_version": arguments.FORMAT_VERSION}
 
 
 @register
@@ -87,11 +67,13 @@ class FillGaps(_Weightless):
 
     def as_graph(self, signal: Signal) -> Signal:
         x = signal.node
-        held = State(x.size, x.clock, "before_gap", needs_zeros=False)
+        held = nodes.State(x.size, x.clock, "before_gap", needs_zeros=False)
         before = f.where(f.has_started(x), held, Constant(self.fills, "fills"))
         held.next = filled = f.if_equal(x, x, x, before)
         if self.keeps_padding:
-            filled = f.where(Reduction(Function.MAXIMUM, f.if_equal(x, x, 1, 0)), filled, x)
+            filled = f.where(
+                nodes.Reduction(nodes.Function.MAXIMUM, f.if_equal(x, x, 1, 0)), filled, x
+            )
         return Signal(filled, 3)
 
 
@@ -116,9 +98,8 @@ class Standardise(_Weightless):
         masks: bool = False,
         **kwargs: object,
     ) -> None:
-        super().__init__(
-            kwargs, centre=centre, spread=spread, reach=reach, changes=changes, masks=masks
-        )
+        scale = {"centre": centre, "spread": spread, "reach": reach}
+        super().__init__(kwargs, **scale, changes=changes, masks=masks)
         self.supports_masking = bool(masks)
         if masks:  # Here, so that it also holds for a model that Keras itself loads.
             warnings.filterwarnings("ignore", rf"Layer '{ENDS_MASK}\w+' .* input with a mask")
@@ -282,7 +263,7 @@ class FoldRows(_Weightless):
         order = np.roll(np.arange(x.clock.declared), -(x.clock.declared % rows))
 
         def folded(row: Node) -> Node:
-            return regrouped(Window(row, order), rows * row.size)
+            return regrouped(nodes.Window(row, order), rows * row.size)
 
         def at_end(features: Values) -> Node:
             if rows == 1 and not len(self.features):
@@ -303,19 +284,18 @@ class FoldRows(_Weightless):
             parts.append(f.sin(f.affine(angles, rates, phases)))
         return Signal(Join(*parts), 3)
 
+    @staticmethod
+    def width(rows: int, features: int, levels: int, cycles: int) -> int:
+        return rows * features + levels + 2 * _HARMONICS * cycles
+
     def _waves(self) -> tuple[Values, Values, Values]:
         """Return the feature, rate and phase of each sine. A cosine is one a quarter turn on."""
-        waves = [
-            (feature, math.tau * harmonic / period, phase)
-            for feature, period in zip(self.cycles, self.periods, strict=True)
-            for harmonic in range(1, _HARMONICS + 1)
-            for phase in (0, math.tau / 4)
-        ]
-        features, rates, phases = map(np.array, zip(*waves, strict=True))
-        return features, rates, phases
+        cycle, harmonic, is_cosine = np.indices((len(self.cycles), _HARMONICS, 2)).reshape(3, -1)
+        rates = math.tau * (harmonic + 1) / self.periods[cycle]
+        return self.cycles[cycle], rates, is_cosine * math.tau / 4
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
-        width = step_width(self.rows, len(self.features), len(self.levels), len(self.cycles))
+        width = self.width(self.rows, len(self.features), len(self.levels), len(self.cycles))
         return input_shape[0], input_shape[1] // self.rows, width
 
 
@@ -363,16 +343,15 @@ class PickSteps(_Weightless):
 
 
 @register
-class CausalBlock(keras.layers.Layer):
+class CausalBlock(ConfiguredLayer):
     """A causal separable convolution, batch normalisation and a ReLU. It passes a mask on.
 
     An output stands at the last of its `stride` steps, and a short last group gives none.
     """
 
     def __init__(self, channels: int, stride: int = 1, taps: int = _TAPS, **kwargs: object) -> None:
-        arguments.take_format_version(kwargs)
-        super().__init__(**kwargs)
-        self.channels, self.stride, self.taps = int(channels), int(stride), int(taps)
+        sizes = {"channels": int(channels), "stride": int(stride), "taps": int(taps)}
+        super().__init__(sizes, kwargs)
         self.supports_masking = True
         self.over_time = keras.layers.DepthwiseConv1D(
             taps, stride, use_bias=False, name="over_time"
@@ -399,11 +378,8 @@ class CausalBlock(keras.layers.Layer):
 
     def of_windows(self, x: Tensor, training: bool = False) -> Tensor:
         """Give an output for each whole window. A LiteRT stream keeps one, and calls this."""
-        x = self.over_time(x)
-        x = self.normalise(
-            ops.tensordot(x, ops.cast(self.kernel, self.compute_dtype), 1), training=training
-        )
-        return keras.activations.relu(x)
+        x = ops.tensordot(self.over_time(x), ops.cast(self.kernel, self.compute_dtype), 1)
+        return keras.activations.relu(self.normalise(x, training=training))
 
     def as_graph(self, signal: Signal) -> Signal:
         steps, mask = self._steps(signal.node), signal.mask and self._steps(signal.mask)[-1]
@@ -414,7 +390,9 @@ class CausalBlock(keras.layers.Layer):
             step * Constant(tap, "tap") for step, tap in zip(steps, taps, strict=True)
         )
         scale = _array(norm.gamma) / np.sqrt(_array(norm.moving_variance) + norm.epsilon)
-        mixed = Product(sum(others, first), Matrix(_array(self.kernel) * scale, "kernel", 1))
+        mixed = nodes.Product(
+            sum(others, first), nodes.Matrix(_array(self.kernel) * scale, "kernel", 1)
+        )
         offset = _array(norm.beta) - scale * _array(norm.moving_mean)
         return Signal(f.maximum(mixed + Constant(offset, "bias"), 0), 3, mask)
 
@@ -428,16 +406,12 @@ class CausalBlock(keras.layers.Layer):
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         return input_shape[0], input_shape[1] and input_shape[1] // self.stride, self.channels
 
-    def get_config(self) -> dict[str, object]:
-        own = {"channels": self.channels, "stride": self.stride, "taps": self.taps}
-        return {**super().get_config(), **own, "format_version": arguments.FORMAT_VERSION}
-
 
 @register
 class PermuteSteps(keras.layers.Layer):
     """Reorder the steps of every sequence in the one way that `seed` fixes."""
 
-    def __init__(self, seed: int, **kwargs: object) -> None:
+    def __init__(self, seed: int = 0, **kwargs: object) -> None:
         super().__init__(**kwargs)
         self.seed = int(seed)
 
@@ -447,7 +421,9 @@ class PermuteSteps(keras.layers.Layer):
     def as_graph(self, x: Signal) -> Signal:
         assert x.node.clock
         assert x.node.clock.declared
-        return Signal(Permuted(x.node, self._order(x.node.clock.steps(x.node.clock.declared))), 3)
+        return Signal(
+            nodes.Permuted(x.node, self._order(x.node.clock.steps(x.node.clock.declared))), 3
+        )
 
     def _order(self, steps: int) -> Values:
         # Saved models hold the seed alone. NumPy promises never to change `RandomState`'s stream.
@@ -458,10 +434,6 @@ class PermuteSteps(keras.layers.Layer):
 
     def get_config(self) -> dict[str, object]:
         return {**super().get_config(), "seed": self.seed}
-
-
-def step_width(rows: int, features: int, levels: int, cycles: int) -> int:
-    return rows * features + levels + 2 * _HARMONICS * cycles
 
 
 def _tensor(values: ArrayLike) -> Tensor:

@@ -5,10 +5,9 @@ import itertools
 import math
 import os
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, cast
 
 import numpy as np
-from rich.table import Table
 
 from keras_ttrnn import reporting
 from keras_ttrnn.data.audio.mel import sound_blocks
@@ -17,9 +16,6 @@ from keras_ttrnn.export.c.lowered import Lowered
 from keras_ttrnn.reporting import BaseReport
 from keras_ttrnn.targets.c import compiler
 from keras_ttrnn.tasks.predicting import Model, open_model
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _FULL_SCALE = 32768
 _PAUSE = 0.5  # Seconds.
@@ -104,7 +100,7 @@ class Listening(BaseReport):
     threshold: float
     notes: list[str]
 
-    def blocks(self) -> list[str | Table]:
+    def blocks(self) -> list[reporting.Block]:
         rows = [[f"{event['time']:.2f}", str(event["class"])] for event in self.events]
         table = [reporting.table(["seconds", "heard"], rows, words=(1,))] if rows else []
         count = f"{len(rows):,} event{'s' * (len(rows) != 1)}"
@@ -114,10 +110,9 @@ class Listening(BaseReport):
     def as_json(self) -> dict[str, object]:
         return dict(vars(self))
 
-    def figure(self) -> "Figure":
-        figure = reporting.figure()
-        axes = figure.subplots()
+    def figure(self) -> "reporting.Figure":
+        axes = reporting.new_axes()
         names = [reporting.plot_label(event["class"]) for event in self.events]
         axes.plot([event["time"] for event in self.events], names, "|", markersize=12)
         axes.set(xlim=(0, self.seconds), xlabel="seconds")
-        return figure
+        return cast("reporting.Figure", axes.figure)

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from keras_ttrnn.cli.bench import accuracy, measurements
+from keras_ttrnn.cli.bench import accuracy, suites
 from keras_ttrnn.cli.bench.cases import compared
 from keras_ttrnn.tasks.training import Recipe
 
@@ -54,9 +54,9 @@ def test_rows_come_from_trained_models_and_are_drawn(folder, monkeypatch):
 
 @pytest.fixture
 def bench(command):
-    def run(suites):
+    def run(names):
         sizes = "--inputs 3 --units 8 --steps 4 --batch 2 --rank 2 --cores 1 --cell gru"
-        status, out, log = command(f"bench {suites} {sizes} --seconds 0.01 --json")
+        status, out, log = command(f"bench {names} {sizes} --seconds 0.01 --json")
         assert status == 0, log
         return json.loads(out)
 
@@ -73,7 +73,7 @@ def test_a_suite_takes_the_users_sizes(bench):
 
 @pytest.mark.slow
 def test_the_suites_against_keras(bench, monkeypatch):
-    monkeypatch.setattr(measurements, "_VARYING_BATCHES", 3)
+    monkeypatch.setattr(suites, "_VARYING_BATCHES", 3)
     results = bench("speed cell varying")
     assert [row["pass"] for row in results["speed"]] == ["forward", "fwd+bwd"]
     for row in results["speed"] + results["cell"]:
@@ -87,7 +87,7 @@ def test_the_map_plots_the_speed_of_each_size(bench, monkeypatch):
         for name in ("forward", "fwd+bwd"):
             yield case.row(**{"pass": name}, **compared(case.units, case.rank), engine="C")
 
-    monkeypatch.setattr(measurements, "speed", speed)
+    monkeypatch.setattr(suites, "speed", speed)
     rows = bench("map --out plots")["map"]
     assert [(row["units"], row["rank"], row["speedup"]) for row in rows] == [(8, 2, 4)] * 2
     assert Path("plots/map.png").read_bytes().startswith(b"\x89PNG")

@@ -11,7 +11,8 @@ import keras_ttrnn as tt
 from keras_ttrnn.cli import converting
 from keras_ttrnn.cli import flags as cli
 from keras_ttrnn.cli.bench import accuracy
-from keras_ttrnn.cli.bench.command import SPEAKER, SUITES
+from keras_ttrnn.cli.bench.cases import SPEAKER
+from keras_ttrnn.cli.bench.suites import SUITES
 from keras_ttrnn.cli.flags import parse
 from keras_ttrnn.cli.reproduce.command import EXPERIMENTS, group_of
 from keras_ttrnn.export.litert import QUANTIZATIONS

@@ -8,6 +8,7 @@ import pytest
 from keras_ttrnn import search
 from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.search.running import changed, digests
+from keras_ttrnn.tasks.hypermodel import ClassifierHyperModel
 from tests.paths import FIXTURES
 from tests.search.regression import tuner
 from tests.search.toy import Toy
@@ -97,3 +98,11 @@ def test_a_generator_is_left_alone_and_a_later_baseline_says_that_it_may_differ(
     with pytest.warns(UserWarning, match="cannot all be compared"):
         assert run(tmp_path, 1, x=numbers).dense["score"] == -99.5
     assert next(numbers) == 0
+
+
+@pytest.mark.slow
+def test_a_twin_that_trains_as_a_copy_on_its_layers_is_a_baseline(tmp_path, rng):
+    x = rng.normal(size=(60, 2, 4))
+    classifiers = ClassifierHyperModel((x, x[:, 1, 0] > 0), units=8, epochs=1, ranks=[2])
+    report = search.run(tuner(tmp_path, classifiers, "val_accuracy"), verbose=0)
+    assert report.dense["params"] == 4 * 8 * (4 + 8 + 1) + 2 * (8 + 1)

@@ -38,9 +38,8 @@ def test_the_command_resumes_as_it_started(is_format_1, command, monkeypatch, rn
         released = ("tuner", "objective", "cell", "units", "reading", "epochs", "batch_size")
         settings = {name: settings[name] for name in (*released, "learning_rate", "seed", "data")}
         path.write_text(json.dumps(settings))
-    monkeypatch.setattr(hypermodel.Recipe.__init__, "__defaults__", (2, 8, 0.5, 7, False, None))
-    defaults = dataclasses.astuple(hypermodel.Architecture("gru", 8, reading="pixels"))
-    monkeypatch.setattr(hypermodel.Architecture.__init__, "__defaults__", defaults)
+    later = hypermodel.Candidate(2, 8, 0.5, 7, cell="gru", units=8, reading="pixels")
+    monkeypatch.setattr(hypermodel.Candidate.__init__, "__defaults__", dataclasses.astuple(later))
     monkeypatch.setitem(search.choose.__kwdefaults__, "ranks", (5,))
     status, _, log = command("search data.npz --trials 2")
     assert status == 0, log

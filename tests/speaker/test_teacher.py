@@ -14,10 +14,9 @@ from keras_ttrnn.data.audio.speech import (
     log_mels,
 )
 from keras_ttrnn.layers.backend.compat import keras
-from keras_ttrnn.speaker import teacher
+from keras_ttrnn.speaker import training as teacher
 from keras_ttrnn.speaker.encoder import unit_rows
-from keras_ttrnn.speaker.teacher import TaughtLoss
-from keras_ttrnn.speaker.training import RECIPES, SpeakerData
+from keras_ttrnn.speaker.training import RECIPES, SpeakerData, TaughtLoss
 from tests.oracle import assert_close
 from tests.speaker.voices import corpus, speech, write
 

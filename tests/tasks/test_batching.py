@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from keras_ttrnn.data.dataset import Split
-from keras_ttrnn.tasks.batching import Taker, augmented
+from keras_ttrnn.tasks.training import Taker, augmented
 
 
 def test_each_epoch_has_every_example_once_in_a_new_order():

@@ -11,7 +11,8 @@ from keras_ttrnn.data.audio.mel import POWER_FLOOR
 from keras_ttrnn.data.dataset import Background, Split
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.sources import learn
-from keras_ttrnn.tasks import batching, finding, judging
+from keras_ttrnn.tasks import finding, judging
+from keras_ttrnn.tasks import training as batching
 from keras_ttrnn.tasks.sounds import FewClips, Piece, Sounds
 from tests.export.models import needs_compiler
 from tests.tasks import samples

@@ -11,9 +11,9 @@ from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.sources import learn
 from keras_ttrnn.targets.c import compiler, syntax
 from keras_ttrnn.tasks.architecture import Architecture
-from keras_ttrnn.tasks.batching import Joiner
 from keras_ttrnn.tasks.judging import Leaders, Listener
 from keras_ttrnn.tasks.kinds import task_of
+from keras_ttrnn.tasks.training import Joiner
 from tests.export.models import needs_compiler
 from tests.oracle import IS_KERAS_3, assert_close
 from tests.paths import FIXTURES

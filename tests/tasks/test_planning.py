@@ -12,7 +12,7 @@ import pytest
 import keras_ttrnn as tt
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.sources import learn, read
-from keras_ttrnn.tasks.copies import calibrated
+from keras_ttrnn.tasks.training import calibrated
 from tests.export.c import programs
 from tests.oracle import IS_KERAS_3, assert_close, tensorflow_only
 from tests.paths import FIXTURES

@@ -12,11 +12,10 @@ from keras_ttrnn.data.dataset import Split
 from keras_ttrnn.data.question import Question
 from keras_ttrnn.data.sources import learn
 from keras_ttrnn.tasks.architecture import Architecture
-from keras_ttrnn.tasks.batching import weighed
+from keras_ttrnn.tasks.evaluating import class_blocks
 from keras_ttrnn.tasks.hypermodel import ClassifierHyperModel, TaskHyperModel
 from keras_ttrnn.tasks.kinds import task_of
-from keras_ttrnn.tasks.reports import class_blocks, class_scores, plain_accuracy
-from keras_ttrnn.tasks.training import Recipe, train
+from keras_ttrnn.tasks.training import Recipe, train, weighed
 from tests.tasks import samples
 from tests.tasks.samples import slow
 
@@ -60,10 +59,10 @@ def test_scores_are_scikit_learn_s(rng):
         y, answers, zero_division=np.nan
     )
     assert graded.by_example.mean() == pytest.approx(np.nanmean(recall))
-    scores = class_scores(data.schema, graded)
+    scores = graded.by_class(data.schema)
     found = pd.DataFrame(scores)[["examples", "recall", "precision"]].to_numpy(float)
     np.testing.assert_allclose(found.T, [counts, recall, precision])
-    assert plain_accuracy(graded) == np.mean(y == answers)
+    assert graded.accuracy == np.mean(y == answers)
     title, table = class_blocks(scores * 10)
     assert ("lowest recall" in title, table.row_count) == (True, 24)
 

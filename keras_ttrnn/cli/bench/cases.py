@@ -4,11 +4,12 @@ import contextlib
 import functools
 import importlib
 import importlib.util
+import itertools
 import multiprocessing
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 from unittest import mock
 
@@ -86,6 +87,48 @@ class Case:
             layers.insert(0, keras.layers.Masking())
         model = keras.Sequential([keras.Input((self.steps, self.inputs), self.batch), *layers])
         return model, x
+
+
+SPEAKER = Case("speaker", inputs=40, units=768, steps=160, batch=64, rank=2)
+UTTERANCE = Case("one utterance", inputs=40, units=768, steps=160, batch=1, rank=2)
+_MIXED = functools.partial(
+    Case, rank=8, factoring="low_rank", recurrent_factoring="balanced", recurrent_rank=2
+)
+STANDARD = (
+    SPEAKER,
+    Case("MNIST", inputs=1, units=256, steps=784, batch=64, rank=4),
+    Case("Table 1", inputs=4096, units=512, steps=160, batch=32, rank=2),
+    UTTERANCE,
+    Case("small", inputs=16, units=64, steps=50, batch=32, rank=4),
+)
+KINDS = (
+    replace(SPEAKER, name="low rank, 16", factoring="low_rank", rank=16),
+    _MIXED("mixed, 64 units", inputs=40, units=64, steps=50, batch=32),
+    _MIXED("mixed", inputs=40, units=768, steps=160, batch=64),
+)
+VARIANTS = (
+    *KINDS,
+    replace(SPEAKER, name="3 cores", cores=3),
+    replace(SPEAKER, name="gate_core", layout="gate_core"),
+    replace(SPEAKER, name="per_gate", layout="per_gate"),
+    replace(SPEAKER, name="masked", is_masked=True),
+    replace(SPEAKER, name="return_sequences", returns_sequences=True),
+)
+MAP = tuple(
+    Case(f"{units} units, rank {rank}", inputs=40, units=units, steps=64, batch=32, rank=rank)
+    for units, rank in itertools.product((64, 128, 256, 512, 1024), (2, 4, 8, 16))
+)
+ON_A_DEVICE = tuple(
+    Case(f"{units} units, rank {rank}, batch {batch}", 40, units, steps, batch, rank)
+    for batch, steps in ((1, 1000), (64, 160))
+    for units, rank in ((64, 4), (256, 4), (768, 2))
+)
+VARYING = Case("varying", inputs=40, units=512, steps=240, batch=64, rank=4)
+PLAN_GRID = tuple(
+    Case("grid", inputs=40, units=units, steps=32, batch=batch, rank=rank)
+    for units, rank, batch in itertools.product((64, 256, 1024), (1, 4, 16), (1, 16, 256))
+)
+ON_A_GPU = *STANDARD, replace(SPEAKER, name="speaker, batch 640", batch=640)
 
 
 def runner(

@@ -12,21 +12,20 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn import files, progress
+from keras_ttrnn import files, reporting
 from keras_ttrnn.cli.reproduce.paper import TABLE_2, Figures, PaperRow, Setup
 from keras_ttrnn.data.dataset import Dataset, Split
-from keras_ttrnn.layers.backend.batches import Batch, dataset
 from keras_ttrnn.layers.backend.compat import Tensor, keras, trainable_parameters
 from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.layers.initializers import ChronoBias
 from keras_ttrnn.layers.simple_rnn import TTSimpleRNN
 from keras_ttrnn.maths.tt.shapes import LAYOUTS
-from keras_ttrnn.models.training import Epoch, TrainingRun, adam
+from keras_ttrnn.models.training import Batch, Epoch, TrainingRun, adam, dataset
 from keras_ttrnn.tasks import training
 from keras_ttrnn.tasks.architecture import Architecture
 from keras_ttrnn.tasks.kinds import task_of
-from keras_ttrnn.tasks.layers import PERMUTATION_SEED, PermuteSteps
+from keras_ttrnn.tasks.layers import PermuteSteps
 from keras_ttrnn.tasks.training import accuracy
 
 PIXELS = 784
@@ -122,15 +121,12 @@ def parts(setup: Setup) -> Iterator[Figures]:
 
 def layouts(setup: Setup) -> Iterator[Figures]:
     """Train each layout from three seeds, for one epoch of MNIST read row by row."""
-    with progress.bar("layouts", len(LAYOUTS) * len(_SEEDS)) as bar:
-        for layout in LAYOUTS:
-            runs = []
-            for seed in _SEEDS:
-                runs.append(_layout_run(setup, layout, seed))
-                bar.advance()
-            scores = [run["val_accuracy"] for run in runs]
-            spread = {"least_accuracy": min(scores), "most_accuracy": max(scores)}
-            yield {"layout": layout, **_averaged(runs), **spread}
+    for layout in LAYOUTS:
+        reporting.notes([f"layouts: training {layout}"])
+        runs = [_layout_run(setup, layout, seed) for seed in _SEEDS]
+        scores = [run["val_accuracy"] for run in runs]
+        spread = {"least_accuracy": min(scores), "most_accuracy": max(scores)}
+        yield {"layout": layout, **_averaged(runs), **spread}
 
 
 def _averaged(runs: Sequence[Figures]) -> Figures:
@@ -194,7 +190,7 @@ def reader() -> list[keras.layers.Layer]:
     return [
         keras.layers.Reshape((PIXELS, 1)),
         keras.layers.Rescaling(1 / (255 * _DEVIATION), -_MEAN / _DEVIATION),
-        PermuteSteps(PERMUTATION_SEED),
+        PermuteSteps(),
     ]
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import cast
 
 import numpy as np
 import scipy.special
@@ -14,14 +14,9 @@ from keras_ttrnn.data.text import character_numbers
 from keras_ttrnn.layers.backend.compat import Tensor, keras
 from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.layers.dense import TTDense
-from keras_ttrnn.maths.tt.designs import Design, Matrices
 from keras_ttrnn.tasks.architecture import Architecture
 from keras_ttrnn.tasks.baselines import Baseline, SameAnswer
 from keras_ttrnn.tasks.kinds.task import Answerer, Graded, Layers, Loss, Options, Task
-from keras_ttrnn.tasks.layers import CausalBlock
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _MAX_DRAWN_CLASSES = 24
 _LEAST_STEPS = 16  # Convolutions halve the steps, so shorter examples get none.
@@ -34,9 +29,6 @@ class Classification(Task):
     around = "scales the inputs"
     naive_name = "the commonest class"
     label_smoothing = 0.1
-
-    def head_design(self, architecture: Architecture) -> Design | None:
-        return architecture.head_design
 
     def head(self, data: Dataset, architecture: Architecture) -> Layers:
         count = len(self.schema.target.classes)
@@ -64,31 +56,6 @@ class Classification(Task):
         convolves = {"convolves": (False, True)} if may_blend and may_halve else {}
         return {**augment, **super().options(reading), **convolves}
 
-    def reader(self, data: Dataset, architecture: Architecture) -> Layers:
-        if not architecture.convolves:
-            return super().reader(data, architecture)
-        scaling = self.scaled_steps(data, architecture, self.step_width(architecture))
-        width = self.projection(architecture)
-        projection = [keras.layers.Dense(width, use_bias=False)] if width else []
-        return [*scaling, *projection, *(CausalBlock(architecture.channels, n) for n in (1, 2))]
-
-    def projection(self, architecture: Architecture) -> int | None:
-        if architecture.projection or not architecture.convolves:
-            return super().projection(architecture)
-        usual = 4 * max(1, round(architecture.channels / 6))
-        return usual if 3 * usual <= 2 * self.step_width(architecture) else None
-
-    def matrices(self, architecture: Architecture) -> Matrices:
-        if architecture.convolves:
-            return architecture.matrices(architecture.channels)
-        return super().matrices(architecture)
-
-    def other_parameters(self, architecture: Architecture) -> int:
-        first, channels = self.projection(architecture), architecture.channels
-        inputs = (first or self.step_width(architecture), channels) * architecture.convolves
-        blocks = sum(CausalBlock.parameters(each, channels) for each in inputs)
-        return super().other_parameters(architecture) + blocks
-
     def baselines(self, data: Dataset) -> tuple[Baseline, ...]:
         y, target = data.train.y, self.schema.target
         shares = np.bincount(y.ravel(), minlength=len(target.classes)) / y.size
@@ -103,7 +70,7 @@ class Classification(Task):
         labels = np.array(target.classes, object if are_words else None)[self.decide(outputs)]
         return {target.name: labels, **dict(zip(target.outputs, outputs.T, strict=True))}
 
-    def figure(self, model: Graded, baselines: Mapping[str, Graded]) -> "Figure":
+    def figure(self, model: Graded, baselines: Mapping[str, Graded]) -> "reporting.Figure":
         """Draw the confusion matrix. Past a few dozen, the rarest classes count as one."""
         classes, truth, answers = self.schema.target.classes, model.y, model.answers
         met = np.bincount(np.append(truth[truth >= 0], answers), minlength=len(classes))
@@ -117,8 +84,7 @@ class Classification(Task):
         counts = counts[: len(names), : len(names)]
         shares = counts / np.maximum(counts.sum(1, keepdims=True), 1)
 
-        figure = reporting.figure((3 + 0.36 * len(names),) * 2)
-        axes = figure.subplots()
+        axes = reporting.new_axes((3 + 0.36 * len(names),) * 2)
         axes.imshow(shares, cmap="Blues", vmin=0, vmax=1)
         for row, column in np.argwhere(counts):
             colour = "white" if shares[row, column] > 0.5 else "black"
@@ -128,7 +94,7 @@ class Classification(Task):
         axes.set_yticks(range(len(names)), names)
         title = f"{self.metric.title.capitalize()} {model.scores.mean():.1%}"
         axes.set(xlabel="predicted", ylabel="true", title=title)
-        return figure
+        return cast("reporting.Figure", axes.figure)
 
 
 class StreamClassification(Classification):
@@ -139,12 +105,6 @@ class StreamClassification(Classification):
     """
 
     label_smoothing = 0.02  # More would crowd the scores among which a threshold must choose.
-
-    def entropy(self, y: Tensor, outputs: Tensor) -> Tensor:
-        return keras.losses.categorical_crossentropy(y, outputs, False, self.label_smoothing)
-
-    def logged_score(self, y: Tensor, outputs: Tensor) -> Tensor:
-        return keras.metrics.categorical_accuracy(y, outputs)
 
     def options(self, reading: str) -> Options:
         """Sounds start with `augment` and `convolves` on. Few clips are always augmented."""
@@ -161,10 +121,6 @@ class NextCharacter(Classification):
     naive_name = "the characters' frequencies"
     label_smoothing = 0.0
     input_dtype = "int32"
-
-    @property
-    def is_series(self) -> bool:
-        return True
 
     def step_width(self, architecture: Architecture) -> int:
         return len(self.schema.target.classes)  # As if a character were one-hot.
@@ -199,20 +155,16 @@ class NextCharacter(Classification):
                 ids.append(chances.argmax())
         return "".join(str(self.schema.target.classes[number]) for number in ids[-length:])
 
-    def figure(self, model: Graded, baselines: Mapping[str, Graded]) -> "Figure":
-        figure = reporting.figure()
-        axes = figure.subplots()
+    def figure(self, model: Graded, baselines: Mapping[str, Graded]) -> "reporting.Figure":
+        axes = reporting.new_axes()
         for name, graded in {"the model": model, **baselines}.items():
             axes.plot(np.arange(len(graded.by_target)) + 1, graded.by_target, label=name)
-        axes.set(xlabel="characters seen", ylabel=self.metric.title)
-        axes.grid(alpha=0.3)
-        axes.legend()
-        return figure
+        return reporting.finished(axes, xlabel="characters seen", ylabel=self.metric.title)
 
 
 def _one_hot(y: Tensor, outputs: Tensor) -> Tensor:
     classes = outputs.shape[-1]
-    if y.shape[1:] == outputs.shape[1:] == (classes,):  # Blended labels.
+    if len(y.shape) == len(outputs.shape) and y.shape[-1] == classes:  # They are shares already.
         return y
     # Keras may have given `y` a last axis.
     return ops.one_hot(ops.reshape(ops.cast(y, "int32"), ops.shape(outputs)[:-1]), classes)

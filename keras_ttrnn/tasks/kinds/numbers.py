@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -22,11 +21,7 @@ from keras_ttrnn.tasks.layers import (
     Standardise,
     Swing,
     WithoutEffect,
-    step_width,
 )
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _MAX_DRAWN_POINTS = 5_000
 _STEPS = (4, 8, 16)  # How many steps to fold a window into, the likeliest first.
@@ -47,24 +42,22 @@ class Regression(Task):
         """Return the scale of each number that the output layer has to give."""
         return Scale.of(data.train.y.reshape(-1, self.schema.target.width))
 
-    def head(self, data: Dataset, architecture: Architecture) -> Layers:
+    def rescaling(self, data: Dataset) -> keras.layers.Layer:
         centre, spread, _ = self.output_scale(data)
-        rescaling = keras.layers.Rescaling(spread.tolist(), centre.tolist())
+        return keras.layers.Rescaling(spread.tolist(), centre.tolist())
+
+    def head(self, data: Dataset, architecture: Architecture) -> Layers:
         target = self.schema.target
         bounds = [Bounds.uncalibrated(target.width)] if target.interval else []
-        return [keras.layers.Dense(target.width), rescaling, *bounds]
+        return [keras.layers.Dense(target.width), self.rescaling(data), *bounds]
 
     def answers(self, outputs: Tensor) -> Tensor:
         """Return the outputs without their bounds."""
         return outputs[..., ::3] if self.schema.target.interval else outputs
 
     def loss(self, data: Dataset) -> Loss:
-        spread = np.float32(self.output_scale(data).spread)
-
-        def scaled_error(y: Tensor, outputs: Tensor) -> Tensor:
-            return _error(ops.divide(y, spread), ops.divide(self.answers(outputs), spread))
-
-        return scaled_error
+        unit = np.float32(self.output_scale(data).spread)
+        return lambda y, output: _error(ops.divide(y, unit), ops.divide(self.answers(output), unit))
 
     def logged_score(self, y: Tensor, outputs: Tensor) -> Tensor:
         return _error(y, self.answers(outputs))
@@ -84,22 +77,18 @@ class Regression(Task):
     def columns(self, outputs: Values) -> dict[str, Values]:
         return dict(zip(self.schema.target.outputs, self.in_own_units(outputs).T, strict=True))
 
-    def figure(self, model: Graded, baselines: Mapping[str, Graded]) -> "Figure":
+    def figure(self, model: Graded, baselines: Mapping[str, Graded]) -> "reporting.Figure":
         chosen = np.random.default_rng(0).permutation(model.y.size)[:_MAX_DRAWN_POINTS]
         truth = self.in_own_units(model.y.flat[chosen])
         answers, *bounds = self.in_own_units(model.answers.reshape(model.y.size, -1)[chosen].T)
-        figure, name = reporting.figure((4.8, 4.6)), reporting.plot_label(self.schema.target.name)
-        axes = figure.subplots()
+        axes, name = reporting.new_axes((4.8, 4.6)), reporting.plot_label(self.schema.target.name)
         if bounds:
             axes.vlines(truth, *bounds, color="C0", alpha=0.1, label=self.interval_label)
         axes.plot(truth, answers, ".", alpha=0.4)
         axes.axline((truth[0], truth[0]), slope=1, color="0.4", linestyle=":", label="no error")
         limits = (*axes.get_xlim(), *axes.get_ylim())
         axes.set(xlim=(min(limits), max(limits)), ylim=(min(limits), max(limits)))
-        axes.legend()
-        axes.set(xlabel=f"true {name}", ylabel=f"predicted {name}")
-        axes.grid(alpha=0.3)
-        return figure
+        return reporting.finished(axes, xlabel=f"true {name}", ylabel=f"predicted {name}")
 
 
 class Forecast(Regression):
@@ -147,9 +136,8 @@ class Forecast(Regression):
     def output_scale(self, data: Dataset) -> Scale:
         """A forecast starts from no change, so the centre is zero."""
         x = data.train.x
-        centre, spread, reach = Scale.of(
-            data.train.y - x.rows[x.starts + x.lengths - 1, self.own, None]
-        )
+        last = x.rows[x.starts + x.lengths - 1, self.own, None]
+        centre, spread, reach = Scale.of(data.train.y - last)
         return Scale(0 * centre, np.hypot(centre, spread), reach)
 
     def build(
@@ -177,7 +165,7 @@ class Forecast(Regression):
             change = keras.layers.Multiply()([change, swing])
         return keras.layers.Add()([LastValue(self.own)(rows), change]), swing
 
-    def scaled_steps(self, data: Dataset, architecture: Architecture, features: int) -> Layers:
+    def scaled_steps(self, data: Dataset, architecture: Architecture) -> Layers:
         x = data.train.x
         if not architecture.fold:
             return [_changes(x, self.own)]
@@ -189,25 +177,21 @@ class Forecast(Regression):
 
     def head(self, data: Dataset, architecture: Architecture) -> Layers:
         output = keras.layers.Dense(self.schema.target.width, kernel_initializer="zeros")
-        if architecture.fold:
-            return [output]
-        centre, spread, _ = self.output_scale(data)
-        return [output, keras.layers.Rescaling(spread.tolist(), centre.tolist())]
+        return [output] if architecture.fold else [output, self.rescaling(data)]
 
     def step_width(self, architecture: Architecture) -> int:
         if not architecture.fold:
             return len(self.schema.features)
-        return step_width(architecture.fold, *map(len, self._read(architecture)))
+        return FoldRows.width(architecture.fold, *map(len, self._read(architecture)))
 
     def other_parameters(self, architecture: Architecture) -> int:
         linear = self._linear_rows(architecture) * self.schema.target.width
         return super().other_parameters(architecture) + linear
 
-    def figure(self, model: Graded, baselines: Mapping[str, Graded]) -> "Figure":
+    def figure(self, model: Graded, baselines: Mapping[str, Graded]) -> "reporting.Figure":
         """Draw the last forecasts over the truth, beside the error at each horizon."""
         horizons, name = self.schema.target.horizons, reporting.plot_label(self.schema.target.name)
-        figure = reporting.figure((11, 4))
-        series, errors = figure.subplots(1, 2, width_ratios=(2, 1))
+        series, errors = reporting.new_axes((11, 4), 2, width_ratios=(2, 1))
         truth, outputs = (self._by_row(model.x, each) for each in (model.y, model.answers))
         answers = self.answers(outputs)
         rows = np.arange(len(truth))[:, None] + horizons
@@ -225,15 +209,11 @@ class Forecast(Regression):
             label = None if number else self.interval_label
             series.fill_between(places, low, high, color="C0", alpha=0.25, lw=0, label=label)
         groups = ", one group after another" * bool(getattr(self.schema.source, "group", ()))
-        series.set(xlabel=f"the last rows{groups}", ylabel=name)
+        reporting.finished(series, xlabel=f"the last rows{groups}", ylabel=name)
         for label, graded in {"the model": model, **baselines}.items():
             errors.plot(horizons, graded.by_target, marker=".", label=label)
-        errors.set(xlabel="rows ahead", ylabel=self.metric.title, ylim=(0, None))
         errors.locator_params("x", integer=True, min_n_ticks=1)
-        for axes in (series, errors):
-            axes.grid(alpha=0.3)
-            axes.legend()
-        return figure
+        return reporting.finished(errors, xlabel="rows ahead", ylabel=self.metric.title, ylim=0)
 
     def _by_row(self, x: Values | Sequences, values: Values) -> Values:
         """Lay out the last examples' values. NaN, which breaks a line, is where no window ends."""
@@ -319,7 +299,7 @@ class PlannedForecast(Forecast):
         return keras.layers.Add()([base, keras.layers.Rescaling(unit)(change)]), swing
 
     def other_parameters(self, architecture: Architecture) -> int:
-        inputs = step_width(1, 0, len(self._plan()), len(self.cycles))
+        inputs = FoldRows.width(1, 0, len(self._plan()), len(self.cycles))
         hidden = min(architecture.units, _MAX_HIDDEN)
         return super().other_parameters(architecture) + (inputs + 3) * hidden + inputs
 

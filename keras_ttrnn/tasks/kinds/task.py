@@ -4,14 +4,14 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
-from keras_ttrnn import progress
+from keras_ttrnn import progress, reporting
 from keras_ttrnn.data.dataset import Dataset, Examples, Sequences, Split, Values, batches
-from keras_ttrnn.data.metrics import Metric, class_weights, metric_of
-from keras_ttrnn.data.schema import Arrays, Schema, to_json
+from keras_ttrnn.data.metrics import Metric, class_counts, class_weights, metric_of
+from keras_ttrnn.data.schema import Arrays, Schema, Text, to_json
 from keras_ttrnn.layers import LAYERS
 from keras_ttrnn.layers.backend.compat import Tensor, keras
 from keras_ttrnn.layers.initializers import ChronoBias
@@ -19,21 +19,12 @@ from keras_ttrnn.maths.tt.designs import Design, Matrices
 from keras_ttrnn.models.description import DataDescription
 from keras_ttrnn.tasks.architecture import MAX_DEVIATIONS, Architecture, Scale
 from keras_ttrnn.tasks.baselines import Baseline
-from keras_ttrnn.tasks.layers import (
-    ENDS_MASK,
-    PERMUTATION_SEED,
-    FillGaps,
-    PermuteSteps,
-    Standardise,
-)
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from keras_ttrnn.tasks.layers import ENDS_MASK, CausalBlock, FillGaps, PermuteSteps, Standardise
 
 Layers = list[keras.layers.Layer]
 Loss = Callable[[Tensor, Tensor], Tensor]
 Answerer = Callable[[Values], Values]  # From a batch of examples to its outputs.
-Options = dict[str, tuple[object, ...]]  # Each option's values to try, the likeliest first.
+Options = dict[str, tuple[Any, ...]]  # Each option's values to try, the likeliest first.
 
 _LONG_SEQUENCE = 100  # Steps, as the recurrent layer sees them.
 
@@ -65,18 +56,35 @@ class Graded:
     def by_target(self) -> Values:
         return np.asarray(self.scores.mean(0, dtype=np.float64))
 
+    @property
+    def accuracy(self) -> float:
+        """The share of the targets that are right, even if the metric weighs the classes."""
+        return float(np.mean(self.answers == self.y))
+
+    def by_class(self, schema: Schema) -> list[dict[str, Any]]:
+        """Return a row for each class, but none for text. A share of no examples is None."""
+        if not schema.target.classes or isinstance(schema.source, Text):
+            return []
+        groups = self.y, self.answers, self.y[self.y == self.answers]
+        counts = (class_counts(y, schema.target).tolist() for y in groups)
+        return [
+            {
+                "class": label,
+                "examples": examples,
+                "recall": right / examples if examples else None,
+                "precision": right / given if given else None,
+            }
+            for label, examples, given, right in zip(schema.target.classes, *counts, strict=False)
+        ]
+
 
 @dataclass(frozen=True)
 class Task(ABC):
-    """A kind of question about data of one schema.
-
-    Attributes:
-        around: What a model does besides its layers with weights, in words.
-    """
+    """A kind of question about data of one schema."""
 
     schema: Schema
 
-    around: ClassVar[str]
+    around: ClassVar[str]  # What a model does besides its layers with weights, in words.
     input_dtype: ClassVar[str | None] = None
 
     @property
@@ -103,7 +111,7 @@ class Task(ABC):
         """Return what a user reads, by name, given `(answers, outputs of each)`."""
 
     @abstractmethod
-    def figure(self, model: Graded, baselines: Mapping[str, Graded]) -> "Figure":
+    def figure(self, model: Graded, baselines: Mapping[str, Graded]) -> "reporting.Figure":
         """Draw the model's errors."""
 
     def decide(self, outputs: Values) -> Values:
@@ -129,14 +137,15 @@ class Task(ABC):
         is_long = self.steps(data, architecture) >= _LONG_SEQUENCE
         return is_long and architecture.cell != "rnn" and not self.schema.target.is_per_step
 
-    def defaults(self) -> dict[str, object]:
+    def defaults(self) -> dict[str, Any]:
         """Return this kind's default values for fields of the architecture or the recipe."""
         return {}
 
     @property
     def is_series(self) -> bool:
         """Whether neighbouring examples are alike, as overlapping windows are."""
-        return not isinstance(self.schema.source, Arrays) and self.schema.shape[0] is not None
+        source, steps = self.schema.source, self.schema.shape[0]
+        return isinstance(source, Text) or (not isinstance(source, Arrays) and steps is not None)
 
     def grade(self, answer: Answerer, examples: Split | Examples) -> Graded:
         assert examples.y is not None
@@ -184,12 +193,15 @@ class Task(ABC):
 
     def reader(self, data: Dataset, architecture: Architecture) -> Layers:
         """Return the layers that turn a raw example into the recurrent layer's steps."""
-        features, width = self.step_width(architecture), architecture.projection
-        projection = [keras.layers.Dense(width, use_bias=False)] if width else []
-        return [*self.scaled_steps(data, architecture, features), *projection]
+        layers = self.scaled_steps(data, architecture)
+        if width := self.projection(architecture):
+            layers.append(keras.layers.Dense(width, use_bias=False))
+        if architecture.convolves:
+            layers += [CausalBlock(architecture.channels, stride) for stride in (1, 2)]
+        return layers
 
-    def scaled_steps(self, data: Dataset, architecture: Architecture, features: int) -> Layers:
-        x = data.train.x
+    def scaled_steps(self, data: Dataset, architecture: Architecture) -> Layers:
+        x, features = data.train.x, self.step_width(architecture)
         if not isinstance(self.schema.source, Arrays):
             centre, spread, _ = np.transpose(list(map(Scale.of, x.rows.T)))
             reach = np.full(features, 2.0 * MAX_DEVIATIONS)
@@ -200,7 +212,7 @@ class Task(ABC):
         return [
             *([] if x.shape[1:] == shape else [keras.layers.Reshape((steps, features))]),
             keras.layers.Rescaling((1 / spread).tolist(), (-centre / spread).tolist()),
-            *([PermuteSteps(PERMUTATION_SEED)] if architecture.reading == "permuted" else []),
+            *([PermuteSteps()] if architecture.reading == "permuted" else []),
         ]
 
     def recurrent(self, data: Dataset, architecture: Architecture) -> Layers:
@@ -243,22 +255,31 @@ class Task(ABC):
         return math.prod(filter(None, sizes))
 
     def projection(self, architecture: Architecture) -> int | None:
-        return architecture.projection
-
-    def head_design(self, architecture: Architecture) -> Design | None:
-        return None
+        """Return the width of the linear layer in front. Convolutions of a wide input get one."""
+        usual = 4 * max(1, round(architecture.channels / 6))
+        is_needed = architecture.convolves and 3 * usual <= 2 * self.step_width(architecture)
+        return architecture.projection or (usual if is_needed else None)
 
     def matrices(self, architecture: Architecture) -> Matrices:
         """Return the dense shapes of the recurrent layer."""
-        return architecture.matrices(self.projection(architecture) or self.step_width(architecture))
+        inputs = self.projection(architecture) or self.step_width(architecture)
+        inputs = architecture.channels if architecture.convolves else inputs
+        units, gates = architecture.units, LAYERS[architecture.cell].cell_class.gate_count
+        biases = gates * units * (2 if architecture.cell == "gru" else 1)
+        return Matrices(inputs, units, biases, gates, is_recurrent=True)
 
     def other_parameters(self, architecture: Architecture) -> int:
         """Return the number of parameters outside the recurrent layer, from shapes alone."""
-        outputs = len(self.schema.target.classes) or self.schema.target.width
-        head = _count(
-            self.head_design(architecture), Matrices(architecture.units, outputs, outputs)
-        )
-        return head + (self.projection(architecture) or 0) * self.step_width(architecture)
+        classes, channels = len(self.schema.target.classes), architecture.channels
+        outputs = classes or self.schema.target.width
+        head = architecture.head_design if classes else None
+        count = _count(head, Matrices(architecture.units, outputs, outputs))
+        width, projection = self.step_width(architecture), self.projection(architecture)
+        if architecture.convolves:
+            count += sum(
+                CausalBlock.parameters(n, channels) for n in (projection or width, channels)
+            )
+        return count + (projection or 0) * width
 
     def parameters(self, architecture: Architecture) -> int:
         recurrent = _count(architecture.design, self.matrices(architecture))
@@ -266,10 +287,8 @@ class Task(ABC):
 
     def operations(self, architecture: Architecture) -> int:
         """Return the multiplications and additions of the recurrent layer's products in a step."""
-        matrices, design = self.matrices(architecture), architecture.design
-        if design:
-            return design.operations(matrices)
-        return 2 * (matrices.parameters - matrices.biases)
+        shapes, design = self.matrices(architecture), architecture.design
+        return design.operations(shapes) if design else 2 * (shapes.parameters - shapes.biases)
 
 
 def _count(design: Design | None, matrices: Matrices) -> int:

@@ -1,9 +1,8 @@
 import numpy as np
 import pytest
 
-from keras_ttrnn.layers.backend.batches import dataset, padded_length
 from keras_ttrnn.layers.backend.compat import BACKEND, keras
-from keras_ttrnn.models.training import fit_steps
+from keras_ttrnn.models.training import dataset, fit_steps, padded_length
 
 pytestmark = [pytest.mark.stack, pytest.mark.backend]
 

@@ -1,32 +1,23 @@
-"""What each suite measures: TT layers against Keras's own, and then each engine by itself."""
+"""Run `keras-ttrnn bench`. A suite is a function that measures one case, and yields rows."""
 
 import ctypes
+import importlib.util
 import re
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from keras_ttrnn import reporting
-from keras_ttrnn.cli.bench.cases import (
-    DENSE_FORMS,
-    Case,
-    Row,
-    against_peers,
-    compared,
-    compiled,
-    onnx_runner,
-    processes,
-    runner,
-    targets,
-)
+from keras_ttrnn import files, progress, reporting
+from keras_ttrnn.cli.bench import accuracy, cases
+from keras_ttrnn.cli.bench.cases import DENSE_FORMS, SPEAKER, STANDARD, Case, Row, compared
 from keras_ttrnn.export.c.exporting import native
 from keras_ttrnn.export.lowering.walk import lower
-from keras_ttrnn.layers.backend.compat import Tensor, keras, tensorflow, tree
+from keras_ttrnn.layers.backend.compat import BACKEND, Tensor, keras, tensorflow, tree
 from keras_ttrnn.layers.backend.compat import framework as torch
 from keras_ttrnn.layers.backend.devices import usable_cores
 from keras_ttrnn.layers.dense import TTDense
@@ -42,6 +33,7 @@ from keras_ttrnn.maths.graph.schedule import multiplications, needed
 from keras_ttrnn.maths.tt.plans import all_plans
 from keras_ttrnn.models.expansion import expand
 from keras_ttrnn.progress import duration, race
+from keras_ttrnn.reporting import Result
 from keras_ttrnn.targets.c import compiler
 from keras_ttrnn.targets.c.kernels import PREAMBLE
 
@@ -76,9 +68,91 @@ _PROJECTION = 256
 _MAX_CORES = 3
 _FINALIST_SLACK = 1.5
 
-Result = TypeVar("Result")
+_DEFAULT_SUITES = ("speed", "memory", "litert")
+_BOTH = ("lstm", "gru")
+
+# What a suite may need, in the words of the error, and how to tell that it is present.
+_TENSORFLOW = "TensorFlow: set KERAS_BACKEND=tensorflow.", lambda: BACKEND == "tensorflow"
+_TORCH = "an NVIDIA GPU, and KERAS_BACKEND=torch.", lambda: BACKEND == "torch"
+_GPU = "an NVIDIA GPU.", lambda: torch.cuda.is_available()
+_JAX = "JAX. Run: pip install jax", lambda: importlib.util.find_spec("jax")
+_ONNX = 'ONNX Runtime. Run: pip install ".[onnx]"', cases.has_onnx
+_COMPILER = "a C compiler. Install gcc or clang.", compiler.find
+
+Value = TypeVar("Value")
+Measure = TypeVar("Measure", bound=Callable[[Case, float], Iterable[Row]])
 
 
+class Suite(NamedTuple):
+    """Decorates a measurement, which takes a case and the seconds to spend on timing it."""
+
+    name: str
+    title: str
+    cases: Sequence[Case] = STANDARD
+    cells: Sequence[str] = ("lstm",)
+    needs: Sequence[tuple[str, Callable[[], object]]] = ()
+
+    def __call__(self, measure: Measure) -> Measure:
+        SUITES[self.name], _MEASURES[self.name] = self, measure
+        return measure
+
+    def missing(self) -> str | None:
+        return next((need for need, is_present in self.needs if not is_present()), None)
+
+
+SUITES: dict[str, Suite] = {}
+_MEASURES: dict[str, Callable[[Case, float], Iterable[Row]]] = {}
+
+
+def run(
+    suites: list[str],
+    seconds: float,
+    cell: str | None = None,
+    out: Path | None = None,
+    data: Path | None = None,
+    trials: int | None = None,
+    **sizes: Any,
+) -> Result:
+    if "accuracy" in suites:
+        if len(suites) > 1 or sizes or cell:
+            raise ValueError("The suite `accuracy` runs alone, and sets its own cells and sizes.")
+        return accuracy.run(data or Path(), out or Path("accuracy"), trials or accuracy.TRIALS)
+    if data or trials:
+        raise ValueError("--data and --trials are for the suite `accuracy`.")
+    if not suites or "all" in suites:
+        suites = [x for x in (SUITES if suites else _DEFAULT_SUITES) if not SUITES[x].missing()]
+    for name in suites:
+        if name not in SUITES:
+            known = ", ".join([*SUITES, "all", "accuracy"])
+            raise ValueError(f"There is no suite {name!r}. Choose from {known}.")
+        if need := SUITES[name].missing():
+            raise ValueError(f"The suite `{name}` needs {need}")
+    own = replace(SPEAKER, name="yours", **sizes)
+    own.check()
+    if out:
+        if "map" not in suites:
+            raise ValueError("--out is for the plot of the suite `map`. Name that suite too.")
+        files.prepare_folder(out)
+    work = [
+        (name, replace(case, cell=each))
+        for name in dict.fromkeys(suites)
+        for each in ([cell] if cell else SUITES[name].cells)
+        for case in ([own] if sizes else SUITES[name].cases)
+    ]
+    results: dict[str, list[Row]] = {}
+    with progress.bar("bench", len(work)) as bar:
+        for number, (name, case) in enumerate(work, 1):
+            bar.note(f"{number}/{len(work)} {name}: {case.name}, {case.cell}")
+            results.setdefault(name, []).extend(_MEASURES[name](case, seconds))
+            bar.advance()
+    if out:
+        _plot_speed_map(results["map"], out / "map.png")
+    titled = {SUITES[name].title: rows for name, rows in results.items()}
+    return Result(results, reporting.titled_tables(titled))
+
+
+@Suite("variants", "Other kernels, layouts and options", cases.VARIANTS)
+@Suite("speed", "Against the faster of plain Keras and XLA", cells=_BOTH)
 def speed(case: Case, seconds: float, with_peers: bool = True) -> Iterator[Row]:
     """Yield a row for the forward pass and one for training, against the faster Keras form."""
     for training in (False, True):
@@ -93,11 +167,12 @@ def speed(case: Case, seconds: float, with_peers: bool = True) -> Iterator[Row]:
             **compared(times[best].ms, times["tt"].ms),
             dense_compile_s=times[best].compile_s,
             tt_compile_s=times["tt"].compile_s,
-            **(against_peers(rivals["tt"], case, training, seconds) if has_peers else {}),
+            **(cases.against_peers(rivals["tt"], case, training, seconds) if has_peers else {}),
             engine=", ".join(engines),
         )
 
 
+@Suite("fit", "A step of `fit`, with the data on the device", cells=_BOTH)
 def fit(case: Case, seconds: float) -> Iterator[Row]:
     """Yield the time of a step within `fit`, on one batch that is already on the device.
 
@@ -125,13 +200,14 @@ def fit(case: Case, seconds: float) -> Iterator[Row]:
 
 def _epoch(case: Case, form: str) -> Callable[[int], object]:
     model, x = case.model_and_inputs(form)
-    model = compiled(model, jit_compile=form == "xla")
-    batch = x, targets(model, x)
+    model = cases.compiled(model, jit_compile=form == "xla")
+    batch = x, cases.targets(model, x)
     return lambda steps: model.fit(
         (batch for _ in range(steps)), steps_per_epoch=steps, shuffle=False, verbose=0
     )
 
 
+@Suite("einsum", "Against Keras, with no C compiler")
 def without_c(case: Case, seconds: float) -> Iterator[Row]:
     """Run `speed` on the einsum engine, which a machine with no C compiler uses."""
     before = engine()
@@ -142,6 +218,7 @@ def without_c(case: Case, seconds: float) -> Iterator[Row]:
         set_engine(before)
 
 
+@Suite("jax", "On Keras's JAX back end", STANDARD + cases.KINDS, _BOTH, [_JAX])
 def on_jax(case: Case, seconds: float) -> list[Row]:
     """Run `speed` in a new process, since Keras chooses its back end when it is imported."""
     return _in_new_process(_speed_rows, case, seconds, KERAS_BACKEND="jax")
@@ -151,13 +228,14 @@ def _speed_rows(case: Case, seconds: float) -> list[Row]:
     return list(speed(case, seconds, with_peers=False))
 
 
+@Suite("map", "Speed over units and rank", cases.MAP)
 def speed_map(case: Case, seconds: float) -> Iterator[Row]:
     for row in _speed_rows(case, seconds):
         figures = {key: row[key] for key in ("pass", "dense_ms", "tt_ms", "speedup", "engine")}
         yield {"cell": case.cell, "units": case.units, "rank": case.rank, **figures}
 
 
-def plot_speed_map(rows: Sequence[Row], path: Path) -> None:
+def _plot_speed_map(rows: Sequence[Row], path: Path) -> None:
     units, ranks = (sorted({row[key] for row in rows}) for key in ("units", "rank"))
     speedups = {(row["pass"], row["rank"], row["units"]): row["speedup"] for row in rows}
     both = reporting.new_axes((8, 3), columns=2)
@@ -175,15 +253,17 @@ def plot_speed_map(rows: Sequence[Row], path: Path) -> None:
     reporting.save_figure(both[0].figure, path)
 
 
+@Suite("cell", "A training step of RNN(cell)", [SPEAKER], needs=[_TENSORFLOW])
 def cell(case: Case, seconds: float) -> Iterator[Row]:
     """Yield the time of `train_on_batch` with the TT cell inside `keras.layers.RNN`."""
     layers = {"dense": case.dense_layer(), "tt": keras.layers.RNN(case.tt_layer().cell)}
     x = case.sequences()
-    rivals = {name: runner(_regressor(each, case), x, True) for name, each in layers.items()}
+    rivals = {name: cases.runner(_regressor(each, case), x, True) for name, each in layers.items()}
     times = race(rivals, seconds)
     yield case.row(**compared(times["dense"].ms, times["tt"].ms))
 
 
+@Suite("varying", "Compiling and running 150 batch shapes", [cases.VARYING], needs=[_TENSORFLOW])
 def varying(case: Case, seconds: float) -> Iterator[Row]:
     """Yield the time of a first epoch in which every batch has its own size and length.
 
@@ -196,7 +276,9 @@ def varying(case: Case, seconds: float) -> Iterator[Row]:
     batches = tf.data.Dataset.from_tensor_slices((sizes, lengths)).map(
         lambda size, steps: (tf.random.normal((size, steps, case.inputs)), tf.zeros((size, 1)))
     )
-    models = (compiled(_regressor(layer, case)) for layer in (case.dense_layer(), case.tt_layer()))
+    models = (
+        cases.compiled(_regressor(layer, case)) for layer in (case.dense_layer(), case.tt_layer())
+    )
     dense, tt = (duration(partial(x.fit, batches, shuffle=False, verbose=0)) for x in models)
     yield case.row(dense_s=dense, tt_s=tt, speedup=dense / tt)
 
@@ -205,15 +287,17 @@ def _regressor(layer: keras.layers.Layer, case: Case) -> keras.Model:
     return keras.Sequential([keras.Input((None, case.inputs)), layer, keras.layers.Dense(1)])
 
 
+@Suite("memory", "Peak memory of a training step")
 def memory(case: Case, seconds: float) -> Iterator[Row]:
     yield case.row(**{f"{form}_mb": peak_mb(_train_one_step, case, form) for form in _FORMS})
 
 
+@Suite("length", "A training step at ten times the length", [SPEAKER])
 def length(case: Case, seconds: float) -> Iterator[Row]:
     """Yield the cost of a training step at the case's length, and at ten times that."""
-    cases = (case, replace(case, steps=10 * case.steps))
-    times = race({each: each.runner("tt", training=True) for each in cases}, seconds)
-    for each in cases:
+    both = case, replace(case, steps=10 * case.steps)
+    times = race({each: each.runner("tt", training=True) for each in both}, seconds)
+    for each in both:
         megabytes = peak_mb(_train_one_step, each, "tt")
         yield case.row(steps=each.steps, tt_ms=times[each].ms, tt_mb=megabytes)
 
@@ -238,11 +322,12 @@ def _resident_mb(field: str) -> float:
     return int(kilobytes) * 1024 / 1e6
 
 
-def _in_new_process(work: Callable[..., Result], *arguments: object, **environment: str) -> Result:
-    with processes(1, **environment) as pool:
+def _in_new_process(work: Callable[..., Value], *arguments: object, **environment: str) -> Value:
+    with cases.processes(1, **environment) as pool:
         return pool.submit(work, *arguments).result()
 
 
+@Suite("peak", "A training step's share of the CPU's peak", STANDARD, _BOTH, [_COMPILER])
 def peak(case: Case, seconds: float) -> Iterator[Row]:
     """Yield a training step's share of the CPU's peak rate. A recomputed product counts once."""
     layer = case.tt_layer()
@@ -270,14 +355,15 @@ def _share_of_peak(
     return float(multiply_adds / ours.ms / best_rate)
 
 
+@Suite("native", "tt.native against ONNX Runtime", cases.ON_A_DEVICE, _BOTH, [_ONNX, _COMPILER])
 def native_c(case: Case, seconds: float) -> Iterator[Row]:
     """Yield microseconds a step of `tt.native`, and of ONNX Runtime on one thread and on all."""
     model = keras.Sequential([keras.Input((None, case.inputs)), case.tt_layer()])
     x, cores = np.asarray(case.sequences()), usable_cores()
     ours = partial(native(model), x)
-    times = race({"tt": ours, "one": onnx_runner(case, 1)}, seconds)
+    times = race({"tt": ours, "one": cases.onnx_runner(case, 1)}, seconds)
     # Its idle threads spin, which would slow a rival that ran between its calls.
-    times |= race({"all": onnx_runner(case, cores)}, seconds / 2)
+    times |= race({"all": cases.onnx_runner(case, cores)}, seconds / 2)
     steps = case.steps * case.batch
     multiply_adds = multiplications(lower(model)[0].nodes) * steps
     yield case.row(
@@ -289,6 +375,7 @@ def native_c(case: Case, seconds: float) -> Iterator[Row]:
     )
 
 
+@Suite("kernels", "Forward and backward, against cuDNN", cases.ON_A_GPU, _BOTH, [_TORCH, _GPU])
 def kernels(case: Case, seconds: float) -> Iterator[Row]:
     """Yield the GPU's time for a forward and backward pass against cuDNN's, as CUDA graphs."""
     x, layer = case.sequences(), replace(case, returns_sequences=True).tt_layer()
@@ -327,6 +414,7 @@ def _replaying(
     return replay
 
 
+@Suite("litert", "LiteRT on one thread, with a projection", [cases.UTTERANCE], needs=[_TENSORFLOW])
 def litert(case: Case, seconds: float) -> Iterator[Row]:
     """Yield the size, error and time of the layer with a projection, beside its dense twin."""
     from keras_ttrnn.export.litert import export_litert, interpreter  # Needs TensorFlow.
@@ -349,6 +437,7 @@ def litert(case: Case, seconds: float) -> Iterator[Row]:
     }
 
 
+@Suite("plans", "The planner's choice against all plans", cases.PLAN_GRID, needs=[_TENSORFLOW])
 def plans(case: Case, seconds: float) -> Iterator[Row]:
     """Yield the forward time of the chosen pair of plans, and of the best of all pairs."""
     if case.cores > _MAX_CORES:
