@@ -13,7 +13,7 @@ from keras_ttrnn.layers.backend.ops import as_array, known, ops
 from keras_ttrnn.layers.plumbing import ConfiguredLayer
 from keras_ttrnn.maths.graph import functions as f
 from keras_ttrnn.maths.graph import nodes
-from keras_ttrnn.maths.graph.moving import flattened, regrouped, take
+from keras_ttrnn.maths.graph.functions import flattened, regrouped, take
 from keras_ttrnn.maths.graph.nodes import Constant, Join, Node, Signal
 
 _HARMONICS = 2  # Sines and cosines for each cycle of the calendar.

@@ -35,7 +35,7 @@ from keras_ttrnn.models.expansion import expand
 from keras_ttrnn.progress import duration, race
 from keras_ttrnn.reporting import Result
 from keras_ttrnn.targets.c import compiler
-from keras_ttrnn.targets.c.kernels import PREAMBLE
+from keras_ttrnn.targets.c.library import PREAMBLE
 
 _FORMS = ("tt", *DENSE_FORMS)
 _EPOCH_SECONDS, _MOST_STEPS = 0.4, 300

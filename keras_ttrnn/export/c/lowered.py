@@ -19,7 +19,7 @@ from keras_ttrnn.maths.graph.integers.quantising import Quantised, quantise
 from keras_ttrnn.maths.graph.interpreter import Array, outputs_of
 from keras_ttrnn.maths.graph.nodes import Constant, Type
 from keras_ttrnn.maths.graph.schedule import Graph, Port, of_kind
-from keras_ttrnn.maths.graph.unrolling import carried
+from keras_ttrnn.maths.graph.streams import carried
 from keras_ttrnn.models.carrying import Batch, Carry, ModelInputs, given_inputs
 from keras_ttrnn.models.copying import in_float32
 from keras_ttrnn.models.loading import opened

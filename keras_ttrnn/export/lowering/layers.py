@@ -17,7 +17,6 @@ from keras_ttrnn.layers.engine.activations import FORMS, graph_form, modrelu
 from keras_ttrnn.layers.plumbing import Elementwise, Reduce, ReflectionPadding1D, Take
 from keras_ttrnn.layers.simple_rnn import ModReLU
 from keras_ttrnn.maths.graph import functions as f
-from keras_ttrnn.maths.graph import moving
 from keras_ttrnn.maths.graph.nodes import (
     Constant,
     Edge,
@@ -174,9 +173,9 @@ def _dot(layer: keras.layers.Layer, a: Signal, b: Signal) -> Signal:
     axes = [int(axis) % 3 for axis in np.broadcast_to(layer.axes, 2)]
     if (a.rank, b.rank, axes[0]) != (3, 3, 2) or layer.normalize:
         raise UnsupportedError("it is not a plain product of a sequence's steps and a matrix")
-    matrix = moving.flattened(b.node)
+    matrix = f.flattened(b.node)
     places = np.arange(matrix.size).reshape(-1, b.node.size)
-    return Signal(Product(a.node, moving.take(matrix, places.T if axes[1] == 2 else places)), 3)
+    return Signal(Product(a.node, f.take(matrix, places.T if axes[1] == 2 else places)), 3)
 
 
 def _embedding(layer: keras.layers.Layer, x: Signal) -> Signal:
@@ -228,7 +227,7 @@ _IDLE = (
 OF_VECTORS: dict[type, OfVector] = {
     **_ACTIVATIONS,
     TTDense: _dense,
-    Take: lambda layer, x: moving.take(x, np.arange(x.size)[layer.indices]),
+    Take: lambda layer, x: f.take(x, np.arange(x.size)[layer.indices]),
     **{getattr(keras.layers, name): lambda layer, x: x for name in _IDLE},
     keras.layers.Dense: _dense,
     keras.layers.BatchNormalization: _batch_normalization,
@@ -269,8 +268,8 @@ OF_ANY_SHAPE: dict[type, Callable[..., Signal]] = {
 def _window(layer: keras.layers.Layer, x: Node, width: int) -> Node:
     (stride,) = layer.strides
     if layer.padding == "same":
-        return moving.centred_taps(x, width, stride)
-    return moving.taps(x, width, stride, left=(width - 1) * (layer.padding == "causal"))
+        return f.centred_taps(x, width, stride)
+    return f.taps(x, width, stride, left=(width - 1) * (layer.padding == "causal"))
 
 
 def _steps(window: Node, size: int, gap: int = 1) -> list[Node]:
@@ -281,7 +280,7 @@ def _taps(layer: keras.layers.Layer, x: Node) -> Node:
     """Return the steps that a convolution's kernel meets, one after another."""
     (width,), (gap,) = layer.kernel_size, layer.dilation_rate
     window = _window(layer, x, (width - 1) * gap + 1)
-    return window if gap == 1 else moving.joined(_steps(window, x.size, gap))
+    return window if gap == 1 else f.joined(_steps(window, x.size, gap))
 
 
 def _convolution(layer: keras.layers.Layer, x: Node) -> Node:
@@ -297,7 +296,7 @@ def _convolution(layer: keras.layers.Layer, x: Node) -> Node:
         places = np.split(np.arange(taps.size).reshape(-1, x.size), groups, -1)
         blocks = np.split(kernel.reshape(-1, layer.filters), groups, -1)
         products = (
-            Product(moving.take(taps, own), Matrix(block, "kernel", 1))
+            Product(f.take(taps, own), Matrix(block, "kernel", 1))
             for own, block in zip(places, blocks, strict=True)
         )
         y = Join(*products)
@@ -322,7 +321,7 @@ def _finished_convolution(
 def _by_channel(taps: Node, kernel: Array) -> Node:
     """Take a kernel of `(width, channels, filters of a channel)`."""
     _, channels, copies = kernel.shape
-    steps = _steps(moving.take(taps, np.arange(taps.size).repeat(copies)), channels * copies)
+    steps = _steps(f.take(taps, np.arange(taps.size).repeat(copies)), channels * copies)
     terms = (step * Constant(tap.ravel(), "tap") for step, tap in zip(steps, kernel, strict=True))
     return _total(terms)
 
@@ -360,7 +359,7 @@ def _total(terms: Iterable[Node]) -> Node:
 
 
 def _padded(x: Node, ends: Sequence[int], edge: Edge = Edge.ZEROS) -> Node:
-    return moving.taps(x, 1, 1, int(ends[0]), int(ends[1]), edge)
+    return f.taps(x, 1, 1, int(ends[0]), int(ends[1]), edge)
 
 
 OF_WINDOWS: dict[type, OfVector] = {

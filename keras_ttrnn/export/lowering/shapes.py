@@ -11,7 +11,6 @@ from keras_ttrnn.layers.backend.compat import keras, tree
 from keras_ttrnn.layers.backend.internals import indices
 from keras_ttrnn.layers.plumbing import Steps
 from keras_ttrnn.maths.graph import functions as f
-from keras_ttrnn.maths.graph import moving
 from keras_ttrnn.maths.graph.clocks import Clock
 from keras_ttrnn.maths.graph.nodes import (
     Function,
@@ -58,8 +57,8 @@ def plain(x: Signal) -> Signal:
     if x.node.clock or len(x.shape) != 2 or x.shape[1] is None:
         raise UnsupportedError("its input is not (batch, steps, features). `Reshape` it first")
     once = Clock.fixed(1)
-    steps = moving.regrouped(moving.repeated(x.node, once), x.shape[1])
-    return Signal(steps, 3, x.mask and moving.repeated(x.mask, once))
+    steps = f.regrouped(f.repeated(x.node, once), x.shape[1])
+    return Signal(steps, 3, x.mask and f.repeated(x.mask, once))
 
 
 def broadcast(parts: Sequence[Any]) -> list[Any]:
@@ -73,7 +72,7 @@ def broadcast(parts: Sequence[Any]) -> list[Any]:
 
 def _as_vector(x: Signal) -> tuple[Node, _Places]:
     """Return all its numbers, and their places in its shape."""
-    node = moving.flattened(f.from_ids(x.node)) if x.node.clock else x.node
+    node = f.flattened(f.from_ids(x.node)) if x.node.clock else x.node
     return node, np.arange(node.size).reshape([size or -1 for size in shape_of(x)])
 
 
@@ -82,7 +81,7 @@ def _rearranged(x: Signal, change: Callable[[_Places], _Places]) -> Signal:
     places = change(places)
     if not places.size:
         raise UnsupportedError("it leaves nothing")
-    return shaped(moving.take(node, places), places.shape)
+    return shaped(f.take(node, places), places.shape)
 
 
 def concatenated(parts: Sequence[Signal], axis: int) -> Signal:
@@ -92,7 +91,7 @@ def concatenated(parts: Sequence[Signal], axis: int) -> Signal:
     nodes, places = zip(*map(_as_vector, parts), strict=True)
     starts = np.cumsum([0, *(node.size for node in nodes)])
     joined = np.concatenate(list(map(np.add, places, starts)), axis)
-    return shaped(moving.take(Join(*nodes), joined), joined.shape)
+    return shaped(f.take(Join(*nodes), joined), joined.shape)
 
 
 def _reshaped(x: Signal, target: tuple[int, ...]) -> Signal:
@@ -103,7 +102,7 @@ def _reshaped(x: Signal, target: tuple[int, ...]) -> Signal:
         target = np.empty(clock.length * x.node.size, bool).reshape(target).shape
     if not target or -1 in target[1:]:
         raise UnsupportedError("the width of its steps depends on the length")
-    node = moving.regrouped(x.node, math.prod(target[1:]))
+    node = f.regrouped(x.node, math.prod(target[1:]))
     return shaped(node, (target[0] if clock.length else None, *target[1:]))
 
 
@@ -120,7 +119,7 @@ def sliced(x: Signal, key: object) -> Signal:
     places = np.arange(x.node.size)[features]
     if not places.size:
         raise UnsupportedError("it leaves nothing")
-    y = _of_steps(moving.take(x.node, places), steps)
+    y = _of_steps(f.take(x.node, places), steps)
     return y if places.ndim else shaped(y.node, shape_of(y)[:-1])
 
 
@@ -148,19 +147,19 @@ def _of_steps(x: Node, key: int | slice) -> Signal:
         if stop - start >= length - stop:  # Cropping keeps fewer steps in memory.
             stop = stop - length or None
     if start >= 0 and (stop is None or stop < 0):
-        return Signal(moving.taps(x, 1, stride, -start, stop or 0), 3)
+        return Signal(f.taps(x, 1, stride, -start, stop or 0), 3)
     if (start < 0 and stop is not None and stop >= 0) or (stop or 0) <= start:
         raise UnsupportedError("it needs a sequence of fixed length")
     steps = _from_one_end(x, start, stop or 0)
     places = np.arange(steps.size).reshape(-1, x.size)[::stride]
-    return shaped(moving.take(steps, places), places.shape)
+    return shaped(f.take(steps, places), places.shape)
 
 
 def _from_one_end(x: Node, start: int, stop: int) -> Node:
     """Return these steps as one vector. Both ends count from the first, or both from the last."""
     if start < 0:
-        return f.last(moving.taps(x, stop - start, right=stop))
-    return moving.first(moving.taps(x, stop - start, left=-start))
+        return f.last(f.taps(x, stop - start, right=stop))
+    return f.first(f.taps(x, stop - start, left=-start))
 
 
 def _steps(layer: keras.layers.Layer, x: Signal) -> Signal:
@@ -219,8 +218,6 @@ LAYERS: dict[type, Callable[[keras.layers.Layer, Signal], Signal]] = {
     keras.layers.Reshape: lambda layer, x: _reshaped(x, tuple(layer.target_shape)),
     keras.layers.Flatten: _flatten,
     keras.layers.Permute: _permute,
-    keras.layers.RepeatVector: lambda layer, x: Signal(
-        moving.repeated(x.node, Clock.fixed(layer.n)), 3
-    ),
+    keras.layers.RepeatVector: lambda layer, x: Signal(f.repeated(x.node, Clock.fixed(layer.n)), 3),
     Steps: _steps,
 }

@@ -14,8 +14,7 @@ from importlib import resources
 from keras_ttrnn.maths.graph import nodes as n
 from keras_ttrnn.maths.graph.integers.nodes import ScaledProduct, ShiftedProduct
 from keras_ttrnn.maths.graph.schedule import of_kind
-from keras_ttrnn.targets.c import kernels
-from keras_ttrnn.targets.c.library import TILE, padded
+from keras_ttrnn.targets.c.library import TILE, padded, sums_at_once
 from keras_ttrnn.targets.c.program import CProgram
 from keras_ttrnn.targets.c.steps import CStep
 
@@ -100,7 +99,7 @@ def _pieces(step: CStep) -> Iterator[tuple[str, float, float]]:
             yield "input", 0, rows * node.contracted
             yield "tile", 0, rows * padded(node.contracted) * padded(node.produced) / TILE**2
         elif isinstance(node, n.Product):
-            sums = 1 if isinstance(node, ShiftedProduct) else kernels.sums_at_once(node)
+            sums = 1 if isinstance(node, ShiftedProduct) else sums_at_once(node)
             yield "term", sums, node.size * node.contracted
         elif isinstance(node, n.Pointwise | n.Reduction):
             size = max(node.size, node.args[0].size)

@@ -5,6 +5,6 @@ at every step. A tensor train does fit, so a block needs only its own barriers.
 
 From a graph to a launch: `schedule.py` says what each kernel reads and writes, and orders the nodes
 of a step. `tiles.py` shares each product among the warps, and `memory.py` lays out shared memory.
-`writing.py` writes the source. `launching.py` launches it, and `driver.py` makes the calls to NVRTC
-and the driver. `checking.py` tests each new build.
+`writing.py` writes the source. `launching.py` launches it and tests each new build, and `driver.py`
+makes the calls to NVRTC and the driver.
 """

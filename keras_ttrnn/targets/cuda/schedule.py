@@ -61,7 +61,7 @@ class Sweep:
         carried: For each argument that is a state: its next value, and where its last one goes.
         results: What each step writes.
         sums: Each term that is summed over all steps and sequences, and the weight it belongs to.
-        optional: A result that only some calls ask for.
+        is_backward: Whether it starts at the last step. Only some calls then ask for its result.
     """
 
     arrays: int
@@ -69,12 +69,7 @@ class Sweep:
     carried: Mapping[Node, tuple[Node, ArrayPlace]]
     results: Sequence[tuple[Node, ArrayPlace]]
     sums: Mapping[Node, Node] = field(default_factory=dict)
-    optional: tuple[Node, ArrayPlace] | None = None
-    is_reversed: bool = False
-
-    @property
-    def written(self) -> list[tuple[Node, ArrayPlace]]:
-        return [*self.results, *([self.optional] if self.optional else [])]
+    is_backward: bool = False
 
 
 class JoinPiece(NamedTuple):
@@ -101,17 +96,17 @@ class BlockSchedule:
     Attributes:
         last_read: For each node that is held in shared memory, the last phase that reads it.
         exact: Those of them that must not be rounded to TF32, as not only tensor cores read them.
-        optional: The nodes that only the sweep's optional result needs.
+        optional: The nodes that only a backward sweep's result needs.
         cycles: An estimate of a step's time, without those.
     """
 
     def __init__(self, sweep: Sweep, block: ThreadBlock) -> None:
         self.sweep, self.block = sweep, block
-        ends = [*(x for x, _ in (*sweep.carried.values(), *sweep.results)), *sweep.sums]
-        usual = needed([*ends, *sweep.carried], known=sweep.given)
-        ends += sweep.optional[:1] if sweep.optional else ()
+        ends = [*(x for x, _ in sweep.carried.values()), *sweep.sums]
+        for_states = needed([*ends, *sweep.carried], known=sweep.given)
+        ends += [x for x, _ in sweep.results]
         self.nodes = needed([*ends, *sweep.carried], known=sweep.given)
-        self.optional = set(self.nodes) - set(usual)
+        self.optional = set(self.nodes) - set(for_states) if sweep.is_backward else set()
         computed = [node for node in self.nodes if node not in sweep.given]
         self._in_registers = {arg for node in of_kind(Pointwise, computed) for arg in node.args}
         self._in_registers |= {node for node in ends if not isinstance(node, Outer)}
@@ -328,10 +323,9 @@ class Sweeps:
             d_frames + count + 2,
             given | slot | d_given,
             {d: (rest[i], ArrayPlace(d_frames + 1 + i)) for i, d in enumerate(after)},
-            results=[],
+            [(d_frame, ArrayPlace(d_frames, frame.size))],
             sums={term: x for x, own in zip(loop.weights, terms, strict=True) for term in own},
-            optional=(d_frame, ArrayPlace(d_frames, frame.size)),
-            is_reversed=True,
+            is_backward=True,
         )
         threads = _THREADS[max(node.size for node in nodes) > 4 * _THREADS[0]]
         self.block = ThreadBlock(threads, has_tensor_cores, splits_sums)

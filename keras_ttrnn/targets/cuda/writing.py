@@ -95,8 +95,8 @@ class KernelWriter:
                 self._before.append(f"float sum_{start}[SLOTS({node.size})] = {{}};")
                 self._after.append(f"store<{node.size}>(sum_{start}, sums, {start});")
 
-        onward, first = (-1, "c.steps - 1") if sweep.is_reversed else (1, "0")
-        places = [*stepped.values(), *(at for _, at in sweep.written)]
+        onward, first = (-1, "c.steps - 1") if sweep.is_backward else (1, "0")
+        places = [*stepped.values(), *(at for _, at in sweep.results)]
         widths = {at.array: at.width for at in places}
         starting += [
             f"cursor at{array} = cursor_of(c.arrays[{array}], sequence, ({first}) * {width});"
@@ -141,7 +141,7 @@ class KernelWriter:
             if node in self._writes and node not in schedule.tilings:
                 values = [f"{names[node]}[{q}]" for q in range(schedule.slots(node))]
                 yield self._if_needed(node, list(self._written(node, self._owned(node), values)))
-        for node, at in sweep.written:
+        for node, at in sweep.results:
             if schedule.held_from(node) == index:
                 yield _load_or_store("store", node, names[node], at)
         for node in sweep.sums:
@@ -153,8 +153,8 @@ class KernelWriter:
             first_warp += schedule.tilings[product].jobs
 
     def _if_needed(self, node: Node, lines: list[str]) -> str:
-        if self._sweep.optional and node in self._schedule.optional:
-            return syntax.block(f"if (c.arrays[{self._sweep.optional[1].array}].data)", lines)
+        if node in self._schedule.optional:
+            return syntax.block(f"if (c.arrays[{self._sweep.results[0][1].array}].data)", lines)
         return "\n".join(lines)
 
     def _value(self, node: Node) -> str:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import onnx
 
-from keras_ttrnn.maths.graph import unrolling
+from keras_ttrnn.maths.graph import streams
 from keras_ttrnn.maths.graph.clocks import Clock
 from keras_ttrnn.maths.graph.nodes import Final, Node, State, Taps, Type
 from keras_ttrnn.maths.graph.schedule import Graph, Port, of_kind
@@ -34,7 +34,7 @@ def whole_model(
     """
     signature, written = imported or _own_signature(graph), fused or graph
     calls = cell_calls([port.node for port in written.outputs])
-    if not graph.has_one_of_each and unrolling.is_short(graph):
+    if not graph.has_one_of_each and streams.is_short(graph):
         written, calls = _unrolled(written, calls)
     b = OnnxBuilder([port.name for port in (*signature.inputs, *signature.outputs)])
     inputs = _paired(written.inputs, signature.inputs)
@@ -86,7 +86,7 @@ def _unrolled(graph: Graph, calls: list[CellCall]) -> tuple[Graph, list[CellCall
         (*graph.inputs, *(Port.of("", y) for call in calls for y in call.results)),
         (*graph.outputs, *(Port.of("", x) for call in calls for x in call.operands)),
     )
-    flat = unrolling.unrolled(whole)
+    flat = streams.unrolled(whole)
     pairs = zip(whole.inputs + whole.outputs, flat.inputs + flat.outputs, strict=True)
     new = {old.node: port.node for old, port in pairs}
     inputs, outputs = flat.inputs[: len(graph.inputs)], flat.outputs[: len(graph.outputs)]

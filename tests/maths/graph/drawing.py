@@ -3,7 +3,6 @@
 import numpy as np
 
 from keras_ttrnn.maths.graph import functions as f
-from keras_ttrnn.maths.graph import moving
 from keras_ttrnn.maths.graph import nodes as n
 from keras_ttrnn.maths.graph.clocks import Clock
 from keras_ttrnn.maths.graph.nodes import Function
@@ -99,7 +98,7 @@ def model(seed, steps):
     """Return a graph with constant weights. By its seed it streams, pools or looks ahead."""
     rng = np.random.default_rng(seed)
     x = n.Input(int(rng.integers(1, 20)), Clock(steps))
-    front = [x, x, n.Reversed(x), x, n.Permuted(x, rng.permutation(steps)), moving.regrouped(x, 3)]
+    front = [x, x, n.Reversed(x), x, n.Permuted(x, rng.permutation(steps)), f.regrouped(x, 3)]
     drawing = Drawing(rng, [front[seed % len(front)]], _constant)
     output = n.Join(*(state.next for state in _recurrent(drawing, seed)))
     if seed % 2:
@@ -114,13 +113,13 @@ def _moved(drawing, x, kind):
     width, stride = (int(drawing.rng.integers(1, most)) for most in (5, 4))
     left, right = (int(drawing.rng.integers(-2, width)) for _ in range(2))
     y = {
-        "padded": lambda: moving.taps(x, width, stride, left, right),
-        "late": lambda: moving.taps(x, width, stride, width + 1, 1),
-        "mirrored": lambda: moving.taps(x, width, stride, 2, 1, n.Edge.MIRROR),
-        "centred": lambda: moving.centred_taps(x, 2 * width + 1, stride + 1),
-        "residual": lambda: moving.centred_taps(x, width + 1, 1),
+        "padded": lambda: f.taps(x, width, stride, left, right),
+        "late": lambda: f.taps(x, width, stride, width + 1, 1),
+        "mirrored": lambda: f.taps(x, width, stride, 2, 1, n.Edge.MIRROR),
+        "centred": lambda: f.centred_taps(x, 2 * width + 1, stride + 1),
+        "residual": lambda: f.centred_taps(x, width + 1, 1),
     }[kind]()
-    y = moving.take(y, [*drawing.rng.integers(-1, y.size, 2 * x.size), *range(y.size)])
+    y = f.take(y, [*drawing.rng.integers(-1, y.size, 2 * x.size), *range(y.size)])
     y = Drawing(drawing.rng, [y], _constant).summary(x.size)
     return x + y if kind == "residual" else y
 

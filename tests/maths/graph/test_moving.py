@@ -8,8 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from keras_ttrnn.export.c.running import CRunner
-from keras_ttrnn.maths.graph import moving, streams, unrolling
+from keras_ttrnn.maths.graph import functions as f
 from keras_ttrnn.maths.graph import nodes as n
+from keras_ttrnn.maths.graph import streams
 from keras_ttrnn.maths.graph.clocks import Clock
 from keras_ttrnn.maths.graph.integers.quantising import quantise
 from keras_ttrnn.maths.graph.interpreter import evaluate, outputs_of
@@ -56,7 +57,7 @@ def test_taps_are_windows_of_the_padded_sequence(width, stride, ends, edge):
     mode = "reflect" if edge is n.Edge.MIRROR else "constant"
     padded = np.pad(values, [(4, 4), (0, 0)], mode)[4 - ends[0] : 17 + ends[1]]
     expected = [padded[t : t + width].ravel() for t in range(0, len(padded) - width + 1, stride)]
-    taps = moving.taps(x, width, stride, *ends, edge)
+    taps = f.taps(x, width, stride, *ends, edge)
     np.testing.assert_array_equal(evaluate(taps, {x: values}), expected)
     in_onnx = session(models.whole_model(drawing.graph_of(x, taps)).SerializeToString())
     np.testing.assert_array_equal(in_onnx.run(None, {"input": np.float32([values])}), [[expected]])
@@ -108,7 +109,7 @@ def test_a_stream_in_c(seed, rng):
 @pytest.mark.parametrize("seed", range(6))
 def test_unrolling_changes_no_output(seed, rng):
     for graph in (drawing.model(seed, 6), drawing.with_taps(seed, KINDS[seed % len(KINDS)], 60)):
-        flat, x = unrolling.unrolled(graph), inputs_for(graph, rng, None)
+        flat, x = streams.unrolled(graph), inputs_for(graph, rng, None)
         assert not any(node.clock for node in flat.nodes)
         expected = [y.reshape(len(y), -1) for y in outputs_of(graph, x)]
         assert_close(outputs_of(flat, x), expected, 1e-6)

@@ -18,7 +18,7 @@ from keras_ttrnn.maths.graph.recurrence import LoopOptions, Recurrence, loop_of
 from keras_ttrnn.maths.graph.schedule import Loop
 from keras_ttrnn.maths.tt.designs import Design, Matrices
 from keras_ttrnn.maths.tt.plans import in_vectors, lone_row_plan
-from keras_ttrnn.targets.cuda import checking, driver, schedule
+from keras_ttrnn.targets.cuda import driver, launching, schedule
 from keras_ttrnn.targets.cuda.launching import CudaPasses
 from keras_ttrnn.targets.cuda.schedule import Storage, Sweeps, TooLargeError
 from tests.export.c.programs import slow_except
@@ -77,9 +77,9 @@ def test_random_graphs(seed, gpu, monkeypatch, rng):
     loop, given = drawing.loop(seed, 5, 3)
     passes = CudaPasses(sweeps_of(loop, has_tensor_cores), gpu)
     if has_tensor_cores and not isinstance(gpu, EmulatedGpu):
-        assert checking.agrees(passes)
+        assert launching.agrees(passes)
     else:
-        assert_both_passes(passes, functools.partial(checking.call_on_copies, gpu), given, rng)
+        assert_both_passes(passes, functools.partial(launching.call_on_copies, gpu), given, rng)
 
 
 def test_rounding_for_tensor_cores_has_no_bias():
@@ -90,7 +90,7 @@ def test_rounding_for_tensor_cores_has_no_bias():
     state.next = n.Product(x, matrix)
     passes = CudaPasses(sweeps_of(Loop((x,), (), (state,), (matrix,)), True), gpu)
     given = [rng.random(shape, np.float32) for shape in ((8, 1, 40), (8, 24), (40, 24))]
-    call = functools.partial(checking.call_on_copies, gpu)
+    call = functools.partial(launching.call_on_copies, gpu)
     (final,), *_ = passes.forward(call, given, given[0].shape[:2], False, False)
     errors = final / (given[0][:, 0] @ given[2]) - 1
     assert 0 < abs(errors).max() < 5e-4
@@ -106,7 +106,7 @@ def test_tanh_keeps_the_digits_of_small_numbers(gpu):
     values = np.float32(np.geomspace(1e-6, 50, 100) * [[1], [-1]]).reshape(1, 1, 200)
     given, call = (
         [values, values[0], np.ones(1, "float32")],
-        functools.partial(checking.call_on_copies, gpu),
+        functools.partial(launching.call_on_copies, gpu),
     )
     (final,), *_ = passes.forward(call, given, (1, 1), False, False)
     np.testing.assert_allclose(final, np.tanh(values[0]), rtol=3e-6)
@@ -116,7 +116,7 @@ def test_tanh_keeps_the_digits_of_small_numbers(gpu):
 @pytest.mark.usefixtures("any_size")
 def test_a_record_that_would_be_too_large_is_replayed(gpu):
     loop, given = drawing.loop(1, 3, 14)
-    call = functools.partial(checking.call_on_copies, gpu)
+    call = functools.partial(launching.call_on_copies, gpu)
 
     def record_size_and_results(gpu):
         passes = CudaPasses(sweeps_of(loop, False), gpu)
@@ -131,7 +131,7 @@ def test_a_record_that_would_be_too_large_is_replayed(gpu):
 
 
 def test_empty_arrays_and_ones_that_do_not_fit(gpu, rng):
-    loop, call = cell_loop(), functools.partial(checking.call_on_copies, gpu)
+    loop, call = cell_loop(), functools.partial(launching.call_on_copies, gpu)
     passes = CudaPasses(sweeps_of(loop, False), gpu)
 
     def arguments(*axes):
@@ -195,7 +195,7 @@ from tests.targets.cuda.test_kernels import *
 for loop in cell_loop("lstm", 40, 768), cell_loop("gru", 7, 101), drawing.loop(0, 1, 1)[0]:
     for has_tensor_cores in {False, REAL.has_tf32}:
         for gpu in REAL, with_(REAL, memory_bytes=0):
-            assert checking.agrees(CudaPasses(sweeps_of(loop, has_tensor_cores), gpu))
+            assert launching.agrees(CudaPasses(sweeps_of(loop, has_tensor_cores), gpu))
 """
     command = ["compute-sanitizer", "--tool", tool, "--error-exitcode", "1"]
     command += ["--report-api-errors", "no", sys.executable]  # The bindings probe for functions.

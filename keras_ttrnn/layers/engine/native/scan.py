@@ -21,8 +21,8 @@ from keras_ttrnn.maths.graph.recurrence import Cores, LoopOptions, Recurrence, W
 from keras_ttrnn.maths.tt.plans import TYPICAL_BATCH, Plan, allowed_plans
 from keras_ttrnn.maths.tt.shapes import TTShape
 from keras_ttrnn.targets.c.lanes.passes import ONE_LANE, LanePasses, Vectors
-from keras_ttrnn.targets.cuda import checking, driver
-from keras_ttrnn.targets.cuda.launching import CudaPasses
+from keras_ttrnn.targets.cuda import driver
+from keras_ttrnn.targets.cuda.launching import CudaPasses, agrees
 from keras_ttrnn.targets.cuda.schedule import TOO_MANY_REGISTERS, Storage, Sweeps, TooLargeError
 
 Built = TypeVar("Built")
@@ -240,7 +240,7 @@ def _beats_cudnn(recurrence: Recurrence, passes: CudaPasses, batch: int) -> bool
 def _compile_and_check(passes: CudaPasses) -> None:
     """Warn and raise if the kernels cannot run or are wrong. Neither should go unnoticed."""
     try:
-        if checking.agrees(passes):
+        if agrees(passes):
             return
         reason = "their results differ from the reference's"
     except OSError as error:
