@@ -86,6 +86,12 @@ def encoder_recipe(stored: Mapping[str, Any]) -> dict[str, Any]:
     return {"name": name, **_UNRECORDED_BY_ENCODERS, **stored}
 
 
+def full_mnist_recipe(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """Return how the recipe of a stored run of `reproduce table2 --full` differs from today's."""
+    is_current = stored["decays"] or stored.get("drops_at")
+    return {} if is_current else {"epochs": 100, "drops_at": None}
+
+
 # Searches
 
 # What a search that does not record these settings ran with.

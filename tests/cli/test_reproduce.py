@@ -1,5 +1,6 @@
 """Each experiment runs, at a tiny size."""
 
+import dataclasses
 import json
 from pathlib import Path
 
@@ -111,6 +112,20 @@ def test_the_papers_recipe_drops_its_rate_half_way(reproduce, monkeypatch):
     stored = Checkpoint.load(Path("out/table2/gru-2-4/checkpoint.npz"))
     assert (row["epochs"], stored.optimizer[1]) == (2, pytest.approx(0.001))
     assert reproduce("table2:gru-2-4 --full --share 0.1")["table2"] == [row]
+
+
+def test_a_full_run_of_100_epochs_goes_on_by_its_own_recipe(reproduce, monkeypatch):
+    monkeypatch.setattr(mnist, "gated", lambda row, chrono: _linear_model())
+    line, path = "table2:gru-2-4 --full --share 0.03", Path("out/table2/gru-2-4/checkpoint.npz")
+    reproduce(line)
+    begun = Checkpoint.load(path)
+    run = {"epochs": 3.0, "batch_size": 256, "learning_rate": 0.01, "decays": False, "dropout": 0.0}
+    dataclasses.replace(begun, run={**run, "data": begun.run["data"]}).save(path)
+    for _ in range(2):  # The second time, the checkpoint is in today's form.
+        assert reproduce(line)["table2"][0]["epochs"] == 3
+    ended = Checkpoint.load(path)
+    assert (ended.history[0], len(ended.history)) == (begun.history[0], 3)
+    assert ended.optimizer[1] == pytest.approx(0.01)
 
 
 @pytest.mark.stack

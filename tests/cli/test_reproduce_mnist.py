@@ -81,6 +81,13 @@ def test_a_constant_rate_falls_to_a_tenth(rng, tmp_path, monkeypatch):
     assert [epoch["step"] for epoch in history] == [3, 6, 9, 12, 15, 18, 21, 23]
 
 
+def test_a_rate_that_never_drops_halves_after_three_epochs_without_gain():
+    scores = [0.5, 0.5, 0.4, 0.4, 0.4, 0.6, 0.1, 0.1, 0.1]
+    history = [{"step": step, "val_accuracy": score} for step, score in enumerate(scores)]
+    recipe = mnist.MnistRecipe(100, learning_rate=4, decays=False)
+    assert [recipe.rate_after(history[:n]) for n in range(10)] == [4] * 4 + [2] * 5 + [1]
+
+
 @pytest.mark.optimized
 @pytest.mark.slow
 def test_the_trained_model_meets_its_figures(shared_data):

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from keras_ttrnn import files, reporting
+from keras_ttrnn import files, migrations, reporting
 from keras_ttrnn.cli.reproduce.paper import TABLE_2, Figures, PaperRow, Setup
 from keras_ttrnn.data.dataset import Dataset, Split
 from keras_ttrnn.layers.backend.compat import Tensor, keras, trainable_parameters
@@ -21,7 +21,7 @@ from keras_ttrnn.layers.dense import TTDense
 from keras_ttrnn.layers.initializers import ChronoBias
 from keras_ttrnn.layers.simple_rnn import TTSimpleRNN
 from keras_ttrnn.maths.tt.shapes import LAYOUTS
-from keras_ttrnn.models.training import Batch, Epoch, TrainingRun, adam, dataset
+from keras_ttrnn.models.training import Batch, Epoch, TrainingRun, adam, dataset, stored_checkpoint
 from keras_ttrnn.tasks import training
 from keras_ttrnn.tasks.architecture import Architecture
 from keras_ttrnn.tasks.kinds import task_of
@@ -49,7 +49,8 @@ class MnistRecipe:
         decays: Whether the rate warms up and falls along a cosine. Otherwise it is constant in
             each epoch.
         dropout: The share of pixels that are hidden in training.
-        drops_at: The share of the epochs after which that constant rate falls to a tenth.
+        drops_at: The share of the epochs after which that constant rate falls to a tenth. With
+            None, the rate halves whenever three epochs in a row bring no better model.
     """
 
     epochs: float
@@ -70,6 +71,14 @@ class MnistRecipe:
         whole, part = divmod(self.epochs, 1)
         rest = math.ceil(part * examples / self.batch_size)
         return int(whole) * self.epoch_steps(examples) + rest
+
+    def rate_after(self, history: Sequence[Epoch]) -> float:
+        """Return the constant rate of the next epoch."""
+        if self.drops_at is not None:
+            return self.learning_rate / (10 if len(history) >= self.drops_at * self.epochs else 1)
+        is_best = (max(history[: n + 1], key=_merit) is epoch for n, epoch in enumerate(history))
+        plateaus = "".join("+" if each else "-" for each in is_best).count("---")
+        return self.learning_rate * 0.5**plateaus
 
 
 # The paper gives neither the length nor the schedule. These are its authors' defaults.
@@ -93,6 +102,8 @@ _LAYOUT_MODEL = Architecture(units=128, rank=2)
 def table_2(setup: Setup, row: PaperRow) -> Iterator[Figures]:
     """Train a row from random weights, by the authors' recipe or by ours."""
     recipe, name = (_PAPER, row.name) if setup.full else (_CHRONO, f"{row.name}-chrono")
+    if setup.full and (begun := stored_checkpoint(setup.out / "table2" / name / MODEL)):
+        recipe = dataclasses.replace(recipe, **migrations.full_mnist_recipe(begun.run))
     runs = []
     for seed in range(setup.seeds):
         keras.utils.set_random_seed(seed)
@@ -259,9 +270,9 @@ def _fit(
         for split in (data.train, data.validation)
     )
 
-    def drop_rate(epoch: int, logs: Epoch) -> None:
-        if recipe.drops_at is not None and epoch >= recipe.drops_at * recipe.epochs:
-            optimizer.learning_rate = recipe.learning_rate / 10
+    def set_rate(epoch: int, logs: Epoch) -> None:
+        if not recipe.decays:
+            optimizer.learning_rate = recipe.rate_after(run.history)
 
     def validate(epoch: int, logs: Epoch) -> None:
         logs["val_accuracy"] = accuracy(model, validation, _EVALUATION_BATCH)
@@ -270,7 +281,7 @@ def _fit(
         functools.partial(_batches, examples, recipe, seed),
         steps,
         recipe.epoch_steps(len(examples.y)),
-        [keras.callbacks.LambdaCallback(on_epoch_begin=drop_rate, on_epoch_end=validate)],
+        [keras.callbacks.LambdaCallback(on_epoch_begin=set_rate, on_epoch_end=validate)],
         title=out.name,
         note="epoch {epoch}, loss {loss:.3f}, val_accuracy {val_accuracy:.2%}",
     )
