@@ -35,6 +35,7 @@ _ABOUT = (
     "a chain of small arrays, called cores, whose rank sets their size."
 )
 _GATED_CELLS = ("lstm", "gru")
+_COLUMN_FLAGS = ("--group", "--time", "--ignore", "--known")
 _ENCODER = "v2, v1, or a trained encoder's file or folder (default: v1)"
 
 
@@ -67,7 +68,7 @@ def _with_files_apart(words: Sequence[str]) -> list[str]:
     """In `--group store sales.csv`, keep the flag from taking the file for a second column."""
     words = list(words)
     for index in reversed(range(len(words) - 2)):
-        if words[index] in ("--group", "--time", "--ignore") and os.path.isfile(words[index + 2]):
+        if words[index] in _COLUMN_FLAGS and os.path.isfile(words[index + 2]):
             words[index : index + 2] = ["=".join(words[index : index + 2])]
     return words
 

@@ -110,6 +110,8 @@ def test_flags_that_name_columns(tmp_path):
         assert parse(["search", str(path), *flags.split()]).group == ["store", "item"]
     options = parse(["search", "--group", "store", str(path), "--horizon", "2:4"])
     assert (options.data, options.group, options.horizon) == (str(path), ["store"], range(2, 5))
+    options = parse(["search", "--known", "promo", str(path)])
+    assert (options.data, options.known) == (str(path), ["promo"])
 
 
 def test_ctrl_c_while_tensorflow_loads_is_one_line():
