@@ -235,9 +235,12 @@ def test_slices_and_arithmetic_between_layers(path, x, rng):
         ),
         (function("scaled", "math.multiply"), *call("last", y=[2.0, 3.0], name=None)),
         (function("rest", "math.subtract"), ["_CONSTANT_VALUE", -1, 1.0, {"y": ["scaled", 0, 0]}]),
+        (function("mean", "math.reduce_mean"), *call("rest", axis=1, keepdims=True)),
+        (function("both", "concat"), call("rest", "mean", axis=-1)),
     ]
-    old.write_functional(path, "2.9.0", {"a": [None, 5, 3]}, calls, [["rest", 0, 0]])
-    assert_close(load_model(path)(x), 1 - lstm.run(x, None)[0][:, -1] * [2, 3], 1e-5)
+    old.write_functional(path, "2.9.0", {"a": [None, 5, 3]}, calls, [["both", 0, 0]])
+    rest = 1 - lstm.run(x, None)[0][:, -1] * [2, 3]
+    assert_close(load_model(path)(x), np.c_[rest, rest.mean(1)], 1e-5)
 
 
 @keras_3_only

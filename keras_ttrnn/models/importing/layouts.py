@@ -149,10 +149,9 @@ def extremes(runs: list[Layout], fewest: int, limit: float, session: Session) ->
     halves = [most >> count for count in range(most.bit_length()) if most >> count > traced]
     found = []
     for lengths in ([each for each in _SHORT_LENGTHS if each >= least], halves):
+        tried = [replace(layout, length=length, apart=0) for length in lengths]
         with contextlib.suppress(TimeoutError):
-            found += _first_that_runs(
-                session, [replace(layout, length=n, apart=0) for n in lengths]
-            )
+            found += _first_that_runs(session, tried)
     return found
 
 

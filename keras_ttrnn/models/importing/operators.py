@@ -15,7 +15,7 @@ import onnx
 
 from keras_ttrnn.layers.backend.compat import keras
 from keras_ttrnn.layers.plumbing import Steps
-from keras_ttrnn.maths.graph.nodes import Taps, UnsupportedError
+from keras_ttrnn.maths.graph.nodes import UnsupportedError
 from keras_ttrnn.models.importing.addresses import ZERO, Addresses
 from keras_ttrnn.models.importing.files import SHAPES, FixableError, NodeCall, is_constant
 from keras_ttrnn.models.importing.views import Constant, LayerSpec, Operand, Tracer, View, apply
@@ -294,20 +294,14 @@ def _sliding(function: Callable[..., Addresses], x: View, *weights: Any, **optio
     return x.at(y.swapaxes(1, 2).reshape(len(y), -1, *shape), True)
 
 
-def _convolution(
-    t: Tracer,
-    x: Addresses,
-    window: _Window,
-    weights: Any,
-    bias: Any = None,
-    group: int = 1,
-    **_: object,
-) -> Addresses:
+def _convolution(t: Tracer, x: Addresses, window: _Window, *given: Any, **flags: int) -> Addresses:
+    weights, *bias = (each for each in given if each is not None)
     kernel = weights.reshape(*weights.shape[:2], -1).T  # (width, channels of a group, filters)
+    group = flags.get("group", 1)
     if (window.width, window.stride, group, window.front, window.back) == (1, 1, 1, 0, 0):
-        return (View(t, x).dense(2, kernel[0]) + (0 if bias is None else bias)).addresses
+        return (View(t, x).dense(2, kernel[0]) + sum(bias)).addresses
     if min(window.stride, window.gap) > 1:  # Keras takes a stride or a dilation.
-        every = _convolution(t, x, window._replace(stride=1, is_same=False), weights, bias, group)
+        every = _convolution(t, x, window._replace(stride=1, is_same=False), *given, **flags)
         return _strided(t, every, window.stride)
     steps = window.steps_out(x.shape[1])
     x, padding = (x, "same") if window.is_same else _named_padding(window.padded(x), window)
@@ -319,9 +313,8 @@ def _convolution(
     else:
         kind = keras.layers.Conv1D
         options |= {"filters": kernel.shape[2], "groups": group}
-        options["trainable"] = bias is not None or not _is_fourier_basis(kernel)
-    arrays = [kernel] if bias is None else [kernel, bias]
-    return t.product(LayerSpec(kind, options, arrays), t.tensor(x), steps)
+        options["trainable"] = bool(bias) or not _is_fourier_basis(kernel)
+    return t.product(LayerSpec(kind, options, [kernel, *bias]), t.tensor(x), steps)
 
 
 def _named_padding(x: Addresses, window: _Window) -> tuple[Addresses, str]:
@@ -349,22 +342,16 @@ def _pooling(kind: type, t: Tracer, x: Addresses, window: _Window, **flags: int)
     if flags.get("count_include_pad"):
         x, front, back, is_same = window.padded(x), 0, 0, False
     window = window._replace(front=front, back=(back := back + beyond))
-    count, steps = x.shape[1], window.steps_out(x.shape[1])
+    steps = window.steps_out(x.shape[1])
 
     def pooled(x: Addresses, padding: str = "valid") -> Addresses:
         return t.add(t.layer(kind, width, stride, padding)(t.tensor(x)), steps)
 
-    if not (front or back or is_same):
-        return pooled(x)
+    if is_same or not (front or back):
+        return pooled(x, "same" if is_same else "valid")
     # Keras's "same" leaves padding out of a window. With a stride, it depends on the length.
-    is_same_here = (front, steps) == (
-        Taps.centring(width, stride, count),
-        math.ceil(count / stride),
-    )
-    if is_same or (is_same_here and not t.has_free_length(x)):
-        return pooled(x, "same")
     if min(start := (width - 1) // 2 - front, cut := width // 2 - back) >= 0:
-        every = t.add(t.layer(kind, width, 1, "same")(t.tensor(x)), count)
+        every = t.add(t.layer(kind, width, 1, "same")(t.tensor(x)), x.shape[1])
         return _strided(t, every, stride, start, -cut or None)
     # There is more padding than "same" has. Ones, padded likewise, tell the real steps.
     x, is_real = window.padded(x), window.padded(View(t, x[..., :1]).affine(0, 1).addresses)

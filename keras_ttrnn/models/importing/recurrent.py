@@ -210,16 +210,12 @@ class Affine:
         return inner.activated("hard_sigmoid") * (high - low) + low
 
     def value(self, known: dict[BodyTerm, Array]) -> Array:
-        for term in self.terms.keys() - known.keys():
+        """`known` has the values of the body's inputs, and gains those of the other terms."""
+        for term in (each for each in self.terms if each not in known):
             args = [arg.value(known) for arg in term.args]
             is_product = term.function == "product"
             known[term] = np.multiply(*args) if is_product else _activation(term.function, *args)
         return np.asarray(self.bias + sum(known[term] @ x for term, x in self.terms.items()))
-
-    def all_terms(self) -> Iterator[BodyTerm]:
-        for term in self.terms:
-            yield term
-            yield from (each for arg in term.args for each in arg.all_terms())
 
 
 def compute(call: NodeCall, batch: int) -> list[Affine]:
@@ -266,12 +262,12 @@ def recognise(x: BodyTerm, nexts: Mapping[BodyTerm, Affine]) -> tuple[LayerSpec,
     generator, nexts = np.random.default_rng(0), {h: y.settled for h, y in nexts.items()}
     known = {term: _SCALES * generator.standard_normal((8, term.size)) for term in (x, *nexts)}
     expected = {state: y.value(known) for state, y in nexts.items()}
-    terms = dict.fromkeys(term for y in nexts.values() for term in y.all_terms())
-    sums = [(term.function, arg) for term in terms for arg in term.args]
+    sums = [(term.function, arg) for term in known for arg in term.args]
+    used = {term for y in (*nexts.values(), *(y for _, y in sums)) for term in y.terms}
     sums += [("product", y) for y in list(nexts.values())[:1]]
     # A sum of the input that enters a product as it is has the activation "linear".
     gates = [(f.replace("product", "linear"), y) for f, y in sums if f != "product" or x in y.terms]
-    read = [state for state in nexts if state in terms]
+    read = [state for state in nexts if state in used]
     may_be_cell = len(read) in (1, 2) and len({state.size for state in read}) == 1
     for states in itertools.permutations(read) if may_be_cell else ():
         for cell in _candidates(gates, x, states):

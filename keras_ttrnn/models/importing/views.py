@@ -114,10 +114,8 @@ class Tracer(AddressBook):
             centres[x], spreads[x] = (centres[y] - offset) / scale, spreads[y] / abs(scale)
         for name, x in self._entered.items():
             if centres[x].any() or (spreads[x] != 1).any():
-                both = np.array([centres[x[0]], spreads[x[0]]])
-                ranges[name] = InputRange(
-                    *(np.median(both, 1) if self.has_free_length(x) else both)
-                )
+                both, is_free = np.array([centres[x[0]], spreads[x[0]]]), self.has_free_length(x)
+                ranges[name] = InputRange(*(np.median(both, 1) if is_free else both))
         return ranges
 
     def _as_block(self, x: Tensor, shape: tuple[int, ...], has_steps: bool) -> Tensor:

@@ -26,7 +26,7 @@ from keras_ttrnn.models.keras2.files import MODELS, Arrays, Entry, Json, KerasRe
 
 _layers = keras.layers
 _RECURRENT = _layers.RNN, _layers.Bidirectional
-_CONSTANT = "_CONSTANT_VALUE"
+_CONSTANT, _SLICE = "_CONSTANT_VALUE", "__operators__.getitem"
 _DIRECTION_MERGES = {"concat": "Concatenate", "sum": "Add", "ave": "Average", "mul": "Multiply"}
 # Keras 3's layers of these names change the values at masked steps. Its operators do not.
 _ARITHMETIC = {"Add": operator.add, "Average": operator.add}
@@ -259,18 +259,16 @@ class _Translator:
 
 
 def _function(entry: Entry, x: Nest, kwargs: dict[str, Json]) -> Tensor:
-    name = entry.config["function"] if KERAS_VERSION == 3 else None
+    name = entry.config["function"]
+    if KERAS_VERSION == 2 or name not in (_SLICE, *_OPERATORS, *_FUNCTIONS):
+        raise UntranslatableError(entry, f"calls `tf.{name}`, which has no translation")
     kwargs.pop("name", None)
-    if name == "__operators__.getitem":
+    if name == _SLICE:
         return x[tuple(indices(kwargs["slice_spec"]))]
     if name in _OPERATORS:  # A constant array is stored as a list.
         pair = (np.array(y, "float32") if isinstance(y, list) else y for y in (x, *kwargs.values()))
         return _OPERATORS[name](*pair)
-    if name in _FUNCTIONS:
-        return getattr(keras.ops, _FUNCTIONS[name])(x, **kwargs)
-    raise UntranslatableError(
-        entry, f"calls `tf.{entry.config['function']}`, which has no translation"
-    )
+    return getattr(keras.ops, _FUNCTIONS[name])(x, **kwargs)
 
 
 def _input_of(model: Entry) -> Entry:

@@ -125,6 +125,15 @@ def test_one_head_on_several_steps_of_a_free_length(tmp_path, rng):
     imported(write(tmp_path, text, W=(3, 2), **lags), 13, rng)
 
 
+def test_one_convolution_on_several_channels_in_turn(tmp_path, rng):
+    channels = {f"at{index}": np.int64([index]) for index in range(4)}
+    step = "x{0} = Gather <axis = 1> (x, {0}) c{0} = Conv(x{0}, K) y{0} = MatMul(c{0}, W)"
+    joined = f"y = Concat <axis = 1> ({', '.join(f'y{at}' for at in channels)})"
+    body = " ".join([*map(step.format, channels), joined])
+    text = f"(float[2, 4, 3] x) => (float[2, 4, 5] y) {{ {body} }}"
+    imported(write(tmp_path, text, K=(1, 1, 2), W=(2, 5), **channels), 4, rng)
+
+
 @pytest.mark.slow
 def test_the_c_does_not_grow_with_the_steps(tmp_path, rng):
     sizes = []
