@@ -170,10 +170,8 @@ def _checked(groups: list[ExampleGroup], expected: ModelInputs) -> UserData:
             subject = f"Each example of {name!r}" if len(expected.specs) > 1 else "Each example"
             found = "no examples" if shape[0] == 0 else f"{shape[1:]} of {dtype}"
             if expected.carry:
-                axes = ", ".join(
-                    ["examples", "steps", *(str(x or "length") for x in spec.shape[2:])]
-                )
-                subject = f"With `carry`, `data` is ({axes}). {subject}"
+                axes = "examples", "steps", *(str(size or "length") for size in spec.shape[2:])
+                subject = f"With `carry`, `data` is ({', '.join(axes)}). {subject}"
             raise ValueError(
                 f"{subject} must be numbers of shape {spec.shape[1:]}, but the data gives {found}."
             )
@@ -234,7 +232,7 @@ def _spooled(batches: Iterable[ExampleGroup]) -> list[ExampleGroup]:
     groups = []
     for forms, columns in starts.items():
         rows = (StoredRows(store, x, *form) for x, form in zip(columns, forms, strict=True))
-        groups.append(tree.pack_sequence_as(batch, [*rows, *[None] * (batch.labels is None)]))
+        groups.append(tree.pack_sequence_as(batch, [next(rows, None) for _ in tree.flatten(batch)]))
     return groups
 
 
