@@ -70,6 +70,10 @@ class Report(BaseReport):
     def as_json(self) -> Row:
         return {"trials": self.trials, "best": self.best, "dense": self.dense, "code": self.code}
 
+    def save(self, folder: Path) -> None:
+        self.write_csv(folder / TRIALS)
+        self.plot(folder / PARETO)
+
     def write_csv(self, path: Path) -> None:
         columns: list[Any] = self._columns()
         with files.replacing(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
@@ -124,10 +128,6 @@ def hyperparameters_of(trial: Trial) -> Row:
         if not name.startswith("tuner/") or name == "tuner/epochs":
             row[f"hp.{name}" if name in (*row, "trial", "params", "score") else name] = value
     return row
-
-
-def recorded_count(trial: Trial, name: str) -> int | None:
-    return round(trial.metrics.get_last_value(name)) if trial.metrics.exists(name) else None
 
 
 def _cell(value: object) -> str:

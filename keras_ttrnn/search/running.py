@@ -18,19 +18,10 @@ from keras_ttrnn.layers.backend.ops import ops
 from keras_ttrnn.models.copying import overridden
 from keras_ttrnn.models.expansion import with_twins
 from keras_ttrnn.search import resuming
-from keras_ttrnn.search.report import (
-    BEST,
-    PARETO,
-    TRIALS,
-    Report,
-    Row,
-    hyperparameters_of,
-    recorded_count,
-    tt_layer_calls,
-)
+from keras_ttrnn.search.report import BEST, Report, Row, hyperparameters_of, tt_layer_calls
 from keras_ttrnn.search.resuming import FINISHED, Settings, trial_file
 from keras_ttrnn.search.scoring import TrialScorer
-from keras_ttrnn.search.space import Trial, kt
+from keras_ttrnn.search.space import Trial, kt, recorded_count
 
 Digests = dict[str, str]
 
@@ -89,8 +80,7 @@ def run(
         code = [] if model is None else tt_layer_calls(model)
     dense = search.dense_baseline(best) if baseline else None
     report = search.report(best, hyperparameters_of, dense, code, model)
-    report.write_csv(folder / TRIALS)
-    report.plot(folder / PARETO)
+    report.save(folder)
     reporting.show(report.blocks())
     return report
 

@@ -104,6 +104,10 @@ def nearest_first(values: Sequence[object], value: object) -> list[object]:
     return [values[i] for i in sorted(range(len(values)), key=lambda i: abs(i - place))]
 
 
+def recorded_count(trial: Trial, name: str) -> int | None:
+    return round(trial.metrics.get_last_value(name)) if trial.metrics.exists(name) else None
+
+
 def is_label(value: object) -> bool:
     return isinstance(value, str) and _LABEL.match(value) is not None
 

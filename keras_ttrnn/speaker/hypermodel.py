@@ -58,9 +58,7 @@ class EncoderHyperModel(ResumableHyperModel):
         default = RECIPES["best"].changed(projection_rank=None, aligns_factors=False)
         self._recipe = (EncoderRecipe.from_settings(stored) if stored else default).changed(**given)
         if (cell := self._recipe.cell) not in GATED_LAYERS:
-            raise ValueError(
-                f"`cell` must be one of {tuple(GATED_LAYERS)}. Received: cell={cell!r}"
-            )
+            raise ValueError(f"`cell` must be one of {tuple(GATED_LAYERS)}. Received: {cell!r}")
         self._data = self._load(self._recipe)
         return training.describe(self._data, self._recipe)
 

@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -213,7 +213,7 @@ class DeviceBudget:
         x = data.train.x[np.random.default_rng(0).permutation(len(data.train.y))[:_EXAMPLES]]
         takes_any_length = data.schema.is_stream or data.schema.shape[0] is None
         self._examples = ExportData(x[:, :_STEPS] if takes_any_length else x)
-        self._cost = functools.cache(self._cost_of)
+        self._cached_cost = functools.cache(self._cost_of)
 
     def fits(self, model: Architecture) -> bool:
         return self._budget.fits(model) and self._limits.allows(self._cost(model), MARGIN)
@@ -245,7 +245,11 @@ class DeviceBudget:
         widths = self._budget.widths(kind)
         return widths[: widths.index(widest.units) + 1 if widest else 1]
 
-    def _cost_of(self, model: Architecture) -> Cost:
+    def _cost(self, model: Architecture) -> Cost:
+        """Candidates that differ only in their recipe share one entry of the cache."""
+        return self._cached_cost(*(getattr(model, each.name) for each in fields(Architecture)))
+
+    def _cost_of(self, *sizes: Any) -> Cost:
         keras.utils.set_random_seed(0)
-        built = with_random_weights(self._budget.task.build(self._data, model))
+        built = with_random_weights(self._budget.task.build(self._data, Architecture(*sizes)))
         return self._limits.cost_of(built, self._examples)

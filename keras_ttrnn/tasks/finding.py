@@ -16,11 +16,11 @@ from keras_ttrnn.layers import arguments
 from keras_ttrnn.layers.backend.compat import KERAS_VERSION, keras
 from keras_ttrnn.layers.engine.loop import engines_used
 from keras_ttrnn.reporting import engine_lines
-from keras_ttrnn.search.report import BEST, FILES, PARETO, TRIALS, Row, layer_calls, recorded_count
+from keras_ttrnn.search.report import BEST, FILES, Row, layer_calls
 from keras_ttrnn.search.resuming import Settings, stopping_if_full, stored_settings, trial_file
 from keras_ttrnn.search.running import TWIN, Search
 from keras_ttrnn.search.scoring import freeing_compiled_code, save_weights
-from keras_ttrnn.search.space import Trial, kt, nearest_first
+from keras_ttrnn.search.space import Trial, kt, nearest_first, recorded_count
 from keras_ttrnn.targets.c.devices import Cost
 from keras_ttrnn.tasks import judging
 from keras_ttrnn.tasks.budget import BudgetError, in_words
@@ -129,15 +129,14 @@ def find(
             has the `report`.
     """
     given = {name: value for name, value in locals().items() if value is not None}
-    space = {name: given[name] for name in _SPACE if name in given}
     given.pop("data", None)
     folder = None if out is None else Path(out)
     with tempfile.TemporaryDirectory() as scratch, engines_used() as engines:
         directory = folder or Path(scratch)
         stored = stored_settings(directory / _PROJECT)
-        hypermodel = _hypermodel(data, given, space, stored)
+        hypermodel = _hypermodel(data, given, stored)
         files.prepare([directory / name for name in (*FILES, PLOT)], inputs=[data, negatives])
-        searcher = _Tuner(hypermodel, tuner, trials, directory, stored)
+        searcher = _Tuner(hypermodel, given, stored, directory)
         search = Search(searcher, (), {"verbose": 0})
         if (best := search.best_trial(searcher.name, stored)) is None:
             return None
@@ -149,7 +148,8 @@ def find(
     return report
 
 
-def _hypermodel(data: object, given: Settings, space: Settings, stored: Settings) -> TaskHyperModel:
+def _hypermodel(data: object, given: Settings, stored: Settings) -> TaskHyperModel:
+    space = {name: given[name] for name in _SPACE if name in given}
     is_resumed, has_limits = "data" in stored, any(name in given for name in LIMITS[1:])
     if stored.get("tries_dense") if is_resumed else "max_params" in space or has_limits:
         try:
@@ -164,21 +164,15 @@ class _Tuner(kt.Tuner):
     """Tries the hypermodel's proposals first, shows progress, and enforces a device's limits."""
 
     def __init__(
-        self,
-        hypermodel: TaskHyperModel,
-        kind: str | None,
-        trials: int | None,
-        folder: Path,
-        stored: Settings,
+        self, hypermodel: TaskHyperModel, given: Settings, stored: Settings, folder: Path
     ) -> None:
+        kind, has_budget = given.get("tuner"), isinstance(hypermodel, BudgetHyperModel)
         if kind not in (None, *ORACLES):
             raise ValueError(f"`tuner` must be one of {tuple(ORACLES)}. Received: {kind!r}")
         started = stored["tuner"] if stored.get("tuner") in ORACLES.values() else None
         self.name = ORACLES[kind] if kind else started or ORACLES["bayesian"]
-        if trials is None:
-            has_budget = isinstance(hypermodel, BudgetHyperModel)
-            trials = stored.get("max_trials", _TRIALS_IN_BUDGET if has_budget else _TRIALS)
-        trials = arguments.integer("trials", trials, 2**31)
+        usual = stored.get("max_trials", _TRIALS_IN_BUDGET if has_budget else _TRIALS)
+        trials = arguments.integer("trials", given.get("trials", usual), 2**31)
         oracle = getattr(kt.oracles, f"{self.name}Oracle")(
             hypermodel.objective,
             max_trials=trials,
@@ -319,16 +313,12 @@ class Finding(ScoredReport):
             notes.append(f"In integers it takes {limits.in_words(cost)}.")
             self.with_front_end = cost.with_front_end
         self._data, self._folder, self._notes = data, folder, notes
-        self._options, self._cell = (
-            list(hypermodel.settings["options"]),
-            hypermodel.settings["cell"],
-        )
+        self._settings = hypermodel.settings
 
     def save(self, folder: Path) -> None:
         with files.replacing(folder / BEST) as draft:
             self.model.save(str(draft))
-        self._search.write_csv(folder / TRIALS)
-        self._search.plot(folder / PARETO)
+        self._search.save(folder)
         reporting.save_figure(self.figure(), folder / PLOT)
 
     def blocks(self) -> list[reporting.Block]:
@@ -375,24 +365,16 @@ class Finding(ScoredReport):
             score = "failed" if row["score"] is None else task.metric.form.format(row["score"])
             return [*("" if row.get(name) is None else f"{row[name]:,}" for name in sizes), score]
 
-        def changes(row: Row) -> str:
-            changed = (name for name in self._options if row[name] != first[name])
-            return ", ".join(x if row[x] is True else f"{x}={row[x]}" for x in changed)
+        def words(row: Row) -> list[str]:
+            changed = (name for name in options if row[name] != first[name])
+            changes = ", ".join(x if row[x] is True else f"{x}={row[x]}" for x in changed)
+            return [in_words(row, self._settings["cell"]), changes, "winner" * (row is self.best)]
 
-        rows = [
-            [
-                row["trial"],
-                *cells(row),
-                in_words(row, self._cell),
-                changes(row),
-                "winner" * (row is self.best),
-            ]
-            for row in self.trials
-        ]
+        options = self._settings["options"]
+        rows = [[row["trial"], *cells(row), *words(row)] for row in self.trials]
         if twin and self.best.get("kind") != "dense":
             rows.append(["", *cells(twin), "the winner's dense twin"])
-        options = "options" if self._options else ""
-        headings = ["trial", *sizes.values(), "validation", "model", options, ""]
+        headings = ["trial", *sizes.values(), "validation", "model", "options" * bool(options), ""]
         return reporting.table(headings, rows, words=(len(sizes) + 2, len(sizes) + 3))
 
 
