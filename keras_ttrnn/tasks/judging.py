@@ -106,11 +106,16 @@ class Listener:
 
 @dataclass(frozen=True)
 class OperatingPoint:
-    """What a detector finds, as a share of the words, and its false alarms an hour."""
+    """What a detector finds, as a share of the words, and its false alarms an hour.
+
+    Attributes:
+        extra_events: Those during the words that name the wrong word, or the same one again.
+    """
 
     detector: Detector
     found: float
     false_alarms: float
+    extra_events: int
 
 
 class Hearing:
@@ -158,7 +163,8 @@ class Hearing:
         truth = np.append(self._truth, -1)[during]
         found = np.unique(during[truth == heard.classes])
         rate = len(alarms.frames) / self.hours if self.hours else 0
-        return OperatingPoint(detector, len(found) / max(len(self._truth), 1), rate)
+        share = len(found) / max(len(self._truth), 1)
+        return OperatingPoint(detector, share, rate, len(heard.frames) - len(found))
 
     def curve(self, detector: Detector) -> list[OperatingPoint]:
         """Return the operating points at other thresholds."""
@@ -173,9 +179,12 @@ class Hearing:
             for hold in sorted(holds)
             for threshold in (least, *_THRESHOLDS[least < _THRESHOLDS].tolist())
         ]
-        return min(
-            points, key=lambda x: (max(x.false_alarms, false_alarms), -x.found, -x.detector.hold)
-        )
+
+        def cost(point: OperatingPoint) -> tuple[float, ...]:
+            rate = max(point.false_alarms, false_alarms)
+            return rate, -point.found, point.extra_events, -point.detector.hold
+
+        return min(points, key=cost)
 
     def _leaders_for(self, hold: int) -> list[Leaders]:
         return [Leaders(scores, self.words, hold) for scores in (self._of_words, self._of_none)]

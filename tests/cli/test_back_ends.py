@@ -105,7 +105,7 @@ def test_words_are_learnt_from_recordings_and_heard(run, rng):
             write(Path("words", name, f"{take}.wav"), word(rng, name))
     write(Path("words/_background_noise_/room.wav"), noise(rng, 10))
     write(Path("hums/a.wav"), np.hstack([word(rng, "hum") for _ in range(60)]))
-    recipe = {"cell": "gru", "epochs": 3, "batch_size": 64, "learning_rate": 0.02}
+    recipe = {"cell": "gru", "epochs": 8, "batch_size": 64, "learning_rate": 0.02}
     sound = {"front_end": {"rate": RATE, "bands": 16}, "negatives": "hums"}
     found = tt.find("words", **sound, max_params=1200, trials=1, **recipe, out="out")
     assert found.score > 0.9

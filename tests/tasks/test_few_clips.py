@@ -141,3 +141,18 @@ def test_validation_may_choose_a_hold_of_one_frame(rng):
     quiet = Background(*np.zeros((2, 100, 40), "float32"))
     best = judging.Hearing(listener, data.schema, Split(x, np.ones(5, int)), quiet).best(3, 1)
     assert (best.detector.hold, best.found) == (1, 1)
+
+
+def test_of_detectors_that_find_every_word_one_that_names_no_wrong_word_wins(rng):
+    data = samples.sounds(rng)
+    x = np.zeros((5, 20, 40), "float32")
+    x[:, :10], x[:, 10:] = 98, 99
+
+    def listener(frames):  # The start of each word is taken for the other, with less certainty.
+        scores = np.array([[1, 0, 0], [0.2, 0, 0.8], [0.01, 0.99, 0]])
+        return scores[(frames[:, 0] >= 98).astype(int) + (frames[:, 0] == 99)]
+
+    quiet = Background(*np.zeros((2, 100, 40), "float32"))
+    best = judging.Hearing(listener, data.schema, Split(x, np.ones(5, int)), quiet).best(3, 1)
+    assert (best.found, best.extra_events) == (1, 0)
+    assert best.detector.threshold > 0.8
