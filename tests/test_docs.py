@@ -173,6 +173,14 @@ def test_the_import_contract_is_the_architecture_table():
     assert table == [set(layer.split(" | ")) for layer in contract]
 
 
+def test_the_files_that_the_architecture_names_exist():
+    paths = [*ROOT.glob("keras_ttrnn/**/*"), *ROOT.glob("tests/**/*"), ROOT / "tests"]
+    page = (ROOT / "docs/architecture.md").read_text()
+    named = re.findall(r"`([\w/]+(?:\.py|\.c|\.h|\.cuh|\.json|/))`", page)
+    assert len(named) > 50
+    assert [name for name in named if not any(path.match(name) for path in paths)] == []
+
+
 def test_the_reference_lists_every_public_name():
     listed = set(re.findall(r"::: [\w.]+\.(\w+)", (ROOT / "docs/api.md").read_text()))
     assert listed >= {*keras_ttrnn.__all__, *search.__all__, *speaker.__all__, *tasks.__all__}
