@@ -42,10 +42,12 @@ def races_in(source, folder):
     """Return whether ThreadSanitizer finds one in a small kernel."""
     program = _built(source, folder, "-DALONE", "-fsanitize=thread")
     # It cannot start where addresses are randomised by more bits than it expects.
-    done = subprocess.run(["setarch", "-R", program], capture_output=True, text=True)
-    has_race = "data race" in done.stderr
-    assert has_race or done.returncode == 0, done.stderr
-    return has_race
+    for _ in range(10):  # On a busy machine, one run misses a single absent barrier 4 times in 10.
+        done = subprocess.run(["setarch", "-R", program], capture_output=True, text=True)
+        if "data race" in done.stderr:
+            return True
+        assert done.returncode == 0, done.stderr
+    return False
 
 
 @functools.cache

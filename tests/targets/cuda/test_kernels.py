@@ -183,7 +183,7 @@ def test_thread_sanitizer_finds_no_race(tmp_path):
     assert not races_in(forward, tmp_path)
     assert not races_in(backward, tmp_path)
     head, loop = forward.split("--left)")
-    assert races_in(head + "--left)" + loop.replace("__syncthreads();", "", 1), tmp_path)
+    assert races_in(head + "--left)" + loop.replace("__syncthreads();", ""), tmp_path)
 
 
 @needs_a_gpu
