@@ -62,7 +62,7 @@ def lower(
     context.run(weights.STEP_COST.set, on_a_chip if is_for_a_chip else in_vectors)
     context.run(fusing.IS_ON.set, fuses)
     while True:
-        walk = _Walk()
+        walk = _LayerWalk()
         try:
             ends = context.run(walk.call, model, [shapes.shaped(x.node, x.shape) for x in ports])
             break
@@ -165,7 +165,7 @@ def _with_clock(port: Port, clocks: Mapping[Clock | None, Clock]) -> Port:
     return Port(port.name, Input(x.size, clock, x.type), shape)
 
 
-class _Walk:
+class _LayerWalk:
     def __init__(self) -> None:
         self.names: dict[str, str] = {}
         self.clash: set[Clock] = set()  # Of sequences that a layer could not combine.

@@ -69,7 +69,7 @@ def _traced(proto: onnx.ModelProto, fixed: Mapping[str, float]) -> keras.Model:
     _check_operators(proto, fixed)
     session, failures = Session(proto, files.MAX_SECONDS), []
     for runs in layouts.guesses(proto.graph, fixed, session):
-        layout, walk = runs[0], _Walk(proto, runs[0])
+        layout, walk = runs[0], _NodeWalk(proto, runs[0])
         try:
             model, outputs = walk.model()
             signature, names = Signature(layout.ports, outputs), list(named_outputs(model))
@@ -92,7 +92,7 @@ class UnknownSetting(NamedTuple):
     name: str
 
 
-class _Walk:
+class _NodeWalk:
     """One trace of a model, at the sizes of one layout.
 
     Attributes:
