@@ -12,6 +12,7 @@ import resource
 import sys
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 _SECONDS = 600
 
@@ -59,6 +60,21 @@ def run_forked(code, *arguments, **options):
     """Run code in a new process that has TensorFlow and Keras, and return what it prints."""
     with started(code, *arguments, **options) as printed:
         return printed()
+
+
+@contextlib.contextmanager
+def interrupted_after_a_checkpoint():
+    """Raise what Ctrl-C does, as soon as a training run has saved a checkpoint."""
+    from keras_ttrnn.models.training import Checkpoint
+
+    save = Checkpoint.save
+
+    def save_and_stop(checkpoint, path):
+        save(checkpoint, path)
+        raise KeyboardInterrupt
+
+    with mock.patch.object(Checkpoint, "save", save_and_stop):
+        yield
 
 
 @contextlib.contextmanager

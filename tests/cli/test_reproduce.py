@@ -15,6 +15,7 @@ from keras_ttrnn.models.training import Checkpoint
 from keras_ttrnn.speaker.training import RECIPES
 from keras_ttrnn.tasks.architecture import Architecture
 from tests.oracle import assert_close
+from tests.processes import interrupted_after_a_checkpoint
 from tests.speaker.voices import corpus
 
 
@@ -51,16 +52,11 @@ def test_a_row_of_table_2_saves_a_model_of_raw_images(reproduce):
 
 @pytest.mark.optimized
 @pytest.mark.slow
-def test_an_interrupted_run_ends_as_an_unbroken_one(reproduce, command, monkeypatch):
-    line, save = "orthogonal --share 0.125", Checkpoint.save
+def test_an_interrupted_run_ends_as_an_unbroken_one(reproduce, command):
+    line = "orthogonal --share 0.125"
     unbroken = reproduce(line, "unbroken")
 
-    def save_and_stop(checkpoint, path):
-        save(checkpoint, path)
-        raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Checkpoint, "save", save_and_stop)
+    with interrupted_after_a_checkpoint():
         assert command(f"reproduce {line} --mnist mnist.npz --out out")[0] == 130
     assert reproduce(line) == unbroken
     ends = [Checkpoint.load(Path(out, "orthogonal/checkpoint.npz")) for out in ("out", "unbroken")]

@@ -16,6 +16,7 @@ from keras_ttrnn.speaker.encoder import build_encoder, feature_settings
 from keras_ttrnn.speaker.training import RECIPES
 from tests.oracle import assert_close, keras_3_only
 from tests.paths import FIXTURES
+from tests.processes import interrupted_after_a_checkpoint
 from tests.speaker.defaults import change_every_default
 from tests.speaker.voices import corpus, speech, write
 
@@ -75,14 +76,7 @@ def test_a_killed_run_ends_as_an_unbroken_one(command, tmp_path, monkeypatch):
     assert "silent.wav' is silent" in log
     assert len(whole["skipped"]) == 1
 
-    save = Checkpoint.save
-
-    def save_and_die(checkpoint, path):
-        save(checkpoint, path)
-        raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Checkpoint, "save", save_and_die)
+    with interrupted_after_a_checkpoint():
         assert command(f"{TRAIN} --out broken")[0] == 130
     change_every_default(monkeypatch)
     corpus(tmp_path / "other", range(5), takes=1)
