@@ -247,9 +247,10 @@ class DeviceBudget:
 
     def _cost(self, model: Architecture) -> Cost:
         """Candidates that differ only in their recipe share one entry of the cache."""
-        return self._cached_cost(*(getattr(model, each.name) for each in fields(Architecture)))
+        sizes = {each.name: getattr(model, each.name) for each in fields(Architecture)}
+        return self._cached_cost(Architecture(**sizes))
 
-    def _cost_of(self, *sizes: Any) -> Cost:
+    def _cost_of(self, model: Architecture) -> Cost:
         keras.utils.set_random_seed(0)
-        built = with_random_weights(self._budget.task.build(self._data, Architecture(*sizes)))
+        built = with_random_weights(self._budget.task.build(self._data, model))
         return self._limits.cost_of(built, self._examples)

@@ -22,7 +22,7 @@ from keras_ttrnn.tasks.sounds import FewClips, Piece, Sounds, steps_of
 _MAX_SHIFT = 0.1  # Of a sequence's length.
 _IN_TRAINING, _IN_VALIDATION = 4, 16  # Examples in a row.
 _EXAMPLES_A_STRETCH = 8  # Training gets one stretch with no word for every so many examples.
-_STRENGTH = 0.3  # Of `Sounds.varied`. With many recordings, mild changes do best.
+_STRENGTH = 0.3  # Of `Sounds.varied`. Many recordings need only mild changes.
 _DRAWN_IN_TRAINING, _DRAWN_IN_VALIDATION = 2560, 256  # From few clips, in an epoch.
 
 _AUGMENTED_DECAY = 0.05
